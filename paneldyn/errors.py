@@ -1,0 +1,59 @@
+"""The errors and the warning that paneldyn raises."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from types import FrameType
+
+__all__ = ["FormulaError", "IdentificationError", "PanelDataError", "PanelWarning"]
+
+
+class FormulaError(ValueError):
+    """The formula cannot be read, or asks for something that the estimator does not do."""
+
+
+class PanelDataError(ValueError):
+    """The data cannot be used as a panel as they stand."""
+
+
+class IdentificationError(ValueError):
+    """The data and the instruments do not determine the parameters."""
+
+
+class PanelWarning(UserWarning):
+    """The estimate was computed, but something about it needs attention."""
+
+
+_SILENT: ContextVar[bool] = ContextVar("silent", default=False)
+
+
+def warn(message: str) -> None:
+    """Issue a `PanelWarning` that points at the caller's own line."""
+    if _SILENT.get():
+        return
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("paneldyn."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PanelWarning, stacklevel=level)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Hold back `warn` in this thread, for auxiliary fits that the user did not ask for."""
+    token = _SILENT.set(True)
+    try:
+        yield
+    finally:
+        _SILENT.reset(token)
+
+
+def listing(items: Iterable[object], limit: int = 5) -> str:
+    """Join the first few items for a message, and count the rest."""
+    names = [str(item) for item in items]
+    rest = len(names) - limit
+    return ", ".join(names[:limit]) + (f" and {rest:,} more" if rest > 0 else "")

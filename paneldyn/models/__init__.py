@@ -1,0 +1,1 @@
+"""The estimators: which filters, which instruments, which weights."""

@@ -1,0 +1,1 @@
+"""Result classes, summaries, comparison tables and plots."""
