@@ -1,0 +1,77 @@
+"""Inverses and rank decisions that do not depend on the units of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import lapack
+
+from paneldyn._typing import FloatArray
+
+# A column is collinear once less than this share of its sum of squares is left unexplained.
+COLLINEAR = 1e-11
+# A filter has removed a variable if what is left is below this share of its largest value.
+VANISHED = 1e-12
+
+
+def inverse_root(matrix: FloatArray, reference: FloatArray | None = None) -> FloatArray:
+    """Return R, with as many rows as `matrix` has rank, such that R'R is its inverse.
+
+    A singular matrix gets Stata's `invsym`: columns are kept in the order of the largest
+    remaining diagonal, and the others get zeros. `reference` holds the sums of squares against
+    which a column counts as collinear; by default, the diagonal.
+    """
+    diagonal = np.diag(matrix)
+    reference = diagonal if reference is None else reference
+    live = np.flatnonzero((diagonal > COLLINEAR * reference) & (reference > 0))
+    if not len(live):
+        return np.zeros((0, len(matrix)))
+    scale = np.sqrt(reference[live])
+    scaled = matrix[np.ix_(live, live)] / scale / scale[:, None]
+    factor, pivots, rank, _ = lapack.dpstrf(scaled, tol=COLLINEAR, lower=True)
+    kept = pivots - 1
+    if rank < len(live):
+        factor, kept = _eliminate(scaled, scale**2, rank)
+    root = np.zeros((len(kept), len(matrix)))
+    root[:, live[kept]] = np.tril(lapack.dtrtri(factor, lower=True)[0]) / scale[kept]
+    return root
+
+
+def _eliminate(scaled: FloatArray, units: FloatArray, rank: int) -> tuple[FloatArray, np.ndarray]:
+    """Factor a singular matrix with the pivots that it would get in its original units."""
+    remaining = np.diag(scaled).copy()
+    columns = np.zeros((rank, len(scaled)))
+    kept: list[int] = []
+    while len(kept) < rank and remaining.max() > COLLINEAR:
+        pivot = int(np.argmax(np.where(remaining > COLLINEAR, remaining * units, -1.0)))
+        done = columns[: len(kept)]
+        columns[len(kept)] = (scaled[pivot] - done[:, pivot] @ done) / np.sqrt(remaining[pivot])
+        remaining -= columns[len(kept)] ** 2
+        remaining[pivot] = 0.0
+        kept.append(pivot)
+    return columns[: len(kept), kept].T, np.array(kept)
+
+
+def pivoted_inverse(matrix: FloatArray) -> FloatArray:
+    """Invert a symmetric positive semi-definite matrix as `inverse_root` does."""
+    root = inverse_root(matrix)
+    return root.T @ root
+
+
+def rank_of(matrix: FloatArray) -> int:
+    """Return the rank of a symmetric positive semi-definite matrix."""
+    return len(inverse_root(matrix))
+
+
+def independent_columns(gram: FloatArray, order: Sequence[int]) -> list[int]:
+    """Keep each column of `order` that is not collinear with those kept before it."""
+    factor = np.zeros((len(order), len(gram)))
+    kept: list[int] = []
+    for j in order:
+        done = factor[: len(kept)]
+        unexplained = gram[j] - done[:, j] @ done
+        if unexplained[j] > COLLINEAR * gram[j, j]:
+            factor[len(kept)] = unexplained / np.sqrt(unexplained[j])
+            kept.append(j)
+    return kept

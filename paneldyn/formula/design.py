@@ -1,0 +1,231 @@
+"""A formula evaluated on a panel: every column as a grid of dates by entities."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.errors import PanelDataError, listing
+from paneldyn.formula.operators import involves, undated
+from paneldyn.formula.spec import InstrumentTerm, Kind, Specification, Term
+from paneldyn.panel import Panel, Sample
+from paneldyn.panel.grid import shift
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What evaluating the formula on new data needs to give the same columns.
+
+    Attributes
+    ----------
+    borrowed : dict
+        The caller's objects that the formula names.
+    learned : dict
+        The levels of categoricals and the state of transforms such as ``center``.
+    """
+
+    borrowed: dict[str, Any] = field(default_factory=dict)
+    learned: dict[Any, Any] = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Results must open where the caller's functions do not exist, so only modules (by name)
+        # and plain values travel.
+        modules = {k: v.__name__ for k, v in self.borrowed.items() if isinstance(v, ModuleType)}
+        values = {k: v for k, v in self.borrowed.items() if _is_plain(v)}
+        return {"modules": modules, "values": values, "learned": self.learned}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        borrowed = dict(state["values"])
+        for name, module in state["modules"].items():
+            try:
+                borrowed[name] = import_module(module)
+            except ImportError:
+                continue  # predict() names what is missing, should it be needed
+        vars(self).update(borrowed=borrowed, learned=state["learned"])
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple | set):
+        return all(map(_is_plain, value))
+    if isinstance(value, dict):
+        return _is_plain([*value, *value.values()])
+    return isinstance(value, str | int | float | np.number)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The columns of a formula on the grid of a panel.
+
+    Attributes
+    ----------
+    grids : dict
+        Each column by name: an array of dates by entities, NaN where it is missing. Columns that
+        are the same for all entities (the intercept, time effects) have one column, and
+        broadcast.
+    columns : dict
+        The names of the columns of each term.
+    time_effects : tuple of str
+        The dummies for all dates with a complete row, if the formula asks for them.
+    observed : ndarray
+        The rows that have all values of their own date, whether or not they have their lags.
+    complete : ndarray
+        The rows that have the dependent variables and all regressors.
+    filled : ndarray
+        The rows that are not wholly empty. An empty row counts as absent.
+    magnitudes : dict
+        The largest absolute value of each column, to tell rounding error from variation.
+    notes : tuple of str
+        Warnings raised by the evaluation.
+    """
+
+    spec: Specification
+    panel: Panel
+    grids: dict[str, FloatArray]
+    columns: dict[Term, tuple[str, ...]]
+    time_effects: tuple[str, ...]
+    observed: BoolArray
+    complete: BoolArray
+    filled: BoolArray
+    magnitudes: dict[str, float]
+    memory: Memory
+    notes: tuple[str, ...] = ()
+
+    def names(self, terms: Iterable[Term]) -> list[str]:
+        """List the columns of some terms."""
+        return list(dict.fromkeys(name for term in terms for name in self.columns[term]))
+
+    @property
+    def dependents(self) -> list[str]:
+        """The columns on the left of the formula."""
+        return self.names(self.spec.dependents)
+
+    @property
+    def regressors(self) -> list[str]:
+        """The columns on the right, without the intercept and the time effects."""
+        return self.names(self.spec.regressors)
+
+    @property
+    def n_complete(self) -> int:
+        """The number of complete rows."""
+        return int(np.count_nonzero(self.complete))
+
+    def stack(self, names: Sequence[str], entities: slice | IntArray = slice(None)) -> FloatArray:
+        """Copy some columns into one array of dates by columns by entities."""
+        n_dates, n_entities = self.panel.present[:, entities].shape
+        stacked = np.empty((n_dates, len(names), n_entities))
+        for j, name in enumerate(names):
+            grid = self.grids[name]
+            stacked[:, j] = grid if grid.shape[1] == 1 else grid[:, entities]
+        return stacked
+
+    def combine(self, weights: Mapping[str, float]) -> FloatArray:
+        """Return the grid of a weighted sum of columns."""
+        total = np.zeros(self.panel.shape)
+        for name, weight in weights.items():
+            total += weight * self.grids[name]
+        return total
+
+    def lags_of_dependent(self) -> dict[str, int]:
+        """Return the regressors that are plain lags of the dependent variable, with their lags."""
+        return {
+            self.columns[term][0]: lag
+            for term, lag in self._dynamic_terms().items()
+            if term.variables[0].diff == self.spec.dependents[0].variables[0].diff
+        }
+
+    def is_dynamic(self) -> bool:
+        """Say whether any regressor is made from the dependent variable."""
+        return self._involve_dependent(self.spec.regressors)
+
+    def instruments(
+        self, default: Kind = "pred", automatic: bool = True
+    ) -> tuple[InstrumentTerm, ...]:
+        """Return the written instruments and the implied ones.
+
+        With no bar every regressor takes the role `default`. With one, the lags of the dependent
+        variable are predetermined unless the bar mentions it or `automatic` is off.
+        """
+        written = self.spec.instruments
+        if written is None:
+            return tuple(
+                InstrumentTerm(default, t, f"{default}({t})") for t in self.spec.regressors
+            )
+        if not automatic or self._involve_dependent(item.term for item in written):
+            return written
+        group = f"pred({' + '.join(map(str, self._dynamic_terms()))})"
+        return (*(InstrumentTerm("pred", term, group) for term in self._dynamic_terms()), *written)
+
+    def _involve_dependent(self, terms: Iterable[Term]) -> bool:
+        dependent = self.spec.dependents[0].variables[0]
+        return any(involves(variable, dependent) for term in terms for variable in term.variables)
+
+    def _dynamic_terms(self) -> dict[Term, int]:
+        code, date = undated(self.spec.dependents[0].variables[0])
+        terms = {}
+        for term in self.spec.regressors:
+            own_code, lag = undated(term.variables[0])
+            if len(term.variables) == 1 and own_code == code and (lag or 0) > (date or 0):
+                terms[term] = (lag or 0) - (date or 0)
+        return terms
+
+    def with_lags(self, lags: Iterable[tuple[str, int]]) -> Design:
+        """Add columns for (column, lag) pairs, under the names that `lagged_name` gives."""
+        grids, magnitudes = dict(self.grids), dict(self.magnitudes)
+        for name, lag in lags:
+            if (new := self.lagged_name(name, lag)) not in grids:
+                lagged = shift(np.broadcast_to(self.grids[name], self.panel.shape), lag)
+                grids[new] = np.where(self.filled, lagged, np.nan)
+                magnitudes[new] = magnitudes[name]
+        return replace(self, grids=grids, magnitudes=magnitudes)
+
+    def lagged_name(self, name: str, lag: int) -> str:
+        """Name a lag of a column as the formula language would."""
+        for term, names in self.columns.items():
+            if name in names and len(term.variables) == 1:
+                variable = term.variables[0]
+                return variable.lagged(lag).prefix + name.removeprefix(variable.prefix)
+        return f"L({name}, {lag})"
+
+    def take(self, entities: IntArray) -> Design:
+        """Return the design of the entities at these positions, which may repeat."""
+        grids = {k: v if v.shape[1] == 1 else v[:, entities] for k, v in self.grids.items()}
+        masks = {k: getattr(self, k)[:, entities] for k in ("observed", "complete", "filled")}
+        return replace(self, panel=self.panel.take(entities), grids=grids, **masks)
+
+    def losses(self) -> dict[str, int]:
+        """Count the rows that are not complete, by cause."""
+        masks = (self.panel.present, self.observed | self.complete, self.complete)
+        placed, observed, complete = (int(np.count_nonzero(mask)) for mask in masks)
+        return {
+            "missing entity or date": len(self.panel.cells) - placed,
+            "missing values": placed - observed,
+            "no lag or lead on the calendar": observed - complete,
+        }
+
+    def sample(self, lost: Mapping[str, int], entities_used: int, **dropped: Any) -> Sample:
+        """Complete the account of the sample with the complete rows that an estimator `lost`."""
+        causes = {
+            cause: int(count) for cause, count in (self.losses() | dict(lost)).items() if count
+        }
+        given = len(self.panel.cells)
+        used = given - sum(causes.values())
+        return Sample(given, used, causes, len(self.panel.entities), int(entities_used), **dropped)
+
+    def require_rows(self) -> None:
+        """Raise, naming the terms to blame, if no row is complete."""
+        if self.complete.any():
+            return
+        names = [*self.dependents, *self.regressors]
+        empty = [name for name in names if np.isnan(self.grids[name]).all()]
+        empty += [str(term) for term in self.spec.regressors if not self.columns[term]]
+        cause = f"{listing(empty)} is never known" if empty else f"no row has {listing(names, 10)}"
+        raise PanelDataError(
+            f"The sample is empty: {cause}. Look for missing values, use fewer lags, or check "
+            f"the calendar ({self.panel.calendar}), whose step freq= sets."
+        )

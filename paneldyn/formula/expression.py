@@ -1,0 +1,290 @@
+"""Evaluate the Python in a formula on a frame's rows, with lags that follow the calendar."""
+
+from __future__ import annotations
+
+import ast
+import builtins
+import unicodedata
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from types import CodeType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+
+from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.errors import FormulaError, PanelDataError
+from paneldyn.formula._patsy import CategoricalBox
+from paneldyn.formula.operators import column_name, outer_operation, syntax_tree
+from paneldyn.formula.parser import pointing_at
+from paneldyn.panel import Panel, column
+from paneldyn.panel.frame import as_numbers, names_in, refuse_numbers_as_text, suggestion
+
+_BUILT_IN = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
+# These look at missing values on purpose, so their results are left as they come.
+_MISSING_AWARE = {"fillna", "nan_to_num", "isnan", "isfinite", "isna", "isnull", "notna", "notnull"}
+
+
+@dataclass(frozen=True)
+class Categories:
+    """A categorical variable on the rows, and how patsy is to code it."""
+
+    values: pd.Categorical
+    contrast: Any = None
+    fixed_levels: bool = False
+
+
+Rows = FloatArray | Categories
+
+
+class Evaluation:
+    """Evaluates expressions on one frame, and remembers what they needed.
+
+    Attributes
+    ----------
+    columns : dict
+        The columns that were read.
+    borrowed : dict
+        The caller's objects that were used.
+    learned : dict
+        What stateful transforms such as ``center`` learned; given, it is reused on new data.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        frame: pd.DataFrame,
+        panel: Panel,
+        namespace: Mapping[str, Any],
+        learned: dict[Any, Any],
+    ) -> None:
+        self.formula, self.frame, self.panel = formula, frame, panel
+        self.namespace, self.learned = namespace, learned
+        self.columns: dict[Hashable, pd.Series] = {}
+        self.borrowed: dict[str, Any] = {}
+        self.undefined: dict[str, BoolArray] = {}
+        # Python normalises the accents in identifiers.
+        self._names = {unicodedata.normalize("NFKC", str(name)): name for name in names_in(frame)}
+        self._names |= {name: name for name in names_in(frame) if isinstance(name, str)}
+        self._code, self._calls = "", 0
+        self._missing = np.zeros(0, dtype=bool)
+
+    def rows(self, code: str) -> Rows:
+        """Evaluate `code`, giving a missing value wherever one of its inputs is missing."""
+        name = code if code in self._names else _compile(code).column
+        if name is not None and name in self._names:
+            values = self._column(name)
+            if values.dtype.kind == "f":
+                return values.to_numpy()
+            refuse_numbers_as_text(values, code)
+            return self._as_rows(values, code)
+        self._code, self._calls = code, 0
+        self._missing = np.zeros(len(self.frame), dtype=bool)
+        helpers = {"_value": self._value, "_function": self._function, "_operate": self._operate}
+        try:
+            with np.errstate(all="ignore"):
+                result = self._as_rows(eval(_compile(code).program, helpers), code)
+        except (FormulaError, PanelDataError):
+            raise
+        except Exception as error:
+            for key, values in self.columns.items():
+                if values.dtype.kind != "f" and str(key) in code and not code.startswith("C("):
+                    refuse_numbers_as_text(values, str(key))
+            detail = getattr(error, "message", error)
+            raise self._error(code, f"{code} cannot be computed: {detail}") from error
+        if _compile(code).handles_missing:
+            return result
+        self.undefined[code] = is_missing(result) & ~self._missing
+        return _blank(result, self._missing)
+
+    def _error(self, text: str, message: str) -> FormulaError:
+        """Underline the first place where `text` stands as a whole word."""
+        padded = f" {self.formula} "
+        for start in range(len(self.formula)):
+            end = start + len(text)
+            if self.formula[start:end] == text and not any(
+                edge.isalnum() or edge == "_" for edge in (padded[start], padded[end + 1])
+            ):
+                return pointing_at(self.formula, start, end, message)
+        return FormulaError(message)
+
+    def _column(self, name: str) -> pd.Series:
+        key = self._names[name]
+        if key not in self.columns:
+            values = column(self.frame, key)
+            numbers = as_numbers(values)
+            self.columns[key] = values if numbers is None else pd.Series(numbers, copy=False)
+        return self.columns[key]
+
+    def _value(self, name: str, quoted: bool, categorical: bool) -> Any:
+        """Look up a name that is not being called: columns come first."""
+        if name in self._names:
+            values = self._column(name)
+            self._missing |= values.isna().to_numpy()
+            original = column(self.frame, self._names[name])
+            keeps_labels = categorical and pd.api.types.is_bool_dtype(original.dtype)
+            return original if keeps_labels else values.copy()
+        if quoted:
+            raise self._unknown(name)
+        found = self._function(name)
+        if name == self._code and (callable(found) or np.ndim(found) == 0):
+            raise self._unknown(name)  # `id`, `max` and a notebook's scalars are no columns
+        if isinstance(found, pd.Series | pd.DataFrame) and len(found) == len(self.frame):
+            if not found.index.equals(self.frame.index):
+                raise self._error(
+                    name, f"{name} has another index than the data. Add it to them as a column."
+                )
+            found = found.reset_index(drop=True)
+        if isinstance(found, pd.Series | np.ndarray) and found.shape == (len(self.frame),):
+            self._missing |= np.asarray(pd.isna(found))
+        return found
+
+    def _function(self, name: str) -> Any:
+        """Look up a name outside the data. C, I and Q cannot be shadowed."""
+        if name in self.namespace and name not in ("C", "I", "Q"):
+            found = self.borrowed[name] = self.namespace[name]
+        elif name in _BUILT_IN or hasattr(builtins, name):
+            found = _BUILT_IN.get(name) or getattr(builtins, name)
+        else:
+            raise self._unknown(name)
+        if hasattr(found, "__patsy_stateful_transform__"):
+            return partial(self._stateful, found.__patsy_stateful_transform__)
+        return found
+
+    def _unknown(self, name: str) -> FormulaError:
+        if f"{name}(" in self._code:
+            hint = f"Did you mean np.{name}?" if hasattr(np, name) else "Define or import it."
+            hints = {"ln": "Did you mean np.log?", "lag": "Write a lag as L.x or L(x, 2)."}
+            hints |= {"bod": "bod() is a term of its own inside iv() or gmm()."}
+            return self._error(name, f"There is no function {name!r}. {hints.get(name, hint)}")
+        hint = suggestion(name, [*names_in(self.frame), "TimeEffects", "EntityTrends"])
+        return self._error(name, f"The data have no column {name!r}. {hint}")
+
+    def _operate(self, operand: Callable[[], Any], lag: int, diff: int) -> Any:
+        """Lag or difference a part of an expression."""
+        outside, self._missing = self._missing, np.zeros_like(self._missing)
+        rows = self._as_rows(operand(), self._code)
+        if not _compile(self._code).handles_missing:
+            rows = _blank(rows, self._missing)
+        rows = operate(rows, self.panel, lag, diff)
+        self._missing = outside | is_missing(rows)
+        if isinstance(rows, Categories):
+            return pd.Series(rows.values)
+        return pd.Series(rows) if rows.ndim == 1 else rows
+
+    def _stateful(self, transform: type, *args: Any, **kwargs: Any) -> FloatArray:
+        """Run center(), bs() and their like on the known rows: one NaN would spoil them all."""
+        self._calls += 1
+        by_row = [np.shape(argument)[:1] == (len(self.frame),) for argument in args]
+        known = np.ones(len(self.frame), dtype=bool)
+        for argument in (a for a, is_data in zip(args, by_row, strict=True) if is_data):
+            known &= ~is_missing(np.asarray(argument, dtype=float))
+        inputs = [np.asarray(a)[known] if r else a for a, r in zip(args, by_row, strict=True)]
+        worker, key = transform(), (self._code, self._calls)
+        if key not in self.learned:
+            worker.memorize_chunk(*inputs, **kwargs)
+            worker.memorize_finish()
+            self.learned[key] = dict(vars(worker))  # patsy's objects refuse to be pickled
+        vars(worker).update(self.learned[key])
+        result = np.asarray(worker.transform(*inputs, **kwargs))
+        filled = np.full((len(known), *result.shape[1:]), np.nan)
+        filled[known] = result
+        return filled
+
+    def _as_rows(self, value: Any, code: str) -> Rows:
+        box = value if isinstance(value, CategoricalBox) else None
+        data = box.data if box else value
+        if np.ndim(data) not in (1, 2) or len(data) != len(self.frame):
+            raise self._error(code, f"{code} does not give one value for each row of the data.")
+        if np.ndim(data) == 2:
+            matrix = np.asarray(data, dtype=float)
+            return matrix[:, 0] if matrix.shape[1] == 1 else matrix
+        series = pd.Series(data)
+        if box is None and series.dtype.kind != "b":
+            if (numbers := as_numbers(series)) is not None:
+                return numbers
+            is_text = pd.api.types.infer_dtype(series.astype(object), skipna=True) == "string"
+            if not (is_text or isinstance(series.dtype, pd.CategoricalDtype)):
+                raise PanelDataError(
+                    f"{code} holds neither numbers nor text (its type is {series.dtype}). Convert "
+                    f"it, or write C({code}) for a dummy for each value."
+                )
+        values = _categorical(series)
+        if box is None or box.levels is None:
+            return Categories(values, box.contrast if box else None)
+        if unlisted := set(values.remove_unused_categories().categories) - set(box.levels):
+            raise self._error(code, f"{code} has values that its levels= leave out: {unlisted}.")
+        return Categories(values.set_categories(list(box.levels)), box.contrast, fixed_levels=True)
+
+
+def _categorical(series: pd.Series) -> pd.Categorical:
+    """Make categories whose labels do not depend on the dtype: 2, never 2.0."""
+    values = pd.Categorical(series)
+    labels = values.categories.tolist()
+    labels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]
+    return pd.Categorical.from_codes(values.codes, pd.Index(labels, dtype=object))
+
+
+def is_missing(rows: Rows) -> BoolArray:
+    """Say which rows have a missing value."""
+    if isinstance(rows, Categories):
+        return rows.values.codes < 0
+    return np.any(np.isnan(rows).reshape(len(rows), -1), axis=1)
+
+
+def _blank(rows: Rows, missing: BoolArray) -> Rows:
+    if isinstance(rows, Categories):
+        codes = np.where(missing, -1, rows.values.codes)
+        return replace(rows, values=pd.Categorical.from_codes(codes, dtype=rows.values.dtype))
+    return np.where(missing, np.nan, rows.T).T
+
+
+def operate(rows: Rows, panel: Panel, lag: int, diff: int) -> Rows:
+    """Lag and difference values that are in the order of the frame's rows."""
+    if isinstance(rows, Categories):
+        if diff:
+            raise FormulaError("A categorical has no differences. Make a 0/1 column first.")
+        values = rows.values.take(panel.lagged_rows(lag), allow_fill=True) if lag else rows.values
+        return replace(rows, values=values)
+    padded = np.concatenate([rows, np.full((1, *rows.shape[1:]), np.nan)])
+    # From the definition, because LD.x does not need a row at the date of D.x itself.
+    weights = np.polynomial.polynomial.polypow([1, -1], diff, maxpower=diff + 1)
+    return np.sum([w * padded[panel.lagged_rows(lag + j)] for j, w in enumerate(weights)], axis=0)
+
+
+@dataclass(frozen=True)
+class _Compiled:
+    program: CodeType
+    column: str | None
+    handles_missing: bool
+
+
+@lru_cache(maxsize=1024)
+def _compile(code: str) -> _Compiled:
+    tree = syntax_tree(code)
+    words = {getattr(node, "attr", None) or getattr(node, "id", None) for node in ast.walk(tree)}
+    name = column_name(tree)
+    program = ast.fix_missing_locations(ast.Expression(_Lookups().visit(tree)))
+    return _Compiled(compile(program, "<formula>", "eval"), name, bool(words & _MISSING_AWARE))
+
+
+class _Lookups(ast.NodeTransformer):
+    """Turn names and operators into calls, so that a column called C or L shadows nothing."""
+
+    def visit(self, node: ast.AST, categorical: bool = False) -> Any:
+        operation = outer_operation(node) if isinstance(node, ast.expr) else None
+        if operation is not None:
+            call: Any = syntax_tree(f"_operate(lambda: 0, {operation.lags[0]}, {operation.diff})")
+            call.args[0].body = self.visit(operation.operand)
+            return call
+        if (name := column_name(node)) is not None:
+            return syntax_tree(f"_value({name!r}, {isinstance(node, ast.Call)}, {categorical})")
+        match node:
+            case ast.Call(ast.Name(id=function), args, keywords):
+                args = [self.visit(argument, function == "C") for argument in args]
+                keywords = [self.visit(keyword) for keyword in keywords]
+                return ast.Call(syntax_tree(f"_function({function!r})"), args, keywords)
+        return self.generic_visit(node)

@@ -1,0 +1,87 @@
+"""A parsed formula, as plain values that can be compared and pickled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+Kind: TypeAlias = Literal["gmm", "iv", "exog", "pred", "endog"]
+ROLES = ("exog", "pred", "endog")
+INTERCEPT = "Intercept"
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An expression, differenced `diff` times and lagged by `lag` dates (a lead if negative)."""
+
+    code: str
+    lag: int = 0
+    diff: int = 0
+
+    @property
+    def prefix(self) -> str:
+        """The operators in their one spelling, such as 'L2D.'."""
+        powers = [("L" if self.lag > 0 else "F", abs(self.lag)), ("D", self.diff)]
+        text = "".join(letter + (str(n) if n > 1 else "") for letter, n in powers if n)
+        return f"{text}." if text else ""
+
+    def lagged(self, lag: int, diff: int = 0) -> Variable:
+        """Apply further operators."""
+        return replace(self, lag=self.lag + lag, diff=self.diff + diff)
+
+    def __str__(self) -> str:
+        return self.prefix + self.code
+
+
+@dataclass(frozen=True)
+class Term:
+    """A variable, or the interaction of several."""
+
+    variables: tuple[Variable, ...]
+
+    def __str__(self) -> str:
+        return ":".join(map(str, self.variables))
+
+
+@dataclass(frozen=True)
+class InstrumentTerm:
+    """One term inside a call after the bar, with that call's arguments.
+
+    Attributes
+    ----------
+    group : str
+        The call as it was written; the difference-in-Hansen tests take its terms together.
+    depth : int or None
+        The depth of a role, or of `bod()` if `backward` is set.
+    """
+
+    kind: Kind
+    term: Term
+    group: str
+    first: int = 1
+    last: int | None = None
+    collapse: bool = False
+    eq: Literal["both", "diff", "level"] = "both"
+    transform: bool = True
+    backward: bool = False
+    depth: int | None = None
+
+
+@dataclass(frozen=True)
+class Specification:
+    """Everything that a formula says.
+
+    Attributes
+    ----------
+    instruments : tuple or None
+        None if the formula has no bar.
+    """
+
+    formula: str
+    dependents: tuple[Term, ...]
+    regressors: tuple[Term, ...]
+    instruments: tuple[InstrumentTerm, ...] | None = None
+    intercept: bool = True
+    time_effects: bool = False
+    entity_effects: bool = False
+    entity_trends: bool = False

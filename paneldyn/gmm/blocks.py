@@ -1,0 +1,125 @@
+"""Blocks of entities, and sums over them: a block goes in, and a small addable value comes out."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.formula import Design
+
+Sums = TypeVar("Sums", bound=tuple)
+
+# Blocks are sized to stay in the processor's cache, and kept between passes if all are small.
+_BLOCK_VALUES = 2**19
+_FEWEST_ENTITIES = 128
+_KEPT_VALUES = 2**23
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The columns of some entities, each an array of dates by entities (or by 1, to broadcast).
+
+    Attributes
+    ----------
+    filled : ndarray
+        Where the entities have data at all.
+    cluster_starts : ndarray or None
+        The first entity of each cluster. A cluster never spans two blocks.
+    """
+
+    grids: Mapping[str, FloatArray]
+    filled: BoolArray
+    cluster_starts: IntArray | None = None
+
+    def known(self, names: Iterable[str]) -> BoolArray:
+        """Say where all of some columns are known."""
+        missing = ~self.filled
+        for name in names:
+            missing |= np.isnan(self.grids[name])
+        return ~missing
+
+    def pool(self, values: np.ndarray) -> np.ndarray:
+        """Add up the last axis within clusters."""
+        if self.cluster_starts is None:
+            return values
+        return np.add.reduceat(values, self.cluster_starts, axis=-1)
+
+    def spread(self, values: FloatArray) -> FloatArray:
+        """Give each entity the value of its cluster."""
+        if self.cluster_starts is None:
+            return values
+        sizes = np.diff(self.cluster_starts, append=self.filled.shape[1])
+        return np.repeat(values, sizes, axis=-1)
+
+
+class Blocks(Protocol):
+    """A source of blocks, in memory or elsewhere."""
+
+    def total(self, function: Callable[[Any], Sums]) -> Sums:
+        """Add up, item by item, the tuples that `function` gives for the blocks."""
+
+    def prepared(self, prepare: Callable[[Block], Any], values_per_entity: int) -> Blocks:
+        """Return the same entities, with `prepare` applied to each block before any function."""
+
+
+def add_up(parts: Iterable[Sums]) -> Sums:
+    """Add tuples item by item, in order. Boolean arrays add as `or`."""
+    iterator = iter(parts)
+    first = next(iterator)
+    total = list(first)
+    for part in iterator:
+        total = [a + b for a, b in zip(total, part, strict=True)]
+    return getattr(first, "_make", tuple)(total)  # type: ignore[return-value]
+
+
+class EntityBlocks:
+    """The blocks of a design that is in memory.
+
+    `clusters` has a code for each entity; sums that pool by cluster need it.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        clusters: IntArray | None = None,
+        prepare: Callable[[Block], Any] | None = None,
+        values_per_entity: int | None = None,
+    ) -> None:
+        self._design, self._clusters, self._prepare = design, clusters, prepare
+        n_dates, n_entities = design.panel.shape
+        values_per_entity = values_per_entity or 4 * n_dates
+        size = max(_BLOCK_VALUES // values_per_entity, _FEWEST_ENTITIES)
+        edges = np.arange(0, n_entities, size)
+        if clusters is not None:
+            self._order = np.argsort(clusters, kind="stable")
+            self._starts = np.unique(clusters[self._order], return_index=True)[1]
+            edges = np.unique(self._starts[np.searchsorted(self._starts, edges, "right") - 1])
+        self._spans = list(pairwise([*edges, n_entities]))
+        is_small = n_entities * values_per_entity <= _KEPT_VALUES
+        self._kept = [self._block(*span) for span in self._spans] if is_small else None
+
+    def total(self, function: Callable[[Any], Sums]) -> Sums:
+        """Add up, item by item, the tuples that `function` gives for the blocks."""
+        return add_up(map(function, self))
+
+    def prepared(self, prepare: Callable[[Block], Any], values_per_entity: int) -> EntityBlocks:
+        """Return the same entities, with `prepare` applied to each block before any function."""
+        return EntityBlocks(self._design, self._clusters, prepare, values_per_entity)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._kept or (self._block(*span) for span in self._spans))
+
+    def _block(self, start: int, stop: int) -> Any:
+        entities: slice | IntArray = slice(start, stop)
+        starts = None
+        if self._clusters is not None:
+            entities = self._order[start:stop]
+            starts = self._starts[slice(*np.searchsorted(self._starts, [start, stop]))] - start
+        grids = {k: v if v.shape[1] == 1 else v[:, entities] for k, v in self._design.grids.items()}
+        block = Block(grids, self._design.filled[:, entities], starts)
+        return self._prepare(block) if self._prepare else block

@@ -1,0 +1,198 @@
+"""The first pass over the data: cross products, counts, and the weight of the first step."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from paneldyn._linalg import COLLINEAR, VANISHED, inverse_root
+from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.gmm.blocks import Block, Blocks
+from paneldyn.gmm.layout import Instrumented, Layout
+from paneldyn.gmm.limits import require_memory
+from paneldyn.gmm.scheme import Instrument, Scheme
+
+# With more own columns than this, a block-diagonal weight is kept in its blocks.
+_DENSE_COLUMNS = 100
+
+
+class CrossProducts(NamedTuple):
+    """Sums over entities. W holds the dependent variables and the regressors."""
+
+    zw: FloatArray
+    own_gram: FloatArray  # Z'HZ of the own columns; if in blocks, these flattened end to end
+    shared_gram: FloatArray  # Z'HZ of all columns with the shared ones
+    ww: FloatArray  # for each equation
+    row_counts: IntArray  # equations by dates
+    instrumented_rows: int  # rows with every required variable, before filtering
+    instrumented_entities: int
+    entities: int
+    clusters: int
+
+
+class Moments:
+    """The data of one GMM problem, reduced to sums.
+
+    Parameters
+    ----------
+    magnitudes : mapping
+        The largest absolute value of each variable.
+    instruments : sequence, optional
+        Use these in place of the scheme's, on the scheme's sample and with H the identity.
+    dense : bool
+        Keep Z'HZ whole even if it is block diagonal, as a second step will need that much room.
+
+    Attributes
+    ----------
+    blocks : Blocks
+        The entities, as `Instrumented` blocks for further passes.
+    live : ndarray
+        The columns of Z that are neither empty nor removed by their filter.
+    root : ndarray or sparse array
+        R such that R'R is the first weight.
+    """
+
+    def __init__(
+        self,
+        source: Blocks,
+        scheme: Scheme,
+        magnitudes: Mapping[str, float],
+        instruments: Sequence[Instrument] | None = None,
+        dense: bool = False,
+    ) -> None:
+        self.source, self.scheme, self.magnitudes = source, scheme, magnitudes
+        names = list(dict.fromkeys([*scheme.columns, *(i.column for i in scheme.instruments)]))
+        observed, occupied = source.total(partial(_survey, scheme, names))
+        self.n_dates, self.span = len(occupied), int(np.flatnonzero(occupied).max(initial=0)) + 1
+        chosen = scheme.instruments if instruments is None else instruments
+        self.layout = layout = Layout.plan(scheme, chosen, dict(zip(names, observed, strict=True)))
+
+        self.h = scheme.error_covariance(self.n_dates, self.span) if instruments is None else None
+        self.in_blocks = self.h is None and not dense and len(layout.own) > _DENSE_COLUMNS
+        n_moments = layout.size * len(scheme.dependents)
+        entries = n_moments * (layout.shared.shape[1] if self.in_blocks else n_moments)
+        require_memory(entries, n_moments)
+
+        per_entity = n_moments + layout.shared.size + 2 * len(layout.shared) * len(scheme.columns)
+        self.blocks = source.prepared(partial(Instrumented, scheme, layout), per_entity)
+        self.sums = self.blocks.total(partial(_cross_products, self.h, self.in_blocks))
+        self.live = self._live_columns()
+        self.root = self._block_root() if self.in_blocks else self.inverse_root(self.gram)
+
+    @property
+    def nobs(self) -> int:
+        """The level rows if there are any, else the transformed rows, as xtabond2 counts."""
+        return int(self.sums.row_counts[-1].sum())
+
+    @property
+    def n_instruments(self) -> int:
+        """The rank of the instruments of one dependent variable."""
+        return int(self.root.shape[0])
+
+    @cached_property
+    def gram(self) -> FloatArray:
+        """Z'HZ as one matrix."""
+        size, n_own = self.layout.size, len(self.layout.own)
+        require_memory(size**2, size)
+        gram = np.zeros((size, size))
+        if self.in_blocks:
+            for span, block in self._own_blocks():
+                gram[span, span] = block
+        else:
+            gram[:n_own, :n_own] = self.sums.own_gram
+            if self.h is not None:
+                gram[:n_own, :n_own] *= self.h[np.ix_(self.layout.own_rows, self.layout.own_rows)]
+        gram[:, n_own:], gram[n_own:] = self.sums.shared_gram, self.sums.shared_gram.T
+        return gram
+
+    def inverse_root(self, matrix: FloatArray, among: BoolArray | None = None) -> FloatArray:
+        """Invert a covariance of the moments on the live columns, or on those `among` them."""
+        wanted = self.live if among is None else self.live & among
+        return inverse_root(matrix, np.diag(matrix) * np.tile(wanted, len(matrix) // len(wanted)))
+
+    def kept_columns(self) -> BoolArray:
+        """Say which columns of Z count as instruments."""
+        return np.asarray(abs(self.root).sum(axis=0)).ravel() > 0
+
+    def weight_is_arbitrary(self) -> bool:
+        """Say whether the choice of the first weight's generalised inverse changes the estimate.
+
+        Collinear instruments are harmless. But a system's H is singular itself, and can hide
+        moments that the data do not satisfy by construction.
+        """
+        if self.h is None or self.n_instruments == np.count_nonzero(self.live):
+            return False
+        zw = self.sums.zw[self.live]
+        lost = zw - (self.gram @ (self.root.T @ (self.root @ self.sums.zw)))[self.live]
+        scale = np.outer(np.diag(self.gram)[self.live], np.diag(self.sums.ww.sum(axis=0)))
+        return bool((lost**2 > 100 * COLLINEAR * scale).any())
+
+    def has_vanished(self, squares: FloatArray, names: Sequence[str]) -> BoolArray:
+        """Say which sums of squares are only the rounding error of a filter."""
+        magnitudes = np.array([self.magnitudes[name] for name in names])
+        return squares <= (VANISHED * magnitudes) ** 2 * self.sums.row_counts.sum()
+
+    def _own_blocks(self) -> list[tuple[slice, FloatArray]]:
+        sizes = np.array([span.stop - span.start for _, span in self.layout.spans])
+        flat = np.split(self.sums.own_gram, np.cumsum(sizes**2)[:-1])
+        return [
+            (span, block.reshape(size, size))
+            for (_, span), block, size in zip(self.layout.spans, flat, sizes, strict=True)
+        ]
+
+    def _live_columns(self) -> BoolArray:
+        layout = self.layout
+        blocks = (
+            [block for _, block in self._own_blocks()] if self.in_blocks else [self.sums.own_gram]
+        )
+        blocks.append(self.sums.shared_gram[len(layout.own) :])
+        squares = np.concatenate([np.diag(block) for block in blocks])
+        return ~self.has_vanished(squares, [layout.instruments[i].column for i in layout.origin])
+
+    def _block_root(self) -> Any:
+        """Invert each date's block, then what the shared columns add to them."""
+        n_own = len(self.layout.own)
+        roots = [inverse_root(b, np.diag(b) * self.live[span]) for span, b in self._own_blocks()]
+        own = sparse.csr_array(sparse.block_diag(roots))
+        border, corner = self.sums.shared_gram[:n_own], self.sums.shared_gram[n_own:]
+        explained = own @ border
+        rest = inverse_root(corner - explained.T @ explained, np.diag(corner) * self.live[n_own:])
+        last = np.hstack([-rest @ (own.T @ explained).T, rest])
+        own.resize((own.shape[0], self.layout.size))
+        return sparse.csr_array(sparse.vstack([own, sparse.csr_array(last)]))
+
+
+def _survey(scheme: Scheme, names: Sequence[str], block: Block) -> tuple[BoolArray, BoolArray]:
+    """Find the dates at which each variable, and any entity of the sample, has data."""
+    observed = np.array([~np.isnan(block.grids[name]).all(axis=1) for name in names])
+    in_sample = block.known(scheme.columns).any(axis=0)
+    return observed, np.any(block.filled & in_sample, axis=1)
+
+
+def _cross_products(h: FloatArray | None, in_blocks: bool, rows: Instrumented) -> CrossProducts:
+    rows.blank_unused_rows()
+    own, shared, scheme = rows.own, rows.shared, rows.scheme
+    if in_blocks:
+        own_gram = np.concatenate([(own[s] @ own[s].T).ravel() for _, s in rows.layout.spans])
+    else:
+        own_gram = own @ own.T  # H weighs its entries once, after the sum
+        if h is None:
+            own_gram *= rows.layout.own_rows == rows.layout.own_rows[:, None]
+    by_row = rows.values @ rows.values.swapaxes(1, 2)
+    counted = np.any(rows.used[-rows.n_dates :], axis=0)
+    instrumented = rows.sample(scheme.required[scheme.n_equations - 1])[1]
+    return CrossProducts(
+        zw=rows.cross(rows.values),
+        own_gram=own_gram,
+        shared_gram=rows.cross(shared if h is None else np.tensordot(h, shared, axes=1)),
+        ww=by_row.reshape(scheme.n_equations, rows.n_dates, *by_row.shape[1:]).sum(axis=1),
+        row_counts=np.count_nonzero(rows.used, axis=1).reshape(scheme.n_equations, -1),
+        instrumented_rows=int(np.count_nonzero(instrumented)),
+        instrumented_entities=int(np.count_nonzero(instrumented.any(axis=0))),
+        entities=int(np.count_nonzero(counted)),
+        clusters=int(np.count_nonzero(rows.block.pool(counted))),
+    )

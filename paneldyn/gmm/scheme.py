@@ -1,0 +1,153 @@
+"""What an estimator asks of the engine: its filters, its instruments and its first weight.
+
+Rows are dated as in xtabond2: the forward deviation of date t is stored at t + 1, so that the
+same lags are valid instruments under both transforms.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from paneldyn._typing import FloatArray
+
+TRANSFORMED, LEVEL = 0, 1
+EQUATION_NAMES = ("transformed", "level")
+
+Form: TypeAlias = Literal[
+    "level",  # the variable as it is
+    "difference",  # its first difference
+    "filtered",  # transformed as the equation is
+    "unfiltered",  # as it is, at the date of the row before filtering
+    "backward",  # its backward deviation, at that same date
+    "sample_level",  # the first two again, from the estimation rows alone
+    "sample_difference",
+]
+
+
+@dataclass(frozen=True)
+class Instrument:
+    """One form of one variable, at a range of lags.
+
+    Attributes
+    ----------
+    group : str
+        The term of the formula that it comes from.
+    equations : tuple of int
+        Where it applies. Two equations share its columns, so it cannot then be `by_date`.
+    last : int or None
+        None takes all lags from `first` on.
+    by_date : bool
+        Whether each date has columns of its own (GMM style), or all dates share them.
+    """
+
+    column: str
+    group: str
+    form: Form
+    equations: tuple[int, ...] = (TRANSFORMED,)
+    first: int = 0
+    last: int | None = 0
+    by_date: bool = False
+
+    def source(self, equation: int) -> tuple[str, Form, int]:
+        """Identify the series from which the lags are taken."""
+        return self.column, self.form, equation if self.form in ("filtered", "unfiltered") else 0
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """A linear GMM estimator, in terms of named columns.
+
+    Attributes
+    ----------
+    dependents : tuple of str
+        Several share the regressors and the instruments, as in a VAR.
+    regressors : tuple of str
+        In order of priority: of collinear ones, the later are dropped.
+    order : int
+        1 removes each entity's constant, 2 its trend.
+    levels : bool
+        Stack the level equation under the transformed one.
+    level_covariance : ndarray or None
+        The covariance over dates with which the level equation is filtered (FRE and KR).
+    h : int
+        xtabond2's choice of the errors' assumed covariance in the first step.
+    needs_backward : bool
+        Use only the rows that have a backward deviation.
+    """
+
+    dependents: tuple[str, ...]
+    regressors: tuple[str, ...]
+    instruments: tuple[Instrument, ...]
+    transform: Literal["fd", "fod"] = "fod"
+    order: int = 1
+    levels: bool = False
+    level_covariance: FloatArray | None = None
+    h: int = 2
+    needs_backward: bool = False
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The dependent variables, then the regressors."""
+        return self.dependents + self.regressors
+
+    @property
+    def n_equations(self) -> int:
+        """1, or 2 with the level equation."""
+        return 1 + self.levels
+
+    @property
+    def delay(self) -> int:
+        """How many dates after its own a transformed row is stored."""
+        return int(self.transform == "fod")
+
+    def needed(self, forms: tuple[Form, ...], equation: int | None = None) -> tuple[str, ...]:
+        """List the variables that instrument in one of `forms`, in one equation or in any."""
+        found = (
+            item.column
+            for item in self.instruments
+            if item.form in forms and (equation is None or equation in item.equations)
+        )
+        return tuple(dict.fromkeys(found))
+
+    @cached_property
+    def required(self) -> tuple[frozenset[str], frozenset[str]]:
+        """The variables that a row must have before it enters the filter of each equation."""
+        own = frozenset(self.columns)
+        standard: tuple[Form, ...] = ("filtered", "unfiltered")
+        level = own.union(self.needed(standard, LEVEL))
+        if self.transform == "fd":
+            return own.union(self.needed(("filtered",), TRANSFORMED)), level
+        every = own.union(self.needed((*standard, "backward", "sample_level", "sample_difference")))
+        return every, level if self.level_covariance is None else every
+
+    def transform_matrix(self, n_dates: int, transform: str | None = None) -> FloatArray:
+        """Return the matrix that transforms a series with no missing values."""
+        if (transform or self.transform) == "fd":
+            matrix = np.eye(n_dates) - np.eye(n_dates, k=-1)
+        else:
+            later = (n_dates - np.arange(n_dates))[:, None]
+            deviation = np.eye(n_dates, k=-1) - np.triu(np.ones((n_dates, n_dates))) / later
+            matrix = np.sqrt(later / (later + 1)) * deviation
+        matrix[0] = 0.0
+        return matrix
+
+    def error_covariance(self, n_dates: int, span: int) -> FloatArray | None:
+        """Return H for the stacked rows, or None for the identity.
+
+        `span` counts the dates up to the last at which an entity of the sample has data.
+        """
+        is_linked = self.h == 3 and self.levels
+        if self.h == 1 or (self.transform == "fod" and not is_linked):
+            return None
+        matrix = np.zeros((n_dates, n_dates))
+        matrix[:span, :span] = self.transform_matrix(span)
+        stacked = np.eye(self.n_equations * n_dates)
+        if self.transform == "fd":
+            stacked[:n_dates, :n_dates] = matrix @ matrix.T
+        if is_linked:
+            stacked[:n_dates, n_dates:], stacked[n_dates:, :n_dates] = matrix, matrix.T
+        return stacked

@@ -1,0 +1,89 @@
+"""Arellano and Bond's (1991) test for serial correlation in the differenced residuals."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from paneldyn._typing import FloatArray
+from paneldyn.gmm.estimation import Estimation, Steps
+from paneldyn.gmm.layout import Instrumented
+from paneldyn.gmm.scheme import TRANSFORMED
+from paneldyn.inference import HypothesisTest
+from paneldyn.panel.grid import shift
+
+
+def ar_tests(
+    estimation: Estimation,
+    orders: Sequence[int],
+    steps: Steps,
+    covariance: FloatArray,
+    error_variance: float | None = None,
+) -> list[HypothesisTest]:
+    """Test several orders in one pass, for a model with one dependent variable.
+
+    `covariance` is that of the estimate. `error_variance` selects the form that assumes
+    homoskedasticity, which xtabond2 reports after one step that is not robust.
+    """
+    step, scheme, moments = estimation.step(steps), estimation.scheme, estimation.moments
+    classical = None
+    if error_variance is not None:
+        identity = np.eye(moments.n_dates)
+        classical = (
+            (identity, identity) if scheme.h == 1 else _covariances_with_differences(estimation)
+        )
+    task = partial(_sums, estimation.residual_weights(step), tuple(orders), classical)
+    products, pairs, squares, slopes, scores = moments.blocks.total(task)
+    scale = 1.0 if error_variance is None else error_variance
+    slopes = slopes[:, estimation.columns]
+    variances = scale * (squares - 2 * np.sum(slopes * (step.influence @ scores).T, axis=1))
+    variances += np.sum(slopes @ covariance * slopes, axis=1)
+
+    residuals = "first-differenced" if scheme.order == 1 else "twice-differenced"
+    tests = []
+    for order, product, count, variance in zip(orders, products, pairs, variances, strict=True):
+        name, null = f"AR({order})", f"no order-{order} correlation in the {residuals} errors"
+        if count and variance > 0:
+            tests.append(HypothesisTest.normal(name, null, product / np.sqrt(variance)))
+            continue
+        reason = f"too few dates: no entity has two {residuals} residuals {order} apart"
+        if count:
+            reason = "its estimated variance is not positive"
+        tests.append(HypothesisTest.unavailable(name, null, reason))
+    return tests
+
+
+def _covariances_with_differences(estimation: Estimation) -> tuple[FloatArray, FloatArray]:
+    """Return the covariance of differenced white noise with itself and with its transform."""
+    scheme, moments = estimation.scheme, estimation.moments
+    padding = (0, moments.n_dates - moments.span)
+    differences = np.pad(scheme.transform_matrix(moments.span, "fd"), padding)
+    transform = np.pad(scheme.transform_matrix(moments.span), padding)
+    return differences @ differences.T, transform @ differences.T
+
+
+def _sums(
+    weights: FloatArray,
+    orders: tuple[int, ...],
+    classical: tuple[FloatArray, FloatArray] | None,
+    rows: Instrumented,
+) -> tuple[FloatArray, ...]:
+    block, transformed = rows.block, rows.rows(TRANSFORMED)
+    differenced = rows.differenced()
+    residuals = (weights @ differenced)[:, 0]
+    lagged = np.stack([shift(residuals, order, 0.0) for order in orders], axis=1)
+    products = block.pool(np.einsum("ton,tn->on", lagged, residuals))
+    slopes = (lagged @ differenced.swapaxes(1, 2)).sum(axis=0)
+    if classical is None:
+        squares = np.sum(products**2, axis=1)
+        scores = rows.cross((weights @ rows.values) * block.spread(products))
+    else:
+        used = rows.used[transformed, None]
+        lagged *= used
+        squares = np.sum(lagged * np.tensordot(classical[0], lagged, axes=1), axis=(0, 2))
+        spread = np.zeros((len(rows.used), *lagged.shape[1:]))
+        spread[transformed] = np.tensordot(classical[1], lagged, axes=1) * used
+        scores = rows.cross(spread)
+    return products.sum(axis=1), np.count_nonzero(products, axis=1), squares, slopes, scores

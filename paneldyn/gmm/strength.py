@@ -1,0 +1,110 @@
+"""How well the instruments predict the regressors, and the variance ratio that weakens them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from paneldyn._linalg import independent_columns, pivoted_inverse
+from paneldyn._typing import FloatArray
+from paneldyn.filters.random_effects import ErrorComponents, after_first
+from paneldyn.gmm.blocks import Block, Blocks
+from paneldyn.gmm.estimation import Estimation
+from paneldyn.gmm.moments import Moments
+from paneldyn.gmm.scheme import EQUATION_NAMES
+
+# A regressor whose instruments explain all but this share of it is its own instrument.
+_EXOGENOUS = 1e-9
+
+
+class FirstStage(NamedTuple):
+    """The first stage of one regressor in one equation, net of the exogenous regressors."""
+
+    equation: str
+    regressor: str
+    instruments: int
+    partial_r2: float
+    concentration: float
+    f_stat: float
+    conditional_f: float
+
+
+def first_stages(estimation: Estimation) -> Iterator[FirstStage]:
+    """Regress each instrumented regressor on the instruments, one equation at a time."""
+    full, scheme = estimation.moments, estimation.scheme
+    for equation in range(scheme.n_equations):
+        instruments = [
+            replace(item, equations=(equation,))
+            for item in scheme.instruments
+            if equation in item.equations
+        ]
+        if full.h is None and not scheme.levels:
+            yield from _one_equation(full, equation, estimation.columns)
+        elif instruments:
+            moments = Moments(full.source, scheme, full.magnitudes, instruments)
+            yield from _one_equation(moments, equation, estimation.columns)
+
+
+def _one_equation(moments: Moments, equation: int, columns: list[int]) -> Iterator[FirstStage]:
+    total, names = moments.sums.ww[equation], moments.scheme.columns
+    vanished = moments.has_vanished(np.diag(total), names)
+    columns = independent_columns(total, [j for j in columns if not vanished[j]])
+    whitened = moments.root @ moments.sums.zw
+    explained = whitened.T @ whitened
+    unexplained = total - explained
+    endogenous = [j for j in columns if unexplained[j, j] > _EXOGENOUS * total[j, j]]
+    exogenous = [j for j in columns if j not in endogenous]
+    n_rows = int(moments.sums.row_counts[equation].sum())
+    excluded, df_resid = moments.n_instruments - len(exogenous), n_rows - moments.n_instruments
+
+    def fit_of(j: int, controls: list[int]) -> float:
+        """Return explained over unexplained squares of regressor j, net of `controls` by 2SLS."""
+        weights = np.eye(len(total))[j]
+        inverse = pivoted_inverse(explained[np.ix_(controls, controls)])
+        weights[controls] = -inverse @ explained[controls, j]
+        rest = weights @ unexplained @ weights
+        return max(weights @ explained @ weights, 0.0) / rest if rest > 0 else np.inf
+
+    for j in endogenous:
+        odds, spare = fit_of(j, exogenous), excluded - len(endogenous) + 1
+        conditional = fit_of(j, [other for other in columns if other != j])
+        yield FirstStage(
+            EQUATION_NAMES[equation],
+            names[j],
+            excluded,
+            odds / (1 + odds),
+            n_rows * odds,
+            odds * df_resid / excluded if excluded > 0 else np.nan,
+            conditional * df_resid / spare if spare > 0 else np.nan,
+        )
+
+
+def error_components(
+    source: Blocks,
+    weights: Mapping[str, float],
+    required: Collection[str],
+    centre: Literal["none", "overall", "by_date"],
+) -> ErrorComponents:
+    """Estimate the covariance of a weighted sum of columns, on each entity's rows but its first."""
+    products, totals, counts = source.total(partial(_level_sums, dict(weights), tuple(required)))
+    means = np.zeros(len(counts))
+    if centre == "overall":
+        means += np.trace(totals) / max(np.trace(counts), 1)
+    elif centre == "by_date":
+        means = np.diag(totals) / np.maximum(np.diag(counts), 1)
+    cross = totals * means
+    centred = products - cross - cross.T + np.outer(means, means) * counts
+    return ErrorComponents.from_sums(centred, counts)
+
+
+def _level_sums(
+    weights: dict[str, float], required: tuple[str, ...], block: Block
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    used = after_first(block.known(required))
+    combined = sum(weight * block.grids[name] for name, weight in weights.items())
+    errors, present = np.where(used, combined, 0.0), used.astype(float)
+    return errors @ errors.T, errors @ present.T, present @ present.T

@@ -1,0 +1,88 @@
+"""The outcome of a statistical test."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from math import isnan, nan
+from typing import Any, Self
+
+from scipy import special
+
+
+@dataclass(frozen=True, repr=False)
+class HypothesisTest:
+    """A test statistic with its null hypothesis, or the reason that there is none.
+
+    Attributes
+    ----------
+    name, null : str
+        The test and its null hypothesis.
+    stat, pvalue : float
+        Also `statistic` and `pval`. NaN if the test cannot be computed.
+    df : int, tuple or None
+        The degrees of freedom: a pair for an F test, None for a normal one.
+    reason : str
+        Why the test cannot be computed; empty if it can.
+    note : str
+        A caution about reading it.
+
+    Examples
+    --------
+    >>> HypothesisTest.chi2("Hansen", "the instruments are valid", 3.84, 1)
+    Hansen: chi2(1) = 3.840, p-value 0.050
+    H0: the instruments are valid
+    """
+
+    name: str
+    null: str
+    stat: float
+    df: Any
+    pvalue: float
+    distribution: str = ""
+    reason: str = ""
+    note: str = ""
+
+    @classmethod
+    def chi2(cls, name: str, null: str, stat: float, df: int, **more: Any) -> Self:
+        """Refer `stat` to the chi-squared distribution."""
+        pvalue = float(special.chdtrc(df, max(stat, 0.0)))
+        return cls(name, null, float(stat), int(df), pvalue, f"chi2({df})", **more)
+
+    @classmethod
+    def f(cls, name: str, null: str, stat: float, df: tuple[int, int], **more: Any) -> Self:
+        """Refer `stat` to the F distribution."""
+        pvalue = float(special.fdtrc(*df, max(stat, 0.0)))
+        return cls(name, null, float(stat), df, pvalue, f"F({df[0]}, {df[1]})", **more)
+
+    @classmethod
+    def normal(cls, name: str, null: str, stat: float, **more: Any) -> Self:
+        """Refer `stat` to both tails of the standard normal distribution."""
+        return cls(name, null, float(stat), None, float(2 * special.ndtr(-abs(stat))), "z", **more)
+
+    @classmethod
+    def unavailable(
+        cls, name: str, null: str, reason: str, stat: float = nan, df: Any = None
+    ) -> Self:
+        """Record why there is no p-value."""
+        return cls(name, null, stat, df, nan, reason=reason)
+
+    @property
+    def statistic(self) -> float:
+        """The same as `stat`, as in statsmodels."""
+        return self.stat
+
+    @property
+    def pval(self) -> float:
+        """The same as `pvalue`, as in linearmodels."""
+        return self.pvalue
+
+    @property
+    def available(self) -> bool:
+        """Whether the test has a p-value."""
+        return not isnan(self.pvalue)
+
+    def __repr__(self) -> str:
+        outcome = f"not available: {self.reason}"
+        if self.available:
+            outcome = f"{self.distribution} = {self.stat:.3f}, p-value {self.pvalue:.3f}"
+        return "\n".join(filter(None, [f"{self.name}: {outcome}", f"H0: {self.null}", self.note]))

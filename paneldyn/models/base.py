@@ -1,0 +1,377 @@
+"""What all panel models share: construction, prediction, and the choice of a covariance."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from types import SimpleNamespace
+from typing import Any, ClassVar, Self, TypedDict
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Model
+
+from paneldyn._options import one_of, whole_number
+from paneldyn._typing import FloatArray, IntArray, Seed
+from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
+from paneldyn.formula import Design, Specification, build_design, caller_namespace, parse
+from paneldyn.formula.direct import specify
+from paneldyn.panel import Calendar, Frequency, Panel, as_frame, column
+from paneldyn.panel.frame import panel_keys
+from paneldyn.resampling import resample_entities
+from paneldyn.results.base import Covariance
+
+COV_TYPES = ("robust", "unadjusted", "clustered", "bootstrap")
+_DEFAULT_REPS = 499
+
+
+class DataOptions(TypedDict, total=False):
+    """The keywords of every model that is given pandas objects."""
+
+    freq: Frequency
+    intercept: bool
+    time_effects: bool
+    entity_effects: bool
+    entity_trends: bool
+
+
+@dataclass(frozen=True, eq=False)
+class CovarianceChoice:
+    """The checked options of `fit` that concern the covariance.
+
+    Attributes
+    ----------
+    clusters : ndarray or None
+        A code for each entity; None if each is a cluster of its own.
+    """
+
+    cov_type: str = "robust"
+    clusters: IntArray | None = None
+    cluster_name: str = "entity"
+    reps: int = _DEFAULT_REPS
+    seed: Seed = None
+    n_jobs: int = 1
+
+
+class PanelModel(Model):
+    """A model on a panel, from a formula or from pandas objects.
+
+    Parameters
+    ----------
+    endog : Series
+        The dependent variable, indexed by (entity, time).
+    exog : DataFrame, optional
+        The regressors, with the same index.
+    instruments : str or DataFrame, optional
+        What would follow the bar in a formula, in terms of the names of `endog` and `exog`; or
+        a frame of standard instruments, which must include the exogenous regressors.
+    freq : number or str, optional
+        The step of the calendar, if it is not to be inferred.
+    intercept, time_effects, entity_effects, entity_trends : bool
+        The formula's terms of those names.
+
+    Attributes
+    ----------
+    design : Design
+        The formula's columns on the grid of dates by entities.
+    """
+
+    title: str
+    # Whether the estimator removes or models a constant even if the formula says `- 1`.
+    absorbs_constant: ClassVar[bool] = True
+    allows_trends: ClassVar[bool] = False
+    allows_instruments: ClassVar[bool] = True
+    allows_several_dependents: ClassVar[bool] = False
+
+    # statsmodels' constructor is not called: it would copy every column into one matrix.
+    def __init__(
+        self,
+        endog: pd.Series | Design,
+        exog: pd.DataFrame | pd.Series | None = None,
+        instruments: str | pd.DataFrame | None = None,
+        *,
+        freq: Frequency = None,
+        intercept: bool = True,
+        time_effects: bool = False,
+        entity_effects: bool = False,
+        entity_trends: bool = False,
+        **unknown: Any,
+    ) -> None:
+        if unknown:
+            raise TypeError(
+                f"{type(self).__name__} has no option {listing(map(repr, unknown))}. Its own are "
+                f"listed in help({type(self).__name__}); steps= and cov_type= belong to fit()."
+            )
+        self._frame: pd.DataFrame | None = None
+        self._keys: tuple[Hashable | None, Hashable | None, Frequency] = (None, None, freq)
+        if isinstance(endog, Design):
+            if not intercept or time_effects or entity_effects or entity_trends:
+                raise TypeError(
+                    "With a formula, write TimeEffects, EntityEffects, EntityTrends or - 1 in it."
+                )
+            self.design = endog
+        else:
+            effects = (intercept, time_effects, entity_effects, entity_trends)
+            spec, self._frame = specify(endog, exog, instruments, *effects)
+            self.design = self._evaluate(spec, self._frame, self._keys, {})
+        self.formula = self.design.spec.formula
+        self.param_names = self.design.regressors
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        entity: Hashable | None = None,
+        time: Hashable | None = None,
+        freq: Frequency = None,
+        eval_env: int | Mapping[str, Any] = 0,
+        **options: Any,
+    ) -> Self:
+        """Create the model from ``dependent ~ regressors | instruments`` and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"y ~ L.y + x | endog(x)"``.
+        data : DataFrame
+            One row for each entity and date, in any order. It is never changed.
+        entity, time : str, optional
+            Columns or index levels; by default the two levels of the index.
+        freq : number or str, optional
+            The step of the calendar, such as 5 or 'Q', or 'rank' for irregular waves. By default
+            it is inferred.
+        eval_env : int or mapping
+            Where to find names that are not columns: so many frames above the caller, or here.
+        **options
+            The estimator's own keywords, which its class describes.
+
+        Examples
+        --------
+        >>> import paneldyn as pdyn
+        >>> firms = pdyn.datasets.employment()
+        >>> pdyn.dfgmm("n ~ L.n + w", firms, entity="firm", time="year", depth=2).fit().nobs
+        611
+        """
+        spec, frame, keys = parse(formula), as_frame(data), (entity, time, freq)
+        model = cls(cls._evaluate(spec, frame, keys, caller_namespace(eval_env)), **options)
+        model._frame, model._keys = frame.copy(deep=False), keys
+        return model
+
+    @classmethod
+    def _evaluate(
+        cls, spec: Specification, frame: pd.DataFrame, keys: tuple, namespace: Mapping[str, Any]
+    ) -> Design:
+        cls._check_formula(spec)
+        panel = Panel.from_frame(frame, *keys)
+        design = build_design(spec, frame, panel, namespace, full_dummies=cls._full_dummies(spec))
+        design.require_rows()
+        return design
+
+    @classmethod
+    def _full_dummies(cls, spec: Specification) -> bool:
+        return not (cls.absorbs_constant or spec.intercept or spec.time_effects)
+
+    @classmethod
+    def _check_formula(cls, spec: Specification) -> None:
+        """Refuse the parts of the formula language that this estimator cannot honour."""
+        if len(spec.dependents) > 1 and not cls.allows_several_dependents:
+            raise FormulaError(
+                f"{cls.__name__} takes one dependent variable, not {listing(spec.dependents)}. "
+                "Write I(a + b) for a sum, or use granger_var for a system."
+            )
+        if spec.entity_trends and not cls.allows_trends:
+            raise FormulaError(f"{cls.__name__} cannot remove EntityTrends; dfiv and dfgmm can.")
+        if spec.instruments is not None and not cls.allows_instruments:
+            raise FormulaError(f"{cls.__name__} uses no instruments: remove the bar and the rest.")
+
+    def describe(self) -> dict[str, object]:
+        """Return the estimator's own lines for the head of the summary."""
+        return {}
+
+    @property
+    def endog_names(self) -> Any:
+        """The dependent variable, or a list if there are several."""
+        names = self.design.dependents
+        return names[0] if len(names) == 1 else names
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The regressors; after a fit, those that were estimated."""
+        return list(self.param_names)
+
+    @property
+    def endog(self) -> FloatArray:
+        """The dependent variable on the complete rows, entity by entity."""
+        return np.squeeze(self._rows(self.design.dependents))
+
+    @property
+    def exog(self) -> FloatArray:
+        """The regressors on the same rows."""
+        return self._rows([name for name in self.param_names if name in self.design.grids])
+
+    def _rows(self, names: Sequence[str]) -> FloatArray:
+        design = self.design_with_data()
+        return design.stack(names).transpose(2, 0, 1)[design.complete.T]
+
+    @property
+    def data(self) -> SimpleNamespace:
+        """The names, where statsmodels' tools look for them."""
+        names = self.exog_names
+        return SimpleNamespace(
+            param_names=names, cov_names=names, xnames=names, ynames=self.endog_names
+        )
+
+    def predict(self, params: Any, exog: Any = None) -> pd.Series:
+        """Return the regressors times `params`, on the complete rows or on a new frame."""
+        weights = dict(zip(self.param_names, np.asarray(params), strict=True))
+        if exog is None:
+            design = self.design_with_data()
+            fitted = np.where(design.complete, design.combine(weights), np.nan)
+            return design.panel.series(fitted, "fitted")
+        frame = as_frame(exog)
+        design = self.design_for(frame)
+        weights = {name: value for name, value in weights.items() if name in design.grids}
+        fitted = np.where(design.complete, design.combine(weights), np.nan)
+        return pd.Series(design.panel.to_rows(fitted), frame.index, name="fitted")
+
+    def design_for(self, frame: pd.DataFrame) -> Design:
+        """Evaluate the regressors on new data, with the calendar and the levels of the old."""
+        old, (entity, time, freq) = self.design, self._keys
+        entities, times = panel_keys(frame, entity, time)
+        # On their own, dates such as 1980 and 1984 would pass for neighbours.
+        known = pd.Series(old.panel.calendar.labels.array)
+        both = pd.concat([known, times], ignore_index=True).rename(times.name)
+        calendar, dates = Calendar.read(both, freq)
+        if calendar.step != old.panel.calendar.step:
+            raise PanelDataError(
+                f"The new dates fall between those of the fit ({old.panel.calendar})."
+            )
+        design = build_design(
+            replace(old.spec, dependents=(), instruments=None),
+            frame,
+            Panel.on_calendar(entities, calendar, dates[len(known) :]),
+            old.memory.borrowed,
+            learned=old.memory.learned,
+            full_dummies=self._full_dummies(old.spec),
+            keep_empty_rows=True,
+        )
+        if unknown := [name for name in design.time_effects if name not in old.time_effects]:
+            raise PanelDataError(f"The fit has no {listing(unknown)}. Leave those dates out.")
+        return design
+
+    @property
+    def has_data(self) -> bool:
+        """Whether the observations are still here; `remove_data` drops them."""
+        return bool(len(self.design.panel.entities))
+
+    def design_with_data(self) -> Design:
+        """Return `design`, or explain that its observations were removed."""
+        if not self.has_data:
+            raise PanelDataError(
+                "This needs the observations, which were removed from these results. Fit the "
+                "model again, or save it with remove_data=False."
+            )
+        return self.design
+
+    def take(self, entities: IntArray) -> Self:
+        """Return the same model on the entities at these positions, which may repeat."""
+        twin = copy.copy(self)
+        twin.design = self.design.take(entities)
+        return twin
+
+    def without_data(self) -> Self:
+        """Return a copy that keeps the specification and no observations."""
+        return self.take(np.zeros(0, dtype=np.intp))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_frame": None}  # the frame may hold much that the model never used
+
+    def _covariance_choice(
+        self,
+        cov_type: str,
+        clusters: Any = None,
+        reps: int | None = None,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+        available: Sequence[str] = COV_TYPES,
+    ) -> CovarianceChoice:
+        """Check the covariance options of `fit` against each other."""
+        one_of("cov_type", cov_type, available)
+        self.design_with_data()
+        if cov_type != "bootstrap" and not (reps is None and seed is None and n_jobs is None):
+            raise ValueError("reps=, seed= and n_jobs= apply only to cov_type='bootstrap'.")
+        if cov_type == "clustered" and clusters is None:
+            raise ValueError(
+                "cov_type='clustered' needs clusters=, a column that nests entities. To cluster "
+                "by entity, use cov_type='robust'."
+            )
+        if clusters is not None and cov_type not in ("clustered", "bootstrap"):
+            raise ValueError("clusters= needs cov_type='clustered' or cov_type='bootstrap'.")
+        reps = _DEFAULT_REPS if reps is None else whole_number("reps", reps, 2)
+        choice = CovarianceChoice(cov_type, reps=reps, seed=seed, n_jobs=n_jobs or 1)
+        if clusters is None:
+            return choice
+        values = self._cluster_column(clusters)
+        codes = self.design.panel.group_codes(values)
+        if (unplaced := (codes < 0) & self.design.complete.any(axis=0)).any():
+            raise PanelDataError(
+                f"The cluster {values.name!r} is missing for the entities "
+                f"{listing(self.design.panel.entities[unplaced])}. Fill it in or drop them."
+            )
+        return replace(choice, clusters=codes, cluster_name=str(values.name))
+
+    def _cluster_column(self, clusters: Any) -> pd.Series:
+        if self._frame is None:
+            raise PanelDataError(
+                "A loaded model has no frame to take clusters from. Create it anew."
+            )
+        if isinstance(clusters, Hashable):
+            return column(self._frame, clusters)
+        if isinstance(clusters, pd.DataFrame):
+            clusters = clusters.squeeze(axis=1)
+        if np.shape(clusters) != (len(self._frame),) or (
+            isinstance(clusters, pd.Series) and not clusters.index.equals(self._frame.index)
+        ):
+            raise PanelDataError(
+                "clusters= must name one column, or be a Series indexed as the data."
+            )
+        values = pd.Series(clusters)
+        return values.reset_index(drop=True).rename(values.name or "clusters")
+
+    def _bootstrap(
+        self, estimate: Callable[[Self], pd.Series], names: pd.Index, choice: CovarianceChoice
+    ) -> Covariance:
+        """Resample entities or clusters; `estimate` gives the parameters of a resampled model."""
+        in_sample = np.any(self.design.complete, axis=0)
+        codes = np.arange(len(in_sample)) if choice.clusters is None else choice.clusters
+        draws = resample_entities(
+            partial(_reestimate, copy.copy(self), estimate, names),
+            np.where(in_sample, codes, -1),
+            reps=choice.reps,
+            seed=choice.seed,
+            n_jobs=choice.n_jobs,
+        )
+        if len(draws.values) < max(2, choice.reps // 2):
+            raise IdentificationError(f"The bootstrap failed. {draws.describe_failures()}")
+        table = pd.DataFrame(np.array(list(draws.values.values())), list(draws.values), names)
+        return Covariance(
+            table.cov().to_numpy(),
+            "bootstrap",
+            f"bootstrap, {len(table):,} resamples by {choice.cluster_name}",
+            draws=table,
+            warnings=(draws.describe_failures(),) if draws.failures else (),
+        )
+
+
+def _reestimate(
+    model: PanelModel, estimate: Callable[[Any], pd.Series], names: pd.Index, entities: IntArray
+) -> FloatArray:
+    params = estimate(model.take(entities))
+    if not params.index.equals(names):
+        lost = listing(names.symmetric_difference(params.index))
+        raise IdentificationError(f"the resample does not identify the same columns ({lost}).")
+    return params.to_numpy()

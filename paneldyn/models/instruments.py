@@ -1,0 +1,99 @@
+"""Turn the instruments of a formula into those of the engine."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+from paneldyn.errors import FormulaError
+from paneldyn.formula import Design, InstrumentTerm
+from paneldyn.formula.spec import INTERCEPT
+from paneldyn.gmm import LEVEL, TRANSFORMED, Instrument
+from paneldyn.gmm.scheme import Form
+
+_EQUATIONS = {"both": (TRANSFORMED, LEVEL), "diff": (TRANSFORMED,), "level": (LEVEL,)}
+
+
+def in_levels(item: InstrumentTerm, depth: int | None) -> InstrumentTerm:
+    """Rewrite a role as Arellano and Bond would; `depth` limits a gmm() that has no last lag."""
+    if item.kind == "exog":
+        return replace(item, kind="iv")
+    if item.kind in ("pred", "endog"):
+        depth = item.depth or depth
+        item = replace(item, kind="gmm", first=1 + (item.kind == "endog"), depth=None)
+    if item.kind == "gmm" and not item.backward and item.last is None and depth is not None:
+        return replace(item, last=item.first + depth - 1)
+    return item
+
+
+def sources(design: Design, item: InstrumentTerm) -> list[str]:
+    """Name the series that a role's instruments are made from: x, or L.x if it is endogenous."""
+    names = design.columns[item.term]
+    return [design.lagged_name(name, 1) if item.kind == "endog" else name for name in names]
+
+
+def with_sources(design: Design, items: Iterable[InstrumentTerm]) -> Design:
+    """Add the lags that `sources` names."""
+    terms = [item.term for item in items if item.kind == "endog"]
+    return design.with_lags((name, 1) for name in design.names(terms)) if terms else design
+
+
+def translate(
+    design: Design, item: InstrumentTerm, equations: tuple[int, ...], transform: str
+) -> Iterator[Instrument]:
+    """Yield the instruments of an iv() or gmm() term, with xtabond2's dating."""
+    wanted = tuple(e for e in _EQUATIONS["diff" if item.backward else item.eq] if e in equations)
+    if not wanted:
+        missing = "transformed" if TRANSFORMED not in equations else "level"
+        raise FormulaError(
+            f"{item.group} instruments the {missing} equation, which this estimator does not use. "
+            "Change it, or use system_gmm."
+        )
+    if item.backward and transform == "fd":
+        raise FormulaError(f"{item.group} pairs with forward deviations: pass transform='fod'.")
+    by_date = item.kind == "gmm" and not item.collapse
+    for name in design.columns[item.term]:
+        if item.backward:
+            yield Instrument(
+                name, item.group, "backward", wanted, 0, (item.depth or 1) - 1, by_date
+            )
+        elif item.kind == "iv":
+            form: Form = "filtered" if item.transform else "unfiltered"
+            yield Instrument(name, item.group, form, wanted)
+        else:
+            if TRANSFORMED in wanted:
+                yield Instrument(
+                    name, item.group, "level", (TRANSFORMED,), item.first, item.last, by_date
+                )
+            if LEVEL in wanted:
+                yield Instrument(
+                    name, item.group, "difference", (LEVEL,), *_level_lags(item), by_date
+                )
+
+
+def _level_lags(item: InstrumentTerm) -> tuple[int, int | None]:
+    """Given the transformed equation's instruments, only the nearest difference adds a moment."""
+    if item.eq == "level":
+        return item.first, item.last
+    if item.last is not None and item.last <= 0:
+        return item.last - 1, item.last - 1
+    return max(item.first - 1, 0), max(item.first - 1, 0)
+
+
+def deterministic(design: Design, equations: tuple[int, ...]) -> list[Instrument]:
+    """Return the intercept and the time effects, which instrument themselves."""
+    dummies = [
+        Instrument(name, "TimeEffects", "filtered", equations) for name in design.time_effects
+    ]
+    if LEVEL in equations and design.spec.intercept:
+        return [Instrument(INTERCEPT, INTERCEPT, "filtered", (LEVEL,)), *dummies]
+    return dummies
+
+
+def require_role_for_depth(items: Iterable[InstrumentTerm], depth: int | None) -> None:
+    """Refuse a `depth=` that no instrument would use."""
+    if not any(item.kind in ("pred", "endog") and item.depth is None for item in items):
+        raise ValueError(
+            f"depth={depth} would change nothing: every instrument in the formula has its own "
+            "lags. Change those, or write roles such as pred(x) and endog(x)."
+        )

@@ -1,0 +1,250 @@
+"""Place the values of a time column on a run of equally spaced dates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NoReturn, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._typing import FloatArray, IntArray
+from paneldyn.errors import PanelDataError, listing
+from paneldyn.panel.date_labels import parse_frequency, parse_labels, parse_packed
+
+Frequency: TypeAlias = int | float | str | None
+
+_UNITS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day", "h": "hour"}
+_UNITS |= {"B": "business day", "min": "minute", "s": "second"}
+_NANOSECONDS = {"hour": 3600 * 10**9, "minute": 60 * 10**9, "second": 10**9, "nanosecond": 1}
+# A calendar is refused if it is this long and no more than one date in so many is observed.
+_SPARSE_LENGTH, _SPARSE_RATIO = 200, 12
+
+
+@dataclass(frozen=True, eq=False)
+class Calendar:
+    """Equally spaced dates, some of which may be absent from the data.
+
+    Attributes
+    ----------
+    name : str
+        The time column.
+    labels : Index
+        The observed dates in order, as the data spell them.
+    positions : ndarray
+        The place of each label on the calendar, from 0.
+    step : str
+        The distance between adjacent dates, in words.
+    """
+
+    name: str
+    labels: pd.Index
+    positions: IntArray
+    step: str
+
+    @classmethod
+    def read(cls, times: pd.Series, freq: Frequency = None) -> tuple[Calendar, IntArray]:
+        """Find the calendar of `times`, and the position of each row on it (-1 if missing)."""
+        name = str(times.name)
+        codes, values = pd.factorize(times)
+        if not len(values):
+            raise PanelDataError(f"The time column {name!r} has no values.")
+        try:
+            positions, step = _place(pd.Index(values), freq)
+        except PanelDataError as error:
+            raise PanelDataError(f"The time column {name!r} {error}") from None
+        positions = positions - positions.min()
+        observed, first = np.unique(positions, return_index=True)
+        calendar = cls(name, pd.Index(values[first], name=name), observed, step)
+        if len(calendar) > max(_SPARSE_LENGTH, _SPARSE_RATIO * len(observed)):
+            raise PanelDataError(
+                f"The time column {name!r} has {len(observed):,} different dates, but in steps of "
+                f"{step} it takes {len(calendar):,} to get from {calendar.labels[0]} to "
+                f"{calendar.labels[-1]}. Look for a mistyped date, state the step with freq= "
+                "(such as freq='Y' for datetimes), or make the dates consecutive with freq='rank'."
+            )
+        return calendar, np.append(positions, -1)[codes]
+
+    def __len__(self) -> int:
+        return int(self.positions[-1]) + 1
+
+    def label(self, positions: IntArray) -> pd.Index:
+        """Return the labels of observed dates from their positions."""
+        return self.labels[np.searchsorted(self.positions, positions)]
+
+    def __str__(self) -> str:
+        absent = len(self) - len(self.labels)
+        first, last = self.names(self.positions[[0, -1]])
+        gaps = f" ({absent} absent for all)" if absent else ""
+        return f"{first} to {last}, step {self.step}{gaps}"
+
+    def names(self, positions: IntArray) -> list[str]:
+        """Return short text for observed dates: 1980 for 1980.0, and no clock at midnight."""
+        return [_short(label) for label in self.label(positions)]
+
+
+def _short(label: Any) -> str:
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return str(label)
+
+
+def _place(values: pd.Index, freq: Frequency) -> tuple[IntArray, str]:
+    """Return whole-number positions for distinct time values, and the step in words."""
+    is_step = isinstance(freq, Real) and not isinstance(freq, bool) and 0 < freq < np.inf
+    if not (freq is None or isinstance(freq, str) or is_step):
+        raise ValueError(f"freq={freq!r}: give a positive step, a unit such as 'Q', or 'rank'.")
+    if isinstance(values, pd.CategoricalIndex):
+        return _place_categories(values, freq)
+    values = parse_labels(values)
+    if freq == "rank":
+        return pd.factorize(values, sort=True)[0], "1 wave (by rank)"
+    if isinstance(values, pd.PeriodIndex):
+        return _place_periods(values, freq)
+    if isinstance(values, pd.DatetimeIndex):
+        return _place_datetimes(values, freq)
+    return _place_numbers(values.to_numpy(dtype=float), freq)
+
+
+def _place_categories(values: pd.CategoricalIndex, freq: Frequency) -> tuple[IntArray, str]:
+    plain = values.categories[values.codes]
+    try:
+        parse_labels(plain)
+    except PanelDataError:
+        if not values.ordered:
+            raise
+        # An unused category is a date that no entity has.
+        codes = values.codes.astype(np.int64)
+        if freq is None:
+            return codes, "1 category"
+        plain = pd.Index(codes)
+    return _place(plain, freq)
+
+
+def _place_numbers(values: FloatArray, freq: Frequency) -> tuple[IntArray, str]:
+    if not np.isfinite(values).all():
+        raise PanelDataError("has infinite values. Remove those rows.")
+    if isinstance(freq, str):
+        periods = parse_packed(values, parse_frequency(freq)[1])
+        if periods is None:
+            raise PanelDataError(
+                f"holds numbers ({values[0]:.10g}, ...) that are no dates of freq={freq!r}. Give "
+                "the step as a number, such as freq=1."
+            )
+        return _place_periods(periods, freq)
+    if freq is not None:
+        positions = _nearest_whole((values - values.min()) / freq)
+        if positions is None:
+            _refuse_step(freq)
+        return positions, f"{freq:g}"
+    if (values == np.round(values)).all():
+        positions, step = _divide((values - values.min()).astype(np.int64))
+        _refuse_packed_dates(values, positions)
+        return positions, str(step)
+    for per_year in (4, 12):
+        ticks = _nearest_whole(values * per_year)
+        if ticks is not None:
+            positions, step = _divide(ticks)
+            return positions, f"{step / per_year:.4g}"
+    raise PanelDataError(
+        f"has fractional values ({listing(np.sort(values), 3)}) with no clear step. State it with "
+        "freq=, use labels such as '2001Q3', or make the dates consecutive with freq='rank'."
+    )
+
+
+def _nearest_whole(values: FloatArray) -> IntArray | None:
+    """Round values that are whole but for rounding: 2001.083 is a month in a float32 column."""
+    whole = np.round(values)
+    distinct = len(np.unique(whole)) == len(np.unique(values))
+    return whole.astype(np.int64) if distinct and np.abs(values - whole).max() < 0.01 else None
+
+
+def _refuse_packed_dates(values: FloatArray, positions: IntArray) -> None:
+    """Refuse numbers such as 200012, 200101, whose neighbours depend on how they are read."""
+    for unit, pattern in (("Q", "YYYYQ"), ("M", "YYYYMM"), ("D", "YYYYMMDD")):
+        periods = parse_packed(values, unit)
+        if periods is not None and not np.array_equal(_divide(periods.asi8)[0], positions):
+            ways = "'Y', 'Q', 'M' or 'D'" if unit == "D" else repr(unit)
+            raise PanelDataError(
+                f"is ambiguous: {listing(np.sort(values).astype(np.int64), 3)} look like dates "
+                f"written as {pattern}. Pass freq={ways} if they are, or freq=1 if they are plain "
+                "numbers."
+            )
+
+
+def _place_periods(values: pd.PeriodIndex, freq: Frequency) -> tuple[IntArray, str]:
+    own_unit = values.freqstr.lstrip("0123456789").split("-")[0]
+    if freq is None:
+        if own_unit == "D":
+            return _place_datetimes(values.to_timestamp(), None)
+        positions, step = _divide(values.asi8)
+        return positions, _in_words(step, own_unit)
+    step, unit = parse_frequency(freq if isinstance(freq, str) else f"{freq:g}{own_unit}")
+    if unit == own_unit:
+        return _divide_by(values.asi8, step, freq), _in_words(step, unit)
+    return _place_datetimes(values.to_timestamp(), freq)
+
+
+def _place_datetimes(values: pd.DatetimeIndex, freq: Frequency) -> tuple[IntArray, str]:
+    local = values.tz_localize(None)  # dates are those of the wall clock
+    days = local.to_numpy().astype("datetime64[D]")
+    if isinstance(freq, str):
+        step, unit = parse_frequency(freq)
+        if unit == "B":
+            if not np.is_busday(days).all():
+                raise PanelDataError("has dates on weekends, so freq='B' cannot be right.")
+            ticks = np.busday_count(days.min(), days)
+        elif unit in ("h", "min", "s"):
+            ticks = values.as_unit("ns").asi8 // _NANOSECONDS[_UNITS[unit]]
+        else:
+            ticks = local.to_period(unit).asi8
+        return _divide_by(ticks, step, freq), _in_words(step, unit)
+    if freq is not None:
+        raise PanelDataError(f"holds dates, so freq={freq!r} needs a unit, such as '{freq}Y'.")
+    if len(np.unique(days)) < len(days):
+        positions, step = _divide(values.as_unit("ns").asi8)
+        unit = next(name for name, size in _NANOSECONDS.items() if step % size == 0)
+        return positions, _in_words(step // _NANOSECONDS[unit], unit)
+    months = days.astype("datetime64[M]").astype(np.int64)
+    same_part_of_month = np.ptp(local.day.to_numpy()) <= 6
+    if same_part_of_month and len(np.unique(months)) == len(days):
+        positions, step = _divide(months)
+        return positions, _in_words(step, "M")
+    positions, step = _divide(days.astype(np.int64))
+    if step == 1 and np.is_busday(days).all() and positions.max() > 4:
+        raise PanelDataError(
+            "is ambiguous: it has no weekends. Pass freq='B' if Friday and Monday are neighbours, "
+            "freq='D' if weekends are gaps, or the true step, such as freq='M'."
+        )
+    return positions, _in_words(step, "D")
+
+
+def _divide(ticks: IntArray) -> tuple[IntArray, int]:
+    """Count from the first tick in steps of the greatest common difference."""
+    offsets = ticks - ticks.min()
+    step = int(np.gcd.reduce(offsets)) or 1
+    return offsets // step, step
+
+
+def _divide_by(ticks: IntArray, step: int, freq: Frequency) -> IntArray:
+    positions, remainder = np.divmod(ticks - ticks.min(), step)
+    if remainder.any():
+        _refuse_step(freq)
+    return positions
+
+
+def _refuse_step(freq: Frequency) -> NoReturn:
+    raise PanelDataError(
+        f"has dates that are not a whole number of steps of freq={freq!r} apart. Give a smaller "
+        "step, or make irregular waves consecutive with freq='rank'."
+    )
+
+
+def _in_words(step: int, unit: str) -> str:
+    for small, size, large in (("M", 12, "Y"), ("M", 3, "Q"), ("Q", 4, "Y"), ("D", 7, "W")):
+        if unit == small and step % size == 0:
+            step, unit = step // size, large
+    return f"{step} {_UNITS.get(unit, unit)}{'s' * (step != 1)}"

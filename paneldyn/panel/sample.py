@@ -1,0 +1,66 @@
+"""The account of the sample: what was given, what was used, and why the rest was not."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from paneldyn.errors import listing
+
+
+@dataclass(frozen=True, repr=False)
+class Sample:
+    """The account of the rows, entities and columns of a fit.
+
+    Attributes
+    ----------
+    given, used : int
+        The rows in the data, and those that count in `nobs`.
+    lost : dict
+        The other rows, by cause. Each counts once, so `given` is `used` plus their sum.
+    entities_given, entities_used : int
+        The entities in the data, and those with a row in the estimation.
+    dropped_entities : dict
+        For each cause, the labels of entities that an estimator had to leave out whole.
+    dropped_columns : dict
+        The cause for each regressor that was left out.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> pdyn.within("n ~ L.n + w", firms, entity="firm", time="year").fit().sample
+    891 of 1,031 rows used, from 140 of 140 entities
+    140 rows lost: no lag or lead on the calendar
+    """
+
+    given: int
+    used: int
+    lost: dict[str, int]
+    entities_given: int
+    entities_used: int
+    dropped_entities: dict[str, list] = field(default_factory=dict)
+    dropped_columns: dict[str, str] = field(default_factory=dict)
+
+    def lines(self) -> list[str]:
+        """Return the account in words."""
+        lines = [
+            f"{self.used:,} of {self.given:,} rows used, from {self.entities_used:,} of "
+            f"{self.entities_given:,} entities"
+        ]
+        lines += [f"{n:,} row{'s' * (n > 1)} lost: {cause}" for cause, n in self.lost.items()]
+        for cause, labels in self.dropped_entities.items():
+            lines.append(f"Entities dropped, {cause}: {listing(labels)}")
+        for cause in dict.fromkeys(self.dropped_columns.values()):
+            names = [name for name, why in self.dropped_columns.items() if why == cause]
+            lines.append(f"Columns dropped, {cause}: {listing(names, 10)}")
+        return lines
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the counts of rows as a table."""
+        lost = {f"lost: {cause}": count for cause, count in self.lost.items()}
+        return pd.DataFrame({"rows": {"given": self.given, **lost, "used": self.used}})
+
+    def __repr__(self) -> str:
+        return "\n".join(self.lines())

@@ -1,0 +1,140 @@
+"""A table of text cells that prints as text, HTML, LaTeX and CSV. Every cell stays text."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from math import isnan
+from textwrap import wrap
+
+WIDTH = 88
+
+_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "[": "{[}",  # after a line break, [ and * would be read as its arguments
+    "]": "{]}",
+    "*": "{*}",
+    "\n": " ",
+}
+_NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?\**")
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Format a figure with `digits` decimals, or with an exponent where those would hide it."""
+    if isnan(value):
+        return ""
+    is_readable = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e7
+    return f"{value:.{digits}f}" if is_readable else f"{value:.{max(digits - 1, 1)}e}"
+
+
+def escape_latex(text: str) -> str:
+    """Make text safe in a LaTeX document."""
+    return "".join(_LATEX.get(char, char) for char in text)
+
+
+def _escape_csv(text: str) -> str:
+    """Keep a spreadsheet from running text as a formula."""
+    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
+    return f"'{text}" if is_formula else text
+
+
+@dataclass(frozen=True, repr=False)
+class Table:
+    """Rows of text under an optional title and header.
+
+    Attributes
+    ----------
+    align : str
+        A letter for each column: 'l' for left, 'r' for right, 'c' for centred, and 'w' for a
+        last column of prose that wraps. By default the first is left and the others right.
+    """
+
+    rows: Sequence[Sequence[str]]
+    header: Sequence[str] = ()
+    title: str = ""
+    align: str = ""
+
+    @property
+    def data(self) -> list[list[str]]:
+        """The header and the rows, as in statsmodels' tables."""
+        return [list(row) for row in ([self.header] if self.header else []) + list(self.rows)]
+
+    @property
+    def _alignment(self) -> str:
+        return self.align or "l" + "r" * (len(self.data[0]) - 1)
+
+    def as_text(self, width: int = WIDTH) -> str:
+        """Lay the table out in fixed-width text."""
+        align, data = self._alignment, self.data
+        widths = [max(map(len, cells)) for cells in zip(*data, strict=True)]
+        spare = width - sum(widths) - 2 * (len(widths) - 1)
+        if align[-1] == "w":
+            widths[-1] = max(widths[-1] + spare, 30)
+        elif spare > 0 and len(widths) > 1:
+            widths[1:] = [size + spare // (len(widths) - 1) for size in widths[1:]]
+            widths[0] += spare % (len(widths) - 1)
+        lines = [self.title] if self.title else []
+        marks = [{"r": ">", "c": "^"}.get(letter, "<") for letter in align]
+        for position, row in enumerate(data):
+            is_long = align[-1] == "w" and len(row[-1]) > widths[-1]
+            last, *more = wrap(row[-1], widths[-1], break_on_hyphens=False) if is_long else row[-1:]
+            cells = zip([*row[:-1], last], marks, widths, strict=True)
+            lines.append("  ".join(f"{cell:{mark}{size}}" for cell, mark, size in cells).rstrip())
+            lines += [" " * (sum(widths[:-1]) + 2 * len(row) - 2) + line for line in more]
+            if self.header and position == 0:
+                lines.append("-" * max(width, len(lines[-1])))
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        """Return an HTML table."""
+        sides = [{"r": "right", "c": "center"}.get(letter, "left") for letter in self._alignment]
+
+        def line(row: Sequence[str], tag: str) -> str:
+            cells = (
+                f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
+                for cell, side in zip(row, sides, strict=True)
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        # The class keeps a notebook from reading dollar signs as mathematics.
+        parts = ['<table class="simpletable tex2jax_ignore mathjax_ignore">']
+        parts += [f"<caption>{html.escape(self.title)}</caption>"] if self.title else []
+        parts += [f"<thead>{line(self.header, 'th')}</thead>"] if self.header else []
+        return "\n".join(
+            [*parts, "<tbody>", *(line(r, "td") for r in self.rows), "</tbody></table>"]
+        )
+
+    def as_latex(self) -> str:
+        """Return a tabular environment, which needs no package."""
+        columns = self._alignment.replace("w", r"p{0.55\linewidth}")
+        lines = [" & ".join(map(escape_latex, row)) + r" \\" for row in self.data]
+        if self.header:
+            lines.insert(1, r"\hline")
+        if self.title:
+            title = rf"\multicolumn{{{len(self._alignment)}}}{{l}}{{{escape_latex(self.title)}}} \\"
+            lines.insert(0, title)
+        return "\n".join(
+            [rf"\begin{{tabular}}{{{columns}}}", r"\hline", *lines, r"\hline", r"\end{tabular}"]
+        )
+
+    def as_csv(self) -> str:
+        """Return comma-separated values."""
+        buffer = io.StringIO()
+        rows = ([[self.title]] if self.title else []) + self.data
+        csv.writer(buffer, lineterminator="\n").writerows(map(_escape_csv, row) for row in rows)
+        return buffer.getvalue()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
