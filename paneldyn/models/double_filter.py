@@ -96,7 +96,7 @@ class DFIV(_DoubleFilter):
     --------
     >>> import paneldyn as pdyn
     >>> firms = pdyn.datasets.employment()
-    >>> res = pdyn.dfiv("n ~ L.n + w | iv(bod(w, 1))", firms, entity="firm", time="year").fit()
+    >>> res = pdyn.dfiv("n ~ L.n + w | exog(w)", firms, entity="firm", time="year").fit()
     >>> res.nobs, res.n_instruments
     (611, 2)
     """

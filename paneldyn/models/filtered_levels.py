@@ -15,7 +15,13 @@ from paneldyn.filters.random_effects import ErrorComponents
 from paneldyn.formula import InstrumentTerm
 from paneldyn.gmm import LEVEL, TRANSFORMED, Estimation, Instrument, Moments, Scheme
 from paneldyn.gmm.strength import error_components
-from paneldyn.models.instruments import deterministic, in_levels, sources, with_sources
+from paneldyn.models.instruments import (
+    deterministic,
+    in_levels,
+    sources,
+    time_dummies,
+    with_sources,
+)
 from paneldyn.models.lagged_levels import LaggedLevelsModel
 from paneldyn.models.linear import Settings
 from paneldyn.panel import Sample
@@ -98,7 +104,7 @@ class FilteredLevelModel(LaggedLevelsModel):
             instruments.append(Instrument(source, f"{role}({name})", form, by_date=by_date))
         scheme = Scheme(
             tuple(design.dependents),
-            (*reversed(design.time_effects), *design.regressors),
+            (*reversed(time_dummies(design, (TRANSFORMED,))), *design.regressors),
             tuple(instruments),
             needs_backward=any(item.form == "backward" for item in instruments),
         )

@@ -45,9 +45,10 @@ class ForwardSystemGMM(FilteredLevelModel):
     --------
     >>> import paneldyn as pdyn
     >>> firms = pdyn.datasets.employment()
-    >>> res = pdyn.forward_system_gmm("n ~ L.n + w", firms, entity="firm", time="year").fit()
+    >>> keys = {"entity": "firm", "time": "year"}
+    >>> res = pdyn.forward_system_gmm("n ~ L.n + w + k", firms, first_step="dfgmm", **keys).fit()
     >>> res.nobs, list(res.first_step.index)
-    (751, ['L.n', 'w'])
+    (751, ['L.n', 'w', 'k'])
     """
 
     title = "Forward system GMM"

@@ -80,10 +80,17 @@ def _level_lags(item: InstrumentTerm) -> tuple[int, int | None]:
     return max(item.first - 1, 0), max(item.first - 1, 0)
 
 
+def time_dummies(design: Design, equations: tuple[int, ...]) -> tuple[str, ...]:
+    """Return the time effects. The first date is the base, unless levels have no intercept."""
+    keeps_base = LEVEL in equations and not design.spec.intercept
+    return design.time_effects if keeps_base else design.time_effects[1:]
+
+
 def deterministic(design: Design, equations: tuple[int, ...]) -> list[Instrument]:
     """Return the intercept and the time effects, which instrument themselves."""
     dummies = [
-        Instrument(name, "TimeEffects", "filtered", equations) for name in design.time_effects
+        Instrument(name, "TimeEffects", "filtered", equations)
+        for name in time_dummies(design, equations)
     ]
     if LEVEL in equations and design.spec.intercept:
         return [Instrument(INTERCEPT, INTERCEPT, "filtered", (LEVEL,)), *dummies]

@@ -28,7 +28,7 @@ from paneldyn.gmm import (
 from paneldyn.gmm.limits import CURES
 from paneldyn.gmm.scheme import Instrument
 from paneldyn.models.base import CovarianceChoice, DataOptions, PanelModel
-from paneldyn.models.instruments import deterministic
+from paneldyn.models.instruments import deterministic, time_dummies
 from paneldyn.panel import Sample
 from paneldyn.results.base import Covariance
 from paneldyn.results.linear import GMMResults, LinearResults
@@ -93,7 +93,11 @@ class LinearModel(PanelModel):
         written = [found for item in self.terms for found in self._translate(item)]
         constant = [INTERCEPT] if LEVEL in self.equations and design.spec.intercept else []
         # The earliest dates become the base, and a regressor that the dummies span is dropped.
-        regressors = (*constant, *reversed(design.time_effects), *design.regressors)
+        regressors = (
+            *constant,
+            *reversed(time_dummies(design, self.equations)),
+            *design.regressors,
+        )
         return Scheme(
             tuple(design.dependents),
             regressors,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -142,7 +143,7 @@ class PanelResults(Saveable, LikelihoodModelResults):
             return (matrix.loc if by_name else matrix.iloc)[column, column]
         if r_matrix is None and column is None:
             return matrix
-        return super().cov_params(r_matrix, column, None, np.asarray(matrix), other)
+        return self._plain().cov_params(r_matrix, column, None, np.asarray(matrix), other)
 
     def conf_int(self, alpha: float = 0.05, *, level: float | None = None) -> pd.DataFrame:
         """Return intervals of coverage 1 - `alpha`, or `level`, in columns 0 and 1."""
@@ -178,7 +179,14 @@ class PanelResults(Saveable, LikelihoodModelResults):
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear restrictions one by one, as in ``t_test("L.y + L2.y = 1")``."""
-        return super().t_test(linear_restrictions(self.params.index, r_matrix), cov_p, use_t)
+        return self._plain().t_test(linear_restrictions(self.params.index, r_matrix), cov_p, use_t)
+
+    def _plain(self) -> LikelihoodModelResults:
+        """Return the estimates without labels, as statsmodels' tests expect them."""
+        model = SimpleNamespace(data=self.model.data)
+        plain = LikelihoodModelResults(model, self.params.to_numpy(), self.cov.to_numpy())
+        plain.use_t, plain.df_resid = self.use_t, self.df_resid
+        return plain
 
     def wald_test(
         self,
@@ -206,7 +214,9 @@ class PanelResults(Saveable, LikelihoodModelResults):
             errors = np.sqrt(np.diag(self.cov_params(matrix, cov_p=cov_p)))
             errors = np.where(errors > 0, errors, 1.0)
             matrix, values = matrix / errors[:, None], values / errors
-        test = super().wald_test((matrix, values), cov_p, invcov, use_f, df_constraints, scalar)
+        test = self._plain().wald_test(
+            (matrix, values), cov_p, invcov, use_f, df_constraints, scalar
+        )
         test.stat, test.pval = float(np.squeeze(test.statistic)), float(test.pvalue)
         is_f = test.distribution == "F"
         test.df = (int(test.df_num), int(test.df_denom)) if is_f else int(test.df_denom)

@@ -1,0 +1,41 @@
+"""What the benchmarks share. Each reports ratios of times that were taken in the same run."""
+
+import time
+import warnings
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+KEYS = {"entity": "id", "time": "t"}
+
+
+def best_times(*tasks, repeat=5):
+    """Time the tasks in turns on one thread, and return each one's least processor time."""
+    times = np.empty((repeat, len(tasks)))
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for turn, number in np.ndindex(times.shape):
+            start = time.process_time()
+            tasks[number]()
+            times[turn, number] = time.process_time() - start
+    return times.min(axis=0)
+
+
+def simulate(n_entities, n_dates, seed=0):
+    """Draw y = 0.5 L.y + x + 0.5 z + effect + error, with x predetermined and z exogenous."""
+    rng = np.random.default_rng(seed)
+    effect = rng.normal(size=n_entities)
+    y, x, error = 3 * effect, effect / 2, np.zeros(n_entities)
+    columns = {name: np.empty((n_entities, n_dates)) for name in "yxz"}
+    for date in range(-10, n_dates):
+        x = 0.5 * x + 0.25 * effect - 0.2 * error + rng.normal(size=n_entities)
+        z, error = rng.normal(size=(2, n_entities))
+        y = 0.5 * y + x + 0.5 * z + effect + error
+        if date >= 0:
+            columns["y"][:, date], columns["x"][:, date], columns["z"][:, date] = y, x, z
+    keys = {
+        "id": np.repeat(np.arange(n_entities), n_dates),
+        "t": np.tile(np.arange(n_dates), n_entities),
+    }
+    return pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()})
