@@ -51,7 +51,7 @@ class ErrorComponents:
     dates : ndarray
         The dates of the calendar that have level errors.
     covariance : ndarray
-        Their unrestricted covariance, each entry from the entities that have both dates.
+        Their unrestricted covariance.
     effect, idiosyncratic : float
         The variance of the entity effect, and the mean variance of the rest.
     """
@@ -62,16 +62,11 @@ class ErrorComponents:
     idiosyncratic: float
 
     @classmethod
-    def from_sums(cls, products: FloatArray, counts: FloatArray) -> ErrorComponents:
-        """Estimate from sums of products of residuals and their counts, both dates by dates."""
-        dates = np.diag(counts) > 0
-        products, counts = products[np.ix_(dates, dates)], counts[np.ix_(dates, dates)]
-        pairs = counts.sum() - np.trace(counts)
-        if not pairs:  # with one row each, the two components cannot be told apart
-            return cls(dates, np.diag(np.diag(products) / np.diag(counts)), 0.0, np.nan)
-        effect = (products.sum() - np.trace(products)) / pairs
-        covariance = np.where(counts > 0, products / np.maximum(counts, 1), effect)
-        return cls(dates, covariance, effect, np.trace(products) / np.trace(counts) - effect)
+    def from_matrix(cls, dates: BoolArray, covariance: FloatArray) -> ErrorComponents:
+        """Split a known covariance: the effect's variance is the mean off its diagonal."""
+        off_diagonal = covariance[~np.eye(len(covariance), dtype=bool)]
+        effect = float(off_diagonal.mean()) if off_diagonal.size else 0.0
+        return cls(dates, covariance, effect, float(np.diag(covariance).mean()) - effect)
 
     @property
     def ratio(self) -> float:

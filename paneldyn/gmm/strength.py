@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from paneldyn._linalg import independent_columns, pivoted_inverse
-from paneldyn._typing import FloatArray
+from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.filters.random_effects import ErrorComponents, after_first
 from paneldyn.gmm.blocks import Block, Blocks
 from paneldyn.gmm.estimation import Estimation
@@ -89,22 +89,53 @@ def error_components(
     required: Collection[str],
     centre: Literal["none", "overall", "by_date"],
 ) -> ErrorComponents:
-    """Estimate the covariance of a weighted sum of columns, on each entity's rows but its first."""
-    products, totals, counts = source.total(partial(_level_sums, dict(weights), tuple(required)))
-    means = np.zeros(len(counts))
+    """Estimate the covariance of a weighted sum of columns, on each entity's rows but its first.
+
+    Each entity's squared effect, the mean product of its errors at different dates, is taken out
+    before averaging by date. In a balanced panel that changes nothing. In an unbalanced one it
+    keeps the differences between the entities at each date from swamping the errors' variances.
+    """
+    errors = partial(_level_errors, dict(weights), tuple(required))
+    totals, rows = source.total(partial(_date_sums, errors))
+    means = np.zeros(len(rows))
     if centre == "overall":
-        means += np.trace(totals) / max(np.trace(counts), 1)
+        means += totals.sum() / max(rows.sum(), 1)
     elif centre == "by_date":
-        means = np.diag(totals) / np.maximum(np.diag(counts), 1)
-    cross = totals * means
-    centred = products - cross - cross.T + np.outer(means, means) * counts
-    return ErrorComponents.from_sums(centred, counts)
+        means = totals / np.maximum(rows, 1)
+    products, counts, effects, entities = source.total(partial(_product_sums, errors, means))
+    dates = rows > 0
+    if not entities:  # with one row each, the two components cannot be told apart
+        return ErrorComponents(dates, np.eye(int(dates.sum())), 0.0, np.nan)
+    effect, idiosyncratic = effects / entities, np.trace(products) / np.trace(counts)
+    unseen = idiosyncratic * np.eye(len(rows))
+    rest = np.where(counts > 0, products / np.maximum(counts, 1), unseen)
+    return ErrorComponents(dates, effect + rest[np.ix_(dates, dates)], effect, idiosyncratic)
 
 
-def _level_sums(
+_Errors: TypeAlias = Callable[[Block], tuple[FloatArray, BoolArray]]
+
+
+def _level_errors(
     weights: dict[str, float], required: tuple[str, ...], block: Block
-) -> tuple[FloatArray, FloatArray, FloatArray]:
+) -> tuple[FloatArray, BoolArray]:
     used = after_first(block.known(required))
     combined = sum(weight * block.grids[name] for name, weight in weights.items())
-    errors, present = np.where(used, combined, 0.0), used.astype(float)
-    return errors @ errors.T, errors @ present.T, present @ present.T
+    return np.where(used, combined, 0.0), used
+
+
+def _date_sums(level_errors: _Errors, block: Block) -> tuple[FloatArray, IntArray]:
+    errors, used = level_errors(block)
+    return errors.sum(axis=1), used.sum(axis=1)
+
+
+def _product_sums(
+    level_errors: _Errors, means: FloatArray, block: Block
+) -> tuple[FloatArray, FloatArray, float, int]:
+    errors, used = level_errors(block)
+    sizes = used.sum(axis=0)
+    present = (used & (sizes > 1)).astype(float)
+    errors = (errors - means[:, None]) * present
+    pairs = np.maximum(sizes * (sizes - 1), 1)
+    effects = (errors.sum(axis=0) ** 2 - np.sum(errors**2, axis=0)) / pairs
+    products = errors @ errors.T - (present * effects) @ present.T
+    return products, present @ present.T, effects.sum(), int(np.count_nonzero(sizes > 1))

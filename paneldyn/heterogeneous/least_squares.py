@@ -113,7 +113,7 @@ def entity_blocks(n_entities: int, cells: int) -> Iterator[slice]:
 
 
 def _sweep(x: FloatArray, targets: FloatArray, mask: BoolArray) -> tuple[FloatArray, FloatArray]:
-    """Return the residuals of `targets`, and the rows of R in [x, targets] = QR that belong to x."""
+    """Return the residuals of `targets`, and the rows for x of R in [x, targets] = QR."""
     (n_dates, k, n), width = x.shape, x.shape[1] + targets.shape[1]
     resid, factor = np.empty(targets.shape), np.zeros((k, width, n))
     for block in entity_blocks(n, n_dates * width):

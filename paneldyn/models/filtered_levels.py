@@ -5,14 +5,16 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Literal
+from numbers import Real
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from paneldyn._options import one_of
-from paneldyn.errors import IdentificationError, PanelDataError
-from paneldyn.filters.random_effects import ErrorComponents
-from paneldyn.formula import InstrumentTerm
+from paneldyn.errors import IdentificationError, PanelDataError, listing
+from paneldyn.filters.random_effects import ErrorComponents, after_first
+from paneldyn.formula import Design, InstrumentTerm
 from paneldyn.gmm import LEVEL, TRANSFORMED, Estimation, Instrument, Moments, Scheme
 from paneldyn.gmm.strength import error_components
 from paneldyn.models.instruments import (
@@ -51,8 +53,13 @@ class FilteredLevelModel(LaggedLevelsModel):
     absorbs_constant = False
     levels: str
 
-    def _use_filter(self, first_step: Literal["dfiv", "dfgmm"]) -> None:
-        self.first_step = one_of("first_step", first_step, ("dfiv", "dfgmm"))
+    def _use_filter(
+        self, first_step: str | None, variance_ratio: float | None, sigma: pd.DataFrame | None
+    ) -> None:
+        if sum(option is not None for option in (first_step, variance_ratio, sigma)) > 1:
+            raise ValueError("Give only one of first_step=, variance_ratio= and sigma=.")
+        self.first_step = one_of("first_step", first_step or "dfiv", ("dfiv", "dfgmm"))
+        self._given = _given_components(self.design, variance_ratio, sigma)
         endogenous = [(name, 1) for name, role in self._roles().items() if role == "endog"]
         self.design = with_sources(self.design.with_lags(endogenous), self.terms)
         self.takes_h, self.results_class = False, FilteredLevelResults
@@ -82,6 +89,10 @@ class FilteredLevelModel(LaggedLevelsModel):
     @cached_property
     def level_filter(self) -> LevelFilter:
         """The covariance of the level errors, from the residuals of DFIV or DFGMM."""
+        if self._given is not None:
+            if self._given.first_positive_definite(self.levels) != self.levels:
+                raise ValueError("sigma= must be positive definite.")
+            return LevelFilter("none", pd.Series(dtype=float), self._given, self.levels)
         design, scheme, source = self.design, super()._scheme(2), self.blocks()
         params = self._preliminary_params()
         centre: Any = "overall" if design.spec.intercept else "none"
@@ -158,3 +169,23 @@ class FilteredLevelModel(LaggedLevelsModel):
                 f"The first step ({found.estimator}) puts the lags of the dependent variable at "
                 f"{persistence:.2f}, outside the stable range. That costs precision.{cure}"
             )
+
+
+def _given_components(
+    design: Design, variance_ratio: float | None, sigma: pd.DataFrame | None
+) -> ErrorComponents | None:
+    """Check a covariance of the level errors that the user states in place of an estimate."""
+    if variance_ratio is None and sigma is None:
+        return None
+    dates = np.any(after_first(design.complete), axis=1)
+    labels = design.panel.calendar.label(np.flatnonzero(dates))
+    if sigma is None:
+        if not isinstance(variance_ratio, Real) or not 0 <= float(variance_ratio) < np.inf:
+            raise ValueError(f"variance_ratio={variance_ratio!r}: give a number of at least 0.")
+        return ErrorComponents.from_matrix(dates, float(variance_ratio) + np.eye(len(labels)))
+    if not isinstance(sigma, pd.DataFrame):
+        raise ValueError("sigma= must be a DataFrame with the dates as its index and columns.")
+    matrix = sigma.reindex(index=labels, columns=labels).to_numpy(dtype=float)
+    if not (np.isfinite(matrix).all() and np.allclose(matrix, matrix.T, atol=0)):
+        raise ValueError(f"sigma= must be symmetric, and cover the dates {listing(labels, 12)}.")
+    return ErrorComponents.from_matrix(dates, matrix)

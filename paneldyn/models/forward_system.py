@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any, Literal, Unpack
 
+import pandas as pd
+
 from paneldyn._options import one_of
 from paneldyn.formula import InstrumentTerm
 from paneldyn.gmm import LEVEL, TRANSFORMED, Instrument
@@ -35,7 +37,12 @@ class ForwardSystemGMM(FilteredLevelModel):
     collapse : bool
         Give every GMM-style instrument one column for each lag, not for each date and lag.
     first_step : {"dfiv", "dfgmm"}
-        The estimator whose residuals give that covariance. DFIV, the paper's, can be wild.
+        The estimator whose residuals give that covariance. DFIV, the default, can be wild.
+    variance_ratio : float, optional
+        Skip the first step, and take the effect's variance to be this multiple of the error's.
+        Estimates stay consistent if it is wrong, but tests over-reject if it is far too low.
+    sigma : DataFrame, optional
+        Skip the first step, and take this covariance of the level errors, labelled by date.
 
     References
     ----------
@@ -45,10 +52,9 @@ class ForwardSystemGMM(FilteredLevelModel):
     --------
     >>> import paneldyn as pdyn
     >>> firms = pdyn.datasets.employment()
-    >>> keys = {"entity": "firm", "time": "year"}
-    >>> res = pdyn.forward_system_gmm("n ~ L.n + w + k", firms, first_step="dfgmm", **keys).fit()
-    >>> res.nobs, list(res.first_step.index)
-    (751, ['L.n', 'w', 'k'])
+    >>> res = pdyn.forward_system_gmm("n ~ L.n + w", firms, entity="firm", time="year").fit()
+    >>> res.nobs, res.levels_used, list(res.first_step.index)
+    (751, 'fre', ['L.n', 'w'])
     """
 
     title = "Forward system GMM"
@@ -63,7 +69,9 @@ class ForwardSystemGMM(FilteredLevelModel):
         levels: Literal["fre", "kr"] = "fre",
         depth: int | None = _DEPTH,
         collapse: bool = False,
-        first_step: Literal["dfiv", "dfgmm"] = "dfiv",
+        first_step: Literal["dfiv", "dfgmm"] | None = None,
+        variance_ratio: float | None = None,
+        sigma: pd.DataFrame | None = None,
         **options: Unpack[LinearOptions],
     ) -> None:
         self.levels = one_of("levels", levels, ("fre", "kr"))
@@ -73,7 +81,7 @@ class ForwardSystemGMM(FilteredLevelModel):
                 "ForwardSystemGMM always filters forward: it has no option 'transform'."
             )
         self.transform = "fod"
-        self._use_filter(first_step)
+        self._use_filter(first_step, variance_ratio, sigma)
 
     def _check_depth(self) -> None:
         if self.depth not in (_DEPTH, None):

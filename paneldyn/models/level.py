@@ -6,6 +6,8 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any, Literal, Unpack
 
+import pandas as pd
+
 from paneldyn._options import one_of
 from paneldyn.formula import InstrumentTerm
 from paneldyn.gmm import LEVEL, Instrument
@@ -30,8 +32,8 @@ class LevelGMM(FilteredLevelModel):
         By default one, or all under ``eq="level"``.
     collapse : bool
         Give every GMM-style instrument one column for each lag, not for each date and lag.
-    first_step : {"dfiv", "dfgmm"}
-        The preliminary estimator for "fre" and "kr"; by default "dfiv".
+    first_step, variance_ratio, sigma
+        For "fre" and "kr", as in `ForwardSystemGMM`.
 
     References
     ----------
@@ -59,6 +61,8 @@ class LevelGMM(FilteredLevelModel):
         depth: int | None = None,
         collapse: bool = False,
         first_step: Literal["dfiv", "dfgmm"] | None = None,
+        variance_ratio: float | None = None,
+        sigma: pd.DataFrame | None = None,
         **options: Unpack[LinearOptions],
     ) -> None:
         self.levels = one_of("levels", levels, ("level", "fre", "kr"))
@@ -67,9 +71,9 @@ class LevelGMM(FilteredLevelModel):
             raise TypeError("LevelGMM has no transformed equation, so no option 'transform'.")
         if levels != "level":
             self.transform = "fod"
-            self._use_filter(first_step or "dfiv")
-        elif first_step is not None:
-            raise ValueError("first_step= applies only to levels='fre' and levels='kr'.")
+            self._use_filter(first_step, variance_ratio, sigma)
+        elif not (first_step is None and variance_ratio is None and sigma is None):
+            raise ValueError("first_step=, variance_ratio= and sigma= need levels='fre' or 'kr'.")
 
     def _translate(self, item: InstrumentTerm) -> Iterable[Instrument]:
         depth = item.depth or self.depth

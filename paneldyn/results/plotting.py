@@ -1,0 +1,14 @@
+"""Access to matplotlib, which is an optional extra."""
+
+from typing import Any
+
+
+def pyplot() -> Any:
+    """Return `matplotlib.pyplot`, or say how to install it."""
+    try:
+        from matplotlib import pyplot as plt
+    except ImportError:
+        raise ImportError(
+            'Plots need matplotlib: pip install matplotlib, or the extra "paneldyn[plot]".'
+        ) from None
+    return plt
