@@ -1,0 +1,94 @@
+"""What every simulation design provides, and the pieces that they are built from."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._options import whole_number
+from paneldyn._typing import FloatArray, Seed
+
+BURN_IN = 50
+
+
+class SimulationDesign(ABC):
+    """A process that generates panels and knows its true parameters.
+
+    Subclass it to give `run` a design of your own.
+
+    Examples
+    --------
+    >>> from paneldyn import montecarlo as mc
+    >>> design = mc.Autoregression(N=3, T=4, alpha1=0.6)
+    >>> design.formula, design.params.to_dict(), design.draw(seed=1).shape
+    ('y ~ L.y - 1', {'L.y': 0.6}, (15, 1))
+    """
+
+    @property
+    @abstractmethod
+    def formula(self) -> str:
+        """The true model, with the role of each regressor after the bar."""
+
+    @property
+    @abstractmethod
+    def params(self) -> pd.Series:
+        """The true coefficients, under the names that the estimators give them."""
+
+    @abstractmethod
+    def draw(self, seed: Seed = None) -> pd.DataFrame:
+        """Return one panel: a row for each entity and date, indexed by (entity, time)."""
+
+
+def tidy(grids: Mapping[str, FloatArray], first_date: int = 0) -> pd.DataFrame:
+    """Turn arrays of dates by entities into a frame. The first array has the full shape."""
+    n_dates, n_entities = shape = next(iter(grids.values())).shape
+    index = pd.MultiIndex(
+        levels=[np.arange(n_entities), first_date + np.arange(n_dates)],
+        codes=np.divmod(np.arange(n_entities * n_dates), n_dates),
+        names=["entity", "time"],
+        verify_integrity=False,
+    )
+    rows = np.stack([np.broadcast_to(grid, shape).T.ravel() for grid in grids.values()], axis=1)
+    return pd.DataFrame(rows, index, list(grids))
+
+
+def autoregress(shocks: FloatArray, *coefficients: float) -> FloatArray:
+    """Run an autoregression down the rows of `shocks`, from zero."""
+    series = np.array(shocks, dtype=float)
+    for t in range(1, len(series)):
+        for lag, coefficient in enumerate(coefficients[:t], 1):
+            series[t] += coefficient * series[t - lag]
+    return series
+
+
+def delayed(grid: FloatArray) -> FloatArray:
+    """Lag the rows of `grid` by one, with zeros first."""
+    return np.concatenate([np.zeros_like(grid[:1]), grid[:-1]])
+
+
+def largest_root(coefficients: Sequence[float] | FloatArray) -> float:
+    """Return the largest modulus among the roots of an autoregression; stable if below 1."""
+    return float(np.abs(np.roots([1.0, *-np.asarray(coefficients)])).max(initial=0.0))
+
+
+def check_fields(design: Any, **ranges: tuple[float, float]) -> None:
+    """Check the size of a design, and that each named field lies strictly inside its range."""
+    whole_number("N", design.N)
+    whole_number("T", design.T, 2)
+    for name, (low, high) in ranges.items():
+        value = getattr(design, name)
+        if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+            bounds = [f"above {low:g}"] * (low > -np.inf) + [f"below {high:g}"] * (high < np.inf)
+            wanted = "of at least 0" if (low, high) == NOT_NEGATIVE else " and ".join(bounds)
+            raise ValueError(f"{name}={value!r}: give a finite number {wanted}".rstrip() + ".")
+
+
+ANY = (-np.inf, np.inf)
+STABLE = (-1.0, 1.0)
+POSITIVE = (0.0, np.inf)
+NOT_NEGATIVE = (-np.finfo(float).tiny, np.inf)
