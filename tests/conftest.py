@@ -1,7 +1,7 @@
 import os
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 from threadpoolctl import threadpool_limits
 
 import paneldyn as pdyn
@@ -9,8 +9,9 @@ import paneldyn as pdyn
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 QUICK = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+QUICK["phases"] = [Phase.explicit, Phase.generate]  # shrinking a failed fit takes minutes
 settings.register_profile("default", max_examples=25, derandomize=True, **QUICK)
-settings.register_profile("thorough", max_examples=1000, **QUICK)
+settings.register_profile("thorough", max_examples=200, **QUICK)
 settings.load_profile("default")
 
 

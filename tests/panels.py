@@ -1,0 +1,32 @@
+"""Small simulated panels, and ways to fit them."""
+
+import numpy as np
+import pandas as pd
+
+from paneldyn.errors import silenced
+
+KEYS = {"entity": "id", "time": "t"}
+FIRMS = {"entity": "firm", "time": "year"}
+
+
+def draw_panel(seed=0, n_entities=60, n_dates=7, absent=0.0, missing=0.0):
+    """Draw y = 0.5 L.y + x + 0.5 z + effect + error, then lose rows and blank values at random."""
+    rng = np.random.default_rng(seed)
+    effect = rng.normal(size=n_entities)
+    y, x, rows = effect, effect / 2, []
+    for date in range(-5, n_dates):
+        z, v, shock, error = rng.normal(size=(4, n_entities))
+        x = 0.5 * x + 0.25 * effect + shock
+        y = 0.5 * y + x + 0.5 * z + effect + error
+        rows.append(pd.DataFrame({"t": date, "y": y, "x": x, "z": z, "v": v + shock}))
+    data = pd.concat(rows[5:]).rename_axis("id").reset_index().sort_values(["id", "t"])
+    for name in "yxzv":
+        data[name] = data[name].mask(rng.random(len(data)) < missing)
+    data["group"] = data["id"] // 2
+    return data[rng.random(len(data)) >= absent].reset_index(drop=True)
+
+
+def quietly(function, *args, **kwargs):
+    """Call a function whose warnings are not what the test is about."""
+    with silenced():
+        return function(*args, **kwargs)
