@@ -1,0 +1,74 @@
+"""The lags of the dependent variable in a formula, read as an autoregression."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial.polynomial import polypow
+
+from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.formula import Design
+from paneldyn.formula.operators import involves, undated
+
+
+@dataclass(frozen=True, eq=False)
+class Autoregression:
+    """The weights on y at lags 1, 2, ... are `offset` plus `loadings` times the coefficients.
+
+    So ``D.y ~ L.y`` and ``y ~ L.y`` are the same model, with an offset of 1 and of 0.
+
+    Attributes
+    ----------
+    loadings : ndarray
+        Lags by columns; zero for a column that is not made from the dependent variable.
+    """
+
+    offset: FloatArray
+    loadings: FloatArray
+
+    @property
+    def order(self) -> int:
+        """The longest lag."""
+        return len(self.offset)
+
+    def weights(self, params: FloatArray) -> FloatArray:
+        """Return the weights, as lags by entities, from coefficients by entities."""
+        return self.offset[:, None] + self.loadings @ params
+
+    def unstable(self, params: FloatArray) -> BoolArray:
+        """Say which entities have a root on or outside the unit circle."""
+        weights, found = self.weights(params), np.zeros(params.shape[1], dtype=bool)
+        # Levinson's recursion backwards: stable means that no partial autocorrelation reaches 1.
+        while len(weights):
+            found |= np.abs(weights[-1]) >= 1
+            last, rest = np.where(found, 0.0, weights[-1]), weights[:-1]
+            weights = (rest + last * rest[::-1]) / (1 - last**2)
+        return found
+
+
+def read_autoregression(design: Design, names: Sequence[str]) -> Autoregression | None:
+    """Read the columns `names`; None if the dependent variable enters other than by its lags."""
+    dependent = design.spec.dependents[0].variables[0]
+    code, date = undated(dependent)
+    operators: dict[int, tuple[int, int]] = {}
+    for term in design.spec.regressors:
+        columns = [names.index(name) for name in design.columns[term] if name in names]
+        if not columns or not any(involves(part, dependent) for part in term.variables):
+            continue
+        own_code, lag = undated(term.variables[0])
+        if len(term.variables) > 1 or own_code != code or (lag or 0) <= (date or 0):
+            return None
+        operators[columns[0]] = ((lag or 0) - (date or 0), term.variables[0].diff)
+    lowest = min([dependent.diff, *(diff for _, diff in operators.values())])
+    order = max([dependent.diff, *(lag + diff for lag, diff in operators.values())]) - lowest
+
+    def polynomial(lag: int, diff: int) -> FloatArray:
+        powers = polypow([1.0, -1.0], diff - lowest)
+        return np.pad(powers, (lag, order + 1 - lag - len(powers)))[1:]
+
+    loadings = np.zeros((order, len(names)))
+    for column, operator in operators.items():
+        loadings[:, column] = polynomial(*operator)
+    return Autoregression(-polynomial(0, dependent.diff), loadings)
