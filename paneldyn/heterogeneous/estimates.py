@@ -63,7 +63,7 @@ def entity_residuals(regressions: Regressions, params: FloatArray) -> FloatArray
     """
     x, rows = regressions.x, regressions.rows
     weights = np.zeros(x.shape[1:])
-    weights[np.ix_(regressions.reported, np.flatnonzero(regressions.used))] = params
+    weights[np.array(regressions.reported)[:, None], regressions.used] = params
     resid = regressions.y - np.einsum("tjn,jn->tn", x, weights)
     if regressions.averages:
         resid = partial_out(resid[:, None], x[:, : regressions.n_nuisance], rows)[:, 0]
