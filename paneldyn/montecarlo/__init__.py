@@ -8,13 +8,22 @@ from paneldyn.montecarlo.designs.fixed_effects import (
     HeterogeneousSlopes,
     PredeterminedRegressor,
 )
+from paneldyn.montecarlo.estimators import Estimator
+from paneldyn.montecarlo.replication import printed_values, replicate
+from paneldyn.montecarlo.results import SimulationResults
+from paneldyn.montecarlo.simulation import run
 
 __all__ = [
     "Autoregression",
     "DynamicFactors",
     "EndogenousRegressor",
+    "Estimator",
     "HeterogeneousSlopes",
     "PredeterminedRegressor",
     "SimulationDesign",
+    "SimulationResults",
     "StaticFactors",
+    "printed_values",
+    "replicate",
+    "run",
 ]

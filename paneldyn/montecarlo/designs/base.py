@@ -15,6 +15,12 @@ from paneldyn._typing import FloatArray, Seed
 
 BURN_IN = 50
 
+# Open ranges for the fields of a design.
+ANY = (-np.inf, np.inf)
+STABLE = (-1.0, 1.0)
+POSITIVE = (0.0, np.inf)
+NOT_NEGATIVE = (-np.finfo(float).tiny, np.inf)
+
 
 class SimulationDesign(ABC):
     """A process that generates panels and knows its true parameters.
@@ -26,7 +32,7 @@ class SimulationDesign(ABC):
     >>> from paneldyn import montecarlo as mc
     >>> design = mc.Autoregression(N=3, T=4, alpha1=0.6)
     >>> design.formula, design.params.to_dict(), design.draw(seed=1).shape
-    ('y ~ L.y - 1', {'L.y': 0.6}, (15, 1))
+    ('y ~ L.y', {'L.y': 0.6}, (15, 1))
     """
 
     @property
@@ -38,6 +44,11 @@ class SimulationDesign(ABC):
     @abstractmethod
     def params(self) -> pd.Series:
         """The true coefficients, under the names that the estimators give them."""
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What the summary of a simulation should say about the design."""
+        return ()
 
     @abstractmethod
     def draw(self, seed: Seed = None) -> pd.DataFrame:
@@ -57,10 +68,10 @@ def tidy(grids: Mapping[str, FloatArray], first_date: int = 0) -> pd.DataFrame:
     return pd.DataFrame(rows, index, list(grids))
 
 
-def autoregress(shocks: FloatArray, *coefficients: float) -> FloatArray:
-    """Run an autoregression down the rows of `shocks`, from zero."""
+def autoregress(shocks: FloatArray, *coefficients: float, start: int = 1) -> FloatArray:
+    """Run an autoregression down the rows of `shocks`; those before `start` stay as they are."""
     series = np.array(shocks, dtype=float)
-    for t in range(1, len(series)):
+    for t in range(start, len(series)):
         for lag, coefficient in enumerate(coefficients[:t], 1):
             series[t] += coefficient * series[t - lag]
     return series
@@ -81,14 +92,13 @@ def check_fields(design: Any, **ranges: tuple[float, float]) -> None:
     whole_number("N", design.N)
     whole_number("T", design.T, 2)
     for name, (low, high) in ranges.items():
-        value = getattr(design, name)
-        if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
-            bounds = [f"above {low:g}"] * (low > -np.inf) + [f"below {high:g}"] * (high < np.inf)
-            wanted = "of at least 0" if (low, high) == NOT_NEGATIVE else " and ".join(bounds)
-            raise ValueError(f"{name}={value!r}: give a finite number {wanted}".rstrip() + ".")
+        number_within(name, getattr(design, name), low, high)
 
 
-ANY = (-np.inf, np.inf)
-STABLE = (-1.0, 1.0)
-POSITIVE = (0.0, np.inf)
-NOT_NEGATIVE = (-np.finfo(float).tiny, np.inf)
+def number_within(name: str, value: Any, low: float, high: float) -> float:
+    """Return `value` as a float if it lies strictly between `low` and `high`."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
+        bounds = [f"above {low:g}"] * int(low > -np.inf) + [f"below {high:g}"] * int(high < np.inf)
+        wanted = "of at least 0" if (low, high) == NOT_NEGATIVE else " and ".join(bounds)
+        raise ValueError(f"{name}={value!r}: give a finite number {wanted}".rstrip() + ".")
+    return float(value)

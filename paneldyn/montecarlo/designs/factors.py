@@ -88,7 +88,7 @@ class DynamicFactors(SimulationDesign):
     @property
     def formula(self) -> str:
         """The true model."""
-        return "y ~ L.y + x - 1 | pred(x)"
+        return "y ~ L.y + x | pred(x)"
 
     @property
     def params(self) -> pd.Series:
@@ -137,7 +137,7 @@ class StaticFactors(SimulationDesign):
     Examples
     --------
     >>> StaticFactors(N=300, T=7).formula
-    'y ~ x1 + x2 - 1 | exog(x1 + x2 + f1 + f2)'
+    'y ~ x1 + x2 | exog(x1 + x2 + f1 + f2)'
     """
 
     N: int = 100
@@ -155,7 +155,7 @@ class StaticFactors(SimulationDesign):
     @property
     def formula(self) -> str:
         """The true model, with the chosen set of instruments."""
-        return f"y ~ x1 + x2 - 1 | {_INSTRUMENT_SETS[self.instruments]}"
+        return f"y ~ x1 + x2 | {_INSTRUMENT_SETS[self.instruments]}"
 
     @property
     def params(self) -> pd.Series:

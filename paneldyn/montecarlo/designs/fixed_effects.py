@@ -68,7 +68,7 @@ class Autoregression(SimulationDesign):
     @property
     def formula(self) -> str:
         """The true model."""
-        return "y ~ L.y - 1" if self.alpha2 is None else "y ~ L.y + L2.y - 1"
+        return "y ~ L.y" if self.alpha2 is None else "y ~ L.y + L2.y"
 
     @property
     def params(self) -> pd.Series:
@@ -254,7 +254,7 @@ class EndogenousRegressor(SimulationDesign):
     @property
     def formula(self) -> str:
         """The true model."""
-        return "y ~ L.y + x - 1 | endog(x)"
+        return "y ~ L.y + x | endog(x)"
 
     @property
     def params(self) -> pd.Series:

@@ -1,0 +1,1 @@
+"""The papers' printed tables, and how each of their columns is estimated."""

@@ -1,0 +1,166 @@
+"""The tables of the linear estimators: Hayakawa (2007), and Qi (2017), chapters 2 and 3."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from paneldyn.montecarlo.designs.base import SimulationDesign, tidy
+from paneldyn.montecarlo.designs.fixed_effects import (
+    Autoregression,
+    EndogenousRegressor,
+    PredeterminedRegressor,
+)
+from paneldyn.montecarlo.estimators import Estimator, Fitter
+from paneldyn.montecarlo.papers.base import Paper, Row
+
+QI = "Qi, M. (2017). Essays on dynamic panel data analysis. Dissertation, Hiroshima University"
+
+
+class Hayakawa(Paper):
+    """IV and GMM with instruments in levels and in backward deviations, in an AR(1) and AR(2)."""
+
+    name = "hayakawa2007"
+    citation = (
+        "Hayakawa, K. (2007). A simple efficient instrumental variable estimator in panel AR(p) "
+        "models. Hi-Stat Discussion Paper 213, Hitotsubashi University."
+    )
+    parameters: ClassVar = {"alpha1": "L.y", "alpha2": "L2.y"}
+
+    def replications(self, row: Row) -> int:
+        """Return the paper's number."""
+        return 5000
+
+    def design(self, row: Row) -> SimulationDesign:
+        """Return the autoregression."""
+        alpha2 = None if pd.isna(row["alpha2"]) else row["alpha2"]
+        return Autoregression(N=row["N"], T=row["T"], alpha1=row["alpha1"], alpha2=alpha2)
+
+    def fitter(self, row: Row, design: Autoregression) -> Fitter:
+        """Return one of the four estimators."""
+        model, lags = design.formula, design.params.index
+        # The printed AR(2) column reproduces only without the newest valid lag.
+        all_lags = f"{model} | gmm(y, {1 + len(lags)})"
+        return {
+            "GMM_LEV": Estimator("difference_gmm", all_lags, transform="fod", fit={"steps": 1}),
+            "GMM_BOD": Estimator("dfgmm", model),
+            "IV_LEV": Estimator("dfiv", f"{model} | iv({' + '.join(lags)}, transform=False)"),
+            "IV_BOD": Estimator("dfiv", model),
+        }[row["estimator"]]
+
+
+class QiChapter2(Paper):
+    """The double filter estimators and their rivals, under entity effects and entity trends."""
+
+    name = "qi2017_ch2"
+    citation = f"{QI}, chapter 2."
+    parameters: ClassVar = {"alpha": "L.y", "beta": "x"}
+
+    def replications(self, row: Row) -> int:
+        """Return the thesis's number."""
+        return 2000
+
+    def design(self, row: Row) -> SimulationDesign:
+        """Return the design that gives the tables, in which x is strictly exogenous."""
+        fields = ("N", "T", "alpha", "beta", "var_eta", "model")
+        return PredeterminedRegressor(**{field: row[field] for field in fields})
+
+    def fitter(self, row: Row, design: PredeterminedRegressor) -> Fitter:
+        """Return one of the seven estimators."""
+        model = design.formula.partition(" |")[0]
+        estimator = {
+            "FE": Estimator("within", model),
+            "IV_LEV": Estimator("dfiv", f"{model} | iv(L.y + x, transform=False)"),
+            "GMM_LEV1": Estimator("dfgmm", f"{model} | gmm(L.y + x, 1, 1)"),
+            "GMM_LEV3": Estimator("dfgmm", f"{model} | gmm(L.y + x, 1, 3)"),
+            "IV_BOD": Estimator("dfiv", model),
+            "GMM_BOD1": Estimator("dfgmm", model),
+            "GMM_BOD3": Estimator("dfgmm", model, depth=3),
+        }[row["estimator"]]
+        return partial(_without_initial_x, estimator) if "LEV3" in row["estimator"] else estimator
+
+
+def _without_initial_x(estimator: Estimator, data: pd.DataFrame) -> Any:
+    """Fit without x at date 0, since the thesis takes instruments from the estimation rows."""
+    return estimator(data.assign(x=data["x"].where(data.index.get_level_values("time") > 0)))
+
+
+# For each of chapter 3's estimators, less any star: the function, and its filters.
+_CHAPTER_3: dict[str, tuple[str, dict[str, Any]]] = {
+    "DIF": ("difference_gmm", {}),
+    "FOD": ("difference_gmm", {"transform": "fod"}),
+    "LEV": ("level_gmm", {}),
+    "FRE": ("level_gmm", {"levels": "fre"}),
+    "SYS(DIF&LEV)": ("system_gmm", {}),
+    "SYS(FOD&LEV)": ("system_gmm", {"transform": "fod"}),
+    "SYS(FOD&FRE)": ("forward_system_gmm", {}),
+}
+
+
+class QiChapter3(Paper):
+    """Difference, level and system GMM, with and without forward filters."""
+
+    name = "qi2017_ch3"
+    citation = f"{QI}, chapter 3."
+    parameters: ClassVar = {"alpha": "L.y", "beta": "x"}
+
+    def replications(self, row: Row) -> int:
+        """Return the thesis's number. For Tables 3.4 to 3.6 it gives none, and 1,000 is assumed."""
+        return 5000 if pd.isna(row["vr"]) else 1000
+
+    def design(self, row: Row) -> SimulationDesign:
+        """Return the AR(1) of Tables 3.1 to 3.3, or the design with an endogenous x."""
+        size = {"N": row["N"], "T": row["T"]}
+        if pd.isna(row["vr"]):
+            return Autoregression(alpha1=row["alpha"], var_eta=row["var_eta"], **size)
+        return EndogenousRegressor(alpha=row["alpha"], vr=row["vr"], **size)
+
+    def fit_label(self, row: Row) -> str:
+        """Tell the fits on one row of the equations from that on all."""
+        return f"{row['estimator']}, period {row['period']}"
+
+    def fitter(self, row: Row, design: Autoregression | EndogenousRegressor) -> Fitter:
+        """Return an estimator. A star in its name means that FRE uses the true variances."""
+        name = row["estimator"]
+        function, options = _CHAPTER_3[name.replace("*", "")]
+        takes_h = "FRE" not in name
+        if isinstance(design, EndogenousRegressor):
+            known = {"sigma": design.sigma} if "*" in name else {}
+            fit = {"h": 2} if takes_h else {}
+            formula = "y ~ L.y + x - 1 | endog(x)"
+            return Estimator(function, formula, fit=fit, depth=3, **options, **known)
+
+        options = options | ({"variance_ratio": design.var_eta} if "*" in name else {})
+        fit = {"steps": 1, "h": 1} if takes_h else {"steps": 1}
+        equations = {"difference_gmm": ["diff"], "level_gmm": ["level"]}.get(
+            function, ["diff", "level"]
+        )
+        if row["period"] == "all":
+            # The tables reproduce with all lags in every block, the systems' level block too.
+            terms = [f"gmm(y, {1 + (eq == 'diff')}, eq='{eq}')" for eq in equations]
+            return Estimator(function, f"y ~ L.y - 1 | {' + '.join(terms)}", fit=fit, **options)
+        period = int(row["period"])
+        names = {eq: " + ".join(f"{eq}{j}" for j in range(period)) for eq in equations}
+        terms = [f"iv({names[eq]}, eq='{eq}', transform=False)" for eq in equations]
+        formula = f"y ~ L.y - 1 | {' + '.join(terms)}"
+        estimator = Estimator(function, formula, fit=fit, auto_instruments=False, **options)
+        return partial(_on_one_row, estimator, design, period, period + ("FOD" not in name))
+
+
+def _on_one_row(
+    estimator: Estimator, design: Autoregression, period: int, date: int, data: pd.DataFrame
+) -> Any:
+    """Fit by 2SLS on one row of each equation, through instruments that are zero elsewhere.
+
+    The transformed equation's row is dated `date`, and the level equation's ``period + 1``.
+    """
+    y = data["y"].to_numpy().reshape(design.N, -1).T
+    at = np.eye(len(y))[:, :, None]
+    grids = {"y": y}
+    for j in range(period):
+        grids[f"diff{j}"] = at[date] * y[j]
+        grids[f"level{j}"] = at[period + 1] * (y[j + 1] - y[j])
+    return estimator(tidy(grids))
