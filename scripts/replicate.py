@@ -35,10 +35,8 @@ def simulate(paper, scale, jobs):
 def report(paper, found):
     for table, rows in found.groupby("table"):
         reps = " or ".join(f"{n:,}" for n in (rows["fits"] + rows["failed"]).unique())
-        agree = rows["agree"]
-        print(
-            f"| `{paper}` | {table} | {reps} | {agree.sum():,} of {len(rows):,} | {agree.mean():.1%} |"
-        )
+        count, share = f"{rows['agree'].sum():,} of {len(rows):,}", rows["agree"].mean()
+        print(f"| `{paper}` | {table} | {reps} | {count} | {share:.1%} |")
 
 
 def main():

@@ -1,6 +1,8 @@
 """Simulate the estimators: on the papers' designs, or on data like your own."""
 
+from paneldyn.montecarlo.calibration import calibrate
 from paneldyn.montecarlo.designs.base import SimulationDesign
+from paneldyn.montecarlo.designs.calibrated import CalibratedDesign
 from paneldyn.montecarlo.designs.factors import DynamicFactors, StaticFactors
 from paneldyn.montecarlo.designs.fixed_effects import (
     Autoregression,
@@ -15,6 +17,7 @@ from paneldyn.montecarlo.simulation import run
 
 __all__ = [
     "Autoregression",
+    "CalibratedDesign",
     "DynamicFactors",
     "EndogenousRegressor",
     "Estimator",
@@ -23,6 +26,7 @@ __all__ = [
     "SimulationDesign",
     "SimulationResults",
     "StaticFactors",
+    "calibrate",
     "printed_values",
     "replicate",
     "run",
