@@ -5,7 +5,7 @@ from typing import Any
 
 __version__ = "0.1.0"
 
-_MODULES = ("datasets", "errors", "filters", "montecarlo")
+_MODULES = ("datasets", "errors", "filters", "montecarlo", "plots")
 _HOMES = {
     "models.within": ("Within", "within"),
     "models.double_filter": ("DFIV", "DFGMM", "dfiv", "dfgmm"),

@@ -1,4 +1,4 @@
-"""Inverses and rank decisions that do not depend on the units of the data."""
+"""Products, and inverses and rank decisions that do not depend on the units of the data."""
 
 from __future__ import annotations
 
@@ -13,6 +13,17 @@ from paneldyn._typing import FloatArray
 COLLINEAR = 1e-11
 # A filter has removed a variable if what is left is below this share of its largest value.
 VANISHED = 1e-12
+_FEW_LINES = 5
+
+
+def inner(left: FloatArray, right: FloatArray) -> FloatArray:
+    """Multiply each line of `left` by each of `right`, summing along the long last axis."""
+    # With a few lines on one side, matrix-vector products are twice as fast as one of matrices.
+    if left.shape[-2] <= min(_FEW_LINES, right.shape[-2]):
+        return (right[..., None, :, :] @ left[..., None])[..., 0]
+    if right.shape[-2] <= _FEW_LINES:
+        return inner(right, left).swapaxes(-1, -2)
+    return left @ right.swapaxes(-1, -2)
 
 
 def inverse_root(matrix: FloatArray, reference: FloatArray | None = None) -> FloatArray:

@@ -162,6 +162,9 @@ class Dense:
             series = entity_series(rows, self.n_dates, names)
             self.entities.append(entity_matrices(series, regressors, groups, equations, transform))
             self.entities[-1].cluster = rows[clusters][0]
+        self.condition = np.inf
+        if not any(e.used[DIFF].any() for e in self.entities):
+            return
         self.all_z = np.vstack([e.z for e in self.entities])
         self.origin, self.kept = np.array(self.entities[0].origin), independent(self.all_z)
         for e in self.entities:
@@ -176,8 +179,6 @@ class Dense:
         zw = self.cross_products.sum(axis=0)
         self.zy, self.zx = zw[:, 0], zw[:, 1:]
         self.condition = max(np.linalg.cond(self.gram), np.linalg.cond(self.zx.T @ self.zx))
-        if not any(e.used[DIFF].any() for e in self.entities):
-            self.condition = np.inf
         if self.condition < 1e8:
             self.first = self.solve(self.gram)
             self.condition = max(self.condition, np.linalg.cond(self.scores(self.first.b)))

@@ -17,19 +17,25 @@ def zero_filled(values: FloatArray, known: BoolArray) -> FloatArray:
     return np.where(known[:, None], values, 0.0)
 
 
+def clear_rows(values: FloatArray, kept: BoolArray) -> None:
+    """Zero the rows of finite `values` that are not `kept`, in place."""
+    for date in np.flatnonzero(~kept.all(axis=1)):
+        values[date] *= kept[date].astype(float)
+
+
 def differences(
-    values: FloatArray, known: BoolArray, order: int = 1
+    values: FloatArray, known: BoolArray, order: int = 1, out: FloatArray | None = None
 ) -> tuple[FloatArray, BoolArray]:
     """Difference `order` times. A gap is never bridged."""
-    for _ in range(order):
-        kept = np.zeros_like(known)
-        np.logical_and(known[1:], known[:-1], out=kept[1:])
-        changes = np.empty_like(values)
-        changes[0] = 0.0
-        np.subtract(values[1:], values[:-1], out=changes[1:])
-        changes *= kept[:, None].astype(float)
-        values, known = changes, kept
-    return values, known
+    if order > 1:
+        values, known = differences(values, known, order - 1)
+    kept = np.zeros_like(known)
+    np.logical_and(known[1:], known[:-1], out=kept[1:])
+    changes = np.empty_like(values) if out is None else out
+    changes[0] = 0.0
+    np.subtract(values[1:], values[:-1], out=changes[1:])
+    clear_rows(changes, kept)
+    return changes, kept
 
 
 def backward(values: FloatArray, known: BoolArray, order: int = 1) -> tuple[FloatArray, BoolArray]:
@@ -37,30 +43,42 @@ def backward(values: FloatArray, known: BoolArray, order: int = 1) -> tuple[Floa
 
     The prediction is their mean, or their line in calendar time (Qi 2017, equations 2.7 and 2.13).
     """
-    weight = known.astype(float)
-    count = _sum_before(weight)
-    kept = known & (count >= order)
-    count = np.maximum(count, 1.0)
-    # Measuring from the entity's first value removes a constant exactly, and saves digits.
-    first = np.take_along_axis(values, known.argmax(axis=0)[None, None], axis=0)
-    values = (values - first) * weight[:, None]
-    mean = _sum_before(values) / count[:, None]
-    errors, variance = values - mean, 1.0 + 1.0 / count
-    if order == 2:
-        dates = (np.arange(len(known))[:, None] - known.argmax(axis=0)) * weight
-        centre = _sum_before(dates) / count
-        spread = np.where(kept, _sum_before(dates**2) - count * centre**2, 1.0)
-        comoment = _sum_before(values * dates[:, None]) - mean * (count * centre)[:, None]
-        errors -= comoment * ((dates - centre) / spread)[:, None]
-        variance += (dates - centre) ** 2 / spread
-    errors *= (kept / np.sqrt(variance))[:, None]
-    return errors, kept
+    return _deviations(values, known, order, slice(None))
 
 
 def forward(values: FloatArray, known: BoolArray, order: int = 1) -> tuple[FloatArray, BoolArray]:
     """Return the standardised errors of predicting each row from the entity's later rows."""
-    errors, kept = backward(values[::-1], known[::-1], order)
-    return errors[::-1], kept[::-1]
+    return _deviations(values, known, order, slice(None, None, -1))
+
+
+def _deviations(
+    values: FloatArray, known: BoolArray, order: int, direction: slice
+) -> tuple[FloatArray, BoolArray]:
+    """Run through the dates with Welford's updates, which remove a constant exactly."""
+    errors = np.empty(values.shape)
+    weight = known[direction].astype(float)
+    count = _sum_before(weight)
+    kept = known[direction] & (count >= order)
+    gain = weight / (count + 1.0)
+    precision = count * gain  # the inverse variance of the error in predicting by the mean
+    if order == 2:
+        dates = np.arange(len(known))[:, None]
+        distance = dates - _sum_before(dates * weight) / np.maximum(count, 1.0)
+        pull = precision * distance
+        lever = kept * distance / np.where(kept, _sum_before(pull * distance), 1.0)
+        precision = kept * precision / (1.0 + pull * lever)
+        comoment = np.zeros(values.shape[1:])
+    scale, mean = np.sqrt(precision), np.zeros(values.shape[1:])
+    for date, (value, error) in enumerate(zip(values[direction], errors[direction], strict=True)):
+        change = value - mean
+        if order == 2:
+            np.multiply(change - comoment * lever[date], scale[date], out=error)
+            comoment += change * pull[date]
+        else:
+            np.multiply(change, scale[date], out=error)
+        change *= gain[date]
+        mean += change
+    return errors, kept[direction]
 
 
 def _sum_before(values: FloatArray) -> FloatArray:

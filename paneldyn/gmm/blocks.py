@@ -9,15 +9,16 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
+from paneldyn._threads import in_threads
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.formula import Design
 
 Sums = TypeVar("Sums", bound=tuple)
 
 # Blocks are sized to stay in the processor's cache, and kept between passes if all are small.
-_BLOCK_VALUES = 2**19
+_BLOCK_VALUES = 2**20
 _FEWEST_ENTITIES = 128
-_KEPT_VALUES = 2**23
+_KEPT_VALUES = 2**22
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,19 +101,27 @@ class EntityBlocks:
             self._starts = np.unique(clusters[self._order], return_index=True)[1]
             edges = np.unique(self._starts[np.searchsorted(self._starts, edges, "right") - 1])
         self._spans = list(pairwise([*edges, n_entities]))
-        is_small = n_entities * values_per_entity <= _KEPT_VALUES
-        self._kept = [self._block(*span) for span in self._spans] if is_small else None
+        self._is_small = n_entities * values_per_entity <= _KEPT_VALUES
+        self._kept: dict[int, Any] = {}
 
     def total(self, function: Callable[[Any], Sums]) -> Sums:
         """Add up, item by item, the tuples that `function` gives for the blocks."""
-        return add_up(map(function, self))
+        if len(self._spans) == 1:
+            return function(self._at(0))
+        return add_up(in_threads(lambda n: function(self._at(n)), range(len(self._spans))))
 
     def prepared(self, prepare: Callable[[Block], Any], values_per_entity: int) -> EntityBlocks:
         """Return the same entities, with `prepare` applied to each block before any function."""
         return EntityBlocks(self._design, self._clusters, prepare, values_per_entity)
 
     def __iter__(self) -> Iterator[Any]:
-        return iter(self._kept or (self._block(*span) for span in self._spans))
+        return map(self._at, range(len(self._spans)))
+
+    def _at(self, number: int) -> Any:
+        if number in self._kept:
+            return self._kept[number]
+        block = self._block(*self._spans[number])
+        return self._kept.setdefault(number, block) if self._is_small else block
 
     def _block(self, start: int, stop: int) -> Any:
         entities: slice | IntArray = slice(start, stop)

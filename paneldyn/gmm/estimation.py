@@ -221,9 +221,9 @@ def _weight_change(
     """Return minus the derivative of S times `direction`: moments by equations by columns."""
     block, count = rows.block, len(weights)
     scores = rows.moments(weights @ rows.values)
-    along = block.spread(block.pool(direction.ravel() @ scores))
-    tilt = np.einsum("rmn,rcn->mcn", rows.combine(direction), rows.values)
-    change = scores @ block.spread(block.pool(tilt)).reshape(-1, rows.n_entities).T
+    tilt = block.spread(block.pool(np.einsum("rmn,rcn->mcn", rows.combine(direction), rows.values)))
+    along = np.einsum("mc,mcn->n", weights, tilt)
+    change = scores @ tilt.reshape(-1, rows.n_entities).T
     change = change.reshape(count, rows.layout.size, count, -1)
     change[range(count), :, range(count)] += rows.cross(rows.values * along)
     return (change.reshape(len(scores), count, -1),)

@@ -11,7 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from paneldyn._linalg import inner
 from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.filters.deviations import clear_rows
 from paneldyn.gmm.blocks import Block
 from paneldyn.gmm.equations import Equations
 from paneldyn.gmm.limits import require_memory
@@ -138,7 +140,8 @@ class _Reach:
 
 def _pool(equations: Equations, sources: Sequence[tuple[str, Form, int]]) -> FloatArray:
     n_dates = equations.n_dates
-    pool = np.zeros((len(sources) * n_dates + 1, equations.n_entities))
+    pool = np.empty((len(sources) * n_dates + 1, equations.n_entities))
+    pool[-1] = 0.0
     for number, source in enumerate(sources):
         equations.write_series(*source, pool[number * n_dates : (number + 1) * n_dates])
     return pool
@@ -158,19 +161,18 @@ class Instrumented(Equations):
 
     def blank_unused_rows(self) -> None:
         """Zero Z itself in the unused rows, which only its products with itself need."""
-        used = self.used.astype(float)
-        self.shared *= used[:, None]
+        clear_rows(self.shared, self.used)
         is_full = np.all(self.used, axis=1)
         for row, span in self.layout.spans:
             if not is_full[row]:
-                self.own[span] *= used[row]
+                self.own[span] *= self.used[row].astype(float)
 
     def cross(self, values: FloatArray) -> FloatArray:
         """Return Z'V, summed over the entities."""
         product = np.empty((self.layout.size, values.shape[1]))
         for row, span in self.layout.spans:
-            np.matmul(self.own[span], values[row].T, out=product[span])
-        product[len(self.own) :] = (self.shared @ values.swapaxes(1, 2)).sum(axis=0)
+            product[span] = inner(self.own[span], values[row])
+        product[len(self.own) :] = inner(self.shared, values).sum(axis=0)
         return product
 
     def moments(self, errors: FloatArray) -> FloatArray:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from paneldyn._linalg import COLLINEAR, VANISHED, inverse_root
+from paneldyn._linalg import COLLINEAR, VANISHED, inner, inverse_root
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.gmm.blocks import Block, Blocks
 from paneldyn.gmm.layout import Instrumented, Layout
@@ -182,7 +182,7 @@ def _cross_products(h: FloatArray | None, in_blocks: bool, rows: Instrumented) -
         own_gram = own @ own.T  # H weighs its entries once, after the sum
         if h is None:
             own_gram *= rows.layout.own_rows == rows.layout.own_rows[:, None]
-    by_row = rows.values @ rows.values.swapaxes(1, 2)
+    by_row = inner(rows.values, rows.values)
     counted = np.any(rows.used[-rows.n_dates :], axis=0)
     instrumented = rows.sample(scheme.required[scheme.n_equations - 1])[1]
     return CrossProducts(

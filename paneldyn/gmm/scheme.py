@@ -114,6 +114,11 @@ class Scheme:
         return tuple(dict.fromkeys(found))
 
     @cached_property
+    def filtered(self) -> tuple[str, ...]:
+        """The columns, then the other variables that are filtered as they are."""
+        return tuple(dict.fromkeys(self.columns + self.needed(("filtered",))))
+
+    @cached_property
     def required(self) -> tuple[frozenset[str], frozenset[str]]:
         """The variables that a row must have before it enters the filter of each equation."""
         own = frozenset(self.columns)

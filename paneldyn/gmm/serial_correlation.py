@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from paneldyn._linalg import inner
 from paneldyn._typing import FloatArray
 from paneldyn.gmm.estimation import Estimation, Steps
 from paneldyn.gmm.layout import Instrumented
@@ -75,7 +76,7 @@ def _sums(
     residuals = (weights @ differenced)[:, 0]
     lagged = np.stack([shift(residuals, order, 0.0) for order in orders], axis=1)
     products = block.pool(np.einsum("ton,tn->on", lagged, residuals))
-    slopes = (lagged @ differenced.swapaxes(1, 2)).sum(axis=0)
+    slopes = inner(lagged, differenced).sum(axis=0)
     if classical is None:
         squares = np.sum(products**2, axis=1)
         scores = rows.cross((weights @ rows.values) * block.spread(products))

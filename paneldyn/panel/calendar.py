@@ -12,6 +12,7 @@ import pandas as pd
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.errors import PanelDataError, listing
 from paneldyn.panel.date_labels import parse_frequency, parse_labels, parse_packed
+from paneldyn.panel.frame import factorize
 
 Frequency: TypeAlias = int | float | str | None
 
@@ -47,7 +48,7 @@ class Calendar:
     def read(cls, times: pd.Series, freq: Frequency = None) -> tuple[Calendar, IntArray]:
         """Find the calendar of `times`, and the position of each row on it (-1 if missing)."""
         name = str(times.name)
-        codes, values = pd.factorize(times)
+        codes, values = factorize(times)
         if not len(values):
             raise PanelDataError(f"The time column {name!r} has no values.")
         try:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from paneldyn._typing import FloatArray
+from paneldyn._typing import FloatArray, IntArray
 from paneldyn.errors import PanelDataError, listing
 
 _NUMBER_LIKE = re.compile(r"[-+\u2212(]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%)$€£]?")
@@ -95,6 +95,22 @@ def panel_keys(
         values = frame.index.get_level_values(1 - level if is_taken else level)
         keys.append(pd.Series(values.array, name=role if values.name is None else values.name))
     return keys[0], keys[1]
+
+
+def factorize(values: pd.Series) -> tuple[IntArray, pd.Index]:
+    """Code the distinct values from 0, and the missing ones as -1."""
+    if not (isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values)):
+        return pd.factorize(values)
+    numbers = values.to_numpy()
+    lowest, highest = int(numbers.min()), int(numbers.max())
+    if highest - lowest > 2 * len(numbers):
+        return pd.factorize(values)
+    # Whole numbers in a narrow range need no hashing.
+    offsets = np.subtract(numbers, lowest, dtype=np.intp)
+    seen = np.zeros(highest - lowest + 1, dtype=bool)
+    seen[offsets] = True
+    labels = pd.Index((np.flatnonzero(seen) + lowest).astype(numbers.dtype))
+    return offsets if seen.all() else (np.cumsum(seen) - 1)[offsets], labels
 
 
 def as_numbers(values: pd.Series) -> FloatArray | None:

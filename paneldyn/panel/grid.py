@@ -12,7 +12,7 @@ import pandas as pd
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.errors import PanelDataError, listing
 from paneldyn.panel.calendar import Calendar, Frequency
-from paneldyn.panel.frame import panel_keys
+from paneldyn.panel.frame import factorize, panel_keys
 
 # A grid is refused if it is this large and no more than one cell in so many holds a row.
 _SPARSE_CELLS, _SPARSE_RATIO = 10**8, 50
@@ -161,7 +161,7 @@ def shift(grid: np.ndarray, lag: int, fill: Any = np.nan) -> np.ndarray:
 
 
 def _factorize(values: pd.Series) -> tuple[IntArray, pd.Index]:
-    codes, labels = pd.factorize(values)
+    codes, labels = factorize(values)
     labels = pd.Index(labels, name=values.name, tupleize_cols=False)
     if isinstance(labels, pd.CategoricalIndex):
         labels = labels.categories[labels.codes].rename(values.name)
