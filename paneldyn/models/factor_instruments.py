@@ -1,0 +1,80 @@
+"""Read a formula's instruments as the dates at which each is valid in the level equation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+from paneldyn.errors import FormulaError
+from paneldyn.formula import Design, InstrumentTerm
+from paneldyn.formula.operators import involves
+
+Depth: TypeAlias = int | Literal["all"] | None
+
+
+@dataclass(frozen=True)
+class DatedInstrument:
+    """A column that is uncorrelated with the error `first` or more dates later.
+
+    Attributes
+    ----------
+    first : int or None
+        None if the column is strictly exogenous.
+    depth : int or None
+        The number of dates to use, if the formula states it.
+    """
+
+    column: str
+    kind: str
+    first: int | None
+    depth: int | None = None
+
+    def lags(self, depth: int | None) -> str:
+        """Describe the lags in use, at a `depth` of None for all."""
+        if self.first is None:
+            return "all dates"
+        if depth is None:
+            return f"{self.first} and up"
+        return f"{self.first} to {self.first + depth - 1}" if depth > 1 else str(self.first)
+
+
+def dated_instruments(
+    design: Design, terms: Sequence[InstrumentTerm], in_levels: bool
+) -> list[DatedInstrument]:
+    """Translate the terms, for moments that are `in_levels` or else quasi-differenced."""
+    return list(dict.fromkeys(i for item in terms for i in _translate(design, item, in_levels)))
+
+
+def with_predetermined_lags(
+    design: Design, terms: Sequence[InstrumentTerm]
+) -> list[InstrumentTerm]:
+    """Make the terms that are built from the dependent variable predetermined."""
+    dependent = design.spec.dependents[0].variables[0]
+    return [
+        replace(item, kind="pred", group=f"pred({item.term})")
+        if any(involves(variable, dependent) for variable in item.term.variables)
+        else item
+        for item in terms
+    ]
+
+
+def _translate(design: Design, item: InstrumentTerm, in_levels: bool) -> Iterator[DatedInstrument]:
+    is_lagged = any(variable.lag for variable in item.term.variables)
+    if item.backward or item.collapse or item.eq != "both" or not item.transform:
+        raise FormulaError(
+            f"{item.group} does not apply to a factor model, which has one equation and needs "
+            "each date of an instrument apart. Write exog(x), pred(x, depth) or endog(x, depth)."
+        )
+    if item.kind == "iv" and is_lagged and item.term not in design.spec.regressors:
+        raise FormulaError(
+            f"In a factor model {item.group} would use {item.term} at every date, later ones too. "
+            f"If that is meant, write exog({item.term}); if not, pred({item.term})."
+        )
+    first, depth = {"pred": 0, "endog": 1}.get(item.kind), item.depth
+    if item.kind == "gmm":
+        # xtabond2 dates a difference by its later error. In levels the same differences take one
+        # more date of the instrument.
+        first = item.first - 1
+        depth = None if item.last is None else item.last - first + in_levels
+    return (DatedInstrument(name, item.kind, first, depth) for name in design.columns[item.term])
