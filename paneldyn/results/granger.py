@@ -1,0 +1,122 @@
+"""The outcomes of Granger tests."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from paneldyn.inference import HypothesisTest
+from paneldyn.panel import Sample
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class GrangerTest(HypothesisTest):
+    """A Granger test in one equation of a VAR on series, with the size of the effect.
+
+    Attributes
+    ----------
+    r2_gain : float
+        The equation's R-squared less that without the lags of the cause.
+    partial_r2 : float
+        The share of the residual sum of squares without those lags that they explain.
+    """
+
+    r2_gain: float
+    partial_r2: float
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class PanelGrangerTest(HypothesisTest):
+    """A Granger test on a panel whose coefficients differ between entities.
+
+    Attributes
+    ----------
+    sample : Sample
+        The rows given, used and lost.
+    bootstrap_stats : Series or None
+        The statistic in each draw, if `pvalue` is from a bootstrap.
+    """
+
+    lags: int
+    sample: Sample
+    bootstrap_stats: pd.Series | None = None
+
+    @property
+    def nobs(self) -> int:
+        """The rows of all entities' regressions."""
+        return self.sample.used
+
+    @property
+    def n_entities(self) -> int:
+        """The entities in the test."""
+        return self.sample.entities_used
+
+    @property
+    def asymptotic_pvalue(self) -> float:
+        """The p-value without the bootstrap, which assumes independent entities."""
+        if self.df is None:
+            return HypothesisTest.normal(self.name, self.null, self.stat).pvalue
+        return HypothesisTest.chi2(self.name, self.null, self.stat, self.df).pvalue
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class DumitrescuHurlinTest(PanelGrangerTest):
+    """The outcome of `dumitrescu_hurlin`; `stat` is Z-tilde.
+
+    Attributes
+    ----------
+    zbar : float
+        The statistic for many dates, which rejects too often with few.
+    individual : DataFrame
+        Each entity's `wald` statistic, its `df`, the `pvalue` of its F test, and its `nobs`.
+    """
+
+    zbar: float
+    individual: pd.DataFrame
+
+    @property
+    def wbar(self) -> float:
+        """The mean of the entities' Wald statistics."""
+        return float(self.individual["wald"].mean())
+
+    @property
+    def zbar_pvalue(self) -> float:
+        """The two-sided normal p-value of `zbar`."""
+        return HypothesisTest.normal(self.name, self.null, self.zbar).pvalue
+
+    def __repr__(self) -> str:
+        others = f"W-bar = {self.wbar:.3f} and Z-bar = {self.zbar:.3f}"
+        lines = [super().__repr__(), f"{others}, from {self.n_entities:,} entities"]
+        if self.stat < 0 and self.bootstrap_stats is None:
+            lines.append("The statistic is negative, which is no evidence of causality at all.")
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class JuodisKaraviasSarafidisTest(PanelGrangerTest):
+    """The outcome of `juodis_karavias_sarafidis`; `stat` is the Wald statistic.
+
+    Attributes
+    ----------
+    params, pooled_params : Series
+        The pooled coefficients of the causes' lags, after and before the half-panel jackknife.
+    cov : DataFrame
+        Their covariance, which assumes independent entities also after a bootstrap.
+    bic : float
+        The criterion in the form of Stata's xtgrangert. Its sample changes with the lags, so its
+        ranking of them depends on the units of the effect.
+    """
+
+    params: pd.Series
+    cov: pd.DataFrame
+    pooled_params: pd.Series
+    bic: float
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors of `params`."""
+        return pd.Series(np.sqrt(np.diag(self.cov)), self.params.index)
+
+    std_errors = bse

@@ -1,0 +1,74 @@
+"""The covariance of a VAR's shocks, and its sampling variance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from paneldyn._linalg import COLLINEAR, independent_columns
+from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.errors import IdentificationError, listing
+from paneldyn.panel.grid import shift
+
+
+def require_own_shocks(sigma: FloatArray, variances: FloatArray, names: Sequence[str]) -> None:
+    """Raise unless each variable has an error of its own; `variances` are the variables'."""
+    noisy = np.flatnonzero(np.diag(sigma) > COLLINEAR * variances).tolist()
+    kept = independent_columns(sigma, noisy)
+    if exact := [name for j, name in enumerate(names) if j not in kept]:
+        raise IdentificationError(
+            f"{listing(exact)} is collinear: it follows exactly from the other variables, the "
+            "lags and the exogenous terms, so it has no shock of its own. Take it out of the "
+            "system; a trend or a dummy belongs on the right of the formula."
+        )
+
+
+def less_fixed_effects(errors: FloatArray, used: BoolArray, by_spell: bool) -> FloatArray:
+    """Remove each entity's mean from errors of dates by equations by entities, zero if not `used`.
+
+    With `by_spell`, each run of consecutive dates has its own mean. First differences say nothing
+    about the step across a gap, which may hold a time effect.
+    """
+    groups = np.broadcast_to(np.arange(used.shape[1]), used.shape)
+    if by_spell:
+        starts = used & ~shift(used, 1, False)
+        groups = starts.ravel("F").cumsum().reshape(used.shape, order="F")
+    groups = groups[used]
+    counts = np.maximum(np.bincount(groups), 1)
+    centred = np.zeros_like(errors)
+    for j in range(errors.shape[1]):
+        values = errors[:, j][used]
+        centred[:, j][used] = values - (np.bincount(groups, values) / counts)[groups]
+    return centred
+
+
+def normal_variance(sigma: FloatArray, nobs: int) -> FloatArray:
+    """Return the covariance of the flattened estimate of `sigma`, for normal shocks."""
+    pairs = np.einsum("ac,bd->abcd", sigma, sigma)
+    return (pairs + pairs.swapaxes(2, 3)).reshape(sigma.size, -1) / nobs
+
+
+def robust_variance(
+    errors: FloatArray, counts: IntArray, clusters: IntArray | None = None
+) -> FloatArray:
+    """Return the same for any shocks that are independent between entities, or `clusters`.
+
+    `errors` are dates by equations by entities, and `counts` each entity's degrees of freedom.
+    """
+    products = np.einsum("tan,tbn->abn", errors, errors).reshape(-1, len(counts))
+    scores = (products - np.outer(products.sum(axis=1), counts / counts.sum())) / counts.sum()
+    if clusters is not None:
+        scores = np.array([np.bincount(clusters + 1, row) for row in scores])  # -1 is no cluster
+    return scores @ scores.T
+
+
+def sigma_slopes(errors: FloatArray, lagged: FloatArray) -> FloatArray:
+    """Return the derivative of the errors' flattened cross products by `System.coefs`.
+
+    Both arguments are dates by columns by entities, and `errors` have their means removed.
+    """
+    count = errors.shape[1]
+    cross = (lagged @ errors.swapaxes(1, 2)).sum(axis=0).reshape(-1, count, count)
+    half = np.einsum("ae,lvb->ablev", np.eye(count), cross)
+    return -(half + half.swapaxes(0, 1)).reshape(count**2, -1)

@@ -1,0 +1,109 @@
+"""An estimated VAR as a dynamic system: its roots, responses and variance shares.
+
+References
+----------
+Lütkepohl, H. (2005). New Introduction to Multiple Time Series Analysis, sections 2.3 and 3.7.
+
+Pesaran, M. H. and Y. Shin (1998). Generalized impulse response analysis in linear multivariate
+models. Economics Letters 58, 17-29.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from paneldyn._linalg import COLLINEAR
+from paneldyn._typing import FloatArray
+
+_STEP = 1e-4  # of a standard error
+
+
+@dataclass(frozen=True, eq=False)
+class System:
+    """The part of a VAR that carries shocks forward.
+
+    Attributes
+    ----------
+    coefs : ndarray
+        Lags by equations by variables.
+    sigma : ndarray
+        The covariance of the shocks.
+    """
+
+    coefs: FloatArray
+    sigma: FloatArray
+
+    @classmethod
+    def of(cls, lag_params: FloatArray, sigma: FloatArray) -> System:
+        """Make the system from the lags' rows of `params`, which run lag by lag."""
+        return cls(by_lag(lag_params), sigma)
+
+    def eigenvalues(self) -> np.ndarray:
+        """Return those of the companion matrix, largest modulus first."""
+        from statsmodels.tsa.vector_ar.util import comp_matrix
+
+        scale = np.sqrt(np.diag(self.sigma))
+        values = np.linalg.eigvals(comp_matrix(self.coefs * scale / scale[:, None]))
+        return values[np.lexsort((-values.imag, -np.abs(values)))]
+
+    def moving_average(self, periods: int) -> FloatArray:
+        """Return the responses to unit errors: horizons 0 to `periods` by responses by shocks."""
+        from statsmodels.tsa.vector_ar.var_model import ma_rep
+
+        return ma_rep(self.coefs, periods)
+
+    def impact(self, kind: str, order: Sequence[int]) -> FloatArray:
+        """Return the errors that each shock causes at once, in columns."""
+        if kind == "plain":
+            return np.eye(len(self.sigma))
+        if kind == "generalised":
+            return self.sigma / np.sqrt(np.diag(self.sigma))
+        ordered, impact = np.ix_(order, order), np.empty_like(self.sigma)
+        impact[ordered] = np.linalg.cholesky(self.sigma[ordered])
+        return impact
+
+    def responses(
+        self, periods: int, kind: str, order: Sequence[int], cumulative: bool = False
+    ) -> FloatArray:
+        """Return horizons 0 to `periods` by responses by shocks."""
+        responses = self.moving_average(periods) @ self.impact(kind, order)
+        return responses.cumsum(axis=0) if cumulative else responses
+
+    def variance_shares(self, periods: int, kind: str, order: Sequence[int]) -> FloatArray:
+        """Return horizons 1 to `periods` by variables by shocks; each variable's add up to 1."""
+        parts = (self.responses(periods - 1, kind, order) ** 2).cumsum(axis=0)
+        return parts / parts.sum(axis=2, keepdims=True)
+
+    def moved(self, change: FloatArray) -> System:
+        """Add a vector that lists `coefs`, then `sigma`."""
+        coefs, sigma = np.split(change, [self.coefs.size])
+        return System(
+            self.coefs + coefs.reshape(self.coefs.shape),
+            self.sigma + sigma.reshape(self.sigma.shape),
+        )
+
+
+def by_lag(lag_rows: np.ndarray) -> np.ndarray:
+    """Rearrange (lag, variable) rows by equations into lags by equations by variables."""
+    count = lag_rows.shape[1]
+    return lag_rows.reshape(-1, count, count).swapaxes(1, 2)
+
+
+def delta_errors(
+    statistic: Callable[[System], FloatArray], system: System, covariance: FloatArray
+) -> FloatArray:
+    """Return the standard errors of `statistic`, given the covariance of `coefs` and `sigma`.
+
+    Central differences are taken along the principal axes of the estimates' correlation. That
+    ignores the variables' units, and keeps a nearly singular `sigma` positive definite.
+    """
+    scale = np.sqrt(np.diag(covariance))
+    scale = np.where(scale > 0, scale, 1.0)
+    variances, axes = np.linalg.eigh(covariance / scale / scale[:, None])
+    real = variances > COLLINEAR
+    steps = _STEP * (scale[:, None] * axes[:, real] * np.sqrt(variances[real])).T
+    squares = sum((statistic(system.moved(s)) - statistic(system.moved(-s))) ** 2 for s in steps)
+    return np.sqrt(squares) / (2 * _STEP)
