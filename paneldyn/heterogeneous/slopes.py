@@ -7,7 +7,7 @@ from math import nan
 
 import numpy as np
 
-from paneldyn._linalg import VANISHED
+from paneldyn._linalg import VANISHED, pivoted_inverse
 from paneldyn._typing import FloatArray
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.heterogeneous.least_squares import fit_entities, partial_out
@@ -15,9 +15,7 @@ from paneldyn.heterogeneous.regressions import Regressions
 from paneldyn.inference import HypothesisTest
 
 NAME, NULL = "Pesaran-Yamagata", "all entities have the same slopes"
-_DYNAMIC = (
-    "With lags of the dependent variable it rejects too often when entities far outnumber dates."
-)
+_DYNAMIC = "In a dynamic model it rejects too often if the panel is short, wide or persistent."
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,23 +39,23 @@ def slope_test(regressions: Regressions) -> SlopeTest:
     k, first, used = len(regressions.slopes), regressions.n_nuisance, regressions.used
     if not k:
         raise IdentificationError("There are no slopes to compare. Add a regressor.")
-    rows, levels = regressions.rows[:, used], regressions.y[:, used]
-    columns = regressions.x[:, :, used]
-    values = np.concatenate([levels[:, None], columns[:, first:]], axis=1)
-    values = partial_out(values, columns[:, :first], rows)
-    df = regressions.fits.df_resid[used] + k
+    rows, levels, x = regressions.rows, regressions.y, regressions.x
+    values = np.concatenate([levels[:, None], x[:, first:]], axis=1)
+    values = partial_out(values, x[:, :first], rows)
+    df = regressions.fits.df_resid + k
 
     squares = np.sum(_pooled_residuals(values) ** 2, axis=0)
-    if (exact := squares <= VANISHED**2 * np.sum(levels**2, axis=0, where=rows)).any():
-        labels = regressions.design.panel.entities[used][exact]
+    exact = used & (squares <= VANISHED**2 * np.sum(levels**2, axis=0, where=rows))
+    if exact.any():
+        labels = regressions.design.panel.entities[exact]
         raise IdentificationError(
             f"The pooled model fits the entities {listing(labels)} exactly, so the test cannot "
             "weight them. Look for a regressor that repeats the dependent variable."
         )
-    values /= np.sqrt(squares / df)
+    values *= np.sqrt(df / np.where(used, squares, np.inf))
     # An entity's distance from the pooled slopes is what its own would explain beyond them.
-    gains = fit_entities(_pooled_residuals(values), values[:, 1:], rows).effects
-    excess = (np.sum(gains**2, axis=0) - k) / np.sqrt(len(df))
+    gains, df = fit_entities(_pooled_residuals(values), values[:, 1:], rows).effects, df[used]
+    excess = (np.sum(gains**2, axis=0)[used] - k) / np.sqrt(len(df))
     return SlopeTest.normal(
         NAME,
         NULL,
@@ -70,7 +68,5 @@ def slope_test(regressions: Regressions) -> SlopeTest:
 
 def _pooled_residuals(values: FloatArray) -> FloatArray:
     """Regress the first column on the others, with all entities as one."""
-    n_dates, width, n_entities = values.shape
-    pooled = values.swapaxes(1, 2).reshape(-1, width, 1)
-    everywhere = np.ones((len(pooled), 1), dtype=bool)
-    return partial_out(pooled[:, :1], pooled[:, 1:], everywhere).reshape(n_dates, n_entities)
+    gram = np.sum(values @ values.swapaxes(1, 2), axis=0)
+    return np.append(1.0, -pivoted_inverse(gram[1:, 1:]) @ gram[1:, 0]) @ values

@@ -210,7 +210,8 @@ def _series_grid(
         raise PanelDataError("The CD test needs finite numbers. Make other values missing.")
     frame = pd.DataFrame(index=series.index) if data is None else as_frame(data)
     if not frame.index.equals(series.index):
-        if frame.index.has_duplicates or not series.index.isin(frame.index).all():
+        is_key = frame.index.is_unique and frame.index.nlevels == series.index.nlevels
+        if not (is_key and series.index.isin(frame.index).all()):
             raise PanelDataError(
                 "The values cannot be matched to rows of data by their index. Give both the same "
                 "index, without duplicates."
