@@ -19,6 +19,7 @@ T = TypeVar("T")
 # What an unlucky sample can cause. Anything else is a mistake, and stops the run.
 SAMPLE_FAILURES = (IdentificationError, PanelDataError, np.linalg.LinAlgError)
 
+DEFAULT_REPS = 499
 _MAX_BATCHES = 100
 _QUIET_SECONDS = 2.0
 
@@ -37,6 +38,11 @@ class Draws(Generic[T]):
         reason, _ = Counter(self.failures.values()).most_common(1)[0]
         total = len(self.values) + len(self.failures)
         return f"{len(self.failures):,} of {total:,} draws failed and were left out: {reason}"
+
+    def require_most(self) -> None:
+        """Raise unless at least half of a bootstrap's draws, and two, have a value."""
+        if len(self.values) < max(2, len(self.failures)):
+            raise IdentificationError(f"The bootstrap failed. {self.describe_failures()}")
 
 
 def repeat(

@@ -7,6 +7,8 @@ from paneldyn.errors import silenced
 
 KEYS = {"entity": "id", "time": "t"}
 FIRMS = {"entity": "firm", "time": "year"}
+GMM = ["dfiv", "dfgmm", "difference_gmm", "level_gmm", "system_gmm", "forward_system_gmm"]
+LINEAR = ["within", *GMM]
 
 
 def draw_panel(seed=0, n_entities=60, n_dates=7, absent=0.0, missing=0.0):
@@ -30,3 +32,12 @@ def quietly(function, *args, **kwargs):
     """Call a function whose warnings are not what the test is about."""
     with silenced():
         return function(*args, **kwargs)
+
+
+def figures_of(res):
+    """List the estimates, errors, counts and tests of a linear estimator."""
+    figures = [*res.params, *res.bse, res.nobs, res.n_entities]
+    if hasattr(res, "sargan"):
+        tests = [res.sargan, res.hansen, res.ar_test(1), res.ar_test(2)]
+        figures += [res.n_instruments, *(test.stat for test in tests)]
+    return np.array(figures)

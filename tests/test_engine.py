@@ -1,6 +1,5 @@
 """The engine against the dense version, on random specifications and patterns of gaps."""
 
-import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
@@ -10,7 +9,7 @@ import paneldyn as pdyn
 from paneldyn.errors import IdentificationError
 from paneldyn.gmm import blocks, moments
 from tests.dense import DIFF, LEVEL, Dense, Gmm, Iv
-from tests.panels import KEYS, draw_panel, quietly
+from tests.panels import KEYS, draw_panel, figures_of, quietly
 
 ESTIMATORS = {
     (DIFF,): pdyn.difference_gmm,
@@ -113,11 +112,6 @@ def test_difference_in_hansen_agrees_with_dense_version(problem):
         excluding, lost = dense.hansen_without(group)
         assert table.loc[group, "df"] == lost
         assert_allclose(table.loc[group, "excluding"], excluding, rtol=1e-5, atol=1e-6)
-
-
-def figures_of(res):
-    tests = [res.sargan, res.hansen, res.ar_test(1), res.ar_test(2)]
-    return np.r_[res.params, res.bse, [test.stat for test in tests], res.nobs, res.n_instruments]
 
 
 @pytest.mark.parametrize("name", ["dfiv", "dfgmm", "system_gmm", "forward_system_gmm"])

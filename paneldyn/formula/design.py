@@ -15,7 +15,7 @@ from paneldyn.errors import PanelDataError, listing
 from paneldyn.formula.operators import involves, undated
 from paneldyn.formula.spec import InstrumentTerm, Kind, Specification, Term
 from paneldyn.panel import Panel, Sample
-from paneldyn.panel.grid import shift
+from paneldyn.panel.grid import of_entities, shift
 
 
 @dataclass(frozen=True)
@@ -111,6 +111,20 @@ class Design:
         return self.names(self.spec.regressors)
 
     @property
+    def n_entities(self) -> int:
+        """The number of entities, whether or not they have a complete row."""
+        return len(self.panel.entities)
+
+    @property
+    def complete_dates(self) -> BoolArray:
+        """Which dates have a complete row."""
+        return np.any(self.complete, axis=1)
+
+    def is_ever_known(self, name: str) -> bool:
+        """Say whether a column has any value."""
+        return not np.isnan(self.grids[name]).all()
+
+    @property
     def n_complete(self) -> int:
         """The number of complete rows."""
         return int(np.count_nonzero(self.complete))
@@ -120,8 +134,7 @@ class Design:
         n_dates, n_entities = self.panel.present[:, entities].shape
         stacked = np.empty((n_dates, len(names), n_entities))
         for j, name in enumerate(names):
-            grid = self.grids[name]
-            stacked[:, j] = grid if grid.shape[1] == 1 else grid[:, entities]
+            stacked[:, j] = of_entities(self.grids[name], entities)
         return stacked
 
     def combine(self, weights: Mapping[str, float]) -> FloatArray:
@@ -194,18 +207,26 @@ class Design:
 
     def take(self, entities: IntArray) -> Design:
         """Return the design of the entities at these positions, which may repeat."""
-        grids = {k: v if v.shape[1] == 1 else v[:, entities] for k, v in self.grids.items()}
-        masks = {k: getattr(self, k)[:, entities] for k in ("observed", "complete", "filled")}
+        grids = {k: of_entities(v, entities) for k, v in self.grids.items()}
+        masks = {k: getattr(self, k).take(entities, 1) for k in ("observed", "complete", "filled")}
         return replace(self, panel=self.panel.take(entities), grids=grids, **masks)
+
+    def row_counts(self) -> dict[str, int]:
+        """Count the rows that are given, placed on the grid, observed, and complete."""
+        return {
+            "given": len(self.panel.cells),
+            "placed": int(np.count_nonzero(self.panel.present)),
+            "observed": int(np.count_nonzero(self.observed | self.complete)),
+            "complete": self.n_complete,
+        }
 
     def losses(self) -> dict[str, int]:
         """Count the rows that are not complete, by cause."""
-        masks = (self.panel.present, self.observed | self.complete, self.complete)
-        placed, observed, complete = (int(np.count_nonzero(mask)) for mask in masks)
+        rows = self.row_counts()
         return {
-            "missing entity or date": len(self.panel.cells) - placed,
-            "missing values": placed - observed,
-            "no lag or lead on the calendar": observed - complete,
+            "missing entity or date": rows["given"] - rows["placed"],
+            "missing values": rows["placed"] - rows["observed"],
+            "no lag or lead on the calendar": rows["observed"] - rows["complete"],
         }
 
     def sample(self, lost: Mapping[str, int], entities_used: int, **dropped: Any) -> Sample:
@@ -213,16 +234,16 @@ class Design:
         causes = {
             cause: int(count) for cause, count in (self.losses() | dict(lost)).items() if count
         }
-        given = len(self.panel.cells)
+        given = self.row_counts()["given"]
         used = given - sum(causes.values())
-        return Sample(given, used, causes, len(self.panel.entities), int(entities_used), **dropped)
+        return Sample(given, used, causes, self.n_entities, int(entities_used), **dropped)
 
     def require_rows(self) -> None:
         """Raise, naming the terms to blame, if no row is complete."""
-        if self.complete.any():
+        if self.n_complete:
             return
         names = [*self.dependents, *self.regressors]
-        empty = [name for name in names if np.isnan(self.grids[name]).all()]
+        empty = [name for name in names if not self.is_ever_known(name)]
         empty += [str(term) for term in self.spec.regressors if not self.columns[term]]
         cause = f"{listing(empty)} is never known" if empty else f"no row has {listing(names, 10)}"
         raise PanelDataError(

@@ -61,13 +61,8 @@ def build_design(
     evaluation = Evaluation(spec.formula, frame, panel, namespace, dict(learned or {}))
     equation = (*spec.dependents, *spec.regressors)
     instruments = [item.term for item in spec.instruments or () if item.term not in equation]
-    builder = _Builder(evaluation, (*equation, *instruments), keep_empty_rows)
-
-    observed, complete = builder.filled.copy(), builder.filled.copy()
-    for variable in dict.fromkeys(v for term in equation for v in term.variables):
-        complete &= builder.known(variable)
-        if variable.lag == 0:
-            observed &= builder.known(Variable(variable.code))
+    builder = _Builder(evaluation, spec, keep_empty_rows)
+    observed, complete = builder.masks(equation)
     for term in spec.dependents:
         builder.add_dependent(term)
     builder.add(spec.regressors, complete, full_dummies)
@@ -77,7 +72,7 @@ def build_design(
     if INTERCEPT in grids:
         raise FormulaError("The name Intercept is taken: the estimator adds it where it applies.")
     grids[INTERCEPT] = np.ones((len(panel.calendar), 1))
-    dummies = _time_dummies(panel, complete) if spec.time_effects else {}
+    dummies = time_effect_grids(panel, np.any(complete, axis=1)) if spec.time_effects else {}
     grids |= dummies
     return Design(
         spec,
@@ -98,13 +93,55 @@ def build_design(
     )
 
 
+@dataclass(frozen=True)
+class Levels:
+    """The levels of a categorical: all of them in order, and those in the estimation sample."""
+
+    declared: list[Any]
+    seen: list[Any]
+
+    @classmethod
+    def of(cls, rows: Categories, sample: BoolArray) -> Levels:
+        """Read the levels; those that the formula lists all count as seen."""
+        seen = rows.values if rows.fixed_levels else rows.values[sample].remove_unused_categories()
+        return cls(rows.values.categories.tolist(), seen.categories.tolist())
+
+    @property
+    def coded(self) -> list[Any]:
+        """The levels to code."""
+        # One level gives no column at all, where the user should hear that it is constant.
+        return self.seen if len(self.seen) > 1 else self.declared
+
+
+def find_levels(
+    spec: Specification, frame: pd.DataFrame, panel: Panel, namespace: Mapping[str, Any]
+) -> dict[Variable, Levels | None]:
+    """Return the levels of each variable that has any values, or None if they are numbers."""
+    builder = _Builder(Evaluation(spec.formula, frame, panel, namespace, {}), spec, False)
+    dependents = {term.variables[0].code for term in spec.dependents}
+    found: dict[Variable, Levels | None] = {}
+    sample = None
+    for variable in (v for v in spec.variables if v.code not in dependents):
+        rows = builder.rows[variable.code]
+        if isinstance(rows, Categories):
+            if sample is None:
+                complete = builder.masks((*spec.dependents, *spec.regressors))[1]
+                sample = panel.to_rows(complete, False)
+            lagged: Any = operate(rows, panel, variable.lag, variable.diff)
+            found[variable] = Levels.of(lagged, sample)
+        elif not np.isnan(rows).all():
+            found[variable] = None
+    return found
+
+
 def time_effect_name(date: str) -> str:
     """Name the dummy for one date."""
     return f"TimeEffects[{date}]"
 
 
-def _time_dummies(panel: Panel, complete: BoolArray) -> dict[str, FloatArray]:
-    dates = np.flatnonzero(complete.any(axis=1))
+def time_effect_grids(panel: Panel, wanted: BoolArray) -> dict[str, FloatArray]:
+    """Return the dummies for the `wanted` dates, each one column that broadcasts."""
+    dates = np.flatnonzero(wanted)
     calendar = np.arange(len(panel.calendar))[:, None]
     names = map(time_effect_name, panel.calendar.names(dates))
     return {name: 1.0 * (calendar == date) for name, date in zip(names, dates, strict=True)}
@@ -125,10 +162,17 @@ def _magnitude(name: str, grid: FloatArray, panel: Panel) -> float:
 class _Builder:
     """Turns terms into grids: plain numbers directly, and all else through patsy's coding."""
 
-    def __init__(self, evaluation: Evaluation, terms: Sequence[Term], keep_empty: bool) -> None:
+    def __init__(self, evaluation: Evaluation, spec: Specification, keep_empty: bool) -> None:
         self.panel, self.learned = evaluation.panel, evaluation.learned
-        codes = dict.fromkeys(variable.code for term in terms for variable in term.variables)
+        codes = dict.fromkeys(variable.code for variable in spec.variables)
         self.rows = {code: evaluation.rows(code) for code in codes}
+        for variable in spec.variables:
+            rows = self.rows[variable.code]
+            # A categorical with no values at all is read as numbers, but must keep its columns.
+            if variable in self.learned and isinstance(rows, np.ndarray):
+                if not np.isnan(rows).all():
+                    raise PanelDataError(f"{variable} was categorical in the fit, and is now not.")
+                self.rows[variable.code] = Categories(pd.Categorical(rows.astype(object)))
         self.grids: dict[str, FloatArray] = {}
         self.columns: dict[Term, tuple[str, ...]] = {}
         self._numeric: dict[Variable, FloatArray] = {}
@@ -138,6 +182,16 @@ class _Builder:
         if measured and not keep_empty and all(values.hasnans for values in measured):
             has_value = np.any([values.notna().to_numpy() for values in measured], axis=0)
             self.filled = self.panel.to_grid(has_value, False)
+
+    def masks(self, terms: Sequence[Term]) -> tuple[BoolArray, BoolArray]:
+        """Find the rows that have the terms' values at their own date, and those that have all."""
+        observed, complete = self.filled.copy(), self.filled.copy()
+        for variable in dict.fromkeys(v for term in terms for v in term.variables):
+            known = self.known(variable)
+            complete &= known
+            if variable.lag == 0:
+                observed &= self.known(Variable(variable.code)) if variable.diff else known
+        return observed, complete
 
     def known(self, variable: Variable) -> BoolArray:
         """Say where on the grid a variable is not missing."""
@@ -209,11 +263,7 @@ class _Builder:
         if not isinstance(rows, Categories):
             return _Factor(str(variable), np.where(np.isnan(rows), 0.0, rows), is_missing(rows))
         if variable not in self.learned:
-            seen = rows.values[sample].remove_unused_categories()
-            is_fixed = rows.fixed_levels or not len(seen.categories)
-            levels = (rows.values if is_fixed else seen).categories.tolist()
-            # One level gives no column at all, where the user should hear that it is constant.
-            self.learned[variable] = levels if len(levels) > 1 else rows.values.categories.tolist()
+            self.learned[variable] = Levels.of(rows, sample).coded
         levels = self.learned[variable]
         values = rows.values.set_categories(pd.Index(levels, dtype=object))
         if not levels:

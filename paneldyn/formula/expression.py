@@ -23,7 +23,7 @@ from paneldyn.formula.parser import pointing_at
 from paneldyn.panel import Panel, column
 from paneldyn.panel.frame import as_numbers, names_in, refuse_numbers_as_text, suggestion
 
-_BUILT_IN = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
+BUILT_IN = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
 # These look at missing values on purpose, so their results are left as they come.
 _MISSING_AWARE = {"fillna", "nan_to_num", "isnan", "isfinite", "isna", "isnull", "notna", "notnull"}
 
@@ -146,8 +146,8 @@ class Evaluation:
         """Look up a name outside the data. C, I and Q cannot be shadowed."""
         if name in self.namespace and name not in ("C", "I", "Q"):
             found = self.borrowed[name] = self.namespace[name]
-        elif name in _BUILT_IN or hasattr(builtins, name):
-            found = _BUILT_IN.get(name) or getattr(builtins, name)
+        elif name in BUILT_IN or hasattr(builtins, name):
+            found = BUILT_IN.get(name) or getattr(builtins, name)
         else:
             raise self._unknown(name)
         if hasattr(found, "__patsy_stateful_transform__"):

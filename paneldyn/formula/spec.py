@@ -66,6 +66,15 @@ class InstrumentTerm:
     backward: bool = False
     depth: int | None = None
 
+    @property
+    def role(self) -> str:
+        """The role that the term states, or that its dating implies for its variable."""
+        if self.kind in ROLES:
+            return self.kind
+        if self.kind == "iv" and self.transform and not self.backward:
+            return "exog"
+        return "pred" if self.first <= 1 else "endog"
+
 
 @dataclass(frozen=True)
 class Specification:
@@ -85,3 +94,9 @@ class Specification:
     time_effects: bool = False
     entity_effects: bool = False
     entity_trends: bool = False
+
+    @property
+    def variables(self) -> tuple[Variable, ...]:
+        """Every variable, on either side of the bar."""
+        terms = (*self.dependents, *self.regressors, *(i.term for i in self.instruments or ()))
+        return tuple(dict.fromkeys(variable for term in terms for variable in term.variables))

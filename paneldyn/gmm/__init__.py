@@ -1,6 +1,6 @@
 """The linear GMM engine. Every quantity is a sum over blocks of entities; Z is never built."""
 
-from paneldyn.gmm.blocks import Blocks, EntityBlocks
+from paneldyn.gmm.blocks import Blocks, EntityBlocks, PartitionBlocks
 from paneldyn.gmm.estimation import Estimation, Steps
 from paneldyn.gmm.moments import Moments
 from paneldyn.gmm.scheme import LEVEL, TRANSFORMED, Instrument, Scheme
@@ -13,6 +13,7 @@ __all__ = [
     "Estimation",
     "Instrument",
     "Moments",
+    "PartitionBlocks",
     "Scheme",
     "Steps",
 ]

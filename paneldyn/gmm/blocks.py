@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any, Protocol, TypeVar
 
@@ -12,6 +13,8 @@ import numpy as np
 from paneldyn._threads import in_threads
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.formula import Design
+from paneldyn.formula.partitioned import PartitionedDesign
+from paneldyn.panel.grid import of_entities
 
 Sums = TypeVar("Sums", bound=tuple)
 
@@ -129,6 +132,34 @@ class EntityBlocks:
         if self._clusters is not None:
             entities = self._order[start:stop]
             starts = self._starts[slice(*np.searchsorted(self._starts, [start, stop]))] - start
-        grids = {k: v if v.shape[1] == 1 else v[:, entities] for k, v in self._design.grids.items()}
-        block = Block(grids, self._design.filled[:, entities], starts)
+        grids = {name: of_entities(grid, entities) for name, grid in self._design.grids.items()}
+        block = Block(grids, of_entities(self._design.filled, entities), starts)
         return self._prepare(block) if self._prepare else block
+
+
+@dataclass(frozen=True, eq=False)
+class PartitionBlocks:
+    """The blocks of a design on Dask: each partition adds up its own, and Dask adds up those."""
+
+    design: PartitionedDesign
+    prepare: Callable[[Block], Any] | None = None
+    values_per_entity: int | None = None
+
+    def total(self, function: Callable[[Any], Sums]) -> Sums:
+        """Add up, item by item, the tuples that `function` gives for the blocks."""
+        task = partial(_partition_total, function, self.prepare, self.values_per_entity)
+        return self.design.reduce(task, add_up)
+
+    def prepared(self, prepare: Callable[[Block], Any], values_per_entity: int) -> PartitionBlocks:
+        """Return the same entities, with `prepare` applied to each block before any function."""
+        return PartitionBlocks(self.design, prepare, values_per_entity)
+
+
+def _partition_total(
+    function: Callable[[Any], Sums],
+    prepare: Callable[[Block], Any] | None,
+    values_per_entity: int | None,
+    design: Design,
+    clusters: IntArray | None,
+) -> Sums:
+    return EntityBlocks(design, clusters, prepare, values_per_entity).total(function)

@@ -18,13 +18,14 @@ from paneldyn._typing import FloatArray, IntArray, Seed
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
 from paneldyn.formula import Design, Specification, build_design, caller_namespace, parse
 from paneldyn.formula.direct import specify
+from paneldyn.formula.partitioned import PartitionedDesign
 from paneldyn.panel import Calendar, Frequency, Panel, as_frame, column
 from paneldyn.panel.frame import panel_keys
-from paneldyn.resampling import resample_entities
+from paneldyn.panel.partitions import is_dask_frame
+from paneldyn.resampling import DEFAULT_REPS, resample_entities
 from paneldyn.results.base import Covariance
 
 COV_TYPES = ("robust", "unadjusted", "clustered", "bootstrap")
-_DEFAULT_REPS = 499
 
 
 class DataOptions(TypedDict, total=False):
@@ -43,14 +44,14 @@ class CovarianceChoice:
 
     Attributes
     ----------
-    clusters : ndarray or None
-        A code for each entity; None if each is a cluster of its own.
+    clusters : ndarray, str or None
+        A code for each entity, or on Dask the column's name; None if each is its own cluster.
     """
 
     cov_type: str = "robust"
-    clusters: IntArray | None = None
+    clusters: Any = None
     cluster_name: str = "entity"
-    reps: int = _DEFAULT_REPS
+    reps: int = DEFAULT_REPS
     seed: Seed = None
     n_jobs: int = 1
 
@@ -84,6 +85,7 @@ class PanelModel(Model):
     allows_trends: ClassVar[bool] = False
     allows_instruments: ClassVar[bool] = True
     allows_several_dependents: ClassVar[bool] = False
+    runs_on_dask: ClassVar[bool] = False
 
     # statsmodels' constructor is not called: it would copy every column into one matrix.
     def __init__(
@@ -138,7 +140,8 @@ class PanelModel(Model):
         formula : str
             Such as ``"y ~ L.y + x | endog(x)"``.
         data : DataFrame
-            One row for each entity and date, in any order. It is never changed.
+            One row for each entity and date, in any order. It is never changed. pandas and polars
+            frames work everywhere, and Dask frames in the linear estimators.
         entity, time : str, optional
             Columns or index levels; by default the two levels of the index.
         freq : number or str, optional
@@ -156,9 +159,11 @@ class PanelModel(Model):
         >>> pdyn.dfgmm("n ~ L.n + w", firms, entity="firm", time="year", depth=2).fit().nobs
         611
         """
-        spec, frame, keys = parse(formula), as_frame(data), (entity, time, freq)
+        spec, keys = parse(formula), (entity, time, freq)
+        on_dask = cls.runs_on_dask and is_dask_frame(data)
+        frame = data if on_dask else as_frame(data)
         model = cls(cls._evaluate(spec, frame, keys, caller_namespace(eval_env)), **options)
-        model._frame, model._keys = frame.copy(deep=False), keys
+        model._frame, model._keys = None if on_dask else frame.copy(deep=False), keys
         return model
 
     @classmethod
@@ -166,8 +171,13 @@ class PanelModel(Model):
         cls, spec: Specification, frame: pd.DataFrame, keys: tuple, namespace: Mapping[str, Any]
     ) -> Design:
         cls._check_formula(spec)
-        panel = Panel.from_frame(frame, *keys)
-        design = build_design(spec, frame, panel, namespace, full_dummies=cls._full_dummies(spec))
+        full_dummies = cls._full_dummies(spec)
+        design: Design
+        if is_dask_frame(frame):
+            design = PartitionedDesign.build(spec, frame, keys, namespace, full_dummies)
+        else:
+            panel = Panel.from_frame(frame, *keys)
+            design = build_design(spec, frame, panel, namespace, full_dummies=full_dummies)
         design.require_rows()
         return design
 
@@ -266,14 +276,23 @@ class PanelModel(Model):
     @property
     def has_data(self) -> bool:
         """Whether the observations are still here; `remove_data` drops them."""
-        return bool(len(self.design.panel.entities))
+        return bool(self.design.n_entities)
 
-    def design_with_data(self) -> Design:
-        """Return `design`, or explain that its observations were removed."""
+    def require_data(self) -> None:
+        """Raise if the observations were removed."""
         if not self.has_data:
             raise PanelDataError(
-                "This needs the observations, which were removed from these results. Fit the "
-                "model again, or save it with remove_data=False."
+                "This needs the observations, which these results do not hold. Fit the model "
+                "again, or save it with remove_data=False."
+            )
+
+    def design_with_data(self) -> Design:
+        """Return `design`, or explain why its observations are not in memory."""
+        self.require_data()
+        if isinstance(self.design, PartitionedDesign):
+            raise PanelDataError(
+                "This needs all rows in memory, and the data are on Dask. Fit on data.compute(), "
+                "or call predict() on a pandas frame of whole entities."
             )
         return self.design
 
@@ -301,7 +320,9 @@ class PanelModel(Model):
     ) -> CovarianceChoice:
         """Check the covariance options of `fit` against each other."""
         one_of("cov_type", cov_type, available)
-        self.design_with_data()
+        self.require_data()
+        if cov_type == "bootstrap":
+            self.design_with_data()
         if cov_type != "bootstrap" and not (reps is None and seed is None and n_jobs is None):
             raise ValueError("reps=, seed= and n_jobs= apply only to cov_type='bootstrap'.")
         if cov_type == "clustered" and clusters is None:
@@ -311,10 +332,14 @@ class PanelModel(Model):
             )
         if clusters is not None and cov_type not in ("clustered", "bootstrap"):
             raise ValueError("clusters= needs cov_type='clustered' or cov_type='bootstrap'.")
-        reps = _DEFAULT_REPS if reps is None else whole_number("reps", reps, 2)
+        reps = DEFAULT_REPS if reps is None else whole_number("reps", reps, 2)
         choice = CovarianceChoice(cov_type, reps=reps, seed=seed, n_jobs=n_jobs or 1)
         if clusters is None:
             return choice
+        if isinstance(self.design, PartitionedDesign):
+            if not isinstance(clusters, str):
+                raise PanelDataError("On Dask, clusters= must be the name of a column.")
+            return replace(choice, clusters=clusters, cluster_name=clusters)
         values = self._cluster_column(clusters)
         codes = self.design.panel.group_codes(values)
         if (unplaced := (codes < 0) & self.design.complete.any(axis=0)).any():
@@ -355,8 +380,7 @@ class PanelModel(Model):
             seed=choice.seed,
             n_jobs=choice.n_jobs,
         )
-        if len(draws.values) < max(2, choice.reps // 2):
-            raise IdentificationError(f"The bootstrap failed. {draws.describe_failures()}")
+        draws.require_most()
         table = pd.DataFrame(np.array(list(draws.values.values())), list(draws.values), names)
         return Covariance(
             table.cov().to_numpy(),

@@ -137,13 +137,9 @@ class FilteredLevelModel(LaggedLevelsModel):
             design.lags_of_dependent(), "pred"
         )
         for item in self.terms:
-            role: str = item.kind
-            if item.kind in ("iv", "gmm"):
-                is_exogenous = item.kind == "iv" and item.transform and not item.backward
-                role = "exog" if is_exogenous else "pred" if item.first <= 1 else "endog"
             for name in design.columns[item.term]:
                 if roles.get(name) == "endog":
-                    roles[name] = role
+                    roles[name] = item.role
         return roles
 
     def __getstate__(self) -> dict[str, Any]:
@@ -177,7 +173,7 @@ def _given_components(
     """Check a covariance of the level errors that the user states in place of an estimate."""
     if variance_ratio is None and sigma is None:
         return None
-    dates = np.any(after_first(design.complete), axis=1)
+    dates = after_first(design.complete_dates)
     labels = design.panel.calendar.label(np.flatnonzero(dates))
     if sigma is None:
         if not isinstance(variance_ratio, Real) or not 0 <= float(variance_ratio) < np.inf:

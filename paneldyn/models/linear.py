@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._options import flag, one_of
-from paneldyn._typing import IntArray, Seed
+from paneldyn._typing import Seed
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.formula import InstrumentTerm
+from paneldyn.formula.partitioned import PartitionedDesign
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.gmm import (
     LEVEL,
@@ -22,6 +23,7 @@ from paneldyn.gmm import (
     EntityBlocks,
     Estimation,
     Moments,
+    PartitionBlocks,
     Scheme,
     Steps,
 )
@@ -70,6 +72,7 @@ class LinearModel(PanelModel):
     equations: ClassVar[tuple[int, ...]] = (TRANSFORMED,)
     allowed_steps: ClassVar[tuple[Steps, ...]] = (2, 1, "iterate")  # the default comes first
     takes_h = False
+    runs_on_dask = True
     results_class: type[LinearResults] = GMMResults
 
     def __init__(
@@ -112,9 +115,12 @@ class LinearModel(PanelModel):
     def _needs_backward(self, instruments: Iterable[Instrument]) -> bool:
         return any(item.form == "backward" and not item.by_date for item in instruments)
 
-    def blocks(self, clusters: IntArray | None = None) -> Blocks:
+    def blocks(self, clusters: Any = None) -> Blocks:
         """Return the entities, for the engine's sums."""
-        return EntityBlocks(self.design, clusters)
+        design = self.design
+        if isinstance(design, PartitionedDesign):
+            return PartitionBlocks(design if clusters is None else design.clustered(clusters))
+        return EntityBlocks(design, clusters)
 
     def estimate(self, settings: Settings) -> Estimation:
         """Run the engine as far as the first step."""

@@ -122,7 +122,7 @@ class Panel:
 
     def take(self, entities: IntArray) -> Panel:
         """Return the panel of the entities at these positions, numbered afresh."""
-        present = self.present[:, entities]
+        present = self.present.take(entities, axis=1)
         labels = pd.RangeIndex(len(entities), name=self.entities.name)
         return Panel(labels, self.calendar, np.flatnonzero(present), present)
 
@@ -146,6 +146,14 @@ class Panel:
             f"{self.describe(counts.reshape(self.shape) > 1)}. Drop or aggregate the repeated "
             "rows, or check entity= and time=."
         )
+
+
+def of_entities(grid: np.ndarray, entities: slice | IntArray) -> np.ndarray:
+    """Select entities, unless the grid has one column that stands for all."""
+    if grid.shape[1] == 1:
+        return grid
+    # Indexing with an array would give Fortran order, which slows every later step.
+    return grid[:, entities] if isinstance(entities, slice) else grid.take(entities, axis=1)
 
 
 def shift(grid: np.ndarray, lag: int, fill: Any = np.nan) -> np.ndarray:

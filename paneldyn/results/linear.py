@@ -50,7 +50,7 @@ class LinearResults(PanelResults):
     @cached_property
     def _estimation(self) -> Estimation:
         """The engine's state, which loaded results rebuild from their data."""
-        self.model.design_with_data()
+        self.model.require_data()
         return self.model.estimate(self.settings)
 
     @cached_property
