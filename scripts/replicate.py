@@ -21,6 +21,9 @@ PLAN = {
         (200, {"table": ["3.1", "3.2", "3.3"]}),
         (300, {"table": ["3.4", "3.5", "3.6"]}),
     ],
+    "qi2017_ch4": [(150, {})],
+    "robertson_sarafidis": [(100, {})],
+    "ahn_lee_schmidt": [(100, {})],
 }
 
 
@@ -34,7 +37,7 @@ def simulate(paper, scale, jobs):
 
 def report(paper, found):
     for table, rows in found.groupby("table"):
-        reps = " or ".join(f"{n:,}" for n in (rows["fits"] + rows["failed"]).unique())
+        reps = " or ".join(f"{n:,}" for n in (rows["fits"] + rows["failed"]).unique() if n)
         count, share = f"{rows['agree'].sum():,} of {len(rows):,}", rows["agree"].mean()
         print(f"| `{paper}` | {table} | {reps} | {count} | {share:.1%} |")
 

@@ -232,12 +232,8 @@ def _roles(model: Any, sources: Mapping[str, _Source]) -> dict[str, str]:
         return dict.fromkeys(sources, "exog")
     stated: dict[str, str] = {}
     for item in model.terms:
-        role = item.kind
-        if role not in ROLES:
-            is_exogenous = item.kind == "iv" and item.transform and not item.backward
-            role = "exog" if is_exogenous else "pred" if item.first <= 1 else "endog"
         for name in model.design.columns[item.term]:
-            stated.setdefault(name, role)
+            stated.setdefault(name, item.role)
     return {
         name: stated.get(name, stated.get(source.variable, "endog") if source.lag >= 0 else "endog")
         for name, source in sources.items()

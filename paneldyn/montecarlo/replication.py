@@ -16,12 +16,22 @@ from paneldyn._typing import Seed
 from paneldyn.errors import listing, warn
 from paneldyn.montecarlo.designs.base import SimulationDesign
 from paneldyn.montecarlo.papers.base import Paper, Row
+from paneldyn.montecarlo.papers.factors import AhnLeeSchmidt, RobertsonSarafidis
 from paneldyn.montecarlo.papers.linear import Hayakawa, QiChapter2, QiChapter3
+from paneldyn.montecarlo.papers.mean_group import QiChapter4
 from paneldyn.montecarlo.simulation import simulate
 from paneldyn.montecarlo.statistics import measure, share_error
 
 _PAPERS: dict[str, Paper] = {
-    paper.name: paper for paper in (Hayakawa(), QiChapter2(), QiChapter3())
+    paper.name: paper
+    for paper in (
+        Hayakawa(),
+        QiChapter2(),
+        QiChapter3(),
+        QiChapter4(),
+        RobertsonSarafidis(),
+        AhnLeeSchmidt(),
+    )
 }
 
 # The papers' names for the statistics that `measure` knows under another.
@@ -120,7 +130,8 @@ def replicate(
         The rows of `printed_values`, with the `simulated` value and its standard error
         `mc_error`; the `combined_error` of the difference, which adds the paper's own Monte Carlo
         error and its rounding; whether the two `agree` within three of those; and the counts of
-        the `fits` and of those that `failed`.
+        the `fits` and of those that `failed`. Robertson and Sarafidis' one-step `j_reject` is not
+        a test, and is left NaN.
 
     Examples
     --------
@@ -155,20 +166,20 @@ def replicate(
             progress,
             f"design {number} of {len(designs)}",
         )
-        compared.update(_compare_rows(source, design, rows, draws))
+        compared.update(_compare_rows(source, design, rows, draws, reps))
         reasons += failures["reason"].tolist()
     if reasons:
         warn(f"{len(reasons):,} fits failed; see the column `failed`. The first: {reasons[0]}")
     found = values.join(pd.DataFrame.from_dict(compared, orient="index"))
-    found["failed"] = reps - found["fits"]
     found.attrs["citation"] = source.citation
     return found
 
 
 def _compare_rows(
-    paper: Paper, design: SimulationDesign, rows: Mapping[int, Row], draws: pd.DataFrame
+    paper: Paper, design: SimulationDesign, rows: Mapping[int, Row], draws: pd.DataFrame, reps: int
 ) -> Iterator[tuple[int, dict[str, Any]]]:
     groups = draws.groupby(["estimator", "parameter"]).indices
+    n_fits = draws.groupby("estimator")["rep"].nunique()
     estimates, pvalues = (draws[name].to_numpy(float) for name in ("estimate", "pvalue"))
     for position, row in rows.items():
         own = groups.get((paper.fit_label(row), paper.figure_name(row)), [])
@@ -193,6 +204,8 @@ def _compare_rows(
                 "combined_error": combined,
                 "agree": bool(abs(simulated - row["printed"]) <= 3 * combined),
                 "fits": len(own),
+                # A figure that no fit gives is one that the estimator does not compute.
+                "failed": reps - (len(own) or n_fits.get(paper.fit_label(row), 0)),
             },
         )
 

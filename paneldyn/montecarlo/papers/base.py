@@ -12,6 +12,8 @@ from paneldyn.montecarlo.simulation import Figure, read_coefficients
 
 Row: TypeAlias = Mapping[str, Any]
 
+QI = "Qi, M. (2017). Essays on dynamic panel data analysis. Dissertation, Hiroshima University"
+
 
 class Paper(ABC):
     """A translation of the rows of a paper's file into designs, fits and parameters.

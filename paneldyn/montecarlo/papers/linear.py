@@ -15,9 +15,7 @@ from paneldyn.montecarlo.designs.fixed_effects import (
     PredeterminedRegressor,
 )
 from paneldyn.montecarlo.estimators import Estimator, Fitter
-from paneldyn.montecarlo.papers.base import Paper, Row
-
-QI = "Qi, M. (2017). Essays on dynamic panel data analysis. Dissertation, Hiroshima University"
+from paneldyn.montecarlo.papers.base import QI, Paper, Row
 
 
 class Hayakawa(Paper):
