@@ -115,7 +115,7 @@ class AhnLeeSchmidt(Paper):
         """Take the coefficients, and the chosen number of factors, under each rule."""
         if not isinstance(results, dict):
             return super().read(truth, results)
-        figures = {}
+        figures: dict[str, Figure] = {}
         for rule, fit in results.items():
             own = super().read(truth, fit) | {_FACTORS: Figure(fit.n_factors)}
             figures |= {f"{rule} {name}": figure for name, figure in own.items()}
