@@ -115,5 +115,5 @@ def test_it_needs_a_fit_with_its_data(firms):
         mc.calibrate(model)
     fit = model.fit()
     fit.remove_data()
-    with pytest.raises(PanelDataError, match="removed"):
+    with pytest.raises(PanelDataError, match="needs the observations"):
         mc.calibrate(fit)
