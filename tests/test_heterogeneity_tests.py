@@ -82,6 +82,15 @@ def test_cd_of_residuals_is_free_of_trends_and_warns_of_time_effects(firms):
     assert "not centred" in pdyn.pesaran_cd(dated).note
 
 
+def test_cd_of_a_var_and_of_a_factor_model(firms):
+    var = quietly(pdyn.granger_var("n + w ~ 1", firms, **FIRMS, depth=2).fit)
+    expected = {name: pdyn.pesaran_cd(var.resid[name]).stat for name in ("n", "w")}
+    assert pdyn.pesaran_cd(var)["stat"].to_dict() == pytest.approx(expected)
+    factor = quietly(pdyn.fivu("n ~ L.n", firms, **FIRMS).fit)
+    assert pdyn.pesaran_cd(factor).stat == pytest.approx(pdyn.pesaran_cd(factor.resid).stat)
+    assert "still hold the common factors" in pdyn.pesaran_cd(factor).note
+
+
 def test_cd_of_expressions_and_odd_names(firms):
     growth = firms.groupby("firm")["n"].diff()
     expected = pdyn.pesaran_cd(growth, firms, **FIRMS).stat

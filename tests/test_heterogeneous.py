@@ -151,4 +151,5 @@ def test_lags_of_the_averages_are_chudik_and_pesarans(option, lags):
 def test_stability_is_that_of_the_roots(seed, order):
     weights = np.random.default_rng(seed).normal(scale=0.6, size=(order, 20))
     expected = [np.abs(np.roots([1, *-column])).max() >= 1 for column in weights.T]
-    assert Autoregression(np.zeros(order), np.eye(order)).unstable(weights).tolist() == expected
+    model = Autoregression("y", np.zeros(order), np.eye(order))
+    assert model.unstable(weights).tolist() == expected

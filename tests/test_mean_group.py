@@ -115,7 +115,15 @@ def test_explosive_entities_stay_in_with_a_warning(data, formula, correction):
 
 @pytest.mark.parametrize(
     "formula",
-    ["y ~ x", "y ~ L2.y", "y ~ L(1:2).y", "y ~ LD.y", "y ~ L.y + L.y:x", "y ~ L.y + F.y"],
+    [
+        "y ~ x",
+        "y ~ L2.y",
+        "y ~ L(1:2).y",
+        "y ~ LD.y",
+        "y ~ L.y + L.y:x",
+        "y ~ L.y + F.y",
+        "I(2 * y) ~ L.I(2 * D.y)",
+    ],
 )
 def test_analytic_corrections_say_what_they_cover(data, formula):
     with pytest.raises(FormulaError, match="covers models with exactly one lag"):

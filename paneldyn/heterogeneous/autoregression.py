@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.polynomial.polynomial import polypow
 
 from paneldyn._typing import BoolArray, FloatArray
-from paneldyn.formula import Design
+from paneldyn.formula import Design, Variable
 from paneldyn.formula.operators import involves, undated
 
 
@@ -21,10 +22,13 @@ class Autoregression:
 
     Attributes
     ----------
+    variable : str
+        y: the dependent variable, at the lowest order of differences in the formula.
     loadings : ndarray
         Lags by columns; zero for a column that is not made from the dependent variable.
     """
 
+    variable: str
     offset: FloatArray
     loadings: FloatArray
 
@@ -51,24 +55,33 @@ class Autoregression:
 def read_autoregression(design: Design, names: Sequence[str]) -> Autoregression | None:
     """Read the columns `names`; None if the dependent variable enters other than by its lags."""
     dependent = design.spec.dependents[0].variables[0]
-    code, date = undated(dependent)
+    code, date = base_and_lag(dependent)
     operators: dict[int, tuple[int, int]] = {}
     for term in design.spec.regressors:
         columns = [names.index(name) for name in design.columns[term] if name in names]
         if not columns or not any(involves(part, dependent) for part in term.variables):
             continue
-        own_code, lag = undated(term.variables[0])
+        own_code, lag = base_and_lag(term.variables[0])
         if len(term.variables) > 1 or own_code != code or (lag or 0) <= (date or 0):
             return None
         operators[columns[0]] = ((lag or 0) - (date or 0), term.variables[0].diff)
     lowest = min([dependent.diff, *(diff for _, diff in operators.values())])
-    order = max([dependent.diff, *(lag + diff for lag, diff in operators.values())]) - lowest
+    operators[len(names)] = (0, dependent.diff)
+    relative = {column: (lag, diff - lowest) for column, (lag, diff) in operators.items()}
+    powers = lag_polynomials(relative, len(names) + 1)[1:]
+    return Autoregression(str(Variable(code, 0, lowest)), -powers[:, -1], powers[:, :-1])
 
-    def polynomial(lag: int, diff: int) -> FloatArray:
-        powers = polypow([1.0, -1.0], diff - lowest)
-        return np.pad(powers, (lag, order + 1 - lag - len(powers)))[1:]
 
-    loadings = np.zeros((order, len(names)))
-    for column, operator in operators.items():
-        loadings[:, column] = polynomial(*operator)
-    return Autoregression(-polynomial(0, dependent.diff), loadings)
+def base_and_lag(variable: Variable) -> tuple[str, int | None]:
+    """Return `undated`, except that an expression such as ``np.abs(D.y)`` keeps its difference."""
+    if re.search(r"\b([LF]\d*)?D\d*\.", variable.code):
+        return variable.code, variable.lag
+    return undated(variable)
+
+
+def lag_polynomials(operators: Mapping[int, tuple[int, int]], width: int) -> FloatArray:
+    """Expand each column's (lag, difference) in powers of L, as powers by columns."""
+    powers = np.zeros((1 + max(map(sum, operators.values())), width))
+    for column, (lag, diff) in operators.items():
+        powers[lag : lag + diff + 1, column] = polypow([1.0, -1.0], diff)
+    return powers

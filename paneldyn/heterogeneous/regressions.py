@@ -159,7 +159,7 @@ def select_regressions(
         found = replace(found, slopes=slopes)
     if not found.names:
         raise IdentificationError("There is no coefficient to estimate. Add a regressor.")
-    kept = np.ones(len(design.panel.entities), dtype=bool)
+    kept = np.ones(design.n_entities, dtype=bool)
     while True:
         if cce_lags is not None:
             found = _with_averages(found, design.complete & kept, cce_lags)

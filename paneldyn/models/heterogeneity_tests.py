@@ -17,7 +17,7 @@ from paneldyn.heterogeneous.slopes import SlopeTest, slope_test
 from paneldyn.models.mean_group import MeanGroup
 from paneldyn.panel import Frequency, Panel, as_frame
 from paneldyn.panel.frame import as_numbers, names_in, panel_keys
-from paneldyn.results.base import PanelResults
+from paneldyn.results.storage import Saveable
 
 
 def pesaran_cd(
@@ -27,7 +27,7 @@ def pesaran_cd(
     entity: Hashable | None = None,
     time: Hashable | None = None,
     freq: Frequency = None,
-) -> DependenceTest:
+) -> Any:
     """Test a variable, or the residuals of a fit, for correlation between entities.
 
     Parameters
@@ -44,7 +44,8 @@ def pesaran_cd(
     -------
     DependenceTest
         `stat` and a two-sided `pvalue`, with `mean_rho`, `mean_abs_rho` and `n_pairs`.
-        Correlations of opposite sign cancel in `stat`, so read `mean_abs_rho` too.
+        Correlations of opposite sign cancel in `stat`, so read `mean_abs_rho` too. A panel VAR
+        gives a frame, with a row for each equation.
 
     References
     ----------
@@ -66,7 +67,7 @@ def pesaran_cd(
         return cd_test(grid, grid)
     if freq is not None:
         raise ValueError("freq= applies only to an expression, whose lags follow the calendar.")
-    if isinstance(values, PanelResults):
+    if isinstance(values, Saveable):
         _refuse_data(data=data, entity=entity, time=time)
         return _cd_of_results(values)
     residuals = getattr(values, "resids", getattr(values, "resid", None))
@@ -121,7 +122,7 @@ def pesaran_yamagata(
     keys: dict[str, Any] = {"entity": entity, "time": time, "freq": freq}
     if isinstance(model, str):
         model = MeanGroup.from_formula(model, data, **keys, cce=cce, cce_lags=cce_lags)
-    elif isinstance(model, PanelResults):
+    elif isinstance(model, Saveable):
         _refuse_data(data=data, **keys, cce=cce or None, cce_lags=cce_lags or None)
         model = model.model
         if isinstance(model, MeanGroup):
@@ -154,19 +155,28 @@ def _refuse_data(**options: Any) -> None:
         raise ValueError(f"Results carry their own data and options: remove {', '.join(given)}.")
 
 
-def _cd_of_results(results: PanelResults) -> DependenceTest:
-    design = results.model.design_with_data()
-    # Where there is one, `idiosyncratic` is also free of entity trends and estimated factors.
-    residuals = getattr(results, "idiosyncratic", results.resid)
-    series = _one_column(residuals)
-    panel = design.panel
-    grid = np.full(panel.shape, np.nan)
-    dates = panel.calendar.positions[
-        panel.calendar.labels.get_indexer(series.index.get_level_values(1))
-    ]
-    grid[dates, panel.entities.get_indexer(series.index.get_level_values(0))] = series.to_numpy()
-    is_defactored = design.spec.time_effects or getattr(results.model, "cce", False)
-    return cd_test(grid, design.grids[design.dependents[0]], OFF_CENTRE * is_defactored)
+def _cd_of_results(results: Any) -> DependenceTest | pd.DataFrame:
+    model = results.model
+    design = model.design_with_data()
+    if design.n_entities < 2:
+        raise PanelDataError("The CD test compares entities, and these results have only one.")
+    note = OFF_CENTRE * (design.spec.time_effects or getattr(model, "cce", False))
+    if hasattr(results, "n_factors"):
+        note = "These residuals still hold the common factors and the time effects."
+    # Where there is one, `idiosyncratic` is also free of the entities' trends.
+    residuals = pd.DataFrame(getattr(results, "idiosyncratic", results.resid))
+    panel, calendar = design.panel, design.panel.calendar
+    dates = calendar.positions[calendar.labels.get_indexer(residuals.index.get_level_values(1))]
+    entities = panel.entities.get_indexer(residuals.index.get_level_values(0))
+    tests = []
+    for name, values in zip(design.dependents, residuals.to_numpy().T, strict=True):
+        grid = np.full(panel.shape, np.nan)
+        grid[dates, entities] = values
+        tests.append(cd_test(grid, design.grids[name], note))
+    if len(tests) == 1:
+        return tests[0]
+    rows = [(test.stat, test.pvalue, test.mean_rho) for test in tests]
+    return pd.DataFrame(rows, design.dependents, ["stat", "pvalue", "mean_rho"])
 
 
 def _expression_grid(text: str, data: Any, **keys: Any) -> FloatArray:
@@ -189,7 +199,7 @@ def _one_column(values: Any) -> pd.Series:
     if isinstance(values, pd.DataFrame):
         if values.shape[1] != 1:
             raise PanelDataError(
-                "The CD test takes one variable. Give one column, such as res.resid['y'], or a "
+                "The CD test takes one variable. Give one column, or a "
                 "name and its frame: pesaran_cd('y', data, entity=, time=)."
             )
         values = values.iloc[:, 0]

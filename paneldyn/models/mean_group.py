@@ -76,6 +76,7 @@ class MeanGroup(PanelModel):
     (140, 3)
     """
 
+    title = "Mean group"
     absorbs_constant = False
     allows_trends = True
     allows_instruments = False
@@ -94,10 +95,11 @@ class MeanGroup(PanelModel):
         self.cce = flag("cce", cce)
         super().__init__(endog, exog, **options)
         self.cce_lags = self._lags_of_averages(cce_lags)
-        self.title = "Common correlated effects mean group" if self.cce else "Mean group"
+        if self.cce:
+            self.title = "Common correlated effects mean group"
         if self.correction in ANALYTIC:
             self._require_first_order()
-        self.design = _with_trend(self.design, int(self.design.complete.any(axis=1).argmax()))
+        self.design = _with_trend(self.design, int(self.design.complete_dates.argmax()))
 
     @classmethod
     def _full_dummies(cls, spec: Specification) -> bool:
@@ -113,7 +115,7 @@ class MeanGroup(PanelModel):
             )
 
     def _lags_of_averages(self, lags: int | str) -> int:
-        n_dates = np.count_nonzero(self.design.complete.any(axis=1))
+        n_dates = np.count_nonzero(self.design.complete_dates)
         if isinstance(lags, str):
             one_of("cce_lags", lags, ["auto"])
             lags = int(np.cbrt(n_dates + 0.5))

@@ -1,0 +1,10 @@
+"""Pictures of panels and of fits. Each returns a matplotlib figure, and shows nothing itself.
+
+They need the extra ``paneldyn[plot]``.
+"""
+
+from paneldyn.plots.dynamics import factors, impulse_responses, response
+from paneldyn.plots.estimates import coefficients, depth, slopes
+from paneldyn.plots.pattern import gaps
+
+__all__ = ["coefficients", "depth", "factors", "gaps", "impulse_responses", "response", "slopes"]

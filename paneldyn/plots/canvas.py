@@ -1,0 +1,54 @@
+"""What the plots share: their panels, their labels and their axis of dates."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from paneldyn.panel import Calendar
+from paneldyn.results.plotting import pyplot
+
+Size = tuple[float, float] | None
+
+# The user's names are text, even if they hold dollar signs.
+TEXT: dict[str, Any] = {"parse_math": False, "size": "medium"}
+GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.6, "zorder": 1}
+_MOST_PANELS = 24
+_MOST_DATE_LETTERS = 56
+
+
+def panels(
+    count: int, each: tuple[float, float], figsize: Size, across: int = 3, **shared: bool
+) -> tuple[Any, list[Any]]:
+    """Return a figure with `count` panels, `across` in a row, and each of so many inches."""
+    if not 0 < count <= _MOST_PANELS:
+        raise ValueError(f"That makes {count} panels. Choose 1 to {_MOST_PANELS} with names=.")
+    rows = -(-count // across)
+    columns = -(-count // rows)
+    figure, axes = pyplot().subplots(
+        rows,
+        columns,
+        figsize=figsize or (1.5 + each[0] * columns, 0.7 + each[1] * rows),
+        squeeze=False,
+        layout="constrained",
+        **shared,
+    )
+    for spare in axes.flat[count:]:
+        spare.remove()
+    return figure, list(axes.flat[:count])
+
+
+def label_dates(ax: Any, calendar: Calendar) -> None:
+    """Label an axis of positions on the calendar with as many of its dates as fit."""
+    names = np.array(calendar.names(calendar.positions))
+    room = _MOST_DATE_LETTERS // (max(map(len, names)) + 1)
+    shown = calendar.positions % -(-len(calendar) // max(room, 1)) == 0
+    ax.set_xticks(calendar.positions[shown], names[shown], **TEXT)
+    ax.set_xlabel(calendar.name, **TEXT)
+
+
+def require(results: Any, attribute: str, source: str) -> None:
+    """Refuse anything but the results of `source`, which are known by an attribute."""
+    if not hasattr(results, attribute):
+        raise TypeError(f"This plot needs the results of {source}, not a {type(results).__name__}.")
