@@ -40,6 +40,10 @@ def find_cells(columns: FloatArray) -> Cells:
     for position, row in enumerate(rows):
         if np.isnan(row).all():
             continue
+        for other in range(position - position % n_columns, position):
+            # A copy of a column with some values taken out must not get them back.
+            if alike[position, other]:
+                alike[position, other] = np.array_equal(np.isnan(row), np.isnan(rows[other]))
         earlier = place[:position][alike[position, :position]]
         for cell in dict.fromkeys(earlier[earlier >= 0].tolist()):
             if multiple := _multiple(row, values[cell]):

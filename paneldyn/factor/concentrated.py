@@ -17,10 +17,11 @@ from paneldyn.errors import IdentificationError
 from paneldyn.factor.estimator import Estimator, Steps, least_ratio
 from paneldyn.factor.moments import Moments
 from paneldyn.factor.observations import residual_weights
-from paneldyn.factor.optimiser import Minimum, Points, descend, polish
+from paneldyn.factor.optimiser import Minimum, Points, polish, solve_each
 from paneldyn.factor.structures import effect_filter
 
-_MOST_PASSES = 200
+_MOST_PASSES = 300
+_LONGEST_STEP = 0.05
 
 
 class _Split(NamedTuple):
@@ -83,11 +84,17 @@ class ConcentratedGMM(Estimator):
         return _Eigenvalues(self._cross, self._filter, self.n_factors), self._coefficient_starts()
 
     def _weighted_at(self, params: FloatArray) -> _Eigenvalues:
+        if (size := len(self._cells) + len(self._filter)) >= self.data.n_entities:
+            raise IdentificationError(
+                f"Weighting the dates needs more entities ({self.data.n_entities:,}) than "
+                f"instruments and dates together ({size:,}). Use fewer dates, fewer instruments "
+                "(such as each regressor's mean, first and last value), or steps=1."
+            )
         root = inverse_root(self._filter @ self.data.residual_gram(params) @ self._filter.T)
         if len(root) < len(self._filter) or self.fits_exactly:
             raise IdentificationError(
                 "The residuals' covariance over the dates is singular: the model fits exactly, "
-                "or there are no more entities than dates. Only steps=1 can do without it."
+                "or some date repeats others. Only steps=1 can do without it."
             )
         return _Eigenvalues(self._cross, root @ self._filter, self.n_factors)
 
@@ -98,14 +105,18 @@ class ConcentratedGMM(Estimator):
 
     @cached_property
     def _iterated(self) -> tuple[_Eigenvalues, Minimum]:
-        params = self._second[1].params
+        """The estimate that minimises the criterion under its own residuals' covariance."""
+        params, share, last = self._second[1].params, 1.0, np.zeros(self.k)
         for _ in range(_MOST_PASSES):
             objective = self._weighted_at(params)
-            points, _ = descend(objective, params[None], 1e-6, 20)
-            move, params = np.abs(points.params[0] - params).max(), points.params[0]
-            if move < 1e-10:
+            point = objective(params[None])
+            step = -solve_each(point.curvature, point.gradient[..., None])[0, :, 0]
+            if not (move := np.abs(step).max()) > 1e-11:
                 break
-        return objective, Minimum(params, float(points.value[0]), 1, bool(move < 1e-6))
+            # With too few factors full steps can swing back and forth for ever.
+            share = share / 2 if step @ last < -0.5 * last @ last else min(1.2 * share, 1.0)
+            params, last = params + share * min(1.0, _LONGEST_STEP / move) * step, step
+        return objective, Minimum(point.params[0], float(point.value[0]), 1, bool(move < 1e-6))
 
     def _step(self, steps: Steps) -> tuple[_Eigenvalues, Minimum]:
         if steps == 1:

@@ -38,6 +38,7 @@ class Estimator(ABC):
     df: int
     is_identified: bool
     hansen_note = ""
+    cure = "Try fewer factors or other instruments."
     corrects_for_weight = False
 
     def __init__(
@@ -146,7 +147,7 @@ class Estimator(ABC):
     def _influence(self, slopes: FloatArray) -> FloatArray:
         """Return the least squares map of the coefficients' slopes, net of the factors'."""
         left, values, right = np.linalg.svd(slopes, full_matrices=False)
-        if values[-1] <= _SINGULAR * values[0]:
+        if values[-1] <= _SINGULAR * max(values[0], 1e-3):
             raise IdentificationError(
                 f"With {self.n_factors} factor(s) the instruments do not determine the "
                 "coefficients in this sample: the factors absorb a regressor. Use fewer factors, "

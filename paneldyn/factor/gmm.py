@@ -87,6 +87,8 @@ class NonlinearGMM(Estimator):
         self._rank = _rank(slopes)
         self.is_identified = self._rank - _rank(slopes[:, self.k :]) == self.k
         self.df = self.n_moments - self._rank
+        if n_factors and not kind.shifts_only:
+            self.cure = "A factor may be spare, or near zero at the last dates, which fivu allows."
         self._linearised: dict[Steps, _Linearised] = {}
 
     @property
@@ -166,29 +168,30 @@ class NonlinearGMM(Estimator):
     def _weight_effect(self) -> FloatArray:
         """Return the part of the second step's response that goes through its weight."""
         data, structure, first = self.data, self.structure, self.minima[0].params
-        root, m = self._efficient_weight.root, structure.n_on_data
+        root, (directions, slopes) = self._efficient_weight.root, self._on_data
         pull = root.T @ (root @ structure.misfit(self._second.params[None])[0])
-        change = np.zeros((self.n_moments, m))
+        change = np.zeros((self.n_moments, len(directions)))
         for block in data.blocks():
             scores = structure.scores(first, block)
             summed = data.by_cluster(scores)
-            for j in range(m):
-                slope = data.by_cluster(self._score_slope(j, scores, block))
+            for j, direction in enumerate(directions):
+                slope = data.by_cluster(self._score_slope(direction, scores, block))
                 change[:, j] += slope @ (pull @ summed) + summed @ (pull @ slope)
-        first_response = self._influence(self._data_slopes) @ self.moments.weight.root
+        first_response = np.linalg.pinv(slopes) @ self.moments.weight.root
         return self._response(2) @ change @ first_response / data.n_entities
 
-    def _score_slope(self, j: int, scores: FloatArray, block: slice) -> FloatArray:
-        nudged = self.minima[0].params.copy()
-        nudged[j] += _NUDGE
+    def _score_slope(self, direction: FloatArray, scores: FloatArray, block: slice) -> FloatArray:
+        nudged = self.minima[0].params + _NUDGE * direction
         return (self.structure.scores(nudged, block) - scores) / _NUDGE
 
     @cached_property
-    def _data_slopes(self) -> FloatArray:
-        """The first step's slopes of the parameters that multiply the data, net of the others."""
-        if self.structure.n_on_data == self.k:
-            return self._linearise(1).slopes
-        return self.moments.weight(self.structure.jacobian(self.minima[0].params[None])[0])
+    def _on_data(self) -> tuple[FloatArray, FloatArray]:
+        """The identified directions of the parameters that multiply the data, and their slopes."""
+        if self.structure.shifts_only:
+            return np.eye(self.k, self.structure.size), self._linearise(1).slopes
+        slopes = self.moments.weight(self.structure.jacobian(self.minima[0].params[None])[0])
+        directions = np.linalg.svd(slopes, full_matrices=False)[2][: self._rank]
+        return directions, slopes @ directions.T
 
     @cached_property
     def noise(self) -> float:
@@ -205,19 +208,19 @@ class NonlinearGMM(Estimator):
         """The squared slopes, net of the factors, over what sampling error alone would give."""
         # Only the level of the noise is needed, and a few thousand entities give that.
         block = slice(None, None, -(-self.data.n_entities // _NOISE_SAMPLE))
-        root, m = self.moments.weight.root, self.structure.n_on_data
-        if m == self.k:
+        root, (directions, slopes) = self.moments.weight.root, self._on_data
+        if self.structure.shifts_only:
             basis = self._linearise(1).basis
             root = root - basis @ (basis.T @ root)
         scores = self.structure.scores(self.minima[0].params, block)
-        slopes = root @ np.array([self._score_slope(j, scores, block) for j in range(m)])
-        errors = (slopes - slopes.mean(axis=2, keepdims=True)).reshape(m, -1)
+        each = root @ np.array([self._score_slope(d, scores, block) for d in directions])
+        errors = (each - each.mean(axis=2, keepdims=True)).reshape(len(each), -1)
         noise = errors @ errors.T / scores.shape[1] / self.data.n_entities
-        return least_ratio(self._data_slopes.T @ self._data_slopes, noise)
+        return least_ratio(slopes.T @ slopes, noise)
 
     def last_factor_strength(self) -> float:
         """Return what the last factor adds to the fit, for each parameter that it costs."""
-        if not self.n_factors or self.structure.n_on_data > self.k:
+        if not self.n_factors or not self.structure.shifts_only:
             return np.inf
         fewer = NonlinearGMM(type(self.structure), self.moments, self.n_factors - 1, self.fixed)
         value = explore(*fewer._first_step())[0].value

@@ -66,6 +66,11 @@ def select(rule: str, candidates: Iterable[Estimator]) -> Selection:
         )
     elif rule not in levels and untested is None and len(tested) == 1:
         warnings.append("No model with a factor can be tested, so there was nothing to choose.")
+    if rule != SEQUENTIAL and tested[0].is_crowded:
+        warnings.append(
+            f"{rule.upper()} compares models with {tested[0].n_moments:,} moments. For this "
+            "sample those are many, so it may well choose the wrong number of factors."
+        )
     if failed := [c.n_factors for c in tested if c.n_factors < chosen and not c.has_converged]:
         warnings.append(
             f"The search did not converge with {failed[0]} factor(s), so its J may be too large."

@@ -23,13 +23,8 @@ def starting_values(data: Observations) -> FloatArray:
         return unit * np.linspace(-0.7, 1.2, 20)[:, None]
     others = np.delete(np.arange(1, k + 1), lag - 1)
     on_y, on_lag = gram[[0, lag]][:, others] @ pivoted_inverse(gram[np.ix_(others, others)])
-    return np.array(
-        [
-            np.insert(multiple * (on_y - alpha * on_lag), lag - 1, alpha)
-            for alpha in unit * np.linspace(0, 1, 5)
-            for multiple in (0, 0.5, 1, 1.5)
-        ]
-    )
+    alpha, multiple = np.repeat(unit * np.linspace(0, 1, 5), 4), np.tile([0, 0.5, 1, 1.5], 5)
+    return np.insert(multiple[:, None] * (on_y - np.outer(alpha, on_lag)), lag - 1, alpha, axis=1)
 
 
 def _own_lag(data: Observations) -> tuple[int | None, float]:

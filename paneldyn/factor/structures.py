@@ -26,17 +26,18 @@ class Structure(ABC):
         The number of parameters.
     linear : ndarray
         The parameters in which the moments are linear, given the others.
-    n_on_data : int
-        How many of the leading parameters multiply the data; the others only shift the moments.
+    shifts_only : bool
+        Whether the parameters after the coefficients only shift the moments, or multiply the data.
     """
 
     size: int
     linear: IntArray
+    shifts_only = True
 
     def __init__(self, moments: Moments, n_factors: int, fixed: bool) -> None:
         self.moments, self.data = moments, moments.data
         self.n_factors, self.fixed = n_factors, fixed
-        self.k = self.n_on_data = self.data.n_coefficients
+        self.k = self.data.n_coefficients
 
     @abstractmethod
     def misfit(self, params: FloatArray) -> FloatArray:
@@ -178,7 +179,7 @@ class Restricted(_FittedCovariances):
         by_coefficient = np.einsum("scn,srcn->scr", of_instrument, of_regressors[:, :, equation])
         by_g = -h[:, equation, :, None] * of_instrument[:, :, None]
         by_g[:, self._rows, self._row] -= (h @ g)[:, equation]
-        parts = [by_coefficient - self._cross[:, 1:], by_g.reshape(len(params), len(equation), -1)]
+        parts = [by_coefficient - self._cross[:, 1:], by_g.reshape(*by_g.shape[:2], g[0].size)]
         if self.fixed:
             basis = self._effect_basis(h)
             effect = (basis @ params[:, self.linear, None])[..., 0]
@@ -211,11 +212,13 @@ class QuasiDifferences(Structure):
     removed first, by forward orthogonal deviations.
     """
 
+    shifts_only = False
+
     def __init__(self, moments: Moments, n_factors: int, fixed: bool) -> None:
         super().__init__(moments, n_factors, fixed)
         self._filter = effect_filter(self.data.n_equations, fixed)
         self._n_kept = len(self._filter) - n_factors
-        self.size = self.n_on_data = self.k + self._n_kept * n_factors
+        self.size = self.k + self._n_kept * n_factors
         self.linear = np.arange(self.k, self.size)
         cross = self._filter @ self.data.cross[moments.cell]
         self._own = cross[np.arange(len(moments)), moments.equation]

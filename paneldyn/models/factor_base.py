@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import takewhile
@@ -63,7 +64,8 @@ class FactorModel(PanelModel):
         Schmidt's criteria "aic", "bic1", "bic2", "j1" and "j2".
     max_factors : int, optional
         The most factors that a rule may choose: by default 3 in `fivu` and `fivr`, and 4 in
-        `quasi_difference_gmm`.
+        `quasi_difference_gmm`. A criterion stops sooner, by default, where the instruments for
+        more factors would outnumber half of the entities.
     depth : int or "all", optional
         How many of its latest valid dates each ``pred()`` and ``endog()`` gives an equation. By
         default 2n + 2 for the dependent variable and 2n + 1 for the others, where n counts the
@@ -99,8 +101,7 @@ class FactorModel(PanelModel):
         self.factors = _read_factors(factors)
         if max_factors is not None and not isinstance(self.factors, str):
             raise ValueError("max_factors= applies only with factors='auto' or a criterion.")
-        most = self.default_max_factors if max_factors is None else max_factors
-        self.max_factors = whole_number("max_factors", most)
+        self.max_factors = None if max_factors is None else whole_number("max_factors", max_factors)
         self.demean, self.balanced = flag("demean", demean), flag("balanced", balanced)
         if self.design.spec.time_effects and not self.demean:
             raise ValueError("TimeEffects are removed by demeaning, so leave demean=True.")
@@ -141,14 +142,12 @@ class FactorModel(PanelModel):
         if start is None:
             return None
         names = self.design.regressors
-        try:
+        with suppress(KeyError, TypeError, ValueError):
             values = [start[n] for n in names] if isinstance(start, Mapping | pd.Series) else start
             series = pd.Series(np.asarray(values, dtype=float), names)
-        except (KeyError, TypeError, ValueError):
-            series = pd.Series([np.nan])
-        if not np.isfinite(series).all() or np.size(values) != len(names):
-            raise ValueError(f"start= takes one number for each of {listing(names, 20)}.")
-        return series
+            if len(start) == len(names) and (series.abs() < 1e30).all():
+                return series
+        raise ValueError(f"start= takes one number for each of {listing(names, 20)}.")
 
     def _fit(self, settings: FactorSettings) -> FactorResults:
         candidates = _Candidates(self, settings)
@@ -259,14 +258,21 @@ class _Candidates:
         """Choose the number of factors by the model's rule."""
         model = self.model
         rule = model.automatic_rule if model.factors == "auto" else str(model.factors)
-        possible = self._possible(model.max_factors)
+        possible = self._possible(model.max_factors or model.default_max_factors)
         self.identified(0)
         if rule == SEQUENTIAL:
             return select(rule, takewhile(lambda c: c.is_identified, map(self.get, possible)))
-        for most in reversed(possible):
-            if all(self.get(n, most).is_testable for n in (most, 0)):
-                break
-        return select(rule, (self.get(n, most) for n in range(most + 1)))
+        most = next((n for n in reversed(possible) if self._can_compare(n)), 0)
+        return select(rule, [self.get(n, most) for n in range(most + 1)])
+
+    def _can_compare(self, most: int) -> bool:
+        """Say whether up to `most` factors can be tested with the instruments that it needs."""
+        fewest = self.get(0, most)
+        if not (fewest.is_testable and self.get(most).is_testable):
+            return False
+        # J cannot exceed N, so among many moments it would not even reject having no factors.
+        is_avoidable = fewest.is_crowded and fewest.n_moments > self.get(0, 1).n_moments
+        return self.model.max_factors is not None or not is_avoidable
 
     def coefficients(self, estimator: Estimator) -> pd.Series:
         """Return the estimates in the units of the data."""

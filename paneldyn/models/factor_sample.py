@@ -119,7 +119,8 @@ class FactorSample:
         """Refuse variables that the effects remove, and drop those that are collinear."""
         data, names = self.data, np.array([*self.design.dependents, *self.names])
         rows, removed = data.equations, data.units == 0
-        self._refuse(names, removed, "the same for all entities at each date, or zero", "time")
+        what = "the same for all entities at each date" if data.demeaned else "zero in the sample"
+        self._refuse(names, removed, what, "time" if data.demeaned else "")
         first = np.take_along_axis(rows, data.used.argmax(axis=0)[None, None], axis=0)
         if self.design.spec.entity_effects:
             rows = (rows - first) * data.used[:, None]
@@ -149,9 +150,10 @@ class FactorSample:
         if removed[0]:
             raise PanelDataError(f"The dependent variable {names[0]} is {what}.")
         if removed.any():
+            outcome = f"told from the {effects} effects" if effects else "estimated"
             raise IdentificationError(
-                f"{listing(names[removed])} cannot be told from the {effects} effects, being "
-                f"{what}. Remove such terms from the regressors."
+                f"{listing(names[removed])} is {what}, so it cannot be {outcome}. Remove it from "
+                "the regressors."
             )
 
     def _refuse_own_error(self) -> None:

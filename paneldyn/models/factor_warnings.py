@@ -10,8 +10,7 @@ from paneldyn.errors import listing
 from paneldyn.factor.estimator import Estimator, Steps
 from paneldyn.models.factor_sample import FactorSample
 
-# Both figures are near 1 or 2 when there is nothing but noise.
-_WEAK_COEFFICIENT = 3.0
+# A factor that fits only noise gains 1 to 2.5 for each of its parameters.
 _WEAK_FACTOR = 3.0
 
 
@@ -37,11 +36,12 @@ def estimate_warnings(
             f"{listing(f'{name} = {value:.3g}' for name, value in values)}. The standard errors "
             "do not allow for it: see res.minima, and compare with fewer factors or with fivr."
         )
-    if estimator.strength < _WEAK_COEFFICIENT:
+    # The usual threshold of 10 with no spare moments, falling to twice the noise with many.
+    if estimator.strength < 2 + 8 / (estimator.df + 1):
         yield (
             "Identification is weak: net of the factors, the instruments' first-stage F is "
             f"{estimator.strength:.2f}. The estimates may be biased and their errors too small. "
-            "Try fewer factors or other instruments."
+            f"{estimator.cure}"
         )
     elif estimator.last_factor_strength() < _WEAK_FACTOR:
         yield (
