@@ -96,7 +96,7 @@ class ErrorComponents:
         As Qi prints it, the weight of the level equation in a system depends on the units of y.
         """
         matrix = self.structured(form)
-        scale = self.idiosyncratic if self.idiosyncratic > 0 else np.diag(matrix).mean()
+        scale = self.from_matrix(self.dates, matrix).idiosyncratic
         full = np.eye(len(self.dates))
         if scale > 0:
             full[np.ix_(self.dates, self.dates)] = matrix / scale

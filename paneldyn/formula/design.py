@@ -13,7 +13,7 @@ import numpy as np
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.errors import PanelDataError, listing
 from paneldyn.formula.operators import involves, undated
-from paneldyn.formula.spec import InstrumentTerm, Kind, Specification, Term
+from paneldyn.formula.spec import INTERCEPT, InstrumentTerm, Kind, Specification, Term
 from paneldyn.panel import Panel, Sample
 from paneldyn.panel.grid import of_entities, shift
 
@@ -207,7 +207,8 @@ class Design:
 
     def take(self, entities: IntArray) -> Design:
         """Return the design of the entities at these positions, which may repeat."""
-        grids = {k: of_entities(v, entities) for k, v in self.grids.items()}
+        common = {INTERCEPT, *self.time_effects}
+        grids = {k: v if k in common else v.take(entities, 1) for k, v in self.grids.items()}
         masks = {k: getattr(self, k).take(entities, 1) for k in ("observed", "complete", "filled")}
         return replace(self, panel=self.panel.take(entities), grids=grids, **masks)
 

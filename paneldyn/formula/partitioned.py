@@ -40,7 +40,7 @@ class _Recipe:
 
     def run(self, function: Callable[..., T], frame: pd.DataFrame, panel: Panel) -> T:
         design = self.build(frame, panel)
-        design = replace(design, grids=design.grids | dict(self.dummies)).with_lags(self.lags)
+        design = _with_time_effects(design, self.dummies).with_lags(self.lags)
         if self.cluster is None:
             return function(design, None)
         values = column(frame, self.cluster)
@@ -90,7 +90,7 @@ class PartitionedDesign(Design):
         census = partitions.reduce(partial(_Recipe(build).run, _count), _merge_counts)
         template = census.template
         dummies = time_effect_grids(template.panel, census.dates) if spec.time_effects else {}
-        template = replace(template, grids=template.grids | dummies, time_effects=tuple(dummies))
+        template = _with_time_effects(template, dummies)
         recipe = _Recipe(build, dummies)
         return cls(
             **vars(template), partitions=partitions, recipe=recipe, census=census, resplit=split
@@ -149,6 +149,10 @@ class PartitionedDesign(Design):
     def __reduce__(self) -> tuple:
         # Saved results must open without Dask, and without the files.
         return Design, tuple(getattr(self, member.name) for member in fields(Design))
+
+
+def _with_time_effects(design: Design, dummies: Mapping[str, FloatArray]) -> Design:
+    return replace(design, grids={**design.grids, **dummies}, time_effects=tuple(dummies))
 
 
 def _count(design: Design, _: IntArray | None) -> _Census:

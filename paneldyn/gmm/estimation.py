@@ -17,7 +17,6 @@ from functools import cached_property, partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
 from paneldyn._typing import FloatArray
 from paneldyn.errors import IdentificationError, listing
@@ -77,12 +76,17 @@ class Estimation:
         require_identified(moments, self.columns)
         self.zx = _each_equation(moments.sums.zw[:, self.columns], m)
         self.zy = moments.sums.zw[:, :m].T.ravel()
-        self.first = self.solve(_each_equation(moments.root, m))
+        # One equation at a time, or rounding would leak between equations in different units.
+        zw = moments.sums.zw
+        self.first = self._least_squares(moments.root, zw[:, self.columns], zw[:, :m])
         self._robust: dict[Steps, FloatArray] = {}
 
     def solve(self, root: Any) -> Step:
         """Minimise the criterion with the weight R'R, by least squares on the whitened moments."""
-        x, y = root @ self.zx, root @ self.zy
+        return self._least_squares(root, self.zx, self.zy[:, None])
+
+    def _least_squares(self, root: Any, zx: FloatArray, zy: FloatArray) -> Step:
+        x, y, count = root @ zx, root @ zy, zy.shape[1]
         norms = np.linalg.norm(x, axis=0)
         left, singular, right = np.linalg.svd(x / np.where(norms > 0, norms, 1), False)
         if len(singular) < x.shape[1] or singular[-1] < _SINGULAR:
@@ -94,8 +98,14 @@ class Estimation:
         half = right.T / singular / norms[:, None]
         params = half @ (left.T @ y)
         misfit = y - x @ params
-        influence = half @ (root.T @ left).T
-        return Step(params, half @ half.T, influence, root.T @ misfit, misfit @ misfit, len(x))
+        return Step(
+            params=params.T.ravel(),
+            bread=_each_equation(half @ half.T, count),
+            influence=_each_equation(half @ (root.T @ left).T, count),
+            weighted=(root.T @ misfit).T.ravel(),
+            criterion=float(np.sum(misfit**2)),
+            rank=len(x) * count,
+        )
 
     def residual_weights(self, step: Step) -> FloatArray:
         """Return the matrix that turns the scheme's columns into each equation's residuals."""
@@ -199,12 +209,8 @@ class Estimation:
         return feedback @ step.bread @ feedback.T
 
 
-def _each_equation(matrix: Any, count: int) -> Any:
-    if count == 1:
-        return matrix
-    if sparse.issparse(matrix):
-        return sparse.csr_array(sparse.block_diag([matrix] * count))
-    return np.kron(np.eye(count), matrix)
+def _each_equation(matrix: FloatArray, count: int) -> FloatArray:
+    return matrix if count == 1 else np.kron(np.eye(count), matrix)
 
 
 def _outer(

@@ -112,7 +112,7 @@ class Moments:
     def inverse_root(self, matrix: FloatArray, among: BoolArray | None = None) -> FloatArray:
         """Invert a covariance of the moments on the live columns, or on those `among` them."""
         wanted = self.live if among is None else self.live & among
-        return inverse_root(matrix, np.diag(matrix) * np.tile(wanted, len(matrix) // len(wanted)))
+        return inverse_root(matrix, np.diag(matrix) * np.resize(wanted, len(matrix)))
 
     def kept_columns(self) -> BoolArray:
         """Say which columns of Z count as instruments."""

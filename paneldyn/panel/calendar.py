@@ -19,6 +19,11 @@ Frequency: TypeAlias = int | float | str | None
 _UNITS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day", "h": "hour"}
 _UNITS |= {"B": "business day", "min": "minute", "s": "second"}
 _NANOSECONDS = {"hour": 3600 * 10**9, "minute": 60 * 10**9, "second": 10**9, "nanosecond": 1}
+_PACKED = {
+    "Q": ("YYYYQ", "'Q'"),
+    "M": ("YYYYMM", "'M' (or 'Q')"),
+    "D": ("YYYYMMDD", "'Y', 'Q', 'M' or 'D'"),
+}
 # A calendar is refused if it is this long and no more than one date in so many is observed.
 _SPARSE_LENGTH, _SPARSE_RATIO = 200, 12
 
@@ -165,15 +170,14 @@ def _nearest_whole(values: FloatArray) -> IntArray | None:
 
 def _refuse_packed_dates(values: FloatArray, positions: IntArray) -> None:
     """Refuse numbers such as 200012, 200101, whose neighbours depend on how they are read."""
-    for unit, pattern in (("Q", "YYYYQ"), ("M", "YYYYMM"), ("D", "YYYYMMDD")):
-        periods = parse_packed(values, unit)
-        if periods is not None and not np.array_equal(_divide(periods.asi8)[0], positions):
-            ways = "'Y', 'Q', 'M' or 'D'" if unit == "D" else repr(unit)
-            raise PanelDataError(
-                f"is ambiguous: {listing(np.sort(values).astype(np.int64), 3)} look like dates "
-                f"written as {pattern}. Pass freq={ways} if they are, or freq=1 if they are plain "
-                "numbers."
-            )
+    periods = parse_packed(values, "Q")  # a quarter can be written in any of the three ways
+    if periods is None or np.array_equal(_divide(periods.asi8)[0], positions):
+        return
+    pattern, ways = _PACKED[periods.freqstr[0]]
+    raise PanelDataError(
+        f"is ambiguous: {listing(np.sort(values).astype(np.int64), 3)} look like dates written as "
+        f"{pattern}. Pass freq={ways} if they are, or freq=1 if they are plain numbers."
+    )
 
 
 def _place_periods(values: pd.PeriodIndex, freq: Frequency) -> tuple[IntArray, str]:
