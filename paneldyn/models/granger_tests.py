@@ -19,17 +19,16 @@ from paneldyn.heterogeneous.least_squares import EntityFits
 from paneldyn.models.granger_var import is_constant, terms_made_from
 from paneldyn.panel import Frequency, Panel, Sample, as_frame
 from paneldyn.panel.grid import shift
-from paneldyn.resampling import repeat
+from paneldyn.resampling import DEFAULT_REPS, repeat
 from paneldyn.results.granger import (
     DumitrescuHurlinTest,
     JuodisKaraviasSarafidisTest,
     PanelGrangerTest,
 )
 from paneldyn.var.causality import CausalPanel, average_wald, jackknife_wald
+from paneldyn.var.shocks import count_spells
 
 Test = TypeVar("Test", bound=PanelGrangerTest)
-
-_DEFAULT_REPS = 999
 
 
 def dumitrescu_hurlin(
@@ -61,7 +60,7 @@ def dumitrescu_hurlin(
     lags : int
         The number of lags of the effect and of each cause.
     reps, seed, n_jobs : int, optional
-        Giving `reps` (999) or `seed` takes the p-value from a bootstrap, which allows the
+        Giving `reps` (499) or `seed` takes the p-value from a bootstrap, which allows the
         entities' errors to be correlated. The plain test assumes that they are independent.
 
     Returns
@@ -89,7 +88,7 @@ def dumitrescu_hurlin(
     problem.require_dates(2 * lags + q + 6)
     fits = problem.panel.unrestricted()
     problem.refuse(
-        ~fits.full_rank | fits.exact | is_constant(problem.panel.effect),
+        ~fits.full_rank | fits.exact,
         f"a variable of {formula!r} is constant, or they are collinear, so there is no Wald "
         "statistic. Drop those entities.",
     )
@@ -125,7 +124,8 @@ def juodis_karavias_sarafidis(
     """Test whether x helps predict y, from pooled coefficients less their jackknifed bias.
 
     Each entity has its own constant and lags of y. The panel must be balanced, with at least
-    4 + 4 `lags` dates.
+    4 + 4 `lags` dates. With few dates, or correlated entities, it rejects far too often unless
+    `reps` asks for the bootstrap.
 
     Parameters
     ----------
@@ -162,10 +162,10 @@ def juodis_karavias_sarafidis(
         "some of the panel's dates are missing, and this test needs a balanced panel. Drop those "
         "entities or dates, or use dumitrescu_hurlin.",
     )
-    null = panel.restricted()
+    null, fits = panel.restricted(), panel.unrestricted()
     problem.refuse(
-        ~null.full_rank | null.exact | is_constant(panel.effect),
-        f"{problem.design.dependents[0]} is constant or follows exactly from its own lags. Drop "
+        ~null.full_rank | fits.exact,
+        f"{problem.design.dependents[0]} is constant or follows exactly from the lags. Drop "
         "those entities.",
     )
     if robust and len(problem.entities) <= len(names):
@@ -188,16 +188,14 @@ def juodis_karavias_sarafidis(
         params=pd.Series(found.params, names),
         cov=pd.DataFrame(found.covariance, names, names),
         pooled_params=pd.Series(found.pooled, names),
-        bic=_bic(panel),
+        bic=_bic(panel, fits),
     )
     return problem.bootstrapped(test, statistic, reps, seed, n_jobs)
 
 
-def _bic(panel: CausalPanel) -> float:
+def _bic(panel: CausalPanel, fits: EntityFits) -> float:
     n_dates, n_entities = panel.effect.shape
-    fits, count = panel.unrestricted(), n_entities * (n_dates - 1 - 2 * panel.lags)
-    if fits.exact.all():
-        return np.nan
+    count = n_entities * (n_dates - 1 - 2 * panel.lags)
     return float(count * np.log(fits.rss.sum() / count) + panel.lags * np.log(count))
 
 
@@ -218,9 +216,13 @@ class _Problem:
         grid = Panel.from_frame(frame, *keys)
         design = build_design(spec, frame, grid, caller_namespace(eval_env))
         design.require_rows()
+        if empty := [term for term in spec.regressors if not design.columns[term]]:
+            raise PanelDataError(f"{listing(empty)} is constant, so it cannot be a cause.")
         for note in design.notes:
             warn(note)
         dates, kept = np.flatnonzero(design.complete.any(axis=1)), design.filled.any(axis=0)
+        if np.count_nonzero(kept) < 2:
+            raise PanelDataError("This test needs several entities. For one, use granger_var.")
         span = slice(dates[0], dates[-1] + 1)
         known = design.complete[span, kept]
         values = design.stack([*design.dependents, *design.regressors], np.flatnonzero(kept))[span]
@@ -236,7 +238,7 @@ class _Problem:
         names = [design.lagged_name(design.regressors[j], lag) for j, lag in pairs]
         problem = cls(design, panel, grid.entities[kept], known, names)
         problem.refuse(
-            (known & ~shift(known, 1, False)).sum(axis=0) > 1,
+            count_spells(known) > 1,
             f"there is a gap: a date or a value of {formula!r} is missing between two others "
             f"({grid.calendar}). Keep one run of dates for each entity, or use granger_var.",
         )
@@ -280,11 +282,10 @@ class _Problem:
             if n_jobs is not None:
                 raise ValueError("n_jobs= applies only to the bootstrap, which reps= asks for.")
             return test
-        reps = _DEFAULT_REPS if reps is None else whole_number("reps", reps, 2)
+        reps = DEFAULT_REPS if reps is None else whole_number("reps", reps, 2)
         task = partial(_draw, statistic, self.panel, self.panel.restricted())
         draws = repeat(task, reps=reps, seed=seed, n_jobs=n_jobs or 1, label="bootstrap")
-        if len(draws.values) < max(2, reps // 2):
-            raise IdentificationError(f"The bootstrap failed. {draws.describe_failures()}")
+        draws.require_most()
         if draws.failures:
             warn(draws.describe_failures())
         stats = pd.Series(draws.values, name="stat")

@@ -12,14 +12,15 @@ import pandas as pd
 
 from paneldyn._linalg import VANISHED
 from paneldyn._options import one_of, whole_number
-from paneldyn._typing import BoolArray, FloatArray
+from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.errors import FormulaError, PanelDataError, listing
 from paneldyn.formula import Design, Specification, Term
 from paneldyn.formula.operators import involves
-from paneldyn.models.base import PanelModel
+from paneldyn.models.base import DataOptions, PanelModel
 from paneldyn.panel import as_frame
 from paneldyn.var.least_squares import CRITERIA
 
+_OPTIONS = ("lags", "max_lags")
 _SERIES_ONLY = ("fill",)
 _PANEL_ONLY = ("transform", "depth", "collapse", "instruments")
 
@@ -83,6 +84,7 @@ class GrangerVAR(PanelModel):
 
     allows_several_dependents = True
     allows_instruments = False
+    runs_on_dask = False
     criteria: ClassVar[tuple[str, ...]] = CRITERIA
 
     lags: int
@@ -183,6 +185,13 @@ class GrangerVAR(PanelModel):
         twin.param_names = twin.design.regressors
         return twin
 
+    def _available_lags(self) -> IntArray:
+        """Count, for each complete row, the dates just before it that have the whole system."""
+        design = self.design
+        missing = np.any(np.isnan(design.stack(design.dependents)), axis=1)
+        dates = np.arange(len(missing))[:, None]
+        return (dates - np.maximum.accumulate(np.where(missing, dates, -1)) - 1)[design.complete]
+
     def _usual_max_lags(self) -> int:
         raise NotImplementedError
 
@@ -249,6 +258,13 @@ def _form(is_panel: bool, options: dict[str, Any]) -> Any:
     from paneldyn.models.var_panel import PanelVAR
     from paneldyn.models.var_series import SeriesVAR
 
+    own = (*_OPTIONS, *_SERIES_ONLY, *_PANEL_ONLY)
+    shared = ("exog", "eval_env", *DataOptions.__annotations__)
+    if unknown := [name for name in options if name not in own + shared]:
+        raise TypeError(
+            f"GrangerVAR has no option {listing(map(repr, unknown))}. Its own are "
+            f"{listing(own, len(own))}; steps= and cov_type= belong to fit()."
+        )
     foreign = [
         f"{name}=" for name in (_SERIES_ONLY if is_panel else _PANEL_ONLY) if name in options
     ]
@@ -273,10 +289,20 @@ def is_constant(grid: FloatArray) -> BoolArray:
     return ~(high - low > VANISHED * np.maximum(high, -low))
 
 
+def combined(design: Design, params: FloatArray, names: Sequence[str]) -> FloatArray:
+    """Multiply the columns in `names` by `params`, giving dates by equations by entities."""
+    # Time effects are the same for all entities, and are not worth a copy for each.
+    is_common = np.array([design.grids[name].shape[1] == 1 for name in names])
+    own, common = np.array(names)[~is_common].tolist(), np.array(names)[is_common].tolist()
+    fitted = params[~is_common].T @ design.stack(own)
+    fitted += params[is_common].T @ design.stack(common, slice(1))
+    return fitted
+
+
 def fitted_grids(design: Design, params: pd.DataFrame) -> FloatArray:
     """Return dates by equations by entities, with NaN outside the complete rows."""
-    grids = [design.combine(column.to_dict()) for _, column in params.items()]
-    return np.where(design.complete[:, None], np.stack(grids, axis=1), np.nan)
+    fitted = combined(design, params.to_numpy(), list(params.index))
+    return np.where(design.complete[:, None], fitted, np.nan)
 
 
 def with_lag_regressors(design: Design, pairs: Sequence[tuple[str, int]]) -> Design:
@@ -291,12 +317,14 @@ def with_lag_regressors(design: Design, pairs: Sequence[tuple[str, int]]) -> Des
     for (name,) in added.values():
         complete &= ~np.isnan(design.grids[name])
     dates = complete.any(axis=1)
+    empty = [name for name in design.time_effects if not design.grids[name][dates].any()]
     return replace(
         design,
         spec=replace(design.spec, regressors=(*added, *design.spec.regressors)),
         columns=design.columns | added,
         complete=complete,
-        time_effects=tuple(n for n in design.time_effects if design.grids[n][dates].any()),
+        grids={name: grid for name, grid in design.grids.items() if name not in empty},
+        time_effects=tuple(name for name in design.time_effects if name not in empty),
     )
 
 

@@ -18,7 +18,7 @@ from paneldyn.formula import InstrumentTerm
 from paneldyn.gmm import Estimation, Instrument, Moments, Scheme, Steps
 from paneldyn.gmm.overidentification import hansen
 from paneldyn.models.base import DataOptions
-from paneldyn.models.granger_var import GrangerVAR
+from paneldyn.models.granger_var import GrangerVAR, combined
 from paneldyn.models.instruments import in_levels, translate
 from paneldyn.models.linear import LinearModel, Settings
 from paneldyn.resampling import Draws, resample_entities
@@ -51,8 +51,6 @@ class PanelVAR(GrangerVAR, LinearModel):
         instruments: Literal["levels", "bod"] = "levels",
         **options: Unpack[DataOptions],
     ) -> None:
-        if "auto_instruments" in options:
-            raise TypeError("GrangerVAR has no option 'auto_instruments'.")
         super().__init__(endog, exog, **options)
         self.transform = one_of("transform", transform, ("fod", "fd"))
         self.depth = None if depth is None else whole_number("depth", depth)
@@ -109,7 +107,7 @@ class PanelVAR(GrangerVAR, LinearModel):
         return estimation
 
     def _usual_max_lags(self) -> int:
-        dates = int(self.design.complete.sum(axis=0).max())
+        dates = int(self._available_lags().max()) + 1
         depth = self.depth if self.instruments == "levels" else None
         return max(min(_USUAL_MAX_LAGS, depth or _USUAL_MAX_LAGS, dates // 2 - 1), 1)
 
@@ -176,9 +174,7 @@ class PanelVAR(GrangerVAR, LinearModel):
         """
         design = self.design_with_data()
         rows = after_first(design.complete) if self.instruments == "bod" else design.complete
-        errors = design.stack(design.dependents)
-        for j, column in enumerate(params.T):
-            errors[:, j] -= design.combine(dict(zip(names, column, strict=True)))
+        errors = design.stack(design.dependents) - combined(design, params, names)
         return less_fixed_effects(errors, rows, by_spell=self.transform == "fd"), rows
 
     def system(self, estimation: Estimation, steps: Steps) -> System:

@@ -90,9 +90,7 @@ class SeriesVAR(GrangerVAR):
     def _usual_max_lags(self) -> int:
         """Start from the usual rule, and keep half of the rows and two for each regressor."""
         design, count = self.design, len(self.design.dependents)
-        known = ~np.any(np.isnan(self._columns(design.dependents, slice(None))), axis=1)
-        gaps = np.maximum.accumulate(np.where(known, -1, np.arange(len(known))))
-        history = (np.arange(len(known)) - gaps - 1)[design.complete[:, 0]]
+        history = self._available_lags()
         for lags in range(round(usual_max_lags(len(history))), 1, -1):
             regressors = lags * count + len(design.regressors) + design.spec.intercept
             if np.count_nonzero(history >= lags) >= max(len(history) / 2, 2 * regressors + count):
@@ -187,7 +185,6 @@ class SeriesVAR(GrangerVAR):
             self.design.sample({}, 1, dropped_columns=dropped),
             warnings if dropped else [],
             fit=fit,
-            names=names,
         )
 
     def dates(self, positions: IntArray) -> pd.Index:
@@ -208,7 +205,9 @@ class SeriesVAR(GrangerVAR):
             old.spec, dependents=(), regressors=old.spec.regressors[len(self.lag_names) :]
         )
         twin.design, dates = replace(old, spec=spec), self.dates(positions)
-        frame = pd.DataFrame(index=range(len(dates))) if exog is None else as_frame(exog)
+        if exog is None:
+            exog = pd.DataFrame(index=range(len(dates)))
+        frame = exog.to_frame() if isinstance(exog, pd.Series) else as_frame(exog)
         if self._is_dated(frame):
             design = twin.design_for(frame)
             calendar = design.panel.calendar
@@ -255,8 +254,9 @@ class SeriesVAR(GrangerVAR):
             )
         except FormulaError as error:
             raise PanelDataError(
-                f"The forecast needs the exogenous terms' future values in exog=. {error}"
-            ) from None
+                f"The forecast needs exog=, a frame with the future values of the columns behind "
+                f"{listing(old.spec.regressors)}. It has {listing(frame.columns) or 'none'}."
+            ) from error
 
     def describe(self) -> dict[str, object]:
         """Return the lags and the count of filled values, for the summary."""
@@ -281,6 +281,7 @@ def _covariance(
     draws = repeat(
         task, reps=choice.reps, seed=choice.seed, n_jobs=choice.n_jobs, label="bootstrap"
     )
+    draws.require_most()
     table = pd.DataFrame(
         np.array(list(draws.values.values()))[:, order], list(draws.values), labels
     )

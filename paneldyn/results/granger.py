@@ -11,7 +11,7 @@ from paneldyn.inference import HypothesisTest
 from paneldyn.panel import Sample
 
 
-@dataclass(frozen=True, repr=False, kw_only=True)
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class GrangerTest(HypothesisTest):
     """A Granger test in one equation of a VAR on series, with the size of the effect.
 
@@ -27,7 +27,7 @@ class GrangerTest(HypothesisTest):
     partial_r2: float
 
 
-@dataclass(frozen=True, repr=False, kw_only=True)
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class PanelGrangerTest(HypothesisTest):
     """A Granger test on a panel whose coefficients differ between entities.
 
@@ -61,7 +61,7 @@ class PanelGrangerTest(HypothesisTest):
         return HypothesisTest.chi2(self.name, self.null, self.stat, self.df).pvalue
 
 
-@dataclass(frozen=True, repr=False, kw_only=True)
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class DumitrescuHurlinTest(PanelGrangerTest):
     """The outcome of `dumitrescu_hurlin`; `stat` is Z-tilde.
 
@@ -94,7 +94,7 @@ class DumitrescuHurlinTest(PanelGrangerTest):
         return "\n".join(lines)
 
 
-@dataclass(frozen=True, repr=False, kw_only=True)
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class JuodisKaraviasSarafidisTest(PanelGrangerTest):
     """The outcome of `juodis_karavias_sarafidis`; `stat` is the Wald statistic.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -34,7 +34,7 @@ Names = str | Sequence[str] | None
 _SIZES = ("r2_gain", "partial_r2")
 
 
-def stacked_names(equations: Iterable[str], regressors: Iterable[str]) -> list[str]:
+def stacked_names(equations: Iterable[str], regressors: Collection[str]) -> list[str]:
     """Name all coefficients, equation after equation: 'gdp:L.cons'."""
     return [f"{equation}:{name}" for equation in equations for name in regressors]
 
@@ -109,6 +109,7 @@ class VARResults(Responses, Saveable, Results):
     t_test = _stacked("t_test", "Call it to test restrictions one by one.")
     wald_test = _stacked("wald_test", "Call it to test restrictions such as 'a:L.b = b:L.a'.")
     f_test = _stacked("f_test", "Call it for `wald_test` as an F test.")
+    load = staticmethod(PanelResults.load)
     resids = property(lambda self: self.resid, doc="The same as `resid`.")
     fitted_values = property(lambda self: self.fittedvalues, doc="The same as `fittedvalues`.")
 
@@ -166,14 +167,14 @@ class VARResults(Responses, Saveable, Results):
         names = variable_names(role, chosen, self._variables)
         return [[name] for name in names] if chosen is None else [names]
 
-    def _lags_of(self, causes: Sequence[str]) -> list[str]:
-        count = len(self._variables)
-        return [n for c in causes for n in self.model.lag_names[self._variables.index(c) :: count]]
+    def _lags_of(self, causes: Sequence[str]) -> list[int]:
+        """Find the lags of some variables among all lags."""
+        return [j for j, name in enumerate(self._variables * self.lags) if name in causes]
 
     def _granger(self, causes: list[str], effects: list[str]) -> HypothesisTest:
         verb = "does" if len(causes) == 1 else "do"
         null = f"{listing(causes, 20)} {verb} not help predict {listing(effects, 20)}"
-        names = stacked_names(effects, self._lags_of(causes))
+        names = stacked_names(effects, [self.model.lag_names[j] for j in self._lags_of(causes)])
         return self._stacked.joint_test(names, "Granger", null)
 
     def _coefficient_covariance(self) -> FloatArray:

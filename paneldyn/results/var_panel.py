@@ -11,7 +11,6 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from paneldyn._typing import FloatArray, Seed
-from paneldyn.errors import warn
 from paneldyn.gmm import Estimation, overidentification
 from paneldyn.inference import HypothesisTest
 from paneldyn.panel import Sample
@@ -21,7 +20,7 @@ from paneldyn.results.linear import instrument_table
 from paneldyn.results.summary import frame_table
 from paneldyn.results.table import Table
 from paneldyn.results.var import VARResults
-from paneldyn.var.shocks import robust_variance, sigma_slopes
+from paneldyn.var.shocks import count_spells, robust_variance, sigma_slopes
 from paneldyn.var.system import System
 
 
@@ -45,7 +44,7 @@ class PanelVARResults(VARResults):
     """
 
     _stored = (*VARResults._stored, "hansen", "sargan", "instruments")
-    _transient = ("_estimation",)
+    _transient = ("_estimation", "_last_draws")
     _per_row = (*VARResults._per_row, "idiosyncratic")
 
     def __init__(
@@ -103,7 +102,8 @@ class PanelVARResults(VARResults):
         """
         model = self.model
         errors, rows = model.shocks(self.params.to_numpy(), self._regressors)
-        counts = np.maximum(rows.sum(axis=0) - 1, 0)
+        means = count_spells(rows) if model.transform == "fd" else rows.any(axis=0)
+        counts = rows.sum(axis=0) - means
         own = robust_variance(errors, counts, self.settings.covariance.clusters)
         lagged = np.nan_to_num(model.design.stack(model.lag_names))
         slopes = sigma_slopes(errors, lagged) / (self.nobs - len(self._regressors))
@@ -111,16 +111,17 @@ class PanelVARResults(VARResults):
         mixing[slopes.shape[1] :, : slopes.shape[1]] = slopes
         return mixing @ block_diag(self._coefficient_covariance(), own) @ mixing.T
 
-    def _resample(self, reps: int, seed: Seed, n_jobs: int) -> Draws[System]:
+    def _resample(self, reps: int, seed: Seed, n_jobs: int) -> tuple[Draws[System], list[str]]:
         draws = self.model.resample_systems(self.settings, reps, seed, n_jobs)
-        if singular := sum(is_singular for _, is_singular in draws.values.values()):
-            warn(
-                f"The weight matrix was singular in {singular:,} of {reps:,} draws: a resample has "
-                f"only about two thirds of the entities, for {self.n_moments:,} moments. The bands "
-                "are unreliable and depend on the units. Use a smaller depth=, collapse=True, "
-                "steps=1 or bands='delta'."
-            )
-        return Draws({n: system for n, (system, _) in draws.values.items()}, draws.failures)
+        singular = sum(is_singular for _, is_singular in draws.values.values())
+        warning = (
+            f"The weight matrix was singular in {singular:,} of {reps:,} draws: a resample has "
+            f"only about two thirds of the entities, for {self.n_moments:,} moments. The bands "
+            "are unreliable and depend on the units. Use a smaller depth=, collapse=True, steps=1 "
+            "or bands='delta'."
+        )
+        systems = {number: system for number, (system, _) in draws.values.items()}
+        return Draws(systems, draws.failures), [warning] if singular else []
 
     def _facts(self) -> dict[str, object]:
         return super()._facts() | {

@@ -12,18 +12,17 @@ from scipy import special
 
 from paneldyn._options import flag, one_of, probability, whole_number
 from paneldyn._typing import FloatArray, Seed
-from paneldyn.errors import FormulaError, IdentificationError, listing, warn
-from paneldyn.resampling import Draws
+from paneldyn.errors import FormulaError, listing, warn
+from paneldyn.resampling import DEFAULT_REPS, Draws
 from paneldyn.results.impulse import ResponseFrame, response_frame, variable_names
 from paneldyn.var.system import System, delta_errors
-
-_DEFAULT_REPS = 499
 
 
 class Responses:
     """The part of `VARResults` that needs only the lags' coefficients and the shocks."""
 
     _variables: list[str]
+    _last_draws: tuple[Any, Any] = (None, None)
 
     @cached_property
     def _system(self) -> System:
@@ -164,12 +163,8 @@ class Responses:
             lower, upper = (estimate + side * special.ndtri(tail) * errors for side in (1, -1))
             source = "delta method"
         else:
-            reps = _DEFAULT_REPS if reps is None else whole_number("reps", reps, 2)
-            draws = self._resample(reps, seed, n_jobs or 1)
-            if len(draws.values) < max(2, reps // 2):
-                raise IdentificationError(f"The bootstrap failed. {draws.describe_failures()}")
-            if draws.failures:
-                warn(draws.describe_failures())
+            reps = DEFAULT_REPS if reps is None else whole_number("reps", reps, 2)
+            draws = self._draws(reps, seed, n_jobs or 1)
             values = np.array([statistic(system) for system in draws.values.values()])
             errors = values.std(axis=0, ddof=1)
             # Weibull's positions make the share beyond each bound `tail` for any number of draws.
@@ -188,5 +183,17 @@ class Responses:
         )
         return "\nThe system is unstable"
 
-    def _resample(self, reps: int, seed: Seed, n_jobs: int) -> Draws[System]:
+    def _draws(self, reps: int, seed: Seed, n_jobs: int) -> Draws[System]:
+        """Run the bootstrap, or reuse the last one if it had the same `reps` and `seed`."""
+        key = (reps, seed) if type(seed) is int else None
+        if key is None or self._last_draws[0] != key:
+            self._last_draws = key, self._resample(reps, seed, n_jobs)
+        draws, warnings = self._last_draws[1]
+        draws.require_most()
+        for message in filter(None, [draws.describe_failures(), *warnings]):
+            warn(message)
+        return draws
+
+    def _resample(self, reps: int, seed: Seed, n_jobs: int) -> tuple[Draws[System], list[str]]:
+        """Return the systems of the bootstrap's refits, and any warnings about them."""
         raise NotImplementedError

@@ -58,7 +58,7 @@ class SeriesVARResults(VARResults):
     """
 
     _stored = (*VARResults._stored, "_whiteness", "_normality", "_unit_roots")
-    _transient = ("_fit",)
+    _transient = ("_fit", "_last_draws")
 
     def __init__(
         self,
@@ -69,14 +69,14 @@ class SeriesVARResults(VARResults):
         warnings: Sequence[str],
         *,
         fit: SeriesFit,
-        names: list[str],
     ) -> None:
         super().__init__(model, params, covariance, sample, warnings)
         self._fit, self._system, regression = fit, fit.system, fit.regression
         self.fill_variances = model.fill_variances
-        self._inverse_gram = pd.DataFrame(regression.inverse_gram(), names, names)
-        self._rss = pd.Series((regression.resid**2).sum(axis=0), self._variables)
-        self.rsquared = 1 - self._rss / (self.nobs * regression.y.var(axis=0))
+        self._inverse_gram = regression.inverse_gram()[fit.n_exog :, fit.n_exog :]
+        self._rss = (regression.resid**2).sum(axis=0)
+        self._tss = self.nobs * regression.y.var(axis=0)
+        self.rsquared = pd.Series(1 - self._rss / self._tss, self._variables)
 
     @cached_property
     def _fit(self) -> SeriesFit:
@@ -101,10 +101,10 @@ class SeriesVARResults(VARResults):
         test = super()._granger(causes, effects)
         if len(effects) > 1:
             return test
-        names, rss = self._lags_of(causes), self._rss[effects[0]]
-        root = inverse_root(self._inverse_gram.loc[names, names].to_numpy())
-        explained = np.sum((root @ self.params.loc[names, effects[0]].to_numpy()) ** 2)
-        gain = float(explained / rss * (1 - self.rsquared[effects[0]]))
+        j, lags = self._variables.index(effects[0]), self._lags_of(causes)
+        root = inverse_root(self._inverse_gram[np.ix_(lags, lags)])
+        explained = np.sum((root @ self._system.coefs[:, j].ravel()[lags]) ** 2)
+        gain, rss = float(explained / self._tss[j]), self._rss[j]
         fields: dict[str, Any] = vars(test) | {"note": f"The gain in R-squared is {gain:.4f}."}
         return GrangerTest(**fields, r2_gain=gain, partial_r2=float(explained / (explained + rss)))
 
@@ -233,9 +233,9 @@ class SeriesVARResults(VARResults):
             own = robust_variance(self._fit.regression.resid.T[None], np.ones(self.nobs, dtype=int))
         return block_diag(self._coefficient_covariance(), own)
 
-    def _resample(self, reps: int, seed: Seed, n_jobs: int) -> Draws[System]:
+    def _resample(self, reps: int, seed: Seed, n_jobs: int) -> tuple[Draws[System], list[str]]:
         task = partial(_resampled_system, self._fit)
-        return repeat(task, reps=reps, seed=seed, n_jobs=n_jobs, label="bootstrap")
+        return repeat(task, reps=reps, seed=seed, n_jobs=n_jobs, label="bootstrap"), []
 
     def _heading(self, equation: str) -> str:
         return f"{super()._heading(equation)}, R-squared {self.rsquared[equation]:.4f}"

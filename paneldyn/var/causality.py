@@ -99,7 +99,7 @@ def jackknife_wald(panel: CausalPanel, robust: bool) -> JackknifeWald:
     def pool(start: int, stop: int) -> tuple[FloatArray, FloatArray, FloatArray]:
         dates = slice(start + lags, stop)  # each half is a panel that loses its own first dates
         net = partial_out(values[dates], own[dates], panel.rows[dates])
-        gram = np.einsum("tin,tjn->ij", net, net, optimize=True)
+        gram = (net @ net.swapaxes(1, 2)).sum(axis=0)
         root = inverse_root(gram[:q, :q], (values[dates, :q] ** 2).sum(axis=(0, 2)))
         if len(root) < q:
             raise IdentificationError("the causes are constant or collinear")

@@ -64,6 +64,8 @@ def _longest_lag(series: FloatArray, n_trends: int) -> int:
 
 
 def _unit_root_regression(series: FloatArray, n_trends: int, lags: int) -> Regression:
+    if lags >= len(series):
+        raise PanelDataError(f"{len(series)} dates are too few for {lags} lagged differences")
     table = _unit_root_rows(series, n_trends, lags)
     nobs, width = table.shape
     if nobs < width:

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from paneldyn._linalg import inverse_root
 from paneldyn._typing import FloatArray, IntArray
+from paneldyn.errors import IdentificationError
 from paneldyn.var.system import System
 
 CRITERIA = ("aic", "bic", "hqic")
@@ -129,4 +131,6 @@ class SeriesFit:
             values[date] = given + values[date - self.lags : date][::-1].ravel() @ slopes
         lagged = [values[self.rows - lag] for lag in range(1, self.lags + 1)]
         new = Regression.fit(values[self.rows], np.hstack([exog, *lagged]))
+        if len(inverse_root(new.sigma, np.diag(old.sigma))) < len(old.sigma):
+            raise IdentificationError("so few residuals were drawn that the refit is exact.")
         return SeriesFit(new, values, self.rows, self.lags)

@@ -30,17 +30,28 @@ def less_fixed_effects(errors: FloatArray, used: BoolArray, by_spell: bool) -> F
     With `by_spell`, each run of consecutive dates has its own mean. First differences say nothing
     about the step across a gap, which may hold a time effect.
     """
-    groups = np.broadcast_to(np.arange(used.shape[1]), used.shape)
-    if by_spell:
-        starts = used & ~shift(used, 1, False)
-        groups = starts.ravel("F").cumsum().reshape(used.shape, order="F")
-    groups = groups[used]
-    counts = np.maximum(np.bincount(groups), 1)
-    centred = np.zeros_like(errors)
-    for j in range(errors.shape[1]):
-        values = errors[:, j][used]
-        centred[:, j][used] = values - (np.bincount(groups, values) / counts)[groups]
-    return centred
+    errors, weights = np.where(used[:, None], errors, 0.0), used[:, None].astype(float)
+    if by_spell and (count_spells(used) > 1).any():
+        sums, counts = _over_spells(errors, used), _over_spells(weights, used)
+    else:
+        sums, counts = errors.sum(axis=0), weights.sum(axis=0)
+    errors -= weights * (sums / np.maximum(counts, 1))
+    return errors
+
+
+def count_spells(used: BoolArray) -> IntArray:
+    """Count each entity's runs of consecutive dates."""
+    return np.sum(used & ~shift(used, 1, False), axis=0)
+
+
+def _over_spells(values: FloatArray, used: BoolArray) -> FloatArray:
+    """Give each date the sum over its run of consecutive dates."""
+    sums, linked = values.copy(), used[1:] & used[:-1]
+    for date, link in enumerate(linked):
+        sums[date + 1] += sums[date] * link
+    for date in reversed(range(len(linked))):
+        np.copyto(sums[date], sums[date + 1], where=linked[date])
+    return sums
 
 
 def normal_variance(sigma: FloatArray, nobs: int) -> FloatArray:
