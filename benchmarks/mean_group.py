@@ -44,10 +44,9 @@ def main():
     tasks = {name: partial(fit, **options) for name, options in VARIANTS.items()}
     tasks["pesaran_cd"] = partial(pdyn.pesaran_cd, "y", **KEYS)
     tasks["pesaran_yamagata"] = partial(pdyn.pesaran_yamagata, FORMULA, **KEYS)
-    baseline, *times = best_times(
-        partial(loop, *arrays), *(partial(task, small) for task in tasks.values())
-    )
-    scaled = best_times(*(partial(task, large) for task in tasks.values()), repeat=2)
+    runs = (partial(task, frame) for task in tasks.values() for frame in (small, large))
+    baseline, *both = best_times(partial(loop, *arrays), *runs, repeat=4)
+    times, scaled = both[::2], both[1::2]
 
     print(f"{N_ENTITIES:,} x {N_DATES}, {FORMULA}; the loop of OLS takes {baseline:.2f} s")
     print(f"{'':18}{'seconds':>9}{'loop / ours':>13}{'10 x entities':>15}")

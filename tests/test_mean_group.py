@@ -286,7 +286,7 @@ def test_saved_results_keep_their_figures(data, tmp_path, remove_data):
     assert_frame_equal(loaded.long_run(), res.long_run())
     assert_series_equal(loaded.predict(data), res.predict(data))
     if remove_data:
-        with pytest.raises(PanelDataError, match="removed"):
+        with pytest.raises(PanelDataError, match="needs the observations"):
             pdyn.pesaran_cd(loaded)
     else:
         assert_series_equal(loaded.resid, res.resid)

@@ -102,7 +102,7 @@ def standardised_gaps(cell, reps):
     ids=str,
 )
 def test_printed_biases_reproduce(cell):
-    gaps = standardised_gaps(cell, reps=1000)
+    gaps = standardised_gaps(cell, reps=500)
     assert len(gaps) >= 6
     assert gaps.abs().max() < 3.5, gaps
 

@@ -14,6 +14,7 @@ from paneldyn.heterogeneous import bias
 from paneldyn.heterogeneous.autoregression import Autoregression, read_autoregression
 from paneldyn.heterogeneous.least_squares import partial_out
 from paneldyn.heterogeneous.regressions import Regressions
+from paneldyn.panel import grid
 
 # The order of the expansion behind each analytic correction.
 ANALYTIC = {"kp1": 1, "kp2": 2, "dbc1": 1, "dbc2": 2}
@@ -79,8 +80,8 @@ def _analytic_bias(
             "The lag of the dependent variable is constant or collinear within every entity, so "
             "there is no bias to correct. Remove the regressor that repeats it."
         )
-    resumes = rows & (np.cumsum(rows, axis=0) > 1)
-    resumes[1:] &= ~rows[:-1]
+    resumes = rows & ~grid.shift(rows, 1, False)
+    resumes[rows.argmax(axis=0), np.arange(rows.shape[1])] = False
     if resumes.any():
         raise PanelDataError(
             "The analytic corrections need consecutive rows, but the sample has a gap before "

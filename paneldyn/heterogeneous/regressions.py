@@ -96,7 +96,7 @@ class Regressions:
 
         An odd number of rows can be halved in two ways, and then both are taken.
         """
-        place, count = np.cumsum(self.rows, axis=0), self.fits.nobs
+        place, count = np.cumsum(self.rows, axis=0, dtype=np.int32), self.fits.nobs
         cuts = [count // 2, count - count // 2] if np.any(count % 2) else [count // 2]
         sides = [side for cut in cuts for side in (place <= cut, place > cut)]
         return [fit_entities(self.y, self.x, self.rows & side) for side in sides]
