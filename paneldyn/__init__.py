@@ -1,32 +1,73 @@
 """Dynamic panel econometrics for Python."""
 
 from importlib import import_module
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from paneldyn import datasets, errors, filters
+from paneldyn.models.difference import DifferenceGMM, difference_gmm
+from paneldyn.models.double_filter import DFGMM, DFIV, dfgmm, dfiv
+from paneldyn.models.factor_iv import FIVR, FIVU, fivr, fivu
+from paneldyn.models.forward_system import ForwardSystemGMM, forward_system_gmm
+from paneldyn.models.granger_tests import dumitrescu_hurlin, juodis_karavias_sarafidis
+from paneldyn.models.granger_var import GrangerVAR, granger_var
+from paneldyn.models.heterogeneity_tests import pesaran_cd, pesaran_yamagata
+from paneldyn.models.level import LevelGMM, level_gmm
+from paneldyn.models.mean_group import MeanGroup, mean_group
+from paneldyn.models.quasi_difference import QuasiDifferenceGMM, quasi_difference_gmm
+from paneldyn.models.system import SystemGMM, system_gmm
+from paneldyn.models.within import Within, within
+from paneldyn.results.compare import compare
+
+if TYPE_CHECKING:
+    from paneldyn import montecarlo, plots
 
 __version__ = "0.1.0"
 
-_MODULES = ("datasets", "errors", "filters", "montecarlo", "plots")
-_HOMES = {
-    "models.within": ("Within", "within"),
-    "models.double_filter": ("DFIV", "DFGMM", "dfiv", "dfgmm"),
-    "models.difference": ("DifferenceGMM", "difference_gmm"),
-    "models.level": ("LevelGMM", "level_gmm"),
-    "models.system": ("SystemGMM", "system_gmm"),
-    "models.forward_system": ("ForwardSystemGMM", "forward_system_gmm"),
-    "models.factor_iv": ("FIVU", "FIVR", "fivu", "fivr"),
-    "models.quasi_difference": ("QuasiDifferenceGMM", "quasi_difference_gmm"),
-    "models.mean_group": ("MeanGroup", "mean_group"),
-    "models.heterogeneity_tests": ("pesaran_cd", "pesaran_yamagata"),
-    "models.granger_var": ("GrangerVAR", "granger_var"),
-    "models.granger_tests": ("dumitrescu_hurlin", "juodis_karavias_sarafidis"),
-    "results.compare": ("compare",),
-}
+__all__ = [
+    "DFGMM",
+    "DFIV",
+    "FIVR",
+    "FIVU",
+    "DifferenceGMM",
+    "ForwardSystemGMM",
+    "GrangerVAR",
+    "LevelGMM",
+    "MeanGroup",
+    "QuasiDifferenceGMM",
+    "SystemGMM",
+    "Within",
+    "compare",
+    "datasets",
+    "dfgmm",
+    "dfiv",
+    "difference_gmm",
+    "dumitrescu_hurlin",
+    "errors",
+    "filters",
+    "fivr",
+    "fivu",
+    "forward_system_gmm",
+    "granger_var",
+    "juodis_karavias_sarafidis",
+    "level_gmm",
+    "mean_group",
+    "montecarlo",
+    "pesaran_cd",
+    "pesaran_yamagata",
+    "plots",
+    "quasi_difference_gmm",
+    "system_gmm",
+    "within",
+]
 
 
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
+def __getattr__(name: str) -> ModuleType:
+    # No fit needs these two, so they load on first use.
+    if name in ("montecarlo", "plots"):
         return import_module(f"paneldyn.{name}")
-    for home, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(f"paneldyn.{home}"), name)
     raise AttributeError(f"module 'paneldyn' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

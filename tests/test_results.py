@@ -94,6 +94,13 @@ def test_long_run_of_an_error_correction_form():
         pdyn.within("y ~ L.y * x", DATA, **KEYS).fit().long_run()
 
 
+def test_a_difference_inside_an_expression_makes_another_variable():
+    res = pdyn.within("y ~ L.y + np.abs(D.x) + L.np.abs(x)", DATA, **KEYS).fit()
+    assert_allclose(res.long_run()["estimate"], res.params[1:] / (1 - res.params["L.y"]))
+    with pytest.raises(FormulaError, match="not one number"):
+        pdyn.within("np.abs(D.y) ~ L.np.abs(y) + x", DATA, **KEYS).fit().long_run()
+
+
 def test_prediction_keeps_the_calendar_and_the_levels(firms):
     res = pdyn.within("n ~ L.n + center(w) + C(k > 0) + TimeEffects", firms, **FIRMS).fit()
     new = firms[(firms["firm"] < 4) & (firms["year"] != 1980)][::-1]

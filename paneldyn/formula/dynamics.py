@@ -62,6 +62,6 @@ def _without_lag(design: Design, name: str, variables: tuple[Variable, ...]) -> 
         is_plain = name == ":".join(map(str, variables))
         return ":".join(str(part.lagged(-shared)) for part in variables) if is_plain else name
     code, lag = undated(variable)
-    if name == str(variable) and lag is not None and "D." not in variable.code:
+    if name == str(variable) and lag is not None:
         return str(Variable(code, 0, variable.diff))
     return design.lagged_name(name, -variable.lag)

@@ -189,7 +189,8 @@ class _Respell(ast.NodeTransformer):
 class _PushLagsInward(ast.NodeTransformer):
     """Strip an expression of its operators, and record the lag that reaches each name."""
 
-    def __init__(self) -> None:
+    def __init__(self, keep_differences: bool) -> None:
+        self.keep_differences = keep_differences
         self.lag = 0
         self.lags: set[int] = set()
 
@@ -199,6 +200,8 @@ class _PushLagsInward(ast.NodeTransformer):
             self.lag += operation.lags[0]
             stripped = self.visit(operation.operand)
             self.lag -= operation.lags[0]
+            if self.keep_differences and operation.diff:
+                return syntax_tree(str(Variable(ast.unparse(stripped), 0, operation.diff)))
             return stripped
         if column_name(node) is not None:
             self.lags.add(self.lag)
@@ -213,18 +216,22 @@ class _PushLagsInward(ast.NodeTransformer):
 
 @lru_cache(maxsize=1024)
 def undated(variable: Variable) -> tuple[str, int | None]:
-    """Return a variable's code without operators, and its lag if its parts share one.
+    """Return a variable's code without lags, and its lag if its parts share one.
 
-    ``L.np.log(y)`` and ``np.log(L.y)`` both give ``("np.log(y)", 1)``.
+    ``L.np.log(y)`` and ``np.log(L.y)`` both give ``("np.log(y)", 1)``. A difference inside the
+    code stays, since ``np.abs(D.y)`` is another variable than ``np.abs(y)``.
     """
-    stripper = _PushLagsInward()
-    code = ast.unparse(stripper.visit(syntax_tree(str(variable))))
-    return code, stripper.lags.pop() if len(stripper.lags) == 1 else None
+    stripper = _PushLagsInward(keep_differences=True)
+    code = ast.unparse(stripper.visit(syntax_tree(variable.code)))
+    return code, variable.lag + stripper.lags.pop() if len(stripper.lags) == 1 else None
 
 
 @lru_cache(maxsize=1024)
 def involves(variable: Variable, other: Variable) -> bool:
     """Say whether `other`, at any date, is `variable` or a part of it."""
-    tree = syntax_tree(undated(variable)[0])
-    parts = (ast.unparse(node) for node in ast.walk(tree) if isinstance(node, ast.expr))
-    return undated(other)[0] in parts
+    whole, part = (
+        _PushLagsInward(keep_differences=False).visit(syntax_tree(item.code))
+        for item in (variable, other)
+    )
+    nodes = (node for node in ast.walk(whole) if isinstance(node, ast.expr))
+    return ast.unparse(part) in map(ast.unparse, nodes)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -55,13 +54,13 @@ class Autoregression:
 def read_autoregression(design: Design, names: Sequence[str]) -> Autoregression | None:
     """Read the columns `names`; None if the dependent variable enters other than by its lags."""
     dependent = design.spec.dependents[0].variables[0]
-    code, date = base_and_lag(dependent)
+    code, date = undated(dependent)
     operators: dict[int, tuple[int, int]] = {}
     for term in design.spec.regressors:
         columns = [names.index(name) for name in design.columns[term] if name in names]
         if not columns or not any(involves(part, dependent) for part in term.variables):
             continue
-        own_code, lag = base_and_lag(term.variables[0])
+        own_code, lag = undated(term.variables[0])
         if len(term.variables) > 1 or own_code != code or (lag or 0) <= (date or 0):
             return None
         operators[columns[0]] = ((lag or 0) - (date or 0), term.variables[0].diff)
@@ -70,13 +69,6 @@ def read_autoregression(design: Design, names: Sequence[str]) -> Autoregression 
     relative = {column: (lag, diff - lowest) for column, (lag, diff) in operators.items()}
     powers = lag_polynomials(relative, len(names) + 1)[1:]
     return Autoregression(str(Variable(code, 0, lowest)), -powers[:, -1], powers[:, :-1])
-
-
-def base_and_lag(variable: Variable) -> tuple[str, int | None]:
-    """Return `undated`, except that an expression such as ``np.abs(D.y)`` keeps its difference."""
-    if re.search(r"\b([LF]\d*)?D\d*\.", variable.code):
-        return variable.code, variable.lag
-    return undated(variable)
 
 
 def lag_polynomials(operators: Mapping[int, tuple[int, int]], width: int) -> FloatArray:

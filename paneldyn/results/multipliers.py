@@ -11,8 +11,8 @@ from scipy.signal import lfilter
 from paneldyn._typing import FloatArray
 from paneldyn.errors import FormulaError, listing
 from paneldyn.formula import Design, Variable
-from paneldyn.formula.operators import involves
-from paneldyn.heterogeneous.autoregression import base_and_lag, lag_polynomials, read_autoregression
+from paneldyn.formula.operators import involves, undated
+from paneldyn.heterogeneous.autoregression import lag_polynomials, read_autoregression
 from paneldyn.results.base import PanelResults
 
 
@@ -75,18 +75,18 @@ def _operators(
         name: term.variables[0]
         for term, columns in terms.items()
         if len(columns) == len(term.variables) == 1 and not involves(term.variables[0], dependent)
-        for name in (base_and_lag(term.variables[0])[0], str(term), *columns)
+        for name in (undated(term.variables[0])[0], str(term), *columns)
     }
     if not isinstance(regressor, str) or regressor not in choices:
         raise FormulaError(
             f"regressor={regressor!r}: choose from {listing(choices, 20) or 'a fit that has one'}."
         )
-    chosen, date = choices[regressor], base_and_lag(dependent)[1] or 0
-    code, found = base_and_lag(chosen)[0], {}
+    chosen, date = choices[regressor], undated(dependent)[1] or 0
+    code, found = undated(chosen)[0], {}
     for term, columns in terms.items():
         if not any(involves(part, chosen) or involves(chosen, part) for part in term.variables):
             continue
-        own_code, lag = base_and_lag(term.variables[0])
+        own_code, lag = undated(term.variables[0])
         if len(term.variables) > 1 or own_code != code or lag is None or lag < date:
             raise FormulaError(
                 f"With {term} among the regressors, the response to {regressor} is not one path. "
