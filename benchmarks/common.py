@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
+import paneldyn as pdyn
+
 KEYS = {"entity": "id", "time": "t"}
+WORKLOAD = "y ~ L.y + x + z | gmm(y, 2) + gmm(x, 1) + iv(z)"
 
 
 def best_times(*tasks, repeat=5):
@@ -39,3 +42,14 @@ def simulate(n_entities, n_dates, seed=0):
         "t": np.tile(np.arange(n_dates), n_entities),
     }
     return pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()})
+
+
+def system_summary(data):
+    """Run the main workload, from the frame and the formula to the text of the summary."""
+    return str(pdyn.system_gmm(WORKLOAD, data, **KEYS).fit().summary())
+
+
+def floor(n_entities, n_instruments):
+    """Return the one product that no two-step fit can avoid: G'G."""
+    moments = np.random.default_rng(0).random((n_entities, n_instruments))
+    return lambda: moments.T @ moments

@@ -1,0 +1,118 @@
+"""Time two-step system GMM against pydynpd, statspai, plm and gretl, one thread for each.
+
+    python benchmarks/peers.py
+
+The Python peers are installed in environments of their own under benchmarks/.peers. plm and gretl
+come from Debian's packages, which are installed if they are missing and you are root.
+"""
+
+import os
+import shutil
+import subprocess
+import tempfile
+import venv
+from pathlib import Path
+
+import numpy as np
+from common import KEYS, WORKLOAD, best_times, floor, simulate, system_summary
+
+import paneldyn as pdyn
+
+SIZES = [(1_000, 10, 99), (10_000, 10, 99), (2_000, 20, 399)]
+HOME = Path(__file__).resolve().parent / ".peers"
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+REQUIREMENTS = {"pydynpd": ["pydynpd==0.2.2", "numpy<2"], "statspai": ["statspai==1.40.2"]}
+
+# Each script prints FIGURES, its least processor time, and the estimate of L.y with its error.
+PYTHON = """
+import time, pandas as pd
+{setup}
+data, times = pd.read_csv("{data}"), []
+while len(times) < 5 and sum(times) < 8:
+    start = time.process_time()
+    {fit}
+    times.append(time.process_time() - start)
+print("FIGURES", min(times), {figures})
+"""
+SCRIPTS = {
+    "pydynpd": PYTHON.format(
+        data="{data}",
+        setup="from pydynpd import regression",
+        fit="res = regression.abond('y L1.y x z | gmm(y, 2:.) gmm(x, 1:.) iv(z)', "
+        "data, ['id', 't'])",
+        figures="*res.models[0].regression_table.loc[0, ['coefficient', 'std_err']]",
+    ),
+    "statspai": PYTHON.format(
+        data="{data}",
+        setup="from statspai import xtabond",
+        fit="res = xtabond(data, 'y', ['z'], id='id', time='t', predetermined=['x'], "
+        "method='system', twostep=True); res.summary()",
+        figures="res.estimate, res.se",
+    ),
+    "plm": """
+suppressMessages(library(plm))
+data <- read.csv("{data}")
+time <- system.time(s <- summary(pgmm(y ~ lag(y, 1) + x + z | lag(y, 2:99) + lag(x, 1:99),
+  data = pdata.frame(data, c("id", "t")), effect = "individual", model = "twosteps",
+  transformation = "ld"), robust = TRUE))
+cat("FIGURES", time[1] + time[2], format(s$coefficients[1, 1:2], digits = 15), "\\n")
+""",
+    "gretl": """
+set echo off
+open "{data}" --quiet
+setobs id t --panel-vars
+scalar least = 1e9
+loop 3
+  set stopwatch
+  dpanel 1 ; y x z const ; GMM(x,1,99) GMMlevel(x,0,0) z --system --two-step
+  least = xmin(least, $stopwatch)
+endloop
+printf "FIGURES %g %.15g %.15g\\n", least, $coeff[1], $stderr[1]
+""",
+}
+# plm has no intercept here, and gives a standard instrument a column in each equation.
+PLM_MODEL = "y ~ L.y + x + z - 1 | gmm(y, 2) + gmm(x, 1) + iv(z, 'diff') + iv(z, 'level')"
+
+
+def install():
+    """Return the command that runs a script, for each peer."""
+    commands = {}
+    for name, requirements in REQUIREMENTS.items():
+        python = HOME / name / "bin" / "python"
+        if not python.exists():
+            venv.create(HOME / name, with_pip=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *requirements], check=True)
+        commands[name] = [python]
+    if not (shutil.which("Rscript") and shutil.which("gretlcli")):
+        if os.geteuid():
+            raise SystemExit("First run: sudo apt-get install r-cran-plm gretl")
+        subprocess.run(["apt-get", "update"], check=True)
+        subprocess.run(["apt-get", "install", "--yes", "r-cran-plm", "gretl"], check=True)
+    return commands | {"plm": ["Rscript"], "gretl": ["gretlcli", "--batch"]}
+
+
+def time_peer(name, command, data, folder):
+    """Return the peer's time, once its estimate and standard error are seen to equal ours."""
+    data.assign(id=data["id"] + 1, t=data["t"] + 1).to_csv(folder / "data.csv", index=False)
+    (folder / "script").write_text(SCRIPTS[name].format(data=folder / "data.csv"))
+    output = subprocess.check_output(
+        [*command, folder / "script"], env=os.environ | ONE_THREAD, stderr=subprocess.DEVNULL
+    )
+    seconds, *figures = map(float, output.decode().rpartition("FIGURES")[2].split()[:3])
+    ours = pdyn.system_gmm(PLM_MODEL if name == "plm" else WORKLOAD, data, **KEYS).fit()
+    np.testing.assert_allclose(figures, [ours.params["L.y"], ours.bse["L.y"]], 1e-6, err_msg=name)
+    return seconds
+
+
+if __name__ == "__main__":
+    commands = install()
+    print("How many times as long as paneldyn each peer takes")
+    for n_entities, n_dates, n_instruments in SIZES:
+        data = simulate(n_entities, n_dates)
+        ours, least = best_times(
+            lambda data=data: system_summary(data), floor(n_entities, n_instruments), repeat=20
+        )
+        with tempfile.TemporaryDirectory() as folder:
+            times = {name: time_peer(name, c, data, Path(folder)) for name, c in commands.items()}
+        ratios = ", ".join(f"{name} {seconds / ours:.1f}" for name, seconds in times.items())
+        print(f"{n_entities:,} x {n_dates}: {ratios}; paneldyn takes {ours / least:.1f} floors")
