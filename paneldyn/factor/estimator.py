@@ -12,14 +12,13 @@ from scipy import special
 from paneldyn._typing import FloatArray
 from paneldyn.errors import IdentificationError
 from paneldyn.factor.moments import Moments
-from paneldyn.factor.optimiser import Minimum, Objective, search
+from paneldyn.factor.optimiser import EXACT_FIT, Minimum, Objective, search
 from paneldyn.factor.starts import starting_values
 from paneldyn.inference import HypothesisTest
 
 Steps: TypeAlias = Literal[1, 2, "iterate"]
 
 _NULL = "the instruments are valid, and there are enough factors"
-_EXACT_FIT = 1e-20
 _SINGULAR = 1e-8
 
 
@@ -98,7 +97,7 @@ class Estimator(ABC):
     @property
     def fits_exactly(self) -> bool:
         """Whether more moments hold to rounding error than there are parameters."""
-        return self.df > 0 and self.minima[0].value < _EXACT_FIT
+        return self.df > 0 and self.minima[0].value < EXACT_FIT
 
     @property
     def has_converged(self) -> bool:
@@ -109,7 +108,7 @@ class Estimator(ABC):
 
     def excess(self, value: float) -> float:
         """Put the distance of `value` from the lowest objective on the scale of a chi-squared."""
-        return (value - self.minima[0].value) / max(self.noise, _EXACT_FIT)
+        return (value - self.minima[0].value) / max(self.noise, EXACT_FIT)
 
     def rivals(self, steps: Steps) -> list[bool]:
         """Mark the minima that fit about as well as the best, though its errors exclude them."""

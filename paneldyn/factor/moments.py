@@ -67,7 +67,7 @@ class Moments:
             if two_stage:
                 cells, root = _whiten(cells, self._gram(cells, equation))
             else:
-                root = np.diag(data.cell_units[cells] / data.cell_units[usable.any(axis=1)].max())
+                root = np.diag(data.cell_units[cells] / data.cell_units.max())
             chosen.append(cells)
             roots.append(root)
         self.cell = np.concatenate(chosen)

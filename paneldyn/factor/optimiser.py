@@ -8,9 +8,12 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.errors import IdentificationError
 
 # Minima are distinct if some standardised coefficient differs by more than this.
 DISTINCT = 0.01
+# An objective below this is zero but for rounding.
+EXACT_FIT = 1e-20
 _SETTLED = 1e-3
 _ROUNDING = 1e-12
 _LEAST_DAMPING, _MOST_DAMPING = 1e-12, 1e8
@@ -147,6 +150,8 @@ def _advance(objective: Objective, minima: list[Minimum], gain: float, steps: in
             for params, value, old, rested in zip(*points[:2], batch, done, strict=True)
             if np.isfinite(value)
         ]
+    if not reached:
+        raise IdentificationError("The objective overflows at every start. Give another start=.")
     return _merge(reached, objective.n_coefficients)
 
 
@@ -160,4 +165,5 @@ def _merge(minima: list[Minimum], k: int) -> list[Minimum]:
                 break
         else:
             distinct.append(new)
-    return distinct
+    # Exactly identified moments can have several roots, and rounding must not choose among them.
+    return sorted(distinct, key=lambda m: (max(m.value, EXACT_FIT), -m.starts, abs(m.params[0])))

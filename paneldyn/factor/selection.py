@@ -46,14 +46,17 @@ def select(rule: str, candidates: Iterable[Estimator]) -> Selection:
             f"there is no J test: {reason[0].lower()}{reason[1:].rstrip('.')}."
         )
     table, levels = _table(tested, with_criteria=rule != SEQUENTIAL), _levels(tested[0])
+    choices = {
+        name: _choice(name, table, levels, (untested or tested[-1]).n_factors)
+        for name in ((SEQUENTIAL,) if rule == SEQUENTIAL else CRITERIA)
+    }
+    chosen, table.attrs["choices"] = choices[rule], choices
     if rule in levels:
-        passed = table.index[table["pvalue"] > levels[rule]]
-        chosen = passed[0] if len(passed) else (untested or tested[-1]).n_factors
         name = "" if rule == SEQUENTIAL else f"{rule.upper()}, "
         description = f"{name}the first that J does not reject at level {levels[rule]:.3g}"
-        all_rejected = not len(passed)
+        all_rejected = not (table["pvalue"] > levels[rule]).any()
     else:
-        chosen, description = table[rule].idxmin(), f"the least {rule.upper()}"
+        description = f"the least {rule.upper()}"
         all_rejected = bool((table["pvalue"] <= min(0.01, levels["j2"])).all())
     table["chosen"] = table.index == chosen
     warnings = []
@@ -75,7 +78,14 @@ def select(rule: str, candidates: Iterable[Estimator]) -> Selection:
         warnings.append(
             f"The search did not converge with {failed[0]} factor(s), so its J may be too large."
         )
-    return Selection(int(chosen), description, table, tuple(warnings))
+    return Selection(chosen, description, table, tuple(warnings))
+
+
+def _choice(rule: str, table: pd.DataFrame, levels: dict[str, float], largest: int) -> int:
+    if rule not in levels:
+        return int(table[rule].idxmin())
+    passed = table.index[table["pvalue"] > levels[rule]]
+    return int(passed[0]) if len(passed) else largest
 
 
 def _sizes(candidate: Estimator) -> tuple[int, int]:

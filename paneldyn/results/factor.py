@@ -48,7 +48,8 @@ class FactorResults(PanelResults):
     factor_selection : DataFrame or None
         For each number of factors that a rule tried: its `moments`, `J`, `df` and `pvalue`, the
         criteria `aic`, `bic1` and `bic2` if all share their instruments, and whether it was
-        `chosen`. None if the number was given.
+        `chosen`. Its ``attrs["choices"]`` has the choice of each rule that applies to the table.
+        None if the number was given.
     hansen : HypothesisTest
         The J test, from the efficient step. Its degrees of freedom are the moments less the rank
         of their Jacobian.
