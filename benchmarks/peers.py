@@ -70,8 +70,12 @@ endloop
 printf "FIGURES %g %.15g %.15g\\n", least, $coeff[1], $stderr[1]
 """,
 }
-# plm has no intercept here, and gives a standard instrument a column in each equation.
-PLM_MODEL = "y ~ L.y + x + z - 1 | gmm(y, 2) + gmm(x, 1) + iv(z, 'diff') + iv(z, 'level')"
+# plm has no intercept here, gives z a column in each equation, and leaves the earliest difference
+# of x out of the level equation. Adding 0 * L.x hides the first x, and with it that difference.
+PLM_MODEL = (
+    "y ~ L.y + x + z - 1 | gmm(y, 2) + gmm(x, 1, eq='diff') + gmm(I(x + 0 * L.x), 0, 0, eq='level')"
+    " + iv(z, eq='diff') + iv(z, eq='level')"
+)
 
 
 def install():

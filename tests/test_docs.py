@@ -1,0 +1,27 @@
+"""The examples in the README and the manual run. A block marked `py` needs files of the reader's."""
+
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[1]
+EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = {page.name: EXAMPLE.findall(page.read_text("utf-8")) for page in PAGES}
+
+
+@pytest.mark.filterwarnings("ignore::paneldyn.errors.PanelWarning")
+@pytest.mark.parametrize("page", [page for page in EXAMPLES if EXAMPLES[page]])
+def test_the_examples_run(page, capsys):
+    namespace = {}
+    for example in EXAMPLES[page]:
+        exec(compile(example, page, "exec"), namespace)
+    plt.close("all")
+    assert capsys.readouterr().out
+
+
+def test_the_readme_lists_every_page():
+    listed = set(re.findall(r"\(docs/([\w-]+\.md)\)", PAGES[0].read_text("utf-8")))
+    assert listed == set(EXAMPLES) - {"README.md"}
