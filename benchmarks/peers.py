@@ -70,10 +70,10 @@ endloop
 printf "FIGURES %g %.15g %.15g\\n", least, $coeff[1], $stderr[1]
 """,
 }
-# plm has no intercept here, gives z a column in each equation, and leaves the earliest difference
-# of x out of the level equation. Adding 0 * L.x hides the first x, and with it that difference.
+# plm has no intercept here, gives z a column in each equation, and instruments the level equation
+# with the lagged difference of x, not the current one.
 PLM_MODEL = (
-    "y ~ L.y + x + z - 1 | gmm(y, 2) + gmm(x, 1, eq='diff') + gmm(I(x + 0 * L.x), 0, 0, eq='level')"
+    "y ~ L.y + x + z - 1 | gmm(y, 2) + gmm(x, 1, eq='diff') + gmm(x, 1, 1, eq='level')"
     " + iv(z, eq='diff') + iv(z, eq='level')"
 )
 

@@ -3,6 +3,8 @@
 Run from the project's root: python benchmarks/var.py
 """
 
+from itertools import count
+
 from common import KEYS, best_times, simulate
 
 import paneldyn as pdyn
@@ -22,10 +24,11 @@ def report(label, ratio, times, limit):
 def against_one_equation(data, **options):
     formula = "y ~ L.y + L.x + L.z | gmm(y + x + z, 2)"
     res = fit_var(data, **options)
+    seeds = count()  # results remember the draws of the last seed
     system, single, draws = best_times(
         lambda: fit_var(data, **options),
         lambda: pdyn.difference_gmm(formula, data, **KEYS, **options).fit(),
-        lambda: res.irf(10, reps=DRAWS, seed=0),
+        lambda: res.irf(10, reps=DRAWS, seed=next(seeds)),
     )
     label = ", ".join(f"{name}={value}" for name, value in options.items())
     report(f"VAR / difference_gmm, {label}", system / single, (system, single), 6)

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import copy
+import pickle
 from contextlib import suppress
 from os import PathLike
 from typing import IO, Any, ClassVar, Self
 
-from statsmodels.iolib.smpickle import save_pickle
+from statsmodels.iolib.openfile import get_file_obj
 
 from paneldyn.errors import IdentificationError
 
@@ -36,7 +37,10 @@ class Saveable:
         saved = copy.copy(self)
         if remove_data:
             saved.remove_data()
-        save_pickle(saved, fname)
+        # Later protocols store arrays under a private name of NumPy's, which has moved before.
+        content = pickle.dumps(saved, protocol=4)
+        with get_file_obj(fname, "wb") as file:
+            file.write(content)
 
     def remove_data(self) -> None:
         """Drop the observations. Estimates, tests, the summary and `predict(data)` remain."""
