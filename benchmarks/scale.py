@@ -57,14 +57,19 @@ def messy():
 
 
 def threads():
-    data, times, cores = simulate(200_000, 10), {}, os.cpu_count()
+    for n_dates in (10, 20):
+        on_all_cores(n_dates)
+
+
+def on_all_cores(n_dates):
+    data, times, cores = simulate(200_000, n_dates), {}, os.cpu_count()
     for count in (1, cores) * 3:
         with threadpool_limits(count):
             start = time.perf_counter()
             system_summary(data)
             times.setdefault(count, []).append(time.perf_counter() - start)
     print(
-        f"200,000 x 10: {cores} threads are {min(times[1]) / min(times[cores]):.2f} times as fast"
+        f"200,000 x {n_dates}: {cores} threads gain {min(times[1]) / min(times[cores]):.2f} times"
     )
 
 

@@ -18,6 +18,8 @@ _FEW_LINES = 5
 
 def inner(left: FloatArray, right: FloatArray) -> FloatArray:
     """Multiply each line of `left` by each of `right`, summing along the long last axis."""
+    if left.ndim == right.ndim == 2:
+        return np.dot(left, right.T)  # unlike @, it lets other threads run if the result is small
     # With a few lines on one side, matrix-vector products are twice as fast as one of matrices.
     if left.shape[-2] <= min(_FEW_LINES, right.shape[-2]):
         return (right[..., None, :, :] @ left[..., None])[..., 0]

@@ -1,4 +1,4 @@
-"""The examples in the README and the manual run. A block marked `py` needs files of the reader's."""
+"""The examples in the README and the manual run, except those marked `py`."""
 
 import re
 from pathlib import Path

@@ -1,0 +1,62 @@
+site_name: paneldyn
+site_description: Dynamic panel econometrics for Python
+strict: true
+
+nav:
+  - Which estimator?: index.md
+  - Using it:
+      - formulas.md
+      - data.md
+      - results.md
+      - tables-and-plots.md
+      - xtabond2-and-plm.md
+      - dask.md
+  - Estimators:
+      - gmm.md
+      - double-filters.md
+      - forward-system.md
+      - factor-models.md
+      - mean-group.md
+      - granger-var.md
+      - monte-carlo.md
+  - Evidence:
+      - replication.md
+      - performance.md
+      - limits.md
+  - api.md
+  - architecture.md
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+validation:
+  omitted_files: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.arithmatex: { generic: true }
+  - toc: { permalink: true, toc_depth: 3 }
+
+extra_javascript:
+  - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            # Subclasses describe shared parameters by pointing at their base.
+            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false

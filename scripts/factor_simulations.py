@@ -1,0 +1,62 @@
+"""Measure the factor estimators at their defaults, and print the table of docs/factor-models.md.
+
+python scripts/factor_simulations.py [REPS]
+"""
+
+import sys
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import paneldyn as pdyn
+from paneldyn.montecarlo import DynamicFactors, StaticFactors
+from paneldyn.resampling import repeat
+
+HARD = DynamicFactors(N=400, alpha=0.8, rho=0.95, f_lambda=0.2)
+# Each design with its number of factors and its estimators.
+DESIGNS = {
+    "N = 400": (DynamicFactors(N=400), 1, ["fivu", "fivr"]),
+    "N = 100": (DynamicFactors(N=100), 1, ["fivu", "fivr"]),
+    "two factors": (DynamicFactors(N=400, n_factors=2), 2, ["fivu", "fivr"]),
+    "hard": (HARD, 1, ["fivu", "fivr"]),
+    "static": (StaticFactors(N=300, T=7), 2, ["quasi_difference_gmm"]),
+}
+
+
+def replication(design, n_factors, name, rng):
+    estimator = partial(getattr(pdyn, name), design.formula, design.draw(rng))
+    model = estimator(factors=n_factors)
+    res, near_truth = model.fit(), model.fit(start=design.params)
+    errors = res.params - design.params
+    return {
+        "error": errors.to_numpy(),
+        "rejects": (errors.abs() > 1.96 * res.bse).to_numpy(),
+        "j_rejects": res.hansen.pvalue < 0.05,
+        "wrong_minimum": (res.params - near_truth.params).abs().max() > 0.01,
+        "right_count": estimator(factors="auto").fit().n_factors == n_factors,
+        "warned": bool(res.warnings),
+    }
+
+
+def report(label, name, draws):
+    found = pd.DataFrame(draws.values.values())
+    errors, rejects = np.stack(found["error"]), np.stack(found["rejects"])
+    wrong = found["warned"][found["wrong_minimum"]]
+    cells = [
+        ", ".join(f"{bias:.3f}" for bias in errors.mean(axis=0)),
+        ", ".join(f"{rmse:.4f}" for rmse in np.sqrt((errors**2).mean(axis=0))),
+        ", ".join(f"{size:.2f}" for size in rejects.mean(axis=0)),
+        f"{found['j_rejects'].mean():.2f}",
+        f"{len(wrong)}" + f" ({wrong.sum()} warned)" * bool(len(wrong)),
+        f"{found['right_count'].mean():.1%}",
+    ]
+    print(f"| {label} | `{name}` | {' | '.join(cells)} |", draws.describe_failures(), flush=True)
+
+
+if __name__ == "__main__":
+    reps = int(sys.argv[1]) if sys.argv[1:] else 300
+    for label, (design, n_factors, names) in DESIGNS.items():
+        for name in names:
+            task = partial(replication, design, n_factors, name)
+            report(label, name, repeat(task, reps=reps, seed=0, progress=False))
