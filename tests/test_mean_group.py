@@ -290,3 +290,9 @@ def test_saved_results_keep_their_figures(data, tmp_path, remove_data):
             pdyn.pesaran_cd(loaded)
     else:
         assert_series_equal(loaded.resid, res.resid)
+
+
+@pytest.mark.parametrize("y", ["x", "1.0"])
+def test_an_exact_fit_is_flagged(data, y):
+    with pytest.warns(PanelWarning, match="fits exactly"):
+        pdyn.mean_group("y ~ x", data.eval(f"y = {y}"), **KEYS).fit()

@@ -224,6 +224,11 @@ class MeanGroup(PanelModel):
 
     def _warnings(self, regressions: Regressions, estimates: EntityEstimates) -> Iterator[str]:
         yield from regressions.omissions()
+        if regressions.fits.exact[regressions.used].all():
+            yield (
+                "Every entity's regression fits exactly, so the standard errors and tests may be "
+                "rounding error. Look for a regressor that repeats the dependent variable."
+            )
         unstable = estimates.unstable
         if unstable is not None and len(unstable):
             yield (
