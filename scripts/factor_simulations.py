@@ -1,6 +1,6 @@
 """Measure the factor estimators at their defaults, and print the table of docs/factor-models.md.
 
-python scripts/factor_simulations.py [REPS]
+python scripts/factor_simulations.py [REPS] [DESIGN ...]
 """
 
 import sys
@@ -56,7 +56,8 @@ def report(label, name, draws):
 
 if __name__ == "__main__":
     reps = int(sys.argv[1]) if sys.argv[1:] else 300
-    for label, (design, n_factors, names) in DESIGNS.items():
+    for label in sys.argv[2:] or DESIGNS:
+        design, n_factors, names = DESIGNS[label]
         for name in names:
             task = partial(replication, design, n_factors, name)
             report(label, name, repeat(task, reps=reps, seed=0, progress=False))

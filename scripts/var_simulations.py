@@ -57,7 +57,6 @@ def series():
         "T=200": {},
         "lags='bic'": {"lags": "bic", "max_lags": 8},
         "lags='lr'": {"lags": "lr", "max_lags": 8},
-        "unit root in y": {"own": 1.0},
         "changing variance": {"variance": arch},
         "changing variance, robust": {"variance": arch, "cov_type": "robust"},
         "10% of y missing": {"gaps": 0.1},
@@ -67,6 +66,9 @@ def series():
         name: size_and_power(series_test, {"n_dates": 200} | options, 0.2, 1000)
         for name, options in designs.items()
     }
+    # With an effect of x, this system would explode, so it has no power to measure.
+    unit_root = partial(series_test, n_dates=200, effect=0.0, own=1.0)
+    rows["unit root in y"] = pd.concat({"size": rates(unit_root, 1000)})
     show("Series: F test of x on y", rows)
 
 
