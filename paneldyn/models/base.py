@@ -1,11 +1,10 @@
-"""What all panel models share: construction, prediction, and the choice of a covariance."""
+"""What all panel models share: construction from a formula or pandas objects, and prediction."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self, TypedDict
 
@@ -13,19 +12,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 
-from paneldyn._options import one_of, whole_number
-from paneldyn._typing import FloatArray, IntArray, Seed
-from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
+from paneldyn._typing import FloatArray, IntArray
+from paneldyn.errors import FormulaError, PanelDataError, listing
 from paneldyn.formula import Design, Specification, build_design, caller_namespace, parse
 from paneldyn.formula.direct import specify
 from paneldyn.formula.partitioned import PartitionedDesign
-from paneldyn.panel import Calendar, Frequency, Panel, as_frame, column
+from paneldyn.panel import Calendar, Frequency, Panel, as_frame
 from paneldyn.panel.frame import panel_keys
 from paneldyn.panel.partitions import is_dask_frame
-from paneldyn.resampling import DEFAULT_REPS, resample_entities
-from paneldyn.results.base import Covariance
-
-COV_TYPES = ("robust", "unadjusted", "clustered", "bootstrap")
 
 
 class DataOptions(TypedDict, total=False):
@@ -36,24 +30,6 @@ class DataOptions(TypedDict, total=False):
     time_effects: bool
     entity_effects: bool
     entity_trends: bool
-
-
-@dataclass(frozen=True, eq=False)
-class CovarianceChoice:
-    """The checked options of `fit` that concern the covariance.
-
-    Attributes
-    ----------
-    clusters : ndarray, str or None
-        A code for each entity, or on Dask the column's name; None if each is its own cluster.
-    """
-
-    cov_type: str = "robust"
-    clusters: Any = None
-    cluster_name: str = "entity"
-    reps: int = DEFAULT_REPS
-    seed: Seed = None
-    n_jobs: int = 1
 
 
 class PanelModel(Model):
@@ -308,94 +284,3 @@ class PanelModel(Model):
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_frame": None}  # the frame may hold much that the model never used
-
-    def _covariance_choice(
-        self,
-        cov_type: str,
-        clusters: Any = None,
-        reps: int | None = None,
-        seed: Seed = None,
-        n_jobs: int | None = None,
-        available: Sequence[str] = COV_TYPES,
-    ) -> CovarianceChoice:
-        """Check the covariance options of `fit` against each other."""
-        one_of("cov_type", cov_type, available)
-        self.require_data()
-        if cov_type == "bootstrap":
-            self.design_with_data()
-        if cov_type != "bootstrap" and not (reps is None and seed is None and n_jobs is None):
-            raise ValueError("reps=, seed= and n_jobs= apply only to cov_type='bootstrap'.")
-        if cov_type == "clustered" and clusters is None:
-            raise ValueError(
-                "cov_type='clustered' needs clusters=, a column that nests entities. To cluster "
-                "by entity, use cov_type='robust'."
-            )
-        if clusters is not None and cov_type not in ("clustered", "bootstrap"):
-            raise ValueError("clusters= needs cov_type='clustered' or cov_type='bootstrap'.")
-        reps = DEFAULT_REPS if reps is None else whole_number("reps", reps, 2)
-        choice = CovarianceChoice(cov_type, reps=reps, seed=seed, n_jobs=n_jobs or 1)
-        if clusters is None:
-            return choice
-        if isinstance(self.design, PartitionedDesign):
-            if not isinstance(clusters, str):
-                raise PanelDataError("On Dask, clusters= must be the name of a column.")
-            return replace(choice, clusters=clusters, cluster_name=clusters)
-        values = self._cluster_column(clusters)
-        codes = self.design.panel.group_codes(values)
-        if (unplaced := (codes < 0) & self.design.complete.any(axis=0)).any():
-            raise PanelDataError(
-                f"The cluster {values.name!r} is missing for the entities "
-                f"{listing(self.design.panel.entities[unplaced])}. Fill it in or drop them."
-            )
-        return replace(choice, clusters=codes, cluster_name=str(values.name))
-
-    def _cluster_column(self, clusters: Any) -> pd.Series:
-        if self._frame is None:
-            raise PanelDataError(
-                "A loaded model has no frame to take clusters from. Create it anew."
-            )
-        if isinstance(clusters, Hashable):
-            return column(self._frame, clusters)
-        if isinstance(clusters, pd.DataFrame):
-            clusters = clusters.squeeze(axis=1)
-        if np.shape(clusters) != (len(self._frame),) or (
-            isinstance(clusters, pd.Series) and not clusters.index.equals(self._frame.index)
-        ):
-            raise PanelDataError(
-                "clusters= must name one column, or be a Series indexed as the data."
-            )
-        values = pd.Series(clusters)
-        return values.reset_index(drop=True).rename(values.name or "clusters")
-
-    def _bootstrap(
-        self, estimate: Callable[[Self], pd.Series], names: pd.Index, choice: CovarianceChoice
-    ) -> Covariance:
-        """Resample entities or clusters; `estimate` gives the parameters of a resampled model."""
-        in_sample = np.any(self.design.complete, axis=0)
-        codes = np.arange(len(in_sample)) if choice.clusters is None else choice.clusters
-        draws = resample_entities(
-            partial(_reestimate, copy.copy(self), estimate, names),
-            np.where(in_sample, codes, -1),
-            reps=choice.reps,
-            seed=choice.seed,
-            n_jobs=choice.n_jobs,
-        )
-        draws.require_most()
-        table = pd.DataFrame(np.array(list(draws.values.values())), list(draws.values), names)
-        return Covariance(
-            table.cov().to_numpy(),
-            "bootstrap",
-            f"bootstrap, {len(table):,} resamples by {choice.cluster_name}",
-            draws=table,
-            warnings=(draws.describe_failures(),) if draws.failures else (),
-        )
-
-
-def _reestimate(
-    model: PanelModel, estimate: Callable[[Any], pd.Series], names: pd.Index, entities: IntArray
-) -> FloatArray:
-    params = estimate(model.take(entities))
-    if not params.index.equals(names):
-        lost = listing(names.symmetric_difference(params.index))
-        raise IdentificationError(f"the resample does not identify the same columns ({lost}).")
-    return params.to_numpy()

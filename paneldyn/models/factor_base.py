@@ -22,7 +22,11 @@ from paneldyn.factor.normalisation import normalised
 from paneldyn.factor.selection import CRITERIA, SEQUENTIAL, Selection, select
 from paneldyn.formula import InstrumentTerm
 from paneldyn.gmm.limits import memory_bytes
-from paneldyn.models.base import CovarianceChoice, DataOptions, PanelModel
+from paneldyn.models.base import DataOptions, PanelModel
+from paneldyn.models.covariance import (
+    CovarianceChoice,
+    bootstrap,
+)
 from paneldyn.models.factor_instruments import Depth, dated_instruments
 from paneldyn.models.factor_sample import FactorSample
 from paneldyn.models.factor_warnings import estimate_warnings
@@ -187,7 +191,7 @@ class FactorModel(PanelModel):
             refit = partial(
                 _resampled, replace(settings, covariance=CovarianceChoice()), estimator.n_factors
             )
-            return twin._bootstrap(refit, names, choice)
+            return bootstrap(twin, refit, names, choice)
         parts = [f"robust, clustered by {choice.cluster_name}" if robust else "unadjusted"]
         parts += [f"{estimator.data.n_clusters:,} clusters"] * (choice.clusters is not None)
         parts += ["with Windmeijer's correction"] * (

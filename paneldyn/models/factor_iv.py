@@ -14,6 +14,9 @@ from paneldyn.factor.gmm import NonlinearGMM
 from paneldyn.factor.moments import Moments
 from paneldyn.factor.selection import SEQUENTIAL
 from paneldyn.factor.structures import Restricted, Structure, Unrestricted
+from paneldyn.models.covariance import (
+    choose_covariance,
+)
 from paneldyn.models.factor_base import FactorModel, FactorSettings, require_memory
 from paneldyn.models.factor_sample import FactorSample
 from paneldyn.results.factor import FactorResults
@@ -70,7 +73,7 @@ class FactorIV(FactorModel):
         -------
         FactorResults
         """
-        choice = self._covariance_choice(cov_type, clusters, reps, seed, n_jobs)
+        choice = choose_covariance(self, cov_type, clusters, reps, seed, n_jobs)
         if one_of("steps", steps, (1, 2)) == 1 and cov_type == "unadjusted":
             raise ValueError("One step has no classical covariance here: use steps=2 or 'robust'.")
         one_of("weight", weight, ("2sls", "identity"))

@@ -29,7 +29,12 @@ from paneldyn.gmm import (
 )
 from paneldyn.gmm.limits import CURES
 from paneldyn.gmm.scheme import Instrument
-from paneldyn.models.base import CovarianceChoice, DataOptions, PanelModel
+from paneldyn.models.base import DataOptions, PanelModel
+from paneldyn.models.covariance import (
+    CovarianceChoice,
+    bootstrap,
+    choose_covariance,
+)
 from paneldyn.models.instruments import deterministic, time_dummies
 from paneldyn.panel import Sample
 from paneldyn.results.base import Covariance
@@ -165,9 +170,7 @@ class LinearModel(PanelModel):
         GMMResults
             Or `LinearResults`, from `within`.
         """
-        choice = self._covariance_choice(cov_type, clusters, reps, seed, n_jobs)
-        if flag("small", small) and cov_type == "bootstrap":
-            raise ValueError("small=True does not apply to cov_type='bootstrap'.")
+        choice = choose_covariance(self, cov_type, clusters, reps, seed, n_jobs, small=small)
         if h is not None and not self.takes_h:
             raise ValueError(f"h= does not apply to {self.title}, whose first weight is fixed.")
         steps = one_of(
@@ -182,7 +185,7 @@ class LinearModel(PanelModel):
         sample = self._sample(estimation)
         if settings.covariance.cov_type == "bootstrap":
             refit = partial(_resampled_params, Settings(settings.steps, h=settings.h))
-            covariance = self._bootstrap(refit, params.index, settings.covariance)
+            covariance = bootstrap(self, refit, params.index, settings.covariance)
         else:
             factor, df = self.small_sample(estimation, settings, sample.used)
             matrix = estimation.covariance(settings.steps, settings.robust)[np.ix_(order, order)]

@@ -17,7 +17,12 @@ from paneldyn.formula.spec import INTERCEPT
 from paneldyn.heterogeneous.autoregression import read_autoregression
 from paneldyn.heterogeneous.estimates import ANALYTIC, EntityEstimates, estimate_entities
 from paneldyn.heterogeneous.regressions import TREND, Regressions, select_regressions
-from paneldyn.models.base import CovarianceChoice, DataOptions, PanelModel
+from paneldyn.models.base import DataOptions, PanelModel
+from paneldyn.models.covariance import (
+    CovarianceChoice,
+    bootstrap,
+    choose_covariance,
+)
 from paneldyn.results.base import Covariance
 from paneldyn.results.mean_group import MeanGroupResults
 
@@ -185,9 +190,9 @@ class MeanGroup(PanelModel):
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
         """
         available = ("robust", "clustered", "bootstrap")
-        choice = self._covariance_choice(cov_type, clusters, reps, seed, n_jobs, available)
-        if flag("small", small) and cov_type == "bootstrap":
-            raise ValueError("small=True does not apply to cov_type='bootstrap'.")
+        choice = choose_covariance(
+            self, cov_type, clusters, reps, seed, n_jobs, available=available, small=small
+        )
         regressions = self.regressions()
         estimates = estimate_entities(regressions, self.correction)
         joint = self._joint_covariance(estimates, regressions.used, choice, small)
@@ -214,7 +219,7 @@ class MeanGroup(PanelModel):
             )
         if choice.cov_type == "bootstrap":
             model, names = self.take(np.flatnonzero(used)), _means(estimates).index
-            return model._bootstrap(_resampled_means, names, replace(choice, clusters=clusters))
+            return bootstrap(model, _resampled_means, names, replace(choice, clusters=clusters))
         description = "from the spread of the entities' estimates"
         if clusters is not None:
             description += f", clustered by {choice.cluster_name}, {count:,} clusters"

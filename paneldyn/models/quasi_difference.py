@@ -14,6 +14,9 @@ from paneldyn.factor.gmm import NonlinearGMM
 from paneldyn.factor.moments import Moments
 from paneldyn.factor.structures import QuasiDifferences
 from paneldyn.formula import InstrumentTerm
+from paneldyn.models.covariance import (
+    choose_covariance,
+)
 from paneldyn.models.factor_base import FactorModel, FactorOptions, FactorSettings, require_memory
 from paneldyn.models.factor_instruments import with_predetermined_lags
 from paneldyn.models.factor_sample import FactorSample
@@ -131,7 +134,7 @@ class QuasiDifferenceGMM(FactorModel):
         -------
         FactorResults
         """
-        choice = self._covariance_choice(cov_type, clusters, reps, seed, n_jobs)
+        choice = choose_covariance(self, cov_type, clusters, reps, seed, n_jobs)
         allowed: tuple[Steps, ...] = (1, 2) if self.method == "general" else ("iterate", 1, 2)
         steps = one_of("steps", allowed[0] if steps is None else steps, allowed)
         if self.method == "general" and steps == 1 and cov_type == "unadjusted":

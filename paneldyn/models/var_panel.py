@@ -189,9 +189,7 @@ class PanelVAR(GrangerVAR, LinearModel):
         self, settings: Settings, reps: int, seed: Seed, n_jobs: int
     ) -> Draws[tuple[System, bool]]:
         """Refit resamples of entities or clusters; each says if its weight was singular."""
-        in_sample = np.any(self.design_with_data().complete, axis=0)
-        clusters = settings.covariance.clusters
-        codes = np.where(in_sample, np.arange(len(in_sample)) if clusters is None else clusters, -1)
+        codes = settings.covariance.units(self.design_with_data())
         leaders = None
         if settings.covariance.cov_type == "clustered":
             leaders = np.zeros(len(codes), dtype=bool)

@@ -18,7 +18,12 @@ from paneldyn._typing import BoolArray, FloatArray, IntArray, Seed
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
 from paneldyn.formula import Design, InstrumentTerm, Specification, build_design
 from paneldyn.formula.spec import INTERCEPT
-from paneldyn.models.base import CovarianceChoice, DataOptions
+from paneldyn.models.base import DataOptions
+from paneldyn.models.covariance import (
+    CovarianceChoice,
+    choose_covariance,
+    covariance_of_draws,
+)
 from paneldyn.models.granger_var import GrangerVAR, is_constant
 from paneldyn.models.var_frames import (
     as_one_entity,
@@ -169,14 +174,14 @@ class SeriesVAR(GrangerVAR):
             For "bootstrap": the number of draws (499), their seed, and the worker processes.
         """
         available = ("unadjusted", "robust", "bootstrap")
-        choice = self._covariance_choice(cov_type, None, reps, seed, n_jobs, available)
+        choice = choose_covariance(self, cov_type, None, reps, seed, n_jobs, available=available)
         fit, names, dropped = self.estimate()
         written = [INTERCEPT, *self.design.regressors]
         shown = [names.index(name) for name in written if name in names]
         equations = self.design.dependents
         order = [j * len(names) + place for j in range(len(equations)) for place in shown]
         labels = pd.Index(stacked_names(equations, names))[order]
-        params = pd.Series(_stacked_params(fit)[order], labels)
+        params = pd.Series(_stacked_params(fit, order), labels)
         warnings = [f"Dropped {listing(dropped, 20)}: constant or collinear in the sample."]
         return SeriesVARResults(
             self,
@@ -265,8 +270,10 @@ class SeriesVAR(GrangerVAR):
         return super().describe() | ({"Values filled": filled} if self.fill else {})
 
 
-def _stacked_params(fit: SeriesFit, rng: np.random.Generator | None = None) -> FloatArray:
-    return (fit if rng is None else fit.resample(rng)).regression.params.T.ravel()
+def _stacked_params(
+    fit: SeriesFit, order: list[int], rng: np.random.Generator | None = None
+) -> FloatArray:
+    return (fit if rng is None else fit.resample(rng)).regression.params.T.ravel()[order]
 
 
 def _covariance(
@@ -277,14 +284,8 @@ def _covariance(
         matrix = fit.regression.covariance(is_robust)[np.ix_(order, order)]
         description = "robust to heteroskedasticity (HC1)" if is_robust else "unadjusted"
         return Covariance(matrix, choice.cov_type, description, df)
-    task = partial(_stacked_params, fit)
+    task = partial(_stacked_params, fit, order)
     draws = repeat(
         task, reps=choice.reps, seed=choice.seed, n_jobs=choice.n_jobs, label="bootstrap"
     )
-    draws.require_most()
-    table = pd.DataFrame(
-        np.array(list(draws.values.values()))[:, order], list(draws.values), labels
-    )
-    description = f"bootstrap, {len(table):,} draws of the residuals"
-    failures = (draws.describe_failures(),) if draws.failures else ()
-    return Covariance(table.cov().to_numpy(), "bootstrap", description, df, table, failures)
+    return covariance_of_draws(draws, labels, "draws of the residuals", df)
