@@ -115,7 +115,8 @@ class Table:
 
     def as_latex(self) -> str:
         """Return a tabular environment, which needs no package."""
-        columns = self._alignment.replace("w", r"p{0.55\linewidth}")
+        share = 0.7 if len(self._alignment) <= 2 else 0.44  # what the other columns leave
+        columns = self._alignment.replace("w", rf"p{{{share}\linewidth}}")
         lines = [" & ".join(map(escape_latex, row)) + r" \\" for row in self.data]
         if self.header:
             lines.insert(1, r"\hline")
