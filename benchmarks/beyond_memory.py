@@ -35,7 +35,7 @@ def figures(data):
 
 
 if __name__ == "__main__":
-    n_files = int(sys.argv[1]) if sys.argv[1:] else 200
+    n_files = int(sys.argv[1]) if sys.argv[1:] else 150
     setup = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with tempfile.TemporaryDirectory() as folder:
         size = write(folder, n_files)
