@@ -72,11 +72,6 @@ def pivoted_inverse(matrix: FloatArray) -> FloatArray:
     return root.T @ root
 
 
-def rank_of(matrix: FloatArray) -> int:
-    """Return the rank of a symmetric positive semi-definite matrix."""
-    return len(inverse_root(matrix))
-
-
 def independent_columns(gram: FloatArray, order: Sequence[int]) -> list[int]:
     """Keep each column of `order` that is not collinear with those kept before it."""
     factor = np.zeros((len(order), len(gram)))

@@ -45,6 +45,11 @@ class Draws(Generic[T]):
             raise IdentificationError(f"The bootstrap failed. {self.describe_failures()}")
 
 
+def bootstrap_reps(reps: int | None) -> int:
+    """Check a bootstrap's number of draws, or give the default."""
+    return DEFAULT_REPS if reps is None else whole_number("reps", reps, 2)
+
+
 def repeat(
     task: Callable[[np.random.Generator], T],
     *,

@@ -154,7 +154,7 @@ class Design:
 
     def is_dynamic(self) -> bool:
         """Say whether any regressor is made from the dependent variable."""
-        return self._involve_dependent(self.spec.regressors)
+        return any(map(self.involves_dependent, self.spec.regressors))
 
     def instruments(
         self, default: Kind = "pred", automatic: bool = True
@@ -169,14 +169,15 @@ class Design:
             return tuple(
                 InstrumentTerm(default, t, f"{default}({t})") for t in self.spec.regressors
             )
-        if not automatic or self._involve_dependent(item.term for item in written):
+        if not automatic or any(self.involves_dependent(item.term) for item in written):
             return written
         group = f"pred({' + '.join(map(str, self._dynamic_terms()))})"
         return (*(InstrumentTerm("pred", term, group) for term in self._dynamic_terms()), *written)
 
-    def _involve_dependent(self, terms: Iterable[Term]) -> bool:
+    def involves_dependent(self, term: Term) -> bool:
+        """Say whether a term is made from the dependent variable, at any date."""
         dependent = self.spec.dependents[0].variables[0]
-        return any(involves(variable, dependent) for term in terms for variable in term.variables)
+        return any(involves(variable, dependent) for variable in term.variables)
 
     def _dynamic_terms(self) -> dict[Term, int]:
         code, date = undated(self.spec.dependents[0].variables[0])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from paneldyn.errors import FormulaError
 from paneldyn.formula.design import Design
-from paneldyn.formula.operators import involves, undated
+from paneldyn.formula.operators import undated
 from paneldyn.formula.spec import Variable
 
 
@@ -38,7 +38,7 @@ def read_dynamics(design: Design, estimated: Collection[str]) -> Dynamics:
     for term in design.spec.regressors:
         variable = term.variables[0]
         names = [name for name in design.columns[term] if name in estimated]
-        if not any(involves(part, dependent) for part in term.variables):
+        if not design.involves_dependent(term):
             for name in names:
                 groups.setdefault(_without_lag(design, name, term.variables), []).append(name)
         elif len(term.variables) == 1 and undated(variable)[0] == undated(dependent)[0]:

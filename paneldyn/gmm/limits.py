@@ -10,6 +10,7 @@ CURES = "Use fewer instruments: collapse=True, a small depth=, or lag limits as 
 
 # A weight matrix is held beside its scaled copy, its factor and the sums that made it.
 _COPIES = 8
+_BYTES_PER_ENTRY = 8.0 * _COPIES
 _ASSUMED_BYTES = 16 * 2**30
 
 
@@ -21,10 +22,15 @@ def memory_bytes() -> int:
         return _ASSUMED_BYTES
 
 
+def fits_in_memory(entries: float) -> bool:
+    """Say whether the working copies of a matrix would take at most half of the memory."""
+    return entries * _BYTES_PER_ENTRY <= memory_bytes() / 2
+
+
 def require_memory(entries: float, n_instruments: int) -> None:
-    """Raise if the working copies of a weight matrix would take over half of the memory."""
-    needed = 8.0 * entries * _COPIES
-    if needed > memory_bytes() / 2:
+    """Raise unless a weight matrix with so many entries fits in memory."""
+    if not fits_in_memory(entries):
+        needed = entries * _BYTES_PER_ENTRY
         raise IdentificationError(
             f"The model has {n_instruments:,} instruments, and working with their weight matrix "
             f"would take about {needed / 2**30:,.0f} GB of memory. {CURES} One step with "

@@ -10,7 +10,7 @@ from numpy.polynomial.polynomial import polypow
 
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.formula import Design, Variable
-from paneldyn.formula.operators import involves, undated
+from paneldyn.formula.operators import undated
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +58,7 @@ def read_autoregression(design: Design, names: Sequence[str]) -> Autoregression 
     operators: dict[int, tuple[int, int]] = {}
     for term in design.spec.regressors:
         columns = [names.index(name) for name in design.columns[term] if name in names]
-        if not columns or not any(involves(part, dependent) for part in term.variables):
+        if not columns or not design.involves_dependent(term):
             continue
         own_code, lag = undated(term.variables[0])
         if len(term.variables) > 1 or own_code != code or (lag or 0) <= (date or 0):

@@ -236,18 +236,24 @@ class PanelModel(Model):
             raise PanelDataError(
                 f"The new dates fall between those of the fit ({old.panel.calendar})."
             )
-        design = build_design(
+        panel = Panel.on_calendar(entities, calendar, dates[len(known) :])
+        design = self._regressors_on(frame, panel)
+        if unknown := [name for name in design.time_effects if name not in old.time_effects]:
+            raise PanelDataError(f"The fit has no {listing(unknown)}. Leave those dates out.")
+        return design
+
+    def _regressors_on(self, frame: pd.DataFrame, panel: Panel) -> Design:
+        """Code the regressors of new rows as those of the fit were coded."""
+        old = self.design
+        return build_design(
             replace(old.spec, dependents=(), instruments=None),
             frame,
-            Panel.on_calendar(entities, calendar, dates[len(known) :]),
+            panel,
             old.memory.borrowed,
             learned=old.memory.learned,
             full_dummies=self._full_dummies(old.spec),
             keep_empty_rows=True,
         )
-        if unknown := [name for name in design.time_effects if name not in old.time_effects]:
-            raise PanelDataError(f"The fit has no {listing(unknown)}. Leave those dates out.")
-        return design
 
     @property
     def has_data(self) -> bool:

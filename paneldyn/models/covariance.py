@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from paneldyn._options import flag, one_of, whole_number
+from paneldyn._options import flag, one_of
 from paneldyn._typing import FloatArray, IntArray, Seed
 from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.formula import Design
 from paneldyn.formula.partitioned import PartitionedDesign
 from paneldyn.models.base import PanelModel
 from paneldyn.panel import column
-from paneldyn.resampling import DEFAULT_REPS, Draws, resample_entities
+from paneldyn.resampling import DEFAULT_REPS, Draws, bootstrap_reps, resample_entities
 from paneldyn.results.base import Covariance
 
 COV_TYPES = ("robust", "unadjusted", "clustered", "bootstrap")
@@ -46,6 +46,14 @@ class CovarianceChoice:
         in_sample = np.any(design.complete, axis=0)
         codes = np.arange(len(in_sample)) if self.clusters is None else self.clusters
         return np.where(in_sample, codes, -1)
+
+    def describe(self, n_clusters: int, corrected: bool) -> str:
+        """Word a GMM covariance, which if robust may be `corrected` for its estimated weight."""
+        if self.cov_type == "unadjusted":
+            return "unadjusted"
+        parts = [f"robust, clustered by {self.cluster_name}"]
+        parts += [f"{n_clusters:,} clusters"] * (self.clusters is not None)
+        return ", ".join(parts + ["with Windmeijer's correction"] * corrected)
 
 
 def choose_covariance(
@@ -75,7 +83,7 @@ def choose_covariance(
         )
     if clusters is not None and cov_type not in ("clustered", "bootstrap"):
         raise ValueError("clusters= needs cov_type='clustered' or cov_type='bootstrap'.")
-    reps = DEFAULT_REPS if reps is None else whole_number("reps", reps, 2)
+    reps = bootstrap_reps(reps)
     choice = CovarianceChoice(cov_type, reps=reps, seed=seed, n_jobs=n_jobs or 1)
     if clusters is None:
         return choice

@@ -21,7 +21,7 @@ from paneldyn.factor.moments import Moments
 from paneldyn.factor.normalisation import normalised
 from paneldyn.factor.selection import CRITERIA, SEQUENTIAL, Selection, select
 from paneldyn.formula import InstrumentTerm
-from paneldyn.gmm.limits import memory_bytes
+from paneldyn.gmm.limits import fits_in_memory
 from paneldyn.models.base import DataOptions, PanelModel
 from paneldyn.models.covariance import (
     CovarianceChoice,
@@ -192,13 +192,10 @@ class FactorModel(PanelModel):
                 _resampled, replace(settings, covariance=CovarianceChoice()), estimator.n_factors
             )
             return bootstrap(twin, refit, names, choice)
-        parts = [f"robust, clustered by {choice.cluster_name}" if robust else "unadjusted"]
-        parts += [f"{estimator.data.n_clusters:,} clusters"] * (choice.clusters is not None)
-        parts += ["with Windmeijer's correction"] * (
-            robust and settings.steps == 2 and estimator.corrects_for_weight
-        )
+        corrected = settings.steps == 2 and estimator.corrects_for_weight
+        description = choice.describe(estimator.data.n_clusters, corrected)
         matrix = matrix * np.outer(candidates.units, candidates.units)
-        return Covariance(matrix, choice.cov_type, ", ".join(parts))
+        return Covariance(matrix, choice.cov_type, description)
 
     def rows_used(self, settings: FactorSettings, n_factors: int) -> np.ndarray:
         """Mark the rows of the grid that a fit with so many factors uses."""
@@ -320,7 +317,7 @@ class _Candidates:
 def require_memory(moments: Moments, n_factors: int) -> None:
     """Raise if the Jacobian and the covariance of the moments would not fit in memory."""
     size = (len(moments.data.cells) + moments.data.n_equations) * (n_factors + 1)
-    if 64 * len(moments) * (len(moments) + size) > memory_bytes() / 2:
+    if not fits_in_memory(len(moments) * (len(moments) + size)):
         raise IdentificationError(
             f"The model has {len(moments):,} moments, too many for this machine's memory. It is "
             "meant for short panels: use fewer dates, a smaller depth=, or pred() for exog()."

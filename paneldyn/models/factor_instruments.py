@@ -8,7 +8,6 @@ from typing import Literal, TypeAlias
 
 from paneldyn.errors import FormulaError
 from paneldyn.formula import Design, InstrumentTerm
-from paneldyn.formula.operators import involves
 
 Depth: TypeAlias = int | Literal["all"] | None
 
@@ -50,10 +49,9 @@ def with_predetermined_lags(
     design: Design, terms: Sequence[InstrumentTerm]
 ) -> list[InstrumentTerm]:
     """Make the terms that are built from the dependent variable predetermined."""
-    dependent = design.spec.dependents[0].variables[0]
     return [
         replace(item, kind="pred", group=f"pred({item.term})")
-        if any(involves(variable, dependent) for variable in item.term.variables)
+        if design.involves_dependent(item.term)
         else item
         for item in terms
     ]

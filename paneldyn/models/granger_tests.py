@@ -19,7 +19,7 @@ from paneldyn.heterogeneous.least_squares import EntityFits
 from paneldyn.models.granger_var import is_constant, terms_made_from
 from paneldyn.panel import Frequency, Panel, Sample, as_frame
 from paneldyn.panel.grid import shift
-from paneldyn.resampling import DEFAULT_REPS, repeat
+from paneldyn.resampling import bootstrap_reps, repeat
 from paneldyn.results.granger import (
     DumitrescuHurlinTest,
     JuodisKaraviasSarafidisTest,
@@ -282,7 +282,7 @@ class _Problem:
             if n_jobs is not None:
                 raise ValueError("n_jobs= applies only to the bootstrap, which reps= asks for.")
             return test
-        reps = DEFAULT_REPS if reps is None else whole_number("reps", reps, 2)
+        reps = bootstrap_reps(reps)
         task = partial(_draw, statistic, self.panel, self.panel.restricted())
         draws = repeat(task, reps=reps, seed=seed, n_jobs=n_jobs or 1, label="bootstrap")
         draws.require_most()

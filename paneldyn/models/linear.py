@@ -189,7 +189,9 @@ class LinearModel(PanelModel):
         else:
             factor, df = self.small_sample(estimation, settings, sample.used)
             matrix = estimation.covariance(settings.steps, settings.robust)[np.ix_(order, order)]
-            description = _describe(settings, estimation.moments.sums.clusters)
+            n_clusters = estimation.moments.sums.clusters
+            description = settings.covariance.describe(n_clusters, corrected=settings.steps != 1)
+            description += ", small-sample factor" * settings.small
             covariance = Covariance(factor * matrix, settings.covariance.cov_type, description, df)
         warnings = list(self._warnings(estimation, settings, sample))
         return self.results_class(
@@ -276,13 +278,3 @@ class LinearModel(PanelModel):
 
 def _resampled_params(settings: Settings, model: LinearModel) -> pd.Series:
     return model._labelled(model.estimate(settings), settings.steps)[0]
-
-
-def _describe(settings: Settings, n_clusters: int) -> str:
-    choice = settings.covariance
-    parts = ["unadjusted"]
-    if settings.robust:
-        parts = [f"robust, clustered by {choice.cluster_name}"]
-        parts += [f"{n_clusters:,} clusters"] * (choice.clusters is not None)
-        parts += ["with Windmeijer's correction"] * (settings.steps != 1)
-    return ", ".join(parts + ["small-sample factor"] * settings.small)

@@ -248,15 +248,8 @@ class SeriesVAR(GrangerVAR):
             )
         old, steps = self.design, pd.Series(np.arange(len(dates)), name="step")
         try:
-            return build_design(
-                old.spec,
-                frame.assign(**{dates.name: dates}),
-                Panel.from_keys(0 * steps, steps),
-                old.memory.borrowed,
-                learned=old.memory.learned,
-                full_dummies=self._full_dummies(old.spec),
-                keep_empty_rows=True,
-            )
+            dated = frame.assign(**{dates.name: dates})
+            return self._regressors_on(dated, Panel.from_keys(0 * steps, steps))
         except FormulaError as error:
             raise PanelDataError(
                 f"The forecast needs exog=, a frame with the future values of the columns behind "

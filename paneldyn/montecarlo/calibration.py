@@ -13,7 +13,6 @@ import pandas as pd
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
 from paneldyn.formula import Design
-from paneldyn.formula.operators import involves
 from paneldyn.formula.spec import ROLES, Variable
 from paneldyn.gmm import EntityBlocks
 from paneldyn.gmm.strength import error_components
@@ -135,10 +134,10 @@ def _usable_design(results: Any) -> Design:
             "calibrate draws entity effects, not EntityTrends. PredeterminedRegressor("
             "model='trend') is a design with trends, whose size and persistence you can set."
         )
-    dependent, lags = design.spec.dependents[0].variables[0], design.lags_of_dependent()
+    lags = design.lags_of_dependent()
     for term in design.spec.regressors:
         is_lag = set(design.columns[term]) <= set(lags)
-        if not is_lag and any(involves(variable, dependent) for variable in term.variables):
+        if not is_lag and design.involves_dependent(term):
             raise FormulaError(
                 f"calibrate cannot draw {term}: the dependent variable may appear among the "
                 f"regressors only as plain lags of {design.dependents[0]}."

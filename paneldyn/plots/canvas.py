@@ -14,6 +14,7 @@ Size = tuple[float, float] | None
 # The user's names are text, even if they hold dollar signs.
 TEXT: dict[str, Any] = {"parse_math": False, "size": "medium"}
 GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.6, "zorder": 1}
+MOST_NAMED_ENTITIES = 30
 _MOST_PANELS = 24
 _MOST_DATE_LETTERS = 56
 
@@ -46,6 +47,11 @@ def label_dates(ax: Any, calendar: Calendar) -> None:
     shown = calendar.positions % -(-len(calendar) // max(room, 1)) == 0
     ax.set_xticks(calendar.positions[shown], names[shown], **TEXT)
     ax.set_xlabel(calendar.name, **TEXT)
+
+
+def coverage(alpha: float) -> str:
+    """Word the level of an interval: '95%'."""
+    return f"{100 * (1 - alpha):g}%"
 
 
 def require(results: Any, attribute: str, source: str) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from paneldyn._options import flag, whole_number
 from paneldyn.errors import IdentificationError, warn
-from paneldyn.plots.canvas import GUIDE, TEXT, Size, label_dates, panels, require
+from paneldyn.plots.canvas import GUIDE, TEXT, Size, coverage, label_dates, panels, require
 from paneldyn.results.compare import Names
 from paneldyn.results.multipliers import multipliers
 
@@ -50,8 +50,8 @@ def response(
     figure, (ax,) = panels(1, (5, 3.2), figsize)
     path = found.path
     ax.plot(path["estimate"], "o-", markersize=3, label="estimate")
-    coverage = f"{100 * (1 - alpha):g}% interval"
-    ax.fill_between(path.index, path["lower"], path["upper"], alpha=0.2, lw=0, label=coverage)
+    label = f"{coverage(alpha)} interval"
+    ax.fill_between(path.index, path["lower"], path["upper"], alpha=0.2, lw=0, label=label)
     if found.limit is None:
         warn("The estimated dynamics are not stable, so the response never settles.")
     elif permanent:

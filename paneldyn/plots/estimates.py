@@ -11,12 +11,11 @@ import pandas as pd
 from paneldyn._options import flag, whole_number
 from paneldyn.errors import IdentificationError, silenced, warn
 from paneldyn.formula.spec import INTERCEPT
-from paneldyn.plots.canvas import GUIDE, TEXT, Size, panels, require
+from paneldyn.plots.canvas import GUIDE, MOST_NAMED_ENTITIES, TEXT, Size, coverage, panels, require
 from paneldyn.results.adapters import Fit, read_fits
 from paneldyn.results.compare import Names, belongs_to, coefficient_names, select
 
 _USUAL_DEPTHS = range(1, 9)
-_MOST_NAMED_ENTITIES = 30
 
 
 def coefficients(
@@ -52,7 +51,7 @@ def coefficients(
         ax.set(xlim=limits, ylim=(len(fits) - 0.5, -0.5))
         ax.set_yticks(places, list(fits), **TEXT)
         ax.set_title(name, **TEXT)
-    figure.supxlabel(f"estimate and {_coverage(alpha)} interval", **TEXT)
+    figure.supxlabel(f"estimate and {coverage(alpha)} interval", **TEXT)
     return figure
 
 
@@ -108,7 +107,7 @@ def depth(
         ax.vlines(lags, lower, upper)
         ax.plot(lags, estimate, "o-")
         ax.set_ylabel(name, **TEXT)
-    axes[0].set_title(f"{results[lags[0]].model.title}, with {_coverage(alpha)} intervals", **TEXT)
+    axes[0].set_title(f"{results[lags[0]].model.title}, with {coverage(alpha)} intervals", **TEXT)
     axes[-1].plot(lags, [res.hansen.pvalue for res in results.values()], "o-", clip_on=False)
     axes[-1].axhline(alpha, linestyle="--", **GUIDE)
     axes[-1].set(ylim=(0, 1), ylabel="Hansen's p-value", xlabel="depth (instruments)")
@@ -142,7 +141,7 @@ def slopes(
     means = results.long_run() if flag("long_run", long_run) else results.tidy()
     values = results.entity_long_run if long_run else results.entity_params
     chosen = _chosen(names, list(values))
-    by_name = len(values) <= _MOST_NAMED_ENTITIES
+    by_name = len(values) <= MOST_NAMED_ENTITIES
     height = 0.9 + 0.2 * len(values) if by_name else 2.6
     figure, axes = panels(len(chosen), (2.8, height), figsize, sharey=by_name)
     values = values.sort_values(chosen[0], ascending=False)
@@ -208,7 +207,3 @@ def _across(fits: Mapping[str, Fit], name: str) -> np.ndarray:
     """Return the estimates and the bounds of one coefficient, as three rows over the fits."""
     rows = [fit.estimates.reindex([name]) for fit in fits.values()]
     return pd.concat(rows)[["estimate", "lower", "upper"]].to_numpy().T
-
-
-def _coverage(alpha: float) -> str:
-    return f"{100 * (1 - alpha):g}%"

@@ -9,10 +9,9 @@ import numpy as np
 
 from paneldyn._typing import BoolArray
 from paneldyn.panel import Frequency, Panel, as_frame, column
-from paneldyn.plots.canvas import TEXT, Size, label_dates, panels
+from paneldyn.plots.canvas import MOST_NAMED_ENTITIES, TEXT, Size, label_dates, panels
 
 _MOST_ROWS = 1000
-_MOST_NAMED_ENTITIES = 30
 _COLOURS = ("0.93", "C1", "C0")
 
 
@@ -53,7 +52,7 @@ def gaps(
     order = np.lexsort([*-states[::-1], last, first])
     shown = order[np.linspace(0, n_entities - 1, min(n_entities, _MOST_ROWS)).round().astype(int)]
 
-    by_name = n_entities <= _MOST_NAMED_ENTITIES
+    by_name = n_entities <= MOST_NAMED_ENTITIES
     figure, (ax,) = panels(1, (5.5, 1.2 + 0.2 * n_entities if by_name else 4), figsize)
     from matplotlib.colors import to_rgb
     from matplotlib.patches import Patch

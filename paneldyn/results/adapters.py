@@ -12,6 +12,7 @@ import pandas as pd
 from paneldyn._options import probability
 from paneldyn.errors import listing
 from paneldyn.formula.spec import INTERCEPT
+from paneldyn.results.base import TIDY_COLUMNS
 from paneldyn.results.storage import Saveable
 
 # The rows below the coefficients, in order. Integers are counts, and floats are statistics.
@@ -32,7 +33,6 @@ FACTS = (
     "AR(2) p-value",
     "AR(3) p-value",
 )
-_COLUMNS = ["estimate", "std_error", "stat", "pvalue", "lower", "upper"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +148,7 @@ def _read_linearmodels(results: Any, alpha: float) -> tuple[pd.DataFrame, dict[s
 
 
 def _frame(columns: list[Any], names: Any) -> pd.DataFrame:
-    return pd.DataFrame(np.column_stack(columns), [str(name) for name in names], _COLUMNS)
+    return pd.DataFrame(np.column_stack(columns), [str(name) for name in names], TIDY_COLUMNS)
 
 
 def to_linearmodels(results: Any) -> Any:

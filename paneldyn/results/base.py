@@ -32,6 +32,8 @@ from paneldyn.results.summary import (
 )
 from paneldyn.results.table import Table
 
+TIDY_COLUMNS = ["estimate", "std_error", "stat", "pvalue", "lower", "upper"]
+
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
@@ -172,9 +174,8 @@ class PanelResults(Saveable, LikelihoodModelResults):
         else:
             below, critical = special.ndtr(-abs(stat)), special.ndtri(tail)
         bounds = estimates - critical * errors, estimates + critical * errors
-        columns = ["estimate", "std_error", "stat", "pvalue", "lower", "upper"]
         return pd.DataFrame(
-            np.column_stack([estimates, errors, stat, 2 * below, *bounds]), index, columns
+            np.column_stack([estimates, errors, stat, 2 * below, *bounds]), index, TIDY_COLUMNS
         )
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:

@@ -74,7 +74,7 @@ def _operators(
     choices = {
         name: term.variables[0]
         for term, columns in terms.items()
-        if len(columns) == len(term.variables) == 1 and not involves(term.variables[0], dependent)
+        if len(columns) == len(term.variables) == 1 and not design.involves_dependent(term)
         for name in (undated(term.variables[0])[0], str(term), *columns)
     }
     if not isinstance(regressor, str) or regressor not in choices:

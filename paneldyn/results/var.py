@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
+from itertools import permutations
 from typing import Any, ClassVar
 
 import numpy as np
@@ -210,11 +211,10 @@ class VARResults(Responses, Saveable, Results):
         ]
 
     def _granger_table(self) -> Table:
-        table = self.granger()
-        sizes = [name for name in _SIZES if name in table]
+        tests = {(c, e): self._granger([c], [e]) for c, e in permutations(self._variables, 2)}
+        sizes = [name for name in _SIZES if any(hasattr(test, name) for test in tests.values())]
         rows = []
-        for pair in table.index:
-            test = self.granger(*pair)
+        for pair, test in tests.items():
             figures = (test.distribution, f"{test.stat:.3f}", f"{test.pvalue:.3f}")
             rows.append((*pair, *figures, *(number(getattr(test, name)) for name in sizes)))
         header = ["cause", "effect", "test", "stat", "pvalue", *sizes]

@@ -13,7 +13,7 @@ from scipy import special
 from paneldyn._options import flag, one_of, probability, whole_number
 from paneldyn._typing import FloatArray, Seed
 from paneldyn.errors import FormulaError, listing, warn
-from paneldyn.resampling import DEFAULT_REPS, Draws
+from paneldyn.resampling import Draws, bootstrap_reps
 from paneldyn.results.impulse import ResponseFrame, response_frame, variable_names
 from paneldyn.var.system import System, delta_errors
 
@@ -163,7 +163,7 @@ class Responses:
             lower, upper = (estimate + side * special.ndtri(tail) * errors for side in (1, -1))
             source = "delta method"
         else:
-            reps = DEFAULT_REPS if reps is None else whole_number("reps", reps, 2)
+            reps = bootstrap_reps(reps)
             draws = self._draws(reps, seed, n_jobs or 1)
             values = np.array([statistic(system) for system in draws.values.values()])
             errors = values.std(axis=0, ddof=1)

@@ -77,11 +77,6 @@ def autoregress(shocks: FloatArray, *coefficients: float, start: int = 1) -> Flo
     return series
 
 
-def delayed(grid: FloatArray) -> FloatArray:
-    """Lag the rows of `grid` by one, with zeros first."""
-    return np.concatenate([np.zeros_like(grid[:1]), grid[:-1]])
-
-
 def largest_root(coefficients: Sequence[float] | FloatArray) -> float:
     """Return the largest modulus among the roots of an autoregression; stable if below 1."""
     return float(np.abs(np.roots([1.0, *-np.asarray(coefficients)])).max(initial=0.0))

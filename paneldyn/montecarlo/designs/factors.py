@@ -16,9 +16,9 @@ from paneldyn.montecarlo.designs.base import (
     SimulationDesign,
     autoregress,
     check_fields,
-    delayed,
     tidy,
 )
+from paneldyn.panel.grid import shift
 
 _FEEDBACK = 0.2  # of the lagged error of y on x
 _LOADING_CORRELATION = 0.5
@@ -107,7 +107,7 @@ class DynamicFactors(SimulationDesign):
         errors *= np.sqrt(error_variance)
         signal = self.snr + 1 - self._error_multiplier
         shocks *= np.sqrt(signal * (1 - self.alpha**2) * (1 - self.rho**2)) / self.beta
-        x = autoregress(factors @ in_x + shocks + _FEEDBACK * delayed(errors), self.rho)
+        x = autoregress(factors @ in_x + shocks + _FEEDBACK * shift(errors, 1, 0.0), self.rho)
         y = autoregress(self.beta * x + factors @ in_y + errors, self.alpha)
         return tidy({"y": y[BURN_IN:], "x": x[BURN_IN:]}, first_date=1)
 

@@ -18,10 +18,10 @@ from paneldyn.montecarlo.designs.base import (
     SimulationDesign,
     autoregress,
     check_fields,
-    delayed,
     largest_root,
     tidy,
 )
+from paneldyn.panel.grid import shift
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,7 +150,7 @@ class PredeterminedRegressor(SimulationDesign):
         rng = np.random.default_rng(seed)
         eta, slope = rng.standard_normal((2, self.N)) * [[np.sqrt(self.var_eta)], [1.0]]
         v, e = rng.standard_normal((2, BURN_IN + 1 + self.T, self.N))
-        x = autoregress(np.sqrt(self.var_e) * e + self.theta * delayed(v), self.rho)
+        x = autoregress(np.sqrt(self.var_e) * e + self.theta * shift(v, 1, 0.0), self.rho)
         y = autoregress(self.beta * x + v, self.alpha)
 
         # The effect and the slope enter y's equation with weight 1, and x's with weight 1/2.
