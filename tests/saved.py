@@ -1,44 +1,92 @@
-"""One small fit of every estimator, for the tests of saving.
+"""Small fits of every estimator, and the figures that their saved files must give back.
 
-`python -m tests.saved` stores them for a new format version. Run it with the oldest pandas that
-the package allows, and never replace the files of a released version.
+`python -m tests.saved FOLDER` stores them. Run it for each new format version, and never replace
+the files of a released one.
 """
 
 import json
+import sys
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 import paneldyn as pdyn
 from paneldyn.errors import silenced
-from paneldyn.results.storage import FORMAT_VERSION
 from tests.panels import KEYS, LINEAR, draw_panel
 
 FOLDER = Path(__file__).parent / "data" / "saved"
 PANEL = draw_panel(n_entities=40, n_dates=8).assign(kind=lambda d: np.where(d["v"] > 0, "a", "b"))
+LONG = draw_panel(n_entities=8, n_dates=24)
 SERIES = draw_panel(n_entities=1, n_dates=60)
 RICH = "y ~ L.y + center(x) + np.exp(z) + C(kind) + TimeEffects"
-MODELS = {name: (name, RICH, {}) for name in LINEAR} | {
-    "fivu": ("fivu", "y ~ L.y + x", {"depth": 2}),
-    "fivr": ("fivr", "y ~ L.y + x", {"depth": 2, "factors": "auto"}),
-    "quasi_difference_gmm": ("quasi_difference_gmm", "y ~ z", {}),
-    "mean_group": ("mean_group", "y ~ L.y + z", {"correction": "kp1"}),
-    "panel_var": ("granger_var", "y + x ~ z", {"depth": 1}),
-    "series_var": ("granger_var", "y + x ~ z", {"lags": "bic", "max_lags": 2}),
+
+
+class Case(NamedTuple):
+    estimator: str
+    formula: str
+    options: dict = {}  # noqa: RUF012
+    fit: dict = {}  # noqa: RUF012
+    data: pd.DataFrame = PANEL
+
+
+def with_text_ids(data):
+    return data.assign(id=[f"région {number}" for number in data["id"]])
+
+
+def with_dates(data, kind):
+    quarters = pd.period_range("2001Q1", periods=60, freq="Q")[data["t"]]
+    dates = {
+        "periods": quarters,
+        "text": quarters.astype(str),
+        "datetimes": quarters.to_timestamp(),
+        "zone": quarters.to_timestamp().tz_localize("Europe/Paris"),
+        "utc": quarters.to_timestamp().tz_localize("UTC"),
+        "seasons": pd.Categorical.from_codes(data["t"] % 8, list("hgfedcba"), ordered=True),
+    }
+    return data.assign(t=dates[kind])
+
+
+DRAWS = {"cov_type": "bootstrap", "reps": 5, "seed": 1}
+CLUSTERS = {"cov_type": "clustered", "clusters": "group"}
+GAPS = SERIES.assign(y=SERIES["y"].mask(SERIES["t"].isin([20, 41])))
+CASES = {name: Case(name, RICH) for name in LINEAR} | {
+    "fivu": Case("fivu", "y ~ L.y + x", {"depth": 2}),
+    "fivr": Case("fivr", "y ~ L.y + x", {"depth": 2, "factors": "auto"}),
+    "quasi_difference_gmm": Case("quasi_difference_gmm", "y ~ z"),
+    "mean_group": Case("mean_group", "y ~ L.y + z", {"correction": "kp1"}),
+    "panel_var": Case("granger_var", "y + x ~ z", {"depth": 1}),
+    "series_var": Case("granger_var", "y + x ~ z", {"lags": "bic", "max_lags": 2}, data=SERIES),
+    "bootstrap": Case("system_gmm", "y ~ L.y + x", {"collapse": True}, DRAWS),
+    "clusters": Case("difference_gmm", "y ~ L.y + x", {"collapse": True}, CLUSTERS),
+    "text_ids": Case("mean_group", "y ~ L.y + x", {}, DRAWS, with_text_ids(PANEL)),
+    "text_dates": Case("fivr", "y ~ L.y + x", {"depth": 2}, data=with_dates(PANEL, "text")),
+    "datetimes": Case("dfgmm", RICH, data=with_text_ids(with_dates(PANEL, "datetimes"))),
+    "periods": Case(
+        "level_gmm", "y ~ L.y + x", {"levels": "kr"}, data=with_dates(PANEL, "periods")
+    ),
+    "zone": Case("forward_system_gmm", "y ~ L.y + x", data=with_dates(PANEL, "zone")),
+    "seasons": Case("within", "y ~ L.y + bs(x, df=4)", data=with_dates(PANEL, "seasons")),
+    "trends": Case("dfiv", "y ~ L.y + standardize(x) + EntityTrends", fit={"small": True}),
+    "given_ratio": Case("forward_system_gmm", "y ~ L.y + x", {"variance_ratio": 2.0}),
+    "start": Case("fivu", "y ~ L.y + x", {"depth": 2}, {"start": [0.5, 1.0]} | DRAWS),
+    "cce": Case("mean_group", "y ~ L.y + x", {"cce": True, "cce_lags": 2}, CLUSTERS, LONG),
+    "var_clusters": Case("granger_var", "y + x ~ 1", {"depth": 2, "collapse": True}, CLUSTERS),
+    "kalman": Case("granger_var", "y + x ~ 1", {"fill": "kalman"}, DRAWS, with_dates(GAPS, "utc")),
 }
-FAMILIES = ["within", "dfgmm", "system_gmm", "forward_system_gmm", "fivr", "mean_group"]
-FAMILIES += ["panel_var", "series_var"]
 
 
 def fit(name):
-    estimator, formula, options = MODELS[name]
-    data, keys = (SERIES, {"time": "t"}) if name == "series_var" else (PANEL, KEYS)
+    estimator, formula, options, fit_options, data = CASES[name]
+    keys = KEYS if data["id"].nunique() > 1 else {"time": "t"}
     with silenced():
-        return getattr(pdyn, estimator)(formula, data, **keys, **options).fit()
+        return getattr(pdyn, estimator)(formula, data, **keys, **options).fit(**fit_options)
 
 
-def figures(res):
+def figures(res, name):
     """Read everything that results offer without their data."""
+    new_rows = (PANEL if name == "series_var" else CASES[name].data)[:8]
     readers = {
         "params": lambda: res.params,
         "bse": lambda: res.bse,
@@ -49,23 +97,28 @@ def figures(res):
         "ar_test": lambda: res.ar_test(3).stat,
         "diff_hansen": lambda: res.diff_hansen(),
         "instrument_strength": lambda: res.instrument_strength(),
-        "long_run": lambda: res.long_run(),
+        "variance_ratio": lambda: res.variance_ratio,
+        "long_run": lambda: res.long_run()[["estimate", "std_error", "pvalue", "lower", "upper"]],
         "factors": lambda: res.factors,
+        "minima": lambda: res.minima,
+        "sigma": lambda: res.sigma,
+        "entity_params": lambda: res.entity_params[:3],
+        "bootstrap_params": lambda: [] if res.bootstrap_params is None else res.bootstrap_params,
         "granger": lambda: res.granger()["stat"],
         "irf": lambda: res.irf(2),
-        "predict": lambda: res.predict(PANEL[:8]),
+        "predict": lambda: [] if name == "cce" else res.predict(new_rows),
     }
     with silenced():
-        found = {name: read() for name, read in readers.items() if hasattr(res, name)}
-    return {name: np.ravel(values).astype(float).tolist() for name, values in found.items()}
+        found = {key: read() for key, read in readers.items() if hasattr(res, key)}
+    return {key: np.ravel(values).astype(float).tolist() for key, values in found.items()}
 
 
 if __name__ == "__main__":
-    folder = FOLDER / f"format{FORMAT_VERSION}"
+    folder = Path(sys.argv[1])
     folder.mkdir(parents=True)
-    fits = {name: fit(name) for name in FAMILIES}
+    fits = {name: fit(name) for name in sys.argv[2:] or CASES}
     for name, res in fits.items():
         res.save(folder / f"{name}.pickle")
         res.save(folder / f"{name}.bare.pickle", remove_data=True)
-    lines = (f'"{name}": {json.dumps(figures(res))}' for name, res in fits.items())
+    lines = (f'"{name}": {json.dumps(figures(res, name))}' for name, res in fits.items())
     (folder / "figures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

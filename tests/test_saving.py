@@ -13,14 +13,14 @@ from statsmodels.iolib import load_pickle
 from paneldyn.errors import PanelDataError
 from paneldyn.results import storage
 from tests.panels import quietly
-from tests.saved import FOLDER, MODELS, figures, fit
+from tests.saved import CASES, FOLDER, figures, fit
 
 STORED = sorted(FOLDER.glob("*/*.pickle"))
 READER = """
 import json, pathlib, pickle, sys
 from tests.saved import figures
 fits = {path.name: pickle.loads(path.read_bytes()) for path in pathlib.Path(sys.argv[1]).iterdir()}
-print(json.dumps({name: [figures(res), str(res.summary())] for name, res in fits.items()}))
+print(json.dumps({k: [figures(v, k.split('.')[0]), str(v)] for k, v in fits.items()}))
 """
 
 
@@ -30,16 +30,16 @@ def assert_same(found, expected):
 
 
 def test_every_estimator_opens_in_another_process(tmp_path):
-    fits = {name: fit(name) for name in MODELS}
+    fits = {name: fit(name) for name in CASES}
     for name, res in fits.items():
         res.save(tmp_path / f"{name}.whole")
         res.save(tmp_path / f"{name}.bare", remove_data=True)
     command = [sys.executable, "-c", READER, tmp_path]
     opened = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1]))
-    assert len(opened) == 2 * len(MODELS)
+    assert len(opened) == 2 * len(CASES)
     for file, (found, summary) in opened.items():
         original = fits[file.split(".")[0]]
-        assert_same(found, figures(original))
+        assert_same(found, figures(original, file.split(".")[0]))
         assert summary == str(original.summary())
 
 
@@ -51,8 +51,8 @@ def test_every_format_has_its_files():
 @pytest.mark.parametrize("path", STORED, ids=lambda path: f"{path.parent.name}/{path.name}")
 def test_released_formats_still_open(path):
     name, res = path.name.split(".")[0], load_pickle(path)
-    assert_same(figures(res), json.loads((path.parent / "figures.json").read_text())[name])
-    assert MODELS[name][1] in str(res.summary())
+    assert_same(figures(res, name), json.loads((path.parent / "figures.json").read_text())[name])
+    assert CASES[name].formula in str(res.summary())
     if "bare" in path.name:
         with pytest.raises(PanelDataError, match="remove_data=False"):
             _ = res.resid
