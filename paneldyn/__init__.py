@@ -4,20 +4,20 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from paneldyn import datasets, errors, filters
-from paneldyn.models.difference import DifferenceGMM, difference_gmm
-from paneldyn.models.double_filter import DFGMM, DFIV, dfgmm, dfiv
-from paneldyn.models.factor_iv import FIVR, FIVU, fivr, fivu
-from paneldyn.models.forward_system import ForwardSystemGMM, forward_system_gmm
-from paneldyn.models.granger_tests import dumitrescu_hurlin, juodis_karavias_sarafidis
-from paneldyn.models.granger_var import GrangerVAR, granger_var
-from paneldyn.models.heterogeneity_tests import pesaran_cd, pesaran_yamagata
-from paneldyn.models.level import LevelGMM, level_gmm
-from paneldyn.models.mean_group import MeanGroup, mean_group
-from paneldyn.models.quasi_difference import QuasiDifferenceGMM, quasi_difference_gmm
-from paneldyn.models.system import SystemGMM, system_gmm
-from paneldyn.models.within import Within, within
-from paneldyn.results.compare import compare
+from paneldyn import _legacy, datasets, errors, filters
+from paneldyn.comparison.table import compare
+from paneldyn.diagnostics.granger import dumitrescu_hurlin, juodis_karavias_sarafidis
+from paneldyn.diagnostics.pooling import pesaran_cd, pesaran_yamagata
+from paneldyn.factor.iv import FIVR, FIVU, fivr, fivu
+from paneldyn.factor.quasi_difference import QuasiDifferenceGMM, quasi_difference_gmm
+from paneldyn.heterogeneous.mean_group import MeanGroup, mean_group
+from paneldyn.linear.difference import DifferenceGMM, difference_gmm
+from paneldyn.linear.double_filter import DFGMM, DFIV, dfgmm, dfiv
+from paneldyn.linear.forward_system import ForwardSystemGMM, forward_system_gmm
+from paneldyn.linear.level import LevelGMM, level_gmm
+from paneldyn.linear.system import SystemGMM, system_gmm
+from paneldyn.linear.within import Within, within
+from paneldyn.var.model import GrangerVAR, granger_var
 
 if TYPE_CHECKING:
     from paneldyn import montecarlo, plots
@@ -64,7 +64,7 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     # No fit needs these two, so they load on first use.
-    if name in ("montecarlo", "plots"):
+    if name in ("montecarlo", "plots", *_legacy.FORMER_PACKAGES):
         return import_module(f"paneldyn.{name}")
     raise AttributeError(f"module 'paneldyn' has no attribute {name!r}")
 

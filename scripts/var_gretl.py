@@ -8,7 +8,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from tests.var_samples import DATA, macro
+from tests.var.samples import DATA, macro
 
 COMMANDS = r"""
 function void record (string name, matrix values)

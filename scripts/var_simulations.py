@@ -12,7 +12,7 @@ import pandas as pd
 
 import paneldyn as pdyn
 from paneldyn.resampling import repeat
-from tests.var_samples import SIGMA, as_array, draw_heterogeneous, draw_var, slopes
+from tests.var.samples import SIGMA, as_array, draw_heterogeneous, draw_var, slopes
 
 KEYS = {"entity": "id", "time": "t"}
 LEVEL = 0.05

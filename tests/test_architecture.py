@@ -12,14 +12,20 @@ import paneldyn as pdyn
 PACKAGE = Path(pdyn.__file__).parent
 # A layer may import from itself and from those before it.
 LAYERS = [
-    ("errors", "_typing", "_options", "_linalg", "_threads", "inference", "resampling"),
+    ("errors", "_typing", "_options", "_linalg", "_threads", "_legacy", "inference", "resampling"),
     ("panel",),
+    ("display",),
     ("formula",),
     ("filters",),
+    ("storage",),
+    ("core",),
     ("gmm",),
-    ("factor", "heterogeneous", "var"),
-    ("results",),
-    ("models",),
+    ("linear",),
+    ("factor",),
+    ("heterogeneous",),
+    ("var",),
+    ("diagnostics",),
+    ("comparison",),
     ("plots", "montecarlo", "datasets"),
     ("__init__", "__main__"),
 ]

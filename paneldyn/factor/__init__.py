@@ -1,1 +1,1 @@
-"""The nonlinear least squares of the models with common factors, on plain arrays."""
+"""Short panels with common factors: FIVU, FIVR and quasi-differencing GMM."""

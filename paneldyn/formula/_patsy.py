@@ -1,4 +1,4 @@
-"""The names that patsy does not export. tests/test_libraries.py pins their behaviour."""
+"""The names that patsy does not export. tests/formula/test_libraries.py pins their behaviour."""
 
 from patsy.categorical import _CategoricalBox as CategoricalBox
 from patsy.desc import Evaluator, IntermediateExpr

@@ -1,1 +1,1 @@
-"""The array mathematics of panels in which each entity has a regression of its own."""
+"""Panels whose slopes differ between entities: the mean group estimators."""

@@ -16,11 +16,11 @@ from paneldyn.formula import Design
 from paneldyn.formula.spec import ROLES, Variable
 from paneldyn.gmm import EntityBlocks
 from paneldyn.gmm.strength import error_components
+from paneldyn.linear.results import LinearResults
 from paneldyn.montecarlo.designs.base import ANY, NOT_NEGATIVE, largest_root, number_within
 from paneldyn.montecarlo.designs.calibrated import CalibratedDesign
 from paneldyn.panel import Panel
 from paneldyn.panel.grid import shift
-from paneldyn.results.linear import LinearResults
 
 
 class _Source(NamedTuple):

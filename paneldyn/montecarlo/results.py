@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from paneldyn.display.summary import Summary, facts_table, prose_table
+from paneldyn.display.table import Table
 from paneldyn.montecarlo.designs.base import SimulationDesign
 from paneldyn.montecarlo.statistics import measure
-from paneldyn.results.summary import Summary, facts_table, prose_table
-from paneldyn.results.table import Table
 
 _HEADS = {
     "bias": "bias",

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from paneldyn.display.pyplot import pyplot
 from paneldyn.panel import Calendar
-from paneldyn.results.plotting import pyplot
 
 Size = tuple[float, float] | None
 

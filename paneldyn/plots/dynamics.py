@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from paneldyn._options import flag, whole_number
+from paneldyn.comparison.table import Names
+from paneldyn.core.multipliers import multipliers
 from paneldyn.errors import IdentificationError, warn
 from paneldyn.plots.canvas import GUIDE, TEXT, Size, coverage, label_dates, panels, require
-from paneldyn.results.compare import Names
-from paneldyn.results.multipliers import multipliers
 
 
 def response(

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._options import flag, whole_number
+from paneldyn.comparison.adapters import Fit, read_fits
+from paneldyn.comparison.table import Names, belongs_to, coefficient_names, select
 from paneldyn.errors import IdentificationError, silenced, warn
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.plots.canvas import GUIDE, MOST_NAMED_ENTITIES, TEXT, Size, coverage, panels, require
-from paneldyn.results.adapters import Fit, read_fits
-from paneldyn.results.compare import Names, belongs_to, coefficient_names, select
 
 _USUAL_DEPTHS = range(1, 9)
 

@@ -1,1 +1,1 @@
-"""The array mathematics of vector autoregressions and of Granger tests."""
+"""Vector autoregressions with Granger tests, on series and on panels."""

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import pandas as pd
 from statsmodels.regression.linear_model import OLS
 
-from paneldyn.factor.selection import CRITERIA
+from paneldyn.factor.engine.selection import CRITERIA
 from paneldyn.montecarlo.designs.base import SimulationDesign
 from paneldyn.montecarlo.designs.factors import DynamicFactors, StaticFactors
 from paneldyn.montecarlo.estimators import Estimator, Fitter

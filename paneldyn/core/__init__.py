@@ -1,0 +1,1 @@
+"""What every estimator shares: the model, the results, covariances and the delta method."""

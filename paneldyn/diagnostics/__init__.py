@@ -1,0 +1,1 @@
+"""Tests that stand apart from any one estimator."""

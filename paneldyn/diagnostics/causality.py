@@ -1,0 +1,117 @@
+"""Granger tests for panels in which each entity has coefficients of its own."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from paneldyn._linalg import inverse_root
+from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.errors import IdentificationError
+from paneldyn.heterogeneous.engine.least_squares import EntityFits, fit_entities, partial_out
+from paneldyn.panel.grid import shift
+
+
+@dataclass(frozen=True, eq=False)
+class CausalPanel:
+    """The regressions of an effect on a constant, its own lags and the lags of the causes.
+
+    Attributes
+    ----------
+    effect, rows : ndarray
+        Dates by entities: the values, and the dates at which they have all lags.
+    causes : ndarray
+        Dates by lagged causes by entities.
+    """
+
+    effect: FloatArray
+    causes: FloatArray
+    rows: BoolArray
+    lags: int
+
+    def own_terms(self) -> FloatArray:
+        """Return the regressors under the null: dates by the constant and the lags by entities."""
+        lagged = (shift(self.effect, lag) for lag in range(1, self.lags + 1))
+        return np.stack([np.ones_like(self.effect), *lagged], axis=1)
+
+    def unrestricted(self) -> EntityFits:
+        """Fit each entity's regression with the causes last."""
+        regressors = np.concatenate([self.own_terms(), self.causes], axis=1)
+        return fit_entities(self.effect, regressors, self.rows)
+
+    def restricted(self) -> EntityFits:
+        """Fit each entity's regression without the causes."""
+        return fit_entities(self.effect, self.own_terms(), self.rows)
+
+    def under_null(self, null: EntityFits, rng: np.random.Generator) -> CausalPanel:
+        """Rebuild the effect from its `restricted` fits, with the errors' signs drawn by date.
+
+        All entities share a date's sign. That keeps the dependence between them and the
+        variance of every error, and needs no entity to have the dates of another.
+        """
+        signs = rng.choice([-1.0, 1.0], size=(len(self.rows), 1))
+        inputs = null.params[0] + signs * null.resid * np.sqrt(null.nobs / null.df_resid)
+        effect, slopes = self.effect.copy(), null.params[:0:-1]
+        for date in range(self.lags, len(effect)):
+            rebuilt = inputs[date] + (slopes * effect[date - self.lags : date]).sum(axis=0)
+            np.copyto(effect[date], rebuilt, where=self.rows[date])
+        return replace(self, effect=effect)
+
+
+class AverageWald(NamedTuple):
+    """Dumitrescu and Hurlin's statistics."""
+
+    stat: float
+    zbar: float
+    wald: FloatArray
+    df_resid: IntArray
+
+
+def average_wald(panel: CausalPanel) -> AverageWald:
+    """Standardise the mean of the entities' Wald statistics; each needs over 4 spare rows."""
+    fits, q = panel.unrestricted(), panel.causes.shape[1]
+    d = fits.df_resid.astype(float)
+    wald = (fits.effects[-q:] ** 2).sum(axis=0) / fits.variance
+    mean = q * d / (d - 2)
+    variance = 2 * mean**2 * (d + q - 2) / (q * (d - 4))
+    ztilde = (wald - mean).sum() / np.sqrt(variance.sum())
+    zbar = (wald - q).sum() / np.sqrt(2 * q * len(wald))
+    return AverageWald(float(ztilde), float(zbar), wald, fits.df_resid)
+
+
+class JackknifeWald(NamedTuple):
+    """Juodis, Karavias and Sarafidis's statistic, with the estimates behind it."""
+
+    stat: float
+    params: FloatArray
+    covariance: FloatArray
+    pooled: FloatArray
+
+
+def jackknife_wald(panel: CausalPanel, robust: bool) -> JackknifeWald:
+    """Test the pooled coefficients of the causes, less their bias, on a panel with no holes."""
+    (n_dates, q, n_entities), lags = panel.causes.shape, panel.lags
+    own = panel.own_terms()
+    values = np.concatenate([panel.causes, panel.effect[:, None]], axis=1)
+
+    def pool(start: int, stop: int) -> tuple[FloatArray, FloatArray, FloatArray]:
+        dates = slice(start + lags, stop)  # each half is a panel that loses its own first dates
+        net = partial_out(values[dates], own[dates], panel.rows[dates])
+        gram = (net @ net.swapaxes(1, 2)).sum(axis=0)
+        root = inverse_root(gram[:q, :q], (values[dates, :q] ** 2).sum(axis=(0, 2)))
+        if len(root) < q:
+            raise IdentificationError("the causes are constant or collinear")
+        return root.T @ (root @ gram[:q, q]), root.T @ root, net
+
+    pooled, bread, net = pool(0, n_dates)
+    params = 2 * pooled - (pool(0, n_dates // 2)[0] + pool(n_dates // 2, n_dates)[0]) / 2
+    errors = net[:, q] - pooled @ net[:, :q]
+    dof = n_entities * (n_dates - 1 - lags) - q
+    covariance = bread * np.sum(errors**2) / dof
+    if robust:
+        influence = bread @ np.einsum("tin,tn->in", net[:, :q], errors)
+        covariance = influence @ influence.T * n_entities * n_dates / dof
+    stat = float(np.sum((inverse_root(covariance) @ params) ** 2))
+    return JackknifeWald(stat, params, covariance, pooled)

@@ -1,0 +1,231 @@
+"""The tests that say when pooling fails: cross-section dependence, and slopes that differ."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._typing import FloatArray
+from paneldyn.errors import FormulaError, PanelDataError, warn
+from paneldyn.formula.operators import quote
+from paneldyn.heterogeneous.engine.dependence import OFF_CENTRE, DependenceTest, cd_test
+from paneldyn.heterogeneous.engine.slopes import SlopeTest, slope_test
+from paneldyn.heterogeneous.mean_group import MeanGroup
+from paneldyn.panel import Frequency, Panel, as_frame
+from paneldyn.panel.frame import as_numbers, names_in, panel_keys
+from paneldyn.storage.saveable import Saveable
+
+
+def pesaran_cd(
+    values: Any,
+    data: Any = None,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    freq: Frequency = None,
+) -> Any:
+    """Test a variable, or the residuals of a fit, for correlation between entities.
+
+    Parameters
+    ----------
+    values : results, Series or str
+        Results of paneldyn, linearmodels or statsmodels; a Series indexed by (entity, time) or
+        like `data`; or a column of `data` or an expression such as ``"D.y"``.
+    data : DataFrame, optional
+        The frame for a name or an expression, or for values that lack an (entity, time) index.
+    entity, time, freq
+        As in the estimators.
+
+    Returns
+    -------
+    DependenceTest
+        `stat` and a two-sided `pvalue`, with `mean_rho`, `mean_abs_rho` and `n_pairs`.
+        Correlations of opposite sign cancel in `stat`, so read `mean_abs_rho` too. A panel VAR
+        gives a frame, with a row for each equation.
+
+    References
+    ----------
+    Pesaran, M. H. (2004). General diagnostic tests for cross section dependence in panels.
+    Cambridge Working Papers in Economics 0435.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> res = pdyn.within("n ~ w + k", firms, entity="firm", time="year").fit()
+    >>> pdyn.pesaran_cd(res)
+    Pesaran CD: z = 22.941, p-value 0.000
+    H0: no cross-section dependence
+    Mean correlation 0.091 over 9,730 pairs
+    """
+    if isinstance(values, str):
+        grid = _expression_grid(values, data, entity=entity, time=time, freq=freq)
+        return cd_test(grid, grid)
+    if freq is not None:
+        raise ValueError("freq= applies only to an expression, whose lags follow the calendar.")
+    if isinstance(values, Saveable):
+        _refuse_data(data=data, entity=entity, time=time)
+        return _cd_of_results(values)
+    residuals = getattr(values, "resids", getattr(values, "resid", None))
+    is_fit = residuals is not None and not isinstance(values, pd.Series | pd.DataFrame)
+    grid = _series_grid(residuals if is_fit else values, data, entity, time)
+    has_time_effects = is_fit and getattr(values.model, "time_effects", False)
+    return cd_test(grid, grid, OFF_CENTRE * has_time_effects)
+
+
+def pesaran_yamagata(
+    model: Any,
+    data: Any = None,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    freq: Frequency = None,
+    cce: bool = False,
+    cce_lags: int | Literal["auto"] = 0,
+) -> SlopeTest:
+    """Test that all entities have the same slopes, while their intercepts may differ.
+
+    It assumes serially uncorrelated errors, whose variance may differ between entities, and
+    regressors that are strictly exogenous or lags of the dependent variable.
+
+    Parameters
+    ----------
+    model : str or results
+        A formula without instruments, or the results of fitting one.
+    data, entity, time, freq
+        For a formula: as in the estimators.
+    cce, cce_lags
+        For a formula: first remove cross-section averages, as `mean_group` does.
+
+    Returns
+    -------
+    SlopeTest
+        The adjusted statistic as `stat`, its two-sided `pvalue`, and the plain one as `delta`.
+
+    References
+    ----------
+    Pesaran, M. H. and T. Yamagata (2008). Testing slope homogeneity in large panels. Journal of
+    Econometrics 142, 50-93.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> pdyn.pesaran_yamagata("n ~ w + k", firms, entity="firm", time="year")
+    Pesaran-Yamagata: z = 16.266, p-value 0.000
+    H0: all entities have the same slopes
+    """
+    keys: dict[str, Any] = {"entity": entity, "time": time, "freq": freq}
+    if isinstance(model, str):
+        model = MeanGroup.from_formula(model, data, **keys, cce=cce, cce_lags=cce_lags)
+    elif isinstance(model, Saveable):
+        _refuse_data(data=data, **keys, cce=cce or None, cce_lags=cce_lags or None)
+        model = model.model
+        if isinstance(model, MeanGroup):
+            return slope_test(model.regressions())
+        model = _as_mean_group(model)
+    else:
+        raise TypeError(
+            f"Give a formula and its data, or paneldyn's results, not a {type(model).__name__}."
+        )
+    regressions = model.regressions()
+    for message in (*model.design.notes, *regressions.omissions()):
+        warn(message)
+    return slope_test(regressions)
+
+
+def _as_mean_group(model: Any) -> MeanGroup:
+    design = model.design_with_data()
+    spec = design.spec
+    if spec.instruments is not None or spec.time_effects or len(spec.dependents) > 1:
+        raise FormulaError(
+            "The test compares least squares slopes, in one equation without instruments or "
+            "TimeEffects. Give it such a formula and the data; cce=True absorbs common shocks."
+        )
+    # The pooled estimators remove entity effects even if the formula says `- 1`.
+    return MeanGroup(replace(design, spec=replace(spec, entity_effects=True)))
+
+
+def _refuse_data(**options: Any) -> None:
+    if given := [f"{name}=" for name, value in options.items() if value is not None]:
+        raise ValueError(f"Results carry their own data and options: remove {', '.join(given)}.")
+
+
+def _cd_of_results(results: Any) -> DependenceTest | pd.DataFrame:
+    model = results.model
+    design = model.design_with_data()
+    if design.n_entities < 2:
+        raise PanelDataError("The CD test compares entities, and these results have only one.")
+    note = OFF_CENTRE * (design.spec.time_effects or getattr(model, "cce", False))
+    if hasattr(results, "n_factors"):
+        note = "These residuals still hold the common factors and the time effects."
+    # Where there is one, `idiosyncratic` is also free of the entities' trends.
+    residuals = pd.DataFrame(getattr(results, "idiosyncratic", results.resid))
+    panel, calendar = design.panel, design.panel.calendar
+    dates = calendar.positions[calendar.labels.get_indexer(residuals.index.get_level_values(1))]
+    entities = panel.entities.get_indexer(residuals.index.get_level_values(0))
+    tests = []
+    for name, values in zip(design.dependents, residuals.to_numpy().T, strict=True):
+        grid = np.full(panel.shape, np.nan)
+        grid[dates, entities] = values
+        tests.append(cd_test(grid, design.grids[name], note))
+    if len(tests) == 1:
+        return tests[0]
+    rows = [(test.stat, test.pvalue, test.mean_rho) for test in tests]
+    return pd.DataFrame(rows, design.dependents, ["stat", "pvalue", "mean_rho"])
+
+
+def _expression_grid(text: str, data: Any, **keys: Any) -> FloatArray:
+    if data is None:
+        raise PanelDataError(f"Give the frame that holds {text!r} as the second argument.")
+    frame = as_frame(data)
+    if text in names_in(frame):
+        text = quote(text)
+    elif "~" in text:
+        raise FormulaError(
+            "Fit the formula first, with mean_group or another estimator, and test its results."
+        )
+    design = MeanGroup.from_formula(f"{text} ~ 1", frame, **keys).design
+    for message in design.notes:
+        warn(message)
+    return design.grids[design.dependents[0]]
+
+
+def _one_column(values: Any) -> pd.Series:
+    if isinstance(values, pd.DataFrame):
+        if values.shape[1] != 1:
+            raise PanelDataError(
+                "The CD test takes one variable. Give one column, or a "
+                "name and its frame: pesaran_cd('y', data, entity=, time=)."
+            )
+        values = values.iloc[:, 0]
+    if not isinstance(values, pd.Series):
+        raise PanelDataError(
+            f"Give results, a Series, or a column's name and its frame, not a "
+            f"{type(values).__name__}, which has no entities and dates."
+        )
+    return values
+
+
+def _series_grid(
+    values: Any, data: Any, entity: Hashable | None, time: Hashable | None
+) -> FloatArray:
+    series = _one_column(values)
+    numbers = as_numbers(series)
+    if numbers is None or np.isinf(numbers).any():
+        raise PanelDataError("The CD test needs finite numbers. Make other values missing.")
+    frame = pd.DataFrame(index=series.index) if data is None else as_frame(data)
+    if not frame.index.equals(series.index):
+        is_key = frame.index.is_unique and frame.index.nlevels == series.index.nlevels
+        if not (is_key and series.index.isin(frame.index).all()):
+            raise PanelDataError(
+                "The values cannot be matched to rows of data by their index. Give both the same "
+                "index, without duplicates."
+            )
+        frame = frame.loc[series.index]
+    # Correlations pair up dates, and do not depend on their spacing.
+    return Panel.from_keys(*panel_keys(frame, entity, time), "rank").to_grid(numbers)

@@ -1,0 +1,1 @@
+"""Tables as text, HTML, LaTeX and CSV, the summary of a fit, and access to matplotlib."""

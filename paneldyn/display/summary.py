@@ -1,0 +1,122 @@
+"""The summary of a fit, and the tables that most summaries share."""
+
+from __future__ import annotations
+
+import html
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+
+import pandas as pd
+from statsmodels.iolib import summary as statsmodels_summary
+
+from paneldyn.display.table import WIDTH, Table, escape_latex, number
+from paneldyn.inference import HypothesisTest
+
+
+class Summary(statsmodels_summary.Summary):
+    """A fit's tables, as text, HTML, LaTeX or CSV.
+
+    It can be called, so that both ``res.summary`` (linearmodels) and ``res.summary()``
+    (statsmodels) work. The call takes `alpha`, for the intervals, and `title`.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> summary = pdyn.within("n ~ w", firms, entity="firm", time="year").fit().summary(alpha=0.1)
+    >>> summary.tables[1].data[0]
+    ['', 'coef', 'std err', 'z', 'P>|z|', '[0.05', '0.95]']
+    """
+
+    def __init__(
+        self, title: str, tables_at: Callable[[float], Sequence[Table]], alpha: float = 0.05
+    ) -> None:
+        super().__init__()
+        self.title, self._tables_at, self._alpha = title, tables_at, alpha
+        self.tables = [table for table in tables_at(alpha) if table.rows]
+
+    def __call__(self, alpha: float = 0.05, title: str | None = None) -> Summary:
+        """Return the summary with intervals of coverage 1 - `alpha`."""
+        if alpha == self._alpha and title is None:
+            return self
+        return Summary(title or self.title, self._tables_at, alpha)
+
+    def as_text(self) -> str:
+        """Return fixed-width text."""
+        parts = [self.title.center(WIDTH).rstrip(), *(table.as_text() for table in self.tables), ""]
+        return f"\n{'=' * WIDTH}\n".join(parts).rstrip()
+
+    def as_html(self) -> str:
+        """Return HTML."""
+        tables = (table.as_html() for table in self.tables)
+        return "\n".join([f"<h4>{html.escape(self.title)}</h4>", *tables])
+
+    def as_latex(self) -> str:
+        """Return LaTeX, which needs no package."""
+        parts = [rf"\textbf{{{escape_latex(self.title)}}}", *(t.as_latex() for t in self.tables)]
+        return "\\begin{center}\\small\n" + "\n\n\\medskip\n".join(parts) + "\n\\end{center}"
+
+    def as_csv(self) -> str:
+        """Return comma-separated values."""
+        first, *rest = self.tables
+        return "\n".join(table.as_csv() for table in [replace(first, title=self.title), *rest])
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_latex_(self) -> None:
+        """Leave notebooks to show the HTML."""
+
+
+def facts_table(facts: Mapping[str, object], title: str = "") -> Table:
+    """List labelled facts."""
+    return Table([(f"{label}:", str(fact)) for label, fact in facts.items()], (), title, "lw")
+
+
+def prose_table(title: str, lines: Iterable[str]) -> Table:
+    """List sentences."""
+    return Table([(line,) for line in lines], (), title, "w")
+
+
+def coefficient_table(tidy: pd.DataFrame, alpha: float, use_t: bool, title: str = "") -> Table:
+    """Lay out the columns of `PanelResults.tidy`."""
+    letter = "t" if use_t else "z"
+    header = [
+        "",
+        "coef",
+        "std err",
+        letter,
+        f"P>|{letter}|",
+        f"[{alpha / 2:g}",
+        f"{1 - alpha / 2:g}]",
+    ]
+    rows = [
+        (str(name), number(b), number(se), f"{z:.3f}", f"{p:.3f}", number(low), number(high))
+        for name, (b, se, z, p, low, high) in zip(tidy.index, tidy.to_numpy(), strict=True)
+    ]
+    return Table(rows, header, title)
+
+
+def hypotheses_table(tests: Iterable[HypothesisTest], title: str = "") -> Table:
+    """Lay out tests with their null hypotheses, or the reasons that they are missing."""
+    rows = [
+        (
+            t.name,
+            f"{t.distribution} = {t.stat:.3f}",
+            f"{t.pvalue:.3f}",
+            f"{t.null}. {t.note}".strip(". "),
+        )
+        if t.available
+        else (t.name, "not available", "", t.reason)
+        for t in tests
+    ]
+    return Table(rows, ["Test", "Statistic", "P-value", "Null hypothesis"], title, "lrrw")
+
+
+def frame_table(frame: pd.DataFrame, title: str = "", align: str = "") -> Table:
+    """Lay out a frame's columns, without its index."""
+    rows = [
+        [number(cell) if isinstance(cell, float) else str(cell) for cell in row]
+        for row in frame.itertuples(index=False)
+    ]
+    return Table(rows, [str(name) for name in frame.columns], title, align)

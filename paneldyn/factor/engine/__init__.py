@@ -1,0 +1,1 @@
+"""The nonlinear least squares of the models with common factors, on plain arrays."""

@@ -1,0 +1,164 @@
+"""What the estimators of a given number of factors have in common."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Literal, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from paneldyn._typing import FloatArray
+from paneldyn.errors import IdentificationError
+from paneldyn.factor.engine.moments import Moments
+from paneldyn.factor.engine.starts import starting_values
+from paneldyn.gmm.optimiser import EXACT_FIT, Minimum, Objective, search
+from paneldyn.inference import HypothesisTest
+
+Steps: TypeAlias = Literal[1, 2, "iterate"]
+
+_NULL = "the instruments are valid, and there are enough factors"
+_SINGULAR = 1e-8
+
+
+class Estimator(ABC):
+    """GMM with `n_factors` factors, on standardised data. Each figure is computed when needed.
+
+    Attributes
+    ----------
+    n_moments, df : int
+        The moments, and those that the parameters leave over.
+    is_identified : bool
+        Whether the moments can determine the coefficients, for factors in general position.
+    """
+
+    n_moments: int
+    df: int
+    is_identified: bool
+    hansen_note = ""
+    cure = "Try fewer factors or other instruments."
+    corrects_for_weight = False
+
+    def __init__(
+        self, moments: Moments, n_factors: int, fixed: bool, start: FloatArray | None = None
+    ) -> None:
+        self.moments, self.data, self.k = moments, moments.data, moments.data.n_coefficients
+        self.n_factors, self.fixed, self._start = n_factors, fixed, start
+
+    @abstractmethod
+    def solution(self, steps: Steps) -> Minimum:
+        """Return the estimate; its parameters begin with the coefficients."""
+
+    @abstractmethod
+    def covariance(self, steps: Steps, robust: bool) -> FloatArray:
+        """Return the covariance of the coefficients."""
+
+    @abstractmethod
+    def factors(self, steps: Steps) -> FloatArray:
+        """Return the factors in any rotation, with NaN at dates that do not determine them."""
+
+    @abstractmethod
+    def _first_step(self) -> tuple[Objective, FloatArray]:
+        """Return the first step's objective and its starts."""
+
+    @abstractmethod
+    def _efficient(self) -> Minimum:
+        """Return the step whose objective, times the number of entities, is J."""
+
+    @property
+    @abstractmethod
+    def noise(self) -> float:
+        """The expected contribution of one degree of freedom to the first step's objective."""
+
+    @property
+    @abstractmethod
+    def strength(self) -> float:
+        """A first-stage F statistic, net of the factors, in the weakest direction."""
+
+    @property
+    def is_testable(self) -> bool:
+        """Whether the counts allow a J test."""
+        return self.is_identified and self.df > 0
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether the largest matrix that the weights invert is large for the sample."""
+        return 2 * max(map(len, self.moments.weight.blocks)) > self.data.n_entities
+
+    def _coefficient_starts(self) -> FloatArray:
+        return starting_values(self.data) if self._start is None else self._start[None]
+
+    @cached_property
+    def minima(self) -> list[Minimum]:
+        """The distinct minima of the first step, the lowest first."""
+        return search(*self._first_step())
+
+    @property
+    def fits_exactly(self) -> bool:
+        """Whether more moments hold to rounding error than there are parameters."""
+        return self.df > 0 and self.minima[0].value < EXACT_FIT
+
+    @property
+    def has_converged(self) -> bool:
+        """Whether the search came to rest, in the first step and in the one that gives J."""
+        return self.minima[0].converged and (
+            not self.hansen.available or self._efficient().converged
+        )
+
+    def excess(self, value: float) -> float:
+        """Put the distance of `value` from the lowest objective on the scale of a chi-squared."""
+        return (value - self.minima[0].value) / max(self.noise, EXACT_FIT)
+
+    def rivals(self, steps: Steps) -> list[bool]:
+        """Mark the minima that fit about as well as the best, though its errors exclude them."""
+        if len(self.minima) == 1:
+            return [False]
+        best = self.solution(steps).params[: self.k]
+        reach = 2 * np.sqrt(np.diag(self.covariance(steps, robust=True)))
+        critical = special.chdtri(self.k, 0.01)
+        return [
+            place > 0
+            and self.excess(other.value) < critical
+            and bool(np.any(np.abs(other.params[: self.k] - best) > reach))
+            for place, other in enumerate(self.minima)
+        ]
+
+    def last_factor_strength(self) -> float:
+        """Return what the last factor adds to the fit, for each parameter that it costs.
+
+        It is infinite where a spare factor does no harm, or where `strength` covers it.
+        """
+        return np.inf
+
+    @cached_property
+    def hansen(self) -> HypothesisTest:
+        """The J test."""
+        if not self.df:
+            reason = "the model is exactly identified, so there are no restrictions to test"
+            return HypothesisTest.unavailable("Hansen", _NULL, reason, 0.0, 0)
+        try:
+            stat = self.data.n_entities * self._efficient().value
+        except IdentificationError as error:
+            return HypothesisTest.unavailable("Hansen", _NULL, str(error), df=self.df)
+        return HypothesisTest.chi2("Hansen", _NULL, stat, self.df, note=self.hansen_note)
+
+    def _influence(self, slopes: FloatArray) -> FloatArray:
+        """Return the least squares map of the coefficients' slopes, net of the factors'."""
+        left, values, right = np.linalg.svd(slopes, full_matrices=False)
+        if values[-1] <= _SINGULAR * max(values[0], 1e-3):
+            raise IdentificationError(
+                f"With {self.n_factors} factor(s) the instruments do not determine the "
+                "coefficients in this sample: the factors absorb a regressor. Use fewer factors, "
+                "more instruments, or regressors that vary over both entities and dates."
+            )
+        return right.T / values @ left.T
+
+
+def least_ratio(signal: FloatArray, noise: FloatArray) -> float:
+    """Return the least value of v'(signal)v over v'(noise)v."""
+    values, vectors = np.linalg.eigh(signal)
+    if values[0] <= 0:
+        return 0.0
+    root = vectors / np.sqrt(values)
+    return 1 / max(float(np.linalg.eigvalsh(root.T @ noise @ root)[-1]), 1e-300)

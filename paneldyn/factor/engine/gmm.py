@@ -1,0 +1,251 @@
+"""One-step and two-step GMM for any `Structure`."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from paneldyn._linalg import inverse_root
+from paneldyn._typing import FloatArray
+from paneldyn.errors import IdentificationError
+from paneldyn.factor.engine.estimator import Estimator, Steps, least_ratio
+from paneldyn.factor.engine.moments import Moments, Weight
+from paneldyn.factor.engine.normalisation import determined_dates
+from paneldyn.factor.engine.structures import Structure
+from paneldyn.gmm.optimiser import Minimum, Points, explore, polish, solve_each
+
+_RANK = 1e-9
+_RIDGE = 1e-13
+_NUDGE = 1e-6
+_NOISE_SAMPLE = 2048
+
+
+class Projected:
+    """The weighted sum of squared moments, with the linear parameters solved for.
+
+    This is variable projection, with Kaufman's (1975) Jacobian.
+    """
+
+    def __init__(self, structure: Structure, weight: Weight) -> None:
+        self.structure, self.weight, self.n_coefficients = structure, weight, structure.k
+        self.free = np.setdiff1d(np.arange(structure.size), structure.linear)
+        self.entries = len(structure.moments) * structure.size
+
+    def __call__(self, params: FloatArray) -> Points:
+        """Evaluate each row of `params`, whose linear parameters are overwritten."""
+        structure, weight, linear = self.structure, self.weight, self.structure.linear
+        params[:, linear] = 0.0
+        misfit, slopes = weight(structure.misfit(params)[..., None]), structure.jacobian(params)
+        if not len(linear):
+            return Points.from_misfit(params, misfit[..., 0], weight(slopes))
+        columns = weight(slopes[:, :, linear[0] : linear[-1] + 1])
+        across = columns.swapaxes(1, 2)
+        gram = across @ columns
+        # Some entries of G are redundant. The ridge picks a value for them, which changes no fit.
+        diagonal = np.einsum("sii->si", gram)
+        diagonal += _RIDGE * diagonal + (diagonal == 0)
+        solved = -solve_each(gram, across @ misfit)
+        params[:, linear] = solved[..., 0]
+        both = np.concatenate(
+            [misfit + columns @ solved, weight(structure.jacobian(params)[:, :, self.free])], axis=2
+        )
+        # Projecting the misfit a second time recovers the digits that the normal equations lost.
+        shifts = solve_each(gram, across @ both)
+        both -= columns @ shifts
+        params[:, linear] -= shifts[..., 0]
+        return Points.from_misfit(params, both[..., 0], both[..., 1:])
+
+
+class _Linearised(NamedTuple):
+    """The weighted Jacobian: a basis of the factors' part, and the coefficients' part net of it."""
+
+    basis: FloatArray
+    slopes: FloatArray
+
+
+class NonlinearGMM(Estimator):
+    """GMM on the moments of a `Structure`, with degrees of freedom from its Jacobian's rank."""
+
+    corrects_for_weight = True
+
+    def __init__(
+        self,
+        kind: type[Structure],
+        moments: Moments,
+        n_factors: int,
+        fixed: bool,
+        start: FloatArray | None = None,
+    ) -> None:
+        super().__init__(moments, n_factors, fixed, start)
+        self.structure, self.n_moments = kind(moments, n_factors, fixed), len(moments)
+        # The rank at an estimate can drop by accident, so it is taken at an arbitrary point.
+        self._arbitrary = np.random.default_rng(0).normal(size=(1, self.structure.size))
+        self._arbitrary[:, : self.k] /= 4 * self.k
+        slopes = _unit_columns(self.structure.jacobian(self._arbitrary)[0])
+        self._rank = _rank(slopes)
+        self.is_identified = self._rank - _rank(slopes[:, self.k :]) == self.k
+        self.df = self.n_moments - self._rank
+        if n_factors and not kind.shifts_only:
+            self.cure = "A factor may be spare, or near zero at the last dates, which fivu allows."
+        self._linearised: dict[Steps, _Linearised] = {}
+
+    @property
+    def is_testable(self) -> bool:
+        """Whether the counts allow a J test."""
+        return super().is_testable and self.n_moments < self.data.n_clusters
+
+    @property
+    def is_crowded(self) -> bool:
+        """Whether the moments are a large share of the sample, which bounds J."""
+        return 2 * self.n_moments > self.data.n_clusters
+
+    def _first_step(self) -> tuple[Projected, FloatArray]:
+        starts = self.structure.start(self._coefficient_starts())
+        objective = Projected(self.structure, self.moments.weight)
+        return objective, starts if len(objective.free) else starts[:1]
+
+    @cached_property
+    def _score_gram(self) -> FloatArray:
+        """The covariance of the moments at the first step's estimate."""
+        data, params = self.data, self.minima[0].params
+        total = np.zeros((self.n_moments, self.n_moments))
+        for block in data.blocks():
+            scores = data.by_cluster(self.structure.scores(params, block))
+            total += scores @ scores.T
+        return total / data.n_entities
+
+    @cached_property
+    def _efficient_weight(self) -> Weight:
+        units = "entities" if self.data.clusters is None else "clusters"
+        if self.n_moments >= self.data.n_clusters:
+            raise IdentificationError(
+                f"The efficient weight needs more {units} ({self.data.n_clusters:,}) than moments "
+                f"({self.n_moments:,}). Use a smaller depth=, fewer dates, or pred() for exog()."
+            )
+        root = inverse_root(self._score_gram)
+        if len(root) < self.n_moments or self.fits_exactly:
+            raise IdentificationError(
+                "There is no efficient weight, because the covariance of the moments is singular: "
+                "the model fits exactly, or too few entities have some date or instrument."
+            )
+        return Weight([root])
+
+    @cached_property
+    def _second(self) -> Minimum:
+        return polish(Projected(self.structure, self._efficient_weight), self.minima[0].params)
+
+    def _efficient(self) -> Minimum:
+        return self._second
+
+    def solution(self, steps: Steps) -> Minimum:
+        """Return the estimate of the first or of the second step."""
+        return self.minima[0] if steps == 1 else self._second
+
+    def _weight(self, steps: Steps) -> Weight:
+        return self.moments.weight if steps == 1 else self._efficient_weight
+
+    def _linearise(self, steps: Steps) -> _Linearised:
+        if steps not in self._linearised:
+            slopes = self._weight(steps)(self.structure.jacobian(self.solution(steps).params[None]))
+            own, others = slopes[0, :, : self.k], _unit_columns(slopes[0, :, self.k :])
+            basis = np.linalg.svd(others, full_matrices=False)[0][:, : self._rank - self.k]
+            self._linearised[steps] = _Linearised(basis, own - basis @ (basis.T @ own))
+        return self._linearised[steps]
+
+    def _response(self, steps: Steps) -> FloatArray:
+        """Return how far the coefficients fall when the moments rise."""
+        return self._influence(self._linearise(steps).slopes) @ self._weight(steps).root
+
+    def covariance(self, steps: Steps, robust: bool) -> FloatArray:
+        """Return the sandwich; after two steps with Windmeijer's correction if `robust`."""
+        response = self._response(steps)
+        if steps == 2 and robust:
+            response = response + self._weight_effect()
+        return response @ self._score_gram @ response.T / self.data.n_entities
+
+    def _weight_effect(self) -> FloatArray:
+        """Return the part of the second step's response that goes through its weight."""
+        data, structure, first = self.data, self.structure, self.minima[0].params
+        root, (directions, slopes) = self._efficient_weight.root, self._on_data
+        pull = root.T @ (root @ structure.misfit(self._second.params[None])[0])
+        change = np.zeros((self.n_moments, len(directions)))
+        for block in data.blocks():
+            scores = structure.scores(first, block)
+            summed = data.by_cluster(scores)
+            for j, direction in enumerate(directions):
+                slope = data.by_cluster(self._score_slope(direction, scores, block))
+                change[:, j] += slope @ (pull @ summed) + summed @ (pull @ slope)
+        first_response = np.linalg.pinv(slopes) @ self.moments.weight.root
+        return self._response(2) @ change @ first_response / data.n_entities
+
+    def _score_slope(self, direction: FloatArray, scores: FloatArray, block: slice) -> FloatArray:
+        nudged = self.minima[0].params + _NUDGE * direction
+        return (self.structure.scores(nudged, block) - scores) / _NUDGE
+
+    @cached_property
+    def _on_data(self) -> tuple[FloatArray, FloatArray]:
+        """The identified directions of the parameters that multiply the data, and their slopes."""
+        if self.structure.shifts_only:
+            return np.eye(self.k, self.structure.size), self._linearise(1).slopes
+        slopes = self.moments.weight(self.structure.jacobian(self.minima[0].params[None])[0])
+        directions = np.linalg.svd(slopes, full_matrices=False)[2][: self._rank]
+        return directions, slopes @ directions.T
+
+    @cached_property
+    def noise(self) -> float:
+        """The expected contribution of one degree of freedom to the first step's objective."""
+        root, (basis, slopes) = self.moments.weight.root, self._linearise(1)
+        if self.df:
+            fitted = np.column_stack([basis, np.linalg.qr(slopes)[0]])
+            root = root - fitted @ (fitted.T @ root)
+        total = np.sum(root @ self._score_gram * root) / self.data.n_entities
+        return float(total) / (self.df or self.n_moments)
+
+    @cached_property
+    def strength(self) -> float:
+        """The squared slopes, net of the factors, over what sampling error alone would give."""
+        # Only the level of the noise is needed, and a few thousand entities give that.
+        block = slice(None, None, -(-self.data.n_entities // _NOISE_SAMPLE))
+        root, (directions, slopes) = self.moments.weight.root, self._on_data
+        if self.structure.shifts_only:
+            basis = self._linearise(1).basis
+            root = root - basis @ (basis.T @ root)
+        scores = self.structure.scores(self.minima[0].params, block)
+        each = root @ np.array([self._score_slope(d, scores, block) for d in directions])
+        errors = (each - each.mean(axis=2, keepdims=True)).reshape(len(each), -1)
+        noise = errors @ errors.T / scores.shape[1] / self.data.n_entities
+        return least_ratio(slopes.T @ slopes, noise)
+
+    def last_factor_strength(self) -> float:
+        """Return what the last factor adds to the fit, for each parameter that it costs."""
+        if not self.n_factors or not self.structure.shifts_only:
+            return np.inf
+        fewer = NonlinearGMM(type(self.structure), self.moments, self.n_factors - 1, self.fixed)
+        value = explore(*fewer._first_step())[0].value
+        return self.excess(value) / max(fewer.df - self.df, 1)
+
+    def factors(self, steps: Steps) -> FloatArray:
+        """Return the factors, with NaN at dates whose instruments are too few to tell them."""
+        structure, point = self.structure, self._arbitrary
+        factors = structure.factors(self.solution(steps).params[None])[0]
+        if not self.n_factors:
+            return factors
+        slopes = structure.jacobian(point)[0]
+        seen = np.linalg.svd(slopes, full_matrices=False)[2][: self._rank]
+        unseen = np.random.default_rng(1).normal(size=structure.size)
+        unseen -= unseen @ seen.T @ seen
+        # F is linear along a direction that leaves the coefficients alone.
+        before, after = structure.factors(np.vstack([point, point + unseen]))
+        determined = determined_dates(before, after - before, self.fixed)
+        return np.where(determined[:, None], factors, np.nan)
+
+
+def _unit_columns(matrix: FloatArray) -> FloatArray:
+    lengths = np.linalg.norm(matrix, axis=0)
+    return matrix / np.where(lengths > 0, lengths, 1.0)
+
+
+def _rank(matrix: FloatArray) -> int:
+    return int(np.sum(np.linalg.svd(matrix, compute_uv=False) > _RANK)) if matrix.size else 0

@@ -1,0 +1,260 @@
+"""Three ways to write the moments of a factor model in terms of its parameters.
+
+Parameters come as the rows of an array, so that all starts move together. The first in each row
+are the coefficients. G holds the covariances of the cells with the loadings, and F the factors.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from paneldyn._typing import FloatArray, IntArray
+from paneldyn.factor.engine.moments import Moments
+from paneldyn.factor.engine.observations import residual_weights
+from paneldyn.filters import deviations
+from paneldyn.gmm.optimiser import solve_each
+
+
+class Structure(ABC):
+    """Moment conditions with `n_factors` factors, and a fixed effect if `fixed` is set.
+
+    Attributes
+    ----------
+    size : int
+        The number of parameters.
+    linear : ndarray
+        The parameters in which the moments are linear, given the others.
+    shifts_only : bool
+        Whether the parameters after the coefficients only shift the moments, or multiply the data.
+    """
+
+    size: int
+    linear: IntArray
+    shifts_only = True
+
+    def __init__(self, moments: Moments, n_factors: int, fixed: bool) -> None:
+        self.moments, self.data = moments, moments.data
+        self.n_factors, self.fixed = n_factors, fixed
+        self.k = self.data.n_coefficients
+
+    @abstractmethod
+    def misfit(self, params: FloatArray) -> FloatArray:
+        """Return the sample moments, which the estimate brings close to zero."""
+
+    @abstractmethod
+    def jacobian(self, params: FloatArray) -> FloatArray:
+        """Return the derivatives of `misfit`, as points by moments by parameters."""
+
+    @abstractmethod
+    def factors(self, params: FloatArray) -> FloatArray:
+        """Return F, as points by equations by factors, in no particular rotation."""
+
+    @abstractmethod
+    def scores(self, params: FloatArray, block: slice) -> FloatArray:
+        """Return each entity's term in `misfit` at one point, as moments by entities."""
+
+    def start(self, coefficients: FloatArray) -> FloatArray:
+        """Complete starting values of the coefficients with those of the other parameters."""
+        params = np.zeros((len(coefficients), self.size))
+        params[:, : self.k] = coefficients
+        return params
+
+
+class _FittedCovariances(Structure):
+    """Robertson and Sarafidis' moments: the covariance of cell j with residual t is g_j'f_t."""
+
+    def __init__(self, moments: Moments, n_factors: int, fixed: bool) -> None:
+        super().__init__(moments, n_factors, fixed)
+        self._cross = self.data.cross[moments.cell, moments.equation]
+        self._rows = np.arange(len(moments))
+
+    @abstractmethod
+    def _fit(self, params: FloatArray) -> FloatArray:
+        """Return the covariances that the factors and the fixed effect account for."""
+
+    def misfit(self, params: FloatArray) -> FloatArray:
+        return residual_weights(params[:, : self.k]) @ self._cross.T - self._fit(params)
+
+    def scores(self, params: FloatArray, block: slice) -> FloatArray:
+        residuals = self.data.residuals(params[: self.k], block)
+        return self.moments.scores(residuals, block, self._fit(params[None])[0])
+
+    def _components(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the variances and the directions of the residuals' principal components."""
+        gram = self.data.residual_gram(coefficients)
+        if self.fixed:
+            centring = np.eye(gram.shape[-1]) - 1 / gram.shape[-1]
+            gram = centring @ gram @ centring
+        values, vectors = np.linalg.eigh(gram)
+        leading = slice(-1, -1 - self.n_factors, -1)
+        return np.maximum(values[:, leading], 1e-12), vectors[:, :, leading]
+
+
+class Unrestricted(_FittedCovariances):
+    """FIVU: the parameters are the coefficients, G and F. A fixed effect is a factor of ones."""
+
+    def __init__(self, moments: Moments, n_factors: int, fixed: bool) -> None:
+        super().__init__(moments, n_factors, fixed)
+        instruments, row = np.unique(moments.cell, return_inverse=True)
+        width = n_factors + fixed
+        self._first_factor = self.k + len(instruments) * width
+        self.size = self._first_factor + self.data.n_equations * n_factors
+        self.linear = np.arange(self._first_factor)
+        self._g = self.k + row[:, None] * width + np.arange(width)
+        self._f = self._first_factor + moments.equation[:, None] * n_factors + np.arange(n_factors)
+
+    def _fit(self, params: FloatArray) -> FloatArray:
+        g, n = params[:, self._g], self.n_factors
+        return np.sum(g[..., :n] * params[:, self._f], axis=2) + g[..., n:].sum(axis=2)
+
+    def jacobian(self, params: FloatArray) -> FloatArray:
+        """Return the derivatives of `misfit`."""
+        rows, n = self._rows[:, None], self.n_factors
+        slopes = np.zeros((len(params), len(rows), self.size))
+        slopes[:, :, : self.k] = -self._cross[:, 1:]
+        slopes[:, rows, self._g[:, :n]] = -params[:, self._f]
+        slopes[:, rows, self._g[:, n:]] = -1.0
+        slopes[:, rows, self._f] = -params[:, self._g[:, :n]]
+        return slopes
+
+    def factors(self, params: FloatArray) -> FloatArray:
+        """Return F."""
+        shape = (len(params), self.data.n_equations, self.n_factors)
+        return params[:, self._first_factor :].reshape(shape)
+
+    def start(self, coefficients: FloatArray) -> FloatArray:
+        """Start F at the principal components of the residuals."""
+        params = super().start(coefficients)
+        params[:, self._first_factor :] = self._components(coefficients)[1].reshape(len(params), -1)
+        return params
+
+
+class Restricted(_FittedCovariances):
+    """FIVR: multiplying the model by loadings of unit variance gives F = H G.
+
+    H turns the cells into the residuals. The fixed effect's covariances h satisfy H h = its
+    variance at every date, which determines them at the cells of the dependent variable. So the
+    parameters are the coefficients, G, h at the other cells, and that variance.
+    """
+
+    def __init__(self, moments: Moments, n_factors: int, fixed: bool) -> None:
+        super().__init__(moments, n_factors, fixed)
+        self._cells = np.union1d(moments.cell, self.data.links)
+        self._row = np.searchsorted(self._cells, moments.cell)
+        self._selectors = self.data.selectors[:, :, self._cells]
+        self._own = np.searchsorted(self._cells, self.data.links[:, 0])
+        self._others = np.setdiff1d(np.arange(len(self._cells)), self._own)
+        self._first_fixed = self.k + len(self._cells) * n_factors
+        self.size = self._first_fixed + fixed * (len(self._others) + 1)
+        self.linear = np.arange(self._first_fixed, self.size)
+
+    def _unpack(self, params: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return H and G."""
+        weights = residual_weights(params[:, : self.k])
+        h = np.einsum("sr,rtj->stj", weights, self._selectors)
+        shape = (len(params), len(self._cells), self.n_factors)
+        return h, params[:, self.k : self._first_fixed].reshape(shape)
+
+    def _effect_basis(self, h: FloatArray) -> FloatArray:
+        """Return the fixed effect's covariances with all cells, for each of its parameters."""
+        basis = np.zeros((len(h), len(self._cells), len(self.linear)))
+        basis[:, self._others, np.arange(len(self._others))] = 1.0
+        sources = np.concatenate([-h[:, :, self._others], np.ones((*h.shape[:2], 1))], axis=2)
+        basis[:, self._own] = solve_each(h[:, :, self._own], sources)
+        return basis
+
+    def _fit(self, params: FloatArray) -> FloatArray:
+        h, g = self._unpack(params)
+        fit = np.sum(g[:, self._row] * (h @ g)[:, self.moments.equation], axis=2)
+        if self.fixed:
+            fit += (self._effect_basis(h) @ params[:, self.linear, None])[:, self._row, 0]
+        return fit
+
+    def jacobian(self, params: FloatArray) -> FloatArray:
+        """Return the derivatives of `misfit`."""
+        (h, g), equation = self._unpack(params), self.moments.equation
+        of_instrument, of_regressors = g[:, self._row], self._selectors[1:] @ g[:, None]
+        by_coefficient = np.einsum("scn,srcn->scr", of_instrument, of_regressors[:, :, equation])
+        by_g = -h[:, equation, :, None] * of_instrument[:, :, None]
+        by_g[:, self._rows, self._row] -= (h @ g)[:, equation]
+        parts = [by_coefficient - self._cross[:, 1:], by_g.reshape(*by_g.shape[:2], g[0].size)]
+        if self.fixed:
+            basis = self._effect_basis(h)
+            effect = (basis @ params[:, self.linear, None])[..., 0]
+            shifts = np.zeros((len(params), len(self._cells), self.k))
+            sources = np.einsum("rtj,sj->str", self._selectors[1:], effect)
+            shifts[:, self._own] = solve_each(h[:, :, self._own], sources)
+            parts[0] -= shifts[:, self._row]
+            parts.append(-basis[:, self._row])
+        return np.concatenate(parts, axis=2)
+
+    def factors(self, params: FloatArray) -> FloatArray:
+        """Return F."""
+        return np.matmul(*self._unpack(params))
+
+    def start(self, coefficients: FloatArray) -> FloatArray:
+        """Start G at the cells' covariances with the residuals' standardised components."""
+        params = super().start(coefficients)
+        variances, directions = self._components(coefficients)
+        weights = residual_weights(coefficients)
+        cross = np.einsum("jtr,sr->sjt", self.data.cross[self._cells], weights)
+        g = cross @ directions / np.sqrt(variances)[:, None]
+        params[:, self.k : self._first_fixed] = g.reshape(len(params), -1)
+        return params
+
+
+class QuasiDifferences(Structure):
+    """Ahn, Lee and Schmidt's moments: each residual plus a combination of the last ones.
+
+    The parameters are the coefficients and the weights of those combinations. A fixed effect is
+    removed first, by forward orthogonal deviations.
+    """
+
+    shifts_only = False
+
+    def __init__(self, moments: Moments, n_factors: int, fixed: bool) -> None:
+        super().__init__(moments, n_factors, fixed)
+        self._filter = effect_filter(self.data.n_equations, fixed)
+        self._n_kept = len(self._filter) - n_factors
+        self.size = self.k + self._n_kept * n_factors
+        self.linear = np.arange(self.k, self.size)
+        cross = self._filter @ self.data.cross[moments.cell]
+        self._own = cross[np.arange(len(moments)), moments.equation]
+        self._last = cross[:, self._n_kept :]
+        self._theta = self.k + moments.equation[:, None] * n_factors + np.arange(n_factors)
+
+    def _cross(self, params: FloatArray) -> FloatArray:
+        return self._own + np.einsum("scn,cnr->scr", params[:, self._theta], self._last)
+
+    def misfit(self, params: FloatArray) -> FloatArray:
+        """Return the sample moments."""
+        return (self._cross(params) @ residual_weights(params[:, : self.k])[..., None])[..., 0]
+
+    def jacobian(self, params: FloatArray) -> FloatArray:
+        """Return the derivatives of `misfit`."""
+        slopes = np.zeros((len(params), len(self.moments), self.size))
+        slopes[:, :, : self.k] = -self._cross(params)[..., 1:]
+        last = np.einsum("cnr,sr->scn", self._last, residual_weights(params[:, : self.k]))
+        slopes[:, np.arange(len(self.moments))[:, None], self._theta] = last
+        return slopes
+
+    def factors(self, params: FloatArray) -> FloatArray:
+        """Return F."""
+        theta = params[:, self.k :].reshape(len(params), self._n_kept, self.n_factors)
+        return self._filter[: self._n_kept].T @ theta - self._filter[self._n_kept :].T
+
+    def scores(self, params: FloatArray, block: slice) -> FloatArray:
+        """Return each entity's term in `misfit`."""
+        theta = params[self.k :].reshape(self._n_kept, self.n_factors)
+        mixing = self._filter[: self._n_kept] + theta @ self._filter[self._n_kept :]
+        return self.moments.scores(mixing @ self.data.residuals(params[: self.k], block), block)
+
+
+def effect_filter(n_equations: int, fixed: bool) -> FloatArray:
+    """Return the matrix of forward orthogonal deviations, or the identity if not `fixed`."""
+    identity = np.eye(n_equations)
+    if not fixed:
+        return identity
+    return deviations.forward(identity[..., None], np.ones((n_equations, 1), bool))[0][:-1, :, 0]

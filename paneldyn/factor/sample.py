@@ -1,0 +1,226 @@
+"""From a design to the observations and the valid moments of a factor model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._linalg import VANISHED, independent_columns
+from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
+from paneldyn.factor.engine.cells import FEWEST_ENTITIES, Cells, find_cells
+from paneldyn.factor.engine.moments import Moments
+from paneldyn.factor.engine.observations import Observations
+from paneldyn.factor.instruments import DatedInstrument, Depth
+from paneldyn.formula import Design
+from paneldyn.panel import Sample
+
+_INCOMPLETE = "not observed at every date"
+_THIN = f"fewer than {FEWEST_ENTITIES} entities at that date"
+
+
+class FactorSample:
+    """The rows, the regressors and the cells of one fit.
+
+    Attributes
+    ----------
+    dates, entities : ndarray
+        The places on the grid of the equations and of the entities in `data`.
+    names : list of str
+        The regressors that are kept; `dropped` has the cause for the others.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        instruments: Sequence[DatedInstrument],
+        *,
+        demean: bool,
+        balanced: bool,
+        clusters: IntArray | None = None,
+    ) -> None:
+        self.design, self.instruments = design, instruments
+        self.lost: dict[str, int] = {}
+        self.dropped_entities: dict[str, list] = {}
+        self.dropped: dict[str, str] = {}
+        self.names = design.regressors
+        if not self.names:
+            raise IdentificationError("There is nothing to estimate: add a regressor.")
+        self._columns = list(
+            dict.fromkeys([*design.dependents, *self.names, *(i.column for i in instruments)])
+        )
+        self._choose_rows(balanced)
+        everyone = len(self.entities) == design.panel.shape[1]
+        entities = slice(None) if everyone else self.entities
+        columns = design.stack(self._columns, entities)
+        self._cells = find_cells(columns)
+        clusters = None if clusters is None else clusters[entities]
+        self.data = self._observe(columns, demean, clusters)
+        if self._drop_regressors():
+            self.data = self._observe(columns, demean, clusters)
+        self._refuse_own_error()
+
+    def _choose_rows(self, balanced: bool) -> None:
+        used = self.design.complete
+        if balanced:
+            used = self._lose(used, self._whole_entities(), _INCOMPLETE)
+            left_out = self.design.complete.any(axis=0) & ~used.any(axis=0)
+            if left_out.any():
+                self.dropped_entities[_INCOMPLETE] = self.design.panel.entities[left_out].tolist()
+        enough = min(FEWEST_ENTITIES, np.count_nonzero(used.any(axis=0)))
+        used = self._lose(used, (used.sum(axis=1) >= enough)[:, None], _THIN)
+        self.dates, self.entities = (np.flatnonzero(used.any(axis=axis)) for axis in (1, 0))
+        if len(self.entities) < FEWEST_ENTITIES:
+            cause = "are observed at every date" if balanced else "share a date"
+            raise PanelDataError(
+                f"The factor models are for many entities, and fewer than {FEWEST_ENTITIES} "
+                f"{cause} here. Keep the dates that most entities have, or use mean_group."
+            )
+        self.used = used
+
+    def _lose(self, used: BoolArray, kept: BoolArray, cause: str) -> BoolArray:
+        self.lost[cause] = int(np.count_nonzero(used & ~kept))
+        return used & kept
+
+    def _whole_entities(self) -> BoolArray:
+        """Mark the entities that have every equation, and every instrument that any of them has."""
+        design = self.design
+        dates = np.flatnonzero(design.complete.any(axis=1))
+        whole = np.all(design.complete[dates], axis=0)
+        candidates = whole.copy()
+        for item in self.instruments:
+            latest = None if item.first is None else max(dates[-1] - item.first + 1, 0)
+            known = ~np.isnan(design.grids[item.column][:latest])
+            whole &= known[(known & candidates).any(axis=1)].all(axis=0)
+        return whole
+
+    def require_balance(self, title: str) -> None:
+        """Raise unless every entity has every equation and every instrument."""
+        lacking = self.used.any(axis=0) & ~self._whole_entities()
+        if lacking.any():
+            raise PanelDataError(
+                f"{title} needs a balanced panel, because it combines each entity's residuals "
+                f"over all dates, but {np.count_nonzero(lacking):,} of {len(lacking):,} entities "
+                f"lack a date or a value ({listing(self.design.panel.entities[lacking])}). Keep "
+                "the dates that all have, pass balanced=True to drop those entities, or use fivu."
+            )
+
+    def _observe(
+        self, columns: FloatArray, demean: bool, clusters: IntArray | None
+    ) -> Observations:
+        places = np.ix_(self.dates, np.array([0, *map(self._columns.index, self.names)]))
+        cells = Cells(self._cells.values, self._cells.place[places], self._cells.ratio[places])
+        used = self.used[self.dates].compress(self.used.any(axis=0), axis=1)
+        return Observations(columns[places], used, cells, demean, clusters)
+
+    def _drop_regressors(self) -> bool:
+        """Refuse variables that the effects remove, and drop those that are collinear."""
+        data, names = self.data, np.array([*self.design.dependents, *self.names])
+        rows, removed = data.equations, data.units == 0
+        what = "the same for all entities at each date" if data.demeaned else "zero in the sample"
+        self._refuse(names, removed, what, "time" if data.demeaned else "")
+        first = np.take_along_axis(rows, data.used.argmax(axis=0)[None, None], axis=0)
+        if self.design.spec.entity_effects:
+            rows = (rows - first) * data.used[:, None]
+        gram = np.sum(rows @ rows.swapaxes(1, 2), axis=0)
+        self.is_constant = (data.links == data.links[0]).all(axis=0) & (data.n_equations > 1)
+        if self.design.spec.entity_effects and data.n_equations > 1:
+            removed = np.diag(gram) <= VANISHED**2 * np.count_nonzero(data.used)
+            is_flat = self.is_constant & (np.ptp(self._ratios(), axis=0) == 0)
+            self._refuse(names, removed | is_flat, "constant within each entity", "entity")
+        elif self.design.spec.entity_effects:
+            raise PanelDataError("EntityEffects need at least two dates with complete rows.")
+        if len(np.unique(data.links[:, 0])) < data.n_equations:
+            raise PanelDataError(
+                f"The dependent variable {names[0]} is the same at two dates for every entity, so "
+                "those dates have no error of their own. Leave out the dates that repeat."
+            )
+        kept = independent_columns(gram, range(1, len(names)))
+        self.names, self.is_constant = names[kept].tolist(), self.is_constant[kept]
+        collinear = [name for name in self.design.regressors if name not in self.names]
+        self.dropped = dict.fromkeys(collinear, "collinear with the other regressors")
+        return bool(self.dropped)
+
+    def _ratios(self) -> FloatArray:
+        return self._cells.ratio[self.dates, : len(self.names) + 1]
+
+    def _refuse(self, names: np.ndarray, removed: BoolArray, what: str, effects: str) -> None:
+        if removed[0]:
+            raise PanelDataError(f"The dependent variable {names[0]} is {what}.")
+        if removed.any():
+            outcome = f"told from the {effects} effects" if effects else "estimated"
+            raise IdentificationError(
+                f"{listing(names[removed])} is {what}, so it cannot be {outcome}. Remove it from "
+                "the regressors."
+            )
+
+    def _refuse_own_error(self) -> None:
+        for item in self.instruments:
+            if np.tril(self._valid(item, None)[self.data.links[:, 0]]).any():
+                raise FormulaError(
+                    f"{item.kind}({item.column}) makes {self.design.dependents[0]} an instrument "
+                    "for an error that it contains. Its lags are predetermined: write "
+                    "pred(L.y), endog(y) or gmm(y, 2), with the dependent variable for y."
+                )
+
+    def _index(self, item: DatedInstrument) -> IntArray:
+        return self._cells.place[:, self._columns.index(item.column)]
+
+    def _valid(self, item: DatedInstrument, depth: int | None) -> BoolArray:
+        """Mark, as cells by equations, where the latest `depth` dates of an instrument serve."""
+        index = self._index(item)
+        lags = self.dates - np.arange(len(index))[:, None]
+        is_used = np.broadcast_to(index[:, None] >= 0, lags.shape)
+        if item.first is not None:
+            is_used = is_used & (lags >= item.first) & (lags < item.first + (depth or np.inf))
+        dates, equations = np.nonzero(is_used)
+        valid = np.zeros(self.data.counts.shape, dtype=bool)
+        valid[index[dates], equations] = True
+        return valid
+
+    def depths(self, depth: Depth, n_factors: int) -> list[int | None]:
+        """Return the dates to use of each instrument; by default 2n + 2 of y and 2n + 1 of x."""
+        if depth is not None:
+            return [i.depth or (None if depth == "all" else depth) for i in self.instruments]
+        dates = 2 * (n_factors + self.design.spec.entity_effects) + 1
+        own = set(self.data.links[:, 0])
+        return [i.depth or dates + (not own.isdisjoint(self._index(i))) for i in self.instruments]
+
+    def valid(self, depths: Sequence[int | None]) -> BoolArray:
+        """Mark the moments of all instruments, as cells by equations."""
+        valid = np.zeros(self.data.counts.shape, dtype=bool)
+        for item, depth in zip(self.instruments, depths, strict=True):
+            valid |= self._valid(item, depth)
+        return valid
+
+    def instrument_table(
+        self, moments: Moments, depths: Sequence[int | None], equation: str, n_equations: int
+    ) -> pd.DataFrame:
+        """Count the moments of the first `n_equations` by the first instrument that gives them."""
+        left, rows = moments.equation < n_equations, []
+        for item, depth in zip(self.instruments, depths, strict=True):
+            own = left & self._valid(item, depth)[moments.cell, moments.equation]
+            left = left & ~own
+            rows.append((f"{item.kind}({item.column})", equation, item.lags(depth), int(own.sum())))
+        return pd.DataFrame(rows, columns=["term", "equation", "lags", "columns"])
+
+    def account(self, moments: Moments | None) -> tuple[Sample, BoolArray]:
+        """Return the account of the sample and its rows: those in `moments`, or else all."""
+        rows = self.used
+        if moments is not None:
+            paired = np.zeros(self.data.counts.shape[::-1], dtype=np.float32)
+            paired[moments.equation, moments.cell] = 1.0
+            rows = np.zeros_like(self.used)
+            rows[np.ix_(self.dates, self.entities)] = self.data.used & (
+                paired @ self.data.known > 0
+            )
+        lost = self.lost | {"missing instrument": int(np.count_nonzero(self.used & ~rows))}
+        sample = self.design.sample(
+            lost,
+            int(np.count_nonzero(rows.any(axis=0))),
+            dropped_entities=self.dropped_entities,
+            dropped_columns=self.dropped,
+        )
+        return sample, rows

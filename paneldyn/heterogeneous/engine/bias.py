@@ -1,0 +1,143 @@
+"""Corrections for the bias of least squares in each entity's short dynamic regression.
+
+The expansions are Kiviet and Phillips's (1993, 2012), as in Qi (2017, chapter 4). In their
+notation C is the matrix that accumulates past errors into the lag of y, H = CC', and Z is the
+regressors with the errors switched off. No T-by-T matrix is formed: C is applied as a recursion.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.heterogeneous.engine.least_squares import EntityFits, entity_blocks, fit_entities
+
+
+def jackknife(full: EntityFits, halves: Sequence[EntityFits]) -> FloatArray:
+    """Return twice the estimates less the mean of those on the halves, weighted by length."""
+    rows = np.maximum(sum(half.nobs for half in halves), 1)
+    return 2 * full.params - sum(half.nobs * half.params for half in halves) / rows
+
+
+def kiviet_phillips(
+    x: FloatArray, rows: BoolArray, fits: EntityFits, lag: int, root: FloatArray, order: int
+) -> FloatArray:
+    """Return the bias of `fits.params` to order 1/T or 1/T^2, as columns by entities.
+
+    Column `lag` of `x` is the lag of y, and `root` its weight in each entity's autoregression.
+    An entity's `rows` must be consecutive.
+    """
+    n_dates, width, n_entities = x.shape
+    others = [j for j in range(width) if j != lag]
+    variance, bias = fits.variance, np.empty((width, n_entities))
+    for block in entity_blocks(n_entities, n_dates * width):
+        mask = rows[:, block]
+        columns = np.where(mask[:, None], x[:, :, block], 0.0)
+        errors = _accumulate(fits.resid[:, block], root[block], mask)
+        bias[[lag, *others], block] = _bias(
+            columns[:, lag] - errors, columns[:, others], mask, root[block], variance[block], order
+        )
+    return bias
+
+
+def direct_long_run(
+    effects: FloatArray,
+    adjustment: FloatArray,
+    bias: tuple[FloatArray, FloatArray],
+    covariance: tuple[FloatArray, FloatArray],
+) -> FloatArray:
+    """Correct the long-run `effects` themselves, where `adjustment` is 1 less the lag's weight.
+
+    `bias` is that of the lag's coefficient and of the effects' numerators, and `covariance` that
+    of the lag's coefficient with the same two. All are at the least squares estimates.
+    """
+    # The sign is Qi's: this is not 1 less the corrected weight, and the tables need it so.
+    scale = adjustment - bias[0]
+    first_order = (bias[1] + effects * bias[0]) / scale
+    return effects - first_order - (covariance[1] + effects * covariance[0]) / scale**2
+
+
+def _bias(
+    path: FloatArray, x: FloatArray, mask: BoolArray, root: FloatArray, s: FloatArray, order: int
+) -> FloatArray:
+    """Evaluate the expansion in the basis in which the expected cross products are I."""
+    trace, *traces = _traces(root, mask)
+    projection = fit_entities(path, x, mask)
+    r = 1 / (projection.rss + s * trace)
+    orthonormal = np.einsum("tin,ijn->tjn", x, projection.root)
+    z = np.concatenate([(projection.resid * np.sqrt(r))[:, None], orthonormal], axis=1)
+    expansion = (_first_order if order == 1 else _second_order)(z, mask, root, s * r, traces)
+    of_lag = s * r * expansion[0]
+    of_others = s * np.sqrt(r) * _times(projection.root, expansion[1:])
+    return np.vstack([of_lag, of_others - projection.params * of_lag])
+
+
+def _first_order(
+    z: FloatArray, mask: BoolArray, root: FloatArray, w: FloatArray, traces: list[FloatArray]
+) -> FloatArray:
+    a = _cross(z, _accumulate(z, root, mask))
+    expansion = -a[:, 0]
+    expansion[0] -= np.trace(a) + 2 * w * traces[0]
+    return expansion
+
+
+def _second_order(
+    z: FloatArray, mask: BoolArray, root: FloatArray, w: FloatArray, traces: list[FloatArray]
+) -> FloatArray:
+    t1, t2, t3 = traces
+    past, future = _accumulate(z, root, mask), _discount(z, root, mask)
+    hz = _accumulate(future, root, mask)
+    a, b, e, g = _cross(z, past), _cross(z, hz), _cross(hz, past), _cross(hz, future)
+    tr_a, tr_b, a1, b1 = np.trace(a), np.trace(b), a[:, 0], b[:, 0]
+    ba1, ba1_transposed = _times(b, a1), _times(b, a[0])
+
+    second = 2 * (e[:, 0] + g[:, 0] + g[0] - ba1 - ba1_transposed - _times(a, b1))
+    second -= (tr_b + b1[0]) * a1 + 2 * (tr_a + a1[0]) * b1
+    second[0] += 2 * (np.trace(e) + np.trace(g) - t1 - np.einsum("ijn,jin->n", b, a))
+    second[0] += 4 * (e[0, 0] - ba1[0]) + 2 * (g[0, 0] - ba1_transposed[0])
+    second[0] -= tr_a * (tr_b + b1[0]) + 2 * tr_b * a1[0]
+
+    third = -2 * t2 * a1 - 8 * t1 * b1
+    third[0] += 8 * t3 - t2 * (2 * tr_a + 8 * a1[0]) - t1 * (4 * tr_b + 12 * b1[0])
+
+    expansion = -a1 + w * second + w**2 * third
+    expansion[0] -= tr_a + 12 * w**3 * t1 * t2
+    return expansion
+
+
+def _traces(root: FloatArray, mask: BoolArray) -> list[FloatArray]:
+    """Return the traces of H, HC, HH and HHC.
+
+    H[t, u] is root^|t - u| times the earlier of its two diagonal entries, and the derivative of
+    C in `root` is CC. So HC and HHC follow from the derivatives of H and HH.
+    """
+    square, ones = root**2, mask.astype(float)
+    diagonal, ahead = _accumulate(ones, square, mask), _discount(ones, square, mask)
+    spread = 1 + 2 * square * ahead
+    slope = _accumulate(diagonal, square, mask) * spread
+    slope += diagonal * (ahead + square * _discount(ahead, square, mask))
+    terms = [ones, root * ahead, diagonal * spread, root * slope]
+    return [np.sum(diagonal * term, axis=0) for term in terms]
+
+
+def _accumulate(values: FloatArray, root: FloatArray, mask: BoolArray) -> FloatArray:
+    """Multiply by C: add up each date's past, with weights 1, root, root^2 and so on."""
+    sums = np.zeros(values.shape)
+    for date in range(1, len(values)):
+        sums[date] = (root * sums[date - 1] + values[date - 1]) * mask[date]
+    return sums
+
+
+def _discount(values: FloatArray, root: FloatArray, mask: BoolArray) -> FloatArray:
+    """Multiply by C', which adds up each date's future."""
+    return _accumulate(values[::-1], root, mask[::-1])[::-1]
+
+
+def _cross(left: FloatArray, right: FloatArray) -> FloatArray:
+    return np.einsum("tin,tjn->ijn", left, right)
+
+
+def _times(matrix: FloatArray, vector: FloatArray) -> FloatArray:
+    return np.einsum("ijn,jn->in", matrix, vector)

@@ -1,0 +1,210 @@
+"""Decide which entities, rows and columns the entities' own regressions can use."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from paneldyn._linalg import VANISHED
+from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.errors import IdentificationError, listing
+from paneldyn.formula import Design
+from paneldyn.formula.spec import INTERCEPT
+from paneldyn.heterogeneous.engine.averages import cross_section_averages
+from paneldyn.heterogeneous.engine.least_squares import EntityFits, fit_entities
+from paneldyn.panel import Sample
+
+TREND = "EntityTrends"
+_COLLINEAR_COLUMN = "constant or collinear within every entity"
+
+
+@dataclass(frozen=True, eq=False)
+class Dropped:
+    """Some entities that were left out, with the cause in a word and in full."""
+
+    entities: BoolArray
+    cause: str
+    explanation: str
+
+
+@dataclass(frozen=True, eq=False)
+class Regressions:
+    """A regression for each entity, on `fixed`, then `averages`, then `slopes`.
+
+    Attributes
+    ----------
+    rows : ndarray
+        The rows in use, as dates by entities.
+    fixed, slopes : list of str
+        The intercept and the trend, where there are any, and the regressors.
+    averages : dict
+        The cross-section averages. Their coefficients are of no interest, so they may be
+        collinear among themselves.
+    """
+
+    design: Design
+    rows: BoolArray
+    fixed: list[str]
+    slopes: list[str]
+    averages: dict[str, FloatArray]
+    dropped: tuple[Dropped, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        """The columns whose coefficients are reported."""
+        return [*self.fixed, *self.slopes]
+
+    @property
+    def n_nuisance(self) -> int:
+        """The number of columns before the slopes."""
+        return len(self.fixed) + len(self.averages)
+
+    @property
+    def reported(self) -> list[int]:
+        """The places of `names` among all columns."""
+        return [*range(len(self.fixed)), *range(self.n_nuisance, self.x.shape[1])]
+
+    @property
+    def used(self) -> BoolArray:
+        """Whether each entity has a regression."""
+        return np.any(self.rows, axis=0)
+
+    @property
+    def y(self) -> FloatArray:
+        """The dependent variable."""
+        return self.design.grids[self.design.dependents[0]]
+
+    @cached_property
+    def x(self) -> FloatArray:
+        """All columns, as dates by columns by entities."""
+        placeholders = [INTERCEPT] * len(self.averages)
+        stacked = self.design.stack([*self.fixed, *placeholders, *self.slopes])
+        for j, means in enumerate(self.averages.values(), len(self.fixed)):
+            stacked[:, j] = means
+        return stacked
+
+    @cached_property
+    def fits(self) -> EntityFits:
+        """The least squares estimates."""
+        return fit_entities(self.y, self.x, self.rows)
+
+    @cached_property
+    def halves(self) -> list[EntityFits]:
+        """The estimates on the first and the second half of each entity's rows.
+
+        An odd number of rows can be halved in two ways, and then both are taken.
+        """
+        place, count = np.cumsum(self.rows, axis=0, dtype=np.int32), self.fits.nobs
+        cuts = [count // 2, count - count // 2] if np.any(count % 2) else [count // 2]
+        sides = [side for cut in cuts for side in (place <= cut, place > cut)]
+        return [fit_entities(self.y, self.x, self.rows & side) for side in sides]
+
+    def identified(self, fits: EntityFits) -> BoolArray:
+        """Say, for `names` by entities, whether a column has variation of its own."""
+        magnitudes = np.array([self.design.magnitudes[name] for name in self.names])[:, None]
+        inverse_lengths = np.einsum("iin->in", fits.root)[self.reported]
+        return fits.independent[self.reported] & (VANISHED * magnitudes * inverse_lengths < 1)
+
+    def sample(self) -> Sample:
+        """Account for the rows, entities and columns that are not used."""
+        design = self.design
+        left_out = int(np.count_nonzero(design.complete & ~self.used))
+        lost = {
+            "in a dropped entity": left_out,
+            "no lag of the averages": design.n_complete - left_out - int(self.rows.sum()),
+        }
+        causes: dict[str, BoolArray] = {}
+        for group in self.dropped:
+            causes[group.cause] = causes.get(group.cause, False) | group.entities
+        return design.sample(
+            lost,
+            int(self.used.sum()),
+            dropped_entities={k: design.panel.entities[v].tolist() for k, v in causes.items()},
+            dropped_columns={
+                name: _COLLINEAR_COLUMN for name in design.regressors if name not in self.slopes
+            },
+        )
+
+    def omissions(self) -> list[str]:
+        """Describe the columns and the entities that were left out."""
+        columns = [name for name in self.design.regressors if name not in self.slopes]
+        lines = [f"Dropped {listing(columns, 20)}: {_COLLINEAR_COLUMN}."] if columns else []
+        return lines + self._dropped_entities()
+
+    def _dropped_entities(self) -> list[str]:
+        labels = self.design.panel.entities
+        return [
+            f"Dropped {group.entities.sum():,} of {len(labels):,} entities "
+            f"({labels.name} {listing(labels[group.entities])}) as {group.cause}: "
+            f"{group.explanation}."
+            for group in self.dropped
+        ]
+
+
+def select_regressions(
+    design: Design, fixed: list[str], cce_lags: int | None = None, halves: bool = False
+) -> Regressions:
+    """Keep the entities whose regressions can be estimated, in both `halves` if asked.
+
+    With `cce_lags` the regressions include cross-section averages. Those are taken over the
+    entities that remain, so one that is dropped has no influence at all.
+    """
+    found = Regressions(design, design.complete, fixed, design.regressors, {})
+    varies = found.identified(found.fits)[len(fixed) :]
+    slopes = [name for name, row in zip(found.slopes, varies, strict=True) if row.any()]
+    # Too few rows make columns look collinear too, and then it is the rows that are to blame.
+    if slopes != found.slopes and found.fits.nobs.max() > len(fixed) + len(slopes):
+        found = replace(found, slopes=slopes)
+    if not found.names:
+        raise IdentificationError("There is no coefficient to estimate. Add a regressor.")
+    kept = np.ones(design.n_entities, dtype=bool)
+    while True:
+        if cce_lags is not None:
+            found = _with_averages(found, design.complete & kept, cce_lags)
+        group = _too_short(found, kept, halves) or _collinear(found, kept, halves)
+        if group is None:
+            break
+        kept = kept & ~group.entities
+        found = replace(found, rows=found.rows & kept, dropped=(*found.dropped, group))
+        if kept.sum() < 2:
+            break
+    if kept.sum() < 2:
+        reasons = " ".join(found._dropped_entities())
+        raise IdentificationError(
+            f"At least 2 entities need a regression of their own, and {kept.sum()} can have one. "
+            + (f"{reasons} Use fewer columns, or a pooled estimator." if reasons else "Add more.")
+        )
+    return found
+
+
+def _with_averages(found: Regressions, rows: BoolArray, lags: int) -> Regressions:
+    constant = INTERCEPT in found.fixed
+    averages = cross_section_averages(found.design, found.slopes, rows, lags, constant)
+    for means in averages.values():
+        rows = rows & ~np.isnan(means)
+    return replace(found, rows=rows, averages=averages)
+
+
+def _too_short(found: Regressions, kept: BoolArray, halves: bool) -> Dropped | None:
+    width = found.n_nuisance + len(found.slopes)
+    needed = (width + 1) * (1 + halves)
+    short = kept & (found.rows.sum(axis=0) < needed)
+    explanation = f"{width} coefficients need {needed} complete rows"
+    if found.averages:
+        explanation = explanation.replace(" need", f", {len(found.averages)} for averages, need")
+    explanation += " for the jackknife's two halves" * halves
+    return Dropped(short, "too short", explanation) if short.any() else None
+
+
+def _collinear(found: Regressions, kept: BoolArray, halves: bool) -> Dropped | None:
+    parts = [found.fits, *(found.halves if halves else [])]
+    lacking = kept & ~np.all([found.identified(fits) for fits in parts], axis=0)
+    if not lacking.any():
+        return None
+    names = [name for name, row in zip(found.names, lacking, strict=True) if row.any()]
+    others = "the other columns" + " and the averages" * bool(found.averages)
+    where = "one half of their rows" if halves else "their rows"
+    explanation = f"in {where}, {listing(names)} is constant or collinear with {others}"
+    return Dropped(np.any(lacking, axis=0), "collinear", explanation)

@@ -1,0 +1,1 @@
+"""The estimators that run on the linear GMM engine, one in each file."""

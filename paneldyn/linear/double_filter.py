@@ -1,0 +1,162 @@
+"""Double filter IV and GMM: the equation is filtered forward, and the instruments backward."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any, ClassVar, Unpack
+
+import numpy as np
+
+from paneldyn._options import whole_number
+from paneldyn.errors import listing
+from paneldyn.formula import InstrumentTerm
+from paneldyn.gmm import Estimation, Instrument
+from paneldyn.gmm.limits import CURES
+from paneldyn.gmm.strength import first_stages
+from paneldyn.linear.instruments import (
+    in_levels,
+    require_role_for_depth,
+    sources,
+    translate,
+    with_sources,
+)
+from paneldyn.linear.model import LinearModel, LinearOptions, Settings
+from paneldyn.linear.results import DoubleFilterResults
+
+_WEAK_F = 10  # Staiger and Stock's rule of thumb
+
+
+class _DoubleFilter(LinearModel):
+    allows_trends = True
+    allowed_steps = (1, 2, "iterate")
+    results_class = DoubleFilterResults
+    by_date: ClassVar[bool]
+    depth = 1
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        instruments: Any = None,
+        **options: Unpack[LinearOptions],
+    ) -> None:
+        super().__init__(endog, exog, instruments, **options)
+        self.design = with_sources(self.design, self.terms)
+
+    def _translate(self, item: InstrumentTerm) -> Iterable[Instrument]:
+        if item.kind not in ("pred", "endog"):
+            return translate(self.design, in_levels(item, None), self.equations, self.transform)
+        depth = (item.depth or self.depth) if self.by_date else 1
+        return [
+            Instrument(name, item.group, "backward", last=depth - 1, by_date=self.by_date)
+            for name in sources(self.design, item)
+        ]
+
+    def _needs_backward(self, instruments: Iterable[Instrument]) -> bool:
+        return any(item.form == "backward" for item in instruments)
+
+    def _instrument_warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str]:
+        if settings.steps != 1:
+            yield from super()._instrument_warnings(estimation, settings)
+            return
+        # One step projects date by date, so only each date's instruments must be few.
+        moments = estimation.moments
+        kept, entities = moments.kept_columns(), moments.sums.row_counts[0]
+        crowded = [
+            row for row, span in moments.layout.spans if 0 < entities[row] <= kept[span].sum()
+        ]
+        if crowded:
+            dates = self.design.panel.calendar.names(np.array(crowded) - 1)
+            yield (
+                f"At {listing(dates)} there are as many instruments as entities, so those dates "
+                f"are not instrumented at all and bias the estimates. {CURES}"
+            )
+
+
+class DFIV(_DoubleFilter):
+    """Double filter instrumental variables.
+
+    Forward orthogonal deviations remove the entity effects (or trends) from the equation, and
+    each regressor is instrumented by its own backward deviation. With one instrument for each
+    regressor it is as efficient, for large T, as GMM with all lags, and free of its bias. In short
+    panels the instruments can be very weak; the fit then warns, and `DFGMM` is the way out.
+
+    Parameters
+    ----------
+    endog, exog, instruments, **options
+        See `PanelModel` and `LinearModel`, or use ``dfiv(formula, data, entity=, time=)``.
+
+    References
+    ----------
+    Hayakawa, K. (2007). A simple efficient instrumental variable estimator in panel AR(p) models.
+
+    Qi, M. (2017). Essays on dynamic panel data analysis, chapter 2. Hiroshima University.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> res = pdyn.dfiv("n ~ L.n + w | exog(w)", firms, entity="firm", time="year").fit()
+    >>> res.nobs, res.n_instruments
+    (611, 2)
+    """
+
+    title = "Double filter IV"
+    by_date = False
+
+    def _instrument_warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str]:
+        yield from super()._instrument_warnings(estimation, settings)
+        weak = [stage for stage in first_stages(estimation) if stage.conditional_f < _WEAK_F]
+        if weak:
+            figures = listing(f"{stage.conditional_f:.2f} for {stage.regressor}" for stage in weak)
+            yield (
+                f"Weak instruments: the conditional first-stage F is {figures}, below {_WEAK_F}, "
+                "so the estimates and their errors can be far off. DFGMM (dfgmm) uses each date's "
+                "instruments separately, and is usually much steadier."
+            )
+
+
+class DFGMM(_DoubleFilter):
+    """Double filter GMM: `DFIV` with separate instruments for each date.
+
+    Parameters
+    ----------
+    endog, exog, instruments, **options
+        See `PanelModel` and `LinearModel`, or use ``dfgmm(formula, data, entity=, time=)``.
+    depth : int
+        The dates of each backward deviation that instrument a row, for the roles that state no
+        depth of their own. More than 1 adds bias and almost no precision.
+
+    References
+    ----------
+    Qi, M. (2017). Essays on dynamic panel data analysis, chapter 2. Hiroshima University.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> res = pdyn.dfgmm("n ~ L.n + w + k", firms, entity="firm", time="year").fit()
+    >>> round(float(res.params["L.n"]), 4), res.n_instruments
+    (0.3257, 18)
+    """
+
+    title = "Double filter GMM"
+    by_date = True
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        instruments: Any = None,
+        *,
+        depth: int = 1,
+        **options: Unpack[LinearOptions],
+    ) -> None:
+        super().__init__(endog, exog, instruments, **options)
+        self.depth = whole_number("depth", depth)
+        if depth != 1:
+            require_role_for_depth(self.terms, depth)
+
+
+dfiv = DFIV.from_formula
+dfgmm = DFGMM.from_formula

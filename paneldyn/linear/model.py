@@ -1,0 +1,280 @@
+"""The common path of the estimators that run on the linear GMM engine."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, Literal, Unpack
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._options import flag, one_of
+from paneldyn._typing import Seed
+from paneldyn.core.covariance import (
+    CovarianceChoice,
+    bootstrap,
+    choose_covariance,
+)
+from paneldyn.core.model import DataOptions, PanelModel
+from paneldyn.core.panel_results import Covariance
+from paneldyn.errors import IdentificationError, listing
+from paneldyn.formula import InstrumentTerm
+from paneldyn.formula.partitioned import PartitionedDesign
+from paneldyn.formula.spec import INTERCEPT
+from paneldyn.gmm import (
+    LEVEL,
+    TRANSFORMED,
+    Blocks,
+    EntityBlocks,
+    Estimation,
+    Moments,
+    PartitionBlocks,
+    Scheme,
+    Steps,
+)
+from paneldyn.gmm.limits import CURES
+from paneldyn.gmm.scheme import Instrument
+from paneldyn.linear.instruments import deterministic, time_dummies
+from paneldyn.linear.results import GMMResults, LinearResults
+from paneldyn.panel import Sample
+
+_EXACT_FIT = 1e-14
+
+
+class LinearOptions(DataOptions, total=False):
+    """The keywords of every linear IV and GMM model."""
+
+    auto_instruments: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The checked options of one fit."""
+
+    steps: Steps = 1
+    covariance: CovarianceChoice = CovarianceChoice()  # noqa: RUF009
+    small: bool = False
+    h: int = 2
+
+    @property
+    def robust(self) -> bool:
+        """Whether the errors may be heteroskedastic."""
+        return self.covariance.cov_type != "unadjusted"
+
+
+class LinearModel(PanelModel):
+    """An estimator that is a choice of filters, instruments and first weight.
+
+    Parameters
+    ----------
+    auto_instruments : bool
+        With a bar that does not mention the dependent variable, take its lags as predetermined.
+    """
+
+    transform: Literal["fd", "fod"] = "fod"
+    equations: ClassVar[tuple[int, ...]] = (TRANSFORMED,)
+    allowed_steps: ClassVar[tuple[Steps, ...]] = (2, 1, "iterate")  # the default comes first
+    takes_h = False
+    runs_on_dask = True
+    results_class: type[LinearResults] = GMMResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        instruments: Any = None,
+        *,
+        auto_instruments: bool = True,
+        **options: Unpack[DataOptions],
+    ) -> None:
+        super().__init__(endog, exog, instruments, **options)
+        self.terms = self.design.instruments(automatic=flag("auto_instruments", auto_instruments))
+
+    def _translate(self, item: InstrumentTerm) -> Iterable[Instrument]:
+        """Return the engine's instruments for one term or role."""
+        raise NotImplementedError
+
+    def _scheme(self, h: int) -> Scheme:
+        design = self.design
+        written = [found for item in self.terms for found in self._translate(item)]
+        constant = [INTERCEPT] if LEVEL in self.equations and design.spec.intercept else []
+        # The earliest dates become the base, and a regressor that the dummies span is dropped.
+        regressors = (
+            *constant,
+            *reversed(time_dummies(design, self.equations)),
+            *design.regressors,
+        )
+        return Scheme(
+            tuple(design.dependents),
+            regressors,
+            tuple(dict.fromkeys([*written, *deterministic(design, self.equations)])),
+            self.transform,
+            order=1 + design.spec.entity_trends,
+            levels=LEVEL in self.equations,
+            h=h,
+            needs_backward=self._needs_backward(written),
+        )
+
+    def _needs_backward(self, instruments: Iterable[Instrument]) -> bool:
+        return any(item.form == "backward" and not item.by_date for item in instruments)
+
+    def blocks(self, clusters: Any = None) -> Blocks:
+        """Return the entities, for the engine's sums."""
+        design = self.design
+        if isinstance(design, PartitionedDesign):
+            return PartitionBlocks(design if clusters is None else design.clustered(clusters))
+        return EntityBlocks(design, clusters)
+
+    def estimate(self, settings: Settings) -> Estimation:
+        """Run the engine as far as the first step."""
+        source = self.blocks(settings.covariance.clusters)
+        scheme = self._scheme(settings.h)
+        return Estimation(
+            Moments(source, scheme, self.design.magnitudes, dense=settings.steps != 1)
+        )
+
+    def fit(
+        self,
+        steps: Steps | None = None,
+        *,
+        cov_type: str = "robust",
+        clusters: Any = None,
+        small: bool = False,
+        h: int | None = None,
+        reps: int | None = None,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+    ) -> Any:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        steps : {1, 2, "iterate"}
+            By default 1 for `dfiv` and `dfgmm`, and 2 for the other GMM estimators.
+        cov_type : {"robust", "unadjusted", "clustered", "bootstrap"}
+            "robust" clusters by entity, with Windmeijer's correction after the first step.
+            "unadjusted" is the classical form. "bootstrap" resamples entities.
+        clusters : str or Series
+            For "clustered" or "bootstrap": a column that nests entities.
+        small : bool
+            Apply xtabond2's small-sample factor, and use t and F tests.
+        h : {1, 2, 3}
+            xtabond2's first weight, for difference, level and system GMM; by default 3.
+        reps, seed, n_jobs : int
+            For "bootstrap": the number of resamples (499), their seed, and the worker processes.
+
+        Returns
+        -------
+        GMMResults
+            Or `LinearResults`, from `within`.
+        """
+        choice = choose_covariance(self, cov_type, clusters, reps, seed, n_jobs, small=small)
+        if h is not None and not self.takes_h:
+            raise ValueError(f"h= does not apply to {self.title}, whose first weight is fixed.")
+        steps = one_of(
+            "steps", self.allowed_steps[0] if steps is None else steps, self.allowed_steps
+        )
+        h = one_of("h", 3 if h is None else h, (1, 2, 3)) if self.takes_h else 2
+        return self._fit(Settings(steps, choice, small, h))
+
+    def _fit(self, settings: Settings) -> Any:
+        estimation = self.estimate(settings)
+        params, order = self._labelled(estimation, settings.steps)
+        sample = self._sample(estimation)
+        if settings.covariance.cov_type == "bootstrap":
+            refit = partial(_resampled_params, Settings(settings.steps, h=settings.h))
+            covariance = bootstrap(self, refit, params.index, settings.covariance)
+        else:
+            factor, df = self.small_sample(estimation, settings, sample.used)
+            matrix = estimation.covariance(settings.steps, settings.robust)[np.ix_(order, order)]
+            n_clusters = estimation.moments.sums.clusters
+            description = settings.covariance.describe(n_clusters, corrected=settings.steps != 1)
+            description += ", small-sample factor" * settings.small
+            covariance = Covariance(factor * matrix, settings.covariance.cov_type, description, df)
+        warnings = list(self._warnings(estimation, settings, sample))
+        return self.results_class(
+            self, params, covariance, sample, warnings, estimation=estimation, settings=settings
+        )
+
+    def _labelled(self, estimation: Estimation, steps: Steps) -> tuple[pd.Series, list[int]]:
+        """Return the estimates in the order of the formula, and their places in the engine's."""
+        place = {name: j for j, name in enumerate(estimation.names)}
+        written = [INTERCEPT, *self.design.regressors, *self.design.time_effects]
+        names = [name for name in written if name in place]
+        order = [place[name] for name in names]
+        return pd.Series(estimation.step(steps).params[order], names), order
+
+    def small_sample(
+        self, estimation: Estimation, settings: Settings, nobs: int
+    ) -> tuple[float, int | None]:
+        """Return xtabond2's factor for the covariance, and the degrees of freedom of t tests."""
+        if not settings.small:
+            return 1.0, None
+        k, clusters = len(estimation.names), estimation.moments.sums.clusters
+        if min(nobs, estimation.variance_rows) <= k or (settings.robust and clusters < 2):
+            raise IdentificationError("The sample leaves no degrees of freedom for small=True.")
+        if settings.steps == 1 and not settings.robust:
+            return estimation.variance_rows / (estimation.variance_rows - k), nobs - k
+        factor = (nobs - 1) / (nobs - k) * clusters / (clusters - 1)
+        return factor, clusters - (INTERCEPT in estimation.names)
+
+    def _sample(self, estimation: Estimation) -> Sample:
+        moments = estimation.moments
+        instrumented = moments.sums.instrumented_rows
+        lost = {
+            "missing instrument": self.design.n_complete - instrumented,
+            self._filter_loss(moments.scheme): instrumented - moments.nobs,
+        }
+        return self.design.sample(lost, moments.sums.entities, dropped_columns=estimation.dropped)
+
+    def _filter_loss(self, scheme: Scheme) -> str:
+        if scheme.levels:
+            return "an entity's first row, which the level filter leaves out"
+        if scheme.transform == "fd":
+            return "no first difference"
+        return f"no {'forward or backward' if scheme.needs_backward else 'forward'} deviation"
+
+    def _warnings(
+        self, estimation: Estimation, settings: Settings, sample: Sample
+    ) -> Iterator[str]:
+        for cause in dict.fromkeys(estimation.dropped.values()):
+            names = [n for n in self.design.regressors if estimation.dropped.get(n) == cause]
+            if names:
+                yield f"Dropped {listing(names, 20)}: {cause}."
+        moments = estimation.moments
+        squares = np.diag(moments.sums.ww[estimation.variance_equation])[: estimation.n_dependents]
+        if (
+            np.diag(estimation.error_variance) * estimation.variance_rows < _EXACT_FIT * squares
+        ).any():
+            yield "The model fits exactly, so its standard errors and tests are rounding error."
+        elif settings.robust and moments.sums.clusters <= len(estimation.first.params):
+            yield (
+                f"There are only {moments.sums.clusters} entities or clusters for "
+                f"{len(estimation.first.params)} coefficients, so robust errors are unreliable."
+            )
+        yield from self._instrument_warnings(estimation, settings)
+
+    def _instrument_warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str]:
+        count, clusters = estimation.first.rank, estimation.moments.sums.clusters
+        units = "entities" if settings.covariance.clusters is None else "clusters"
+        if count > clusters:
+            yield (
+                f"The {count:,} instruments outnumber the {clusters:,} {units}, which biases the "
+                f"estimates and weakens Hansen's test. {CURES}"
+            )
+        if estimation.step(settings.steps).rank < count or estimation.moments.weight_is_arbitrary():
+            yield (
+                "The weight matrix is singular. It got xtabond2's pivoted inverse, so the results "
+                f"depend on the units of the variables. {CURES}"
+            )
+
+    def describe(self) -> dict[str, object]:
+        """Return the filter, for the summary."""
+        name = "first differences" if self.transform == "fd" else "forward orthogonal deviations"
+        return {"Filter": name + " from each entity's trend" * self.design.spec.entity_trends}
+
+
+def _resampled_params(settings: Settings, model: LinearModel) -> pd.Series:
+    return model._labelled(model.estimate(settings), settings.steps)[0]

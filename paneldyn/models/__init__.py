@@ -1,1 +1,0 @@
-"""The estimators: which filters, which instruments, which weights."""

@@ -1,1 +1,0 @@
-"""Result classes, summaries, comparison tables and plots."""

@@ -1,0 +1,1 @@
+"""Saved results: a versioned record of plain values, and its migrations."""

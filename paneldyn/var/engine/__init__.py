@@ -1,0 +1,1 @@
+"""The array mathematics of vector autoregressions and of Granger tests."""

@@ -1,0 +1,136 @@
+"""A VAR on one series of each variable, by least squares on its complete rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from paneldyn._linalg import inverse_root
+from paneldyn._typing import FloatArray, IntArray
+from paneldyn.errors import IdentificationError
+from paneldyn.var.engine.system import System
+
+CRITERIA = ("aic", "bic", "hqic")
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Several equations with the same regressors, which must not be collinear.
+
+    Attributes
+    ----------
+    x, y, resid : ndarray
+        Rows by regressors, and rows by equations.
+    params : ndarray
+        Regressors by equations.
+    triangle : ndarray
+        R of [x, y] = QR, which holds the fits on every leading set of regressors.
+    """
+
+    x: FloatArray
+    y: FloatArray
+    params: FloatArray
+    resid: FloatArray
+    triangle: FloatArray
+
+    @classmethod
+    def fit(cls, y: FloatArray, x: FloatArray) -> Regression:
+        """Regress each column of `y` on `x`."""
+        k = x.shape[1]
+        triangle: Any = np.linalg.qr(np.hstack([x, y]), mode="r")
+        params = solve_triangular(triangle[:k, :k], triangle[:k, k:])
+        return cls(x, y, params, y - x @ params, triangle)
+
+    @property
+    def df_resid(self) -> int:
+        """The rows less the regressors of one equation."""
+        return self.x.shape[0] - self.x.shape[1]
+
+    @property
+    def sigma(self) -> FloatArray:
+        """The covariance of the errors."""
+        return self.resid.T @ self.resid / self.df_resid
+
+    def inverse_gram(self) -> FloatArray:
+        """Return the inverse of X'X."""
+        k = self.x.shape[1]
+        root = solve_triangular(self.triangle[:k, :k], np.eye(k))
+        return root @ root.T
+
+    def covariance(self, robust: bool = False) -> FloatArray:
+        """Return that of the coefficients, equation after equation; if `robust`, it is HC1."""
+        if not robust:
+            return np.kron(self.sigma, self.inverse_gram())
+        influence = self.resid[:, :, None] * (self.x @ self.inverse_gram())[:, None]
+        influence = influence.reshape(len(self.x), -1)
+        return influence.T @ influence * len(self.x) / self.df_resid
+
+    def log_det(self, regressors: int) -> float:
+        """Return ln det(U'U / n) for the fit on the first so many regressors."""
+        rest = self.triangle[regressors:, self.x.shape[1] :]
+        return float(np.linalg.slogdet(rest.T @ rest / len(self.x))[1])
+
+    def criteria(self, sizes: IntArray) -> dict[str, FloatArray]:
+        """Return the information criteria of the fits on the first `sizes` regressors."""
+        nobs, count = self.y.shape
+        fit = np.array([self.log_det(size) for size in sizes])
+        penalties = (2, np.log(nobs), 2 * np.log(np.log(nobs)))
+        return {
+            name: fit + penalty * count * sizes / nobs
+            for name, penalty in zip(CRITERIA, penalties, strict=True)
+        }
+
+    def likelihood_ratios(self, sizes: IntArray) -> FloatArray:
+        """Compare each of those fits with the one before, with Sims's small-sample factor."""
+        fit = [self.log_det(size) for size in sizes]
+        return -(len(self.x) - sizes) * np.diff(fit, prepend=np.nan)
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesFit:
+    """A VAR's regression, whose regressors are the exogenous terms and then the lags.
+
+    Attributes
+    ----------
+    values : ndarray
+        The variables at every date of the calendar, NaN in the gaps.
+    rows : ndarray
+        The dates of the regression's rows.
+    """
+
+    regression: Regression
+    values: FloatArray
+    rows: IntArray
+    lags: int
+
+    @property
+    def n_exog(self) -> int:
+        """The number of regressors that are not lags."""
+        return self.regression.x.shape[1] - self.lags * self.values.shape[1]
+
+    @property
+    def system(self) -> System:
+        """The lags' coefficients and the covariance of the shocks."""
+        return System.of(self.regression.params[self.n_exog :], self.regression.sigma)
+
+    def resample(self, rng: np.random.Generator) -> SeriesFit:
+        """Rebuild the series from redrawn residuals and the exogenous terms, and fit it again.
+
+        Dates that are not rows of the regression keep their values, so the gaps stay where they
+        are and each run of dates starts from the data.
+        """
+        old, n_exog, nobs = self.regression, self.n_exog, len(self.rows)
+        shocks = (old.resid - old.resid.mean(axis=0)) * np.sqrt(nobs / old.df_resid)
+        exog, slopes = old.x[:, :n_exog], old.params[n_exog:]
+        inputs = exog @ old.params[:n_exog] + shocks[rng.integers(nobs, size=nobs)]
+        values = self.values.copy()
+        for date, given in zip(self.rows.tolist(), inputs, strict=True):
+            values[date] = given + values[date - self.lags : date][::-1].ravel() @ slopes
+        lagged = [values[self.rows - lag] for lag in range(1, self.lags + 1)]
+        new = Regression.fit(values[self.rows], np.hstack([exog, *lagged]))
+        if len(inverse_root(new.sigma, np.diag(old.sigma))) < len(old.sigma):
+            raise IdentificationError("so few residuals were drawn that the refit is exact.")
+        return SeriesFit(new, values, self.rows, self.lags)

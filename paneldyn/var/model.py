@@ -1,0 +1,331 @@
+"""The Granger VAR: its entry point, and what its forms for series and for panels share."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._linalg import VANISHED
+from paneldyn._options import one_of, whole_number
+from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.core.model import DataOptions, PanelModel
+from paneldyn.errors import FormulaError, PanelDataError, listing
+from paneldyn.formula import Design, Specification, Term
+from paneldyn.formula.operators import involves
+from paneldyn.panel import as_frame
+from paneldyn.var.engine.least_squares import CRITERIA
+
+_OPTIONS = ("lags", "max_lags")
+_SERIES_ONLY = ("fill",)
+_PANEL_ONLY = ("transform", "depth", "collapse", "instruments")
+
+
+class GrangerVAR(PanelModel):
+    """A vector autoregression with Granger tests, on one series of each variable or on a panel.
+
+    ``granger_var("gdp + cons ~ d1984", data, time="quarter")`` has the system on the left and
+    the exogenous terms on the right (``~ 1`` for none). Series are fitted by least squares. With
+    ``entity=``, or a frame indexed by (entity, time), it is a panel VAR with fixed effects,
+    fitted by GMM.
+
+    Parameters
+    ----------
+    endog, exog : DataFrame
+        The system and the exogenous terms, indexed by time or by (entity, time); or use
+        ``granger_var(formula, data, entity=, time=)``.
+    lags : int or {"aic", "bic", "hqic", "lr"}
+        The number of lags, or the criterion that chooses it from 1 to `max_lags`. Panels use
+        Andrews and Lu's moment selection criteria. "lr", for series, takes the longest lag
+        that is significant at 5%.
+    max_lags : int, optional
+        The longest lag that a criterion considers; by default it follows the number of dates.
+    fill : {None, "kalman"}
+        Series only. Fill the system's gaps with the smoother of a second-order random walk.
+    transform : {"fod", "fd"}
+        Panels only. Forward orthogonal deviations, or first differences.
+    depth : int, optional
+        Panels only. The dates of each instrument that serve a row; by default all levels, or
+        one backward deviation.
+    collapse : bool
+        Panels only. Give the instruments one column for each lag, not for each date and lag.
+    instruments : {"levels", "bod"}
+        Panels only. Earlier levels of the system, or the backward deviations of its lags, as in
+        `dfgmm`.
+
+    Attributes
+    ----------
+    lags : int
+        The number of lags, as given or chosen.
+    lag_selection : DataFrame or None
+        The criteria for each number of lags, if one of them chose.
+
+    References
+    ----------
+    Granger, C. W. J. (1969). Investigating causal relations by econometric models and
+    cross-spectral methods. Econometrica 37, 424-438.
+
+    Holtz-Eakin, D., W. Newey and H. S. Rosen (1988). Estimating vector autoregressions with
+    panel data. Econometrica 56, 1371-1395.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> model = pdyn.granger_var("n + w ~ TimeEffects", firms, entity="firm", time="year", depth=2)
+    >>> model.fit().granger(cause="w", effect="n")
+    Granger: chi2(1) = ...
+    H0: w does not help predict n
+    """
+
+    allows_several_dependents = True
+    allows_instruments = False
+    runs_on_dask = False
+    criteria: ClassVar[tuple[str, ...]] = CRITERIA
+
+    lags: int
+    lag_names: list[str]
+    lag_selection: pd.DataFrame | None
+
+    def __new__(cls, endog: Any = None, *args: Any, **options: Any) -> Self:
+        """Choose the form for series or for panels, as `pathlib.Path` chooses its flavour."""
+        if cls is not GrangerVAR:
+            return super().__new__(cls)
+        is_panel = isinstance(endog, pd.Series | pd.DataFrame) and endog.index.nlevels == 2
+        return super().__new__(_form(is_panel, options))
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        entity: Hashable | None = None,
+        time: Hashable | None = None,
+        **options: Any,
+    ) -> Any:
+        """Create a VAR from ``system ~ exogenous terms`` and a frame.
+
+        Parameters
+        ----------
+        formula : str
+            Such as ``"gdp + cons ~ 1"``, ``"D.np.log(price) + approval ~ honeymoon"`` or, on a
+            panel, ``"spend + tax ~ TimeEffects"``. The lags are added for you.
+        data : DataFrame
+            One row for each date, or for each entity and date, in any order.
+        entity, time : str, optional
+            Columns or index levels; by default the index. Without an entity, the variables are
+            single series.
+        **options
+            `freq` and `eval_env`, as in every formula function, and the keywords of
+            `GrangerVAR`: `lags` and `max_lags`; `fill` for series; and `transform`, `depth`,
+            `collapse` and `instruments` for panels.
+
+        Examples
+        --------
+        >>> import paneldyn as pdyn
+        >>> from statsmodels.datasets import macrodata
+        >>> macro = macrodata.load_pandas().data.rename_axis("t")
+        >>> res = pdyn.granger_var("D.np.log(realgdp) + unemp ~ 1", macro, lags="bic").fit()
+        >>> res.lags, res.nobs
+        (2, 200)
+        """
+        frame = as_frame(data)
+        if cls is GrangerVAR:
+            is_indexed = frame.index.nlevels == 2 and (time is None or time in frame.index.names)
+            form = _form(entity is not None or is_indexed, options)
+            return form.from_formula(formula, frame, entity=entity, time=time, **options)
+        return super().from_formula(formula, frame, entity=entity, time=time, **options)
+
+    @classmethod
+    def _check_formula(cls, spec: Specification) -> None:
+        if spec.instruments is not None:
+            raise FormulaError(
+                "granger_var takes no bar: the terms on the right are exogenous. On a panel, "
+                "depth=, collapse= and instruments= set the instruments."
+            )
+        if spec.entity_trends:
+            raise FormulaError("granger_var cannot remove EntityTrends. Difference the variables.")
+        if own := terms_made_from(spec.regressors, spec.dependents):
+            raise FormulaError(
+                f"{listing(own)} is made from the system, so it is not exogenous. Take it off the "
+                "right of the formula: lags= adds the lags of every variable."
+            )
+
+    def _set_lags(self, lags: int | str, max_lags: int | None) -> None:
+        """Check the system, choose the number of lags, and add them to the design."""
+        self._require_variation()
+        self.criterion, self.lag_selection = None, None
+        notes: list[str] = []
+        if isinstance(lags, str):
+            self.criterion = one_of("lags", lags, self.criteria)
+            longest = self._usual_max_lags() if max_lags is None else max_lags
+            self.lag_selection, lags, notes = self._with_lags(
+                whole_number("max_lags", longest)
+            )._select(lags)
+        elif max_lags is not None:
+            raise ValueError(f"max_lags= applies to a criterion such as lags='bic', not to {lags}.")
+        self.__dict__.update(vars(self._with_lags(whole_number("lags", lags))))
+        self._note(notes)
+
+    def _with_lags(self, lags: int) -> Self:
+        """Return this model, which has no lags yet, with so many."""
+        twin, design = copy.copy(self), self.design
+        if lags >= len(design.panel.calendar):
+            raise self._too_few_dates(lags)
+        pairs = [(name, lag) for lag in range(1, lags + 1) for name in design.dependents]
+        twin.design = with_lag_regressors(design, pairs)
+        if not twin.design.complete.any():
+            raise self._too_few_dates(lags)
+        twin.lags, twin.lag_names = lags, [design.lagged_name(*pair) for pair in pairs]
+        twin.param_names = twin.design.regressors
+        return twin
+
+    def _available_lags(self) -> IntArray:
+        """Count, for each complete row, the dates just before it that have the whole system."""
+        design = self.design
+        missing = np.any(np.isnan(design.stack(design.dependents)), axis=1)
+        dates = np.arange(len(missing))[:, None]
+        return (dates - np.maximum.accumulate(np.where(missing, dates, -1)) - 1)[design.complete]
+
+    def _usual_max_lags(self) -> int:
+        raise NotImplementedError
+
+    def _select(self, criterion: str) -> tuple[pd.DataFrame, int, list[str]]:
+        """Compare up to `lags` lags on the same rows; return the table, the choice and warnings."""
+        raise NotImplementedError
+
+    def _note(self, warnings: Sequence[str]) -> None:
+        self.design = replace(self.design, notes=(*self.design.notes, *warnings))
+
+    def _too_few_dates(self, lags: int, detail: str = "no row has them all") -> PanelDataError:
+        return PanelDataError(
+            f"Too few dates for {lags} lag{'s' * (lags > 1)} of {listing(self.design.dependents)}: "
+            f"{detail}. Lower lags= or max_lags=, or look for gaps in the data and in the "
+            f"calendar ({self.design.panel.calendar})."
+        )
+
+    def _require_variation(self) -> None:
+        design = self.design
+        if design.complete.sum(axis=0).max() < 2:
+            raise self._too_few_dates(1)
+        flat = [name for name in design.dependents if is_constant(design.grids[name]).all()]
+        if flat:
+            where = " within each entity" * (len(design.panel.entities) > 1)
+            raise PanelDataError(
+                f"{listing(flat)} is constant{where}, so it has no dynamics. Take it out of the "
+                "system."
+            )
+
+    @property
+    def exogenous(self) -> list[str]:
+        """The columns on the right of the formula, without the intercept and the time effects."""
+        return [name for name in self.design.regressors if name not in self.lag_names]
+
+    def describe(self) -> dict[str, object]:
+        """Return the lags, for the summary."""
+        if self.lag_selection is None:
+            return {"Lags": self.lags}
+        longest = self.lag_selection.index[-1]
+        return {"Lags": f"{self.lags}, chosen by {str(self.criterion).upper()} up to {longest}"}
+
+    def label(self, values: FloatArray, rows: BoolArray) -> pd.DataFrame:
+        """Turn the `rows` of an array of dates by equations by entities into a frame."""
+        table = values.transpose(2, 0, 1)[rows.T]
+        return pd.DataFrame(table, self._row_index(rows), self.design.dependents)
+
+    def _row_index(self, rows: BoolArray) -> pd.Index:
+        return self.design.panel.index(rows)
+
+    def predict(self, params: pd.DataFrame, exog: Any = None) -> pd.DataFrame:
+        """Return the regressors times `params`, on the complete rows or on a new frame."""
+        if exog is None:
+            design = self.design_with_data()
+            return self.label(fitted_grids(design, params), design.complete)
+        frame = as_frame(exog)
+        design = self.design_for(frame)
+        grids = fitted_grids(design, params.loc[[name in design.grids for name in params.index]])
+        columns = [design.panel.to_rows(grid) for grid in grids.swapaxes(0, 1)]
+        return pd.DataFrame(np.column_stack(columns), frame.index, params.columns)
+
+
+def _form(is_panel: bool, options: dict[str, Any]) -> Any:
+    """Return the class for panels or for series, unless `options` are meant for the other."""
+    from paneldyn.var.panel import PanelVAR
+    from paneldyn.var.series import SeriesVAR
+
+    own = (*_OPTIONS, *_SERIES_ONLY, *_PANEL_ONLY)
+    shared = ("exog", "eval_env", *DataOptions.__annotations__)
+    if unknown := [name for name in options if name not in own + shared]:
+        raise TypeError(
+            f"GrangerVAR has no option {listing(map(repr, unknown))}. Its own are "
+            f"{listing(own, len(own))}; steps= and cov_type= belong to fit()."
+        )
+    foreign = [
+        f"{name}=" for name in (_SERIES_ONLY if is_panel else _PANEL_ONLY) if name in options
+    ]
+    if foreign and is_panel:
+        raise ValueError(f"{listing(foreign)} applies to series only. A panel keeps its gaps.")
+    if foreign:
+        raise ValueError(
+            f"{listing(foreign)} applies to panels only. Name the entity with entity=."
+        )
+    return PanelVAR if is_panel else SeriesVAR
+
+
+def terms_made_from(terms: Sequence[Term], sources: Sequence[Term]) -> list[Term]:
+    """List the terms that hold one of `sources`, at any date."""
+    parts = [source.variables[0] for source in sources]
+    return [t for t in terms if any(involves(v, part) for v in t.variables for part in parts)]
+
+
+def is_constant(grid: FloatArray) -> BoolArray:
+    """Say for each entity whether its known values differ by rounding error at most."""
+    high, low = np.fmax.reduce(grid), np.fmin.reduce(grid)
+    return ~(high - low > VANISHED * np.maximum(high, -low))
+
+
+def combined(design: Design, params: FloatArray, names: Sequence[str]) -> FloatArray:
+    """Multiply the columns in `names` by `params`, giving dates by equations by entities."""
+    # Time effects are the same for all entities, and are not worth a copy for each.
+    is_common = np.array([design.grids[name].shape[1] == 1 for name in names])
+    own, common = np.array(names)[~is_common].tolist(), np.array(names)[is_common].tolist()
+    fitted = params[~is_common].T @ design.stack(own)
+    fitted += params[is_common].T @ design.stack(common, slice(1))
+    return fitted
+
+
+def fitted_grids(design: Design, params: pd.DataFrame) -> FloatArray:
+    """Return dates by equations by entities, with NaN outside the complete rows."""
+    fitted = combined(design, params.to_numpy(), list(params.index))
+    return np.where(design.complete[:, None], fitted, np.nan)
+
+
+def with_lag_regressors(design: Design, pairs: Sequence[tuple[str, int]]) -> Design:
+    """Put lags of columns first among the regressors, as if the formula had named them."""
+    variables = {names[0]: term.variables[0] for term, names in design.columns.items() if names}
+    added = {
+        Term((variables[name].lagged(lag),)): (design.lagged_name(name, lag),)
+        for name, lag in pairs
+    }
+    design = design.with_lags(pairs)
+    complete = design.complete.copy()
+    for (name,) in added.values():
+        complete &= ~np.isnan(design.grids[name])
+    dates = complete.any(axis=1)
+    empty = [name for name in design.time_effects if not design.grids[name][dates].any()]
+    return replace(
+        design,
+        spec=replace(design.spec, regressors=(*added, *design.spec.regressors)),
+        columns=design.columns | added,
+        complete=complete,
+        grids={name: grid for name, grid in design.grids.items() if name not in empty},
+        time_effects=tuple(name for name in design.time_effects if name not in empty),
+    )
+
+
+granger_var = GrangerVAR.from_formula

@@ -1,0 +1,214 @@
+"""The panel VAR: several dependent variables on the linear GMM engine."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal, Unpack
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._options import flag, one_of, whole_number
+from paneldyn._typing import BoolArray, FloatArray, IntArray, Seed
+from paneldyn.core.model import DataOptions
+from paneldyn.errors import IdentificationError, PanelDataError, listing
+from paneldyn.filters.random_effects import after_first
+from paneldyn.formula import InstrumentTerm
+from paneldyn.gmm import Estimation, Instrument, Moments, Scheme, Steps
+from paneldyn.gmm.overidentification import hansen
+from paneldyn.linear.instruments import in_levels, translate
+from paneldyn.linear.model import LinearModel, Settings
+from paneldyn.resampling import Draws, resample_entities
+from paneldyn.var.engine.shocks import less_fixed_effects, require_own_shocks
+from paneldyn.var.engine.system import System
+from paneldyn.var.model import GrangerVAR, combined
+from paneldyn.var.panel_results import PanelVARResults
+from paneldyn.var.results import stacked_names
+
+_CURES = "Use a smaller depth=, collapse=True, or fewer variables."
+_USUAL_MAX_LAGS = 4
+
+
+class PanelVAR(GrangerVAR, LinearModel):
+    """A VAR with fixed effects and common slopes, by GMM. `GrangerVAR` describes its options."""
+
+    title = "Panel VAR"
+    takes_h = True
+    results_class: Any = PanelVARResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        lags: int | str = 1,
+        max_lags: int | None = None,
+        transform: Literal["fd", "fod"] = "fod",
+        depth: int | None = None,
+        collapse: bool = False,
+        instruments: Literal["levels", "bod"] = "levels",
+        **options: Unpack[DataOptions],
+    ) -> None:
+        super().__init__(endog, exog, **options)
+        self.transform = one_of("transform", transform, ("fod", "fd"))
+        self.depth = None if depth is None else whole_number("depth", depth)
+        self.collapse = flag("collapse", collapse)
+        self.instruments = one_of("instruments", instruments, ("levels", "bod"))
+        if instruments == "bod" and transform == "fd":
+            raise ValueError(
+                "instruments='bod' pairs with forward deviations: use transform='fod'."
+            )
+        if len(self.design.panel.entities) < 2:
+            raise PanelDataError(
+                "A panel VAR needs many entities, and the data have one. For single series, "
+                "leave entity= out and index the frame by time alone."
+            )
+        self._set_lags(lags, max_lags)
+
+    def _with_lags(self, lags: int) -> PanelVAR:
+        twin = super()._with_lags(lags)
+        needed = 2 + (self.instruments == "bod")
+        if twin.design.complete.sum(axis=0).max() < needed:
+            raise self._too_few_dates(lags, f"an entity needs {lags + needed} dates in a row")
+        if self.instruments == "levels" and self.collapse and (self.depth or lags) < lags:
+            raise IdentificationError(
+                f"depth={self.depth} with collapse=True gives too few instruments for {lags} "
+                "lags. The depth must be at least the number of lags."
+            )
+        spec, count = twin.design.spec, len(twin.lag_names)
+        own = partial(InstrumentTerm, "gmm", group=self.instruments, collapse=self.collapse)
+        if self.instruments == "bod":
+            terms = [own(term, backward=True, depth=self.depth) for term in spec.regressors[:count]]
+        else:
+            terms = [own(term, first=2) for term in spec.dependents]
+        twin.terms = (*terms, *(InstrumentTerm("iv", t, "exog") for t in spec.regressors[count:]))
+        return twin
+
+    def _translate(self, item: InstrumentTerm) -> Iterable[Instrument]:
+        return translate(self.design, in_levels(item, self.depth), self.equations, self.transform)
+
+    def _needs_backward(self, instruments: Iterable[Instrument]) -> bool:
+        return self.instruments == "bod"
+
+    def estimate(self, settings: Settings) -> Estimation:
+        """Run the engine as far as the first step, and refuse a system that is collinear."""
+        estimation = super().estimate(settings)
+        if lost := [name for name in self.lag_names if name in estimation.dropped]:
+            raise IdentificationError(
+                f"{listing(lost)} is {estimation.dropped[lost[0]]}. Take a variable that is "
+                "constant, that follows from the others, or that TimeEffects absorb, out of the "
+                "system."
+            )
+        names, moments = self.design.dependents, estimation.moments
+        variances = np.diag(moments.sums.ww[0])[: len(names)] / moments.nobs
+        require_own_shocks(estimation.error_variance, variances, names)
+        return estimation
+
+    def _usual_max_lags(self) -> int:
+        dates = int(self._available_lags().max()) + 1
+        depth = self.depth if self.instruments == "levels" else None
+        return max(min(_USUAL_MAX_LAGS, depth or _USUAL_MAX_LAGS, dates // 2 - 1), 1)
+
+    def _select(self, criterion: str) -> tuple[pd.DataFrame, int, list[str]]:
+        """Compare Hansen's J on the rows and with the instruments of the longest model."""
+        longest, first = self.estimate(Settings(2)), self.lag_names[0]
+        if longest.second.rank < longest.first.rank:
+            raise IdentificationError(
+                f"lags={criterion!r} needs Hansen's J, but the covariance of the "
+                f"{longest.first.rank:,} moments is singular. {_CURES}"
+            )
+        masked = np.where(self.design.complete, self.design.grids[first], np.nan)
+        self.design = replace(self.design, grids=self.design.grids | {first: masked})
+        shorter = (self._shortened(longest.scheme, lags) for lags in range(1, self.lags))
+        tests = [hansen(estimation, 2) for estimation in (*shorter, longest)]
+        table = pd.DataFrame(
+            [(test.stat, test.df, test.pvalue) for test in tests],
+            pd.RangeIndex(1, self.lags + 1, name="lags"),
+            ["hansen", "df", "pvalue"],
+        )
+        log_n = np.log(longest.moments.nobs)
+        for name, penalty in zip(self.criteria, (2, log_n, 2.1 * np.log(log_n)), strict=True):
+            table[name] = table["hansen"] - penalty * table["df"]
+        return table, int(table[criterion].idxmin()), []
+
+    def _shortened(self, scheme: Scheme, lags: int) -> Estimation:
+        left_out = self.lag_names[lags * len(scheme.dependents) :]
+        regressors = tuple(name for name in scheme.regressors if name not in left_out)
+        scheme = replace(scheme, regressors=regressors)
+        return Estimation(Moments(self.blocks(), scheme, self.design.magnitudes, dense=True))
+
+    def _labelled(self, estimation: Estimation, steps: Steps) -> tuple[pd.Series, list[int]]:
+        """Return the estimates, equation after equation, and their places in the engine's."""
+        first, places = super()._labelled(estimation, steps)
+        equations = self.design.dependents
+        order = [j * len(places) + place for j in range(len(equations)) for place in places]
+        names = stacked_names(equations, first.index)
+        return pd.Series(estimation.step(steps).params[order], names), order
+
+    def _instrument_warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str]:
+        clusters, moments = estimation.moments.sums.clusters, estimation.first.rank
+        units = f"{clusters:,} {'entities' if settings.covariance.clusters is None else 'clusters'}"
+        if estimation.step(settings.steps).rank < moments:
+            yield (
+                f"The weight matrix of the {moments:,} moments (instruments times equations) is "
+                f"singular with {units}. It got xtabond2's pivoted inverse, so the results depend "
+                f"on the units of the variables. {_CURES} steps=1 needs no such weight."
+            )
+        if (count := estimation.moments.n_instruments) > clusters:
+            yield (
+                f"The {count:,} instruments outnumber the {units}, which biases the estimates "
+                f"and weakens Hansen's test. {_CURES}"
+            )
+        if self.instruments == "levels" and (self.depth or self.lags) < self.lags:
+            yield (
+                f"depth={self.depth} is less than the {self.lags} lags, so the longer lags are "
+                "barely identified. Raise the depth."
+            )
+
+    def shocks(self, params: FloatArray, names: list[str]) -> tuple[FloatArray, BoolArray]:
+        """Return the errors less the fixed effects (dates by equations by entities) and their rows.
+
+        `params` is regressors by equations, and `names` lists the regressors.
+        """
+        design = self.design_with_data()
+        rows = after_first(design.complete) if self.instruments == "bod" else design.complete
+        errors = design.stack(design.dependents) - combined(design, params, names)
+        return less_fixed_effects(errors, rows, by_spell=self.transform == "fd"), rows
+
+    def system(self, estimation: Estimation, steps: Steps) -> System:
+        """Return the lags' coefficients and the covariance of the shocks."""
+        names, dof = estimation.names, estimation.moments.nobs - len(estimation.names)
+        params = estimation.step(steps).params.reshape(-1, len(names)).T
+        errors = self.shocks(params, names)[0]
+        sigma = (errors @ errors.swapaxes(1, 2)).sum(axis=0) / dof
+        return System.of(params[[names.index(name) for name in self.lag_names]], sigma)
+
+    def resample_systems(
+        self, settings: Settings, reps: int, seed: Seed, n_jobs: int
+    ) -> Draws[tuple[System, bool]]:
+        """Refit resamples of entities or clusters; each says if its weight was singular."""
+        codes = settings.covariance.units(self.design_with_data())
+        leaders = None
+        if settings.covariance.cov_type == "clustered":
+            leaders = np.zeros(len(codes), dtype=bool)
+            leaders[np.unique(codes, return_index=True)[1]] = True
+        refit = partial(_refit, self, settings, leaders)
+        return resample_entities(refit, codes, reps=reps, seed=seed, n_jobs=n_jobs)
+
+    def describe(self) -> dict[str, object]:
+        """Return the lags and the filter, for the summary."""
+        return GrangerVAR.describe(self) | LinearModel.describe(self)
+
+
+def _refit(
+    model: PanelVAR, settings: Settings, leaders: BoolArray | None, entities: IntArray
+) -> tuple[System, bool]:
+    # A cluster that is drawn twice counts as two, and each starts at its first entity.
+    clusters = None if leaders is None else leaders[entities].cumsum() - 1
+    settings = replace(settings, covariance=replace(settings.covariance, clusters=clusters))
+    twin = model.take(entities)
+    estimation = twin.estimate(settings)
+    is_singular = estimation.step(settings.steps).rank < estimation.first.rank
+    return twin.system(estimation, settings.steps), is_singular

@@ -1,0 +1,199 @@
+"""What a fitted VAR says about shocks: stability, impulse responses and variance shares."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from paneldyn._options import flag, one_of, probability, whole_number
+from paneldyn._typing import FloatArray, Seed
+from paneldyn.errors import FormulaError, listing, warn
+from paneldyn.resampling import Draws, bootstrap_reps
+from paneldyn.var.engine.system import System, delta_errors
+from paneldyn.var.response_frame import ResponseFrame, response_frame, variable_names
+
+
+class Responses:
+    """The part of `VARResults` that needs only the lags' coefficients and the shocks."""
+
+    _variables: list[str]
+    _last_draws: tuple[Any, Any] = (None, None)
+
+    @cached_property
+    def _system(self) -> System:
+        raise NotImplementedError
+
+    @cached_property
+    def _system_covariance(self) -> FloatArray:
+        """The covariance of the estimates of `System.coefs` and `System.sigma`, flattened."""
+        raise NotImplementedError
+
+    @property
+    def sigma(self) -> pd.DataFrame:
+        """The covariance of the shocks. On a panel it excludes the entity effects."""
+        return pd.DataFrame(self._system.sigma.copy(), self._variables, self._variables)
+
+    def stability(self) -> pd.DataFrame:
+        """Return the companion matrix's eigenvalues: `real`, `imaginary` and `modulus`."""
+        roots = self._system.eigenvalues()
+        return pd.DataFrame({"real": roots.real, "imaginary": roots.imag, "modulus": abs(roots)})
+
+    def is_stable(self) -> bool:
+        """Say whether every eigenvalue lies inside the unit circle, so that shocks die out."""
+        return bool(self.stability()["modulus"].max() < 1)
+
+    def irf(
+        self,
+        periods: int = 10,
+        *,
+        kind: str = "cholesky",
+        order: Sequence[str] | None = None,
+        cumulative: bool = False,
+        bands: str | None = "auto",
+        alpha: float = 0.05,
+        reps: int | None = None,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+    ) -> ResponseFrame:
+        """Return each variable's response to each shock, from the impact to `periods` later.
+
+        Parameters
+        ----------
+        kind : {"cholesky", "generalised", "plain"}
+            Orthogonal shocks of one standard deviation; Pesaran and Shin's, which are each as if
+            it came first in the order; or a unit change in one equation's error alone.
+        order : list of str, optional
+            For "cholesky": all variables, each of which reacts at once only to those before it.
+            By default that of the formula.
+        cumulative : bool
+            Add the responses up over the horizons.
+        bands : {"auto", "delta", "bootstrap", None}
+            "auto" is the delta method, or the bootstrap if `reps` or `seed` is given. That
+            resamples a panel's entities or the residuals of series, and takes percentiles.
+        alpha : float
+            The bands cover each point with probability 1 - `alpha`.
+        reps, seed, n_jobs : int
+            For the bootstrap: the number of draws (499), their seed, and the worker processes.
+
+        Returns
+        -------
+        ResponseFrame
+            `estimate`, `std_error`, `lower` and `upper` by (shock, response, horizon).
+        """
+        kind, places, shocks = self._shocks(kind, order, ("cholesky", "generalised", "plain"))
+        statistic = partial(
+            System.responses,
+            periods=whole_number("periods", periods, 0),
+            kind=kind,
+            order=places,
+            cumulative=flag("cumulative", cumulative),
+        )
+        columns, notes = self._with_bands(statistic, bands, alpha, reps, seed, n_jobs)
+        title = f"{'Cumulative responses' if cumulative else 'Responses'} to {shocks}{notes}"
+        return response_frame(columns, self._variables, 0, title=title)
+
+    def fevd(
+        self,
+        periods: int = 10,
+        *,
+        kind: str = "cholesky",
+        order: Sequence[str] | None = None,
+        bands: str | None = "auto",
+        alpha: float = 0.05,
+        reps: int | None = None,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+    ) -> ResponseFrame:
+        """Return each shock's share in the variance of forecast errors, 1 to `periods` ahead.
+
+        The options and the frame are those of `irf`. `kind` is "cholesky" or "generalised"; the
+        generalised shares are scaled to add up to 1.
+        """
+        kind, places, shocks = self._shocks(kind, order, ("cholesky", "generalised"))
+        periods = whole_number("periods", periods)
+        statistic = partial(System.variance_shares, periods=periods, kind=kind, order=places)
+        columns, notes = self._with_bands(statistic, bands, alpha, reps, seed, n_jobs)
+        columns |= {
+            side: columns[side].clip(0, 1) for side in ("lower", "upper") if side in columns
+        }
+        title = f"Variance shares of {shocks}{notes}"
+        return response_frame(columns, self._variables, 1, title=title, is_share=True)
+
+    def _shocks(self, kind: Any, order: Any, kinds: Sequence[str]) -> tuple[str, list[int], str]:
+        """Check `kind` and `order`; return them, the latter as positions, and both in words."""
+        kind = one_of("kind", "generalised" if kind == "generalized" else kind, kinds)
+        if order is not None and kind != "cholesky":
+            raise ValueError(f"order= does not apply to kind={kind!r}, which needs none.")
+        names = variable_names("order", order, self._variables)
+        if absent := [name for name in self._variables if name not in names]:
+            raise FormulaError(f"order= must list the whole system, but lacks {listing(absent)}.")
+        words = {
+            "cholesky": f"Cholesky shocks (order: {', '.join(names)})",
+            "generalised": "generalised shocks",
+            "plain": "unit errors",
+        }
+        return kind, [self._variables.index(name) for name in names], words[kind]
+
+    def _with_bands(
+        self,
+        statistic: Callable[[System], FloatArray],
+        bands: str | None,
+        alpha: float,
+        reps: int | None,
+        seed: Seed,
+        n_jobs: int | None,
+    ) -> tuple[dict[str, FloatArray], str]:
+        """Return the columns of a `ResponseFrame`, and the end of its title."""
+        tail = probability("alpha", alpha) / 2
+        if one_of("bands", bands, ("auto", "delta", "bootstrap", None)) == "auto":
+            bands = "delta" if reps is None and seed is None else "bootstrap"
+        if bands != "bootstrap" and not (reps is None and seed is None and n_jobs is None):
+            raise ValueError("reps=, seed= and n_jobs= apply only to bands='bootstrap'.")
+        notes = self._warn_if_unstable("responses and variance shares")
+        estimate = statistic(self._system)
+        if bands is None:
+            return {"estimate": estimate}, notes
+        if bands == "delta":
+            errors = delta_errors(statistic, self._system, self._system_covariance)
+            lower, upper = (estimate + side * special.ndtri(tail) * errors for side in (1, -1))
+            source = "delta method"
+        else:
+            reps = bootstrap_reps(reps)
+            draws = self._draws(reps, seed, n_jobs or 1)
+            values = np.array([statistic(system) for system in draws.values.values()])
+            errors = values.std(axis=0, ddof=1)
+            # Weibull's positions make the share beyond each bound `tail` for any number of draws.
+            lower, upper = np.quantile(values, [tail, 1 - tail], axis=0, method="weibull")
+            source = f"{len(values):,} bootstrap draws"
+        columns = {"estimate": estimate, "std_error": errors, "lower": lower, "upper": upper}
+        return columns, f"\n{100 * (1 - alpha):g}% bands, {source}{notes}"
+
+    def _warn_if_unstable(self, figures: str) -> str:
+        if self.is_stable():
+            return ""
+        warn(
+            f"The system is unstable: its largest eigenvalue has modulus "
+            f"{self.stability()['modulus'].max():.3f}, so shocks never die out and these "
+            f"{figures} are unreliable. Consider differencing the variables."
+        )
+        return "\nThe system is unstable"
+
+    def _draws(self, reps: int, seed: Seed, n_jobs: int) -> Draws[System]:
+        """Run the bootstrap, or reuse the last one if it had the same `reps` and `seed`."""
+        key = (reps, seed) if type(seed) is int else None
+        if key is None or self._last_draws[0] != key:
+            self._last_draws = key, self._resample(reps, seed, n_jobs)
+        draws, warnings = self._last_draws[1]
+        draws.require_most()
+        for message in filter(None, [draws.describe_failures(), *warnings]):
+            warn(message)
+        return draws
+
+    def _resample(self, reps: int, seed: Seed, n_jobs: int) -> tuple[Draws[System], list[str]]:
+        """Return the systems of the bootstrap's refits, and any warnings about them."""
+        raise NotImplementedError
