@@ -2,22 +2,43 @@
 
 from importlib import import_module
 from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from paneldyn import _legacy, datasets, errors, filters
-from paneldyn.comparison.table import compare
+from paneldyn.comparison.adapters import to_linearmodels, to_statsmodels
+from paneldyn.comparison.table import Comparison, compare
+from paneldyn.core.model import PanelModel
+from paneldyn.core.panel_results import PanelResults
+from paneldyn.core.results import Results
 from paneldyn.diagnostics.granger import dumitrescu_hurlin, juodis_karavias_sarafidis
 from paneldyn.diagnostics.pooling import pesaran_cd, pesaran_yamagata
 from paneldyn.factor.iv import FIVR, FIVU, fivr, fivu
 from paneldyn.factor.quasi_difference import QuasiDifferenceGMM, quasi_difference_gmm
+from paneldyn.factor.results import FactorResults
 from paneldyn.heterogeneous.mean_group import MeanGroup, mean_group
+from paneldyn.heterogeneous.results import MeanGroupResults
+from paneldyn.inference import HypothesisTest
 from paneldyn.linear.difference import DifferenceGMM, difference_gmm
 from paneldyn.linear.double_filter import DFGMM, DFIV, dfgmm, dfiv
 from paneldyn.linear.forward_system import ForwardSystemGMM, forward_system_gmm
 from paneldyn.linear.level import LevelGMM, level_gmm
+from paneldyn.linear.results import (
+    DoubleFilterResults,
+    FilteredLevelResults,
+    GMMResults,
+    LinearResults,
+)
 from paneldyn.linear.system import SystemGMM, system_gmm
 from paneldyn.linear.within import Within, within
-from paneldyn.var.model import GrangerVAR, granger_var
+from paneldyn.storage.migrations import from_record
+from paneldyn.storage.saveable import load
+from paneldyn.var.entry import granger_var
+from paneldyn.var.model import GrangerVAR
+from paneldyn.var.panel import PanelVAR
+from paneldyn.var.panel_results import PanelVARResults
+from paneldyn.var.results import VARResults
+from paneldyn.var.series import SeriesVAR
+from paneldyn.var.series_results import SeriesVARResults
 
 if TYPE_CHECKING:
     from paneldyn import montecarlo, plots
@@ -29,13 +50,29 @@ __all__ = [
     "DFIV",
     "FIVR",
     "FIVU",
+    "Comparison",
     "DifferenceGMM",
+    "DoubleFilterResults",
+    "FactorResults",
+    "FilteredLevelResults",
     "ForwardSystemGMM",
+    "GMMResults",
     "GrangerVAR",
+    "HypothesisTest",
     "LevelGMM",
+    "LinearResults",
     "MeanGroup",
+    "MeanGroupResults",
+    "PanelModel",
+    "PanelResults",
+    "PanelVAR",
+    "PanelVARResults",
     "QuasiDifferenceGMM",
+    "Results",
+    "SeriesVAR",
+    "SeriesVARResults",
     "SystemGMM",
+    "VARResults",
     "Within",
     "compare",
     "datasets",
@@ -51,6 +88,7 @@ __all__ = [
     "granger_var",
     "juodis_karavias_sarafidis",
     "level_gmm",
+    "load",
     "mean_group",
     "montecarlo",
     "pesaran_cd",
@@ -58,15 +96,25 @@ __all__ = [
     "plots",
     "quasi_difference_gmm",
     "system_gmm",
+    "to_linearmodels",
+    "to_statsmodels",
     "within",
 ]
 
 
-def __getattr__(name: str) -> ModuleType:
-    # No fit needs these two, so they load on first use.
-    if name in ("montecarlo", "plots", *_legacy.FORMER_PACKAGES):
-        return import_module(f"paneldyn.{name}")
-    raise AttributeError(f"module 'paneldyn' has no attribute {name!r}")
+def _restore(record: dict[str, Any]) -> Any:
+    """Rebuild saved results. Every file names this function, so it must never move."""
+    return from_record(record)
+
+
+# A type checker that saw this would accept any misspelt name.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> ModuleType:
+        # No fit needs the first two, so they load on first use.
+        if name in ("montecarlo", "plots", *_legacy.FORMER_PACKAGES):
+            return import_module(f"paneldyn.{name}")
+        raise AttributeError(f"module 'paneldyn' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

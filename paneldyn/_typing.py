@@ -1,5 +1,6 @@
 """Type aliases shared by the package."""
 
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,3 +10,5 @@ FloatArray: TypeAlias = NDArray[np.floating[Any]]
 IntArray: TypeAlias = NDArray[np.integer[Any]]
 BoolArray: TypeAlias = NDArray[np.bool_]
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+# Where a formula finds the names that are not columns: frames above the caller, or a mapping.
+Namespace: TypeAlias = int | Mapping[str, Any]

@@ -9,7 +9,13 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
 
-__all__ = ["FormulaError", "IdentificationError", "PanelDataError", "PanelWarning"]
+__all__ = [
+    "FormulaError",
+    "IdentificationError",
+    "NotApplicableError",
+    "PanelDataError",
+    "PanelWarning",
+]
 
 
 class FormulaError(ValueError):
@@ -22,6 +28,13 @@ class PanelDataError(ValueError):
 
 class IdentificationError(ValueError):
     """The data and the instruments do not determine the parameters."""
+
+
+class NotApplicableError(FormulaError, AttributeError):
+    """The results have no such figure, though statsmodels' do.
+
+    It is an `AttributeError` too, so that table packages which look for the figure pass over it.
+    """
 
 
 class PanelWarning(UserWarning):
@@ -57,3 +70,8 @@ def listing(items: Iterable[object], limit: int = 5) -> str:
     names = [str(item) for item in items]
     rest = len(names) - limit
     return ", ".join(names[:limit]) + (f" and {rest:,} more" if rest > 0 else "")
+
+
+def plural(count: int, noun: str) -> str:
+    """Count something for a message: '1 lag', '2 lags'."""
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"

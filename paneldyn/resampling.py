@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Generic, TypedDict, TypeVar
 
 import numpy as np
 
@@ -45,9 +45,22 @@ class Draws(Generic[T]):
             raise IdentificationError(f"The bootstrap failed. {self.describe_failures()}")
 
 
-def bootstrap_reps(reps: int | None) -> int:
-    """Check a bootstrap's number of draws, or give the default."""
-    return DEFAULT_REPS if reps is None else whole_number("reps", reps, 2)
+class BootstrapOptions(TypedDict):
+    """The keywords of `repeat` that a user sets."""
+
+    reps: int
+    seed: Seed
+    n_jobs: int
+
+
+def bootstrap_options(
+    is_chosen: bool, refusal: str, reps: int | None, seed: Seed, n_jobs: int | None
+) -> BootstrapOptions:
+    """Fill in the defaults of a bootstrap; without one, its options get the `refusal`."""
+    if not is_chosen and not (reps is None and seed is None and n_jobs is None):
+        raise ValueError(refusal)
+    reps = DEFAULT_REPS if reps is None else whole_number("reps", reps, 2)
+    return {"reps": reps, "seed": seed, "n_jobs": n_jobs or 1}
 
 
 def repeat(

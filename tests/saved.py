@@ -14,6 +14,7 @@ import pandas as pd
 
 import paneldyn as pdyn
 from paneldyn.errors import silenced
+from paneldyn.storage.migrations import to_record
 from tests.panels import KEYS, LINEAR, draw_panel
 
 FOLDER = Path(__file__).parent / "data" / "saved"
@@ -111,6 +112,21 @@ def figures(res, name):
     with silenced():
         found = {key: read() for key, read in readers.items() if hasattr(res, key)}
     return {key: np.ravel(values).astype(float).tolist() for key, values in found.items()}
+
+
+def layout(results):
+    """List the attributes of each class that the records of some results hold."""
+    found = {}
+
+    def visit(node):
+        if isinstance(node, dict) and node.get("type") == "object":
+            found.setdefault(node["class"], set()).update(node["state"])
+        if isinstance(node, dict | list):
+            for part in node.values() if isinstance(node, dict) else node:
+                visit(part)
+
+    visit([to_record(res) for res in results])
+    return found
 
 
 if __name__ == "__main__":

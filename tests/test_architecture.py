@@ -12,7 +12,8 @@ import paneldyn as pdyn
 PACKAGE = Path(pdyn.__file__).parent
 # A layer may import from itself and from those before it.
 LAYERS = [
-    ("errors", "_typing", "_options", "_linalg", "_threads", "_legacy", "inference", "resampling"),
+    ("errors", "_typing", "_options", "_linalg", "_threads", "_legacy", "_statsmodels"),
+    ("inference", "resampling"),
     ("panel",),
     ("display",),
     ("formula",),

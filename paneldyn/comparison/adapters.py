@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._options import probability
-from paneldyn.core.panel_results import TIDY_COLUMNS
+from paneldyn.core.estimates import TIDY_COLUMNS
+from paneldyn.core.results import Results
 from paneldyn.errors import listing
 from paneldyn.formula.spec import INTERCEPT
-from paneldyn.storage.saveable import Saveable
+from paneldyn.var.results import VARResults
 
-# The rows below the coefficients, in order. Integers are counts, and floats are statistics.
+# The order of the usual rows below the coefficients. Any others that a fit states follow them.
 FACTS = (
     "Dependent variable",
     "Estimator",
@@ -44,7 +45,7 @@ class Fit:
     estimates : DataFrame
         The columns of `PanelResults.tidy`. In a system, the rows are 'equation:regressor'.
     facts : dict
-        Those of `FACTS` that apply.
+        The rows below the coefficients, as in `Results.facts`.
     time_effects : bool
         Whether the model has them, be it without coefficients.
     """
@@ -68,8 +69,8 @@ def read_fits(results: Any, alpha: float = 0.05) -> dict[str, Fit]:
 
 
 def _read(label: str, results: Any, alpha: float) -> Fit:
-    if isinstance(results, Saveable):
-        estimates, facts = _read_ours(results, alpha)
+    if isinstance(results, Results):
+        estimates, facts = results.tidy(alpha), results.facts()
     elif hasattr(results, "params") and hasattr(results, "bse"):
         estimates, facts = _read_statsmodels(results, alpha)
     elif hasattr(results, "params") and hasattr(results, "std_errors"):
@@ -87,28 +88,9 @@ def _read(label: str, results: Any, alpha: float) -> Fit:
 
 
 def _has_time_effects(results: Any) -> bool:
-    if isinstance(results, Saveable):
-        return results.model.design.spec.time_effects or getattr(results.model, "demean", False)
+    if isinstance(results, Results):
+        return results.model.has_time_effects
     return "Time" in getattr(results, "included_effects", ())
-
-
-def _read_ours(results: Any, alpha: float) -> tuple[pd.DataFrame, dict[str, Any]]:
-    model = results.model
-    facts = {
-        "Dependent variable": ", ".join(model.design.dependents),
-        "Estimator": type(model).__name__ + " (CCE)" * getattr(model, "cce", False),
-        "Correction": getattr(model, "correction", None),
-        "Covariance": results.cov_type,
-        "Observations": results.nobs,
-        "Entities": getattr(results, "n_entities", None),
-        "Instruments": getattr(results, "n_instruments", None),
-        "Factors": getattr(results, "n_factors", None),
-    }
-    if hasattr(results, "hansen"):
-        facts |= {"Steps": str(results.settings.steps), "Hansen p-value": results.hansen.pvalue}
-    for order in getattr(results, "_ar_orders", ()):
-        facts[f"AR({order}) p-value"] = results.ar_test(order).pvalue
-    return results.tidy(alpha), facts
 
 
 def _read_statsmodels(results: Any, alpha: float) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -161,15 +143,14 @@ def to_linearmodels(results: Any) -> Any:
     --------
     >>> import paneldyn as pdyn
     >>> from linearmodels.panel import compare
-    >>> from paneldyn.comparison.adapters import to_linearmodels
     >>> firms = pdyn.datasets.employment()
     >>> res = pdyn.within("n ~ w", firms, entity="firm", time="year").fit()
-    >>> compare({"Within": to_linearmodels(res)}).nobs.to_dict()
+    >>> compare({"Within": pdyn.to_linearmodels(res)}).nobs.to_dict()
     {'Within': 1031}
     """
     from paneldyn.comparison.for_linearmodels import ComparableResults
 
-    if not isinstance(results, Saveable):
+    if not isinstance(results, Results):
         raise TypeError(f"Give paneldyn's results, not a {type(results).__name__}.")
     return ComparableResults(results)
 
@@ -180,10 +161,9 @@ def to_statsmodels(results: Any) -> Any:
     Examples
     --------
     >>> import paneldyn as pdyn
-    >>> from paneldyn.comparison.adapters import to_statsmodels
     >>> firms = pdyn.datasets.employment()
     >>> res = pdyn.granger_var("n + w ~ 1", firms, entity="firm", time="year", depth=2).fit()
-    >>> list(to_statsmodels(res).params.index)
+    >>> list(pdyn.to_statsmodels(res).params.index)
     ['n:L.n', 'n:L.w', 'w:L.n', 'w:L.w']
     """
-    return getattr(results, "_stacked", results)
+    return results._as_one_equation() if isinstance(results, VARResults) else results

@@ -16,6 +16,7 @@ from paneldyn.comparison.adapters import FACTS, Fit, read_fits
 from paneldyn.comparison.layout import Layout
 from paneldyn.display.table import number
 from paneldyn.errors import listing
+from paneldyn.formula.names import find_name, term_of
 
 Names = str | Sequence[str] | None
 
@@ -122,12 +123,12 @@ def compare(
     levels, digits = _star_levels(stars), whole_number("digits", digits, 0)
     fits = read_fits(results)
     names = coefficient_names(fits)
-    terms = [*names, *["TimeEffects"] * any(fit.time_effects for fit in fits.values())]
+    terms = [*names, *("TimeEffects" for fit in fits.values() if fit.time_effects)]
     hidden = {*select("drop", drop, terms), *select("indicate", indicate, terms)}
     shown = [n for n in (names if keep is None else select("keep", keep, names)) if n not in hidden]
     statistics = _statistics(fits, _listed(indicate))
 
-    labels = {old: str(new) for old, new in dict(rename or {}).items()}
+    labels = {find_name(old, names) or old: str(new) for old, new in dict(rename or {}).items()}
     if unknown := [old for old in labels if old not in [*names, *statistics.index]]:
         raise ValueError(f"rename= names {listing(unknown)}, but there are {listing(names, 20)}.")
     figures = _figures(fits, shown, labels)
@@ -152,7 +153,9 @@ def belongs_to(name: str, term: str) -> bool:
     """Say whether a coefficient is `term`, or one of the columns of a categorical `term`."""
     # In a system, the columns of each equation count: 'gdp:TimeEffects[1980]'.
     stem = re.sub(r"\[.*?\](?=:|$)", "", name)
-    return term in (name, stem) or (term == "TimeEffects" and stem.endswith(f":{term}"))
+    if term in (name, stem) or (term == "TimeEffects" and stem.endswith(f":{term}")):
+        return True
+    return any(find_name(term, [spelling]) for spelling in (name, term_of(name)))
 
 
 def select(option: str, wanted: Names, names: Sequence[str]) -> list[str]:
@@ -194,7 +197,7 @@ def _statistics(fits: Mapping[str, Fit], indicated: list[str]) -> pd.DataFrame:
     rows: dict[str, list[Any]] = {
         term: ["Yes" if _has(fit, term) else "No" for fit in fits.values()] for term in indicated
     }
-    for name in FACTS:
+    for name in dict.fromkeys([*FACTS, *(name for fit in fits.values() for name in fit.facts)]):
         if any(name in fit.facts for fit in fits.values()):
             rows[name] = [fit.facts.get(name) for fit in fits.values()]
     return pd.DataFrame(list(rows.values()), list(rows), list(fits), dtype=object)

@@ -1,29 +1,68 @@
-"""The options of `fit` that choose a covariance, and the covariance of bootstrap draws."""
+"""The options of `fit` that choose a covariance, and the one path from them to the matrix."""
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._options import flag, one_of
-from paneldyn._typing import FloatArray, IntArray, Seed
+from paneldyn._typing import BoolArray, FloatArray, IntArray, Seed
+from paneldyn.core.influence import Influence
 from paneldyn.core.model import PanelModel
-from paneldyn.core.panel_results import Covariance
 from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.formula import Design
 from paneldyn.formula.partitioned import PartitionedDesign
 from paneldyn.panel import column
-from paneldyn.resampling import DEFAULT_REPS, Draws, bootstrap_reps, resample_entities
+from paneldyn.resampling import DEFAULT_REPS, Draws, bootstrap_options, resample_entities
+from paneldyn.storage.record import saved
+
+T = TypeVar("T")
+# An estimator, as a function of a model and of its entities' clusters (or None).
+Refit: TypeAlias = Callable[[Any, IntArray | None], T]
+CovType: TypeAlias = Literal["robust", "unadjusted", "clustered", "bootstrap"]
 
 COV_TYPES = ("robust", "unadjusted", "clustered", "bootstrap")
 
 
+@dataclass(frozen=True, eq=False)
+class Covariance:
+    """The covariance of the estimates, and how to use and describe it.
+
+    Attributes
+    ----------
+    df : int or None
+        The degrees of freedom of t and F tests; None for normal and chi-squared ones.
+    draws : DataFrame or None
+        The bootstrap's estimates.
+    warnings : tuple of str
+        What the user should know about it.
+    """
+
+    matrix: FloatArray
+    cov_type: str
+    description: str
+    df: int | None = None
+    draws: pd.DataFrame | None = None
+    warnings: tuple[str, ...] = field(default=())
+
+    @classmethod
+    def of_draws(
+        cls, draws: Draws[FloatArray], names: pd.Index, kind: str, df: int | None = None
+    ) -> Covariance:
+        """Take the spread of a bootstrap's estimates, with a warning about any that failed."""
+        draws.require_most()
+        table = pd.DataFrame(np.array(list(draws.values.values())), list(draws.values), names)
+        description = f"bootstrap, {len(table):,} {kind}"
+        failures = (draws.describe_failures(),) if draws.failures else ()
+        return cls(table.cov().to_numpy(), "bootstrap", description, df, table, failures)
+
+
+@saved
 @dataclass(frozen=True, eq=False)
 class CovarianceChoice:
     """The checked options of `fit` that concern the covariance.
@@ -47,13 +86,69 @@ class CovarianceChoice:
         codes = np.arange(len(in_sample)) if self.clusters is None else self.clusters
         return np.where(in_sample, codes, -1)
 
-    def describe(self, n_clusters: int, corrected: bool) -> str:
-        """Word a GMM covariance, which if robust may be `corrected` for its estimated weight."""
-        if self.cov_type == "unadjusted":
-            return "unadjusted"
-        parts = [f"robust, clustered by {self.cluster_name}"]
-        parts += [f"{n_clusters:,} clusters"] * (self.clusters is not None)
-        return ", ".join(parts + ["with Windmeijer's correction"] * corrected)
+    def covariance(
+        self,
+        model: PanelModel,
+        params: pd.Series,
+        *,
+        influence: Callable[[], Influence],
+        refit: Refit[pd.Series],
+        classical: Callable[[], FloatArray] | None = None,
+        n_clusters: int | None = None,
+        remark: str = "",
+    ) -> Covariance:
+        """Return the chosen covariance of `params`. Only what that needs is called.
+
+        Parameters
+        ----------
+        influence : callable
+            Gives the influence of the entities, grouped by `clusters`.
+        refit : callable
+            The estimator that gave `params`, as a function of a model and its clusters.
+        classical : callable, optional
+            Gives the "unadjusted" covariance, if the estimator has one.
+        n_clusters : int, optional
+            The clusters in the estimation, if not all that have a complete row.
+        remark : str
+            Follows the description of a robust covariance.
+        """
+        if self.cov_type == "unadjusted" and classical is not None:
+            return Covariance(classical(), self.cov_type, "unadjusted")
+        if n_clusters is None:
+            n_clusters = len(set(self.units(model.design).tolist()) - {-1})
+        self._require_two(n_clusters)
+        if self.cov_type == "bootstrap":
+            draws = self.resample(model, partial(_same_columns, refit, params.index))
+            return Covariance.of_draws(draws, params.index, f"resamples by {self.cluster_name}")
+        counted = "" if self.clusters is None else f"{n_clusters:,} clusters"
+        words = (f"robust, clustered by {self.cluster_name}", counted, remark)
+        return Covariance(influence().covariance, self.cov_type, ", ".join(filter(None, words)))
+
+    def resample(self, model: PanelModel, refit: Refit[T]) -> Draws[T]:
+        """Call `refit` on resamples of the entities, or of whole clusters.
+
+        Each resample gets its own clusters, so that a weight matrix which depends on them is
+        estimated as it was in the fit. A cluster that is drawn twice counts as two.
+        """
+        units, leaders = self.units(model.design_with_data()), None
+        if self.clusters is not None:
+            leaders = np.zeros(len(units), dtype=bool)
+            leaders[np.unique(units, return_index=True)[1]] = True
+        task = partial(_on_resample, model, refit, leaders)
+        return resample_entities(task, units, reps=self.reps, seed=self.seed, n_jobs=self.n_jobs)
+
+    def _require_two(self, n_clusters: int) -> None:
+        if n_clusters >= 2:
+            return
+        if self.clusters is None:
+            raise IdentificationError(
+                "Robust standard errors need at least two entities or clusters, and the sample "
+                "has one. Use cov_type='unadjusted'."
+            )
+        raise IdentificationError(
+            f"All entities are in one cluster of {self.cluster_name!r}, and standard errors need "
+            "at least two entities or clusters. Use smaller clusters."
+        )
 
 
 def choose_covariance(
@@ -74,8 +169,8 @@ def choose_covariance(
         raise ValueError("small=True does not apply to cov_type='bootstrap'.")
     if cov_type == "bootstrap":
         model.design_with_data()
-    elif not (reps is None and seed is None and n_jobs is None):
-        raise ValueError("reps=, seed= and n_jobs= apply only to cov_type='bootstrap'.")
+    refusal = "reps=, seed= and n_jobs= apply only to cov_type='bootstrap'."
+    options = bootstrap_options(cov_type == "bootstrap", refusal, reps, seed, n_jobs)
     if cov_type == "clustered" and clusters is None:
         raise ValueError(
             "cov_type='clustered' needs clusters=, a column that nests entities. To cluster "
@@ -83,8 +178,7 @@ def choose_covariance(
         )
     if clusters is not None and cov_type not in ("clustered", "bootstrap"):
         raise ValueError("clusters= needs cov_type='clustered' or cov_type='bootstrap'.")
-    reps = bootstrap_reps(reps)
-    choice = CovarianceChoice(cov_type, reps=reps, seed=seed, n_jobs=n_jobs or 1)
+    choice = CovarianceChoice(cov_type, **options)
     if clusters is None:
         return choice
     codes, name = _read_clusters(model, clusters)
@@ -122,38 +216,18 @@ def _cluster_column(frame: pd.DataFrame | None, clusters: Any) -> pd.Series:
     return values.reset_index(drop=True).rename(values.name or "clusters")
 
 
-def bootstrap(
-    model: PanelModel,
-    estimate: Callable[[Any], pd.Series],
-    names: pd.Index,
-    choice: CovarianceChoice,
-) -> Covariance:
-    """Resample entities or clusters; `estimate` gives the parameters of a resampled model."""
-    draws = resample_entities(
-        partial(_reestimate, copy.copy(model), estimate, names),
-        choice.units(model.design),
-        reps=choice.reps,
-        seed=choice.seed,
-        n_jobs=choice.n_jobs,
-    )
-    return covariance_of_draws(draws, names, f"resamples by {choice.cluster_name}")
+def _on_resample(
+    model: PanelModel, refit: Refit[T], leaders: BoolArray | None, entities: IntArray
+) -> T:
+    # A resample lists each cluster's entities together, and the first of them is its leader.
+    clusters = None if leaders is None else leaders[entities].cumsum() - 1
+    return refit(model.take(entities), clusters)
 
 
-def covariance_of_draws(
-    draws: Draws[FloatArray], names: pd.Index, kind: str, df: int | None = None
-) -> Covariance:
-    """Return the spread of a bootstrap's estimates, with a warning about any that failed."""
-    draws.require_most()
-    table = pd.DataFrame(np.array(list(draws.values.values())), list(draws.values), names)
-    description = f"bootstrap, {len(table):,} {kind}"
-    failures = (draws.describe_failures(),) if draws.failures else ()
-    return Covariance(table.cov().to_numpy(), "bootstrap", description, df, table, failures)
-
-
-def _reestimate(
-    model: PanelModel, estimate: Callable[[Any], pd.Series], names: pd.Index, entities: IntArray
+def _same_columns(
+    refit: Refit[pd.Series], names: pd.Index, model: PanelModel, clusters: IntArray | None
 ) -> FloatArray:
-    params = estimate(model.take(entities))
+    params = refit(model, clusters)
     if not params.index.equals(names):
         lost = listing(names.symmetric_difference(params.index))
         raise IdentificationError(f"the resample does not identify the same columns ({lost}).")

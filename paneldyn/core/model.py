@@ -2,24 +2,34 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self, TypedDict
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import Model
 
+from paneldyn._statsmodels import Model
 from paneldyn._typing import FloatArray, IntArray
-from paneldyn.errors import FormulaError, PanelDataError, listing
+from paneldyn.errors import (
+    FormulaError,
+    IdentificationError,
+    PanelDataError,
+    listing,
+    silenced,
+    warn,
+)
 from paneldyn.formula import Design, Specification, build_design, caller_namespace, parse
+from paneldyn.formula.constraints import has_labels, places_of
 from paneldyn.formula.direct import specify
+from paneldyn.formula.names import find_name
 from paneldyn.formula.partitioned import PartitionedDesign
 from paneldyn.panel import Calendar, Frequency, Panel, as_frame
 from paneldyn.panel.frame import panel_keys
 from paneldyn.panel.partitions import is_dask_frame
+from paneldyn.storage.record import Recorded, own_state
 
 
 class DataOptions(TypedDict, total=False):
@@ -32,7 +42,7 @@ class DataOptions(TypedDict, total=False):
     entity_trends: bool
 
 
-class PanelModel(Model):
+class PanelModel(Recorded, Model):
     """A model on a panel, from a formula or from pandas objects.
 
     Parameters
@@ -53,6 +63,11 @@ class PanelModel(Model):
     ----------
     design : Design
         The formula's columns on the grid of dates by entities.
+
+    Notes
+    -----
+    `fit` does not change a model, so it can be fitted in several ways. Results hold their own
+    copy of it, which knows the names of their parameters.
     """
 
     title: str
@@ -62,6 +77,11 @@ class PanelModel(Model):
     allows_instruments: ClassVar[bool] = True
     allows_several_dependents: ClassVar[bool] = False
     runs_on_dask: ClassVar[bool] = False
+
+    _function: ClassVar[str] = ""  # the name of the estimator's lower-case function
+    # The user's frame may hold much that the model never used, so it is not saved.
+    _frame: pd.DataFrame | None = None
+    _unsaved = ("_frame",)
 
     # statsmodels' constructor is not called: it would copy every column into one matrix.
     def __init__(
@@ -80,9 +100,9 @@ class PanelModel(Model):
         if unknown:
             raise TypeError(
                 f"{type(self).__name__} has no option {listing(map(repr, unknown))}. Its own are "
-                f"listed in help({type(self).__name__}); steps= and cov_type= belong to fit()."
+                f"listed in help({self._function or type(self).__name__}); steps= and cov_type= "
+                "belong to fit()."
             )
-        self._frame: pd.DataFrame | None = None
         self._keys: tuple[Hashable | None, Hashable | None, Frequency] = (None, None, freq)
         if isinstance(endog, Design):
             if not intercept or time_effects or entity_effects or entity_trends:
@@ -126,14 +146,14 @@ class PanelModel(Model):
         eval_env : int or mapping
             Where to find names that are not columns: so many frames above the caller, or here.
         **options
-            The estimator's own keywords, which its class describes.
+            The estimator's own keywords, which its lower-case function describes.
 
         Examples
         --------
         >>> import paneldyn as pdyn
         >>> firms = pdyn.datasets.employment()
-        >>> pdyn.dfgmm("n ~ L.n + w", firms, entity="firm", time="year", depth=2).fit().nobs
-        611
+        >>> pdyn.Within.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit().nobs
+        891
         """
         spec, keys = parse(formula), (entity, time, freq)
         on_dask = cls.runs_on_dask and is_dask_frame(data)
@@ -179,6 +199,15 @@ class PanelModel(Model):
         return {}
 
     @property
+    def has_time_effects(self) -> bool:
+        """Whether the estimator allows for an effect of each date, be it without a coefficient."""
+        return self.design.spec.time_effects
+
+    def fit(self, *args: Any, **options: Any) -> Any:
+        """Estimate the model. Each estimator's own `fit` lists its options."""
+        raise NotImplementedError
+
+    @property
     def endog_names(self) -> Any:
         """The dependent variable, or a list if there are several."""
         names = self.design.dependents
@@ -186,7 +215,7 @@ class PanelModel(Model):
 
     @property
     def exog_names(self) -> list[str]:
-        """The regressors; after a fit, those that were estimated."""
+        """The regressors; in the model of some results, the columns that were estimated."""
         return list(self.param_names)
 
     @property
@@ -211,18 +240,52 @@ class PanelModel(Model):
             param_names=names, cov_names=names, xnames=names, ynames=self.endog_names
         )
 
-    def predict(self, params: Any, exog: Any = None) -> pd.Series:
-        """Return the regressors times `params`, on the complete rows or on a new frame."""
-        weights = dict(zip(self.param_names, np.asarray(params), strict=True))
+    def predict(self, params: Any, exog: Any = None) -> Any:
+        """Return the regressors times `params`, on the complete rows or on a new frame.
+
+        A Series or a dict of `params` is read by its labels, and an array in the order of the fit.
+        """
+        labelled = self._labelled_params(params)
         if exog is None:
             design = self.design_with_data()
-            fitted = np.where(design.complete, design.combine(weights), np.nan)
+            fitted = np.where(design.complete, design.combine(labelled.to_dict()), np.nan)
             return design.panel.series(fitted, "fitted")
         frame = as_frame(exog)
         design = self.design_for(frame)
-        weights = {name: value for name, value in weights.items() if name in design.grids}
+        # The new rows need not have every date's effect.
+        weights = {name: value for name, value in labelled.items() if name in design.grids}
         fitted = np.where(design.complete, design.combine(weights), np.nan)
         return pd.Series(design.panel.to_rows(fitted), frame.index, name="fitted")
+
+    def _labelled_params(self, params: Any) -> Any:
+        """Index a vector or a frame of parameters by the columns that they multiply."""
+        if not isinstance(params, pd.Series | pd.DataFrame):
+            is_vector = isinstance(params, Mapping) or np.ndim(params) == 1
+            params = pd.Series(params) if is_vector else pd.DataFrame(params)
+        columns = list(self.design.grids)
+        if has_labels(params.index) and any(find_name(n, columns) for n in params.index):
+            names = [columns[j] for j in places_of(params.index, columns) or ()]
+            absent = [name for name in self.param_names if name not in names]
+            if absent and (absent := [n for n in self._estimated_names() if n not in names]):
+                raise FormulaError(f"params has no value for {listing(absent)}. Give 0 for none.")
+            return params.set_axis(names)
+        estimated = self._estimated_names()
+        names = estimated if len(params) == len(estimated) else self.param_names
+        if len(params) != len(names):
+            raise FormulaError(f"params must have a value for each of {listing(estimated, 12)}.")
+        places_of(params.index, names)  # which warns if labels are passed over
+        return params.set_axis(names)
+
+    def _estimated_names(self) -> list[str]:
+        """List the parameters of a fit, which may add effects and drop collinear columns."""
+        if self.param_names != self.design.regressors or not self.has_data:
+            return self.param_names
+        with silenced(), suppress(IdentificationError, PanelDataError):
+            return self._find_estimated_names()
+        return self.param_names
+
+    def _find_estimated_names(self) -> list[str]:
+        return list(self.fit().params.index)
 
     def design_for(self, frame: pd.DataFrame) -> Design:
         """Evaluate the regressors on new data, with the calendar and the levels of the old."""
@@ -245,15 +308,31 @@ class PanelModel(Model):
     def _regressors_on(self, frame: pd.DataFrame, panel: Panel) -> Design:
         """Code the regressors of new rows as those of the fit were coded."""
         old = self.design
-        return build_design(
+        design = build_design(
             replace(old.spec, dependents=(), instruments=None),
             frame,
             panel,
-            old.memory.borrowed,
+            old.memory.namespace(caller_namespace()),
             learned=old.memory.learned,
             full_dummies=self._full_dummies(old.spec),
-            keep_empty_rows=True,
+            is_new=True,
         )
+        if changed := set(design.regressors) ^ set(old.regressors):
+            raise PanelDataError(
+                f"The new data give other columns than those of the fit: {listing(sorted(changed))}"
+                ". Give each variable the type that it had then."
+            )
+        for term in old.spec.regressors:
+            is_relative = any(variable.code in old.memory.relative for variable in term.variables)
+            if is_relative and not all(
+                np.array_equal(design.grids[name], old.grids[name], equal_nan=True)
+                for name in old.columns[term]
+            ):
+                warn(
+                    f"{term} depends on the other rows of its frame, so it does not mean on the "
+                    "new data what it meant in the fit. Make it a column before the fit."
+                )
+        return design
 
     @property
     def has_data(self) -> bool:
@@ -280,13 +359,20 @@ class PanelModel(Model):
 
     def take(self, entities: IntArray) -> Self:
         """Return the same model on the entities at these positions, which may repeat."""
-        twin = copy.copy(self)
-        twin.design = self.design.take(entities)
-        return twin
+        return self._with(design=self.design.take(entities), _frame=None)
 
     def without_data(self) -> Self:
         """Return a copy that keeps the specification and no observations."""
         return self.take(np.zeros(0, dtype=np.intp))
 
+    def _with(self, **changes: Any) -> Self:
+        """Return a copy with other attributes. What was computed from a design goes with that."""
+        twin = object.__new__(type(self))
+        vars(twin).update(own_state(self) if "design" in changes else vars(self), **changes)
+        return twin
+
+    def __copy__(self) -> Self:
+        return self._with()
+
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_frame": None}  # the frame may hold much that the model never used
+        return self._saved_state()

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from paneldyn._typing import FloatArray
+from paneldyn.core.dynamics import DistributedLag, Dynamics
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.errors import FormulaError, listing
-from paneldyn.formula import Design, Variable
-from paneldyn.formula.operators import involves, undated
-from paneldyn.heterogeneous.autoregression import lag_polynomials, read_autoregression
+from paneldyn.formula import Design
+from paneldyn.formula.lags import holds, undated
+from paneldyn.formula.names import find_name
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,62 +38,54 @@ class Multipliers:
 def multipliers(
     results: PanelResults, regressor: str, periods: int, permanent: bool, alpha: float
 ) -> Multipliers:
-    """Feed a step, or a pulse, through the estimated lags of `regressor` and of the response."""
-    design, names = results.model.design, list(results.params.index)
-    autoregression = read_autoregression(design, names)
-    if autoregression is None:
+    """Feed a step, or a pulse, in `regressor` through B(L) / A(L)."""
+    dynamics, params = results._dynamics, results.params.to_numpy()
+    if not dynamics.is_autoregression:
         raise FormulaError(
             "The dependent variable enters other than by its lags, so the response is not one path."
         )
-    operators, impulse = _operators(design, names, regressor)
-    params, loadings = results.params.to_numpy(), lag_polynomials(operators, len(names))
-    feedback = np.append(1.0, -autoregression.weights(params[:, None]))
+    impulse = _impulse(results.model.design, dynamics, regressor)
+    results._warn_of_unseen_lags()
+    loadings = impulse.loadings(dynamics.names)
     change = np.ones(periods + 1) if permanent else np.eye(1, periods + 1)[0]
-    path = lfilter(loadings @ params, feedback, change)
-    gradient: FloatArray = np.array(
-        [
-            lfilter(direct, feedback, change) + lfilter(np.append(0.0, own), feedback, path)
-            for direct, own in zip(loadings.T, autoregression.loadings.T, strict=True)
-        ]
-    )
-    errors = np.sqrt(np.einsum("ih,ij,jh->h", gradient, results.cov.to_numpy(), gradient))
+
+    def path(params: np.ndarray) -> np.ndarray:
+        return lfilter(loadings @ params, dynamics.polynomial(params), change)
+
     limit = None
-    if not autoregression.unstable(params[:, None])[0]:
-        limit = permanent * float(np.sum(loadings @ params) / feedback.sum())
-    table = results._inference(path, errors, pd.RangeIndex(periods + 1), alpha)
-    return Multipliers(table, limit, impulse, autoregression.variable)
+    if dynamics.is_stable(params):
+        long_run = dynamics.long_run(params)[dynamics.regressors.index(impulse)]
+        limit = float(long_run) if permanent else 0.0
+    table = results._delta(path, pd.RangeIndex(periods + 1), alpha)
+    return Multipliers(table, limit, impulse.name, dynamics.dependent.name)
 
 
-def _operators(
-    design: Design, names: list[str], regressor: str
-) -> tuple[dict[int, tuple[int, int]], str]:
-    """Find the (lag, difference) of each column made from `regressor`, and name what changes."""
-    dependent = design.spec.dependents[0].variables[0]
-    terms = {
-        t: design.columns[t] for t in design.spec.regressors if {*design.columns[t]} & {*names}
-    }
-    choices = {
-        name: term.variables[0]
-        for term, columns in terms.items()
-        if len(columns) == len(term.variables) == 1 and not design.involves_dependent(term)
-        for name in (undated(term.variables[0])[0], str(term), *columns)
-    }
-    if not isinstance(regressor, str) or regressor not in choices:
+def _impulse(design: Design, dynamics: Dynamics, regressor: str) -> DistributedLag:
+    """Find the variable that `regressor` names, and refuse one that has no single path."""
+    terms = {name: term for term in design.spec.regressors for name in design.columns[term]}
+    choices: dict[str, DistributedLag] = {}
+    for variable in (x for x in dynamics.regressors if not x.is_interaction):
+        own = [terms[name] for name in variable.columns if name not in variable.shared]
+        if all(len(design.columns[term]) == 1 for term in own):
+            levels = [undated(t.variables[0], design.memory.scope)[0].code for t in own[:1]]
+            for name in (variable.name, *map(str, own), *variable.columns):
+                choices.setdefault(name, variable)
+            choices |= {name: variable for name in levels if name not in choices}
+    if (found := find_name(regressor, choices)) is None:
         raise FormulaError(
             f"regressor={regressor!r}: choose from {listing(choices, 20) or 'a fit that has one'}."
         )
-    chosen, date = choices[regressor], undated(dependent)[1] or 0
-    code, found = undated(chosen)[0], {}
-    for term, columns in terms.items():
-        if not any(involves(part, chosen) or involves(chosen, part) for part in term.variables):
-            continue
-        own_code, lag = undated(term.variables[0])
-        if len(term.variables) > 1 or own_code != code or lag is None or lag < date:
+    chosen = choices[found]
+    moved = chosen.present or terms[next(iter(chosen.columns))].variables[0]
+    for name in (name for name in dynamics.names if name in terms):
+        if name in chosen.columns:
+            is_in_path = chosen.columns[name].first >= 0
+        else:
+            pairs = (pair for part in terms[name].variables for pair in permutations([part, moved]))
+            is_in_path = not any(holds(a, b, design.memory.scope) for a, b in pairs)
+        if not is_in_path:
             raise FormulaError(
-                f"With {term} among the regressors, the response to {regressor} is not one path. "
-                "It must enter only by its present and past values."
+                f"With {terms[name]} among the regressors, the response to {regressor} is not one "
+                "path. It must enter only by its present and past values."
             )
-        found[names.index(columns[0])] = (lag - date, term.variables[0].diff)
-    lowest = min(diff for _, diff in found.values())
-    operators = {column: (lag, diff - lowest) for column, (lag, diff) in found.items()}
-    return operators, str(Variable(code, 0, lowest))
+    return chosen

@@ -1,63 +1,31 @@
-"""The results that all panel estimators share."""
+"""The results of a model with one equation."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy import special
-from statsmodels.base.model import LikelihoodModelResults
 
-from paneldyn._linalg import inverse_root
-from paneldyn._options import probability
 from paneldyn._typing import FloatArray
-from paneldyn.display.summary import (
-    Summary,
-    coefficient_table,
-    facts_table,
-    hypotheses_table,
-    prose_table,
-)
+from paneldyn.core.covariance import Covariance
+from paneldyn.core.delta import delta_errors
+from paneldyn.core.dynamics import Dynamics, read_dynamics
+from paneldyn.core.hidden_lags import hidden_lags
+from paneldyn.core.model import PanelModel
+from paneldyn.core.pairwise import compare_pairs, level_effects
+from paneldyn.core.results import Results
+from paneldyn.display.summary import coefficient_table, hypotheses_table
 from paneldyn.display.table import Table
-from paneldyn.errors import FormulaError, warn
-from paneldyn.formula.constraints import linear_restrictions
-from paneldyn.formula.dynamics import read_dynamics
+from paneldyn.errors import listing, warn
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.inference import HypothesisTest
 from paneldyn.panel import Sample
-from paneldyn.storage.saveable import Saveable
-
-TIDY_COLUMNS = ["estimate", "std_error", "stat", "pvalue", "lower", "upper"]
 
 
-@dataclass(frozen=True, eq=False)
-class Covariance:
-    """The covariance of the estimates, and how to use and describe it.
-
-    Attributes
-    ----------
-    df : int or None
-        The degrees of freedom of t and F tests; None for normal and chi-squared ones.
-    draws : DataFrame or None
-        The bootstrap's estimates.
-    warnings : tuple of str
-        What the user should know about it.
-    """
-
-    matrix: FloatArray
-    cov_type: str
-    description: str
-    df: int | None = None
-    draws: pd.DataFrame | None = None
-    warnings: tuple[str, ...] = field(default=())
-
-
-class PanelResults(Saveable, LikelihoodModelResults):
+class PanelResults(Results):
     """Estimates with their inference, under the names of statsmodels and of linearmodels.
 
     Attributes
@@ -65,13 +33,7 @@ class PanelResults(Saveable, LikelihoodModelResults):
     params : Series
         The estimates. `bse`, `tvalues` and `pvalues` have the same labels.
     nobs, n_entities : int
-        The rows and the entities in the estimation.
-    sample : Sample
-        The rows given, used and lost, by cause.
-    warnings : tuple of str
-        The warnings of the fit, which the summary repeats.
-    bootstrap_params : DataFrame or None
-        The estimates in each resample, after ``cov_type="bootstrap"``.
+        The rows and the entities in the estimation. `Results` lists the other attributes.
 
     Examples
     --------
@@ -82,28 +44,24 @@ class PanelResults(Saveable, LikelihoodModelResults):
     {'L.n': 0.816, 'w': -0.604}
     """
 
-    _per_row: ClassVar[tuple[str, ...]] = ("resid", "fittedvalues")
+    _stored: ClassVar[tuple[str, ...]] = ("_hidden_lags",)
 
     def __init__(
         self,
-        model: Any,
+        model: PanelModel,
         params: pd.Series,
         covariance: Covariance,
         sample: Sample,
         warnings: Sequence[str] = (),
     ) -> None:
-        model.param_names = list(params.index)
-        labelled = pd.DataFrame(covariance.matrix, params.index, params.index)
-        super().__init__(model, params, labelled, use_t=covariance.df is not None)
-        self.cov_type, self.cov_description = covariance.cov_type, covariance.description
-        self.bootstrap_params = covariance.draws
-        self.sample, self.nobs, self.n_entities = sample, sample.used, sample.entities_used
-        self.k_constant = int(INTERCEPT in model.param_names)
+        super().__init__(model, params.index, params.index, covariance, sample, warnings)
+        self.params, self.n_entities = params, sample.entities_used
+        self.k_constant = int(INTERCEPT in params.index)
         self.df_model = len(params) - self.k_constant
-        self.df_resid = self.nobs - len(params) if covariance.df is None else covariance.df
-        self.warnings = (*model.design.notes, *warnings, *covariance.warnings)
-        for message in self.warnings:
-            warn(message)
+
+    @property
+    def _vector(self) -> pd.Series:
+        return self.params
 
     @property
     def bse(self) -> pd.Series:
@@ -120,152 +78,88 @@ class PanelResults(Saveable, LikelihoodModelResults):
         """Two-sided p-values: normal, or Student's after ``small=True``."""
         return self.tidy()["pvalue"].rename(None)
 
-    @property
-    def cov(self) -> pd.DataFrame:
-        """The covariance of the estimates."""
-        return self.normalized_cov_params.copy()
-
     std_errors = property(lambda self: self.bse, doc="The same as `bse`.")
     tstats = property(lambda self: self.tvalues, doc="The same as `tvalues`.")
-    resids = property(lambda self: self.resid, doc="The same as `resid`.")
-    fitted_values = property(lambda self: self.fittedvalues, doc="The same as `fittedvalues`.")
-
-    def cov_params(
-        self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: float | None = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
-        """Return the covariance of the estimates, of some (`column`) or of combinations of them."""
-        matrix = self.cov * (1.0 if scale is None else scale) if cov_p is None else cov_p
-        if column is not None and cov_p is None and r_matrix is None:
-            by_name = np.asarray(column).dtype.kind in "UO"
-            return (matrix.loc if by_name else matrix.iloc)[column, column]
-        if r_matrix is None and column is None:
-            return matrix
-        return self._plain().cov_params(r_matrix, column, None, np.asarray(matrix), other)
-
-    def conf_int(self, alpha: float = 0.05, *, level: float | None = None) -> pd.DataFrame:
-        """Return intervals of coverage 1 - `alpha`, or `level`, in columns 0 and 1."""
-        if level is not None:
-            alpha = 1 - probability("level", level)
-        elif probability("alpha", alpha) > 0.5:
-            warn(f"conf_int({alpha}) covers {1 - alpha:.0%}. For {alpha:.0%}, pass level={alpha}.")
-        return self.tidy(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
-
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the estimates, errors, statistics, p-values and intervals in one frame."""
-        errors = np.sqrt(np.diag(self.normalized_cov_params))
-        return self._inference(self.params.to_numpy(), errors, self.params.index, alpha)
-
-    def _inference(
-        self, estimates: FloatArray, errors: FloatArray, index: Any, alpha: float
-    ) -> pd.DataFrame:
-        with np.errstate(divide="ignore", invalid="ignore"):
-            stat = estimates / errors
-        tail = 1 - probability("alpha", alpha) / 2
-        if self.use_t:
-            below, critical = (
-                special.stdtr(self.df_resid, -abs(stat)),
-                special.stdtrit(self.df_resid, tail),
-            )
-        else:
-            below, critical = special.ndtr(-abs(stat)), special.ndtri(tail)
-        bounds = estimates - critical * errors, estimates + critical * errors
-        return pd.DataFrame(
-            np.column_stack([estimates, errors, stat, 2 * below, *bounds]), index, TIDY_COLUMNS
-        )
-
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test linear restrictions one by one, as in ``t_test("L.y + L2.y = 1")``."""
-        return self._plain().t_test(linear_restrictions(self.params.index, r_matrix), cov_p, use_t)
-
-    def _plain(self) -> LikelihoodModelResults:
-        """Return the estimates without labels, as statsmodels' tests expect them."""
-        model = SimpleNamespace(data=self.model.data)
-        plain = LikelihoodModelResults(model, self.params.to_numpy(), self.cov.to_numpy())
-        plain.use_t, plain.df_resid = self.use_t, self.df_resid
-        return plain
-
-    def wald_test(
-        self,
-        r_matrix: Any = None,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-        *,
-        value: Any = None,
-        formula: str | Sequence[str] | None = None,
-    ) -> Any:
-        """Test linear restrictions jointly, as in ``wald_test("w = 0, k = 0")``.
-
-        `value` and `formula` are linearmodels' spellings. The result is statsmodels', with `stat`,
-        `pval` and `df` added.
-        """
-        if (r_matrix is None) == (formula is None) or np.ndim(cov_p) == 1:
-            raise FormulaError("Give the restrictions once: as text, as R, or as R with value=.")
-        given = formula if r_matrix is None else r_matrix if value is None else (r_matrix, value)
-        matrix, values = linear_restrictions(self.params.index, given)
-        if invcov is None:
-            # statsmodels' pseudo-inverse would silently drop restrictions in small units.
-            errors = np.sqrt(np.diag(self.cov_params(matrix, cov_p=cov_p)))
-            errors = np.where(errors > 0, errors, 1.0)
-            matrix, values = matrix / errors[:, None], values / errors
-        test = self._plain().wald_test(
-            (matrix, values), cov_p, invcov, use_f, df_constraints, scalar
-        )
-        test.stat, test.pval = float(np.squeeze(test.statistic)), float(test.pvalue)
-        is_f = test.distribution == "F"
-        test.df = (int(test.df_num), int(test.df_denom)) if is_f else int(test.df_denom)
-        return test
-
-    def joint_test(self, names: Sequence[str], name: str, null: str) -> HypothesisTest:
-        """Test that the parameters in `names` are all zero."""
-        positions = self.params.index.get_indexer(names)
-        root = inverse_root(self.normalized_cov_params.to_numpy()[np.ix_(positions, positions)])
-        if not len(names) or len(root) < len(names):
-            reason = "the covariance of these coefficients is singular"
-            return HypothesisTest.unavailable(name, null, reason)
-        stat = float(np.sum((root @ self.params.to_numpy()[positions]) ** 2))
-        if self.use_t:
-            return HypothesisTest.f(name, null, stat / len(names), (len(names), self.df_resid))
-        return HypothesisTest.chi2(name, null, stat, len(names))
 
     @property
     def wald(self) -> HypothesisTest:
         """The joint test that all coefficients but the intercept are zero."""
         names = [name for name in self.params.index if name != INTERCEPT]
-        return self.joint_test(
-            names, "Wald", f"all coefficients{' but the intercept' * self.k_constant} are zero"
-        )
+        tested = "all coefficients but the intercept" if self.k_constant else "all coefficients"
+        return self.joint_test(names, "Wald", f"{tested} are zero")
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | list[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> Any:
+        """Test the difference between each two levels of a categorical, or of `TimeEffects`.
+
+        As in statsmodels, `method` corrects the p-values for their number, `factor_labels` names
+        the levels, and the table is the result's `result_frame`.
+        """
+        effects = level_effects(self.model.design, list(self.params.index), term_name)
+        if factor_labels is not None:
+            if len(set(factor_labels)) != len(effects):
+                raise ValueError(f"factor_labels= must name each of {listing(effects, 12)}.")
+            effects = dict(zip(factor_labels, effects.values(), strict=True))
+        return compare_pairs(self, term_name, effects, method, alpha)
 
     def long_run(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return each regressor's long-run effect, with delta-method errors.
+        """Return each variable's long-run effect, with delta-method errors.
 
-        The effect is the sum of a variable's coefficients at all lags, over one minus the sum of
-        those of the lagged dependent variable.
+        In A(L) y = B(L) x + error the effect is B(1) / A(1): the sum of the coefficients of x at
+        all lags, over one minus the sum of those of the lags of y. It is the same whether the
+        model is written in levels, in differences or in error-correction form.
 
         Returns
         -------
         DataFrame
             `estimate`, `std_error`, `pvalue`, `lower` and `upper`.
         """
-        names, params = self.params.index, self.params.to_numpy()
-        dynamics = read_dynamics(self.model.design, names)
-        feedback = names.isin(dynamics.feedback)
-        adjustment = dynamics.own - params @ feedback
-        if not 0 < adjustment < 2 ** max(feedback.sum(), 1):
+        dynamics = self._dynamics
+        dynamics.require_linear()
+        self._warn_of_unseen_lags()
+        if not dynamics.is_stable(self.params.to_numpy()):
             warn("The estimated dynamics are not stable, so these long-run effects mean nothing.")
-        sums = np.array([names.isin(group) for group in dynamics.effects.values()], dtype=float)
-        sums = sums.reshape(-1, len(names))
-        effects = sums @ params / adjustment
-        gradient = (sums + np.outer(effects, feedback)) / adjustment
-        errors = np.sqrt(np.diag(gradient @ self.cov.to_numpy() @ gradient.T))
-        return self._inference(effects, errors, list(dynamics.effects), alpha).drop(columns="stat")
+        return self._delta(dynamics.long_run, dynamics.labels, alpha).drop(columns="stat")
+
+    def _delta(
+        self, function: Callable[[np.ndarray], np.ndarray], labels: Any, alpha: float
+    ) -> pd.DataFrame:
+        """Return the columns of `tidy` for arithmetic on the parameters."""
+        params, covariance = self.params.to_numpy(), self.normalized_cov_params.to_numpy()
+        errors = delta_errors(function, params, covariance, takes_complex=True)
+        return self._inference(function(params), errors, labels, alpha)
+
+    @property
+    def _dynamics(self) -> Dynamics:
+        return read_dynamics(self.model.design, self.params.index)
+
+    @cached_property
+    def _hidden_lags(self) -> list[str]:
+        return hidden_lags(self.model.design, self._dynamics)
+
+    def _warn_of_unseen_lags(self, if_static: bool = True) -> None:
+        """Say so if effects over time would leave out the feedback that the user has in mind."""
+        dynamics = self._dynamics
+        y = dynamics.dependent.name
+        none_found = "" if dynamics.lag_columns else f"No lag of {y} was found in the formula. "
+        polynomials = (p for x in dynamics.regressors for p in x.columns.values())
+        has_lags = dynamics.lag_columns or any(p.first or p.last for p in polynomials)
+        if self._hidden_lags:
+            warn(
+                f"{none_found}{listing(self._hidden_lags)} seems to be made from earlier values of "
+                f"{y}, but is held fixed here like any other regressor. Write lags and differences "
+                "in the formula, with L. and D., so that they feed back."
+            )
+        elif if_static and not has_lags:
+            warn(
+                f"{none_found}So the effects are those of the short run. If a regressor is such a "
+                "lag, write it with L."
+            )
 
     def _fitted_grid(self) -> FloatArray:
         """Return the fitted values on the grid, NaN outside the sample."""
@@ -295,23 +189,11 @@ class PanelResults(Saveable, LikelihoodModelResults):
         frame = exog if data is None else data
         return self.fittedvalues if frame is None else self.model.predict(self.params, frame)
 
-    @property
-    def summary(self) -> Summary:
-        """The tables of the fit; call it, or print it as it is."""
-        return Summary(self.model.title, self._tables)
+    def facts(self) -> dict[str, Any]:
+        """Return what a table says about the fit below its coefficients, by label."""
+        return super().facts() | {"Entities": self.n_entities}
 
-    def _tables(self, alpha: float) -> list[Table]:
-        return [
-            facts_table(self._facts()),
-            coefficient_table(self.tidy(alpha), alpha, self.use_t),
-            hypotheses_table(self._tests()),
-            *self._details(),
-            prose_table("Sample", self.sample.lines()),
-            prose_table("Warnings", self.warnings),
-        ]
-
-    def _facts(self) -> dict[str, object]:
-        """Return the head of the summary."""
+    def _header(self) -> dict[str, object]:
         return {
             "Formula": self.model.formula,
             "Observations": f"{self.nobs:,}",
@@ -321,16 +203,10 @@ class PanelResults(Saveable, LikelihoodModelResults):
             "Covariance": self.cov_description,
         }
 
+    def _body(self, alpha: float) -> list[Table]:
+        coefficients = coefficient_table(self.tidy(alpha), alpha, self.use_t)
+        return [coefficients, hypotheses_table(self._tests())]
+
     def _tests(self) -> list[HypothesisTest]:
         """Return the tests that the summary shows."""
         return [self.wald]
-
-    def _details(self) -> list[Table]:
-        """Return the summary's tables that belong to one family of estimators."""
-        return []
-
-    def __repr__(self) -> str:
-        return self.summary.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary.as_html()

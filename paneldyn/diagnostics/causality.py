@@ -9,6 +9,7 @@ import numpy as np
 
 from paneldyn._linalg import inverse_root
 from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.core.influence import Influence
 from paneldyn.errors import IdentificationError
 from paneldyn.heterogeneous.engine.least_squares import EntityFits, fit_entities, partial_out
 from paneldyn.panel.grid import shift
@@ -111,7 +112,7 @@ def jackknife_wald(panel: CausalPanel, robust: bool) -> JackknifeWald:
     dof = n_entities * (n_dates - 1 - lags) - q
     covariance = bread * np.sum(errors**2) / dof
     if robust:
-        influence = bread @ np.einsum("tin,tn->in", net[:, :q], errors)
-        covariance = influence @ influence.T * n_entities * n_dates / dof
+        influence = Influence.of(bread @ np.einsum("tin,tn->in", net[:, :q], errors))
+        covariance = influence.covariance * n_entities * n_dates / dof
     stat = float(np.sum((inverse_root(covariance) @ params) ** 2))
     return JackknifeWald(stat, params, covariance, pooled)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,12 +21,11 @@ from paneldyn.diagnostics.granger_results import (
 )
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing, warn
 from paneldyn.formula import Design, Specification, build_design, caller_namespace, parse
+from paneldyn.formula.lags import terms_made_from
 from paneldyn.heterogeneous.engine.least_squares import EntityFits
 from paneldyn.panel import Frequency, Panel, Sample, as_frame
-from paneldyn.panel.grid import shift
-from paneldyn.resampling import bootstrap_reps, repeat
-from paneldyn.var.engine.shocks import count_spells
-from paneldyn.var.model import is_constant, terms_made_from
+from paneldyn.panel.grid import count_spells, is_constant, shift
+from paneldyn.resampling import bootstrap_options, repeat
 
 Test = TypeVar("Test", bound=PanelGrangerTest)
 
@@ -114,7 +113,7 @@ def juodis_karavias_sarafidis(
     entity: Hashable | None = None,
     time: Hashable | None = None,
     lags: int = 1,
-    cov_type: str = "unadjusted",
+    cov_type: Literal["unadjusted", "robust"] = "unadjusted",
     reps: int | None = None,
     seed: Seed = None,
     n_jobs: int | None = None,
@@ -278,13 +277,13 @@ class _Problem:
         n_jobs: int | None,
     ) -> Test:
         """Replace the p-value with the bootstrap's, if `reps` or `seed` asks for one."""
-        if reps is None and seed is None:
-            if n_jobs is not None:
-                raise ValueError("n_jobs= applies only to the bootstrap, which reps= asks for.")
+        is_chosen = reps is not None or seed is not None
+        refusal = "n_jobs= applies only to the bootstrap, which reps= asks for."
+        options = bootstrap_options(is_chosen, refusal, reps, seed, n_jobs)
+        if not is_chosen:
             return test
-        reps = bootstrap_reps(reps)
         task = partial(_draw, statistic, self.panel, self.panel.restricted())
-        draws = repeat(task, reps=reps, seed=seed, n_jobs=n_jobs or 1, label="bootstrap")
+        draws = repeat(task, **options, label="bootstrap")
         draws.require_most()
         if draws.failures:
             warn(draws.describe_failures())

@@ -1,4 +1,4 @@
-"""The outcomes of Granger tests."""
+"""The outcomes of the Granger tests for heterogeneous panels."""
 
 from __future__ import annotations
 
@@ -9,22 +9,6 @@ import pandas as pd
 
 from paneldyn.inference import HypothesisTest
 from paneldyn.panel import Sample
-
-
-@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class GrangerTest(HypothesisTest):
-    """A Granger test in one equation of a VAR on series, with the size of the effect.
-
-    Attributes
-    ----------
-    r2_gain : float
-        The equation's R-squared less that without the lags of the cause.
-    partial_r2 : float
-        The share of the residual sum of squares without those lags that they explain.
-    """
-
-    r2_gain: float
-    partial_r2: float
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

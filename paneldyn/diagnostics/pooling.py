@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import FloatArray
+from paneldyn.core.results import Results
 from paneldyn.errors import FormulaError, PanelDataError, warn
+from paneldyn.factor.results import FactorResults
 from paneldyn.formula.operators import quote
 from paneldyn.heterogeneous.engine.dependence import OFF_CENTRE, DependenceTest, cd_test
 from paneldyn.heterogeneous.engine.slopes import SlopeTest, slope_test
 from paneldyn.heterogeneous.mean_group import MeanGroup
 from paneldyn.panel import Frequency, Panel, as_frame
 from paneldyn.panel.frame import as_numbers, names_in, panel_keys
-from paneldyn.storage.saveable import Saveable
 
 
 def pesaran_cd(
@@ -67,14 +68,14 @@ def pesaran_cd(
         return cd_test(grid, grid)
     if freq is not None:
         raise ValueError("freq= applies only to an expression, whose lags follow the calendar.")
-    if isinstance(values, Saveable):
+    if isinstance(values, Results):
         _refuse_data(data=data, entity=entity, time=time)
         return _cd_of_results(values)
     residuals = getattr(values, "resids", getattr(values, "resid", None))
     is_fit = residuals is not None and not isinstance(values, pd.Series | pd.DataFrame)
     grid = _series_grid(residuals if is_fit else values, data, entity, time)
     has_time_effects = is_fit and getattr(values.model, "time_effects", False)
-    return cd_test(grid, grid, OFF_CENTRE * has_time_effects)
+    return cd_test(grid, grid, OFF_CENTRE if has_time_effects else "")
 
 
 def pesaran_yamagata(
@@ -122,7 +123,7 @@ def pesaran_yamagata(
     keys: dict[str, Any] = {"entity": entity, "time": time, "freq": freq}
     if isinstance(model, str):
         model = MeanGroup.from_formula(model, data, **keys, cce=cce, cce_lags=cce_lags)
-    elif isinstance(model, Saveable):
+    elif isinstance(model, Results):
         _refuse_data(data=data, **keys, cce=cce or None, cce_lags=cce_lags or None)
         model = model.model
         if isinstance(model, MeanGroup):
@@ -155,16 +156,16 @@ def _refuse_data(**options: Any) -> None:
         raise ValueError(f"Results carry their own data and options: remove {', '.join(given)}.")
 
 
-def _cd_of_results(results: Any) -> DependenceTest | pd.DataFrame:
+def _cd_of_results(results: Results) -> DependenceTest | pd.DataFrame:
     model = results.model
     design = model.design_with_data()
     if design.n_entities < 2:
         raise PanelDataError("The CD test compares entities, and these results have only one.")
-    note = OFF_CENTRE * (design.spec.time_effects or getattr(model, "cce", False))
-    if hasattr(results, "n_factors"):
+    has_averages = isinstance(model, MeanGroup) and model.cce
+    note = OFF_CENTRE if design.spec.time_effects or has_averages else ""
+    if isinstance(results, FactorResults):
         note = "These residuals still hold the common factors and the time effects."
-    # Where there is one, `idiosyncratic` is also free of the entities' trends.
-    residuals = pd.DataFrame(getattr(results, "idiosyncratic", results.resid))
+    residuals = pd.DataFrame(results._errors)
     panel, calendar = design.panel, design.panel.calendar
     dates = calendar.positions[calendar.labels.get_indexer(residuals.index.get_level_values(1))]
     entities = panel.entities.get_indexer(residuals.index.get_level_values(0))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 from statsmodels.iolib import summary as statsmodels_summary
@@ -39,26 +40,69 @@ class Summary(statsmodels_summary.Summary):
         """Return the summary with intervals of coverage 1 - `alpha`."""
         if alpha == self._alpha and title is None:
             return self
-        return Summary(title or self.title, self._tables_at, alpha)
+        summary = Summary(title or self.title, self._tables_at, alpha)
+        summary.extra_txt = self.extra_txt
+        return summary
+
+    def add_extra_txt(self, etext: str | Sequence[str]) -> None:
+        """Set the lines of text that follow the tables."""
+        self.extra_txt = etext if isinstance(etext, str) else "\n".join(etext)
+
+    def add_table_2cols(
+        self,
+        res: Any,
+        title: str | None = None,
+        gleft: Sequence[tuple[str, Any]] | None = None,
+        gright: Sequence[tuple[str, Any]] | None = None,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+    ) -> None:
+        """Add a table of facts: pairs of a label and a list of values, or else ``res.facts()``."""
+        known = res.facts() | ({} if yname is None else {"Dependent variable": yname})
+        facts = {}
+        for label, values in [*(gleft or ()), *(gright or ())]:
+            name = label.rstrip(":")
+            facts[name] = known.get(name, "") if values is None else ", ".join(map(str, values))
+        self.tables.append(facts_table(facts or known, title or ""))
+
+    def add_table_params(
+        self,
+        res: Any,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        alpha: float = 0.05,
+        use_t: bool = True,
+    ) -> None:
+        """Add the coefficients of `res`, under the title `yname` and the labels `xname`.
+
+        The statistics are t or z as in the fit, whatever `use_t` says.
+        """
+        tidy = res.tidy(alpha) if xname is None else res.tidy(alpha).set_axis(xname)
+        self.tables.append(coefficient_table(tidy, alpha, res.use_t, yname or ""))
+
+    @property
+    def _shown(self) -> list[Table]:
+        notes = [prose_table("", self.extra_txt.splitlines())] if self.extra_txt else []
+        return [*self.tables, *notes]
 
     def as_text(self) -> str:
         """Return fixed-width text."""
-        parts = [self.title.center(WIDTH).rstrip(), *(table.as_text() for table in self.tables), ""]
+        parts = [self.title.center(WIDTH).rstrip(), *(table.as_text() for table in self._shown), ""]
         return f"\n{'=' * WIDTH}\n".join(parts).rstrip()
 
     def as_html(self) -> str:
         """Return HTML."""
-        tables = (table.as_html() for table in self.tables)
+        tables = (table.as_html() for table in self._shown)
         return "\n".join([f"<h4>{html.escape(self.title)}</h4>", *tables])
 
     def as_latex(self) -> str:
         """Return LaTeX, which needs no package."""
-        parts = [rf"\textbf{{{escape_latex(self.title)}}}", *(t.as_latex() for t in self.tables)]
+        parts = [rf"\textbf{{{escape_latex(self.title)}}}", *(t.as_latex() for t in self._shown)]
         return "\\begin{center}\\small\n" + "\n\n\\medskip\n".join(parts) + "\n\\end{center}"
 
     def as_csv(self) -> str:
         """Return comma-separated values."""
-        first, *rest = self.tables
+        first, *rest = self._shown
         return "\n".join(table.as_csv() for table in [replace(first, title=self.title), *rest])
 
     def __repr__(self) -> str:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from paneldyn.errors import listing
 from paneldyn.factor.engine.estimator import Estimator, Steps
+from paneldyn.factor.results import search_column
 from paneldyn.factor.sample import FactorSample
 
 # A factor that fits only noise gains 1 to 2.5 for each of its parameters.
@@ -29,7 +30,7 @@ def estimate_warnings(
         )
     elif not estimator.has_converged:
         yield "The step that gives Hansen's test did not converge, so J may be too large."
-    if len(rivals := minima[minima.iloc[:, -1]]):
+    if len(rivals := minima[search_column(minima, "rival")]):
         values = zip(sample.names, rivals.iloc[0], strict=False)
         yield (
             "A rival minimum fits about as well, at "

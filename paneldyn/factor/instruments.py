@@ -8,10 +8,12 @@ from typing import Literal, TypeAlias
 
 from paneldyn.errors import FormulaError
 from paneldyn.formula import Design, InstrumentTerm
+from paneldyn.storage.record import saved
 
 Depth: TypeAlias = int | Literal["all"] | None
 
 
+@saved
 @dataclass(frozen=True)
 class DatedInstrument:
     """A column that is uncorrelated with the error `first` or more dates later.

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
 from paneldyn._options import one_of
-from paneldyn._typing import FloatArray, Seed
+from paneldyn._typing import FloatArray, Namespace, Seed
 from paneldyn.core.covariance import (
+    CovType,
     choose_covariance,
 )
+from paneldyn.core.entry import estimator
 from paneldyn.factor.engine.estimator import Estimator
 from paneldyn.factor.engine.gmm import NonlinearGMM
 from paneldyn.factor.engine.moments import Moments
 from paneldyn.factor.engine.selection import SEQUENTIAL
 from paneldyn.factor.engine.structures import Restricted, Structure, Unrestricted
-from paneldyn.factor.model import FactorModel, FactorSettings, require_memory
+from paneldyn.factor.instruments import Depth
+from paneldyn.factor.model import FactorModel, FactorSettings, require_room_for
 from paneldyn.factor.results import FactorResults
 from paneldyn.factor.sample import FactorSample
+from paneldyn.panel import Frequency
 
 
 class FactorIV(FactorModel):
@@ -31,7 +35,7 @@ class FactorIV(FactorModel):
     structure: ClassVar[type[Structure]]
 
     def _estimator(self, moments: Moments, n_factors: int, start: FloatArray | None) -> Estimator:
-        require_memory(moments, n_factors)
+        require_room_for(moments, n_factors)
         fixed = self.design.spec.entity_effects
         # With no effects there is nothing to restrict, and the unrestricted form is linear.
         structure = self.structure if n_factors or fixed else Unrestricted
@@ -41,7 +45,7 @@ class FactorIV(FactorModel):
         self,
         steps: Literal[1, 2] = 1,
         *,
-        cov_type: str = "robust",
+        cov_type: CovType = "robust",
         clusters: Any = None,
         weight: Literal["2sls", "identity"] = "2sls",
         start: Any = None,
@@ -81,17 +85,116 @@ class FactorIV(FactorModel):
 
 
 class FIVU(FactorIV):
-    """The unrestricted factor IV estimator, for short panels with common shocks.
-
-    It estimates the factors, and each instrument's covariances with the loadings, beside the
-    coefficients. With a lag of the dependent variable `FIVR` is safer, and this is its check.
+    """The model of `fivu`, which can also be made from pandas objects.
 
     Parameters
     ----------
-    endog, exog, instruments, **options
-        See `PanelModel` and `FactorModel`, or use ``fivu(formula, data, entity=, time=)``. With
-        no bar every regressor is predetermined. ``factors="auto"`` takes the first number that
-        the J test does not reject at level min(0.1, 10 / N), each with its own default depth.
+    endog, exog, instruments
+        See `PanelModel`.
+    **options
+        Those of `fivu`, and of `PanelModel`.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> data = pdyn.montecarlo.StaticFactors(N=500).draw(seed=1)
+    >>> pdyn.FIVU(data["y"], data[["x1", "x2"]], factors=2).fit().n_factors
+    2
+    """
+
+    title = "Factor IV, unrestricted (FIVU)"
+    structure = Unrestricted
+
+
+class FIVR(FactorIV):
+    """The model of `fivr`, which can also be made from pandas objects.
+
+    Parameters
+    ----------
+    endog, exog, instruments
+        See `PanelModel`.
+    **options
+        Those of `fivr`, and of `PanelModel`.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> data = pdyn.montecarlo.DynamicFactors(N=400).draw(seed=1)
+    >>> regressors = data[["x"]].assign(lag=data["y"].groupby("entity").shift())
+    >>> pdyn.FIVR(data["y"], regressors).fit().params.round(1).to_dict()
+    {'x': 0.5, 'lag': 0.5}
+    """
+
+    title = "Factor IV, restricted (FIVR)"
+    structure = Restricted
+
+    def _own_warnings(self, sample: FactorSample, fitted: Estimator) -> Iterator[str]:
+        binds = np.isin(sample.data.links[:, 0], fitted.moments.cell).any()
+        if not binds and fitted.n_factors + fitted.fixed:
+            name = self.endog_names
+            yield (
+                f"FIVR restricts nothing here and equals FIVU, because no lag of {name} is an "
+                f"instrument. If the errors are serially uncorrelated, add endog({name})."
+            )
+
+
+@estimator(FIVU)
+def fivu(
+    formula: str,
+    data: Any,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    factors: int | str = 1,
+    max_factors: int | None = None,
+    depth: Depth = None,
+    demean: bool = True,
+    balanced: bool = False,
+    auto_instruments: bool = True,
+    freq: Frequency = None,
+    eval_env: Namespace = 0,
+) -> FIVU:
+    """Create the unrestricted factor IV estimator, for short panels with common shocks.
+
+    It estimates the factors, and each instrument's covariances with the loadings, beside the
+    coefficients. With a lag of the dependent variable `fivr` is safer, and this is its check.
+
+    Parameters
+    ----------
+    formula : str
+        ``dependent ~ regressors | roles``, such as ``"y ~ L.y + x | exog(x)"``. With no bar every
+        regressor is predetermined. ``EntityEffects`` adds a fixed effect beside the factors.
+    data : DataFrame
+        One row for each entity and date, in any order: pandas or polars.
+    entity, time : str, optional
+        Columns or index levels; by default the two levels of the index.
+    factors : int or str
+        The number of factors, not counting a fixed effect; one of Ahn, Lee and Schmidt's criteria
+        "aic", "bic1", "bic2", "j1" and "j2"; or "auto", which takes the first number that the J
+        test does not reject at level min(0.1, 10 / N), each with its own default depth.
+    max_factors : int, optional
+        The most factors that a rule may choose; by default 3. A criterion then stops sooner where
+        the instruments for more factors would outnumber half of the entities.
+    depth : int or "all", optional
+        How many of its latest valid dates each ``pred()`` and ``endog()`` gives an equation. By
+        default 2n + 2 for the dependent variable and 2n + 1 for the others, where n counts the
+        factors and the fixed effect.
+    demean : bool
+        Allow for time effects, by subtracting each date's mean from every variable. Otherwise
+        they, or a constant, use up a factor.
+    balanced : bool
+        Leave out the entities that are not observed at every date.
+    auto_instruments : bool
+        With a bar that does not mention the dependent variable, take its lags as predetermined.
+    freq : number or str, optional
+        The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
+    eval_env : int or mapping
+        Where to find the names that are not columns; by default in the caller.
+
+    Returns
+    -------
+    FIVU
+        Its `fit` gives `FactorResults`.
 
     References
     ----------
@@ -106,22 +209,80 @@ class FIVU(FactorIV):
     >>> res.n_factors, res.params.round(1).to_dict()
     (1, {'L.y': 0.5, 'x': 0.5})
     """
+    return FIVU.from_formula(
+        formula,
+        data,
+        entity=entity,
+        time=time,
+        factors=factors,
+        max_factors=max_factors,
+        depth=depth,
+        demean=demean,
+        balanced=balanced,
+        auto_instruments=auto_instruments,
+        freq=freq,
+        eval_env=eval_env,
+    )
 
-    title = "Factor IV, unrestricted (FIVU)"
-    structure = Unrestricted
 
-
-class FIVR(FactorIV):
-    """The restricted factor IV estimator, for short dynamic panels with common shocks.
+@estimator(FIVR)
+def fivr(
+    formula: str,
+    data: Any,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    factors: int | str = 1,
+    max_factors: int | None = None,
+    depth: Depth = None,
+    demean: bool = True,
+    balanced: bool = False,
+    auto_instruments: bool = True,
+    freq: Frequency = None,
+    eval_env: Namespace = 0,
+) -> FIVR:
+    """Create the restricted factor IV estimator, for short dynamic panels with common shocks.
 
     If the loadings are uncorrelated with the errors, the model itself ties the factors to the
     variables' covariances with the loadings. Imposing that makes the estimates more precise than
-    those of `FIVU`, and much less prone to spurious minima.
+    those of `fivu`, and much less prone to spurious minima.
 
     Parameters
     ----------
-    endog, exog, instruments, **options
-        As in `FIVU`, or use ``fivr(formula, data, entity=, time=)``.
+    formula : str
+        ``dependent ~ regressors | roles``, such as ``"y ~ L.y + x | exog(x)"``. With no bar every
+        regressor is predetermined. ``EntityEffects`` adds a fixed effect beside the factors.
+    data : DataFrame
+        One row for each entity and date, in any order: pandas or polars.
+    entity, time : str, optional
+        Columns or index levels; by default the two levels of the index.
+    factors : int or str
+        The number of factors, not counting a fixed effect; one of Ahn, Lee and Schmidt's criteria
+        "aic", "bic1", "bic2", "j1" and "j2"; or "auto", which takes the first number that the J
+        test does not reject at level min(0.1, 10 / N), each with its own default depth.
+    max_factors : int, optional
+        The most factors that a rule may choose; by default 3. A criterion then stops sooner where
+        the instruments for more factors would outnumber half of the entities.
+    depth : int or "all", optional
+        How many of its latest valid dates each ``pred()`` and ``endog()`` gives an equation. By
+        default 2n + 2 for the dependent variable and 2n + 1 for the others, where n counts the
+        factors and the fixed effect.
+    demean : bool
+        Allow for time effects, by subtracting each date's mean from every variable. Otherwise
+        they, or a constant, use up a factor.
+    balanced : bool
+        Leave out the entities that are not observed at every date.
+    auto_instruments : bool
+        With a bar that does not mention the dependent variable, take its lags as predetermined.
+    freq : number or str, optional
+        The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
+    eval_env : int or mapping
+        Where to find the names that are not columns; by default in the caller.
+
+    Returns
+    -------
+    FIVR
+        Its `fit` gives `FactorResults`.
 
     References
     ----------
@@ -136,19 +297,17 @@ class FIVR(FactorIV):
     >>> res.n_instruments, res.hansen.df
     (56, 34)
     """
-
-    title = "Factor IV, restricted (FIVR)"
-    structure = Restricted
-
-    def _own_warnings(self, sample: FactorSample, estimator: Estimator) -> Iterator[str]:
-        binds = np.isin(sample.data.links[:, 0], estimator.moments.cell).any()
-        if not binds and estimator.n_factors + estimator.fixed:
-            name = self.endog_names
-            yield (
-                f"FIVR restricts nothing here and equals FIVU, because no lag of {name} is an "
-                f"instrument. If the errors are serially uncorrelated, add endog({name})."
-            )
-
-
-fivu = FIVU.from_formula
-fivr = FIVR.from_formula
+    return FIVR.from_formula(
+        formula,
+        data,
+        entity=entity,
+        time=time,
+        factors=factors,
+        max_factors=max_factors,
+        depth=depth,
+        demean=demean,
+        balanced=balanced,
+        auto_instruments=auto_instruments,
+        freq=freq,
+        eval_env=eval_env,
+    )

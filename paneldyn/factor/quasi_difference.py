@@ -2,56 +2,46 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Literal, Unpack
 
 from paneldyn._options import one_of
-from paneldyn._typing import FloatArray, Seed
+from paneldyn._typing import FloatArray, Namespace, Seed
 from paneldyn.core.covariance import (
+    CovType,
     choose_covariance,
 )
+from paneldyn.core.entry import estimator
 from paneldyn.errors import FormulaError, listing
 from paneldyn.factor.engine.concentrated import ConcentratedGMM
 from paneldyn.factor.engine.estimator import Estimator, Steps
 from paneldyn.factor.engine.gmm import NonlinearGMM
 from paneldyn.factor.engine.moments import Moments
 from paneldyn.factor.engine.structures import QuasiDifferences
-from paneldyn.factor.instruments import with_predetermined_lags
-from paneldyn.factor.model import FactorModel, FactorOptions, FactorSettings, require_memory
+from paneldyn.factor.instruments import Depth, with_predetermined_lags
+from paneldyn.factor.model import FactorModel, FactorOptions, FactorSettings, require_room_for
 from paneldyn.factor.results import FactorResults
 from paneldyn.factor.sample import FactorSample
 from paneldyn.formula import InstrumentTerm
+from paneldyn.panel import Frequency
 
 
 class QuasiDifferenceGMM(FactorModel):
-    """GMM on combinations of each entity's residuals from which the factors cancel.
-
-    It needs a balanced panel. With no bar every regressor is strictly exogenous, except those
-    made from the dependent variable, which are predetermined.
+    """The model of `quasi_difference_gmm`, which can also be made from pandas objects.
 
     Parameters
     ----------
-    endog, exog, instruments, **options
-        See `PanelModel` and `FactorModel`, or use
-        ``quasi_difference_gmm(formula, data, entity=, time=)``. ``factors="auto"`` is "bic2".
-    method : {"concentrated", "general"}, optional
-        The concentrated form solves for the factors as eigenvectors, allows any serial
-        correlation, and is the default if all instruments are strictly exogenous. The general
-        form also takes ``pred()`` and ``endog()``, and its J test allows heteroskedasticity, but
-        it needs factors that are far from zero at the last dates.
-
-    References
-    ----------
-    Ahn, S. C., Y. H. Lee and P. Schmidt (2013). Panel data models with multiple time-varying
-    individual effects. Journal of Econometrics 174, 1-14.
+    endog, exog, instruments
+        See `PanelModel`.
+    **options
+        Those of `quasi_difference_gmm`, and of `PanelModel`.
 
     Examples
     --------
     >>> import paneldyn as pdyn
     >>> data = pdyn.montecarlo.StaticFactors(N=500).draw(seed=1)
-    >>> res = pdyn.quasi_difference_gmm("y ~ x1 + x2", data, factors="auto").fit()
-    >>> res.n_factors, res.params.round(1).to_dict()
-    (2, {'x1': 1.0, 'x2': 1.0})
+    >>> pdyn.QuasiDifferenceGMM(data["y"], data[["x1", "x2"]], factors="auto").fit().n_factors
+    2
     """
 
     title = "Quasi-differencing GMM"
@@ -97,14 +87,14 @@ class QuasiDifferenceGMM(FactorModel):
         fixed = self.design.spec.entity_effects
         if self.method == "concentrated":
             return ConcentratedGMM(moments, n_factors, fixed, start)
-        require_memory(moments, n_factors)
+        require_room_for(moments, n_factors)
         return NonlinearGMM(QuasiDifferences, moments, n_factors, fixed, start)
 
     def fit(
         self,
         steps: Steps | None = None,
         *,
-        cov_type: str = "robust",
+        cov_type: CovType = "robust",
         clusters: Any = None,
         start: Any = None,
         reps: int | None = None,
@@ -146,4 +136,94 @@ class QuasiDifferenceGMM(FactorModel):
         return {"Method": self.method, **super().describe()}
 
 
-quasi_difference_gmm = QuasiDifferenceGMM.from_formula
+@estimator(QuasiDifferenceGMM)
+def quasi_difference_gmm(
+    formula: str,
+    data: Any,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    method: Literal["concentrated", "general"] | None = None,
+    factors: int | str = 1,
+    max_factors: int | None = None,
+    depth: Depth = None,
+    demean: bool = True,
+    balanced: bool = False,
+    auto_instruments: bool = True,
+    freq: Frequency = None,
+    eval_env: Namespace = 0,
+) -> QuasiDifferenceGMM:
+    """Create GMM on combinations of each entity's residuals from which the factors cancel.
+
+    It needs a balanced panel. With no bar every regressor is strictly exogenous, except those
+    made from the dependent variable, which are predetermined.
+
+    Parameters
+    ----------
+    formula : str
+        ``dependent ~ regressors | roles``, such as ``"y ~ x1 + x2"``. ``EntityEffects`` adds a
+        fixed effect beside the factors.
+    data : DataFrame
+        One row for each entity and date, in any order: pandas or polars.
+    entity, time : str, optional
+        Columns or index levels; by default the two levels of the index.
+    method : {"concentrated", "general"}, optional
+        The concentrated form solves for the factors as eigenvectors, allows any serial
+        correlation, and is the default if all instruments are strictly exogenous. The general
+        form also takes ``pred()`` and ``endog()``, and its J test allows heteroskedasticity, but
+        it needs factors that are far from zero at the last dates.
+    factors : int or str
+        The number of factors, not counting a fixed effect; one of Ahn, Lee and Schmidt's criteria
+        "aic", "bic1", "bic2", "j1" and "j2"; or "auto", which is "bic2".
+    max_factors : int, optional
+        The most factors that a rule may choose; by default 4. A criterion then stops sooner where
+        the instruments for more factors would outnumber half of the entities.
+    depth : int or "all", optional
+        How many of its latest valid dates each ``pred()`` and ``endog()`` gives an equation. By
+        default 2n + 2 for the dependent variable and 2n + 1 for the others, where n counts the
+        factors and the fixed effect.
+    demean : bool
+        Allow for time effects, by subtracting each date's mean from every variable. Otherwise
+        they, or a constant, use up a factor.
+    balanced : bool
+        Leave out the entities that are not observed at every date.
+    auto_instruments : bool
+        With a bar that does not mention the dependent variable, take its lags as predetermined.
+    freq : number or str, optional
+        The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
+    eval_env : int or mapping
+        Where to find the names that are not columns; by default in the caller.
+
+    Returns
+    -------
+    QuasiDifferenceGMM
+        Its `fit` gives `FactorResults`.
+
+    References
+    ----------
+    Ahn, S. C., Y. H. Lee and P. Schmidt (2013). Panel data models with multiple time-varying
+    individual effects. Journal of Econometrics 174, 1-14.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> data = pdyn.montecarlo.StaticFactors(N=500).draw(seed=1)
+    >>> res = pdyn.quasi_difference_gmm("y ~ x1 + x2", data, factors="auto").fit()
+    >>> res.n_factors, res.params.round(1).to_dict()
+    (2, {'x1': 1.0, 'x2': 1.0})
+    """
+    return QuasiDifferenceGMM.from_formula(
+        formula,
+        data,
+        entity=entity,
+        time=time,
+        method=method,
+        factors=factors,
+        max_factors=max_factors,
+        depth=depth,
+        demean=demean,
+        balanced=balanced,
+        auto_instruments=auto_instruments,
+        freq=freq,
+        eval_env=eval_env,
+    )

@@ -3,19 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._typing import FloatArray
-from paneldyn.core.panel_results import Covariance, PanelResults
+from paneldyn.core.covariance import Covariance
+from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import frame_table
 from paneldyn.display.table import Table
+from paneldyn.errors import plural
 from paneldyn.inference import HypothesisTest
 from paneldyn.panel import Sample
 
+if TYPE_CHECKING:
+    from paneldyn.factor.model import FactorModel, FactorSettings
+
 _SHOWN_MINIMA = 5
+
+
+def search_column(minima: pd.DataFrame, name: str) -> pd.Series:
+    """Return a column about the search; a regressor of the same name would come before it."""
+    return minima.loc[:, ~minima.columns.duplicated(keep="last")][name]
 
 
 class FactorStatistics(NamedTuple):
@@ -74,15 +84,17 @@ class FactorResults(PanelResults):
     ([False, True], (9, 1))
     """
 
+    model: FactorModel
+
     def __init__(
         self,
-        model: Any,
+        model: FactorModel,
         params: pd.Series,
         covariance: Covariance,
         sample: Sample,
         warnings: Sequence[str],
         statistics: FactorStatistics,
-        settings: Any,
+        settings: FactorSettings,
     ) -> None:
         super().__init__(model, params, covariance, sample, warnings)
         self.settings, self._rule = settings, statistics.rule
@@ -98,15 +110,27 @@ class FactorResults(PanelResults):
             return fitted
         return np.where(self.model.rows_used(self.settings, self.n_factors), fitted, np.nan)
 
-    def _facts(self) -> dict[str, object]:
-        weight = ", with the identity weight in the first" * (self.settings.weight == "identity")
-        starts, count = self.minima.iloc[:, -3].sum(), len(self.minima)
-        return super()._facts() | {
+    def facts(self) -> dict[str, Any]:
+        """Return what a table says about the fit below its coefficients, by label."""
+        return super().facts() | {
+            "Steps": str(self.settings.steps),
+            "Instruments": self.n_instruments,
+            "Factors": self.n_factors,
+            "Hansen p-value": self.hansen.pvalue,
+        }
+
+    def _header(self) -> dict[str, object]:
+        steps = str(self.settings.steps)
+        if self.settings.weight == "identity":
+            steps += ", with the identity weight in the first"
+        starts, count = search_column(self.minima, "starts").sum(), len(self.minima)
+        minima = f"{count} minima" if count > 1 else "1 minimum"
+        outcome = "converged" if self.converged else "not converged"
+        return super()._header() | {
             "Factors": f"{self.n_factors} ({self._rule})",
-            "Steps": f"{self.settings.steps}{weight}",
+            "Steps": steps,
             "Instruments": f"{self.n_instruments:,} moments",
-            "Search": f"{count} {'minima' if count > 1 else 'minimum'} from {starts} "
-            f"start{'s' * int(starts > 1)}, {'converged' if self.converged else 'not converged'}",
+            "Search": f"{minima} from {plural(starts, 'start')}, {outcome}",
         }
 
     def _tests(self) -> list[HypothesisTest]:
@@ -121,7 +145,7 @@ class FactorResults(PanelResults):
         if len(self.minima) > 1:
             tables.append(frame_table(self.minima.head(_SHOWN_MINIMA), "Minima of the first step"))
         if self.n_factors:
-            mean = "mean zero and " * self.model.design.spec.entity_effects
+            mean = "mean zero and " if self.model.design.spec.entity_effects else ""
             dates = self.factors.index.map(str).rename(self.factors.index.name)
             table = self.factors.set_axis(dates).reset_index(allow_duplicates=True)
             tables.append(frame_table(table, f"Factors (orthogonal, with {mean}mean square one)"))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from paneldyn._linalg import VANISHED, independent_columns
 from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.core.dynamics import read_dynamics
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
 from paneldyn.factor.engine.cells import FEWEST_ENTITIES, Cells, find_cells
 from paneldyn.factor.engine.moments import Moments
@@ -30,6 +31,9 @@ class FactorSample:
         The places on the grid of the equations and of the entities in `data`.
     names : list of str
         The regressors that are kept; `dropped` has the cause for the others.
+    shift : Series
+        What the coefficients in `data`, whose dependent variable is in levels, exceed those of the
+        formula by: 1 for L.y in ``D.y ~ L.y``.
     """
 
     def __init__(
@@ -55,12 +59,24 @@ class FactorSample:
         everyone = len(self.entities) == design.panel.shape[1]
         entities = slice(None) if everyone else self.entities
         columns = design.stack(self._columns, entities)
+        self.shift = self._put_in_levels(columns)
         self._cells = find_cells(columns)
         clusters = None if clusters is None else clusters[entities]
         self.data = self._observe(columns, demean, clusters)
         if self._drop_regressors():
             self.data = self._observe(columns, demean, clusters)
         self._refuse_own_error()
+
+    def _put_in_levels(self, columns: FloatArray) -> pd.Series:
+        """Turn D.y on the left into y, which the moments must recognise in its own lags."""
+        design = self.design
+        shift = read_dynamics(design).towards_levels()
+        is_instrument = any(item.column in design.dependents for item in self.instruments)
+        if shift is None or is_instrument:
+            return pd.Series(0.0, self.names)
+        for j in np.flatnonzero(shift):
+            columns[:, 0] += shift[j] * columns[:, j + 1]
+        return pd.Series(shift, self.names)
 
     def _choose_rows(self, balanced: bool) -> None:
         used = self.design.complete

@@ -1,26 +1,108 @@
-"""Linear restrictions on named parameters, such as 'L.y + L2.y = 1'."""
+"""Linear restrictions on named parameters, such as 'L.y + L2.y = 1', and labelled vectors."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 
 from paneldyn._typing import FloatArray
-from paneldyn.errors import FormulaError, listing
+from paneldyn.errors import FormulaError, listing, warn
+from paneldyn.formula.names import find_name, respell
 
 
 def linear_restrictions(names: Sequence[str], restrictions: Any) -> tuple[FloatArray, FloatArray]:
     """Return R and q of the hypothesis Rb = q, from text, a matrix, or a pair (R, q)."""
-    if hasattr(restrictions, "to_numpy"):
-        restrictions = restrictions.to_numpy()
+    names = list(names)
+    parser, given = patsy.DesignInfo(names), _without_labels(names, restrictions)
     try:
-        parsed = patsy.DesignInfo(list(names)).linear_constraint(restrictions)
+        parsed = None
+        with suppress(patsy.PatsyError, ValueError):
+            parsed = parser.linear_constraint(given)
+        parsed = parsed or parser.linear_constraint(_respelt(names, given))
     except (patsy.PatsyError, ValueError) as error:
         raise FormulaError(
             f"Cannot read the restriction {restrictions!r}: {getattr(error, 'message', error)}. "
             f"The parameters are {listing(names, 12)}."
         ) from None
     return np.asarray(parsed.coefs), np.ravel(parsed.constants)
+
+
+def has_labels(labels: pd.Index) -> bool:
+    """Say whether an index names its entries; one of whole numbers only counts them."""
+    return labels.dtype.kind not in "iu"
+
+
+def places_of(labels: pd.Index, names: Sequence[str]) -> list[int] | None:
+    """Find each label among the parameters `names`; None if they must be read by position."""
+    if not has_labels(labels):
+        return None
+    found = [find_name(label, names) for label in labels]
+    unknown = [label for label, name in zip(labels, found, strict=True) if name is None]
+    if len(unknown) == len(labels) == len(names):
+        warn(
+            f"The labels {listing(labels)} name no parameter, so their values are taken in the "
+            f"order of {listing(names, 12)}."
+        )
+        return None
+    if unknown or len(set(found)) < len(found):
+        fault = f"{listing(map(repr, unknown))} is no parameter" if unknown else "One is repeated"
+        raise FormulaError(f"Cannot match the labels. {fault}: they are {listing(names, 12)}.")
+    place = {name: j for j, name in enumerate(names)}
+    return [place[str(name)] for name in found]
+
+
+def in_order(weights: Any, names: Sequence[str]) -> Any:
+    """Put labelled weights in the order of `names`, with zeros for those that are left out.
+
+    The labels are a Series' index or a frame's columns. Anything else is returned as it is.
+    """
+    if not isinstance(weights, pd.Series | pd.DataFrame):
+        return weights
+    places = places_of(weights.axes[-1], names)
+    if places is None:
+        return weights.to_numpy()
+    ordered = np.zeros((*weights.shape[:-1], len(names)))
+    ordered[..., places] = weights.to_numpy(dtype=float)
+    return ordered
+
+
+def covariance_in_order(covariance: Any, names: Sequence[str]) -> Any:
+    """Put the rows and the columns of a labelled covariance in the order of `names`."""
+    if not isinstance(covariance, pd.DataFrame):
+        return covariance
+    if covariance.shape != (len(names), len(names)):
+        raise FormulaError(f"cov_p= must have a row and a column for each of {listing(names, 12)}.")
+    rows_ordered = in_order(covariance.T, names).T
+    return in_order(pd.DataFrame(rows_ordered, columns=covariance.columns), names)
+
+
+def _without_labels(names: list[str], restrictions: Any) -> Any:
+    if isinstance(restrictions, tuple) and len(restrictions) == 2:
+        matrix, values = restrictions
+        is_labelled = isinstance(matrix, pd.DataFrame) and isinstance(values, pd.Series)
+        if is_labelled and values.index.is_unique and set(values.index) == set(matrix.index):
+            values = values.loc[matrix.index]
+        return _without_labels(names, matrix), values
+    if isinstance(restrictions, list):
+        return [in_order(row, names) for row in restrictions]
+    is_vector = isinstance(restrictions, pd.Series | pd.Index)
+    if is_vector and all(isinstance(text, str) for text in restrictions):
+        return list(restrictions)
+    if isinstance(restrictions, pd.Series | pd.DataFrame):
+        return in_order(restrictions, names)
+    return restrictions.to_numpy() if hasattr(restrictions, "to_numpy") else restrictions
+
+
+def _respelt(names: list[str], restrictions: Any) -> Any:
+    if isinstance(restrictions, str):
+        return respell(restrictions, names)
+    if isinstance(restrictions, Mapping):
+        return {find_name(key, names) or key: value for key, value in restrictions.items()}
+    if isinstance(restrictions, list | tuple) and all(isinstance(r, str) for r in restrictions):
+        return [respell(text, names) for text in restrictions]
+    return restrictions

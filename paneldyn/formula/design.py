@@ -3,59 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from importlib import import_module
-from types import ModuleType
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.errors import PanelDataError, listing
-from paneldyn.formula.operators import involves, undated
-from paneldyn.formula.spec import INTERCEPT, InstrumentTerm, Kind, Specification, Term
+from paneldyn.formula.lags import holds, read_lags
+from paneldyn.formula.memory import Memory
+from paneldyn.formula.spec import INTERCEPT, TREND, InstrumentTerm, Kind, Specification, Term
 from paneldyn.panel import Panel, Sample
 from paneldyn.panel.grid import of_entities, shift
-
-
-@dataclass(frozen=True)
-class Memory:
-    """What evaluating the formula on new data needs to give the same columns.
-
-    Attributes
-    ----------
-    borrowed : dict
-        The caller's objects that the formula names.
-    learned : dict
-        The levels of categoricals and the state of transforms such as ``center``.
-    """
-
-    borrowed: dict[str, Any] = field(default_factory=dict)
-    learned: dict[Any, Any] = field(default_factory=dict)
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Results must open where the caller's functions do not exist, so only modules (by name)
-        # and plain values travel.
-        modules = {k: v.__name__ for k, v in self.borrowed.items() if isinstance(v, ModuleType)}
-        values = {k: v for k, v in self.borrowed.items() if _is_plain(v)}
-        return {"modules": modules, "values": values, "learned": self.learned}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        borrowed = dict(state["values"])
-        for name, module in state["modules"].items():
-            try:
-                borrowed[name] = import_module(module)
-            except ImportError:
-                continue  # predict() names what is missing, should it be needed
-        vars(self).update(borrowed=borrowed, learned=state["learned"])
-
-
-def _is_plain(value: Any) -> bool:
-    if isinstance(value, list | tuple | set):
-        return all(map(_is_plain, value))
-    if isinstance(value, dict):
-        return _is_plain([*value, *value.values()])
-    return isinstance(value, str | int | float | np.number)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,13 +103,17 @@ class Design:
             total += weight * self.grids[name]
         return total
 
-    def lags_of_dependent(self) -> dict[str, int]:
-        """Return the regressors that are plain lags of the dependent variable, with their lags."""
-        return {
-            self.columns[term][0]: lag
-            for term, lag in self._dynamic_terms().items()
-            if term.variables[0].diff == self.spec.dependents[0].variables[0].diff
-        }
+    def lags_of_dependent(self) -> list[Term]:
+        """List the regressors that are made of earlier values of the dependent variable alone."""
+        scope = self.memory.scope
+        own = read_lags(self.spec.dependents[0].variables[0], scope)
+        single = (term for term in self.spec.regressors if len(term.variables) == 1)
+        readings = ((term, read_lags(term.variables[0], scope)) for term in single)
+        return [
+            term
+            for term, (series, polynomial) in readings
+            if series == own.series and polynomial.first > own.polynomial.first
+        ]
 
     def is_dynamic(self) -> bool:
         """Say whether any regressor is made from the dependent variable."""
@@ -171,22 +134,14 @@ class Design:
             )
         if not automatic or any(self.involves_dependent(item.term) for item in written):
             return written
-        group = f"pred({' + '.join(map(str, self._dynamic_terms()))})"
-        return (*(InstrumentTerm("pred", term, group) for term in self._dynamic_terms()), *written)
+        lags = self.lags_of_dependent()
+        group = f"pred({' + '.join(map(str, lags))})"
+        return (*(InstrumentTerm("pred", term, group) for term in lags), *written)
 
     def involves_dependent(self, term: Term) -> bool:
         """Say whether a term is made from the dependent variable, at any date."""
         dependent = self.spec.dependents[0].variables[0]
-        return any(involves(variable, dependent) for variable in term.variables)
-
-    def _dynamic_terms(self) -> dict[Term, int]:
-        code, date = undated(self.spec.dependents[0].variables[0])
-        terms = {}
-        for term in self.spec.regressors:
-            own_code, lag = undated(term.variables[0])
-            if len(term.variables) == 1 and own_code == code and (lag or 0) > (date or 0):
-                terms[term] = (lag or 0) - (date or 0)
-        return terms
+        return any(holds(variable, dependent, self.memory.scope) for variable in term.variables)
 
     def with_lags(self, lags: Iterable[tuple[str, int]]) -> Design:
         """Add columns for (column, lag) pairs, under the names that `lagged_name` gives."""
@@ -208,7 +163,7 @@ class Design:
 
     def take(self, entities: IntArray) -> Design:
         """Return the design of the entities at these positions, which may repeat."""
-        common = {INTERCEPT, *self.time_effects}
+        common = {INTERCEPT, TREND, *self.time_effects}
         grids = {k: v if k in common else v.take(entities, 1) for k, v in self.grids.items()}
         masks = {k: getattr(self, k).take(entities, 1) for k in ("observed", "complete", "filled")}
         return replace(self, panel=self.panel.take(entities), grids=grids, **masks)

@@ -15,10 +15,13 @@ import patsy
 
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.errors import FormulaError, PanelDataError, listing
-from paneldyn.formula.design import Design, Memory
+from paneldyn.formula.design import Design
 from paneldyn.formula.expression import Categories, Evaluation, Rows, is_missing, operate
+from paneldyn.formula.memory import Memory
+from paneldyn.formula.relative import relative_expressions
 from paneldyn.formula.spec import INTERCEPT, Specification, Term, Variable
 from paneldyn.panel import Panel
+from paneldyn.panel.frame import as_numbers
 from paneldyn.panel.grid import shift
 
 
@@ -45,7 +48,7 @@ def build_design(
     *,
     learned: Mapping[Any, Any] | None = None,
     full_dummies: bool = False,
-    keep_empty_rows: bool = False,
+    is_new: bool = False,
 ) -> Design:
     """Evaluate every term of `spec` on the grid of `panel`.
 
@@ -55,13 +58,14 @@ def build_design(
         The levels and transforms of an earlier design, to give new data the same columns.
     full_dummies : bool
         Code the first categorical with all its levels, as a model with no constant at all needs.
-    keep_empty_rows : bool
-        Give lags to rows that have no values of their own, as a forecast needs.
+    is_new : bool
+        Whether these are new data for the fit that gave `learned`. Nothing is then learned, and
+        rows that have no values of their own still get their lags, as a forecast needs.
     """
-    evaluation = Evaluation(spec.formula, frame, panel, namespace, dict(learned or {}))
+    evaluation = Evaluation(spec.formula, frame, panel, namespace, dict(learned or {}), is_new)
     equation = (*spec.dependents, *spec.regressors)
     instruments = [item.term for item in spec.instruments or () if item.term not in equation]
-    builder = _Builder(evaluation, spec, keep_empty_rows)
+    builder = _Builder(evaluation, spec)
     observed, complete = builder.masks(equation)
     for term in spec.dependents:
         builder.add_dependent(term)
@@ -74,6 +78,7 @@ def build_design(
     grids[INTERCEPT] = np.ones((len(panel.calendar), 1))
     dummies = time_effect_grids(panel, np.any(complete, axis=1)) if spec.time_effects else {}
     grids |= dummies
+    relative = relative_expressions(evaluation, spec, builder.rows) if learned is None else ()
     return Design(
         spec,
         panel,
@@ -84,7 +89,7 @@ def build_design(
         complete,
         builder.filled,
         {name: _magnitude(name, grid, panel) for name, grid in grids.items()},
-        Memory(evaluation.borrowed, evaluation.learned),
+        Memory(evaluation.borrowed, evaluation.learned, relative=relative),
         tuple(
             f"{code} is undefined, and taken as missing, at {panel.describe(where)}."
             for code, rows in evaluation.undefined.items()
@@ -117,7 +122,7 @@ def find_levels(
     spec: Specification, frame: pd.DataFrame, panel: Panel, namespace: Mapping[str, Any]
 ) -> dict[Variable, Levels | None]:
     """Return the levels of each variable that has any values, or None if they are numbers."""
-    builder = _Builder(Evaluation(spec.formula, frame, panel, namespace, {}), spec, False)
+    builder = _Builder(Evaluation(spec.formula, frame, panel, namespace, {}), spec)
     dependents = {term.variables[0].code for term in spec.dependents}
     found: dict[Variable, Levels | None] = {}
     sample = None
@@ -159,10 +164,23 @@ def _magnitude(name: str, grid: FloatArray, panel: Panel) -> float:
     return float(largest)
 
 
+def _as_in_fit(rows: Rows, variable: Variable) -> FloatArray:
+    """Return the numbers of a variable that was numeric in the fit, whatever its type is now."""
+    if not isinstance(rows, Categories):
+        return rows
+    numbers = as_numbers(pd.Series(rows.values).astype(object))
+    if numbers is None:
+        raise PanelDataError(
+            f"{variable} held numbers in the fit, and now holds "
+            f"{listing(map(repr, rows.values.categories), 3)}. Convert it with pd.to_numeric."
+        )
+    return numbers
+
+
 class _Builder:
     """Turns terms into grids: plain numbers directly, and all else through patsy's coding."""
 
-    def __init__(self, evaluation: Evaluation, spec: Specification, keep_empty: bool) -> None:
+    def __init__(self, evaluation: Evaluation, spec: Specification) -> None:
         self.panel, self.learned = evaluation.panel, evaluation.learned
         codes = dict.fromkeys(variable.code for variable in spec.variables)
         self.rows = {code: evaluation.rows(code) for code in codes}
@@ -173,13 +191,15 @@ class _Builder:
                 if not np.isnan(rows).all():
                     raise PanelDataError(f"{variable} was categorical in the fit, and is now not.")
                 self.rows[variable.code] = Categories(pd.Categorical(rows.astype(object)))
+            elif evaluation.is_new and variable not in self.learned:
+                self.rows[variable.code] = _as_in_fit(rows, variable)
         self.grids: dict[str, FloatArray] = {}
         self.columns: dict[Term, tuple[str, ...]] = {}
         self._numeric: dict[Variable, FloatArray] = {}
         self.filled = self.panel.present
         keys = (self.panel.entities.name, self.panel.calendar.name)
         measured = [values for name, values in evaluation.columns.items() if name not in keys]
-        if measured and not keep_empty and all(values.hasnans for values in measured):
+        if measured and not evaluation.is_new and all(values.hasnans for values in measured):
             has_value = np.any([values.notna().to_numpy() for values in measured], axis=0)
             self.filled = self.panel.to_grid(has_value, False)
 

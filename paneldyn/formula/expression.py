@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import ast
 import builtins
+import copy
 import unicodedata
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
+from numbers import Number
 from types import CodeType
 from typing import Any
 
@@ -16,8 +18,9 @@ import pandas as pd
 import patsy.builtins
 
 from paneldyn._typing import BoolArray, FloatArray
-from paneldyn.errors import FormulaError, PanelDataError
+from paneldyn.errors import FormulaError, PanelDataError, warn
 from paneldyn.formula._patsy import CategoricalBox
+from paneldyn.formula.memory import is_plain
 from paneldyn.formula.operators import column_name, outer_operation, syntax_tree
 from paneldyn.formula.parser import pointing_at
 from paneldyn.panel import Panel, column
@@ -50,7 +53,10 @@ class Evaluation:
     borrowed : dict
         The caller's objects that were used.
     learned : dict
-        What stateful transforms such as ``center`` learned; given, it is reused on new data.
+        What stateful transforms such as ``center`` learned, and the values of statistics such as
+        ``x.median()``; given, they are reused.
+    is_new : bool
+        Whether the frame holds new data, from which nothing may be learned.
     """
 
     def __init__(
@@ -60,16 +66,19 @@ class Evaluation:
         panel: Panel,
         namespace: Mapping[str, Any],
         learned: dict[Any, Any],
+        is_new: bool = False,
     ) -> None:
         self.formula, self.frame, self.panel = formula, frame, panel
-        self.namespace, self.learned = namespace, learned
+        self.namespace, self.learned, self.is_new = namespace, learned, is_new
         self.columns: dict[Hashable, pd.Series] = {}
         self.borrowed: dict[str, Any] = {}
         self.undefined: dict[str, BoolArray] = {}
         # Python normalises the accents in identifiers.
         self._names = {unicodedata.normalize("NFKC", str(name)): name for name in names_in(frame)}
         self._names |= {name: name for name in names_in(frame) if isinstance(name, str)}
-        self._code, self._calls = "", 0
+        if is_new:  # a name that meant the caller's constant in the fit still does
+            self._names = {k: v for k, v in self._names.items() if not is_plain(namespace.get(k))}
+        self._code, self._calls, self._reads = "", 0, 0
         self._missing = np.zeros(0, dtype=bool)
 
     def rows(self, code: str) -> Rows:
@@ -83,7 +92,9 @@ class Evaluation:
             return self._as_rows(values, code)
         self._code, self._calls = code, 0
         self._missing = np.zeros(len(self.frame), dtype=bool)
-        helpers = {"_value": self._value, "_function": self._function, "_operate": self._operate}
+        helpers = {
+            name: getattr(self, name) for name in ("_value", "_function", "_operate", "_call")
+        }
         try:
             with np.errstate(all="ignore"):
                 result = self._as_rows(eval(_compile(code).program, helpers), code)
@@ -123,6 +134,7 @@ class Evaluation:
         """Look up a name that is not being called: columns come first."""
         if name in self._names:
             values = self._column(name)
+            self._reads += 1
             self._missing |= values.isna().to_numpy()
             original = column(self.frame, self._names[name])
             keeps_labels = categorical and pd.api.types.is_bool_dtype(original.dtype)
@@ -145,7 +157,8 @@ class Evaluation:
     def _function(self, name: str) -> Any:
         """Look up a name outside the data. C, I and Q cannot be shadowed."""
         if name in self.namespace and name not in ("C", "I", "Q"):
-            found = self.borrowed[name] = self.namespace[name]
+            found = self.namespace[name]
+            self.borrowed[name] = copy.deepcopy(found) if is_plain(found) else found
         elif name in BUILT_IN or hasattr(builtins, name):
             found = BUILT_IN.get(name) or getattr(builtins, name)
         else:
@@ -175,6 +188,18 @@ class Evaluation:
             return pd.Series(rows.values)
         return pd.Series(rows) if rows.ndim == 1 else rows
 
+    def _call(self, call: Callable[[], Any], text: str) -> Any:
+        """Make a call. If it is a statistic of the data, such as ``x.median()``, learn that."""
+        key, reads = (self._code, text), self._reads
+        if key in self.learned:
+            return self.learned[key]
+        value = call()
+        if self._reads > reads and isinstance(value, Number | np.bool_):
+            if self.is_new:
+                warn(f"These results do not hold the fit's {text}, so it is that of the new data.")
+            self.learned[key] = value
+        return value
+
     def _stateful(self, transform: type, *args: Any, **kwargs: Any) -> FloatArray:
         """Run center(), bs() and their like on the known rows: one NaN would spoil them all."""
         self._calls += 1
@@ -184,6 +209,11 @@ class Evaluation:
             known &= ~is_missing(np.asarray(argument, dtype=float))
         inputs = [np.asarray(a)[known] if r else a for a, r in zip(args, by_row, strict=True)]
         worker, key = transform(), (self._code, self._calls)
+        if key not in self.learned and self.is_new:
+            raise FormulaError(
+                f"In the fit, {self._code} used a function of your own, which these saved results "
+                "do not hold. Fit the model again to predict."
+            )
         if key not in self.learned:
             worker.memorize_chunk(*inputs, **kwargs)
             worker.memorize_finish()
@@ -282,9 +312,15 @@ class _Lookups(ast.NodeTransformer):
             return call
         if (name := column_name(node)) is not None:
             return syntax_tree(f"_value({name!r}, {isinstance(node, ast.Call)}, {categorical})")
-        match node:
-            case ast.Call(ast.Name(id=function), args, keywords):
-                args = [self.visit(argument, function == "C") for argument in args]
-                keywords = [self.visit(keyword) for keyword in keywords]
-                return ast.Call(syntax_tree(f"_function({function!r})"), args, keywords)
-        return self.generic_visit(node)
+        if not isinstance(node, ast.Call):
+            return self.generic_visit(node)
+        call = syntax_tree(f"_call(lambda: 0, {ast.unparse(node)!r})")
+        call.args[0].body = self._visit_call(node)
+        return call
+
+    def _visit_call(self, node: ast.Call) -> ast.AST:
+        if not isinstance(node.func, ast.Name):
+            return self.generic_visit(node)
+        args = [self.visit(argument, node.func.id == "C") for argument in node.args]
+        keywords = [self.visit(keyword) for keyword in node.keywords]
+        return ast.Call(syntax_tree(f"_function({node.func.id!r})"), args, keywords)

@@ -186,52 +186,17 @@ class _Respell(ast.NodeTransformer):
         return self.generic_visit(node)  # type: ignore[return-value]
 
 
-class _PushLagsInward(ast.NodeTransformer):
-    """Strip an expression of its operators, and record the lag that reaches each name."""
-
-    def __init__(self, keep_differences: bool) -> None:
-        self.keep_differences = keep_differences
-        self.lag = 0
-        self.lags: set[int] = set()
+class _StripOperators(ast.NodeTransformer):
+    """Take the lags, leads and differences out of an expression."""
 
     def visit(self, node: ast.AST) -> ast.AST:
         operation = outer_operation(node) if isinstance(node, ast.expr) else None
-        if operation is not None:
-            self.lag += operation.lags[0]
-            stripped = self.visit(operation.operand)
-            self.lag -= operation.lags[0]
-            if self.keep_differences and operation.diff:
-                return syntax_tree(str(Variable(ast.unparse(stripped), 0, operation.diff)))
-            return stripped
-        if column_name(node) is not None:
-            self.lags.add(self.lag)
-            return node
-        if isinstance(node, ast.Call):
-            if isinstance(node.func, ast.Attribute) and not node.args:
-                self.visit(node.func.value)
-            node.args = [self.visit(argument) for argument in node.args]  # type: ignore[misc]
-            return node
-        return self.generic_visit(node)
-
-
-@lru_cache(maxsize=1024)
-def undated(variable: Variable) -> tuple[str, int | None]:
-    """Return a variable's code without lags, and its lag if its parts share one.
-
-    ``L.np.log(y)`` and ``np.log(L.y)`` both give ``("np.log(y)", 1)``. A difference inside the
-    code stays, since ``np.abs(D.y)`` is another variable than ``np.abs(y)``.
-    """
-    stripper = _PushLagsInward(keep_differences=True)
-    code = ast.unparse(stripper.visit(syntax_tree(variable.code)))
-    return code, variable.lag + stripper.lags.pop() if len(stripper.lags) == 1 else None
+        return self.generic_visit(node) if operation is None else self.visit(operation.operand)
 
 
 @lru_cache(maxsize=1024)
 def involves(variable: Variable, other: Variable) -> bool:
-    """Say whether `other`, at any date, is `variable` or a part of it."""
-    whole, part = (
-        _PushLagsInward(keep_differences=False).visit(syntax_tree(item.code))
-        for item in (variable, other)
-    )
+    """Say whether the text of `other`, at any date, is `variable` or a part of it."""
+    whole, part = (_StripOperators().visit(syntax_tree(item.code)) for item in (variable, other))
     nodes = (node for node in ast.walk(whole) if isinstance(node, ast.expr))
     return ast.unparse(part) in map(ast.unparse, nodes)

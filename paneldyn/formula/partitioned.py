@@ -144,10 +144,13 @@ class PartitionedDesign(Design):
 
     def take(self, entities: IntArray) -> Design:
         """Return the columns without the data, which is all that can be taken."""
-        return Design(*self.__reduce__()[1]).take(entities)
+        return self.without_partitions().take(entities)
+
+    def without_partitions(self) -> Design:
+        """Return the columns alone: saved results must open without Dask, and without the files."""
+        return Design(*self.__reduce__()[1])
 
     def __reduce__(self) -> tuple:
-        # Saved results must open without Dask, and without the files.
         return Design, tuple(getattr(self, member.name) for member in fields(Design))
 
 

@@ -43,6 +43,11 @@ def rowwise_inputs(
     return reader.read, reader.borrowed
 
 
+def is_rowwise(code: str, columns: Collection[Hashable], namespace: Mapping[str, Any]) -> bool:
+    """Say whether an expression is known to work row by row."""
+    return not any(_Reader(columns, namespace).culprits(syntax_tree(code)))
+
+
 class _Reader:
     def __init__(self, columns: Collection[Hashable], namespace: Mapping[str, Any]) -> None:
         self.columns = {_normal(name): name for name in columns}

@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 Kind: TypeAlias = Literal["gmm", "iv", "exog", "pred", "endog"]
 ROLES = ("exog", "pred", "endog")
 INTERCEPT = "Intercept"
+TREND = "EntityTrends"
 
 
 @dataclass(frozen=True)

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 
 from paneldyn._threads import in_threads
 from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.core.influence import Clusters, Sums, add_up
 from paneldyn.formula import Design
 from paneldyn.formula.partitioned import PartitionedDesign
 from paneldyn.panel.grid import of_entities
-
-Sums = TypeVar("Sums", bound=tuple)
 
 # Blocks are sized to stay in the processor's cache, and kept between passes if all are small.
 _BLOCK_VALUES = 2**20
@@ -32,13 +31,13 @@ class Block:
     ----------
     filled : ndarray
         Where the entities have data at all.
-    cluster_starts : ndarray or None
-        The first entity of each cluster. A cluster never spans two blocks.
+    clusters : Clusters
+        The entities' clusters. A cluster never spans two blocks.
     """
 
     grids: Mapping[str, FloatArray]
     filled: BoolArray
-    cluster_starts: IntArray | None = None
+    clusters: Clusters = field(default_factory=Clusters)
 
     def known(self, names: Iterable[str]) -> BoolArray:
         """Say where all of some columns are known."""
@@ -46,19 +45,6 @@ class Block:
         for name in names:
             missing |= np.isnan(self.grids[name])
         return ~missing
-
-    def pool(self, values: np.ndarray) -> np.ndarray:
-        """Add up the last axis within clusters."""
-        if self.cluster_starts is None:
-            return values
-        return np.add.reduceat(values, self.cluster_starts, axis=-1)
-
-    def spread(self, values: FloatArray) -> FloatArray:
-        """Give each entity the value of its cluster."""
-        if self.cluster_starts is None:
-            return values
-        sizes = np.diff(self.cluster_starts, append=self.filled.shape[1])
-        return np.repeat(values, sizes, axis=-1)
 
 
 class Blocks(Protocol):
@@ -69,16 +55,6 @@ class Blocks(Protocol):
 
     def prepared(self, prepare: Callable[[Block], Any], values_per_entity: int) -> Blocks:
         """Return the same entities, with `prepare` applied to each block before any function."""
-
-
-def add_up(parts: Iterable[Sums]) -> Sums:
-    """Add tuples item by item, in order. Boolean arrays add as `or`."""
-    iterator = iter(parts)
-    first = next(iterator)
-    total = list(first)
-    for part in iterator:
-        total = [a + b for a, b in zip(total, part, strict=True)]
-    return getattr(first, "_make", tuple)(total)  # type: ignore[return-value]
 
 
 class EntityBlocks:
@@ -128,12 +104,13 @@ class EntityBlocks:
 
     def _block(self, start: int, stop: int) -> Any:
         entities: slice | IntArray = slice(start, stop)
-        starts = None
+        clusters = Clusters()
         if self._clusters is not None:
             entities = self._order[start:stop]
-            starts = self._starts[slice(*np.searchsorted(self._starts, [start, stop]))] - start
+            starts = self._starts[slice(*np.searchsorted(self._starts, [start, stop]))]
+            clusters = Clusters(np.diff(starts, append=stop))
         grids = {name: of_entities(grid, entities) for name, grid in self._design.grids.items()}
-        block = Block(grids, of_entities(self._design.filled, entities), starts)
+        block = Block(grids, of_entities(self._design.filled, entities), clusters)
         return self._prepare(block) if self._prepare else block
 
 

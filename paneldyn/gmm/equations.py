@@ -29,7 +29,7 @@ class Equations:
     """
 
     def __init__(self, scheme: Scheme, block: Block) -> None:
-        self.scheme, self.block = scheme, block
+        self.scheme, self.block, self.clusters = scheme, block, block.clusters
         self.n_dates, self.n_entities = block.filled.shape
         self._samples: dict[frozenset[str], tuple[FloatArray, BoolArray]] = {}
         n_rows = scheme.n_equations * self.n_dates

@@ -14,11 +14,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
 from paneldyn._typing import FloatArray
+from paneldyn.core.influence import Influence, Scores
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.gmm.identification import require_identified, select_regressors
 from paneldyn.gmm.layout import Instrumented
@@ -41,8 +42,8 @@ class Step:
     ----------
     bread : ndarray
         The inverse of X'ZAZ'X.
-    influence : ndarray
-        The matrix that turns Z'y into `params`.
+    projection : ndarray
+        P = (X'ZAZ'X)^-1 X'ZA, of parameters by moments, which turns Z'y into `params`.
     weighted : ndarray
         AZ'e.
     rank : int
@@ -51,10 +52,18 @@ class Step:
 
     params: FloatArray
     bread: FloatArray
-    influence: FloatArray
+    projection: FloatArray
     weighted: FloatArray
     criterion: float
     rank: int
+
+
+class Iteration(NamedTuple):
+    """The last step of iterated GMM, the scores that gave its weight, and the count of steps."""
+
+    step: Step
+    scores: Scores
+    n_steps: int
 
 
 class Estimation:
@@ -79,7 +88,7 @@ class Estimation:
         # One equation at a time, or rounding would leak between equations in different units.
         zw = moments.sums.zw
         self.first = self._least_squares(moments.root, zw[:, self.columns], zw[:, :m])
-        self._robust: dict[Steps, FloatArray] = {}
+        self._influences: dict[Steps, Influence] = {}
 
     def solve(self, root: Any) -> Step:
         """Minimise the criterion with the weight R'R, by least squares on the whitened moments."""
@@ -101,7 +110,7 @@ class Estimation:
         return Step(
             params=params.T.ravel(),
             bread=_each_equation(half @ half.T, count),
-            influence=_each_equation(half @ (root.T @ left).T, count),
+            projection=_each_equation(half @ (root.T @ left).T, count),
             weighted=(root.T @ misfit).T.ravel(),
             criterion=float(np.sum(misfit**2)),
             rank=len(x) * count,
@@ -113,32 +122,41 @@ class Estimation:
         weights[:, self.columns] = -step.params.reshape(self.n_dependents, -1)
         return weights
 
-    def score_covariance(self, step: Step) -> FloatArray:
-        """Return S, the sum over clusters of the outer products of their moments."""
-        require_memory(len(self.zy) ** 2, len(self.zy))
-        return self.moments.blocks.total(partial(_outer, self.residual_weights(step), None))[0]
+    def scores(self, step: Step) -> Scores:
+        """Return the entities' Z'e at an estimate."""
+        weights = self.residual_weights(step)
+        return Scores(self.moments.blocks, partial(_by_entity, weights), partial(_by_date, weights))
 
     @cached_property
-    def first_scores(self) -> FloatArray:
-        """S at the one-step estimate."""
-        return self.score_covariance(self.first)
+    def first_scores(self) -> Scores:
+        """The scores at the one-step estimate."""
+        return self.scores(self.first)
+
+    def moment_covariance(self, scores: Scores) -> FloatArray:
+        """Return S, the sum over clusters of the outer products of their scores."""
+        require_memory(len(self.zy) ** 2, len(self.zy))
+        return scores.covariance
+
+    def _efficient_step(self, scores: Scores) -> Step:
+        """Minimise the criterion with the inverse of S as the weight."""
+        return self.solve(self.moments.inverse_root(self.moment_covariance(scores)))
 
     @cached_property
     def second(self) -> Step:
         """The two-step estimate."""
-        return self.solve(self.moments.inverse_root(self.first_scores))
+        return self._efficient_step(self.first_scores)
 
     @cached_property
-    def iterated(self) -> tuple[Step, FloatArray, int]:
-        """The estimate that reproduces its own weight, that weight's S, and the count of steps."""
+    def iterated(self) -> Iteration:
+        """The estimate that reproduces its own weight."""
         step = self.second
         for count in range(3, _MAX_ITERATIONS + 1):
-            previous, scores = step, self.score_covariance(step)
-            step = self.solve(self.moments.inverse_root(scores))
+            previous, scores = step, self.scores(step)
+            step = self._efficient_step(scores)
             change = np.abs(step.params - previous.params)
             floor = 1e-12 * np.abs(step.params)
             if (change <= _CONVERGED * np.sqrt(np.diag(step.bread)) + floor).all():
-                return step, scores, count
+                return Iteration(step, scores, count)
         raise IdentificationError(
             f"Iterated GMM did not converge in {_MAX_ITERATIONS:,} steps, which suggests weak or "
             f"invalid instruments. Use steps=2. {CURES}"
@@ -146,7 +164,7 @@ class Estimation:
 
     def step(self, steps: Steps) -> Step:
         """Return the estimate after so many steps."""
-        return self.first if steps == 1 else self.second if steps == 2 else self.iterated[0]
+        return self.first if steps == 1 else self.second if steps == 2 else self.iterated.step
 
     @property
     def variance_equation(self) -> int:
@@ -167,69 +185,80 @@ class Estimation:
         per_row = 2 if self.scheme.transform == "fd" and self.scheme.h > 1 else 1
         return squares / (per_row * self.variance_rows)
 
-    def covariance(self, steps: Steps, robust: bool) -> FloatArray:
-        """Return the covariance of the estimate, with no small-sample factor."""
-        if robust:
-            if self.moments.sums.clusters < 2:
-                raise IdentificationError(
-                    "Robust standard errors need at least two entities or clusters, and the "
-                    "sample has one. Use cov_type='unadjusted'."
-                )
-            if steps not in self._robust:
-                covariance = self._sandwich if steps == 1 else self._corrected(steps)
-                self._robust[steps] = (covariance + covariance.T) / 2
-            return self._robust[steps]
+    def classical_covariance(self, steps: Steps) -> FloatArray:
+        """Return the covariance that takes the step's weight to be efficient, and known."""
         if steps != 1:
             return self.step(steps).bread
         k = len(self.names)
         return np.kron(self.error_variance, self.first.bread[:k, :k])
 
-    @cached_property
-    def _sandwich(self) -> FloatArray:
-        influence = self.first.influence
-        if "first_scores" in vars(self):
-            return influence @ self.first_scores @ influence.T
-        weights = self.residual_weights(self.first)
-        return self.moments.blocks.total(partial(_outer, weights, influence))[0]
+    def influence(self, steps: Steps) -> Influence:
+        """Return the entities' influence; after the first step, with Windmeijer's correction."""
+        if steps not in self._influences:
+            one_step = Influence(self.first_scores, self.first.projection)
+            self._influences[steps] = one_step if steps == 1 else self._corrected(steps)
+        return self._influences[steps]
 
-    def _corrected(self, steps: Steps) -> FloatArray:
-        """Allow for the weight's dependence on the previous estimate (Windmeijer)."""
+    def _corrected(self, steps: Steps) -> Influence:
+        """Allow for the weight's dependence on the previous estimate (Windmeijer 2005).
+
+        With D the derivative of the estimate by the previous one, parameters by parameters, an
+        entity's influence is (P2 + D P1) g after two steps. At the fixed point of iterated GMM the
+        correction feeds back on itself, which gives (I - D)^-1 P g.
+        """
         step = self.step(steps)
-        weights = self.residual_weights(self.first if steps == 2 else step)
-        direction = step.weighted.reshape(self.n_dependents, -1)
-        change = self.moments.blocks.total(partial(_weight_change, weights, direction))[0]
-        slope = step.influence @ change[:, :, self.columns].reshape(len(change), -1)
-        if steps == 2:
-            cross = slope @ step.bread
-            return step.bread + cross + cross.T + slope @ self._sandwich @ slope.T
-        # At a fixed point the correction feeds back on itself without end.
-        scale = np.sqrt(np.diag(step.bread))
-        feedback = np.linalg.inv(np.eye(len(slope)) - slope * scale / scale[:, None])
-        feedback *= scale[:, None] / scale
-        return feedback @ step.bread @ feedback.T
+        derivative = self._weight_derivative(step, self.first if steps == 2 else step)
+        if steps == "iterate":
+            scale = np.sqrt(np.diag(step.bread))  # so that the inverse does not depend on units
+            feedback = np.linalg.inv(np.eye(len(scale)) - derivative * scale / scale[:, None])
+            feedback *= scale[:, None] / scale
+            return Influence(self.iterated.scores, feedback @ step.projection, is_dated=False)
+        indirect, offset = derivative @ self.first.projection, None
+        if step.rank < len(self.zy):
+            # Windmeijer's formula, and so xtabond2, puts the bread for P1 S P2'. The two are
+            # equal only if the weight is a true inverse of S.
+            cross = indirect @ self.first_scores.covariance @ step.projection.T
+            gap = derivative @ step.bread - cross
+            offset = gap + gap.T
+        return Influence(self.first_scores, step.projection + indirect, offset, is_dated=False)
+
+    def _weight_derivative(self, step: Step, previous: Step) -> FloatArray:
+        """Return D = -P (dS / db') A Z'e, with S and its derivative at the `previous` estimate."""
+        multipliers = step.weighted.reshape(self.n_dependents, -1)
+        task = partial(_covariance_slopes, self.residual_weights(previous), multipliers)
+        slopes = self.moments.blocks.total(task)[0][:, :, self.columns]
+        return step.projection @ slopes.reshape(len(slopes), -1)
 
 
 def _each_equation(matrix: FloatArray, count: int) -> FloatArray:
     return matrix if count == 1 else np.kron(np.eye(count), matrix)
 
 
-def _outer(
-    weights: FloatArray, projection: FloatArray | None, rows: Instrumented
-) -> tuple[FloatArray]:
-    scores = rows.moments(weights @ rows.values)
-    scores = rows.block.pool(scores if projection is None else projection @ scores)
-    return (scores @ scores.T,)
+def _by_entity(weights: FloatArray, rows: Instrumented) -> FloatArray:
+    return rows.moments(weights @ rows.values)
 
 
-def _weight_change(
-    weights: FloatArray, direction: FloatArray, rows: Instrumented
+def _by_date(weights: FloatArray, rows: Instrumented) -> FloatArray:
+    return rows.moments_by_date(weights @ rows.values)
+
+
+def _covariance_slopes(
+    weights: FloatArray, multipliers: FloatArray, rows: Instrumented
 ) -> tuple[FloatArray]:
-    """Return minus the derivative of S times `direction`: moments by equations by columns."""
-    block, count = rows.block, len(weights)
-    scores = rows.moments(weights @ rows.values)
-    tilt = block.spread(block.pool(np.einsum("rmn,rcn->mcn", rows.combine(direction), rows.values)))
-    along = np.einsum("mc,mcn->n", weights, tilt)
-    change = scores @ tilt.reshape(-1, rows.n_entities).T
-    change = change.reshape(count, rows.layout.size, count, -1)
-    change[range(count), :, range(count)] += rows.cross(rows.values * along)
-    return (change.reshape(len(scores), count, -1),)
+    """Return one block's -(dS / db_j) a for every j, as moments by equations by columns.
+
+    Here a = A Z'e is `multipliers`. A cluster has the scores g = Z'e, and their derivative by the
+    coefficient of column j is -Z'x_j. So its term in the sum is
+
+        g (a'Z'x_j) + Z'x_j (a'g).
+    """
+    clusters, count = rows.clusters, len(weights)
+    scores = _by_entity(weights, rows)  # moments by entities
+    # Each entity gets its cluster's a'Z'x_j, as equations by columns by entities, and its a'g.
+    a_zx = np.einsum("rmn,rcn->mcn", rows.combine(multipliers), rows.values)
+    a_zx = clusters.spread(clusters.pool(a_zx))
+    a_g = np.einsum("mc,mcn->n", weights, a_zx)
+    slopes = scores @ a_zx.reshape(-1, rows.n_entities).T
+    slopes = slopes.reshape(count, rows.layout.size, count, -1)
+    slopes[range(count), :, range(count)] += rows.cross(rows.values * a_g)
+    return (slopes.reshape(len(scores), count, -1),)

@@ -7,6 +7,7 @@ import numpy as np
 from paneldyn._linalg import independent_columns
 from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.gmm.moments import Moments
+from paneldyn.gmm.scheme import LEVEL
 
 _UNREACHED = 1e-7
 
@@ -16,7 +17,9 @@ def select_regressors(moments: Moments) -> tuple[list[int], dict[str, str]]:
     scheme = moments.scheme
     names, first = scheme.columns, len(scheme.dependents)
     _require_rows(moments)
-    gram = moments.sums.ww.sum(axis=0)
+    # An equation without instruments, as level GMM's transformed one, tells no columns apart.
+    instrumented = sorted({equation for item in scheme.instruments for equation in item.equations})
+    gram = moments.sums.ww[LEVEL] if instrumented == [LEVEL] else moments.sums.ww.sum(axis=0)
     vanished = moments.has_vanished(np.diag(gram), names)
     flat = "constant within each entity" if scheme.order == 1 else "a line within each entity"
     if moments.has_vanished(np.diag(moments.sums.ww[0]), names)[:first].any():

@@ -183,6 +183,15 @@ class Instrumented(Equations):
         moments[:, len(self.own) :] = np.einsum("rsn,rmn->msn", self.shared, errors)
         return moments.reshape(-1, self.n_entities)
 
+    def moments_by_date(self, errors: FloatArray) -> FloatArray:
+        """Return each date's Z'e in a column, added up over the entities and the equations."""
+        by_row = np.zeros((errors.shape[1], self.layout.size, len(self.used)))
+        for row, span in self.layout.spans:
+            by_row[:, span, row] = inner(errors[row], self.own[span])
+        by_row[:, len(self.own) :] = np.einsum("rsn,rmn->msr", self.shared, errors)
+        by_equation = by_row.reshape(-1, self.scheme.n_equations, self.n_dates)
+        return by_equation.sum(axis=1)
+
     def combine(self, weights: FloatArray) -> FloatArray:
         """Return Z times each line of `weights`, for every row and entity."""
         combined = np.zeros((len(self.used), len(weights), self.n_entities))

@@ -194,5 +194,5 @@ def _cross_products(h: FloatArray | None, in_blocks: bool, rows: Instrumented) -
         instrumented_rows=int(np.count_nonzero(instrumented)),
         instrumented_entities=int(np.count_nonzero(instrumented.any(axis=0))),
         entities=int(np.count_nonzero(counted)),
-        clusters=int(np.count_nonzero(rows.block.pool(counted))),
+        clusters=int(np.count_nonzero(rows.clusters.pool(counted))),
     )

@@ -74,7 +74,8 @@ def difference_tests(estimation: Estimation, steps: Steps, robust: bool) -> pd.D
     if steps == 1 and not robust:
         scores, full = np.kron(estimation.error_variance, moments.gram), sargan(estimation).stat
     else:
-        scores = estimation.iterated[1] if steps == "iterate" else estimation.first_scores
+        own = estimation.iterated.scores if steps == "iterate" else estimation.first_scores
+        scores = estimation.moment_covariance(own)
         full = estimation.step(2 if steps == 1 else steps).criterion
     table = {}
     for label, removed in _groups(estimation):

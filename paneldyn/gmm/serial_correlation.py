@@ -39,7 +39,7 @@ def ar_tests(
     products, pairs, squares, slopes, scores = moments.blocks.total(task)
     scale = 1.0 if error_variance is None else error_variance
     slopes = slopes[:, estimation.columns]
-    variances = scale * (squares - 2 * np.sum(slopes * (step.influence @ scores).T, axis=1))
+    variances = scale * (squares - 2 * np.sum(slopes * (step.projection @ scores).T, axis=1))
     variances += np.sum(slopes @ covariance * slopes, axis=1)
 
     residuals = "first-differenced" if scheme.order == 1 else "twice-differenced"
@@ -71,15 +71,15 @@ def _sums(
     classical: tuple[FloatArray, FloatArray] | None,
     rows: Instrumented,
 ) -> tuple[FloatArray, ...]:
-    block, transformed = rows.block, rows.rows(TRANSFORMED)
+    clusters, transformed = rows.clusters, rows.rows(TRANSFORMED)
     differenced = rows.differenced()
     residuals = (weights @ differenced)[:, 0]
     lagged = np.stack([shift(residuals, order, 0.0) for order in orders], axis=1)
-    products = block.pool(np.einsum("ton,tn->on", lagged, residuals))
+    products = clusters.pool(np.einsum("ton,tn->on", lagged, residuals))
     slopes = inner(lagged, differenced).sum(axis=0)
     if classical is None:
         squares = np.sum(products**2, axis=1)
-        scores = rows.cross((weights @ rows.values) * block.spread(products))
+        scores = rows.cross((weights @ rows.values) * clusters.spread(products))
     else:
         used = rows.used[transformed, None]
         lagged *= used

@@ -2,29 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._options import flag, one_of, whole_number
-from paneldyn._typing import BoolArray, FloatArray, IntArray, Seed
-from paneldyn.core.covariance import (
-    CovarianceChoice,
-    bootstrap,
-    choose_covariance,
-)
+from paneldyn._typing import BoolArray, FloatArray, IntArray, Namespace, Seed
+from paneldyn.core.covariance import Covariance, CovarianceChoice, choose_covariance
+from paneldyn.core.dynamics import read_dynamics
+from paneldyn.core.entry import estimator
+from paneldyn.core.influence import Influence
 from paneldyn.core.model import DataOptions, PanelModel
-from paneldyn.core.panel_results import Covariance
-from paneldyn.errors import FormulaError, IdentificationError, listing
-from paneldyn.formula import Design, Specification
-from paneldyn.formula.spec import INTERCEPT
-from paneldyn.heterogeneous.autoregression import read_autoregression
-from paneldyn.heterogeneous.engine.estimates import ANALYTIC, EntityEstimates, estimate_entities
-from paneldyn.heterogeneous.engine.regressions import TREND, Regressions, select_regressions
+from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
+from paneldyn.formula import Design, Specification, Term, build_design
+from paneldyn.formula.spec import INTERCEPT, TREND
+from paneldyn.heterogeneous.engine.averages import missing_levels
+from paneldyn.heterogeneous.engine.estimates import (
+    ANALYTIC,
+    EntityEstimates,
+    estimate_entities,
+    is_first_order,
+)
+from paneldyn.heterogeneous.engine.regressions import Regressions, select_regressions
 from paneldyn.heterogeneous.results import MeanGroupResults
+from paneldyn.panel import Frequency
 
 _CORRECTIONS = {
     None: "none",
@@ -37,48 +43,21 @@ _CORRECTIONS = {
 
 
 class MeanGroup(PanelModel):
-    """The mean of least squares estimates from one regression for each entity.
+    """The model of `mean_group`, which can also be made from pandas objects.
 
     Parameters
     ----------
-    endog, exog, **options
-        See `PanelModel`, or use ``mean_group(formula, data, entity=, time=)``.
-    correction : {None, "kp1", "kp2", "dbc1", "dbc2", "jackknife"}
-        "kp1" and "kp2" remove each entity's bias to order 1/T and 1/T^2. "dbc1" and "dbc2" give
-        the same coefficients, and correct the long run directly. All four cover one lag of the
-        dependent variable, strictly exogenous regressors and no gaps. "jackknife" compares the
-        halves of each entity's rows, and covers any model.
-    cce : bool
-        Add the cross-section averages of the dependent variable and of every regressor to each
-        regression, to absorb common shocks.
-    cce_lags : int or "auto"
-        Also add so many lags of the averages, as a dynamic model needs. "auto" takes the whole
-        part of the cube root of the number of dates.
-
-    References
-    ----------
-    Pesaran, M. H. and R. Smith (1995). Estimating long-run relationships from dynamic
-    heterogeneous panels. Journal of Econometrics 68, 79-113.
-
-    Qi, M. (2017). Essays on dynamic panel data analysis, chapter 4. Hiroshima University.
-
-    Pesaran, M. H. (2006). Estimation and inference in large heterogeneous panels with a
-    multifactor error structure. Econometrica 74, 967-1012.
-
-    Chudik, A. and M. H. Pesaran (2015). Common correlated effects estimation of heterogeneous
-    dynamic panel data models with weakly exogenous regressors. Journal of Econometrics 188,
-    393-420.
-
-    Dhaene, G. and K. Jochmans (2015). Split-panel jackknife estimation of fixed-effect models.
-    Review of Economic Studies 82, 991-1030.
+    endog, exog
+        See `PanelModel`.
+    **options
+        Those of `mean_group`, and of `PanelModel`.
 
     Examples
     --------
     >>> import paneldyn as pdyn
-    >>> firms = pdyn.datasets.employment()
-    >>> res = pdyn.mean_group("n ~ w + k", firms, entity="firm", time="year").fit()
-    >>> res.entity_params.shape
-    (140, 3)
+    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    >>> pdyn.MeanGroup(firms["n"], firms[["w", "k"]]).fit().nobs
+    1031
     """
 
     title = "Mean group"
@@ -105,6 +84,24 @@ class MeanGroup(PanelModel):
         if self.correction in ANALYTIC:
             self._require_first_order()
         self.design = _with_trend(self.design, int(self.design.complete_dates.argmax()))
+
+    @classmethod
+    def _evaluate(
+        cls, spec: Specification, frame: pd.DataFrame, keys: tuple, namespace: Mapping[str, Any]
+    ) -> Design:
+        design = super()._evaluate(spec, frame, keys, namespace)
+        if not (levels := missing_levels(design)):
+            return design
+        # The averages' lags are those of the levels, so the levels are evaluated too.
+        terms = tuple(Term((variable,)) for variable in levels)
+        with suppress(FormulaError, PanelDataError):  # the logs of a ratio's parts need not exist
+            more = replace(spec, regressors=terms, time_effects=False)
+            found = build_design(more, frame, design.panel, namespace)
+            grids, magnitudes = found.grids | design.grids, found.magnitudes | design.magnitudes
+            columns = found.columns | design.columns
+            if not set(found.notes) - set(design.notes):
+                design = replace(design, grids=grids, magnitudes=magnitudes, columns=columns)
+        return design
 
     @classmethod
     def _full_dummies(cls, spec: Specification) -> bool:
@@ -140,12 +137,11 @@ class MeanGroup(PanelModel):
                 f"{covered}. The averages that cce=True adds are not strictly exogenous: use "
                 "correction='jackknife'."
             )
-        autoregression = read_autoregression(self.design, self.design.regressors)
         if not self.design.is_dynamic():
             raise FormulaError(
                 f"{covered}. This model has no such lag: write it with L., or remove correction=."
             )
-        if autoregression is None or autoregression.order != 1 or autoregression.loadings.sum() > 1:
+        if not is_first_order(read_dynamics(self.design)):
             raise FormulaError(f"{covered}. For other dynamics use correction='jackknife'.")
 
     def design_for(self, frame: pd.DataFrame) -> Design:
@@ -160,15 +156,15 @@ class MeanGroup(PanelModel):
     def regressions(self) -> Regressions:
         """Return the entities' regressions, before any correction."""
         design = self.design_with_data()
-        fixed = [INTERCEPT] * (not self._full_dummies(design.spec))
-        fixed += [TREND] * design.spec.entity_trends
+        fixed = [] if self._full_dummies(design.spec) else [INTERCEPT]
+        fixed += [TREND] if design.spec.entity_trends else []
         lags = self.cce_lags if self.cce else None
         return select_regressions(design, fixed, lags, halves=self.correction == "jackknife")
 
     def fit(
         self,
         *,
-        cov_type: str = "robust",
+        cov_type: Literal["robust", "clustered", "bootstrap"] = "robust",
         clusters: Any = None,
         small: bool = False,
         reps: int | None = None,
@@ -195,7 +191,8 @@ class MeanGroup(PanelModel):
         )
         regressions = self.regressions()
         estimates = estimate_entities(regressions, self.correction)
-        joint = self._joint_covariance(estimates, regressions.used, choice, small)
+        with np.errstate(invalid="ignore"):  # a root of exactly 1 has an infinite long run
+            joint = self._joint_covariance(estimates, regressions.used, choice, small)
         k = len(regressions.names)
         draws = None if joint.draws is None else joint.draws["params"]
         return MeanGroupResults(
@@ -213,19 +210,21 @@ class MeanGroup(PanelModel):
         """Return the covariance of the mean coefficients, followed by the mean long-run effects."""
         clusters = None if choice.clusters is None else choice.clusters[used]
         count = len(estimates.params) if clusters is None else len(np.unique(clusters))
-        if count < 2:
-            raise IdentificationError(
-                f"All entities are in one cluster of {choice.cluster_name!r}. Use smaller clusters."
-            )
+        values = _entity_values(estimates)
+        covariance = replace(choice, clusters=clusters).covariance(
+            self.take(np.flatnonzero(used)) if choice.cov_type == "bootstrap" else self,
+            values.mean(skipna=False),
+            influence=partial(_influence_on_mean, values.to_numpy().T, clusters),
+            refit=_refit,
+            n_clusters=count,
+        )
         if choice.cov_type == "bootstrap":
-            model, names = self.take(np.flatnonzero(used)), _means(estimates).index
-            return bootstrap(model, _resampled_means, names, replace(choice, clusters=clusters))
-        description = "from the spread of the entities' estimates"
+            return covariance
+        words = "from the spread of the entities' estimates"
         if clusters is not None:
-            description += f", clustered by {choice.cluster_name}, {count:,} clusters"
-        values = np.vstack([estimates.params.to_numpy().T, estimates.long_run.to_numpy().T])
-        matrix = _covariance_of_mean(values, clusters)
-        return Covariance(matrix, choice.cov_type, description, count - 1 if small else None)
+            words += f", clustered by {choice.cluster_name}, {count:,} clusters"
+        matrix, df = covariance.matrix * count / (count - 1), count - 1 if small else None
+        return replace(covariance, matrix=matrix, description=words, df=df)
 
     def _warnings(self, regressions: Regressions, estimates: EntityEstimates) -> Iterator[str]:
         yield from regressions.omissions()
@@ -270,24 +269,99 @@ def _with_trend(design: Design, first_date: int) -> Design:
     return replace(design, grids=design.grids | {TREND: trend}, magnitudes=magnitudes)
 
 
-def _covariance_of_mean(values: FloatArray, clusters: IntArray | None) -> FloatArray:
-    """Return the covariance of the means of the rows of `values`, which run over entities."""
-    with np.errstate(invalid="ignore"):  # a root of exactly 1 has an infinite long run
-        scores = (values - values.mean(axis=1, keepdims=True)) / values.shape[1]
-        if clusters is not None:
-            codes = np.unique(clusters, return_inverse=True)[1]
-            scores = np.array([np.bincount(codes, row) for row in scores])
-        count = scores.shape[1]
-        return scores @ scores.T * count / (count - 1)
+def _entity_values(estimates: EntityEstimates) -> pd.DataFrame:
+    """Put each entity's coefficients and long-run effects in one row."""
+    return pd.concat({"params": estimates.params, "long_run": estimates.long_run}, axis=1)
 
 
-def _means(estimates: EntityEstimates) -> pd.Series:
-    parts = {"params": estimates.params, "long_run": estimates.long_run}
-    return pd.concat(parts, axis=1).mean(skipna=False)
+def _influence_on_mean(values: FloatArray, clusters: IntArray | None) -> Influence:
+    """Return (b_i - mean) / N for the rows of `values`, which run over the N entities."""
+    return Influence.of((values - values.mean(axis=1, keepdims=True)) / values.shape[1], clusters)
 
 
-def _resampled_means(model: MeanGroup) -> pd.Series:
-    return _means(estimate_entities(model.regressions(), model.correction))
+def _refit(model: MeanGroup, _: IntArray | None) -> pd.Series:
+    estimates = estimate_entities(model.regressions(), model.correction)
+    return _entity_values(estimates).mean(skipna=False)
 
 
-mean_group = MeanGroup.from_formula
+@estimator(MeanGroup)
+def mean_group(
+    formula: str,
+    data: Any,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    correction: Literal["kp1", "kp2", "dbc1", "dbc2", "jackknife"] | None = None,
+    cce: bool = False,
+    cce_lags: int | Literal["auto"] = 0,
+    freq: Frequency = None,
+    eval_env: Namespace = 0,
+) -> MeanGroup:
+    """Create the mean of least squares estimates from one regression for each entity.
+
+    Parameters
+    ----------
+    formula : str
+        ``dependent ~ regressors``, such as ``"y ~ L.y + x"``. ``EntityTrends`` gives each entity a
+        trend.
+    data : DataFrame
+        One row for each entity and date, in any order: pandas or polars.
+    entity, time : str, optional
+        Columns or index levels; by default the two levels of the index.
+    correction : {None, "kp1", "kp2", "dbc1", "dbc2", "jackknife"}
+        "kp1" and "kp2" remove each entity's bias to order 1/T and 1/T^2. "dbc1" and "dbc2" give
+        the same coefficients, and correct the long run directly. All four cover one lag of the
+        dependent variable, strictly exogenous regressors and no gaps. "jackknife" compares the
+        halves of each entity's rows, and covers any model.
+    cce : bool
+        Add the cross-section averages of the dependent variable and of every regressor to each
+        regression, to absorb common shocks.
+    cce_lags : int or "auto"
+        Also add so many lags of the averages, as a dynamic model needs. "auto" takes the whole
+        part of the cube root of the number of dates.
+    freq : number or str, optional
+        The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
+    eval_env : int or mapping
+        Where to find the names that are not columns; by default in the caller.
+
+    Returns
+    -------
+    MeanGroup
+        Its `fit` gives `MeanGroupResults`.
+
+    References
+    ----------
+    Pesaran, M. H. and R. Smith (1995). Estimating long-run relationships from dynamic
+    heterogeneous panels. Journal of Econometrics 68, 79-113.
+
+    Qi, M. (2017). Essays on dynamic panel data analysis, chapter 4. Hiroshima University.
+
+    Pesaran, M. H. (2006). Estimation and inference in large heterogeneous panels with a
+    multifactor error structure. Econometrica 74, 967-1012.
+
+    Chudik, A. and M. H. Pesaran (2015). Common correlated effects estimation of heterogeneous
+    dynamic panel data models with weakly exogenous regressors. Journal of Econometrics 188,
+    393-420.
+
+    Dhaene, G. and K. Jochmans (2015). Split-panel jackknife estimation of fixed-effect models.
+    Review of Economic Studies 82, 991-1030.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> res = pdyn.mean_group("n ~ w + k", firms, entity="firm", time="year").fit()
+    >>> res.entity_params.shape
+    (140, 3)
+    """
+    return MeanGroup.from_formula(
+        formula,
+        data,
+        entity=entity,
+        time=time,
+        correction=correction,
+        cce=cce,
+        cce_lags=cce_lags,
+        freq=freq,
+        eval_env=eval_env,
+    )

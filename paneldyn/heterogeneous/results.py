@@ -4,25 +4,32 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._options import one_of
 from paneldyn._typing import FloatArray
-from paneldyn.core.panel_results import Covariance, PanelResults
-from paneldyn.display.summary import coefficient_table
+from paneldyn.core.covariance import Covariance
+from paneldyn.core.panel_results import PanelResults
+from paneldyn.display.summary import coefficient_table, prose_table
 from paneldyn.display.table import Table
 from paneldyn.errors import IdentificationError, listing, warn
-from paneldyn.formula.dynamics import read_dynamics
 from paneldyn.heterogeneous.engine import dependence, slopes
 from paneldyn.heterogeneous.engine.estimates import EntityEstimates, entity_residuals
 from paneldyn.inference import HypothesisTest
 from paneldyn.panel import Sample, as_frame
 
+if TYPE_CHECKING:
+    from paneldyn.heterogeneous.mean_group import MeanGroup
+
 # Beyond so many entities with irregular gaps, the summary does not wait for the CD test.
 _MOST_BY_PAIR = 5000
+_OUTDATED = (
+    "These long-run effects were saved by a release that did not join all the lags and differences "
+    "of a variable, so they are wrong. Fit the model again, or use method='ratio_of_means'."
+)
 
 
 class MeanGroupResults(PanelResults):
@@ -49,11 +56,12 @@ class MeanGroupResults(PanelResults):
     'mean of the ratios'
     """
 
-    _stored: ClassVar[tuple[str, ...]] = ("_diagnostics",)
+    model: MeanGroup
+    _stored: ClassVar[tuple[str, ...]] = (*PanelResults._stored, "_diagnostics")
 
     def __init__(
         self,
-        model: Any,
+        model: MeanGroup,
         estimates: EntityEstimates,
         covariance: Covariance,
         sample: Sample,
@@ -91,9 +99,18 @@ class MeanGroupResults(PanelResults):
         """
         if one_of("method", method, ("mean_of_ratios", "ratio_of_means")) == "ratio_of_means":
             return super().long_run(alpha).rename_axis(columns="ratio of the means")
-        read_dynamics(self.model.design, self.params.index)  # refuses what has no long run
+        self._dynamics.require_linear()
+        self._warn_of_unseen_lags()
+        if self._is_outdated:
+            warn(_OUTDATED)
         table = self._mean_of_ratios(alpha).drop(columns="stat")
         return table.rename_axis(columns="mean of the ratios")
+
+    @property
+    def _is_outdated(self) -> bool:
+        """Whether saved long-run effects rest on a reading of the lags that was since corrected."""
+        dynamics = self._dynamics
+        return not dynamics.nonlinear and list(self.entity_long_run) != dynamics.labels
 
     def _mean_of_ratios(self, alpha: float) -> pd.DataFrame:
         means = self.entity_long_run.mean(skipna=False)
@@ -133,7 +150,7 @@ class MeanGroupResults(PanelResults):
     def _diagnostics(self) -> list[HypothesisTest]:
         regressions = self.model.regressions()
         resid = entity_residuals(regressions, self.entity_params.to_numpy().T)
-        note = dependence.OFF_CENTRE * self.model.cce
+        note = dependence.OFF_CENTRE if self.model.cce else ""
         return [
             _outcome(slopes.NAME, slopes.NULL, slopes.slope_test, regressions),
             _outcome(
@@ -147,19 +164,28 @@ class MeanGroupResults(PanelResults):
     def _tests(self) -> list[HypothesisTest]:
         return [self.wald, *self._diagnostics]
 
-    def _facts(self) -> dict[str, object]:
+    def facts(self) -> dict[str, Any]:
+        """Return what a table says about the fit below its coefficients, by label."""
+        facts = super().facts()
+        if self.model.cce:
+            facts["Estimator"] += " (CCE)"
+        if self.model.correction is not None:
+            facts["Correction"] = self.model.correction
+        return facts
+
+    def _header(self) -> dict[str, object]:
         has_roots = self.n_unstable is not None and self.model.design.is_dynamic()
         unstable = {"Unstable": f"{self.n_unstable:,} of the entities"} if has_roots else {}
-        return super()._facts() | unstable
+        return super()._header() | unstable
 
-    def _tables(self, alpha: float) -> list[Table]:
-        tables = super()._tables(alpha)
-        if self.model.design.is_dynamic():
-            title = "Long run: the mean of the entities' ratios"
-            tables.insert(
-                2, coefficient_table(self._mean_of_ratios(alpha), alpha, self.use_t, title)
-            )
-        return tables
+    def _body(self, alpha: float) -> list[Table]:
+        coefficients, *rest = super()._body(alpha)
+        if not self.model.design.is_dynamic():
+            return [coefficients, *rest]
+        title = "Long run: the mean of the entities' ratios"
+        long_run = coefficient_table(self._mean_of_ratios(alpha), alpha, self.use_t, title)
+        notes = prose_table("", [_OUTDATED] if self._is_outdated else [])
+        return [coefficients, long_run, notes, *rest]
 
 
 def _outcome(

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
 
 from paneldyn._options import whole_number
+from paneldyn._typing import Namespace
+from paneldyn.core.entry import estimator
 from paneldyn.errors import listing
 from paneldyn.formula import InstrumentTerm
 from paneldyn.gmm import Estimation, Instrument
@@ -22,11 +24,12 @@ from paneldyn.linear.instruments import (
 )
 from paneldyn.linear.model import LinearModel, LinearOptions, Settings
 from paneldyn.linear.results import DoubleFilterResults
+from paneldyn.panel import Frequency
 
 _WEAK_F = 10  # Staiger and Stock's rule of thumb
 
 
-class _DoubleFilter(LinearModel):
+class _DoubleFilter(LinearModel[DoubleFilterResults]):
     allows_trends = True
     allowed_steps = (1, 2, "iterate")
     results_class = DoubleFilterResults
@@ -74,31 +77,21 @@ class _DoubleFilter(LinearModel):
 
 
 class DFIV(_DoubleFilter):
-    """Double filter instrumental variables.
-
-    Forward orthogonal deviations remove the entity effects (or trends) from the equation, and
-    each regressor is instrumented by its own backward deviation. With one instrument for each
-    regressor it is as efficient, for large T, as GMM with all lags, and free of its bias. In short
-    panels the instruments can be very weak; the fit then warns, and `DFGMM` is the way out.
+    """The model of `dfiv`, which can also be made from pandas objects.
 
     Parameters
     ----------
-    endog, exog, instruments, **options
-        See `PanelModel` and `LinearModel`, or use ``dfiv(formula, data, entity=, time=)``.
-
-    References
-    ----------
-    Hayakawa, K. (2007). A simple efficient instrumental variable estimator in panel AR(p) models.
-
-    Qi, M. (2017). Essays on dynamic panel data analysis, chapter 2. Hiroshima University.
+    endog, exog, instruments
+        See `PanelModel`.
+    **options
+        Those of `dfiv`, and of `PanelModel`.
 
     Examples
     --------
     >>> import paneldyn as pdyn
-    >>> firms = pdyn.datasets.employment()
-    >>> res = pdyn.dfiv("n ~ L.n + w | exog(w)", firms, entity="firm", time="year").fit()
-    >>> res.nobs, res.n_instruments
-    (611, 2)
+    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    >>> pdyn.DFIV(firms["n"], firms[["w", "k"]], "exog(w + k)").fit().nobs
+    891
     """
 
     title = "Double filter IV"
@@ -117,27 +110,21 @@ class DFIV(_DoubleFilter):
 
 
 class DFGMM(_DoubleFilter):
-    """Double filter GMM: `DFIV` with separate instruments for each date.
+    """The model of `dfgmm`, which can also be made from pandas objects.
 
     Parameters
     ----------
-    endog, exog, instruments, **options
-        See `PanelModel` and `LinearModel`, or use ``dfgmm(formula, data, entity=, time=)``.
-    depth : int
-        The dates of each backward deviation that instrument a row, for the roles that state no
-        depth of their own. More than 1 adds bias and almost no precision.
-
-    References
-    ----------
-    Qi, M. (2017). Essays on dynamic panel data analysis, chapter 2. Hiroshima University.
+    endog, exog, instruments
+        See `PanelModel`.
+    **options
+        Those of `dfgmm`, and of `PanelModel`.
 
     Examples
     --------
     >>> import paneldyn as pdyn
-    >>> firms = pdyn.datasets.employment()
-    >>> res = pdyn.dfgmm("n ~ L.n + w + k", firms, entity="firm", time="year").fit()
-    >>> round(float(res.params["L.n"]), 4), res.n_instruments
-    (0.3257, 18)
+    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    >>> pdyn.DFGMM(firms["n"], firms[["w", "k"]]).fit().nobs
+    751
     """
 
     title = "Double filter GMM"
@@ -158,5 +145,127 @@ class DFGMM(_DoubleFilter):
             require_role_for_depth(self.terms, depth)
 
 
-dfiv = DFIV.from_formula
-dfgmm = DFGMM.from_formula
+@estimator(DFIV)
+def dfiv(
+    formula: str,
+    data: Any,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    auto_instruments: bool = True,
+    freq: Frequency = None,
+    eval_env: Namespace = 0,
+) -> DFIV:
+    """Create the double filter instrumental variables estimator.
+
+    Forward orthogonal deviations remove the entity effects (or trends) from the equation, and
+    each regressor is instrumented by its own backward deviation. With one instrument for each
+    regressor it is as efficient, for large T, as GMM with all lags, and free of its bias. In short
+    panels the instruments can be very weak; the fit then warns, and `dfgmm` is the way out.
+
+    Parameters
+    ----------
+    formula : str
+        ``dependent ~ regressors | instruments``, such as ``"y ~ L.y + x | exog(x)"``. With no bar
+        every regressor is predetermined. ``EntityTrends`` gives each entity a trend.
+    data : DataFrame
+        One row for each entity and date, in any order: pandas, polars or Dask.
+    entity, time : str, optional
+        Columns or index levels; by default the two levels of the index.
+    auto_instruments : bool
+        With a bar that does not mention the dependent variable, take its lags as predetermined.
+    freq : number or str, optional
+        The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
+    eval_env : int or mapping
+        Where to find the names that are not columns; by default in the caller.
+
+    Returns
+    -------
+    DFIV
+        Its `fit` gives `DoubleFilterResults`.
+
+    References
+    ----------
+    Hayakawa, K. (2007). A simple efficient instrumental variable estimator in panel AR(p) models.
+
+    Qi, M. (2017). Essays on dynamic panel data analysis, chapter 2. Hiroshima University.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> res = pdyn.dfiv("n ~ L.n + w | exog(w)", firms, entity="firm", time="year").fit()
+    >>> res.nobs, res.n_instruments
+    (611, 2)
+    """
+    return DFIV.from_formula(
+        formula,
+        data,
+        entity=entity,
+        time=time,
+        auto_instruments=auto_instruments,
+        freq=freq,
+        eval_env=eval_env,
+    )
+
+
+@estimator(DFGMM)
+def dfgmm(
+    formula: str,
+    data: Any,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    depth: int = 1,
+    auto_instruments: bool = True,
+    freq: Frequency = None,
+    eval_env: Namespace = 0,
+) -> DFGMM:
+    """Create double filter GMM: `dfiv` with separate instruments for each date.
+
+    Parameters
+    ----------
+    formula : str
+        ``dependent ~ regressors | instruments``, such as ``"y ~ L.y + x | endog(x)"``. With no bar
+        every regressor is predetermined. ``EntityTrends`` gives each entity a trend.
+    data : DataFrame
+        One row for each entity and date, in any order: pandas, polars or Dask.
+    entity, time : str, optional
+        Columns or index levels; by default the two levels of the index.
+    depth : int
+        The dates of each backward deviation that instrument a row, for the roles that state no
+        depth of their own. More than 1 adds bias and almost no precision.
+    auto_instruments : bool
+        With a bar that does not mention the dependent variable, take its lags as predetermined.
+    freq : number or str, optional
+        The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
+    eval_env : int or mapping
+        Where to find the names that are not columns; by default in the caller.
+
+    Returns
+    -------
+    DFGMM
+        Its `fit` gives `DoubleFilterResults`.
+
+    References
+    ----------
+    Qi, M. (2017). Essays on dynamic panel data analysis, chapter 2. Hiroshima University.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> res = pdyn.dfgmm("n ~ L.n + w + k", firms, entity="firm", time="year").fit()
+    >>> round(float(res.params["L.n"]), 4), res.n_instruments
+    (0.3257, 18)
+    """
+    return DFGMM.from_formula(
+        formula,
+        data,
+        entity=entity,
+        time=time,
+        depth=depth,
+        auto_instruments=auto_instruments,
+        freq=freq,
+        eval_env=eval_env,
+    )

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._options import one_of
+from paneldyn.core.dynamics import read_dynamics
 from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.filters.random_effects import ErrorComponents, after_first
 from paneldyn.formula import Design, InstrumentTerm
@@ -26,7 +27,7 @@ from paneldyn.linear.instruments import (
 )
 from paneldyn.linear.lagged_levels import LaggedLevelsModel
 from paneldyn.linear.model import Settings
-from paneldyn.linear.results import FilteredLevelResults
+from paneldyn.linear.results import FilteredLevelResults, GMMResults
 from paneldyn.panel import Sample
 
 FILTER_NAMES = {"fre": "forward random effects (FRE)", "kr": "Keane-Runkle (KR)"}
@@ -47,7 +48,7 @@ class LevelFilter:
     form: str
 
 
-class FilteredLevelModel(LaggedLevelsModel):
+class FilteredLevelModel(LaggedLevelsModel[FilteredLevelResults]):
     """A model whose level equation may be filtered forward (Qi 2017, chapter 3)."""
 
     absorbs_constant = False
@@ -62,7 +63,16 @@ class FilteredLevelModel(LaggedLevelsModel):
         self._given = _given_components(self.design, variance_ratio, sigma)
         endogenous = [(name, 1) for name, role in self._roles().items() if role == "endog"]
         self.design = with_sources(self.design.with_lags(endogenous), self.terms)
-        self.takes_h, self.results_class = False, FilteredLevelResults
+
+    @property
+    def takes_h(self) -> bool:
+        """Whether `fit` has a choice of the first weight; a filter fixes that."""
+        return self.levels == "level"
+
+    @property
+    def results_class(self) -> Any:
+        """The class of the results."""
+        return GMMResults if self.levels == "level" else FilteredLevelResults
 
     def _filtered_instruments(self, item: InstrumentTerm, level_depth: int) -> Iterable[Instrument]:
         """Build a role's instruments from the estimation rows alone, as the thesis does."""
@@ -133,18 +143,13 @@ class FilteredLevelModel(LaggedLevelsModel):
         A wrong guess costs only precision: any positive definite covariance is valid.
         """
         design = self.design
-        roles = dict.fromkeys(design.regressors, "endog") | dict.fromkeys(
-            design.lags_of_dependent(), "pred"
-        )
+        roles = dict.fromkeys(design.regressors, "endog")
+        roles |= dict.fromkeys(design.names(design.lags_of_dependent()), "pred")
         for item in self.terms:
             for name in design.columns[item.term]:
                 if roles.get(name) == "endog":
                     roles[name] = item.role
         return roles
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Copies go through here too, so a bootstrap resample takes its own first step.
-        return {k: v for k, v in super().__getstate__().items() if k != "level_filter"}
 
     def _warnings(
         self, estimation: Estimation, settings: Settings, sample: Sample
@@ -159,11 +164,12 @@ class FilteredLevelModel(LaggedLevelsModel):
                 f"The estimated {self.levels.upper()} covariance of the level errors is not "
                 f"positive definite, so {_FALLBACKS[found.form]} was used in its place.{cure}"
             )
-        persistence = found.params.reindex(list(self.design.lags_of_dependent())).sum()
-        if abs(persistence) >= 1:
+        dynamics, params = read_dynamics(self.design, found.params.index), found.params.to_numpy()
+        if dynamics.is_autoregression and not dynamics.is_stable(params):
+            weights = listing(f"{weight:.2f}" for weight in dynamics.weights(params))
             yield (
                 f"The first step ({found.estimator}) puts the lags of the dependent variable at "
-                f"{persistence:.2f}, outside the stable range. That costs precision.{cure}"
+                f"{weights}, outside the stable range. That costs precision.{cure}"
             )
 
 

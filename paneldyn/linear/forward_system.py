@@ -2,59 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from typing import Any, Literal, Unpack
 
 import pandas as pd
 
 from paneldyn._options import one_of
+from paneldyn._typing import Namespace
+from paneldyn.core.entry import estimator
 from paneldyn.formula import InstrumentTerm
 from paneldyn.gmm import LEVEL, TRANSFORMED, Instrument
 from paneldyn.linear.filtered_levels import FILTER_NAMES, FilteredLevelModel
 from paneldyn.linear.instruments import require_role_for_depth
 from paneldyn.linear.model import LinearOptions
+from paneldyn.panel import Frequency
 
 _DEPTH = 3
 
 
 class ForwardSystemGMM(FilteredLevelModel):
-    """System GMM whose level equation is filtered forward, to keep its instruments strong.
-
-    When the entity effects vary much more than the errors, the level equation of `SystemGMM` has
-    weak instruments and a large bias. Here forward orthogonal deviations are stacked on a level
-    equation from which a forward GLS filter has removed most of the effect.
+    """The model of `forward_system_gmm`, which can also be made from pandas objects.
 
     Parameters
     ----------
-    endog, exog, instruments, **options
-        See `PanelModel` and `LinearModel`, or use
-        ``forward_system_gmm(formula, data, entity=, time=)``.
-    levels : {"fre", "kr"}
-        The covariance of the level errors: random effects with a variance for each date, or
-        unrestricted. If the estimate is not positive definite, the fit warns and uses the other.
-    depth : int or None
-        The lags of each role in the transformed equation; None for all. The level equation has one.
-    collapse : bool
-        Give every GMM-style instrument one column for each lag, not for each date and lag.
-    first_step : {"dfiv", "dfgmm"}
-        The estimator whose residuals give that covariance. DFIV, the default, can be wild.
-    variance_ratio : float, optional
-        Skip the first step, and take the effect's variance to be this multiple of the error's.
-        Estimates stay consistent if it is wrong, but tests over-reject if it is far too low.
-    sigma : DataFrame, optional
-        Skip the first step, and take this covariance of the level errors, labelled by date.
-
-    References
-    ----------
-    Qi, M. (2017). Essays on dynamic panel data analysis, chapter 3. Hiroshima University.
+    endog, exog, instruments
+        See `PanelModel`.
+    **options
+        Those of `forward_system_gmm`, and of `PanelModel`.
 
     Examples
     --------
     >>> import paneldyn as pdyn
-    >>> firms = pdyn.datasets.employment()
-    >>> res = pdyn.forward_system_gmm("n ~ L.n + w", firms, entity="firm", time="year").fit()
-    >>> res.nobs, res.levels_used, list(res.first_step.index)
-    (751, 'fre', ['L.n', 'w'])
+    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    >>> pdyn.ForwardSystemGMM(firms["n"], firms[["w", "k"]], "exog(w + k)").fit().n_entities
+    140
     """
 
     title = "Forward system GMM"
@@ -96,4 +77,88 @@ class ForwardSystemGMM(FilteredLevelModel):
         return {"Filter": f"forward orthogonal deviations, stacked on {levels} levels"}
 
 
-forward_system_gmm = ForwardSystemGMM.from_formula
+@estimator(ForwardSystemGMM)
+def forward_system_gmm(
+    formula: str,
+    data: Any,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    levels: Literal["fre", "kr"] = "fre",
+    depth: int | None = _DEPTH,
+    collapse: bool = False,
+    first_step: Literal["dfiv", "dfgmm"] | None = None,
+    variance_ratio: float | None = None,
+    sigma: pd.DataFrame | None = None,
+    auto_instruments: bool = True,
+    freq: Frequency = None,
+    eval_env: Namespace = 0,
+) -> ForwardSystemGMM:
+    """Create system GMM whose level equation is filtered forward, to keep its instruments strong.
+
+    When the entity effects vary much more than the errors, the level equation of `system_gmm` has
+    weak instruments and a large bias. Here forward orthogonal deviations are stacked on a level
+    equation from which a forward GLS filter has removed most of the effect.
+
+    Parameters
+    ----------
+    formula : str
+        ``dependent ~ regressors | instruments``, such as ``"y ~ L.y + x | endog(x)"``. With no bar
+        every regressor is predetermined.
+    data : DataFrame
+        One row for each entity and date, in any order: pandas, polars or Dask.
+    entity, time : str, optional
+        Columns or index levels; by default the two levels of the index.
+    levels : {"fre", "kr"}
+        The covariance of the level errors: random effects with a variance for each date, or
+        unrestricted. If the estimate is not positive definite, the fit warns and uses the other.
+    depth : int or None
+        The lags of each role in the transformed equation; None for all. The level equation has one.
+    collapse : bool
+        Give every GMM-style instrument one column for each lag, not for each date and lag.
+    first_step : {"dfiv", "dfgmm"}, optional
+        The estimator whose residuals give that covariance. DFIV, the default, can be wild.
+    variance_ratio : float, optional
+        Skip the first step, and take the effect's variance to be this multiple of the error's.
+        Estimates stay consistent if it is wrong, but tests over-reject if it is far too low.
+    sigma : DataFrame, optional
+        Skip the first step, and take this covariance of the level errors, labelled by date.
+    auto_instruments : bool
+        With a bar that does not mention the dependent variable, take its lags as predetermined.
+    freq : number or str, optional
+        The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
+    eval_env : int or mapping
+        Where to find the names that are not columns; by default in the caller.
+
+    Returns
+    -------
+    ForwardSystemGMM
+        Its `fit` gives `FilteredLevelResults`.
+
+    References
+    ----------
+    Qi, M. (2017). Essays on dynamic panel data analysis, chapter 3. Hiroshima University.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> res = pdyn.forward_system_gmm("n ~ L.n + w", firms, entity="firm", time="year").fit()
+    >>> res.nobs, res.levels_used, list(res.first_step.index)
+    (751, 'fre', ['L.n', 'w'])
+    """
+    return ForwardSystemGMM.from_formula(
+        formula,
+        data,
+        entity=entity,
+        time=time,
+        levels=levels,
+        depth=depth,
+        collapse=collapse,
+        first_step=first_step,
+        variance_ratio=variance_ratio,
+        sigma=sigma,
+        auto_instruments=auto_instruments,
+        freq=freq,
+        eval_env=eval_env,
+    )

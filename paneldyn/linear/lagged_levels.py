@@ -10,13 +10,11 @@ from paneldyn._options import flag, one_of, whole_number
 from paneldyn.formula import InstrumentTerm
 from paneldyn.gmm import Instrument
 from paneldyn.linear.instruments import in_levels, require_role_for_depth, translate
-from paneldyn.linear.model import LinearModel, LinearOptions
+from paneldyn.linear.model import FitResults, LinearModel, LinearOptions
 
 
-class LaggedLevelsModel(LinearModel):
+class LaggedLevelsModel(LinearModel[FitResults]):
     """A GMM estimator in xtabond2's model language."""
-
-    takes_h = True
 
     def __init__(
         self,
@@ -36,6 +34,11 @@ class LaggedLevelsModel(LinearModel):
         self._check_depth()
         if collapse and all(item.kind in ("iv", "exog") for item in self.terms):
             raise ValueError("collapse=True would change nothing: no instrument is GMM style.")
+
+    @property
+    def takes_h(self) -> bool:
+        """Whether `fit` has a choice of the first weight."""
+        return True
 
     def _check_depth(self) -> None:
         is_open = any(i.kind == "gmm" and i.last is None and not i.backward for i in self.terms)

@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Literal, Unpack
+from typing import Any, ClassVar, Generic, Literal, TypeVar, Unpack
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._options import flag, one_of
-from paneldyn._typing import Seed
-from paneldyn.core.covariance import (
-    CovarianceChoice,
-    bootstrap,
-    choose_covariance,
-)
+from paneldyn._typing import IntArray, Seed
+from paneldyn.core.covariance import Covariance, CovarianceChoice, CovType, choose_covariance
+from paneldyn.core.influence import Influence
 from paneldyn.core.model import DataOptions, PanelModel
-from paneldyn.core.panel_results import Covariance
+from paneldyn.core.results import Results
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.formula import InstrumentTerm
 from paneldyn.formula.partitioned import PartitionedDesign
@@ -37,8 +34,11 @@ from paneldyn.gmm import (
 from paneldyn.gmm.limits import CURES
 from paneldyn.gmm.scheme import Instrument
 from paneldyn.linear.instruments import deterministic, time_dummies
-from paneldyn.linear.results import GMMResults, LinearResults
+from paneldyn.linear.results import GMMResults
 from paneldyn.panel import Sample
+from paneldyn.storage.record import saved
+
+FitResults = TypeVar("FitResults", bound=Results)
 
 _EXACT_FIT = 1e-14
 
@@ -49,6 +49,7 @@ class LinearOptions(DataOptions, total=False):
     auto_instruments: bool
 
 
+@saved
 @dataclass(frozen=True, eq=False)
 class Settings:
     """The checked options of one fit."""
@@ -63,8 +64,12 @@ class Settings:
         """Whether the errors may be heteroskedastic."""
         return self.covariance.cov_type != "unadjusted"
 
+    def on(self, clusters: IntArray | None) -> Settings:
+        """Return the same options for a resample, which has clusters of its own."""
+        return replace(self, covariance=replace(self.covariance, clusters=clusters))
 
-class LinearModel(PanelModel):
+
+class LinearModel(PanelModel, Generic[FitResults]):
     """An estimator that is a choice of filters, instruments and first weight.
 
     Parameters
@@ -76,9 +81,7 @@ class LinearModel(PanelModel):
     transform: Literal["fd", "fod"] = "fod"
     equations: ClassVar[tuple[int, ...]] = (TRANSFORMED,)
     allowed_steps: ClassVar[tuple[Steps, ...]] = (2, 1, "iterate")  # the default comes first
-    takes_h = False
     runs_on_dask = True
-    results_class: type[LinearResults] = GMMResults
 
     def __init__(
         self,
@@ -91,6 +94,16 @@ class LinearModel(PanelModel):
     ) -> None:
         super().__init__(endog, exog, instruments, **options)
         self.terms = self.design.instruments(automatic=flag("auto_instruments", auto_instruments))
+
+    @property
+    def takes_h(self) -> bool:
+        """Whether `fit` has a choice of the first weight."""
+        return False
+
+    @property
+    def results_class(self) -> Any:
+        """The class of the results."""
+        return GMMResults
 
     def _translate(self, item: InstrumentTerm) -> Iterable[Instrument]:
         """Return the engine's instruments for one term or role."""
@@ -139,20 +152,21 @@ class LinearModel(PanelModel):
         self,
         steps: Steps | None = None,
         *,
-        cov_type: str = "robust",
+        cov_type: CovType = "robust",
         clusters: Any = None,
         small: bool = False,
         h: int | None = None,
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
-    ) -> Any:
+    ) -> FitResults:
         """Estimate the model.
 
         Parameters
         ----------
         steps : {1, 2, "iterate"}
-            By default 1 for `dfiv` and `dfgmm`, and 2 for the other GMM estimators.
+            By default 1 for `dfiv` and `dfgmm`, and 2 for the other GMM estimators. Least squares
+            has one step.
         cov_type : {"robust", "unadjusted", "clustered", "bootstrap"}
             "robust" clusters by entity, with Windmeijer's correction after the first step.
             "unadjusted" is the classical form. "bootstrap" resamples entities.
@@ -161,14 +175,15 @@ class LinearModel(PanelModel):
         small : bool
             Apply xtabond2's small-sample factor, and use t and F tests.
         h : {1, 2, 3}
-            xtabond2's first weight, for difference, level and system GMM; by default 3.
+            xtabond2's first weight, for difference, level and system GMM and the panel VAR; by
+            default 3.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
 
         Returns
         -------
         GMMResults
-            Or `LinearResults`, from `within`.
+            Or `LinearResults` from `within`, and `PanelVARResults` from `granger_var`.
         """
         choice = choose_covariance(self, cov_type, clusters, reps, seed, n_jobs, small=small)
         if h is not None and not self.takes_h:
@@ -177,32 +192,59 @@ class LinearModel(PanelModel):
             "steps", self.allowed_steps[0] if steps is None else steps, self.allowed_steps
         )
         h = one_of("h", 3 if h is None else h, (1, 2, 3)) if self.takes_h else 2
-        return self._fit(Settings(steps, choice, small, h))
+        return self._with()._fit(Settings(steps, choice, small, h))  # a copy takes the caches
 
-    def _fit(self, settings: Settings) -> Any:
+    def _fit(self, settings: Settings) -> FitResults:
         estimation = self.estimate(settings)
         params, order = self._labelled(estimation, settings.steps)
         sample = self._sample(estimation)
-        if settings.covariance.cov_type == "bootstrap":
-            refit = partial(_resampled_params, Settings(settings.steps, h=settings.h))
-            covariance = bootstrap(self, refit, params.index, settings.covariance)
-        else:
-            factor, df = self.small_sample(estimation, settings, sample.used)
-            matrix = estimation.covariance(settings.steps, settings.robust)[np.ix_(order, order)]
-            n_clusters = estimation.moments.sums.clusters
-            description = settings.covariance.describe(n_clusters, corrected=settings.steps != 1)
-            description += ", small-sample factor" * settings.small
-            covariance = Covariance(factor * matrix, settings.covariance.cov_type, description, df)
+        covariance = self._covariance(estimation, settings, params, order, sample.used)
         warnings = list(self._warnings(estimation, settings, sample))
         return self.results_class(
             self, params, covariance, sample, warnings, estimation=estimation, settings=settings
         )
 
+    def _covariance(
+        self,
+        estimation: Estimation,
+        settings: Settings,
+        params: pd.Series,
+        order: list[int],
+        nobs: int,
+    ) -> Covariance:
+        """Return the covariance of `params`, which are at the places `order` in the engine's."""
+        steps, is_drawn = settings.steps, settings.covariance.cov_type == "bootstrap"
+        factor, df = (1.0, None) if is_drawn else self.small_sample(estimation, settings, nobs)
+        covariance = settings.covariance.covariance(
+            self,
+            params,
+            influence=partial(self._influence, estimation, steps),
+            refit=partial(_refit, settings),
+            classical=partial(estimation.classical_covariance, steps),
+            n_clusters=estimation.moments.sums.clusters,
+            remark="" if steps == 1 else "with Windmeijer's correction",
+        )
+        if is_drawn:
+            return covariance
+        words = covariance.description + (", small-sample factor" if settings.small else "")
+        matrix = factor * covariance.matrix[np.ix_(order, order)]
+        return replace(covariance, matrix=matrix, description=words, df=df)
+
+    def _influence(self, estimation: Estimation, steps: Steps) -> Influence:
+        """Return the influence on the engine's parameters. A row counts where it is stored."""
+        return estimation.influence(steps)
+
+    def _find_estimated_names(self) -> list[str]:
+        estimated = self._with().estimate(Settings()).names
+        return [name for name in self._written_order() if name in estimated]
+
+    def _written_order(self) -> list[str]:
+        return [INTERCEPT, *self.design.regressors, *self.design.time_effects]
+
     def _labelled(self, estimation: Estimation, steps: Steps) -> tuple[pd.Series, list[int]]:
         """Return the estimates in the order of the formula, and their places in the engine's."""
         place = {name: j for j, name in enumerate(estimation.names)}
-        written = [INTERCEPT, *self.design.regressors, *self.design.time_effects]
-        names = [name for name in written if name in place]
+        names = [name for name in self._written_order() if name in place]
         order = [place[name] for name in names]
         return pd.Series(estimation.step(steps).params[order], names), order
 
@@ -273,8 +315,10 @@ class LinearModel(PanelModel):
     def describe(self) -> dict[str, object]:
         """Return the filter, for the summary."""
         name = "first differences" if self.transform == "fd" else "forward orthogonal deviations"
-        return {"Filter": name + " from each entity's trend" * self.design.spec.entity_trends}
+        if self.design.spec.entity_trends:
+            name += " from each entity's trend"
+        return {"Filter": name}
 
 
-def _resampled_params(settings: Settings, model: LinearModel) -> pd.Series:
-    return model._labelled(model.estimate(settings), settings.steps)[0]
+def _refit(settings: Settings, model: LinearModel, clusters: IntArray | None) -> pd.Series:
+    return model._labelled(model.estimate(settings.on(clusters)), settings.steps)[0]

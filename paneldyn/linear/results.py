@@ -4,63 +4,69 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._options import whole_number
-from paneldyn._typing import FloatArray
-from paneldyn.core.panel_results import Covariance, PanelResults
+from paneldyn.core.covariance import Covariance
+from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import facts_table, frame_table
 from paneldyn.display.table import Table, number
 from paneldyn.filters import deviations
-from paneldyn.gmm import TRANSFORMED, Estimation, Moments, overidentification
+from paneldyn.gmm import TRANSFORMED, Estimation, overidentification
 from paneldyn.gmm.blocks import Block
 from paneldyn.gmm.equations import Equations
-from paneldyn.gmm.scheme import EQUATION_NAMES, Instrument
 from paneldyn.gmm.serial_correlation import ar_tests
 from paneldyn.gmm.strength import FirstStage, error_components, first_stages
 from paneldyn.inference import HypothesisTest
+from paneldyn.linear.engine_results import EngineResults, OveridentifiedResults, instrument_table
 from paneldyn.panel import Sample
 from paneldyn.panel.grid import shift
 
+if TYPE_CHECKING:
+    from paneldyn.linear.model import LinearModel, Settings
 
-class LinearResults(PanelResults):
-    """Results of an estimator that filters out the entity effects: `within`, and GMM."""
 
-    _transient: ClassVar[tuple[str, ...]] = ("_estimation",)
-    _per_row = (*PanelResults._per_row, "resid_transformed", "idiosyncratic")
+_STORED_ORDERS = 12
+
+
+class LinearResults(EngineResults, PanelResults):
+    """Results of an estimator that filters out the entity effects: `within`, and GMM.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> res = pdyn.within("n ~ w", firms, entity="firm", time="year").fit()
+    >>> len(res.idiosyncratic), len(res.resid_transformed)
+    (1031, 891)
+    """
 
     def __init__(
         self,
-        model: Any,
+        model: LinearModel,
         params: pd.Series,
         covariance: Covariance,
         sample: Sample,
         warnings: Sequence[str],
         *,
         estimation: Estimation,
-        settings: Any,
+        settings: Settings,
     ) -> None:
         super().__init__(model, params, covariance, sample, warnings)
-        self.settings = settings
-        self._estimation = estimation
-
-    @cached_property
-    def _estimation(self) -> Estimation:
-        """The engine's state, which loaded results rebuild from their data."""
-        self.model.require_data()
-        return self.model.estimate(self.settings)
+        self.settings, self._estimation = settings, estimation
 
     @cached_property
     def resid_transformed(self) -> pd.Series:
         """The residuals of the transformed equation, each at the date that it stems from."""
         design, scheme = self.model.design_with_data(), self._estimation.scheme
         rows = Equations(scheme, Block(design.grids, design.filled))
-        weights = self._estimation.residual_weights(self._estimation.step(self.settings.steps))
+        weights = -self.params.reindex(scheme.columns, fill_value=0.0).to_numpy()
+        weights[0] = 1.0
         part = rows.rows(TRANSFORMED)
-        residuals = np.where(rows.used[part], (weights @ rows.values[part])[:, 0], np.nan)
+        residuals = np.where(rows.used[part], weights @ rows.values[part], np.nan)
         return design.panel.series(shift(residuals, -scheme.delay), "resid")
 
     @cached_property
@@ -70,8 +76,12 @@ class LinearResults(PanelResults):
         errors = deviations.within(self._residual_grid(), 1 + design.spec.entity_trends)
         return design.panel.series(errors, "idiosyncratic")
 
+    @property
+    def _errors(self) -> pd.Series:
+        return self.idiosyncratic
 
-class GMMResults(LinearResults):
+
+class GMMResults(OveridentifiedResults, LinearResults):
     """Results of the linear IV and GMM estimators, with the diagnostics that referees ask for.
 
     Attributes
@@ -91,6 +101,7 @@ class GMMResults(LinearResults):
     """
 
     _stored: ClassVar[tuple[str, ...]] = (
+        *PanelResults._stored,
         "hansen",
         "sargan",
         "instruments",
@@ -104,16 +115,6 @@ class GMMResults(LinearResults):
     def __init__(self, *args: Any, estimation: Estimation, settings: Any) -> None:
         super().__init__(*args, estimation=estimation, settings=settings)
         self.n_instruments = estimation.moments.n_instruments
-
-    @cached_property
-    def hansen(self) -> HypothesisTest:
-        """Hansen's J test of the overidentifying restrictions, robust to heteroskedasticity."""
-        return overidentification.hansen(self._estimation, self.settings.steps)
-
-    @cached_property
-    def sargan(self) -> HypothesisTest:
-        """Sargan's test of the overidentifying restrictions, from the first step."""
-        return overidentification.sargan(self._estimation)
 
     def diff_hansen(self) -> pd.DataFrame:
         """Test each group of instruments, and those of the level equation together.
@@ -165,7 +166,10 @@ class GMMResults(LinearResults):
         has_classical_form = estimation.scheme.order == 1 and not estimation.scheme.needs_backward
         robust = settings.robust or (settings.steps == 1 and not has_classical_form)
         robust = robust and estimation.moments.sums.clusters > 1
-        covariance: FloatArray = estimation.covariance(settings.steps, robust)
+        if robust:
+            covariance = estimation.influence(settings.steps).covariance
+        else:
+            covariance = estimation.classical_covariance(settings.steps)
         variance = None
         if settings.steps == 1 and not robust:
             factor = self.model.small_sample(estimation, settings, self.nobs)[0]
@@ -219,13 +223,20 @@ class GMMResults(LinearResults):
     @cached_property
     def _step_count(self) -> str:
         steps = self.settings.steps
-        return f"{self._estimation.iterated[2]} (iterated)" if steps == "iterate" else str(steps)
+        return (
+            f"{self._estimation.iterated.n_steps} (iterated)" if steps == "iterate" else str(steps)
+        )
 
-    def _facts(self) -> dict[str, object]:
+    def facts(self) -> dict[str, Any]:
+        """Return what a table says about the fit below its coefficients, by label."""
+        tests = {f"AR({order}) p-value": self.ar_test(order).pvalue for order in self._ar_orders}
+        return super().facts() | tests
+
+    def _header(self) -> dict[str, object]:
         more = {"Steps": self._step_count, "Instruments": f"{self.n_instruments:,}"}
         if self.model.takes_h:
             more["Steps"] += f", with h={self.settings.h} in the first"
-        return super()._facts() | more
+        return super()._header() | more
 
     def _tests(self) -> list[HypothesisTest]:
         return [self.wald, self.sargan, self.hansen, *map(self.ar_test, self._ar_orders)]
@@ -235,7 +246,16 @@ class GMMResults(LinearResults):
 
 
 class DoubleFilterResults(GMMResults):
-    """Results of `dfiv` and `dfgmm`, whose summary shows the strength of the first stage."""
+    """Results of `dfiv` and `dfgmm`, whose summary shows the strength of the first stage.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> res = pdyn.dfgmm("n ~ L.n + w", firms, entity="firm", time="year").fit()
+    >>> "First stage" in str(res.summary())
+    True
+    """
 
     def _details(self) -> list[Table]:
         stages = map(FirstStage._make, self._strength)
@@ -260,6 +280,13 @@ class FilteredLevelResults(GMMResults):
         'fre' or 'kr', or 'pooled' if neither covariance was positive definite.
     sigma : DataFrame
         The covariance of the level errors by date, in the units of the dependent variable.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> pdyn.forward_system_gmm("n ~ L.n + w", firms, entity="firm", time="year").fit().sigma.shape
+    (7, 7)
     """
 
     def __init__(self, model: Any, *args: Any, estimation: Estimation, settings: Any) -> None:
@@ -280,36 +307,3 @@ class FilteredLevelResults(GMMResults):
     def _details(self) -> list[Table]:
         title = "First step, for the covariance of the level errors"
         return [*super()._details(), facts_table(self._first_step_facts, title)]
-
-
-_STORED_ORDERS = 12
-_FORMS = {
-    "level": "{}",
-    "sample_level": "{}",
-    "difference": "D.{}",
-    "sample_difference": "D.{}",
-    "filtered": "{}",
-    "unfiltered": "{}, unfiltered",
-    "backward": "bod({})",
-}
-
-
-def instrument_table(moments: Moments) -> pd.DataFrame:
-    """Describe the instruments of a fit. The counts add up to its number of instruments."""
-    layout = moments.layout
-    counts = np.bincount(layout.origin[moments.kept_columns()], minlength=len(layout.instruments))
-    rows: dict[tuple[str, str, str], int] = {}
-    for item, count in zip(layout.instruments, counts, strict=True):
-        name = "TimeEffects" if item.group == "TimeEffects" else item.column
-        style = "gmm" if item.by_date else "iv" if item.last == item.first == 0 else "collapsed"
-        equation = "both" if len(item.equations) > 1 else EQUATION_NAMES[item.equations[0]]
-        key = (f"{style}({_FORMS[item.form].format(name)})", equation, _lags(item))
-        rows[key] = rows.get(key, 0) + int(count)
-    columns = ["term", "equation", "lags", "columns"]
-    return pd.DataFrame([(*key, count) for key, count in rows.items()], columns=columns)
-
-
-def _lags(item: Instrument) -> str:
-    if item.last is None:
-        return f"{item.first} and up"
-    return str(item.first) if item.first == item.last else f"{item.first} to {item.last}"

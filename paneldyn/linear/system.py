@@ -1,21 +1,89 @@
 """System GMM."""
 
+from collections.abc import Hashable
+from typing import Any, Literal
+
+from paneldyn._typing import Namespace
+from paneldyn.core.entry import estimator
 from paneldyn.gmm import LEVEL, TRANSFORMED
 from paneldyn.linear.lagged_levels import LaggedLevelsModel
+from paneldyn.linear.results import GMMResults
+from paneldyn.panel import Frequency
 
 
-class SystemGMM(LaggedLevelsModel):
-    """Blundell and Bond's estimator: `DifferenceGMM` stacked on the equation in levels.
+class SystemGMM(LaggedLevelsModel[GMMResults]):
+    """The model of `system_gmm`, which can also be made from pandas objects.
+
+    Parameters
+    ----------
+    endog, exog, instruments
+        See `PanelModel`.
+    **options
+        Those of `system_gmm`, and of `PanelModel`.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    >>> pdyn.SystemGMM(firms["n"], firms[["w", "k"]], "exog(w + k)").fit().nobs
+    1031
+    """
+
+    title = "System GMM"
+    equations = (TRANSFORMED, LEVEL)
+    absorbs_constant = False
+
+    def describe(self) -> dict[str, object]:
+        """Return the two equations, for the summary."""
+        return {"Filter": f"{super().describe()['Filter']}, stacked on levels"}
+
+
+@estimator(SystemGMM)
+def system_gmm(
+    formula: str,
+    data: Any,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    transform: Literal["fd", "fod"] = "fd",
+    depth: int | None = None,
+    collapse: bool = False,
+    auto_instruments: bool = True,
+    freq: Frequency = None,
+    eval_env: Namespace = 0,
+) -> SystemGMM:
+    """Create Blundell and Bond's estimator: difference GMM stacked on the equation in levels.
 
     Lagged differences instrument the level equation, which is valid if each variable's covariance
     with the entity effect is constant over time. It follows the conventions of Stata's xtabond2.
 
     Parameters
     ----------
-    endog, exog, instruments, **options
-        See `PanelModel` and `LinearModel`, or use ``system_gmm(formula, data, entity=, time=)``.
-    transform, depth, collapse
-        As in `DifferenceGMM`. `depth` concerns the transformed equation.
+    formula : str
+        ``dependent ~ regressors | instruments``, such as ``"y ~ L.y + x | gmm(y, 2) + iv(x)"``.
+        With no bar every regressor is predetermined.
+    data : DataFrame
+        One row for each entity and date, in any order: pandas, polars or Dask.
+    entity, time : str, optional
+        Columns or index levels; by default the two levels of the index.
+    transform : {"fd", "fod"}
+        First differences, or forward orthogonal deviations, which lose fewer rows to gaps.
+    depth : int, optional
+        The number of lags in each role and each ``gmm()`` that has no last lag; by default all.
+        It concerns the transformed equation.
+    collapse : bool
+        Give every GMM-style instrument one column for each lag, not for each date and lag.
+    auto_instruments : bool
+        With a bar that does not mention the dependent variable, take its lags as predetermined.
+    freq : number or str, optional
+        The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
+    eval_env : int or mapping
+        Where to find the names that are not columns; by default in the caller.
+
+    Returns
+    -------
+    SystemGMM
+        Its `fit` gives `GMMResults`.
 
     References
     ----------
@@ -30,14 +98,15 @@ class SystemGMM(LaggedLevelsModel):
     >>> pdyn.system_gmm(formula, firms, entity="firm", time="year").fit().n_instruments
     38
     """
-
-    title = "System GMM"
-    equations = (TRANSFORMED, LEVEL)
-    absorbs_constant = False
-
-    def describe(self) -> dict[str, object]:
-        """Return the two equations, for the summary."""
-        return {"Filter": f"{super().describe()['Filter']}, stacked on levels"}
-
-
-system_gmm = SystemGMM.from_formula
+    return SystemGMM.from_formula(
+        formula,
+        data,
+        entity=entity,
+        time=time,
+        transform=transform,
+        depth=depth,
+        collapse=collapse,
+        auto_instruments=auto_instruments,
+        freq=freq,
+        eval_env=eval_env,
+    )

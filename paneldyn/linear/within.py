@@ -2,39 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
+import numpy as np
+
+from paneldyn._typing import FloatArray, Namespace
+from paneldyn.core.entry import estimator
+from paneldyn.core.influence import Influence
 from paneldyn.core.model import DataOptions
 from paneldyn.errors import IdentificationError
+from paneldyn.filters import deviations
 from paneldyn.formula import InstrumentTerm
-from paneldyn.gmm import Estimation, Instrument
+from paneldyn.gmm import TRANSFORMED, Estimation, Instrument, Steps
+from paneldyn.gmm.layout import Instrumented
 from paneldyn.linear.model import LinearModel, Settings
 from paneldyn.linear.results import LinearResults
-from paneldyn.panel import Sample
+from paneldyn.panel import Frequency, Sample
 
 
-class Within(LinearModel):
-    """OLS with a fixed effect, or a linear trend, for each entity.
-
-    It is the baseline. With a lag of the dependent variable it has a bias of order 1/T.
+class Within(LinearModel[LinearResults]):
+    """The model of `within`, which can also be made from pandas objects.
 
     Parameters
     ----------
-    endog, exog, **options
-        See `PanelModel`, or use ``within(formula, data, entity=, time=)``.
-
-    References
-    ----------
-    Nickell, S. (1981). Biases in dynamic models with fixed effects. Econometrica 49, 1417-1426.
+    endog, exog
+        See `PanelModel`.
+    **options
+        Those of `within`, and of `PanelModel`.
 
     Examples
     --------
     >>> import paneldyn as pdyn
-    >>> firms = pdyn.datasets.employment()
-    >>> res = pdyn.within("n ~ w + k + TimeEffects", firms, entity="firm", time="year").fit()
-    >>> res.nobs, res.n_entities
-    (1031, 140)
+    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    >>> pdyn.Within(firms["n"], firms[["w", "k"]]).fit().nobs
+    1031
     """
 
     title = "Within (fixed effects) OLS"
@@ -68,7 +72,16 @@ class Within(LinearModel):
                 "regressors or more dates."
             )
         factor, df = super().small_sample(estimation, settings, nobs)
-        return factor, df and (df - 1 if settings.robust else df_resid)
+        if df is None:
+            return factor, None
+        return factor, df - 1 if settings.robust else df_resid
+
+    def _influence(self, estimation: Estimation, steps: Steps) -> Influence:
+        # By entity, forward deviations and deviations from the mean give the same scores. By date
+        # they do not, and the latter are the ones that least squares with dummies has.
+        influence = estimation.influence(steps)
+        by_date = partial(_demeaned_by_date, estimation.residual_weights(estimation.first))
+        return replace(influence, scores=replace(influence.scores, by_date=by_date))
 
     def _instrument_warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str]:
         return iter(())
@@ -76,8 +89,72 @@ class Within(LinearModel):
     def describe(self) -> dict[str, object]:
         """Return the effects, for the summary."""
         effects = "a linear trend" if self.design.spec.entity_trends else "a constant"
-        bias = "; with lags of the dependent variable the estimates have a bias of order 1/T"
-        return {"Filter": f"{effects} for each entity{bias * self.design.is_dynamic()}"}
+        line = f"{effects} for each entity"
+        if self.design.is_dynamic():
+            line += "; with lags of the dependent variable the estimates have a bias of order 1/T"
+        return {"Filter": line}
 
 
-within = Within.from_formula
+def _demeaned_by_date(weights: FloatArray, rows: Instrumented) -> FloatArray:
+    """Return each date's products of the demeaned regressors and residuals, over the entities."""
+    scheme, layout = rows.scheme, rows.layout
+    values, known = rows.sample(scheme.required[TRANSFORMED])
+    net = np.stack(
+        [
+            np.nan_to_num(deviations.within(np.where(known, grid, np.nan), scheme.order))
+            for grid in values.swapaxes(0, 1)
+        ]
+    )
+    regressors = [scheme.filtered.index(layout.instruments[i].column) for i in layout.origin]
+    residuals = np.tensordot(weights[0], net[: len(scheme.columns)], 1)
+    return np.einsum("jtn,tn->jt", net[regressors], residuals)
+
+
+@estimator(Within)
+def within(
+    formula: str,
+    data: Any,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    freq: Frequency = None,
+    eval_env: Namespace = 0,
+) -> Within:
+    """Create the within estimator: OLS with a fixed effect, or a linear trend, for each entity.
+
+    It is the baseline. With a lag of the dependent variable it has a bias of order 1/T.
+
+    Parameters
+    ----------
+    formula : str
+        ``dependent ~ regressors``, such as ``"y ~ L.y + x + TimeEffects"``. ``EntityTrends`` gives
+        each entity a trend.
+    data : DataFrame
+        One row for each entity and date, in any order: pandas, polars or Dask.
+    entity, time : str, optional
+        Columns or index levels; by default the two levels of the index.
+    freq : number or str, optional
+        The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
+    eval_env : int or mapping
+        Where to find the names that are not columns; by default in the caller.
+
+    Returns
+    -------
+    Within
+        Its `fit` gives `LinearResults`.
+
+    References
+    ----------
+    Nickell, S. (1981). Biases in dynamic models with fixed effects. Econometrica 49, 1417-1426.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> res = pdyn.within("n ~ w + k + TimeEffects", firms, entity="firm", time="year").fit()
+    >>> res.nobs, res.n_entities
+    (1031, 140)
+    """
+    return Within.from_formula(
+        formula, data, entity=entity, time=time, freq=freq, eval_env=eval_env
+    )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from keyword import iskeyword
 from typing import Any, NamedTuple
 
@@ -11,13 +12,16 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.core.dynamics import Dynamics, read_dynamics
+from paneldyn.core.stability import companion_roots
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
 from paneldyn.formula import Design
+from paneldyn.formula.names import find_name
 from paneldyn.formula.spec import ROLES, Variable
 from paneldyn.gmm import EntityBlocks
 from paneldyn.gmm.strength import error_components
 from paneldyn.linear.results import LinearResults
-from paneldyn.montecarlo.designs.base import ANY, NOT_NEGATIVE, largest_root, number_within
+from paneldyn.montecarlo.designs.base import ANY, NOT_NEGATIVE, number_within
 from paneldyn.montecarlo.designs.calibrated import CalibratedDesign
 from paneldyn.panel import Panel
 from paneldyn.panel.grid import shift
@@ -59,7 +63,8 @@ def calibrate(
     Returns
     -------
     CalibratedDesign
-        Expressions become plain columns in its frames: ``np.log(w)`` is `np_log_w`.
+        Expressions become plain columns in its frames: ``np.log(w)`` is `np_log_w`. A model
+        in error-correction form becomes the same model in levels.
 
     Examples
     --------
@@ -70,27 +75,35 @@ def calibrate(
     >>> design.formula, design.persistence, design.draw(seed=1).shape
     ('n ~ L.n + w + k | pred(w + k)', 0.8, (1031, 3))
     """
-    design = _usable_design(results)
-    truth = _true_params(results, params or {})
-    lags = {name: lag for name, lag in design.lags_of_dependent().items() if name in truth}
-    coefficients = np.zeros(max(lags.values(), default=0))
-    for name, lag in lags.items():
-        coefficients[lag - 1] += truth[name]
-    if (root := largest_root(coefficients)) > 1 - 1e-9:
+    written = _usable_design(results)
+    stated = _true_params(results, params or {})
+    dynamics = read_dynamics(written, stated.index)
+    lags = _lags_in_levels(written, dynamics)
+    results._warn_of_unseen_lags(if_static=False)
+    coefficients = dynamics.weights(stated.to_numpy())
+    if not dynamics.is_stable(stated.to_numpy()):
         raise ValueError(
-            f"The dynamics are not stable (the largest root is {root:.3f}), so there is no "
-            f"stationary panel to draw. State stable values for {listing(lags)} with params=."
+            "The dynamics are not stable (the largest root is "
+            f"{abs(companion_roots(coefficients)[0]):.3f}), so there is no stationary panel to "
+            f"draw. State stable values for {listing(lags)} with params=."
         )
 
+    # From here on the equation is solved for y: each of `lags` stands for one lag of it.
+    design, scale = _in_levels(written, dynamics, lags), dynamics.own[0]
+    truth = stated / scale
+    truth[list(lags)] = coefficients[[lag - 1 for lag in lags.values()]]
     dependent = design.dependents[0]
-    sources = _sources(design, truth.index, lags)
+    is_level = np.array_equal(dynamics.own, np.eye(len(dynamics.own))[0])
+    sources = _sources(
+        design, truth.index, lags, dependent if is_level else dynamics.dependent.name
+    )
     variables = _variables(design, sources)
     names = _plain_names(list(variables))
     labels = {
         key: str(Variable(names[item.variable], lag=item.lag)) for key, item in sources.items()
     }
 
-    ratio, error_variance = _variances(results, design)
+    ratio, error_variance = _variances(results, written)
     if variance_ratio is not None:
         ratio = number_within("variance_ratio", variance_ratio, *NOT_NEGATIVE)
     forcing = np.broadcast_to(_constants(design, truth), design.panel.shape)
@@ -104,13 +117,14 @@ def calibrate(
     roles = _roles(
         results.model, {k: v for k, v in sources.items() if k in truth and k not in lags}
     )
-    terms = [labels[name] for name in truth.index] + ["TimeEffects"] * design.spec.time_effects
-    formula = f"{labels[dependent]} ~ {' + '.join(terms)}{' - 1' * (not design.spec.intercept)}"
+    terms = [labels[name] for name in truth.index]
+    terms += ["TimeEffects"] if design.spec.time_effects else []
+    formula = f"{labels[dependent]} ~ {' + '.join(terms)}{'' if design.spec.intercept else ' - 1'}"
     groups = {role: [labels[name] for name in roles if roles[name] == role] for role in ROLES}
     bar = " + ".join(f"{role}({' + '.join(group)})" for role, group in groups.items() if group)
     return CalibratedDesign(
         variance_ratio=ratio,
-        error_variance=error_variance,
+        error_variance=error_variance / scale**2,
         _formula=f"{formula} | {bar}" if bar else formula,
         _params=truth.rename(labels),
         _lag_coefficients=coefficients,
@@ -134,15 +148,31 @@ def _usable_design(results: Any) -> Design:
             "calibrate draws entity effects, not EntityTrends. PredeterminedRegressor("
             "model='trend') is a design with trends, whose size and persistence you can set."
         )
-    lags = design.lags_of_dependent()
-    for term in design.spec.regressors:
-        is_lag = set(design.columns[term]) <= set(lags)
-        if not is_lag and design.involves_dependent(term):
-            raise FormulaError(
-                f"calibrate cannot draw {term}: the dependent variable may appear among the "
-                f"regressors only as plain lags of {design.dependents[0]}."
-            )
     return design
+
+
+def _lags_in_levels(design: Design, dynamics: Dynamics) -> dict[str, int]:
+    """Pair each regressor that holds y with one lag of y, or say why the model cannot be drawn."""
+    columns, lags = dynamics.dependent.columns, np.flatnonzero(dynamics.feedback.any(axis=1))
+    if dynamics.towards_levels() is None or len(lags) != len(dynamics.lag_columns):
+        raise FormulaError(
+            f"calibrate cannot draw {listing(dynamics.nonlinear or dynamics.lag_columns)}: the "
+            "dependent variable may appear among the regressors only as plain lags of "
+            f"{design.dependents[0]}, or in a form that is equal to those, as in D.y ~ L.y + LD.y."
+        )
+    in_order = sorted(dynamics.lag_columns, key=lambda name: columns[name].last)
+    return dict(zip(in_order, lags.tolist(), strict=True))
+
+
+def _in_levels(design: Design, dynamics: Dynamics, lags: Mapping[str, int]) -> Design:
+    """Put y in the place of the left side, and one of its lags in that of each of `lags`."""
+    names = [dynamics.left, *lags]
+    weights = np.linalg.inv(dynamics.dependent.loadings(names)[[0, *lags.values()]]).T.round(14)
+    levels = {
+        name: design.combine({n: weight for n, weight in zip(names, row, strict=True) if weight})
+        for name, row in zip(names, weights, strict=True)
+    }
+    return replace(design, grids=design.grids | levels)
 
 
 def _true_params(results: LinearResults, given: Mapping[str, float]) -> pd.Series:
@@ -150,17 +180,18 @@ def _true_params(results: LinearResults, given: Mapping[str, float]) -> pd.Serie
     truth = fitted[[name for name in results.model.design.regressors if name in fitted]].copy()
     if truth.empty:
         raise FormulaError("The fit has no regressor whose estimates could be simulated.")
-    for name, value in given.items():
-        if name not in truth:
-            raise ValueError(f"params= names {name!r}: choose from {listing(truth.index, 20)}.")
+    for typed, value in given.items():
+        if (name := find_name(typed, truth.index)) is None:
+            raise ValueError(f"params= names {typed!r}: choose from {listing(truth.index, 20)}.")
         truth[name] = number_within(f"params[{name!r}]", value, *ANY)
     return truth
 
 
-def _sources(design: Design, regressors: pd.Index, lags: Mapping[str, int]) -> dict[str, _Source]:
-    """Trace the dependent variable and each regressor to a variable and a lag."""
-    dependent = design.dependents[0]
-    sources = {dependent: _Source(dependent, 0)}
+def _sources(
+    design: Design, regressors: pd.Index, lags: Mapping[str, int], dependent: str
+) -> dict[str, _Source]:
+    """Trace the left side and each regressor to a variable and a lag; `dependent` names y."""
+    sources = {design.dependents[0]: _Source(dependent, 0)}
     for term in design.spec.regressors:
         lag = term.variables[0].lag if len(term.variables) == 1 else 0
         for name in design.columns[term]:

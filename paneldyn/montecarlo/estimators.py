@@ -5,29 +5,16 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from importlib import import_module
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._options import one_of
+from paneldyn.core.entry import ESTIMATORS
+from paneldyn.core.model import PanelModel
 
 Fitter: TypeAlias = Callable[[pd.DataFrame], Any]
-
-_NAMES = (
-    "within",
-    "dfiv",
-    "dfgmm",
-    "difference_gmm",
-    "level_gmm",
-    "system_gmm",
-    "forward_system_gmm",
-    "fivu",
-    "fivr",
-    "quasi_difference_gmm",
-    "mean_group",
-)
 
 
 class Estimator:
@@ -62,17 +49,21 @@ class Estimator:
         if isinstance(function, partial) and not function.args:
             options, function = function.keywords | options, function.func
         if isinstance(function, str):
-            function = getattr(import_module("paneldyn"), one_of("estimator", function, _NAMES))
+            named = {known.__name__: known for known in ESTIMATORS}
+            single = [k for k, v in named.items() if not ESTIMATORS[v].allows_several_dependents]
+            function = named[one_of("estimator", function, single)]
         if not callable(function):
             raise TypeError(f"{function!r} is not an estimator: give one such as pdyn.dfgmm.")
         self.function = getattr(function, "from_formula", function)
         self.formula, self.options, self.fit_options = formula, options, dict(fit or {})
 
     @property
-    def _model_class(self) -> Any:
+    def _model_class(self) -> type[PanelModel] | None:
         """The model that `function` creates, if it is one of this package's."""
-        owner = getattr(self.function, "__self__", None)
-        return owner if hasattr(owner, "allows_instruments") else None
+        if inspect.ismethod(self.function):  # a class's `from_formula`
+            owner = self.function.__self__
+            return owner if isinstance(owner, type) and issubclass(owner, PanelModel) else None
+        return next((model for f, model in ESTIMATORS.items() if f is self.function), None)
 
     def __call__(self, data: pd.DataFrame, formula: str | None = None) -> Any:
         """Fit one panel, with `formula` unless the estimator has its own."""
@@ -86,8 +77,7 @@ class Estimator:
     def __repr__(self) -> str:
         name = getattr(self.function, "__name__", "estimator")
         if self._model_class is not None:
-            spellings = {known.replace("_", ""): known for known in _NAMES}
-            name = spellings.get(self._model_class.__name__.lower(), self._model_class.__name__)
+            name = vars(self._model_class).get("_function", self._model_class.__name__)
         given = [repr(self.formula)] if self.formula else []
         for key, value in (self.options | self.fit_options).items():
             given.append(f"{key}={value!r}" if np.ndim(value) == 0 else f"{key}=...")

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from paneldyn._linalg import VANISHED
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.errors import PanelDataError, listing
 from paneldyn.panel.calendar import Calendar, Frequency
@@ -166,6 +167,17 @@ def shift(grid: np.ndarray, lag: int, fill: Any = np.nan) -> np.ndarray:
     else:
         shifted[:kept], shifted[kept:] = grid[lost:], fill
     return shifted
+
+
+def is_constant(grid: FloatArray) -> BoolArray:
+    """Say for each entity whether its known values differ by rounding error at most."""
+    high, low = np.fmax.reduce(grid), np.fmin.reduce(grid)
+    return ~(high - low > VANISHED * np.maximum(high, -low))
+
+
+def count_spells(used: BoolArray) -> IntArray:
+    """Count each entity's runs of consecutive dates."""
+    return np.sum(used & ~shift(used, 1, False), axis=0)
 
 
 def _factorize(values: pd.Series) -> tuple[IntArray, pd.Index]:

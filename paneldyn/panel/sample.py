@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from paneldyn.errors import listing
+from paneldyn.errors import listing, plural
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +49,7 @@ class Sample:
             f"{self.used:,} of {self.given:,} rows used, from {self.entities_used:,} of "
             f"{self.entities_given:,} entities"
         ]
-        lines += [f"{n:,} row{'s' * (n > 1)} lost: {cause}" for cause, n in self.lost.items()]
+        lines += [f"{plural(n, 'row')} lost: {cause}" for cause, n in self.lost.items()]
         for cause, labels in self.dropped_entities.items():
             lines.append(f"Entities dropped, {cause}: {listing(labels)}")
         for cause in dict.fromkeys(self.dropped_columns.values()):

@@ -54,7 +54,7 @@ def coverage(alpha: float) -> str:
     return f"{100 * (1 - alpha):g}%"
 
 
-def require(results: Any, attribute: str, source: str) -> None:
-    """Refuse anything but the results of `source`, which are known by an attribute."""
-    if not hasattr(results, attribute):
+def require(results: Any, kind: type, source: str) -> None:
+    """Refuse anything but a `kind` of results, which come from `source`."""
+    if not isinstance(results, kind):
         raise TypeError(f"This plot needs the results of {source}, not a {type(results).__name__}.")

@@ -9,8 +9,12 @@ import numpy as np
 from paneldyn._options import flag, whole_number
 from paneldyn.comparison.table import Names
 from paneldyn.core.multipliers import multipliers
+from paneldyn.core.panel_results import PanelResults
 from paneldyn.errors import IdentificationError, warn
+from paneldyn.factor.results import FactorResults
+from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.plots.canvas import GUIDE, TEXT, Size, coverage, label_dates, panels, require
+from paneldyn.var.results import VARResults
 
 
 def response(
@@ -44,7 +48,7 @@ def response(
     >>> pdyn.plots.response(res, "w").axes[0].get_title()
     'Response of n to a permanent unit rise in w'
     """
-    require(results, "long_run", "one equation (for a VAR, use impulse_responses)")
+    require(results, PanelResults, "one equation (for a VAR, use impulse_responses)")
     periods, permanent = whole_number("periods", periods), flag("permanent", permanent)
     found = multipliers(results, regressor, periods, permanent, alpha)
     figure, (ax,) = panels(1, (5, 3.2), figsize)
@@ -59,7 +63,9 @@ def response(
     ax.axhline(0, **GUIDE)
     kind = "permanent" if permanent else "one-period"
     title = f"Response of {found.response} to a {kind} unit rise in {found.impulse}"
-    ax.set_title(title + ",\nat the mean coefficients" * hasattr(results, "entity_params"), **TEXT)
+    if isinstance(results, MeanGroupResults):
+        title += ",\nat the mean coefficients"
+    ax.set_title(title, **TEXT)
     ax.set_xlabel("horizon")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend(frameon=False)
@@ -87,7 +93,7 @@ def impulse_responses(
     >>> len(pdyn.plots.impulse_responses(res, shock="w").axes)
     2
     """
-    require(results, "granger", "granger_var")
+    require(results, VARResults, "granger_var")
     return results.irf(periods, **options).plot(shock, response, figsize=figsize)
 
 
@@ -103,7 +109,7 @@ def factors(results: Any, *, figsize: Size = None) -> Any:
     >>> pdyn.plots.factors(pdyn.fivr("y ~ L.y + x", data).fit()).axes[0].get_xlabel()
     'time'
     """
-    require(results, "n_factors", "fivu, fivr or quasi_difference_gmm")
+    require(results, FactorResults, "fivu, fivr or quasi_difference_gmm")
     if not results.n_factors:
         raise IdentificationError("This fit has no factors to draw. Ask for one with factors=1.")
     calendar = results.model.design.panel.calendar

@@ -13,6 +13,7 @@ from paneldyn.comparison.adapters import Fit, read_fits
 from paneldyn.comparison.table import Names, belongs_to, coefficient_names, select
 from paneldyn.errors import IdentificationError, silenced, warn
 from paneldyn.formula.spec import INTERCEPT
+from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.plots.canvas import GUIDE, MOST_NAMED_ENTITIES, TEXT, Size, coverage, panels, require
 
 _USUAL_DEPTHS = range(1, 9)
@@ -137,7 +138,7 @@ def slopes(
     >>> len(pdyn.plots.slopes(pdyn.mean_group("n ~ w + k", firms).fit()).axes)
     2
     """
-    require(results, "entity_params", "mean_group")
+    require(results, MeanGroupResults, "mean_group")
     means = results.long_run() if flag("long_run", long_run) else results.tidy()
     values = results.entity_long_run if long_run else results.entity_params
     chosen = _chosen(names, list(values))

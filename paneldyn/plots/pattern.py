@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from paneldyn._typing import BoolArray
+from paneldyn.core.results import Results
 from paneldyn.panel import Frequency, Panel, as_frame, column
 from paneldyn.plots.canvas import MOST_NAMED_ENTITIES, TEXT, Size, label_dates, panels
 
@@ -73,7 +74,7 @@ def gaps(
 
 
 def _complete_rows(data: Any, variables: Any, *keys: Any) -> tuple[Panel, BoolArray]:
-    if hasattr(type(data), "remove_data") and hasattr(data.model, "design"):
+    if isinstance(data, Results):
         if any(option is not None for option in (variables, *keys)):
             raise ValueError("Results carry their own variables, entities and dates: give no more.")
         design = data.model.design_with_data()

@@ -1,74 +1,113 @@
-"""What saved results hold, and the check that a release can open them."""
+"""Saving and loading results."""
 
 from __future__ import annotations
 
 import copy
 import pickle
 from contextlib import suppress
-from os import PathLike
-from typing import IO, Any, ClassVar, Self
+from importlib import import_module
+from typing import Any, ClassVar, Self
 
-from statsmodels.iolib.openfile import get_file_obj
+from paneldyn.errors import IdentificationError, PanelDataError
+from paneldyn.storage import files
+from paneldyn.storage.migrations import from_record, to_record
+from paneldyn.storage.record import Recorded, codec, own_state
 
-from paneldyn.errors import IdentificationError
 
-FORMAT_VERSION = 1
+def load(fname: files.File) -> Any:
+    """Open results that `save` wrote, with this release or any earlier one.
+
+    Parameters
+    ----------
+    fname : str, path or binary file
+        It is a pickle, which can run code, so open only files that you trust.
+
+    Raises
+    ------
+    PanelDataError
+        If the file is cut short, holds something else, or is from a later release.
+
+    Examples
+    --------
+    >>> import io
+    >>> import paneldyn as pdyn
+    >>> firms, file = pdyn.datasets.employment(), io.BytesIO()
+    >>> pdyn.within("n ~ L.n + w", firms, entity="firm", time="year").fit().save(file)
+    >>> pdyn.load(io.BytesIO(file.getvalue())).nobs
+    891
+    """
+    results = files.read(fname)
+    if not isinstance(results, Saveable):
+        raise PanelDataError(
+            f"{files.describe(fname)} holds a {type(results).__name__}, not paneldyn's results. "
+            "Open it with pickle.load."
+        )
+    return results
 
 
-class Saveable:
-    """Pickling for results.
+class Saveable(Recorded):
+    """Results that can be saved, with or without their data.
 
-    Figures that are computed on demand are computed before saving, so they open unchanged and
-    without the data. Working state is left out, and rebuilt from the data if it is needed.
+    Figures that are computed on demand and named in `_stored` are computed before saving, so they
+    open unchanged and without the data. Every other cached property is left out, and rebuilt from
+    the data if it is needed.
     """
 
     model: Any
-    # The cached properties to compute before saving, to leave out, and to clear with the data.
     _stored: ClassVar[tuple[str, ...]] = ()
-    _transient: ClassVar[tuple[str, ...]] = ()
-    _per_row: ClassVar[tuple[str, ...]] = ()
 
-    def save(self, fname: str | PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
-        """Write the results to a file that `load` opens in this and every later release.
+    def save(self, fname: files.File, remove_data: bool = False) -> None:
+        """Write the results to a file that `paneldyn.load` opens in this and every later release.
 
-        With `remove_data` the file holds no observations; these results keep theirs. The file is
-        a pickle, so open only those that you trust.
+        With `remove_data` the file holds no observations; these results keep theirs. If saving
+        fails, a file that was there before is left as it was. The file is a pickle, which
+        `pickle.load` opens too.
         """
         saved = copy.copy(self)
         if remove_data:
             saved.remove_data()
-        # Later protocols store arrays under a private name of NumPy's, which has moved before.
-        content = pickle.dumps(saved, protocol=4)
-        with get_file_obj(fname, "wb") as file:
-            file.write(content)
+        files.write(fname, pickle.dumps(saved, protocol=4))
+
+    @classmethod
+    def load(cls, fname: files.File) -> Any:
+        """Open saved results, as `paneldyn.load` does."""
+        return load(fname)
 
     def remove_data(self) -> None:
         """Drop the observations. Estimates, tests, the summary and `predict(data)` remain."""
-        self._compute_stored()
-        self.model = self.model.without_data()
-        for name in (*self._transient, *self._per_row):
-            vars(self).pop(name, None)
+        kept = self._saved_state() | {"model": self.model.without_data()}
+        vars(self).clear()
+        vars(self).update(kept)
 
     def _compute_stored(self) -> None:
         for name in self._stored if self.model.has_data else ():
             with suppress(IdentificationError):  # a table that these results cannot give
                 getattr(self, name)
 
+    def _saved_state(self) -> dict[str, Any]:
+        self._compute_stored()
+        return own_state(self) | {k: v for k, v in vars(self).items() if k in self._stored}
+
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
         return twin
 
-    def __getstate__(self) -> dict[str, Any]:
-        self._compute_stored()
-        left_out = (*self._transient, *self._per_row, "_cache")
-        state = {name: value for name, value in vars(self).items() if name not in left_out}
-        return state | {"format_version": FORMAT_VERSION}
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # Not by way of a record, which would leave the caller's functions behind.
+        twin, state = object.__new__(type(self)), self._saved_state()
+        model = state.pop("model")
+        vars(twin).update(copy.deepcopy(state, memo), model=copy.copy(model))
+        return twin
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The one name that a file holds is in the top package, so that no move can break it.
+        return import_module("paneldyn")._restore, (to_record(self),)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if state["format_version"] > FORMAT_VERSION:
-            raise ValueError(
-                f"These results were saved in format {state['format_version']}, and this release "
-                f"of paneldyn reads formats up to {FORMAT_VERSION}. Upgrade paneldyn."
-            )
-        vars(self).update(state)
+        """Open format 1, which pickled the results' attributes as they were."""
+        record = {
+            "format": state["format_version"],
+            "results": codec.object_node(type(self), state),
+        }
+        vars(self).update(vars(from_record(record)))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -10,14 +9,15 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from paneldyn._linalg import VANISHED
 from paneldyn._options import one_of, whole_number
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.model import DataOptions, PanelModel
-from paneldyn.errors import FormulaError, PanelDataError, listing
+from paneldyn.errors import FormulaError, PanelDataError, listing, plural
 from paneldyn.formula import Design, Specification, Term
-from paneldyn.formula.operators import involves
+from paneldyn.formula.constraints import has_labels, in_order
+from paneldyn.formula.lags import terms_made_from
 from paneldyn.panel import as_frame
+from paneldyn.panel.grid import is_constant
 from paneldyn.var.engine.least_squares import CRITERIA
 
 _OPTIONS = ("lags", "max_lags")
@@ -26,36 +26,14 @@ _PANEL_ONLY = ("transform", "depth", "collapse", "instruments")
 
 
 class GrangerVAR(PanelModel):
-    """A vector autoregression with Granger tests, on one series of each variable or on a panel.
-
-    ``granger_var("gdp + cons ~ d1984", data, time="quarter")`` has the system on the left and
-    the exogenous terms on the right (``~ 1`` for none). Series are fitted by least squares. With
-    ``entity=``, or a frame indexed by (entity, time), it is a panel VAR with fixed effects,
-    fitted by GMM.
+    """The model of `granger_var`: a `SeriesVAR` or a `PanelVAR`, according to the index.
 
     Parameters
     ----------
     endog, exog : DataFrame
-        The system and the exogenous terms, indexed by time or by (entity, time); or use
-        ``granger_var(formula, data, entity=, time=)``.
-    lags : int or {"aic", "bic", "hqic", "lr"}
-        The number of lags, or the criterion that chooses it from 1 to `max_lags`. Panels use
-        Andrews and Lu's moment selection criteria. "lr", for series, takes the longest lag
-        that is significant at 5%.
-    max_lags : int, optional
-        The longest lag that a criterion considers; by default it follows the number of dates.
-    fill : {None, "kalman"}
-        Series only. Fill the system's gaps with the smoother of a second-order random walk.
-    transform : {"fod", "fd"}
-        Panels only. Forward orthogonal deviations, or first differences.
-    depth : int, optional
-        Panels only. The dates of each instrument that serve a row; by default all levels, or
-        one backward deviation.
-    collapse : bool
-        Panels only. Give the instruments one column for each lag, not for each date and lag.
-    instruments : {"levels", "bod"}
-        Panels only. Earlier levels of the system, or the backward deviations of its lags, as in
-        `dfgmm`.
+        The system and the exogenous terms, indexed by time or by (entity, time).
+    **options
+        Those of `granger_var`, and of `PanelModel`.
 
     Attributes
     ----------
@@ -64,22 +42,12 @@ class GrangerVAR(PanelModel):
     lag_selection : DataFrame or None
         The criteria for each number of lags, if one of them chose.
 
-    References
-    ----------
-    Granger, C. W. J. (1969). Investigating causal relations by econometric models and
-    cross-spectral methods. Econometrica 37, 424-438.
-
-    Holtz-Eakin, D., W. Newey and H. S. Rosen (1988). Estimating vector autoregressions with
-    panel data. Econometrica 56, 1371-1395.
-
     Examples
     --------
     >>> import paneldyn as pdyn
-    >>> firms = pdyn.datasets.employment()
-    >>> model = pdyn.granger_var("n + w ~ TimeEffects", firms, entity="firm", time="year", depth=2)
-    >>> model.fit().granger(cause="w", effect="n")
-    Granger: chi2(1) = ...
-    H0: w does not help predict n
+    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    >>> pdyn.GrangerVAR(firms[["n", "w"]], depth=2).fit().params.shape
+    (2, 2)
     """
 
     allows_several_dependents = True
@@ -87,9 +55,17 @@ class GrangerVAR(PanelModel):
     runs_on_dask = False
     criteria: ClassVar[tuple[str, ...]] = CRITERIA
 
+    # The subclasses for series (False) and for panels (True) enter themselves here.
+    _forms: ClassVar[dict[bool, Any]] = {}
+
     lags: int
     lag_names: list[str]
     lag_selection: pd.DataFrame | None
+
+    def __init_subclass__(cls, *, on_panels: bool | None = None, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if on_panels is not None:
+            cls._forms[on_panels] = cls
 
     def __new__(cls, endog: Any = None, *args: Any, **options: Any) -> Self:
         """Choose the form for series or for panels, as `pathlib.Path` chooses its flavour."""
@@ -108,32 +84,7 @@ class GrangerVAR(PanelModel):
         time: Hashable | None = None,
         **options: Any,
     ) -> Any:
-        """Create a VAR from ``system ~ exogenous terms`` and a frame.
-
-        Parameters
-        ----------
-        formula : str
-            Such as ``"gdp + cons ~ 1"``, ``"D.np.log(price) + approval ~ honeymoon"`` or, on a
-            panel, ``"spend + tax ~ TimeEffects"``. The lags are added for you.
-        data : DataFrame
-            One row for each date, or for each entity and date, in any order.
-        entity, time : str, optional
-            Columns or index levels; by default the index. Without an entity, the variables are
-            single series.
-        **options
-            `freq` and `eval_env`, as in every formula function, and the keywords of
-            `GrangerVAR`: `lags` and `max_lags`; `fill` for series; and `transform`, `depth`,
-            `collapse` and `instruments` for panels.
-
-        Examples
-        --------
-        >>> import paneldyn as pdyn
-        >>> from statsmodels.datasets import macrodata
-        >>> macro = macrodata.load_pandas().data.rename_axis("t")
-        >>> res = pdyn.granger_var("D.np.log(realgdp) + unemp ~ 1", macro, lags="bic").fit()
-        >>> res.lags, res.nobs
-        (2, 200)
-        """
+        """Create the VAR from ``system ~ exogenous terms`` and a frame, as `granger_var` does."""
         frame = as_frame(data)
         if cls is GrangerVAR:
             is_indexed = frame.index.nlevels == 2 and (time is None or time in frame.index.names)
@@ -164,26 +115,24 @@ class GrangerVAR(PanelModel):
         if isinstance(lags, str):
             self.criterion = one_of("lags", lags, self.criteria)
             longest = self._usual_max_lags() if max_lags is None else max_lags
-            self.lag_selection, lags, notes = self._with_lags(
-                whole_number("max_lags", longest)
-            )._select(lags)
+            trial = self._with()
+            trial._add_lags(whole_number("max_lags", longest))
+            self.lag_selection, lags, notes = trial._select(lags)
         elif max_lags is not None:
             raise ValueError(f"max_lags= applies to a criterion such as lags='bic', not to {lags}.")
-        self.__dict__.update(vars(self._with_lags(whole_number("lags", lags))))
+        self._add_lags(whole_number("lags", lags))
         self._note(notes)
 
-    def _with_lags(self, lags: int) -> Self:
-        """Return this model, which has no lags yet, with so many."""
-        twin, design = copy.copy(self), self.design
-        if lags >= len(design.panel.calendar):
+    def _add_lags(self, lags: int) -> None:
+        """Give this model, which has no lags yet, so many."""
+        if lags >= len(self.design.panel.calendar):
             raise self._too_few_dates(lags)
-        pairs = [(name, lag) for lag in range(1, lags + 1) for name in design.dependents]
-        twin.design = with_lag_regressors(design, pairs)
-        if not twin.design.complete.any():
+        pairs = [(name, lag) for lag in range(1, lags + 1) for name in self.design.dependents]
+        self.lags, self.lag_names = lags, [self.design.lagged_name(*pair) for pair in pairs]
+        self.design = with_lag_regressors(self.design, pairs)
+        if not self.design.complete.any():
             raise self._too_few_dates(lags)
-        twin.lags, twin.lag_names = lags, [design.lagged_name(*pair) for pair in pairs]
-        twin.param_names = twin.design.regressors
-        return twin
+        self.param_names = self.design.regressors
 
     def _available_lags(self) -> IntArray:
         """Count, for each complete row, the dates just before it that have the whole system."""
@@ -204,7 +153,7 @@ class GrangerVAR(PanelModel):
 
     def _too_few_dates(self, lags: int, detail: str = "no row has them all") -> PanelDataError:
         return PanelDataError(
-            f"Too few dates for {lags} lag{'s' * (lags > 1)} of {listing(self.design.dependents)}: "
+            f"Too few dates for {plural(lags, 'lag')} of {listing(self.design.dependents)}: "
             f"{detail}. Lower lags= or max_lags=, or look for gaps in the data and in the "
             f"calendar ({self.design.panel.calendar})."
         )
@@ -215,7 +164,7 @@ class GrangerVAR(PanelModel):
             raise self._too_few_dates(1)
         flat = [name for name in design.dependents if is_constant(design.grids[name]).all()]
         if flat:
-            where = " within each entity" * (len(design.panel.entities) > 1)
+            where = " within each entity" if len(design.panel.entities) > 1 else ""
             raise PanelDataError(
                 f"{listing(flat)} is constant{where}, so it has no dynamics. Take it out of the "
                 "system."
@@ -241,8 +190,16 @@ class GrangerVAR(PanelModel):
     def _row_index(self, rows: BoolArray) -> pd.Index:
         return self.design.panel.index(rows)
 
-    def predict(self, params: pd.DataFrame, exog: Any = None) -> pd.DataFrame:
-        """Return the regressors times `params`, on the complete rows or on a new frame."""
+    def predict(self, params: Any, exog: Any = None) -> pd.DataFrame:
+        """Return the regressors times `params`, on the complete rows or on a new frame.
+
+        `params` is regressors by equations, and is read by its labels.
+        """
+        params, equations = self._labelled_params(params), self.design.dependents
+        if exog is None or not has_labels(params.columns):
+            if np.shape(params)[1:] != (len(equations),):
+                raise FormulaError(f"params must have a column for each of {listing(equations)}.")
+            params = pd.DataFrame(in_order(params, equations), params.index, equations)
         if exog is None:
             design = self.design_with_data()
             return self.label(fitted_grids(design, params), design.complete)
@@ -255,9 +212,6 @@ class GrangerVAR(PanelModel):
 
 def _form(is_panel: bool, options: dict[str, Any]) -> Any:
     """Return the class for panels or for series, unless `options` are meant for the other."""
-    from paneldyn.var.panel import PanelVAR
-    from paneldyn.var.series import SeriesVAR
-
     own = (*_OPTIONS, *_SERIES_ONLY, *_PANEL_ONLY)
     shared = ("exog", "eval_env", *DataOptions.__annotations__)
     if unknown := [name for name in options if name not in own + shared]:
@@ -274,19 +228,7 @@ def _form(is_panel: bool, options: dict[str, Any]) -> Any:
         raise ValueError(
             f"{listing(foreign)} applies to panels only. Name the entity with entity=."
         )
-    return PanelVAR if is_panel else SeriesVAR
-
-
-def terms_made_from(terms: Sequence[Term], sources: Sequence[Term]) -> list[Term]:
-    """List the terms that hold one of `sources`, at any date."""
-    parts = [source.variables[0] for source in sources]
-    return [t for t in terms if any(involves(v, part) for v in t.variables for part in parts)]
-
-
-def is_constant(grid: FloatArray) -> BoolArray:
-    """Say for each entity whether its known values differ by rounding error at most."""
-    high, low = np.fmax.reduce(grid), np.fmin.reduce(grid)
-    return ~(high - low > VANISHED * np.maximum(high, -low))
+    return GrangerVAR._forms[is_panel]
 
 
 def combined(design: Design, params: FloatArray, names: Sequence[str]) -> FloatArray:
@@ -326,6 +268,3 @@ def with_lag_regressors(design: Design, pairs: Sequence[tuple[str, int]]) -> Des
         grids={name: grid for name, grid in design.grids.items() if name not in empty},
         time_effects=tuple(name for name in design.time_effects if name not in empty),
     )
-
-
-granger_var = GrangerVAR.from_formula

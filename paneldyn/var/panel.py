@@ -20,23 +20,31 @@ from paneldyn.gmm import Estimation, Instrument, Moments, Scheme, Steps
 from paneldyn.gmm.overidentification import hansen
 from paneldyn.linear.instruments import in_levels, translate
 from paneldyn.linear.model import LinearModel, Settings
-from paneldyn.resampling import Draws, resample_entities
+from paneldyn.resampling import Draws
 from paneldyn.var.engine.shocks import less_fixed_effects, require_own_shocks
 from paneldyn.var.engine.system import System
+from paneldyn.var.labels import stacked_names
 from paneldyn.var.model import GrangerVAR, combined
 from paneldyn.var.panel_results import PanelVARResults
-from paneldyn.var.results import stacked_names
 
 _CURES = "Use a smaller depth=, collapse=True, or fewer variables."
 _USUAL_MAX_LAGS = 4
 
 
-class PanelVAR(GrangerVAR, LinearModel):
-    """A VAR with fixed effects and common slopes, by GMM. `GrangerVAR` describes its options."""
+class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
+    """A VAR with fixed effects and common slopes, by GMM. `granger_var` describes its options.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    >>> pdyn.PanelVAR(firms[["n", "w"]], depth=2).fit().n_entities
+    140
+    """
 
     title = "Panel VAR"
     takes_h = True
-    results_class: Any = PanelVARResults
+    results_class = PanelVARResults
 
     def __init__(
         self,
@@ -67,24 +75,23 @@ class PanelVAR(GrangerVAR, LinearModel):
             )
         self._set_lags(lags, max_lags)
 
-    def _with_lags(self, lags: int) -> PanelVAR:
-        twin = super()._with_lags(lags)
+    def _add_lags(self, lags: int) -> None:
+        super()._add_lags(lags)
         needed = 2 + (self.instruments == "bod")
-        if twin.design.complete.sum(axis=0).max() < needed:
+        if self.design.complete.sum(axis=0).max() < needed:
             raise self._too_few_dates(lags, f"an entity needs {lags + needed} dates in a row")
         if self.instruments == "levels" and self.collapse and (self.depth or lags) < lags:
             raise IdentificationError(
                 f"depth={self.depth} with collapse=True gives too few instruments for {lags} "
                 "lags. The depth must be at least the number of lags."
             )
-        spec, count = twin.design.spec, len(twin.lag_names)
+        spec, count = self.design.spec, len(self.lag_names)
         own = partial(InstrumentTerm, "gmm", group=self.instruments, collapse=self.collapse)
         if self.instruments == "bod":
             terms = [own(term, backward=True, depth=self.depth) for term in spec.regressors[:count]]
         else:
             terms = [own(term, first=2) for term in spec.dependents]
-        twin.terms = (*terms, *(InstrumentTerm("iv", t, "exog") for t in spec.regressors[count:]))
-        return twin
+        self.terms = (*terms, *(InstrumentTerm("iv", t, "exog") for t in spec.regressors[count:]))
 
     def _translate(self, item: InstrumentTerm) -> Iterable[Instrument]:
         return translate(self.design, in_levels(item, self.depth), self.equations, self.transform)
@@ -189,26 +196,17 @@ class PanelVAR(GrangerVAR, LinearModel):
         self, settings: Settings, reps: int, seed: Seed, n_jobs: int
     ) -> Draws[tuple[System, bool]]:
         """Refit resamples of entities or clusters; each says if its weight was singular."""
-        codes = settings.covariance.units(self.design_with_data())
-        leaders = None
-        if settings.covariance.cov_type == "clustered":
-            leaders = np.zeros(len(codes), dtype=bool)
-            leaders[np.unique(codes, return_index=True)[1]] = True
-        refit = partial(_refit, self, settings, leaders)
-        return resample_entities(refit, codes, reps=reps, seed=seed, n_jobs=n_jobs)
+        choice = replace(settings.covariance, reps=reps, seed=seed, n_jobs=n_jobs)
+        return choice.resample(self, partial(_refit_system, settings))
 
     def describe(self) -> dict[str, object]:
         """Return the lags and the filter, for the summary."""
         return GrangerVAR.describe(self) | LinearModel.describe(self)
 
 
-def _refit(
-    model: PanelVAR, settings: Settings, leaders: BoolArray | None, entities: IntArray
+def _refit_system(
+    settings: Settings, model: PanelVAR, clusters: IntArray | None
 ) -> tuple[System, bool]:
-    # A cluster that is drawn twice counts as two, and each starts at its first entity.
-    clusters = None if leaders is None else leaders[entities].cumsum() - 1
-    settings = replace(settings, covariance=replace(settings.covariance, clusters=clusters))
-    twin = model.take(entities)
-    estimation = twin.estimate(settings)
+    estimation = model.estimate(settings.on(clusters))
     is_singular = estimation.step(settings.steps).rank < estimation.first.rank
-    return twin.system(estimation, settings.steps), is_singular
+    return model.system(estimation, settings.steps), is_singular

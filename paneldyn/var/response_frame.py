@@ -10,7 +10,7 @@ import pandas as pd
 
 from paneldyn._typing import FloatArray
 from paneldyn.display.pyplot import pyplot
-from paneldyn.errors import FormulaError, listing
+from paneldyn.var.labels import product_index, variable_names
 
 
 class ResponseFrame(pd.DataFrame):
@@ -76,27 +76,3 @@ def response_frame(
     frame = ResponseFrame({name: values.T.ravel() for name, values in columns.items()}, index)
     frame.attrs = attrs
     return frame
-
-
-def product_index(levels: Mapping[str, Any]) -> pd.MultiIndex:
-    """Return every combination, with the levels in the given order so that `loc` can search it."""
-    codes = np.indices([len(level) for level in levels.values()]).reshape(len(levels), -1)
-    return pd.MultiIndex(list(levels.values()), codes, names=list(levels))
-
-
-def variable_names(role: str, chosen: Any, names: Sequence[str]) -> list[str]:
-    """Return one variable of the system or several as a list; all of them for None."""
-    if chosen is None:
-        return list(names)
-    listed = list(chosen) if pd.api.types.is_list_like(chosen) else [chosen]
-    spellings = {f"Q({name!r})": name for name in listed if isinstance(name, str)}
-    quoted = {spellings[name]: name for name in names if name in spellings}
-    listed = [quoted.get(name, name) if isinstance(name, str) else name for name in listed]
-    if unknown := [name for name in listed if not isinstance(name, str) or name not in names]:
-        raise FormulaError(
-            f"Unknown {role} {listing(map(repr, unknown))}: the variables of the system are "
-            f"{listing(names, 20)}."
-        )
-    if not listed or len(set(listed)) < len(listed):
-        raise FormulaError(f"{role}={chosen!r}: name at least one variable, and each only once.")
-    return listed

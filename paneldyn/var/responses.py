@@ -12,10 +12,12 @@ from scipy import special
 
 from paneldyn._options import flag, one_of, probability, whole_number
 from paneldyn._typing import FloatArray, Seed
+from paneldyn.core.delta import delta_errors
 from paneldyn.errors import FormulaError, listing, warn
-from paneldyn.resampling import Draws, bootstrap_reps
-from paneldyn.var.engine.system import System, delta_errors
-from paneldyn.var.response_frame import ResponseFrame, response_frame, variable_names
+from paneldyn.resampling import BootstrapOptions, Draws, bootstrap_options
+from paneldyn.var.engine.system import System
+from paneldyn.var.labels import variable_names
+from paneldyn.var.response_frame import ResponseFrame, response_frame
 
 
 class Responses:
@@ -45,7 +47,7 @@ class Responses:
 
     def is_stable(self) -> bool:
         """Say whether every eigenvalue lies inside the unit circle, so that shocks die out."""
-        return bool(self.stability()["modulus"].max() < 1)
+        return self._system.is_stable()
 
     def irf(
         self,
@@ -152,19 +154,19 @@ class Responses:
         tail = probability("alpha", alpha) / 2
         if one_of("bands", bands, ("auto", "delta", "bootstrap", None)) == "auto":
             bands = "delta" if reps is None and seed is None else "bootstrap"
-        if bands != "bootstrap" and not (reps is None and seed is None and n_jobs is None):
-            raise ValueError("reps=, seed= and n_jobs= apply only to bands='bootstrap'.")
+        refusal = "reps=, seed= and n_jobs= apply only to bands='bootstrap'."
+        options = bootstrap_options(bands == "bootstrap", refusal, reps, seed, n_jobs)
         notes = self._warn_if_unstable("responses and variance shares")
         estimate = statistic(self._system)
         if bands is None:
             return {"estimate": estimate}, notes
         if bands == "delta":
-            errors = delta_errors(statistic, self._system, self._system_covariance)
+            system, covariance = self._system, self._system_covariance
+            errors = delta_errors(lambda x: statistic(system.at(x)), system.flatten(), covariance)
             lower, upper = (estimate + side * special.ndtri(tail) * errors for side in (1, -1))
             source = "delta method"
         else:
-            reps = bootstrap_reps(reps)
-            draws = self._draws(reps, seed, n_jobs or 1)
+            draws = self._draws(options)
             values = np.array([statistic(system) for system in draws.values.values()])
             errors = values.std(axis=0, ddof=1)
             # Weibull's positions make the share beyond each bound `tail` for any number of draws.
@@ -183,17 +185,17 @@ class Responses:
         )
         return "\nThe system is unstable"
 
-    def _draws(self, reps: int, seed: Seed, n_jobs: int) -> Draws[System]:
+    def _draws(self, options: BootstrapOptions) -> Draws[System]:
         """Run the bootstrap, or reuse the last one if it had the same `reps` and `seed`."""
-        key = (reps, seed) if type(seed) is int else None
+        key = (options["reps"], options["seed"]) if type(options["seed"]) is int else None
         if key is None or self._last_draws[0] != key:
-            self._last_draws = key, self._resample(reps, seed, n_jobs)
+            self._last_draws = key, self._resample(options)
         draws, warnings = self._last_draws[1]
         draws.require_most()
         for message in filter(None, [draws.describe_failures(), *warnings]):
             warn(message)
         return draws
 
-    def _resample(self, reps: int, seed: Seed, n_jobs: int) -> tuple[Draws[System], list[str]]:
+    def _resample(self, options: BootstrapOptions) -> tuple[Draws[System], list[str]]:
         """Return the systems of the bootstrap's refits, and any warnings about them."""
         raise NotImplementedError

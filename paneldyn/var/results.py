@@ -2,53 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import Results
 
 from paneldyn._typing import FloatArray
-from paneldyn.core.panel_results import Covariance, PanelResults
-from paneldyn.display.summary import (
-    Summary,
-    coefficient_table,
-    facts_table,
-    frame_table,
-    hypotheses_table,
-    prose_table,
-)
+from paneldyn.core.covariance import Covariance
+from paneldyn.core.panel_results import PanelResults
+from paneldyn.core.results import Results
+from paneldyn.display.summary import coefficient_table, frame_table, hypotheses_table
 from paneldyn.display.table import Table, number
-from paneldyn.errors import FormulaError, listing
+from paneldyn.errors import FormulaError, NotApplicableError, listing, silenced
 from paneldyn.inference import HypothesisTest
 from paneldyn.panel import Sample
-from paneldyn.storage.saveable import Saveable
 from paneldyn.var.engine.system import by_lag
-from paneldyn.var.response_frame import variable_names
+from paneldyn.var.labels import stacked_names, variable_names
 from paneldyn.var.responses import Responses
+
+if TYPE_CHECKING:
+    from paneldyn.var.model import GrangerVAR
 
 Names = str | Sequence[str] | None
 
-_SIZES = ("r2_gain", "partial_r2")
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class GrangerTest(HypothesisTest):
+    """A Granger test in one equation of a VAR on series, with the size of the effect.
+
+    Attributes
+    ----------
+    r2_gain : float
+        The equation's R-squared less that without the lags of the cause.
+    partial_r2 : float
+        The share of the residual sum of squares without those lags that they explain.
+    """
+
+    r2_gain: float
+    partial_r2: float
 
 
-def stacked_names(equations: Iterable[str], regressors: Collection[str]) -> list[str]:
-    """Name all coefficients, equation after equation: 'gdp:L.cons'."""
-    return [f"{equation}:{name}" for equation in equations for name in regressors]
-
-
-def _by_equation(name: str, doc: str) -> Any:
-    return property(lambda self: self._unstack(getattr(self._stacked, name)), doc=doc)
-
-
-def _stacked(name: str, doc: str) -> Any:
-    return property(lambda self: getattr(self._stacked, name), doc=doc)
-
-
-class VARResults(Responses, Saveable, Results):
+class VARResults(Responses, Results):
     """The estimates of a VAR, with its Granger tests and impulse responses.
 
     `params`, `bse`, `tvalues` and `pvalues` have a row for each regressor and a column for each
@@ -62,11 +60,7 @@ class VARResults(Responses, Saveable, Results):
     lag_selection : DataFrame or None
         The criteria for each number of lags, if one of them chose.
     nobs : int
-        The rows of each equation.
-    sample : Sample
-        The rows given, used and lost, by cause.
-    warnings : tuple of str
-        The warnings of the fit, which the summary repeats.
+        The rows of each equation. `Results` lists the other attributes.
 
     Examples
     --------
@@ -77,42 +71,81 @@ class VARResults(Responses, Saveable, Results):
     (['L.n', 'L.w', 'k'], ['n', 'w'])
     """
 
+    model: GrangerVAR
     _stored: ClassVar[tuple[str, ...]] = ("_system", "_system_covariance")
-    _per_row: ClassVar[tuple[str, ...]] = ("resid", "fittedvalues")
+    _unsaved = ("_last_draws",)
 
-    # statsmodels' constructor is not called: it would only set `model` and `params`.
     def __init__(
         self,
-        model: Any,
+        model: GrangerVAR,
         params: pd.Series,
         covariance: Covariance,
         sample: Sample,
         warnings: Sequence[str],
     ) -> None:
-        self.model, self.lags, self.lag_selection = model, model.lags, model.lag_selection
-        self._stacked = PanelResults(model.without_data(), params, covariance, sample, warnings)
-        self._variables: list[str] = model.design.dependents
+        self._estimates, self._variables = params, model.design.dependents
         first = params.index[: len(params) // len(self._variables)]
         self._regressors = [name.removeprefix(f"{self._variables[0]}:") for name in first]
-        model.param_names = self._regressors
-        self.sample, self.nobs, self.warnings = sample, sample.used, self._stacked.warnings
-        self.cov_type, self.bootstrap_params = covariance.cov_type, covariance.draws
-        self.df_resid = covariance.df or self.nobs - len(self._regressors)
+        super().__init__(model, self._regressors, params.index, covariance, sample, warnings)
+        self.lags, self.lag_selection = model.lags, model.lag_selection
 
-    params = _by_equation("params", "The estimates: regressors by equations.")
-    bse = std_errors = _by_equation("bse", "The standard errors.")
-    tvalues = tstats = _by_equation("tvalues", "The estimates over their standard errors.")
-    pvalues = _by_equation("pvalues", "Two-sided p-values.")
-    cov = _stacked("cov", "The joint covariance of all equations' estimates.")
-    cov_params = _stacked("cov_params", "Call it for `cov`, or a part of it.")
-    conf_int = _stacked("conf_int", "Call it for the intervals of all coefficients.")
-    tidy = _stacked("tidy", "Call it for the estimates and their inference in one frame.")
-    t_test = _stacked("t_test", "Call it to test restrictions one by one.")
-    wald_test = _stacked("wald_test", "Call it to test restrictions such as 'a:L.b = b:L.a'.")
-    f_test = _stacked("f_test", "Call it for `wald_test` as an F test.")
-    load = staticmethod(PanelResults.load)
-    resids = property(lambda self: self.resid, doc="The same as `resid`.")
-    fitted_values = property(lambda self: self.fittedvalues, doc="The same as `fittedvalues`.")
+    @property
+    def _vector(self) -> pd.Series:
+        return self._estimates
+
+    @property
+    def _df_denominator(self) -> int:
+        return self.df_resid if self.use_t else self.nobs - len(self._estimates)
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The estimates: regressors by equations."""
+        return self._unstack(self._estimates)
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        """The standard errors."""
+        return self._unstack(self.tidy()["std_error"])
+
+    @property
+    def tvalues(self) -> pd.DataFrame:
+        """The estimates over their standard errors."""
+        return self._unstack(self.tidy()["stat"])
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """Two-sided p-values."""
+        return self._unstack(self.tidy()["pvalue"])
+
+    std_errors = property(lambda self: self.bse, doc="The same as `bse`.")
+    tstats = property(lambda self: self.tvalues, doc="The same as `tvalues`.")
+
+    def t_test_pairwise(self, *args: Any, **options: Any) -> NoReturn:
+        """Say why the levels of a term are not compared, though statsmodels' results do that."""
+        raise NotApplicableError(
+            "In a VAR a term has coefficients in every equation. Compare those that interest you "
+            "with t_test, as in t_test('a:C(kind)[T.2] = a:C(kind)[T.3]')."
+        )
+
+    def initialize(self, model: Any, params: Any, **kwargs: Any) -> NoReturn:
+        """Say why these results cannot take other estimates, though statsmodels' can."""
+        raise NotApplicableError("A VAR's results are set by its fit. Fit the model again.")
+
+    def _term_of(self, name: str) -> str:
+        equation = next(each for each in self._variables if name.startswith(f"{each}:"))
+        return f"{equation}:{super()._term_of(name.removeprefix(f'{equation}:'))}"
+
+    def _as_one_equation(self) -> PanelResults:
+        """Return all the coefficients in one column, for tables that know no systems."""
+        matrix, df = self.normalized_cov_params.to_numpy(), self.df_resid if self.use_t else None
+        draws = self.bootstrap_params
+        covariance = Covariance(matrix, self.cov_type, self.cov_description, df, draws)
+        with silenced():
+            stacked = PanelResults(
+                self.model.without_data(), self._estimates, covariance, self.sample
+            )
+        stacked.warnings = self.warnings
+        return stacked
 
     def _unstack(self, values: Any) -> pd.DataFrame:
         table = np.reshape(np.array(values), (len(self._variables), -1)).T
@@ -176,59 +209,50 @@ class VARResults(Responses, Saveable, Results):
         verb = "does" if len(causes) == 1 else "do"
         null = f"{listing(causes, 20)} {verb} not help predict {listing(effects, 20)}"
         names = stacked_names(effects, [self.model.lag_names[j] for j in self._lags_of(causes)])
-        return self._stacked.joint_test(names, "Granger", null)
+        return self.joint_test(names, "Granger", null)
 
     def _coefficient_covariance(self) -> FloatArray:
         """Return the covariance of the lags' coefficients, in the order of `System.coefs`."""
-        places = self._unstack(np.arange(len(self._stacked.params))).loc[self.model.lag_names]
+        places = self._unstack(np.arange(len(self._estimates))).loc[self.model.lag_names]
         order = by_lag(places.to_numpy()).ravel()
         return self.cov.to_numpy()[np.ix_(order, order)]
 
-    @property
-    def summary(self) -> Summary:
-        """The equations, the Granger tests and the checks; call it, or print it as it is."""
-        return Summary(self.model.title, self._tables)
-
-    def _tables(self, alpha: float) -> list[Table]:
+    def _body(self, alpha: float) -> list[Table]:
         size = len(self._regressors)
         tidy = self.tidy(alpha).set_axis(self._regressors * len(self._variables))
         equations = [
             coefficient_table(
-                tidy[j * size : (j + 1) * size], alpha, self._stacked.use_t, self._heading(name)
+                tidy[j * size : (j + 1) * size], alpha, self.use_t, self._heading(name)
             )
             for j, name in enumerate(self._variables)
         ]
         selection = pd.DataFrame() if self.lag_selection is None else self.lag_selection
         return [
-            facts_table(self._facts()),
             *equations,
             self._granger_table(),
             hypotheses_table(self._tests()),
             frame_table(selection.reset_index(), "Choice of lags, on the same rows"),
-            *self._details(),
-            prose_table("Sample", self.sample.lines()),
-            prose_table("Warnings", self.warnings),
         ]
 
     def _granger_table(self) -> Table:
         tests = {(c, e): self._granger([c], [e]) for c, e in permutations(self._variables, 2)}
-        sizes = [name for name in _SIZES if any(hasattr(test, name) for test in tests.values())]
+        sizes = list(dict.fromkeys(name for test in tests.values() for name in _sizes(test)))
         rows = []
         for pair, test in tests.items():
             figures = (test.distribution, f"{test.stat:.3f}", f"{test.pvalue:.3f}")
-            rows.append((*pair, *figures, *(number(getattr(test, name)) for name in sizes)))
+            rows.append((*pair, *figures, *map(number, _sizes(test).values())))
         header = ["cause", "effect", "test", "stat", "pvalue", *sizes]
         title = "Granger tests (H0: the cause does not help predict the effect)"
         return Table(rows, header, title, "ll" + "r" * (len(header) - 2))
 
-    def _facts(self) -> dict[str, object]:
+    def _header(self) -> dict[str, object]:
         state = "stable" if self.is_stable() else "UNSTABLE"
         return {
             "Formula": self.model.formula,
             "Observations": f"{self.nobs:,}",
             "Calendar": self.model.design.panel.calendar,
             **self.model.describe(),
-            "Covariance": self._stacked.cov_description,
+            "Covariance": self.cov_description,
             "Stability": f"{state}, largest modulus {self.stability()['modulus'].max():.3f}",
         }
 
@@ -238,15 +262,6 @@ class VARResults(Responses, Saveable, Results):
     def _tests(self) -> list[HypothesisTest]:
         raise NotImplementedError
 
-    def _details(self) -> list[Table]:
-        raise NotImplementedError
-
-    def __repr__(self) -> str:
-        return self.summary.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.summary.as_html()
-
 
 def _granger_row(test: HypothesisTest) -> dict[str, Any]:
     df = (
@@ -254,5 +269,10 @@ def _granger_row(test: HypothesisTest) -> dict[str, Any]:
         if isinstance(test.df, tuple)
         else {"df": test.df}
     )
-    sizes = {name: getattr(test, name) for name in _SIZES if hasattr(test, name)}
-    return {"stat": test.stat, **df, "pvalue": test.pvalue, **sizes}
+    return {"stat": test.stat, **df, "pvalue": test.pvalue, **_sizes(test)}
+
+
+def _sizes(test: HypothesisTest) -> dict[str, float]:
+    if not isinstance(test, GrangerTest):
+        return {}
+    return {"r2_gain": test.r2_gain, "partial_r2": test.partial_r2}

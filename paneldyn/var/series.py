@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -16,17 +15,17 @@ from paneldyn._linalg import independent_columns
 from paneldyn._options import one_of
 from paneldyn._typing import BoolArray, FloatArray, IntArray, Seed
 from paneldyn.core.covariance import (
+    Covariance,
     CovarianceChoice,
     choose_covariance,
-    covariance_of_draws,
 )
 from paneldyn.core.model import DataOptions
-from paneldyn.core.panel_results import Covariance
-from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
+from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing, warn
 from paneldyn.formula import Design, InstrumentTerm, Specification, build_design
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.panel import Panel, as_frame
 from paneldyn.panel.frame import names_in
+from paneldyn.panel.grid import is_constant
 from paneldyn.resampling import repeat
 from paneldyn.var.engine.dates import dates_at
 from paneldyn.var.engine.diagnostics import usual_max_lags
@@ -38,15 +37,24 @@ from paneldyn.var.frames import (
     undifferenced,
     with_gaps_filled,
 )
-from paneldyn.var.model import GrangerVAR, is_constant
-from paneldyn.var.results import stacked_names
+from paneldyn.var.labels import stacked_names
+from paneldyn.var.model import GrangerVAR
 from paneldyn.var.series_results import SeriesVARResults
 
 _LEVEL = 0.05  # of the tests behind lags="lr"
 
 
-class SeriesVAR(GrangerVAR):
-    """A VAR on single series, by least squares. `GrangerVAR` describes its options."""
+class SeriesVAR(GrangerVAR, on_panels=False):
+    """A VAR on single series, by least squares. `granger_var` describes its options.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> from statsmodels.datasets import macrodata
+    >>> macro = macrodata.load_pandas().data.rename_axis("t")
+    >>> pdyn.SeriesVAR(macro[["infl", "unemp"]], lags=2).fit().nobs
+    201
+    """
 
     title = "Vector autoregression"
     absorbs_constant = False
@@ -123,7 +131,7 @@ class SeriesVAR(GrangerVAR):
         """Return the fit, the names of its regressors, and the cause for those left out."""
         design = self.design_with_data()
         rows, equations = np.flatnonzero(design.complete), design.dependents
-        constant = [INTERCEPT] * design.spec.intercept
+        constant = [INTERCEPT] if design.spec.intercept else []
         exog = self._independent(self.exogenous, rows)
         dropped = {
             name: "constant or collinear in the sample"
@@ -158,7 +166,8 @@ class SeriesVAR(GrangerVAR):
     def fit(
         self,
         *,
-        cov_type: str = "unadjusted",
+        cov_type: Literal["unadjusted", "robust", "bootstrap"] = "unadjusted",
+        clusters: None = None,
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
@@ -170,9 +179,15 @@ class SeriesVAR(GrangerVAR):
         cov_type : {"unadjusted", "robust", "bootstrap"}
             "unadjusted" gives the classical t and F tests. "robust" allows the errors' variance
             to change (White's HC1). "bootstrap" redraws residuals and rebuilds the series.
+        clusters : None
+            Only a panel has clusters.
         reps, seed, n_jobs : int
             For "bootstrap": the number of draws (499), their seed, and the worker processes.
         """
+        if clusters is not None:
+            raise PanelDataError(
+                "A VAR on series has no entities to cluster. For a panel, name them with entity=."
+            )
         available = ("unadjusted", "robust", "bootstrap")
         choice = choose_covariance(self, cov_type, None, reps, seed, n_jobs, available=available)
         fit, names, dropped = self.estimate()
@@ -205,14 +220,15 @@ class SeriesVAR(GrangerVAR):
 
     def future(self, names: list[str], positions: IntArray, exog: Any) -> FloatArray:
         """Evaluate exogenous columns at later dates, on a frame of dates or of one row for each."""
-        old, twin = self.design, copy.copy(self)
+        old, dates = self.design, self.dates(positions)
         spec = replace(
             old.spec, dependents=(), regressors=old.spec.regressors[len(self.lag_names) :]
         )
-        twin.design, dates = replace(old, spec=spec), self.dates(positions)
+        twin = self._with(design=replace(old, spec=spec))
         if exog is None:
             exog = pd.DataFrame(index=range(len(dates)))
         frame = exog.to_frame() if isinstance(exog, pd.Series) else as_frame(exog)
+        frame = self._dated_by_index(frame, dates)
         if self._is_dated(frame):
             design = twin.design_for(frame)
             calendar = design.panel.calendar
@@ -234,6 +250,32 @@ class SeriesVAR(GrangerVAR):
                 f"it also needs the earlier dates, with {dates.name!r}."
             )
         return values
+
+    def _dated_by_index(self, frame: pd.DataFrame, dates: pd.Index) -> pd.DataFrame:
+        """Name an index that holds dates as the time column, lest they be passed over."""
+        index, known = frame.index, self.design.panel.calendar.labels
+        if self._is_dated(frame) or index.nlevels > 1 or index.equals(pd.RangeIndex(len(index))):
+            return frame
+        if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and type(index) is type(known):
+            return frame.rename_axis(dates.name)
+        if isinstance(index, pd.PeriodIndex) and isinstance(known, pd.DatetimeIndex):
+            periods = dict(zip(dates.tz_localize(None).to_period(index.freq), dates, strict=True))
+            by_text = {str(period): date for period, date in periods.items()}
+        else:
+            by_text = {str(date): date for date in dates}
+        texts = [str(label) for label in index]
+        if len(texts) == len(by_text) and set(texts) == set(by_text):
+            return frame.iloc[[texts.index(text) for text in by_text]].reset_index(drop=True)
+        if set(texts) >= set(by_text) and index.dtype == known.dtype:
+            return frame.rename_axis(dates.name)
+        # Whole numbers that are no dates of the calendar are the numbers of rows.
+        if index.dtype.kind not in "iu" or index.isin([*known, *dates]).any():
+            warn(
+                f"The index of exog= ({listing(texts, 3)}) does not hold the forecast's dates "
+                f"({listing(dates, 3)}), so its rows are taken in order. Date them with "
+                f"{dates.name!r}, or reset the index."
+            )
+        return frame
 
     def _is_dated(self, frame: pd.DataFrame) -> bool:
         time = self.design.panel.calendar.name
@@ -272,13 +314,16 @@ def _stacked_params(
 def _covariance(
     fit: SeriesFit, choice: CovarianceChoice, order: list[int], labels: pd.Index
 ) -> Covariance:
-    df, is_robust = fit.regression.df_resid, choice.cov_type == "robust"
-    if choice.cov_type != "bootstrap":
-        matrix = fit.regression.covariance(is_robust)[np.ix_(order, order)]
-        description = "robust to heteroskedasticity (HC1)" if is_robust else "unadjusted"
-        return Covariance(matrix, choice.cov_type, description, df)
+    regression, df = fit.regression, fit.regression.df_resid
+    if choice.cov_type == "unadjusted":
+        matrix = regression.classical_covariance()[np.ix_(order, order)]
+        return Covariance(matrix, choice.cov_type, "unadjusted", df)
+    if choice.cov_type == "robust":
+        matrix = regression.influence().covariance[np.ix_(order, order)] * len(regression.x) / df
+        return Covariance(matrix, choice.cov_type, "robust to heteroskedasticity (HC1)", df)
+    # One series has no entities to draw, so its bootstrap draws residuals.
     task = partial(_stacked_params, fit, order)
     draws = repeat(
         task, reps=choice.reps, seed=choice.seed, n_jobs=choice.n_jobs, label="bootstrap"
     )
-    return covariance_of_draws(draws, labels, "draws of the residuals", df)
+    return Covariance.of_draws(draws, labels, "draws of the residuals", df)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,22 +14,24 @@ from scipy.linalg import block_diag
 
 from paneldyn._linalg import inverse_root
 from paneldyn._options import one_of, probability, whole_number
-from paneldyn._typing import FloatArray, Seed
-from paneldyn.core.panel_results import Covariance
-from paneldyn.diagnostics.granger_results import GrangerTest
+from paneldyn._typing import FloatArray
+from paneldyn.core.covariance import Covariance
 from paneldyn.display.summary import frame_table
 from paneldyn.display.table import Table
 from paneldyn.errors import PanelDataError, listing
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.inference import HypothesisTest
 from paneldyn.panel import Sample
-from paneldyn.resampling import Draws, repeat
+from paneldyn.resampling import BootstrapOptions, Draws, repeat
 from paneldyn.var.engine import diagnostics
 from paneldyn.var.engine.least_squares import CRITERIA, SeriesFit
-from paneldyn.var.engine.shocks import normal_variance, robust_variance
+from paneldyn.var.engine.shocks import normal_variance, sigma_influence
 from paneldyn.var.engine.system import System
-from paneldyn.var.response_frame import product_index
-from paneldyn.var.results import VARResults
+from paneldyn.var.labels import product_index
+from paneldyn.var.results import GrangerTest, VARResults
+
+if TYPE_CHECKING:
+    from paneldyn.var.series import SeriesVAR
 
 _TESTED_LAGS = 10  # beyond those of the VAR
 
@@ -57,12 +59,12 @@ class SeriesVARResults(VARResults):
     The gain in R-squared is 0.0030.
     """
 
+    model: SeriesVAR
     _stored = (*VARResults._stored, "_whiteness", "_normality", "_unit_roots")
-    _transient = ("_fit", "_last_draws")
 
     def __init__(
         self,
-        model: Any,
+        model: SeriesVAR,
         params: pd.Series,
         covariance: Covariance,
         sample: Sample,
@@ -82,6 +84,13 @@ class SeriesVARResults(VARResults):
     def _fit(self) -> SeriesFit:
         """The regression, which loaded results run again on their data."""
         return self.model.estimate()[0]
+
+    @property
+    def llf(self) -> float:
+        """The Gaussian log-likelihood, given the first `lags` values."""
+        sigma = self._system.sigma * self.df_resid / self.nobs
+        per_row = len(sigma) * (np.log(2 * np.pi) + 1) + np.linalg.slogdet(sigma)[1]
+        return float(-self.nobs / 2 * per_row)
 
     @property
     def series(self) -> pd.DataFrame:
@@ -182,7 +191,8 @@ class SeriesVARResults(VARResults):
         Parameters
         ----------
         exog : DataFrame, optional
-            The columns that the exogenous terms need: one row for each step, or rows with dates.
+            The columns that the exogenous terms need: one row for each step, or rows with dates
+            in the time column or in the index.
         alpha : float
             The intervals cover 1 - `alpha`. They allow for future shocks, but not for the error
             of the estimates.
@@ -230,12 +240,13 @@ class SeriesVARResults(VARResults):
         if self.cov_type == "unadjusted":
             own = normal_variance(self._system.sigma, self.nobs)
         else:
-            own = robust_variance(self._fit.regression.resid.T[None], np.ones(self.nobs, dtype=int))
+            dates_as_entities = self._fit.regression.resid.T[None]
+            own = sigma_influence(dates_as_entities, np.ones(self.nobs, dtype=int)).covariance
         return block_diag(self._coefficient_covariance(), own)
 
-    def _resample(self, reps: int, seed: Seed, n_jobs: int) -> tuple[Draws[System], list[str]]:
+    def _resample(self, options: BootstrapOptions) -> tuple[Draws[System], list[str]]:
         task = partial(_resampled_system, self._fit)
-        return repeat(task, reps=reps, seed=seed, n_jobs=n_jobs, label="bootstrap"), []
+        return repeat(task, **options, label="bootstrap"), []
 
     def _heading(self, equation: str) -> str:
         return f"{super()._heading(equation)}, R-squared {self.rsquared[equation]:.4f}"

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
-from paneldyn.heterogeneous.autoregression import Autoregression
+from paneldyn.core.stability import are_stable, is_stable
 from paneldyn.heterogeneous.engine import least_squares
 from paneldyn.heterogeneous.engine.least_squares import fit_entities, partial_out
 from tests.panels import KEYS, draw_panel, quietly
@@ -151,5 +151,5 @@ def test_lags_of_the_averages_are_chudik_and_pesarans(option, lags):
 def test_stability_is_that_of_the_roots(seed, order):
     weights = np.random.default_rng(seed).normal(scale=0.6, size=(order, 20))
     expected = [np.abs(np.roots([1, *-column])).max() >= 1 for column in weights.T]
-    model = Autoregression("y", np.zeros(order), np.eye(order))
-    assert model.unstable(weights).tolist() == expected
+    assert (~are_stable(weights)).tolist() == expected
+    assert [not is_stable(column) for column in weights.T] == expected

@@ -13,6 +13,7 @@ import numpy as np
 
 from paneldyn._linalg import inverse_root
 from paneldyn._typing import FloatArray, IntArray
+from paneldyn.core.influence import Influence, Part, Scores
 from paneldyn.errors import IdentificationError
 from paneldyn.factor.engine.estimator import Estimator, Steps, least_ratio
 from paneldyn.factor.engine.moments import Moments
@@ -136,21 +137,32 @@ class ConcentratedGMM(Estimator):
         split = objective.split(solution.params[None])
         return solution.params, split.differences[0].T @ objective.root, split.slopes[0]
 
-    def covariance(self, steps: Steps, robust: bool) -> FloatArray:
-        """Return the sandwich, or the form for homoskedastic entities; both allow for H."""
-        data, (params, differences, slopes) = self.data, self._at(steps)
-        response = self._influence(slopes.reshape(self.k, -1).T).reshape(slopes.shape) @ differences
-        if not robust:
-            spread = response @ data.residual_gram(params)
-            return np.einsum("rjt,sjt->rs", spread, response) / data.n_entities
-        response, total = self._root.T @ response, np.zeros((self.k, self.k))
-        for block in data.blocks():
-            by_cell = response @ data.residuals(params, block)
-            scores = data.by_cluster(
-                np.einsum("rji,ji->ri", by_cell, data.cells[self._cells, block])
-            )
-            total += scores @ scores.T
-        return total / data.n_entities**2
+    def _projection(self, steps: Steps) -> FloatArray:
+        """Return the coefficients' derivatives by the moments, which allow for estimating H.
+
+        They are coefficients by whitened instruments by dates.
+        """
+        _, differences, slopes = self._at(steps)
+        inverse = self._pseudo_inverse(slopes.reshape(self.k, -1).T)
+        return inverse.reshape(slopes.shape) @ differences
+
+    def influence(self, steps: Steps) -> Influence:
+        """Return the entities' influence on the coefficients."""
+        data, params = self.data, self.solution(steps).params
+        projection = self._root.T @ self._projection(steps) / data.n_entities
+
+        def by_entity(block: Part) -> FloatArray:
+            # Projecting the residuals first spares the array of all moments by entities.
+            by_instrument = projection @ data.residuals(params, block.entities)
+            return np.einsum("rji,ji->ri", by_instrument, data.cells[self._cells, block.entities])
+
+        return Influence(Scores(data.blocks, by_entity))
+
+    def classical_covariance(self, steps: Steps) -> FloatArray:
+        """Return the form for entities whose errors all have the same covariance over dates."""
+        projection, params = self._projection(steps), self.solution(steps).params
+        weighted = projection @ self.data.residual_gram(params)
+        return np.einsum("rjt,sjt->rs", weighted, projection) / self.data.n_entities
 
     @cached_property
     def noise(self) -> float:

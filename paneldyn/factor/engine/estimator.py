@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Literal, TypeAlias
 
 import numpy as np
 from scipy import special
 
 from paneldyn._typing import FloatArray
+from paneldyn.core.influence import Influence
 from paneldyn.errors import IdentificationError
 from paneldyn.factor.engine.moments import Moments
 from paneldyn.factor.engine.starts import starting_values
+from paneldyn.gmm import Steps
 from paneldyn.gmm.optimiser import EXACT_FIT, Minimum, Objective, search
 from paneldyn.inference import HypothesisTest
-
-Steps: TypeAlias = Literal[1, 2, "iterate"]
 
 _NULL = "the instruments are valid, and there are enough factors"
 _SINGULAR = 1e-8
@@ -51,8 +50,12 @@ class Estimator(ABC):
         """Return the estimate; its parameters begin with the coefficients."""
 
     @abstractmethod
-    def covariance(self, steps: Steps, robust: bool) -> FloatArray:
-        """Return the covariance of the coefficients."""
+    def influence(self, steps: Steps) -> Influence:
+        """Return the entities' influence on the coefficients."""
+
+    @abstractmethod
+    def classical_covariance(self, steps: Steps) -> FloatArray:
+        """Return the covariance of the coefficients in the form that the papers give."""
 
     @abstractmethod
     def factors(self, steps: Steps) -> FloatArray:
@@ -115,7 +118,7 @@ class Estimator(ABC):
         if len(self.minima) == 1:
             return [False]
         best = self.solution(steps).params[: self.k]
-        reach = 2 * np.sqrt(np.diag(self.covariance(steps, robust=True)))
+        reach = 2 * np.sqrt(np.diag(self.influence(steps).covariance))
         critical = special.chdtri(self.k, 0.01)
         return [
             place > 0
@@ -143,8 +146,8 @@ class Estimator(ABC):
             return HypothesisTest.unavailable("Hansen", _NULL, str(error), df=self.df)
         return HypothesisTest.chi2("Hansen", _NULL, stat, self.df, note=self.hansen_note)
 
-    def _influence(self, slopes: FloatArray) -> FloatArray:
-        """Return the least squares map of the coefficients' slopes, net of the factors'."""
+    def _pseudo_inverse(self, slopes: FloatArray) -> FloatArray:
+        """Return (G'G)^-1 G' for the coefficients' whitened Jacobian G, net of the factors."""
         left, values, right = np.linalg.svd(slopes, full_matrices=False)
         if values[-1] <= _SINGULAR * max(values[0], 1e-3):
             raise IdentificationError(

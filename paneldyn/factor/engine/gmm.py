@@ -9,6 +9,7 @@ import numpy as np
 
 from paneldyn._linalg import inverse_root
 from paneldyn._typing import FloatArray
+from paneldyn.core.influence import Influence, Part, Scores
 from paneldyn.errors import IdentificationError
 from paneldyn.factor.engine.estimator import Estimator, Steps, least_ratio
 from paneldyn.factor.engine.moments import Moments, Weight
@@ -107,14 +108,15 @@ class NonlinearGMM(Estimator):
         return objective, starts if len(objective.free) else starts[:1]
 
     @cached_property
-    def _score_gram(self) -> FloatArray:
-        """The covariance of the moments at the first step's estimate."""
-        data, params = self.data, self.minima[0].params
-        total = np.zeros((self.n_moments, self.n_moments))
-        for block in data.blocks():
-            scores = data.by_cluster(self.structure.scores(params, block))
-            total += scores @ scores.T
-        return total / data.n_entities
+    def _scores(self) -> Scores:
+        """Each entity's terms in the moments, at the first step's estimate."""
+        scores, params = self.structure.scores, self.minima[0].params
+        return Scores(self.data.blocks, lambda block: scores(params, block.entities))
+
+    @cached_property
+    def _moment_covariance(self) -> FloatArray:
+        """S, the covariance of those terms: their outer products over the number of entities."""
+        return self._scores.covariance / self.data.n_entities
 
     @cached_property
     def _efficient_weight(self) -> Weight:
@@ -124,7 +126,7 @@ class NonlinearGMM(Estimator):
                 f"The efficient weight needs more {units} ({self.data.n_clusters:,}) than moments "
                 f"({self.n_moments:,}). Use a smaller depth=, fewer dates, or pred() for exog()."
             )
-        root = inverse_root(self._score_gram)
+        root = inverse_root(self._moment_covariance)
         if len(root) < self.n_moments or self.fits_exactly:
             raise IdentificationError(
                 "There is no efficient weight, because the covariance of the moments is singular: "
@@ -154,33 +156,44 @@ class NonlinearGMM(Estimator):
             self._linearised[steps] = _Linearised(basis, own - basis @ (basis.T @ own))
         return self._linearised[steps]
 
-    def _response(self, steps: Steps) -> FloatArray:
-        """Return how far the coefficients fall when the moments rise."""
-        return self._influence(self._linearise(steps).slopes) @ self._weight(steps).root
+    def _projection(self, steps: Steps) -> FloatArray:
+        """Return (G'WG)^-1 G'W, of coefficients by moments, with G net of the factors' columns."""
+        return self._pseudo_inverse(self._linearise(steps).slopes) @ self._weight(steps).root
 
-    def covariance(self, steps: Steps, robust: bool) -> FloatArray:
-        """Return the sandwich; after two steps with Windmeijer's correction if `robust`."""
-        response = self._response(steps)
-        if steps == 2 and robust:
-            response = response + self._weight_effect()
-        return response @ self._score_gram @ response.T / self.data.n_entities
+    def influence(self, steps: Steps) -> Influence:
+        """Return the influence on the coefficients; after two steps, with Windmeijer's term."""
+        projection = self._projection(steps)
+        if steps == 2:
+            projection = projection + self._projection_through_weight()
+        return Influence(self._scores, -projection / self.data.n_entities)
 
-    def _weight_effect(self) -> FloatArray:
-        """Return the part of the second step's response that goes through its weight."""
-        data, structure, first = self.data, self.structure, self.minima[0].params
+    def classical_covariance(self, steps: Steps) -> FloatArray:
+        """Return the sandwich that takes the step's weight as known."""
+        return Influence(self._scores, -self._projection(steps) / self.data.n_entities).covariance
+
+    def _projection_through_weight(self) -> FloatArray:
+        """Return D P1, of coefficients by moments: the first step's error, by way of the weight.
+
+        P1 is the first step's projection on the parameters that multiply the data, and
+        D = P2 (dS / dtheta') W g is the second step's derivative by those, where g holds the
+        moments at the second estimate.
+        """
         root, (directions, slopes) = self._efficient_weight.root, self._on_data
-        pull = root.T @ (root @ structure.misfit(self._second.params[None])[0])
-        change = np.zeros((self.n_moments, len(directions)))
-        for block in data.blocks():
-            scores = structure.scores(first, block)
-            summed = data.by_cluster(scores)
-            for j, direction in enumerate(directions):
-                slope = data.by_cluster(self._score_slope(direction, scores, block))
-                change[:, j] += slope @ (pull @ summed) + summed @ (pull @ slope)
-        first_response = np.linalg.pinv(slopes) @ self.moments.weight.root
-        return self._response(2) @ change @ first_response / data.n_entities
+        weighted = root.T @ (root @ self.structure.misfit(self._second.params[None])[0])
+
+        def covariance_slopes(block: Part) -> tuple[FloatArray]:
+            scores = self._scores.by_entity(block)
+            g, columns = block.clusters.pool(scores), []
+            for direction in directions:
+                dg = block.clusters.pool(self._score_slope(direction, scores, block.entities))
+                columns.append(dg @ (weighted @ g) + g @ (weighted @ dg))
+            return (np.column_stack(columns) / self.data.n_entities,)
+
+        derivative = self._projection(2) @ self.data.blocks.total(covariance_slopes)[0]
+        return derivative @ np.linalg.pinv(slopes) @ self.moments.weight.root
 
     def _score_slope(self, direction: FloatArray, scores: FloatArray, block: slice) -> FloatArray:
+        """Return the derivative of a block's `scores` as the parameters move in `direction`."""
         nudged = self.minima[0].params + _NUDGE * direction
         return (self.structure.scores(nudged, block) - scores) / _NUDGE
 
@@ -200,7 +213,7 @@ class NonlinearGMM(Estimator):
         if self.df:
             fitted = np.column_stack([basis, np.linalg.qr(slopes)[0]])
             root = root - fitted @ (fitted.T @ root)
-        total = np.sum(root @ self._score_gram * root) / self.data.n_entities
+        total = np.sum(root @ self._moment_covariance * root) / self.data.n_entities
         return float(total) / (self.df or self.n_moments)
 
     @cached_property

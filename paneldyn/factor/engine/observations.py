@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from paneldyn._linalg import VANISHED
 from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.core.influence import Clusters, Part, Parts
 from paneldyn.factor.engine.cells import Cells
 
 _BLOCK = 2048
@@ -99,17 +98,13 @@ class Observations:
         total = total - gram.sum(axis=(1, 3)) / self.n_equations if within else total
         return (total + total.T) / (2 * self.n_equations)
 
-    def blocks(self) -> Iterator[slice]:
-        """Split the entities into blocks that fit the cache. Clusters never span blocks."""
-        size = _BLOCK if self.clusters is None else self.n_entities
-        return (slice(first, first + size) for first in range(0, self.n_entities, size))
-
-    def by_cluster(self, scores: FloatArray) -> FloatArray:
-        """Add up the columns of one block's scores within each cluster."""
-        if self.clusters is None:
-            return scores
-        entities = np.arange(self.n_entities)
-        return (sparse.csr_array((np.ones(len(entities)), (self.clusters, entities))) @ scores.T).T
+    @cached_property
+    def blocks(self) -> Parts:
+        """The entities, in blocks that fit the cache. Clusters never span blocks."""
+        if self.clusters is not None:
+            return Parts((Part(slice(None), Clusters.of(self.clusters)),))
+        firsts = range(0, self.n_entities, _BLOCK)
+        return Parts(tuple(Part(slice(first, first + _BLOCK)) for first in firsts))
 
 
 def residual_weights(coefficients: FloatArray) -> FloatArray:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 
 from paneldyn._linalg import VANISHED
 from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.core.dynamics import DistributedLag, read_dynamics
 from paneldyn.filters.deviations import within
-from paneldyn.formula import Design
+from paneldyn.formula import Design, Variable
+from paneldyn.formula.polynomial import LagPolynomial
 
 
 def cross_section_averages(
@@ -24,7 +27,7 @@ def cross_section_averages(
         *design.dependents,
         *(name for name in regressors if not _is_common(design, name, rows, constant)),
     ]
-    earlier = [(name, lag) for name in _undated(design, names) for lag in range(1, lags + 1)]
+    earlier = list(_further_lags(design, names, lags))
     grids = design.with_lags(earlier).grids
     sources = {name: name for name in names} | {design.lagged_name(*p): p[0] for p in earlier}
     averages = {name: _date_means(grids[name], rows) for name in sources}
@@ -53,8 +56,63 @@ def _vanishes(values: FloatArray, magnitude: float) -> bool:
     return not np.any(np.abs(values) > VANISHED * magnitude)
 
 
-def _undated(design: Design, names: Sequence[str]) -> list[str]:
-    """Leave out the columns that are lags of others."""
-    longest = max((v.lag for term in design.spec.regressors for v in term.variables), default=0)
-    lagged = {design.lagged_name(name, lag) for name in names for lag in range(1, longest + 1)}
-    return [name for name in names if name not in lagged | set(design.lags_of_dependent())]
+def missing_levels(design: Design) -> list[Variable]:
+    """List the variables whose lags are averaged, but which the formula has only in differences.
+
+    In ``D.y ~ L.y`` that is y.
+    """
+    dynamics = read_dynamics(design)
+    return [
+        variable.present.lagged(variable.first)
+        for variable in (dynamics.dependent, *dynamics.regressors)
+        if variable.present is not None and _latest_column(variable) is None
+    ]
+
+
+def _further_lags(design: Design, names: Sequence[str], lags: int) -> Iterator[tuple[str, int]]:
+    """Yield (column, lag) for `lags` lags of each variable, less those that `names` span.
+
+    The lags count from the variable's latest date in the formula, so they are the same in levels
+    and in error-correction form.
+    """
+    dynamics = read_dynamics(design, names[1:])
+    for variable in (dynamics.dependent, *dynamics.regressors):
+        own = {n: p for n, p in variable.columns.items() if n not in variable.shared}
+        if variable.is_interaction:
+            yield from product(own, range(1, lags + 1))
+            continue
+        for source, polynomial in _sources(design, variable, own).items():
+            for lag in range(1, lags + 1):
+                if not _is_spanned(polynomial.lagged(lag), list(own.values())):
+                    yield source, lag
+
+
+def _latest_column(variable: DistributedLag) -> str | None:
+    """Find the column that is the variable itself, at its latest date in the formula."""
+    own = ((name, p) for name, p in variable.columns.items() if name not in variable.shared)
+    return next((name for name, p in own if p.first == p.last == variable.first), None)
+
+
+def _sources(
+    design: Design, variable: DistributedLag, own: dict[str, LagPolynomial]
+) -> dict[str, LagPolynomial]:
+    """Choose the columns from which a variable's lags are taken."""
+    latest = _latest_column(variable)
+    if latest is None and variable.present is not None:
+        latest = str(variable.present.lagged(variable.first))
+    if latest is not None and latest in design.grids:
+        return {latest: LagPolynomial.operator(variable.first)}
+    # Without the levels, as in a file of format 1, each column that is no lag of another serves.
+    return {
+        name: p
+        for name, p in own.items()
+        if not any(q.first < p.first and q.undated() == p.undated() for q in own.values())
+    }
+
+
+def _is_spanned(polynomial: LagPolynomial, others: Sequence[LagPolynomial]) -> bool:
+    """Say whether a polynomial is a linear combination of others."""
+    rows = [dict(p.terms) for p in (*others, polynomial)]
+    powers = sorted({power for row in rows for power in row})
+    matrix = np.array([[row.get(power, 0) for power in powers] for row in rows], dtype=float)
+    return bool(others) and np.linalg.matrix_rank(matrix) == np.linalg.matrix_rank(matrix[:-1])

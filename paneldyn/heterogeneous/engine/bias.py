@@ -77,6 +77,11 @@ def _bias(
 def _first_order(
     z: FloatArray, mask: BoolArray, root: FloatArray, w: FloatArray, traces: list[FloatArray]
 ) -> FloatArray:
+    """Return -(tr(A) + 2 w tr(HC)) e1 - A e1, with A = Z'CZ, as columns by entities.
+
+    `z` is dates by columns by entities, in the basis of `_bias`; e1 picks its first column, the
+    lag. `w` is the errors' variance in that basis, and `traces` are those of HC, HH and HHC.
+    """
     a = _cross(z, _accumulate(z, root, mask))
     expansion = -a[:, 0]
     expansion[0] -= np.trace(a) + 2 * w * traces[0]
@@ -86,10 +91,19 @@ def _first_order(
 def _second_order(
     z: FloatArray, mask: BoolArray, root: FloatArray, w: FloatArray, traces: list[FloatArray]
 ) -> FloatArray:
+    """Return the expansion to order 1/T^2 as a polynomial in `w`; see `_first_order`.
+
+    It is built from four matrices of columns by columns, A = Z'CZ, B = Z'HZ, E = Z'HCZ and
+    G = Z'HC'Z, and the traces t1 = tr(HC), t2 = tr(HH) and t3 = tr(HHC):
+
+        -(A e1 + tr(A) e1) + w `second` + w^2 `third` - 12 w^3 t1 t2 e1.
+
+    A name such as `a1` is A e1, and index 0 of a vector is its multiple of e1.
+    """
     t1, t2, t3 = traces
-    past, future = _accumulate(z, root, mask), _discount(z, root, mask)
-    hz = _accumulate(future, root, mask)
-    a, b, e, g = _cross(z, past), _cross(z, hz), _cross(hz, past), _cross(hz, future)
+    cz, ctz = _accumulate(z, root, mask), _discount(z, root, mask)  # CZ and C'Z
+    hz = _accumulate(ctz, root, mask)
+    a, b, e, g = _cross(z, cz), _cross(z, hz), _cross(hz, cz), _cross(hz, ctz)
     tr_a, tr_b, a1, b1 = np.trace(a), np.trace(b), a[:, 0], b[:, 0]
     ba1, ba1_transposed = _times(b, a1), _times(b, a[0])
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import FloatArray
-from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
-from paneldyn.formula.dynamics import read_dynamics
-from paneldyn.heterogeneous.autoregression import Autoregression, read_autoregression
+from paneldyn.core.dynamics import Dynamics, read_dynamics
+from paneldyn.core.stability import are_stable
+from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.heterogeneous.engine import bias
-from paneldyn.heterogeneous.engine.least_squares import partial_out
+from paneldyn.heterogeneous.engine.least_squares import EntityFits, partial_out
 from paneldyn.heterogeneous.engine.regressions import Regressions
 from paneldyn.panel import grid
 
@@ -40,21 +40,32 @@ class EntityEstimates:
 def estimate_entities(regressions: Regressions, correction: str | None) -> EntityEstimates:
     """Estimate every entity's coefficients and long-run effects."""
     fits, used, names = regressions.fits, regressions.used, regressions.names
-    autoregression = read_autoregression(regressions.design, names)
+    dynamics = read_dynamics(regressions.design, names)
     params, shift = fits.params[regressions.reported], None
     if correction == "jackknife":
         params = bias.jackknife(fits, regressions.halves)[regressions.reported]
     elif correction is not None:
-        shift = _analytic_bias(regressions, autoregression, ANALYTIC[correction])
+        shift = _analytic_bias(regressions, dynamics, ANALYTIC[correction])
         params = params - shift
-    direct = shift if correction in ("dbc1", "dbc2") else None
     labels = regressions.design.panel.entities[used]
-    effects = {name: row[used] for name, row in _long_run(regressions, params, direct).items()}
-    return EntityEstimates(
-        pd.DataFrame(params[:, used].T, labels, names),
-        pd.DataFrame(effects, labels, dtype=float),
-        None if autoregression is None else labels[autoregression.unstable(params[:, used])],
-    )
+    long_run = pd.DataFrame({}, labels, dtype=float)  # if there is none, long_run() says why
+    if not dynamics.nonlinear:
+        effects = dynamics.long_run(params)
+        if shift is not None and correction in ("dbc1", "dbc2"):
+            effects = _corrected_long_run(fits, dynamics, shift)
+        long_run = pd.DataFrame(effects[:, used].T, labels, dynamics.labels)
+    unstable = None
+    if dynamics.is_autoregression:
+        unstable = labels[~are_stable(dynamics.weights(params[:, used]))]
+    return EntityEstimates(pd.DataFrame(params[:, used].T, labels, names), long_run, unstable)
+
+
+def is_first_order(dynamics: Dynamics) -> bool:
+    """Say whether one regressor is the first lag of y, and y enters in no other way."""
+    columns = dynamics.dependent.columns
+    lags = [(columns[name].first, columns[name].last) for name in dynamics.lag_columns]
+    is_alone = dynamics.is_autoregression and not dynamics.dependent.shared
+    return is_alone and lags == [(1, 1)] and len(dynamics.own) == 2
 
 
 def entity_residuals(regressions: Regressions, params: FloatArray) -> FloatArray:
@@ -71,11 +82,10 @@ def entity_residuals(regressions: Regressions, params: FloatArray) -> FloatArray
     return np.where(rows, resid, np.nan)
 
 
-def _analytic_bias(
-    regressions: Regressions, autoregression: Autoregression | None, order: int
-) -> FloatArray:
+def _analytic_bias(regressions: Regressions, dynamics: Dynamics, order: int) -> FloatArray:
+    """Return the bias of least squares to order 1/T or 1/T^2, as columns by entities."""
     rows, fits, panel = regressions.rows, regressions.fits, regressions.design.panel
-    if autoregression is None or autoregression.order != 1:
+    if not is_first_order(dynamics):
         raise IdentificationError(
             "The lag of the dependent variable is constant or collinear within every entity, so "
             "there is no bias to correct. Remove the regressor that repeats it."
@@ -88,9 +98,14 @@ def _analytic_bias(
             f"{panel.describe(resumes)}. Keep one unbroken spell of each entity, or use "
             "correction='jackknife' or none."
         )
-    lag, root = int(autoregression.loadings.argmax()), autoregression.weights(fits.params)[0]
+    lag, root = regressions.names.index(dynamics.lag_columns[0]), dynamics.weights(fits.params)[0]
+    # The expansions take the lag in the units of the left side, unlike in I(100 * D.y) ~ L.y.
+    x, units = regressions.x, np.ones((len(regressions.names), 1))
+    units[lag] = dynamics.own[0] / dynamics.feedback[1, lag]
+    if units[lag, 0] != 1:
+        x = x * units
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        shift = bias.kiviet_phillips(regressions.x, rows, fits, lag, root, order)
+        shift = units * bias.kiviet_phillips(x, rows, fits, lag, root, order)
     if (failed := regressions.used & ~np.isfinite(shift).all(axis=0)).any():
         raise IdentificationError(
             f"The entities {listing(panel.entities[failed])} are so explosive that their "
@@ -99,24 +114,12 @@ def _analytic_bias(
     return shift
 
 
-def _long_run(
-    regressions: Regressions, params: FloatArray, shift: FloatArray | None
-) -> dict[str, FloatArray]:
-    """Form the ratios of `params`, or correct those of least squares for the bias `shift`."""
-    names, fits = regressions.names, regressions.fits
-    try:
-        dynamics = read_dynamics(regressions.design, names)
-    except FormulaError:
-        return {}  # long_run() says why, should it be asked
-    feedback = np.isin(names, dynamics.feedback).astype(float)
-    groups = [np.isin(names, group) for group in dynamics.effects.values()]
-    sums = np.array(groups, dtype=float).reshape(-1, len(names))
-    params = params if shift is None else fits.params
-    adjustment = dynamics.own - feedback @ params
+def _corrected_long_run(fits: EntityFits, dynamics: Dynamics, shift: FloatArray) -> FloatArray:
+    """Correct the long run of least squares directly; `shift` is the bias of its coefficients."""
+    feedback, sums = dynamics.feedback.sum(axis=0), dynamics.sums
+    adjustment = dynamics.polynomial(fits.params).sum(axis=0)
     with np.errstate(divide="ignore", invalid="ignore"):
-        effects = sums @ params / adjustment
-        if shift is not None:
-            with_lag = fits.variance * fits.inverse_gram()[feedback.argmax()]
-            moments = [(feedback @ values, sums @ values) for values in (shift, with_lag)]
-            effects = bias.direct_long_run(effects, adjustment, *moments)
-    return dict(zip(dynamics.effects, effects, strict=True))
+        lag = int(np.abs(feedback).argmax())
+        with_lag = feedback[lag] * fits.variance * fits.inverse_gram()[lag]
+        moments = [(feedback @ values, sums @ values) for values in (shift, with_lag)]
+        return bias.direct_long_run(dynamics.long_run(fits.params), adjustment, *moments)

@@ -16,7 +16,6 @@ from paneldyn.heterogeneous.engine.averages import cross_section_averages
 from paneldyn.heterogeneous.engine.least_squares import EntityFits, fit_entities
 from paneldyn.panel import Sample
 
-TREND = "EntityTrends"
 _COLLINEAR_COLUMN = "constant or collinear within every entity"
 
 
@@ -194,7 +193,8 @@ def _too_short(found: Regressions, kept: BoolArray, halves: bool) -> Dropped | N
     explanation = f"{width} coefficients need {needed} complete rows"
     if found.averages:
         explanation = explanation.replace(" need", f", {len(found.averages)} for averages, need")
-    explanation += " for the jackknife's two halves" * halves
+    if halves:
+        explanation += " for the jackknife's two halves"
     return Dropped(short, "too short", explanation) if short.any() else None
 
 
@@ -204,7 +204,7 @@ def _collinear(found: Regressions, kept: BoolArray, halves: bool) -> Dropped | N
     if not lacking.any():
         return None
     names = [name for name, row in zip(found.names, lacking, strict=True) if row.any()]
-    others = "the other columns" + " and the averages" * bool(found.averages)
+    others = "the other columns and the averages" if found.averages else "the other columns"
     where = "one half of their rows" if halves else "their rows"
     explanation = f"in {where}, {listing(names)} is constant or collinear with {others}"
     return Dropped(np.any(lacking, axis=0), "collinear", explanation)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -77,11 +77,6 @@ def autoregress(shocks: FloatArray, *coefficients: float, start: int = 1) -> Flo
     return series
 
 
-def largest_root(coefficients: Sequence[float] | FloatArray) -> float:
-    """Return the largest modulus among the roots of an autoregression; stable if below 1."""
-    return float(np.abs(np.roots([1.0, *-np.asarray(coefficients)])).max(initial=0.0))
-
-
 def check_fields(design: Any, **ranges: tuple[float, float]) -> None:
     """Check the size of a design, and that each named field lies strictly inside its range."""
     whole_number("N", design.N)
@@ -93,7 +88,9 @@ def check_fields(design: Any, **ranges: tuple[float, float]) -> None:
 def number_within(name: str, value: Any, low: float, high: float) -> float:
     """Return `value` as a float if it lies strictly between `low` and `high`."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
-        bounds = [f"above {low:g}"] * int(low > -np.inf) + [f"below {high:g}"] * int(high < np.inf)
+        bounds = [
+            f"{side} {x:g}" for side, x in [("above", low), ("below", high)] if np.isfinite(x)
+        ]
         wanted = "of at least 0" if (low, high) == NOT_NEGATIVE else " and ".join(bounds)
         raise ValueError(f"{name}={value!r}: give a finite number {wanted}".rstrip() + ".")
     return float(value)

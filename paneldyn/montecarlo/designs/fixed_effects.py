@@ -9,6 +9,7 @@ import pandas as pd
 
 from paneldyn._options import one_of
 from paneldyn._typing import FloatArray, Seed
+from paneldyn.core.stability import is_stable
 from paneldyn.montecarlo.designs.base import (
     ANY,
     BURN_IN,
@@ -18,7 +19,6 @@ from paneldyn.montecarlo.designs.base import (
     SimulationDesign,
     autoregress,
     check_fields,
-    largest_root,
     tidy,
 )
 from paneldyn.panel.grid import shift
@@ -58,7 +58,7 @@ class Autoregression(SimulationDesign):
     def __post_init__(self) -> None:
         second = {} if self.alpha2 is None else {"alpha2": ANY}
         check_fields(self, alpha1=ANY, var_eta=NOT_NEGATIVE, **second)
-        if largest_root(self._alphas) > 1 - 1e-9:
+        if not is_stable(np.array(self._alphas)):
             raise ValueError(f"An autoregression with coefficients {self._alphas} is not stable.")
 
     @property

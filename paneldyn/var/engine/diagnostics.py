@@ -38,7 +38,7 @@ def dickey_fuller(
         )
         lags = int(np.argmin(criteria[lags]))
     fit = _unit_root_regression(series, level, lags)
-    stat = float(fit.params[level, 0] / np.sqrt(fit.covariance()[level, level]))
+    stat = float(fit.params[level, 0] / np.sqrt(fit.classical_covariance()[level, level]))
     critical = mackinnoncrit(1, trend, len(fit.x))
     test = {"stat": stat, "pvalue": mackinnonp(stat, trend), "lags": lags, "nobs": len(fit.x)}
     return test | dict(zip(("1%", "5%", "10%"), critical, strict=True))

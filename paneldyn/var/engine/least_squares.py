@@ -10,6 +10,7 @@ from scipy.linalg import solve_triangular
 
 from paneldyn._linalg import inverse_root
 from paneldyn._typing import FloatArray, IntArray
+from paneldyn.core.influence import Influence
 from paneldyn.errors import IdentificationError
 from paneldyn.var.engine.system import System
 
@@ -60,13 +61,14 @@ class Regression:
         root = solve_triangular(self.triangle[:k, :k], np.eye(k))
         return root @ root.T
 
-    def covariance(self, robust: bool = False) -> FloatArray:
-        """Return that of the coefficients, equation after equation; if `robust`, it is HC1."""
-        if not robust:
-            return np.kron(self.sigma, self.inverse_gram())
-        influence = self.resid[:, :, None] * (self.x @ self.inverse_gram())[:, None]
-        influence = influence.reshape(len(self.x), -1)
-        return influence.T @ influence * len(self.x) / self.df_resid
+    def classical_covariance(self) -> FloatArray:
+        """Return the covariance of the coefficients, equation after equation: Sigma x (X'X)^-1."""
+        return np.kron(self.sigma, self.inverse_gram())
+
+    def influence(self) -> Influence:
+        """Return each row's influence on those coefficients, u_t x (X'X)^-1 x_t."""
+        products = self.resid[:, :, None] * (self.x @ self.inverse_gram())[:, None]
+        return Influence.of(products.reshape(len(self.x), -1).T)
 
     def log_det(self, regressors: int) -> float:
         """Return ln det(U'U / n) for the fit on the first so many regressors."""
@@ -84,7 +86,7 @@ class Regression:
         }
 
     def likelihood_ratios(self, sizes: IntArray) -> FloatArray:
-        """Compare each of those fits with the one before, with Sims's small-sample factor."""
+        """Test the fit on each of `sizes` regressors against the one before (Sims's factor)."""
         fit = [self.log_det(size) for size in sizes]
         return -(len(self.x) - sizes) * np.diff(fit, prepend=np.nan)
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from paneldyn._linalg import COLLINEAR, independent_columns
 from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.core.influence import Influence
 from paneldyn.errors import IdentificationError, listing
-from paneldyn.panel.grid import shift
+from paneldyn.panel.grid import count_spells
 
 
 def require_own_shocks(sigma: FloatArray, variances: FloatArray, names: Sequence[str]) -> None:
@@ -39,11 +40,6 @@ def less_fixed_effects(errors: FloatArray, used: BoolArray, by_spell: bool) -> F
     return errors
 
 
-def count_spells(used: BoolArray) -> IntArray:
-    """Count each entity's runs of consecutive dates."""
-    return np.sum(used & ~shift(used, 1, False), axis=0)
-
-
 def _over_spells(values: FloatArray, used: BoolArray) -> FloatArray:
     """Give each date the sum over its run of consecutive dates."""
     sums, linked = values.copy(), used[1:] & used[:-1]
@@ -60,18 +56,17 @@ def normal_variance(sigma: FloatArray, nobs: int) -> FloatArray:
     return (pairs + pairs.swapaxes(2, 3)).reshape(sigma.size, -1) / nobs
 
 
-def robust_variance(
+def sigma_influence(
     errors: FloatArray, counts: IntArray, clusters: IntArray | None = None
-) -> FloatArray:
-    """Return the same for any shocks that are independent between entities, or `clusters`.
+) -> Influence:
+    """Return each entity's influence on the flattened estimate of `sigma`, for any shocks.
 
-    `errors` are dates by equations by entities, and `counts` each entity's degrees of freedom.
+    `errors` are dates by equations by entities, and `counts` each entity's degrees of freedom d_i.
+    The influence is (sum_t u_it u_it' - d_i Sigma) / sum_i d_i.
     """
     products = np.einsum("tan,tbn->abn", errors, errors).reshape(-1, len(counts))
-    scores = (products - np.outer(products.sum(axis=1), counts / counts.sum())) / counts.sum()
-    if clusters is not None:
-        scores = np.array([np.bincount(clusters + 1, row) for row in scores])  # -1 is no cluster
-    return scores @ scores.T
+    sigma = products.sum(axis=1) / counts.sum()
+    return Influence.of((products - np.outer(sigma, counts)) / counts.sum(), clusters)
 
 
 def sigma_slopes(errors: FloatArray, lagged: FloatArray) -> FloatArray:

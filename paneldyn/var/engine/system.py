@@ -10,17 +10,17 @@ models. Economics Letters 58, 17-29.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from paneldyn._linalg import COLLINEAR
 from paneldyn._typing import FloatArray
+from paneldyn.core import stability
+from paneldyn.storage.record import saved
 
-_STEP = 1e-4  # of a standard error
 
-
+@saved
 @dataclass(frozen=True, eq=False)
 class System:
     """The part of a VAR that carries shocks forward.
@@ -41,13 +41,19 @@ class System:
         """Make the system from the lags' rows of `params`, which run lag by lag."""
         return cls(by_lag(lag_params), sigma)
 
-    def eigenvalues(self) -> np.ndarray:
-        """Return those of the companion matrix, largest modulus first."""
-        from statsmodels.tsa.vector_ar.util import comp_matrix
-
+    @property
+    def _standardised(self) -> FloatArray:
+        """The coefficients in units of the shocks, which have the same roots and less rounding."""
         scale = np.sqrt(np.diag(self.sigma))
-        values = np.linalg.eigvals(comp_matrix(self.coefs * scale / scale[:, None]))
-        return values[np.lexsort((-values.imag, -np.abs(values)))]
+        return self.coefs * scale / scale[:, None]
+
+    def eigenvalues(self) -> np.ndarray:
+        """Return the eigenvalues of the companion matrix, largest modulus first."""
+        return stability.companion_roots(self._standardised)
+
+    def is_stable(self) -> bool:
+        """Say whether all the eigenvalues lie inside the unit circle."""
+        return stability.is_stable(self._standardised)
 
     def moving_average(self, periods: int) -> FloatArray:
         """Return the responses to unit errors: horizons 0 to `periods` by responses by shocks."""
@@ -77,33 +83,17 @@ class System:
         parts = (self.responses(periods - 1, kind, order) ** 2).cumsum(axis=0)
         return parts / parts.sum(axis=2, keepdims=True)
 
-    def moved(self, change: FloatArray) -> System:
-        """Add a vector that lists `coefs`, then `sigma`."""
-        coefs, sigma = np.split(change, [self.coefs.size])
-        return System(
-            self.coefs + coefs.reshape(self.coefs.shape),
-            self.sigma + sigma.reshape(self.sigma.shape),
-        )
+    def flatten(self) -> FloatArray:
+        """Return one vector that lists `coefs`, then `sigma`."""
+        return np.concatenate([self.coefs.ravel(), self.sigma.ravel()])
+
+    def at(self, vector: FloatArray) -> System:
+        """Return a system of the same size from a vector in the order of `flatten`."""
+        coefs, sigma = np.split(vector, [self.coefs.size])
+        return System(coefs.reshape(self.coefs.shape), sigma.reshape(self.sigma.shape))
 
 
 def by_lag(lag_rows: np.ndarray) -> np.ndarray:
     """Rearrange (lag, variable) rows by equations into lags by equations by variables."""
     count = lag_rows.shape[1]
     return lag_rows.reshape(-1, count, count).swapaxes(1, 2)
-
-
-def delta_errors(
-    statistic: Callable[[System], FloatArray], system: System, covariance: FloatArray
-) -> FloatArray:
-    """Return the standard errors of `statistic`, given the covariance of `coefs` and `sigma`.
-
-    Central differences are taken along the principal axes of the estimates' correlation. That
-    ignores the variables' units, and keeps a nearly singular `sigma` positive definite.
-    """
-    scale = np.sqrt(np.diag(covariance))
-    scale = np.where(scale > 0, scale, 1.0)
-    variances, axes = np.linalg.eigh(covariance / scale / scale[:, None])
-    real = variances > COLLINEAR
-    steps = _STEP * (scale[:, None] * axes[:, real] * np.sqrt(variances[real])).T
-    squares = sum((statistic(system.moved(s)) - statistic(system.moved(-s))) ** 2 for s in steps)
-    return np.sqrt(squares) / (2 * _STEP)

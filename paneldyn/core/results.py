@@ -1,0 +1,161 @@
+"""What the results of every estimator share."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NoReturn
+
+import pandas as pd
+
+from paneldyn.core.covariance import Covariance
+from paneldyn.core.estimates import Estimates
+from paneldyn.core.model import PanelModel
+from paneldyn.display.summary import Summary, facts_table, prose_table
+from paneldyn.display.table import Table
+from paneldyn.errors import NotApplicableError, warn
+from paneldyn.panel import Sample
+from paneldyn.storage.saveable import Saveable
+
+
+class Results(Saveable, Estimates):
+    """The base of all results: estimates, their inference, their sample and their summary.
+
+    `PanelResults` adds what belongs to one equation, and `VARResults` what belongs to a system.
+
+    Attributes
+    ----------
+    model : PanelModel
+        A copy of the model that was fitted.
+    nobs : int
+        The rows in the estimation.
+    sample : Sample
+        The rows given, used and lost, by cause.
+    cov_type, cov_description : str
+        The covariance, as it was asked for and in words.
+    warnings : tuple of str
+        The warnings of the fit, which the summary repeats.
+    bootstrap_params : DataFrame or None
+        The estimates in each resample, after ``cov_type="bootstrap"``.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> res = pdyn.within("n ~ L.n + w", firms, entity="firm", time="year").fit()
+    >>> isinstance(res, pdyn.Results), res.facts()["Observations"]
+    (True, 891)
+    """
+
+    model: PanelModel
+
+    # statsmodels' constructor is not called: it would keep the estimates without their labels.
+    def __init__(
+        self,
+        model: PanelModel,
+        regressors: Sequence[str],
+        names: pd.Index,
+        covariance: Covariance,
+        sample: Sample,
+        warnings: Sequence[str],
+    ) -> None:
+        self.model = model._with(param_names=list(regressors))
+        self.normalized_cov_params = pd.DataFrame(covariance.matrix, names, names)
+        self.cov_type, self.cov_description = covariance.cov_type, covariance.description
+        self.bootstrap_params: pd.DataFrame | None = covariance.draws
+        self.sample, self.nobs = sample, sample.used
+        self.use_t = covariance.df is not None
+        self.df_resid = self.nobs - len(regressors) if covariance.df is None else covariance.df
+        self.warnings = (*model.design.notes, *warnings, *covariance.warnings)
+        for message in self.warnings:
+            warn(message)
+
+    def facts(self) -> dict[str, Any]:
+        """Return what a table says about the fit below its coefficients, by label.
+
+        Whole numbers are counts, and other numbers are statistics. `paneldyn.compare` shows them.
+        """
+        return {
+            "Dependent variable": ", ".join(self.model.design.dependents),
+            "Estimator": type(self.model).__name__,
+            "Covariance": self.cov_type,
+            "Observations": self.nobs,
+        }
+
+    @cached_property
+    def fittedvalues(self) -> Any:
+        """The regressors times the estimates."""
+        raise NotImplementedError
+
+    @cached_property
+    def resid(self) -> Any:
+        """The dependent variables less `fittedvalues`."""
+        raise NotImplementedError
+
+    @property
+    def resids(self) -> Any:
+        """The same as `resid`, as in linearmodels."""
+        return self.resid
+
+    @property
+    def fitted_values(self) -> Any:
+        """The same as `fittedvalues`, as in linearmodels."""
+        return self.fittedvalues
+
+    @property
+    def _errors(self) -> Any:
+        """The residuals that come closest to the model's errors, for tests on those."""
+        return self.resid
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, which only a VAR on series has."""
+        raise NotApplicableError(
+            f"{self.model.title} maximises no likelihood: it assumes no distribution for the "
+            "errors. Compare specifications with wald_test."
+        )
+
+    def get_prediction(self, *args: Any, **options: Any) -> NoReturn:
+        """Say why predictions have no intervals, though statsmodels' do."""
+        raise NotApplicableError(
+            "Intervals from the coefficients' covariance alone would be too narrow, as they omit "
+            "the error in the entities' effects and in the lags. Use predict() for the values, "
+            "t_test for a combination of coefficients, or forecast() for a VAR on series."
+        )
+
+    def _term_of(self, name: str) -> str:
+        design = self.model.design
+        found = (str(term) for term in design.spec.regressors if name in design.columns[term])
+        return next(found, None) or super()._term_of(name)
+
+    @property
+    def summary(self) -> Summary:
+        """The tables of the fit; call it, or print it as it is."""
+        return Summary(self.model.title, self._tables)
+
+    def _tables(self, alpha: float) -> list[Table]:
+        return [
+            facts_table(self._header()),
+            *self._body(alpha),
+            *self._details(),
+            prose_table("Sample", self.sample.lines()),
+            prose_table("Warnings", self.warnings),
+        ]
+
+    def _header(self) -> dict[str, object]:
+        """Return the lines at the head of the summary."""
+        raise NotImplementedError
+
+    def _body(self, alpha: float) -> list[Table]:
+        """Return the summary's tables of coefficients and of tests."""
+        raise NotImplementedError
+
+    def _details(self) -> list[Table]:
+        """Return the summary's tables that belong to one family of estimators."""
+        return []
+
+    def __repr__(self) -> str:
+        return self.summary.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.summary.as_html()

@@ -1,0 +1,321 @@
+"""Read a variable of a formula as a polynomial in the lag operator times one series.
+
+``D.y``, ``I(y - L.y)`` and ``I(100 * D.y)`` are all multiples of (1 - L) y, and
+``np.log(Y / L.Y)`` is (1 - L) ``np.log(Y)``. The algebra knows sums, multiples, and the logs of
+products, ratios and powers. Any other expression, such as ``I(x * z)``, is an *atom*: it is taken
+whole, at the date of its latest part. Added constants are left out, since they have no dynamics.
+"""
+
+from __future__ import annotations
+
+import ast
+import copy
+from collections.abc import Iterable, Mapping
+from fractions import Fraction
+from functools import lru_cache
+from math import isfinite
+from numbers import Real
+from types import ModuleType
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from paneldyn.formula.operators import (
+    column_name,
+    involves,
+    outer_operation,
+    read_factor,
+    syntax_tree,
+)
+from paneldyn.formula.polynomial import LagPolynomial, common_factor
+from paneldyn.formula.spec import Term, Variable
+
+# A sum of atoms, each times its own polynomial.
+LinearForm: TypeAlias = dict[str, LagPolynomial]
+# A linear form whose polynomials have no common factor, so that it can serve as a key.
+Series: TypeAlias = tuple[tuple[str, LagPolynomial], ...]
+# The caller's names in a formula: a number's value, a module's or a function's name, or None.
+Scope: TypeAlias = tuple[tuple[str, Fraction | str | None], ...]
+
+_LOGS = {"numpy.log", "numpy.log2", "numpy.log10"}
+_STATISTICS = {"mean", "median", "min", "max", "std", "var", "sum", "quantile", "percentile"}
+_STATISTICS |= {f"nan{name}" for name in _STATISTICS}
+_FUNCTION = "a function"
+
+
+class Lagged(NamedTuple):
+    """A variable, as `polynomial` times `series`."""
+
+    series: Series
+    polynomial: LagPolynomial
+
+    def expand(self) -> LinearForm:
+        """Multiply the two out."""
+        return {atom: own * self.polynomial for atom, own in self.series}
+
+
+def scope_of(borrowed: Mapping[str, Any], lost: Iterable[str] = ()) -> Scope:
+    """Keep what the algebra needs of the caller's objects. Arrays count as data."""
+    meanings: dict[str, Fraction | str | None] = dict.fromkeys(lost, _FUNCTION)
+    for name, value in borrowed.items():
+        if isinstance(value, ModuleType):
+            meanings[name] = value.__name__
+        elif isinstance(value, np.ufunc):
+            meanings[name] = f"numpy.{value.__name__}"
+        elif isinstance(value, Real):
+            meanings[name] = _fraction(value)
+        elif callable(value) and not hasattr(value, "__patsy_stateful_transform__"):
+            meanings[name] = _FUNCTION
+        elif isinstance(value, str | list | tuple | set | dict):
+            meanings[name] = None
+    return tuple(meanings.items())
+
+
+@lru_cache(maxsize=4096)
+def read_lags(variable: Variable, scope: Scope = ()) -> Lagged:
+    """Split a variable into a lag polynomial and the series to which that applies."""
+    algebra = _Algebra(scope)
+    form = algebra.linear(syntax_tree(variable.code))
+    form = form or {variable.code: LagPolynomial.operator()}
+    return factorise(_times(form, LagPolynomial.operator(variable.lag, variable.diff)))
+
+
+def factorise(form: LinearForm) -> Lagged:
+    """Take out the atoms' common polynomial, their common lag, and the first atom's scale."""
+    atoms = sorted(form)
+    lag = min(polynomial.first for polynomial in form.values())
+    common = common_factor(form.values()) * LagPolynomial.operator(lag, 0, form[atoms[0]].scale)
+    return Lagged(tuple((atom, form[atom] // common) for atom in atoms), common)
+
+
+def take_out(form: LinearForm, series: Series) -> tuple[LagPolynomial, LinearForm]:
+    """Write `form` as a polynomial times `series`, plus a rest without that series' first atom.
+
+    The polynomial is zero, and the rest is `form`, if that cannot be done.
+    """
+    atom, own = series[0]
+    polynomial, remainder = divmod(form.get(atom, LagPolynomial()), own)
+    if remainder:
+        return LagPolynomial(), form
+    return polynomial, _add(form, Lagged(series, -polynomial).expand())
+
+
+@lru_cache(maxsize=4096)
+def undated(variable: Variable, scope: Scope = ()) -> tuple[Variable, int]:
+    """Return a variable with its latest part moved to the present, and the lag taken off it.
+
+    ``L.np.log(y)`` and ``np.log(L.y)`` both give ``np.log(y)`` and 1, and ``I(L.i / L2.k)`` gives
+    ``I(i / L.k)`` and 1.
+    """
+    code, lag = _Algebra(scope).undated(syntax_tree(variable.code))
+    return Variable(code, 0, variable.diff), variable.lag + lag
+
+
+@lru_cache(maxsize=4096)
+def data_behind(variable: Variable, scope: Scope = ()) -> frozenset[str]:
+    """Name the columns of the data from which a variable is made."""
+    dater = _Dater(_Algebra(scope), 0)
+    dater.visit(syntax_tree(variable.code))
+    return frozenset(name for name, _ in dater.found)
+
+
+@lru_cache(maxsize=4096)
+def holds(variable: Variable, other: Variable, scope: Scope = ()) -> bool:
+    """Say whether `variable` is made from `other`, or from the series behind it, at any date."""
+    series = read_lags(other, scope).series
+    if read_lags(variable, scope).series == series or involves(variable, other):
+        return True
+    return len(series) == 1 and involves(variable, Variable(series[0][0]))
+
+
+def terms_made_from(terms: Iterable[Term], sources: Iterable[Term]) -> list[Term]:
+    """List the terms that hold one of `sources`, at any date."""
+    parts = [source.variables[0] for source in sources]
+    return [t for t in terms if any(involves(v, part) for v in t.variables for part in parts)]
+
+
+def spell(form: LinearForm) -> Variable:
+    """Write a linear form as a variable of the formula language."""
+    parts = [
+        ("" if value == 1 else f"{float(value)!r} * ") + (f"L({atom}, {lag})" if lag else atom)
+        for atom, polynomial in form.items()
+        for lag, value in polynomial.terms
+    ]
+    return read_factor(" + ".join(parts))[0]
+
+
+def _fraction(number: Any) -> Fraction | None:
+    """Read a number as it is printed, so that 0.1 is one tenth."""
+    return Fraction(repr(float(number))) if isfinite(number) else None
+
+
+def _times(form: LinearForm, factor: LagPolynomial) -> LinearForm:
+    return {atom: own * factor for atom, own in form.items()} if factor else {}
+
+
+def _scaled(form: LinearForm, scale: Fraction | int) -> LinearForm:
+    return _times(form, LagPolynomial.operator(scale=scale))
+
+
+def _add(left: LinearForm, right: LinearForm) -> LinearForm:
+    zero = LagPolynomial()
+    sums = {atom: left.get(atom, zero) + right.get(atom, zero) for atom in left | right}
+    return {atom: polynomial for atom, polynomial in sums.items() if polynomial}
+
+
+class _Algebra:
+    """Expands syntax trees into linear forms."""
+
+    def __init__(self, scope: Scope) -> None:
+        self.scope: dict[str, Any] = {"np": "numpy", **dict(scope)}
+
+    def linear(self, node: ast.expr) -> LinearForm:
+        """Expand the operators, sums and multiples of an expression."""
+        if (operation := outer_operation(node)) is not None:
+            operator = LagPolynomial.operator(operation.lags[0], operation.diff)
+            return _times(self.linear(operation.operand), operator)
+        if self.is_constant(node):
+            return {}
+        match node:
+            case ast.Call(ast.Name("I"), [inner], []) | ast.UnaryOp(ast.UAdd(), inner):
+                return self.linear(inner)
+            case ast.Call(ast.Name("center"), [inner], []) if "center" not in self.scope:
+                return self.linear(inner)
+            case ast.Call(function, [inner], []) if self.full_name(function) in _LOGS:
+                return self.logarithm(function, inner)
+            case ast.UnaryOp(ast.USub(), inner):
+                return _scaled(self.linear(inner), -1)
+            case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right):
+                factor = 1 if isinstance(sign, ast.Add) else -1
+                return _add(self.linear(left), _scaled(self.linear(right), factor))
+            case ast.BinOp(left, ast.Mult(), right) if scale := self.number(left):
+                return _scaled(self.linear(right), scale)
+            case ast.BinOp(left, ast.Mult(), right) if scale := self.number(right):
+                return _scaled(self.linear(left), scale)
+            case ast.BinOp(left, ast.Div(), right) if scale := self.number(right):
+                return _scaled(self.linear(left), 1 / scale)
+        return self.atom(node)
+
+    def logarithm(self, log: ast.expr, node: ast.expr) -> LinearForm:
+        """Expand the log of a product, a ratio or a power."""
+        operation = outer_operation(node)
+        if operation is not None and not operation.diff:
+            lag = LagPolynomial.operator(operation.lags[0])
+            return _times(self.logarithm(log, operation.operand), lag)
+        if self.is_constant(node):
+            return {}
+        match node:
+            case ast.Call(ast.Name("I"), [inner], []):
+                return self.logarithm(log, inner)
+            case ast.BinOp(left, ast.Mult() | ast.Div() as sign, right):
+                factor = 1 if isinstance(sign, ast.Mult) else -1
+                return _add(self.logarithm(log, left), _scaled(self.logarithm(log, right), factor))
+            case ast.BinOp(left, ast.Pow(), right) if power := self.number(right):
+                return _scaled(self.logarithm(log, left), power)
+        return self.atom(ast.Call(log, [node], []))
+
+    def atom(self, node: ast.expr) -> LinearForm:
+        """Take an expression whole."""
+        code, lag = self.undated(node)
+        return {code: LagPolynomial.operator(lag)}
+
+    def undated(self, node: ast.expr) -> tuple[str, int]:
+        """Return the code of an expression with its shortest lag taken off, and that lag."""
+        dater = _Dater(self, 0)
+        dater.visit(copy.deepcopy(node))
+        shortest = min((lag for _, lag in dater.found), default=0)
+        moved = _Dater(self, -shortest).visit(copy.deepcopy(node))
+        return str(read_factor(ast.unparse(moved))[0]), shortest
+
+    def number(self, node: ast.expr) -> Fraction | None:
+        """Return the value of arithmetic on numbers, or None for anything else."""
+        match node:
+            case ast.Constant(int() | float() as value):
+                return _fraction(value)
+            case ast.Name(name) if isinstance(self.scope.get(name), Fraction):
+                return self.scope[name]
+            case ast.UnaryOp(ast.USub(), inner) if (own := self.number(inner)) is not None:
+                return -own
+            case ast.BinOp(left, sign, right):
+                return _arithmetic(self.number(left), sign, self.number(right))
+        return None
+
+    def is_constant(self, node: ast.expr) -> bool:
+        """Say whether an expression is the same for all rows, as 100 and ``x.mean()`` are."""
+        match node:
+            case ast.Name(name):
+                meaning = self.scope.get(name, _FUNCTION)
+                return meaning != _FUNCTION and not str(meaning).startswith("numpy.")
+            case ast.Attribute(owner):
+                return self.is_constant(owner)
+            case ast.Call(ast.Attribute(owner, method)) if method in _STATISTICS:
+                return outer_operation(node) is None and not isinstance(owner, ast.Call)
+            case ast.BinOp(left, _, right):
+                return self.is_constant(left) and self.is_constant(right)
+            case ast.UnaryOp(_, inner):
+                return self.is_constant(inner)
+        return isinstance(node, ast.Constant)
+
+    def full_name(self, function: ast.expr) -> str | None:
+        """Name a function by its module, as in 'numpy.log', however it was imported."""
+        match function:
+            case ast.Attribute(ast.Name(module), name):
+                return f"{self.scope.get(module)}.{name}"
+            case ast.Name(name):
+                return str(self.scope.get(name))
+        return None
+
+
+def _arithmetic(a: Fraction | None, sign: ast.operator, b: Fraction | None) -> Fraction | None:
+    if a is None or b is None:
+        return None
+    match sign:
+        case ast.Add():
+            return a + b
+        case ast.Sub():
+            return a - b
+        case ast.Mult():
+            return a * b
+        case ast.Div() if b:
+            return a / b
+        case ast.Pow() if a > 0 and abs(b) <= 100:
+            return Fraction(a**b)
+    return None
+
+
+class _Dater(ast.NodeTransformer):
+    """Move the lags of an expression onto its columns, and add `lag` to each.
+
+    Attributes
+    ----------
+    found : list
+        Each column that was met, with its lag.
+    """
+
+    def __init__(self, algebra: _Algebra, lag: int) -> None:
+        self.algebra, self.lag = algebra, lag
+        self.found: list[tuple[str, int]] = []
+
+    def visit(self, node: Any) -> Any:
+        if not isinstance(node, ast.expr):
+            return self.generic_visit(node)
+        if (operation := outer_operation(node)) is not None:
+            self.lag += operation.lags[0]
+            inner = self.visit(operation.operand)
+            self.lag -= operation.lags[0]
+            return _operator("D", inner, operation.diff)
+        if self.algebra.is_constant(node):
+            return node
+        if (name := column_name(node)) is not None:
+            self.found.append((name, self.lag))
+            return _operator("L", node, self.lag)
+        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+            # A function is no column, and nor is the coding in C(x, Treatment).
+            data = node.args[:1] if node.func.id == "C" else node.args
+            node.args[: len(data)] = map(self.visit, data)
+            return node
+        return self.generic_visit(node)
+
+
+def _operator(letter: str, operand: ast.expr, count: int) -> ast.expr:
+    return ast.Call(ast.Name(letter), [operand, ast.Constant(count)], []) if count else operand

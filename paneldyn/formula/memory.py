@@ -1,0 +1,109 @@
+"""What a formula took from the caller and learned from the data, so that new data get the same."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from importlib import import_module
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import patsy.builtins
+
+from paneldyn.errors import FormulaError, listing, warn
+from paneldyn.formula.lags import Scope, scope_of
+
+
+@dataclass(frozen=True)
+class Memory:
+    """What evaluating the formula on new data needs to give the same columns.
+
+    Attributes
+    ----------
+    borrowed : dict
+        The caller's objects that the formula names.
+    learned : dict
+        The levels of categoricals, the state of transforms such as ``center``, and statistics
+        such as ``x.median()``.
+    lost : tuple of str
+        The names of borrowed objects that could not be saved, such as the caller's functions.
+    relative : tuple of str
+        The expressions whose value in a row depends on the other rows, in a way that could not
+        be learned: ``x.rank()``.
+    """
+
+    borrowed: dict[str, Any] = field(default_factory=dict)
+    learned: dict[Any, Any] = field(default_factory=dict)
+    lost: tuple[str, ...] = ()
+    relative: tuple[str, ...] = ()
+
+    @cached_property
+    def scope(self) -> Scope:
+        """The borrowed names, as the algebra of lags reads them."""
+        return scope_of(self.borrowed, self.lost)
+
+    def namespace(self, caller: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the borrowed objects, with those of `caller` in place of any that were lost."""
+        if absent := [name for name in self.lost if name not in caller]:
+            raise FormulaError(
+                f"The formula uses your own {listing(absent)}, which saved results do not hold. "
+                "Define or import it, as it was in the fit, and call this again."
+            )
+        if self.lost:
+            warn(
+                f"Saved results do not hold your own {listing(self.lost)}, so the one that is "
+                "defined now was used. It must be the same as in the fit."
+            )
+        return self.borrowed | {name: caller[name] for name in self.lost}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Results must open where the caller's functions do not exist. So only plain values
+        # travel, and the names of modules and of NumPy's and patsy's own functions.
+        state: dict[str, Any] = {"modules": {}, "values": {}, "functions": {}}
+        lost = list(self.lost)
+        for name, value in self.borrowed.items():
+            if isinstance(value, ModuleType):
+                state["modules"][name] = value.__name__
+            elif is_plain(value):
+                state["values"][name] = value
+            elif place := _library_function(value):
+                state["functions"][name] = place
+            else:
+                lost.append(name)
+        return state | {"learned": self.learned, "lost": tuple(lost), "relative": self.relative}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        borrowed, functions = dict(state["values"]), state.get("functions", {})
+        for name, module in state["modules"].items():
+            with suppress(ImportError):
+                borrowed[name] = import_module(module)
+        for name, (library, member) in functions.items():
+            with suppress(AttributeError):
+                borrowed[name] = getattr(_LIBRARIES[library], member)
+        gone = [name for name in (*state["modules"], *functions) if name not in borrowed]
+        lost, relative = (*state.get("lost", ()), *gone), state.get("relative", ())
+        vars(self).update(borrowed=borrowed, learned=state["learned"], lost=lost, relative=relative)
+
+
+_LIBRARIES = {"arrays": np, "formulas": patsy.builtins}
+
+
+def _library_function(value: Any) -> tuple[str, str] | None:
+    """Say under which name NumPy or patsy offers a function, if either does."""
+    for library, module in _LIBRARIES.items():
+        for name, member in vars(module).items():
+            if member is value and not name.startswith("_"):
+                return library, name
+    return None
+
+
+def is_plain(value: Any) -> bool:
+    """Say whether a value is a number or text, or a collection of those."""
+    if isinstance(value, list | tuple | set):
+        return all(map(is_plain, value))
+    if isinstance(value, dict):
+        return is_plain([*value, *value.values()])
+    return isinstance(value, str | int | float | np.number)

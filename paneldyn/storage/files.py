@@ -1,0 +1,73 @@
+"""Write a file whole or not at all, and read one with errors that name the cause."""
+
+from __future__ import annotations
+
+import gzip
+import os
+import secrets
+import shutil
+from os import PathLike
+from pathlib import Path
+from typing import IO, Any, TypeAlias
+
+from statsmodels.iolib.openfile import get_file_obj
+
+from paneldyn.errors import PanelDataError
+from paneldyn.storage.stand_ins import Unpickler
+
+File: TypeAlias = str | PathLike[str] | IO[bytes]
+
+
+def write(file: File, content: bytes) -> None:
+    """Write to an open file, or to a path, whose old content survives any failure."""
+    if not isinstance(file, str | PathLike):
+        with get_file_obj(file, "wb") as stream:
+            stream.write(content)
+        return
+    if os.fspath(file).endswith(".gz"):
+        content = gzip.compress(content)
+    path = Path(os.path.realpath(file))  # a link must go on pointing at the results
+    can_replace = path.is_file() and os.access(path, os.W_OK)
+    if os.access(path.parent, os.W_OK) and (can_replace or not path.exists()):
+        _replace(path, content)
+    else:  # a pipe, a protected file or folder: the system's own answer is the right one
+        Path(file).write_bytes(content)
+
+
+def _replace(path: Path, content: bytes) -> None:
+    """Write beside `path`, and take its place in one step."""
+    draft = path.with_name(f".paneldyn-{secrets.token_hex(8)}.tmp")
+    try:
+        with draft.open("xb") as stream:
+            stream.write(content)
+            stream.flush()
+            os.fsync(stream.fileno())
+        if path.exists():
+            shutil.copymode(path, draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read(file: File) -> Any:
+    """Return the object that is pickled in a file."""
+    with get_file_obj(file, "rb") as stream:
+        try:
+            return Unpickler(stream).load()
+        except PanelDataError:
+            raise
+        except ImportError as error:
+            raise PanelDataError(
+                f"{describe(file)} needs {error.name or 'a library'}, which is not installed. "
+                "Install it; results that you then save again no longer need another library."
+            ) from error
+        except Exception as error:  # bytes that are no pickle can cause almost any error
+            raise PanelDataError(
+                f"{describe(file)} cannot be read as saved results: it is cut short, damaged, or "
+                f"another kind of file ({type(error).__name__}: {error}). Save the results again."
+            ) from error
+
+
+def describe(file: File) -> str:
+    """Name a file in a message."""
+    return repr(os.fspath(file)) if isinstance(file, str | PathLike) else "The file"

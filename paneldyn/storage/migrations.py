@@ -1,0 +1,54 @@
+"""The versions of the save format, and the steps from each to the next.
+
+Whenever a saved class or attribute is renamed, removed, or added without a default, raise
+`FORMAT_VERSION` and add a step here. A step takes the node of the results and returns the new one.
+It works on plain values alone, so it keeps working whatever happens to the classes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from paneldyn.errors import PanelDataError
+from paneldyn.storage.record import codec
+from paneldyn.storage.values import Node
+
+FORMAT_VERSION = 2
+
+
+def to_record(results: Any) -> dict[str, Any]:
+    """Return the record of some results, in today's format."""
+    return {"format": FORMAT_VERSION, "results": codec.encode(results)}
+
+
+def from_record(record: dict[str, Any]) -> Any:
+    """Return the results in a record of any released format. Its version is read first."""
+    version = record["format"]
+    if version > FORMAT_VERSION:
+        raise PanelDataError(
+            f"These results were saved in format {version}, and this release of paneldyn reads "
+            f"formats up to {FORMAT_VERSION}. Upgrade paneldyn."
+        )
+    node = record["results"]
+    for older in range(version, FORMAT_VERSION):
+        node = _STEPS[older](node)
+    return codec.decode(node)
+
+
+def _from_format_1(node: Node) -> Node:
+    """Drop the attributes that are now the classes' own, and merge a VAR's inner results."""
+    unused = ("format_version", "_data_attr", "_data_in_cache", "scale", "_cache")
+    state = {name: value for name, value in node["state"].items() if name not in unused}
+    if "_use_t" in state:
+        state["use_t"] = state.pop("_use_t")
+    for computed in ("takes_h", "results_class"):
+        state["model"]["state"].pop(computed, None)
+    if "_stacked" in state:
+        inner = state.pop("_stacked")["state"]
+        shared = ("normalized_cov_params", "use_t", "cov_description")
+        state |= {name: inner[name] for name in shared} | {"_estimates": inner["params"]}
+    return node | {"state": state}
+
+
+_STEPS: dict[int, Callable[[Node], Node]] = {1: _from_format_1}

@@ -1,0 +1,103 @@
+"""Turn results into a record of plain values, and back.
+
+A record holds only None, numbers, text, bytes, lists and dicts, so it names no class of any
+library and opens under any version of them. Each dict in it is a *node*, whose "type" says what
+it stands for. One of our own objects is the node ``{"type": "object", "class": "Sample", "state":
+{...}}``. So the names of the saved classes and of their attributes are the format, and their
+modules are not.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, ClassVar, TypeVar
+
+from paneldyn.errors import PanelDataError
+from paneldyn.filters.random_effects import ErrorComponents
+from paneldyn.formula import Design, InstrumentTerm, Specification, Term, Variable
+from paneldyn.formula.memory import Memory
+from paneldyn.formula.partitioned import PartitionedDesign
+from paneldyn.inference import HypothesisTest
+from paneldyn.panel import Calendar, Panel, Sample
+from paneldyn.storage.values import Codec, Node
+
+Class = TypeVar("Class", bound=type)
+
+_CLASSES: dict[str, type] = {}
+
+
+def saved(cls: Class) -> Class:
+    """Let records hold the instances of one of this package's classes, under its name."""
+    if _CLASSES.setdefault(cls.__name__, cls).__module__ != cls.__module__:
+        raise TypeError(f"Two saved classes are called {cls.__name__}. Rename the new one.")
+    _CLASSES[cls.__name__] = cls
+    return cls
+
+
+def own_state(value: object) -> dict[str, Any]:
+    """Return an object's attributes, less those that it computes on demand from the others."""
+    cls = type(value)
+    return {
+        name: attribute
+        for name, attribute in vars(value).items()
+        if not isinstance(getattr(cls, name, None), cached_property)
+    }
+
+
+class Recorded:
+    """The base of models and results: every subclass can stand in a record."""
+
+    _unsaved: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith("paneldyn."):
+            saved(cls)
+
+    def _saved_state(self) -> dict[str, Any]:
+        return {k: v for k, v in own_state(self).items() if k not in self._unsaved}
+
+
+class _ObjectCodec(Codec):
+    """Adds this package's classes to the values that a record can hold."""
+
+    def encode(self, value: Any) -> Any:
+        if isinstance(value, PartitionedDesign):
+            value = value.without_partitions()
+        if isinstance(value, Recorded):
+            return self.object_node(type(value), value._saved_state())
+        if isinstance(value, Memory):
+            return self.object_node(Memory, value.__getstate__())
+        if _CLASSES.get(type(value).__name__) is type(value):
+            return self.object_node(type(value), own_state(value))
+        return super().encode(value)
+
+    def object_node(self, cls: type, state: dict[str, Any]) -> Node:
+        """Return the node of an instance of `cls` with these attributes."""
+        # A user's own subclass is left to pickle, which finds it by its module.
+        name = cls.__name__ if _CLASSES.get(cls.__name__) is cls else cls
+        encoded = {key: self.encode(value) for key, value in state.items()}
+        return {"type": "object", "class": name, "state": encoded}
+
+    def decode_object(self, node: Node) -> Any:
+        """Rebuild one of our objects, without calling its constructor."""
+        cls: Any = node["class"]
+        if isinstance(cls, str) and cls not in _CLASSES:
+            raise PanelDataError(
+                f"These results hold a {cls}, which this release of paneldyn does not have. "
+                "Upgrade paneldyn."
+            )
+        value: Any = object.__new__(_CLASSES[cls] if isinstance(cls, str) else cls)
+        state = {key: self.decode(item) for key, item in node["state"].items()}
+        if isinstance(value, Memory):
+            value.__setstate__(state)
+        else:
+            vars(value).update(state)
+        return value
+
+
+codec = _ObjectCodec()
+
+# The classes below this layer. Those above it register themselves.
+_BELOW = (Calendar, Panel, Sample, Variable, Term, InstrumentTerm, Specification, Memory, Design)
+_CLASSES |= {cls.__name__: cls for cls in (*_BELOW, HypothesisTest, ErrorComponents)}

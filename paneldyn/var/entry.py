@@ -1,0 +1,147 @@
+"""`granger_var`, which gives a VAR on series or on a panel."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any, Literal, overload
+
+from paneldyn._typing import Namespace
+from paneldyn.core.entry import estimator
+from paneldyn.panel import Frequency
+from paneldyn.var.model import GrangerVAR
+from paneldyn.var.panel import PanelVAR
+from paneldyn.var.series import SeriesVAR
+
+
+@overload
+def granger_var(
+    formula: str,
+    data: Any,
+    *,
+    entity: str | int,
+    time: Hashable | None = ...,
+    lags: int | Literal["aic", "bic", "hqic"] = ...,
+    max_lags: int | None = ...,
+    transform: Literal["fod", "fd"] | None = ...,
+    depth: int | None = ...,
+    collapse: bool | None = ...,
+    instruments: Literal["levels", "bod"] | None = ...,
+    freq: Frequency = ...,
+    eval_env: Namespace = ...,
+) -> PanelVAR: ...
+
+
+@overload
+def granger_var(
+    formula: str,
+    data: Any,
+    *,
+    time: str | int,
+    lags: int | Literal["aic", "bic", "hqic", "lr"] = ...,
+    max_lags: int | None = ...,
+    fill: Literal["kalman"] | None = ...,
+    freq: Frequency = ...,
+    eval_env: Namespace = ...,
+) -> SeriesVAR: ...
+
+
+# With neither key the frame's index decides, which a type checker cannot see.
+@overload
+def granger_var(
+    formula: str,
+    data: Any,
+    *,
+    entity: Hashable | None = ...,
+    time: Hashable | None = ...,
+    lags: int | Literal["aic", "bic", "hqic", "lr"] = ...,
+    max_lags: int | None = ...,
+    fill: Literal["kalman"] | None = ...,
+    transform: Literal["fod", "fd"] | None = ...,
+    depth: int | None = ...,
+    collapse: bool | None = ...,
+    instruments: Literal["levels", "bod"] | None = ...,
+    freq: Frequency = ...,
+    eval_env: Namespace = ...,
+) -> GrangerVAR: ...
+
+
+@estimator(GrangerVAR)
+def granger_var(
+    formula: str,
+    data: Any,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    lags: int | Literal["aic", "bic", "hqic", "lr"] = 1,
+    max_lags: int | None = None,
+    fill: Literal["kalman"] | None = None,
+    transform: Literal["fod", "fd"] | None = None,
+    depth: int | None = None,
+    collapse: bool | None = None,
+    instruments: Literal["levels", "bod"] | None = None,
+    freq: Frequency = None,
+    eval_env: Namespace = 0,
+) -> GrangerVAR:
+    """Create a vector autoregression with Granger tests, on single series or on a panel.
+
+    Series are fitted by least squares. With `entity`, or a frame indexed by (entity, time), it is
+    a panel VAR with fixed effects, fitted by GMM.
+
+    Parameters
+    ----------
+    formula : str
+        ``system ~ exogenous terms``, such as ``"gdp + cons ~ 1"`` or, on a panel,
+        ``"spend + tax ~ TimeEffects"``. The lags are added for you.
+    data : DataFrame
+        One row for each date, or for each entity and date, in any order.
+    entity, time : str, optional
+        Columns or index levels; by default the index.
+    lags : int or {"aic", "bic", "hqic", "lr"}
+        The number of lags, or the criterion that chooses it from 1 to `max_lags`. Panels use
+        Andrews and Lu's moment selection criteria. "lr", for series, takes the longest lag
+        that is significant at 5%.
+    max_lags : int, optional
+        The longest lag that a criterion considers; by default it follows the number of dates.
+    fill : {None, "kalman"}
+        Series only. Fill the system's gaps with the smoother of a second-order random walk.
+    transform : {"fod", "fd"}
+        Panels only. Forward orthogonal deviations, the default, or first differences.
+    depth : int, optional
+        Panels only. The dates of each instrument that serve a row; by default all levels, or
+        one backward deviation.
+    collapse : bool
+        Panels only. Give the instruments one column for each lag, not for each date and lag.
+    instruments : {"levels", "bod"}
+        Panels only. Earlier levels of the system, the default, or the backward deviations of its
+        lags, as in `dfgmm`.
+    freq : number or str, optional
+        The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
+    eval_env : int or mapping
+        Where to find the names that are not columns; by default in the caller.
+
+    Returns
+    -------
+    SeriesVAR or PanelVAR
+        Its `fit` gives `SeriesVARResults` or `PanelVARResults`.
+
+    References
+    ----------
+    Granger, C. W. J. (1969). Investigating causal relations by econometric models and
+    cross-spectral methods. Econometrica 37, 424-438.
+
+    Holtz-Eakin, D., W. Newey and H. S. Rosen (1988). Estimating vector autoregressions with
+    panel data. Econometrica 56, 1371-1395.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> model = pdyn.granger_var("n + w ~ TimeEffects", firms, entity="firm", time="year", depth=2)
+    >>> model.fit().granger(cause="w", effect="n")
+    Granger: chi2(1) = ...
+    H0: w does not help predict n
+    """
+    own = {"fill": fill, "transform": transform, "depth": depth, "collapse": collapse}
+    given = {k: v for k, v in (own | {"instruments": instruments}).items() if v is not None}
+    keys: dict[str, Any] = {"entity": entity, "time": time, "freq": freq, "eval_env": eval_env}
+    return GrangerVAR.from_formula(formula, data, **keys, lags=lags, max_lags=max_lags, **given)

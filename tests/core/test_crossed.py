@@ -1,0 +1,119 @@
+"""Every estimator, crossed with effects, covariances, saving and prediction.
+
+Each cell works, or is one of the few refusals listed here.
+"""
+
+import copy
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import paneldyn as pdyn
+from paneldyn.core.entry import ESTIMATORS
+from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, silenced
+from tests.panels import KEYS, draw_panel
+
+WIDE = draw_panel(n_entities=90, n_dates=6)
+LONG = draw_panel(n_entities=10, n_dates=24)
+SERIES = draw_panel(n_entities=1, n_dates=50)
+FACTORS = {"depth": 2}
+VARIANTS = {function.__name__: (function, {}) for function in ESTIMATORS} | {
+    "fivu": (pdyn.fivu, FACTORS),
+    "fivr": (pdyn.fivr, FACTORS),
+    "quasi_difference_gmm": (pdyn.quasi_difference_gmm, FACTORS),
+    "level_gmm fre": (pdyn.level_gmm, {"levels": "fre"}),
+    "level_gmm kr": (pdyn.level_gmm, {"levels": "kr"}),
+    "mean_group dbc2": (pdyn.mean_group, {"correction": "dbc2"}),
+    "mean_group jackknife": (pdyn.mean_group, {"correction": "jackknife"}),
+    "mean_group cce": (pdyn.mean_group, {"cce": True, "cce_lags": 1}),
+    "granger_var": (pdyn.granger_var, {"depth": 2}),
+    "granger_var series": (pdyn.granger_var, {}),
+}
+DRAWS = {"cov_type": "bootstrap", "reps": 3, "seed": 0}
+COVARIANCES = {
+    "default": {},
+    "clusters": {"cov_type": "clustered", "clusters": "group"},
+    "bootstrap": DRAWS,
+    "cluster bootstrap": DRAWS | {"clusters": "group"},
+}
+WITH_TRENDS = ("within", "dfiv", "dfgmm", "mean_group")
+
+
+def refusal(name, effects, covariance):
+    """Give the error that a cell must raise, or None if it must work."""
+    family = name.split()[0]
+    if "EntityTrends" in effects and family not in WITH_TRENDS:
+        return FormulaError, "cannot remove EntityTrends"
+    if "TimeEffects" in effects and (family == "mean_group" or "series" in name):
+        return FormulaError, "TimeEffects"
+    if "cluster" in covariance and "series" in name:
+        return ValueError, "A VAR on series has no entities to cluster"
+    return None
+
+
+def model_and_data(name, effects):
+    function, options = VARIANTS[name]
+    data = SERIES if "series" in name else LONG if "mean_group" in name else WIDE
+    formula = "y + x ~ z" if function is pdyn.granger_var else "y ~ L.y + x"
+    keys = {"time": "t"} if "series" in name else KEYS
+    return function(formula + effects, data, **keys, **options), data
+
+
+def reopened(res, remove_data):
+    file = io.BytesIO()
+    res.save(file, remove_data=remove_data)
+    return pdyn.load(io.BytesIO(file.getvalue()))
+
+
+@pytest.mark.parametrize("covariance", COVARIANCES)
+@pytest.mark.parametrize(
+    "effects", ["", " + TimeEffects", " + EntityTrends", " + TimeEffects + EntityTrends"]
+)
+@pytest.mark.parametrize("name", VARIANTS)
+def test_every_cell_works_or_says_why(name, effects, covariance):
+    if expected := refusal(name, effects, covariance):
+        with pytest.raises(expected[0], match=expected[1]):
+            model_and_data(name, effects)[0].fit(**COVARIANCES[covariance])
+        return
+    model, data = model_and_data(name, effects)
+    before = dict(vars(model))
+    with silenced():
+        res = model.fit(**COVARIANCES[covariance])
+    assert vars(model).keys() == before.keys()
+    assert all(value is before[key] for key, value in vars(model).items())
+    assert np.isfinite(res.tidy()).all(axis=None)
+
+    bare, whole, summary = copy.copy(res), reopened(res, False), str(res.summary())
+    bare.remove_data()
+    assert_allclose(whole.resid, res.resid)
+    with pytest.raises(PanelDataError, match="remove_data=False"):
+        _ = bare.resid
+    for twin in (whole, bare, reopened(res, True)):
+        assert str(twin.summary()) == summary
+        if "cce" in name:
+            with pytest.raises(IdentificationError, match="no prediction for new data"):
+                twin.predict(data)
+        else:
+            assert_allclose(twin.predict(data).dropna(), res.fittedvalues)
+
+
+@pytest.mark.parametrize("levels", ["fre", "kr"])
+@pytest.mark.parametrize("constant", ["", " - 1"])
+def test_filtered_levels_absorb_their_time_effects(levels, constant):
+    def slopes(data):
+        formula = f"y ~ L.y + x + TimeEffects{constant} | gmm(v, 1, 2) + iv(x + z + L.z)"
+        options = {"levels": levels, "variance_ratio": 1.0, "auto_instruments": False}
+        return pdyn.level_gmm(formula, data, **KEYS, **options).fit(steps=1).params[["L.y", "x"]]
+
+    assert_allclose(slopes(WIDE.assign(y=WIDE["y"] + np.sin(WIDE["t"]))), slopes(WIDE))
+
+
+def test_a_var_from_pandas_objects_takes_a_series_of_clusters():
+    data = WIDE.set_index(["id", "t"])
+    options = {"cov_type": "clustered", "steps": 1}
+    direct = pdyn.GrangerVAR(data[["y", "x"]], depth=2).fit(clusters=data["group"], **options)
+    written = pdyn.granger_var("y + x ~ 1", data, depth=2).fit(clusters="group", **options)
+    pd.testing.assert_frame_equal(direct.cov, written.cov)
