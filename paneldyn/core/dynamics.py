@@ -299,6 +299,7 @@ def _unit(uses: dict[str, _Factor], left: str) -> _Factor:
     it is y. Where a column is that variable itself, its scale is kept.
     """
     common = common_factor(factor.polynomial for factor in uses.values())
+    uses = {name: _undifferenced(factor, common) for name, factor in uses.items()}
     plain = [n for n, f in uses.items() if f.written and f.polynomial.span == common.span]
     if not plain:
         any_use = next(iter(uses.values()))
@@ -306,3 +307,12 @@ def _unit(uses: dict[str, _Factor], left: str) -> _Factor:
         return any_use._replace(polynomial=common, written=written)
     best = uses[min(plain, key=lambda name: (name != left, uses[name].polynomial.scale != 1))]
     return best._replace(polynomial=best.polynomial.undated())
+
+
+def _undifferenced(factor: _Factor, common: LagPolynomial) -> _Factor:
+    """Take off the outer differences that are not `common` to all uses: x for D.x beside L.x."""
+    excess = factor.polynomial.span - common.span
+    if factor.written is None or not 0 < excess <= factor.written.diff:
+        return factor
+    polynomial = factor.polynomial // LagPolynomial.operator(diff=excess)
+    return factor._replace(polynomial=polynomial, written=factor.written.lagged(0, -excess))

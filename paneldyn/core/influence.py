@@ -122,7 +122,10 @@ class Scores:
     def sandwich(self, projection: FloatArray) -> FloatArray:
         """Return P S P'. Unless S is at hand it is not formed, as it can be far larger."""
         if "covariance" in vars(self):
-            return projection @ self.covariance @ projection.T
+            matrix = projection @ self.covariance @ projection.T
+            # In a perfect fit, rounding can push a variance of zero below it.
+            np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0.0))
+            return matrix
         return self.blocks.total(partial(_outer_products, self.by_entity, projection))[0]
 
 

@@ -13,6 +13,8 @@ import pandas as pd
 
 from paneldyn._statsmodels import Model
 from paneldyn._typing import FloatArray, IntArray
+from paneldyn.core.dynamics import DistributedLag, read_dynamics
+from paneldyn.core.levels import with_levels
 from paneldyn.errors import (
     FormulaError,
     IdentificationError,
@@ -24,6 +26,7 @@ from paneldyn.errors import (
 from paneldyn.formula import Design, Specification, build_design, caller_namespace, parse
 from paneldyn.formula.constraints import has_labels, places_of
 from paneldyn.formula.direct import specify
+from paneldyn.formula.lags import read_lags
 from paneldyn.formula.names import find_name
 from paneldyn.formula.partitioned import PartitionedDesign
 from paneldyn.panel import Calendar, Frequency, Panel, as_frame
@@ -174,8 +177,16 @@ class PanelModel(Recorded, Model):
         else:
             panel = Panel.from_frame(frame, *keys)
             design = build_design(spec, frame, panel, namespace, full_dummies=full_dummies)
+            design = with_levels(design, cls._needs_levels_of(design), frame, namespace)
         design.require_rows()
         return design
+
+    @classmethod
+    def _needs_levels_of(cls, design: Design) -> Sequence[DistributedLag]:
+        """List the variables to have in levels, should the formula have only their differences."""
+        left = read_lags(design.spec.dependents[0].variables[0], design.memory.scope)
+        is_difference = left.polynomial.span > 0 and not cls.allows_several_dependents
+        return [read_dynamics(design).dependent] if is_difference else []
 
     @classmethod
     def _full_dummies(cls, spec: Specification) -> bool:

@@ -10,6 +10,7 @@ import pandas as pd
 from paneldyn._linalg import VANISHED, independent_columns
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.dynamics import read_dynamics
+from paneldyn.core.levels import level_column
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
 from paneldyn.factor.engine.cells import FEWEST_ENTITIES, Cells, find_cells
 from paneldyn.factor.engine.moments import Moments
@@ -59,7 +60,7 @@ class FactorSample:
         everyone = len(self.entities) == design.panel.shape[1]
         entities = slice(None) if everyone else self.entities
         columns = design.stack(self._columns, entities)
-        self.shift = self._put_in_levels(columns)
+        self.shift = self._put_in_levels(columns, entities)
         self._cells = find_cells(columns)
         clusters = None if clusters is None else clusters[entities]
         self.data = self._observe(columns, demean, clusters)
@@ -67,15 +68,15 @@ class FactorSample:
             self.data = self._observe(columns, demean, clusters)
         self._refuse_own_error()
 
-    def _put_in_levels(self, columns: FloatArray) -> pd.Series:
+    def _put_in_levels(self, columns: FloatArray, entities: slice | IntArray) -> pd.Series:
         """Turn D.y on the left into y, which the moments must recognise in its own lags."""
         design = self.design
-        shift = read_dynamics(design).towards_levels()
-        is_instrument = any(item.column in design.dependents for item in self.instruments)
-        if shift is None or is_instrument:
+        dynamics = read_dynamics(design)
+        shift, level = dynamics.towards_levels(), level_column(design, dynamics.dependent)
+        is_instrument = any(item.column == dynamics.left for item in self.instruments)
+        if shift is None or level in (None, dynamics.left) or is_instrument:
             return pd.Series(0.0, self.names)
-        for j in np.flatnonzero(shift):
-            columns[:, 0] += shift[j] * columns[:, j + 1]
+        columns[:, 0] = dynamics.own[0] * design.stack([str(level)], entities)[:, 0]
         return pd.Series(shift, self.names)
 
     def _choose_rows(self, balanced: bool) -> None:

@@ -137,11 +137,12 @@ def terms_made_from(terms: Iterable[Term], sources: Iterable[Term]) -> list[Term
 def spell(form: LinearForm) -> Variable:
     """Write a linear form as a variable of the formula language."""
     parts = [
-        ("" if value == 1 else f"{float(value)!r} * ") + (f"L({atom}, {lag})" if lag else atom)
+        ("" if value == 1 else f"{float(value)!r} * ".replace(".0 ", " "))
+        + (f"L({atom}, {lag})" if lag else atom)
         for atom, polynomial in form.items()
         for lag, value in polynomial.terms
     ]
-    return read_factor(" + ".join(parts))[0]
+    return read_factor(" + ".join(parts).replace("+ -1 * ", "- ").replace("+ -", "- "))[0]
 
 
 def _fraction(number: Any) -> Fraction | None:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Unpack
@@ -14,14 +13,13 @@ import pandas as pd
 from paneldyn._options import flag, one_of, whole_number
 from paneldyn._typing import BoolArray, FloatArray, IntArray, Namespace, Seed
 from paneldyn.core.covariance import Covariance, CovarianceChoice, choose_covariance
-from paneldyn.core.dynamics import read_dynamics
+from paneldyn.core.dynamics import DistributedLag, read_dynamics
 from paneldyn.core.entry import estimator
 from paneldyn.core.influence import Influence
 from paneldyn.core.model import DataOptions, PanelModel
-from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
-from paneldyn.formula import Design, Specification, Term, build_design
+from paneldyn.errors import FormulaError, IdentificationError, listing
+from paneldyn.formula import Design, Specification
 from paneldyn.formula.spec import INTERCEPT, TREND
-from paneldyn.heterogeneous.engine.averages import missing_levels
 from paneldyn.heterogeneous.engine.estimates import (
     ANALYTIC,
     EntityEstimates,
@@ -86,22 +84,9 @@ class MeanGroup(PanelModel):
         self.design = _with_trend(self.design, int(self.design.complete_dates.argmax()))
 
     @classmethod
-    def _evaluate(
-        cls, spec: Specification, frame: pd.DataFrame, keys: tuple, namespace: Mapping[str, Any]
-    ) -> Design:
-        design = super()._evaluate(spec, frame, keys, namespace)
-        if not (levels := missing_levels(design)):
-            return design
-        # The averages' lags are those of the levels, so the levels are evaluated too.
-        terms = tuple(Term((variable,)) for variable in levels)
-        with suppress(FormulaError, PanelDataError):  # the logs of a ratio's parts need not exist
-            more = replace(spec, regressors=terms, time_effects=False)
-            found = build_design(more, frame, design.panel, namespace)
-            grids, magnitudes = found.grids | design.grids, found.magnitudes | design.magnitudes
-            columns = found.columns | design.columns
-            if not set(found.notes) - set(design.notes):
-                design = replace(design, grids=grids, magnitudes=magnitudes, columns=columns)
-        return design
+    def _needs_levels_of(cls, design: Design) -> Sequence[DistributedLag]:
+        dynamics = read_dynamics(design)
+        return [dynamics.dependent, *dynamics.regressors]  # for the lags of their averages
 
     @classmethod
     def _full_dummies(cls, spec: Specification) -> bool:

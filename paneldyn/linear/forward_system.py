@@ -34,7 +34,8 @@ class ForwardSystemGMM(FilteredLevelModel):
     --------
     >>> import paneldyn as pdyn
     >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
-    >>> pdyn.ForwardSystemGMM(firms["n"], firms[["w", "k"]], "exog(w + k)").fit().n_entities
+    >>> model = pdyn.ForwardSystemGMM(firms["n"], firms["w"], "exog(w)", variance_ratio=2.0)
+    >>> model.fit().n_entities
     140
     """
 

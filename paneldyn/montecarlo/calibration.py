@@ -13,6 +13,7 @@ import pandas as pd
 
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.core.dynamics import Dynamics, read_dynamics
+from paneldyn.core.levels import level_column
 from paneldyn.core.stability import companion_roots
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
 from paneldyn.formula import Design
@@ -172,6 +173,8 @@ def _in_levels(design: Design, dynamics: Dynamics, lags: Mapping[str, int]) -> D
         name: design.combine({n: weight for n, weight in zip(names, row, strict=True) if weight})
         for name, row in zip(names, weights, strict=True)
     }
+    if (level := level_column(design, dynamics.dependent)) is not None:
+        levels[dynamics.left] = design.grids[level]  # which also has the values beside a gap
     return replace(design, grids=design.grids | levels)
 
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import gzip
 import os
+import pickle
 import secrets
 import shutil
 from os import PathLike
@@ -24,8 +24,6 @@ def write(file: File, content: bytes) -> None:
         with get_file_obj(file, "wb") as stream:
             stream.write(content)
         return
-    if os.fspath(file).endswith(".gz"):
-        content = gzip.compress(content)
     path = Path(os.path.realpath(file))  # a link must go on pointing at the results
     can_replace = path.is_file() and os.access(path, os.W_OK)
     if os.access(path.parent, os.W_OK) and (can_replace or not path.exists()):
@@ -56,16 +54,24 @@ def read(file: File) -> Any:
             return Unpickler(stream).load()
         except PanelDataError:
             raise
-        except ImportError as error:
-            raise PanelDataError(
-                f"{describe(file)} needs {error.name or 'a library'}, which is not installed. "
-                "Install it; results that you then save again no longer need another library."
-            ) from error
         except Exception as error:  # bytes that are no pickle can cause almost any error
+            if isinstance(error, ImportError) and _is_pickle(file):
+                raise PanelDataError(
+                    f"{describe(file)} needs {error.name}, which is not installed. Install it. "
+                    "paneldyn's results no longer need it once they are saved again."
+                ) from error
             raise PanelDataError(
                 f"{describe(file)} cannot be read as saved results: it is cut short, damaged, or "
                 f"another kind of file ({type(error).__name__}: {error}). Save the results again."
             ) from error
+
+
+def _is_pickle(file: File) -> bool:
+    """Tell a pickle from text that begins with the letter of its command to import."""
+    if not isinstance(file, str | PathLike):
+        return True
+    with open(file, "rb") as stream:
+        return stream.read(1) == pickle.PROTO
 
 
 def describe(file: File) -> str:

@@ -30,9 +30,10 @@ class Unpickler(pickle.Unpickler):
 class _Text(pd.arrays.StringArray):
     """pandas' own array of text, filled from the state of its Arrow twin."""
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        values = pd.array(state["_pa_array"], dtype=state["_dtype"])
-        super().__setstate__(values.__reduce__()[2])
+    def __setstate__(self, state: Any) -> None:
+        if isinstance(state, dict):
+            state = pd.array(state["_pa_array"], dtype=state["_dtype"]).__reduce__()[2]
+        super().__setstate__(state)
 
 
 def _text_dtype(storage: str | None = None, *missing: Any) -> pd.StringDtype:

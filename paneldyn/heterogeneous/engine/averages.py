@@ -10,8 +10,9 @@ import numpy as np
 from paneldyn._linalg import VANISHED
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.core.dynamics import DistributedLag, read_dynamics
+from paneldyn.core.levels import level_column
 from paneldyn.filters.deviations import within
-from paneldyn.formula import Design, Variable
+from paneldyn.formula import Design
 from paneldyn.formula.polynomial import LagPolynomial
 
 
@@ -56,19 +57,6 @@ def _vanishes(values: FloatArray, magnitude: float) -> bool:
     return not np.any(np.abs(values) > VANISHED * magnitude)
 
 
-def missing_levels(design: Design) -> list[Variable]:
-    """List the variables whose lags are averaged, but which the formula has only in differences.
-
-    In ``D.y ~ L.y`` that is y.
-    """
-    dynamics = read_dynamics(design)
-    return [
-        variable.present.lagged(variable.first)
-        for variable in (dynamics.dependent, *dynamics.regressors)
-        if variable.present is not None and _latest_column(variable) is None
-    ]
-
-
 def _further_lags(design: Design, names: Sequence[str], lags: int) -> Iterator[tuple[str, int]]:
     """Yield (column, lag) for `lags` lags of each variable, less those that `names` span.
 
@@ -87,21 +75,12 @@ def _further_lags(design: Design, names: Sequence[str], lags: int) -> Iterator[t
                     yield source, lag
 
 
-def _latest_column(variable: DistributedLag) -> str | None:
-    """Find the column that is the variable itself, at its latest date in the formula."""
-    own = ((name, p) for name, p in variable.columns.items() if name not in variable.shared)
-    return next((name for name, p in own if p.first == p.last == variable.first), None)
-
-
 def _sources(
     design: Design, variable: DistributedLag, own: dict[str, LagPolynomial]
 ) -> dict[str, LagPolynomial]:
     """Choose the columns from which a variable's lags are taken."""
-    latest = _latest_column(variable)
-    if latest is None and variable.present is not None:
-        latest = str(variable.present.lagged(variable.first))
-    if latest is not None and latest in design.grids:
-        return {latest: LagPolynomial.operator(variable.first)}
+    if (level := level_column(design, variable)) is not None:
+        return {level: LagPolynomial.operator(variable.first)}
     # Without the levels, as in a file of format 1, each column that is no lag of another serves.
     return {
         name: p
