@@ -119,4 +119,4 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as folder:
             times = {name: time_peer(name, c, data, Path(folder)) for name, c in commands.items()}
         ratios = ", ".join(f"{name} {seconds / ours:.1f}" for name, seconds in times.items())
-        print(f"{n_entities:,} x {n_dates}: {ratios}; paneldyn takes {ours / least:.1f} floors")
+        print(f"{n_entities:,} x {n_dates}: {ratios}; paneldyn takes {ours / least:.1f} G'G")

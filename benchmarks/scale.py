@@ -35,8 +35,11 @@ def against_the_floor():
     for n_entities in (200_000, 1_000_000):
         data = simulate(n_entities, 10)
         ours, least = best_times(partial(system_summary, data), floor(n_entities, 99), repeat=3)
-        frames = peak_bytes(partial(system_summary, data)) / data.memory_usage().sum()
-        print(f"{n_entities:,} x 10: {ours / least:.1f} floors, and a peak of {frames:.2f} frames")
+        peak = peak_bytes(partial(system_summary, data)) / data.memory_usage().sum()
+        print(
+            f"{n_entities:,} x 10: {ours / least:.1f} times the time of one G'G product, "
+            f"and a peak of {peak:.2f} times the frame's size"
+        )
 
 
 def messy():

@@ -3,6 +3,8 @@
 import ast
 import subprocess
 import sys
+from functools import cache
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -33,12 +35,23 @@ LAYERS = [
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+def run_time_nodes(node):
+    """Walk a syntax tree, past the blocks that only a type checker reads."""
+    yield node
+    is_typing = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
+    for child in node.orelse if is_typing else ast.iter_child_nodes(node):
+        yield from run_time_nodes(child)
+
+
+@cache
+def imports(path, walk=ast.walk):
+    names = []
+    for node in walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+    return names
 
 
 def imported_by(part):
@@ -57,6 +70,27 @@ def test_imports_run_one_way(part):
     assert {name for name in ours if RANK.get(name, len(LAYERS)) > RANK[part]} == set()
 
 
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
+    needs = {
+        module: {n if n in paths else n.rpartition(".")[0] for n in imports(path, run_time_nodes)}
+        - {module}
+        for module, path in paths.items()
+    }
+    assert set(TopologicalSorter(needs).static_order()) >= set(paths)  # a circle raises
+
+
+@pytest.mark.parametrize("family", [path.parent.name for path in PACKAGE.glob("*/engine")])
+def test_an_engine_never_imports_the_folder_above_it(family):
+    names = {name for path in PACKAGE.glob(f"{family}/engine/*.py") for name in imports(path)}
+    own = {name for name in names if name.startswith(f"paneldyn.{family}.")}
+    assert {name.split(".")[2] for name in own} == {"engine"}
+
+
 def test_only_the_formula_knows_patsy():
     assert [part for part in RANK if any(n[0] == "patsy" for n in imported_by(part))] == ["formula"]
 
@@ -68,4 +102,7 @@ def test_importing_loads_nothing_optional():
 
 
 def test_every_public_name_is_documented():
-    assert [name for name in pdyn.__all__ if not getattr(pdyn, name).__doc__] == []
+    reference = (PACKAGE.parent / "docs" / "api.md").read_text("utf-8")
+    assert [name for name in pdyn.__all__ if f"::: paneldyn.{name}\n" not in reference] == []
+    docstrings = {getattr(pdyn, name).__doc__ for name in pdyn.__all__}
+    assert len(docstrings - {None}) == len(pdyn.__all__)
