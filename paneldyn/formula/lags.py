@@ -136,13 +136,14 @@ def terms_made_from(terms: Iterable[Term], sources: Iterable[Term]) -> list[Term
 
 def spell(form: LinearForm) -> Variable:
     """Write a linear form as a variable of the formula language."""
-    parts = [
-        ("" if value == 1 else f"{float(value)!r} * ".replace(".0 ", " "))
-        + (f"L({atom}, {lag})" if lag else atom)
-        for atom, polynomial in form.items()
-        for lag, value in polynomial.terms
-    ]
-    return read_factor(" + ".join(parts).replace("+ -1 * ", "- ").replace("+ -", "- "))[0]
+    text = ""
+    for atom, polynomial in form.items():
+        for lag, value in polynomial.terms:
+            size = repr(float(abs(value))).removesuffix(".0")
+            text += " - " if value < 0 else " + "
+            text += "" if size == "1" else f"{size} * "
+            text += f"L({atom}, {lag})" if lag else atom
+    return read_factor(text.removeprefix(" + ").strip())[0]
 
 
 def _fraction(number: Any) -> Fraction | None:

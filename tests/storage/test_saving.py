@@ -9,6 +9,7 @@ import pickle
 import pickletools
 import subprocess
 import sys
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -22,8 +23,9 @@ import paneldyn as pdyn
 from paneldyn.errors import PanelDataError, PanelWarning
 from paneldyn.storage import migrations
 from paneldyn.storage.record import codec
+from tests import saved
 from tests.panels import KEYS, quietly
-from tests.saved import CASES, FOLDER, PANEL, figures, fit, layout
+from tests.saved import CASES, FOLDER, PANEL, figures, layout
 
 ROOT = Path(__file__).parents[2]
 # Format 1 holds pandas' own objects, which an older pandas cannot read.
@@ -39,6 +41,8 @@ from tests.saved import figures
 fits = {path.name: pickle.loads(path.read_bytes()) for path in pathlib.Path(sys.argv[1]).iterdir()}
 print(json.dumps({k: [figures(v, k.split('.')[0]), str(v)] for k, v in fits.items()}))
 """
+
+fit = cache(saved.fit)  # no test here changes a fit
 
 
 def assert_same(found, expected):
