@@ -25,6 +25,8 @@ MOVED = {
     "factor.selection": "factor.engine.selection",
     "factor.starts": "factor.engine.starts",
     "factor.structures": "factor.engine.structures",
+    "formula.dynamics": "core.dynamics formula.lags",
+    "heterogeneous.autoregression": "core.dynamics core.stability formula.lags",
     "heterogeneous.averages": "heterogeneous.engine.averages",
     "heterogeneous.bias": "heterogeneous.engine.bias",
     "heterogeneous.dependence": "heterogeneous.engine.dependence",

@@ -128,7 +128,10 @@ def compare(
     shown = [n for n in (names if keep is None else select("keep", keep, names)) if n not in hidden]
     statistics = _statistics(fits, _listed(indicate))
 
-    labels = {find_name(old, names) or old: str(new) for old, new in dict(rename or {}).items()}
+    renamed = {old: str(new) for old, new in dict(rename or {}).items()}
+    # Fits may spell one coefficient differently. A label for its very spelling comes first.
+    labels = {name: new for old, new in renamed.items() for name in names if find_name(old, [name])}
+    labels |= {old: new for old, new in renamed.items() if old in names or not _finds(old, names)}
     if unknown := [old for old in labels if old not in [*names, *statistics.index]]:
         raise ValueError(f"rename= names {listing(unknown)}, but there are {listing(names, 20)}.")
     figures = _figures(fits, shown, labels)
@@ -166,6 +169,10 @@ def select(option: str, wanted: Names, names: Sequence[str]) -> list[str]:
             raise ValueError(f"{option}= names {term!r}, but there are {listing(names, 20)}.")
         chosen += matches
     return list(dict.fromkeys(chosen))
+
+
+def _finds(typed: str, names: Sequence[str]) -> bool:
+    return any(find_name(typed, [name]) for name in names)
 
 
 def _listed(names: Names) -> list[str]:

@@ -7,82 +7,18 @@ long run B(1) / A(1), the same responses B(L) / A(L) and the same roots.
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property, lru_cache, reduce
-from operator import mul
-from typing import NamedTuple
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from paneldyn._typing import FloatArray
 from paneldyn.core import stability
+from paneldyn.core.distributed_lags import DistributedLag, sort_columns
 from paneldyn.errors import FormulaError
-from paneldyn.formula import Design, Term, Variable
-from paneldyn.formula.lags import (
-    Lagged,
-    LinearForm,
-    Scope,
-    Series,
-    holds,
-    read_lags,
-    spell,
-    take_out,
-    undated,
-)
-from paneldyn.formula.polynomial import LagPolynomial, common_factor
-
-
-@dataclass(frozen=True, eq=False)
-class DistributedLag:
-    """One variable, and the lags with which it enters the equation.
-
-    Lags count from the date of the dependent variable.
-
-    Attributes
-    ----------
-    name : str
-        The variable, at the lowest order of differences that the formula has: 'x' for
-        ``L.x + D.x``, but 'D.x' for ``D.x + LD.x``.
-    present : Variable or None
-        The same as a variable of the formula, at lag 0; None for an interaction or a dummy.
-    columns : dict
-        Each column that holds the variable, with the lag polynomial that it applies to it.
-    shared : frozenset
-        Those of the columns that hold other variables too, as ``L(y - x)`` does.
-    is_interaction : bool
-        Whether it is a product. Only the sum of its lags then has a meaning.
-    """
-
-    name: str
-    present: Variable | None
-    columns: dict[str, LagPolynomial]
-    shared: frozenset[str]
-    is_interaction: bool
-
-    @property
-    def label(self) -> str:
-        """The row of its long-run effect: the name of its column, if it has only one."""
-        return self.name if len(self.columns) > 1 or self.shared else next(iter(self.columns))
-
-    @property
-    def first(self) -> int:
-        """Its shortest lag; negative for a lead."""
-        return min(polynomial.first for polynomial in self.columns.values())
-
-    def loadings(self, names: Sequence[str]) -> FloatArray:
-        """Return the weight of each lag in each of the columns `names`, as lags by columns.
-
-        The lags run from 0, or from the longest lead.
-        """
-        start = min(self.first, 0)
-        last = max(polynomial.last for polynomial in self.columns.values())
-        matrix = np.zeros((max(last, 0) - start + 1, len(names)))
-        for j, name in enumerate(names):
-            for lag, weight in self.columns.get(name, LagPolynomial()).terms:
-                matrix[lag - start, j] = weight
-        return matrix
+from paneldyn.formula import Design, Term
+from paneldyn.formula.lags import Scope
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,19 +57,38 @@ class Dynamics:
 
     @cached_property
     def sums(self) -> FloatArray:
-        """The matrix that gives each regressor's B(1), as variables by parameters."""
-        sums = [variable.loadings(self.names).sum(axis=0) for variable in self.regressors]
+        """The matrix that gives B(1) for each of the `lasting` variables, by parameters."""
+        sums = [variable.loadings(self.names).sum(axis=0) for variable in self.lasting]
         return np.reshape(sums, (len(sums), len(self.names)))
+
+    @property
+    def lasting(self) -> list[DistributedLag]:
+        """The regressors that have a long-run effect."""
+        return [variable for variable in self.regressors if not variable.is_transitory]
 
     @property
     def labels(self) -> list[str]:
         """The rows of `long_run`."""
-        return [variable.label for variable in self.regressors]
+        return [variable.label for variable in self.lasting]
 
     @property
     def lag_columns(self) -> list[str]:
         """The regressors that hold y."""
         return [name for name in self.dependent.columns if name != self.left]
+
+    @property
+    def is_dynamic(self) -> bool:
+        """Whether any regressor is made from y."""
+        return bool(self.lag_columns or self.nonlinear)
+
+    @property
+    def is_cumulative(self) -> bool:
+        """Whether the left side adds y up over several dates, as in a local projection.
+
+        The roots of A(L) then lie near the unit circle, however fast the shocks die out.
+        """
+        left = self.dependent.columns[self.left]
+        return left.span > 0 and not left.is_change
 
     @property
     def is_autoregression(self) -> bool:
@@ -164,7 +119,7 @@ class Dynamics:
         return stability.is_stable(self.weights(params), leads=-self.dependent.first)
 
     def long_run(self, params: np.ndarray) -> np.ndarray:
-        """Return B(1) / A(1) for each of the `regressors`."""
+        """Return B(1) / A(1) for each of the `lasting` regressors."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return self.sums @ params / self.polynomial(params).sum(axis=0)
 
@@ -191,128 +146,10 @@ def read_dynamics(design: Design, names: Iterable[str] | None = None) -> Dynamic
         if name in estimated
     )
     left = design.dependents[0], spec.dependents[0]
-    return _read(left, columns, names, design.memory.scope)
-
-
-class _Factor(NamedTuple):
-    """One variable of a column. `level` tells a categorical's or a spline's columns apart."""
-
-    series: Series
-    level: str
-    polynomial: LagPolynomial
-    written: Variable | None = None  # at lag 0; None for a part of a shared column
+    return _read((left, *columns), names, design.memory.scope)
 
 
 @lru_cache(maxsize=256)
-def _read(
-    left: tuple[str, Term],
-    columns: tuple[tuple[str, Term], ...],
-    names: tuple[str, ...],
-    scope: Scope,
-) -> Dynamics:
-    dependent = left[1].variables[0]
-    own = read_lags(dependent, scope)
-    factors = {name: _factors(name, term, scope) for name, term in (left, *columns)}
-    known = [parts[0].series for parts in factors.values() if len(parts) == 1]
-    groups: dict[frozenset, dict[str, list[_Factor]]] = {}
-    nonlinear = []
-    for name, term in (left, *columns):
-        pieces = [factors[name]]
-        if any(holds(variable, dependent, scope) for variable in term.variables):
-            split = _split(factors[name], own.series, known, dependent, scope)
-            pieces = [[factor] for factor in split] or pieces
-            if not split:
-                nonlinear.append(term)
-        for piece in pieces:
-            groups.setdefault(frozenset(_keys(piece)), {})[name] = piece
-    first, *others = (
-        _distributed_lag(group, own.polynomial.first, left[0]) for group in groups.values()
-    )
-    return Dynamics(names, left[0], first, tuple(others), tuple(dict.fromkeys(nonlinear)))
-
-
-def _factors(name: str, term: Term, scope: Scope) -> list[_Factor]:
-    pattern = ":".join(f"{re.escape(str(variable))}(.*?)" for variable in term.variables)
-    found = re.fullmatch(pattern, name, re.DOTALL)
-    levels = found.groups() if found else [f"[{name}]"] * len(term.variables)
-    factors = []
-    for variable, level in zip(term.variables, levels, strict=True):
-        series, polynomial = read_lags(variable, scope)
-        factors.append(_Factor(series, level, polynomial, undated(variable, scope)[0]))
-    return factors
-
-
-def _keys(factors: Sequence[_Factor]) -> Iterator[tuple[Series, str, int]]:
-    """Identify the factors of a product. In ``x:L.x`` the same series counts twice."""
-    for j, factor in enumerate(factors):
-        yield factor.series, factor.level, sum(other[:2] == factor[:2] for other in factors[:j])
-
-
-def _split(
-    factors: list[_Factor], own: Series, known: list[Series], dependent: Variable, scope: Scope
-) -> list[_Factor]:
-    """Split a column into its lags of y and its other variables; nothing if it is not linear."""
-    if len(factors) > 1 or factors[0].level:
-        return []
-    if factors[0].series == own:
-        return factors
-    rest: LinearForm = Lagged(factors[0].series, factors[0].polynomial).expand()
-    polynomial, rest = take_out(rest, own)
-    if not polynomial or any(holds(Variable(atom), dependent, scope) for atom in rest):
-        return []
-    parts = [_Factor(own, "", polynomial)]
-    # A sum that the formula has elsewhere, such as np.log(i / pop), stays one variable.
-    for series in (series for series in known if len(series) > 1 and series != own):
-        if all(atom in rest for atom, _ in series) and series != factors[0].series:
-            polynomial, rest = take_out(rest, series)
-            parts += [_Factor(series, "", polynomial)] if polynomial else []
-    one = LagPolynomial.operator()
-    return parts + [_Factor(((atom, one),), "", lags) for atom, lags in rest.items()]
-
-
-def _distributed_lag(group: dict[str, list[_Factor]], date: int, left: str) -> DistributedLag:
-    """Join the columns of one variable; `date` is the lag of the dependent variable."""
-    by_key = {name: dict(zip(_keys(parts), parts, strict=True)) for name, parts in group.items()}
-    units = {
-        key: _unit({name: parts[key] for name, parts in by_key.items()}, left)
-        for key in next(iter(by_key.values()))
-    }
-    columns = {
-        name: reduce(mul, (parts[key].polynomial // units[key].polynomial for key in units))
-        for name, parts in by_key.items()
-    }
-    unit, *others = units.values()
-    is_plain = unit.written is not None and not (others or unit.level)
-    return DistributedLag(
-        ":".join(f"{unit.written}{unit.level}" for unit in units.values()),
-        unit.written.lagged(date) if is_plain and unit.written else None,
-        {name: polynomial.lagged(-date) for name, polynomial in columns.items()},
-        frozenset(name for name, parts in group.items() if parts[0].written is None),
-        is_interaction=bool(others),
-    )
-
-
-def _unit(uses: dict[str, _Factor], left: str) -> _Factor:
-    """Choose the variable of which all `uses` are lags, and with it the unit of its effects.
-
-    What they have in common cancels: in ``D.y ~ LD.y`` the variable is D.y, and in ``D.y ~ L.y``
-    it is y. Where a column is that variable itself, its scale is kept.
-    """
-    common = common_factor(factor.polynomial for factor in uses.values())
-    uses = {name: _undifferenced(factor, common) for name, factor in uses.items()}
-    plain = [n for n, f in uses.items() if f.written and f.polynomial.span == common.span]
-    if not plain:
-        any_use = next(iter(uses.values()))
-        written = spell(Lagged(any_use.series, common).expand())
-        return any_use._replace(polynomial=common, written=written)
-    best = uses[min(plain, key=lambda name: (name != left, uses[name].polynomial.scale != 1))]
-    return best._replace(polynomial=best.polynomial.undated())
-
-
-def _undifferenced(factor: _Factor, common: LagPolynomial) -> _Factor:
-    """Take off the outer differences that are not `common` to all uses: x for D.x beside L.x."""
-    excess = factor.polynomial.span - common.span
-    if factor.written is None or not 0 < excess <= factor.written.diff:
-        return factor
-    polynomial = factor.polynomial // LagPolynomial.operator(diff=excess)
-    return factor._replace(polynomial=polynomial, written=factor.written.lagged(0, -excess))
+def _read(columns: tuple[tuple[str, Term], ...], names: tuple[str, ...], scope: Scope) -> Dynamics:
+    (dependent, *regressors), nonlinear = sort_columns(dict(columns), scope)
+    return Dynamics(names, columns[0][0], dependent, tuple(regressors), tuple(nonlinear))

@@ -17,7 +17,12 @@ from paneldyn._options import probability
 from paneldyn._statsmodels import LikelihoodModelResults
 from paneldyn._typing import FloatArray
 from paneldyn.errors import FormulaError, listing, warn
-from paneldyn.formula.constraints import covariance_in_order, in_order, linear_restrictions
+from paneldyn.formula.constraints import (
+    by_restriction,
+    covariance_in_order,
+    in_order,
+    linear_restrictions,
+)
 from paneldyn.formula.names import find_name, term_of
 from paneldyn.inference import HypothesisTest
 
@@ -44,6 +49,11 @@ class Estimates(LikelihoodModelResults):
     def _df_denominator(self) -> int:
         """The second degrees of freedom of an F test."""
         return self.df_resid
+
+    @property
+    def _standard_errors(self) -> FloatArray:
+        with np.errstate(invalid="ignore"):  # the fit has warned of a negative variance
+            return np.sqrt(np.diag(self.normalized_cov_params))
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -90,8 +100,8 @@ class Estimates(LikelihoodModelResults):
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the estimates, errors, statistics, p-values and intervals in one frame."""
-        errors = np.sqrt(np.diag(self.normalized_cov_params))
-        return self._inference(self._vector.to_numpy(), errors, self._vector.index, alpha)
+        vector = self._vector
+        return self._inference(vector.to_numpy(), self._standard_errors, vector.index, alpha)
 
     def _inference(
         self, estimates: FloatArray, errors: FloatArray, index: Any, alpha: float
@@ -139,6 +149,9 @@ class Estimates(LikelihoodModelResults):
         given = formula if r_matrix is None else r_matrix if value is None else (r_matrix, value)
         matrix, values = linear_restrictions(names, given)
         cov_p = covariance_in_order(cov_p, names)
+        if isinstance(invcov, pd.DataFrame):
+            rows = (by_restriction(labels, matrix, names) for labels in invcov.axes)
+            invcov = invcov.to_numpy()[np.ix_(*rows)]
         if invcov is None:
             # statsmodels' pseudo-inverse would silently drop restrictions in small units.
             errors = np.sqrt(np.diag(self.cov_params(matrix, cov_p=cov_p)))
@@ -227,6 +240,8 @@ class Estimates(LikelihoodModelResults):
             if (name := find_name(chosen, names)) is None:
                 raise FormulaError(f"There is no {chosen!r} among {listing(names, 12)}.")
             return names.get_loc(name)
+        if isinstance(chosen, pd.Series) and chosen.dtype == bool:
+            return np.flatnonzero(in_order(chosen, list(names))).tolist()
         if np.asarray(chosen).dtype.kind in "UO":
             return [self._places(item) for item in chosen]
         return list(chosen) if isinstance(chosen, tuple) else chosen

@@ -13,9 +13,17 @@ from typing import Any
 
 import pandas as pd
 
-from paneldyn.core.dynamics import DistributedLag
+from paneldyn.core.distributed_lags import DistributedLag
 from paneldyn.errors import FormulaError, PanelDataError
 from paneldyn.formula import Design, Term, build_design
+from paneldyn.formula.lags import read_lags
+
+
+def mixes_dates_or_variables(design: Design) -> bool:
+    """Say whether any term is a difference or a sum. It is a quick test before `read_dynamics`."""
+    terms = (*design.spec.dependents, *design.spec.regressors)
+    parts = (read_lags(part, design.memory.scope) for term in terms for part in term.variables)
+    return any(part.polynomial.span or len(part.series) > 1 for part in parts)
 
 
 def level_column(design: Design, variable: DistributedLag) -> str | None:

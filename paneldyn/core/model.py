@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -13,8 +14,9 @@ import pandas as pd
 
 from paneldyn._statsmodels import Model
 from paneldyn._typing import FloatArray, IntArray
-from paneldyn.core.dynamics import DistributedLag, read_dynamics
-from paneldyn.core.levels import with_levels
+from paneldyn.core.distributed_lags import DistributedLag
+from paneldyn.core.dynamics import read_dynamics
+from paneldyn.core.levels import mixes_dates_or_variables, with_levels
 from paneldyn.errors import (
     FormulaError,
     IdentificationError,
@@ -26,7 +28,6 @@ from paneldyn.errors import (
 from paneldyn.formula import Design, Specification, build_design, caller_namespace, parse
 from paneldyn.formula.constraints import has_labels, places_of
 from paneldyn.formula.direct import specify
-from paneldyn.formula.lags import read_lags
 from paneldyn.formula.names import find_name
 from paneldyn.formula.partitioned import PartitionedDesign
 from paneldyn.panel import Calendar, Frequency, Panel, as_frame
@@ -184,9 +185,10 @@ class PanelModel(Recorded, Model):
     @classmethod
     def _needs_levels_of(cls, design: Design) -> Sequence[DistributedLag]:
         """List the variables to have in levels, should the formula have only their differences."""
-        left = read_lags(design.spec.dependents[0].variables[0], design.memory.scope)
-        is_difference = left.polynomial.span > 0 and not cls.allows_several_dependents
-        return [read_dynamics(design).dependent] if is_difference else []
+        if cls.allows_several_dependents or not mixes_dates_or_variables(design):
+            return []
+        dynamics = read_dynamics(design)
+        return [v for v in (dynamics.dependent, *dynamics.regressors) if not v.is_in_levels]
 
     @classmethod
     def _full_dummies(cls, spec: Specification) -> bool:
@@ -256,7 +258,8 @@ class PanelModel(Recorded, Model):
 
         A Series or a dict of `params` is read by its labels, and an array in the order of the fit.
         """
-        labelled = self._labelled_params(params)
+        is_column = np.ndim(params) == 2 and np.shape(params)[1] == 1
+        labelled = self._labelled_params(pd.DataFrame(params).iloc[:, 0] if is_column else params)
         if exog is None:
             design = self.design_with_data()
             fitted = np.where(design.complete, design.combine(labelled.to_dict()), np.nan)
@@ -335,10 +338,7 @@ class PanelModel(Recorded, Model):
             )
         for term in old.spec.regressors:
             is_relative = any(variable.code in old.memory.relative for variable in term.variables)
-            if is_relative and not all(
-                np.array_equal(design.grids[name], old.grids[name], equal_nan=True)
-                for name in old.columns[term]
-            ):
+            if is_relative and not all(design.repeats(old, name) for name in old.columns[term]):
                 warn(
                     f"{term} depends on the other rows of its frame, so it does not mean on the "
                     "new data what it meant in the fit. Make it a column before the fit."
@@ -384,6 +384,11 @@ class PanelModel(Recorded, Model):
 
     def __copy__(self) -> Self:
         return self._with()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        # The design is never changed, and may hold the caller's modules, which cannot be copied.
+        state = {name: value for name, value in own_state(self).items() if name != "design"}
+        return self._with(design=self.design, **copy.deepcopy(state, memo))
 
     def __getstate__(self) -> dict[str, Any]:
         return self._saved_state()

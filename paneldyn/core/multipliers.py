@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import permutations
 
@@ -9,11 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy.signal import lfilter
 
-from paneldyn.core.dynamics import DistributedLag, Dynamics
+from paneldyn.core.distributed_lags import DistributedLag
+from paneldyn.core.dynamics import Dynamics
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.errors import FormulaError, listing
-from paneldyn.formula import Design
-from paneldyn.formula.lags import holds, undated
+from paneldyn.formula import Design, Term
+from paneldyn.formula.lags import holds, read_lags, undated
 from paneldyn.formula.names import find_name
 
 
@@ -54,7 +56,7 @@ def multipliers(
 
     limit = None
     if dynamics.is_stable(params):
-        long_run = dynamics.long_run(params)[dynamics.regressors.index(impulse)]
+        long_run = dynamics.long_run(params)[dynamics.lasting.index(impulse)]
         limit = float(long_run) if permanent else 0.0
     table = results._delta(path, pd.RangeIndex(periods + 1), alpha)
     return Multipliers(table, limit, impulse.name, dynamics.dependent.name)
@@ -67,10 +69,13 @@ def _impulse(design: Design, dynamics: Dynamics, regressor: str) -> DistributedL
     for variable in (x for x in dynamics.regressors if not x.is_interaction):
         own = [terms[name] for name in variable.columns if name not in variable.shared]
         if all(len(design.columns[term]) == 1 for term in own):
-            levels = [undated(t.variables[0], design.memory.scope)[0].code for t in own[:1]]
             for name in (variable.name, *map(str, own), *variable.columns):
                 choices.setdefault(name, variable)
-            choices |= {name: variable for name in levels if name not in choices}
+            # A variable that enters only by its changes also answers to its plain name.
+            others = [term for name, term in terms.items() if name not in variable.columns]
+            if own and _atoms(design, own).isdisjoint(_atoms(design, others)):
+                plain = undated(own[0].variables[0], design.memory.scope)[0].code
+                choices.setdefault(plain, variable)
     if (found := find_name(regressor, choices)) is None:
         raise FormulaError(
             f"regressor={regressor!r}: choose from {listing(choices, 20) or 'a fit that has one'}."
@@ -89,3 +94,8 @@ def _impulse(design: Design, dynamics: Dynamics, regressor: str) -> DistributedL
                 "path. It must enter only by its present and past values."
             )
     return chosen
+
+
+def _atoms(design: Design, terms: Iterable[Term]) -> set[str]:
+    parts = (read_lags(part, design.memory.scope) for term in terms for part in term.variables)
+    return {atom for part in parts for atom, _ in part.series}

@@ -66,7 +66,7 @@ class PanelResults(Results):
     @property
     def bse(self) -> pd.Series:
         """The standard errors."""
-        return pd.Series(np.sqrt(np.diag(self.normalized_cov_params)), self.params.index)
+        return pd.Series(self._standard_errors, self.params.index)
 
     @property
     def tvalues(self) -> pd.Series:
@@ -151,9 +151,9 @@ class PanelResults(Results):
         has_lags = dynamics.lag_columns or any(p.first or p.last for p in polynomials)
         if self._hidden_lags:
             warn(
-                f"{none_found}{listing(self._hidden_lags)} seems to be made from earlier values of "
-                f"{y}, but is held fixed here like any other regressor. Write lags and differences "
-                "in the formula, with L. and D., so that they feed back."
+                f"{none_found}{' with '.join(self._hidden_lags)} seems to be made from earlier "
+                f"values of {y}, but is held fixed here like any other regressor. Write lags and "
+                "differences in the formula, with L. and D., so that they feed back."
             )
         elif if_static and not has_lags:
             warn(
@@ -180,13 +180,13 @@ class PanelResults(Results):
         """The dependent variable less `fittedvalues`. It includes the entity effects."""
         return self.model.design.panel.series(self._residual_grid(), "resid")
 
-    def predict(self, exog: Any = None, *, data: Any = None) -> pd.Series:
+    def predict(self, exog: Any = None, transform: bool = True, *, data: Any = None) -> pd.Series:
         """Return `fittedvalues`, or the same for each row of a new frame.
 
         Lags are taken within the new frame, and a row that lacks one gets NaN. The result has
         the frame's own index. `data` is linearmodels' name for `exog`.
         """
-        frame = exog if data is None else data
+        frame = self._new_rows(exog, data, transform)
         return self.fittedvalues if frame is None else self.model.predict(self.params, frame)
 
     def facts(self) -> dict[str, Any]:

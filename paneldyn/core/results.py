@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NoReturn
 
+import numpy as np
 import pandas as pd
 
 from paneldyn.core.covariance import Covariance
@@ -13,7 +14,7 @@ from paneldyn.core.estimates import Estimates
 from paneldyn.core.model import PanelModel
 from paneldyn.display.summary import Summary, facts_table, prose_table
 from paneldyn.display.table import Table
-from paneldyn.errors import NotApplicableError, warn
+from paneldyn.errors import NotApplicableError, listing, warn
 from paneldyn.panel import Sample
 from paneldyn.storage.saveable import Saveable
 
@@ -67,6 +68,12 @@ class Results(Saveable, Estimates):
         self.use_t = covariance.df is not None
         self.df_resid = self.nobs - len(regressors) if covariance.df is None else covariance.df
         self.warnings = (*model.design.notes, *warnings, *covariance.warnings)
+        if len(negative := names[np.diag(covariance.matrix) < 0]):
+            self.warnings += (
+                f"The estimated variance of {listing(negative)} is negative, so there is no "
+                "standard error. Windmeijer's correction can fail in this way if the weight matrix "
+                "is singular: use fewer instruments, or one step.",
+            )
         for message in self.warnings:
             warn(message)
 
@@ -122,6 +129,15 @@ class Results(Saveable, Estimates):
             "the error in the entities' effects and in the lags. Use predict() for the values, "
             "t_test for a combination of coefficients, or forecast() for a VAR on series."
         )
+
+    def _new_rows(self, exog: Any, data: Any, transform: bool) -> Any:
+        """Return the frame that `predict` was given under either name, if any."""
+        if not transform:
+            raise NotApplicableError(
+                "transform=False does not apply: predict evaluates the formula, with its lags. For "
+                "a matrix X of finished regressors, compute X @ params."
+            )
+        return exog if data is None else data
 
     def _term_of(self, name: str) -> str:
         design = self.model.design

@@ -11,7 +11,15 @@ import pandas as pd
 from statsmodels.iolib import summary as statsmodels_summary
 
 from paneldyn.display.table import WIDTH, Table, escape_latex, number
+from paneldyn.errors import listing
 from paneldyn.inference import HypothesisTest
+
+_STATSMODELS_LABELS = {
+    "Dep. Variable": "Dependent variable",
+    "Model": "Estimator",
+    "No. Observations": "Observations",
+    "Covariance Type": "Covariance",
+}
 
 
 class Summary(statsmodels_summary.Summary):
@@ -36,13 +44,39 @@ class Summary(statsmodels_summary.Summary):
         self.title, self._tables_at, self._alpha = title, tables_at, alpha
         self.tables = [table for table in tables_at(alpha) if table.rows]
 
-    def __call__(self, alpha: float = 0.05, title: str | None = None) -> Summary:
-        """Return the summary with intervals of coverage 1 - `alpha`."""
-        if alpha == self._alpha and title is None:
+    def __call__(
+        self,
+        alpha: float = 0.05,
+        title: str | None = None,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+    ) -> Summary:
+        """Return the summary with intervals of coverage 1 - `alpha`.
+
+        As in statsmodels, `yname` names the dependent variable and `xname` the coefficients.
+        """
+        if alpha == self._alpha and title is None and yname is None and xname is None:
             return self
         summary = Summary(title or self.title, self._tables_at, alpha)
         summary.extra_txt = self.extra_txt
+        if yname is not None:
+            head = summary.tables[0]
+            summary.tables[0] = replace(head, rows=[("Dependent variable:", yname), *head.rows])
+        if xname is not None:
+            summary._relabel(xname)
         return summary
+
+    def _relabel(self, names: Sequence[str]) -> None:
+        """Relabel the table of coefficients, and in a VAR that of each equation."""
+        labels = [row[0] for row in self.tables[1].rows]
+        if len(names) != len(labels):
+            raise ValueError(f"xname= must have a name for each of {listing(labels, 12)}.")
+        new = dict(zip(labels, map(str, names), strict=True))
+        for j, table in enumerate(self.tables):
+            if table.header == self.tables[1].header:
+                rows = [(new.get(label, label), *cells) for label, *cells in table.rows]
+                self.tables[j] = replace(table, rows=rows)
 
     def add_extra_txt(self, etext: str | Sequence[str]) -> None:
         """Set the lines of text that follow the tables."""
@@ -58,11 +92,19 @@ class Summary(statsmodels_summary.Summary):
         xname: Sequence[str] | None = None,
     ) -> None:
         """Add a table of facts: pairs of a label and a list of values, or else ``res.facts()``."""
+        if not hasattr(res, "facts"):  # another library's results, or none
+            super().add_table_2cols(res, title, gleft, gright, yname, xname)
+            rows = _cells(self.tables.pop())
+            pairs = (row[side : side + 2] for side in (0, 2) for row in rows)
+            found = {label.rstrip(":"): value for label, value in filter(any, pairs)}
+            self.tables.append(facts_table(found, title or ""))
+            return
         known = res.facts() | ({} if yname is None else {"Dependent variable": yname})
         facts = {}
         for label, values in [*(gleft or ()), *(gright or ())]:
             name = label.rstrip(":")
-            facts[name] = known.get(name, "") if values is None else ", ".join(map(str, values))
+            default = known.get(_STATSMODELS_LABELS.get(name, name), "")
+            facts[name] = default if values is None else ", ".join(map(str, values))
         self.tables.append(facts_table(facts or known, title or ""))
 
     def add_table_params(
@@ -77,6 +119,11 @@ class Summary(statsmodels_summary.Summary):
 
         The statistics are t or z as in the fit, whatever `use_t` says.
         """
+        if not hasattr(res, "tidy"):  # another library's results
+            super().add_table_params(res, yname, xname, alpha, use_t)
+            header, *rows = _cells(self.tables.pop())
+            self.tables.append(Table(rows, header, yname or ""))
+            return
         tidy = res.tidy(alpha) if xname is None else res.tidy(alpha).set_axis(xname)
         self.tables.append(coefficient_table(tidy, alpha, res.use_t, yname or ""))
 
@@ -110,6 +157,11 @@ class Summary(statsmodels_summary.Summary):
 
     def _repr_latex_(self) -> None:
         """Leave notebooks to show the HTML."""
+
+
+def _cells(table: Any) -> list[list[str]]:
+    """Read one of statsmodels' tables."""
+    return [[str(cell).strip() for cell in row] for row in table.data]
 
 
 def facts_table(facts: Mapping[str, object], title: str = "") -> Table:

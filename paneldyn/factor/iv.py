@@ -13,7 +13,9 @@ from paneldyn.core.covariance import (
     CovType,
     choose_covariance,
 )
+from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.entry import estimator
+from paneldyn.errors import listing
 from paneldyn.factor.engine.estimator import Estimator
 from paneldyn.factor.engine.gmm import NonlinearGMM
 from paneldyn.factor.engine.moments import Moments
@@ -136,6 +138,27 @@ class FIVR(FactorIV):
                 f"FIVR restricts nothing here and equals FIVU, because no lag of {name} is an "
                 f"instrument. If the errors are serially uncorrelated, add endog({name})."
             )
+        elif fitted.n_factors + fitted.fixed and (unlinked := self._unlinked_changes(sample)):
+            yield (
+                f"FIVR loses its restrictions on {listing(unlinked)}, and may equal FIVU: it needs "
+                "each regressor to be an instrument at some date. "
+                "Write the model in levels, as in y ~ L.y + x + L.x."
+            )
+
+    def _unlinked_changes(self, sample: FactorSample) -> list[str]:
+        """List the differences and sums among the regressors that are no instruments themselves."""
+        dynamics, data = read_dynamics(self.design, sample.names), sample.data
+        instruments = np.nonzero(sample.valid([None] * len(self.terms)))[0]
+        cells = zip(sample.names, data.links[:, 1:].T, strict=True)
+        is_linked = {name: np.isin(own, instruments).any() for name, own in cells}
+        unlinked = [
+            name
+            for name in sample.names
+            for variable in (dynamics.dependent, *dynamics.regressors)
+            if name in variable.columns and not is_linked[name]
+            if name in variable.shared or variable.columns[name].span
+        ]
+        return list(dict.fromkeys(unlinked))
 
 
 @estimator(FIVU)

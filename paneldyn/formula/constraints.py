@@ -81,13 +81,42 @@ def covariance_in_order(covariance: Any, names: Sequence[str]) -> Any:
     return in_order(pd.DataFrame(rows_ordered, columns=covariance.columns), names)
 
 
+def by_restriction(
+    labels: pd.Index, weights: FloatArray, names: Sequence[str], rows: pd.Index | None = None
+) -> list[int]:
+    """Find the place among `labels` of each row of the restrictions' matrix `weights`.
+
+    A row is known by its label in `rows`, or else by its parameter, if it has only one.
+    """
+    as_given = list(range(len(labels)))
+    if rows is not None and labels.is_unique and set(labels) == set(rows):
+        return labels.get_indexer(rows).tolist()
+    if not has_labels(labels):
+        return as_given
+    given = [find_name(label, names) or label for label in labels]
+    is_labelled = rows is not None and has_labels(rows)
+    if rows is not None and is_labelled:
+        wanted = [find_name(label, names) or label for label in rows]
+    else:
+        wanted = [" and ".join(np.array(names)[row != 0]) for row in weights]
+    if len(set(given)) == len(wanted) and set(given) == set(wanted):
+        return [given.index(label) for label in wanted]
+    if is_labelled or set(given) & set(names):
+        warn(
+            f"The labels {listing(labels)} are not those of the restrictions ({listing(wanted)}), "
+            "so their values are taken in order."
+        )
+    return as_given
+
+
 def _without_labels(names: list[str], restrictions: Any) -> Any:
     if isinstance(restrictions, tuple) and len(restrictions) == 2:
         matrix, values = restrictions
-        is_labelled = isinstance(matrix, pd.DataFrame) and isinstance(values, pd.Series)
-        if is_labelled and values.index.is_unique and set(values.index) == set(matrix.index):
-            values = values.loc[matrix.index]
-        return _without_labels(names, matrix), values
+        weights = _without_labels(names, matrix)
+        if isinstance(values, pd.Series) and np.shape(weights) == (len(values), len(names)):
+            own = matrix.index if isinstance(matrix, pd.DataFrame) else None
+            values = values.iloc[by_restriction(values.index, np.asarray(weights), names, own)]
+        return weights, values
     if isinstance(restrictions, list):
         return [in_order(row, names) for row in restrictions]
     is_vector = isinstance(restrictions, pd.Series | pd.Index)

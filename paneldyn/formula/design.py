@@ -103,6 +103,12 @@ class Design:
             total += weight * self.grids[name]
         return total
 
+    def repeats(self, other: Design, name: str) -> bool:
+        """Say whether every value of a column is in `other` too, at the same entity and date."""
+        own, theirs = (d.panel.series(d.grids[name], name) for d in (self, other))
+        tolerance = 1e-10 * other.magnitudes[name]
+        return np.allclose(own, theirs.reindex(own.index), rtol=0, atol=tolerance)
+
     def lags_of_dependent(self) -> list[Term]:
         """List the regressors that are made of earlier values of the dependent variable alone."""
         scope = self.memory.scope
@@ -114,10 +120,6 @@ class Design:
             for term, (series, polynomial) in readings
             if series == own.series and polynomial.first > own.polynomial.first
         ]
-
-    def is_dynamic(self) -> bool:
-        """Say whether any regressor is made from the dependent variable."""
-        return any(map(self.involves_dependent, self.spec.regressors))
 
     def instruments(
         self, default: Kind = "pred", automatic: bool = True

@@ -18,7 +18,7 @@ import pandas as pd
 import patsy.builtins
 
 from paneldyn._typing import BoolArray, FloatArray
-from paneldyn.errors import FormulaError, PanelDataError, warn
+from paneldyn.errors import FormulaError, PanelDataError, PanelWarning, warn
 from paneldyn.formula._patsy import CategoricalBox
 from paneldyn.formula.memory import is_plain
 from paneldyn.formula.operators import column_name, outer_operation, syntax_tree
@@ -29,6 +29,8 @@ from paneldyn.panel.frame import as_numbers, names_in, refuse_numbers_as_text, s
 BUILT_IN = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
 # These look at missing values on purpose, so their results are left as they come.
 _MISSING_AWARE = {"fillna", "nan_to_num", "isnan", "isfinite", "isna", "isnull", "notna", "notnull"}
+_STATISTIC = (Number, np.bool_, np.datetime64, pd.Timestamp, pd.Timedelta, pd.Period)
+_TYPE = "the type of this column"
 
 
 @dataclass(frozen=True)
@@ -98,7 +100,7 @@ class Evaluation:
         try:
             with np.errstate(all="ignore"):
                 result = self._as_rows(eval(_compile(code).program, helpers), code)
-        except (FormulaError, PanelDataError):
+        except (FormulaError, PanelDataError, PanelWarning):
             raise
         except Exception as error:
             for key, values in self.columns.items():
@@ -135,6 +137,8 @@ class Evaluation:
         if name in self._names:
             values = self._column(name)
             self._reads += 1
+            if not categorical:  # whose levels are checked
+                self._check_type(name, values)
             self._missing |= values.isna().to_numpy()
             original = column(self.frame, self._names[name])
             keeps_labels = categorical and pd.api.types.is_bool_dtype(original.dtype)
@@ -158,7 +162,9 @@ class Evaluation:
         """Look up a name outside the data. C, I and Q cannot be shadowed."""
         if name in self.namespace and name not in ("C", "I", "Q"):
             found = self.namespace[name]
-            self.borrowed[name] = copy.deepcopy(found) if is_plain(found) else found
+            is_table = isinstance(found, np.ndarray | pd.Series | pd.DataFrame)
+            is_constant = found.shape[:1] != (len(self.frame),) if is_table else is_plain(found)
+            self.borrowed[name] = copy.deepcopy(found) if is_constant else found
         elif name in BUILT_IN or hasattr(builtins, name):
             found = BUILT_IN.get(name) or getattr(builtins, name)
         else:
@@ -191,14 +197,26 @@ class Evaluation:
     def _call(self, call: Callable[[], Any], text: str) -> Any:
         """Make a call. If it is a statistic of the data, such as ``x.median()``, learn that."""
         key, reads = (self._code, text), self._reads
+        value = call()  # even if it is learned: its columns and transforms still count
         if key in self.learned:
             return self.learned[key]
-        value = call()
-        if self._reads > reads and isinstance(value, Number | np.bool_):
+        if self._reads > reads and isinstance(value, _STATISTIC):
             if self.is_new:
                 warn(f"These results do not hold the fit's {text}, so it is that of the new data.")
             self.learned[key] = value
         return value
+
+    def _check_type(self, name: str, values: pd.Series) -> None:
+        """Learn whether a column holds numbers, and warn if it is otherwise in new data."""
+        kind = values.cat.categories.dtype.kind if values.dtype == "category" else values.dtype.kind
+        found = "numbers" if kind in "biuf" else "text or dates"
+        if not self.is_new:
+            self.learned.setdefault((name, _TYPE), found)
+        elif self.learned.get((name, _TYPE), found) != found and values.notna().any():
+            warn(
+                f"{name} held {self.learned[name, _TYPE]} in the fit, and now holds {found}, so "
+                f"{self._code} may mean something else. Give it the type that it had then."
+            )
 
     def _stateful(self, transform: type, *args: Any, **kwargs: Any) -> FloatArray:
         """Run center(), bs() and their like on the known rows: one NaN would spoil them all."""

@@ -10,16 +10,18 @@ from __future__ import annotations
 
 import ast
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from fractions import Fraction
 from functools import lru_cache
 from math import isfinite
 from numbers import Real
 from types import ModuleType
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
+from paneldyn.errors import FormulaError
 from paneldyn.formula.operators import (
     column_name,
     involves,
@@ -35,11 +37,14 @@ LinearForm: TypeAlias = dict[str, LagPolynomial]
 # A linear form whose polynomials have no common factor, so that it can serve as a key.
 Series: TypeAlias = tuple[tuple[str, LagPolynomial], ...]
 # The caller's names in a formula: a number's value, a module's or a function's name, or None.
+# The code of a call such as ``standardize(x)`` stands for the factor by which that multiplies x.
 Scope: TypeAlias = tuple[tuple[str, Fraction | str | None], ...]
+Key = TypeVar("Key")
 
 _LOGS = {"numpy.log", "numpy.log2", "numpy.log10"}
 _STATISTICS = {"mean", "median", "min", "max", "std", "var", "sum", "quantile", "percentile"}
 _STATISTICS |= {f"nan{name}" for name in _STATISTICS}
+_SPLINES = {"bs", "cr", "cc", "te"}
 _FUNCTION = "a function"
 
 
@@ -54,9 +59,12 @@ class Lagged(NamedTuple):
         return {atom: own * self.polynomial for atom, own in self.series}
 
 
-def scope_of(borrowed: Mapping[str, Any], lost: Iterable[str] = ()) -> Scope:
+def scope_of(
+    borrowed: Mapping[str, Any], lost: Iterable[str], scales: Mapping[str, float]
+) -> Scope:
     """Keep what the algebra needs of the caller's objects. Arrays count as data."""
     meanings: dict[str, Fraction | str | None] = dict.fromkeys(lost, _FUNCTION)
+    meanings |= {code: _fraction(scale) for code, scale in scales.items()}
     for name, value in borrowed.items():
         if isinstance(value, ModuleType):
             meanings[name] = value.__name__
@@ -77,7 +85,7 @@ def read_lags(variable: Variable, scope: Scope = ()) -> Lagged:
     algebra = _Algebra(scope)
     form = algebra.linear(syntax_tree(variable.code))
     form = form or {variable.code: LagPolynomial.operator()}
-    return factorise(_times(form, LagPolynomial.operator(variable.lag, variable.diff)))
+    return factorise(times(form, LagPolynomial.operator(variable.lag, variable.diff)))
 
 
 def factorise(form: LinearForm) -> Lagged:
@@ -86,18 +94,6 @@ def factorise(form: LinearForm) -> Lagged:
     lag = min(polynomial.first for polynomial in form.values())
     common = common_factor(form.values()) * LagPolynomial.operator(lag, 0, form[atoms[0]].scale)
     return Lagged(tuple((atom, form[atom] // common) for atom in atoms), common)
-
-
-def take_out(form: LinearForm, series: Series) -> tuple[LagPolynomial, LinearForm]:
-    """Write `form` as a polynomial times `series`, plus a rest without that series' first atom.
-
-    The polynomial is zero, and the rest is `form`, if that cannot be done.
-    """
-    atom, own = series[0]
-    polynomial, remainder = divmod(form.get(atom, LagPolynomial()), own)
-    if remainder:
-        return LagPolynomial(), form
-    return polynomial, _add(form, Lagged(series, -polynomial).expand())
 
 
 @lru_cache(maxsize=4096)
@@ -122,10 +118,31 @@ def data_behind(variable: Variable, scope: Scope = ()) -> frozenset[str]:
 @lru_cache(maxsize=4096)
 def holds(variable: Variable, other: Variable, scope: Scope = ()) -> bool:
     """Say whether `variable` is made from `other`, or from the series behind it, at any date."""
-    series = read_lags(other, scope).series
+    series, algebra = read_lags(other, scope).series, _Algebra(scope)
     if read_lags(variable, scope).series == series or involves(variable, other):
         return True
-    return len(series) == 1 and involves(variable, Variable(series[0][0]))
+    if data_behind(variable, scope).isdisjoint(data_behind(other, scope)):
+        return False
+    for part in _parts(syntax_tree(variable.code)):
+        with suppress(FormulaError):  # a slice or a starred argument is no term on its own
+            if (form := algebra.linear(part)) and factorise(form).series == series:
+                return True
+    return False
+
+
+def _parts(node: ast.expr) -> Iterator[ast.expr]:
+    """Yield an expression and all that it is computed from, without the names of functions."""
+    yield node
+    if (operation := outer_operation(node)) is not None:
+        children: Iterable[ast.AST] = [operation.operand]
+    elif isinstance(node, ast.Call):
+        owner = [node.func.value] if isinstance(node.func, ast.Attribute) else []
+        children = [*owner, *node.args]
+    else:
+        children = ast.iter_child_nodes(node)
+    for child in children:
+        if isinstance(child, ast.expr):
+            yield from _parts(child)
 
 
 def terms_made_from(terms: Iterable[Term], sources: Iterable[Term]) -> list[Term]:
@@ -151,15 +168,19 @@ def _fraction(number: Any) -> Fraction | None:
     return Fraction(repr(float(number))) if isfinite(number) else None
 
 
-def _times(form: LinearForm, factor: LagPolynomial) -> LinearForm:
+def times(form: dict[Key, LagPolynomial], factor: LagPolynomial) -> dict[Key, LagPolynomial]:
+    """Multiply a linear form by a lag polynomial."""
     return {atom: own * factor for atom, own in form.items()} if factor else {}
 
 
 def _scaled(form: LinearForm, scale: Fraction | int) -> LinearForm:
-    return _times(form, LagPolynomial.operator(scale=scale))
+    return times(form, LagPolynomial.operator(scale=scale))
 
 
-def _add(left: LinearForm, right: LinearForm) -> LinearForm:
+def add(
+    left: dict[Key, LagPolynomial], right: dict[Key, LagPolynomial]
+) -> dict[Key, LagPolynomial]:
+    """Add two linear forms, and leave out what cancels."""
     zero = LagPolynomial()
     sums = {atom: left.get(atom, zero) + right.get(atom, zero) for atom in left | right}
     return {atom: polynomial for atom, polynomial in sums.items() if polynomial}
@@ -175,7 +196,7 @@ class _Algebra:
         """Expand the operators, sums and multiples of an expression."""
         if (operation := outer_operation(node)) is not None:
             operator = LagPolynomial.operator(operation.lags[0], operation.diff)
-            return _times(self.linear(operation.operand), operator)
+            return times(self.linear(operation.operand), operator)
         if self.is_constant(node):
             return {}
         match node:
@@ -183,13 +204,15 @@ class _Algebra:
                 return self.linear(inner)
             case ast.Call(ast.Name("center"), [inner], []) if "center" not in self.scope:
                 return self.linear(inner)
+            case ast.Call(_, [inner], []) if scale := self.scope.get(ast.unparse(node)):
+                return _scaled(self.linear(inner), scale)
             case ast.Call(function, [inner], []) if self.full_name(function) in _LOGS:
                 return self.logarithm(function, inner)
             case ast.UnaryOp(ast.USub(), inner):
                 return _scaled(self.linear(inner), -1)
             case ast.BinOp(left, ast.Add() | ast.Sub() as sign, right):
                 factor = 1 if isinstance(sign, ast.Add) else -1
-                return _add(self.linear(left), _scaled(self.linear(right), factor))
+                return add(self.linear(left), _scaled(self.linear(right), factor))
             case ast.BinOp(left, ast.Mult(), right) if scale := self.number(left):
                 return _scaled(self.linear(right), scale)
             case ast.BinOp(left, ast.Mult(), right) if scale := self.number(right):
@@ -203,7 +226,7 @@ class _Algebra:
         operation = outer_operation(node)
         if operation is not None and not operation.diff:
             lag = LagPolynomial.operator(operation.lags[0])
-            return _times(self.logarithm(log, operation.operand), lag)
+            return times(self.logarithm(log, operation.operand), lag)
         if self.is_constant(node):
             return {}
         match node:
@@ -211,14 +234,14 @@ class _Algebra:
                 return self.logarithm(log, inner)
             case ast.BinOp(left, ast.Mult() | ast.Div() as sign, right):
                 factor = 1 if isinstance(sign, ast.Mult) else -1
-                return _add(self.logarithm(log, left), _scaled(self.logarithm(log, right), factor))
+                return add(self.logarithm(log, left), _scaled(self.logarithm(log, right), factor))
             case ast.BinOp(left, ast.Pow(), right) if power := self.number(right):
                 return _scaled(self.logarithm(log, left), power)
         return self.atom(ast.Call(log, [node], []))
 
     def atom(self, node: ast.expr) -> LinearForm:
         """Take an expression whole."""
-        code, lag = self.undated(node)
+        code, lag = self.undated(_OneSpelling(self).visit(copy.deepcopy(node)))
         return {code: LagPolynomial.operator(lag)}
 
     def undated(self, node: ast.expr) -> tuple[str, int]:
@@ -226,6 +249,8 @@ class _Algebra:
         dater = _Dater(self, 0)
         dater.visit(copy.deepcopy(node))
         shortest = min((lag for _, lag in dater.found), default=0)
+        if any(isinstance(part, ast.Name) and part.id in _SPLINES for part in _functions(node)):
+            shortest = 0  # bs(L.x) has knots of its own, so it is no lag of bs(x)
         moved = _Dater(self, -shortest).visit(copy.deepcopy(node))
         return str(read_factor(ast.unparse(moved))[0]), shortest
 
@@ -283,6 +308,32 @@ def _arithmetic(a: Fraction | None, sign: ast.operator, b: Fraction | None) -> F
         case ast.Pow() if a > 0 and abs(b) <= 100:
             return Fraction(a**b)
     return None
+
+
+class _OneSpelling(ast.NodeTransformer):
+    """Spell equal expressions alike: ``log1p(x)`` and ``np.log(1 + x)`` as ``np.log(x + 1)``."""
+
+    def __init__(self, algebra: _Algebra) -> None:
+        self.algebra = algebra
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        module, _, name = (self.algebra.full_name(node.func) or "").partition(".")
+        if module == "numpy" == self.algebra.scope["np"] and name in vars(np):
+            if name == "log1p" and len(node.args) == 1:
+                name, node.args = "log", [ast.BinOp(node.args[0], ast.Add(), ast.Constant(1))]
+            node.func = ast.Attribute(ast.Name("np"), name)
+        self.generic_visit(node)
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Add | ast.Mult) and self.algebra.number(node.left) is not None:
+            node.left, node.right = node.right, node.left
+        return node
+
+
+def _functions(node: ast.expr) -> Iterator[ast.expr]:
+    return (part.func for part in ast.walk(node) if isinstance(part, ast.Call))
 
 
 class _Dater(ast.NodeTransformer):

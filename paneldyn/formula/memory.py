@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -42,8 +43,21 @@ class Memory:
 
     @cached_property
     def scope(self) -> Scope:
-        """The borrowed names, as the algebra of lags reads them."""
-        return scope_of(self.borrowed, self.lost)
+        """The borrowed names and the learned scales, as the algebra of lags reads them."""
+        return scope_of(self.borrowed, self.lost, dict(self._scales()))
+
+    def _scales(self) -> Iterator[tuple[str, float]]:
+        """Yield each ``standardize(x)`` with 1 / sd, which differs between x and its lags."""
+        for key, state in self.learned.items():
+            code, call = key if isinstance(key, tuple) else ("", None)
+            if call != 1 or not re.fullmatch(r"(standardize|scale)\([^=]*\)", code):
+                continue
+            transform = patsy.builtins.standardize.__patsy_stateful_transform__()
+            if state.keys() == vars(transform).keys():
+                vars(transform).update(state)
+                # That of several columns at once has no one scale, and raises.
+                with np.errstate(all="ignore"), suppress(ValueError):
+                    yield code, float(np.ptp(transform.transform(np.array([0.0, 1.0]))))
 
     def namespace(self, caller: Mapping[str, Any]) -> dict[str, Any]:
         """Return the borrowed objects, with those of `caller` in place of any that were lost."""

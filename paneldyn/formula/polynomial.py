@@ -56,6 +56,16 @@ class LagPolynomial:
         """The coefficient of the lowest power."""
         return self.terms[0][1]
 
+    @property
+    def total(self) -> Fraction:
+        """The sum of the coefficients, which is its value at L = 1."""
+        return sum((value for _, value in self.terms), Fraction())
+
+    @property
+    def is_change(self) -> bool:
+        """Whether it has the factor 1 - L, and so gives zero for a constant series."""
+        return self.total == 0
+
     def lagged(self, lag: int) -> LagPolynomial:
         """Multiply by L^lag."""
         return LagPolynomial(tuple((power + lag, value) for power, value in self.terms))

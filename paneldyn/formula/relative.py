@@ -19,12 +19,13 @@ from paneldyn.formula.spec import Specification
 from paneldyn.panel import Panel
 
 _MOST_ENTITIES = 20
+_FEWEST_ROWS, _MOST_ROWS = 5, 200
 
 
 def relative_expressions(
     evaluation: Evaluation, spec: Specification, values: Mapping[str, Rows]
 ) -> tuple[str, ...]:
-    """List the regressors' codes whose `values` change when only a corner of the panel is given."""
+    """List the regressors' codes whose `values` change when only a part of the panel is given."""
     codes = dict.fromkeys(v.code for term in spec.regressors for v in term.variables)
     doubtful = [
         code
@@ -33,7 +34,41 @@ def relative_expressions(
     ]
     if not doubtful:
         return ()
-    rows = _corner(evaluation.panel)
+    corners = _corners(evaluation.panel)
+    return tuple(
+        code
+        for code in doubtful
+        if not all(
+            _agrees(evaluation, code, values[code], rows)
+            for rows in (*corners, *_extremes(values[code], evaluation.panel))
+        )
+    )
+
+
+def _corners(panel: Panel) -> list[IntArray]:
+    """Choose the earlier rows of the first entities, and the later rows of the last."""
+    n_entities = len(panel.entities)
+    dates, entities = np.divmod(panel.cells, n_entities)
+    count = np.clip(n_entities // 2, 1, _MOST_ENTITIES)
+    corners: list[IntArray] = []
+    for places, order in [(entities, dates), (n_entities - 1 - entities, -dates)]:
+        if (chosen := (panel.cells >= 0) & (places < count)).any():
+            corners.append(np.flatnonzero(chosen & (order <= np.quantile(order[chosen], 0.7))))
+    return corners
+
+
+def _extremes(whole: Rows, panel: Panel) -> list[IntArray]:
+    """Choose the rows of the lowest value, and of the highest: each lacks the other levels."""
+    known = ~is_missing(whole) & (panel.cells >= 0)
+    values = whole.values.codes if isinstance(whole, Categories) else whole
+    if values.ndim > 1 or not known.any():
+        return []
+    found = (np.flatnonzero(known & (values == end(values[known]))) for end in (np.min, np.max))
+    return [rows[:_MOST_ROWS] for rows in found if len(rows) >= _FEWEST_ROWS]
+
+
+def _agrees(evaluation: Evaluation, code: str, whole: Rows, rows: IntArray) -> bool:
+    """Say whether `code` has the same values on `rows` when it sees only those."""
     corner = Evaluation(
         evaluation.formula,
         evaluation.frame.iloc[rows],
@@ -41,19 +76,6 @@ def relative_expressions(
         evaluation.borrowed,
         dict(evaluation.learned),
     )
-    return tuple(code for code in doubtful if not _agrees(corner, code, values[code], rows))
-
-
-def _corner(panel: Panel) -> IntArray:
-    """Choose the earlier rows of some of the entities."""
-    n_entities = len(panel.entities)
-    dates, entities = np.divmod(panel.cells, n_entities)
-    chosen = (panel.cells >= 0) & (entities < np.clip(n_entities // 2, 1, _MOST_ENTITIES))
-    latest = np.quantile(dates[chosen], 0.7) if chosen.any() else 0
-    return np.flatnonzero(chosen & (dates <= latest))
-
-
-def _agrees(corner: Evaluation, code: str, whole: Rows, rows: IntArray) -> bool:
     try:
         with warnings.catch_warnings(action="ignore"):
             part = corner.rows(code)

@@ -13,7 +13,8 @@ import pandas as pd
 from paneldyn._options import flag, one_of, whole_number
 from paneldyn._typing import BoolArray, FloatArray, IntArray, Namespace, Seed
 from paneldyn.core.covariance import Covariance, CovarianceChoice, choose_covariance
-from paneldyn.core.dynamics import DistributedLag, read_dynamics
+from paneldyn.core.distributed_lags import DistributedLag
+from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.entry import estimator
 from paneldyn.core.influence import Influence
 from paneldyn.core.model import DataOptions, PanelModel
@@ -122,7 +123,7 @@ class MeanGroup(PanelModel):
                 f"{covered}. The averages that cce=True adds are not strictly exogenous: use "
                 "correction='jackknife'."
             )
-        if not self.design.is_dynamic():
+        if not read_dynamics(self.design).is_dynamic:
             raise FormulaError(
                 f"{covered}. This model has no such lag: write it with L., or remove correction=."
             )
@@ -235,11 +236,11 @@ class MeanGroup(PanelModel):
     def describe(self) -> dict[str, object]:
         """Return the correction and the averages, for the summary."""
         facts: dict[str, object] = {"Correction": _CORRECTIONS[self.correction]}
-        if self.correction is None and self.design.is_dynamic():
+        if self.correction is None and read_dynamics(self.design).is_dynamic:
             facts["Correction"] = "none, so the estimates have a bias of order 1/T"
         if self.cce:
             lags = f", and up to lag {self.cce_lags}" if self.cce_lags else ""
-            if self.design.is_dynamic() and not lags:
+            if read_dynamics(self.design).is_dynamic and not lags:
                 lags = "; cce_lags= adds the further lags that a dynamic model may need"
             facts["Averages"] = f"of the dependent variable and the regressors{lags}"
         return facts

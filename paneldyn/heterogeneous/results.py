@@ -45,7 +45,8 @@ class MeanGroupResults(PanelResults):
         Each entity's long-run effects. `long_run()` shows their mean.
     unstable_entities : Index or None
         The entities whose estimates have a root of 1 or more, and `n_unstable` their number.
-        Both are None if the dependent variable enters other than by its lags.
+        Both are None if the dependent variable enters other than by its lags, or if the left side
+        adds it up over several dates, as in a local projection.
 
     Examples
     --------
@@ -123,20 +124,20 @@ class MeanGroupResults(PanelResults):
         design = self.model.design_with_data()
         return design.grids[design.dependents[0]] - self._residual_grid()
 
-    def predict(self, exog: Any = None, *, data: Any = None) -> pd.Series:
+    def predict(self, exog: Any = None, transform: bool = True, *, data: Any = None) -> pd.Series:
         """Return `fittedvalues`, or the same for each row of a new frame.
 
         A row gets NaN if it lacks a lag or its entity has no estimates. For a prediction from
         the mean coefficients, call ``res.model.predict(res.params, frame)``.
         """
-        if exog is None and data is None:
+        if (given := self._new_rows(exog, data, transform)) is None:
             return self.fittedvalues
         if self.model.cce:
             raise IdentificationError(
                 "With cce=True the common factors are known only within the sample, so there is "
                 "no prediction for new data. Use fittedvalues."
             )
-        frame = as_frame(exog if data is None else data)
+        frame = as_frame(given)
         design = self.model.design_for(frame)
         entities = design.panel.entities
         dropped = [label for group in self.sample.dropped_entities.values() for label in group]
@@ -174,13 +175,13 @@ class MeanGroupResults(PanelResults):
         return facts
 
     def _header(self) -> dict[str, object]:
-        has_roots = self.n_unstable is not None and self.model.design.is_dynamic()
+        has_roots = self.n_unstable is not None and self._dynamics.is_dynamic
         unstable = {"Unstable": f"{self.n_unstable:,} of the entities"} if has_roots else {}
         return super()._header() | unstable
 
     def _body(self, alpha: float) -> list[Table]:
         coefficients, *rest = super()._body(alpha)
-        if not self.model.design.is_dynamic():
+        if not self._dynamics.is_dynamic:
             return [coefficients, *rest]
         title = "Long run: the mean of the entities' ratios"
         long_run = coefficient_table(self._mean_of_ratios(alpha), alpha, self.use_t, title)

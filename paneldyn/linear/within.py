@@ -10,6 +10,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from paneldyn._typing import FloatArray, Namespace
+from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.entry import estimator
 from paneldyn.core.influence import Influence
 from paneldyn.core.model import DataOptions
@@ -90,7 +91,7 @@ class Within(LinearModel[LinearResults]):
         """Return the effects, for the summary."""
         effects = "a linear trend" if self.design.spec.entity_trends else "a constant"
         line = f"{effects} for each entity"
-        if self.design.is_dynamic():
+        if read_dynamics(self.design).is_dynamic:
             line += "; with lags of the dependent variable the estimates have a bias of order 1/T"
         return {"Filter": line}
 

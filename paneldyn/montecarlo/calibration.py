@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from keyword import iskeyword
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._typing import BoolArray, FloatArray
-from paneldyn.core.dynamics import Dynamics, read_dynamics
-from paneldyn.core.levels import level_column
+from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.stability import companion_roots
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
 from paneldyn.formula import Design
@@ -24,15 +22,9 @@ from paneldyn.gmm.strength import error_components
 from paneldyn.linear.results import LinearResults
 from paneldyn.montecarlo.designs.base import ANY, NOT_NEGATIVE, number_within
 from paneldyn.montecarlo.designs.calibrated import CalibratedDesign
+from paneldyn.montecarlo.in_levels import LevelTerm, ModelInLevels, model_in_levels
 from paneldyn.panel import Panel
 from paneldyn.panel.grid import shift
-
-
-class _Source(NamedTuple):
-    """A column of a fit, as a lag of a variable."""
-
-    variable: str
-    lag: int
 
 
 def calibrate(
@@ -76,58 +68,43 @@ def calibrate(
     >>> design.formula, design.persistence, design.draw(seed=1).shape
     ('n ~ L.n + w + k | pred(w + k)', 0.8, (1031, 3))
     """
-    written = _usable_design(results)
+    design = _usable_design(results)
     stated = _true_params(results, params or {})
-    dynamics = read_dynamics(written, stated.index)
-    lags = _lags_in_levels(written, dynamics)
+    dynamics = read_dynamics(design, stated.index)
+    levels = model_in_levels(design, dynamics, stated.to_numpy())
     results._warn_of_unseen_lags(if_static=False)
     coefficients = dynamics.weights(stated.to_numpy())
     if not dynamics.is_stable(stated.to_numpy()):
         raise ValueError(
             "The dynamics are not stable (the largest root is "
             f"{abs(companion_roots(coefficients)[0]):.3f}), so there is no stationary panel to "
-            f"draw. State stable values for {listing(lags)} with params=."
+            f"draw. State stable values for {listing(dynamics.lag_columns)} with params=."
         )
 
-    # From here on the equation is solved for y: each of `lags` stands for one lag of it.
-    design, scale = _in_levels(written, dynamics, lags), dynamics.own[0]
-    truth = stated / scale
-    truth[list(lags)] = coefficients[[lag - 1 for lag in lags.values()]]
-    dependent = design.dependents[0]
-    is_level = np.array_equal(dynamics.own, np.eye(len(dynamics.own))[0])
-    sources = _sources(
-        design, truth.index, lags, dependent if is_level else dynamics.dependent.name
-    )
-    variables = _variables(design, sources)
-    names = _plain_names(list(variables))
-    labels = {
-        key: str(Variable(names[item.variable], lag=item.lag)) for key, item in sources.items()
-    }
-
-    ratio, error_variance = _variances(results, written)
+    ratio, error_variance = _variances(results, design)
     if variance_ratio is not None:
         ratio = number_within("variance_ratio", variance_ratio, *NOT_NEGATIVE)
-    forcing = np.broadcast_to(_constants(design, truth), design.panel.shape)
-    for name in truth.index.difference(list(lags)):
-        variable, lag = sources[name]
+    others = [term for term in levels.terms if term.variable != levels.dependent]
+    forcing = np.broadcast_to(_constants(design, levels), design.panel.shape)
+    for term in others:
         # Before and after the calendar a regressor stays at its nearest value.
-        forcing = forcing + truth[name] * _filled(shift(_filled(variables[variable]), lag))
+        column = _filled(shift(_filled(levels.grids[term.variable]), term.lag))
+        forcing = forcing + term.coefficient * column
 
-    rows = np.logical_or.reduce([~np.isnan(grid) for grid in variables.values()])
-    columns = {names[variable]: grid.T[rows.T] for variable, grid in variables.items()}
-    roles = _roles(
-        results.model, {k: v for k, v in sources.items() if k in truth and k not in lags}
-    )
-    terms = [labels[name] for name in truth.index]
-    terms += ["TimeEffects"] if design.spec.time_effects else []
-    formula = f"{labels[dependent]} ~ {' + '.join(terms)}{'' if design.spec.intercept else ' - 1'}"
-    groups = {role: [labels[name] for name in roles if roles[name] == role] for role in ROLES}
+    names = _plain_names(list(levels.grids))
+    labels = {term: str(Variable(names[term.variable], lag=term.lag)) for term in levels.terms}
+    rows = np.logical_or.reduce([~np.isnan(grid) for grid in levels.grids.values()])
+    columns = {names[variable]: grid.T[rows.T] for variable, grid in levels.grids.items()}
+    right = " + ".join([*labels.values(), *(["TimeEffects"] if design.spec.time_effects else [])])
+    formula = f"{names[levels.dependent]} ~ {right}{'' if design.spec.intercept else ' - 1'}"
+    roles = _roles(results.model, others)
+    groups = {role: [labels[term] for term in others if roles[term] == role] for role in ROLES}
     bar = " + ".join(f"{role}({' + '.join(group)})" for role, group in groups.items() if group)
     return CalibratedDesign(
         variance_ratio=ratio,
-        error_variance=error_variance / scale**2,
+        error_variance=error_variance / dynamics.own[0] ** 2,
         _formula=f"{formula} | {bar}" if bar else formula,
-        _params=truth.rename(labels),
+        _params=pd.Series({label: term.coefficient for term, label in labels.items()}),
         _lag_coefficients=coefficients,
         _forcing=forcing,
         _frame=pd.DataFrame(columns, _index(design.panel, rows)),
@@ -152,32 +129,6 @@ def _usable_design(results: Any) -> Design:
     return design
 
 
-def _lags_in_levels(design: Design, dynamics: Dynamics) -> dict[str, int]:
-    """Pair each regressor that holds y with one lag of y, or say why the model cannot be drawn."""
-    columns, lags = dynamics.dependent.columns, np.flatnonzero(dynamics.feedback.any(axis=1))
-    if dynamics.towards_levels() is None or len(lags) != len(dynamics.lag_columns):
-        raise FormulaError(
-            f"calibrate cannot draw {listing(dynamics.nonlinear or dynamics.lag_columns)}: the "
-            "dependent variable may appear among the regressors only as plain lags of "
-            f"{design.dependents[0]}, or in a form that is equal to those, as in D.y ~ L.y + LD.y."
-        )
-    in_order = sorted(dynamics.lag_columns, key=lambda name: columns[name].last)
-    return dict(zip(in_order, lags.tolist(), strict=True))
-
-
-def _in_levels(design: Design, dynamics: Dynamics, lags: Mapping[str, int]) -> Design:
-    """Put y in the place of the left side, and one of its lags in that of each of `lags`."""
-    names = [dynamics.left, *lags]
-    weights = np.linalg.inv(dynamics.dependent.loadings(names)[[0, *lags.values()]]).T.round(14)
-    levels = {
-        name: design.combine({n: weight for n, weight in zip(names, row, strict=True) if weight})
-        for name, row in zip(names, weights, strict=True)
-    }
-    if (level := level_column(design, dynamics.dependent)) is not None:
-        levels[dynamics.left] = design.grids[level]  # which also has the values beside a gap
-    return replace(design, grids=design.grids | levels)
-
-
 def _true_params(results: LinearResults, given: Mapping[str, float]) -> pd.Series:
     fitted = results.params
     truth = fitted[[name for name in results.model.design.regressors if name in fitted]].copy()
@@ -188,31 +139,6 @@ def _true_params(results: LinearResults, given: Mapping[str, float]) -> pd.Serie
             raise ValueError(f"params= names {typed!r}: choose from {listing(truth.index, 20)}.")
         truth[name] = number_within(f"params[{name!r}]", value, *ANY)
     return truth
-
-
-def _sources(
-    design: Design, regressors: pd.Index, lags: Mapping[str, int], dependent: str
-) -> dict[str, _Source]:
-    """Trace the left side and each regressor to a variable and a lag; `dependent` names y."""
-    sources = {design.dependents[0]: _Source(dependent, 0)}
-    for term in design.spec.regressors:
-        lag = term.variables[0].lag if len(term.variables) == 1 else 0
-        for name in design.columns[term]:
-            if name in lags:
-                sources[name] = _Source(dependent, lags[name])
-            elif name in regressors:
-                sources[name] = _Source(design.lagged_name(name, -lag) if lag else name, lag)
-    return sources
-
-
-def _variables(design: Design, sources: Mapping[str, _Source]) -> dict[str, FloatArray]:
-    """Put each variable together from its lags, which may be all that the fit holds of it."""
-    grids: dict[str, FloatArray] = {}
-    for name, (variable, lag) in sources.items():
-        column = np.where(design.filled, design.grids[name], np.nan)
-        known = grids.setdefault(variable, shift(column, -lag))
-        grids[variable] = np.where(np.isnan(known), shift(column, -lag), known)
-    return grids
 
 
 def _plain_names(variables: list[str]) -> dict[str, str]:
@@ -240,12 +166,11 @@ def _variances(results: LinearResults, design: Design) -> tuple[float, float]:
     return max(parts.ratio, 0.0), float(parts.idiosyncratic)
 
 
-def _constants(design: Design, truth: pd.Series) -> FloatArray:
+def _constants(design: Design, levels: ModelInLevels) -> FloatArray:
     """Return the intercept, or the time effects, that keep the level of the real data."""
     if not (design.spec.intercept or design.spec.time_effects):
         return np.zeros((1, 1))
-    rest = design.grids[design.dependents[0]] - design.combine(truth.to_dict())
-    rest = pd.DataFrame(np.where(design.complete, rest, np.nan))
+    rest = pd.DataFrame(np.where(design.complete, levels.residuals(), np.nan))
     if design.spec.time_effects:
         return _filled(rest.mean(axis=1).to_numpy()[:, None])
     return np.full((1, 1), np.nanmean(rest))
@@ -256,21 +181,23 @@ def _filled(grid: FloatArray) -> FloatArray:
     return pd.DataFrame(grid).ffill().bfill().fillna(0.0).to_numpy()
 
 
-def _roles(model: Any, sources: Mapping[str, _Source]) -> dict[str, str]:
+def _roles(model: Any, terms: Sequence[LevelTerm]) -> dict[LevelTerm, str]:
     """Give each regressor the role that the fit's instruments imply for it or for its variable.
 
     One that they do not mention had outside instruments, so it counts as endogenous.
     """
     if not model.allows_instruments:
-        return dict.fromkeys(sources, "exog")
+        return dict.fromkeys(terms, "exog")
     stated: dict[str, str] = {}
     for item in model.terms:
         for name in model.design.columns[item.term]:
             stated.setdefault(name, item.role)
-    return {
-        name: stated.get(name, stated.get(source.variable, "endog") if source.lag >= 0 else "endog")
-        for name, source in sources.items()
-    }
+    roles = {}
+    for term in terms:
+        own = model.design.lagged_name(term.variable, term.lag) if term.lag else term.variable
+        names = [own, term.column, *([term.variable] if term.lag >= 0 else [])]
+        roles[term] = next((stated[name] for name in names if name in stated), "endog")
+    return roles
 
 
 def _index(panel: Panel, rows: BoolArray) -> pd.MultiIndex:

@@ -10,6 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
+import pandas as pd
 from statsmodels.iolib.openfile import get_file_obj
 
 from paneldyn.errors import PanelDataError
@@ -25,7 +26,8 @@ def write(file: File, content: bytes) -> None:
             stream.write(content)
         return
     path = Path(os.path.realpath(file))  # a link must go on pointing at the results
-    can_replace = path.is_file() and os.access(path, os.W_OK)
+    # An empty file has nothing to lose, and may be a temporary one that the caller holds open.
+    can_replace = path.is_file() and path.stat().st_size > 0 and os.access(path, os.W_OK)
     if os.access(path.parent, os.W_OK) and (can_replace or not path.exists()):
         _replace(path, content)
     else:  # a pipe, a protected file or folder: the system's own answer is the right one
@@ -59,6 +61,12 @@ def read(file: File) -> Any:
                 raise PanelDataError(
                     f"{describe(file)} needs {error.name}, which is not installed. Install it. "
                     "paneldyn's results no longer need it once they are saved again."
+                ) from error
+            if not isinstance(error, EOFError | pickle.UnpicklingError) and _is_pickle(file):
+                raise PanelDataError(
+                    f"{describe(file)} is damaged, or holds objects of a later pandas than your "
+                    f"{pd.__version__} ({type(error).__name__}: {error}). Open it where it was "
+                    "written, and save it again: today's files need no particular pandas."
                 ) from error
             raise PanelDataError(
                 f"{describe(file)} cannot be read as saved results: it is cut short, damaged, or "

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 from paneldyn.errors import IdentificationError, PanelDataError
 from paneldyn.storage import files
 from paneldyn.storage.migrations import from_record, to_record
-from paneldyn.storage.record import Recorded, codec, own_state
+from paneldyn.storage.record import Recorded, codec
 
 
 def load(fname: files.File) -> Any:
@@ -66,7 +66,14 @@ class Saveable(Recorded):
         saved = copy.copy(self)
         if remove_data:
             saved.remove_data()
-        files.write(fname, pickle.dumps(saved, protocol=4))
+        try:
+            content = pickle.dumps(saved, protocol=4)
+        except RecursionError:
+            raise PanelDataError(
+                "An attribute that was added to these results, or to their model, refers back to "
+                "them. Delete it before saving."
+            ) from None
+        files.write(fname, content)
 
     @classmethod
     def load(cls, fname: files.File) -> Any:
@@ -86,7 +93,7 @@ class Saveable(Recorded):
 
     def _saved_state(self) -> dict[str, Any]:
         self._compute_stored()
-        return own_state(self) | {k: v for k, v in vars(self).items() if k in self._stored}
+        return super()._saved_state() | {k: v for k, v in vars(self).items() if k in self._stored}
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))

@@ -46,13 +46,13 @@ class Codec:
         return [self.decode(node[name]) for name in names]
 
     def _from_numpy(self, value: Any) -> Node | None:
-        if isinstance(value, np.generic):
+        if isinstance(value, np.generic) and not value.dtype.names:
             return self._node("scalar", array=np.asarray(value))
         if isinstance(value, np.random.SeedSequence):
             return self._node("seed", entropy=value.entropy, key=value.spawn_key)
         if isinstance(value, np.random.Generator):
             return self._node("generator", state=value.bit_generator.state)
-        if not isinstance(value, np.ndarray):
+        if type(value) is not np.ndarray or value.dtype.names:  # a mask or fields would be lost
             return None
         if value.dtype == object:
             return self._node("objects", shape=list(value.shape), items=list(value.flat))

@@ -196,7 +196,7 @@ class GrangerVAR(PanelModel):
         `params` is regressors by equations, and is read by its labels.
         """
         params, equations = self._labelled_params(params), self.design.dependents
-        if exog is None or not has_labels(params.columns):
+        if exog is None or params.ndim == 1 or not has_labels(params.columns):
             if np.shape(params)[1:] != (len(equations),):
                 raise FormulaError(f"params must have a column for each of {listing(equations)}.")
             params = pd.DataFrame(in_order(params, equations), params.index, equations)

@@ -162,9 +162,11 @@ class VARResults(Responses, Results):
         design = self.model.design_with_data()
         return self.model.label(design.stack(self._variables), design.complete) - self.fittedvalues
 
-    def predict(self, exog: Any = None, *, data: Any = None) -> pd.DataFrame:
+    def predict(
+        self, exog: Any = None, transform: bool = True, *, data: Any = None
+    ) -> pd.DataFrame:
         """Return `fittedvalues`, or the same for each row of a new frame that has its lags."""
-        frame = exog if data is None else data
+        frame = self._new_rows(exog, data, transform)
         return self.fittedvalues if frame is None else self.model.predict(self.params, frame)
 
     def granger(self, cause: Names = None, effect: Names = None) -> Any:

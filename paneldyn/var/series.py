@@ -37,6 +37,7 @@ from paneldyn.var.frames import (
     undifferenced,
     with_gaps_filled,
 )
+from paneldyn.var.future_dates import counts_rows, same_dates
 from paneldyn.var.labels import stacked_names
 from paneldyn.var.model import GrangerVAR
 from paneldyn.var.series_results import SeriesVARResults
@@ -256,22 +257,16 @@ class SeriesVAR(GrangerVAR, on_panels=False):
         index, known = frame.index, self.design.panel.calendar.labels
         if self._is_dated(frame) or index.nlevels > 1 or index.equals(pd.RangeIndex(len(index))):
             return frame
-        if isinstance(index, pd.DatetimeIndex | pd.PeriodIndex) and type(index) is type(known):
+        if (order := same_dates(index, dates)) is not None:
+            return frame.iloc[order].reset_index(drop=True)
+        is_calendar = index.dtype.kind == known.dtype.kind
+        has_more_dates = set(map(str, index)) >= set(map(str, dates))
+        is_stamped = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
+        if is_calendar and (has_more_dates or (is_stamped and len(index) != len(dates))):
             return frame.rename_axis(dates.name)
-        if isinstance(index, pd.PeriodIndex) and isinstance(known, pd.DatetimeIndex):
-            periods = dict(zip(dates.tz_localize(None).to_period(index.freq), dates, strict=True))
-            by_text = {str(period): date for period, date in periods.items()}
-        else:
-            by_text = {str(date): date for date in dates}
-        texts = [str(label) for label in index]
-        if len(texts) == len(by_text) and set(texts) == set(by_text):
-            return frame.iloc[[texts.index(text) for text in by_text]].reset_index(drop=True)
-        if set(texts) >= set(by_text) and index.dtype == known.dtype:
-            return frame.rename_axis(dates.name)
-        # Whole numbers that are no dates of the calendar are the numbers of rows.
-        if index.dtype.kind not in "iu" or index.isin([*known, *dates]).any():
+        if not counts_rows(index, known.append(dates)):
             warn(
-                f"The index of exog= ({listing(texts, 3)}) does not hold the forecast's dates "
+                f"The index of exog= ({listing(index, 3)}) does not hold the forecast's dates "
                 f"({listing(dates, 3)}), so its rows are taken in order. Date them with "
                 f"{dates.name!r}, or reset the index."
             )

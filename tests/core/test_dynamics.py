@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy import log  # noqa: F401 (the formulas use it)
 from numpy.testing import assert_allclose
@@ -24,7 +24,7 @@ PERCENT = 100
 
 def with_levels(data):
     data = data.assign(Y=np.exp(data["y"] / 4), pop=np.exp(data["v"] / 9))
-    return data.assign(y=np.log(data["Y"]), gdp=data["Y"] * data["pop"])
+    return data.assign(y=np.log(data["Y"]), gdp=data["Y"] * data["pop"], Y1=data["Y"] - 1)
 
 
 SHORT = with_levels(draw_panel(n_entities=150, n_dates=8, absent=0.03))
@@ -42,7 +42,10 @@ SPELLINGS = [
     "log(Y / L.Y) ~ L.log(Y) + D.x + L.x",
     "D.np.log(gdp / pop) ~ np.log(L.gdp / L.pop) + D.x + L.x",
     "y ~ I(2 * L.y + 3) + x + D.x",
+    "D.y ~ L(y - x) + D.x + L.x",
     "center(y) ~ L.y + x + L.x",
+    "y ~ standardize(L.y) + x + L.x",
+    "np.log1p(Y1) ~ log(1 + L.Y1) + x + L.x",
 ]
 
 
@@ -64,7 +67,7 @@ def test_the_long_run_and_the_response_do_not_depend_on_the_spelling(formula):
     assert_allclose(paths[0]["estimate"][:2], [b0, b0 + b1 + rho * b0])
 
 
-@pytest.mark.parametrize("formula", SPELLINGS[:9])
+@pytest.mark.parametrize("formula", [*SPELLINGS[:9], SPELLINGS[10]])
 @pytest.mark.parametrize(
     ("data", "options"),
     [
@@ -104,14 +107,31 @@ def test_instruments_do_not_depend_on_the_spelling(left, estimator, bar):
     assert_allclose(res.hansen.stat, levels.hansen.stat, rtol=1e-5)
 
 
-@pytest.mark.parametrize(
-    "formula", ["D.y ~ L.y", "I(100 * D.y) ~ L.y", "np.log(Y / L.Y) ~ L.np.log(Y)"]
-)
-def test_calibrate_draws_the_model_in_levels(formula):
-    levels, design = (mc.calibrate(fit(f"{text} + x")) for text in ("y ~ L.y", formula))
-    assert_allclose(design.params, levels.params)
+@pytest.mark.parametrize("data", [SHORT, GAPPY], ids=["short", "gaps"])
+@pytest.mark.parametrize("formula", [*SPELLINGS[:11], "y ~ center(L.y) + D.x + L.x"])
+def test_calibrate_draws_the_model_in_levels(formula, data):
+    levels, design = (mc.calibrate(fit(text, data)) for text in (LEVELS, formula))
     assert_allclose(design.error_variance, levels.error_variance)
-    assert_allclose(design.draw(seed=1), levels.draw(seed=1))
+    found, expected = design.draw(seed=1).iloc[:, 0], levels.draw(seed=1)["y"]
+    assert_allclose(found, expected, atol=1e-10)
+    if "L.x / 10" not in formula:
+        assert_allclose(sorted(design.params), sorted(levels.params))
+
+
+@pytest.mark.parametrize("bar", ["", "| exog(x)", "| endog(x)"])
+def test_calibrate_keeps_the_roles_of_an_error_correction_form(bar):
+    forms = (LEVELS, "D.y ~ L.y + D.x + L.x")
+    bar = bar and bar.replace("(x)", "(x + L.x)")
+    levels, design = (mc.calibrate(fit(f + bar, SHORT, pdyn.difference_gmm)) for f in forms)
+    assert design.formula == levels.formula
+
+
+def test_calibrate_makes_a_restriction_true_and_lets_the_estimators_find_it():
+    res = fit("D.y ~ L(y - x) + D.x")
+    speed, impact = res.params
+    design = mc.calibrate(res)
+    assert design.formula == "y ~ L.y + x + L.x | exog(x + L.x)"
+    assert_allclose(design.params, [1 + speed, impact, -speed - impact])
 
 
 def test_calibrate_with_two_lags_in_error_correction_form():
@@ -133,6 +153,87 @@ def test_an_error_correction_term_imposes_its_long_run():
     ratios = fit("D.y ~ L(y - np.log(gdp / pop**2)) + D.np.log(gdp / pop**2)").long_run()
     assert list(ratios.index) == ["np.log(gdp / pop ** 2)"]
     assert_allclose(ratios["estimate"], 1)
+
+
+@pytest.mark.parametrize(
+    ("formula", "levels"),
+    [
+        ("np.log(gdp) ~ L.np.log(gdp / pop) + L(0:1).np.log(pop) + x", "g ~ L.g + p + L.p + x"),
+        ("D.np.log(gdp) ~ L.np.log(gdp / pop) + D.np.log(pop) + x", "D.g ~ L(g - p) + D.p + x"),
+        ("D.np.log(gdp / pop) ~ L.np.log(gdp) + L(0:1).np.log(pop) + x", "y ~ L.y + p + L.p + x"),
+        ("I(g - p) ~ L.g + L(0:1).p + x", "y ~ L.y + p + L.p + x"),
+        ("I(D.g - D.p) ~ L.g + L(0:1).p + x", "y ~ L.y + p + L.p + x"),
+        ("I(D.p - D.g) ~ L.g + L(0:1).p + x", "I(-y) ~ I(-L.y) + p + L.p + x"),
+        ("I(p - g) ~ L.g + L(0:1).p + x", "I(-y) ~ I(-L.y) + p + L.p + x"),
+        ("y ~ L.y + I(x - z) + z + L.x + L.z", "y ~ L.y + z + x + L.x + L.z"),
+        ("D.y ~ L.y + D.x + D.z + L(x - z) + L.z", "y ~ L.y + x + z + L.x + L.z"),
+        ("y ~ L.y + standardize(x) + standardize(L.x) + z", "y ~ L.y + sx + L.sx + z"),
+        ("I(y > 0) ~ I(L.y > 0) + x", "up ~ L.up + x"),
+        ("y ~ L.y + I(x > 0) + L(x > 0)", "y ~ L.y + high + L.high"),
+    ],
+)
+def test_sums_and_ratios_are_shared_among_their_variables(formula, levels):
+    data = SHORT.assign(g=np.log(SHORT["gdp"]), p=np.log(SHORT["pop"]), up=SHORT["y"] > 0)
+    data = data.assign(high=data["x"] > 0, sx=data["x"] / data["x"].std(ddof=0))
+    found, expected = (fit(text, data).long_run().iloc[:, :2] for text in (formula, levels))
+    assert_allclose(found, expected, atol=1e-10)
+
+
+@given(st.lists(st.sampled_from([-2, -1, 0, 0, 0, 1, 1]), min_size=25, max_size=25))
+def test_any_recombination_of_the_regressors_has_the_same_long_run(entries):
+    parts, weights = ["L.y", "L2.y", "x", "L.x", "L.z"], np.reshape(entries, (5, 5)) + 3 * np.eye(5)
+    assume(abs(np.linalg.det(weights)) > 0.5)
+    sums = (
+        " + ".join(f"{w} * {p}" for w, p in zip(row, parts, strict=True) if w) for row in weights
+    )
+    found = fit(f"D.y ~ {' + '.join(f'I({text})' for text in sums)} + z + L2.x + v").long_run()
+    expected = fit(f"y ~ {' + '.join(parts)} + z + L2.x + v").long_run()
+    assert_allclose(found.sort_index(), expected.sort_index(), rtol=1e-6, atol=1e-9)
+
+
+def test_sums_that_differ_only_in_their_dates_are_split():
+    res = fit("y ~ L.y + I(x + L.z) + I(L.x + z)")
+    rho, a, b = res.params
+    assert res.long_run()["estimate"].to_dict() == pytest.approx(
+        dict.fromkeys("xz", (a + b) / (1 - rho))
+    )
+
+
+def test_a_change_has_no_row_beside_the_level_of_its_variable():
+    data = SHORT.assign(big=SHORT["id"] % 2 == 0)
+    res = fit("D.y ~ L.y + D.x + L.x:C(big)", data)
+    assert_allclose(res.long_run()["estimate"], -res.params.filter(like="big") / res.params["L.y"])
+    assert list(fit("D.y ~ L.y + D.x:C(big) + L.x", data).long_run().index) == ["L.x"]
+    assert list(fit("y ~ L.y + D.x + D.z:L.x").long_run().index) == ["D.x", "D.z:L.x"]
+    with pytest.raises(FormulaError, match="choose from"):
+        multipliers(fit("D.y ~ L.y + D.x + L(x - z)"), "x", 3, True, 0.05)
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["np.c_[x, y][:, 0]", "np.hypot(*[x, L.y])", "standardize(np.c_[x, z])", "x.clip(*(0, 1))"],
+)
+def test_any_python_that_fits_can_be_summarised_and_saved(term):
+    res = fit(f"y ~ L.y + {term}")
+    assert str(pickle.loads(pickle.dumps(res))) == str(res)
+
+
+def test_splines_with_knots_of_their_own_stay_apart():
+    assert len(fit("y ~ L.y + bs(x, df=4) + bs(L.x, df=4)").long_run()) == 8
+    assert len(fit("y ~ L.y + bs(x, df=4) + L.bs(x, df=4)").long_run()) == 4
+
+
+def test_a_local_projection_is_not_called_explosive():
+    res = pdyn.mean_group("I(F3.y - L.y) ~ x + LD.y + L2D.y", LONG, **KEYS).fit()
+    assert (res.n_unstable, res.warnings) == (None, ())
+
+
+def test_fivr_says_when_the_spelling_costs_its_restrictions():
+    def warned(formula):
+        found = fit(f"{formula} | gmm(y, 2, 4) + gmm(x, 1, 3)", SHORT, pdyn.fivr).warnings
+        return [message for message in found if "loses its restrictions on D.x," in message]
+
+    assert (len(warned("D.y ~ L.y + D.x + L.x")), warned(LEVELS)) == (1, [])
 
 
 def test_what_is_common_to_all_lags_is_the_variable():
@@ -164,6 +265,12 @@ def test_nonlinear_feedback_is_refused_in_any_spelling(left, term):
         fit(f"{left} ~ L.y + {term} + x").long_run()
 
 
+@pytest.mark.parametrize("term", ["I((L.y - L.z) * x)", "L.y:x + z"])
+def test_nonlinear_feedback_of_a_sum_is_refused(term):
+    with pytest.raises(FormulaError, match="not one number"):
+        fit(f"I(y - z) ~ L(y - z) + {term}").long_run()
+
+
 @pytest.mark.parametrize(
     "formula",
     ["y ~ ylag + x", "y ~ ylag + x + L.x", "dy ~ L.y + x", "dy ~ ylag + L.x", "y ~ L.y + y2 + x"],
@@ -179,6 +286,40 @@ def test_lags_that_were_made_by_hand_are_noticed(formula):
     for use in uses:
         with pytest.warns(PanelWarning, match="seems to be made from earlier values"):
             use()
+
+
+@pytest.mark.parametrize(
+    ("formula", "named"),
+    [
+        ("y ~ rounded + x + L.x", "rounded"),
+        ("y ~ clipped + x + L.x", "clipped"),
+        ("y ~ x + L.x + rounded:C(id % 2)", "rounded:C"),
+        ("D.y ~ gap + D.z + L.z + x", "gap with L.z"),
+        ("growth ~ L.y + x + L.x", "L.y"),
+    ],
+)
+def test_lags_that_were_changed_by_hand_are_noticed(formula, named):
+    before = LONG.groupby("id")[["y", "z"]].shift()
+    data = LONG.assign(
+        rounded=before["y"].round(1),
+        clipped=before["y"].clip(*before["y"].quantile([0.01, 0.99])),
+        gap=before["y"] - before["z"],
+        growth=100 * np.expm1((LONG["y"] - before["y"]) / 4),
+    )
+    with pytest.warns(PanelWarning, match=f"{named}.* seems to be made from earlier values"):
+        fit(formula, data).long_run()
+
+
+def test_a_lag_that_was_made_by_hand_is_noticed_on_dask():
+    dask = pytest.importorskip("dask.dataframe")
+    data = dask.from_pandas(LONG.assign(ylag=LONG.groupby("id")["y"].shift()), npartitions=2)
+    with pytest.warns(PanelWarning, match="ylag seems to be made from"):
+        fit("y ~ ylag + x + L.x", data).long_run()
+
+
+def test_a_close_fit_is_not_taken_for_a_lag():
+    data = LONG.assign(y=LONG["x"] + 0.01 * LONG["z"])
+    assert len(fit("y ~ L(0:2).x", data).long_run()) == 1
 
 
 def test_a_static_model_says_that_its_long_run_is_the_short_run():

@@ -9,6 +9,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.tsa.api import VAR
 
 import paneldyn as pdyn
+from paneldyn.core.covariance import Covariance
 from paneldyn.errors import FormulaError, NotApplicableError, PanelDataError, PanelWarning
 from tests import saved
 from tests.panels import KEYS, draw_panel
@@ -109,6 +110,61 @@ def test_a_forecast_reads_the_dates_in_the_index(dates, index):
     assert_allclose(res.forecast(3, future[40:43][::-1]), expected)
     with pytest.raises((PanelWarning, PanelDataError), match=r"forecast"):
         res.forecast(3, future[41:])
+
+
+def test_a_forecast_takes_quarters_by_either_end_and_tells_of_other_dates():
+    starts = pd.date_range("2000", periods=44, freq="QS")
+    res = pdyn.granger_var("y + x ~ z", SERIES.assign(t=starts)[:40], time="t").fit()
+    future = SERIES[["z"]][40:43]
+    expected = res.forecast(3, future)
+    ends = starts[40:43] + pd.offsets.QuarterEnd()
+    assert_allclose(res.forecast(3, future.set_axis(ends)[::-1]), expected)
+    for other in (starts[37:40], [2030, 2031, 2032]):
+        with pytest.warns(PanelWarning, match="taken in order"):
+            assert_allclose(res.forecast(3, future.set_axis(other)), expected)
+
+
+def test_the_right_side_of_a_restriction_is_read_by_label():
+    b = RES.params
+    assert RES.wald_test(np.eye(3), value=b[::-1]).stat == pytest.approx(0)
+    matrix = pd.DataFrame(np.eye(3), b.index, b.index).loc[["x", "L.y"]]
+    test = RES.t_test((matrix, pd.Series({"L1.y": 1, "x": 0})))
+    assert_allclose(test.tvalue, ((b - [1, 0, 0]) / RES.bse)[["x", "L.y"]])
+    with pytest.warns(PanelWarning, match="taken in order"):
+        RES.t_test((matrix, pd.Series({"L.y": 1, "z": 0})))
+    inverse = pd.DataFrame(np.linalg.inv(RES.cov), b.index, b.index).iloc[::-1, ::-1]
+    assert_allclose(RES.wald_test(np.eye(3), invcov=inverse).stat, RES.wald.stat)
+    assert list(RES.conf_int(cols=pd.Series({"z": False, "x": False, "L.y": True})).index) == [
+        "L.y"
+    ]
+    assert_allclose(RES.model.predict(b[::-1].to_frame()), RES.fittedvalues)
+
+
+def test_a_label_serves_every_spelling_across_fits():
+    fits = [pdyn.within(f"y ~ {term}", DATA, **KEYS).fit() for term in ("x:z", "z:x")]
+    assert list(pdyn.compare(fits, rename={"x:z": "Both"}).params.index) == ["Both"]
+
+
+def test_the_summary_takes_statsmodels_arguments_and_results():
+    summary = RES.summary(yname="Output", xname=["a", "b", "c"])
+    assert [row[0] for row in summary.tables[1].rows] == ["a", "b", "c"]
+    ols = smf.ols("y ~ v", DATA).fit()
+    summary.add_table_params(ols)
+    summary.add_table_2cols(ols, gleft=[("Model:", None)], gright=[("Note:", ["mine"])])
+    summary.add_table_2cols(RES, gleft=[("No. Observations:", None)])
+    assert float(summary.tables[-3].rows[1][1]) == pytest.approx(ols.params["v"], abs=1e-4)
+    assert summary.tables[-2].data == [["Model:", "OLS"], ["Note:", "mine"]]
+    assert summary.tables[-1].data == [["No. Observations:", str(RES.nobs)]]
+    assert all("Output" in text for text in (str(summary), summary.as_latex(), summary.as_html()))
+    with pytest.raises(NotApplicableError, match="X @ params"):
+        RES.predict(DATA, transform=False)
+
+
+def test_a_negative_variance_is_named():
+    covariance = Covariance(np.diag([1.0, -1.0, 1.0]), "robust", "")
+    with pytest.warns(PanelWarning, match="variance of x is negative"):
+        res = pdyn.PanelResults(RES.model, RES.params, covariance, RES.sample)
+    assert res.bse.isna().tolist() == [False, True, False]
 
 
 def test_terms_and_pairs_equal_statsmodels_on_least_squares():

@@ -101,7 +101,7 @@ def test_row_order_the_spelling_of_time_and_units_change_nothing(firms):
         ("n ~ L.n + w", {"variance_ratio": -1}, ValueError, "at least 0"),
         ("n ~ L.n + w + EntityTrends", {}, FormulaError, "EntityTrends"),
         ("n ~ L.n * w", {}, FormulaError, "L.n:w"),
-        ("D.n ~ L2.n + w", {}, FormulaError, "plain lags"),
+        ("n ~ F.n + w", {}, FormulaError, "plain lags"),
     ],
 )
 def test_what_cannot_be_drawn_is_refused(firms, formula, options, error, message):

@@ -115,8 +115,11 @@ def test_a_file_names_one_function_and_no_class(name):
             named.append((module, member))
             return super().find_class(module, member)
 
-    named, file = [], io.BytesIO()
-    fit(name).save(file)
+    named, file, res = [], io.BytesIO(), copy.copy(fit(name))
+    figures(res, name)  # whatever was computed since the fit must stay out
+    if isinstance(res, pdyn.VARResults):
+        quietly(res.irf, 2, reps=3, seed=0)
+    res.save(file)
     Recorder(io.BytesIO(file.getvalue())).load()
     assert named == [("paneldyn", "_restore")]
     assert max(opcode.proto for opcode, _, _ in pickletools.genops(file.getvalue())) == 4
@@ -208,6 +211,35 @@ def test_saving_keeps_links_and_modes(tmp_path):
         res.save(tmp_path / "nowhere" / "res.pickle")
     with pytest.raises(FileNotFoundError):
         pdyn.load(tmp_path / "absent")
+
+
+def test_a_temporary_file_can_be_read_through_its_handle(tmp_path):
+    with (tmp_path / "open").open("w+b") as file:
+        fit("within").save(file.name)
+        assert pickle.load(file).params.equals(fit("within").params)
+
+
+def test_what_users_attach_to_results_comes_back_or_is_named():
+    res = copy.deepcopy(fit("within"))
+    res.masked, res.records = np.ma.masked_invalid([1.0, np.nan]), PANEL[["id", "y"]].to_records()
+    loaded = pickle.loads(pickle.dumps(res))
+    assert loaded.masked.tolist() == [1.0, None]
+    assert_allclose(loaded.records["y"], PANEL["y"])
+    res.model.results = res
+    with pytest.raises(PanelDataError, match="refers back to them"):
+        res.save(io.BytesIO())
+
+
+def test_a_deep_copy_of_a_model_keeps_its_frame():
+    model = pdyn.within("y ~ np.exp(x)", PANEL, **KEYS)
+    fits = (m.fit(cov_type="clustered", clusters="group") for m in (model, copy.deepcopy(model)))
+    assert_allclose(*(res.bse for res in fits))
+
+
+@pytest.mark.skipif(pd.__version__ >= "3", reason="needs an older pandas than wrote the file")
+def test_a_file_of_a_later_pandas_says_so():
+    with pytest.raises(PanelDataError, match="later pandas"):
+        pdyn.load(FOLDER / "format1" / "pandas3" / "text_ids.pickle")
 
 
 DAYS = pd.date_range("2020-03-27", periods=4)

@@ -4,16 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from itertools import product
+from typing import TypeAlias
 
 import numpy as np
 
 from paneldyn._linalg import VANISHED
 from paneldyn._typing import BoolArray, FloatArray
-from paneldyn.core.dynamics import DistributedLag, read_dynamics
+from paneldyn.core.distributed_lags import DistributedLag
+from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.levels import level_column
 from paneldyn.filters.deviations import within
 from paneldyn.formula import Design
 from paneldyn.formula.polynomial import LagPolynomial
+
+# A column, as the lag polynomial that it applies to each variable.
+_Lags: TypeAlias = dict[DistributedLag, LagPolynomial]
 
 
 def cross_section_averages(
@@ -64,14 +69,17 @@ def _further_lags(design: Design, names: Sequence[str], lags: int) -> Iterator[t
     and in error-correction form.
     """
     dynamics = read_dynamics(design, names[1:])
-    for variable in (dynamics.dependent, *dynamics.regressors):
+    variables = (dynamics.dependent, *dynamics.regressors)
+    spanning = [{v: v.columns[name] for v in variables if name in v.columns} for name in names]
+    for variable in variables:
         own = {n: p for n, p in variable.columns.items() if n not in variable.shared}
         if variable.is_interaction:
             yield from product(own, range(1, lags + 1))
             continue
         for source, polynomial in _sources(design, variable, own).items():
             for lag in range(1, lags + 1):
-                if not _is_spanned(polynomial.lagged(lag), list(own.values())):
+                if not _is_spanned(column := {variable: polynomial.lagged(lag)}, spanning):
+                    spanning.append(column)
                     yield source, lag
 
 
@@ -89,9 +97,13 @@ def _sources(
     }
 
 
-def _is_spanned(polynomial: LagPolynomial, others: Sequence[LagPolynomial]) -> bool:
-    """Say whether a polynomial is a linear combination of others."""
-    rows = [dict(p.terms) for p in (*others, polynomial)]
-    powers = sorted({power for row in rows for power in row})
-    matrix = np.array([[row.get(power, 0) for power in powers] for row in rows], dtype=float)
-    return bool(others) and np.linalg.matrix_rank(matrix) == np.linalg.matrix_rank(matrix[:-1])
+def _is_spanned(column: _Lags, others: Sequence[_Lags]) -> bool:
+    """Say whether a column is a linear combination of others."""
+    rows = [
+        {(variable, lag): weight for variable, p in each.items() for lag, weight in p.terms}
+        for each in (*others, column)
+    ]
+    places = dict.fromkeys(place for row in rows for place in row)
+    matrix = np.array([[row.get(place, 0) for place in places] for row in rows], dtype=float)
+    matrix /= np.abs(matrix).max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
+    return bool(np.linalg.matrix_rank(matrix) == np.linalg.matrix_rank(matrix[:-1]))

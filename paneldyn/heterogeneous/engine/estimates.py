@@ -29,7 +29,7 @@ class EntityEstimates:
     long_run : DataFrame
         It has no columns if the model has no linear long run.
     unstable : Index or None
-        The entities with a root of 1 or more; None if the dynamics are not linear.
+        The entities with a root of 1 or more; None if the model is no linear autoregression.
     """
 
     params: pd.DataFrame
@@ -55,17 +55,16 @@ def estimate_entities(regressions: Regressions, correction: str | None) -> Entit
             effects = _corrected_long_run(fits, dynamics, shift)
         long_run = pd.DataFrame(effects[:, used].T, labels, dynamics.labels)
     unstable = None
-    if dynamics.is_autoregression:
+    if dynamics.is_autoregression and not dynamics.is_cumulative:
         unstable = labels[~are_stable(dynamics.weights(params[:, used]))]
     return EntityEstimates(pd.DataFrame(params[:, used].T, labels, names), long_run, unstable)
 
 
 def is_first_order(dynamics: Dynamics) -> bool:
-    """Say whether one regressor is the first lag of y, and y enters in no other way."""
+    """Say whether one regressor holds the first lag of y, and y enters in no other way."""
     columns = dynamics.dependent.columns
     lags = [(columns[name].first, columns[name].last) for name in dynamics.lag_columns]
-    is_alone = dynamics.is_autoregression and not dynamics.dependent.shared
-    return is_alone and lags == [(1, 1)] and len(dynamics.own) == 2
+    return dynamics.is_autoregression and lags == [(1, 1)] and len(dynamics.own) == 2
 
 
 def entity_residuals(regressions: Regressions, params: FloatArray) -> FloatArray:

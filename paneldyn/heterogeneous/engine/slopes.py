@@ -9,6 +9,7 @@ import numpy as np
 
 from paneldyn._linalg import VANISHED, pivoted_inverse
 from paneldyn._typing import FloatArray
+from paneldyn.core.dynamics import read_dynamics
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.heterogeneous.engine.least_squares import fit_entities, partial_out
 from paneldyn.heterogeneous.engine.regressions import Regressions
@@ -60,7 +61,7 @@ def slope_test(regressions: Regressions) -> SlopeTest:
         NAME,
         NULL,
         float(np.sum(excess / np.sqrt(2 * k * (df - k) / (df + 2)))),
-        note=_DYNAMIC * regressions.design.is_dynamic(),
+        note=_DYNAMIC if read_dynamics(regressions.design).is_dynamic else "",
         delta=float(excess.sum() / np.sqrt(2 * k)),
         n_entities=len(df),
     )

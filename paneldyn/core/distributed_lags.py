@@ -1,0 +1,267 @@
+"""Sort the columns of an equation by the variables whose lags they hold.
+
+The variables are those that the formula names, as far as they can move apart from each other.
+``np.log(i / y)`` beside ``np.log(y)`` is a variable of its own. Beside both of its parts it is not,
+and its column is shared between them. Neither is a sum that names y itself, such as ``y - x``.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from operator import mul
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from paneldyn._typing import FloatArray
+from paneldyn.formula import Term, Variable
+from paneldyn.formula.basis import Basis
+from paneldyn.formula.lags import Lagged, Scope, Series, holds, read_lags, spell, undated
+from paneldyn.formula.polynomial import LagPolynomial, common_factor
+
+# A condition is the same variable as a number on the left and as a dummy on the right.
+_TRUE = ("[T.True]", "[True]")
+
+
+@dataclass(frozen=True, eq=False)
+class DistributedLag:
+    """One variable, and the lags with which it enters the equation.
+
+    Lags count from the date of the dependent variable.
+
+    Attributes
+    ----------
+    name : str
+        The variable, at the lowest order of differences that the formula has: 'x' for
+        ``L.x + D.x``, but 'D.x' for ``D.x + LD.x``.
+    present : Variable or None
+        The same as a variable of the formula, at lag 0; None for an interaction or a dummy.
+    columns : dict
+        Each column that holds the variable, with the lag polynomial that it applies to it.
+    shared : frozenset
+        Those of the columns that hold other variables too, as ``L(y - x)`` does.
+    is_interaction : bool
+        Whether it is a product. Only the sum of its lags then has a meaning.
+    is_transitory : bool
+        Whether it holds the change in a variable whose level enters another term, as D.x does
+        beside ``L.x:z``. It is zero in the long run.
+    """
+
+    name: str
+    present: Variable | None
+    columns: dict[str, LagPolynomial]
+    shared: frozenset[str]
+    is_interaction: bool
+    is_transitory: bool
+
+    @property
+    def label(self) -> str:
+        """The row of its long-run effect: the name of its column, if it has only one."""
+        return self.name if len(self.columns) > 1 or self.shared else next(iter(self.columns))
+
+    @property
+    def first(self) -> int:
+        """Its shortest lag; negative for a lead."""
+        return min(polynomial.first for polynomial in self.columns.values())
+
+    @property
+    def is_in_levels(self) -> bool:
+        """Whether each of its columns is just one of its lags."""
+        return not self.shared and all(p.span == 0 and p.scale == 1 for p in self.columns.values())
+
+    def loadings(self, names: Sequence[str]) -> FloatArray:
+        """Return the weight of each lag in each of the columns `names`, as lags by columns.
+
+        The lags run from 0, or from the longest lead.
+        """
+        start = min(self.first, 0)
+        last = max(polynomial.last for polynomial in self.columns.values())
+        matrix = np.zeros((max(last, 0) - start + 1, len(names)))
+        for j, name in enumerate(names):
+            for lag, weight in self.columns.get(name, LagPolynomial()).terms:
+                matrix[lag - start, j] = weight
+        return matrix
+
+
+class _Factor(NamedTuple):
+    """One variable of a column. `suffix` tells a categorical's or a spline's columns apart."""
+
+    series: Series
+    suffix: str
+    polynomial: LagPolynomial
+    written: Variable | None = None  # at lag 0; None for a part of a shared column
+
+    @property
+    def level(self) -> str:
+        return "" if self.suffix in _TRUE else self.suffix
+
+
+# The factors of each column, by its name.
+_Columns: TypeAlias = dict[str, list[_Factor]]
+
+
+def sort_columns(
+    terms: Mapping[str, Term], scope: Scope
+) -> tuple[list[DistributedLag], list[Term]]:
+    """Return the variables of an equation, and the terms that hold y other than linearly.
+
+    `terms` has the term of each column. The left side comes first there, and y in the result.
+    """
+    left = next(iter(terms))
+    dependent = terms[left].variables[0]
+    columns = {name: _factors(name, term, scope) for name, term in terms.items()}
+    own = columns[left][0]
+    with_y = [n for n, t in terms.items() if any(holds(v, dependent, scope) for v in t.variables)]
+    linear = [
+        name
+        for name, (factor, *others) in columns.items()
+        if not (others or factor.level or _hides(factor.series, own.series, dependent, scope))
+    ]
+    basis = _choose_variables(own, [columns[name][0] for name in linear if name not in with_y])
+
+    groups: dict[frozenset, _Columns] = {}
+    nonlinear = []
+    for name, factors in columns.items():
+        pieces = [factors]
+        if name in linear:
+            pieces = [[part] for part in _split(factors[0], basis)]
+        elif name in with_y or any(_needs(f.series, own.series, basis) for f in factors):
+            nonlinear.append(terms[name])
+        for piece in pieces:
+            groups.setdefault(frozenset(_keys(piece)), {})[name] = piece
+
+    units = [_units(group, left) for group in groups.values()]
+    lasting = [each for each in units[1:] if not any(unit.polynomial.is_change for unit in each)]
+    in_levels = {unit.series for each in lasting for unit in each}
+    variables = [
+        _distributed_lag(group, each, own.polynomial.first, in_levels)
+        for group, each in zip(groups.values(), units, strict=True)
+    ]
+    return variables, list(dict.fromkeys(nonlinear))
+
+
+def _factors(name: str, term: Term, scope: Scope) -> list[_Factor]:
+    pattern = ":".join(f"{re.escape(str(variable))}(.*?)" for variable in term.variables)
+    found = re.fullmatch(pattern, name, re.DOTALL)
+    suffixes = found.groups() if found else [f"[{name}]"] * len(term.variables)
+    factors = []
+    for variable, suffix in zip(term.variables, suffixes, strict=True):
+        series, polynomial = read_lags(variable, scope)
+        factors.append(_Factor(series, suffix, polynomial, undated(variable, scope)[0]))
+    return factors
+
+
+def _keys(factors: Sequence[_Factor]) -> Iterator[tuple[Series, str, int]]:
+    """Identify the factors of a product. In ``x:L.x`` the same series counts twice."""
+    seen: list[tuple[Series, str]] = []
+    for factor in factors:
+        yield factor.series, factor.level, seen.count((factor.series, factor.level))
+        seen.append((factor.series, factor.level))
+
+
+def _hides(series: Series, own: Series, dependent: Variable, scope: Scope) -> bool:
+    """Say whether y is inside one of the atoms of a series, as in ``L.y**2``."""
+    others = dict(series).keys() - dict(own).keys()
+    return any(holds(Variable(atom), dependent, scope) for atom in others)
+
+
+def _needs(series: Series, own: Series, basis: Basis) -> bool:
+    """Say whether a series is a sum of the equation's variables, with y among them."""
+    weights, rest = basis.reduce(series)
+    return own in weights and not rest
+
+
+def _choose_variables(own: _Factor, regressors: Sequence[_Factor]) -> Basis:
+    """Take y, and then each regressor that is no sum of those before it, the simplest first.
+
+    If y is a sum, such as n - k, one of its parts moves with it. That is one which the right side
+    does not have at the date of y, and else one that is added. What holds it comes last.
+    """
+    date, left = own.polynomial.first, Lagged(own.series, own.polynomial).expand()
+    given = {
+        atom
+        for factor in regressors
+        for atom, polynomial in Lagged(factor.series, factor.polynomial).expand().items()
+        if polynomial.first <= date
+    }
+    moving = max(left, key=lambda atom: (atom not in given, left[atom].scale > 0))
+    candidates = [factor.series for factor in regressors]
+    candidates.sort(key=lambda series: (moving in dict(series), len(series) > 1))
+    basis = Basis([own.series, *candidates])
+    if basis.has_free_levels:
+        return basis
+    atoms = (atom for series in candidates for atom, _ in series if atom != moving)
+    return Basis([own.series, *map(_alone, atoms)])
+
+
+def _alone(atom: str) -> Series:
+    return ((atom, LagPolynomial.operator()),)
+
+
+def _split(factor: _Factor, basis: Basis) -> list[_Factor]:
+    """Split a column among the variables. Its parts that are none of them yet become new ones."""
+    for atom in basis.reduce(factor.series)[1]:
+        basis.include(_alone(atom))
+    weights, rest = basis.reduce(factor.series)
+    if rest or factor.series in weights:
+        return [factor]
+    return [_Factor(series, "", lags * factor.polynomial) for series, lags in weights.items()]
+
+
+def _units(group: _Columns, left: str) -> list[_Factor]:
+    """Return the unit of each factor of a variable, in the order of its first column."""
+    by_key = {name: dict(zip(_keys(parts), parts, strict=True)) for name, parts in group.items()}
+    keys = next(iter(by_key.values()))
+    return [_unit({name: parts[key] for name, parts in by_key.items()}, left) for key in keys]
+
+
+def _distributed_lag(
+    group: _Columns, units: Sequence[_Factor], date: int, in_levels: set[Series]
+) -> DistributedLag:
+    """Join the columns of one variable; `date` is the lag of the dependent variable."""
+    divisors = dict(zip(_keys(units), (unit.polynomial for unit in units), strict=True))
+    columns = {}
+    for name, parts in group.items():
+        ratios = (f.polynomial // divisors[k] for k, f in zip(_keys(parts), parts, strict=True))
+        columns[name] = reduce(mul, ratios).lagged(-date)
+    unit, *others = units
+    is_plain = not (others or unit.suffix)
+    return DistributedLag(
+        ":".join(f"{unit.written}{unit.suffix}" for unit in units),
+        unit.written.lagged(date) if is_plain and unit.written else None,
+        columns,
+        frozenset(name for name, parts in group.items() if parts[0].written is None),
+        is_interaction=bool(others),
+        is_transitory=any(u.polynomial.is_change and u.series in in_levels for u in units),
+    )
+
+
+def _unit(uses: dict[str, _Factor], left: str) -> _Factor:
+    """Choose the variable of which all `uses` are lags, and with it the unit of its effects.
+
+    What they have in common cancels: in ``D.y ~ LD.y`` the variable is D.y, and in ``D.y ~ L.y``
+    it is y. Where a column is that variable itself, its scale is kept.
+    """
+    common = common_factor(factor.polynomial for factor in uses.values())
+    uses = {name: _undifferenced(factor, common) for name, factor in uses.items()}
+    plain = [n for n, f in uses.items() if f.written and f.polynomial.span == common.span]
+    if not plain:
+        any_use = next(iter(uses.values()))
+        if len(any_use.series) > 1 and any_use.polynomial.scale < 0:
+            common = -common  # n - k as it was written, and not k - n
+        written = spell(Lagged(any_use.series, common).expand())
+        return any_use._replace(polynomial=common, written=written)
+    best = uses[min(plain, key=lambda name: (name != left, uses[name].polynomial.scale != 1))]
+    return best._replace(polynomial=best.polynomial.undated())
+
+
+def _undifferenced(factor: _Factor, common: LagPolynomial) -> _Factor:
+    """Take off the outer differences that are not `common` to all uses: x for D.x beside L.x."""
+    excess = factor.polynomial.span - common.span
+    if factor.written is None or not 0 < excess <= factor.written.diff:
+        return factor
+    polynomial = factor.polynomial // LagPolynomial.operator(diff=excess)
+    return factor._replace(polynomial=polynomial, written=factor.written.lagged(0, -excess))
