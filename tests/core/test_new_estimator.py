@@ -7,8 +7,8 @@ from unittest.mock import patch
 import numpy as np
 import pandas as pd
 import pytest
-from linearmodels import FirstDifferenceOLS
 from numpy.testing import assert_allclose
+from statsmodels.regression.linear_model import OLS
 
 import paneldyn as pdyn
 from paneldyn import montecarlo as mc
@@ -28,16 +28,17 @@ def first_difference():
 
 
 @pytest.mark.parametrize("clusters", [None, "sector"])
-def test_its_covariances_are_those_of_linearmodels(first_difference, clusters):
+def test_its_covariances_are_those_of_statsmodels(first_difference, clusters):
     ours = {"cov_type": "clustered", "clusters": clusters} if clusters else {}
-    theirs = {"clusters": FIRMS[clusters]} if clusters else {"cluster_entity": True}
     res = first_difference("n ~ w + k", FIRMS).fit(**ours)
-    expected = FirstDifferenceOLS(FIRMS["n"], FIRMS[["w", "k"]]).fit(
-        cov_type="clustered", debiased=False, **theirs
+    changes = FIRMS[["n", "w", "k"]].groupby("firm").diff().dropna()  # no firm has a gap
+    groups = FIRMS.loc[changes.index].reset_index()[clusters or "firm"]
+    expected = OLS(changes["n"], changes[["w", "k"]]).fit(
+        cov_type="cluster", cov_kwds={"groups": groups, "use_correction": False}
     )
     assert res.nobs == expected.nobs
     assert_allclose(res.params, expected.params)
-    assert_allclose(res.cov, expected.cov)
+    assert_allclose(res.cov, expected.cov_params())
 
 
 def test_its_bootstrap_comes_close_to_its_sandwich(first_difference):

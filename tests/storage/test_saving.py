@@ -242,6 +242,8 @@ def test_a_file_of_a_later_pandas_says_so():
         pdyn.load(FOLDER / "format1" / "pandas3" / "text_ids.pickle")
 
 
+# pandas 2.2 cannot use the other zones of dateutil 4.
+DATEUTIL = "dateutil/Asia/Tokyo" if pd.__version__ >= "3" else "dateutil/UTC"
 DAYS = pd.date_range("2020-03-27", periods=4)
 LABELS = [
     pd.Index(["a", "é", ""], name=("odd", 1)),
@@ -260,7 +262,7 @@ LABELS = [
     pd.interval_range(0, 3),
     pd.to_timedelta([1, 2], "h"),
     DAYS.as_unit("s"),
-    *(DAYS.tz_localize(zone) for zone in ("UTC", "Europe/Paris", "dateutil/Asia/Tokyo", "+05:30")),
+    *(DAYS.tz_localize(zone) for zone in ("UTC", "Europe/Paris", DATEUTIL, "+05:30")),
 ]
 
 
