@@ -54,9 +54,10 @@ class PanelResults(Results):
         sample: Sample,
         warnings: Sequence[str] = (),
     ) -> None:
-        super().__init__(model, params.index, params.index, covariance, sample, warnings)
+        names = params.index.tolist()
+        super().__init__(model, names, params.index, covariance, sample, warnings)
         self.params, self.n_entities = params, sample.entities_used
-        self.k_constant = int(INTERCEPT in params.index)
+        self.k_constant = int(INTERCEPT in names)
         self.df_model = len(params) - self.k_constant
 
     @property

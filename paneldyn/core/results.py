@@ -54,25 +54,25 @@ class Results(Saveable, Estimates):
     def __init__(
         self,
         model: PanelModel,
-        regressors: Sequence[str],
+        regressors: list[str],
         names: pd.Index,
         covariance: Covariance,
         sample: Sample,
         warnings: Sequence[str],
     ) -> None:
-        self.model = model._with(param_names=list(regressors))
-        self.normalized_cov_params = pd.DataFrame(covariance.matrix, names, names)
+        self.model = model._with(param_names=regressors)
+        self.normalized_cov_params = pd.DataFrame(covariance.matrix, names, names, copy=False)
         self.cov_type, self.cov_description = covariance.cov_type, covariance.description
         self.bootstrap_params: pd.DataFrame | None = covariance.draws
         self.sample, self.nobs = sample, sample.used
         self.use_t = covariance.df is not None
         self.df_resid = self.nobs - len(regressors) if covariance.df is None else covariance.df
         self.warnings = (*model.design.notes, *warnings, *covariance.warnings)
-        if len(negative := names[np.diag(covariance.matrix) < 0]):
+        if (is_negative := np.diag(covariance.matrix) < 0).any():
             self.warnings += (
-                f"The estimated variance of {listing(negative)} is negative, so there is no "
-                "standard error. Windmeijer's correction can fail in this way if the weight matrix "
-                "is singular: use fewer instruments, or one step.",
+                f"The estimated variance of {listing(names[is_negative])} is negative, so there is "
+                "no standard error. Windmeijer's correction can fail in this way if the weight "
+                "matrix is singular: use fewer instruments, or one step.",
             )
         for message in self.warnings:
             warn(message)

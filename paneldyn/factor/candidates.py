@@ -31,7 +31,7 @@ class Candidates:
         self.model, self.settings, self.sample = model, settings, model._sample(settings)
         self.data = self.sample.data
         self.units = self.data.units[0] / self.data.units[1:]
-        self._shift = self.sample.shift[self.sample.names].to_numpy()
+        self._shift = np.array([self.sample.shift[name] for name in self.sample.names])
         self._built: dict[tuple, Estimator] = {}
 
     def get(self, n_factors: int, instruments_of: int | None = None) -> Estimator:

@@ -30,8 +30,8 @@ def estimate_warnings(
         )
     elif not estimator.has_converged:
         yield "The step that gives Hansen's test did not converge, so J may be too large."
-    if len(rivals := minima[search_column(minima, "rival")]):
-        values = zip(sample.names, rivals.iloc[0], strict=False)
+    if (is_rival := search_column(minima, "rival").to_numpy()).any():
+        values = zip(sample.names, minima.iloc[is_rival.argmax()], strict=False)
         yield (
             "A rival minimum fits about as well, at "
             f"{listing(f'{name} = {value:.3g}' for name, value in values)}. The standard errors "

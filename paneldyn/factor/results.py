@@ -25,7 +25,8 @@ _SHOWN_MINIMA = 5
 
 def search_column(minima: pd.DataFrame, name: str) -> pd.Series:
     """Return a column about the search; a regressor of the same name would come before it."""
-    return minima.loc[:, ~minima.columns.duplicated(keep="last")][name]
+    found = minima[name]
+    return found if isinstance(found, pd.Series) else found.iloc[:, -1]
 
 
 class FactorStatistics(NamedTuple):

@@ -32,7 +32,7 @@ class FactorSample:
         The places on the grid of the equations and of the entities in `data`.
     names : list of str
         The regressors that are kept; `dropped` has the cause for the others.
-    shift : Series
+    shift : dict
         What the coefficients in `data`, whose dependent variable is in levels, exceed those of the
         formula by: 1 for L.y in ``D.y ~ L.y``.
     """
@@ -68,16 +68,17 @@ class FactorSample:
             self.data = self._observe(columns, demean, clusters)
         self._refuse_own_error()
 
-    def _put_in_levels(self, columns: FloatArray, entities: slice | IntArray) -> pd.Series:
+    def _put_in_levels(self, columns: FloatArray, entities: slice | IntArray) -> dict[str, float]:
         """Turn D.y on the left into y, which the moments must recognise in its own lags."""
         design = self.design
         dynamics = read_dynamics(design)
-        shift, level = dynamics.towards_levels(), level_column(design, dynamics.dependent)
+        level = level_column(design, dynamics.dependent)
         is_instrument = any(item.column == dynamics.left for item in self.instruments)
-        if shift is None or level in (None, dynamics.left) or is_instrument:
-            return pd.Series(0.0, self.names)
-        columns[:, 0] = dynamics.own[0] * design.stack([str(level)], entities)[:, 0]
-        return pd.Series(shift, self.names)
+        shift = None if level == dynamics.left or is_instrument else dynamics.towards_levels()
+        if shift is None or level is None:
+            return dict.fromkeys(self.names, 0.0)
+        columns[:, 0] = dynamics.own[0] * design.stack([level], entities)[:, 0]
+        return dict(zip(self.names, shift, strict=True))
 
     def _choose_rows(self, balanced: bool) -> None:
         used = self.design.complete

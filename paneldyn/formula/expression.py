@@ -76,8 +76,9 @@ class Evaluation:
         self.borrowed: dict[str, Any] = {}
         self.undefined: dict[str, BoolArray] = {}
         # Python normalises the accents in identifiers.
-        self._names = {unicodedata.normalize("NFKC", str(name)): name for name in names_in(frame)}
-        self._names |= {name: name for name in names_in(frame) if isinstance(name, str)}
+        names = names_in(frame)
+        self._names = {unicodedata.normalize("NFKC", str(name)): name for name in names}
+        self._names |= {name: name for name in names if isinstance(name, str)}
         if is_new:  # a name that meant the caller's constant in the fit still does
             self._names = {k: v for k, v in self._names.items() if not is_plain(namespace.get(k))}
         self._code, self._calls, self._reads = "", 0, 0

@@ -180,7 +180,9 @@ class MeanGroup(PanelModel):
         with np.errstate(invalid="ignore"):  # a root of exactly 1 has an infinite long run
             joint = self._joint_covariance(estimates, regressions.used, choice, small)
         k = len(regressions.names)
-        draws = None if joint.draws is None else joint.draws["params"]
+        draws = None
+        if joint.draws is not None:
+            draws = joint.draws.iloc[:, :k].set_axis(estimates.params.columns, axis=1)
         return MeanGroupResults(
             self,
             estimates,
@@ -199,8 +201,8 @@ class MeanGroup(PanelModel):
         values = _entity_values(estimates)
         covariance = replace(choice, clusters=clusters).covariance(
             self.take(np.flatnonzero(used)) if choice.cov_type == "bootstrap" else self,
-            values.mean(skipna=False),
-            influence=partial(_influence_on_mean, values.to_numpy().T, clusters),
+            _means(estimates, values),
+            influence=partial(_influence_on_mean, values, clusters),
             refit=_refit,
             n_clusters=count,
         )
@@ -255,9 +257,14 @@ def _with_trend(design: Design, first_date: int) -> Design:
     return replace(design, grids=design.grids | {TREND: trend}, magnitudes=magnitudes)
 
 
-def _entity_values(estimates: EntityEstimates) -> pd.DataFrame:
-    """Put each entity's coefficients and long-run effects in one row."""
-    return pd.concat({"params": estimates.params, "long_run": estimates.long_run}, axis=1)
+def _entity_values(estimates: EntityEstimates) -> FloatArray:
+    """Return the coefficients, followed by the long-run effects, by entities."""
+    return np.concatenate([estimates.params.to_numpy().T, estimates.long_run.to_numpy().T])
+
+
+def _means(estimates: EntityEstimates, values: FloatArray) -> pd.Series:
+    effects = (f"the long run of {name}" for name in estimates.long_run.columns.tolist())
+    return pd.Series(values.mean(axis=1), [*estimates.params.columns.tolist(), *effects])
 
 
 def _influence_on_mean(values: FloatArray, clusters: IntArray | None) -> Influence:
@@ -267,7 +274,7 @@ def _influence_on_mean(values: FloatArray, clusters: IntArray | None) -> Influen
 
 def _refit(model: MeanGroup, _: IntArray | None) -> pd.Series:
     estimates = estimate_entities(model.regressions(), model.correction)
-    return _entity_values(estimates).mean(skipna=False)
+    return _means(estimates, _entity_values(estimates))
 
 
 @estimator(MeanGroup)

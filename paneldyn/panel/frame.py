@@ -48,7 +48,7 @@ def _from_polars(series: Any) -> Any:
 
 def names_in(frame: pd.DataFrame) -> list[Hashable]:
     """List the columns and the named index levels."""
-    return [*frame.columns, *(name for name in frame.index.names if name is not None)]
+    return [*frame.columns.tolist(), *(name for name in frame.index.names if name is not None)]
 
 
 def suggestion(name: object, names: Iterable[Hashable]) -> str:
