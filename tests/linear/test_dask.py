@@ -163,6 +163,7 @@ def die_once(fuse, frame):
     os._exit(1)
 
 
+@pytest.mark.slow
 def test_on_a_cluster_from_parquet_files_with_a_worker_lost(data, tmp_path):
     for layout in ("sorted", "whole entities"):
         (tmp_path / layout).mkdir()
