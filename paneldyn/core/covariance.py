@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Literal, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar, get_args
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,7 @@ T = TypeVar("T")
 Refit: TypeAlias = Callable[[Any, IntArray | None], T]
 CovType: TypeAlias = Literal["robust", "unadjusted", "clustered", "bootstrap"]
 
-COV_TYPES = ("robust", "unadjusted", "clustered", "bootstrap")
+COV_TYPES: tuple[str, ...] = get_args(CovType)
 
 
 @dataclass(frozen=True, eq=False)

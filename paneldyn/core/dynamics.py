@@ -62,6 +62,11 @@ class Dynamics:
         return np.reshape(sums, (len(sums), len(self.names)))
 
     @property
+    def variables(self) -> tuple[DistributedLag, ...]:
+        """The dependent variable, and then the regressors."""
+        return (self.dependent, *self.regressors)
+
+    @property
     def lasting(self) -> list[DistributedLag]:
         """The regressors that have a long-run effect."""
         return [variable for variable in self.regressors if not variable.is_transitory]

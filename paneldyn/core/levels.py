@@ -7,23 +7,17 @@ answer as for ``y ~ L.y``.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from paneldyn.core.distributed_lags import DistributedLag
+from paneldyn.core.dynamics import read_dynamics
 from paneldyn.errors import FormulaError, PanelDataError
 from paneldyn.formula import Design, Term, build_design
 from paneldyn.formula.lags import read_lags
-
-
-def mixes_dates_or_variables(design: Design) -> bool:
-    """Say whether any term is a difference or a sum. It is a quick test before `read_dynamics`."""
-    terms = (*design.spec.dependents, *design.spec.regressors)
-    parts = (read_lags(part, design.memory.scope) for term in terms for part in term.variables)
-    return any(part.polynomial.span or len(part.series) > 1 for part in parts)
 
 
 def level_column(design: Design, variable: DistributedLag) -> str | None:
@@ -37,16 +31,13 @@ def level_column(design: Design, variable: DistributedLag) -> str | None:
     return name if name in design.grids else None
 
 
-def with_levels(
-    design: Design,
-    variables: Iterable[DistributedLag],
-    frame: pd.DataFrame,
-    namespace: Mapping[str, Any],
-) -> Design:
+def with_levels(design: Design, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Design:
     """Add the grids that `level_column` names. They are no regressors, and change no sample."""
+    if not _has_difference_or_sum(design):
+        return design
     terms = tuple(
         Term((variable.present.lagged(variable.first),))
-        for variable in variables
+        for variable in read_dynamics(design).variables
         if variable.present is not None and level_column(design, variable) is None
     )
     if not terms:
@@ -65,3 +56,10 @@ def with_levels(
         magnitudes=design.magnitudes | {name: found.magnitudes[name] for name in names},
         columns=design.columns | {term: found.columns[term] for term in terms},
     )
+
+
+def _has_difference_or_sum(design: Design) -> bool:
+    """Say whether any term mixes dates or variables. It spares most fits `read_dynamics`."""
+    terms = (*design.spec.dependents, *design.spec.regressors)
+    parts = (read_lags(part, design.memory.scope) for term in terms for part in term.variables)
+    return any(part.polynomial.span or len(part.series) > 1 for part in parts)

@@ -14,9 +14,7 @@ import pandas as pd
 
 from paneldyn._statsmodels import Model
 from paneldyn._typing import FloatArray, IntArray
-from paneldyn.core.distributed_lags import DistributedLag
-from paneldyn.core.dynamics import read_dynamics
-from paneldyn.core.levels import mixes_dates_or_variables, with_levels
+from paneldyn.core.levels import with_levels
 from paneldyn.errors import (
     FormulaError,
     IdentificationError,
@@ -178,17 +176,10 @@ class PanelModel(Recorded, Model):
         else:
             panel = Panel.from_frame(frame, *keys)
             design = build_design(spec, frame, panel, namespace, full_dummies=full_dummies)
-            design = with_levels(design, cls._needs_levels_of(design), frame, namespace)
+            if not cls.allows_several_dependents:
+                design = with_levels(design, frame, namespace)
         design.require_rows()
         return design
-
-    @classmethod
-    def _needs_levels_of(cls, design: Design) -> Sequence[DistributedLag]:
-        """List the variables to have in levels, should the formula have only their differences."""
-        if cls.allows_several_dependents or not mixes_dates_or_variables(design):
-            return []
-        dynamics = read_dynamics(design)
-        return [v for v in (dynamics.dependent, *dynamics.regressors) if not v.is_in_levels]
 
     @classmethod
     def _full_dummies(cls, spec: Specification) -> bool:

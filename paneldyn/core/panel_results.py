@@ -79,9 +79,6 @@ class PanelResults(Results):
         """Two-sided p-values: normal, or Student's after ``small=True``."""
         return self.tidy()["pvalue"].rename(None)
 
-    std_errors = property(lambda self: self.bse, doc="The same as `bse`.")
-    tstats = property(lambda self: self.tvalues, doc="The same as `tvalues`.")
-
     @property
     def wald(self) -> HypothesisTest:
         """The joint test that all coefficients but the intercept are zero."""

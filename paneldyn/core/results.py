@@ -99,6 +99,9 @@ class Results(Saveable, Estimates):
         """The dependent variables less `fittedvalues`."""
         raise NotImplementedError
 
+    std_errors = property(lambda self: self.bse, doc="The same as `bse`.")
+    tstats = property(lambda self: self.tvalues, doc="The same as `tvalues`.")
+
     @property
     def resids(self) -> Any:
         """The same as `resid`, as in linearmodels."""

@@ -9,10 +9,7 @@ import numpy as np
 
 from paneldyn._options import one_of
 from paneldyn._typing import FloatArray, Namespace, Seed
-from paneldyn.core.covariance import (
-    CovType,
-    choose_covariance,
-)
+from paneldyn.core.covariance import CovType, choose_covariance
 from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.entry import estimator
 from paneldyn.errors import listing
@@ -154,7 +151,7 @@ class FIVR(FactorIV):
         unlinked = [
             name
             for name in sample.names
-            for variable in (dynamics.dependent, *dynamics.regressors)
+            for variable in dynamics.variables
             if name in variable.columns and not is_linked[name]
             if name in variable.shared or variable.columns[name].span
         ]

@@ -7,10 +7,7 @@ from typing import Any, Literal, Unpack
 
 from paneldyn._options import one_of
 from paneldyn._typing import FloatArray, Namespace, Seed
-from paneldyn.core.covariance import (
-    CovType,
-    choose_covariance,
-)
+from paneldyn.core.covariance import CovType, choose_covariance
 from paneldyn.core.entry import estimator
 from paneldyn.errors import FormulaError, listing
 from paneldyn.factor.engine.concentrated import ConcentratedGMM

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Unpack
@@ -13,7 +13,6 @@ import pandas as pd
 from paneldyn._options import flag, one_of, whole_number
 from paneldyn._typing import BoolArray, FloatArray, IntArray, Namespace, Seed
 from paneldyn.core.covariance import Covariance, CovarianceChoice, choose_covariance
-from paneldyn.core.distributed_lags import DistributedLag
 from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.entry import estimator
 from paneldyn.core.influence import Influence
@@ -85,11 +84,6 @@ class MeanGroup(PanelModel):
         self.design = _with_trend(self.design, int(self.design.complete_dates.argmax()))
 
     @classmethod
-    def _needs_levels_of(cls, design: Design) -> Sequence[DistributedLag]:
-        dynamics = read_dynamics(design)
-        return [dynamics.dependent, *dynamics.regressors]  # for the lags of their averages
-
-    @classmethod
     def _full_dummies(cls, spec: Specification) -> bool:
         return not (spec.intercept or spec.entity_effects or spec.entity_trends)
 
@@ -123,11 +117,12 @@ class MeanGroup(PanelModel):
                 f"{covered}. The averages that cce=True adds are not strictly exogenous: use "
                 "correction='jackknife'."
             )
-        if not read_dynamics(self.design).is_dynamic:
+        dynamics = read_dynamics(self.design)
+        if not dynamics.is_dynamic:
             raise FormulaError(
                 f"{covered}. This model has no such lag: write it with L., or remove correction=."
             )
-        if not is_first_order(read_dynamics(self.design)):
+        if not is_first_order(dynamics):
             raise FormulaError(f"{covered}. For other dynamics use correction='jackknife'.")
 
     def design_for(self, frame: pd.DataFrame) -> Design:

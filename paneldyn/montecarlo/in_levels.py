@@ -60,7 +60,7 @@ def model_in_levels(design: Design, dynamics: Dynamics, params: FloatArray) -> M
     weights[dynamics.left] = -1 / dynamics.own[0]
     dependent = dynamics.left if y.is_in_levels else y.name
     grids, terms = {dependent: _level(design, y)}, []
-    for variable in (y, *dynamics.regressors):
+    for variable in dynamics.variables:
         name = dependent if variable is y else variable.name
         if variable is not y and (variable.is_in_levels or variable.present is None):
             for column in variable.columns:
@@ -117,10 +117,9 @@ def _as_written(
 def _in_order(terms: list[LevelTerm], dynamics: Dynamics) -> list[LevelTerm]:
     """Follow the order of the fit. The lags of a variable that was rewritten stand together."""
     places = {name: j for j, name in enumerate(dynamics.names)}
-    variables = (dynamics.dependent, *dynamics.regressors)
     starts = {
         variable.name: min(places[column] for column in variable.columns if column in places)
-        for variable in variables
+        for variable in dynamics.variables
         if not variable.is_in_levels
     }
     return sorted(terms, key=lambda term: starts.get(term.variable, places.get(term.column, 0)))

@@ -117,9 +117,6 @@ class VARResults(Responses, Results):
         """Two-sided p-values."""
         return self._unstack(self.tidy()["pvalue"])
 
-    std_errors = property(lambda self: self.bse, doc="The same as `bse`.")
-    tstats = property(lambda self: self.tvalues, doc="The same as `tvalues`.")
-
     def t_test_pairwise(self, *args: Any, **options: Any) -> NoReturn:
         """Say why the levels of a term are not compared, though statsmodels' results do that."""
         raise NotApplicableError(

@@ -68,8 +68,7 @@ def _further_lags(design: Design, names: Sequence[str], lags: int) -> Iterator[t
     The lags count from the variable's latest date in the formula, so they are the same in levels
     and in error-correction form.
     """
-    dynamics = read_dynamics(design, names[1:])
-    variables = (dynamics.dependent, *dynamics.regressors)
+    variables = read_dynamics(design, names[1:]).variables
     spanning = [{v: v.columns[name] for v in variables if name in v.columns} for name in names]
     for variable in variables:
         own = {n: p for n, p in variable.columns.items() if n not in variable.shared}

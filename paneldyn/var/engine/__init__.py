@@ -1,1 +1,1 @@
-"""The array mathematics of vector autoregressions and of Granger tests."""
+"""The array mathematics of vector autoregressions."""
