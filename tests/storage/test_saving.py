@@ -94,6 +94,10 @@ def test_pickle_and_statsmodels_open_them_too(folder):
     path = FOLDER / folder / "system_gmm.pickle"
     for res in (load_pickle(path), pickle.loads(path.read_bytes()), pdyn.GMMResults.load(path)):
         assert res.params.equals(pdyn.load(path).params)
+    expected = json.loads((FOLDER / folder / "figures.json").read_text())
+    for path in (FOLDER / folder).glob("*.pickle"):
+        name = path.name.split(".")[0]
+        assert_allclose(np.ravel(load_pickle(path).bse), expected[name]["bse"], rtol=1e-9)
 
 
 def test_what_is_saved_changes_only_with_the_version():
