@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Literal, TypeAlias, TypeVar, get_args
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,9 +24,15 @@ from paneldyn.storage.record import saved
 T = TypeVar("T")
 # An estimator, as a function of a model and of its entities' clusters (or None).
 Refit: TypeAlias = Callable[[Any, IntArray | None], T]
-CovType: TypeAlias = Literal["robust", "unadjusted", "clustered", "bootstrap"]
+CovType: TypeAlias = Literal["robust", "unadjusted", "clustered", "bootstrap", "doubly_corrected"]
 
-COV_TYPES: tuple[str, ...] = get_args(CovType)
+# The covariances that an estimator offers unless it lists others.
+COV_TYPES: tuple[str, ...] = ("robust", "unadjusted", "clustered", "bootstrap")
+_MOST_DIMENSIONS = 3
+_LEAST_SQUARES_ONLY = (
+    "only in pooled, within and local_projections. The other estimators filter or weigh each "
+    "entity's dates together, so their clusters must hold whole entities."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -163,6 +169,8 @@ def choose_covariance(
     available: Sequence[str] = COV_TYPES,
 ) -> CovarianceChoice:
     """Check the covariance options of `fit` against each other, and against the data."""
+    if cov_type == "driscoll_kraay" and cov_type not in available:
+        raise ValueError(f"cov_type='driscoll_kraay' is available {_LEAST_SQUARES_ONLY}")
     one_of("cov_type", cov_type, available)
     model.require_data()
     if flag("small", small) and cov_type == "bootstrap":
@@ -176,7 +184,7 @@ def choose_covariance(
             "cov_type='clustered' needs clusters=, a column that nests entities. To cluster "
             "by entity, use cov_type='robust'."
         )
-    if clusters is not None and cov_type not in ("clustered", "bootstrap"):
+    if clusters is not None and cov_type not in ("clustered", "bootstrap", "doubly_corrected"):
         raise ValueError("clusters= needs cov_type='clustered' or cov_type='bootstrap'.")
     choice = CovarianceChoice(cov_type, **options)
     if clusters is None:
@@ -187,11 +195,17 @@ def choose_covariance(
 
 def _read_clusters(model: PanelModel, clusters: Any) -> tuple[IntArray | str, str]:
     design = model.design
+    clusters, *others = cluster_dimensions(clusters)
+    if others:
+        raise PanelDataError(
+            "clusters= must name one column here. Several work with cov_type='clustered', and "
+            + _LEAST_SQUARES_ONLY
+        )
     if isinstance(design, PartitionedDesign):
         if not isinstance(clusters, str):
             raise PanelDataError("On Dask, clusters= must be the name of a column.")
         return clusters, clusters
-    values = _cluster_column(model._frame, clusters)
+    values = cluster_column(model._frame, clusters)
     codes = design.panel.group_codes(values)
     if (unplaced := (codes < 0) & design.complete.any(axis=0)).any():
         raise PanelDataError(
@@ -201,13 +215,22 @@ def _read_clusters(model: PanelModel, clusters: Any) -> tuple[IntArray | str, st
     return codes, str(values.name)
 
 
-def _cluster_column(frame: pd.DataFrame | None, clusters: Any) -> pd.Series:
+def cluster_dimensions(clusters: Any) -> list[Any]:
+    """Split `clusters=` into its dimensions: each is a column's name, or a value for each row."""
+    if isinstance(clusters, pd.DataFrame) and clusters.shape[1]:
+        return [values for _, values in clusters.items()]
+    # A longer list holds the rows' values.
+    if isinstance(clusters, list | tuple) and 0 < len(clusters) <= _MOST_DIMENSIONS:
+        return list(clusters)
+    return [clusters]
+
+
+def cluster_column(frame: pd.DataFrame | None, clusters: Any) -> pd.Series:
+    """Return each row's cluster in one dimension."""
     if frame is None:
         raise PanelDataError("A loaded model has no frame to take clusters from. Create it anew.")
     if isinstance(clusters, Hashable):
         return column(frame, clusters)
-    if isinstance(clusters, pd.DataFrame):
-        clusters = clusters.squeeze(axis=1)
     if np.shape(clusters) != (len(frame),) or (
         isinstance(clusters, pd.Series) and not clusters.index.equals(frame.index)
     ):
