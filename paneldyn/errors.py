@@ -1,4 +1,4 @@
-"""The errors and the warning that paneldyn raises."""
+"""The errors and the warnings that paneldyn raises."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from types import FrameType
 
 __all__ = [
+    "BiasWarning",
     "FormulaError",
     "IdentificationError",
     "NotApplicableError",
@@ -41,11 +42,15 @@ class PanelWarning(UserWarning):
     """The estimate was computed, but something about it needs attention."""
 
 
+class BiasWarning(PanelWarning):
+    """The estimate may be so biased in this sample that its interval misleads."""
+
+
 _SILENT: ContextVar[bool] = ContextVar("silent", default=False)
 
 
-def warn(message: str) -> None:
-    """Issue a `PanelWarning` that points at the caller's own line."""
+def warn(message: str | PanelWarning) -> None:
+    """Issue a `PanelWarning`, or the given kind of one, that points at the caller's own line."""
     if _SILENT.get():
         return
     level = 1

@@ -10,6 +10,7 @@ from typing import Generic, TypedDict, TypeVar
 
 import numpy as np
 
+from paneldyn._limits import MAX_REPS, within_limit
 from paneldyn._options import whole_number
 from paneldyn._typing import IntArray, Seed
 from paneldyn.errors import IdentificationError, PanelDataError, silenced
@@ -59,7 +60,7 @@ def bootstrap_options(
     """Fill in the defaults of a bootstrap; without one, its options get the `refusal`."""
     if not is_chosen and not (reps is None and seed is None and n_jobs is None):
         raise ValueError(refusal)
-    reps = DEFAULT_REPS if reps is None else whole_number("reps", reps, 2)
+    reps = DEFAULT_REPS if reps is None else within_limit("reps", reps, MAX_REPS, 2)
     return {"reps": reps, "seed": seed, "n_jobs": n_jobs or 1}
 
 
@@ -80,7 +81,7 @@ def repeat(
     from joblib import Parallel, delayed
     from tqdm import tqdm
 
-    numbered = list(enumerate(_seed_sequence(seed).spawn(whole_number("reps", reps))))
+    numbered = list(enumerate(_seed_sequence(seed).spawn(within_limit("reps", reps, MAX_REPS))))
     size = -(-reps // _MAX_BATCHES)
     jobs = (delayed(_run_batch)(task, numbered[i : i + size]) for i in range(0, reps, size))
     draws: Draws[T] = Draws({}, {})

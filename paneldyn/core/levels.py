@@ -42,7 +42,9 @@ def with_levels(design: Design, frame: pd.DataFrame, namespace: Mapping[str, Any
     )
     if not terms:
         return design
-    spec = replace(design.spec, regressors=terms, instruments=None, time_effects=False)
+    spec = replace(
+        design.spec, regressors=terms, instruments=None, time_effects=False, group_effects=()
+    )
     try:
         found = build_design(spec, frame, design.panel, namespace, learned=design.memory.learned)
     except (FormulaError, PanelDataError):

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._statsmodels import Model
-from paneldyn._typing import FloatArray, IntArray
+from paneldyn._typing import FloatArray, IntArray, Subset, Weights
 from paneldyn.core.levels import with_levels
 from paneldyn.errors import (
     FormulaError,
@@ -28,6 +28,8 @@ from paneldyn.formula.constraints import has_labels, places_of
 from paneldyn.formula.direct import specify
 from paneldyn.formula.names import find_name
 from paneldyn.formula.partitioned import PartitionedDesign
+from paneldyn.formula.selection import Selection
+from paneldyn.formula.spec import group_effects_name
 from paneldyn.panel import Calendar, Frequency, Panel, as_frame
 from paneldyn.panel.frame import panel_keys
 from paneldyn.panel.partitions import is_dask_frame
@@ -37,6 +39,8 @@ from paneldyn.storage.record import Recorded, own_state
 class DataOptions(TypedDict, total=False):
     """The keywords of every model that is given pandas objects."""
 
+    subset: Subset
+    weights: Weights
     freq: Frequency
     intercept: bool
     time_effects: bool
@@ -56,6 +60,8 @@ class PanelModel(Recorded, Model):
     instruments : str or DataFrame, optional
         What would follow the bar in a formula, in terms of the names of `endog` and `exog`; or
         a frame of standard instruments, which must include the exogenous regressors.
+    subset, weights : optional
+        As in `from_formula`.
     freq : number or str, optional
         The step of the calendar, if it is not to be inferred.
     intercept, time_effects, entity_effects, entity_trends : bool
@@ -77,6 +83,10 @@ class PanelModel(Recorded, Model):
     absorbs_constant: ClassVar[bool] = True
     allows_trends: ClassVar[bool] = False
     allows_instruments: ClassVar[bool] = True
+    allows_weights: ClassVar[bool] = False
+    allows_group_effects: ClassVar[bool] = False
+    # Whether all rows are filtered before the subset is taken, as in xtabond2.
+    subset_after_filter: ClassVar[bool] = False
     allows_several_dependents: ClassVar[bool] = False
     runs_on_dask: ClassVar[bool] = False
 
@@ -92,6 +102,8 @@ class PanelModel(Recorded, Model):
         exog: pd.DataFrame | pd.Series | None = None,
         instruments: str | pd.DataFrame | None = None,
         *,
+        subset: Subset = None,
+        weights: Weights = None,
         freq: Frequency = None,
         intercept: bool = True,
         time_effects: bool = False,
@@ -111,11 +123,14 @@ class PanelModel(Recorded, Model):
                 raise TypeError(
                     "With a formula, write TimeEffects, EntityEffects, EntityTrends or - 1 in it."
                 )
+            if subset is not None or weights is not None:
+                raise TypeError("With a formula, give subset= and weights= to from_formula().")
             self.design = endog
         else:
             effects = (intercept, time_effects, entity_effects, entity_trends)
             spec, self._frame = specify(endog, exog, instruments, *effects)
-            self.design = self._evaluate(spec, self._frame, self._keys, {})
+            selection = self._selection(subset, weights)
+            self.design = self._evaluate(spec, self._frame, self._keys, {}, selection)
         self.formula = self.design.spec.formula
         self.param_names = self.design.regressors
 
@@ -127,6 +142,8 @@ class PanelModel(Recorded, Model):
         *,
         entity: Hashable | None = None,
         time: Hashable | None = None,
+        subset: Subset = None,
+        weights: Weights = None,
         freq: Frequency = None,
         eval_env: int | Mapping[str, Any] = 0,
         **options: Any,
@@ -142,6 +159,11 @@ class PanelModel(Recorded, Model):
             frames work everywhere, and Dask frames in the linear estimators.
         entity, time : str, optional
             Columns or index levels; by default the two levels of the index.
+        subset : str or Series, optional
+            Stata's ``if``: a condition as for `DataFrame.query`, or true or false for each row.
+            Rows outside it are no observations, but still supply lags and instruments.
+        weights : str or Series, optional
+            Analytic or probability weights, in least squares and linear GMM.
         freq : number or str, optional
             The step of the calendar, such as 5 or 'Q', or 'rank' for irregular waves. By default
             it is inferred.
@@ -160,30 +182,47 @@ class PanelModel(Recorded, Model):
         spec, keys = parse(formula), (entity, time, freq)
         on_dask = cls.runs_on_dask and is_dask_frame(data)
         frame = data if on_dask else as_frame(data)
-        model = cls(cls._evaluate(spec, frame, keys, caller_namespace(eval_env)), **options)
+        namespace, selection = caller_namespace(eval_env), cls._selection(subset, weights)
+        model = cls(cls._evaluate(spec, frame, keys, namespace, selection), **options)
         model._frame, model._keys = None if on_dask else frame.copy(deep=False), keys
         return model
 
     @classmethod
+    def _selection(cls, subset: Subset, weights: Weights) -> Selection:
+        if weights is not None and not cls.allows_weights:
+            raise ValueError(
+                f"weights= does not apply to {cls._function or cls.__name__}. Least squares and "
+                "the linear GMM estimators take weights."
+            )
+        return Selection(subset, weights, cls.subset_after_filter)
+
+    @classmethod
     def _evaluate(
-        cls, spec: Specification, frame: pd.DataFrame, keys: tuple, namespace: Mapping[str, Any]
+        cls,
+        spec: Specification,
+        frame: pd.DataFrame,
+        keys: tuple,
+        namespace: Mapping[str, Any],
+        selection: Selection,
     ) -> Design:
         cls._check_formula(spec)
         full_dummies = cls._full_dummies(spec)
         design: Design
         if is_dask_frame(frame):
-            design = PartitionedDesign.build(spec, frame, keys, namespace, full_dummies)
+            design = PartitionedDesign.build(spec, frame, keys, namespace, selection, full_dummies)
         else:
             panel = Panel.from_frame(frame, *keys)
-            design = build_design(spec, frame, panel, namespace, full_dummies=full_dummies)
+            design = selection.build(spec, frame, panel, namespace, full_dummies=full_dummies)
             if not cls.allows_several_dependents:
                 design = with_levels(design, frame, namespace)
-        design.require_rows()
+        selection.require_rows(design)
         return design
 
     @classmethod
     def _full_dummies(cls, spec: Specification) -> bool:
-        return not (cls.absorbs_constant or spec.intercept or spec.time_effects)
+        return not (
+            cls.absorbs_constant or spec.intercept or spec.time_effects or spec.group_effects
+        )
 
     @classmethod
     def _check_formula(cls, spec: Specification) -> None:
@@ -195,6 +234,12 @@ class PanelModel(Recorded, Model):
             )
         if spec.entity_trends and not cls.allows_trends:
             raise FormulaError(f"{cls.__name__} cannot remove EntityTrends; dfiv and dfgmm can.")
+        if spec.group_effects and not cls.allows_group_effects:
+            names = listing(map(group_effects_name, spec.group_effects))
+            raise FormulaError(
+                f"{cls.__name__} cannot remove {names}; least squares and the linear GMM "
+                "estimators can."
+            )
         if spec.instruments is not None and not cls.allows_instruments:
             raise FormulaError(f"{cls.__name__} uses no instruments: remove the bar and the rest.")
 
@@ -205,7 +250,7 @@ class PanelModel(Recorded, Model):
     @property
     def has_time_effects(self) -> bool:
         """Whether the estimator allows for an effect of each date, be it without a coefficient."""
-        return self.design.spec.time_effects
+        return self.design.spec.time_effects or bool(self.design.spec.group_effects)
 
     def fit(self, *args: Any, **options: Any) -> Any:
         """Estimate the model. Each estimator's own `fit` lists its options."""

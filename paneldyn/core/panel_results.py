@@ -19,7 +19,7 @@ from paneldyn.core.pairwise import compare_pairs, level_effects
 from paneldyn.core.results import Results
 from paneldyn.display.summary import coefficient_table, hypotheses_table
 from paneldyn.display.table import Table
-from paneldyn.errors import listing, warn
+from paneldyn.errors import PanelWarning, listing, warn
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.inference import HypothesisTest
 from paneldyn.panel import Sample
@@ -52,7 +52,7 @@ class PanelResults(Results):
         params: pd.Series,
         covariance: Covariance,
         sample: Sample,
-        warnings: Sequence[str] = (),
+        warnings: Sequence[str | PanelWarning] = (),
     ) -> None:
         names = params.index.tolist()
         super().__init__(model, names, params.index, covariance, sample, warnings)

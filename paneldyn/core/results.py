@@ -14,7 +14,7 @@ from paneldyn.core.estimates import Estimates
 from paneldyn.core.model import PanelModel
 from paneldyn.display.summary import Summary, facts_table, prose_table
 from paneldyn.display.table import Table
-from paneldyn.errors import NotApplicableError, listing, warn
+from paneldyn.errors import NotApplicableError, PanelWarning, listing, warn
 from paneldyn.panel import Sample
 from paneldyn.storage.saveable import Saveable
 
@@ -58,7 +58,7 @@ class Results(Saveable, Estimates):
         names: pd.Index,
         covariance: Covariance,
         sample: Sample,
-        warnings: Sequence[str],
+        warnings: Sequence[str | PanelWarning],
     ) -> None:
         self.model = model._with(param_names=regressors)
         self.normalized_cov_params = pd.DataFrame(covariance.matrix, names, names, copy=False)
@@ -67,14 +67,15 @@ class Results(Saveable, Estimates):
         self.sample, self.nobs = sample, sample.used
         self.use_t = covariance.df is not None
         self.df_resid = self.nobs - len(regressors) if covariance.df is None else covariance.df
-        self.warnings = (*model.design.notes, *warnings, *covariance.warnings)
+        messages = (*model.design.notes, *warnings, *covariance.warnings)
         if (is_negative := np.diag(covariance.matrix) < 0).any():
-            self.warnings += (
+            messages += (
                 f"The estimated variance of {listing(names[is_negative])} is negative, so there is "
                 "no standard error. Windmeijer's correction can fail in this way if the weight "
                 "matrix is singular: use fewer instruments, or one step.",
             )
-        for message in self.warnings:
+        self.warnings = tuple(map(str, messages))
+        for message in messages:
             warn(message)
 
     def facts(self) -> dict[str, Any]:

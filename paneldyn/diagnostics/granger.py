@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from paneldyn._options import one_of, whole_number
-from paneldyn._typing import BoolArray, Seed
+from paneldyn._typing import BoolArray, Seed, Subset
 from paneldyn.diagnostics.causality import CausalPanel, average_wald, jackknife_wald
 from paneldyn.diagnostics.granger_results import (
     DumitrescuHurlinTest,
@@ -20,8 +20,9 @@ from paneldyn.diagnostics.granger_results import (
     PanelGrangerTest,
 )
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing, warn
-from paneldyn.formula import Design, Specification, build_design, caller_namespace, parse
+from paneldyn.formula import Design, Specification, caller_namespace, parse
 from paneldyn.formula.lags import terms_made_from
+from paneldyn.formula.selection import Selection
 from paneldyn.heterogeneous.engine.least_squares import EntityFits
 from paneldyn.panel import Frequency, Panel, Sample, as_frame
 from paneldyn.panel.grid import count_spells, is_constant, shift
@@ -40,6 +41,7 @@ def dumitrescu_hurlin(
     reps: int | None = None,
     seed: Seed = None,
     n_jobs: int | None = None,
+    subset: Subset = None,
     freq: Frequency = None,
     eval_env: int | Mapping[str, Any] = 0,
 ) -> DumitrescuHurlinTest:
@@ -54,7 +56,7 @@ def dumitrescu_hurlin(
         ``"effect ~ cause"``, with no lags. Several causes are tested jointly.
     data : DataFrame
         One row for each entity and date.
-    entity, time, freq, eval_env
+    entity, time, subset, freq, eval_env
         As in every formula function.
     lags : int
         The number of lags of the effect and of each cause.
@@ -82,7 +84,7 @@ def dumitrescu_hurlin(
     >>> round(test.stat, 4), round(test.wbar, 4)
     (3.2896, 3.0226)
     """
-    problem = _Problem.read(formula, data, (entity, time, freq), lags, eval_env)
+    problem = _Problem.read(formula, data, (entity, time, freq), lags, subset, eval_env)
     q = len(problem.names)
     problem.require_dates(2 * lags + q + 6)
     fits = problem.panel.unrestricted()
@@ -117,6 +119,7 @@ def juodis_karavias_sarafidis(
     reps: int | None = None,
     seed: Seed = None,
     n_jobs: int | None = None,
+    subset: Subset = None,
     freq: Frequency = None,
     eval_env: int | Mapping[str, Any] = 0,
 ) -> JuodisKaraviasSarafidisTest:
@@ -128,7 +131,7 @@ def juodis_karavias_sarafidis(
 
     Parameters
     ----------
-    formula, data, entity, time, lags, reps, seed, n_jobs, freq, eval_env
+    formula, data, entity, time, lags, reps, seed, n_jobs, subset, freq, eval_env
         As in `dumitrescu_hurlin`.
     cov_type : {"unadjusted", "robust"}
         "robust" lets the errors' variance differ between entities, and needs many of them.
@@ -153,7 +156,7 @@ def juodis_karavias_sarafidis(
     (27.193, 1)
     """
     robust = one_of("cov_type", cov_type, ("unadjusted", "robust")) == "robust"
-    problem = _Problem.read(formula, data, (entity, time, freq), lags, eval_env)
+    problem = _Problem.read(formula, data, (entity, time, freq), lags, subset, eval_env)
     panel, names = problem.panel, problem.names
     problem.require_dates(4 * lags + 4)
     problem.refuse(
@@ -209,12 +212,15 @@ class _Problem:
     names: list[str]
 
     @classmethod
-    def read(cls, formula: str, data: Any, keys: tuple, lags: int, eval_env: Any) -> _Problem:
+    def read(
+        cls, formula: str, data: Any, keys: tuple, lags: int, subset: Subset, eval_env: Any
+    ) -> _Problem:
         spec, frame, lags = parse(formula), as_frame(data), whole_number("lags", lags)
         _check_formula(spec)
         grid = Panel.from_frame(frame, *keys)
-        design = build_design(spec, frame, grid, caller_namespace(eval_env))
-        design.require_rows()
+        selection, namespace = Selection(subset), caller_namespace(eval_env)
+        design = selection.build(spec, frame, grid, namespace)
+        selection.require_rows(design)
         if empty := [term for term in spec.regressors if not design.columns[term]]:
             raise PanelDataError(f"{listing(empty)} is constant, so it cannot be a cause.")
         for note in design.notes:

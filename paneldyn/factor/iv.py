@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from paneldyn._options import one_of
-from paneldyn._typing import FloatArray, Namespace, Seed
+from paneldyn._typing import FloatArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import CovType, choose_covariance
 from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.entry import estimator
@@ -171,6 +171,7 @@ def fivu(
     demean: bool = True,
     balanced: bool = False,
     auto_instruments: bool = True,
+    subset: Subset = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
 ) -> FIVU:
@@ -206,6 +207,8 @@ def fivu(
         Leave out the entities that are not observed at every date.
     auto_instruments : bool
         With a bar that does not mention the dependent variable, take its lags as predetermined.
+    subset : str or Series, optional
+        Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
     freq : number or str, optional
         The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
     eval_env : int or mapping
@@ -240,6 +243,7 @@ def fivu(
         demean=demean,
         balanced=balanced,
         auto_instruments=auto_instruments,
+        subset=subset,
         freq=freq,
         eval_env=eval_env,
     )
@@ -258,6 +262,7 @@ def fivr(
     demean: bool = True,
     balanced: bool = False,
     auto_instruments: bool = True,
+    subset: Subset = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
 ) -> FIVR:
@@ -294,6 +299,8 @@ def fivr(
         Leave out the entities that are not observed at every date.
     auto_instruments : bool
         With a bar that does not mention the dependent variable, take its lags as predetermined.
+    subset : str or Series, optional
+        Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
     freq : number or str, optional
         The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
     eval_env : int or mapping
@@ -328,6 +335,7 @@ def fivr(
         demean=demean,
         balanced=balanced,
         auto_instruments=auto_instruments,
+        subset=subset,
         freq=freq,
         eval_env=eval_env,
     )

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 from typing import Any, Literal, Unpack
 
 from paneldyn._options import one_of
-from paneldyn._typing import FloatArray, Namespace, Seed
+from paneldyn._typing import FloatArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import CovType, choose_covariance
 from paneldyn.core.entry import estimator
 from paneldyn.errors import FormulaError, listing
@@ -147,6 +147,7 @@ def quasi_difference_gmm(
     demean: bool = True,
     balanced: bool = False,
     auto_instruments: bool = True,
+    subset: Subset = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
 ) -> QuasiDifferenceGMM:
@@ -186,6 +187,8 @@ def quasi_difference_gmm(
         Leave out the entities that are not observed at every date.
     auto_instruments : bool
         With a bar that does not mention the dependent variable, take its lags as predetermined.
+    subset : str or Series, optional
+        Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
     freq : number or str, optional
         The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
     eval_env : int or mapping
@@ -221,6 +224,7 @@ def quasi_difference_gmm(
         demean=demean,
         balanced=balanced,
         auto_instruments=auto_instruments,
+        subset=subset,
         freq=freq,
         eval_env=eval_env,
     )

@@ -237,7 +237,7 @@ class FactorSample:
         lost = self.lost | {"missing instrument": int(np.count_nonzero(self.used & ~rows))}
         sample = self.design.sample(
             lost,
-            int(np.count_nonzero(rows.any(axis=0))),
+            rows,
             dropped_entities=self.dropped_entities,
             dropped_columns=self.dropped,
         )

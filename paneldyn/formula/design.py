@@ -4,15 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import pairwise, product
 
 import numpy as np
+import pandas as pd
 
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.errors import PanelDataError, listing
 from paneldyn.formula.lags import holds, read_lags
 from paneldyn.formula.memory import Memory
-from paneldyn.formula.spec import INTERCEPT, TREND, InstrumentTerm, Kind, Specification, Term
+from paneldyn.formula.spec import (
+    INTERCEPT,
+    TREND,
+    InstrumentTerm,
+    Kind,
+    Specification,
+    Term,
+    group_effects_name,
+)
 from paneldyn.panel import Panel, Sample
 from paneldyn.panel.grid import of_entities, shift
 
@@ -34,13 +43,22 @@ class Design:
     observed : ndarray
         The rows that have all values of their own date, whether or not they have their lags.
     complete : ndarray
-        The rows that have the dependent variables and all regressors.
+        The rows of the subset that have the dependent variables and all regressors.
     filled : ndarray
         The rows that are not wholly empty. An empty row counts as absent.
     magnitudes : dict
         The largest absolute value of each column, to tell rounding error from variation.
     notes : tuple of str
         Warnings raised by the evaluation.
+    subset : ndarray or None
+        The rows that may be observations. The others keep their values in `grids`, as lags and
+        instruments. A row whose weight is zero is outside it.
+    subset_after_filter : bool
+        Whether the rows outside the subset enter the estimator's filter, as in xtabond2.
+    weights : ndarray or None
+        Positive on every complete row, and NaN on rows that have none.
+    row_labels : Index or None
+        The index of the user's frame.
     """
 
     spec: Specification
@@ -54,6 +72,10 @@ class Design:
     magnitudes: dict[str, float]
     memory: Memory
     notes: tuple[str, ...] = ()
+    subset: BoolArray | None = None
+    subset_after_filter: bool = False
+    weights: FloatArray | None = None
+    row_labels: pd.Index | None = None
 
     def names(self, terms: Iterable[Term]) -> list[str]:
         """List the columns of some terms."""
@@ -68,6 +90,17 @@ class Design:
     def regressors(self) -> list[str]:
         """The columns on the right, without the intercept and the time effects."""
         return self.names(self.spec.regressors)
+
+    @property
+    def groups(self) -> dict[str, FloatArray]:
+        """For each term of effects by group and date, the grid that numbers the rows' groups."""
+        return {name: self.grids[name] for name in map(group_effects_name, self.spec.group_effects)}
+
+    def group_labels(self, name: str) -> list[str]:
+        """List the groups of one of `groups`, in the order of their numbers."""
+        (term,) = (t for t in self.spec.group_effects if group_effects_name(t) == name)
+        levels = product(*(self.memory.learned[variable] for variable in term.variables))
+        return [", ".join(map(str, labels)) for labels in levels]
 
     @property
     def n_entities(self) -> int:
@@ -167,35 +200,100 @@ class Design:
         """Return the design of the entities at these positions, which may repeat."""
         common = {INTERCEPT, TREND, *self.time_effects}
         grids = {k: v if k in common else v.take(entities, 1) for k, v in self.grids.items()}
-        masks = {k: getattr(self, k).take(entities, 1) for k in ("observed", "complete", "filled")}
-        return replace(self, panel=self.panel.take(entities), grids=grids, **masks)
+        members = ("observed", "complete", "filled", "subset", "weights")
+        taken = {k: v.take(entities, 1) for k in members if (v := getattr(self, k)) is not None}
+        return replace(self, panel=self.panel.take(entities), grids=grids, row_labels=None, **taken)
+
+    def _stages(self) -> dict[str, BoolArray]:
+        """Mark the rows that are left after each cause of loss."""
+        present, observed = self.panel.present, self.observed | self.complete
+        if self.subset is not None:
+            present, observed = present & self.subset, observed & self.subset
+        return {"selected": present, "observed": observed, "complete": self.complete}
 
     def row_counts(self) -> dict[str, int]:
-        """Count the rows that are given, placed on the grid, observed, and complete."""
+        """Count the rows that are given, placed on the grid, selected, observed, and complete."""
+        stages = {"placed": self.panel.present} | self._stages()
+        counts = {stage: int(np.count_nonzero(rows)) for stage, rows in stages.items()}
+        return {"given": len(self.panel.cells)} | counts
+
+    def _causes(self) -> dict[str, str]:
+        """Say why a row does not reach each stage."""
+        outside = "outside the subset" + ("" if self.weights is None else ", or of zero weight")
         return {
-            "given": len(self.panel.cells),
-            "placed": int(np.count_nonzero(self.panel.present)),
-            "observed": int(np.count_nonzero(self.observed | self.complete)),
-            "complete": self.n_complete,
+            "placed": "missing entity or date",
+            "selected": outside,
+            "observed": "missing values",
+            "complete": "no lag or lead on the calendar",
         }
 
     def losses(self) -> dict[str, int]:
         """Count the rows that are not complete, by cause."""
-        rows = self.row_counts()
-        return {
-            "missing entity or date": rows["given"] - rows["placed"],
-            "missing values": rows["placed"] - rows["observed"],
-            "no lag or lead on the calendar": rows["observed"] - rows["complete"],
-        }
+        rows, causes = self.row_counts(), self._causes()
+        stages = pairwise(["given", *causes])
+        return {causes[stage]: rows[before] - rows[stage] for before, stage in stages}
 
-    def sample(self, lost: Mapping[str, int], entities_used: int, **dropped: Any) -> Sample:
-        """Complete the account of the sample with the complete rows that an estimator `lost`."""
+    def lost_entities(self) -> dict[str, pd.Index]:
+        """List the entities that have no complete row, by the cause that took their last one."""
+        left: BoolArray = np.ones(self.panel.shape[1], dtype=bool)
+        causes, lost = self._causes(), {}
+        for stage, rows in self._stages().items():
+            remains = np.any(rows, axis=0)
+            if (left & ~remains).any():
+                lost[causes[stage]] = self.panel.entities[left & ~remains]
+            left = remains
+        return lost
+
+    def sample(
+        self,
+        lost: Mapping[str, int],
+        used: BoolArray | int,
+        *,
+        dropped_entities: Mapping[str, list] | None = None,
+        dropped_columns: Mapping[str, str] | None = None,
+    ) -> Sample:
+        """Complete the account of the sample with the complete rows that an estimator `lost`.
+
+        Parameters
+        ----------
+        used : ndarray or int
+            The grid of the rows that count as observations. Where the rows are not in memory, the
+            number of entities that have one.
+        dropped_entities : mapping, optional
+            The entities that the estimator left out whole, by cause. Those that lost their rows
+            one by one are added to them.
+        """
         causes = {
             cause: int(count) for cause, count in (self.losses() | dict(lost)).items() if count
         }
-        given = self.row_counts()["given"]
-        used = given - sum(causes.values())
-        return Sample(given, used, causes, self.n_entities, int(entities_used), **dropped)
+        given, rows = self.row_counts()["given"], None
+        dropped = dict(dropped_entities or {})
+        if isinstance(used, np.ndarray):
+            rows, has_row = self.panel.to_rows(used, False), used.any(axis=0)
+            n_used = int(np.count_nonzero(has_row))
+        else:
+            n_used = int(used)
+        if n_used + sum(map(len, dropped.values())) < self.n_entities:
+            others = self.lost_entities()
+            if rows is not None:
+                cause = " or ".join(cause for cause in lost if lost[cause])
+                late = self.panel.entities[self.complete.any(axis=0) & ~has_row]
+                others[cause] = others[cause].append(late) if cause in others else late
+            listed = [label for labels in dropped.values() for label in labels]
+            for cause, labels in others.items():
+                if len(labels := labels[~labels.isin(listed)] if listed else labels):
+                    dropped[cause] = [*dropped.get(cause, ()), *labels.tolist()]
+        return Sample(
+            given,
+            given - sum(causes.values()),
+            causes,
+            self.n_entities,
+            n_used,
+            dropped,
+            dict(dropped_columns or {}),
+            rows,
+            self.row_labels,
+        )
 
     def require_rows(self) -> None:
         """Raise, naming the terms to blame, if no row is complete."""
@@ -205,6 +303,7 @@ class Design:
         empty = [name for name in names if not self.is_ever_known(name)]
         empty += [str(term) for term in self.spec.regressors if not self.columns[term]]
         cause = f"{listing(empty)} is never known" if empty else f"no row has {listing(names, 10)}"
+        cause += "" if empty or self.subset is None else " in the subset"
         raise PanelDataError(
             f"The sample is empty: {cause}. Look for missing values, use fewer lags, or check "
             f"the calendar ({self.panel.calendar}), whose step freq= sets."

@@ -19,7 +19,7 @@ from paneldyn.formula.design import Design
 from paneldyn.formula.expression import Categories, Evaluation, Rows, is_missing, operate
 from paneldyn.formula.memory import Memory
 from paneldyn.formula.relative import relative_expressions
-from paneldyn.formula.spec import INTERCEPT, Specification, Term, Variable
+from paneldyn.formula.spec import INTERCEPT, Specification, Term, Variable, group_effects_name
 from paneldyn.panel import Panel
 from paneldyn.panel.frame import as_numbers
 from paneldyn.panel.grid import shift
@@ -49,6 +49,7 @@ def build_design(
     learned: Mapping[Any, Any] | None = None,
     full_dummies: bool = False,
     is_new: bool = False,
+    subset: BoolArray | None = None,
 ) -> Design:
     """Evaluate every term of `spec` on the grid of `panel`.
 
@@ -61,16 +62,22 @@ def build_design(
     is_new : bool
         Whether these are new data for the fit that gave `learned`. Nothing is then learned, and
         rows that have no values of their own still get their lags, as a forecast needs.
+    subset : ndarray, optional
+        The cells of the grid that may be observations. Levels and dates are coded from those.
     """
     evaluation = Evaluation(spec.formula, frame, panel, namespace, dict(learned or {}), is_new)
     equation = (*spec.dependents, *spec.regressors)
     instruments = [item.term for item in spec.instruments or () if item.term not in equation]
     builder = _Builder(evaluation, spec)
-    observed, complete = builder.masks(equation)
+    observed, complete = builder.masks((*equation, *spec.group_effects))
+    if subset is not None:
+        complete &= subset
     for term in spec.dependents:
         builder.add_dependent(term)
     builder.add(spec.regressors, complete, full_dummies)
     builder.add(list(dict.fromkeys(instruments)), complete, full_dummies=False)
+    for term in spec.group_effects:
+        builder.add_groups(term, complete)
 
     grids = builder.grids
     if INTERCEPT in grids:
@@ -95,6 +102,8 @@ def build_design(
             for code, rows in evaluation.undefined.items()
             if (where := panel.to_grid(rows, False)).any()
         ),
+        subset=subset,
+        row_labels=frame.index,
     )
 
 
@@ -119,7 +128,11 @@ class Levels:
 
 
 def find_levels(
-    spec: Specification, frame: pd.DataFrame, panel: Panel, namespace: Mapping[str, Any]
+    spec: Specification,
+    frame: pd.DataFrame,
+    panel: Panel,
+    namespace: Mapping[str, Any],
+    subset: BoolArray | None = None,
 ) -> dict[Variable, Levels | None]:
     """Return the levels of each variable that has any values, or None if they are numbers."""
     builder = _Builder(Evaluation(spec.formula, frame, panel, namespace, {}), spec)
@@ -130,8 +143,10 @@ def find_levels(
         rows = builder.rows[variable.code]
         if isinstance(rows, Categories):
             if sample is None:
-                complete = builder.masks((*spec.dependents, *spec.regressors))[1]
-                sample = panel.to_rows(complete, False)
+                complete = builder.masks((*spec.dependents, *spec.regressors, *spec.group_effects))[
+                    1
+                ]
+                sample = panel.to_rows(complete if subset is None else complete & subset, False)
             lagged: Any = operate(rows, panel, variable.lag, variable.diff)
             found[variable] = Levels.of(lagged, sample)
         elif not np.isnan(rows).all():
@@ -239,6 +254,23 @@ class _Builder:
         if any(term not in self.columns for term in terms):
             self._code_with_patsy(terms, self.panel.to_rows(sample, False), full_dummies)
 
+    def add_groups(self, term: Term, sample: BoolArray) -> None:
+        """Add the grid that numbers each row's group, for the effects by group and date."""
+        number, rows = np.zeros(len(self.panel.cells)), self.panel.to_rows(sample, False)
+        for variable in term.variables:
+            found = self._rows(variable)
+            if not isinstance(found, Categories):
+                raise FormulaError(
+                    f"{group_effects_name(term)} needs groups, and {variable} holds numbers. Write "
+                    f"C({variable}) for its groups, or {variable}:C(<time column>) for a slope at "
+                    "each date."
+                )
+            values = self._on_levels(variable, found, rows)
+            codes = np.where(values.codes < 0, np.nan, values.codes)
+            number = number * len(values.categories) + codes
+        grid = self.panel.to_grid(number)
+        self.grids[group_effects_name(term)] = np.where(self.filled, grid, np.nan)
+
     def _is_plain(self, variable: Variable) -> bool:
         rows = self.rows[variable.code]
         return isinstance(rows, np.ndarray) and rows.ndim == 1
@@ -282,6 +314,12 @@ class _Builder:
         rows = self._rows(variable)
         if not isinstance(rows, Categories):
             return _Factor(str(variable), np.where(np.isnan(rows), 0.0, rows), is_missing(rows))
+        values, levels = self._on_levels(variable, rows, sample), self.learned[variable]
+        coded = patsy.builtins.C(values.fillna(levels[0]), rows.contrast, levels)
+        return _Factor(str(variable), coded, values.codes < 0)
+
+    def _on_levels(self, variable: Variable, rows: Categories, sample: BoolArray) -> pd.Categorical:
+        """Recode a categorical to the levels of the estimation sample; others become missing."""
         if variable not in self.learned:
             self.learned[variable] = Levels.of(rows, sample).coded
         levels = self.learned[variable]
@@ -293,8 +331,7 @@ class _Builder:
                 f"{variable} has levels that the estimation sample did not have: "
                 f"{listing(rows.values[unseen].unique())}. Leave those rows out."
             )
-        coded = patsy.builtins.C(values.fillna(levels[0]), rows.contrast, levels)
-        return _Factor(str(variable), coded, values.codes < 0)
+        return values
 
 
 @dataclass(frozen=True, eq=False)

@@ -77,23 +77,34 @@ def _specification(formula: str, tree: ParseNode) -> Specification:
     if not dependents:
         raise patsy.PatsyError("The formula needs a dependent variable.", left)
     regressors = _algebra(right, _variables)
-    terms, effects = [], {}
+    terms, groups, effects = [], [], {}
     for term in _terms(regressors):
         if str(term) in _EFFECTS:
             effects[_EFFECTS[str(term)]] = True
+        elif Variable("TimeEffects") in term.variables:
+            groups.append(Term(tuple(v for v in term.variables if v != Variable("TimeEffects"))))
         elif term in dependents:
             raise patsy.PatsyError(f"{term} is on both sides. Did you mean L.{term}?", right)
         else:
             terms.append(term)
-    for term in (*dependents, *terms, *(written.term for written in instruments or ())):
+    for term in (*dependents, *terms, *groups, *(written.term for written in instruments or ())):
         if any(variable.code in _EFFECTS for variable in term.variables):
             raise patsy.PatsyError(
                 f"{term}: TimeEffects, EntityEffects and EntityTrends stand alone among the "
-                "regressors, and need no instruments. For other uses write C(<time column>).",
+                "regressors, or in C(<group>):TimeEffects, and need no instruments. For other "
+                "uses write C(<time column>).",
                 tree,
             )
     intercept = not regressors.intercept_removed
-    return Specification(formula, dependents, tuple(terms), instruments, intercept, **effects)
+    return Specification(
+        formula,
+        dependents,
+        tuple(terms),
+        instruments,
+        intercept,
+        **effects,
+        group_effects=tuple(groups),
+    )
 
 
 def _algebra(tree: ParseNode, read: Callable[[str], list[Any]]) -> IntermediateExpr:

@@ -17,6 +17,7 @@ from paneldyn.errors import PanelDataError
 from paneldyn.formula.design import Design
 from paneldyn.formula.evaluate import Levels, build_design, find_levels, time_effect_grids
 from paneldyn.formula.rowwise import rowwise_inputs
+from paneldyn.formula.selection import Selection
 from paneldyn.formula.spec import Specification, Variable
 from paneldyn.panel import Frequency, Panel, column
 from paneldyn.panel.frame import factorize, names_in
@@ -76,10 +77,13 @@ class PartitionedDesign(Design):
         data: Any,
         keys: Keys,
         namespace: Mapping[str, Any],
+        selection: Selection,
         full_dummies: bool,
     ) -> PartitionedDesign:
         """Agree the calendar, the levels of the categoricals and the time effects."""
         columns, borrowed = rowwise_inputs(spec, names_in(empty_frame(data)), namespace)
+        if selection.subset is not None or selection.weights is not None:
+            raise PanelDataError("subset= and weights= do not run on Dask.")
         split = partial(Partitions.split, data, columns, keys)
         partitions = split()
         found = partitions.reduce(partial(find_levels, spec, namespace=borrowed), _merge_levels)

@@ -44,6 +44,11 @@ class Term:
         return ":".join(map(str, self.variables))
 
 
+def group_effects_name(groups: Term) -> str:
+    """Name the effects for each group and date, as the formula writes them."""
+    return f"{groups}:TimeEffects"
+
+
 @dataclass(frozen=True)
 class InstrumentTerm:
     """One term inside a call after the bar, with that call's arguments.
@@ -85,6 +90,8 @@ class Specification:
     ----------
     instruments : tuple or None
         None if the formula has no bar.
+    group_effects : tuple
+        For each term such as ``C(g):TimeEffects``, the term that defines its groups.
     """
 
     formula: str
@@ -95,9 +102,11 @@ class Specification:
     time_effects: bool = False
     entity_effects: bool = False
     entity_trends: bool = False
+    group_effects: tuple[Term, ...] = ()
 
     @property
     def variables(self) -> tuple[Variable, ...]:
         """Every variable, on either side of the bar."""
-        terms = (*self.dependents, *self.regressors, *(i.term for i in self.instruments or ()))
+        instruments = (item.term for item in self.instruments or ())
+        terms = (*self.dependents, *self.regressors, *self.group_effects, *instruments)
         return tuple(dict.fromkeys(variable for term in terms for variable in term.variables))

@@ -33,15 +33,32 @@ class Block:
         Where the entities have data at all.
     clusters : Clusters
         The entities' clusters. A cluster never spans two blocks.
+    eligible, kept : ndarray or None
+        The subset: as the rows that may enter the filter, or as those that are kept after it.
     """
 
     grids: Mapping[str, FloatArray]
     filled: BoolArray
     clusters: Clusters = field(default_factory=Clusters)
+    eligible: BoolArray | None = None
+    kept: BoolArray | None = None
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        entities: slice | IntArray = slice(None),
+        clusters: Clusters = Clusters(),  # noqa: B008
+    ) -> Block:
+        """Take some entities of a design that is in memory."""
+        grids = {name: of_entities(grid, entities) for name, grid in design.grids.items()}
+        subset = None if design.subset is None else of_entities(design.subset, entities)
+        masks = (None, subset) if design.subset_after_filter else (subset, None)
+        return cls(grids, of_entities(design.filled, entities), clusters, *masks)
 
     def known(self, names: Iterable[str]) -> BoolArray:
         """Say where all of some columns are known."""
-        missing = ~self.filled
+        missing = ~self.filled if self.eligible is None else ~(self.filled & self.eligible)
         for name in names:
             missing |= np.isnan(self.grids[name])
         return ~missing
@@ -109,8 +126,7 @@ class EntityBlocks:
             entities = self._order[start:stop]
             starts = self._starts[slice(*np.searchsorted(self._starts, [start, stop]))]
             clusters = Clusters(np.diff(starts, append=stop))
-        grids = {name: of_entities(grid, entities) for name, grid in self._design.grids.items()}
-        block = Block(grids, of_entities(self._design.filled, entities), clusters)
+        block = Block.of(self._design, entities, clusters)
         return self._prepare(block) if self._prepare else block
 
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import os
-
+from paneldyn._limits import memory_bytes
 from paneldyn.errors import IdentificationError
 
 CURES = "Use fewer instruments: collapse=True, a small depth=, or lag limits as in gmm(y, 2, 4)."
@@ -11,15 +10,6 @@ CURES = "Use fewer instruments: collapse=True, a small depth=, or lag limits as 
 # A weight matrix is held beside its scaled copy, its factor and the sums that made it.
 _COPIES = 8
 _BYTES_PER_ENTRY = 8.0 * _COPIES
-_ASSUMED_BYTES = 16 * 2**30
-
-
-def memory_bytes() -> int:
-    """Return the machine's memory."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return _ASSUMED_BYTES
 
 
 def fits_in_memory(entries: float) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._options import flag, one_of, whole_number
-from paneldyn._typing import BoolArray, FloatArray, IntArray, Namespace, Seed
+from paneldyn._typing import BoolArray, FloatArray, IntArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import Covariance, CovarianceChoice, choose_covariance
 from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.entry import estimator
@@ -282,6 +282,7 @@ def mean_group(
     correction: Literal["kp1", "kp2", "dbc1", "dbc2", "jackknife"] | None = None,
     cce: bool = False,
     cce_lags: int | Literal["auto"] = 0,
+    subset: Subset = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
 ) -> MeanGroup:
@@ -307,6 +308,8 @@ def mean_group(
     cce_lags : int or "auto"
         Also add so many lags of the averages, as a dynamic model needs. "auto" takes the whole
         part of the cube root of the number of dates.
+    subset : str or Series, optional
+        Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
     freq : number or str, optional
         The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
     eval_env : int or mapping
@@ -350,6 +353,7 @@ def mean_group(
         correction=correction,
         cce=cce,
         cce_lags=cce_lags,
+        subset=subset,
         freq=freq,
         eval_env=eval_env,
     )

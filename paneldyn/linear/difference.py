@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from typing import Any, Literal
 
-from paneldyn._typing import Namespace
+from paneldyn._typing import Namespace, Subset, Weights
 from paneldyn.core.entry import estimator
 from paneldyn.linear.lagged_levels import LaggedLevelsModel
 from paneldyn.linear.results import GMMResults
@@ -42,6 +42,8 @@ def difference_gmm(
     depth: int | None = None,
     collapse: bool = False,
     auto_instruments: bool = True,
+    subset: Subset = None,
+    weights: Weights = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
 ) -> DifferenceGMM:
@@ -66,6 +68,10 @@ def difference_gmm(
         Give every GMM-style instrument one column for each lag, not for each date and lag.
     auto_instruments : bool
         With a bar that does not mention the dependent variable, take its lags as predetermined.
+    subset : str or Series, optional
+        Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
+    weights : str or Series, optional
+        Analytic or probability weights.
     freq : number or str, optional
         The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
     eval_env : int or mapping
@@ -99,6 +105,8 @@ def difference_gmm(
         depth=depth,
         collapse=collapse,
         auto_instruments=auto_instruments,
+        subset=subset,
+        weights=weights,
         freq=freq,
         eval_env=eval_env,
     )

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Unpack
 import numpy as np
 
 from paneldyn._options import whole_number
-from paneldyn._typing import Namespace
+from paneldyn._typing import Namespace, Subset, Weights
 from paneldyn.core.entry import estimator
 from paneldyn.errors import listing
 from paneldyn.formula import InstrumentTerm
@@ -153,6 +153,8 @@ def dfiv(
     entity: Hashable | None = None,
     time: Hashable | None = None,
     auto_instruments: bool = True,
+    subset: Subset = None,
+    weights: Weights = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
 ) -> DFIV:
@@ -174,6 +176,10 @@ def dfiv(
         Columns or index levels; by default the two levels of the index.
     auto_instruments : bool
         With a bar that does not mention the dependent variable, take its lags as predetermined.
+    subset : str or Series, optional
+        Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
+    weights : str or Series, optional
+        Analytic or probability weights.
     freq : number or str, optional
         The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
     eval_env : int or mapping
@@ -204,6 +210,8 @@ def dfiv(
         entity=entity,
         time=time,
         auto_instruments=auto_instruments,
+        subset=subset,
+        weights=weights,
         freq=freq,
         eval_env=eval_env,
     )
@@ -218,6 +226,8 @@ def dfgmm(
     time: Hashable | None = None,
     depth: int = 1,
     auto_instruments: bool = True,
+    subset: Subset = None,
+    weights: Weights = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
 ) -> DFGMM:
@@ -237,6 +247,10 @@ def dfgmm(
         depth of their own. More than 1 adds bias and almost no precision.
     auto_instruments : bool
         With a bar that does not mention the dependent variable, take its lags as predetermined.
+    subset : str or Series, optional
+        Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
+    weights : str or Series, optional
+        Analytic or probability weights.
     freq : number or str, optional
         The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
     eval_env : int or mapping
@@ -266,6 +280,8 @@ def dfgmm(
         time=time,
         depth=depth,
         auto_instruments=auto_instruments,
+        subset=subset,
+        weights=weights,
         freq=freq,
         eval_env=eval_env,
     )

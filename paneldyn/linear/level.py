@@ -9,7 +9,7 @@ from typing import Any, Literal, Unpack
 import pandas as pd
 
 from paneldyn._options import one_of
-from paneldyn._typing import Namespace
+from paneldyn._typing import Namespace, Subset, Weights
 from paneldyn.core.entry import estimator
 from paneldyn.formula import InstrumentTerm
 from paneldyn.gmm import LEVEL, Instrument
@@ -93,6 +93,8 @@ def level_gmm(
     variance_ratio: float | None = None,
     sigma: pd.DataFrame | None = None,
     auto_instruments: bool = True,
+    subset: Subset = None,
+    weights: Weights = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
 ) -> LevelGMM:
@@ -126,6 +128,10 @@ def level_gmm(
         Skip the first step, and take this covariance of the level errors, labelled by date.
     auto_instruments : bool
         With a bar that does not mention the dependent variable, take its lags as predetermined.
+    subset : str or Series, optional
+        Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
+    weights : str or Series, optional
+        Analytic or probability weights.
     freq : number or str, optional
         The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
     eval_env : int or mapping
@@ -160,6 +166,8 @@ def level_gmm(
         variance_ratio=variance_ratio,
         sigma=sigma,
         auto_instruments=auto_instruments,
+        subset=subset,
+        weights=weights,
         freq=freq,
         eval_env=eval_env,
     )

@@ -16,7 +16,7 @@ from paneldyn.core.covariance import Covariance, CovarianceChoice, CovType, choo
 from paneldyn.core.influence import Influence
 from paneldyn.core.model import DataOptions, PanelModel
 from paneldyn.core.results import Results
-from paneldyn.errors import IdentificationError, listing
+from paneldyn.errors import IdentificationError
 from paneldyn.formula import InstrumentTerm
 from paneldyn.formula.partitioned import PartitionedDesign
 from paneldyn.formula.spec import INTERCEPT
@@ -31,16 +31,14 @@ from paneldyn.gmm import (
     Scheme,
     Steps,
 )
-from paneldyn.gmm.limits import CURES
 from paneldyn.gmm.scheme import Instrument
+from paneldyn.linear import cautions
 from paneldyn.linear.instruments import deterministic, time_dummies
 from paneldyn.linear.results import GMMResults
 from paneldyn.panel import Sample
 from paneldyn.storage.record import saved
 
 FitResults = TypeVar("FitResults", bound=Results)
-
-_EXACT_FIT = 1e-14
 
 
 class LinearOptions(DataOptions, total=False):
@@ -281,36 +279,11 @@ class LinearModel(PanelModel, Generic[FitResults]):
     def _warnings(
         self, estimation: Estimation, settings: Settings, sample: Sample
     ) -> Iterator[str]:
-        for cause in dict.fromkeys(estimation.dropped.values()):
-            names = [n for n in self.design.regressors if estimation.dropped.get(n) == cause]
-            if names:
-                yield f"Dropped {listing(names, 20)}: {cause}."
-        moments = estimation.moments
-        squares = np.diag(moments.sums.ww[estimation.variance_equation])[: estimation.n_dependents]
-        if (
-            np.diag(estimation.error_variance) * estimation.variance_rows < _EXACT_FIT * squares
-        ).any():
-            yield "The model fits exactly, so its standard errors and tests are rounding error."
-        elif settings.robust and moments.sums.clusters <= len(estimation.first.params):
-            yield (
-                f"There are only {moments.sums.clusters} entities or clusters for "
-                f"{len(estimation.first.params)} coefficients, so robust errors are unreliable."
-            )
+        yield from cautions.about_the_fit(self, estimation, settings)
         yield from self._instrument_warnings(estimation, settings)
 
     def _instrument_warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str]:
-        count, clusters = estimation.first.rank, estimation.moments.sums.clusters
-        units = "entities" if settings.covariance.clusters is None else "clusters"
-        if count > clusters:
-            yield (
-                f"The {count:,} instruments outnumber the {clusters:,} {units}, which biases the "
-                f"estimates and weakens Hansen's test. {CURES}"
-            )
-        if estimation.step(settings.steps).rank < count or estimation.moments.weight_is_arbitrary():
-            yield (
-                "The weight matrix is singular. It got xtabond2's pivoted inverse, so the results "
-                f"depend on the units of the variables. {CURES}"
-            )
+        return cautions.about_the_instruments(self, estimation, settings)
 
     def describe(self) -> dict[str, object]:
         """Return the filter, for the summary."""

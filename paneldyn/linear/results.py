@@ -62,7 +62,7 @@ class LinearResults(EngineResults, PanelResults):
     def resid_transformed(self) -> pd.Series:
         """The residuals of the transformed equation, each at the date that it stems from."""
         design, scheme = self.model.design_with_data(), self._estimation.scheme
-        rows = Equations(scheme, Block(design.grids, design.filled))
+        rows = Equations(scheme, Block.of(design))
         weights = -self.params.reindex(scheme.columns, fill_value=0.0).to_numpy()
         weights[0] = 1.0
         part = rows.rows(TRANSFORMED)

@@ -3,7 +3,7 @@
 from collections.abc import Hashable
 from typing import Any, Literal
 
-from paneldyn._typing import Namespace
+from paneldyn._typing import Namespace, Subset, Weights
 from paneldyn.core.entry import estimator
 from paneldyn.gmm import LEVEL, TRANSFORMED
 from paneldyn.linear.lagged_levels import LaggedLevelsModel
@@ -49,6 +49,8 @@ def system_gmm(
     depth: int | None = None,
     collapse: bool = False,
     auto_instruments: bool = True,
+    subset: Subset = None,
+    weights: Weights = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
 ) -> SystemGMM:
@@ -75,6 +77,10 @@ def system_gmm(
         Give every GMM-style instrument one column for each lag, not for each date and lag.
     auto_instruments : bool
         With a bar that does not mention the dependent variable, take its lags as predetermined.
+    subset : str or Series, optional
+        Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
+    weights : str or Series, optional
+        Analytic or probability weights.
     freq : number or str, optional
         The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
     eval_env : int or mapping
@@ -107,6 +113,8 @@ def system_gmm(
         depth=depth,
         collapse=collapse,
         auto_instruments=auto_instruments,
+        subset=subset,
+        weights=weights,
         freq=freq,
         eval_env=eval_env,
     )

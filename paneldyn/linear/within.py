@@ -9,7 +9,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from paneldyn._typing import FloatArray, Namespace
+from paneldyn._typing import FloatArray, Namespace, Subset, Weights
 from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.entry import estimator
 from paneldyn.core.influence import Influence
@@ -17,6 +17,7 @@ from paneldyn.core.model import DataOptions
 from paneldyn.errors import IdentificationError
 from paneldyn.filters import deviations
 from paneldyn.formula import InstrumentTerm
+from paneldyn.formula.partitioned import PartitionedDesign
 from paneldyn.gmm import TRANSFORMED, Estimation, Instrument, Steps
 from paneldyn.gmm.layout import Instrumented
 from paneldyn.linear.model import LinearModel, Settings
@@ -59,8 +60,9 @@ class Within(LinearModel[LinearResults]):
 
     def _sample(self, estimation: Estimation) -> Sample:
         # Every complete row counts, as in linearmodels, though each effect uses one up.
-        entities = estimation.moments.sums.instrumented_entities
-        return self.design.sample({}, entities, dropped_columns=estimation.dropped)
+        on_dask = isinstance(self.design, PartitionedDesign)
+        used = estimation.moments.sums.instrumented_entities if on_dask else self.design.complete
+        return self.design.sample({}, used, dropped_columns=estimation.dropped)
 
     def small_sample(
         self, estimation: Estimation, settings: Settings, nobs: int
@@ -118,6 +120,8 @@ def within(
     *,
     entity: Hashable | None = None,
     time: Hashable | None = None,
+    subset: Subset = None,
+    weights: Weights = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
 ) -> Within:
@@ -134,6 +138,10 @@ def within(
         One row for each entity and date, in any order: pandas, polars or Dask.
     entity, time : str, optional
         Columns or index levels; by default the two levels of the index.
+    subset : str or Series, optional
+        Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
+    weights : str or Series, optional
+        Analytic or probability weights.
     freq : number or str, optional
         The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
     eval_env : int or mapping
@@ -157,5 +165,12 @@ def within(
     (1031, 140)
     """
     return Within.from_formula(
-        formula, data, entity=entity, time=time, freq=freq, eval_env=eval_env
+        formula,
+        data,
+        entity=entity,
+        time=time,
+        subset=subset,
+        weights=weights,
+        freq=freq,
+        eval_env=eval_env,
     )

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
-from paneldyn.errors import listing, plural
+from paneldyn._typing import BoolArray
+from paneldyn.errors import PanelDataError, listing, plural
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,7 +23,7 @@ class Sample:
     entities_given, entities_used : int
         The entities in the data, and those with a row in the estimation.
     dropped_entities : dict
-        For each cause, the labels of entities that an estimator had to leave out whole.
+        For each cause, the labels of the entities that have no row in the estimation.
     dropped_columns : dict
         The cause for each regressor that was left out.
 
@@ -42,6 +43,26 @@ class Sample:
     entities_used: int
     dropped_entities: dict[str, list] = field(default_factory=dict)
     dropped_columns: dict[str, str] = field(default_factory=dict)
+    _rows: BoolArray | None = field(default=None, compare=False)
+    _row_labels: pd.Index | None = field(default=None, compare=False)
+
+    @property
+    def mask(self) -> pd.Series:
+        """Whether each row of the data counts in `nobs`, under the data's own index.
+
+        It is Stata's ``e(sample)``: ``data[res.sample.mask]`` has the observations, and
+        ``subset=res.sample.mask`` holds another fit to them.
+        """
+        if self._rows is None:
+            raise PanelDataError(
+                "These results do not hold the rows of their sample: the data are on Dask or were "
+                "removed, or an earlier release saved them. Fit the model on a pandas frame."
+            )
+        return pd.Series(self._rows, self._row_labels, name="in_sample", copy=True)
+
+    def without_rows(self) -> Sample:
+        """Return the counts alone, for results whose data are removed."""
+        return replace(self, _rows=None, _row_labels=None)
 
     def lines(self) -> list[str]:
         """Return the account in words."""

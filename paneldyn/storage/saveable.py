@@ -54,6 +54,7 @@ class Saveable(Recorded):
     """
 
     model: Any
+    sample: Any
     _stored: ClassVar[tuple[str, ...]] = ()
 
     def save(self, fname: files.File, remove_data: bool = False) -> None:
@@ -83,6 +84,7 @@ class Saveable(Recorded):
     def remove_data(self) -> None:
         """Drop the observations. Estimates, tests, the summary and `predict(data)` remain."""
         kept = self._saved_state() | {"model": self.model.without_data()}
+        kept["sample"] = self.sample.without_rows()
         vars(self).clear()
         vars(self).update(kept)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable
 from typing import Any, Literal, overload
 
-from paneldyn._typing import Namespace
+from paneldyn._typing import Namespace, Subset, Weights
 from paneldyn.core.entry import estimator
 from paneldyn.panel import Frequency
 from paneldyn.var.model import GrangerVAR
@@ -26,6 +26,8 @@ def granger_var(
     depth: int | None = ...,
     collapse: bool | None = ...,
     instruments: Literal["levels", "bod"] | None = ...,
+    subset: Subset = ...,
+    weights: Weights = ...,
     freq: Frequency = ...,
     eval_env: Namespace = ...,
 ) -> PanelVAR: ...
@@ -40,6 +42,8 @@ def granger_var(
     lags: int | Literal["aic", "bic", "hqic", "lr"] = ...,
     max_lags: int | None = ...,
     fill: Literal["kalman"] | None = ...,
+    subset: Subset = ...,
+    weights: Weights = ...,
     freq: Frequency = ...,
     eval_env: Namespace = ...,
 ) -> SeriesVAR: ...
@@ -60,6 +64,8 @@ def granger_var(
     depth: int | None = ...,
     collapse: bool | None = ...,
     instruments: Literal["levels", "bod"] | None = ...,
+    subset: Subset = ...,
+    weights: Weights = ...,
     freq: Frequency = ...,
     eval_env: Namespace = ...,
 ) -> GrangerVAR: ...
@@ -79,6 +85,8 @@ def granger_var(
     depth: int | None = None,
     collapse: bool | None = None,
     instruments: Literal["levels", "bod"] | None = None,
+    subset: Subset = None,
+    weights: Weights = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
 ) -> GrangerVAR:
@@ -114,6 +122,10 @@ def granger_var(
     instruments : {"levels", "bod"}
         Panels only. Earlier levels of the system, the default, or the backward deviations of its
         lags, as in `dfgmm`.
+    subset : str or Series, optional
+        Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
+    weights : str or Series, optional
+        Analytic or probability weights.
     freq : number or str, optional
         The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
     eval_env : int or mapping
@@ -144,4 +156,5 @@ def granger_var(
     own = {"fill": fill, "transform": transform, "depth": depth, "collapse": collapse}
     given = {k: v for k, v in (own | {"instruments": instruments}).items() if v is not None}
     keys: dict[str, Any] = {"entity": entity, "time": time, "freq": freq, "eval_env": eval_env}
+    keys |= {"subset": subset, "weights": weights}
     return GrangerVAR.from_formula(formula, data, **keys, lags=lags, max_lags=max_lags, **given)

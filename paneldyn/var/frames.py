@@ -103,6 +103,8 @@ def _with_rows(design: Design, span: slice) -> Design:
     complete = filled & ~np.isnan(design.stack([*design.dependents, *design.regressors])).any(
         axis=1
     )
+    if design.subset is not None:
+        complete &= design.subset
     panel = replace(panel, cells=cells, present=panel.present | inside)
     return replace(
         design, panel=panel, filled=filled, complete=complete, observed=design.observed | complete

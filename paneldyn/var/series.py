@@ -21,7 +21,8 @@ from paneldyn.core.covariance import (
 )
 from paneldyn.core.model import DataOptions
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing, warn
-from paneldyn.formula import Design, InstrumentTerm, Specification, build_design
+from paneldyn.formula import Design, InstrumentTerm, Specification
+from paneldyn.formula.selection import Selection
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.panel import Panel, as_frame
 from paneldyn.panel.frame import names_in
@@ -81,7 +82,12 @@ class SeriesVAR(GrangerVAR, on_panels=False):
 
     @classmethod
     def _evaluate(
-        cls, spec: Specification, frame: pd.DataFrame, keys: tuple, namespace: Mapping[str, Any]
+        cls,
+        spec: Specification,
+        frame: pd.DataFrame,
+        keys: tuple,
+        namespace: Mapping[str, Any],
+        selection: Selection,
     ) -> Design:
         cls._check_formula(spec)
         if spec.time_effects or spec.entity_effects:
@@ -91,14 +97,14 @@ class SeriesVAR(GrangerVAR, on_panels=False):
             )
         # Gaps are filled before differencing, so the levels are evaluated too.
         levels = tuple(InstrumentTerm("iv", undifferenced(t), "") for t in spec.dependents)
-        design = build_design(
+        design = selection.build(
             replace(spec, instruments=levels),
             frame,
             series_panel(frame, *keys[1:]),
             namespace,
             full_dummies=cls._full_dummies(spec),
         )
-        design.require_rows()
+        selection.require_rows(design)
         return replace(design, spec=spec)
 
     def _usual_max_lags(self) -> int:
@@ -203,7 +209,7 @@ class SeriesVAR(GrangerVAR, on_panels=False):
             self,
             params,
             _covariance(fit, choice, order, labels),
-            self.design.sample({}, 1, dropped_columns=dropped),
+            self.design.sample({}, self.design.complete, dropped_columns=dropped),
             warnings if dropped else [],
             fit=fit,
         )

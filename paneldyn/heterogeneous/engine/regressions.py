@@ -119,7 +119,7 @@ class Regressions:
             causes[group.cause] = causes.get(group.cause, False) | group.entities
         return design.sample(
             lost,
-            int(self.used.sum()),
+            self.rows,
             dropped_entities={k: design.panel.entities[v].tolist() for k, v in causes.items()},
             dropped_columns={
                 name: _COLLINEAR_COLUMN for name in design.regressors if name not in self.slopes
@@ -158,7 +158,9 @@ def select_regressions(
         found = replace(found, slopes=slopes)
     if not found.names:
         raise IdentificationError("There is no coefficient to estimate. Add a regressor.")
-    kept = np.ones(design.n_entities, dtype=bool)
+    kept: BoolArray = np.ones(design.n_entities, dtype=bool)
+    if design.subset is not None:
+        kept = np.any(design.subset, axis=0)
     while True:
         if cce_lags is not None:
             found = _with_averages(found, design.complete & kept, cce_lags)

@@ -1,0 +1,169 @@
+"""Which rows of a frame are observations, and what each weighs: `subset=` and `weights=`."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.errors import PanelDataError, listing
+from paneldyn.formula.design import Design
+from paneldyn.formula.evaluate import build_design
+from paneldyn.formula.spec import Specification
+from paneldyn.panel import Panel, column
+from paneldyn.panel.frame import as_numbers, names_in, suggestion
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The `subset` and the `weights` of a model, as the user gave them.
+
+    Attributes
+    ----------
+    after_filter : bool
+        Whether the estimator filters all rows and then keeps the subset's, as xtabond2 does. Rows
+        outside the subset then need their dummies too.
+    """
+
+    subset: Any = None
+    weights: Any = None
+    after_filter: bool = False
+
+    def build(
+        self,
+        spec: Specification,
+        frame: pd.DataFrame,
+        panel: Panel,
+        namespace: Mapping[str, Any],
+        **options: Any,
+    ) -> Design:
+        """Evaluate a formula as `build_design` does, with the selected rows as the observations."""
+        if self.subset is None and self.weights is None:
+            return build_design(spec, frame, panel, namespace, **options)
+        chosen = self.grid(frame, panel, namespace)
+        coded_on = None if self.after_filter else chosen
+        design = build_design(spec, frame, panel, namespace, subset=coded_on, **options)
+        if chosen is not None:
+            complete = design.complete & chosen
+            design = replace(design, complete=complete, subset=chosen)
+        if self.weights is not None:
+            design = replace(design, weights=self._weight_grid(frame, design))
+        return replace(design, subset_after_filter=self.after_filter)
+
+    def grid(
+        self, frame: pd.DataFrame, panel: Panel, namespace: Mapping[str, Any]
+    ) -> BoolArray | None:
+        """Mark the rows that are in the subset and whose weight is not zero; None if all are."""
+        rows = np.ones(len(frame), dtype=bool)
+        if self.subset is not None:
+            rows &= _subset_rows(self.subset, frame, namespace)
+        if self.weights is not None:
+            rows &= self._weight_rows(frame) != 0
+        return None if rows.all() else panel.to_grid(rows, False)
+
+    def require_rows(self, design: Design) -> None:
+        """Raise, naming the selection or the terms to blame, if no row is complete."""
+        rows = design.row_counts()
+        if rows["placed"] and not rows["selected"]:
+            culprits = [] if self.subset is None else [f"is in subset={_spelt(self.subset)}"]
+            culprits += [] if self.weights is None else ["has a weight above zero"]
+            raise PanelDataError(
+                f"The subset is empty: none of the {rows['given']:,} rows "
+                f"{' and '.join(culprits)}. Check the condition, and the types that it compares."
+            )
+        design.require_rows()
+
+    def _weight_rows(self, frame: pd.DataFrame) -> FloatArray:
+        is_name = isinstance(self.weights, Hashable)
+        values = column(frame, self.weights) if is_name else by_row("weights", self.weights, frame)
+        numbers = as_numbers(values)
+        if numbers is None:
+            raise PanelDataError(
+                f"weights={_spelt(self.weights)} must be numbers, not values such as "
+                f"{listing(map(repr, values.dropna().unique()), 3)}. Convert it with pd.to_numeric."
+            )
+        return numbers
+
+    def _weight_grid(self, frame: pd.DataFrame, design: Design) -> FloatArray:
+        """Return the weights, which every observation must have. Other rows may lack one."""
+        grid = design.panel.to_grid(self._weight_rows(frame))
+        faults = {"missing": np.isnan(grid), "negative": grid < 0, "infinite": np.isinf(grid)}
+        for fault, cells in faults.items():
+            if (at_fault := cells & design.complete).any():
+                raise PanelDataError(
+                    f"weights={_spelt(self.weights)} is {fault} at "
+                    f"{design.panel.describe(at_fault)}. Correct those weights, or leave the rows "
+                    "out with subset=."
+                )
+        return np.where((grid > 0) & np.isfinite(grid), grid, np.nan)
+
+
+def by_row(option: str, values: Any, frame: pd.DataFrame) -> pd.Series:
+    """Return an option's value for each row: a Series by its labels, and an array by position."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series) and not values.index.equals(frame.index):
+        is_matched = values.index.is_unique and frame.index.is_unique
+        is_matched = is_matched and values.index.nlevels == frame.index.nlevels
+        if not (is_matched and frame.index.isin(values.index).all()):
+            raise PanelDataError(
+                f"{option}= is a Series that is not indexed as the data are. Make it from the "
+                "same frame, or add it to the frame as a column and give its name."
+            )
+        values = values.reindex(frame.index)
+    if not isinstance(values, pd.Series):
+        values = values.to_numpy() if hasattr(values, "to_numpy") else values
+    if np.shape(values) != (len(frame),):
+        raise PanelDataError(
+            f"{option}= must be text, or have one value for each of the {len(frame):,} rows."
+        )
+    return pd.Series(values).reset_index(drop=True)
+
+
+def _subset_rows(subset: Any, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> BoolArray:
+    """Read a condition. A row where it is missing is outside the subset."""
+    found = _query(subset, frame, namespace) if isinstance(subset, str) else subset
+    values = by_row("subset", found, frame)
+    numbers = as_numbers(values)
+    if numbers is None or not np.isin(numbers[~np.isnan(numbers)], (0, 1)).all():
+        raise PanelDataError(
+            f"subset={_spelt(subset)} must be true or false on each row, as 'year >= 1980' is, "
+            f"but has values such as {listing(values.dropna().unique(), 3)}."
+        )
+    return numbers == 1
+
+
+def _query(text: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> pd.Series:
+    if text in names_in(frame):
+        return column(frame, text).set_axis(frame.index)
+    try:
+        found = frame.eval(text, engine="python", local_dict=dict(namespace), global_dict={})
+    except pd.errors.UndefinedVariableError as error:
+        name = str(error).split("'")[1]
+        advice = f"The data have no {name!r}. {suggestion(name, names_in(frame))}"
+        if name in namespace:
+            advice = f"Write your own variable as @{name}."
+        elif name.rstrip("0123456789") in ("L", "F", "D"):
+            advice = "For a condition on a lag, make it a column first with paneldyn.evaluate."
+        raise PanelDataError(f"subset={text!r} cannot be evaluated. {advice}") from None
+    except Exception as error:
+        raise PanelDataError(
+            f"subset={text!r} cannot be evaluated: {error}. Write it as for DataFrame.query, such "
+            "as \"year >= 1980 and sector != 'bank'\"."
+        ) from None
+    if not isinstance(found, pd.Series):
+        raise PanelDataError(
+            f"subset={text!r} is no condition on the rows. Compare columns, with == for equality."
+        )
+    return found
+
+
+def _spelt(option: Any) -> str:
+    """Show an option in a message: text as it is, and data by their name."""
+    if isinstance(option, Hashable):
+        return repr(option)
+    return f"<{getattr(option, 'name', None) or type(option).__name__}>"

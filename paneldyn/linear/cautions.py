@@ -1,0 +1,52 @@
+"""The warnings of a fit on the linear engine."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from paneldyn.errors import listing
+from paneldyn.gmm import Estimation
+from paneldyn.gmm.limits import CURES
+
+if TYPE_CHECKING:
+    from paneldyn.linear.model import LinearModel, Settings
+
+_EXACT_FIT = 1e-14
+
+
+def about_the_fit(model: LinearModel, estimation: Estimation, settings: Settings) -> Iterator[str]:
+    """Say which regressors were dropped, and when the sample cannot bear the standard errors."""
+    for cause in dict.fromkeys(estimation.dropped.values()):
+        names = [n for n in model.design.regressors if estimation.dropped.get(n) == cause]
+        if names:
+            yield f"Dropped {listing(names, 20)}: {cause}."
+    moments = estimation.moments
+    squares = np.diag(moments.sums.ww[estimation.variance_equation])[: estimation.n_dependents]
+    if (np.diag(estimation.error_variance) * estimation.variance_rows < _EXACT_FIT * squares).any():
+        yield "The model fits exactly, so its standard errors and tests are rounding error."
+    elif settings.robust and moments.sums.clusters <= len(estimation.first.params):
+        yield (
+            f"There are only {moments.sums.clusters} entities or clusters for "
+            f"{len(estimation.first.params)} coefficients, so robust errors are unreliable."
+        )
+
+
+def about_the_instruments(
+    model: LinearModel, estimation: Estimation, settings: Settings
+) -> Iterator[str]:
+    """Say when the instruments are too many for the sample."""
+    count, clusters = estimation.first.rank, estimation.moments.sums.clusters
+    units = "entities" if settings.covariance.clusters is None else "clusters"
+    if count > clusters:
+        yield (
+            f"The {count:,} instruments outnumber the {clusters:,} {units}, which biases the "
+            f"estimates and weakens Hansen's test. {CURES}"
+        )
+    if estimation.step(settings.steps).rank < count or estimation.moments.weight_is_arbitrary():
+        yield (
+            "The weight matrix is singular. It got xtabond2's pivoted inverse, so the results "
+            f"depend on the units of the variables. {CURES}"
+        )
