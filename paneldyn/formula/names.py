@@ -37,10 +37,14 @@ def find_name(typed: Any, names: Collection[str]) -> str | None:
     return matches.pop() if len(matches) == 1 else None
 
 
+def name_spans(text: str) -> list[tuple[int, int]]:
+    """Find where the names stand in an expression, each with its calls, levels and colons."""
+    return [match.span() for match in _NAME.finditer(_mask_brackets(text))]
+
+
 def respell(text: str, names: Collection[str]) -> str:
     """Give the coefficients in an expression, such as a restriction, their spelling in `names`."""
-    for match in reversed(list(_NAME.finditer(_mask_brackets(text)))):
-        start, end = match.span()
+    for start, end in reversed(name_spans(text)):
         text = text[:start] + (find_name(text[start:end], names) or text[start:end]) + text[end:]
     return text
 

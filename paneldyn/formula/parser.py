@@ -6,8 +6,9 @@ import ast
 import inspect
 import tokenize
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from math import inf
 from typing import Any
 
 import patsy
@@ -16,7 +17,7 @@ from paneldyn._options import flag, one_of, whole_number
 from paneldyn.errors import FormulaError
 from paneldyn.formula._patsy import Evaluator, IntermediateExpr, Operator, ParseNode, parse_formula
 from paneldyn.formula.operators import read_factor, tokens
-from paneldyn.formula.spec import InstrumentTerm, Specification, Term, Variable
+from paneldyn.formula.spec import AhnSchmidt, InstrumentTerm, Specification, Term, Variable
 
 _BAR = Operator("|", 2, 50)
 _EFFECTS = {
@@ -69,10 +70,16 @@ def _specification(formula: str, tree: ParseNode) -> Specification:
     if len(tree.args) != 2:
         raise patsy.PatsyError("A formula is written 'dependent ~ regressors | instruments'.", tree)
     left, right = tree.args
-    instruments = None
+    instruments, of_effects, nonlinear = None, [], []
     if right.type == "|":
         right, bar = right.args
-        instruments = tuple(dict.fromkeys(_instruments(bar)))
+        written = dict.fromkeys(_instruments(bar))
+        nonlinear = [item for item in written if isinstance(item, AhnSchmidt)]
+        linear = [item for item in written if isinstance(item, InstrumentTerm)]
+        of_effects = [item for item in linear if Variable("TimeEffects") in item.term.variables]
+        instruments = tuple(item for item in linear if item not in of_effects)
+        if len(nonlinear) > 1:
+            raise patsy.PatsyError("A formula takes ahn_schmidt() once.", bar)
     dependents = _terms(_algebra(left, _variables))
     if not dependents:
         raise patsy.PatsyError("The formula needs a dependent variable.", left)
@@ -104,6 +111,24 @@ def _specification(formula: str, tree: ParseNode) -> Specification:
         intercept,
         **effects,
         group_effects=tuple(groups),
+        effect_instruments=tuple(_of_effects(item, _terms(regressors)) for item in of_effects),
+        ahn_schmidt=nonlinear[0] if nonlinear else None,
+    )
+
+
+def _of_effects(item: InstrumentTerm, regressors: tuple[Term, ...]) -> InstrumentTerm:
+    """Check time effects after the bar, and spell them as the regressors do."""
+    if item.kind not in ("iv", "exog") or item.backward:
+        raise FormulaError(
+            f"{item.group}: time effects have no lags. They instrument themselves, or as in "
+            'iv(TimeEffects, eq="level").'
+        )
+    for term in regressors:
+        if set(term.variables) == set(item.term.variables):
+            return replace(item, kind="iv", term=term)
+    raise FormulaError(
+        f"{item.group} needs {item.term} among the regressors, where they need no instruments. "
+        "For dummies that are instruments alone, write iv(C(<time column>))."
     )
 
 
@@ -144,7 +169,7 @@ _USAGE = (
 )
 
 
-def _instruments(tree: ParseNode) -> list[InstrumentTerm]:
+def _instruments(tree: ParseNode) -> list[InstrumentTerm | AhnSchmidt]:
     if tree.type == "+":
         return [found for branch in tree.args for found in _instruments(branch)]
     call = _Call.read(tree.token.extra) if tree.type == "PYTHON_EXPR" else None
@@ -153,6 +178,8 @@ def _instruments(tree: ParseNode) -> list[InstrumentTerm]:
     group = tree.origin.relevant_code()
     try:
         options = call.options()
+        if call.name == "ahn_schmidt":
+            return [AhnSchmidt(**options, group=group)]
         return [_instrument(call, term, options, group) for term in call.terms(_maybe_backward)]
     except ValueError as error:
         raise patsy.PatsyError(str(error), tree) from None
@@ -215,7 +242,17 @@ def _exog() -> dict:
     return {}
 
 
+def _ahn_schmidt(
+    iid: bool = False, collapse: bool = False, rescale: bool = True, weight: float | None = None
+) -> dict:
+    if weight is not None and (type(weight) not in (int, float) or not 0 <= weight < inf):
+        raise FormulaError(f"weight={weight!r}: give a number of at least 0, or None.")
+    flags = {"iid": iid, "collapse": collapse, "rescale": rescale}
+    return {name: flag(name, value) for name, value in flags.items()} | {"weight": weight}
+
+
 _SIGNATURES: dict[str, Callable[..., dict]] = {
+    "ahn_schmidt": _ahn_schmidt,
     "gmm": _gmm,
     "iv": _iv,
     "bod": _bod,
@@ -239,7 +276,7 @@ class _Call:
         found = tokens(code)
         if len(found) < 3 or found[0].string not in _SIGNATURES or found[1].string != "(":
             return None
-        depth, comma = 0, None
+        depth, comma = 0, 1 if found[0].string == "ahn_schmidt" else None  # it has no variables
         for position, token in enumerate(found[1:], 1):
             depth += (token.string in ("(", "[", "{")) - (token.string in (")", "]", "}"))
             if comma is None and depth == 1 and token.string == ",":
@@ -252,8 +289,6 @@ class _Call:
 
     def terms(self, read: Callable[[str], list[Any]]) -> tuple[Term, ...]:
         """Expand the first argument."""
-        if not self.is_whole_factor:
-            raise FormulaError("Put + between the groups of instruments.")
         try:
             expression = _algebra(parse_formula(self.subject, [_BAR]).args[-1], read)
         except patsy.PatsyError as error:
@@ -264,6 +299,8 @@ class _Call:
 
     def options(self) -> dict[str, Any]:
         """Check the other arguments, and fill in their defaults."""
+        if not self.is_whole_factor:
+            raise FormulaError("Put + between the groups of instruments.")
         # pydynpd's ranges, 2:4 and 2:., give the first and the last lag.
         words = [{":": ",", ".": "None"}.get(word, word) for word in self.arguments]
         reader = _SIGNATURES[self.name]
@@ -274,7 +311,8 @@ class _Call:
             inspect.signature(reader).bind(*positional, **named)
         except (SyntaxError, ValueError, TypeError):
             parameters = inspect.signature(reader).parameters.values()
-            usage = ", ".join(["x", *(f"{p.name}={p.default!r}" for p in parameters)])
+            subject = ["x"] if self.subject else []
+            usage = ", ".join([*subject, *(f"{p.name}={p.default!r}" for p in parameters)])
             raise FormulaError(
                 f"Cannot read the arguments ({' '.join(self.arguments)}). The form is "
                 f"{self.name}({usage}), with plain values, and + between variables."

@@ -83,6 +83,23 @@ class InstrumentTerm:
 
 
 @dataclass(frozen=True)
+class AhnSchmidt:
+    """The call ``ahn_schmidt()`` after the bar, which asks for the nonlinear moments.
+
+    Attributes
+    ----------
+    group : str
+        The call as it was written.
+    """
+
+    iid: bool = False
+    collapse: bool = False
+    rescale: bool = True
+    weight: float | None = None
+    group: str = "ahn_schmidt()"
+
+
+@dataclass(frozen=True)
 class Specification:
     """Everything that a formula says.
 
@@ -92,6 +109,11 @@ class Specification:
         None if the formula has no bar.
     group_effects : tuple
         For each term such as ``C(g):TimeEffects``, the term that defines its groups.
+    effect_instruments : tuple
+        The time effects that are written inside ``iv()``. They are not among `instruments`, and
+        replace the way in which those effects would instrument themselves.
+    ahn_schmidt : AhnSchmidt or None
+        The nonlinear moments, if the bar asks for them.
     """
 
     formula: str
@@ -103,6 +125,13 @@ class Specification:
     entity_effects: bool = False
     entity_trends: bool = False
     group_effects: tuple[Term, ...] = ()
+    effect_instruments: tuple[InstrumentTerm, ...] = ()
+    ahn_schmidt: AhnSchmidt | None = None
+
+    @property
+    def time_instruments(self) -> tuple[InstrumentTerm, ...]:
+        """Those of `effect_instruments` that are plain TimeEffects, without groups."""
+        return tuple(item for item in self.effect_instruments if len(item.term.variables) == 1)
 
     @property
     def variables(self) -> tuple[Variable, ...]:
