@@ -1,0 +1,26 @@
+"""Each entity's own terms in the engine's sums, for the figures that need them one by one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from paneldyn._typing import FloatArray
+from paneldyn.gmm.layout import Instrumented
+
+
+def combined(rows: Instrumented, weights: FloatArray) -> FloatArray:
+    """Return Z times each line of `weights`, as rows by lines by entities; zero in unused rows."""
+    return rows.combine(weights) * rows.used[:, None]
+
+
+def times_error_covariance(
+    h: FloatArray | None, rows: Instrumented, values: FloatArray
+) -> FloatArray:
+    """Multiply each entity's rows by H, the covariance that the first step assumes for them."""
+    return values if h is None else np.tensordot(h, values, axes=1) * rows.used[:, None]
+
+
+def cluster_products(rows: Instrumented, values: FloatArray) -> FloatArray:
+    """Return each cluster's Z'V, as columns of V by instruments by clusters."""
+    products = rows.moments(values).reshape(values.shape[1], -1, rows.n_entities)
+    return rows.clusters.pool(products)
