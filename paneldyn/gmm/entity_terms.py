@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from paneldyn._typing import FloatArray
+from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.gmm.estimation import Estimation
 from paneldyn.gmm.layout import Instrumented
+from paneldyn.gmm.scheme import LEVEL
 
 
 def combined(rows: Instrumented, weights: FloatArray) -> FloatArray:
@@ -24,3 +26,21 @@ def cluster_products(rows: Instrumented, values: FloatArray) -> FloatArray:
     """Return each cluster's Z'V, as columns of V by instruments by clusters."""
     products = rows.moments(values).reshape(values.shape[1], -1, rows.n_entities)
     return rows.clusters.pool(products)
+
+
+def contributes(rows: Instrumented) -> BoolArray:
+    """Say which clusters have a row in the estimation."""
+    return rows.clusters.pool(np.any(rows.used[-rows.n_dates :], axis=0)) > 0
+
+
+def instrumented_columns(estimation: Estimation) -> list[int]:
+    """Return the places in `estimation.names` of the regressors that are not their own instrument.
+
+    A regressor is its own instrument if it stands in Z as it does in some equation.
+    """
+    own = {
+        item.column
+        for item in estimation.scheme.instruments
+        if item.form == "filtered" or (item.form == "unfiltered" and LEVEL in item.equations)
+    }
+    return [j for j, name in enumerate(estimation.names) if name not in own]
