@@ -14,6 +14,7 @@ COLLINEAR = 1e-11
 # A filter has removed a variable if what is left is below this share of its largest value.
 VANISHED = 1e-12
 _FEW_LINES = 5
+_PIVOTS_PER_BATCH = 256
 
 
 def inner(left: FloatArray, right: FloatArray) -> FloatArray:
@@ -52,18 +53,39 @@ def inverse_root(matrix: FloatArray, reference: FloatArray | None = None) -> Flo
 
 
 def _eliminate(scaled: FloatArray, units: FloatArray, rank: int) -> tuple[FloatArray, np.ndarray]:
-    """Factor a singular matrix with the pivots that it would get in its original units."""
-    remaining = np.diag(scaled).copy()
+    """Factor a singular matrix with the pivots that it would get in its original units.
+
+    LAPACK's pivoted factor cannot choose pivots in one scale and judge collinearity in another.
+    So this takes a batch of pivots at a time, and then removes them from the rest in one product.
+    """
     columns = np.zeros((rank, len(scaled)))
     kept: list[int] = []
-    while len(kept) < rank and remaining.max() > COLLINEAR:
+    rest, places, remaining = scaled, np.arange(len(scaled)), np.diag(scaled).copy()
+    while len(kept) < rank and len(places):
+        batch, pivots = _pivot_batch(rest, remaining, units[places], rank - len(kept))
+        columns[len(kept) : len(kept) + len(pivots), places] = batch
+        kept += places[pivots].tolist()
+        left = np.flatnonzero(remaining > COLLINEAR)
+        batch, places, remaining = batch.take(left, axis=1), places[left], remaining[left]
+        rest = rest.take(left, axis=0).take(left, axis=1)
+        rest -= batch.T @ batch
+    return columns[: len(kept)].take(kept, axis=1).T, np.array(kept)
+
+
+def _pivot_batch(
+    matrix: FloatArray, remaining: FloatArray, units: FloatArray, most: int
+) -> tuple[FloatArray, list[int]]:
+    """Return the next columns of the factor and their pivots, and lower `remaining` by them."""
+    batch = np.zeros((min(most, _PIVOTS_PER_BATCH), len(matrix)))
+    pivots: list[int] = []
+    while len(pivots) < len(batch) and remaining.max() > COLLINEAR:
         pivot = int(np.argmax(np.where(remaining > COLLINEAR, remaining * units, -1.0)))
-        done = columns[: len(kept)]
-        columns[len(kept)] = (scaled[pivot] - done[:, pivot] @ done) / np.sqrt(remaining[pivot])
-        remaining -= columns[len(kept)] ** 2
+        done = batch[: len(pivots)]
+        batch[len(pivots)] = (matrix[pivot] - done[:, pivot] @ done) / np.sqrt(remaining[pivot])
+        remaining -= batch[len(pivots)] ** 2
         remaining[pivot] = 0.0
-        kept.append(pivot)
-    return columns[: len(kept), kept].T, np.array(kept)
+        pivots.append(pivot)
+    return batch[: len(pivots)], pivots
 
 
 def pivoted_inverse(matrix: FloatArray) -> FloatArray:

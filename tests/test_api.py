@@ -41,7 +41,8 @@ def test_released_names_keep_their_paths_and_arguments(path, released):
 @cache
 def objects_of(case):
     res = fit(case)
-    return {type(value).__name__: value for value in (res, res.model, res.sample, res.summary())}
+    values = (res, res.model, res.sample, res.summary())
+    return {cls.__name__: value for value in values for cls in type(value).__mro__}
 
 
 @pytest.mark.parametrize(("name", "released"), CLASSES, ids=[name for name, _ in CLASSES])

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise, product
+from operator import attrgetter
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -24,6 +26,8 @@ from paneldyn.formula.spec import (
 )
 from paneldyn.panel import Panel, Sample
 from paneldyn.panel.grid import of_entities, shift
+
+RowsOf: TypeAlias = Callable[["Design"], BoolArray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +118,16 @@ class Design:
 
     def is_ever_known(self, name: str) -> bool:
         """Say whether a column has any value."""
-        return not np.isnan(self.grids[name]).all()
+        return bool(self.known_dates(name).any())
+
+    def known_dates(self, name: str) -> BoolArray:
+        """Say at which dates a column has a value for any entity."""
+        return ~np.isnan(np.fmax.reduce(self.grids[name], axis=1, initial=np.nan))
+
+    @property
+    def occupied_dates(self) -> BoolArray:
+        """The dates at which any entity that has a complete row has data."""
+        return np.any(self.filled & self.complete.any(axis=0), axis=1)
 
     @property
     def n_complete(self) -> int:
@@ -239,16 +252,23 @@ class Design:
         causes, lost = self._causes(), {}
         for stage, rows in self._stages().items():
             remains = np.any(rows, axis=0)
-            if (left & ~remains).any():
-                lost[causes[stage]] = self.panel.entities[left & ~remains]
+            lost[causes[stage]] = self.panel.entities[left & ~remains]
             left = remains
         return lost
+
+    def unused_entities(self, rows_of: RowsOf) -> pd.Index:
+        """List the entities that have complete rows, of which an estimator uses none."""
+        return self.panel.entities[self.complete.any(axis=0) & ~rows_of(self).any(axis=0)]
+
+    def _mask(self, rows_of: RowsOf) -> BoolArray | None:
+        return self.panel.to_rows(rows_of(self), False)
 
     def sample(
         self,
         lost: Mapping[str, int],
         used: BoolArray | int,
         *,
+        rows_of: RowsOf | None = None,
         dropped_entities: Mapping[str, list] | None = None,
         dropped_columns: Mapping[str, str] | None = None,
     ) -> Sample:
@@ -257,32 +277,32 @@ class Design:
         Parameters
         ----------
         used : ndarray or int
-            The grid of the rows that count as observations. Where the rows are not in memory, the
-            number of entities that have one.
+            The grid of the rows that count as observations. An estimator that runs on Dask has no
+            such grid, and gives the number of entities that have one.
+        rows_of : callable, optional
+            With that number: gives the grid for a design in memory, such as a partition's. By
+            default all complete rows are used.
         dropped_entities : mapping, optional
             The entities that the estimator left out whole, by cause. Those that lost their rows
             one by one are added to them.
         """
-        causes = {
-            cause: int(count) for cause, count in (self.losses() | dict(lost)).items() if count
-        }
-        given, rows = self.row_counts()["given"], None
-        dropped = dict(dropped_entities or {})
         if isinstance(used, np.ndarray):
-            rows, has_row = self.panel.to_rows(used, False), used.any(axis=0)
-            n_used = int(np.count_nonzero(has_row))
+            rows_of, n_used = lambda _: used, int(np.count_nonzero(used.any(axis=0)))
         else:
-            n_used = int(used)
+            rows_of, n_used = rows_of or attrgetter("complete"), int(used)
+        losses = self.losses() | dict(lost)
+        causes = {cause: int(count) for cause, count in losses.items() if count}
+        dropped = dict(dropped_entities or {})
         if n_used + sum(map(len, dropped.values())) < self.n_entities:
-            others = self.lost_entities()
-            if rows is not None:
-                cause = " or ".join(cause for cause in lost if lost[cause])
-                late = self.panel.entities[self.complete.any(axis=0) & ~has_row]
-                others[cause] = others[cause].append(late) if cause in others else late
             listed = [label for labels in dropped.values() for label in labels]
-            for cause, labels in others.items():
-                if len(labels := labels[~labels.isin(listed)] if listed else labels):
-                    dropped[cause] = [*dropped.get(cause, ()), *labels.tolist()]
+            others = list(self.lost_entities().items())
+            if n_used + sum(len(labels) for _, labels in others) < self.n_entities:
+                own_causes = " or ".join(cause for cause in lost if lost[cause])
+                others.append((own_causes, self.unused_entities(rows_of)))
+            for cause, labels in others:
+                if unlisted := labels[~labels.isin(listed)].tolist():
+                    dropped[cause] = [*dropped.get(cause, ()), *unlisted]
+        given = self.row_counts()["given"]
         return Sample(
             given,
             given - sum(causes.values()),
@@ -291,7 +311,7 @@ class Design:
             n_used,
             dropped,
             dict(dropped_columns or {}),
-            rows,
+            self._mask(rows_of),
             self.row_labels,
         )
 

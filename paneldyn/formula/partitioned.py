@@ -4,23 +4,25 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from itertools import chain
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._typing import BoolArray, FloatArray, IntArray
-from paneldyn.errors import PanelDataError
-from paneldyn.formula.design import Design
-from paneldyn.formula.evaluate import Levels, build_design, find_levels, time_effect_grids
+from paneldyn.errors import FormulaError, PanelDataError
+from paneldyn.formula.design import Design, RowsOf
+from paneldyn.formula.evaluate import Levels, find_levels, time_effect_grids
+from paneldyn.formula.partitioned_selection import selection_on_dask
 from paneldyn.formula.rowwise import rowwise_inputs
 from paneldyn.formula.selection import Selection
 from paneldyn.formula.spec import Specification, Variable
 from paneldyn.panel import Frequency, Panel, column
 from paneldyn.panel.frame import factorize, names_in
+from paneldyn.panel.grid import shift
 from paneldyn.panel.partitions import Partitions, empty_frame
 
 T = TypeVar("T")
@@ -35,7 +37,7 @@ class _Recipe:
     """How a worker turns a partition into a design."""
 
     build: Callable[[pd.DataFrame, Panel], Design]
-    dummies: Mapping[str, FloatArray] = field(default_factory=dict)
+    dummies: Mapping[str, FloatArray]
     lags: tuple[tuple[str, int], ...] = ()
     cluster: Hashable | None = None
 
@@ -56,9 +58,19 @@ class _Census:
 
     template: Design
     dates: BoolArray
-    known: frozenset[str]
+    coded_dates: BoolArray  # those that need a time effect
+    occupied: BoolArray
+    known: dict[str, BoolArray]
     counts: Counter
     n_entities: int
+    lost_entities: dict[str, pd.Index]
+
+
+class _FirstLook(NamedTuple):
+    """The levels of the categoricals, and a census that coded each partition by its own."""
+
+    levels: dict[Variable, Levels | None]
+    census: _Census | None  # None unless the partitions' codings agree
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -82,19 +94,21 @@ class PartitionedDesign(Design):
     ) -> PartitionedDesign:
         """Agree the calendar, the levels of the categoricals and the time effects."""
         columns, borrowed = rowwise_inputs(spec, names_in(empty_frame(data)), namespace)
-        if selection.subset is not None or selection.weights is not None:
-            raise PanelDataError("subset= and weights= do not run on Dask.")
-        split = partial(Partitions.split, data, columns, keys)
+        data, selection, selectors, constants = selection_on_dask(selection, data, namespace)
+        borrowed |= constants
+        split = partial(Partitions.split, data, columns | selectors, keys, checksums={})
         partitions = split()
-        found = partitions.reduce(partial(find_levels, spec, namespace=borrowed), _merge_levels)
+        build = partial(selection.build, spec, namespace=borrowed, full_dummies=full_dummies)
+        look = partial(_first_look, spec, selection, borrowed, build)
+        found, census = partitions.reduce(look, _merge_looks)
         learned = {variable: levels.coded for variable, levels in found.items() if levels}
-        build = partial(
-            build_design, spec, namespace=borrowed, learned=learned, full_dummies=full_dummies
-        )
-        census = partitions.reduce(partial(_Recipe(build).run, _count), _merge_counts)
+        build = partial(build, learned=learned)
+        if census is None:
+            census = partitions.reduce(partial(_census_of, build), _merge_counts)
         template = census.template
-        dummies = time_effect_grids(template.panel, census.dates) if spec.time_effects else {}
-        template = _with_time_effects(template, dummies)
+        memory = replace(template.memory, learned=template.memory.learned | learned)
+        dummies = time_effect_grids(template.panel, census.coded_dates) if spec.time_effects else {}
+        template = _with_time_effects(replace(template, memory=memory), dummies)
         recipe = _Recipe(build, dummies)
         return cls(
             **vars(template), partitions=partitions, recipe=recipe, census=census, resplit=split
@@ -110,7 +124,7 @@ class PartitionedDesign(Design):
         """Return the same design, in partitions that hold whole clusters."""
         recipe = replace(self.recipe, cluster=name)
         design = replace(self, partitions=self.resplit(name), recipe=recipe)
-        if design.reduce(_count, _merge_counts).n_entities != self.n_entities:
+        if design.reduce(_count_entities, sum) != self.n_entities:
             raise PanelDataError(
                 f"Clusters must nest entities, but {name!r} changes within an entity. Give each "
                 "entity one cluster."
@@ -134,17 +148,39 @@ class PartitionedDesign(Design):
 
     def row_counts(self) -> dict[str, int]:
         """Count the rows of all partitions."""
-        return {**self.census.counts, "given": self.partitions.n_rows}
+        stages = super().row_counts()
+        return {k: self.census.counts[k] for k in stages} | {"given": self.partitions.n_rows}
 
-    def is_ever_known(self, name: str) -> bool:
-        """Say whether a column has a value in any partition."""
-        return name in self.census.known
+    @property
+    def occupied_dates(self) -> BoolArray:
+        """The dates at which any entity that has a complete row has data."""
+        return self.census.occupied
+
+    def known_dates(self, name: str) -> BoolArray:
+        """Say at which dates a column may have a value in any partition."""
+        return self.census.known[name] if name in self.census.known else super().known_dates(name)
+
+    def lost_entities(self) -> dict[str, pd.Index]:
+        """List the entities of all partitions that have no complete row, by cause."""
+        return self.census.lost_entities
+
+    def unused_entities(self, rows_of: RowsOf) -> pd.Index:
+        """List the entities whose complete rows an estimator does not use. It takes a pass."""
+        return self.reduce(partial(_unused_entities, rows_of), _merge_labels)
+
+    def _mask(self, rows_of: RowsOf) -> None:
+        return None
 
     def with_lags(self, lags: Iterable[tuple[str, int]]) -> Design:
         """Add lagged columns here, and have the partitions add them too."""
         wanted = tuple(lags)
         recipe = replace(self.recipe, lags=self.recipe.lags + wanted)
-        return replace(super().with_lags(wanted), recipe=recipe)  # type: ignore[call-arg]
+        known = {
+            self.lagged_name(n, lag): shift(self.known_dates(n), lag, False) for n, lag in wanted
+        }
+        census = replace(self.census, known=known | self.census.known)
+        changes: dict[str, Any] = {"recipe": recipe, "census": census}
+        return replace(super().with_lags(wanted), **changes)
 
     def take(self, entities: IntArray) -> Design:
         """Return the columns without the data, which is all that can be taken."""
@@ -162,11 +198,64 @@ def _with_time_effects(design: Design, dummies: Mapping[str, FloatArray]) -> Des
     return replace(design, grids={**design.grids, **dummies}, time_effects=tuple(dummies))
 
 
-def _count(design: Design, _: IntArray | None) -> _Census:
-    known = frozenset(filter(design.is_ever_known, design.grids))
-    counts = Counter(design.row_counts())
-    template = design.take(_NO_ENTITIES)
-    return _Census(template, design.complete_dates, known, counts, design.n_entities)
+def _first_look(
+    spec: Specification,
+    selection: Selection,
+    namespace: Mapping[str, Any],
+    build: Callable[..., Design],
+    frame: pd.DataFrame,
+    panel: Panel,
+) -> _FirstLook:
+    coded_on = None if selection.after_filter else selection.grid(frame, panel, namespace)
+    found = find_levels(spec, frame, panel, namespace, coded_on)
+    try:
+        return _FirstLook(found, _census_of(build, frame, panel))
+    except (FormulaError, PanelDataError):
+        # A partition can be too small to code alone. A true fault comes back in the next pass.
+        return _FirstLook(found, None)
+
+
+def _merge_looks(values: Iterable[_FirstLook]) -> _FirstLook:
+    looks = list(values)
+    levels = _merge_levels(look.levels for look in looks)
+    counted = [look.census for look in looks if look.census is not None]
+    agree = len(counted) == len(looks) and all(
+        census.template.columns == counted[0].template.columns
+        and all(
+            census.template.memory.learned.get(v) == coded for v, coded in _coding(census, levels)
+        )
+        for census in counted
+    )
+    return _FirstLook(levels, _merge_counts(counted) if agree else None)
+
+
+def _coding(
+    census: _Census, levels: Mapping[Variable, Levels | None]
+) -> list[tuple[Variable, list[Any]]]:
+    """List the agreed levels that give dummies. Those of effects by group give no columns."""
+    with_columns = {variable for term in census.template.columns for variable in term.variables}
+    return [(v, found.coded) for v, found in levels.items() if found and v in with_columns]
+
+
+def _count_entities(design: Design, _: IntArray | None) -> int:
+    return design.n_entities
+
+
+def _census_of(build: Callable[..., Design], frame: pd.DataFrame, panel: Panel) -> _Census:
+    design = build(frame, panel)
+    coded_dates = np.zeros(len(design.panel.calendar), dtype=bool)
+    for name in design.time_effects:
+        coded_dates |= design.grids[name][:, 0] > 0
+    return _Census(
+        design.take(_NO_ENTITIES),
+        design.complete_dates,
+        coded_dates,
+        design.occupied_dates,
+        {name: design.known_dates(name) for name in design.grids.keys() - design.time_effects},
+        Counter(design.row_counts()),
+        design.n_entities,
+        design.lost_entities(),
+    )
 
 
 def _merge_counts(values: Iterable[_Census]) -> _Census:
@@ -174,14 +263,30 @@ def _merge_counts(values: Iterable[_Census]) -> _Census:
     magnitudes: dict[str, float] = {}
     for name, size in chain.from_iterable(part.template.magnitudes.items() for part in parts):
         magnitudes[name] = max(size, magnitudes.get(name, 0.0))
-    notes = tuple(note for part in parts for note in part.template.notes)[:_MOST_NOTES]
+    notes = dict.fromkeys(note for part in parts for note in part.template.notes)
+    # A partition that lies wholly inside the subset has none of its own.
+    template = next((p.template for p in parts if p.template.subset is not None), parts[0].template)
     return _Census(
-        replace(parts[0].template, magnitudes=magnitudes, notes=notes),
-        np.logical_or.reduce([part.dates for part in parts]),
-        frozenset().union(*(part.known for part in parts)),
+        replace(template, magnitudes=magnitudes, notes=tuple(notes)[:_MOST_NOTES]),
+        np.any([part.dates for part in parts], axis=0),
+        np.any([part.coded_dates for part in parts], axis=0),
+        np.any([part.occupied for part in parts], axis=0),
+        {name: np.any([part.known[name] for part in parts], axis=0) for name in parts[0].known},
         sum((part.counts for part in parts), Counter()),
         sum(part.n_entities for part in parts),
+        {
+            cause: _merge_labels(part.lost_entities[cause] for part in parts)
+            for cause in parts[0].lost_entities
+        },
     )
+
+
+def _unused_entities(rows_of: RowsOf, design: Design, _: IntArray | None) -> pd.Index:
+    return design.unused_entities(rows_of)
+
+
+def _merge_labels(values: Iterable[pd.Index]) -> pd.Index:
+    return pd.Index([label for labels in values for label in labels]).sort_values()
 
 
 def _merge_levels(

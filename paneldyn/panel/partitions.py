@@ -40,6 +40,8 @@ class Partitions:
     ----------
     positions : dict
         The place on the calendar of each value of the time column.
+    checksums : dict
+        For each column, what the first pass over it found. Later passes must find the same.
     """
 
     frames: Sequence[Any]
@@ -48,6 +50,7 @@ class Partitions:
     calendar: Calendar
     positions: dict[Any, int]
     n_rows: int
+    checksums: dict[Hashable, int]
 
     @classmethod
     def split(
@@ -56,6 +59,8 @@ class Partitions:
         columns: Collection[Hashable],
         keys: tuple[Hashable | None, Hashable | None, Frequency],
         cluster: Hashable | None = None,
+        *,
+        checksums: dict[Hashable, int],
     ) -> Partitions:
         """Agree the calendar, and shuffle `columns` if entities or clusters span partitions."""
         entity, time, freq = keys
@@ -78,7 +83,7 @@ class Partitions:
         if _overlap(ranges):
             selected = _shuffle(selected, unit)
         positions = dict(zip(times, places.tolist(), strict=True))
-        return cls(selected.to_delayed(), entity, time, calendar, positions, sum(sizes))
+        return cls(selected.to_delayed(), entity, time, calendar, positions, sum(sizes), checksums)
 
     def reduce(
         self, function: Callable[[pd.DataFrame, Panel], T], combine: Callable[[Iterable[T]], T]
@@ -92,7 +97,19 @@ class Partitions:
         (total,) = _compute(values)
         if total is None:
             raise PanelDataError(f"The column {self.entity!r} has no values.")
-        return total
+        value, checksums = total
+        for name, checksum in checksums.items():
+            if self.checksums.setdefault(name, checksum) != checksum:
+                raise _changed(name)
+        return value
+
+
+def _changed(name: Hashable) -> PanelDataError:
+    return PanelDataError(
+        f"The column {name!r} is not what it was in an earlier pass. Dask reads the data again for "
+        "each pass, so they must not change until you have the summary: keep the files as they "
+        "are, or call data.persist(), and create the model anew."
+    )
 
 
 def _each(inputs: Iterable[Any], function: Callable[[Any], Any]) -> list[Any]:
@@ -159,15 +176,38 @@ def _place(
     if entities.isna().all():
         return None
     codes, labels = factorize(column(frame, time))
+    if any(label not in positions for label in labels):
+        raise _changed(time)
     dates = np.array([*(positions[label] for label in labels), -1])[codes]
     return Panel.on_calendar(entities, calendar, dates)
 
 
 def _on_panel(place: Callable, function: Callable, frame: pd.DataFrame) -> Any:
     panel = place(frame)
-    return None if panel is None else function(frame, panel)
+    return None if panel is None else (function(frame, panel), _checksums(frame, panel))
 
 
-def _combine(combine: Callable, values: Sequence[Any]) -> Any:
-    present = [value for value in values if value is not None]
-    return combine(present) if present else None
+def _checksums(frame: pd.DataFrame, panel: Panel) -> dict[Hashable, int]:
+    """Add up each column's bits, weighted by entity and date: the same for any cut into parts."""
+    entities = pd.util.hash_array(_comparable(pd.Series(panel.entities)))
+    dates = pd.util.hash_array(np.arange(len(panel.calendar)))
+    weights = panel.to_rows((dates[:, None] ^ entities) | np.uint64(1), np.uint64(0))
+    sums = {panel.entities.name: int(weights.sum())}
+    for name in frame.columns.difference([panel.entities.name, panel.calendar.name, _HASH], False):
+        values = column(frame, name)
+        if (numbers := as_numbers(values)) is None:
+            bits = pd.util.hash_array(values.astype(str).to_numpy(dtype=object))
+        else:
+            bits = np.ascontiguousarray(numbers).view(np.uint64)
+        # Whole numbers end in zeros, which would cancel the weights' high bits.
+        sums[name] = int(np.dot(bits ^ (bits >> np.uint64(32)), weights))
+    return sums
+
+
+def _combine(combine: Callable, parts: Sequence[Any]) -> Any:
+    present = [part for part in parts if part is not None]
+    if not present:
+        return None
+    values, checksums = zip(*present, strict=True)
+    totals = {name: sum(found[name] for found in checksums) % 2**64 for name in checksums[0]}
+    return combine(values), totals

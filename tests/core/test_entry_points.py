@@ -14,9 +14,9 @@ import paneldyn as pdyn
 from paneldyn.core.entry import ESTIMATORS
 from tests.panels import FIRMS
 
-SHARED = {"formula", "data", "entity", "time", "freq", "eval_env"}
+SHARED = {"subset", "weights", "formula", "data", "entity", "time", "freq", "eval_env"}
 # The constructors' keywords that a formula expresses, or that an estimator inherits and refuses.
-NOT_OFFERED = {"intercept", "time_effects", "entity_effects", "entity_trends", "freq"}
+NOT_OFFERED = {"intercept", "time_effects", "entity_effects", "entity_trends", *SHARED}
 REFUSED = {"within": {"auto_instruments"}, "level_gmm": {"transform"}}
 REFUSED["forward_system_gmm"] = {"transform"}
 
@@ -69,7 +69,7 @@ pdyn.mean_group("n ~ w", firms).fit(cov_type="unadjusted")  # wrong
 res.hansenn  # wrong
 res.model.no_such  # wrong
 model.no_such_method()  # wrong
-pdyn.within("n ~ w", firms).fit().hansen  # wrong
+pdyn.within("n ~ w", firms).fit().ar_test  # wrong
 pdyn.sistem_gmm  # wrong
 """
 

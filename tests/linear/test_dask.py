@@ -190,3 +190,56 @@ def test_on_a_cluster_from_parquet_files_with_a_worker_lost(data, tmp_path):
         assert before - set(client.nthreads())
         # The lost worker also held some of the shuffled partitions.
         assert_same(quietly(split.fit), expected)
+
+
+def counting(parts, reads):
+    def read(number):
+        reads.append(number)
+        return parts[number]
+
+    return dd.from_map(read, range(len(parts)), meta=parts[0].iloc[:0])
+
+
+def test_a_model_reads_each_partition_twice():
+    data, reads = draw_panel(n_entities=150), []
+    data["kind"] = np.where(data["x"] > 0, "a", "b")
+    frame = counting(pieces(data, "whole entities"), reads)
+    pdyn.system_gmm("y ~ L.y + x + kind + TimeEffects", frame, **KEYS)
+    assert reads.count(0) == 2
+
+
+CHANGES = {
+    "one value": lambda rows: rows.assign(x=rows["x"].mask(rows.index == rows.index[3], 0.5)),
+    "the same values on other rows": lambda rows: rows.assign(x=rows["x"].to_numpy()[::-1]),
+    "a row less": lambda rows: rows.iloc[1:],
+    "a new date": lambda rows: rows.assign(t=rows["t"] + 1),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_data_that_change_between_passes_are_noticed(change):
+    parts = pieces(draw_panel(n_entities=150), "whole entities")
+    model = pdyn.difference_gmm("y ~ L.y + x", counting(parts, []), **KEYS)
+    parts[1] = CHANGES[change](parts[1])
+    with pytest.raises(PanelDataError, match="is not what it was in an earlier pass"):
+        model.fit().summary()
+
+
+@pytest.mark.parametrize("name", ["within", "dfgmm", "system_gmm"])
+@pytest.mark.parametrize("subset", ["t >= 3 and `z` > @lowest", "id in [1, 2] or id > 80"])
+def test_a_subset(name, subset, data):
+    formula = FORMULA.split("|")[0] if name == "within" else FORMULA
+    options = KEYS | {"subset": subset, "eval_env": {"lowest": -1.5}}
+    res, expected = both_fits(name, formula, pieces(data, "whole entities"), options)
+    assert_same(res, expected)
+    with pytest.raises(PanelDataError, match="on Dask"):
+        _ = res.sample.mask
+
+
+def test_a_subset_that_looks_at_other_rows_must_be_a_series(data):
+    frame = on_dask(pieces(data, "whole entities"))
+    for query in ("z > z.mean()", "z in x"):
+        with pytest.raises(PanelDataError, match="not known to work row by row"):
+            pdyn.within("y ~ x", frame, **KEYS, subset=query)
+    res = pdyn.within("y ~ x", frame, **KEYS, subset=frame["z"] > frame["z"].mean()).fit()
+    assert_same(res, pdyn.within("y ~ x", data, **KEYS, subset="z > z.mean()").fit())
