@@ -85,6 +85,7 @@ class PanelModel(Recorded, Model):
     allows_instruments: ClassVar[bool] = True
     allows_weights: ClassVar[bool] = False
     allows_group_effects: ClassVar[bool] = False
+    allows_nonlinear_moments: ClassVar[bool] = False
     # Whether all rows are filtered before the subset is taken, as in xtabond2.
     subset_after_filter: ClassVar[bool] = False
     allows_several_dependents: ClassVar[bool] = False
@@ -206,6 +207,11 @@ class PanelModel(Recorded, Model):
         selection: Selection,
     ) -> Design:
         cls._check_formula(spec)
+        if spec.ahn_schmidt is not None and not cls.allows_nonlinear_moments:
+            raise FormulaError(
+                f"{cls.__name__} has no nonlinear moments: take {spec.ahn_schmidt.group} out, or "
+                "use difference_gmm or system_gmm."
+            )
         full_dummies = cls._full_dummies(spec)
         design: Design
         if is_dask_frame(frame):

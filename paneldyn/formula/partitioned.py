@@ -29,7 +29,7 @@ T = TypeVar("T")
 Keys = tuple[Hashable | None, Hashable | None, Frequency]
 
 _NO_ENTITIES = np.zeros(0, dtype=np.intp)
-_MOST_NOTES = 3
+_MOST_NOTES = 8
 
 
 @dataclass(frozen=True, eq=False)

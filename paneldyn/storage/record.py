@@ -17,6 +17,7 @@ from paneldyn.filters.random_effects import ErrorComponents
 from paneldyn.formula import Design, InstrumentTerm, Specification, Term, Variable
 from paneldyn.formula.memory import Memory
 from paneldyn.formula.partitioned import PartitionedDesign
+from paneldyn.formula.spec import AhnSchmidt
 from paneldyn.inference import HypothesisTest
 from paneldyn.panel import Calendar, Panel, Sample
 from paneldyn.storage.values import Codec, Node
@@ -100,4 +101,4 @@ codec = _ObjectCodec()
 
 # The classes below this layer. Those above it register themselves.
 _BELOW = (Calendar, Panel, Sample, Variable, Term, InstrumentTerm, Specification, Memory, Design)
-_CLASSES |= {cls.__name__: cls for cls in (*_BELOW, HypothesisTest, ErrorComponents)}
+_CLASSES |= {cls.__name__: cls for cls in (*_BELOW, AhnSchmidt, HypothesisTest, ErrorComponents)}
