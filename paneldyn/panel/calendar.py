@@ -11,8 +11,10 @@ import pandas as pd
 
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.errors import PanelDataError, listing
-from paneldyn.panel.date_labels import parse_frequency, parse_labels, parse_packed
+from paneldyn.panel.date_labels import divide, parse_frequency, parse_labels, parse_packed
+from paneldyn.panel.false_gaps import lost_century, recurring_gap
 from paneldyn.panel.frame import factorize
+from paneldyn.panel.spellings import across_a_century
 
 Frequency: TypeAlias = int | float | str | None
 
@@ -42,27 +44,34 @@ class Calendar:
         The place of each label on the calendar, from 0.
     step : str
         The distance between adjacent dates, in words.
+    is_stated : bool
+        Whether `freq=` gave the step. Otherwise it is a guess.
+    doubts : tuple of str
+        Signs that the dates were put in the wrong order, or too far apart.
     """
 
     name: str
     labels: pd.Index
     positions: IntArray
     step: str
+    is_stated: bool = False
+    doubts: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, times: pd.Series, freq: Frequency = None) -> tuple[Calendar, IntArray]:
         """Find the calendar of `times`, and the position of each row on it (-1 if missing)."""
         name = str(times.name)
-        codes, values = factorize(times)
+        codes, values = _without_blanks(*factorize(times))
         if not len(values):
             raise PanelDataError(f"The time column {name!r} has no values.")
         try:
-            positions, step = _place(pd.Index(values), freq)
+            positions, step, doubts = _place(values, freq)
         except PanelDataError as error:
             raise PanelDataError(f"The time column {name!r} {error}") from None
         positions = positions - positions.min()
         observed, first = np.unique(positions, return_index=True)
-        calendar = cls(name, pd.Index(values[first], name=name), observed, step)
+        told = tuple(f"The time column {name!r} {doubt}" for doubt in doubts)
+        calendar = cls(name, values[first].rename(name), observed, step, freq is not None, told)
         if len(calendar) > max(_SPARSE_LENGTH, _SPARSE_RATIO * len(observed)):
             raise PanelDataError(
                 f"The time column {name!r} has {len(observed):,} different dates, but in steps of "
@@ -98,36 +107,80 @@ def _short(label: Any) -> str:
     return str(label)
 
 
-def _place(values: pd.Index, freq: Frequency) -> tuple[IntArray, str]:
-    """Return whole-number positions for distinct time values, and the step in words."""
+def _without_blanks(codes: IntArray, values: pd.Index) -> tuple[IntArray, pd.Index]:
+    """Take empty text, which is how Stata and spreadsheets leave a date out, as missing."""
+    if values.dtype.kind in "biufmM":
+        return codes, values
+    kept = np.array([not isinstance(value, str) or bool(value.strip()) for value in values], bool)
+    if kept.all():
+        return codes, values
+    return np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)[codes], values[kept]
+
+
+def _place(values: pd.Index, freq: Frequency) -> tuple[IntArray, str, list[str]]:
+    """Return whole-number positions for distinct time values, the step in words, and any doubts."""
     is_step = isinstance(freq, Real) and not isinstance(freq, bool) and 0 < freq < np.inf
     if not (freq is None or isinstance(freq, str) or is_step):
         raise ValueError(f"freq={freq!r}: give a positive step, a unit such as 'Q', or 'rank'.")
     if isinstance(values, pd.CategoricalIndex):
         return _place_categories(values, freq)
-    values = parse_labels(values)
+    in_days = isinstance(freq, str) and freq != "rank" and parse_frequency(freq)[1] not in "YQM"
+    # Two labels may spell one date, as when a spreadsheet holds some as dates and some as text.
+    codes, dates = pd.factorize(parse_labels(values, in_days), sort=True)
     if freq == "rank":
-        return pd.factorize(values, sort=True)[0], "1 wave (by rank)"
-    if isinstance(values, pd.PeriodIndex):
-        return _place_periods(values, freq)
-    if isinstance(values, pd.DatetimeIndex):
-        return _place_datetimes(values, freq)
-    return _place_numbers(values.to_numpy(dtype=float), freq)
+        positions, step = np.arange(len(dates)), "1 wave (by rank)"
+    elif isinstance(dates, pd.PeriodIndex):
+        positions, step = _place_periods(dates, freq)
+    elif isinstance(dates, pd.DatetimeIndex):
+        positions, step = _place_datetimes(dates, freq)
+    else:
+        positions, step = _place_numbers(dates.to_numpy(dtype=float), freq)
+    doubts = lost_century(dates) if freq in (None, "rank") else []
+    if freq is None and not doubts and positions[-1] >= len(positions):
+        names = [_short(label) for label in values[np.unique(codes, return_index=True)[1]]]
+        doubts = recurring_gap(dates, positions, names, step)
+    return positions[codes], step, doubts
 
 
-def _place_categories(values: pd.CategoricalIndex, freq: Frequency) -> tuple[IntArray, str]:
-    plain = values.categories[values.codes]
+def _place_categories(
+    values: pd.CategoricalIndex, freq: Frequency
+) -> tuple[IntArray, str, list[str]]:
+    """Place categories by what their labels say, or else by the order that was declared."""
+    plain, declared = values.categories[values.codes], values.codes.astype(np.int64)
+    if not values.ordered:
+        return _place(plain, freq)
     try:
-        parse_labels(plain)
+        dates = parse_labels(plain)
     except PanelDataError:
-        if not values.ordered:
-            raise
-        # An unused category is a date that no entity has.
-        codes = values.codes.astype(np.int64)
-        if freq is None:
-            return codes, "1 category"
-        plain = pd.Index(codes)
-    return _place(plain, freq)
+        return _place_in_order(declared, freq, [])
+    in_order, labels = (
+        dates[declared.argsort()],
+        [str(label) for label in plain[declared.argsort()]],
+    )
+    # ordered=True without a list of categories sorts them as text, which declares nothing.
+    is_alphabetical = labels == sorted(labels) and plain.dtype.kind not in "iuf"
+    if in_order.is_monotonic_increasing or is_alphabetical:
+        return _place(plain, freq)
+    are_numbers = dates.dtype.kind in "iuf"
+    continued = across_a_century(in_order.to_numpy()) if are_numbers else None
+    if continued is not None and (np.diff(continued) > 0).all():
+        return _place(pd.Index(across_a_century(dates.to_numpy())), freq)
+    j = int(np.argmax(in_order[1:] < in_order[:-1]))
+    clash = f"declares that {labels[j]} comes before {labels[j + 1]}, against what the labels say."
+    if are_numbers and dates.max() < 1000:  # mere counts, such as the months of a school year
+        way_out = "To follow the labels, use .cat.as_unordered(); to confirm the order, .cat.codes."
+        return _place_in_order(declared, freq, [f"{clash} That order was followed. {way_out}"])
+    positions, step, doubts = _place(plain, freq)
+    way_out = "To follow that order, use .cat.codes; to confirm the labels, .cat.as_unordered()."
+    return positions, step, [f"{clash} The labels were followed. {way_out}", *doubts]
+
+
+def _place_in_order(
+    codes: IntArray, freq: Frequency, doubts: list[str]
+) -> tuple[IntArray, str, list[str]]:
+    # An unused category is a date that no entity has.
+    positions, step = (codes, "1 category") if freq is None else _place(pd.Index(codes), freq)[:2]
+    return positions, step, doubts
 
 
 def _place_numbers(values: FloatArray, freq: Frequency) -> tuple[IntArray, str]:
@@ -147,13 +200,13 @@ def _place_numbers(values: FloatArray, freq: Frequency) -> tuple[IntArray, str]:
             _refuse_step(freq)
         return positions, f"{freq:g}"
     if (values == np.round(values)).all():
-        positions, step = _divide((values - values.min()).astype(np.int64))
+        positions, step = divide((values - values.min()).astype(np.int64))
         _refuse_packed_dates(values, positions)
         return positions, str(step)
     for per_year in (4, 12):
         ticks = _nearest_whole(values * per_year)
         if ticks is not None:
-            positions, step = _divide(ticks)
+            positions, step = divide(ticks)
             return positions, f"{step / per_year:.4g}"
     raise PanelDataError(
         f"has fractional values ({listing(np.sort(values), 3)}) with no clear step. State it with "
@@ -171,12 +224,13 @@ def _nearest_whole(values: FloatArray) -> IntArray | None:
 def _refuse_packed_dates(values: FloatArray, positions: IntArray) -> None:
     """Refuse numbers such as 200012, 200101, whose neighbours depend on how they are read."""
     periods = parse_packed(values, "Q")  # a quarter can be written in any of the three ways
-    if periods is None or np.array_equal(_divide(periods.asi8)[0], positions):
+    if periods is None or np.array_equal(divide(periods.asi8)[0], positions):
         return
     pattern, ways = _PACKED[periods.freqstr[0]]
     raise PanelDataError(
         f"is ambiguous: {listing(np.sort(values).astype(np.int64), 3)} look like dates written as "
-        f"{pattern}. Pass freq={ways} if they are, or freq=1 if they are plain numbers."
+        f"{pattern}. Pass freq={ways} if they are, freq='rank' if they count other parts of the "
+        "year, such as halves, or freq=1 if they are plain numbers."
     )
 
 
@@ -185,7 +239,7 @@ def _place_periods(values: pd.PeriodIndex, freq: Frequency) -> tuple[IntArray, s
     if freq is None:
         if own_unit == "D":
             return _place_datetimes(values.to_timestamp(), None)
-        positions, step = _divide(values.asi8)
+        positions, step = divide(values.asi8)
         return positions, _in_words(step, own_unit)
     step, unit = parse_frequency(freq if isinstance(freq, str) else f"{freq:g}{own_unit}")
     if unit == own_unit:
@@ -210,28 +264,21 @@ def _place_datetimes(values: pd.DatetimeIndex, freq: Frequency) -> tuple[IntArra
     if freq is not None:
         raise PanelDataError(f"holds dates, so freq={freq!r} needs a unit, such as '{freq}Y'.")
     if len(np.unique(days)) < len(days):
-        positions, step = _divide(values.as_unit("ns").asi8)
+        positions, step = divide(values.as_unit("ns").asi8)
         unit = next(name for name, size in _NANOSECONDS.items() if step % size == 0)
         return positions, _in_words(step // _NANOSECONDS[unit], unit)
     months = days.astype("datetime64[M]").astype(np.int64)
     same_part_of_month = np.ptp(local.day.to_numpy()) <= 6
     if same_part_of_month and len(np.unique(months)) == len(days):
-        positions, step = _divide(months)
+        positions, step = divide(months)
         return positions, _in_words(step, "M")
-    positions, step = _divide(days.astype(np.int64))
+    positions, step = divide(days.astype(np.int64))
     if step == 1 and np.is_busday(days).all() and positions.max() > 4:
         raise PanelDataError(
             "is ambiguous: it has no weekends. Pass freq='B' if Friday and Monday are neighbours, "
             "freq='D' if weekends are gaps, or the true step, such as freq='M'."
         )
     return positions, _in_words(step, "D")
-
-
-def _divide(ticks: IntArray) -> tuple[IntArray, int]:
-    """Count from the first tick in steps of the greatest common difference."""
-    offsets = ticks - ticks.min()
-    step = int(np.gcd.reduce(offsets)) or 1
-    return offsets // step, step
 
 
 def _divide_by(ticks: IntArray, step: int, freq: Frequency) -> IntArray:

@@ -12,11 +12,12 @@ import pandas as pd
 
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.errors import PanelDataError, listing
+from paneldyn.panel.labels import are_amounts, are_numbers
 
-_NUMBER_LIKE = re.compile(r"[-+\u2212(]?[$€£]?\s*[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?\s*[%)$€£]?")
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 # More categories than this, spelt as numbers, are a measurement that was read as text.
 _MAX_NUMERIC_LABELS = 30
+_TITLE_ROWS = 20
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -39,10 +40,17 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def _from_polars(series: Any) -> Any:
-    if type(series.dtype).__name__ == "Enum":
+    """Convert a column without pyarrow, which polars' own conversion needs."""
+    kind = type(series.dtype).__name__
+    if kind == "Enum":
         return pd.Categorical(series.to_list(), series.dtype.categories.to_list(), ordered=True)
-    if getattr(series.dtype, "time_zone", None):
-        series = series.dt.replace_time_zone(None)
+    if zone := getattr(series.dtype, "time_zone", None):
+        universal = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
+        return pd.DatetimeIndex(universal).tz_localize("UTC").tz_convert(zone).array
+    if series.dtype.is_nested() or kind.endswith("Int128"):
+        return pd.Series(series.to_list(), dtype=object)
+    if kind.endswith("Int64") and series.null_count():  # as floats, long ids would run together
+        return pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), series.is_null().to_numpy())
     return series.to_numpy()
 
 
@@ -52,18 +60,63 @@ def names_in(frame: pd.DataFrame) -> list[Hashable]:
 
 
 def suggestion(name: object, names: Iterable[Hashable]) -> str:
-    """Return a sentence that offers the nearest of `names`, or else lists them."""
+    """Return a sentence that says how the file was misread, or offers the nearest of `names`."""
     known = {str(candidate).lower(): candidate for candidate in names}
+    if misreading := _misreading(list(map(str, known.values()))):
+        return misreading
     nearest = get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
     if nearest:
         return f"Did you mean {known[nearest[0]]!r}?"
     return f"The columns are {listing(known.values(), 12)}."
 
 
-def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
-    """Return the column or the index level called `name`, indexed by row number."""
+def _misreading(names: list[str]) -> str:
+    """Recognise the columns of a file that was read with the wrong separator or header."""
+    for mark in ";\t|,":
+        joined = [name for name in names if name.count(mark) >= 2]
+        if joined and len(names) <= 2:
+            return (
+                f"The column {joined[0]!r} holds several names, so the file has the separator "
+                f"{mark!r}. Read it with sep={mark!r}."
+            )
+    if len(names) == 1 and len(names[0].split()) > 2:
+        return (
+            f"The only column is {names[0]!r}. If those are names, read the file with sep=r'\\s+'; "
+            "if it is a title above the header, with skiprows=."
+        )
+    unnamed = [name for name in names if re.fullmatch(r"Unnamed: [1-9]\d*", name)]
+    if unnamed and 2 * len(unnamed) >= len(names):
+        return (
+            f"The columns are {listing(names, 3)}, so the file's first row is a title or is empty. "
+            "Read it with header= or skiprows= to start at the row that holds the names."
+        )
+    return ""
+
+
+def _where_is(name: Hashable, frame: pd.DataFrame) -> str:
+    """Find a missing name among the first rows, where a title has pushed the header."""
+    top = frame.head(_TITLE_ROWS)
+    for number, (label, row) in enumerate(zip(top.index, top.to_numpy(object), strict=True), 1):
+        cells = [*(label if isinstance(label, tuple) else [label]), *row]
+        if any(isinstance(cell, str) and cell.strip() == name for cell in cells):
+            return (
+                f"It stands in row {number} of the data, so the file seems to have a title above "
+                f"its header. Read it with header={number}, or with skiprows=."
+            )
+    return suggestion(name, names_in(frame))
+
+
+def column(frame: pd.DataFrame, name: Hashable, argument: str = "") -> pd.Series:
+    """Return the column or the index level called `name`, indexed by row number.
+
+    `argument` is the keyword that gave the name, for the error.
+    """
     if not isinstance(name, Hashable):
-        raise PanelDataError(f"Expected the name of a column, not a {type(name).__name__}.")
+        wanted = f"{argument}= takes the name of one" if argument else "Expected the name of a"
+        raise PanelDataError(
+            f"{wanted} column, not a {type(name).__name__}. Put the values in the frame first; "
+            "data.groupby([...]).ngroup() makes one id of several columns."
+        )
     if name in frame.columns:
         values = frame[name]
         if isinstance(values, pd.DataFrame):
@@ -71,36 +124,53 @@ def column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     elif name in frame.index.names:
         values = frame.index.get_level_values(frame.index.names.index(name))
     else:
-        raise PanelDataError(f"The data have no {name!r}. {suggestion(name, names_in(frame))}")
-    return pd.Series(values.array, name=name, copy=False)
+        raise PanelDataError(f"The data have no {name!r}. {_where_is(name, frame)}")
+    return _as_series(values, name)
+
+
+def _as_series(values: pd.Series | pd.Index, name: Hashable) -> pd.Series:
+    """Index values by row number. An Arrow dictionary becomes the categorical that it is."""
+    array = values.array
+    if hasattr(getattr(array.dtype, "pyarrow_dtype", None), "index_type"):
+        array = array.__arrow_array__().to_pandas().array
+    return pd.Series(array, name=name, copy=False)
 
 
 def panel_keys(
     frame: pd.DataFrame, entity: Hashable | None, time: Hashable | None
 ) -> tuple[pd.Series, pd.Series]:
     """Return each row's entity and date, from the names given or else from a two-level index."""
+    names = {"entity": entity, "time": time}
+    keys = {role: column(frame, name, role) for role, name in names.items() if name is not None}
     if entity is not None and entity == time:
         raise PanelDataError(f"entity= and time= both name {entity!r}.")
-    keys = []
-    for level, (role, name, other) in enumerate([("entity", entity, time), ("time", time, entity)]):
-        if name is not None:
-            keys.append(column(frame, name))
+    for level, (role, other) in enumerate([("entity", time), ("time", entity)]):
+        if role in keys:
             continue
         if frame.index.nlevels != 2:
             raise PanelDataError(
                 f"Say which column holds the {role} with {role}=, or index the frame by "
-                "(entity, time)."
+                f"(entity, time). {_misreading(list(map(str, frame.columns)))}".strip()
             )
         is_taken = other is not None and frame.index.names[level] == other
         values = frame.index.get_level_values(1 - level if is_taken else level)
-        keys.append(pd.Series(values.array, name=role if values.name is None else values.name))
-    return keys[0], keys[1]
+        keys[role] = _as_series(values, role if values.name is None else values.name)
+    return keys["entity"], keys["time"]
 
 
 def factorize(values: pd.Series) -> tuple[IntArray, pd.Index]:
     """Code the distinct values from 0, and the missing ones as -1."""
     if not (isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values)):
-        return pd.factorize(values)
+        try:
+            return pd.factorize(_as_series(values, values.name))
+        except (TypeError, NotImplementedError):
+            odd = next((value for value in values if not isinstance(value, Hashable)), None)
+            if odd is None:
+                raise
+            raise PanelDataError(
+                f"The column {values.name!r} holds a {type(odd).__name__}, {odd!r}, where it needs "
+                "one label for each row. Convert it, for instance with .map(str)."
+            ) from None
     numbers = values.to_numpy()
     lowest, highest = int(numbers.min()), int(numbers.max())
     if highest - lowest > 2 * len(numbers):
@@ -127,17 +197,18 @@ def as_numbers(values: pd.Series) -> FloatArray | None:
 
 def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
     """Raise if a text column holds numbers, which would silently become one dummy each."""
-    labels = pd.Series(values.dropna().unique()).astype(object)
+    labels = pd.Series(factorize(values)[1]).astype(object)
     declared = isinstance(values.dtype, pd.CategoricalDtype)
-    if declared and (len(labels) <= _MAX_NUMERIC_LABELS or as_numbers(labels) is not None):
+    are_many = len(labels) > _MAX_NUMERIC_LABELS
+    if declared and (not are_many or as_numbers(labels) is not None):
         return
     texts = [str(label).strip() for label in labels]
-    if sum(bool(_NUMBER_LIKE.fullmatch(text)) for text in texts) * 2 <= len(texts):
+    if not (are_numbers(texts) or (are_many and are_amounts(texts))):
         return
     unread = labels[pd.to_numeric(labels, errors="coerce").isna()]
     examples = listing(map(repr, unread if len(unread) else labels), 3)
     raise PanelDataError(
         f"{name!r} holds numbers stored as text, such as {examples}. Convert it with "
-        "pd.to_numeric, or read the file with thousands=, decimal= or na_values=. If the values "
-        f"are categories, write C({name})."
+        "pd.to_numeric, after taking out any units, or read the file with thousands=, decimal= or "
+        f"na_values=. If the values are categories, write C({name})."
     )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,12 @@ import pandas as pd
 
 from paneldyn._linalg import VANISHED
 from paneldyn._typing import BoolArray, FloatArray, IntArray
-from paneldyn.errors import PanelDataError, listing
+from paneldyn.errors import PanelDataError, listing, warn
 from paneldyn.panel.calendar import Calendar, Frequency
 from paneldyn.panel.frame import factorize, panel_keys
+from paneldyn.panel.index_order import swapped_levels
+from paneldyn.panel.labels import missing_marks
+from paneldyn.panel.survey import Survey
 
 # A grid is refused if it is this large and no more than one cell in so many holds a row.
 _SPARSE_CELLS, _SPARSE_RATIO = 10**8, 50
@@ -33,12 +36,15 @@ class Panel:
         For each row, its place in the flattened grid; -1 if it lacks an entity or a date.
     present : ndarray
         Whether each cell of the grid has a row.
+    index_doubts : tuple of str
+        A sign that the levels of the frame's index are (time, entity).
     """
 
     entities: pd.Index
     calendar: Calendar
     cells: IntArray
     present: BoolArray
+    index_doubts: tuple[str, ...] = ()
 
     @classmethod
     def from_frame(
@@ -49,7 +55,12 @@ class Panel:
         freq: Frequency = None,
     ) -> Panel:
         """Lay out a frame by two of its columns or index levels."""
-        return cls.from_keys(*panel_keys(frame, entity, time), freq)
+        keys = panel_keys(frame, entity, time)
+        doubts = swapped_levels(frame.index) if entity is None and time is None else ()
+        try:
+            return replace(cls.from_keys(*keys, freq), index_doubts=doubts)
+        except PanelDataError as error:
+            raise PanelDataError(" ".join([*doubts, str(error)])) from None
 
     @classmethod
     def from_keys(cls, entity: pd.Series, time: pd.Series, freq: Frequency = None) -> Panel:
@@ -83,6 +94,18 @@ class Panel:
     def shape(self) -> tuple[int, int]:
         """The numbers of dates and of entities."""
         return len(self.calendar), len(self.entities)
+
+    def survey(self, filled: BoolArray | None = None) -> Survey:
+        """Gather the evidence on the step and the ids, from the rows in `filled` or from all."""
+        return Survey.of(self.entities, self.present if filled is None else filled)
+
+    def announce_doubts(self) -> Panel:
+        """Warn of each sign that the rows were misread, for work that has no summary to hold it."""
+        survey = self.survey()
+        about_ids = survey.id_doubts(self.entities.name)
+        for doubt in (*self.index_doubts, *survey.calendar_doubts(self.calendar), *about_ids):
+            warn(doubt)
+        return self
 
     def to_grid(self, values: np.ndarray, fill: Any = np.nan) -> np.ndarray:
         """Spread one value for each row over a new grid, with `fill` in the other cells."""
@@ -142,10 +165,16 @@ class Panel:
 
     def _refuse_duplicates(self) -> None:
         counts = np.bincount(self.cells[self.cells >= 0], minlength=self.present.size)
+        repeated = counts.reshape(self.shape) > 1
+        way_out = "Drop or aggregate the repeated rows, or check entity= and time=."
+        if marks := missing_marks(self.entities[repeated.any(axis=0)]):
+            way_out = (
+                f"The id {marks[0]!r} seems to stand for a missing one. Fill it in, or make it "
+                f"missing with .replace({marks[0]!r}, None)."
+            )
         raise PanelDataError(
             f"Duplicate (entity, time) pairs, in steps of {self.calendar.step}: "
-            f"{self.describe(counts.reshape(self.shape) > 1)}. Drop or aggregate the repeated "
-            "rows, or check entity= and time=."
+            f"{self.describe(repeated)}. {way_out}"
         )
 
 

@@ -79,7 +79,7 @@ def test_rank_makes_irregular_waves_neighbours():
         ([20003, 20004, 20011], None, "freq='Q'"),
         ([20000131, 20000229, 20000331], None, "YYYYMMDD"),
         (pd.bdate_range("2021-01-04", periods=12), None, "freq='B'"),
-        (["01/02/2001", "01/03/2001"], None, "pd.to_datetime"),
+        (["01/02/2001", "01/03/2001", "02/01/2001"], None, "pd.to_datetime"),
         (["spring", "summer"], None, "ordered=True"),
         ([0.1, 0.37, 0.9], None, "freq="),
         ([1_600_000_001, 1_631_536_000, 1_663_072_007], None, "freq='rank'"),
