@@ -46,27 +46,37 @@ def backward(values: FloatArray, known: BoolArray, order: int = 1) -> tuple[Floa
     return _deviations(values, known, order, slice(None))
 
 
-def forward(values: FloatArray, known: BoolArray, order: int = 1) -> tuple[FloatArray, BoolArray]:
-    """Return the standardised errors of predicting each row from the entity's later rows."""
-    return _deviations(values, known, order, slice(None, None, -1))
+def forward(
+    values: FloatArray, known: BoolArray, order: int = 1, basis: BoolArray | None = None
+) -> tuple[FloatArray, BoolArray]:
+    """Return the standardised errors of predicting each row from the entity's later rows.
+
+    With `basis`, a part of `known`, only those rows enter the predictions.
+    """
+    return _deviations(values, known, order, slice(None, None, -1), basis)
 
 
 def _deviations(
-    values: FloatArray, known: BoolArray, order: int, direction: slice
+    values: FloatArray,
+    known: BoolArray,
+    order: int,
+    direction: slice,
+    basis: BoolArray | None = None,
 ) -> tuple[FloatArray, BoolArray]:
     """Run through the dates with Welford's updates, which remove a constant exactly."""
     errors = np.empty(values.shape)
-    weight = known[direction].astype(float)
+    weight = (known if basis is None else basis)[direction].astype(float)
     count = _sum_before(weight)
     kept = known[direction] & (count >= order)
     gain = weight / (count + 1.0)
-    precision = count * gain  # the inverse variance of the error in predicting by the mean
+    # The inverse variance of the error in predicting by the mean.
+    precision = count * gain if basis is None else count * kept / (count + 1.0)
     if order == 2:
         dates = np.arange(len(known))[:, None]
         distance = dates - _sum_before(dates * weight) / np.maximum(count, 1.0)
-        pull = precision * distance
+        pull = count * gain * distance
         lever = kept * distance / np.where(kept, _sum_before(pull * distance), 1.0)
-        precision = kept * precision / (1.0 + pull * lever)
+        precision = kept * precision / (1.0 + precision * distance * lever)
         comoment = np.zeros(values.shape[1:])
     scale, mean = np.sqrt(precision), np.zeros(values.shape[1:])
     for date, (value, error) in enumerate(zip(values[direction], errors[direction], strict=True)):

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any, Protocol
+from typing import Any, Generic, TypeAlias
 
 import numpy as np
+import pandas as pd
 
-from paneldyn._threads import in_threads
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.influence import Clusters, Sums, add_up
 from paneldyn.formula import Design
@@ -21,6 +22,8 @@ from paneldyn.panel.grid import of_entities
 _BLOCK_VALUES = 2**20
 _FEWEST_ENTITIES = 128
 _KEPT_VALUES = 2**22
+# A pilot has about this many entities, unless there are at most twice as many in all.
+_PILOT_ENTITIES = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,10 @@ class Block:
         The entities' clusters. A cluster never spans two blocks.
     eligible, kept : ndarray or None
         The subset: as the rows that may enter the filter, or as those that are kept after it.
+    weights : ndarray or None
+        The weight of each row.
+    entities : Index or None
+        The entities' labels.
     """
 
     grids: Mapping[str, FloatArray]
@@ -42,6 +49,8 @@ class Block:
     clusters: Clusters = field(default_factory=Clusters)
     eligible: BoolArray | None = None
     kept: BoolArray | None = None
+    weights: FloatArray | None = None
+    entities: pd.Index | None = None
 
     @classmethod
     def of(
@@ -51,30 +60,109 @@ class Block:
         clusters: Clusters = Clusters(),  # noqa: B008
     ) -> Block:
         """Take some entities of a design that is in memory."""
-        grids = {name: of_entities(grid, entities) for name, grid in design.grids.items()}
-        subset = None if design.subset is None else of_entities(design.subset, entities)
-        masks = (None, subset) if design.subset_after_filter else (subset, None)
-        return cls(grids, of_entities(design.filled, entities), clusters, *masks)
+        masks = (None, design.subset) if design.subset_after_filter else (design.subset, None)
+        whole = cls(
+            design.grids, design.filled, Clusters(), *masks, design.weights, design.panel.entities
+        )
+        return whole.take(entities, clusters)
+
+    def take(self, entities: slice | IntArray, clusters: Clusters) -> Block:
+        """Return the block of some of these entities."""
+        optional = (self.eligible, self.kept, self.weights)
+        eligible, kept, weights = (g if g is None else of_entities(g, entities) for g in optional)
+        grids = {name: of_entities(grid, entities) for name, grid in self.grids.items()}
+        labels = None if self.entities is None else self.entities[entities]
+        filled = of_entities(self.filled, entities)
+        return Block(grids, filled, clusters, eligible, kept, weights, labels)
+
+    @property
+    def subset(self) -> BoolArray | None:
+        """The rows that may be observations; None if all may."""
+        return self.eligible if self.kept is None else self.kept
 
     def known(self, names: Iterable[str]) -> BoolArray:
-        """Say where all of some columns are known."""
+        """Say which rows may enter the filter, and have all of some columns."""
         missing = ~self.filled if self.eligible is None else ~(self.filled & self.eligible)
         for name in names:
             missing |= np.isnan(self.grids[name])
         return ~missing
 
+    def in_subset(self, rows: BoolArray) -> BoolArray:
+        """Leave out those of some filtered rows, each at its own date, that the subset lacks."""
+        return rows if self.kept is None else rows & self.kept
 
-class Blocks(Protocol):
-    """A source of blocks, in memory or elsewhere."""
+
+Prepare: TypeAlias = Callable[[Block], Any]
+
+
+class Blocks(ABC):
+    """A source of blocks, in memory or elsewhere. Each call of `total` is a pass over the data."""
+
+    design: Design
+
+    def __init__(self, prepare: Prepare | None, values_per_entity: int | None) -> None:
+        self._prepare, self._values_per_entity = prepare, values_per_entity
+        self._waiting: list[Deferred] = []
 
     def total(self, function: Callable[[Any], Sums]) -> Sums:
         """Add up, item by item, the tuples that `function` gives for the blocks."""
+        if not self._waiting:
+            return self._total(function)
+        waiting, self._waiting = self._waiting, []
+        own, *others = self._total(partial(_each, [function, *(w.function for w in waiting)]))
+        for deferred, parcel in zip(waiting, others, strict=True):
+            deferred.sums = parcel.sums
+        return own.sums
 
-    def prepared(self, prepare: Callable[[Block], Any], values_per_entity: int) -> Blocks:
+    def along(self, function: Callable[[Any], Sums]) -> Deferred[Sums]:
+        """Have the next pass add up `function` too. Call the result for those sums."""
+        self._waiting.append(Deferred(self, function))
+        return self._waiting[-1]
+
+    @abstractmethod
+    def _total(self, function: Callable[[Any], Sums]) -> Sums: ...
+
+    @abstractmethod
+    def prepared(self, prepare: Prepare, values_per_entity: int) -> Blocks:
         """Return the same entities, with `prepare` applied to each block before any function."""
 
+    @property
+    @abstractmethod
+    def pilot(self) -> Any:
+        """The blocks of a few hundred entities in whole clusters, the same in every run."""
 
-class EntityBlocks:
+
+@dataclass(eq=False)
+class Deferred(Generic[Sums]):
+    """Sums that wait for a pass over the data, and make their own if none has come."""
+
+    blocks: Blocks
+    function: Callable[[Any], Sums]
+    sums: Sums | None = None
+
+    def __call__(self) -> Sums:
+        """Return the sums."""
+        if self.sums is None:
+            self.blocks._waiting = [other for other in self.blocks._waiting if other is not self]
+            self.sums = self.blocks.total(self.function)
+        return self.sums
+
+
+@dataclass(frozen=True)
+class _Parcel:
+    """The sums of one function, as one item among those of others."""
+
+    sums: Any
+
+    def __add__(self, other: _Parcel) -> _Parcel:
+        return _Parcel(add_up([self.sums, other.sums]))
+
+
+def _each(functions: Sequence[Callable[[Any], tuple]], block: Any) -> tuple[_Parcel, ...]:
+    return tuple(_Parcel(function(block)) for function in functions)
+
+
+class EntityBlocks(Blocks):
     """The blocks of a design that is in memory.
 
     `clusters` has a code for each entity; sums that pool by cluster need it.
@@ -84,10 +172,11 @@ class EntityBlocks:
         self,
         design: Design,
         clusters: IntArray | None = None,
-        prepare: Callable[[Block], Any] | None = None,
+        prepare: Prepare | None = None,
         values_per_entity: int | None = None,
     ) -> None:
-        self._design, self._clusters, self._prepare = design, clusters, prepare
+        super().__init__(prepare, values_per_entity)
+        self.design, self._clusters = design, clusters
         n_dates, n_entities = design.panel.shape
         values_per_entity = values_per_entity or 4 * n_dates
         size = max(_BLOCK_VALUES // values_per_entity, _FEWEST_ENTITIES)
@@ -100,15 +189,25 @@ class EntityBlocks:
         self._is_small = n_entities * values_per_entity <= _KEPT_VALUES
         self._kept: dict[int, Any] = {}
 
-    def total(self, function: Callable[[Any], Sums]) -> Sums:
-        """Add up, item by item, the tuples that `function` gives for the blocks."""
-        if len(self._spans) == 1:
-            return function(self._at(0))
-        return add_up(in_threads(lambda n: function(self._at(n)), range(len(self._spans))))
+    def _total(self, function: Callable[[Any], Sums]) -> Sums:
+        return add_up(map(function, self))
 
-    def prepared(self, prepare: Callable[[Block], Any], values_per_entity: int) -> EntityBlocks:
+    def prepared(self, prepare: Prepare, values_per_entity: int) -> EntityBlocks:
         """Return the same entities, with `prepare` applied to each block before any function."""
-        return EntityBlocks(self._design, self._clusters, prepare, values_per_entity)
+        return EntityBlocks(self.design, self._clusters, prepare, values_per_entity)
+
+    @cached_property
+    def pilot(self) -> Blocks | ListedBlocks:
+        """The blocks of a few hundred entities in whole clusters, the same in every run."""
+        n_entities = self.design.n_entities
+        if (rate := _pilot_rate(n_entities)) == 1:
+            return self
+        codes = np.arange(n_entities) if self._clusters is None else self._clusters + 1
+        chosen = np.flatnonzero(np.random.default_rng(0).random(codes.max() + 1)[codes] < rate)
+        chosen = chosen[np.argsort(codes[chosen], kind="stable")]
+        sizes = None if self._clusters is None else np.unique(codes[chosen], return_counts=True)[1]
+        found = [Block.of(self.design, chosen, Clusters(sizes))] if len(chosen) else []
+        return ListedBlocks(found, self._prepare)
 
     def __iter__(self) -> Iterator[Any]:
         return map(self._at, range(len(self._spans)))
@@ -126,31 +225,72 @@ class EntityBlocks:
             entities = self._order[start:stop]
             starts = self._starts[slice(*np.searchsorted(self._starts, [start, stop]))]
             clusters = Clusters(np.diff(starts, append=stop))
-        block = Block.of(self._design, entities, clusters)
+        block = Block.of(self.design, entities, clusters)
         return self._prepare(block) if self._prepare else block
 
 
-@dataclass(frozen=True, eq=False)
-class PartitionBlocks:
+class PartitionBlocks(Blocks):
     """The blocks of a design on Dask: each partition adds up its own, and Dask adds up those."""
 
     design: PartitionedDesign
-    prepare: Callable[[Block], Any] | None = None
-    values_per_entity: int | None = None
+
+    def __init__(
+        self,
+        design: PartitionedDesign,
+        prepare: Prepare | None = None,
+        values_per_entity: int | None = None,
+    ) -> None:
+        super().__init__(prepare, values_per_entity)
+        self.design = design
+        # The pilot is caught in passing, as a read of its own would cost as much as any other.
+        self._caught = self.along(partial(_thinned, _pilot_rate(design.n_entities)))
+
+    def _total(self, function: Callable[[Any], Sums]) -> Sums:
+        task = partial(_partition_total, function, self._prepare, self._values_per_entity)
+        return self.design.reduce(task, add_up)
+
+    def prepared(self, prepare: Prepare, values_per_entity: int) -> PartitionBlocks:
+        """Return the same entities, with `prepare` applied to each block before any function."""
+        return PartitionBlocks(self.design, prepare, values_per_entity)
+
+    @cached_property
+    def pilot(self) -> ListedBlocks:
+        """The blocks of a few hundred entities in whole clusters, the same in every run."""
+        return ListedBlocks(self._caught()[0], self._prepare)
+
+
+class ListedBlocks:
+    """A few small blocks. There may be none, if clusters are large; `total` then cannot be used."""
+
+    def __init__(self, blocks: Sequence[Block], prepare: Prepare | None) -> None:
+        self.blocks = [prepare(block) if prepare else block for block in blocks]
 
     def total(self, function: Callable[[Any], Sums]) -> Sums:
         """Add up, item by item, the tuples that `function` gives for the blocks."""
-        task = partial(_partition_total, function, self.prepare, self.values_per_entity)
-        return self.design.reduce(task, add_up)
+        return add_up(map(function, self.blocks))
 
-    def prepared(self, prepare: Callable[[Block], Any], values_per_entity: int) -> PartitionBlocks:
-        """Return the same entities, with `prepare` applied to each block before any function."""
-        return PartitionBlocks(self.design, prepare, values_per_entity)
+    def __bool__(self) -> bool:
+        return bool(self.blocks)
+
+
+def _pilot_rate(n_entities: int) -> float:
+    return 1.0 if n_entities <= 2 * _PILOT_ENTITIES else _PILOT_ENTITIES / n_entities
+
+
+def _thinned(rate: float, rows: Any) -> tuple[list[Block]]:
+    """Keep each cluster with the chance `rate`, by the hash of its first entity's label."""
+    block = getattr(rows, "block", rows)
+    sizes = block.clusters.sizes
+    leaders = block.entities if sizes is None else block.entities[np.cumsum(sizes) - sizes]
+    is_drawn = pd.util.hash_array(leaders.to_numpy()) / 2.0**64 <= rate
+    chosen = np.flatnonzero(block.clusters.spread(is_drawn))
+    clusters = Clusters(None if sizes is None else sizes[is_drawn])
+    return ([block.take(chosen, clusters)] if len(chosen) else [],)
 
 
 def _partition_total(
     function: Callable[[Any], Sums],
-    prepare: Callable[[Block], Any] | None,
+    prepare: Prepare | None,
     values_per_entity: int | None,
     design: Design,
     clusters: IntArray | None,

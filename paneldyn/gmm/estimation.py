@@ -12,6 +12,7 @@ GMM estimators. Journal of Econometrics 126, 25-51.
 
 from __future__ import annotations
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -48,6 +49,8 @@ class Step:
         AZ'e.
     rank : int
         The rank of A.
+    root : ndarray or sparse array
+        R such that A = R'R. In the first step it is that of one dependent variable.
     """
 
     params: FloatArray
@@ -56,6 +59,7 @@ class Step:
     weighted: FloatArray
     criterion: float
     rank: int
+    root: Any
 
 
 class Iteration(NamedTuple):
@@ -75,7 +79,11 @@ class Estimation:
         The regressors that are estimated.
     dropped : dict
         The others, with the cause.
+    absorbs_effects : bool
+        Whether effects by group and date have been taken out of the columns and the instruments.
     """
+
+    absorbs_effects = False
 
     def __init__(self, moments: Moments) -> None:
         self.moments, self.scheme = moments, moments.scheme
@@ -89,6 +97,9 @@ class Estimation:
         zw = moments.sums.zw
         self.first = self._least_squares(moments.root, zw[:, self.columns], zw[:, :m])
         self._influences: dict[Steps, Influence] = {}
+        self._derivatives: dict[Steps, FloatArray] = {}
+        # Sums that the tests will need, and that share a pass with others.
+        self.deferred: dict[Hashable, Callable[[], tuple]] = {}
 
     def solve(self, root: Any) -> Step:
         """Minimise the criterion with the weight R'R, by least squares on the whitened moments."""
@@ -114,6 +125,7 @@ class Estimation:
             weighted=(root.T @ misfit).T.ravel(),
             criterion=float(np.sum(misfit**2)),
             rank=len(x) * count,
+            root=root,
         )
 
     def residual_weights(self, step: Step) -> FloatArray:
@@ -178,7 +190,7 @@ class Estimation:
 
     @cached_property
     def error_variance(self) -> FloatArray:
-        """The covariance of the equations' idiosyncratic errors, from the first step."""
+        """The covariance of the equations' idiosyncratic errors at a weight of 1, from step one."""
         weights = self.residual_weights(self.first)
         squares = weights @ self.moments.sums.ww[self.variance_equation] @ weights.T
         np.fill_diagonal(squares, np.maximum(np.diag(squares), 0.0))
@@ -206,8 +218,7 @@ class Estimation:
         entity's influence is (P2 + D P1) g after two steps. At the fixed point of iterated GMM the
         correction feeds back on itself, which gives (I - D)^-1 P g.
         """
-        step = self.step(steps)
-        derivative = self._weight_derivative(step, self.first if steps == 2 else step)
+        step, derivative = self.step(steps), self.derivative(steps)
         if steps == "iterate":
             scale = np.sqrt(np.diag(step.bread))  # so that the inverse does not depend on units
             feedback = np.linalg.inv(np.eye(len(scale)) - derivative * scale / scale[:, None])
@@ -222,12 +233,18 @@ class Estimation:
             offset = gap + gap.T
         return Influence(self.first_scores, step.projection + indirect, offset, is_dated=False)
 
-    def _weight_derivative(self, step: Step, previous: Step) -> FloatArray:
-        """Return D = -P (dS / db') A Z'e, with S and its derivative at the `previous` estimate."""
-        multipliers = step.weighted.reshape(self.n_dependents, -1)
-        task = partial(_covariance_slopes, self.residual_weights(previous), multipliers)
-        slopes = self.moments.blocks.total(task)[0][:, :, self.columns]
-        return step.projection @ slopes.reshape(len(slopes), -1)
+    def derivative(self, steps: Steps) -> FloatArray:
+        """Return Windmeijer's D, the derivative of a later step's estimate by the one before it.
+
+        It is D = -P (dS / db') A Z'e, with S and its derivative at that earlier estimate.
+        """
+        if steps not in self._derivatives:
+            step = self.step(steps)
+            weights = self.residual_weights(self.first if steps == 2 else step)
+            task = partial(_covariance_slopes, weights, step.weighted.reshape(len(weights), -1))
+            slopes = self.moments.blocks.total(task)[0][:, :, self.columns]
+            self._derivatives[steps] = step.projection @ slopes.reshape(len(slopes), -1)
+        return self._derivatives[steps]
 
 
 def _each_equation(matrix: FloatArray, count: int) -> FloatArray:

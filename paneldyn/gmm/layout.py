@@ -158,6 +158,10 @@ class Instrumented(Equations):
         self.layout = layout
         pool = _pool(self, layout.sources)
         self.own, self.shared = pool[layout.own], pool[layout.shared]
+        if self.root_weights is not None:
+            self.shared *= self.root_weights[:, None]
+            for row, span in layout.spans:
+                self.own[span] *= self.root_weights[row]
 
     def blank_unused_rows(self) -> None:
         """Zero Z itself in the unused rows, which only its products with itself need."""

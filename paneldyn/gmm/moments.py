@@ -11,7 +11,7 @@ from scipy import sparse
 
 from paneldyn._linalg import COLLINEAR, VANISHED, inner, inverse_root
 from paneldyn._typing import BoolArray, FloatArray, IntArray
-from paneldyn.gmm.blocks import Block, Blocks
+from paneldyn.gmm.blocks import Blocks
 from paneldyn.gmm.layout import Instrumented, Layout
 from paneldyn.gmm.limits import require_memory
 from paneldyn.gmm.scheme import Instrument, Scheme
@@ -28,6 +28,7 @@ class CrossProducts(NamedTuple):
     shared_gram: FloatArray  # Z'HZ of all columns with the shared ones
     ww: FloatArray  # for each equation
     row_counts: IntArray  # equations by dates
+    weight: float  # of all used rows; without weights, their count
     instrumented_rows: int  # rows with every required variable, before filtering
     instrumented_entities: int
     entities: int
@@ -54,7 +55,11 @@ class Moments:
         The columns of Z that are neither empty nor removed by their filter.
     root : ndarray or sparse array
         R such that R'R is the first weight.
+    n_effects : int
+        The absorbed effects by group and date, each of which is a regressor and an instrument.
     """
+
+    n_effects = 0
 
     def __init__(
         self,
@@ -66,10 +71,11 @@ class Moments:
     ) -> None:
         self.source, self.scheme, self.magnitudes = source, scheme, magnitudes
         names = list(dict.fromkeys([*scheme.columns, *(i.column for i in scheme.instruments)]))
-        observed, occupied = source.total(partial(_survey, scheme, names))
+        observed = {name: source.design.known_dates(name) for name in names}
+        occupied = source.design.occupied_dates
         self.n_dates, self.span = len(occupied), int(np.flatnonzero(occupied).max(initial=0)) + 1
         chosen = scheme.instruments if instruments is None else instruments
-        self.layout = layout = Layout.plan(scheme, chosen, dict(zip(names, observed, strict=True)))
+        self.layout = layout = Layout.plan(scheme, chosen, observed)
 
         self.h = scheme.error_covariance(self.n_dates, self.span) if instruments is None else None
         self.in_blocks = self.h is None and not dense and len(layout.own) > _DENSE_COLUMNS
@@ -87,6 +93,11 @@ class Moments:
     def nobs(self) -> int:
         """The level rows if there are any, else the transformed rows, as xtabond2 counts."""
         return int(self.sums.row_counts[-1].sum())
+
+    @property
+    def pilot(self) -> Any:
+        """`blocks` for a few hundred entities in whole clusters. It is false if it has none."""
+        return self.blocks.pilot
 
     @property
     def n_instruments(self) -> int:
@@ -134,7 +145,7 @@ class Moments:
     def has_vanished(self, squares: FloatArray, names: Sequence[str]) -> BoolArray:
         """Say which sums of squares are only the rounding error of a filter."""
         magnitudes = np.array([self.magnitudes[name] for name in names])
-        return squares <= (VANISHED * magnitudes) ** 2 * self.sums.row_counts.sum()
+        return squares <= (VANISHED * magnitudes) ** 2 * self.sums.weight
 
     def _own_blocks(self) -> list[tuple[slice, FloatArray]]:
         sizes = np.array([span.stop - span.start for _, span in self.layout.spans])
@@ -166,13 +177,6 @@ class Moments:
         return sparse.csr_array(sparse.vstack([own, sparse.csr_array(last)]))
 
 
-def _survey(scheme: Scheme, names: Sequence[str], block: Block) -> tuple[BoolArray, BoolArray]:
-    """Find the dates at which each variable, and any entity of the sample, has data."""
-    observed = np.array([~np.isnan(block.grids[name]).all(axis=1) for name in names])
-    in_sample = block.known(scheme.columns).any(axis=0)
-    return observed, np.any(block.filled & in_sample, axis=1)
-
-
 def _cross_products(h: FloatArray | None, in_blocks: bool, rows: Instrumented) -> CrossProducts:
     rows.blank_unused_rows()
     own, shared, scheme = rows.own, rows.shared, rows.scheme
@@ -184,13 +188,15 @@ def _cross_products(h: FloatArray | None, in_blocks: bool, rows: Instrumented) -
             own_gram *= rows.layout.own_rows == rows.layout.own_rows[:, None]
     by_row = inner(rows.values, rows.values)
     counted = np.any(rows.used[-rows.n_dates :], axis=0)
-    instrumented = rows.sample(scheme.required[scheme.n_equations - 1])[1]
+    instrumented = rows.block.in_subset(rows.sample(scheme.required[scheme.n_equations - 1])[1])
+    row_counts, roots = np.count_nonzero(rows.used, axis=1), rows.root_weights
     return CrossProducts(
         zw=rows.cross(rows.values),
         own_gram=own_gram,
         shared_gram=rows.cross(shared if h is None else np.tensordot(h, shared, axes=1)),
         ww=by_row.reshape(scheme.n_equations, rows.n_dates, *by_row.shape[1:]).sum(axis=1),
-        row_counts=np.count_nonzero(rows.used, axis=1).reshape(scheme.n_equations, -1),
+        row_counts=row_counts.reshape(scheme.n_equations, -1),
+        weight=float(row_counts.sum() if roots is None else np.sum(roots[rows.used] ** 2)),
         instrumented_rows=int(np.count_nonzero(instrumented)),
         instrumented_entities=int(np.count_nonzero(instrumented.any(axis=0))),
         entities=int(np.count_nonzero(counted)),

@@ -26,6 +26,9 @@ Form: TypeAlias = Literal[
     "sample_level",  # the first two again, from the estimation rows alone
     "sample_difference",
 ]
+# Where an instrument in one of these forms is missing, the row is lost. Others are set to zero.
+_STANDARD: tuple[Form, ...] = ("filtered", "unfiltered")
+_FROM_SAMPLE: tuple[Form, ...] = ("backward", "sample_level", "sample_difference")
 
 
 @dataclass(frozen=True)
@@ -119,15 +122,23 @@ class Scheme:
         return tuple(dict.fromkeys(self.columns + self.needed(("filtered",))))
 
     @cached_property
+    def own(self) -> frozenset[str]:
+        """The variables of the equation itself."""
+        return frozenset(self.columns)
+
+    @cached_property
+    def every(self) -> frozenset[str]:
+        """The variables that a row must have to enter the mean in a forward deviation."""
+        return self.own.union(self.needed(_STANDARD + _FROM_SAMPLE))
+
+    @cached_property
     def required(self) -> tuple[frozenset[str], frozenset[str]]:
         """The variables that a row must have before it enters the filter of each equation."""
-        own = frozenset(self.columns)
-        standard: tuple[Form, ...] = ("filtered", "unfiltered")
-        level = own.union(self.needed(standard, LEVEL))
+        level = self.own.union(self.needed(_STANDARD, LEVEL))
         if self.transform == "fd":
-            return own.union(self.needed(("filtered",), TRANSFORMED)), level
-        every = own.union(self.needed((*standard, "backward", "sample_level", "sample_difference")))
-        return every, level if self.level_covariance is None else every
+            return self.own.union(self.needed(("filtered",), TRANSFORMED)), level
+        transformed = self.own.union(self.needed(_STANDARD, TRANSFORMED), self.needed(_FROM_SAMPLE))
+        return transformed, level if self.level_covariance is None else self.every
 
     def transform_matrix(self, n_dates: int, transform: str | None = None) -> FloatArray:
         """Return the matrix that transforms a series with no missing values."""

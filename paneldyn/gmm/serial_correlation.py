@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,19 @@ from paneldyn.gmm.layout import Instrumented
 from paneldyn.gmm.scheme import TRANSFORMED
 from paneldyn.inference import HypothesisTest
 from paneldyn.panel.grid import shift
+
+
+def defer_ar_sums(
+    estimation: Estimation, orders: Sequence[int], steps: Steps, is_classical: bool
+) -> Callable[[], tuple]:
+    """Have the next pass over the data compute what `ar_tests` will need."""
+    key, moments = ("ar", tuple(orders), steps, is_classical), estimation.moments
+    if key not in estimation.deferred:
+        classical = _covariances_with_differences(estimation) if is_classical else None
+        weights = estimation.residual_weights(estimation.step(steps))
+        task = partial(_sums, weights, tuple(orders), classical)
+        estimation.deferred[key] = moments.blocks.along(task)
+    return estimation.deferred[key]
 
 
 def ar_tests(
@@ -28,15 +41,9 @@ def ar_tests(
     `covariance` is that of the estimate. `error_variance` selects the form that assumes
     homoskedasticity, which xtabond2 reports after one step that is not robust.
     """
-    step, scheme, moments = estimation.step(steps), estimation.scheme, estimation.moments
-    classical = None
-    if error_variance is not None:
-        identity = np.eye(moments.n_dates)
-        classical = (
-            (identity, identity) if scheme.h == 1 else _covariances_with_differences(estimation)
-        )
-    task = partial(_sums, estimation.residual_weights(step), tuple(orders), classical)
-    products, pairs, squares, slopes, scores = moments.blocks.total(task)
+    step, scheme = estimation.step(steps), estimation.scheme
+    sums = defer_ar_sums(estimation, orders, steps, error_variance is not None)()
+    products, pairs, squares, slopes, scores = sums
     scale = 1.0 if error_variance is None else error_variance
     slopes = slopes[:, estimation.columns]
     variances = scale * (squares - 2 * np.sum(slopes * (step.projection @ scores).T, axis=1))
@@ -59,6 +66,8 @@ def ar_tests(
 def _covariances_with_differences(estimation: Estimation) -> tuple[FloatArray, FloatArray]:
     """Return the covariance of differenced white noise with itself and with its transform."""
     scheme, moments = estimation.scheme, estimation.moments
+    if scheme.h == 1:
+        return np.eye(moments.n_dates), np.eye(moments.n_dates)
     padding = (0, moments.n_dates - moments.span)
     differences = np.pad(scheme.transform_matrix(moments.span, "fd"), padding)
     transform = np.pad(scheme.transform_matrix(moments.span), padding)
@@ -74,7 +83,12 @@ def _sums(
     clusters, transformed = rows.clusters, rows.rows(TRANSFORMED)
     differenced = rows.differenced()
     residuals = (weights @ differenced)[:, 0]
-    lagged = np.stack([shift(residuals, order, 0.0) for order in orders], axis=1)
+    # Each product carries the weight of its later row alone.
+    roots = rows.dated_root_weights
+    plain = residuals if roots is None else residuals / roots
+    lagged = np.stack([shift(plain, order, 0.0) for order in orders], axis=1)
+    if roots is not None:
+        lagged *= roots[:, None]
     products = clusters.pool(np.einsum("ton,tn->on", lagged, residuals))
     slopes = inner(lagged, differenced).sum(axis=0)
     if classical is None:

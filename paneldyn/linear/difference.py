@@ -29,6 +29,7 @@ class DifferenceGMM(LaggedLevelsModel[GMMResults]):
     """
 
     title = "Difference GMM"
+    subset_after_filter = True
 
 
 @estimator(DifferenceGMM)

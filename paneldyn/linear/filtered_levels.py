@@ -109,7 +109,7 @@ class FilteredLevelModel(LaggedLevelsModel[FilteredLevelResults]):
         components = error_components(
             source,
             {design.dependents[0]: 1.0, **(-params).to_dict()},
-            scheme.required[TRANSFORMED],
+            scheme.every,
             "by_date" if design.spec.time_effects else centre,
         )
         form = components.first_positive_definite(self.levels)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from paneldyn.errors import FormulaError
@@ -38,10 +38,8 @@ def with_sources(design: Design, items: Iterable[InstrumentTerm]) -> Design:
     return design.with_lags((name, 1) for name in design.names(terms)) if terms else design
 
 
-def translate(
-    design: Design, item: InstrumentTerm, equations: tuple[int, ...], transform: str
-) -> Iterator[Instrument]:
-    """Yield the instruments of an iv() or gmm() term, with xtabond2's dating."""
+def equations_of(item: InstrumentTerm, equations: tuple[int, ...]) -> tuple[int, ...]:
+    """Return those of an estimator's equations that a term instruments."""
     wanted = tuple(e for e in _EQUATIONS["diff" if item.backward else item.eq] if e in equations)
     if not wanted:
         missing = "transformed" if TRANSFORMED not in equations else "level"
@@ -49,6 +47,14 @@ def translate(
             f"{item.group} instruments the {missing} equation, which this estimator does not use. "
             "Change it, or use system_gmm."
         )
+    return wanted
+
+
+def translate(
+    design: Design, item: InstrumentTerm, equations: tuple[int, ...], transform: str
+) -> Iterator[Instrument]:
+    """Yield the instruments of an iv() or gmm() term, with xtabond2's dating."""
+    wanted = equations_of(item, equations)
     if item.backward and transform == "fd":
         raise FormulaError(f"{item.group} pairs with forward deviations: pass transform='fod'.")
     by_date = item.kind == "gmm" and not item.collapse
@@ -86,10 +92,20 @@ def time_dummies(design: Design, equations: tuple[int, ...]) -> tuple[str, ...]:
     return design.time_effects if keeps_base else design.time_effects[1:]
 
 
-def deterministic(design: Design, equations: tuple[int, ...]) -> list[Instrument]:
-    """Return the intercept and the time effects, which instrument themselves."""
+def deterministic(
+    design: Design, equations: tuple[int, ...], written: Sequence[InstrumentTerm] = ()
+) -> list[Instrument]:
+    """Return the intercept and the time effects, which instrument themselves.
+
+    `written` holds any iv(TimeEffects, ...) of the formula, which then says where they do so.
+    """
+    uses: list[tuple[str, Form, tuple[int, ...]]] = [
+        (item.group, "filtered" if item.transform else "unfiltered", equations_of(item, equations))
+        for item in written
+    ]
     dummies = [
-        Instrument(name, "TimeEffects", "filtered", equations)
+        Instrument(name, *use)
+        for use in uses or [("TimeEffects", "filtered", equations)]
         for name in time_dummies(design, equations)
     ]
     if LEVEL in equations and design.spec.intercept:

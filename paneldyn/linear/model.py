@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Generic, Literal, TypeVar, Unpack
@@ -11,13 +11,19 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._options import flag, one_of
-from paneldyn._typing import IntArray, Seed
-from paneldyn.core.covariance import Covariance, CovarianceChoice, CovType, choose_covariance
+from paneldyn._typing import BoolArray, IntArray, Seed
+from paneldyn.core.covariance import (
+    COV_TYPES,
+    Covariance,
+    CovarianceChoice,
+    CovType,
+    choose_covariance,
+)
 from paneldyn.core.influence import Influence
 from paneldyn.core.model import DataOptions, PanelModel
 from paneldyn.core.results import Results
 from paneldyn.errors import IdentificationError
-from paneldyn.formula import InstrumentTerm
+from paneldyn.formula import Design, InstrumentTerm
 from paneldyn.formula.partitioned import PartitionedDesign
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.gmm import (
@@ -31,7 +37,12 @@ from paneldyn.gmm import (
     Scheme,
     Steps,
 )
+from paneldyn.gmm.blocks import Block
+from paneldyn.gmm.double_correction import doubly_corrected
+from paneldyn.gmm.equations import Equations
 from paneldyn.gmm.scheme import Instrument
+from paneldyn.gmm.serial_correlation import ar_tests, defer_ar_sums
+from paneldyn.inference import HypothesisTest
 from paneldyn.linear import cautions
 from paneldyn.linear.instruments import deterministic, time_dummies
 from paneldyn.linear.results import GMMResults
@@ -39,6 +50,8 @@ from paneldyn.panel import Sample
 from paneldyn.storage.record import saved
 
 FitResults = TypeVar("FitResults", bound=Results)
+
+_COV_TYPES = (*COV_TYPES, "doubly_corrected")
 
 
 class LinearOptions(DataOptions, total=False):
@@ -77,9 +90,11 @@ class LinearModel(PanelModel, Generic[FitResults]):
     """
 
     transform: Literal["fd", "fod"] = "fod"
+    auto_instruments = True
     equations: ClassVar[tuple[int, ...]] = (TRANSFORMED,)
     allowed_steps: ClassVar[tuple[Steps, ...]] = (2, 1, "iterate")  # the default comes first
     runs_on_dask = True
+    allows_weights = True
 
     def __init__(
         self,
@@ -91,7 +106,8 @@ class LinearModel(PanelModel, Generic[FitResults]):
         **options: Unpack[DataOptions],
     ) -> None:
         super().__init__(endog, exog, instruments, **options)
-        self.terms = self.design.instruments(automatic=flag("auto_instruments", auto_instruments))
+        self.auto_instruments = flag("auto_instruments", auto_instruments)
+        self.terms = self.design.instruments(automatic=self.auto_instruments)
 
     @property
     def takes_h(self) -> bool:
@@ -103,6 +119,11 @@ class LinearModel(PanelModel, Generic[FitResults]):
         """The class of the results."""
         return GMMResults
 
+    @property
+    def tests_serial_correlation(self) -> bool:
+        """Whether the summary has Arellano and Bond's tests."""
+        return issubclass(self.results_class, GMMResults)
+
     def _translate(self, item: InstrumentTerm) -> Iterable[Instrument]:
         """Return the engine's instruments for one term or role."""
         raise NotImplementedError
@@ -110,6 +131,7 @@ class LinearModel(PanelModel, Generic[FitResults]):
     def _scheme(self, h: int) -> Scheme:
         design = self.design
         written = [found for item in self.terms for found in self._translate(item)]
+        effects = deterministic(design, self.equations, design.spec.time_instruments)
         constant = [INTERCEPT] if LEVEL in self.equations and design.spec.intercept else []
         # The earliest dates become the base, and a regressor that the dummies span is dropped.
         regressors = (
@@ -120,7 +142,7 @@ class LinearModel(PanelModel, Generic[FitResults]):
         return Scheme(
             tuple(design.dependents),
             regressors,
-            tuple(dict.fromkeys([*written, *deterministic(design, self.equations)])),
+            tuple(dict.fromkeys([*written, *effects])),
             self.transform,
             order=1 + design.spec.entity_trends,
             levels=LEVEL in self.equations,
@@ -165,11 +187,13 @@ class LinearModel(PanelModel, Generic[FitResults]):
         steps : {1, 2, "iterate"}
             By default 1 for `dfiv` and `dfgmm`, and 2 for the other GMM estimators. Least squares
             has one step.
-        cov_type : {"robust", "unadjusted", "clustered", "bootstrap"}
+        cov_type : {"robust", "unadjusted", "clustered", "doubly_corrected", "bootstrap"}
             "robust" clusters by entity, with Windmeijer's correction after the first step.
-            "unadjusted" is the classical form. "bootstrap" resamples entities.
+            "unadjusted" is the classical form. "doubly_corrected" also allows for the variation
+            of Z'X and of the first weight, and so holds if the moments are slightly wrong.
+            "bootstrap" resamples entities.
         clusters : str or Series
-            For "clustered" or "bootstrap": a column that nests entities.
+            For "clustered", "doubly_corrected" or "bootstrap": a column that nests entities.
         small : bool
             Apply xtabond2's small-sample factor, and use t and F tests.
         h : {1, 2, 3}
@@ -183,7 +207,9 @@ class LinearModel(PanelModel, Generic[FitResults]):
         GMMResults
             Or `LinearResults` from `within`, and `PanelVARResults` from `granger_var`.
         """
-        choice = choose_covariance(self, cov_type, clusters, reps, seed, n_jobs, small=small)
+        choice = choose_covariance(
+            self, cov_type, clusters, reps, seed, n_jobs, small=small, available=_COV_TYPES
+        )
         if h is not None and not self.takes_h:
             raise ValueError(f"h= does not apply to {self.title}, whose first weight is fixed.")
         steps = one_of(
@@ -196,6 +222,10 @@ class LinearModel(PanelModel, Generic[FitResults]):
         estimation = self.estimate(settings)
         params, order = self._labelled(estimation, settings.steps)
         sample = self._sample(estimation)
+        if self.tests_serial_correlation:  # which can share a pass with the covariance
+            orders = range(1, 2 + estimation.scheme.order)
+            is_classical = settings.steps == 1 and not _has_robust_ar(estimation, settings)
+            defer_ar_sums(estimation, orders, settings.steps, is_classical)
         covariance = self._covariance(estimation, settings, params, order, sample.used)
         warnings = list(self._warnings(estimation, settings, sample))
         return self.results_class(
@@ -213,14 +243,19 @@ class LinearModel(PanelModel, Generic[FitResults]):
         """Return the covariance of `params`, which are at the places `order` in the engine's."""
         steps, is_drawn = settings.steps, settings.covariance.cov_type == "bootstrap"
         factor, df = (1.0, None) if is_drawn else self.small_sample(estimation, settings, nobs)
+        influence = partial(self._influence, estimation, steps)
+        remark = "" if steps == 1 else "with Windmeijer's correction"
+        if settings.covariance.cov_type == "doubly_corrected":
+            influence = partial(doubly_corrected, estimation, steps)
+            remark = "doubly corrected (Hwang, Kang and Lee)"
         covariance = settings.covariance.covariance(
             self,
             params,
-            influence=partial(self._influence, estimation, steps),
+            influence=influence,
             refit=partial(_refit, settings),
             classical=partial(estimation.classical_covariance, steps),
             n_clusters=estimation.moments.sums.clusters,
-            remark="" if steps == 1 else "with Windmeijer's correction",
+            remark=remark,
         )
         if is_drawn:
             return covariance
@@ -260,6 +295,18 @@ class LinearModel(PanelModel, Generic[FitResults]):
         factor = (nobs - 1) / (nobs - k) * clusters / (clusters - 1)
         return factor, clusters - (INTERCEPT in estimation.names)
 
+    def serial_correlation(
+        self, estimation: Estimation, settings: Settings, orders: Sequence[int]
+    ) -> list[HypothesisTest]:
+        """Return Arellano and Bond's tests, in the form that goes with the fit's covariance."""
+        steps, variance = settings.steps, None
+        if _has_robust_ar(estimation, settings):
+            return ar_tests(estimation, orders, steps, estimation.influence(steps).covariance)
+        if steps == 1:
+            factor = self.small_sample(estimation, settings, estimation.moments.nobs)[0]
+            variance = float(estimation.error_variance[0, 0]) * factor
+        return ar_tests(estimation, orders, steps, estimation.classical_covariance(steps), variance)
+
     def _sample(self, estimation: Estimation) -> Sample:
         moments = estimation.moments
         instrumented = moments.sums.instrumented_rows
@@ -267,7 +314,12 @@ class LinearModel(PanelModel, Generic[FitResults]):
             "missing instrument": self.design.n_complete - instrumented,
             self._filter_loss(moments.scheme): instrumented - moments.nobs,
         }
-        return self.design.sample(lost, moments.sums.entities, dropped_columns=estimation.dropped)
+        return self.design.sample(
+            lost,
+            moments.sums.entities,
+            rows_of=partial(_counted_rows, moments.scheme),
+            dropped_columns=estimation.dropped,
+        )
 
     def _filter_loss(self, scheme: Scheme) -> str:
         if scheme.levels:
@@ -291,6 +343,17 @@ class LinearModel(PanelModel, Generic[FitResults]):
         if self.design.spec.entity_trends:
             name += " from each entity's trend"
         return {"Filter": name}
+
+
+def _counted_rows(scheme: Scheme, design: Design) -> BoolArray:
+    return Equations(scheme, Block.of(design), grids=[]).counted()
+
+
+def _has_robust_ar(estimation: Estimation, settings: Settings) -> bool:
+    # xtabond2's homoskedastic form holds for one filter of order 1; the robust one always.
+    has_classical_form = estimation.scheme.order == 1 and not estimation.scheme.needs_backward
+    robust = settings.robust or (settings.steps == 1 and not has_classical_form)
+    return robust and estimation.moments.sums.clusters > 1
 
 
 def _refit(settings: Settings, model: LinearModel, clusters: IntArray | None) -> pd.Series:

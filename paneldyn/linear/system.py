@@ -32,6 +32,7 @@ class SystemGMM(LaggedLevelsModel[GMMResults]):
     title = "System GMM"
     equations = (TRANSFORMED, LEVEL)
     absorbs_constant = False
+    subset_after_filter = True
 
     def describe(self) -> dict[str, object]:
         """Return the two equations, for the summary."""

@@ -1,6 +1,7 @@
 """Linear GMM the slow and obvious way: entity by entity, with the whole matrix Z.
 
-It shares no code with the package. The data have the columns id and t, with t from 0.
+It shares no code with the package. The data have the columns id and t, with t from 0. They may
+have `chosen` for a subset, and `weight`.
 """
 
 from dataclasses import dataclass
@@ -42,9 +43,8 @@ def transformed(series, complete, transform):
     if transform == "fd":
         return series - lag(series, 1)
     out = np.full(len(series), np.nan)
-    dates = np.flatnonzero(complete)
-    for position, t in enumerate(dates[:-1]):
-        later = series[dates[position + 1 :]]
+    for t in range(np.flatnonzero(complete).max(initial=0)):
+        later = series[t + 1 :][complete[t + 1 :]]
         out[t + 1] = np.sqrt(len(later) / (len(later) + 1)) * (series[t] - later.mean())
     return out
 
@@ -90,8 +90,18 @@ def gmm_columns(group, series, equations):
             yield equation, column
 
 
+def row_weights(weights, observed, transform):
+    """Take the weight of the date where a row is stored, or else that of its own."""
+    own = np.where(observed, weights, np.nan)
+    stored = np.where(observed, own, lag(own, 1)) if transform == "fod" else own
+    return np.nan_to_num(np.r_[stored, own])
+
+
 def entity_matrices(series, regressors, groups, equations, transform):
-    """Return [y, X] and Z with the transformed rows above the level rows, and more."""
+    """Return [y, X] and Z with the transformed rows above the level rows, and more.
+
+    Both are multiplied by the roots of the weights.
+    """
     n_dates = len(series["y"])
     ivs = [group for group in groups if isinstance(group, Iv)]
     own = ["y", *regressors]
@@ -105,7 +115,11 @@ def entity_matrices(series, regressors, groups, equations, transform):
         needed = own + [iv.name for iv in ivs if iv.eq in ("both", equation)]
         needed = needed if equation in equations else own
         used[equation] = ~np.isnan([form[name] for name in needed]).any(axis=0)
-    used[LEVEL] &= LEVEL in equations
+    chosen = series["chosen"] == 1
+    # Level GMM filters the subset's rows alone, and the others filter first.
+    paired = chosen if DIFF in equations else chosen & (lag(series["chosen"], 1) == 1)
+    used[DIFF] &= paired if transform == "fd" else lag(series["chosen"], 1) == 1
+    used[LEVEL] &= chosen & (LEVEL in equations)
 
     def stacked(diff=0.0, level=0.0):
         column = np.empty(2 * n_dates)
@@ -131,9 +145,14 @@ def entity_matrices(series, regressors, groups, equations, transform):
     changes = w[:n_dates]
     if transform == "fod":
         changes = np.column_stack([series[name] - lag(series[name], 1) for name in own])
-        changes[np.isnan(changes).any(axis=1)] = 0.0
+        changes[np.isnan(changes).any(axis=1) | ~chosen] = 0.0
         changes = np.pad(changes, [(0, 0), (0, w.shape[1] - len(own))])
-    return SimpleNamespace(w=w, z=z, origin=origin, used=used, changes=changes)
+    observed = chosen & ~np.isnan([series[name] for name in own]).any(axis=0)
+    weights = row_weights(series["weight"], observed, transform)
+    w, z = np.sqrt(weights)[:, None] * w, np.sqrt(weights)[:, None] * z
+    return SimpleNamespace(
+        w=w, z=z, origin=origin, used=used, changes=changes, weights=weights[n_dates:]
+    )
 
 
 def first_weight(n_dates, transform, h):
@@ -160,6 +179,9 @@ class Dense:
         records = data.to_records()
         for rows in (records[records["id"] == i] for i in data["id"].unique()):
             series = entity_series(rows, self.n_dates, names)
+            for name in ("chosen", "weight"):
+                series[name] = np.zeros(self.n_dates)
+                series[name][rows["t"]] = rows[name] if name in data else 1
             self.entities.append(entity_matrices(series, regressors, groups, equations, transform))
             self.entities[-1].cluster = rows[clusters][0]
         self.condition = np.inf
@@ -251,7 +273,7 @@ class Dense:
         weights = np.r_[1, -step.b]
 
         def lagged(e):
-            return np.nan_to_num(lag(e.changes @ weights, order))
+            return np.nan_to_num(lag(e.changes @ weights, order)) * e.weights
 
         products = self.by_cluster(lambda e: lagged(e) @ e.changes @ weights)
         q = sum(lagged(e) @ e.changes[:, 1:] for e in self.entities)
@@ -261,7 +283,10 @@ class Dense:
             m = transform_matrix(self.n_dates, self.transform)
             if self.h == 1:
                 difference = m = np.eye(self.n_dates)
-            spread = [difference.T @ (lagged(e) * e.used[DIFF]) for e in self.entities]
+            spread = [
+                difference.T @ (lagged(e) * e.used[DIFF] / np.sqrt(e.weights + (e.weights == 0)))
+                for e in self.entities
+            ]
             d = s2 * np.sum(np.square(spread))
             pairs = zip(self.entities, spread, strict=True)
             f = s2 * sum(e.z[: self.n_dates].T @ m @ w for e, w in pairs)

@@ -1,5 +1,6 @@
 """The engine against the dense version, on random specifications and patterns of gaps."""
 
+import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
@@ -46,6 +47,11 @@ def problems(draw):
     )
     if draw(st.integers(0, 5)) == 0:
         data = data[data["t"] != 1]
+    rng = np.random.default_rng(len(data))
+    if draw(st.booleans()):
+        data = data.assign(weight=rng.uniform(0.2, 5, len(data)))
+    if draw(st.booleans()):
+        data = data.assign(chosen=rng.random(len(data)) < 0.9)
     regressors = ["L.y", "x", *draw(st.lists(st.sampled_from(["z", "L2.y", "L.x"]), unique=True))]
     transform = draw(st.sampled_from(["fd", "fod"])) if DIFF in equations else "fd"
     return data, regressors, draw(instrument_groups(equations)), equations, transform
@@ -66,19 +72,23 @@ def model_of(data, regressors, groups, equations, transform, time_effects=False)
     right = " + ".join(regressors + ["TimeEffects"] * time_effects)
     formula = f"y ~ {right} | {' + '.join(map(str, groups))}"
     options = {"transform": transform} if DIFF in equations else {}
+    options |= {"subset": "chosen"} if "chosen" in data else {}
+    options |= {"weights": "weight"} if "weight" in data else {}
     return ESTIMATORS[equations](formula, data, **KEYS, **options)
 
 
 @settings(max_examples=2 * settings().max_examples)
-@given(problems(), fits(), st.booleans())
+@given(problems(), fits(), st.sampled_from([None, None, "both", LEVEL]))
 def test_engine_agrees_with_dense_version(problem, options, time_effects):
     data, regressors, groups, equations, transform = problem
-    model = model_of(*problem, time_effects)
+    eq = time_effects if LEVEL in equations else "both"
+    written = [Iv("TimeEffects", eq)] if eq == LEVEL else []
+    model = model_of(data, regressors, groups + written, equations, transform, bool(time_effects))
     dummies = list(model.design.time_effects[1:])
     dense = Dense(
         data,
         regressors + dummies,
-        groups + [Iv(name, "both") for name in dummies],
+        groups + [Iv(name, eq) for name in dummies],
         equations,
         transform,
         options["h"],
