@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import Any, Generic, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -102,7 +102,7 @@ class Blocks(ABC):
 
     def __init__(self, prepare: Prepare | None, values_per_entity: int | None) -> None:
         self._prepare, self._values_per_entity = prepare, values_per_entity
-        self._waiting: list[Deferred] = []
+        self._waiting: list[_Deferred] = []
 
     def total(self, function: Callable[[Any], Sums]) -> Sums:
         """Add up, item by item, the tuples that `function` gives for the blocks."""
@@ -114,10 +114,16 @@ class Blocks(ABC):
             deferred.sums = parcel.sums
         return own.sums
 
-    def along(self, function: Callable[[Any], Sums]) -> Deferred[Sums]:
+    def along(self, function: Callable[[Any], Sums]) -> Callable[[], Sums]:
         """Have the next pass add up `function` too. Call the result for those sums."""
-        self._waiting.append(Deferred(self, function))
-        return self._waiting[-1]
+        self._waiting.append(_Deferred(function))
+        return partial(self._collect, self._waiting[-1])
+
+    def _collect(self, deferred: _Deferred) -> Any:
+        if deferred.sums is None:  # no pass has come
+            self._waiting = [other for other in self._waiting if other is not deferred]
+            deferred.sums = self.total(deferred.function)
+        return deferred.sums
 
     @abstractmethod
     def _total(self, function: Callable[[Any], Sums]) -> Sums: ...
@@ -133,19 +139,11 @@ class Blocks(ABC):
 
 
 @dataclass(eq=False)
-class Deferred(Generic[Sums]):
-    """Sums that wait for a pass over the data, and make their own if none has come."""
+class _Deferred:
+    """A function that waits for a pass over the data, and then its sums."""
 
-    blocks: Blocks
-    function: Callable[[Any], Sums]
-    sums: Sums | None = None
-
-    def __call__(self) -> Sums:
-        """Return the sums."""
-        if self.sums is None:
-            self.blocks._waiting = [other for other in self.blocks._waiting if other is not self]
-            self.sums = self.blocks.total(self.function)
-        return self.sums
+    function: Callable[[Any], tuple]
+    sums: tuple | None = None
 
 
 @dataclass(frozen=True)
@@ -196,12 +194,15 @@ class EntityBlocks(Blocks):
         """Return the same entities, with `prepare` applied to each block before any function."""
         return EntityBlocks(self.design, self._clusters, prepare, values_per_entity)
 
-    @cached_property
+    @property
     def pilot(self) -> Blocks | ListedBlocks:
         """The blocks of a few hundred entities in whole clusters, the same in every run."""
+        return self if _pilot_rate(self.design.n_entities) == 1 else self._drawn
+
+    @cached_property
+    def _drawn(self) -> ListedBlocks:
         n_entities = self.design.n_entities
-        if (rate := _pilot_rate(n_entities)) == 1:
-            return self
+        rate = _pilot_rate(n_entities)
         codes = np.arange(n_entities) if self._clusters is None else self._clusters + 1
         chosen = np.flatnonzero(np.random.default_rng(0).random(codes.max() + 1)[codes] < rate)
         chosen = chosen[np.argsort(codes[chosen], kind="stable")]
@@ -243,7 +244,8 @@ class PartitionBlocks(Blocks):
         super().__init__(prepare, values_per_entity)
         self.design = design
         # The pilot is caught in passing, as a read of its own would cost as much as any other.
-        self._caught = self.along(partial(_thinned, _pilot_rate(design.n_entities)))
+        self._caught = _Deferred(partial(_thinned, _pilot_rate(design.n_entities)))
+        self._waiting.append(self._caught)
 
     def _total(self, function: Callable[[Any], Sums]) -> Sums:
         task = partial(_partition_total, function, self._prepare, self._values_per_entity)
@@ -256,7 +258,7 @@ class PartitionBlocks(Blocks):
     @cached_property
     def pilot(self) -> ListedBlocks:
         """The blocks of a few hundred entities in whole clusters, the same in every run."""
-        return ListedBlocks(self._caught()[0], self._prepare)
+        return ListedBlocks(self._collect(self._caught)[0], self._prepare)
 
 
 class ListedBlocks:
