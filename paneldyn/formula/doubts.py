@@ -53,14 +53,19 @@ def _about_categories(design: Design) -> Iterator[str]:
             )
 
 
-def notes_of_fit(design: Design, sample: Sample, ignores_spacing: bool = False) -> list[str]:
-    """Return the design's notes that bear on a fit, and tell if that lost most entities.
+def notes_that_bear(design: Design, ignores_spacing: bool = False) -> list[str]:
+    """Return a design's notes, less those about a calendar that nothing will follow.
 
-    An estimator that `ignores_spacing` takes no lags or differences but those in its formula.
+    A method that `ignores_spacing` takes no lags or differences but those in its formula.
     """
     is_timeless = ignores_spacing and not _follows_the_calendar(design)
     idle = design.panel.calendar.doubts if is_timeless else ()
-    return [*(note for note in design.notes if note not in idle), *_lost_entities(design, sample)]
+    return [note for note in design.notes if note not in idle]
+
+
+def notes_of_fit(design: Design, sample: Sample, ignores_spacing: bool = False) -> list[str]:
+    """Return the notes that bear on a fit, and tell if it lost most entities."""
+    return [*notes_that_bear(design, ignores_spacing), *_lost_entities(design, sample)]
 
 
 def _follows_the_calendar(design: Design) -> bool:
