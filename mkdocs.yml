@@ -7,6 +7,7 @@ nav:
   - Using it:
       - formulas.md
       - data.md
+      - samples.md
       - results.md
       - tables-and-plots.md
       - xtabond2-and-plm.md
@@ -36,6 +37,7 @@ validation:
   anchors: warn
 
 markdown_extensions:
+  - admonition
   - pymdownx.superfences
   - pymdownx.arithmatex: { generic: true }
   - toc: { permalink: true, toc_depth: 3 }
@@ -43,8 +45,12 @@ markdown_extensions:
 extra_javascript:
   - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
 
+hooks:
+  - scripts/manual_hooks.py
+
 plugins:
   - search
+  - markdown-exec
   - mkdocstrings:
       handlers:
         python:

@@ -4,10 +4,10 @@ import paneldyn as pdyn
 
 
 def main() -> None:
-    """Estimate an employment equation on Arellano and Bond's firms."""
-    firms = pdyn.datasets.employment()
-    model = pdyn.dfgmm("n ~ L.n + w + k", firms, entity="firm", time="year")
-    print(model.fit().summary())
+    """Estimate Okun's law on Munnell's US states, by double filter IV."""
+    states = pdyn.datasets.munnell()
+    formula = "UNEMP ~ L.UNEMP + growth + TimeEffects | iv(bod(growth, 1))"
+    print(pdyn.dfiv(formula, states, entity="STATE", time="YR").fit().summary())
 
 
 if __name__ == "__main__":

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import io
+import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -85,8 +87,15 @@ def repeat(
     size = -(-reps // _MAX_BATCHES)
     jobs = (delayed(_run_batch)(task, numbered[i : i + size]) for i in range(0, reps, size))
     draws: Draws[T] = Draws({}, {})
-    with tqdm(total=reps, desc=label, delay=_QUIET_SECONDS, disable=not progress) as bar:
-        for batch in Parallel(n_jobs=n_jobs, return_as="generator")(jobs):
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # some backends, such as "multiprocessing", give all results at once
+        parallel = Parallel(n_jobs=n_jobs)
+    # A program without a console has no stream for the bar.
+    is_hidden = not progress or sys.stderr is None or getattr(sys.stderr, "closed", False)
+    stream = io.StringIO() if is_hidden else sys.stderr
+    with tqdm(total=reps, desc=label, delay=_QUIET_SECONDS, disable=is_hidden, file=stream) as bar:
+        for batch in parallel(jobs):
             draws.values.update(batch.values)
             draws.failures.update(batch.failures)
             bar.update(len(batch.values) + len(batch.failures))

@@ -5,7 +5,7 @@ from importlib.resources import files
 import numpy as np
 import pandas as pd
 
-__all__ = ["employment"]
+__all__ = ["employment", "munnell"]
 
 
 def employment() -> pd.DataFrame:
@@ -36,3 +36,30 @@ def employment() -> pd.DataFrame:
         raw = pd.read_csv(file)
     logs = {"n": "emp", "w": "wage", "k": "capital", "ys": "output"}
     return raw[["firm", "year", "sector"]].assign(**{k: np.log(raw[v]) for k, v in logs.items()})
+
+
+def munnell() -> pd.DataFrame:
+    """Load Munnell's panel of 48 US states, 1970-1986, from linearmodels.
+
+    Returns
+    -------
+    DataFrame
+        816 rows with the columns of `linearmodels.datasets.munnell`, among them `STATE`, `YR`,
+        the unemployment rate `UNEMP` and the gross state product `GSP`. `growth` is added: 100
+        times the change in the log of GSP, which 1970 lacks. The panel is balanced.
+
+    References
+    ----------
+    Munnell, A. H. (1990). How does public infrastructure affect regional economic performance?
+    New England Economic Review, September, 11-32.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> int(pdyn.datasets.munnell()["growth"].count())
+    768
+    """
+    from linearmodels.datasets import munnell as source
+
+    states = source.load().sort_values(["STATE", "YR"], ignore_index=True)
+    return states.assign(growth=100 * np.log(states["GSP"]).groupby(states["STATE"]).diff())
