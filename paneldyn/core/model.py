@@ -26,6 +26,7 @@ from paneldyn.errors import (
 from paneldyn.formula import Design, Specification, build_design, caller_namespace, parse
 from paneldyn.formula.constraints import has_labels, places_of
 from paneldyn.formula.direct import specify
+from paneldyn.formula.doubts import naming_doubts
 from paneldyn.formula.names import find_name
 from paneldyn.formula.partitioned import PartitionedDesign
 from paneldyn.formula.selection import Selection
@@ -90,11 +91,18 @@ class PanelModel(Recorded, Model):
     subset_after_filter: ClassVar[bool] = False
     allows_several_dependents: ClassVar[bool] = False
     runs_on_dask: ClassVar[bool] = False
+    # Whether it takes no lags or differences but those in the formula, as least squares does.
+    ignores_spacing: ClassVar[bool] = False
 
     _function: ClassVar[str] = ""  # the name of the estimator's lower-case function
     # The user's frame may hold much that the model never used, so it is not saved.
     _frame: pd.DataFrame | None = None
     _unsaved = ("_frame",)
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in vars(cls).keys() & {"__init__", "fit"}:
+            setattr(cls, name, naming_doubts(vars(cls)[name]))
 
     # statsmodels' constructor is not called: it would copy every column into one matrix.
     def __init__(

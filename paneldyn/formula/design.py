@@ -327,4 +327,5 @@ class Design:
         raise PanelDataError(
             f"The sample is empty: {cause}. Look for missing values, use fewer lags, or check "
             f"the calendar ({self.panel.calendar}), whose step freq= sets."
+            + "".join(f" {note}" for note in self.notes)
         )

@@ -15,6 +15,7 @@ import pandas as pd
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.errors import FormulaError, PanelDataError
 from paneldyn.formula.design import Design, RowsOf
+from paneldyn.formula.doubts import with_doubts
 from paneldyn.formula.evaluate import Levels, find_levels, time_effect_grids
 from paneldyn.formula.partitioned_selection import selection_on_dask
 from paneldyn.formula.rowwise import rowwise_inputs
@@ -24,6 +25,7 @@ from paneldyn.panel import Frequency, Panel, column
 from paneldyn.panel.frame import factorize, names_in
 from paneldyn.panel.grid import shift
 from paneldyn.panel.partitions import Partitions, empty_frame
+from paneldyn.panel.survey import Survey
 
 T = TypeVar("T")
 Keys = tuple[Hashable | None, Hashable | None, Frequency]
@@ -64,6 +66,7 @@ class _Census:
     counts: Counter
     n_entities: int
     lost_entities: dict[str, pd.Index]
+    survey: Survey
 
 
 class _FirstLook(NamedTuple):
@@ -98,7 +101,7 @@ class PartitionedDesign(Design):
         borrowed |= constants
         split = partial(Partitions.split, data, columns | selectors, keys, checksums={})
         partitions = split()
-        build = partial(selection.build, spec, namespace=borrowed, full_dummies=full_dummies)
+        build = partial(selection.build_part, spec, namespace=borrowed, full_dummies=full_dummies)
         look = partial(_first_look, spec, selection, borrowed, build)
         found, census = partitions.reduce(look, _merge_looks)
         learned = {variable: levels.coded for variable, levels in found.items() if levels}
@@ -109,6 +112,7 @@ class PartitionedDesign(Design):
         memory = replace(template.memory, learned=template.memory.learned | learned)
         dummies = time_effect_grids(template.panel, census.coded_dates) if spec.time_effects else {}
         template = _with_time_effects(replace(template, memory=memory), dummies)
+        template = with_doubts(template, census.survey)
         recipe = _Recipe(build, dummies)
         return cls(
             **vars(template), partitions=partitions, recipe=recipe, census=census, resplit=split
@@ -255,6 +259,7 @@ def _census_of(build: Callable[..., Design], frame: pd.DataFrame, panel: Panel) 
         Counter(design.row_counts()),
         design.n_entities,
         design.lost_entities(),
+        panel.survey(design.filled),
     )
 
 
@@ -278,6 +283,7 @@ def _merge_counts(values: Iterable[_Census]) -> _Census:
             cause: _merge_labels(part.lost_entities[cause] for part in parts)
             for cause in parts[0].lost_entities
         },
+        sum((part.survey for part in parts[1:]), parts[0].survey),
     )
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.errors import PanelDataError, listing
 from paneldyn.formula.design import Design
+from paneldyn.formula.doubts import with_doubts
 from paneldyn.formula.evaluate import build_design
 from paneldyn.formula.spec import Specification
 from paneldyn.panel import Panel, column
@@ -34,6 +35,17 @@ class Selection:
     after_filter: bool = False
 
     def build(
+        self,
+        spec: Specification,
+        frame: pd.DataFrame,
+        panel: Panel,
+        namespace: Mapping[str, Any],
+        **options: Any,
+    ) -> Design:
+        """Evaluate a formula on a whole panel, and note any sign that the data were misread."""
+        return with_doubts(self.build_part(spec, frame, panel, namespace, **options))
+
+    def build_part(
         self,
         spec: Specification,
         frame: pd.DataFrame,

@@ -15,6 +15,7 @@ from paneldyn.errors import PanelDataError
 from paneldyn.panel.calendar import Calendar, Frequency
 from paneldyn.panel.frame import as_numbers, column, factorize
 from paneldyn.panel.grid import Panel
+from paneldyn.panel.labels import folded
 
 T = TypeVar("T")
 
@@ -67,8 +68,8 @@ class Partitions:
         if entity is None or time is None or entity == time:
             raise PanelDataError("With a Dask frame, name two columns with entity= and time=.")
         unit = entity if cluster is None else cluster
-        for name in (entity, time, unit):
-            column(empty_frame(data), name)
+        for name, argument in ((entity, "entity"), (time, "time"), (unit, "clusters")):
+            column(empty_frame(data), name, argument)
 
         def only(names: Collection[Hashable]) -> Any:
             return data[[name for name in data.columns if name in names]]
@@ -132,11 +133,14 @@ def _survey(unit: Hashable, time: Hashable, frame: pd.DataFrame) -> tuple[int, A
 
 
 def _comparable(ids: pd.Series) -> np.ndarray:
-    """Spell ids alike in all partitions, where one missing value can turn integers to floats."""
+    """Spell ids alike in all partitions, where one missing value can turn integers to floats.
+
+    Ids that differ only by blanks or case become equal, so that they meet and can be told of.
+    """
     if isinstance(ids.dtype, pd.CategoricalDtype):
         ids = ids.astype(object)
     numbers = as_numbers(ids)
-    return ids.astype(str).to_numpy(dtype=object) if numbers is None else numbers + 0.0
+    return np.array(folded(ids.astype(str).tolist()), object) if numbers is None else numbers + 0.0
 
 
 def _overlap(ranges: Iterable[tuple | None]) -> bool:
