@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._options import one_of, whole_number
-from paneldyn._typing import Seed
+from paneldyn._typing import FloatArray, Seed
 from paneldyn.montecarlo.designs.base import (
     ANY,
     BURN_IN,
@@ -97,6 +97,14 @@ class DynamicFactors(SimulationDesign):
 
     def draw(self, seed: Seed = None) -> pd.DataFrame:
         """Return `y` and `x`."""
+        return self._draw_with_factors(seed)[0]
+
+    def _draw_with_factors(self, seed: Seed, drift: float = 0.0) -> tuple[pd.DataFrame, FloatArray]:
+        """Return a panel and its factors, of all dates, the discarded ones included.
+
+        With a `drift` the loadings of y follow a random walk over the panel's dates, whose steps
+        have that share of their first variance. FIVU's moments then hold, and FIVR's do not.
+        """
         rng, n, dates = np.random.default_rng(seed), self.n_factors, BURN_IN + self.T
         error_variance, loading_variance = rng.uniform(0, 2, (2, self.N))
         loading_variance *= self.f_lambda / (n * (1 - self.f_lambda))
@@ -107,9 +115,15 @@ class DynamicFactors(SimulationDesign):
         errors *= np.sqrt(error_variance)
         signal = self.snr + 1 - self._error_multiplier
         shocks *= np.sqrt(signal * (1 - self.alpha**2) * (1 - self.rho**2)) / self.beta
-        x = autoregress(factors @ in_x + shocks + _FEEDBACK * shift(errors, 1, 0.0), self.rho)
-        y = autoregress(self.beta * x + factors @ in_y + errors, self.alpha)
-        return tidy({"y": y[BURN_IN:], "x": x[BURN_IN:]}, first_date=1)
+        common_y, common_x = factors @ in_y, factors @ in_x
+        if drift:
+            steps = np.sqrt(drift * loading_variance) * rng.standard_normal((self.T, n, self.N))
+            moved = np.einsum("tn,tni->ti", factors[BURN_IN:], steps.cumsum(axis=0))
+            common_y[BURN_IN:] += moved
+            common_x[BURN_IN:] += _LOADING_CORRELATION * moved
+        x = autoregress(common_x + shocks + _FEEDBACK * shift(errors, 1, 0.0), self.rho)
+        y = autoregress(self.beta * x + common_y + errors, self.alpha)
+        return tidy({"y": y[BURN_IN:], "x": x[BURN_IN:]}, first_date=1), factors
 
 
 @dataclass(frozen=True, kw_only=True)
