@@ -35,20 +35,18 @@ def replication(design, n_factors, name, rng):
         "j_rejects": res.hansen.pvalue < 0.05,
         "wrong_minimum": (res.params - near_truth.params).abs().max() > 0.01,
         "right_count": estimator(factors="auto").fit().n_factors == n_factors,
-        "warned": bool(res.warnings),
     }
 
 
 def report(label, name, draws):
     found = pd.DataFrame(draws.values.values())
     errors, rejects = np.stack(found["error"]), np.stack(found["rejects"])
-    wrong = found["warned"][found["wrong_minimum"]]
     cells = [
         ", ".join(f"{bias:.3f}" for bias in errors.mean(axis=0)),
         ", ".join(f"{rmse:.4f}" for rmse in np.sqrt((errors**2).mean(axis=0))),
         ", ".join(f"{size:.2f}" for size in rejects.mean(axis=0)),
         f"{found['j_rejects'].mean():.2f}",
-        f"{len(wrong)}" + f" ({wrong.sum()} warned)" * bool(len(wrong)),
+        f"{found['wrong_minimum'].sum()}",
         f"{found['right_count'].mean():.1%}",
     ]
     print(f"| {label} | `{name}` | {' | '.join(cells)} |", draws.describe_failures(), flush=True)

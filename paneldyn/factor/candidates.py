@@ -2,20 +2,34 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import takewhile
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from paneldyn.errors import IdentificationError, listing
+from paneldyn._typing import FloatArray
+from paneldyn.core.influence import Influence
+from paneldyn.errors import IdentificationError, listing, plural
 from paneldyn.factor.engine.estimator import Estimator
 from paneldyn.factor.engine.moments import Moments
 from paneldyn.factor.engine.normalisation import normalised
 from paneldyn.factor.engine.selection import SEQUENTIAL, Selection, select
+from paneldyn.factor.traits import TraitCoefficients
 
 if TYPE_CHECKING:
     from paneldyn.factor.model import FactorModel, FactorSettings
+
+_KNOWN = {
+    1: "EntityEffects (one known factor)",
+    2: "EntityTrends (two known factors, a constant and a line)",
+}
+
+
+def start_error(names: list[str]) -> ValueError:
+    """Return the error for a `start` that does not fit the coefficients."""
+    return ValueError(f"start= takes one number for each of {listing(names, 20)}.")
 
 
 class Candidates:
@@ -32,6 +46,8 @@ class Candidates:
         self.data = self.sample.data
         self.units = self.data.units[0] / self.data.units[1:]
         self._shift = np.array([self.sample.shift[name] for name in self.sample.names])
+        if settings.start is not None and set(self.sample.names) - set(settings.start.index):
+            raise start_error(self.sample.names)
         self._built: dict[tuple, Estimator] = {}
 
     def get(self, n_factors: int, instruments_of: int | None = None) -> Estimator:
@@ -39,25 +55,31 @@ class Candidates:
         model, sample, start = self.model, self.sample, self.settings.start
         depths = sample.depths(model.depth, n_factors if instruments_of is None else instruments_of)
         valid = sample.valid(depths)
-        valid[:, model._n_instrumented(self.data.n_equations, n_factors) :] = False
+        valid[:, model._n_instrumented(self.data.n_equations, n_factors + sample.n_known) :] = False
         if (key := (n_factors, valid.tobytes())) not in self._built:
             moments = Moments(self.data, valid, self.settings.weight == "2sls")
             scaled = None
             if start is not None:
                 scaled = (start[sample.names].to_numpy() + self._shift) / self.units
-            self._built[key] = model._estimator(moments, n_factors, scaled)
+            self._built[key] = model._estimator(moments, n_factors, sample.n_known, scaled)
         return self._built[key]
 
     def _possible(self, most: int) -> range:
-        fixed = self.model.design.spec.entity_effects
-        return range(min(most + 1, self.data.n_equations - fixed))
+        return range(min(most + 1, self.data.n_equations - self.sample.n_known))
 
     def identified(self, n_factors: int) -> Estimator:
         """Return an estimator, or explain how many factors are possible."""
         if n_factors in self._possible(n_factors) and self.get(n_factors).is_identified:
             return self.get(n_factors)
-        fewer = takewhile(lambda n: self.get(n).is_identified, self._possible(n_factors - 1))
-        if not (count := len(list(fewer))):
+        equations, n_known = plural(self.data.n_equations, "equation"), self.sample.n_known
+        instead = self._with_fewer_known(n_factors)
+        if (most := self._most_factors(n_factors - 1)) < 0:
+            if instead:
+                raise IdentificationError(
+                    f"With {equations} and these instruments, the model is under-identified by "
+                    f"{_KNOWN[n_known]} alone, even without factors to estimate. {instead} Or use "
+                    "more dates or instruments (depth=)."
+                )
             raise IdentificationError(
                 f"The model is under-identified even without factors: the instruments "
                 f"({listing(i.column for i in self.model.terms) or 'none'}) do not determine the "
@@ -65,11 +87,29 @@ class Candidates:
                 "but the lags of the dependent variable needs a role: exog(x), pred(x) or "
                 "endog(x). If each has one, use a larger depth= or more dates."
             )
+        beside = f" beside {_KNOWN[n_known]}" if n_known else ""
         raise IdentificationError(
-            f"factors={n_factors} is too many: with {self.data.n_equations} equations and these "
-            f"instruments, at most {count - 1} {'factor is' if count == 2 else 'factors are'} "
-            "possible. Use fewer, or more dates or instruments (depth=)."
+            f"factors={n_factors} is too many: with {equations} and these instruments, "
+            f"at most {plural(most, 'factor')} {'is' if most == 1 else 'are'} possible{beside}. "
+            f"Use fewer, or more dates or instruments (depth=). {instead}".rstrip()
         )
+
+    def _most_factors(self, limit: int) -> int:
+        """Return the most factors up to `limit` that are identified, or -1 if not even none are."""
+        possible = self._possible(limit)
+        return len(list(takewhile(lambda n: self.get(n).is_identified, possible))) - 1
+
+    def _with_fewer_known(self, n_factors: int) -> str:
+        """Say what is possible with one known factor less, if anything is."""
+        if not (n_known := self.sample.n_known):
+            return ""
+        design = self.model.design
+        spec = replace(design.spec, entity_effects=n_known == 2, entity_trends=False)
+        model = self.model._with(design=replace(design, spec=spec))
+        if (most := Candidates(model, self.settings)._most_factors(n_factors)) < 0:
+            return ""
+        change = "With EntityEffects in their place" if n_known == 2 else "Without them"
+        return f"{change}, factors={most} is possible."
 
     def select(self) -> Selection:
         """Choose the number of factors by the model's rule."""
@@ -93,14 +133,39 @@ class Candidates:
 
     def coefficients(self, estimator: Estimator) -> pd.Series:
         """Return the estimates in the units of the data."""
-        params = estimator.solution(self.settings.steps).params
-        return pd.Series(params[: estimator.k] * self.units - self._shift, self.sample.names)
+        params = estimator.solution(self.settings.steps).params[: estimator.k]
+        found = dict(zip(self.sample.names, params * self.units - self._shift, strict=True))
+        found |= self.traits(estimator).params
+        return pd.Series({n: found[n] for n in self.model.design.regressors if n in found})
+
+    def traits(self, estimator: Estimator) -> TraitCoefficients:
+        """Return the date-specific coefficients of the fixed traits."""
+        return TraitCoefficients(self.sample.traits, estimator, self.settings.steps)
+
+    def influence(self, estimator: Estimator) -> Influence:
+        """Return the influence on `coefficients`."""
+        own = estimator.influence(self.settings.steps)
+        if not self.sample.traits:
+            projection = np.eye(estimator.k) if own.projection is None else own.projection
+            return Influence(own.scores, self.units[:, None] * projection)
+        traits, values = self.traits(estimator), self.data.by_entity(own)
+        values = np.vstack([self.units[:, None] * values, *traits.influence(values)])
+        places = map(self.model.design.regressors.index, [*self.sample.names, *traits.params])
+        return Influence.of(values[np.argsort(list(places))], self.data.clusters)
+
+    def classical_covariance(self, estimator: Estimator) -> FloatArray:
+        """Return the covariance of `coefficients` in the form that the papers give."""
+        return estimator.classical_covariance(self.settings.steps) * np.outer(
+            self.units, self.units
+        )
 
     def factors(self, estimator: Estimator) -> pd.DataFrame:
         """Return the normalised factors by date."""
         steps, calendar = self.settings.steps, self.model.design.panel.calendar
         gram = self.data.residual_gram(estimator.solution(steps).params[: estimator.k])
-        values = normalised(estimator.factors(steps), gram, estimator.fixed)
+        values = normalised(
+            estimator.factors(steps), gram, self.data.known_factors(estimator.n_known)
+        )
         names = [f"factor{j + 1}" for j in range(estimator.n_factors)]
         return pd.DataFrame(values, calendar.label(self.sample.dates), names)
 
@@ -111,7 +176,7 @@ class Candidates:
             estimator.moments,
             self.sample.depths(model.depth, n),
             "level" if model.in_levels else "quasi-difference",
-            model._n_instrumented(self.data.n_equations, n),
+            model._n_instrumented(self.data.n_equations, n + estimator.n_known),
         )
 
     def minima(self, estimator: Estimator) -> pd.DataFrame:

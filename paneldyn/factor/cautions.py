@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
+import numpy as np
 import pandas as pd
 
 from paneldyn.errors import listing
+from paneldyn.factor.candidates import Candidates
 from paneldyn.factor.engine.estimator import Estimator, Steps
 from paneldyn.factor.results import search_column
 from paneldyn.factor.sample import FactorSample
 
 # A factor that fits only noise gains 1 to 2.5 for each of its parameters.
 _WEAK_FACTOR = 3.0
+# FIVR is the more precise, so FIVU's own standard error exceeds that of their difference.
+_MOST_ERRORS_APART = 3.0
 
 
 def estimate_warnings(
@@ -52,6 +56,39 @@ def estimate_warnings(
         )
 
 
+def disagreement_warnings(
+    candidates: Candidates, unrestricted: Estimator, restricted: Estimator
+) -> Iterator[str]:
+    """Warn if the first steps of FIVU and FIVR are far apart, and say which looks wrong."""
+    k = unrestricted.k
+    ours, theirs = (fit.solution(1).params[:k] for fit in (unrestricted, restricted))
+    gaps = np.abs(ours - theirs) / np.sqrt(np.diag(unrestricted.influence(1).covariance))
+    if not gaps.max() > _MOST_ERRORS_APART:
+        return
+    values = candidates.minima(restricted).iloc[0, :k]
+    test, verdict = restricted.hansen, "FIVR has no J test here to tell which."
+    if test.available:
+        cause = "the second" if test.pvalue < 0.05 else "the first"
+        verdict = f"FIVR's J test has a p-value of {test.pvalue:.3f}, which points to {cause}."
+    yield (
+        f"FIVU and FIVR disagree by {gaps.max():.1f} standard errors: FIVR gives "
+        f"{listing(f'{name} = {value:.3g}' for name, value in values.items())}. Either FIVU's "
+        "minimum is spurious, and FIVR is the better estimate; or FIVR's extra assumption fails, "
+        "because the loadings are correlated with the errors or drift, and FIVU stands. "
+        f"{verdict}"
+    )
+
+
+def trait_warnings(unidentified: Sequence[str]) -> Iterator[str]:
+    """Name the date-specific coefficients that the factors absorb."""
+    if unidentified:
+        yield (
+            f"Not identified, and so set to zero: {listing(unidentified, 20)}. A trait's effect "
+            "cannot be told from a loading where it moves as the factors do, so its other "
+            "coefficients are only departures from the path that the factors give it."
+        )
+
+
 def _sample_warnings(sample: FactorSample, estimator: Estimator) -> Iterator[str]:
     data = sample.data
     if sample.dropped:
@@ -61,9 +98,10 @@ def _sample_warnings(sample: FactorSample, estimator: Estimator) -> Iterator[str
         yield (
             f"{listing(constant)} is a fixed trait of each entity, times a function of time at "
             "most, just as a factor is. It is not identified if the factors span that function, "
-            "as they do with a fixed effect."
+            "as they do with a fixed effect. For a constant trait, fit the model without it and "
+            "see res.test_constant_factor()."
         )
-    if not estimator.moments.is_balanced and estimator.n_factors + estimator.fixed:
+    if not estimator.moments.is_balanced and estimator.n_factors + estimator.n_known:
         yield (
             "The panel is unbalanced, so the estimates assume that which rows are missing is "
             "unrelated to the loadings, the effects and the errors. balanced=True drops the "

@@ -13,6 +13,8 @@ from paneldyn.core.covariance import CovType, choose_covariance
 from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.entry import estimator
 from paneldyn.errors import listing
+from paneldyn.factor.candidates import Candidates
+from paneldyn.factor.cautions import disagreement_warnings
 from paneldyn.factor.engine.estimator import Estimator
 from paneldyn.factor.engine.gmm import NonlinearGMM
 from paneldyn.factor.engine.moments import Moments
@@ -33,12 +35,13 @@ class FactorIV(FactorModel):
     in_levels = True
     structure: ClassVar[type[Structure]]
 
-    def _estimator(self, moments: Moments, n_factors: int, start: FloatArray | None) -> Estimator:
-        require_room_for(moments, n_factors)
-        fixed = self.design.spec.entity_effects
+    def _estimator(
+        self, moments: Moments, n_factors: int, n_known: int, start: FloatArray | None
+    ) -> Estimator:
+        require_room_for(moments, n_factors + n_known)
         # With no effects there is nothing to restrict, and the unrestricted form is linear.
-        structure = self.structure if n_factors or fixed else Unrestricted
-        return NonlinearGMM(structure, moments, n_factors, fixed, start)
+        structure = self.structure if n_factors or n_known else Unrestricted
+        return NonlinearGMM(structure, moments, n_factors, n_known, start)
 
     def fit(
         self,
@@ -68,7 +71,9 @@ class FactorIV(FactorModel):
             The first step's weight. The identity is the paper's, and makes the estimates depend
             on the units of the variables.
         start : array_like or mapping, optional
-            Search from these coefficients alone, for the nearest minimum, not from the grid.
+            Search from one point, not from the grid: the principal components of the residuals at
+            these coefficients. FIVU solves for the coefficients again before its first move, so
+            it need not end at the minimum that is nearest to them.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
 
@@ -104,6 +109,13 @@ class FIVU(FactorIV):
     title = "Factor IV, unrestricted (FIVU)"
     structure = Unrestricted
 
+    def _own_warnings(self, candidates: Candidates, fitted: Estimator) -> Iterator[str]:
+        """Check the estimate against FIVR's, which seldom has the same spurious minimum."""
+        if fitted.n_factors and _restrictions_bind(fitted) and not fitted.fits_exactly:
+            counts = fitted.n_factors, fitted.n_known
+            restricted = NonlinearGMM(Restricted, fitted.moments, *counts, fitted.start)
+            yield from disagreement_warnings(candidates, fitted, restricted)
+
 
 class FIVR(FactorIV):
     """The model of `fivr`, which can also be made from pandas objects.
@@ -127,15 +139,15 @@ class FIVR(FactorIV):
     title = "Factor IV, restricted (FIVR)"
     structure = Restricted
 
-    def _own_warnings(self, sample: FactorSample, fitted: Estimator) -> Iterator[str]:
-        binds = np.isin(sample.data.links[:, 0], fitted.moments.cell).any()
-        if not binds and fitted.n_factors + fitted.fixed:
+    def _own_warnings(self, candidates: Candidates, fitted: Estimator) -> Iterator[str]:
+        sample = candidates.sample
+        if not _restrictions_bind(fitted) and fitted.n_factors + fitted.n_known:
             name = self.endog_names
             yield (
                 f"FIVR restricts nothing here and equals FIVU, because no lag of {name} is an "
                 f"instrument. If the errors are serially uncorrelated, add endog({name})."
             )
-        elif fitted.n_factors + fitted.fixed and (unlinked := self._unlinked_changes(sample)):
+        elif fitted.n_factors + fitted.n_known and (unlinked := self._unlinked_changes(sample)):
             yield (
                 f"FIVR loses its restrictions on {listing(unlinked)}, and may equal FIVU: it needs "
                 "each regressor to be an instrument at some date. "
@@ -158,6 +170,11 @@ class FIVR(FactorIV):
         return list(dict.fromkeys(unlinked))
 
 
+def _restrictions_bind(fitted: Estimator) -> bool:
+    """Say whether FIVR differs from FIVU: some date of the dependent variable is an instrument."""
+    return bool(np.isin(fitted.data.links[:, 0], fitted.moments.cell).any())
+
+
 @estimator(FIVU)
 def fivu(
     formula: str,
@@ -178,19 +195,21 @@ def fivu(
     """Create the unrestricted factor IV estimator, for short panels with common shocks.
 
     It estimates the factors, and each instrument's covariances with the loadings, beside the
-    coefficients. With a lag of the dependent variable `fivr` is safer, and this is its check.
+    coefficients. With a lag of the dependent variable `fivr` is safer. So the fit also runs
+    that, and warns if the two are over three standard errors apart.
 
     Parameters
     ----------
     formula : str
         ``dependent ~ regressors | roles``, such as ``"y ~ L.y + x | exog(x)"``. With no bar every
-        regressor is predetermined. ``EntityEffects`` adds a fixed effect beside the factors.
+        regressor is predetermined. ``EntityEffects`` adds a fixed effect beside the factors, and
+        ``EntityTrends`` a linear trend too.
     data : DataFrame
         One row for each entity and date, in any order: pandas or polars.
     entity, time : str, optional
         Columns or index levels; by default the two levels of the index.
     factors : int or str
-        The number of factors, not counting a fixed effect; one of Ahn, Lee and Schmidt's criteria
+        The number of factors, not counting the known ones; one of Ahn, Lee and Schmidt's criteria
         "aic", "bic1", "bic2", "j1" and "j2"; or "auto", which takes the first number that the J
         test does not reject at level min(0.1, 10 / N), each with its own default depth.
     max_factors : int, optional
@@ -199,7 +218,7 @@ def fivu(
     depth : int or "all", optional
         How many of its latest valid dates each ``pred()`` and ``endog()`` gives an equation. By
         default 2n + 2 for the dependent variable and 2n + 1 for the others, where n counts the
-        factors and the fixed effect.
+        estimated and the known factors.
     demean : bool
         Allow for time effects, by subtracting each date's mean from every variable. Otherwise
         they, or a constant, use up a factor.
@@ -276,13 +295,14 @@ def fivr(
     ----------
     formula : str
         ``dependent ~ regressors | roles``, such as ``"y ~ L.y + x | exog(x)"``. With no bar every
-        regressor is predetermined. ``EntityEffects`` adds a fixed effect beside the factors.
+        regressor is predetermined. ``EntityEffects`` adds a fixed effect beside the factors, and
+        ``EntityTrends`` a linear trend too.
     data : DataFrame
         One row for each entity and date, in any order: pandas or polars.
     entity, time : str, optional
         Columns or index levels; by default the two levels of the index.
     factors : int or str
-        The number of factors, not counting a fixed effect; one of Ahn, Lee and Schmidt's criteria
+        The number of factors, not counting the known ones; one of Ahn, Lee and Schmidt's criteria
         "aic", "bic1", "bic2", "j1" and "j2"; or "auto", which takes the first number that the J
         test does not reject at level min(0.1, 10 / N), each with its own default depth.
     max_factors : int, optional
@@ -291,7 +311,7 @@ def fivr(
     depth : int or "all", optional
         How many of its latest valid dates each ``pred()`` and ``endog()`` gives an equation. By
         default 2n + 2 for the dependent variable and 2n + 1 for the others, where n counts the
-        factors and the fixed effect.
+        estimated and the known factors.
     demean : bool
         Allow for time effects, by subtracting each date's mean from every variable. Otherwise
         they, or a constant, use up a factor.

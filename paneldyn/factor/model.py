@@ -15,15 +15,16 @@ from paneldyn._options import flag, whole_number
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.covariance import Covariance, CovarianceChoice
 from paneldyn.core.model import DataOptions, PanelModel
-from paneldyn.errors import IdentificationError, listing
-from paneldyn.factor.candidates import Candidates
-from paneldyn.factor.cautions import estimate_warnings
+from paneldyn.errors import IdentificationError
+from paneldyn.factor.candidates import Candidates, start_error
+from paneldyn.factor.cautions import estimate_warnings, trait_warnings
+from paneldyn.factor.engine.constant import constant_factor_test
 from paneldyn.factor.engine.estimator import Estimator, Steps
 from paneldyn.factor.engine.moments import Moments
 from paneldyn.factor.engine.selection import CRITERIA
 from paneldyn.factor.instruments import Depth, dated_instruments
 from paneldyn.factor.results import FactorResults, FactorStatistics
-from paneldyn.factor.sample import FactorSample
+from paneldyn.factor.sample import FactorSample, count_known
 from paneldyn.formula import InstrumentTerm
 from paneldyn.formula.names import find_name
 from paneldyn.gmm.limits import fits_in_memory
@@ -55,12 +56,13 @@ class FactorSettings:
 class FactorModel(PanelModel):
     """A short panel whose residual is a sum of common factors times loadings, plus an error.
 
-    ``EntityEffects`` in the formula adds a fixed effect beside the factors. No intercept is
-    estimated: demeaning removes it.
+    ``EntityEffects`` in the formula adds a fixed effect beside the factors, and ``EntityTrends`` a
+    fixed effect and a linear trend. No intercept is estimated: demeaning removes it.
 
     `fivu` describes the options, which all factor models share.
     """
 
+    allows_trends = True
     automatic_rule: ClassVar[str]
     default_max_factors: ClassVar[int]
     in_levels: ClassVar[bool]
@@ -100,15 +102,17 @@ class FactorModel(PanelModel):
     def _terms(self, automatic: bool) -> Sequence[InstrumentTerm]:
         return self.design.instruments(automatic=automatic)
 
-    def _estimator(self, moments: Moments, n_factors: int, start: FloatArray | None) -> Estimator:
+    def _estimator(
+        self, moments: Moments, n_factors: int, n_known: int, start: FloatArray | None
+    ) -> Estimator:
         """Return the estimator of so many factors, before any search."""
         raise NotImplementedError
 
     def _n_instrumented(self, n_equations: int, n_factors: int) -> int:
-        """Count the leading equations that give moments."""
+        """Count the leading equations that give moments, with so many factors in all."""
         return n_equations
 
-    def _own_warnings(self, sample: FactorSample, fitted: Estimator) -> Iterator[str]:
+    def _own_warnings(self, candidates: Candidates, fitted: Estimator) -> Iterator[str]:
         return iter(())
 
     def _sample(self, settings: FactorSettings) -> FactorSample:
@@ -118,6 +122,7 @@ class FactorModel(PanelModel):
             demean=self.demean,
             balanced=self.balanced,
             clusters=settings.covariance.clusters,
+            with_factors=self.factors != 0,
         )
 
     def _read_start(self, start: Any) -> pd.Series | None:
@@ -125,14 +130,16 @@ class FactorModel(PanelModel):
             return None
         names = self.design.regressors
         with suppress(KeyError, TypeError, ValueError):
-            values = start
+            labels, values = names, start
             if isinstance(start, Mapping | pd.Series):
+                # Labels may leave out the columns that the fit does not search over.
                 given = {find_name(typed, names): value for typed, value in start.items()}
-                values = [given[name] for name in names]
-            series = pd.Series(np.asarray(values, dtype=float), names)
-            if len(start) == len(names) and (series.abs() < 1e30).all():
+                labels = [name for name in names if name in given]
+                values = [given[name] for name in labels]
+            series = pd.Series(np.asarray(values, dtype=float), labels)
+            if len(start) == len(labels) and (series.abs() < 1e30).all():
                 return series
-        raise ValueError(f"start= takes one number for each of {listing(names, 20)}.")
+        raise start_error(names)
 
     def _fit(self, settings: FactorSettings) -> FactorResults:
         candidates = Candidates(self, settings)
@@ -141,12 +148,14 @@ class FactorModel(PanelModel):
         sample, estimator = candidates.sample, candidates.identified(n_factors)
         params = candidates.coefficients(estimator)
         covariance = self._covariance(candidates, estimator, params)
-        account, _ = sample.account(estimator.moments if self.in_levels else None)
+        unidentified = candidates.traits(estimator).unidentified
+        account, _ = sample.account(estimator.moments if self.in_levels else None, unidentified)
         minima = candidates.minima(estimator)
         warnings = [
             *(selection.warnings if selection else ()),
             *estimate_warnings(sample, estimator, settings.steps, minima),
-            *self._own_warnings(sample, estimator),
+            *trait_warnings(unidentified),
+            *self._own_warnings(candidates, estimator),
         ]
         statistics = FactorStatistics(
             n_factors,
@@ -157,6 +166,7 @@ class FactorModel(PanelModel):
             estimator.has_converged and estimator.solution(settings.steps).converged,
             None if selection is None else selection.table,
             "given" if selection is None else selection.description,
+            constant_factor_test(estimator, settings.steps),
         )
         return FactorResults(self, params, covariance, account, warnings, statistics, settings)
 
@@ -167,19 +177,20 @@ class FactorModel(PanelModel):
         corrected = steps == 2 and estimator.corrects_for_weight
         if choice.cov_type == "bootstrap":
             estimator.classical_covariance(steps)  # which checks identification
-        covariance = choice.covariance(
+        if choice.cov_type == "unadjusted" and candidates.sample.traits:
+            raise ValueError(
+                "The date-specific coefficients of a fixed trait have no classical covariance "
+                "here: use cov_type='robust'."
+            )
+        return choice.covariance(
             self._with(design=replace(self.design, complete=candidates.sample.used)),
             params,
-            influence=partial(estimator.influence, steps),
+            influence=partial(candidates.influence, estimator),
             refit=partial(_refit, candidates.settings, estimator.n_factors),
-            classical=partial(estimator.classical_covariance, steps),
+            classical=partial(candidates.classical_covariance, estimator),
             n_clusters=estimator.data.n_clusters,
             remark="with Windmeijer's correction" if corrected else "",
         )
-        if choice.cov_type == "bootstrap":
-            return covariance
-        units = np.outer(candidates.units, candidates.units)  # the engine's data are standardised
-        return replace(covariance, matrix=covariance.matrix * units)
 
     @property
     def has_time_effects(self) -> bool:
@@ -193,10 +204,19 @@ class FactorModel(PanelModel):
         moments = candidates.get(n_factors).moments if self.in_levels else None
         return candidates.sample.account(moments)[1]
 
+    def entity_influence(self, settings: FactorSettings, n_factors: int) -> FloatArray:
+        """Return the influence on the coefficients of such a fit, as entities by coefficients."""
+        self.design_with_data()
+        candidates = Candidates(self, settings)
+        values = candidates.data.by_entity(candidates.influence(candidates.get(n_factors)))
+        influence = np.zeros((self.design.n_entities, len(values)))
+        influence[candidates.sample.entities] = values.T
+        return influence
+
     def describe(self) -> dict[str, object]:
         """Return the effects beside the factors, for the summary."""
         effects = ["time effects (demeaned by date)"] if self.demean else []
-        effects += ["entity effects"] if self.design.spec.entity_effects else []
+        effects += ["entity effects", "entity trends"][: count_known(self.design.spec)]
         return {"Other effects": ", ".join(effects) or "none, and no intercept"}
 
 

@@ -78,14 +78,15 @@ class QuasiDifferenceGMM(FactorModel):
         return sample
 
     def _n_instrumented(self, n_equations: int, n_factors: int) -> int:
-        return n_equations - n_factors - self.design.spec.entity_effects
+        return n_equations - n_factors
 
-    def _estimator(self, moments: Moments, n_factors: int, start: FloatArray | None) -> Estimator:
-        fixed = self.design.spec.entity_effects
+    def _estimator(
+        self, moments: Moments, n_factors: int, n_known: int, start: FloatArray | None
+    ) -> Estimator:
         if self.method == "concentrated":
-            return ConcentratedGMM(moments, n_factors, fixed, start)
-        require_room_for(moments, n_factors)
-        return NonlinearGMM(QuasiDifferences, moments, n_factors, fixed, start)
+            return ConcentratedGMM(moments, n_factors, n_known, start)
+        require_room_for(moments, n_factors + n_known)
+        return NonlinearGMM(QuasiDifferences, moments, n_factors, n_known, start)
 
     def fit(
         self,
@@ -113,7 +114,7 @@ class QuasiDifferenceGMM(FactorModel):
         clusters : str or Series
             For "clustered" or "bootstrap": a column that nests entities.
         start : array_like or mapping, optional
-            Search from these coefficients alone, for the nearest minimum, not from the grid.
+            Search from these coefficients alone, not from the grid.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
 
@@ -160,7 +161,8 @@ def quasi_difference_gmm(
     ----------
     formula : str
         ``dependent ~ regressors | roles``, such as ``"y ~ x1 + x2"``. ``EntityEffects`` adds a
-        fixed effect beside the factors.
+        fixed effect beside the factors, and ``EntityTrends`` a linear trend too. ``trait:C(year)``
+        gives a fixed trait a coefficient for each date.
     data : DataFrame
         One row for each entity and date, in any order: pandas or polars.
     entity, time : str, optional
@@ -171,7 +173,7 @@ def quasi_difference_gmm(
         form also takes ``pred()`` and ``endog()``, and its J test allows heteroskedasticity, but
         it needs factors that are far from zero at the last dates.
     factors : int or str
-        The number of factors, not counting a fixed effect; one of Ahn, Lee and Schmidt's criteria
+        The number of factors, not counting the known ones; one of Ahn, Lee and Schmidt's criteria
         "aic", "bic1", "bic2", "j1" and "j2"; or "auto", which is "bic2".
     max_factors : int, optional
         The most factors that a rule may choose; by default 4. A criterion then stops sooner where
@@ -179,7 +181,7 @@ def quasi_difference_gmm(
     depth : int or "all", optional
         How many of its latest valid dates each ``pred()`` and ``endog()`` gives an equation. By
         default 2n + 2 for the dependent variable and 2n + 1 for the others, where n counts the
-        factors and the fixed effect.
+        estimated and the known factors.
     demean : bool
         Allow for time effects, by subtracting each date's mean from every variable. Otherwise
         they, or a constant, use up a factor.

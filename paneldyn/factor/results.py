@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from paneldyn._typing import FloatArray
+from paneldyn._options import flag
+from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import frame_table
 from paneldyn.display.table import Table
-from paneldyn.errors import plural
+from paneldyn.errors import IdentificationError, plural
+from paneldyn.factor.effects import entity_loadings
+from paneldyn.factor.engine import constant
+from paneldyn.factor.engine.known import known_factors
+from paneldyn.factor.sample import count_known
 from paneldyn.inference import HypothesisTest
 from paneldyn.panel import Sample
 
@@ -40,6 +46,7 @@ class FactorStatistics(NamedTuple):
     converged: bool
     selection: pd.DataFrame | None
     rule: str
+    constant_factor: HypothesisTest
 
 
 class FactorResults(PanelResults):
@@ -50,11 +57,12 @@ class FactorResults(PanelResults):
     Attributes
     ----------
     n_factors : int
-        The number of factors, not counting a fixed effect.
+        The number of factors, not counting the known ones.
     factors : DataFrame
         The factors by date. Only the space that they span is identified, so they are made
         orthogonal, with a mean square of one and a positive largest value, and ordered by the
-        variance of the residuals that they explain. Beside a fixed effect they have mean zero.
+        variance of the residuals that they explain. Beside a fixed effect they have mean zero,
+        and beside `EntityTrends` no linear trend either.
         A date whose instruments are too few to determine them has NaN.
     factor_selection : DataFrame or None
         For each number of factors that a rule tried: its `moments`, `J`, `df` and `pvalue`, the
@@ -86,6 +94,9 @@ class FactorResults(PanelResults):
     """
 
     model: FactorModel
+    _constant_factor = HypothesisTest.unavailable(
+        constant.NAME, constant.NULL, "an earlier release saved these results. Fit the model again"
+    )
 
     def __init__(
         self,
@@ -104,6 +115,83 @@ class FactorResults(PanelResults):
         self.minima, self.converged = statistics.minima, statistics.converged
         self.instruments = statistics.instruments
         self.n_instruments = int(self.instruments["columns"].sum())
+        self._constant_factor = statistics.constant_factor
+
+    def test_constant_factor(self) -> HypothesisTest:
+        """Test that the factors span a constant, so that one of the effects is a fixed effect.
+
+        This is Ahn, Lee and Schmidt's Wald test that the quasi-differences of a constant are
+        zero. If it rejects, every effect varies over time, and the coefficients of fixed traits
+        are identified. Run it on a model without those traits, or with a coefficient for each
+        date. It is robust, by entity or by the fit's clusters, and assumes that the number of
+        factors is right.
+
+        Examples
+        --------
+        >>> import paneldyn as pdyn
+        >>> data = pdyn.montecarlo.StaticFactors(N=300).draw(seed=1)
+        >>> res = pdyn.quasi_difference_gmm("y ~ x1 + x2", data, factors=2).fit()
+        >>> res.test_constant_factor().df
+        5
+        """
+        return self._constant_factor
+
+    @cached_property
+    def _all_loadings(self) -> tuple[pd.DataFrame, FloatArray]:
+        """The loadings of the estimated factors and then of the known ones, and those factors."""
+        design = self.model.design_with_data()
+        dates = design.panel.calendar.labels.get_indexer(self.factors.index)
+        places = design.panel.calendar.positions[dates]
+        factors = np.hstack([self.factors, known_factors(places, count_known(design.spec))])
+        residuals = self._residual_grid()[places]
+        used = ~np.isnan(residuals).all(axis=0)
+        loadings = entity_loadings(residuals[:, used], factors, self.model.demean)
+        return pd.DataFrame(loadings, design.panel.entities[used]), factors
+
+    @property
+    def loadings(self) -> pd.DataFrame:
+        """Entities by factors, so that ``loadings @ factors.T`` is each one's time-varying effect.
+
+        They are the least squares slopes of an entity's residuals, less each date's mean if the
+        fit removed that, on the estimated and the known factors. An entity with too few dates has
+        NaN. Each rests on the entity's few dates, so it stays noisy however many entities there
+        are.
+        """
+        return (
+            self._all_loadings[0]
+            .iloc[:, : self.n_factors]
+            .set_axis(self.factors.columns, axis=1)
+            .copy()
+        )
+
+    @property
+    def effects(self) -> pd.DataFrame:
+        """Entities by dates: ``loadings @ factors.T``, plus any fixed effect and entity trend."""
+        loadings, factors = self._all_loadings
+        if not factors.shape[1]:
+            raise IdentificationError("This fit has no effects. Ask for a factor with factors=1.")
+        return pd.DataFrame(loadings.to_numpy() @ factors.T, loadings.index, self.factors.index)
+
+    def efficiency(self, *, cost: bool = False) -> pd.DataFrame:
+        """Return each entity's technical efficiency at each date, as a share of the best one's.
+
+        For a production function in logs it is exp(effect - the date's largest effect), as in Ahn,
+        Lee and Schmidt. The largest of many noisy effects is too large, so the levels are too low:
+        rely on the ranks and the ratios.
+
+        Parameters
+        ----------
+        cost : bool
+            Whether the dependent variable is a log cost, so that the smallest effect is the best.
+        """
+        effects = -self.effects if flag("cost", cost) else self.effects
+        return (effects - effects.max()).apply(np.exp)
+
+    def _influence_by_entity(self) -> tuple[pd.DataFrame, IntArray | None]:
+        """Return each entity's influence on `params`, and the codes of the entities' clusters."""
+        values = self.model.entity_influence(self.settings, self.n_factors)
+        table = pd.DataFrame(values, self.model.design.panel.entities, self.params.index)
+        return table, self.settings.covariance.clusters
 
     def _fitted_grid(self) -> FloatArray:
         fitted = super()._fitted_grid()
@@ -146,7 +234,8 @@ class FactorResults(PanelResults):
         if len(self.minima) > 1:
             tables.append(frame_table(self.minima.head(_SHOWN_MINIMA), "Minima of the first step"))
         if self.n_factors:
-            mean = "mean zero and " if self.model.design.spec.entity_effects else ""
+            n_known = count_known(self.model.design.spec)
+            mean = ("", "mean zero and ", "mean zero, no trend and ")[n_known]
             dates = self.factors.index.map(str).rename(self.factors.index.name)
             table = self.factors.set_axis(dates).reset_index(allow_duplicates=True)
             tables.append(frame_table(table, f"Factors (orthogonal, with {mean}mean square one)"))

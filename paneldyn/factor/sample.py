@@ -13,14 +13,23 @@ from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.levels import level_column
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
 from paneldyn.factor.engine.cells import FEWEST_ENTITIES, Cells, find_cells
+from paneldyn.factor.engine.known import known_factors, known_filter, without_known
 from paneldyn.factor.engine.moments import Moments
 from paneldyn.factor.engine.observations import Observations
 from paneldyn.factor.instruments import DatedInstrument, Depth
-from paneldyn.formula import Design
+from paneldyn.factor.traits import Trait, fixed_traits, is_date_specific
+from paneldyn.formula import Design, Specification
 from paneldyn.panel import Sample
+from paneldyn.panel.grid import is_constant
 
 _INCOMPLETE = "not observed at every date"
 _THIN = f"fewer than {FEWEST_ENTITIES} entities at that date"
+_COLLINEAR = "collinear with the other regressors"
+
+
+def count_known(spec: Specification) -> int:
+    """Count the known factors: a constant for `EntityEffects`, and a line too for the trends."""
+    return 2 if spec.entity_trends else int(spec.entity_effects)
 
 
 class FactorSample:
@@ -31,7 +40,10 @@ class FactorSample:
     dates, entities : ndarray
         The places on the grid of the equations and of the entities in `data`.
     names : list of str
-        The regressors that are kept; `dropped` has the cause for the others.
+        The regressors in `data`; `dropped` has the cause for those that are left out.
+    traits : list of Trait
+        If `with_factors`, the fixed traits that have a coefficient for each date. Their
+        regressors are not in `data`.
     shift : dict
         What the coefficients in `data`, whose dependent variable is in levels, exceed those of the
         formula by: 1 for L.y in ``D.y ~ L.y``.
@@ -45,11 +57,13 @@ class FactorSample:
         demean: bool,
         balanced: bool,
         clusters: IntArray | None = None,
+        with_factors: bool = True,
     ) -> None:
-        self.design, self.instruments = design, instruments
+        self.design, self.instruments, self.n_known = design, instruments, count_known(design.spec)
         self.lost: dict[str, int] = {}
         self.dropped_entities: dict[str, list] = {}
         self.dropped: dict[str, str] = {}
+        self.absorbed: list[str] = []
         self.names = design.regressors
         if not self.names:
             raise IdentificationError("There is nothing to estimate: add a regressor.")
@@ -63,10 +77,12 @@ class FactorSample:
         self.shift = self._put_in_levels(columns, entities)
         self._cells = find_cells(columns)
         clusters = None if clusters is None else clusters[entities]
+        self.traits = self._set_traits_aside(demean) if with_factors else []
         self.data = self._observe(columns, demean, clusters)
         if self._drop_regressors():
             self.data = self._observe(columns, demean, clusters)
         self._refuse_own_error()
+        self._require_valid_traits()
 
     def _put_in_levels(self, columns: FloatArray, entities: slice | IntArray) -> dict[str, float]:
         """Turn D.y on the left into y, which the moments must recognise in its own lags."""
@@ -125,31 +141,81 @@ class FactorSample:
                 "the dates that all have, pass balanced=True to drop those entities, or use fivu."
             )
 
+    def _cells_of(self, names: Sequence[str]) -> Cells:
+        """Return the cells with the places of some columns, at the equations' dates."""
+        places = np.ix_(self.dates, np.array([self._columns.index(name) for name in names]))
+        return Cells(self._cells.values, self._cells.place[places], self._cells.ratio[places])
+
+    def _set_traits_aside(self, demean: bool) -> list[Trait]:
+        """Take the regressors that give a trait a coefficient for each date out of `names`."""
+        found = fixed_traits(self._cells_of(self.names), self.names)
+        values, known = self._cells.values, known_factors(self.dates, self.n_known)
+        common = [t for t in found if demean and is_constant(values[t.cell])]
+        cells = [t.cell for t in common]
+        free = [t for t in found if t.cell not in cells and is_date_specific(t, known)]
+        if not free:
+            return []
+        columns = np.nan_to_num(values[[trait.cell for trait in free]])
+        columns -= demean * columns.mean(axis=1, keepdims=True)
+        kept = independent_columns(columns @ columns.T, range(len(free)))
+        # C(group):C(date) comes with dummies for the dates, which demeaning has taken care of.
+        dates = {name for trait in common for name in trait.names}
+        self.dropped = {n: _COLLINEAR for j, t in enumerate(free) if j not in kept for n in t.names}
+        self.absorbed = [name for name in self.names if name in dates]
+        aside = dates.union(*(trait.names for trait in free))
+        self.names = [name for name in self.names if name not in aside]
+        if not self.names:
+            raise IdentificationError(
+                "A factor model needs a regressor that varies over time, beside the fixed traits "
+                "with a coefficient for each date."
+            )
+        return [free[j] for j in kept]
+
+    def _require_valid_traits(self) -> None:
+        valid = self._valid_for([None] * len(self.instruments)) if self.traits else None
+        for j, trait in enumerate(self.traits):
+            if not self.data.trait_weights[:, j].any(axis=1).all():
+                raise IdentificationError(
+                    f"The trait in {listing(trait.names, 1)} is the same for all entities of some "
+                    "date, so it has no coefficient there. Leave that date out."
+                )
+            if valid is not None and not valid[trait.cell].all():
+                raise IdentificationError(
+                    f"The trait in {listing(trait.names, 1)} has a coefficient for each date, so "
+                    "it must be exogenous: otherwise it is just one more factor. Name it in exog()."
+                )
+
     def _observe(
         self, columns: FloatArray, demean: bool, clusters: IntArray | None
     ) -> Observations:
-        places = np.ix_(self.dates, np.array([0, *map(self._columns.index, self.names)]))
-        cells = Cells(self._cells.values, self._cells.place[places], self._cells.ratio[places])
+        names = [*self.design.dependents, *self.names]
+        equations = columns[np.ix_(self.dates, np.array([*map(self._columns.index, names)]))]
         used = self.used[self.dates].compress(self.used.any(axis=0), axis=1)
-        return Observations(columns[places], used, cells, demean, clusters)
+        cells, traits = self._cells_of(names), None
+        if self.traits:
+            traits = np.nan_to_num(cells.values[[trait.cell for trait in self.traits]])
+        return Observations(equations, used, self.dates, cells, demean, clusters, traits)
 
     def _drop_regressors(self) -> bool:
         """Refuse variables that the effects remove, and drop those that are collinear."""
         data, names = self.data, np.array([*self.design.dependents, *self.names])
         rows, removed = data.equations, data.units == 0
         what = "the same for all entities at each date" if data.demeaned else "zero in the sample"
-        self._refuse(names, removed, what, "time" if data.demeaned else "")
-        first = np.take_along_axis(rows, data.used.argmax(axis=0)[None, None], axis=0)
-        if self.design.spec.entity_effects:
-            rows = (rows - first) * data.used[:, None]
+        what += ", given the fixed traits" if self.traits else ""
+        self._refuse(names, removed, what, "time effects" if data.demeaned else "")
+        if self.n_known:
+            rows = self._without_known(rows)
         gram = np.sum(rows @ rows.swapaxes(1, 2), axis=0)
         self.is_constant = (data.links == data.links[0]).all(axis=0) & (data.n_equations > 1)
-        if self.design.spec.entity_effects and data.n_equations > 1:
+        if self.n_known:
             removed = np.diag(gram) <= VANISHED**2 * np.count_nonzero(data.used)
-            is_flat = self.is_constant & (np.ptp(self._ratios(), axis=0) == 0)
-            self._refuse(names, removed | is_flat, "constant within each entity", "entity")
-        elif self.design.spec.entity_effects:
-            raise PanelDataError("EntityEffects need at least two dates with complete rows.")
+            # In an unbalanced panel, demeaning by date hides that a trait is constant.
+            ratios = self._cells_of(names.tolist()).ratio
+            left = np.abs(known_filter(self.dates, self.n_known) @ ratios).max(axis=0)
+            removed |= self.is_constant & (left <= VANISHED * np.abs(ratios).max(axis=0))
+            if self.n_known == 1:
+                self._refuse(names, removed, "constant within each entity", "entity effects")
+            self._refuse(names, removed, "constant or linear within each entity", "entity trends")
         if len(np.unique(data.links[:, 0])) < data.n_equations:
             raise PanelDataError(
                 f"The dependent variable {names[0]} is the same at two dates for every entity, so "
@@ -157,18 +223,26 @@ class FactorSample:
             )
         kept = independent_columns(gram, range(1, len(names)))
         self.names, self.is_constant = names[kept].tolist(), self.is_constant[kept]
-        collinear = [name for name in self.design.regressors if name not in self.names]
-        self.dropped = dict.fromkeys(collinear, "collinear with the other regressors")
-        return bool(self.dropped)
+        collinear = [name for name in names[1:].tolist() if name not in self.names]
+        self.dropped |= dict.fromkeys(collinear, _COLLINEAR)
+        return bool(collinear)
 
-    def _ratios(self) -> FloatArray:
-        return self._cells.ratio[self.dates, : len(self.names) + 1]
+    def _without_known(self, rows: FloatArray) -> FloatArray:
+        if self.data.n_equations > self.n_known:
+            return without_known(rows, self.data.used, self.dates, self.n_known)
+        if self.n_known == 1:
+            raise PanelDataError("EntityEffects need at least two dates with complete rows.")
+        raise PanelDataError(
+            "EntityTrends are two known factors, a constant and a line, so they need at least "
+            f"three dates with complete rows, and there are {self.data.n_equations}. Use more "
+            "dates, or EntityEffects."
+        )
 
     def _refuse(self, names: np.ndarray, removed: BoolArray, what: str, effects: str) -> None:
         if removed[0]:
             raise PanelDataError(f"The dependent variable {names[0]} is {what}.")
         if removed.any():
-            outcome = f"told from the {effects} effects" if effects else "estimated"
+            outcome = f"told from the {effects}" if effects else "estimated"
             raise IdentificationError(
                 f"{listing(names[removed])} is {what}, so it cannot be {outcome}. Remove it from "
                 "the regressors."
@@ -202,12 +276,17 @@ class FactorSample:
         """Return the dates to use of each instrument; by default 2n + 2 of y and 2n + 1 of x."""
         if depth is not None:
             return [i.depth or (None if depth == "all" else depth) for i in self.instruments]
-        dates = 2 * (n_factors + self.design.spec.entity_effects) + 1
+        dates = 2 * (n_factors + self.n_known) + 1
         own = set(self.data.links[:, 0])
         return [i.depth or dates + (not own.isdisjoint(self._index(i))) for i in self.instruments]
 
     def valid(self, depths: Sequence[int | None]) -> BoolArray:
-        """Mark the moments of all instruments, as cells by equations."""
+        """Mark the moments of all instruments, as cells by equations, but those of `traits`."""
+        valid = self._valid_for(depths)
+        valid[[trait.cell for trait in self.traits]] = False
+        return valid
+
+    def _valid_for(self, depths: Sequence[int | None]) -> BoolArray:
         valid = np.zeros(self.data.counts.shape, dtype=bool)
         for item, depth in zip(self.instruments, depths, strict=True):
             valid |= self._valid(item, depth)
@@ -217,14 +296,18 @@ class FactorSample:
         self, moments: Moments, depths: Sequence[int | None], equation: str, n_equations: int
     ) -> pd.DataFrame:
         """Count the moments of the first `n_equations` by the first instrument that gives them."""
-        left, rows = moments.equation < n_equations, []
+        left, rows = np.zeros(self.data.counts.shape, dtype=bool), []
+        left[moments.cell, moments.equation] = left[[trait.cell for trait in self.traits]] = True
+        left[:, n_equations:] = False
         for item, depth in zip(self.instruments, depths, strict=True):
-            own = left & self._valid(item, depth)[moments.cell, moments.equation]
+            own = left & self._valid(item, depth)
             left = left & ~own
             rows.append((f"{item.kind}({item.column})", equation, item.lags(depth), int(own.sum())))
         return pd.DataFrame(rows, columns=["term", "equation", "lags", "columns"])
 
-    def account(self, moments: Moments | None) -> tuple[Sample, BoolArray]:
+    def account(
+        self, moments: Moments | None, unidentified: Sequence[str] = ()
+    ) -> tuple[Sample, BoolArray]:
         """Return the account of the sample and its rows: those in `moments`, or else all."""
         rows = self.used
         if moments is not None:
@@ -239,6 +322,8 @@ class FactorSample:
             lost,
             rows,
             dropped_entities=self.dropped_entities,
-            dropped_columns=self.dropped,
+            dropped_columns=self.dropped
+            | dict.fromkeys(self.absorbed, "absorbed by the time effects")
+            | dict.fromkeys(unidentified, "not identified beside the factors"),
         )
         return sample, rows

@@ -77,6 +77,7 @@ class SlowGMM:
         terms = scores(self.first)
         self.n, self.spread = len(terms), terms.T @ terms / len(terms)
         self.first_errors = self.errors(self.first, root)
+        self.first_covariance = self.covariance(self.first, root)
         self.second, root = self.minimise(np.linalg.inv(self.spread), self.first)
         self.second_errors = self.errors(self.second, root)
         self.j = self.n * np.sum((root @ self.mean(self.second)) ** 2)
@@ -99,12 +100,18 @@ class SlowGMM:
         return found.x, root
 
     def errors(self, params, root):
+        return np.sqrt(np.diag(self.covariance(params, root)))
+
+    def covariance(self, params, root):
         response = np.linalg.pinv(root @ numerical_jacobian(self.mean, params), 1e-7) @ root
-        return np.sqrt(np.diag(response @ self.spread @ response.T) / self.n)
+        return response @ self.spread @ response.T / self.n
 
 
 def slow_factor_iv(data, true_factors, restricted, fixed):
-    """Fit y ~ L.y + x with one factor and all lags, on a panel that may have holes."""
+    """Fit y ~ L.y + x with one factor and all lags, on a panel that may have holes.
+
+    `fixed` counts the known factors: a constant, and then a line.
+    """
     y, x = grid(data, "y"), grid(data, "x")
     n_dates, n = y.shape
     cells = np.vstack([y, x])
@@ -112,6 +119,7 @@ def slow_factor_iv(data, true_factors, restricted, fixed):
         (s, t) for t in range(1, n_dates) for s in [*range(t), *range(n_dates, n_dates + t + 1)]
     ]
     cell, date = np.array(pairs).T
+    known = np.vander(np.arange(n_dates), fixed := int(fixed), increasing=True)
     has = ~np.isnan(cells[cell] + y[date] + y[date - 1] + x[date])
     share = has / has.mean(axis=1, keepdims=True)
     scaled = np.nan_to_num(cells[cell]) * share
@@ -121,15 +129,19 @@ def slow_factor_iv(data, true_factors, restricted, fixed):
         (alpha, beta), g, rest = params[:2], params[2 : 2 + len(cells)], params[2 + len(cells) :]
         u = y[date] - alpha * y[date - 1] - beta * x[date]
         f = g[date] - alpha * g[date - 1] - beta * g[n_dates + date] if restricted else rest[date]
-        h = rest[-len(cells) :].copy() if fixed else np.zeros(len(cells))
+        h = rest[len(rest) - fixed * len(cells) :].reshape(len(cells), fixed).copy()
         if fixed and restricted:
-            variance = h[1]
+            variance = np.triu(h[1 : 1 + fixed]) + np.triu(h[1 : 1 + fixed], 1).T
             for t in range(1, n_dates):
-                h[t] = alpha * h[t - 1] + beta * h[n_dates + t] + variance
-        return (np.nan_to_num(cells[cell] * u - (g[cell] * f + h[cell])[:, None]) * share).T
+                h[t] = alpha * h[t - 1] + beta * h[n_dates + t] + known[t] @ variance
+        fit = g[cell] * f + np.sum(h[cell] * known[date], axis=1)
+        return (np.nan_to_num(cells[cell] * u - fit[:, None]) * share).T
 
     residuals = np.nan_to_num(y[1:] - 0.5 * y[:-1] - x[1:])
-    f = true_factors[1:, 0] - fixed * true_factors[1:, 0].mean()
+    f = (
+        true_factors[1:, 0]
+        - known[1:] @ np.linalg.lstsq(known[1:], true_factors[1:, 0], rcond=None)[0]
+    )
     g = np.nan_to_num(cells) @ (f @ residuals) / (f @ f) / n
     start = [[0.5, 1.0], g, [] if restricted else true_factors[:, 0], np.ones(len(cells) * fixed)]
     return SlowGMM(scores, np.linalg.inv(block_diag(*blocks)), np.concatenate(start))

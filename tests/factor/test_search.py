@@ -1,5 +1,7 @@
 """The optimiser, its warnings, and the choice of the number of factors."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -47,13 +49,13 @@ def test_a_large_weight_is_applied_block_by_block():
 
 
 @pytest.mark.parametrize("kind", [Unrestricted, Restricted, QuasiDifferences])
-@pytest.mark.parametrize("fixed", [False, True])
-def test_derivatives_and_scores_agree_with_the_moments(kind, fixed):
+@pytest.mark.parametrize("n_known", [0, 1, 2])
+def test_derivatives_and_scores_agree_with_the_moments(kind, n_known):
     model = pdyn.fivu("y ~ L(1:2).y + x + L.x", simulate(40, 8)[0])
     sample = FactorSample(model.design, model.terms, demean=True, balanced=False)
     valid = sample.valid(sample.depths(3, 2))
-    valid[:, -3:] &= kind is not QuasiDifferences
-    structure = kind(Moments(sample.data, valid), 2, fixed)
+    valid[:, -4:] &= kind is not QuasiDifferences
+    structure = kind(Moments(sample.data, valid), 2, n_known)
     point = np.random.default_rng(0).normal(size=structure.size) / 2
     expected = numerical_jacobian(lambda params: structure.misfit(params[None])[0], point)
     assert_allclose(structure.jacobian(point[None])[0], expected, atol=1e-7)
@@ -74,12 +76,31 @@ def test_many_starts_escape_a_minimum_that_traps_one():
 
 def test_a_spurious_global_minimum_comes_with_a_warning():
     data = HARD.draw(seed=35)  # one of the few samples in which FIVU's lowest minimum is wrong
-    with pytest.warns(PanelWarning, match="rival minimum"):
+    with pytest.warns(PanelWarning, match="rival minimum|FIVU and FIVR disagree"):
         res = pdyn.fivu(DYNAMIC, data).fit()
     assert res.params["L.y"] < 0.3
     assert np.abs(res.minima.query("rival")["L.y"] - 0.8).min() < 0.06
     assert "rival minimum" in res.summary().as_text()
     assert abs(quiet(pdyn.fivr, DYNAMIC, data).params["L.y"] - 0.8) < 0.06
+
+
+def test_a_spurious_minimum_without_a_rival_is_caught_by_fivr():
+    design = replace(HARD, N=150)
+    data = design.draw(np.random.default_rng([777, 0, 319]))  # silent in all other checks
+    res, restricted = (quiet(estimator, DYNAMIC, data) for estimator in (pdyn.fivu, pdyn.fivr))
+    assert (res.params - design.params).abs().max() > 0.5
+    (warning,) = res.warnings
+    gap = ((res.params - restricted.params).abs() / res.bse).max()
+    assert f"disagree by {gap:.1f} standard errors" in warning
+    assert f"L.y = {restricted.params['L.y']:.3g}" in warning
+    assert f"{restricted.hansen.pvalue:.3f}, which points to the first" in warning
+
+
+def test_drifting_loadings_point_to_fivrs_assumption():
+    design = montecarlo.DynamicFactors(N=3_000)
+    res = quiet(pdyn.fivu, DYNAMIC, design._draw_with_factors(0, drift=0.5)[0])
+    assert_allclose(res.params, design.params, atol=0.02)
+    assert warned(res, "points to the second")
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -34,7 +34,11 @@ def find_cells(columns: FloatArray) -> Cells:
     """Merge the rows of an array of dates by columns by entities that are multiples of another."""
     n_dates, n_columns, n_entities = columns.shape
     rows = columns.reshape(-1, n_entities)
-    alike = _may_be_proportional(rows[:, :: -(-n_entities // _PROBE)])
+    probe = rows[:, :: -(-n_entities // _PROBE)]
+    alike = _may_be_proportional(probe)
+    # Dummies for dates give many rows of zeros, which are multiples of nothing.
+    blank = [j for j in np.flatnonzero(~(np.abs(probe) > 0).any(axis=1)) if _is_zero(rows[j])]
+    alike[blank] = alike[:, blank] = False
     place, ratio = np.full(len(rows), -1), np.ones(len(rows))
     values: list[FloatArray] = []
     for position, row in enumerate(rows):
@@ -56,6 +60,10 @@ def find_cells(columns: FloatArray) -> Cells:
             values.append(row)
     shape = (n_dates, n_columns)
     return Cells(np.array(values), place.reshape(shape), ratio.reshape(shape))
+
+
+def _is_zero(row: FloatArray) -> bool:
+    return not (np.abs(row) > 0).any()
 
 
 def _may_be_proportional(rows: FloatArray) -> np.ndarray:

@@ -16,9 +16,9 @@ from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.influence import Influence, Part, Scores
 from paneldyn.errors import IdentificationError
 from paneldyn.factor.engine.estimator import Estimator, Steps, least_ratio
+from paneldyn.factor.engine.known import known_filter
 from paneldyn.factor.engine.moments import Moments
 from paneldyn.factor.engine.observations import residual_weights
-from paneldyn.factor.engine.structures import effect_filter
 from paneldyn.gmm.optimiser import Minimum, Points, polish, solve_each
 
 _MOST_PASSES = 300
@@ -71,10 +71,10 @@ class ConcentratedGMM(Estimator):
     hansen_note = "This form assumes that entities are independent and homoskedastic."
 
     def __init__(
-        self, moments: Moments, n_factors: int, fixed: bool, start: FloatArray | None = None
+        self, moments: Moments, n_factors: int, n_known: int, start: FloatArray | None = None
     ) -> None:
-        super().__init__(moments, n_factors, fixed, start)
-        self._filter = effect_filter(self.data.n_equations, fixed)
+        super().__init__(moments, n_factors, n_known, start)
+        self._filter = known_filter(self.data.dates, n_known)
         self._cells, self._root = moments.cell[moments.equation == 0], moments.weight.blocks[0]
         self._cross = self._root @ self.data.cross[self._cells].transpose(2, 0, 1)
         n_kept, n_spare = len(self._filter) - n_factors, len(self._cells) - n_factors
@@ -148,8 +148,30 @@ class ConcentratedGMM(Estimator):
 
     def influence(self, steps: Steps) -> Influence:
         """Return the entities' influence on the coefficients."""
+        return self._influence(steps, self._projection(steps))
+
+    def factor_influence(self, steps: Steps, left: FloatArray, right: FloatArray) -> Influence:
+        """Return the influence on ``left @ factors @ right``.
+
+        Let C hold the covariances of the whitened instruments with the weighted residuals, and V
+        and H the leading and the other eigenvectors of C'C. Then dV = H (dC H)' (C V)^+', where
+        dC includes the effect of the error in the coefficients.
+        """
+        objective, solution = self._step(steps)
+        split, root = objective.split(solution.params[None]), objective.root
+        leading, others = split.factors[0], split.differences[0]
+        cross = np.tensordot(residual_weights(solution.params), self._cross, 1)
+        of_instruments = right @ np.linalg.pinv(cross @ root.T @ leading)
+        of_dates = left @ np.linalg.pinv(root) @ others @ others.T @ root
+        direct = of_instruments[:, None] * of_dates[:, None]
+        by_coefficient = np.einsum("mjt,rjt->mr", direct, self._cross[1:])
+        through = np.tensordot(by_coefficient, self._projection(steps), 1)
+        return self._influence(steps, direct - through)
+
+    def _influence(self, steps: Steps, projection: FloatArray) -> Influence:
+        """Apply derivatives, of figures by whitened instruments by dates, to each entity."""
         data, params = self.data, self.solution(steps).params
-        projection = self._root.T @ self._projection(steps) / data.n_entities
+        projection = self._root.T @ projection / data.n_entities
 
         def by_entity(block: Part) -> FloatArray:
             # Projecting the residuals first spares the array of all moments by entities.

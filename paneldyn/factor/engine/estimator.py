@@ -22,7 +22,9 @@ _SINGULAR = 1e-8
 
 
 class Estimator(ABC):
-    """GMM with `n_factors` factors, on standardised data. Each figure is computed when needed.
+    """GMM with `n_factors` estimated and `n_known` known factors, on standardised data.
+
+    Each figure is computed when it is needed.
 
     Attributes
     ----------
@@ -40,10 +42,10 @@ class Estimator(ABC):
     corrects_for_weight = False
 
     def __init__(
-        self, moments: Moments, n_factors: int, fixed: bool, start: FloatArray | None = None
+        self, moments: Moments, n_factors: int, n_known: int, start: FloatArray | None = None
     ) -> None:
         self.moments, self.data, self.k = moments, moments.data, moments.data.n_coefficients
-        self.n_factors, self.fixed, self._start = n_factors, fixed, start
+        self.n_factors, self.n_known, self.start = n_factors, n_known, start
 
     @abstractmethod
     def solution(self, steps: Steps) -> Minimum:
@@ -60,6 +62,13 @@ class Estimator(ABC):
     @abstractmethod
     def factors(self, steps: Steps) -> FloatArray:
         """Return the factors in any rotation, with NaN at dates that do not determine them."""
+
+    @abstractmethod
+    def factor_influence(self, steps: Steps, left: FloatArray, right: FloatArray) -> Influence:
+        """Return the influence on ``left @ factors @ right``.
+
+        The rows of `left` must be orthogonal to all factors, so that no rotation has any.
+        """
 
     @abstractmethod
     def _first_step(self) -> tuple[Objective, FloatArray]:
@@ -90,7 +99,7 @@ class Estimator(ABC):
         return 2 * max(map(len, self.moments.weight.blocks)) > self.data.n_entities
 
     def _coefficient_starts(self) -> FloatArray:
-        return starting_values(self.data) if self._start is None else self._start[None]
+        return starting_values(self.data, self.n_known) if self.start is None else self.start[None]
 
     @cached_property
     def minima(self) -> list[Minimum]:

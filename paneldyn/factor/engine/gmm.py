@@ -76,11 +76,11 @@ class NonlinearGMM(Estimator):
         kind: type[Structure],
         moments: Moments,
         n_factors: int,
-        fixed: bool,
+        n_known: int,
         start: FloatArray | None = None,
     ) -> None:
-        super().__init__(moments, n_factors, fixed, start)
-        self.structure, self.n_moments = kind(moments, n_factors, fixed), len(moments)
+        super().__init__(moments, n_factors, n_known, start)
+        self.structure, self.n_moments = kind(moments, n_factors, n_known), len(moments)
         # The rank at an estimate can drop by accident, so it is taken at an arbitrary point.
         self._arbitrary = np.random.default_rng(0).normal(size=(1, self.structure.size))
         self._arbitrary[:, : self.k] /= 4 * self.k
@@ -160,23 +160,42 @@ class NonlinearGMM(Estimator):
         """Return (G'WG)^-1 G'W, of coefficients by moments, with G net of the factors' columns."""
         return self._pseudo_inverse(self._linearise(steps).slopes) @ self._weight(steps).root
 
+    def _projection_on(self, steps: Steps, gradient: FloatArray) -> FloatArray:
+        """Return `gradient` (G'WG)^+ G'W, for figures that depend on any of the parameters."""
+        weight = self._weight(steps)
+        slopes = weight(self.structure.jacobian(self.solution(steps).params[None])[0])
+        lengths = _lengths(slopes)
+        left, values, right = np.linalg.svd(slopes / lengths, full_matrices=False)
+        kept = slice(self._rank)
+        inverse = right[kept].T / np.maximum(values[kept], _RANK) @ left[:, kept].T
+        return gradient / lengths @ inverse @ weight.root
+
     def influence(self, steps: Steps) -> Influence:
         """Return the influence on the coefficients; after two steps, with Windmeijer's term."""
-        projection = self._projection(steps)
+        return self._influence(steps, self._projection(steps))
+
+    def factor_influence(self, steps: Steps, left: FloatArray, right: FloatArray) -> Influence:
+        """Return the influence on ``left @ factors @ right``."""
+        params, factors = self.solution(steps).params, self.structure.factors
+        # F is linear in each parameter, so a step of one gives the derivative.
+        slopes = factors(params + np.eye(len(params))) - factors(params[None])
+        return self._influence(steps, self._projection_on(steps, left @ (slopes @ right).T))
+
+    def _influence(self, steps: Steps, projection: FloatArray) -> Influence:
         if steps == 2:
-            projection = projection + self._projection_through_weight()
+            projection = projection + projection @ self._through_weight
         return Influence(self._scores, -projection / self.data.n_entities)
 
     def classical_covariance(self, steps: Steps) -> FloatArray:
         """Return the sandwich that takes the step's weight as known."""
         return Influence(self._scores, -self._projection(steps) / self.data.n_entities).covariance
 
-    def _projection_through_weight(self) -> FloatArray:
-        """Return D P1, of coefficients by moments: the first step's error, by way of the weight.
+    @cached_property
+    def _through_weight(self) -> FloatArray:
+        """(dS / dtheta') W g P1, of moments by moments: the first step's error, in the weight.
 
-        P1 is the first step's projection on the parameters that multiply the data, and
-        D = P2 (dS / dtheta') W g is the second step's derivative by those, where g holds the
-        moments at the second estimate.
+        P1 is the first step's projection on the parameters theta that multiply the data, and g
+        holds the moments at the second estimate. Windmeijer's term is P2 times this.
         """
         root, (directions, slopes) = self._efficient_weight.root, self._on_data
         weighted = root.T @ (root @ self.structure.misfit(self._second.params[None])[0])
@@ -189,7 +208,7 @@ class NonlinearGMM(Estimator):
                 columns.append(dg @ (weighted @ g) + g @ (weighted @ dg))
             return (np.column_stack(columns) / self.data.n_entities,)
 
-        derivative = self._projection(2) @ self.data.blocks.total(covariance_slopes)[0]
+        derivative = self.data.blocks.total(covariance_slopes)[0]
         return derivative @ np.linalg.pinv(slopes) @ self.moments.weight.root
 
     def _score_slope(self, direction: FloatArray, scores: FloatArray, block: slice) -> FloatArray:
@@ -235,7 +254,7 @@ class NonlinearGMM(Estimator):
         """Return what the last factor adds to the fit, for each parameter that it costs."""
         if not self.n_factors or not self.structure.shifts_only:
             return np.inf
-        fewer = NonlinearGMM(type(self.structure), self.moments, self.n_factors - 1, self.fixed)
+        fewer = NonlinearGMM(type(self.structure), self.moments, self.n_factors - 1, self.n_known)
         value = explore(*fewer._first_step())[0].value
         return self.excess(value) / max(fewer.df - self.df, 1)
 
@@ -251,13 +270,17 @@ class NonlinearGMM(Estimator):
         unseen -= unseen @ seen.T @ seen
         # F is linear along a direction that leaves the coefficients alone.
         before, after = structure.factors(np.vstack([point, point + unseen]))
-        determined = determined_dates(before, after - before, self.fixed)
+        determined = determined_dates(before, after - before, self.data.known_factors(self.n_known))
         return np.where(determined[:, None], factors, np.nan)
 
 
-def _unit_columns(matrix: FloatArray) -> FloatArray:
+def _lengths(matrix: FloatArray) -> FloatArray:
     lengths = np.linalg.norm(matrix, axis=0)
-    return matrix / np.where(lengths > 0, lengths, 1.0)
+    return np.where(lengths > 0, lengths, 1.0)
+
+
+def _unit_columns(matrix: FloatArray) -> FloatArray:
+    return matrix / _lengths(matrix)
 
 
 def _rank(matrix: FloatArray) -> int:

@@ -9,13 +9,13 @@ from paneldyn._typing import FloatArray
 from paneldyn.factor.engine.observations import Observations
 
 
-def starting_values(data: Observations) -> FloatArray:
+def starting_values(data: Observations, n_known: int) -> FloatArray:
     """Cross a grid for the first lag of y with multiples of the others' pooled OLS slopes."""
     gram, k = data.column_gram(), data.n_coefficients
     lag, unit = _own_lag(data)
     if lag is None:
         slopes = pivoted_inverse(gram[1:, 1:]) @ gram[1:, 0]
-        within = data.column_gram(within=True)
+        within = data.column_gram(max(n_known, 1))
         root_within = pivoted_inverse(within[1:, 1:] + 1e-6 * gram[1:, 1:])
         anchors = [slopes, root_within @ within[1:, 0]]
         return np.array([m * anchor for anchor in anchors for m in (-0.5, 0, 0.5, 1, 1.5, 2)])

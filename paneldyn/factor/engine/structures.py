@@ -1,7 +1,8 @@
 """Three ways to write the moments of a factor model in terms of its parameters.
 
 Parameters come as the rows of an array, so that all starts move together. The first in each row
-are the coefficients. G holds the covariances of the cells with the loadings, and F the factors.
+are the coefficients. G holds the covariances of the cells with the loadings, F the factors to be
+estimated, and D the known ones.
 """
 
 from __future__ import annotations
@@ -11,14 +12,14 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from paneldyn._typing import FloatArray, IntArray
+from paneldyn.factor.engine.known import known_filter
 from paneldyn.factor.engine.moments import Moments
 from paneldyn.factor.engine.observations import residual_weights
-from paneldyn.filters import deviations
 from paneldyn.gmm.optimiser import solve_each
 
 
 class Structure(ABC):
-    """Moment conditions with `n_factors` factors, and a fixed effect if `fixed` is set.
+    """Moment conditions with `n_factors` factors to be estimated, and `n_known` known ones.
 
     Attributes
     ----------
@@ -34,9 +35,9 @@ class Structure(ABC):
     linear: IntArray
     shifts_only = True
 
-    def __init__(self, moments: Moments, n_factors: int, fixed: bool) -> None:
+    def __init__(self, moments: Moments, n_factors: int, n_known: int) -> None:
         self.moments, self.data = moments, moments.data
-        self.n_factors, self.fixed = n_factors, fixed
+        self.n_factors, self.n_known = n_factors, n_known
         self.k = self.data.n_coefficients
 
     @abstractmethod
@@ -65,14 +66,15 @@ class Structure(ABC):
 class _FittedCovariances(Structure):
     """Robertson and Sarafidis' moments: the covariance of cell j with residual t is g_j'f_t."""
 
-    def __init__(self, moments: Moments, n_factors: int, fixed: bool) -> None:
-        super().__init__(moments, n_factors, fixed)
+    def __init__(self, moments: Moments, n_factors: int, n_known: int) -> None:
+        super().__init__(moments, n_factors, n_known)
         self._cross = self.data.cross[moments.cell, moments.equation]
         self._rows = np.arange(len(moments))
+        self._known = self.data.known_factors(n_known)
 
     @abstractmethod
     def _fit(self, params: FloatArray) -> FloatArray:
-        """Return the covariances that the factors and the fixed effect account for."""
+        """Return the covariances that the estimated and the known factors account for."""
 
     def misfit(self, params: FloatArray) -> FloatArray:
         return residual_weights(params[:, : self.k]) @ self._cross.T - self._fit(params)
@@ -84,8 +86,8 @@ class _FittedCovariances(Structure):
     def _components(self, coefficients: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the variances and the directions of the residuals' principal components."""
         gram = self.data.residual_gram(coefficients)
-        if self.fixed:
-            centring = np.eye(gram.shape[-1]) - 1 / gram.shape[-1]
+        if self.n_known:
+            centring = np.eye(len(self._known)) - self._known @ self._known.T / len(self._known)
             gram = centring @ gram @ centring
         values, vectors = np.linalg.eigh(gram)
         leading = slice(-1, -1 - self.n_factors, -1)
@@ -93,12 +95,12 @@ class _FittedCovariances(Structure):
 
 
 class Unrestricted(_FittedCovariances):
-    """FIVU: the parameters are the coefficients, G and F. A fixed effect is a factor of ones."""
+    """FIVU: the parameters are the coefficients, G and F. G has columns for D too."""
 
-    def __init__(self, moments: Moments, n_factors: int, fixed: bool) -> None:
-        super().__init__(moments, n_factors, fixed)
+    def __init__(self, moments: Moments, n_factors: int, n_known: int) -> None:
+        super().__init__(moments, n_factors, n_known)
         instruments, row = np.unique(moments.cell, return_inverse=True)
-        width = n_factors + fixed
+        width = n_factors + n_known
         self._first_factor = self.k + len(instruments) * width
         self.size = self._first_factor + self.data.n_equations * n_factors
         self.linear = np.arange(self._first_factor)
@@ -107,7 +109,8 @@ class Unrestricted(_FittedCovariances):
 
     def _fit(self, params: FloatArray) -> FloatArray:
         g, n = params[:, self._g], self.n_factors
-        return np.sum(g[..., :n] * params[:, self._f], axis=2) + g[..., n:].sum(axis=2)
+        of_known = g[..., n:] * self._known[self.moments.equation]
+        return np.sum(g[..., :n] * params[:, self._f], axis=2) + of_known.sum(axis=2)
 
     def jacobian(self, params: FloatArray) -> FloatArray:
         """Return the derivatives of `misfit`."""
@@ -115,7 +118,7 @@ class Unrestricted(_FittedCovariances):
         slopes = np.zeros((len(params), len(rows), self.size))
         slopes[:, :, : self.k] = -self._cross[:, 1:]
         slopes[:, rows, self._g[:, :n]] = -params[:, self._f]
-        slopes[:, rows, self._g[:, n:]] = -1.0
+        slopes[:, rows, self._g[:, n:]] = -self._known[self.moments.equation]
         slopes[:, rows, self._f] = -params[:, self._g[:, :n]]
         return slopes
 
@@ -134,42 +137,53 @@ class Unrestricted(_FittedCovariances):
 class Restricted(_FittedCovariances):
     """FIVR: multiplying the model by loadings of unit variance gives F = H G.
 
-    H turns the cells into the residuals. The fixed effect's covariances h satisfy H h = its
-    variance at every date, which determines them at the cells of the dependent variable. So the
-    parameters are the coefficients, G, h at the other cells, and that variance.
+    H turns the cells into the residuals. Adding multiples of D to F makes its loadings
+    uncorrelated with those of D, whose variance is V. The cells' covariances K with the latter
+    then satisfy H K = D V, which determines K at the cells of the dependent variable. So the
+    parameters are the coefficients, G, K at the other cells, and the distinct entries of V.
     """
 
-    def __init__(self, moments: Moments, n_factors: int, fixed: bool) -> None:
-        super().__init__(moments, n_factors, fixed)
+    def __init__(self, moments: Moments, n_factors: int, n_known: int) -> None:
+        super().__init__(moments, n_factors, n_known)
         self._cells = np.union1d(moments.cell, self.data.links)
         self._row = np.searchsorted(self._cells, moments.cell)
         self._selectors = self.data.selectors[:, :, self._cells]
         self._own = np.searchsorted(self._cells, self.data.links[:, 0])
         self._others = np.setdiff1d(np.arange(len(self._cells)), self._own)
-        self._first_fixed = self.k + len(self._cells) * n_factors
-        self.size = self._first_fixed + fixed * (len(self._others) + 1)
-        self.linear = np.arange(self._first_fixed, self.size)
+        self._first_known = self.k + len(self._cells) * n_factors
+        # K at the other cells, above V: each entry's place among the linear parameters.
+        rows, columns = np.indices((n_known, n_known))
+        free = np.arange(len(self._others) * n_known).reshape(len(self._others), n_known)
+        self._places = np.vstack([free, free.size + rows + columns])
+        self.size = self._first_known + len(np.unique(self._places))
+        self.linear = np.arange(self._first_known, self.size)
 
     def _unpack(self, params: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return H and G."""
         weights = residual_weights(params[:, : self.k])
         h = np.einsum("sr,rtj->stj", weights, self._selectors)
         shape = (len(params), len(self._cells), self.n_factors)
-        return h, params[:, self.k : self._first_fixed].reshape(shape)
+        return h, params[:, self.k : self._first_known].reshape(shape)
 
-    def _effect_basis(self, h: FloatArray) -> FloatArray:
-        """Return the fixed effect's covariances with all cells, for each of its parameters."""
-        basis = np.zeros((len(h), len(self._cells), len(self.linear)))
+    def _known_basis(self, h: FloatArray) -> FloatArray:
+        """Return the derivatives of K, as points by cells by known factors by parameters."""
+        known = np.broadcast_to(self._known, (len(h), *self._known.shape))
+        basis = np.zeros((len(h), len(self._cells), len(self._places)))
         basis[:, self._others, np.arange(len(self._others))] = 1.0
-        sources = np.concatenate([-h[:, :, self._others], np.ones((*h.shape[:2], 1))], axis=2)
+        sources = np.concatenate([-h[:, :, self._others], known], axis=2)
         basis[:, self._own] = solve_each(h[:, :, self._own], sources)
-        return basis
+        return np.tensordot(basis, np.eye(len(self.linear))[self._places], 1)
+
+    def _of_known(self, values: FloatArray) -> FloatArray:
+        """Return k_j'd_t for each moment, from points by cells by known factors by columns."""
+        return np.einsum("scap,ca->scp", values[:, self._row], self._known[self.moments.equation])
 
     def _fit(self, params: FloatArray) -> FloatArray:
         h, g = self._unpack(params)
         fit = np.sum(g[:, self._row] * (h @ g)[:, self.moments.equation], axis=2)
-        if self.fixed:
-            fit += (self._effect_basis(h) @ params[:, self.linear, None])[:, self._row, 0]
+        if self.n_known:
+            covariances = self._known_basis(h) @ params[:, None, self.linear, None]
+            fit += self._of_known(covariances)[..., 0]
         return fit
 
     def jacobian(self, params: FloatArray) -> FloatArray:
@@ -180,14 +194,15 @@ class Restricted(_FittedCovariances):
         by_g = -h[:, equation, :, None] * of_instrument[:, :, None]
         by_g[:, self._rows, self._row] -= (h @ g)[:, equation]
         parts = [by_coefficient - self._cross[:, 1:], by_g.reshape(*by_g.shape[:2], g[0].size)]
-        if self.fixed:
-            basis = self._effect_basis(h)
-            effect = (basis @ params[:, self.linear, None])[..., 0]
-            shifts = np.zeros((len(params), len(self._cells), self.k))
-            sources = np.einsum("rtj,sj->str", self._selectors[1:], effect)
-            shifts[:, self._own] = solve_each(h[:, :, self._own], sources)
-            parts[0] -= shifts[:, self._row]
-            parts.append(-basis[:, self._row])
+        if self.n_known:
+            basis = self._known_basis(h)
+            covariances = (basis @ params[:, None, self.linear, None])[..., 0]
+            sources = np.einsum("rtj,sja->star", self._selectors[1:], covariances)
+            solved = solve_each(h[:, :, self._own], sources.reshape(*h.shape[:2], -1))
+            shifts = np.zeros((*covariances.shape, self.k))
+            shifts[:, self._own] = solved.reshape(sources.shape)
+            parts[0] -= self._of_known(shifts)
+            parts.append(-self._of_known(basis))
         return np.concatenate(parts, axis=2)
 
     def factors(self, params: FloatArray) -> FloatArray:
@@ -201,22 +216,22 @@ class Restricted(_FittedCovariances):
         weights = residual_weights(coefficients)
         cross = np.einsum("jtr,sr->sjt", self.data.cross[self._cells], weights)
         g = cross @ directions / np.sqrt(variances)[:, None]
-        params[:, self.k : self._first_fixed] = g.reshape(len(params), -1)
+        params[:, self.k : self._first_known] = g.reshape(len(params), -1)
         return params
 
 
 class QuasiDifferences(Structure):
     """Ahn, Lee and Schmidt's moments: each residual plus a combination of the last ones.
 
-    The parameters are the coefficients and the weights of those combinations. A fixed effect is
+    The parameters are the coefficients and the weights of those combinations. Known factors are
     removed first, by forward orthogonal deviations.
     """
 
     shifts_only = False
 
-    def __init__(self, moments: Moments, n_factors: int, fixed: bool) -> None:
-        super().__init__(moments, n_factors, fixed)
-        self._filter = effect_filter(self.data.n_equations, fixed)
+    def __init__(self, moments: Moments, n_factors: int, n_known: int) -> None:
+        super().__init__(moments, n_factors, n_known)
+        self._filter = known_filter(self.data.dates, n_known)
         self._n_kept = len(self._filter) - n_factors
         self.size = self.k + self._n_kept * n_factors
         self.linear = np.arange(self.k, self.size)
@@ -250,11 +265,3 @@ class QuasiDifferences(Structure):
         theta = params[self.k :].reshape(self._n_kept, self.n_factors)
         mixing = self._filter[: self._n_kept] + theta @ self._filter[self._n_kept :]
         return self.moments.scores(mixing @ self.data.residuals(params[: self.k], block), block)
-
-
-def effect_filter(n_equations: int, fixed: bool) -> FloatArray:
-    """Return the matrix of forward orthogonal deviations, or the identity if not `fixed`."""
-    identity = np.eye(n_equations)
-    if not fixed:
-        return identity
-    return deviations.forward(identity[..., None], np.ones((n_equations, 1), bool))[0][:-1, :, 0]

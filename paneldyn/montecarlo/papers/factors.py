@@ -41,7 +41,8 @@ class RobertsonSarafidis(Paper):
     def fitter(self, row: Row, design: DynamicFactors) -> Fitter:
         """Return an estimator with the paper's instruments and first weight.
 
-        The paper searches from one start. Ours is the truth, so no distant minimum is looked for.
+        The paper searches from one start, and so do we: from the principal components of the true
+        residuals. The search may still end far from the truth.
         """
         family, variant = row["estimator"][:-1], row["estimator"][-1]
         formula = "y ~ L.y + x - 1"

@@ -1,0 +1,128 @@
+"""Measure the factor models' warnings and tests, and print those tables of docs/factor-models.md.
+
+python scripts/factor_checks.py [warnings] [constant] [additions]
+"""
+
+import sys
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+import paneldyn as pdyn
+from paneldyn.montecarlo import DynamicFactors
+from paneldyn.montecarlo.designs.base import autoregress, tidy
+from paneldyn.resampling import repeat
+
+FAR = 0.15
+HARD = DynamicFactors(N=400, alpha=0.8, rho=0.95, f_lambda=0.2)
+# Each design with the drift of its loadings and its replications.
+WARNING_DESIGNS = {
+    "hard": (HARD, 0.0, 600),
+    "hard, N = 150": (replace(HARD, N=150), 0.0, 300),
+    "N = 400": (DynamicFactors(N=400), 0.0, 200),
+    "N = 100": (DynamicFactors(N=100), 0.0, 200),
+    "two factors": (DynamicFactors(N=400, n_factors=2), 0.0, 100),
+    "slow drift": (DynamicFactors(N=400), 0.1, 100),
+    "fast drift": (DynamicFactors(N=400), 0.5, 100),
+}
+N_DATES = 7
+
+
+def simulate(task, reps, seed):
+    draws = repeat(task, reps=reps, seed=seed, progress=False)
+    if draws.failures:
+        print(draws.describe_failures())
+    return pd.DataFrame(draws.values.values())
+
+
+def both_fits(design, drift, rng):
+    data, found = design._draw_with_factors(rng, drift)[0], {}
+    for name in ("fivu", "fivr"):
+        res = getattr(pdyn, name)(design.formula, data, factors=design.n_factors).fit()
+        apart = [text for text in res.warnings if "disagree" in text]
+        errors = (res.params - design.params).abs()
+        found |= {
+            f"{name} far": errors.max() > FAR,
+            f"{name} covers": errors["L.y"] < 1.96 * res.bse["L.y"],
+            f"{name} others": len(res.warnings) > len(apart),
+            f"{name} apart": bool(apart),
+            f"{name} blames FIVR": any("the second" in text for text in apart),
+            f"{name} J rejects": res.hansen.pvalue < 0.05,
+        }
+    return found
+
+
+def warnings():
+    for seed, (label, (design, drift, reps)) in enumerate(WARNING_DESIGNS.items(), 100):
+        found = simulate(partial(both_fits, design, drift), reps, seed)
+        far, others, apart = (found[f"fivu {name}"] for name in ("far", "others", "apart"))
+        cells = [
+            len(found),
+            far.sum(),
+            (far & ~others).sum(),
+            (far & ~others & ~apart).sum(),
+            (~far & ~others & apart).sum(),
+            f"{found['fivu blames FIVR'].sum()} of {apart.sum()}",
+            f"{found['fivr far'].sum()} ({(found['fivr far'] & ~found['fivr others']).sum()})",
+        ]
+        shares = found[["fivu others", "fivu covers", "fivr covers", "fivr J rejects"]].mean()
+        print(f"| {label} | {' | '.join(map(str, cells))} |", shares.round(3).to_dict(), flush=True)
+
+
+def panel(rng, n_entities, factors, lag=0.0, trait=0.0):
+    """Draw y = lag L.y + x + trait_t z + effects + error. x and z go with the loadings."""
+    loadings, others = rng.standard_normal((2, factors.shape[1], n_entities))
+    z = loadings[0] / 2 + rng.standard_normal(n_entities)
+    shocks, errors = rng.standard_normal((2, N_DATES, n_entities))
+    x = autoregress(factors @ (loadings + others) / 2 + shocks, 0.5)
+    y = autoregress(x + np.outer(trait, z) + factors @ loadings + errors, lag)
+    return tidy({"y": y, "x": x, "z": z})
+
+
+def constant_test(name, n_entities, n_factors, spread, rng):
+    """The first factor is 1 + spread * N(0, 1), and a second one is N(0, 1)."""
+    factors = rng.standard_normal((N_DATES, n_factors))
+    factors[:, 0] = 1 + spread * factors[:, 0]
+    is_static = name == "quasi_difference_gmm"
+    data = panel(rng, n_entities, factors, lag=0.0 if is_static else 0.5)
+    model = getattr(pdyn, name)("y ~ x" if is_static else "y ~ L.y + x", data, factors=n_factors)
+    return {"rejects": model.fit().test_constant_factor().pvalue < 0.05}
+
+
+def constant():
+    cases = [("quasi_difference_gmm", n, p, 500) for n, p in [(100, 1), (500, 1), (500, 2)]]
+    for seed, (*case, reps) in enumerate([*cases, ("fivr", 500, 1, 300), ("fivu", 500, 1, 300)]):
+        shares = [
+            simulate(partial(constant_test, *case, spread), reps // (3 if spread else 1), seed)
+            for spread in (0.0, 0.1, 0.3)
+        ]
+        cells = [*case[1:], *(f"{found['rejects'].mean():.3f}" for found in shares)]
+        print(f"| `{case[0]}` | {' | '.join(map(str, cells))} |", flush=True)
+
+
+def addition(name, term, rng):
+    """Beside one factor there is an entity trend, or a trait whose effect falls to zero."""
+    factors = rng.uniform(1, 2, (N_DATES, 1)) * rng.choice([-1, 1], (N_DATES, 1))
+    path = np.linspace(1, 0, N_DATES) * (term != "EntityTrends")
+    if term == "EntityTrends":
+        factors = np.column_stack([factors, np.ones(N_DATES), np.arange(N_DATES) / 3])
+    res = getattr(pdyn, name)(
+        f"y ~ x + {term} | exog(x + z)", panel(rng, 500, factors, trait=path)
+    ).fit()
+    truth = pd.Series({"x": 1.0, "z:C(time)[0]": 1.0})
+    misses = ((res.params - truth).abs() / res.bse).dropna() > 1.96
+    return {**misses, "J": res.hansen.pvalue < 0.05}
+
+
+def additions():
+    for seed, term in enumerate(["EntityTrends", "z:C(time)"]):
+        found = simulate(partial(addition, "quasi_difference_gmm", term), 500, seed)
+        print(term, found.mean().round(3).to_dict(), flush=True)
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (warnings, constant, additions)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()
