@@ -247,7 +247,10 @@ class PanelModel(Recorded, Model):
                 "Write I(a + b) for a sum, or use granger_var for a system."
             )
         if spec.entity_trends and not cls.allows_trends:
-            raise FormulaError(f"{cls.__name__} cannot remove EntityTrends; dfiv and dfgmm can.")
+            raise FormulaError(
+                f"{cls.__name__} cannot remove EntityTrends; dfiv and dfgmm can, as can within, "
+                "mean_group and the factor models."
+            )
         if spec.group_effects and not cls.allows_group_effects:
             names = listing(map(group_effects_name, spec.group_effects))
             raise FormulaError(

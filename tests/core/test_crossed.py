@@ -39,7 +39,7 @@ COVARIANCES = {
     "bootstrap": DRAWS,
     "cluster bootstrap": DRAWS | {"clusters": "group"},
 }
-WITH_TRENDS = ("within", "dfiv", "dfgmm", "mean_group")
+WITH_TRENDS = ("within", "dfiv", "dfgmm", "mean_group", "fivu", "fivr", "quasi_difference_gmm")
 
 
 def refusal(name, effects, covariance):
