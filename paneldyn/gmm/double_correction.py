@@ -33,7 +33,8 @@ import numpy as np
 
 from paneldyn._typing import FloatArray
 from paneldyn.core.influence import Influence, Scores
-from paneldyn.gmm.entity_terms import combined, times_error_covariance
+from paneldyn.errors import IdentificationError
+from paneldyn.gmm.entity_terms import combined, loadings, times_error_covariance
 from paneldyn.gmm.estimation import Estimation, Step, Steps
 from paneldyn.gmm.layout import Instrumented
 
@@ -50,8 +51,8 @@ class _Term:
     step: Step
     columns: list[int]
     residual: FloatArray
-    weight_residual: FloatArray | None = None
-    h: FloatArray | None = None
+    weight_residual: FloatArray | None
+    h: FloatArray | None
 
     def of(self, rows: Instrumented) -> FloatArray:
         """Return the term for one block, as parameters by entities."""
@@ -70,22 +71,23 @@ class _Term:
 
 def doubly_corrected(estimation: Estimation, steps: Steps) -> Influence:
     """Return each entity's influence on the estimate after so many steps."""
-    step, first, columns = estimation.step(steps), estimation.first, estimation.columns
-    residual, identity = estimation.residual_weights(step), np.eye(len(step.params))
-    h = estimation.moments.h
-    if steps == 1:
-        terms = [_Term(identity, step, columns, residual, h=h)]
-    elif steps == 2:
-        earlier = estimation.residual_weights(first)
-        terms = [
-            _Term(identity, step, columns, residual, earlier),
-            _Term(estimation._weight_derivative(step, first), first, columns, earlier, h=h),
-        ]
-    else:
-        scale = np.sqrt(np.diag(step.bread))  # so that the inverse does not depend on units
-        derivative = estimation._weight_derivative(step, step) * scale / scale[:, None]
-        feedback = np.linalg.inv(identity - derivative) * scale[:, None] / scale
-        terms = [_Term(feedback, step, columns, residual, residual)]
+    if estimation.absorbs_effects and steps != 1:
+        raise IdentificationError(
+            "With effects by group and date, the doubly corrected influence (which hausman needs "
+            "too) is known only after one step. Use steps=1."
+        )
+    weight_step = estimation.first if steps == 2 else estimation.step(steps)
+    terms = [
+        _Term(
+            loading,
+            step,
+            estimation.columns,
+            estimation.residual_weights(step),
+            None if step is estimation.first else estimation.residual_weights(weight_step),
+            estimation.moments.h,
+        )
+        for loading, step in loadings(estimation, steps)
+    ]
     return Influence(Scores(estimation.moments.blocks, partial(_added, terms)), is_dated=False)
 
 

@@ -5,9 +5,26 @@ from __future__ import annotations
 import numpy as np
 
 from paneldyn._typing import BoolArray, FloatArray
-from paneldyn.gmm.estimation import Estimation
+from paneldyn.gmm.estimation import Estimation, Step, Steps
 from paneldyn.gmm.layout import Instrumented
 from paneldyn.gmm.scheme import LEVEL
+
+
+def loadings(estimation: Estimation, steps: Steps) -> list[tuple[FloatArray, Step]]:
+    """Return the steps behind an estimate, each with the matrix that carries its errors into it.
+
+    The second step inherits the first one's errors through its weight, by Windmeijer's D. At the
+    fixed point of iterated GMM they feed back on themselves, which gives (I - D)^-1.
+    """
+    step = estimation.step(steps)
+    identity = np.eye(len(step.params))
+    if steps == 1:
+        return [(identity, step)]
+    if steps == 2:
+        return [(identity, step), (estimation.derivative(2), estimation.first)]
+    scale = np.sqrt(np.diag(step.bread))  # so that the inverse does not depend on units
+    feedback = np.linalg.inv(identity - estimation.derivative(steps) * scale / scale[:, None])
+    return [(feedback * scale[:, None] / scale, step)]
 
 
 def combined(rows: Instrumented, weights: FloatArray) -> FloatArray:

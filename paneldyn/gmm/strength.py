@@ -59,7 +59,8 @@ def _one_equation(moments: Moments, equation: int, columns: list[int]) -> Iterat
     endogenous = [j for j in columns if unexplained[j, j] > _EXOGENOUS * total[j, j]]
     exogenous = [j for j in columns if j not in endogenous]
     n_rows = int(moments.sums.row_counts[equation].sum())
-    excluded, df_resid = moments.n_instruments - len(exogenous), n_rows - moments.n_instruments
+    excluded = moments.n_instruments - len(exogenous)
+    df_resid = n_rows - moments.n_instruments - moments.n_effects
 
     def fit_of(j: int, controls: list[int]) -> float:
         """Return explained over unexplained squares of regressor j, net of `controls` by 2SLS."""

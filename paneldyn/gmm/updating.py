@@ -15,7 +15,7 @@ from scipy.linalg import lapack
 
 from paneldyn._linalg import COLLINEAR, inverse_root
 from paneldyn._typing import FloatArray
-from paneldyn.gmm.optimiser import Points, descend
+from paneldyn.gmm.optimiser import Minimum, Points, descend
 
 _GAIN = 1e-9
 _MOST_STEPS = 60
@@ -96,47 +96,49 @@ class LinearCriterion:
         self._basis = inverse_root(gram)
         self._coordinates = self._basis @ gram
         self._products, self._ones = self._basis @ products, ones
-        self.n_coefficients = size = len(self._basis)
-        self.free, self.entries = np.arange(size), products.size
 
-    def minimise(
-        self, starts: FloatArray, restrictions: FloatArray | None = None
-    ) -> tuple[FloatArray, FloatArray]:
-        """Return the minimum of Q from each row of `starts`, and the weights t that give it.
+    def minimise(self, starts: FloatArray, restriction: FloatArray | None = None) -> Minimum:
+        """Return the weights t that give the least Q, searching from each row of `starts`.
 
-        Each search keeps t orthogonal to its row of `restrictions`, as its start must be.
+        They are kept orthogonal to `restriction`, if there is one.
         """
-        points = starts @ self._coordinates.T
-        normals = np.zeros_like(points)
-        if restrictions is not None:
-            normals = restrictions @ self._basis.T
-            normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-        found = descend(self, np.hstack([points, normals]), _GAIN, _MOST_STEPS)[0]
-        return found.value, found.params[:, self.free] @ self._basis
+        size = len(self._basis)
+        normal = np.zeros(size) if restriction is None else _unit(self._basis @ restriction)
+        objective = _OnSphere(self._products, self._ones, normal)
+        found = descend(objective, starts @ self._coordinates.T, _GAIN, _MOST_STEPS)[0]
+        best = np.nanargmin(found.value)
+        return Minimum(found.params[best] @ self._basis, float(found.value[best]))
 
     def score_statistic(self, weights: FloatArray) -> float:
         """Return Kleibergen's K = a'R (R'S^-1 R)^-1 R'a, the part of Q that a move could remove."""
-        point = self._coordinates @ weights
-        at = self._at(point / np.linalg.norm(point))
+        point = _unit(self._coordinates @ weights)
+        at = updated_criterion(point @ self._products, self._products, self._ones)
         # R t = 0, so R has one column to spare. The term added fills that direction alone.
-        spare = np.outer(point, point) * np.trace(at.information) / (point @ point)
+        spare = np.outer(point, point) * np.trace(at.information)
         return float(np.sum((inverse_root(at.information + spare) @ at.gradient) ** 2))
 
-    def _at(self, point: FloatArray) -> Updated:
-        return updated_criterion(point @ self._products, self._products, self._ones)
+
+class _OnSphere:
+    """Q as the optimiser's objective, on the unit vectors that are orthogonal to `normal`."""
+
+    def __init__(self, products: FloatArray, ones: FloatArray, normal: FloatArray) -> None:
+        self._products, self._ones, self._normal = products, ones, normal
+        self.n_coefficients, self.entries = len(normal), products.size
+        self.free = np.arange(len(normal))
 
     def __call__(self, params: FloatArray) -> Points:
-        """Evaluate each row: a point, and then the unit normal of its restriction, or zeros."""
-        points, normals = np.hsplit(params, 2)
-        points = points / np.linalg.norm(points, axis=1, keepdims=True)
-        found = [self._at(point) for point in points]
-        fixed = points[:, :, None] * points[:, None] + normals[:, :, None] * normals[:, None]
+        points = _unit(params - np.outer(params @ self._normal, self._normal))
+        found = [updated_criterion(t @ self._products, self._products, self._ones) for t in points]
+        fixed = points[:, :, None] * points[:, None] + np.outer(self._normal, self._normal)
         movable = np.eye(self.n_coefficients) - fixed
         gradients = np.einsum("sij,sj->si", movable, [at.gradient for at in found])
         roots, axes = np.linalg.eigh(movable @ [at.curvature for at in found] @ movable)
-        # Where Q is concave Newton's step goes uphill, so the curvature is made positive.
-        # A long step could leap into the basin of a higher minimum, so each is kept short.
+        # Where Q is concave Newton's step goes uphill, so the curvature is made positive. And a
+        # long step could leap into the basin of a higher minimum, so each is kept short.
         roots = np.abs(roots) + np.linalg.norm(gradients, axis=1, keepdims=True) / _LONGEST_STEP
         curvature = (axes * roots[:, None]) @ axes.swapaxes(1, 2) + fixed
-        values = np.array([at.value for at in found])
-        return Points(np.hstack([points, normals]), values, gradients, curvature)
+        return Points(points, np.array([at.value for at in found]), gradients, curvature)
+
+
+def _unit(vectors: FloatArray) -> FloatArray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)

@@ -15,7 +15,6 @@ Econometrica 73, 1103-1123.
 
 from __future__ import annotations
 
-from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -24,6 +23,7 @@ from scipy import optimize, special
 from paneldyn._linalg import pivoted_inverse
 from paneldyn._typing import FloatArray
 from paneldyn.gmm.cluster_moments import ClusterMoments
+from paneldyn.gmm.optimiser import Minimum
 from paneldyn.gmm.updating import LinearCriterion
 
 Intervals: TypeAlias = list[tuple[float, float]]
@@ -33,8 +33,8 @@ _SHARE_OF_K = 0.8
 # KJ is used if underidentification of the other coefficients has a p-value below this.
 _IDENTIFIED = 0.001
 # The scan takes equal steps in the angle of (value - estimate) / (so many standard errors).
-_SCAN_POINTS, _SCAN_ERRORS = 41, 5
-_MOST_REFINEMENTS = 16  # a smooth crossing needs about 7, and only a jump more
+_SCAN_POINTS, _SCAN_ERRORS = 33, 5
+_FRESH_EVERY = 3  # the points between start from their neighbours alone
 
 
 class Outcome(NamedTuple):
@@ -87,11 +87,15 @@ class ExactTest(_OneCoefficient):
         by_column = np.tensordot(self.influence, moments.products, axes=1)
         self._a, self._c = by_column[0], self.follow @ by_column[1:]
 
-    def outcomes(self, values: FloatArray) -> list[Outcome]:
-        """Test each of some values."""
-        moves = values - self.estimate
-        criteria = (x**2 / np.sum((self._a - x * self._c) ** 2) for x in moves)
-        return [Outcome(hotelling(q, 1, self.moments.count, 1), q) for q in criteria]
+    def outcome(self, value: float) -> Outcome:
+        """Test one value."""
+        x = value - self.estimate
+        criterion = float(x**2 / np.sum((self._a - x * self._c) ** 2))
+        return Outcome(hotelling(criterion, 1, self.moments.count, 1), criterion)
+
+    def curve(self, values: FloatArray) -> FloatArray:
+        """Return the p-values of some values."""
+        return np.array([self.outcome(value).pvalue for value in values])
 
     def intervals(self, alpha: float) -> Intervals:
         """Solve Q <= its critical value, which is a quadratic inequality in x."""
@@ -134,7 +138,7 @@ class ProfiledTest(_OneCoefficient):
         super().__init__(moments, j)
         self._criterion = LinearCriterion(moments.products, moments.ones)
         self._scale = _SCAN_ERRORS * np.linalg.norm(self.influence @ moments.products[:, 0])
-        self._ceiling, self._far = self._cragg_donald([c for c in instrumented if c != j])
+        self._ceiling, far = self._cragg_donald([c for c in instrumented if c != j])
         self.others_unidentified = hotelling(
             self._ceiling, self.df + 1, moments.count, moments.n_moments
         )
@@ -143,11 +147,10 @@ class ProfiledTest(_OneCoefficient):
         self.method = method
 
         one_step = np.eye(1 + len(self.follow))[0]
-        criteria, weights = self._criterion.minimise(np.array([one_step, *self._far]))
-        lowest = weights[criteria.argmin()]
-        lowest *= np.copysign(1.0, lowest[0])
+        lowest = self._criterion.minimise(np.array([one_step, *far])).params
+        lowest = lowest * np.copysign(1.0, lowest[0])
         self._lowest_angle = np.arctan2(-lowest[1 + j], lowest[0] * self._scale)
-        self._anchors = [one_step, lowest]
+        self._starts = [one_step, lowest, *far]
 
     def _cragg_donald(self, rivals: list[int]) -> tuple[float, list[FloatArray]]:
         """Return the least Q of any combination of the other regressors, and its weights if any.
@@ -162,57 +165,80 @@ class ProfiledTest(_OneCoefficient):
             moments.one_step(identity[1 + left], [c for c in others if c != 1 + left])[others]
             for left in rivals
         ]
-        criterion = LinearCriterion(moments.products[:, others], moments.ones)
-        criteria, weights = criterion.minimise(np.array(starts))
-        return criteria.min(), [weights[criteria.argmin()] @ identity[others]]
+        least = LinearCriterion(moments.products[:, others], moments.ones).minimise(
+            np.array(starts)
+        )
+        return least.value, [least.params @ identity[others]]
 
-    def outcomes(self, values: FloatArray) -> list[Outcome]:
-        """Test each of some values."""
-        return self._at_angles(np.arctan((values - self.estimate) / self._scale))
+    def outcome(self, value: float) -> Outcome:
+        """Test one value."""
+        angle = np.arctan((value - self.estimate) / self._scale)
+        return self._outcome(self._search(angle, self._starts))
 
     def intervals(self, alpha: float) -> Intervals:
         """Scan the whole line, infinity included, and find each point where the verdict changes."""
-        if self.method == "S" and self._outcome(self._ceiling, np.zeros(0)).pvalue >= alpha:
+        if self.method == "S" and self._p_of_s(self._ceiling) >= alpha:
             return [(-np.inf, np.inf)]
         # A set that is narrower than a step of the scan lies around the minimum of Q.
         angles = np.sort([*np.linspace(-np.pi / 2, np.pi / 2, _SCAN_POINTS), self._lowest_angle])
-        pvalues = [outcome.pvalue for outcome in self._at_angles(angles[:-1])]
-        scanned = dict(zip(angles, [*pvalues, pvalues[0]], strict=True))  # the two ends are one
-
-        def excess(angle: float) -> float:
-            if angle not in scanned:
-                scanned[angle] = self._at_angles(np.array([angle]))[0].pvalue
-            return scanned[angle] - alpha
-
-        crossings = [
-            optimize.brentq(excess, left, right, xtol=1e-9, maxiter=_MOST_REFINEMENTS, disp=False)
-            for left, right in pairwise(angles)
-            if (excess(left) >= 0) != (excess(right) >= 0)
-        ]
+        minima = self._scan(angles[:-1])
+        minima.append(minima[0])  # the two ends of the line are one point
+        pvalues = [self._outcome(minimum).pvalue for minimum in minima]
+        crossings = []
+        for n in np.flatnonzero(np.diff(np.greater_equal(pvalues, alpha))):
+            known = dict(zip(angles[n : n + 2], pvalues[n : n + 2], strict=True))
+            crossings.append(self._crossing(known, minima[n : n + 2], alpha))
         ends = (self.estimate + self._scale * np.tan(crossings)).tolist()
         if pvalues[0] >= alpha:
             ends = [-np.inf, *ends, np.inf]
         return list(zip(ends[::2], ends[1::2], strict=True))
 
-    def _at_angles(self, angles: FloatArray) -> list[Outcome]:
-        """Test the coefficient at the estimate plus scale * tan(angle), for each angle."""
-        identity, follow = np.eye(1 + len(self.follow)), np.r_[0.0, self.follow]
-        cosines, sines = np.cos(angles)[:, None], self._scale * np.sin(angles)[:, None]
-        restrictions = sines * identity[0] + cosines * identity[1 + self.j]
-        starts = [cosines * t - (restrictions @ t)[:, None] * follow for t in self._anchors]
-        starts += [np.tile(t, (len(angles), 1)) for t in self._far]
-        criteria, weights = self._criterion.minimise(
-            np.vstack(starts), np.tile(restrictions, (len(starts), 1))
-        )
-        best = criteria.reshape(len(starts), -1).argmin(axis=0) * len(angles)
-        return [self._outcome(criteria[n], weights[n]) for n in best + np.arange(len(angles))]
+    def curve(self, values: FloatArray) -> FloatArray:
+        """Return the p-values of ascending values, found as in the scan of `intervals`."""
+        minima = self._scan(np.arctan((values - self.estimate) / self._scale))
+        return np.array([self._outcome(minimum).pvalue for minimum in minima])
 
-    def _outcome(self, criterion: float, weights: FloatArray) -> Outcome:
-        count, n_moments = self.moments.count, self.moments.n_moments
+    def _scan(self, angles: FloatArray) -> list[Minimum]:
+        """Minimise Q at each angle. Neighbours hand their minima on, up the line and down again."""
+        minima: list[Minimum] = []
+        for n, angle in enumerate(angles):
+            is_fresh = n % _FRESH_EVERY == 0 or angle == self._lowest_angle
+            fresh = self._starts if is_fresh else []
+            minima.append(self._search(angle, [*fresh, *(m.params for m in minima[-1:])]))
+        for n in reversed(range(len(angles) - 1)):
+            handed = self._search(angles[n], [minima[n + 1].params])
+            minima[n] = min(minima[n], handed, key=lambda minimum: minimum.value)
+        return minima
+
+    def _crossing(self, known: dict[float, float], minima: list[Minimum], alpha: float) -> float:
+        """Find the angle between two of the scan's at which the p-value passes `alpha`."""
+        starts = [minimum.params for minimum in minima]
+
+        def excess(angle: float) -> float:
+            if angle in known:
+                return known[angle] - alpha
+            return self._outcome(self._search(angle, starts)).pvalue - alpha
+
+        return optimize.brentq(excess, *known, xtol=1e-9)
+
+    def _search(self, angle: float, starts: list[FloatArray]) -> Minimum:
+        """Minimise Q with the coefficient at the estimate plus scale * tan(angle)."""
+        restriction = np.zeros(1 + len(self.follow))
+        restriction[[0, 1 + self.j]] = self._scale * np.sin(angle), np.cos(angle)
+        # Each start is moved to that value as the one-step estimate would be.
+        moved = np.array(starts)
+        moved = np.cos(angle) * moved - np.outer(moved @ restriction, np.r_[0.0, self.follow])
+        return self._criterion.minimise(moved, restriction)
+
+    def _p_of_s(self, criterion: float) -> float:
+        return hotelling(criterion, self.df, self.moments.count, self.moments.n_moments)
+
+    def _outcome(self, minimum: Minimum) -> Outcome:
+        criterion, count, n_moments = minimum.value, self.moments.count, self.moments.n_moments
         if self.method == "S":
-            return Outcome(hotelling(criterion, self.df, count, n_moments), criterion)
+            return Outcome(self._p_of_s(criterion), criterion)
         # K is zero at the maxima of Q too. There J = Q - K rejects.
-        k = self._criterion.score_statistic(weights)
+        k = self._criterion.score_statistic(minimum.params)
         rest = max(count - criterion, np.finfo(float).eps)
         p_k = float(special.fdtrc(1, count - n_moments, (count - n_moments) * k / rest))
         p_j = hotelling(criterion - k, self.df - 1, count, n_moments - 1)

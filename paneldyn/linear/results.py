@@ -18,7 +18,6 @@ from paneldyn.filters import deviations
 from paneldyn.gmm import TRANSFORMED, Estimation, overidentification
 from paneldyn.gmm.blocks import Block
 from paneldyn.gmm.equations import Equations
-from paneldyn.gmm.serial_correlation import ar_tests
 from paneldyn.gmm.strength import FirstStage, error_components, first_stages
 from paneldyn.inference import HypothesisTest
 from paneldyn.linear.engine_results import EngineResults, OveridentifiedResults, instrument_table
@@ -114,7 +113,7 @@ class GMMResults(OveridentifiedResults, LinearResults):
 
     def __init__(self, *args: Any, estimation: Estimation, settings: Any) -> None:
         super().__init__(*args, estimation=estimation, settings=settings)
-        self.n_instruments = estimation.moments.n_instruments
+        self.n_instruments = estimation.moments.n_instruments + estimation.moments.n_effects
 
     def diff_hansen(self) -> pd.DataFrame:
         """Test each group of instruments, and those of the level equation together.
@@ -161,20 +160,7 @@ class GMMResults(OveridentifiedResults, LinearResults):
                 self._ar_tests.update(zip(orders, self._serial_correlation(orders), strict=True))
 
     def _serial_correlation(self, orders: Sequence[int]) -> list[HypothesisTest]:
-        estimation, settings = self._estimation, self.settings
-        # xtabond2's homoskedastic form holds for one filter of order 1; the robust one always.
-        has_classical_form = estimation.scheme.order == 1 and not estimation.scheme.needs_backward
-        robust = settings.robust or (settings.steps == 1 and not has_classical_form)
-        robust = robust and estimation.moments.sums.clusters > 1
-        if robust:
-            covariance = estimation.influence(settings.steps).covariance
-        else:
-            covariance = estimation.classical_covariance(settings.steps)
-        variance = None
-        if settings.steps == 1 and not robust:
-            factor = self.model.small_sample(estimation, settings, self.nobs)[0]
-            variance = float(estimation.error_variance[0, 0]) * factor
-        return ar_tests(estimation, orders, settings.steps, covariance, variance)
+        return self.model.serial_correlation(self._estimation, self.settings, orders)
 
     @cached_property
     def instruments(self) -> pd.DataFrame:
