@@ -168,7 +168,7 @@ class Moments:
         """Invert each date's block, then what the shared columns add to them."""
         n_own = len(self.layout.own)
         roots = [inverse_root(b, np.diag(b) * self.live[span]) for span, b in self._own_blocks()]
-        own = sparse.csr_array(sparse.block_diag(roots))
+        own = sparse.csr_array(sparse.block_diag([sparse.coo_array(root) for root in roots]))
         border, corner = self.sums.shared_gram[:n_own], self.sums.shared_gram[n_own:]
         explained = own @ border
         rest = inverse_root(corner - explained.T @ explained, np.diag(corner) * self.live[n_own:])
