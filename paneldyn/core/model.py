@@ -14,6 +14,7 @@ import pandas as pd
 
 from paneldyn._statsmodels import Model
 from paneldyn._typing import FloatArray, IntArray, Subset, Weights
+from paneldyn.core.group_effects import effects_on_grid
 from paneldyn.core.levels import with_levels
 from paneldyn.errors import (
     FormulaError,
@@ -93,6 +94,9 @@ class PanelModel(Recorded, Model):
     runs_on_dask: ClassVar[bool] = False
     # Whether it takes no lags or differences but those in the formula, as least squares does.
     ignores_spacing: ClassVar[bool] = False
+
+    # The estimated effects by group and date, in the model of some results.
+    group_effects: dict[str, pd.DataFrame] | None = None
 
     _function: ClassVar[str] = ""  # the name of the estimator's lower-case function
     # The user's frame may hold much that the model never used, so it is not saved.
@@ -315,14 +319,26 @@ class PanelModel(Recorded, Model):
         labelled = self._labelled_params(pd.DataFrame(params).iloc[:, 0] if is_column else params)
         if exog is None:
             design = self.design_with_data()
-            fitted = np.where(design.complete, design.combine(labelled.to_dict()), np.nan)
+            fitted = np.where(design.complete, self.fitted_grid(design, labelled.to_dict()), np.nan)
             return design.panel.series(fitted, "fitted")
         frame = as_frame(exog)
         design = self.design_for(frame)
         # The new rows need not have every date's effect.
         weights = {name: value for name, value in labelled.items() if name in design.grids}
-        fitted = np.where(design.complete, design.combine(weights), np.nan)
+        fitted = np.where(design.complete, self.fitted_grid(design, weights, is_new=True), np.nan)
         return pd.Series(design.panel.to_rows(fitted), frame.index, name="fitted")
+
+    def fitted_grid(
+        self, design: Design, weights: Mapping[str, float], is_new: bool = False
+    ) -> FloatArray:
+        """Return the regressors times `weights`, with any effects by group and date."""
+        if not design.spec.group_effects:
+            return design.combine(weights)
+        if self.group_effects is None:
+            raise PanelDataError(
+                "The effects by group and date come from a fit. Call predict() on its results."
+            )
+        return design.combine(weights) + effects_on_grid(self.group_effects, design, is_new)
 
     def _labelled_params(self, params: Any) -> Any:
         """Index a vector or a frame of parameters by the columns that they multiply."""
