@@ -41,7 +41,9 @@ class Basis:
         weights: dict[Series, LagPolynomial] = {}
         rest = dict(series)
         for row in self._rows:
-            ratio, remainder = divmod(rest.get(row.pivot, LagPolynomial()), row.form[row.pivot])
+            if row.pivot not in rest:
+                continue
+            ratio, remainder = divmod(rest[row.pivot], row.form[row.pivot])
             if not remainder:
                 rest = add(rest, times(row.form, -ratio))
                 weights = add(weights, times(row.members, ratio))

@@ -8,9 +8,9 @@ import pandas as pd
 
 from paneldyn._options import flag
 from paneldyn.errors import FormulaError, PanelDataError
-from paneldyn.formula.operators import quote
 from paneldyn.formula.parser import parse
 from paneldyn.formula.spec import Specification
+from paneldyn.formula.syntax import quote
 
 
 def specify(

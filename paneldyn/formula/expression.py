@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import ast
 import builtins
 import copy
 import unicodedata
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
-from numbers import Number
-from types import CodeType
+from functools import partial
+from numbers import Number, Real
 from typing import Any
 
 import numpy as np
@@ -20,15 +18,15 @@ import patsy.builtins
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.errors import FormulaError, PanelDataError, PanelWarning, warn
 from paneldyn.formula._patsy import CategoricalBox
+from paneldyn.formula.compiled import compiled
 from paneldyn.formula.memory import is_plain
-from paneldyn.formula.operators import column_name, outer_operation, syntax_tree
 from paneldyn.formula.parser import pointing_at
+from paneldyn.formula.size import MAX_DUMMIES
+from paneldyn.formula.spellings import advice_on_name
 from paneldyn.panel import Panel, column
 from paneldyn.panel.frame import as_numbers, names_in, refuse_numbers_as_text, suggestion
 
 BUILT_IN = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__} | {"np": np}
-# These look at missing values on purpose, so their results are left as they come.
-_MISSING_AWARE = {"fillna", "nan_to_num", "isnan", "isfinite", "isna", "isnull", "notna", "notnull"}
 _STATISTIC = (Number, np.bool_, np.datetime64, pd.Timestamp, pd.Timedelta, pd.Period)
 _TYPE = "the type of this column"
 
@@ -43,6 +41,25 @@ class Categories:
 
 
 Rows = FloatArray | Categories
+
+
+class _Gaps:
+    """The rows at which the inputs of an expression are missing.
+
+    Attributes
+    ----------
+    of_any, of_needed : ndarray
+        Of any input, and of those for which the expression does not provide, as by ``fillna``.
+    """
+
+    def __init__(self, n_rows: int) -> None:
+        self.of_any, self.of_needed = np.zeros((2, n_rows), dtype=bool)
+
+    def add(self, missing: BoolArray, is_needed: bool) -> None:
+        """Note the missing values of one input."""
+        self.of_any |= missing
+        if is_needed:
+            self.of_needed |= missing
 
 
 class Evaluation:
@@ -82,25 +99,27 @@ class Evaluation:
         if is_new:  # a name that meant the caller's constant in the fit still does
             self._names = {k: v for k, v in self._names.items() if not is_plain(namespace.get(k))}
         self._code, self._calls, self._reads = "", 0, 0
-        self._missing = np.zeros(0, dtype=bool)
+        self._gaps = _Gaps(0)
 
     def rows(self, code: str) -> Rows:
         """Evaluate `code`, giving a missing value wherever one of its inputs is missing."""
-        name = code if code in self._names else _compile(code).column
+        name = code if code in self._names else compiled(code).column
         if name is not None and name in self._names:
             values = self._column(name)
             if values.dtype.kind == "f":
                 return values.to_numpy()
+            rows = self._as_rows(values, code)
             refuse_numbers_as_text(values, code)
-            return self._as_rows(values, code)
+            return rows
         self._code, self._calls = code, 0
-        self._missing = np.zeros(len(self.frame), dtype=bool)
+        self._gaps = _Gaps(len(self.frame))
+        self.undefined[code] = np.zeros(len(self.frame), dtype=bool)
         helpers = {
-            name: getattr(self, name) for name in ("_value", "_function", "_operate", "_call")
+            name: getattr(self, name) for name in ("_value", "_callable", "_operate", "_call")
         }
         try:
             with np.errstate(all="ignore"):
-                result = self._as_rows(eval(_compile(code).program, helpers), code)
+                result = self._as_rows(eval(compiled(code).program, helpers), code)
         except (FormulaError, PanelDataError, PanelWarning):
             raise
         except Exception as error:
@@ -108,11 +127,11 @@ class Evaluation:
                 if values.dtype.kind != "f" and str(key) in code and not code.startswith("C("):
                     refuse_numbers_as_text(values, str(key))
             detail = getattr(error, "message", error)
+            if "truth value" in str(detail):
+                detail = "write (a > 0) & (b > 0) for 'and', | for 'or', and np.where() for 'if'."
             raise self._error(code, f"{code} cannot be computed: {detail}") from error
-        if _compile(code).handles_missing:
-            return result
-        self.undefined[code] = is_missing(result) & ~self._missing
-        return _blank(result, self._missing)
+        self.undefined[code] |= is_missing(result) & ~self._gaps.of_any
+        return _blank(result, self._gaps.of_needed)
 
     def _error(self, text: str, message: str) -> FormulaError:
         """Underline the first place where `text` stands as a whole word."""
@@ -133,20 +152,20 @@ class Evaluation:
             self.columns[key] = values if numbers is None else pd.Series(numbers, copy=False)
         return self.columns[key]
 
-    def _value(self, name: str, quoted: bool, categorical: bool) -> Any:
+    def _value(self, name: str, quoted: bool, categorical: bool, is_needed: bool) -> Any:
         """Look up a name that is not being called: columns come first."""
         if name in self._names:
             values = self._column(name)
             self._reads += 1
             if not categorical:  # whose levels are checked
                 self._check_type(name, values)
-            self._missing |= values.isna().to_numpy()
+            self._gaps.add(values.isna().to_numpy(), is_needed)
             original = column(self.frame, self._names[name])
             keeps_labels = categorical and pd.api.types.is_bool_dtype(original.dtype)
             return original if keeps_labels else values.copy()
         if quoted:
             raise self._unknown(name)
-        found = self._function(name)
+        found = self._outside(name)
         if name == self._code and (callable(found) or np.ndim(found) == 0):
             raise self._unknown(name)  # `id`, `max` and a notebook's scalars are no columns
         if isinstance(found, pd.Series | pd.DataFrame) and len(found) == len(self.frame):
@@ -156,10 +175,16 @@ class Evaluation:
                 )
             found = found.reset_index(drop=True)
         if isinstance(found, pd.Series | np.ndarray) and found.shape == (len(self.frame),):
-            self._missing |= np.asarray(pd.isna(found))
+            self._gaps.add(np.asarray(pd.isna(found)), is_needed)
         return found
 
-    def _function(self, name: str) -> Any:
+    def _callable(self, name: str) -> Any:
+        """Look up a name that is being called. A notebook's `l` or `lag` may be a number."""
+        if not callable(found := self._outside(name)):
+            raise self._unknown(name)
+        return found
+
+    def _outside(self, name: str) -> Any:
         """Look up a name outside the data. C, I and Q cannot be shadowed."""
         if name in self.namespace and name not in ("C", "I", "Q"):
             found = self.namespace[name]
@@ -175,25 +200,34 @@ class Evaluation:
         return found
 
     def _unknown(self, name: str) -> FormulaError:
-        if f"{name}(" in self._code:
-            hint = f"Did you mean np.{name}?" if hasattr(np, name) else "Define or import it."
-            hints = {"ln": "Did you mean np.log?", "lag": "Write a lag as L.x or L(x, 2)."}
-            hints |= {"bod": "bod() is a term of its own inside iv() or gmm()."}
-            return self._error(name, f"There is no function {name!r}. {hints.get(name, hint)}")
+        if advice := advice_on_name(name, self._code):
+            return self._error(name, advice)
         hint = suggestion(name, [*names_in(self.frame), "TimeEffects", "EntityTrends"])
         return self._error(name, f"The data have no column {name!r}. {hint}")
 
-    def _operate(self, operand: Callable[[], Any], lag: int, diff: int) -> Any:
-        """Lag or difference a part of an expression."""
-        outside, self._missing = self._missing, np.zeros_like(self._missing)
-        rows = self._as_rows(operand(), self._code)
-        if not _compile(self._code).handles_missing:
-            rows = _blank(rows, self._missing)
-        rows = operate(rows, self.panel, lag, diff)
-        self._missing = outside | is_missing(rows)
-        if isinstance(rows, Categories):
-            return pd.Series(rows.values)
-        return pd.Series(rows) if rows.ndim == 1 else rows
+    def _operate(self, operand: Callable[[], Any], lag: int, diff: int, is_needed: bool) -> Any:
+        """Lag or difference a part of an expression. A lag has the type of what is lagged."""
+        outside, self._gaps = self._gaps, _Gaps(len(self.frame))
+        value = operand()
+        inside, self._gaps = self._gaps, outside
+        series = pd.Series(value) if np.shape(value) == (len(self.frame),) else None
+        if series is not None and not diff and as_numbers(series) is None:
+            if pd.api.types.is_string_dtype(series.dtype):
+                series = series.astype(object)  # pd.NA is neither true nor false
+            rows = self.panel.lagged_rows(lag)
+            labels = series.mask(inside.of_needed).array.take(rows, allow_fill=True)
+            outside.add(np.asarray(pd.isna(labels)), is_needed)
+            return pd.Series(labels, dtype=series.dtype)
+        own = self._as_rows(value if series is None else _booleans_as_numbers(series), self._code)
+        if is_needed:
+            self.undefined[self._code] |= is_missing(own) & ~inside.of_any
+        moved = operate(_blank(own, inside.of_needed), self.panel, lag, diff)
+        outside.add(is_missing(moved), is_needed)
+        if isinstance(moved, Categories):
+            return pd.Series(moved.values)
+        if series is not None and series.dtype.kind == "b" and is_needed and not diff:
+            return pd.Series(moved == 1)
+        return pd.Series(moved) if moved.ndim == 1 else moved
 
     def _call(self, call: Callable[[], Any], text: str) -> Any:
         """Make a call. If it is a statistic of the data, such as ``x.median()``, learn that."""
@@ -222,6 +256,8 @@ class Evaluation:
     def _stateful(self, transform: type, *args: Any, **kwargs: Any) -> FloatArray:
         """Run center(), bs() and their like on the known rows: one NaN would spoil them all."""
         self._calls += 1
+        if (kwargs.get("df") or 0) > MAX_DUMMIES:
+            raise ValueError(f"df={kwargs['df']} is past the limit of {MAX_DUMMIES:,} columns.")
         by_row = [np.shape(argument)[:1] == (len(self.frame),) for argument in args]
         known = np.ones(len(self.frame), dtype=bool)
         for argument in (a for a, is_data in zip(args, by_row, strict=True) if is_data):
@@ -257,16 +293,25 @@ class Evaluation:
                 return numbers
             is_text = pd.api.types.infer_dtype(series.astype(object), skipna=True) == "string"
             if not (is_text or isinstance(series.dtype, pd.CategoricalDtype)):
+                if all(isinstance(each, Real) for each in series.dropna()):  # with booleans
+                    return series.to_numpy(dtype=float, na_value=np.nan)
                 raise PanelDataError(
                     f"{code} holds neither numbers nor text (its type is {series.dtype}). Convert "
                     f"it, or write C({code}) for a dummy for each value."
                 )
-        values = _categorical(series)
+        try:
+            values = _categorical(series)
+        except TypeError:
+            raise PanelDataError(f"{code} holds lists or the like, which are no labels.") from None
         if box is None or box.levels is None:
             return Categories(values, box.contrast if box else None)
         if unlisted := set(values.remove_unused_categories().categories) - set(box.levels):
             raise self._error(code, f"{code} has values that its levels= leave out: {unlisted}.")
         return Categories(values.set_categories(list(box.levels)), box.contrast, fixed_levels=True)
+
+
+def _booleans_as_numbers(series: pd.Series) -> pd.Series:
+    return pd.Series(as_numbers(series)) if series.dtype.kind == "b" else series
 
 
 def _categorical(series: pd.Series) -> pd.Categorical:
@@ -302,44 +347,3 @@ def operate(rows: Rows, panel: Panel, lag: int, diff: int) -> Rows:
     # From the definition, because LD.x does not need a row at the date of D.x itself.
     weights = np.polynomial.polynomial.polypow([1, -1], diff, maxpower=diff + 1)
     return np.sum([w * padded[panel.lagged_rows(lag + j)] for j, w in enumerate(weights)], axis=0)
-
-
-@dataclass(frozen=True)
-class _Compiled:
-    program: CodeType
-    column: str | None
-    handles_missing: bool
-
-
-@lru_cache(maxsize=1024)
-def _compile(code: str) -> _Compiled:
-    tree = syntax_tree(code)
-    words = {getattr(node, "attr", None) or getattr(node, "id", None) for node in ast.walk(tree)}
-    name = column_name(tree)
-    program = ast.fix_missing_locations(ast.Expression(_Lookups().visit(tree)))
-    return _Compiled(compile(program, "<formula>", "eval"), name, bool(words & _MISSING_AWARE))
-
-
-class _Lookups(ast.NodeTransformer):
-    """Turn names and operators into calls, so that a column called C or L shadows nothing."""
-
-    def visit(self, node: ast.AST, categorical: bool = False) -> Any:
-        operation = outer_operation(node) if isinstance(node, ast.expr) else None
-        if operation is not None:
-            call: Any = syntax_tree(f"_operate(lambda: 0, {operation.lags[0]}, {operation.diff})")
-            call.args[0].body = self.visit(operation.operand)
-            return call
-        if (name := column_name(node)) is not None:
-            return syntax_tree(f"_value({name!r}, {isinstance(node, ast.Call)}, {categorical})")
-        if not isinstance(node, ast.Call):
-            return self.generic_visit(node)
-        call = syntax_tree(f"_call(lambda: 0, {ast.unparse(node)!r})")
-        call.args[0].body = self._visit_call(node)
-        return call
-
-    def _visit_call(self, node: ast.Call) -> ast.AST:
-        if not isinstance(node.func, ast.Name):
-            return self.generic_visit(node)
-        args = [self.visit(argument, node.func.id == "C") for argument in node.args]
-        keywords = [self.visit(keyword) for keyword in node.keywords]
-        return ast.Call(syntax_tree(f"_function({node.func.id!r})"), args, keywords)

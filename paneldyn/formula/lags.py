@@ -9,7 +9,6 @@ whole, at the date of its latest part. Added constants are left out, since they 
 from __future__ import annotations
 
 import ast
-import copy
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from fractions import Fraction
@@ -22,15 +21,10 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 
 from paneldyn.errors import FormulaError
-from paneldyn.formula.operators import (
-    column_name,
-    involves,
-    outer_operation,
-    read_factor,
-    syntax_tree,
-)
+from paneldyn.formula.operators import involves, operator_call, outer_operation, read_factor
 from paneldyn.formula.polynomial import LagPolynomial, common_factor
 from paneldyn.formula.spec import Term, Variable
+from paneldyn.formula.syntax import column_name, copy_tree, is_bound, syntax_tree
 
 # A sum of atoms, each times its own polynomial.
 LinearForm: TypeAlias = dict[str, LagPolynomial]
@@ -241,17 +235,17 @@ class _Algebra:
 
     def atom(self, node: ast.expr) -> LinearForm:
         """Take an expression whole."""
-        code, lag = self.undated(_OneSpelling(self).visit(copy.deepcopy(node)))
+        code, lag = self.undated(_OneSpelling(self).visit(copy_tree(node)))
         return {code: LagPolynomial.operator(lag)}
 
     def undated(self, node: ast.expr) -> tuple[str, int]:
         """Return the code of an expression with its shortest lag taken off, and that lag."""
         dater = _Dater(self, 0)
-        dater.visit(copy.deepcopy(node))
+        dater.visit(copy_tree(node))
         shortest = min((lag for _, lag in dater.found), default=0)
         if any(isinstance(part, ast.Name) and part.id in _SPLINES for part in _functions(node)):
             shortest = 0  # bs(L.x) has knots of its own, so it is no lag of bs(x)
-        moved = _Dater(self, -shortest).visit(copy.deepcopy(node))
+        moved = _Dater(self, -shortest).visit(copy_tree(node))
         return str(read_factor(ast.unparse(moved))[0]), shortest
 
     def number(self, node: ast.expr) -> Fraction | None:
@@ -276,7 +270,8 @@ class _Algebra:
             case ast.Attribute(owner):
                 return self.is_constant(owner)
             case ast.Call(ast.Attribute(owner, method)) if method in _STATISTICS:
-                return outer_operation(node) is None and not isinstance(owner, ast.Call)
+                is_column = not isinstance(owner, ast.Call) or outer_operation(owner) is not None
+                return is_column and outer_operation(node) is None and not is_bound(owner)
             case ast.BinOp(left, _, right):
                 return self.is_constant(left) and self.is_constant(right)
             case ast.UnaryOp(_, inner):
@@ -356,19 +351,15 @@ class _Dater(ast.NodeTransformer):
             self.lag += operation.lags[0]
             inner = self.visit(operation.operand)
             self.lag -= operation.lags[0]
-            return _operator("D", inner, operation.diff)
+            return operator_call("D", inner, operation.diff)
         if self.algebra.is_constant(node):
             return node
         if (name := column_name(node)) is not None:
             self.found.append((name, self.lag))
-            return _operator("L", node, self.lag)
+            return operator_call("L", node, self.lag)
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             # A function is no column, and nor is the coding in C(x, Treatment).
             data = node.args[:1] if node.func.id == "C" else node.args
             node.args[: len(data)] = map(self.visit, data)
             return node
         return self.generic_visit(node)
-
-
-def _operator(letter: str, operand: ast.expr, count: int) -> ast.expr:
-    return ast.Call(ast.Name(letter), [operand, ast.Constant(count)], []) if count else operand

@@ -1,26 +1,63 @@
-"""Read the operators L, F and D in a factor, on Python's own tokens and syntax trees.
+"""Read the operators L, F and D in a factor, on Python's syntax trees.
 
 Operators at the outside of a factor become the `lag` and `diff` of a `Variable`. Those further
 in stay in its code, in one spelling: ``np.log(L(x, 1))`` becomes ``np.log(L.x)``.
+
+A typed factor is read in Python's order, so ``D.x.abs()`` is the size of the change. The code of
+a variable never leaves that in doubt: it has ``D(x).abs()`` or ``D.I(x.abs())``. In such code,
+as in the results of all earlier releases, a prefix applies to the whole chain that follows it.
 """
 
 from __future__ import annotations
 
 import ast
 import copy
-import io
 import re
-import tokenize
+from collections.abc import Iterator
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import pandas as pd
+
+from paneldyn._limits import MAX_DIFFERENCES, MAX_LAG, MAX_TERMS
 from paneldyn.errors import FormulaError
 from paneldyn.formula.spec import Variable
+from paneldyn.formula.spellings import refuse_foreign_code
+from paneldyn.formula.syntax import (
+    column_name,
+    first_link,
+    has_bound_name,
+    is_bound,
+    links,
+    quote,
+    range_of,
+    syntax_tree,
+)
+
+__all__ = [
+    "Operation",
+    "column_name",
+    "involves",
+    "operator_call",
+    "outer_operation",
+    "quote",
+    "read_factor",
+    "syntax_tree",
+]
 
 _OPERATORS = re.compile(r"(?:[LFD]\d*)+")
-_STATA_OPERATORS = re.compile(r"[lfd]\d*|l\d*d\d*|dl\d*")
-_STATA_FACTORS = re.compile(r"i|ib\d+|ibn|c")
-_BY_ROW = {"shift", "diff", "pct_change", "roll", "rolling", "cumsum", "ffill", "bfill"}
+_COUNTS = {"n", "k", "order"}
+_KEYWORDS = {
+    "L": _COUNTS | {"lag", "lags", "period", "periods"},
+    "F": _COUNTS | {"lead", "leads", "period", "periods"},
+    "D": _COUNTS | {"d", "diff", "differences"},
+}
+_MODULES = {"np", "numpy", "pd", "pandas", "scipy"}
+_ACCESSORS = {"str", "dt", "cat"}
+# Methods that work value by value. The arguments of the first are never read row by row.
+_LOOK_UPS = {"apply", "astype", "isin", "map", "round"}
+_BY_VALUE = _LOOK_UPS | {"abs", "between", "clip", "add", "sub", "mul", "div", "pow"}
+_BY_VALUE |= {"eq", "ne", "lt", "le", "gt", "ge", "to_numpy"}
 
 
 class Operation(NamedTuple):
@@ -31,96 +68,183 @@ class Operation(NamedTuple):
     operand: ast.expr
 
 
+class _Dated(NamedTuple):
+    """An expression in its one spelling, and the operators outside it."""
+
+    operand: ast.expr
+    lag: int = 0
+    diff: int = 0
+
+    def variable(self) -> Variable:
+        """Spell the operand so that a prefix applies to all of it."""
+        operand = self.operand
+        if (name := column_name(operand)) is not None:
+            return Variable(quote(name), self.lag, self.diff)
+        is_ambiguous = not all(map(self.commutes_with, _methods(operand)))
+        if is_ambiguous or not isinstance(first_link(operand), ast.Name):
+            operand = ast.Call(ast.Name("I", ast.Load()), [operand], [])
+        return Variable(ast.unparse(operand), self.lag, self.diff)
+
+    def commutes_with(self, call: Any) -> bool:
+        """Say whether a method gives the same before these operators as after them."""
+        if self.diff or not self.lag:
+            return not self.diff
+        if call.func.attr not in _BY_VALUE:
+            return False
+        return all(
+            (call.func.attr in _LOOK_UPS and isinstance(argument, ast.Name))
+            or not any(isinstance(part, ast.Name) for part in ast.walk(argument))
+            for argument in (*call.args, *(keyword.value for keyword in call.keywords))
+        )
+
+    def as_call(self) -> ast.expr:
+        """Write the operators as calls, which a method may follow."""
+        changed = operator_call("D", self.operand, self.diff)
+        return operator_call("L" if self.lag > 0 else "F", changed, abs(self.lag))
+
+
 def read_factor(code: str) -> list[Variable]:
     """Return the variables that a factor stands for: one, or several for a range of lags."""
-    lags, diff, operand = (0,), 0, syntax_tree(code)
-    while (operation := outer_operation(operand)) is not None:
-        lags = tuple(a + b for a in lags for b in operation.lags)  # type: ignore[assignment]
-        diff, operand = diff + operation.diff, operation.operand
-    for node in ast.walk(operand):
-        _refuse_other_spellings(node)
-    canonical = _Respell().visit(operand)
-    if column_name(canonical) is not None:
-        canonical = syntax_tree(quote(str(column_name(canonical))))
-    if not _is_primary(canonical):
-        canonical = ast.Call(ast.Name("I", ast.Load()), [canonical], [])
-    return [Variable(ast.unparse(canonical), lag, diff) for lag in lags]
+    if code.isascii() and code.isidentifier() and quote(code) == code:
+        return [Variable(code)]
+    return [dated.variable() for dated in _read(syntax_tree(code))]
 
 
-def quote(name: str) -> str:
-    """Spell a column's name as a formula must."""
-    try:
-        is_plain = ast.unparse(ast.parse(name, mode="eval")) == name and name.isidentifier()
-    except (SyntaxError, ValueError):
-        is_plain = False
-    return name if is_plain else f"Q({name!r})"
+def operator_call(letter: str, operand: ast.expr, count: int) -> ast.expr:
+    """Build ``L(operand, count)``, or its like for F and D."""
+    if not count:
+        return operand
+    counts = [] if count == 1 else [ast.Constant(count)]
+    return ast.Call(ast.Name(letter, ast.Load()), [operand, *counts], [])
 
 
-def column_name(node: ast.AST) -> str | None:
-    """Return the name in ``x`` or ``Q("x")``, or None for any other expression."""
+def _read(node: ast.expr) -> list[_Dated]:
+    """Read an expression as it was typed."""
+    operation = outer_operation(node)
+    if operation is not None and not _has_method_after_prefix(node):
+        return _apply(operation)
+    refuse_foreign_code(node)
     match node:
-        case ast.Name(id=name) | ast.Call(ast.Name("Q"), [ast.Constant(str() as name)], []):
-            return name
-    return None
+        case ast.Call(ast.Attribute(owner) as function):
+            refuse_foreign_code(function)
+        case ast.Attribute(owner) | ast.Subscript(owner):
+            pass
+        case _:
+            return [_Dated(_respell_parts(node))]
+    return [_follow(dated, node) for dated in _read(owner)]
 
 
-def tokens(code: str) -> list[tokenize.TokenInfo]:
-    """Split one line of code into Python's tokens."""
-    found = tokenize.generate_tokens(io.StringIO(code).readline)
-    return [token for token in found if token.string.strip()]
-
-
-def syntax_tree(code: str) -> ast.expr:
-    """Parse a factor. The range in ``L(1:2).y`` is not Python, so it is read as a slice."""
-    words = [token.string for token in tokens(code)]
-    for i, word in enumerate(words[:-2]):
-        if word in ("L", "F", "l", "f") and words[i + 1] == "(" and ")" in words[i:]:
-            end = words.index(")", i)
-            inside = "".join(words[i + 2 : end])
-            if re.fullmatch(r"-?\d+[:/]-?\d+", inside) and words[end + 1 : end + 2] == ["."]:
-                if "/" in inside or word.islower():
-                    spelling = f"{word.upper()}({inside.replace('/', ':')})."
-                    raise FormulaError(f"Write a range of lags as {spelling}{words[end + 2]}")
-                words[i + 1], words[end] = "[", "]"
-    try:
-        return ast.parse(" ".join(words), mode="eval").body
-    except SyntaxError:
-        grouped = any(pair == (".", "(") for pair in zip(words, words[1:], strict=False))  # noqa: RUF007
-        hint = (
-            "Give each variable its own operator (L.x + L.k), or lag an expression with L(x + k)."
-            if grouped
-            else 'Put + between terms, and write a name with spaces as Q("odd name").'
+def _apply(operation: Operation) -> list[_Dated]:
+    if has_bound_name(operation.operand) and not _binds_its_names(operation.operand):
+        raise FormulaError(
+            "L, F and D apply to columns, and not to the variable of a lambda or a comprehension. "
+            "Put the operator outside it, or write the terms out."
         )
-        raise FormulaError(f"This term cannot be read. {hint}") from None
+    inner = _read(operation.operand)
+    if len(inner) * len(operation.lags) > MAX_TERMS:
+        raise FormulaError(f"This gives more terms than the limit of {MAX_TERMS:,}.")
+    return [
+        _Dated(own.operand, _checked_lag(own.lag + lag), _checked_diff(own.diff + operation.diff))
+        for lag in operation.lags
+        for own in inner
+    ]
+
+
+def _binds_its_names(node: ast.expr) -> bool:
+    alone = syntax_tree(ast.unparse(node))
+    return sum(map(is_bound, ast.walk(alone))) == sum(map(is_bound, ast.walk(node)))
+
+
+def _follow(owner: _Dated, link: Any) -> _Dated:
+    """Put the method, the attribute or the subscript of `link` after `owner`."""
+    goes_inside = _is_method(link) and owner.commutes_with(link)
+    link = copy.copy(link)
+    if isinstance(link, ast.Call):
+        link.func = last = copy.copy(link.func)
+        link.args, link.keywords = map(_respell_all, (link.args, link.keywords))
+    else:
+        last = link
+        if isinstance(link, ast.Subscript):
+            link.slice = _respell(link.slice)
+    last.value = owner.operand if goes_inside else owner.as_call()
+    return owner._replace(operand=link) if goes_inside else _Dated(link)
+
+
+def _respell(node: Any) -> Any:
+    """Give a part of an expression, and the operators in it, their one spelling."""
+    if not isinstance(node, ast.expr):
+        return _respell_parts(node) if isinstance(node, ast.AST) else node
+    dated, *others = _read(node)
+    if others:
+        raise FormulaError(
+            "A range of lags cannot stand inside an expression. Put it in front, as in "
+            "L(1:2).np.log(x) or L(1:2).I(x * z)."
+        )
+    if not (dated.lag or dated.diff):
+        return dated.operand
+    return syntax_tree(str(dated.variable()))
+
+
+def _respell_all(nodes: list[Any]) -> list[Any]:
+    return list(map(_respell, nodes))
+
+
+def _respell_parts(node: Any) -> Any:
+    twin = copy.copy(node)
+    for name, value in ast.iter_fields(node):
+        setattr(twin, name, _respell_all(value) if isinstance(value, list) else _respell(value))
+    return twin
+
+
+def _is_method(node: ast.expr) -> bool:
+    """Say whether a node calls a column's method, as ``x.abs()`` does and ``np.abs(x)`` doesn't."""
+    match node:
+        case ast.Call(ast.Attribute(ast.Attribute(attr=accessor))) if accessor in _ACCESSORS:
+            return False
+        case ast.Call(ast.Attribute(owner, name)) if hasattr(pd.Series, name):
+            is_path = all(isinstance(link, ast.Name | ast.Attribute) for link in links(owner))
+            return not (is_path and column_name(first_link(owner)) in _MODULES)
+    return False
+
+
+def _methods(chain: ast.expr) -> Iterator[ast.expr]:
+    return filter(_is_method, links(chain))
+
+
+def _has_method_after_prefix(node: ast.expr) -> bool:
+    """Say whether the prefixes of a chain end before it does, as in ``D.x.abs()``."""
+    chain = node
+    while (operation := _leading_operator(chain)) is not None:
+        chain = operation.operand
+    return chain is not node and any(_methods(chain))
 
 
 def outer_operation(node: ast.expr) -> Operation | None:
     """Split off the operator that applies to the whole of `node`, if there is one."""
     match node:
-        case ast.Call(ast.Name("L" | "F" | "D" as letter), [operand, *rest], keywords):
+        case ast.Call(ast.Name("L" | "F" | "D" as letter) as name, [operand, *rest], keywords):
+            if is_bound(name):
+                return None
             counts = [*rest, *(keyword.value for keyword in keywords)]
-            if len(counts) > 1 or isinstance(operand, ast.Constant):
+            has_options = any(keyword.arg not in _KEYWORDS[letter] for keyword in keywords)
+            if len(counts) > 1 or has_options or _is_count(operand):
                 raise FormulaError(f"Write {letter}(x), {letter}(x, 2) or {letter}2.x.")
-            return _operation(letter, [_whole(counts[0]) if counts else 1], operand)
+            return _operation(letter, counts[0] if counts else ast.Constant(1), operand)
     return _leading_operator(node)
 
 
 def _leading_operator(node: ast.expr) -> Operation | None:
     """Find an operator at the start of a chain: ``L.np.log(x)`` is a lag of ``np.log(x)``."""
-    if isinstance(node, ast.Attribute):
+    if isinstance(node, ast.Attribute) and not is_bound(node.value):
         operand = ast.Name(node.attr, ast.Load())
         match node.value:
             case ast.Name(id=name) if _OPERATORS.fullmatch(name):
                 parts = re.findall(r"([LFD])(\d*)", name)
-                steps = [_operation(letter, [int(n or 1)], operand) for letter, n in parts]
+                steps = [_operation(key, ast.Constant(int(n or 1)), operand) for key, n in parts]
                 lag, diff = sum(s.lags[0] for s in steps), sum(s.diff for s in steps)
                 return Operation((lag,), diff, operand)
-            case ast.Call(ast.Name("L" | "F" | "D" as letter), [ast.Constant() as count], []):
-                return _operation(letter, [_whole(count)], operand)
-            case ast.Subscript(ast.Name("L" | "F" as letter), ast.Slice(low, high)) if low and high:
-                if _whole(low) > _whole(high):
-                    raise FormulaError("The first lag of a range must not exceed the last.")
-                return _operation(letter, list(range(_whole(low), _whole(high) + 1)), operand)
+            case ast.Call(ast.Name("L" | "F" | "D" as letter), [count], []) if _is_count(count):
+                return _operation(letter, count, operand)
     if not isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
         return None
     field = "func" if isinstance(node, ast.Call) else "value"
@@ -132,64 +256,58 @@ def _leading_operator(node: ast.expr) -> Operation | None:
     return inner._replace(operand=rest)
 
 
-def _operation(letter: str, counts: list[int], operand: ast.expr) -> Operation:
-    if letter != "D":
-        return Operation(tuple(n if letter == "L" else -n for n in counts), 0, operand)
-    if counts[0] < 0:
+def _is_count(node: ast.expr) -> bool:
+    unsigned = node.operand if isinstance(node, ast.UnaryOp) else node
+    return isinstance(unsigned, ast.Constant) or range_of(node) is not None
+
+
+def _operation(letter: str, count: ast.expr, operand: ast.expr) -> Operation:
+    first, last = range_of(count) or (_whole(count),) * 2
+    if letter == "D":
+        if first != last:
+            raise FormulaError("Differences take no range. Write each, as in D.x + D2.x.")
+        return Operation((0,), _checked_diff(first), operand)
+    if _checked_lag(first) > _checked_lag(last):
+        raise FormulaError("The first lag of a range must not exceed the last.")
+    return Operation(tuple(n if letter == "L" else -n for n in range(first, last + 1)), 0, operand)
+
+
+def _checked_lag(lag: int) -> int:
+    if abs(lag) > MAX_LAG:
+        raise FormulaError(f"A lag or lead of {abs(lag):,} dates is past the limit of {MAX_LAG:,}.")
+    return lag
+
+
+def _checked_diff(order: int) -> int:
+    if order < 0:
         raise FormulaError("The order of a difference cannot be negative.")
-    return Operation((0,), counts[0], operand)
+    if order > MAX_DIFFERENCES:
+        raise FormulaError(
+            f"{order:,} differences are past the limit of {MAX_DIFFERENCES}. For the change over "
+            f"{order:,} dates, write I(x - L{order}.x)."
+        )
+    return order
 
 
 def _whole(node: ast.expr) -> int:
+    if isinstance(node, ast.Constant) and type(node.value) is int:
+        return node.value
     try:
         return int(ast.unparse(node))
     except ValueError:
         raise FormulaError(
-            f"A lag must be written as a whole number, not as {ast.unparse(node)}."
+            "A lag must be written as a whole number, or as a range as in L(1:2).x, not as "
+            f"{ast.unparse(node)}."
         ) from None
 
 
-def _is_primary(node: ast.expr) -> bool:
-    """Say whether an operator can be written in front of `node`."""
-    while isinstance(node, ast.Call | ast.Attribute | ast.Subscript):
-        node = node.func if isinstance(node, ast.Call) else node.value
-    return isinstance(node, ast.Name)
-
-
-def _refuse_other_spellings(node: ast.AST) -> None:
-    match node:
-        case ast.Call(ast.Attribute(attr=method)) if method in _BY_ROW:
-            raise FormulaError(
-                f"{method}() follows the order of the rows and runs across entities. Write L.x "
-                "for a lag and D.x for a difference, or make the column before the fit."
-            )
-        # Not left to fail later: `d.y` would silently be a column of the caller's frame `d`.
-        case ast.Attribute(ast.Name(id=name), attr) if _STATA_OPERATORS.fullmatch(name):
-            raise FormulaError(
-                f"Operators are capitals: write {name.upper()}.{attr}. For a column with a dot in "
-                f'its name, write Q("{name}.{attr}").'
-            )
-        case ast.Attribute(ast.Name(id=name), attr) if _STATA_FACTORS.fullmatch(name):
-            ours = attr if name == "c" else f"C({attr}), or TimeEffects for the dates,"
-            raise FormulaError(f"Write {ours} in place of Stata's {name}.{attr}.")
-
-
-class _Respell(ast.NodeTransformer):
-    """Give the operators inside an expression their one spelling."""
-
-    def visit(self, node: ast.AST) -> ast.expr:
-        if isinstance(node, ast.expr) and outer_operation(node) is not None:
-            variable, *others = read_factor(ast.unparse(node))
-            if others:
-                raise FormulaError("A range of lags cannot stand inside an expression.")
-            return syntax_tree(str(variable))
-        return self.generic_visit(node)  # type: ignore[return-value]
-
-
 class _StripOperators(ast.NodeTransformer):
-    """Take the lags, leads and differences out of an expression."""
+    """Take the lags, leads and differences out of an expression, and I() with them."""
 
     def visit(self, node: ast.AST) -> ast.AST:
+        match node:
+            case ast.Call(ast.Name("I"), [inner], []):
+                return self.visit(inner)
         operation = outer_operation(node) if isinstance(node, ast.expr) else None
         return self.generic_visit(node) if operation is None else self.visit(operation.operand)
 
@@ -198,5 +316,5 @@ class _StripOperators(ast.NodeTransformer):
 def involves(variable: Variable, other: Variable) -> bool:
     """Say whether the text of `other`, at any date, is `variable` or a part of it."""
     whole, part = (_StripOperators().visit(syntax_tree(item.code)) for item in (variable, other))
-    nodes = (node for node in ast.walk(whole) if isinstance(node, ast.expr))
+    nodes = (node for node in ast.walk(whole) if type(node) is type(part))
     return ast.unparse(part) in map(ast.unparse, nodes)

@@ -87,12 +87,15 @@ class LagPolynomial:
         return LagPolynomial.of((p + q, a * b) for p, a in self.terms for q, b in other.terms)
 
     def __divmod__(self, other: LagPolynomial) -> tuple[LagPolynomial, LagPolynomial]:
-        quotient, remainder = LagPolynomial(), self
-        while remainder and remainder.span >= other.span:
-            ratio = remainder.terms[-1][1] / other.terms[-1][1]
-            step = LagPolynomial(((remainder.last - other.last, ratio),))
-            quotient, remainder = quotient + step, remainder + -step * other
-        return quotient, remainder
+        if not self or self.span < other.span:
+            return LagPolynomial(), self
+        quotient, remainder = [], dict(self.terms)
+        for power in range(self.last, self.first + other.span - 1, -1):
+            if ratio := remainder.get(power, 0) / other.terms[-1][1]:
+                quotient.append((power - other.last, ratio))
+                for own, value in other.lagged(power - other.last).terms:
+                    remainder[own] = remainder.get(own, 0) - ratio * value
+        return LagPolynomial.of(quotient), LagPolynomial.of(remainder.items())
 
     def __floordiv__(self, other: LagPolynomial) -> LagPolynomial:
         return divmod(self, other)[0]

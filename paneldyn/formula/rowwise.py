@@ -14,14 +14,16 @@ import patsy.builtins
 
 from paneldyn.errors import FormulaError
 from paneldyn.formula.expression import BUILT_IN
-from paneldyn.formula.operators import column_name, outer_operation, syntax_tree
+from paneldyn.formula.operators import outer_operation
 from paneldyn.formula.spec import Specification
+from paneldyn.formula.syntax import column_name, syntax_tree
 
 _CODINGS = ("C", "I", "Treatment", "Sum", "Poly", "Helmert", "Diff")
 _FUNCTIONS = (abs, float, int, np.where, np.clip, np.isin, np.nan_to_num, np.round)
 _FUNCTIONS += tuple(getattr(patsy.builtins, name) for name in _CODINGS)  # type: ignore[assignment]
 _METHODS = {"abs", "astype", "between", "clip", "fillna", "isin", "isna", "notna", "round"}
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple)
+_OF_WHOLES = (ast.In, ast.NotIn, ast.Is, ast.IsNot)
 
 
 def rowwise_inputs(
@@ -59,6 +61,8 @@ class _Reader:
         """Yield the parts of an expression that are not known to work row by row."""
         operation, name = outer_operation(node), column_name(node)
         parts: list[Any] = []
+        if any(map(self._holds_column, self._taken_whole(node))):
+            yield node
         if operation is not None:
             parts = [operation.operand]
         elif name is not None and _normal(name) in self.columns:
@@ -75,6 +79,35 @@ class _Reader:
             yield node
         for part in parts:
             yield from self.culprits(part)
+
+    def _taken_whole(self, node: ast.expr) -> list[ast.expr]:
+        """List the parts that are not read row by row, as b is not in ``a.isin(b)``."""
+        match node:
+            case ast.List(parts) | ast.Tuple(parts):
+                return parts
+            case ast.Compare(left, signs, others) if any(isinstance(s, _OF_WHOLES) for s in signs):
+                return [left, *others]
+            case ast.Call(function, args, keywords) if outer_operation(node) is None:
+                found, options = self._look_up(function), [keyword.value for keyword in keywords]
+                if found is np.isin or found is patsy.builtins.C:
+                    return [*args[1:], *options]
+                is_of_whole = (
+                    found is float or found is int or (found is np.where and len(args) < 3)
+                )
+                if is_of_whole or getattr(function, "attr", None) in ("isin", "astype"):
+                    return [*args, *options]
+        return []
+
+    def _holds_column(self, tree: ast.expr) -> bool:
+        if (operation := outer_operation(tree)) is not None:
+            return self._holds_column(operation.operand)
+        if (name := column_name(tree)) is not None:
+            return _normal(name) in self.columns
+        parts = list(ast.iter_child_nodes(tree))
+        if isinstance(tree, ast.Call):
+            functions = [] if isinstance(tree.func, ast.Name) else [tree.func]
+            parts = [*functions, *tree.args, *(keyword.value for keyword in tree.keywords)]
+        return any(self._holds_column(part) for part in parts if isinstance(part, ast.expr))
 
     def _is_row_method(self, method: ast.Attribute, call: ast.Call) -> bool:
         is_module = isinstance(self._look_up(method.value), ModuleType)

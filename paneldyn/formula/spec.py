@@ -44,6 +44,10 @@ class Term:
         return ":".join(map(str, self.variables))
 
 
+# A piece of a formula such as ``a / b``, as it was written, and its variables.
+Ratio: TypeAlias = tuple[str, tuple[Variable, ...]]
+
+
 def group_effects_name(groups: Term) -> str:
     """Name the effects for each group and date, as the formula writes them."""
     return f"{groups}:TimeEffects"
@@ -114,6 +118,10 @@ class Specification:
         replace the way in which those effects would instrument themselves.
     ahn_schmidt : AhnSchmidt or None
         The nonlinear moments, if the bar asks for them.
+    remarks : tuple of str
+        Warnings about pieces of the formula that leave no trace in the model.
+    ratios : tuple
+        Each ``a / b``, which nests b in a. If both hold numbers, a division may have been meant.
     """
 
     formula: str
@@ -127,6 +135,8 @@ class Specification:
     group_effects: tuple[Term, ...] = ()
     effect_instruments: tuple[InstrumentTerm, ...] = ()
     ahn_schmidt: AhnSchmidt | None = None
+    remarks: tuple[str, ...] = ()
+    ratios: tuple[Ratio, ...] = ()
 
     @property
     def time_instruments(self) -> tuple[InstrumentTerm, ...]:

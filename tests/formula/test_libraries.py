@@ -2,14 +2,7 @@
 
 import patsy
 
-from paneldyn.formula._patsy import (
-    CategoricalBox,
-    Evaluator,
-    IntermediateExpr,
-    Operator,
-    ParseNode,
-    parse_formula,
-)
+from paneldyn.formula._patsy import CategoricalBox, Operator, ParseNode, parse_formula
 
 
 def test_an_added_operator_binds_between_tilde_and_plus_and_keeps_positions():
@@ -20,15 +13,9 @@ def test_an_added_operator_binds_between_tilde_and_plus_and_keeps_positions():
     assert instruments.args[0].origin.relevant_code() == 'iv(Q("a|b"))'
 
 
-def test_factors_can_be_expanded_before_the_algebra():
-    def letters(_, node):
-        return IntermediateExpr(False, None, False, [patsy.Term([c]) for c in node.token.extra])
-
-    evaluator = Evaluator()
-    evaluator.add_op("PYTHON_EXPR", 0, letters)
-    result = evaluator.eval(parse_formula("abc - b - 1").args[0])
-    assert [term.factors for term in result.terms] == [("a",), ("c",)]
-    assert result.intercept_removed
+def test_a_part_of_the_tree_keeps_its_brackets():
+    power = parse_formula("y ~ (a + b)**2").args[1]
+    assert [part.origin.relevant_code() for part in power.args] == ["(a + b)", "2"]
 
 
 def test_c_returns_a_box_that_can_be_opened():

@@ -1,0 +1,51 @@
+"""Refuse a formula whose columns are too many, before they are made."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from paneldyn._limits import memory_bytes
+from paneldyn.errors import FormulaError
+from paneldyn.formula.lags import data_behind
+from paneldyn.formula.spec import Term
+from paneldyn.panel import Panel
+
+# Above the 3,143 counties of the United States. The work grows with the cube of their number.
+MAX_DUMMIES = 4_000
+_SHARE_OF_MEMORY = 0.75
+
+
+def require_few_dummies(widths: Mapping[Term, int], panel: Panel) -> None:
+    """Raise if categoricals and splines, with `widths` columns each, are past the limit."""
+    if sum(widths.values()) > MAX_DUMMIES:
+        widest = max(widths, key=widths.__getitem__)
+        raise FormulaError(
+            f"The formula has about {sum(widths.values()):,} dummies, {widths[widest]:,} of them "
+            f"for {widest}, which is past the limit of {MAX_DUMMIES:,}. {_way_out(widest, panel)}"
+        )
+
+
+def require_room(n_grids: int, panel: Panel, widest: Term | None = None) -> None:
+    """Raise if so many grids of dates by entities would not fit in memory."""
+    needed, available = 8 * n_grids * panel.present.size, memory_bytes()
+    if needed > _SHARE_OF_MEMORY * available:
+        n_dates, n_entities = panel.shape
+        culprit = "The formula's terms" if widest is None else f"The columns of {widest}"
+        way_out = "Use fewer, or Dask." if widest is None else _way_out(widest, panel)
+        raise FormulaError(
+            f"{culprit}, for {n_entities:,} entities and {n_dates:,} dates, would take about "
+            f"{needed / 2**30:,.1f} GB, and the limit on memory is {available / 2**30:,.1f} GB. "
+            f"{way_out}"
+        )
+
+
+def _way_out(term: Term, panel: Panel) -> str:
+    columns = frozenset().union(*map(data_behind, term.variables))
+    if panel.entities.name in columns:
+        return (
+            "The estimators remove entity effects without any dummies, EntityTrends gives each "
+            "entity a trend, and mean_group a slope."
+        )
+    if panel.calendar.name in columns:
+        return "Write TimeEffects for the dates, or C(<group>):TimeEffects for groups and dates."
+    return "Join the rare categories, or convert the column if it holds numbers."

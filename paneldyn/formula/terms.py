@@ -1,0 +1,211 @@
+"""Wilkinson's algebra of terms on patsy's parse tree, with an account of all that was typed.
+
+The terms and their order are patsy's. But where patsy passes over a piece of the formula, as over
+the square in ``w + w**2``, a remark is kept, since the user most likely meant arithmetic.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
+
+from patsy import PatsyError
+
+from paneldyn._limits import MAX_TERMS
+from paneldyn.errors import listing
+from paneldyn.formula._patsy import ParseNode
+from paneldyn.formula.spec import Ratio, Term
+
+_NUMBERS = {"ZERO": False, "ONE": True}
+
+
+@dataclass
+class Expansion:
+    """What a part of a formula stands for.
+
+    Attributes
+    ----------
+    by_factors : dict
+        The terms, under the set of their factors, since ``a:b`` is ``b:a``.
+    intercept : bool or None
+        Whether the intercept is asked for or removed; None if it is not mentioned.
+    """
+
+    by_factors: dict[frozenset, Term] = field(default_factory=dict)
+    intercept: bool | None = None
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """The terms, in the order in which they first occur."""
+        return tuple(self.by_factors.values())
+
+    def extend(self, terms: Iterable[Term], node: ParseNode) -> Expansion:
+        """Add the terms that are new, which come from `node`."""
+        for term in terms:
+            self.by_factors.setdefault(frozenset(term.variables), term)
+            if len(self.by_factors) > MAX_TERMS:
+                raise PatsyError(
+                    f"This gives more terms than the limit of {MAX_TERMS:,}. Write fewer lags or "
+                    "interactions: (a + b + c)**2 has those of two variables alone.",
+                    node,
+                )
+        return self
+
+
+@dataclass
+class Account:
+    """The pieces of a formula that may not do what the user meant.
+
+    Attributes
+    ----------
+    remarks : list of str
+        Warnings about pieces that leave no trace in the model.
+    ratios : list of Ratio
+        Each ``a / b``. Only the data can tell nesting from a division.
+    """
+
+    remarks: list[str] = field(default_factory=list)
+    ratios: list[Ratio] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class TermAlgebra:
+    """Expands parse trees. `read` gives the variables that one factor stands for."""
+
+    read: Callable[[str], Sequence[Any]]
+    account: Account
+
+    def expand(self, tree: ParseNode) -> Expansion:
+        """Return the terms of a tree. A long sum nests to the left, so that side is a loop."""
+        operations = []
+        while len(tree.args) == 2:
+            operations.append(tree)
+            tree = tree.args[0]
+        found = self._operand(tree)
+        for node in reversed(operations):
+            found = self._combine(found, node)
+        return found
+
+    def _operand(self, node: ParseNode) -> Expansion:
+        if node.type in _NUMBERS:
+            return Expansion(intercept=_NUMBERS[node.type])
+        if node.type == "PYTHON_EXPR":
+            try:
+                return Expansion().extend((Term((v,)) for v in self.read(node.token.extra)), node)
+            except ValueError as error:
+                raise PatsyError(str(error), node) from None
+        if node.type == "+":
+            return self.expand(node.args[0])
+        if node.type == "-" and node.args[0].type in _NUMBERS:
+            return Expansion(intercept=not _NUMBERS[node.args[0].type])
+        raise _misplaced(node)
+
+    def _combine(self, left: Expansion, node: ParseNode) -> Expansion:
+        if node.type in ("|", "~"):
+            raise _misplaced(node)
+        if node.type == "**":
+            return self._power(self._without_intercept(left, node), node)
+        right = self.expand(node.args[1])
+        if node.type in ("+", "-"):
+            return self._sum(left, right, node)
+        return self._product(
+            self._without_intercept(left, node), self._without_intercept(right, node), node
+        )
+
+    def _sum(self, left: Expansion, right: Expansion, node: ParseNode) -> Expansion:
+        if right.intercept is False and right.by_factors:
+            self._remark_on_number(node.args[1])
+        elif right.intercept is not None:
+            left.intercept = right.intercept == (node.type == "+")
+        if node.type == "+":
+            return left.extend(right.terms, node)
+        removed = {term: left.by_factors.pop(key, None) for key, term in right.by_factors.items()}
+        absent = [str(term) for term, found in removed.items() if found is None]
+        if "EntityEffects" in map(str, removed):
+            self.account.remarks.append(
+                "- EntityEffects does not take the effects out of an estimator that implies them, "
+                "such as within or difference_gmm. For least squares without them, use pooled."
+            )
+        elif absent:
+            before = node.args[0]
+            before = before.args[-1] if before.type in ("+", "-") else before
+            self.account.remarks.append(
+                f"- {written(node.args[1])} does nothing with {listing(absent)}: in a formula a "
+                "minus removes terms that stand before it, and subtracts no values. For a "
+                f"difference write I({written(before)} - {written(node.args[1])})."
+            )
+        return left
+
+    def _product(self, left: Expansion, right: Expansion, node: ParseNode) -> Expansion:
+        """Expand ``a:b``, ``a * b``, which is a + b + a:b, or ``a / b``, which is a + a:b."""
+        own, other = _factors(left.terms), _factors(right.terms)
+        if shared := set(own) & set(other):
+            square = next(factor for factor in own if factor in shared)
+            self.account.remarks.append(
+                f"{written(node)} has no square of {square}: in a formula a variable that is "
+                f"crossed with itself stays as it is. For the square write I({square}**2)."
+            )
+        elif node.type == "/":
+            self.account.ratios.append((written(node), (*own, *other)))
+        if node.type == "/":
+            return left.extend(_interactions([Term(own)], right.terms), node)
+        main_effects = (*left.terms, *right.terms) if node.type == "*" else ()
+        return Expansion().extend(chain(main_effects, _interactions(left.terms, right.terms)), node)
+
+    def _power(self, base: Expansion, node: ParseNode) -> Expansion:
+        """Expand ``(a + b + c)**2``: all interactions of up to so many terms."""
+        exponent = written(node.args[1]).strip("( )")
+        if not exponent.isdecimal() or not int(exponent):
+            raise _arithmetic(node)
+        terms = base.terms
+        if int(exponent) > 1 and (len(terms) == 1 or written(node.args[0])[0] != "("):
+            self.account.remarks.append(
+                f"{written(node)} has no power of {terms[0]}: in a formula ** crosses terms with "
+                f"each other. For the power write I({terms[0]}**{exponent})."
+            )
+        for _ in range(1, min(len(terms), int(exponent))):
+            base.extend(_interactions(terms, base.terms), node)
+        return base
+
+    def _without_intercept(self, operand: Expansion, node: ParseNode) -> Expansion:
+        if operand.intercept or not operand.by_factors:
+            raise _arithmetic(node)
+        if operand.intercept is False:
+            self._remark_on_number(node)
+        return Expansion(operand.by_factors)
+
+    def _remark_on_number(self, node: ParseNode) -> None:
+        self.account.remarks.append(
+            f"The number in {written(node)} is left out. For arithmetic write it inside I(), and "
+            "to remove the intercept put - 1 outside the brackets."
+        )
+
+
+def written(node: ParseNode) -> str:
+    """Return a part of the formula as it was typed."""
+    return str(node.origin.relevant_code())
+
+
+def _factors(terms: Iterable[Term]) -> tuple[Any, ...]:
+    return tuple(dict.fromkeys(factor for term in terms for factor in term.variables))
+
+
+def _interactions(left: Sequence[Term], right: Sequence[Term]) -> Iterable[Term]:
+    return (Term(_factors(pair)) for pair in ((a, b) for a in left for b in right))
+
+
+def _arithmetic(node: ParseNode) -> PatsyError:
+    return PatsyError(
+        f"Between terms, {node.type} does no arithmetic. For that write I({written(node)}).", node
+    )
+
+
+def _misplaced(node: ParseNode) -> PatsyError:
+    messages = {
+        "|": "A formula has one bar, after the regressors. Join instruments with +.",
+        "~": "A formula has one ~. Instruments follow a bar, as in y ~ x + w | iv(z + w).",
+        "NUMBER": "A number is no term. Arithmetic goes inside I(), as in I(x / 100).",
+    }
+    return PatsyError(messages[node.type], node) if node.type in messages else _arithmetic(node)
