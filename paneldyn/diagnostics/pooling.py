@@ -4,19 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from paneldyn._typing import FloatArray
+from paneldyn._typing import FloatArray, Subset
 from paneldyn.core.results import Results
 from paneldyn.errors import FormulaError, PanelDataError, warn
 from paneldyn.factor.results import FactorResults
+from paneldyn.formula import caller_namespace
 from paneldyn.formula.operators import quote
+from paneldyn.formula.selection import Selection
 from paneldyn.heterogeneous.engine.dependence import OFF_CENTRE, DependenceTest, cd_test
 from paneldyn.heterogeneous.engine.slopes import SlopeTest, slope_test
 from paneldyn.heterogeneous.mean_group import MeanGroup
+from paneldyn.heterogeneous.model import Averaged, AverageLags, LongPanelModel
 from paneldyn.panel import Frequency, Panel, as_frame
 from paneldyn.panel.frame import as_numbers, names_in, panel_keys
 
@@ -27,6 +30,7 @@ def pesaran_cd(
     *,
     entity: Hashable | None = None,
     time: Hashable | None = None,
+    subset: Subset = None,
     freq: Frequency = None,
 ) -> Any:
     """Test a variable, or the residuals of a fit, for correlation between entities.
@@ -38,8 +42,8 @@ def pesaran_cd(
         like `data`; or a column of `data` or an expression such as ``"D.y"``.
     data : DataFrame, optional
         The frame for a name or an expression, or for values that lack an (entity, time) index.
-    entity, time, freq
-        As in the estimators.
+    entity, time, subset, freq
+        As in the estimators. Results have their own.
 
     Returns
     -------
@@ -64,16 +68,16 @@ def pesaran_cd(
     Mean correlation 0.091 over 9,730 pairs
     """
     if isinstance(values, str):
-        grid = _expression_grid(values, data, entity=entity, time=time, freq=freq)
+        grid = _expression_grid(values, data, entity=entity, time=time, subset=subset, freq=freq)
         return cd_test(grid, grid)
     if freq is not None:
         raise ValueError("freq= applies only to an expression, whose lags follow the calendar.")
     if isinstance(values, Results):
-        _refuse_data(data=data, entity=entity, time=time)
+        _refuse_data(data=data, entity=entity, time=time, subset=subset)
         return _cd_of_results(values)
     residuals = getattr(values, "resids", getattr(values, "resid", None))
     is_fit = residuals is not None and not isinstance(values, pd.Series | pd.DataFrame)
-    grid = _series_grid(residuals if is_fit else values, data, entity, time)
+    grid = _series_grid(residuals if is_fit else values, data, entity, time, subset)
     has_time_effects = is_fit and getattr(values.model, "time_effects", False)
     return cd_test(grid, grid, OFF_CENTRE if has_time_effects else "")
 
@@ -84,9 +88,10 @@ def pesaran_yamagata(
     *,
     entity: Hashable | None = None,
     time: Hashable | None = None,
+    subset: Subset = None,
     freq: Frequency = None,
-    cce: bool = False,
-    cce_lags: int | Literal["auto"] = 0,
+    cce: Averaged = False,
+    cce_lags: AverageLags = 0,
 ) -> SlopeTest:
     """Test that all entities have the same slopes, while their intercepts may differ.
 
@@ -97,7 +102,7 @@ def pesaran_yamagata(
     ----------
     model : str or results
         A formula without instruments, or the results of fitting one.
-    data, entity, time, freq
+    data, entity, time, subset, freq
         For a formula: as in the estimators.
     cce, cce_lags
         For a formula: first remove cross-section averages, as `mean_group` does.
@@ -120,13 +125,15 @@ def pesaran_yamagata(
     Pesaran-Yamagata: z = 16.266, p-value 0.000
     H0: all entities have the same slopes
     """
-    keys: dict[str, Any] = {"entity": entity, "time": time, "freq": freq}
+    keys: dict[str, Any] = {"entity": entity, "time": time, "subset": subset, "freq": freq}
     if isinstance(model, str):
         model = MeanGroup.from_formula(model, data, **keys, cce=cce, cce_lags=cce_lags)
     elif isinstance(model, Results):
-        _refuse_data(data=data, **keys, cce=cce or None, cce_lags=cce_lags or None)
+        _refuse_data(
+            data=data, **keys, cce=None if cce is False else cce, cce_lags=cce_lags or None
+        )
         model = model.model
-        if isinstance(model, MeanGroup):
+        if isinstance(model, LongPanelModel):
             return slope_test(model.regressions())
         model = _as_mean_group(model)
     else:
@@ -142,10 +149,11 @@ def pesaran_yamagata(
 def _as_mean_group(model: Any) -> MeanGroup:
     design = model.design_with_data()
     spec = design.spec
-    if spec.instruments is not None or spec.time_effects or len(spec.dependents) > 1:
+    is_plain = spec.instruments is None and design.weights is None and not model.has_time_effects
+    if not is_plain or len(spec.dependents) > 1:
         raise FormulaError(
-            "The test compares least squares slopes, in one equation without instruments or "
-            "TimeEffects. Give it such a formula and the data; cce=True absorbs common shocks."
+            "The test compares least squares slopes, in one equation without instruments, weights "
+            "or TimeEffects. Give it such a formula and the data; cce=True absorbs common shocks."
         )
     # The pooled estimators remove entity effects even if the formula says `- 1`.
     return MeanGroup(replace(design, spec=replace(spec, entity_effects=True)))
@@ -161,8 +169,8 @@ def _cd_of_results(results: Results) -> DependenceTest | pd.DataFrame:
     design = model.design_with_data()
     if design.n_entities < 2:
         raise PanelDataError("The CD test compares entities, and these results have only one.")
-    has_averages = isinstance(model, MeanGroup) and model.cce
-    note = OFF_CENTRE if design.spec.time_effects or has_averages else ""
+    has_averages = isinstance(model, LongPanelModel) and model.cce
+    note = OFF_CENTRE if model.has_time_effects or has_averages else ""
     if isinstance(results, FactorResults):
         note = "These residuals still hold the common factors and the time effects."
     residuals = pd.DataFrame(results._errors)
@@ -193,7 +201,7 @@ def _expression_grid(text: str, data: Any, **keys: Any) -> FloatArray:
     design = MeanGroup.from_formula(f"{text} ~ 1", frame, **keys).design
     for message in design.notes:
         warn(message)
-    return design.grids[design.dependents[0]]
+    return np.where(design.complete, design.grids[design.dependents[0]], np.nan)
 
 
 def _one_column(values: Any) -> pd.Series:
@@ -213,7 +221,7 @@ def _one_column(values: Any) -> pd.Series:
 
 
 def _series_grid(
-    values: Any, data: Any, entity: Hashable | None, time: Hashable | None
+    values: Any, data: Any, entity: Hashable | None, time: Hashable | None, subset: Subset
 ) -> FloatArray:
     series = _one_column(values)
     numbers = as_numbers(series)
@@ -229,4 +237,6 @@ def _series_grid(
             )
         frame = frame.loc[series.index]
     # Correlations pair up dates, and do not depend on their spacing.
-    return Panel.from_keys(*panel_keys(frame, entity, time), "rank").to_grid(numbers)
+    panel = Panel.from_keys(*panel_keys(frame, entity, time), "rank")
+    chosen, grid = Selection(subset).grid(frame, panel, caller_namespace()), panel.to_grid(numbers)
+    return grid if chosen is None else np.where(chosen, grid, np.nan)

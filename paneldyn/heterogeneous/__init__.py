@@ -1,1 +1,1 @@
-"""Panels whose slopes differ between entities: the mean group estimators."""
+"""Long panels whose coefficients differ between entities: mean groups, pooled ones and CCE."""

@@ -3,32 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
-from dataclasses import replace
-from functools import partial
 from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
 
-from paneldyn._options import flag, one_of, whole_number
-from paneldyn._typing import BoolArray, FloatArray, IntArray, Namespace, Seed, Subset
-from paneldyn.core.covariance import Covariance, CovarianceChoice, choose_covariance
-from paneldyn.core.dynamics import read_dynamics
+from paneldyn._options import one_of
+from paneldyn._typing import FloatArray, IntArray, Namespace, Seed, Subset
+from paneldyn.core.covariance import choose_covariance
+from paneldyn.core.dynamics import Dynamics, read_dynamics
 from paneldyn.core.entry import estimator
-from paneldyn.core.influence import Influence
-from paneldyn.core.model import DataOptions, PanelModel
-from paneldyn.errors import FormulaError, IdentificationError, listing
-from paneldyn.formula import Design, Specification
-from paneldyn.formula.spec import INTERCEPT, TREND
+from paneldyn.core.model import DataOptions
+from paneldyn.errors import FormulaError, PanelWarning
+from paneldyn.heterogeneous import cautions
 from paneldyn.heterogeneous.engine.estimates import (
     ANALYTIC,
     EntityEstimates,
     estimate_entities,
     is_first_order,
 )
-from paneldyn.heterogeneous.engine.regressions import Regressions, select_regressions
+from paneldyn.heterogeneous.engine.regressions import Regressions
+from paneldyn.heterogeneous.engine.remaining_bias import has_lag_bias, mean_bias, remaining_bias
+from paneldyn.heterogeneous.model import Averaged, AverageLags, LongPanelModel
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.panel import Frequency
+from paneldyn.panel.grid import count_spells
 
 _CORRECTIONS = {
     None: "none",
@@ -40,7 +39,7 @@ _CORRECTIONS = {
 }
 
 
-class MeanGroup(PanelModel):
+class MeanGroup(LongPanelModel):
     """The model of `mean_group`, which can also be made from pandas objects.
 
     Parameters
@@ -59,9 +58,6 @@ class MeanGroup(PanelModel):
     """
 
     title = "Mean group"
-    absorbs_constant = False
-    allows_trends = True
-    allows_instruments = False
 
     def __init__(
         self,
@@ -69,43 +65,17 @@ class MeanGroup(PanelModel):
         exog: Any = None,
         *,
         correction: Literal["kp1", "kp2", "dbc1", "dbc2", "jackknife"] | None = None,
-        cce: bool = False,
-        cce_lags: int | Literal["auto"] = 0,
+        cce: Averaged = False,
+        cce_lags: AverageLags = 0,
         **options: Unpack[DataOptions],
     ) -> None:
         self.correction = one_of("correction", correction, list(_CORRECTIONS))
-        self.cce = flag("cce", cce)
         super().__init__(endog, exog, **options)
-        self.cce_lags = self._lags_of_averages(cce_lags)
+        self._choose_averages(cce, cce_lags)
         if self.cce:
             self.title = "Common correlated effects mean group"
         if self.correction in ANALYTIC:
             self._require_first_order()
-        self.design = _with_trend(self.design, int(self.design.complete_dates.argmax()))
-
-    @classmethod
-    def _full_dummies(cls, spec: Specification) -> bool:
-        return not (spec.intercept or spec.entity_effects or spec.entity_trends)
-
-    @classmethod
-    def _check_formula(cls, spec: Specification) -> None:
-        super()._check_formula(spec)
-        if spec.time_effects:
-            raise FormulaError(
-                "An entity's own regression has one row for each date, so it cannot have "
-                "TimeEffects. Remove them, and pass cce=True to absorb common shocks."
-            )
-
-    def _lags_of_averages(self, lags: int | str) -> int:
-        n_dates = np.count_nonzero(self.design.complete_dates)
-        if isinstance(lags, str):
-            one_of("cce_lags", lags, ["auto"])
-            lags = int(np.cbrt(n_dates + 0.5))
-        if whole_number("cce_lags", lags, 0) and not self.cce:
-            raise ValueError("cce_lags= applies only with cce=True.")
-        if lags >= len(self.design.panel.calendar):
-            raise IdentificationError(f"cce_lags={lags} leaves no date. Use fewer lags.")
-        return int(lags)
 
     def _require_first_order(self) -> None:
         covered = (
@@ -124,23 +94,6 @@ class MeanGroup(PanelModel):
             )
         if not is_first_order(dynamics):
             raise FormulaError(f"{covered}. For other dynamics use correction='jackknife'.")
-
-    def design_for(self, frame: pd.DataFrame) -> Design:
-        """Evaluate the regressors on new data, and continue the trend to its dates."""
-        design = super().design_for(frame)
-        if not design.spec.entity_trends:
-            return design
-        old, new = self.design.panel.calendar, design.panel.calendar
-        earlier = new.positions[new.labels.get_loc(old.labels[0])]
-        return _with_trend(design, earlier + 1 - int(self.design.grids[TREND][0, 0]))
-
-    def regressions(self) -> Regressions:
-        """Return the entities' regressions, before any correction."""
-        design = self.design_with_data()
-        fixed = [] if self._full_dummies(design.spec) else [INTERCEPT]
-        fixed += [TREND] if design.spec.entity_trends else []
-        lags = self.cce_lags if self.cce else None
-        return select_regressions(design, fixed, lags, halves=self.correction == "jackknife")
 
     def fit(
         self,
@@ -172,104 +125,88 @@ class MeanGroup(PanelModel):
         )
         regressions = self.regressions()
         estimates = estimate_entities(regressions, self.correction)
+        values = np.concatenate([estimates.params.to_numpy().T, estimates.long_run.to_numpy().T])
         with np.errstate(invalid="ignore"):  # a root of exactly 1 has an infinite long run
-            joint = self._joint_covariance(estimates, regressions.used, choice, small)
-        k = len(regressions.names)
-        draws = None
-        if joint.draws is not None:
-            draws = joint.draws.iloc[:, :k].set_axis(estimates.params.columns, axis=1)
+            influence = (values - values.mean(axis=1, keepdims=True)) / values.shape[1]
+            joint = self._entity_covariance(
+                choice,
+                regressions,
+                estimates.means(),
+                influence,
+                _refit,
+                words="from the spread of the entities' estimates",
+                small=small,
+            )
+        k, dynamics = len(regressions.names), read_dynamics(self.design, regressions.names)
+        warnings = list(self._warnings(regressions, dynamics, estimates, joint.matrix[:k, :k]))
+        doubts: list[PanelWarning] = []
+        if has_lag_bias(dynamics):
+            errors = np.sqrt(np.diag(joint.matrix)[k:])
+            doubts += cautions.long_run_cautions(
+                regressions, dynamics, estimates, errors, self.correction
+            )
         return MeanGroupResults(
-            self,
-            estimates,
-            replace(joint, matrix=joint.matrix[:k, :k], draws=draws),
-            regressions.sample(),
-            list(self._warnings(regressions, estimates)),
-            long_run_errors=np.sqrt(np.diag(joint.matrix)[k:]),
+            self, estimates, joint, regressions.sample(), warnings, choice.clusters, doubts
         )
 
-    def _joint_covariance(
-        self, estimates: EntityEstimates, used: BoolArray, choice: CovarianceChoice, small: bool
-    ) -> Covariance:
-        """Return the covariance of the mean coefficients, followed by the mean long-run effects."""
-        clusters = None if choice.clusters is None else choice.clusters[used]
-        count = len(estimates.params) if clusters is None else len(np.unique(clusters))
-        values = _entity_values(estimates)
-        covariance = replace(choice, clusters=clusters).covariance(
-            self.take(np.flatnonzero(used)) if choice.cov_type == "bootstrap" else self,
-            _means(estimates, values),
-            influence=partial(_influence_on_mean, values, clusters),
-            refit=_refit,
-            n_clusters=count,
-        )
-        if choice.cov_type == "bootstrap":
-            return covariance
-        words = "from the spread of the entities' estimates"
-        if clusters is not None:
-            words += f", clustered by {choice.cluster_name}, {count:,} clusters"
-        matrix, df = covariance.matrix * count / (count - 1), count - 1 if small else None
-        return replace(covariance, matrix=matrix, description=words, df=df)
-
-    def _warnings(self, regressions: Regressions, estimates: EntityEstimates) -> Iterator[str]:
-        yield from regressions.omissions()
+    def _warnings(
+        self,
+        regressions: Regressions,
+        dynamics: Dynamics,
+        estimates: EntityEstimates,
+        covariance: FloatArray,
+    ) -> Iterator[str | PanelWarning]:
+        yield from cautions.sample_cautions(regressions)
         if regressions.fits.exact[regressions.used].all():
             yield (
                 "Every entity's regression fits exactly, so the standard errors and tests may be "
                 "rounding error. Look for a regressor that repeats the dependent variable."
             )
-        unstable = estimates.unstable
-        if unstable is not None and len(unstable):
-            yield (
-                f"The estimates are unstable (explosive or a unit root) for {len(unstable):,} of "
-                f"{len(estimates.params):,} entities ({unstable.name} {listing(unstable)}). These "
-                "stay in the means, but have no long run: compare "
-                "long_run(method='ratio_of_means')."
-            )
-        if self.cce and (alone := regressions.rows.sum(axis=1, keepdims=True) == 1).any():
-            yield (
-                "The cross-section averages are one entity's own values at "
-                f"{self.design.panel.describe(alone & regressions.rows)}. Drop those dates."
-            )
+            return
+        if self.correction == "jackknife":
+            yield from cautions.thin_halves(regressions, regressions.x.shape[1])
+        if has_lag_bias(dynamics):
+            if estimates.unstable is not None:
+                yield from cautions.explosive_entities(regressions, dynamics)
+            bias = self._remaining_bias(regressions, dynamics, estimates.params.to_numpy().mean(0))
+            advice = self._advice(regressions, dynamics)
+            yield from cautions.bias_caution(regressions.names, bias, covariance, advice)
+
+    def _remaining_bias(
+        self, regressions: Regressions, dynamics: Dynamics, params: FloatArray
+    ) -> FloatArray:
+        whole = mean_bias(regressions, dynamics, regressions.fits.root, regressions.rows)
+        if self.correction != "jackknife":
+            order = ANALYTIC[self.correction] if self.correction else 0
+            return remaining_bias(dynamics, params, whole, order=order)
+        halves = [
+            mean_bias(regressions, dynamics, fits.root, rows)
+            for fits, rows in zip(regressions.halves, regressions.half_rows, strict=True)
+        ]
+        return remaining_bias(dynamics, params, whole, halves=halves)
+
+    def _advice(self, regressions: Regressions, dynamics: Dynamics) -> str:
+        """Say what to try when the remaining bias is too large."""
+        pooled = "If the slopes can be taken as equal, use an estimator for short panels."
+        if self.correction == "jackknife":
+            return f"More entities do not help. {pooled}"
+        if self.correction is not None:
+            return f"Compare correction='jackknife', whose intervals are wider. {pooled}"
+        has_gaps = (count_spells(regressions.rows) > 1).any()
+        if self.cce or has_gaps or not is_first_order(dynamics):
+            return "Use correction='jackknife'."
+        return "Use correction='dbc2' or 'jackknife'."
 
     def describe(self) -> dict[str, object]:
         """Return the correction and the averages, for the summary."""
-        facts: dict[str, object] = {"Correction": _CORRECTIONS[self.correction]}
+        correction = _CORRECTIONS[self.correction]
         if self.correction is None and read_dynamics(self.design).is_dynamic:
-            facts["Correction"] = "none, so the estimates have a bias of order 1/T"
-        if self.cce:
-            lags = f", and up to lag {self.cce_lags}" if self.cce_lags else ""
-            if read_dynamics(self.design).is_dynamic and not lags:
-                lags = "; cce_lags= adds the further lags that a dynamic model may need"
-            facts["Averages"] = f"of the dependent variable and the regressors{lags}"
-        return facts
-
-
-def _with_trend(design: Design, first_date: int) -> Design:
-    """Add the column of `EntityTrends`, which is 1 at the position `first_date`."""
-    if not design.spec.entity_trends:
-        return design
-    trend = np.arange(1.0, len(design.panel.calendar) + 1)[:, None] - first_date
-    magnitudes = design.magnitudes | {TREND: float(len(trend))}
-    return replace(design, grids=design.grids | {TREND: trend}, magnitudes=magnitudes)
-
-
-def _entity_values(estimates: EntityEstimates) -> FloatArray:
-    """Return the coefficients, followed by the long-run effects, by entities."""
-    return np.concatenate([estimates.params.to_numpy().T, estimates.long_run.to_numpy().T])
-
-
-def _means(estimates: EntityEstimates, values: FloatArray) -> pd.Series:
-    effects = (f"the long run of {name}" for name in estimates.long_run.columns.tolist())
-    return pd.Series(values.mean(axis=1), [*estimates.params.columns.tolist(), *effects])
-
-
-def _influence_on_mean(values: FloatArray, clusters: IntArray | None) -> Influence:
-    """Return (b_i - mean) / N for the rows of `values`, which run over the N entities."""
-    return Influence.of((values - values.mean(axis=1, keepdims=True)) / values.shape[1], clusters)
+            correction = "none, so the estimates have a bias of order 1/T"
+        return {"Correction": correction} | super().describe()
 
 
 def _refit(model: MeanGroup, _: IntArray | None) -> pd.Series:
-    estimates = estimate_entities(model.regressions(), model.correction)
-    return _means(estimates, _entity_values(estimates))
+    return estimate_entities(model.regressions(), model.correction).means()
 
 
 @estimator(MeanGroup)
@@ -280,8 +217,8 @@ def mean_group(
     entity: Hashable | None = None,
     time: Hashable | None = None,
     correction: Literal["kp1", "kp2", "dbc1", "dbc2", "jackknife"] | None = None,
-    cce: bool = False,
-    cce_lags: int | Literal["auto"] = 0,
+    cce: Averaged = False,
+    cce_lags: AverageLags = 0,
     subset: Subset = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
@@ -302,14 +239,15 @@ def mean_group(
         the same coefficients, and correct the long run directly. All four cover one lag of the
         dependent variable, strictly exogenous regressors and no gaps. "jackknife" compares the
         halves of each entity's rows, and covers any model.
-    cce : bool
+    cce : bool or list of str
         Add the cross-section averages of the dependent variable and of every regressor to each
-        regression, to absorb common shocks.
+        regression, to absorb common shocks. A list, such as ``["y", "x"]``, averages exactly
+        those variables, which need not be in the formula.
     cce_lags : int or "auto"
         Also add so many lags of the averages, as a dynamic model needs. "auto" takes the whole
         part of the cube root of the number of dates.
     subset : str or Series, optional
-        Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
+        Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags.
     freq : number or str, optional
         The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
     eval_env : int or mapping

@@ -1,8 +1,9 @@
-"""The results of the mean group estimators."""
+"""The results of the mean group estimators, and what all those for long panels share."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
@@ -10,29 +11,82 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._options import one_of
-from paneldyn._typing import FloatArray
+from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import coefficient_table, prose_table
 from paneldyn.display.table import Table
-from paneldyn.errors import IdentificationError, listing, warn
+from paneldyn.errors import BiasWarning, IdentificationError, PanelWarning, listing, warn
 from paneldyn.heterogeneous.engine import dependence, slopes
 from paneldyn.heterogeneous.engine.estimates import EntityEstimates, entity_residuals
 from paneldyn.inference import HypothesisTest
 from paneldyn.panel import Sample, as_frame
 
 if TYPE_CHECKING:
-    from paneldyn.heterogeneous.mean_group import MeanGroup
+    from paneldyn.heterogeneous.model import LongPanelModel
 
-# Beyond so many entities with irregular gaps, the summary does not wait for the CD test.
-_MOST_BY_PAIR = 5000
 _OUTDATED = (
     "These long-run effects were saved by a release that did not join all the lags and differences "
     "of a variable, so they are wrong. Fit the model again, or use method='ratio_of_means'."
 )
 
 
-class MeanGroupResults(PanelResults):
+class LongPanelResults(PanelResults):
+    """Results whose residuals are those of each entity's own equation."""
+
+    model: LongPanelModel
+    _stored: ClassVar[tuple[str, ...]] = (*PanelResults._stored, "_diagnostics")
+    # The code of each entity's cluster, if the covariance has clusters.
+    _clusters: IntArray | None = None
+
+    def _fitted_grid(self) -> FloatArray:
+        design = self.model.design_with_data()
+        return design.grids[design.dependents[0]] - self._residual_grid()
+
+    def _new_rows(self, exog: Any, data: Any, transform: bool) -> Any:
+        given = super()._new_rows(exog, data, transform)
+        if given is not None and self.model.cce:
+            raise IdentificationError(
+                "With cross-section averages the common factors are known only within the sample, "
+                "so there is no prediction for new data. Use fittedvalues."
+            )
+        return given
+
+    @cached_property
+    def _diagnostics(self) -> list[HypothesisTest]:
+        model = self.model
+        levels = model.design.grids[model.design.dependents[0]]
+        note = dependence.OFF_CENTRE if model.cce else ""
+        return [
+            _outcome(slopes.NAME, slopes.NULL, lambda: slopes.slope_test(model.regressions())),
+            _outcome(
+                dependence.NAME,
+                dependence.NULL,
+                lambda: dependence.cd_test(
+                    self._residual_grid(), levels, note, dependence.PATIENCE
+                ),
+            ),
+        ]
+
+    def _tests(self) -> list[HypothesisTest]:
+        return [self.wald, *self._diagnostics]
+
+    def _entity_influence(self) -> pd.DataFrame:
+        """Return how each entity in use moves `params`, with a row for each."""
+        raise NotImplementedError
+
+    def _influence_by_entity(self) -> tuple[pd.DataFrame, IntArray | None]:
+        """Return every entity's influence and its cluster, for `hausman`."""
+        entities = self.model.design_with_data().panel.entities
+        return self._entity_influence().reindex(entities, fill_value=0.0), self._clusters
+
+    def facts(self) -> dict[str, Any]:
+        """Return what a table says about the fit below its coefficients, by label."""
+        correction = self.model.correction
+        return super().facts() | ({} if correction is None else {"Correction": correction})
+
+
+class MeanGroupResults(LongPanelResults):
     """The means of the entities' estimates, and those estimates themselves.
 
     `resid`, `fittedvalues` and `predict` use each entity's own coefficients.
@@ -57,24 +111,34 @@ class MeanGroupResults(PanelResults):
     'mean of the ratios'
     """
 
-    model: MeanGroup
-    _stored: ClassVar[tuple[str, ...]] = (*PanelResults._stored, "_diagnostics")
+    _long_run_covariance: FloatArray | None = None
+    # What `long_run` warns of, each with whether it is a `BiasWarning`.
+    _long_run_doubts: tuple[tuple[str, bool], ...] = ()
+    _long_run_title: ClassVar[str] = "Long run: the mean of the entities' ratios"
 
     def __init__(
         self,
-        model: MeanGroup,
+        model: LongPanelModel,
         estimates: EntityEstimates,
-        covariance: Covariance,
+        joint: Covariance,
         sample: Sample,
-        warnings: Sequence[str],
-        *,
-        long_run_errors: FloatArray,
+        warnings: Sequence[str | PanelWarning],
+        clusters: IntArray | None = None,
+        long_run_doubts: Sequence[PanelWarning] = (),
     ) -> None:
+        """Take the `joint` covariance of the mean coefficients and the long-run effects."""
+        k = estimates.params.shape[1]
+        draws = joint.draws
+        if draws is not None:
+            draws = draws.iloc[:, :k].set_axis(estimates.params.columns, axis=1)
+        covariance = replace(joint, matrix=joint.matrix[:k, :k], draws=draws)
         super().__init__(model, estimates.params.mean(), covariance, sample, warnings)
         self.entity_params, self.entity_long_run = estimates.params, estimates.long_run
         self.unstable_entities = estimates.unstable
         self.n_unstable = None if estimates.unstable is None else len(estimates.unstable)
-        self._long_run_errors = long_run_errors
+        self._clusters, self._long_run_covariance = clusters, joint.matrix[k:, k:]
+        self._long_run_errors = np.sqrt(np.diag(self._long_run_covariance))
+        self._long_run_doubts = tuple((str(d), isinstance(d, BiasWarning)) for d in long_run_doubts)
 
     def long_run(
         self,
@@ -104,6 +168,8 @@ class MeanGroupResults(PanelResults):
         self._warn_of_unseen_lags()
         if self._is_outdated:
             warn(_OUTDATED)
+        for text, is_bias in self._long_run_doubts:
+            warn(BiasWarning(text) if is_bias else text)
         table = self._mean_of_ratios(alpha).drop(columns="stat")
         return table.rename_axis(columns="mean of the ratios")
 
@@ -117,12 +183,19 @@ class MeanGroupResults(PanelResults):
         means = self.entity_long_run.mean(skipna=False)
         return self._inference(means.to_numpy(float), self._long_run_errors, means.index, alpha)
 
+    def _long_run_estimates(self) -> tuple[pd.Series, pd.DataFrame]:
+        """Return the figures of `long_run()` and their covariance, for `hausman`."""
+        self._dynamics.require_linear()
+        ratios, covariance = self.entity_long_run, self._long_run_covariance
+        if covariance is None:  # results that were saved without it
+            covariance = ratios.corr().to_numpy() * np.outer(*[self._long_run_errors] * 2)
+        return ratios.mean(skipna=False), pd.DataFrame(covariance, ratios.columns, ratios.columns)
+
+    def _entity_influence(self) -> pd.DataFrame:
+        return (self.entity_params - self.params) / self.n_entities
+
     def _residual_grid(self) -> FloatArray:
         return entity_residuals(self.model.regressions(), self.entity_params.to_numpy().T)
-
-    def _fitted_grid(self) -> FloatArray:
-        design = self.model.design_with_data()
-        return design.grids[design.dependents[0]] - self._residual_grid()
 
     def predict(self, exog: Any = None, transform: bool = True, *, data: Any = None) -> pd.Series:
         """Return `fittedvalues`, or the same for each row of a new frame.
@@ -132,11 +205,6 @@ class MeanGroupResults(PanelResults):
         """
         if (given := self._new_rows(exog, data, transform)) is None:
             return self.fittedvalues
-        if self.model.cce:
-            raise IdentificationError(
-                "With cce=True the common factors are known only within the sample, so there is "
-                "no prediction for new data. Use fittedvalues."
-            )
         frame = as_frame(given)
         design = self.model.design_for(frame)
         entities = design.panel.entities
@@ -147,31 +215,11 @@ class MeanGroupResults(PanelResults):
         fitted = np.where(design.complete, design.combine(weights), np.nan)
         return pd.Series(design.panel.to_rows(fitted), frame.index, name="fitted")
 
-    @cached_property
-    def _diagnostics(self) -> list[HypothesisTest]:
-        regressions = self.model.regressions()
-        resid = entity_residuals(regressions, self.entity_params.to_numpy().T)
-        note = dependence.OFF_CENTRE if self.model.cce else ""
-        return [
-            _outcome(slopes.NAME, slopes.NULL, slopes.slope_test, regressions),
-            _outcome(
-                dependence.NAME,
-                dependence.NULL,
-                dependence.cd_test,
-                *(resid, regressions.y, note, _MOST_BY_PAIR),
-            ),
-        ]
-
-    def _tests(self) -> list[HypothesisTest]:
-        return [self.wald, *self._diagnostics]
-
     def facts(self) -> dict[str, Any]:
         """Return what a table says about the fit below its coefficients, by label."""
         facts = super().facts()
         if self.model.cce:
             facts["Estimator"] += " (CCE)"
-        if self.model.correction is not None:
-            facts["Correction"] = self.model.correction
         return facts
 
     def _header(self) -> dict[str, object]:
@@ -183,18 +231,17 @@ class MeanGroupResults(PanelResults):
         coefficients, *rest = super()._body(alpha)
         if not self._dynamics.is_dynamic:
             return [coefficients, *rest]
-        title = "Long run: the mean of the entities' ratios"
-        long_run = coefficient_table(self._mean_of_ratios(alpha), alpha, self.use_t, title)
-        notes = prose_table("", [_OUTDATED] if self._is_outdated else [])
+        table = self._mean_of_ratios(alpha)
+        long_run = coefficient_table(table, alpha, self.use_t, self._long_run_title)
+        doubts = [_OUTDATED] if self._is_outdated else [text for text, _ in self._long_run_doubts]
+        notes = prose_table("", doubts)
         return [coefficients, long_run, notes, *rest]
 
 
-def _outcome(
-    name: str, null: str, test: Callable[..., HypothesisTest], *arguments: Any
-) -> HypothesisTest:
+def _outcome(name: str, null: str, test: Callable[[], HypothesisTest]) -> HypothesisTest:
     """Run a test for the summary, keeping none of its data."""
     try:
-        found = test(*arguments)
+        found = test()
     except IdentificationError as error:
         return HypothesisTest.unavailable(name, null, str(error))
     return HypothesisTest.normal(name, null, found.stat, note=found.note)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -21,19 +21,34 @@ from paneldyn.formula.polynomial import LagPolynomial
 _Lags: TypeAlias = dict[DistributedLag, LagPolynomial]
 
 
+class AverageChoice(NamedTuple):
+    """The number of lags of the averages, and the columns to average; None for the formula's."""
+
+    lags: int
+    columns: tuple[str, ...] | None = None
+
+
 def cross_section_averages(
-    design: Design, regressors: Sequence[str], rows: BoolArray, lags: int, constant: bool
+    design: Design,
+    regressors: Sequence[str],
+    rows: BoolArray,
+    choice: AverageChoice,
+    constant: bool,
 ) -> dict[str, FloatArray]:
-    """Average the dependent variable, the regressors and `lags` lags of them, date by date.
+    """Average the dependent variable and the regressors, or the chosen columns, date by date.
 
     Each average runs over the entities that have one of `rows` at that date, and is NaN where
     none of them has a value. Those that would add nothing to a regression are left out.
     """
     names = [
-        *design.dependents,
-        *(name for name in regressors if not _is_common(design, name, rows, constant)),
+        name
+        for name in choice.columns or [*design.dependents, *regressors]
+        if name not in regressors or not is_common(design, name, rows, constant)
     ]
-    earlier = list(_further_lags(design, names, lags))
+    if choice.columns is None:
+        earlier = list(_further_lags(design, names, choice.lags))
+    else:
+        earlier = list(product(names, range(1, choice.lags + 1)))
     grids = design.with_lags(earlier).grids
     sources = {name: name for name in names} | {design.lagged_name(*p): p[0] for p in earlier}
     averages = {name: _date_means(grids[name], rows) for name in sources}
@@ -51,7 +66,7 @@ def _date_means(grid: FloatArray, rows: BoolArray) -> FloatArray:
     return np.where(known, grid, 0.0).sum(axis=1, keepdims=True) / np.where(counts, counts, np.nan)
 
 
-def _is_common(design: Design, name: str, rows: BoolArray, constant: bool) -> bool:
+def is_common(design: Design, name: str, rows: BoolArray, constant: bool) -> bool:
     """Say whether a regressor is its own average, up to each entity's `constant`."""
     grid = design.grids[name]
     gaps = np.where(rows, grid - _date_means(grid, rows), np.nan)

@@ -36,6 +36,12 @@ class EntityEstimates:
     long_run: pd.DataFrame
     unstable: pd.Index | None
 
+    def means(self) -> pd.Series:
+        """Return the mean coefficients, followed by the mean long-run effects."""
+        effects = (f"the long run of {name}" for name in self.long_run.columns.tolist())
+        means = [table.to_numpy().mean(axis=0) for table in (self.params, self.long_run)]
+        return pd.Series(np.concatenate(means), [*self.params.columns.tolist(), *effects])
+
 
 def estimate_entities(regressions: Regressions, correction: str | None) -> EntityEstimates:
     """Estimate every entity's coefficients and long-run effects."""
@@ -65,6 +71,17 @@ def is_first_order(dynamics: Dynamics) -> bool:
     columns = dynamics.dependent.columns
     lags = [(columns[name].first, columns[name].last) for name in dynamics.lag_columns]
     return dynamics.is_autoregression and lags == [(1, 1)] and len(dynamics.own) == 2
+
+
+def adjustment_speed(dynamics: Dynamics, params: np.ndarray) -> np.ndarray:
+    """Return 1 less the weights of the lags of y: the share of a gap that closes in one date."""
+    return 1 - dynamics.weights(params).sum(axis=0)
+
+
+def speed_variance(regressions: Regressions, dynamics: Dynamics) -> FloatArray:
+    """Return the least squares variance of each entity's `adjustment_speed`."""
+    fits, weights = regressions.fits, dynamics.feedback.sum(axis=0) / dynamics.own[0]
+    return fits.variance * np.sum(np.tensordot(weights, fits.root[regressions.reported], 1) ** 2, 0)
 
 
 def entity_residuals(regressions: Regressions, params: FloatArray) -> FloatArray:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from paneldyn._linalg import COLLINEAR
+from paneldyn._linalg import COLLINEAR, VANISHED
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 
 _BLOCK_CELLS = 2**17  # a block of this many values stays in the processor's cache
@@ -122,10 +122,14 @@ def _sweep(x: FloatArray, targets: FloatArray, mask: BoolArray) -> tuple[FloatAr
         np.copyto(work[:k], x[:, :, block].swapaxes(0, 1), where=rows)
         np.copyto(work[k:], targets[:, :, block].swapaxes(0, 1), where=rows)
         squares = np.einsum("jtn,jtn->jn", work[:k], work[:k])
+        has_constant = k > 0 and np.array_equal(work[0], rows)
         for j in range(k):
             column, rest = work[j], work[j + 1 :]
             left = np.einsum("tn,tn->n", column, column)
-            independent = left > COLLINEAR * squares[j]
+            # Beside a constant, only the variation around the mean counts: a large mean, as of
+            # a year or its square, is no collinearity until rounding hides that variation.
+            variation = left + np.sum(triangle[int(has_constant) : j, j] ** 2, axis=0)
+            independent = (left > COLLINEAR * variation) & (left > VANISHED**2 * squares[j])
             triangle[j, j] = np.sqrt(left) * independent
             column *= _reciprocal(triangle[j, j], independent)
             triangle[j, j + 1 :] = np.einsum("tn,jtn->jn", column, rest)

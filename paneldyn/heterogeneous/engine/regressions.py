@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,13 +11,15 @@ import numpy as np
 from paneldyn._linalg import VANISHED
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.errors import IdentificationError, listing
+from paneldyn.filters.deviations import within
 from paneldyn.formula import Design
 from paneldyn.formula.spec import INTERCEPT
-from paneldyn.heterogeneous.engine.averages import cross_section_averages
+from paneldyn.heterogeneous.engine.averages import AverageChoice, cross_section_averages
 from paneldyn.heterogeneous.engine.least_squares import EntityFits, fit_entities
 from paneldyn.panel import Sample
 
 _COLLINEAR_COLUMN = "constant or collinear within every entity"
+_LARGE_MEAN = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,15 +93,19 @@ class Regressions:
         return fit_entities(self.y, self.x, self.rows)
 
     @cached_property
-    def halves(self) -> list[EntityFits]:
-        """The estimates on the first and the second half of each entity's rows.
+    def half_rows(self) -> list[BoolArray]:
+        """The first and the second half of each entity's rows.
 
         An odd number of rows can be halved in two ways, and then both are taken.
         """
-        place, count = np.cumsum(self.rows, axis=0, dtype=np.int32), self.fits.nobs
+        place, count = np.cumsum(self.rows, axis=0, dtype=np.int32), self.rows.sum(axis=0)
         cuts = [count // 2, count - count // 2] if np.any(count % 2) else [count // 2]
-        sides = [side for cut in cuts for side in (place <= cut, place > cut)]
-        return [fit_entities(self.y, self.x, self.rows & side) for side in sides]
+        return [self.rows & side for cut in cuts for side in (place <= cut, place > cut)]
+
+    @cached_property
+    def halves(self) -> list[EntityFits]:
+        """The estimates on each of `half_rows`."""
+        return [fit_entities(self.y, self.x, rows) for rows in self.half_rows]
 
     def identified(self, fits: EntityFits) -> BoolArray:
         """Say, for `names` by entities, whether a column has variation of its own."""
@@ -130,6 +137,11 @@ class Regressions:
         """Describe the columns and the entities that were left out."""
         columns = [name for name in self.design.regressors if name not in self.slopes]
         lines = [f"Dropped {listing(columns, 20)}: {_COLLINEAR_COLUMN}."] if columns else []
+        if any(_has_large_mean(self.design.grids[name], self.rows) for name in columns):
+            lines[0] += (
+                " The powers of a variable with a large mean, such as a year, are collinear to "
+                "rounding error: subtract a typical value first."
+            )
         return lines + self._dropped_entities()
 
     def _dropped_entities(self) -> list[str]:
@@ -143,13 +155,9 @@ class Regressions:
 
 
 def select_regressions(
-    design: Design, fixed: list[str], cce_lags: int | None = None, halves: bool = False
+    design: Design, fixed: list[str], averages: AverageChoice | None = None, halves: bool = False
 ) -> Regressions:
-    """Keep the entities whose regressions can be estimated, in both `halves` if asked.
-
-    With `cce_lags` the regressions include cross-section averages. Those are taken over the
-    entities that remain, so one that is dropped has no influence at all.
-    """
+    """Keep the entities whose regressions can be estimated, in both `halves` if asked."""
     found = Regressions(design, design.complete, fixed, design.regressors, {})
     varies = found.identified(found.fits)[len(fixed) :]
     slopes = [name for name, row in zip(found.slopes, varies, strict=True) if row.any()]
@@ -158,14 +166,31 @@ def select_regressions(
         found = replace(found, slopes=slopes)
     if not found.names:
         raise IdentificationError("There is no coefficient to estimate. Add a regressor.")
+
+    def unfit(found: Regressions, kept: BoolArray) -> Dropped | None:
+        width = found.n_nuisance + len(found.slopes)
+        return too_short(found, kept, width, halves) or _collinear(found, kept, halves)
+
+    return drop_entities(found, averages, unfit)
+
+
+def drop_entities(
+    found: Regressions,
+    averages: AverageChoice | None,
+    unfit: Callable[[Regressions, BoolArray], Dropped | None],
+) -> Regressions:
+    """Add any cross-section averages, and drop entities until none of those kept is `unfit`.
+
+    The averages are taken over the entities that remain, so one that is dropped has no influence.
+    """
+    design = found.design
     kept: BoolArray = np.ones(design.n_entities, dtype=bool)
     if design.subset is not None:
         kept = np.any(design.subset, axis=0)
     while True:
-        if cce_lags is not None:
-            found = _with_averages(found, design.complete & kept, cce_lags)
-        group = _too_short(found, kept, halves) or _collinear(found, kept, halves)
-        if group is None:
+        if averages is not None:
+            found = _with_averages(found, design.complete & kept, averages)
+        if (group := unfit(found, kept)) is None:
             break
         kept = kept & ~group.entities
         found = replace(found, rows=found.rows & kept, dropped=(*found.dropped, group))
@@ -175,21 +200,21 @@ def select_regressions(
         reasons = " ".join(found._dropped_entities())
         raise IdentificationError(
             f"At least 2 entities need a regression of their own, and {kept.sum()} can have one. "
-            + (f"{reasons} Use fewer columns, or a pooled estimator." if reasons else "Add more.")
+            + (f"{reasons} Use fewer columns, or within or GMM." if reasons else "Add more.")
         )
     return found
 
 
-def _with_averages(found: Regressions, rows: BoolArray, lags: int) -> Regressions:
+def _with_averages(found: Regressions, rows: BoolArray, choice: AverageChoice) -> Regressions:
     constant = INTERCEPT in found.fixed
-    averages = cross_section_averages(found.design, found.slopes, rows, lags, constant)
+    averages = cross_section_averages(found.design, found.slopes, rows, choice, constant)
     for means in averages.values():
         rows = rows & ~np.isnan(means)
     return replace(found, rows=rows, averages=averages)
 
 
-def _too_short(found: Regressions, kept: BoolArray, halves: bool) -> Dropped | None:
-    width = found.n_nuisance + len(found.slopes)
+def too_short(found: Regressions, kept: BoolArray, width: int, halves: bool) -> Dropped | None:
+    """Find the entities that have no more rows than their own `width` coefficients."""
     needed = (width + 1) * (1 + halves)
     short = kept & (found.rows.sum(axis=0) < needed)
     explanation = f"{width} coefficients need {needed} complete rows"
@@ -210,3 +235,10 @@ def _collinear(found: Regressions, kept: BoolArray, halves: bool) -> Dropped | N
     where = "one half of their rows" if halves else "their rows"
     explanation = f"in {where}, {listing(names)} is constant or collinear with {others}"
     return Dropped(np.any(lacking, axis=0), "collinear", explanation)
+
+
+def _has_large_mean(grid: FloatArray, rows: BoolArray) -> bool:
+    """Say whether a column varies within entities, but by little beside its level."""
+    values = np.where(rows, grid, np.nan)
+    variation, level = np.nanmax(np.abs(within(values))), np.nanmax(np.abs(values))
+    return bool(VANISHED * level < variation < level / _LARGE_MEAN)

@@ -1,0 +1,187 @@
+"""The likelihood of the pooled mean group, from each entity's own unrestricted regression.
+
+In A(L) y = B(L) x + error, a common long run theta means B_i(1) = theta A_i(1) in every entity.
+Let u be least squares' estimate of (A(1), B(1)), P the inverse of its covariance over the errors'
+variance, and g = (1, theta). The restriction adds to the residual sum of squares
+
+    min over a of (u - a g)' P (u - a g),    at the speed of adjustment a = g'Pu / g'Pg.
+
+So the search for theta needs only these small arrays, and does not depend on whether the model is
+written in levels or in error-correction form. Entities run along the first axis here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from paneldyn._linalg import inverse_root, pivoted_inverse
+from paneldyn._typing import FloatArray, IntArray
+from paneldyn.core.distributed_lags import DistributedLag
+from paneldyn.core.dynamics import Dynamics
+from paneldyn.errors import IdentificationError, listing
+from paneldyn.heterogeneous.engine.regressions import Regressions
+
+_MOST_STEPS = 1000
+# Both are squared distances in standard errors.
+_CONVERGED, _SAME_MAXIMUM = 1e-16, 1e-4
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Unrestricted:
+    """Each entity's least squares estimates, and what they say about A(1) and B(1).
+
+    Attributes
+    ----------
+    params, root : ndarray
+        The estimates, and R such that R R' = (X'X)^-1.
+    totals, precision : ndarray
+        u and P.
+    loadings : ndarray
+        F, the derivative of u in the coefficients.
+    """
+
+    params: FloatArray
+    root: FloatArray
+    loadings: FloatArray
+    totals: FloatArray
+    precision: FloatArray
+    rss: FloatArray
+    nobs: IntArray
+
+    @classmethod
+    def of(
+        cls, regressions: Regressions, dynamics: Dynamics, common: Sequence[DistributedLag]
+    ) -> Unrestricted:
+        """Read the regressions, for the variables whose long run is `common`."""
+        fits, used = regressions.fits, regressions.used
+        if (exact := used & fits.exact).any():
+            labels = listing(regressions.design.panel.entities[exact])
+            raise IdentificationError(
+                f"The regressions of the entities {labels} fit exactly, so the likelihood has no "
+                "maximum. Look for a regressor that repeats the dependent variable, or drop them."
+            )
+        sums = [variable.loadings(dynamics.names).sum(axis=0) for variable in common]
+        loadings = np.array([-dynamics.feedback.sum(axis=0), *sums])
+        params, root = fits.params[:, used].T, fits.root[..., used].transpose(2, 0, 1)
+        totals = params @ loadings.T
+        totals[:, 0] += dynamics.own.sum()
+        factor = loadings @ root
+        scale = np.sqrt(np.einsum("nij,nij->ni", factor, factor))[:, :, None]
+        factor /= scale
+        precision = np.linalg.inv(factor @ factor.swapaxes(1, 2)) / scale / scale.swapaxes(1, 2)
+        return cls(params, root, loadings, totals, precision, fits.rss[used], fits.nobs[used])
+
+    @cached_property
+    def gain(self) -> FloatArray:
+        """(X'X)^-1 F'P: how the coefficients move when u is restricted."""
+        return self.root @ (self.loadings @ self.root).swapaxes(1, 2) @ self.precision
+
+
+class Profile:
+    """The likelihood at one `theta`, with all else at its best in every entity."""
+
+    def __init__(self, entities: Unrestricted, theta: FloatArray) -> None:
+        self.entities, self.theta = entities, theta
+        self.g = np.append(1.0, theta)
+        self.pg = np.einsum("nij,j->ni", entities.precision, self.g)
+        self.gpg = self.pg @ self.g
+        self.speed = np.einsum("ni,ni->n", self.pg, entities.totals) / self.gpg
+        self.gap = entities.totals - self.speed[:, None] * self.g
+        self.weighted_gap = np.einsum("nij,nj->ni", entities.precision, self.gap)
+        rss = entities.rss + np.einsum("ni,ni->n", self.gap, self.weighted_gap)
+        self.variance = rss / entities.nobs
+        self.llf = float(-entities.nobs @ (np.log(2 * np.pi * self.variance) + 1) / 2)
+
+    @cached_property
+    def scores(self) -> FloatArray:
+        """Each entity's derivative of the log-likelihood in theta."""
+        return (self.speed / self.variance)[:, None] * self.weighted_gap[:, 1:]
+
+    @cached_property
+    def speed_slopes(self) -> FloatArray:
+        """The derivative of each entity's speed in theta."""
+        return (self.weighted_gap - self.speed[:, None] * self.pg)[:, 1:] / self.gpg[:, None]
+
+    @cached_property
+    def information_given_speeds(self) -> FloatArray:
+        """The sum of a^2 / sigma^2 X'M_W X, for the long-run regressors X and short-run terms W."""
+        return np.tensordot(self.speed**2 / self.variance, self.entities.precision, 1)[1:, 1:]
+
+    @cached_property
+    def information(self) -> FloatArray:
+        """The inverse of the usual covariance of theta, which projects out y - theta'x too."""
+        weights = self.speed**2 / self.variance / self.gpg
+        return self.information_given_speeds - _outer_sum(self.pg[:, 1:], weights)
+
+    @cached_property
+    def curvature(self) -> FloatArray:
+        """Minus the second derivative of the log-likelihood in theta."""
+        through_speeds = _outer_sum(self.speed_slopes, self.gpg / self.variance)
+        through_variances = _outer_sum(self.scores, 2 / self.entities.nobs)
+        return self.information_given_speeds - through_speeds - through_variances
+
+    @cached_property
+    def params(self) -> FloatArray:
+        """Each entity's coefficients under the restriction."""
+        return self.entities.params - np.einsum("nij,nj->ni", self.entities.gain, self.gap)
+
+    def influence(self) -> FloatArray:
+        """Return how each entity moves the mean coefficients and theta, as figures by entities."""
+        on_theta = pivoted_inverse(self.curvature) @ self.scores.T
+        gain, count = self.entities.gain, len(self.speed)
+        slopes = (gain @ self.g).T @ self.speed_slopes + np.tensordot(self.speed, gain, 1)[:, 1:]
+        on_means = ((self.params - self.params.mean(axis=0)).T + slopes @ on_theta) / count
+        return np.concatenate([on_means, on_theta])
+
+    def restricted_root(self) -> FloatArray:
+        """Return `Unrestricted.root` for the regressions in which theta is known."""
+        root, loadings = self.entities.root, self.entities.loadings
+        restrictions = loadings[1:] - np.outer(self.theta, loadings[0])
+        basis = np.linalg.qr((restrictions @ root).swapaxes(1, 2)).Q
+        return root - root @ basis @ basis.swapaxes(1, 2)
+
+
+def maximise(entities: Unrestricted) -> tuple[Profile, Profile | None]:
+    """Return the highest maximum that two starts reach, and the other one if it differs.
+
+    The starts are the pooled regression of y on x, and the median of the entities' own long runs.
+    """
+    pooled = entities.precision.sum(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        median = np.nanmedian(entities.totals[:, 1:] / entities.totals[:, :1], axis=0)
+    starts = [-pivoted_inverse(pooled[1:, 1:]) @ pooled[1:, 0], median]
+    ends = [end for start in starts if (end := _climb(Profile(entities, start))) is not None]
+    if not ends:
+        raise IdentificationError(
+            "The likelihood rises without end as the long-run effects grow, so y does not seem to "
+            "adjust towards these regressors. Test that with cointegration()."
+        )
+    best, other = max(ends, key=lambda end: end.llf), min(ends, key=lambda end: end.llf)
+    distance = best.theta - other.theta
+    return best, other if distance @ best.information @ distance > _SAME_MAXIMUM else None
+
+
+def _climb(point: Profile) -> Profile | None:
+    """Take Newton's steps where they gain, and else Pesaran, Shin and Smith's, which always do."""
+    entities = point.entities
+    for _ in range(_MOST_STEPS):
+        score, root = point.scores.sum(axis=0), inverse_root(point.curvature)
+        if len(root) == len(score):
+            trial = Profile(entities, point.theta + root.T @ root @ score)
+            if np.sum((root @ score) ** 2) < _CONVERGED * len(point.speed):
+                return trial
+            if trial.llf >= point.llf - _ROUNDING * entities.nobs.sum():
+                point = trial
+                continue
+        step = pivoted_inverse(point.information_given_speeds) @ score
+        point = Profile(entities, point.theta + step)
+    return None
+
+
+def _outer_sum(vectors: FloatArray, weights: FloatArray) -> FloatArray:
+    return (vectors.T * weights) @ vectors

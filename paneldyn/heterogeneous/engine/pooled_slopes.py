@@ -1,0 +1,118 @@
+"""Common slopes, once each entity's own intercept, trend and averages H are projected out."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from paneldyn._linalg import VANISHED
+from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.core.dynamics import Dynamics
+from paneldyn.errors import IdentificationError, listing
+from paneldyn.formula import Design
+from paneldyn.heterogeneous.engine.averages import AverageChoice
+from paneldyn.heterogeneous.engine.least_squares import fit_entities, partial_out
+from paneldyn.heterogeneous.engine.regressions import Regressions, drop_entities, too_short
+from paneldyn.heterogeneous.engine.remaining_bias import (
+    BiasAt,
+    accumulate_by_lag,
+    orthonormal,
+    typical_entities,
+)
+
+
+class PooledFit:
+    """Least squares of M_H y on M_H X over some `rows` of all entities.
+
+    Attributes
+    ----------
+    y, x : ndarray
+        M_H y as dates by entities, and M_H X as dates by slopes by entities.
+    params, inverse_gram : ndarray
+        b = A^-1 sum X_i'M_H y_i, and A^-1, where A = sum X_i'M_H X_i.
+    identified : ndarray
+        Whether each slope has variation of its own.
+    """
+
+    def __init__(self, regressions: Regressions, rows: BoolArray) -> None:
+        self.regressions, self.rows = regressions, rows
+        first, x = regressions.n_nuisance, regressions.x
+        values = np.concatenate([regressions.y[:, None], x[:, first:]], axis=1)
+        values = partial_out(values, x[:, :first], rows)
+        self.y, self.x = values[:, 0], values[:, 1:]
+        stacked = values.swapaxes(1, 2)[rows][:, :, None]
+        fit = fit_entities(stacked[:, 0], stacked[:, 1:], np.ones((len(stacked), 1), dtype=bool))
+        self.params, self.inverse_gram = fit.params[:, 0], fit.inverse_gram()[..., 0]
+        magnitudes = np.array([regressions.design.magnitudes[n] for n in regressions.slopes])
+        rounding = VANISHED * magnitudes * np.sqrt(len(stacked))
+        self.identified = fit.independent[:, 0] & (rounding * np.diag(fit.root[..., 0]) < 1)
+
+    def residuals(self, params: FloatArray) -> FloatArray:
+        """Return M_H (y - X params), as dates by entities."""
+        return self.y - params @ self.x
+
+    @cached_property
+    def entity_slopes(self) -> FloatArray | None:
+        """Each entity's own b_i, as slopes by entities; None if some entity has none."""
+        fits, used = fit_entities(self.y, self.x, self.rows), self.regressions.used
+        # What the projection leaves of a column that is constant in one entity is rounding error.
+        squares = np.einsum("tjn,tjn->jn", self.x, self.x)
+        magnitudes = [self.regressions.design.magnitudes[n] for n in self.regressions.slopes]
+        varies = squares > (VANISHED * np.array(magnitudes)[:, None]) ** 2 * fits.nobs
+        return fits.params if np.all(fits.independent & varies, axis=0)[used].all() else None
+
+    def influence(self, centre: FloatArray) -> FloatArray:
+        """Return A^-1 X_i'M_H (y_i - X_i centre) = A^-1 A_i (b_i - centre), by entities."""
+        return self.inverse_gram @ np.einsum("tjn,tn->jn", self.x, self.residuals(centre))
+
+    def bias(self, dynamics: Dynamics) -> BiasAt:
+        """Return the bias of order 1/T: -A^-1 sum sigma_i^2 tr(P_H C), for each lag's C."""
+        regressions, used = self.regressions, self.regressions.used
+        own, rows = regressions.x[:, : regressions.n_nuisance], self.rows
+        spare = np.maximum(rows.sum(axis=0) - regressions.n_nuisance, 1)
+        variance = np.sum(self.residuals(self.params) ** 2, axis=0) / spare
+        entities = typical_entities(used, variance)
+        own, rows = own[..., entities], rows[:, entities]
+        basis = orthonormal(own, fit_entities(self.y[:, entities], own, rows).root, rows)
+
+        def bias_at(polynomial: FloatArray) -> FloatArray:
+            scores = np.zeros(len(self.params))
+            for j, accumulated in accumulate_by_lag(basis, dynamics, polynomial):
+                scores[j] = np.einsum("tjn,tjn->n", basis, accumulated) @ variance[entities]
+            return -self.inverse_gram @ scores * used.sum() / len(entities)
+
+        return bias_at
+
+
+def select_pooled(
+    design: Design, fixed: list[str], averages: AverageChoice | None, halves: bool
+) -> Regressions:
+    """Keep the slopes that vary within entities, and the entities with more rows than H has."""
+    found = Regressions(design, design.complete, fixed, design.regressors, {})
+    if found.slopes:
+        varies = PooledFit(found, found.rows).identified
+        found = replace(found, slopes=np.array(found.slopes)[varies].tolist())
+    if not found.slopes:
+        raise IdentificationError(
+            "There is no slope to estimate. Add a regressor that varies within entities."
+        )
+    return drop_entities(
+        found, averages, lambda found, kept: too_short(found, kept, found.n_nuisance, halves)
+    )
+
+
+def pooled_fits(regressions: Regressions, halves: bool) -> list[PooledFit]:
+    """Return the fit on all rows, followed by those on the jackknife's `halves` if asked."""
+    parts = [regressions.rows, *(regressions.half_rows if halves else [])]
+    fits = [PooledFit(regressions, rows) for rows in parts]
+    for number, fit in enumerate(fits):
+        if not fit.identified.all():
+            where = "In one half of the jackknife's rows" if number else "Within entities"
+            raise IdentificationError(
+                f"{where}, {listing(np.array(regressions.slopes)[~fit.identified])} is constant or "
+                "collinear with the other regressors and the cross-section averages. Remove it, "
+                "or choose other averages with cce=."
+            )
+    return fits

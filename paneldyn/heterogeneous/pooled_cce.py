@@ -1,0 +1,259 @@
+"""Pesaran's pooled estimator with common correlated effects."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import suppress
+from typing import Any, Literal, Unpack
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from paneldyn._linalg import VANISHED
+from paneldyn._options import one_of
+from paneldyn._typing import FloatArray, IntArray, Namespace, Seed, Subset
+from paneldyn.core.covariance import choose_covariance
+from paneldyn.core.dynamics import read_dynamics
+from paneldyn.core.entry import estimator
+from paneldyn.core.model import DataOptions
+from paneldyn.errors import BiasWarning, IdentificationError, PanelWarning, listing
+from paneldyn.heterogeneous import cautions
+from paneldyn.heterogeneous.engine.pooled_slopes import PooledFit, pooled_fits, select_pooled
+from paneldyn.heterogeneous.engine.regressions import Regressions
+from paneldyn.heterogeneous.engine.remaining_bias import has_lag_bias, remaining_bias
+from paneldyn.heterogeneous.engine.slopes import slope_test
+from paneldyn.heterogeneous.model import Averaged, AverageLags, LongPanelModel
+from paneldyn.heterogeneous.pooled_results import PooledCCEResults
+from paneldyn.panel import Frequency
+
+
+class PooledCCE(LongPanelModel):
+    """The model of `pooled_cce`, which can also be made from pandas objects.
+
+    Parameters
+    ----------
+    endog, exog
+        See `PanelModel`.
+    **options
+        Those of `pooled_cce`, and of `PanelModel`.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    >>> pdyn.PooledCCE(firms["n"], firms[["w", "k"]]).fit().nobs
+    1031
+    """
+
+    title = "Pooled common correlated effects"
+    absorbs_constant = True
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        correction: Literal["jackknife"] | None = None,
+        cce: Averaged = True,
+        cce_lags: AverageLags = 0,
+        **options: Unpack[DataOptions],
+    ) -> None:
+        self.correction = one_of("correction", correction, [None, "jackknife"])
+        super().__init__(endog, exog, **options)
+        self._choose_averages(cce, cce_lags)
+        if not self.cce:
+            raise ValueError("pooled_cce needs averages. For pooled slopes without, use within.")
+
+    def pooled_regressions(self) -> Regressions:
+        """Return the rows and columns in use. An entity may be too short for slopes of its own."""
+        halves = self.correction is not None
+        return select_pooled(self.design_with_data(), self._fixed, self._averages, halves)
+
+    def _fits(self) -> list[PooledFit]:
+        return pooled_fits(self.pooled_regressions(), halves=self.correction is not None)
+
+    def fit(
+        self,
+        *,
+        cov_type: Literal["robust", "clustered", "bootstrap"] = "robust",
+        clusters: Any = None,
+        small: bool = False,
+        reps: int | None = None,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+    ) -> PooledCCEResults:
+        """Estimate the model.
+
+        Parameters
+        ----------
+        cov_type : {"robust", "clustered", "bootstrap"}
+            "robust" is Pesaran's nonparametric covariance, from the spread of the entities' own
+            slopes. If some entity has none, and after the jackknife, it is from the entities'
+            scores instead. "bootstrap" resamples entities.
+        clusters : str or Series
+            For "clustered" or "bootstrap": a column that nests entities.
+        small : bool
+            Use t and F tests, with one degree of freedom less than the entities or clusters.
+        reps, seed, n_jobs : int
+            For "bootstrap": the number of resamples (499), their seed, and the worker processes.
+        """
+        available = ("robust", "clustered", "bootstrap")
+        choice = choose_covariance(
+            self, cov_type, clusters, reps, seed, n_jobs, available=available, small=small
+        )
+        fits = whole, *halves = self._fits()
+        regressions, params = whole.regressions, _slopes(fits)
+        used = regressions.used
+        if halves or whole.entity_slopes is None:
+            influence = _jackknife([fit.influence(fit.params) for fit in fits])[:, used]
+            words = "robust, from the entities' scores"
+        else:
+            influence = whole.influence(whole.entity_slopes[:, used].mean(axis=1))[:, used]
+            words = "from the spread of the entities' own slopes"
+        covariance = self._entity_covariance(
+            choice, regressions, params, influence, _refit, words=words, small=small
+        )
+        return PooledCCEResults(
+            self,
+            pd.DataFrame(influence.T, self.design.panel.entities[used], params.index),
+            params,
+            covariance,
+            regressions.sample(),
+            list(self._warnings(fits, params.to_numpy(), covariance.matrix)),
+            choice.clusters,
+        )
+
+    def _warnings(
+        self, fits: Sequence[PooledFit], params: FloatArray, covariance: FloatArray
+    ) -> Iterator[str | PanelWarning]:
+        whole, *halves = fits
+        regressions = whole.regressions
+        yield from cautions.sample_cautions(regressions)
+        scale = self.design.magnitudes[self.design.dependents[0]]
+        if np.abs(whole.residuals(whole.params)).max() <= VANISHED * scale:
+            yield (
+                "The model fits exactly, so the standard errors and tests may be rounding error. "
+                "Look for a regressor that repeats the dependent variable."
+            )
+            return
+        if halves:
+            yield from cautions.thin_halves(regressions, regressions.n_nuisance)
+        dynamics = read_dynamics(self.design, regressions.slopes)
+        if not has_lag_bias(dynamics):
+            return
+        of_halves = [half.bias(dynamics) for half in halves]
+        bias = remaining_bias(dynamics, params, whole.bias(dynamics), halves=of_halves)
+        advice = "More entities do not help." if halves else "Use correction='jackknife'."
+        found = list(cautions.bias_caution(regressions.slopes, bias, covariance, advice))
+        yield from found or _unequal_slopes(whole, covariance)
+
+    def describe(self) -> dict[str, object]:
+        """Return the correction and the averages, for the summary."""
+        correction = {"Correction": "half-panel jackknife"} if self.correction else {}
+        return {**correction, **super().describe()}
+
+
+def _jackknife(values: Sequence[FloatArray]) -> FloatArray:
+    """Return twice the first value less the mean of the others, if there are any."""
+    whole, *halves = values
+    return 2 * whole - np.mean(halves, axis=0) if halves else whole
+
+
+def _slopes(fits: Sequence[PooledFit]) -> pd.Series:
+    return pd.Series(_jackknife([fit.params for fit in fits]), fits[0].regressions.slopes)
+
+
+def _refit(model: PooledCCE, _: IntArray | None) -> pd.Series:
+    return _slopes(model._fits())
+
+
+def _unequal_slopes(fit: PooledFit, covariance: FloatArray) -> Iterator[BiasWarning]:
+    """Warn if the slopes of a dynamic model differ, and pooling them moves the estimate."""
+    if fit.entity_slopes is None:
+        return
+    regressions = fit.regressions
+    gaps = np.abs(fit.params - fit.entity_slopes[:, regressions.used].mean(axis=1))
+    moved = gaps > cautions.TOLERATED_BIAS * np.sqrt(np.diag(covariance))
+    with suppress(IdentificationError):
+        if moved.any() and special.ndtr(-slope_test(regressions).stat) < cautions.FALSE_ALARMS:
+            yield BiasWarning(
+                "The slopes differ between entities, by the Pesaran-Yamagata test. In a dynamic "
+                f"model that gives the pooled {listing(np.array(regressions.slopes)[moved])} a "
+                "bias that more dates do not remove. Use mean_group with cce=True."
+            )
+
+
+@estimator(PooledCCE)
+def pooled_cce(
+    formula: str,
+    data: Any,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    correction: Literal["jackknife"] | None = None,
+    cce: Averaged = True,
+    cce_lags: AverageLags = 0,
+    subset: Subset = None,
+    freq: Frequency = None,
+    eval_env: Namespace = 0,
+) -> PooledCCE:
+    """Create least squares with common slopes, and cross-section averages for common shocks.
+
+    Each entity has its own intercept and its own coefficients on the averages. It needs fewer
+    dates than ``mean_group(cce=True)``, and is more precise if the slopes are alike.
+
+    Parameters
+    ----------
+    formula : str
+        ``dependent ~ regressors``. ``EntityTrends`` gives each entity a trend.
+    data : DataFrame
+        One row for each entity and date, in any order: pandas or polars.
+    entity, time : str, optional
+        Columns or index levels; by default the two levels of the index.
+    correction : {None, "jackknife"}
+        The half-panel jackknife removes the bias of order 1/T that a lag of y brings.
+    cce : True or list of str
+        The variables to average, which need not be in the formula. By default the dependent
+        variable and every regressor.
+    cce_lags : int or "auto"
+        Also add so many lags of the averages, as a dynamic model needs. "auto" takes the whole
+        part of the cube root of the number of dates.
+    subset : str or Series, optional
+        Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags.
+    freq : number or str, optional
+        The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
+    eval_env : int or mapping
+        Where to find the names that are not columns; by default in the caller.
+
+    Returns
+    -------
+    PooledCCE
+        Its `fit` gives `PooledCCEResults`.
+
+    References
+    ----------
+    Pesaran, M. H. (2006). Estimation and inference in large heterogeneous panels with a
+    multifactor error structure. Econometrica 74, 967-1012.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> from linearmodels.datasets import munnell
+    >>> states = munnell.load().set_index(["ST_ABB", "YR"])
+    >>> formula = "np.log(GSP) ~ np.log(P_CAP) + np.log(PC) + np.log(EMP) + UNEMP"
+    >>> pdyn.pooled_cce(formula, states).fit().params.round(3).tolist()
+    [0.043, 0.036, 0.821, -0.002]
+    """
+    return PooledCCE.from_formula(
+        formula,
+        data,
+        entity=entity,
+        time=time,
+        correction=correction,
+        cce=cce,
+        cce_lags=cce_lags,
+        subset=subset,
+        freq=freq,
+        eval_env=eval_env,
+    )

@@ -1,0 +1,315 @@
+"""The pooled mean group estimator: one long run for all entities, and their own short runs."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any, Literal, Unpack
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from paneldyn._linalg import pivoted_inverse
+from paneldyn._typing import FloatArray, IntArray, Namespace, Seed, Subset
+from paneldyn.core.covariance import Covariance, choose_covariance
+from paneldyn.core.distributed_lags import DistributedLag
+from paneldyn.core.dynamics import Dynamics, read_dynamics
+from paneldyn.core.entry import estimator
+from paneldyn.core.model import DataOptions
+from paneldyn.core.stability import are_stable
+from paneldyn.errors import FormulaError, PanelWarning, listing
+from paneldyn.formula.lags import read_lags
+from paneldyn.formula.names import find_name
+from paneldyn.heterogeneous import cautions
+from paneldyn.heterogeneous.engine.common_long_run import Profile, Unrestricted, maximise
+from paneldyn.heterogeneous.engine.estimates import EntityEstimates, adjustment_speed
+from paneldyn.heterogeneous.engine.regressions import Regressions
+from paneldyn.heterogeneous.engine.remaining_bias import mean_bias, remaining_bias
+from paneldyn.heterogeneous.model import LongPanelModel, variable_names
+from paneldyn.heterogeneous.pooled_results import PooledMeanGroupResults
+from paneldyn.panel import Frequency
+
+_EXAMPLE = "such as 'D.y ~ L.y + x + D.x' or 'y ~ L.y + x + L.x'"
+_FEW_ROWS = 60
+_UNDERSTATED = 1.3
+
+
+class PooledMeanGroup(LongPanelModel):
+    """The model of `pooled_mean_group`, which can also be made from pandas objects.
+
+    Parameters
+    ----------
+    endog, exog
+        See `PanelModel`. The lag of y must be named as in a formula.
+    **options
+        Those of `pooled_mean_group`, and of `PanelModel`.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> data = pdyn.montecarlo.HeterogeneousSlopes().draw(seed=1)
+    >>> pdyn.PooledMeanGroup.from_formula("D.y ~ L.y + x + D.x", data).describe()
+    {'Common long run': 'x'}
+    """
+
+    title = "Pooled mean group"
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        common: Sequence[str] | None = None,
+        **options: Unpack[DataOptions],
+    ) -> None:
+        super().__init__(endog, exog, **options)
+        self.common = None if common is None else variable_names("common", common)
+        self._common_variables(read_dynamics(self.design))
+
+    def _common_variables(self, dynamics: Dynamics) -> list[DistributedLag]:
+        """List the variables with a common long run, or say why the model has none."""
+        if not (dynamics.is_autoregression and dynamics.feedback.sum(axis=0).any()):
+            raise FormulaError(
+                "pooled_mean_group needs a lag of the dependent variable's level that varies "
+                f"within entities, and no lead, power or interaction of it: a model {_EXAMPLE}."
+            )
+        if self.common is None:
+            in_levels = not self._is_change(dynamics.dependent)
+            found = [x for x in dynamics.lasting if not (in_levels and self._is_change(x))]
+        else:
+            named = {name: x for x in dynamics.lasting for name in (x.name, x.label)}
+            if unknown := [text for text in self.common if find_name(text, named) is None]:
+                raise FormulaError(
+                    f"common= lists {listing(unknown)}, but the variables that vary and have a "
+                    f"long run are {listing(dynamics.labels, 12) or 'none'}."
+                )
+            chosen = [named[find_name(text, named) or text] for text in self.common]
+            found = [x for x in dynamics.lasting if x in chosen]
+        if not found:
+            raise FormulaError(
+                "pooled_mean_group needs a regressor in levels that varies within entities, whose "
+                f"long run it pools: a model {_EXAMPLE}. common= can name a difference instead."
+            )
+        return found
+
+    def _is_change(self, variable: DistributedLag) -> bool:
+        """Say whether the formula has a variable only in differences."""
+        present, scope = variable.present, self.design.memory.scope
+        return present is not None and read_lags(present, scope).polynomial.is_change
+
+    def _estimate(
+        self, regressions: Regressions
+    ) -> tuple[EntityEstimates, Profile, Profile | None]:
+        """Return the entities' estimates, the likelihood at its maximum, and any lower maximum."""
+        dynamics = read_dynamics(self.design, regressions.names)
+        common = self._common_variables(dynamics)
+        best, rival = maximise(Unrestricted.of(regressions, dynamics, common))
+        labels = self.design.panel.entities[regressions.used]
+        estimates = EntityEstimates(
+            pd.DataFrame(best.params, labels, regressions.names),
+            pd.DataFrame(np.tile(best.theta, (len(labels), 1)), labels, [x.label for x in common]),
+            labels[~are_stable(dynamics.weights(best.params.T))],
+        )
+        return estimates, best, rival
+
+    def fit(
+        self,
+        *,
+        cov_type: Literal["unadjusted", "robust", "clustered", "bootstrap"] = "unadjusted",
+        clusters: Any = None,
+        small: bool = False,
+        reps: int | None = None,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+    ) -> PooledMeanGroupResults:
+        """Estimate the model by maximum likelihood.
+
+        Parameters
+        ----------
+        cov_type : {"unadjusted", "robust", "clustered", "bootstrap"}
+            "unadjusted" gives xtpmg's errors: the likelihood's for the long run, which are too
+            small unless the panel is very long, and the spread of the entities for the rest.
+            "bootstrap" resamples entities, and is the one to report. "robust" is the sandwich
+            over entities, its quick approximation.
+        clusters : str or Series
+            For "clustered" or "bootstrap": a column that nests entities.
+        small : bool
+            Use t and F tests, with one degree of freedom less than the entities or clusters.
+        reps, seed, n_jobs : int
+            For "bootstrap": the number of resamples (499), their seed, and the worker processes.
+        """
+        choice = choose_covariance(self, cov_type, clusters, reps, seed, n_jobs, small=small)
+        regressions = self.regressions()
+        dynamics = read_dynamics(self.design, regressions.names)
+        estimates, best, rival = self._estimate(regressions)
+        warnings = list(self._warnings(regressions, dynamics, estimates, best, rival))
+        if cov_type == "unadjusted":
+            matrix = self._usual_covariance(dynamics, best)
+            words = "the likelihood's for the long run, and the entities' spread for the rest"
+            df = len(estimates.params) - 1 if small else None
+            joint = Covariance(matrix, cov_type, words, df)
+            warnings += _usual_errors_caution(best)
+        else:
+            joint = self._entity_covariance(
+                choice,
+                regressions,
+                estimates.means(),
+                best.influence(),
+                _refit,
+                words="robust, from the entities' scores",
+                small=small,
+            )
+        warnings += _bias_caution(regressions, dynamics, best, joint.matrix)
+        return PooledMeanGroupResults(
+            self, estimates, joint, regressions.sample(), warnings, choice.clusters, llf=best.llf
+        )
+
+    def _usual_covariance(self, dynamics: Dynamics, best: Profile) -> FloatArray:
+        """Return xtpmg's covariance of the mean coefficients and the long run.
+
+        It takes the long run as uncorrelated with the means of the speed and of the short-run
+        terms, in the error-correction form whose bracket has each x at its latest date.
+        """
+        names, loadings = dynamics.names, best.entities.loadings
+        by_lag = [variable.loadings(names) for variable in dynamics.variables]
+        first_rows = np.cumsum([0, *map(len, by_lag)])
+        common = self._common_variables(dynamics)
+        latest = [first_rows[dynamics.variables.index(x)] + max(x.first, 0) for x in common]
+        # The change in the coefficients that raises B(1) by 1, through the latest date alone if
+        # the formula allows it.
+        raises = np.linalg.pinv(np.concatenate(by_lag))[:, latest]
+        raises += np.linalg.pinv(loadings) @ (np.eye(len(loadings))[:, 1:] - loadings @ raises)
+        slopes = np.concatenate([best.speed.mean() * raises, np.eye(len(common))])
+        spread = np.cov(best.params.T) / len(best.params)
+        known_long_run = linalg.block_diag(spread, np.zeros((len(common), len(common))))
+        return known_long_run + slopes @ pivoted_inverse(best.information) @ slopes.T
+
+    def _warnings(
+        self,
+        regressions: Regressions,
+        dynamics: Dynamics,
+        estimates: EntityEstimates,
+        best: Profile,
+        rival: Profile | None,
+    ) -> Iterator[str | PanelWarning]:
+        yield from cautions.sample_cautions(regressions)
+        if rival is not None:
+            effects = zip(estimates.long_run.columns, rival.theta, strict=True)
+            yield (
+                f"The likelihood has another maximum, lower by {best.llf - rival.llf:.3g}, at the "
+                f"long run {listing(f'{name} = {value:.4g}' for name, value in effects)}. The "
+                "entities may not share one long run: compare mean_group with hausman()."
+            )
+        labels = estimates.params.index
+        if len(adrift := labels[adjustment_speed(dynamics, best.params.T) <= 0]):
+            yield (
+                f"{len(adrift):,} of {len(labels):,} entities ({labels.name} {listing(adrift)}) "
+                "have an adjustment coefficient of zero or more, so they do not return to the "
+                "long run. Test for one with cointegration(), or leave them out with subset=."
+            )
+
+    def describe(self) -> dict[str, object]:
+        """Return the variables with a common long run, for the summary."""
+        common = self._common_variables(read_dynamics(self.design, self.param_names))
+        return {"Common long run": listing((variable.label for variable in common), 12)}
+
+
+def _refit(model: PooledMeanGroup, _: IntArray | None) -> pd.Series:
+    return model._estimate(model.regressions())[0].means()
+
+
+def _usual_errors_caution(best: Profile) -> Iterator[str]:
+    """Warn if the panel is too short for the likelihood's errors, or the sandwich is far wider."""
+    rows, k = best.entities.nobs.mean(), len(best.theta)
+    robust = np.sum(best.influence()[-k:] ** 2, axis=1)
+    ratio = np.sqrt(np.max(robust / np.diag(pivoted_inverse(best.information))))
+    if rows < _FEW_ROWS or ratio > _UNDERSTATED:
+        cause = f"robust ones are up to {ratio:.1f} times as large"
+        if ratio <= _UNDERSTATED:
+            cause = f"they need far more than {rows:.0f} dates"
+        yield (
+            f"The usual standard errors of the long run are too small here: {cause}. Use "
+            "fit(cov_type='bootstrap')."
+        )
+
+
+def _bias_caution(
+    regressions: Regressions, dynamics: Dynamics, best: Profile, joint: FloatArray
+) -> Iterator[PanelWarning]:
+    root = np.zeros(regressions.fits.root.shape)
+    root[..., regressions.used] = best.restricted_root().transpose(1, 2, 0)
+    bias_at = mean_bias(regressions, dynamics, root, regressions.rows)
+    bias = remaining_bias(dynamics, best.params.mean(axis=0), bias_at)
+    advice = (
+        "That makes the adjustment look too fast, and hardly affects long_run(). For the short "
+        "run, use mean_group with a correction."
+    )
+    return cautions.bias_caution(regressions.names, bias, joint[: len(bias), : len(bias)], advice)
+
+
+@estimator(PooledMeanGroup)
+def pooled_mean_group(
+    formula: str,
+    data: Any,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    common: Sequence[str] | None = None,
+    subset: Subset = None,
+    freq: Frequency = None,
+    eval_env: Namespace = 0,
+) -> PooledMeanGroup:
+    """Create an error-correction model in which all entities share the long-run effects.
+
+    Each entity has its own speed of adjustment, short-run coefficients and error variance:
+
+        D.y = phi_i (L.y - theta'x) + short-run terms + error.
+
+    Parameters
+    ----------
+    formula : str
+        An autoregressive distributed lag model, as ``"D.y ~ L.y + x + D.x"`` or in levels as
+        ``"y ~ L.y + x + L.x"``. Both give the same. ``EntityTrends`` gives each entity a trend.
+    data : DataFrame
+        One row for each entity and date, in any order: pandas or polars.
+    entity, time : str, optional
+        Columns or index levels; by default the two levels of the index.
+    common : list of str, optional
+        The variables whose long run is common, as in xtpmg's ``lr()``. By default all are, except
+        those that enter only in differences.
+    subset : str or Series, optional
+        Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags.
+    freq : number or str, optional
+        The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
+    eval_env : int or mapping
+        Where to find the names that are not columns; by default in the caller.
+
+    Returns
+    -------
+    PooledMeanGroup
+        Its `fit` gives `PooledMeanGroupResults`.
+
+    References
+    ----------
+    Pesaran, M. H., Y. Shin and R. P. Smith (1999). Pooled mean group estimation of dynamic
+    heterogeneous panels. Journal of the American Statistical Association 94, 621-634.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> from linearmodels.datasets import munnell
+    >>> states = munnell.load().set_index(["ST_ABB", "YR"])
+    >>> model = pdyn.pooled_mean_group("np.log(GSP) ~ L.np.log(GSP) + L(0:1).np.log(EMP)", states)
+    >>> list(model.fit(cov_type="robust").long_run().index)
+    ['np.log(EMP)']
+    """
+    return PooledMeanGroup.from_formula(
+        formula,
+        data,
+        entity=entity,
+        time=time,
+        common=common,
+        subset=subset,
+        freq=freq,
+        eval_env=eval_env,
+    )
