@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, PanelWarning
-from paneldyn.heterogeneous import results as mean_group
 from paneldyn.heterogeneous.engine import dependence
 from paneldyn.montecarlo.designs.base import tidy
 from tests.panels import FIRMS, KEYS, draw_panel, quietly
@@ -109,7 +108,7 @@ def test_cd_leaves_out_an_entity_that_fits_exactly():
 
 
 def test_summary_does_not_wait_for_a_slow_cd(monkeypatch):
-    monkeypatch.setattr(mean_group, "_MOST_BY_PAIR", 10)
+    monkeypatch.setattr(dependence, "PATIENCE", 10)
     res = quietly(pdyn.mean_group("y ~ x", draw_panel(n_dates=12, absent=0.2), **KEYS).fit)
     assert "pesaran_cd" in str(res.summary())
     assert pdyn.pesaran_cd(res).available
