@@ -14,6 +14,7 @@ from paneldyn.core.results import Results
 from paneldyn.errors import FormulaError, PanelDataError, warn
 from paneldyn.factor.results import FactorResults
 from paneldyn.formula import caller_namespace
+from paneldyn.formula.doubts import notes_that_bear
 from paneldyn.formula.operators import quote
 from paneldyn.formula.selection import Selection
 from paneldyn.heterogeneous.engine.dependence import OFF_CENTRE, DependenceTest, cd_test
@@ -21,7 +22,7 @@ from paneldyn.heterogeneous.engine.slopes import SlopeTest, slope_test
 from paneldyn.heterogeneous.mean_group import MeanGroup
 from paneldyn.heterogeneous.model import Averaged, AverageLags, LongPanelModel
 from paneldyn.panel import Frequency, Panel, as_frame
-from paneldyn.panel.frame import as_numbers, names_in, panel_keys
+from paneldyn.panel.frame import as_numbers, names_in
 
 
 def pesaran_cd(
@@ -140,8 +141,10 @@ def pesaran_yamagata(
         raise TypeError(
             f"Give a formula and its data, or paneldyn's results, not a {type(model).__name__}."
         )
+    for message in notes_that_bear(model.design, model.ignores_spacing):
+        warn(message)
     regressions = model.regressions()
-    for message in (*model.design.notes, *regressions.omissions()):
+    for message in regressions.omissions():
         warn(message)
     return slope_test(regressions)
 
@@ -199,7 +202,7 @@ def _expression_grid(text: str, data: Any, **keys: Any) -> FloatArray:
             "Fit the formula first, with mean_group or another estimator, and test its results."
         )
     design = MeanGroup.from_formula(f"{text} ~ 1", frame, **keys).design
-    for message in design.notes:
+    for message in notes_that_bear(design, ignores_spacing=True):
         warn(message)
     return np.where(design.complete, design.grids[design.dependents[0]], np.nan)
 
@@ -237,6 +240,6 @@ def _series_grid(
             )
         frame = frame.loc[series.index]
     # Correlations pair up dates, and do not depend on their spacing.
-    panel = Panel.from_keys(*panel_keys(frame, entity, time), "rank")
+    panel = Panel.from_frame(frame, entity, time, "rank").announce_doubts()
     chosen, grid = Selection(subset).grid(frame, panel, caller_namespace()), panel.to_grid(numbers)
     return grid if chosen is None else np.where(chosen, grid, np.nan)

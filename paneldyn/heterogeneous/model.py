@@ -125,6 +125,11 @@ class LongPanelModel(PanelModel):
         return _with_trend(design, earlier + 1 - int(self.design.grids[TREND][0, 0]))
 
     @property
+    def ignores_spacing(self) -> bool:  # type: ignore[override]
+        """Whether the estimator takes no lags beyond those of its formula."""
+        return not self.cce_lags
+
+    @property
     def _fixed(self) -> list[str]:
         """The intercept and the trend, where each entity has one."""
         spec = self.design.spec
