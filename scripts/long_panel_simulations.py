@@ -93,7 +93,7 @@ def pooled_mean_group(rng, reps):
         {"n": 24, "rows": 32, "rho": 0.5},
         {"n": 20, "rows": 200, "rho": 0.5},
     ]
-    records, rejections = [], []
+    records = []
     for number, design in enumerate(designs):
         for _ in range(reps):
             data, truth = draw_error_correction(rng, **design)
