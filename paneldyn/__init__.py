@@ -16,6 +16,7 @@ from paneldyn.factor.iv import FIVR, FIVU, fivr, fivu
 from paneldyn.factor.quasi_difference import QuasiDifferenceGMM, quasi_difference_gmm
 from paneldyn.factor.results import FactorResults
 from paneldyn.heterogeneous.mean_group import MeanGroup, mean_group
+from paneldyn.heterogeneous.pooled_mean_group import PooledMeanGroup, pooled_mean_group
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.inference import HypothesisTest
 from paneldyn.linear.difference import DifferenceGMM, difference_gmm
@@ -67,6 +68,7 @@ __all__ = [
     "PanelResults",
     "PanelVAR",
     "PanelVARResults",
+    "PooledMeanGroup",
     "QuasiDifferenceGMM",
     "Results",
     "SeriesVAR",
@@ -94,6 +96,7 @@ __all__ = [
     "pesaran_cd",
     "pesaran_yamagata",
     "plots",
+    "pooled_mean_group",
     "quasi_difference_gmm",
     "system_gmm",
     "to_linearmodels",
