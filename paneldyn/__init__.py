@@ -16,6 +16,7 @@ from paneldyn.factor.iv import FIVR, FIVU, fivr, fivu
 from paneldyn.factor.quasi_difference import QuasiDifferenceGMM, quasi_difference_gmm
 from paneldyn.factor.results import FactorResults
 from paneldyn.heterogeneous.mean_group import MeanGroup, mean_group
+from paneldyn.heterogeneous.pooled_cce import PooledCCE, pooled_cce
 from paneldyn.heterogeneous.pooled_mean_group import PooledMeanGroup, pooled_mean_group
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.inference import HypothesisTest
@@ -68,6 +69,7 @@ __all__ = [
     "PanelResults",
     "PanelVAR",
     "PanelVARResults",
+    "PooledCCE",
     "PooledMeanGroup",
     "QuasiDifferenceGMM",
     "Results",
@@ -96,6 +98,7 @@ __all__ = [
     "pesaran_cd",
     "pesaran_yamagata",
     "plots",
+    "pooled_cce",
     "pooled_mean_group",
     "quasi_difference_gmm",
     "system_gmm",
