@@ -18,6 +18,7 @@ from paneldyn.factor.results import FactorResults
 from paneldyn.heterogeneous.mean_group import MeanGroup, mean_group
 from paneldyn.heterogeneous.pooled_cce import PooledCCE, pooled_cce
 from paneldyn.heterogeneous.pooled_mean_group import PooledMeanGroup, pooled_mean_group
+from paneldyn.heterogeneous.pooled_results import PooledCCEResults, PooledMeanGroupResults
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.inference import HypothesisTest
 from paneldyn.linear.difference import DifferenceGMM, difference_gmm
@@ -70,7 +71,9 @@ __all__ = [
     "PanelVAR",
     "PanelVARResults",
     "PooledCCE",
+    "PooledCCEResults",
     "PooledMeanGroup",
+    "PooledMeanGroupResults",
     "QuasiDifferenceGMM",
     "Results",
     "SeriesVAR",
