@@ -143,12 +143,17 @@ def sort_columns(
     return variables, list(dict.fromkeys(nonlinear))
 
 
-def _factors(name: str, term: Term, scope: Scope) -> list[_Factor]:
+def column_factors(name: str, term: Term) -> list[tuple[Variable, str]]:
+    """Pair each variable of a term with its suffix in one column's name, such as '[T.b]'."""
     pattern = ":".join(f"{re.escape(str(variable))}(.*?)" for variable in term.variables)
     found = re.fullmatch(pattern, name, re.DOTALL)
     suffixes = found.groups() if found else [f"[{name}]"] * len(term.variables)
+    return list(zip(term.variables, suffixes, strict=True))
+
+
+def _factors(name: str, term: Term, scope: Scope) -> list[_Factor]:
     factors = []
-    for variable, suffix in zip(term.variables, suffixes, strict=True):
+    for variable, suffix in column_factors(name, term):
         series, polynomial = read_lags(variable, scope)
         factors.append(_Factor(series, suffix, polynomial, undated(variable, scope)[0]))
     return factors

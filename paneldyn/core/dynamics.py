@@ -106,7 +106,7 @@ class Dynamics:
         if self.nonlinear:
             raise FormulaError(
                 f"With {self.nonlinear[0]} among the regressors the long run is not one number. "
-                "Compute it from params at the values that interest you."
+                "margins(long_run=True) and nlcom give it at the values that interest you."
             )
 
     def polynomial(self, params: np.ndarray) -> np.ndarray:

@@ -1,30 +1,28 @@
-"""A vector of estimates with its covariance: intervals, and tests of linear restrictions."""
+"""A vector of estimates with its covariance: intervals, and functions of the estimates."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults as PlainResults
-from statsmodels.stats.contrast import WaldTestResults
 
-from paneldyn._linalg import inverse_root
-from paneldyn._options import probability
+from paneldyn._options import one_of, probability
 from paneldyn._statsmodels import LikelihoodModelResults
 from paneldyn._typing import FloatArray
+from paneldyn.core.delta import Function, Linearised, linearise
+from paneldyn.core.functions import Figures, Requests, has_pole, read_figures
 from paneldyn.errors import FormulaError, listing, warn
+from paneldyn.formula.arithmetic import Coefficients
 from paneldyn.formula.constraints import (
-    by_restriction,
     covariance_in_order,
     in_order,
-    linear_restrictions,
 )
 from paneldyn.formula.names import find_name, term_of
-from paneldyn.inference import HypothesisTest
 
 TIDY_COLUMNS = ["estimate", "std_error", "stat", "pvalue", "lower", "upper"]
 
@@ -37,6 +35,7 @@ class Estimates(LikelihoodModelResults):
 
     normalized_cov_params: pd.DataFrame
     df_resid: int
+    bootstrap_params: pd.DataFrame | None = None
     use_t: bool = False
     scale = 1.0
 
@@ -54,6 +53,21 @@ class Estimates(LikelihoodModelResults):
     def _standard_errors(self) -> FloatArray:
         with np.errstate(invalid="ignore"):  # the fit has warned of a negative variance
             return np.sqrt(np.diag(self.normalized_cov_params))
+
+    @property
+    def bse(self) -> Any:
+        """The standard errors."""
+        return pd.Series(self._standard_errors, self._vector.index)
+
+    @property
+    def tvalues(self) -> Any:
+        """The estimates over their standard errors."""
+        return self._vector / self.bse
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided p-values: normal, or Student's after ``small=True``."""
+        return self.tidy()["pvalue"].rename(None)
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -109,119 +123,124 @@ class Estimates(LikelihoodModelResults):
         """Return the columns of `tidy` for any figures with standard errors."""
         with np.errstate(divide="ignore", invalid="ignore"):
             stat = estimates / errors
-        level = 1 - probability("alpha", alpha) / 2
-        if self.use_t:
-            tail = special.stdtr(self.df_resid, -abs(stat))
-            critical = special.stdtrit(self.df_resid, level)
-        else:
-            tail, critical = special.ndtr(-abs(stat)), special.ndtri(level)
+        tail = special.stdtr(self.df_resid, -abs(stat)) if self.use_t else special.ndtr(-abs(stat))
+        critical = self._critical_value(alpha)
         bounds = estimates - critical * errors, estimates + critical * errors
         return pd.DataFrame(
             np.column_stack([estimates, errors, stat, 2 * tail, *bounds]), index, TIDY_COLUMNS
         )
 
-    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
-        """Test linear restrictions one by one, as in ``t_test("L.y + L2.y = 1")``."""
-        names = list(self._vector.index)
-        restrictions = linear_restrictions(names, r_matrix)
-        return self._plain().t_test(restrictions, covariance_in_order(cov_p, names), use_t)
+    def _critical_value(self, alpha: float) -> float:
+        level = 1 - probability("alpha", alpha) / 2
+        return special.stdtrit(self.df_resid, level) if self.use_t else special.ndtri(level)
 
-    def wald_test(
-        self,
-        r_matrix: Any = None,
-        cov_p: Any = None,
-        invcov: Any = None,
-        use_f: bool | None = None,
-        df_constraints: int | None = None,
-        scalar: bool = True,
-        *,
-        value: Any = None,
-        formula: str | Sequence[str] | None = None,
-    ) -> Any:
-        """Test linear restrictions jointly, as in ``wald_test("w = 0, k = 0")``.
+    def _estimate_function(self, function: Function, *, takes_complex: bool = True) -> Linearised:
+        """Estimate a function of the parameters, by its value at the estimates.
 
-        `value` and `formula` are linearmodels' spellings. The result is statsmodels', with `stat`,
-        `pval` and `df` added.
+        Every such figure comes from here: `nlcom`, nonlinear restrictions, the long run, responses
+        and margins. An estimator that does better, as a jackknife does, overrides this alone.
         """
-        if (r_matrix is None) == (formula is None) or np.ndim(cov_p) == 1:
-            raise FormulaError("Give the restrictions once: as text, as R, or as R with value=.")
-        names = list(self._vector.index)
-        given = formula if r_matrix is None else r_matrix if value is None else (r_matrix, value)
-        matrix, values = linear_restrictions(names, given)
-        cov_p = covariance_in_order(cov_p, names)
-        if isinstance(invcov, pd.DataFrame):
-            rows = (by_restriction(labels, matrix, names) for labels in invcov.axes)
-            invcov = invcov.to_numpy()[np.ix_(*rows)]
-        if invcov is None:
-            # statsmodels' pseudo-inverse would silently drop restrictions in small units.
-            errors = np.sqrt(np.diag(self.cov_params(matrix, cov_p=cov_p)))
-            errors = np.where(errors > 0, errors, 1.0)
-            matrix, values = matrix / errors[:, None], values / errors
-        test = self._plain().wald_test(
-            (matrix, values), cov_p, invcov, use_f, df_constraints, scalar
-        )
-        test.stat, test.pval = float(np.squeeze(test.statistic)), float(test.pvalue)
-        is_f = test.distribution == "F"
-        test.df = (int(test.df_num), int(test.df_denom)) if is_f else int(test.df_denom)
-        return test
+        estimate, covariance = self._vector.to_numpy(), self.normalized_cov_params.to_numpy()
+        return linearise(function, estimate, covariance, takes_complex=takes_complex)
 
-    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
-        """Return `wald_test` as an F test."""
-        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
+    def _delta(self, function: Function, labels: Any, alpha: float) -> pd.DataFrame:
+        """Return the columns of `tidy` for arithmetic on the parameters."""
+        found = self._estimate_function(function)
+        return self._inference(found.value, found.errors, labels, alpha)
 
-    def joint_test(self, names: Sequence[str], name: str, null: str) -> HypothesisTest:
-        """Test that the parameters in `names` are all zero; `name` and `null` label the test."""
-        places = self._places(list(names))
-        root = inverse_root(self.normalized_cov_params.to_numpy()[np.ix_(places, places)])
-        if not len(names) or len(root) < len(names):
-            reason = "the covariance of these coefficients is singular"
-            return HypothesisTest.unavailable(name, null, reason)
-        stat = float(np.sum((root @ self._vector.to_numpy()[places]) ** 2))
-        if self.use_t:
-            return HypothesisTest.f(name, null, stat / len(names), (len(names), self.df_resid))
-        return HypothesisTest.chi2(name, null, stat, len(names))
+    def _warn_if_near_zero(self, denominators: Function, labels: Any, alpha: float) -> None:
+        """Warn of each denominator whose interval holds zero: Fieller's set is then unbounded."""
+        estimate, covariance = self._vector.to_numpy(), self.normalized_cov_params.to_numpy()
+        found = linearise(denominators, estimate, covariance, takes_complex=True)
+        is_near = np.abs(found.value) < self._critical_value(alpha) * found.errors
+        near = [
+            f"{labels[j]} ({found.value[j]:.3g}, standard error {found.errors[j]:.3g})"
+            for j in np.flatnonzero(is_near)
+        ]
+        if near:
+            warn(
+                f"The denominator {listing(near, 3)} is near zero, so the ratio could be of any "
+                "size, and its standard error and interval mislead. To test a value, multiply the "
+                "ratio out in wald_test."
+            )
 
-    def wald_test_terms(
+    def nlcom(
         self,
-        skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
-        combine_terms: Sequence[str] | None = None,
-        scalar: bool = True,
-    ) -> Any:
-        """Test each term of the formula, with all its columns together, as statsmodels does.
+        expressions: Requests,
+        alpha: float = 0.05,
+        *,
+        method: Literal["auto", "delta", "bootstrap", "percentile"] = "auto",
+    ) -> pd.DataFrame:
+        """Estimate functions of the coefficients, as Stata's nlcom does.
 
         Parameters
         ----------
-        skip_single : bool
-            Leave out the terms that have one column.
-        extra_constraints : list of (str, restrictions), optional
-            Further rows, each with its label.
-        combine_terms : list of str, optional
-            For each, a row that tests all the terms whose names hold that text.
+        expressions : str, callable, or a list or dict of those
+            Text such as ``"x / (1 - L.y)"`` may hold numbers, coefficients, ``+ - * / **``, `exp`,
+            `log`, `sqrt`, `abs`, and the `sum` of a whole term, as in ``"sum(L(1:4).y)"``. A
+            function takes `params` and returns one number or several. A dict names the rows.
+        method : {"auto", "delta", "bootstrap", "percentile"}
+            "delta" gives the errors J V J' of the delta method. "bootstrap" takes the standard
+            deviation of the function over `bootstrap_params`, and is the default for a fit that
+            has them. "percentile" takes the interval and the p-value from those draws too.
 
         Returns
         -------
-        statsmodels.stats.contrast.WaldTestResults
-            Its `table` has a row for each test.
+        DataFrame
+            The columns of `tidy`, with a row for each figure.
+
+        Examples
+        --------
+        >>> import paneldyn as pdyn
+        >>> firms = pdyn.datasets.employment()
+        >>> res = pdyn.within("n ~ L.n + w", firms, entity="firm", time="year").fit()
+        >>> res.nlcom({"half-life": "log(0.5) / log(L.n)"})["estimate"].round(2).to_dict()
+        {'half-life': 3.41}
         """
-        terms, identity = self._terms(), np.eye(len(self._vector))
-        rows = [
-            (term, identity[places])
-            for term, places in terms.items()
-            if len(places) > 1 or not skip_single
-        ]
-        for text in combine_terms or ():
-            spelling = find_name(text, terms) or text
-            places = [j for term, own in terms.items() if spelling in term for j in own]
-            if not places:
-                raise FormulaError(f"No term holds {text!r}: they are {listing(terms, 12)}.")
-            rows.append((text, identity[places]))
-        rows += extra_constraints or ()
-        tests = [self.wald_test(restrictions, scalar=scalar) for _, restrictions in rows]
-        columns = ["statistic", "pvalue", "df_constraint", *(["df_denom"] if self.use_t else [])]
-        figures = [(test.statistic, test.pvalue, *np.atleast_1d(test.df)) for test in tests]
-        table = pd.DataFrame(figures, [label for label, _ in rows], columns)
-        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+        one_of("method", method, ("auto", "delta", "bootstrap", "percentile"))
+        if self.bootstrap_params is None and method in ("bootstrap", "percentile"):
+            raise ValueError(f"method={method!r} needs a fit with cov_type='bootstrap'.")
+        estimate = self._vector.to_numpy()
+        asked = list(read_figures(expressions, self._coefficients, self._as_params, estimate))
+        return pd.concat([self._figure_rows(figures, alpha, method) for figures in asked])
+
+    def _figure_rows(self, figures: Figures, alpha: float, method: str) -> pd.DataFrame:
+        estimate, function = self._vector.to_numpy(), figures.function
+        figures.require_finite(estimate)
+        found = self._estimate_function(function, takes_complex=figures.denominators is not None)
+        if figures.denominators:
+            parts = Figures.of(figures.denominators)
+            self._warn_if_near_zero(parts.function, parts.labels, alpha)
+        elif figures.denominators is None:
+            poles = has_pole(function, estimate, found, self._critical_value(alpha))
+            if poles.any():
+                warn(
+                    f"{listing(figures.labels[j] for j in np.flatnonzero(poles))} has a "
+                    "denominator near zero, or another break close to the estimates, so its "
+                    "standard error and interval mislead."
+                )
+        labels = pd.Index(figures.labels, tupleize_cols=False)
+        if method == "delta" or self.bootstrap_params is None:
+            return self._inference(found.value, found.errors, labels, alpha)
+        draws = figures.on_draws(self.bootstrap_params.to_numpy())
+        # An estimator that corrects the function's value moves its draws with it.
+        draws += found.value - function(estimate)
+        table = self._inference(found.value, draws.std(axis=0, ddof=1), labels, alpha)
+        if method == "percentile":
+            table[["lower", "upper"]] = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0).T
+            beyond = np.minimum(np.sum(draws <= 0, axis=0), np.sum(draws >= 0, axis=0))
+            table["pvalue"] = np.minimum(2 * (beyond + 1) / (len(draws) + 1), 1.0)
+        return table
+
+    def _as_params(self, vector: FloatArray) -> Any:
+        """Label a vector as `params` is labelled, which in a VAR has a column by equation."""
+        own = self.params
+        return type(own)(vector.reshape(own.shape, order="F"), *own.axes, copy=True)
+
+    @property
+    def _coefficients(self) -> Coefficients:
+        equations = list(self.params.columns) if self.params.ndim == 2 else []
+        return Coefficients(list(self._vector.index), self._terms(), equations)
 
     def _terms(self) -> Mapping[str, list[int]]:
         """Find the places of each term's columns among the estimates."""
@@ -246,10 +265,12 @@ class Estimates(LikelihoodModelResults):
             return [self._places(item) for item in chosen]
         return list(chosen) if isinstance(chosen, tuple) else chosen
 
-    def _plain(self) -> PlainResults:
-        """Return the estimates without labels, as statsmodels' tests expect them."""
-        names = list(self._vector.index)
+    def _plain(self, vector: pd.Series | None = None, covariance: Any = None) -> PlainResults:
+        """Return the estimates, or other figures, without labels, as statsmodels' tests expect."""
+        if vector is None:
+            vector, covariance = self._vector, self.cov.to_numpy()
+        names = list(map(str, vector.index))
         model = SimpleNamespace(data=SimpleNamespace(param_names=names, cov_names=names))
-        plain = PlainResults(model, self._vector.to_numpy(), self.cov.to_numpy())
+        plain = PlainResults(model, vector.to_numpy(), covariance)
         plain.use_t, plain.df_resid = self.use_t, self._df_denominator
         return plain

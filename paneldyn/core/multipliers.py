@@ -5,18 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import permutations
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 
+from paneldyn._limits import MAX_HORIZON, within_limit
+from paneldyn._options import flag
 from paneldyn.core.distributed_lags import DistributedLag
 from paneldyn.core.dynamics import Dynamics
-from paneldyn.core.panel_results import PanelResults
-from paneldyn.errors import FormulaError, listing
+from paneldyn.errors import FormulaError, listing, warn
 from paneldyn.formula import Design, Term
 from paneldyn.formula.lags import holds, read_lags, undated
 from paneldyn.formula.names import find_name
+
+if TYPE_CHECKING:
+    from paneldyn.core.panel_results import PanelResults
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +40,20 @@ class Multipliers:
     impulse: str
     response: str
 
+    def warn_if_unstable(self) -> None:
+        """Say so if the path has no limit."""
+        if self.limit is None:
+            warn("The estimated dynamics are not stable, so the response never settles.")
+
 
 def multipliers(
     results: PanelResults, regressor: str, periods: int, permanent: bool, alpha: float
 ) -> Multipliers:
     """Feed a step, or a pulse, in `regressor` through B(L) / A(L)."""
+    from scipy.signal import lfilter  # slow to import, and seldom needed
+
+    periods = within_limit("periods", periods, MAX_HORIZON, minimum=0)
+    permanent = flag("permanent", permanent)
     dynamics, params = results._dynamics, results.params.to_numpy()
     if not dynamics.is_autoregression:
         raise FormulaError(
@@ -56,9 +69,12 @@ def multipliers(
 
     limit = None
     if dynamics.is_stable(params):
-        long_run = dynamics.long_run(params)[dynamics.lasting.index(impulse)]
+        long_run = results._estimate_function(dynamics.long_run).value[
+            dynamics.lasting.index(impulse)
+        ]
         limit = float(long_run) if permanent else 0.0
-    table = results._delta(path, pd.RangeIndex(periods + 1), alpha)
+    with np.errstate(over="ignore", invalid="ignore"):  # an explosive path
+        table = results._delta(path, pd.RangeIndex(periods + 1, name="horizon"), alpha)
     return Multipliers(table, limit, impulse.name, dynamics.dependent.name)
 
 
@@ -91,7 +107,8 @@ def _impulse(design: Design, dynamics: Dynamics, regressor: str) -> DistributedL
         if not is_in_path:
             raise FormulaError(
                 f"With {terms[name]} among the regressors, the response to {regressor} is not one "
-                "path. It must enter only by its present and past values."
+                "path. It must enter only by its present and past values. margins() gives the "
+                "effects through interactions and powers."
             )
     return chosen
 

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
+from paneldyn._options import flag
 from paneldyn._typing import FloatArray
+from paneldyn.core.common_factor import CommonFactorResults, common_factor
 from paneldyn.core.covariance import Covariance
-from paneldyn.core.delta import delta_errors
 from paneldyn.core.dynamics import Dynamics, read_dynamics
 from paneldyn.core.hidden_lags import hidden_lags
+from paneldyn.core.margins import margins
 from paneldyn.core.model import PanelModel
+from paneldyn.core.multipliers import multipliers
 from paneldyn.core.pairwise import compare_pairs, level_effects
 from paneldyn.core.results import Results
 from paneldyn.display.summary import coefficient_table, hypotheses_table
@@ -65,21 +68,6 @@ class PanelResults(Results):
         return self.params
 
     @property
-    def bse(self) -> pd.Series:
-        """The standard errors."""
-        return pd.Series(self._standard_errors, self.params.index)
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """The estimates over their standard errors."""
-        return self.params / self.bse
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values: normal, or Student's after ``small=True``."""
-        return self.tidy()["pvalue"].rename(None)
-
-    @property
     def wald(self) -> HypothesisTest:
         """The joint test that all coefficients but the intercept are zero."""
         names = [name for name in self.params.index if name != INTERCEPT]
@@ -115,22 +103,124 @@ class PanelResults(Results):
         Returns
         -------
         DataFrame
-            `estimate`, `std_error`, `pvalue`, `lower` and `upper`.
+            The columns of `tidy`, with a row for each variable.
         """
         dynamics = self._dynamics
         dynamics.require_linear()
         self._warn_of_unseen_lags()
         if not dynamics.is_stable(self.params.to_numpy()):
             warn("The estimated dynamics are not stable, so these long-run effects mean nothing.")
-        return self._delta(dynamics.long_run, dynamics.labels, alpha).drop(columns="stat")
+        elif dynamics.labels:
+            self._warn_if_near_unit_root(alpha)
+        return self._delta(dynamics.long_run, dynamics.labels, alpha)
 
-    def _delta(
-        self, function: Callable[[np.ndarray], np.ndarray], labels: Any, alpha: float
+    def _warn_if_near_unit_root(self, alpha: float) -> None:
+        dynamics = self._dynamics
+        label = f"of the long run, one less the persistence of {dynamics.dependent.name}"
+        self._warn_if_near_zero(lambda b: dynamics.polynomial(b).sum(keepdims=True), [label], alpha)
+
+    def response(
+        self, regressor: str, periods: int = 10, *, permanent: bool = True, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Return the columns of `tidy` for arithmetic on the parameters."""
-        params, covariance = self.params.to_numpy(), self.normalized_cov_params.to_numpy()
-        errors = delta_errors(function, params, covariance, takes_complex=True)
-        return self._inference(function(params), errors, labels, alpha)
+        """Return the path of the dependent variable after a regressor rises by one unit.
+
+        The rise comes at horizon 0, and the other regressors stay fixed. The path is that of
+        B(L) / A(L), and its errors are pointwise, by the delta method. `plots.response` draws it.
+
+        Parameters
+        ----------
+        regressor : str
+            A variable of the formula. All its lags and differences move with it.
+        periods : int
+            The last horizon.
+        permanent : bool
+            Whether the rise lasts, so that the path ends at the long run, or is for one date.
+
+        Returns
+        -------
+        DataFrame
+            By horizon: `estimate`, `std_error`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import paneldyn as pdyn
+        >>> firms = pdyn.datasets.employment()
+        >>> res = pdyn.within("n ~ L.n + w", firms, entity="firm", time="year").fit()
+        >>> res.response("w", periods=2)["estimate"].round(3).tolist()
+        [-0.604, -1.098, -1.5]
+        """
+        found = multipliers(self, regressor, periods, permanent, alpha)
+        found.warn_if_unstable()
+        return found.path.drop(columns=["stat", "pvalue"])
+
+    def margins(
+        self,
+        regressor: str,
+        at: Mapping[str, Any] | None = None,
+        *,
+        long_run: bool = False,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Return the effect of a variable through all its interactions, powers and transforms.
+
+        In ``y ~ x + x:z + I(x**2)`` the effect of x is b1 + b2 z + 2 b3 x. That of a category with
+        two levels is the change from the first to the second. `plots.margins` draws the result.
+
+        Parameters
+        ----------
+        regressor : str
+            A column of the data or a variable of the formula, such as ``"np.log(x)"``.
+        at : dict, optional
+            A value or a list of values for each variable on which the effect depends. A value
+            holds for the variable's lags too. Those left out stay at their means in the sample.
+        long_run : bool
+            Give the effect of a lasting rise once the dependent variable has settled, and not the
+            effect at the same date. The lags of the dependent variable may be interacted too.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `tidy`, by the delta method, with a row for each combination of the
+            values in `at`. The name of the columns says what was held at its mean.
+
+        Examples
+        --------
+        >>> import paneldyn as pdyn
+        >>> firms = pdyn.datasets.employment()
+        >>> res = pdyn.within("n ~ L.n + w * k", firms, entity="firm", time="year").fit()
+        >>> effects = res.margins("w", at={"k": [0, 1]})["estimate"]
+        >>> bool(np.isclose(effects[1] - effects[0], res.params["w:k"]))
+        True
+        """
+        return margins(self, regressor, at, flag("long_run", long_run), alpha)
+
+    def comfac(self) -> CommonFactorResults:
+        """Impose and test the common factor restriction, by optimal minimum distance.
+
+        A static model y = b x + u whose error follows u = rho L.u + e is the dynamic model
+        ``y ~ L.y + x + L.x`` in which the coefficient of L.x is -rho b. With more lags of y the
+        error has as many. Variables with too few lags of their own, and effects, stay free.
+
+        Returns
+        -------
+        CommonFactorResults
+            Its `params` are the slopes and `rho`, and its `test` is that of the restriction.
+
+        References
+        ----------
+        Blundell, R. and S. Bond (2000). GMM estimation with persistent panel data: an application
+        to production functions. Econometric Reviews 19, 321-340.
+
+        Examples
+        --------
+        >>> import paneldyn as pdyn
+        >>> firms = pdyn.datasets.employment()
+        >>> res = pdyn.within("n ~ L.n + L(0:1).w", firms, entity="firm", time="year").fit()
+        >>> list(res.comfac().params.index), res.comfac().test.df
+        (['w', 'rho'], 1)
+        """
+        self._warn_of_unseen_lags(if_static=False)
+        return common_factor(self, self._dynamics)
 
     @property
     def _dynamics(self) -> Dynamics:

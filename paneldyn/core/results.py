@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 
 from paneldyn.core.covariance import Covariance
-from paneldyn.core.estimates import Estimates
+from paneldyn.core.effects import FoldedSummary
 from paneldyn.core.model import PanelModel
-from paneldyn.display.summary import Summary, facts_table, prose_table
+from paneldyn.core.wald import WaldTests
+from paneldyn.display.summary import facts_table, prose_table
 from paneldyn.display.table import Table
 from paneldyn.errors import NotApplicableError, PanelWarning, listing, warn
+from paneldyn.formula.doubts import notes_of_fit
 from paneldyn.panel import Sample
 from paneldyn.storage.saveable import Saveable
 
 
-class Results(Saveable, Estimates):
+class Results(Saveable, WaldTests):
     """The base of all results: estimates, their inference, their sample and their summary.
 
     `PanelResults` adds what belongs to one equation, and `VARResults` what belongs to a system.
@@ -63,11 +65,12 @@ class Results(Saveable, Estimates):
         self.model = model._with(param_names=regressors)
         self.normalized_cov_params = pd.DataFrame(covariance.matrix, names, names, copy=False)
         self.cov_type, self.cov_description = covariance.cov_type, covariance.description
-        self.bootstrap_params: pd.DataFrame | None = covariance.draws
+        self.bootstrap_params = covariance.draws
         self.sample, self.nobs = sample, sample.used
         self.use_t = covariance.df is not None
         self.df_resid = self.nobs - len(regressors) if covariance.df is None else covariance.df
-        messages = (*model.design.notes, *warnings, *covariance.warnings)
+        notes = notes_of_fit(model.design, sample, model.ignores_spacing)
+        messages = (*notes, *warnings, *covariance.warnings)
         if (is_negative := np.diag(covariance.matrix) < 0).any():
             messages += (
                 f"The estimated variance of {listing(names[is_negative])} is negative, so there is "
@@ -149,9 +152,12 @@ class Results(Saveable, Estimates):
         return next(found, None) or super()._term_of(name)
 
     @property
-    def summary(self) -> Summary:
-        """The tables of the fit; call it, or print it as it is."""
-        return Summary(self.model.title, self._tables)
+    def summary(self) -> FoldedSummary:
+        """The tables of the fit; call it, or print it as it is.
+
+        Effects of dates take one line. ``summary(effects=True)`` lists them.
+        """
+        return FoldedSummary(self)
 
     def _tables(self, alpha: float) -> list[Table]:
         return [

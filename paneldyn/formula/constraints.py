@@ -14,22 +14,38 @@ from paneldyn._typing import FloatArray
 from paneldyn.errors import FormulaError, listing, warn
 from paneldyn.formula.names import find_name, respell
 
+# On text that it cannot read, patsy also fails in ways that are not its own errors.
+_UNREADABLE = (patsy.PatsyError, ValueError, AssertionError, ZeroDivisionError, RecursionError)
+
 
 def linear_restrictions(names: Sequence[str], restrictions: Any) -> tuple[FloatArray, FloatArray]:
     """Return R and q of the hypothesis Rb = q, from text, a matrix, or a pair (R, q)."""
     names = list(names)
     parser, given = patsy.DesignInfo(names), _without_labels(names, restrictions)
+    if isinstance(given, str | list | tuple | dict) and not (given and str(given).strip()):
+        raise FormulaError(f"There is no restriction. The parameters are {listing(names, 12)}.")
     try:
         parsed = None
-        with suppress(patsy.PatsyError, ValueError):
-            parsed = parser.linear_constraint(given)
-        parsed = parsed or parser.linear_constraint(_respelt(names, given))
-    except (patsy.PatsyError, ValueError) as error:
+        with np.errstate(all="ignore"):
+            with suppress(*_UNREADABLE):
+                parsed = parser.linear_constraint(given)
+            parsed = parsed or parser.linear_constraint(_respelt(names, given))
+        if not (np.isfinite(parsed.coefs).all() and np.isfinite(parsed.constants).all()):
+            raise ValueError("its numbers must be finite")
+    except _UNREADABLE as error:
+        hint = " For nonlinear ones, use nlcom or wald_test." if is_text(restrictions) else ""
         raise FormulaError(
             f"Cannot read the restriction {restrictions!r}: {getattr(error, 'message', error)}. "
-            f"The parameters are {listing(names, 12)}."
+            f"The parameters are {listing(names, 12)}.{hint}"
         ) from None
     return np.asarray(parsed.coefs), np.ravel(parsed.constants)
+
+
+def is_text(restrictions: Any) -> bool:
+    """Say whether restrictions are given as one text, or as several."""
+    if isinstance(restrictions, list | tuple | pd.Series | pd.Index):
+        return len(restrictions) > 0 and all(isinstance(each, str) for each in restrictions)
+    return isinstance(restrictions, str)
 
 
 def has_labels(labels: pd.Index) -> bool:
@@ -119,8 +135,7 @@ def _without_labels(names: list[str], restrictions: Any) -> Any:
         return weights, values
     if isinstance(restrictions, list):
         return [in_order(row, names) for row in restrictions]
-    is_vector = isinstance(restrictions, pd.Series | pd.Index)
-    if is_vector and all(isinstance(text, str) for text in restrictions):
+    if isinstance(restrictions, pd.Series | pd.Index) and is_text(restrictions):
         return list(restrictions)
     if isinstance(restrictions, pd.Series | pd.DataFrame):
         return in_order(restrictions, names)
@@ -132,6 +147,6 @@ def _respelt(names: list[str], restrictions: Any) -> Any:
         return respell(restrictions, names)
     if isinstance(restrictions, Mapping):
         return {find_name(key, names) or key: value for key, value in restrictions.items()}
-    if isinstance(restrictions, list | tuple) and all(isinstance(r, str) for r in restrictions):
+    if is_text(restrictions):
         return [respell(text, names) for text in restrictions]
     return restrictions

@@ -5,6 +5,16 @@ They need the extra ``paneldyn[plot]``.
 
 from paneldyn.plots.dynamics import factors, impulse_responses, response
 from paneldyn.plots.estimates import coefficients, depth, slopes
+from paneldyn.plots.interactions import margins
 from paneldyn.plots.pattern import gaps
 
-__all__ = ["coefficients", "depth", "factors", "gaps", "impulse_responses", "response", "slopes"]
+__all__ = [
+    "coefficients",
+    "depth",
+    "factors",
+    "gaps",
+    "impulse_responses",
+    "margins",
+    "response",
+    "slopes",
+]

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from paneldyn._options import flag, whole_number
 from paneldyn.comparison.table import Names
 from paneldyn.core.multipliers import multipliers
 from paneldyn.core.panel_results import PanelResults
-from paneldyn.errors import IdentificationError, warn
+from paneldyn.errors import IdentificationError
 from paneldyn.factor.results import FactorResults
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.plots.canvas import GUIDE, TEXT, Size, coverage, label_dates, panels, require
@@ -28,8 +27,9 @@ def response(
 ) -> Any:
     """Draw the path of the dependent variable after a regressor rises by one unit.
 
-    The other regressors stay fixed. The bands are pointwise, by the delta method. For a mean
-    group it is the path at the mean coefficients, which ends at the ratio of the means.
+    ``results.response()`` gives the numbers. The other regressors stay fixed. The bands are
+    pointwise, by the delta method. For a mean group it is the path at the mean coefficients, which
+    ends at the ratio of the means.
 
     Parameters
     ----------
@@ -49,16 +49,14 @@ def response(
     'Response of n to a permanent unit rise in w'
     """
     require(results, PanelResults, "one equation (for a VAR, use impulse_responses)")
-    periods, permanent = whole_number("periods", periods), flag("permanent", permanent)
     found = multipliers(results, regressor, periods, permanent, alpha)
     figure, (ax,) = panels(1, (5, 3.2), figsize)
     path = found.path
     ax.plot(path["estimate"], "o-", markersize=3, label="estimate")
     label = f"{coverage(alpha)} interval"
     ax.fill_between(path.index, path["lower"], path["upper"], alpha=0.2, lw=0, label=label)
-    if found.limit is None:
-        warn("The estimated dynamics are not stable, so the response never settles.")
-    elif permanent:
+    found.warn_if_unstable()
+    if permanent and found.limit is not None:
         ax.axhline(found.limit, color="C1", linestyle="--", label="long run")
     ax.axhline(0, **GUIDE)
     kind = "permanent" if permanent else "one-period"

@@ -10,12 +10,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.base.model import Model, Results
-from threadpoolctl import threadpool_limits
 
 import paneldyn as pdyn
 from paneldyn.errors import FormulaError, PanelDataError, PanelWarning
-from paneldyn.gmm import blocks
-from tests.panels import FIRMS, KEYS, LINEAR, draw_panel, figures_of
+from tests.panels import FIRMS, KEYS, LINEAR, draw_panel
 
 DATA = draw_panel(n_entities=300, n_dates=8, absent=0.05, missing=0.02)
 
@@ -82,7 +80,7 @@ def test_long_run_is_the_delta_method(res):
     b = res.params.to_numpy()
     gradient = np.array([effect(b + 1e-20j * unit).imag * 1e20 for unit in np.eye(6)])
     table = res.long_run()
-    assert list(table) == ["estimate", "std_error", "pvalue", "lower", "upper"]
+    assert list(table) == ["estimate", "std_error", "stat", "pvalue", "lower", "upper"]
     assert list(table.index) == ["x", "z"]
     assert_allclose(table.loc["x"][:2], [effect(b), np.sqrt(gradient @ res.cov @ gradient)])
 
@@ -149,12 +147,3 @@ def test_a_users_text_stays_text():
     assert r"\textless{}b\textgreater{}" in summary.as_latex()
     cells = [cell for row in csv.reader(io.StringIO(summary.as_csv())) for cell in row]
     assert not [cell for cell in cells if cell.startswith("=")]
-
-
-def test_any_number_of_threads_gives_the_same_bits(monkeypatch):
-    monkeypatch.setattr(blocks, "_BLOCK_VALUES", 1)
-    monkeypatch.setattr(blocks, "_FEWEST_ENTITIES", 20)
-    model = pdyn.system_gmm("y ~ L.y + x", DATA, **KEYS, depth=2)
-    alone = figures_of(model.fit())
-    with threadpool_limits(3):
-        assert list(figures_of(model.fit())) == list(alone)

@@ -1,0 +1,72 @@
+"""The summary of a fit, in which each set of effects of dates takes one line."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from paneldyn._options import flag
+from paneldyn.display.summary import Summary, facts_table
+from paneldyn.display.table import Table
+from paneldyn.errors import plural
+from paneldyn.formula.names import split_name
+from paneldyn.formula.spec import group_effects_name
+
+if TYPE_CHECKING:
+    from paneldyn.core.results import Results
+
+_EFFECTS = "TimeEffects"
+
+
+class FoldedSummary(Summary):
+    """A `Summary` whose call also takes ``effects=True``, to list the effects of dates."""
+
+    def __init__(self, results: Results) -> None:
+        self._results = results
+        super().__init__(results.model.title, self._folded_tables)
+
+    def __call__(
+        self,
+        alpha: float = 0.05,
+        title: str | None = None,
+        *,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        effects: bool = False,
+    ) -> Summary:
+        """Return the summary with intervals of coverage 1 - `alpha`, and perhaps all `effects`.
+
+        As in statsmodels, `yname` names the dependent variable and `xname` the coefficients.
+        """
+        names_all = xname is not None and len(xname) == len(self._results.model.param_names)
+        if not (flag("effects", effects) or names_all):
+            return super().__call__(alpha, title, yname=yname, xname=xname)
+        whole = Summary(self.title, self._results._tables)
+        whole.extra_txt = self.extra_txt
+        return whole(alpha, title, yname=yname, xname=xname)
+
+    def _folded_tables(self, alpha: float) -> list[Table]:
+        results = self._results
+        tables, effects = results._tables(alpha), list(filter(is_effect, results._vector.index))
+        places = [j for j, table in enumerate(tables) if "coef" in table.header[1:2]]
+        groups = map(group_effects_name, results.model.design.spec.group_effects)
+        lines = dict.fromkeys(groups, "absorbed, for each group and date")
+        if 0 < len(effects) < len(results._vector):
+            for j in places:
+                rows = [row for row in tables[j].rows if not is_effect(row[0])]
+                tables[j] = replace(tables[j], rows=rows)
+            lines[_EFFECTS] = self._describe(effects)
+        tables.insert(max(places, default=0) + 1, facts_table(lines))
+        return tables
+
+    def _describe(self, effects: list[str]) -> str:
+        line = plural(len(effects), "coefficient")
+        if (test := self._results.joint_test(effects, _EFFECTS, "they are zero")).available:
+            line += f"; all zero: {test.distribution} = {test.stat:.3f}, p-value {test.pvalue:.3f}"
+        return f"{line}. summary(effects=True) lists them."
+
+
+def is_effect(name: str) -> bool:
+    """Say whether a coefficient is the effect of a date, alone or for a group or an equation."""
+    return any(factor == _EFFECTS and level for factor, level in split_name(name))
