@@ -51,7 +51,9 @@ class FoldedSummary(Summary):
         tables, effects = results._tables(alpha), list(filter(is_effect, results._vector.index))
         places = [j for j, table in enumerate(tables) if "coef" in table.header[1:2]]
         groups = map(group_effects_name, results.model.design.spec.group_effects)
-        lines = dict.fromkeys(groups, "absorbed, for each group and date")
+        lines = dict.fromkeys(groups, "an effect for each group and date, absorbed")
+        if lines and results.model.design.spec.time_effects:
+            lines[_EFFECTS] = "absorbed with those"
         if 0 < len(effects) < len(results._vector):
             for j in places:
                 rows = [row for row in tables[j].rows if not is_effect(row[0])]

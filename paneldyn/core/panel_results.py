@@ -68,6 +68,11 @@ class PanelResults(Results):
         return self.params
 
     @property
+    def group_effects(self) -> dict[str, pd.DataFrame]:
+        """For each term such as ``C(g):TimeEffects``, its effects as dates by groups."""
+        return self.model.group_effects or {}
+
+    @property
     def wald(self) -> HypothesisTest:
         """The joint test that all coefficients but the intercept are zero."""
         names = [name for name in self.params.index if name != INTERCEPT]
@@ -252,7 +257,8 @@ class PanelResults(Results):
     def _fitted_grid(self) -> FloatArray:
         """Return the fitted values on the grid, NaN outside the sample."""
         design = self.model.design_with_data()
-        return np.where(design.complete, design.combine(self.params.to_dict()), np.nan)
+        fitted = self.model.fitted_grid(design, self.params.to_dict())
+        return np.where(design.complete, fitted, np.nan)
 
     def _residual_grid(self) -> FloatArray:
         design = self.model.design_with_data()
