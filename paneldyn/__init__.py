@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from paneldyn import _legacy, datasets, errors, filters
 from paneldyn.comparison.adapters import to_linearmodels, to_statsmodels
 from paneldyn.comparison.table import Comparison, compare
+from paneldyn.core.common_factor import CommonFactorResults
 from paneldyn.core.model import PanelModel
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.core.results import Results
@@ -53,6 +54,7 @@ __all__ = [
     "DFIV",
     "FIVR",
     "FIVU",
+    "CommonFactorResults",
     "Comparison",
     "DifferenceGMM",
     "DoubleFilterResults",
