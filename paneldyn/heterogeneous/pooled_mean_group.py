@@ -297,11 +297,10 @@ def pooled_mean_group(
     Examples
     --------
     >>> import paneldyn as pdyn
-    >>> from linearmodels.datasets import munnell
-    >>> states = munnell.load().set_index(["ST_ABB", "YR"])
-    >>> model = pdyn.pooled_mean_group("np.log(GSP) ~ L.np.log(GSP) + L(0:1).np.log(EMP)", states)
-    >>> list(model.fit(cov_type="robust").long_run().index)
-    ['np.log(EMP)']
+    >>> data = pdyn.montecarlo.HeterogeneousSlopes(N=10, T=100).draw(seed=1)
+    >>> res = pdyn.pooled_mean_group("D.y ~ L.y + x + D.x", data).fit(cov_type="robust")
+    >>> list(res.long_run().index)
+    ['x']
     """
     return PooledMeanGroup.from_formula(
         formula,

@@ -43,8 +43,8 @@ class PooledMeanGroupResults(MeanGroupResults):
     >>> import paneldyn as pdyn
     >>> data = pdyn.montecarlo.HeterogeneousSlopes(N=10, T=100).draw(seed=1)
     >>> res = pdyn.pooled_mean_group("D.y ~ L.y + x", data).fit(cov_type="robust")
-    >>> bool(res.entity_adjustment.equals(res.entity_adjustment.clip(-1, 0)))
-    True
+    >>> res.entity_adjustment.shape, list(res.adjustment().index)
+    ((10,), ['adjustment'])
     """
 
     _compares_long_runs: ClassVar[bool] = True

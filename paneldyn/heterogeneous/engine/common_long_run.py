@@ -26,6 +26,7 @@ from paneldyn.errors import IdentificationError, listing
 from paneldyn.heterogeneous.engine.regressions import Regressions
 
 _MOST_STEPS = 1000
+_CANDIDATES = 6
 # Both are squared distances in standard errors.
 _CONVERGED, _SAME_MAXIMUM = 1e-16, 1e-4
 _ROUNDING = 1e-13
@@ -147,23 +148,33 @@ class Profile:
 
 
 def maximise(entities: Unrestricted) -> tuple[Profile, Profile | None]:
-    """Return the highest maximum that two starts reach, and the other one if it differs.
+    """Return the highest maximum that three starts reach, and the next if they reach several.
 
-    The starts are the pooled regression of y on x, and the median of the entities' own long runs.
+    The starts are the pooled regression of y on x, the median of the entities' own long runs, and
+    the likeliest of those of a few entities that adjust most clearly.
     """
-    pooled = entities.precision.sum(axis=0)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        median = np.nanmedian(entities.totals[:, 1:] / entities.totals[:, :1], axis=0)
-    starts = [-pivoted_inverse(pooled[1:, 1:]) @ pooled[1:, 0], median]
-    ends = [end for start in starts if (end := _climb(Profile(entities, start))) is not None]
+    pooled, totals = entities.precision.sum(axis=0), entities.totals
+    adjusts = totals[:, 0] != 0
+    own = totals[adjusts, 1:] / totals[adjusts, :1]
+    explained = np.einsum("ni,nij,nj->n", totals, entities.precision, totals) / entities.rss
+    clearest = own[np.argsort(-explained[adjusts])[:_CANDIDATES]]
+    starts = [
+        Profile(entities, -pivoted_inverse(pooled[1:, 1:]) @ pooled[1:, 0]),
+        Profile(entities, np.median(own, axis=0)),
+        max((Profile(entities, theta) for theta in clearest), key=lambda start: start.llf),
+    ]
+    ends = [end for start in starts if (end := _climb(start)) is not None]
     if not ends:
         raise IdentificationError(
             "The likelihood rises without end as the long-run effects grow, so y does not seem to "
             "adjust towards these regressors. Test that with cointegration()."
         )
-    best, other = max(ends, key=lambda end: end.llf), min(ends, key=lambda end: end.llf)
-    distance = best.theta - other.theta
-    return best, other if distance @ best.information @ distance > _SAME_MAXIMUM else None
+    best, *others = sorted(ends, key=lambda end: -end.llf)
+    for other in others:
+        distance = best.theta - other.theta
+        if distance @ best.information @ distance > _SAME_MAXIMUM:
+            return best, other
+    return best, None
 
 
 def _climb(point: Profile) -> Profile | None:
