@@ -18,6 +18,8 @@ from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.formula import Design
 from paneldyn.formula.partitioned import PartitionedDesign
 from paneldyn.panel import column
+from paneldyn.panel.frame import factorize
+from paneldyn.panel.labels import label_doubts
 from paneldyn.resampling import DEFAULT_REPS, Draws, bootstrap_options, resample_entities
 from paneldyn.storage.record import saved
 
@@ -47,6 +49,8 @@ class Covariance:
         The bootstrap's estimates.
     warnings : tuple of str
         What the user should know about it.
+    why_negative : str
+        How a variance can come out below zero, and what to do then.
     """
 
     matrix: FloatArray
@@ -55,6 +59,10 @@ class Covariance:
     df: int | None = None
     draws: pd.DataFrame | None = None
     warnings: tuple[str, ...] = field(default=())
+    why_negative: str = (
+        "Windmeijer's correction can fail in this way if the weight matrix is singular: use fewer "
+        "instruments, or one step."
+    )
 
     @classmethod
     def of_draws(
@@ -77,6 +85,8 @@ class CovarianceChoice:
     ----------
     clusters : ndarray, str or None
         A code for each entity, or on Dask the column's name; None if each is its own cluster.
+    doubts : tuple of str
+        Warnings about the clusters' labels.
     """
 
     cov_type: str = "robust"
@@ -85,6 +95,7 @@ class CovarianceChoice:
     reps: int = DEFAULT_REPS
     seed: Seed = None
     n_jobs: int = 1
+    doubts: tuple[str, ...] = ()
 
     def units(self, design: Design) -> IntArray:
         """Code each entity by the unit that is resampled, or -1 if it has no complete row."""
@@ -122,13 +133,21 @@ class CovarianceChoice:
             return Covariance(classical(), self.cov_type, "unadjusted")
         if n_clusters is None:
             n_clusters = len(set(self.units(model.design).tolist()) - {-1})
-        self._require_two(n_clusters)
+        self.require_two(n_clusters)
         if self.cov_type == "bootstrap":
-            draws = self.resample(model, partial(_same_columns, refit, params.index))
-            return Covariance.of_draws(draws, params.index, f"resamples by {self.cluster_name}")
+            return self.bootstrap(model, params, refit)
         counted = "" if self.clusters is None else f"{n_clusters:,} clusters"
         words = (f"robust, clustered by {self.cluster_name}", counted, remark)
-        return Covariance(influence().covariance, self.cov_type, ", ".join(filter(None, words)))
+        description = ", ".join(filter(None, words))
+        return Covariance(influence().covariance, self.cov_type, description, warnings=self.doubts)
+
+    def bootstrap(
+        self, model: PanelModel, params: pd.Series, refit: Refit[pd.Series]
+    ) -> Covariance:
+        """Return the spread of the estimates that `refit` gives on resamples."""
+        draws = self.resample(model, partial(_same_columns, refit, params.index))
+        found = Covariance.of_draws(draws, params.index, f"resamples by {self.cluster_name}")
+        return replace(found, warnings=(*self.doubts, *found.warnings))
 
     def resample(self, model: PanelModel, refit: Refit[T]) -> Draws[T]:
         """Call `refit` on resamples of the entities, or of whole clusters.
@@ -143,7 +162,8 @@ class CovarianceChoice:
         task = partial(_on_resample, model, refit, leaders)
         return resample_entities(task, units, reps=self.reps, seed=self.seed, n_jobs=self.n_jobs)
 
-    def _require_two(self, n_clusters: int) -> None:
+    def require_two(self, n_clusters: int) -> None:
+        """Raise unless there are two entities or clusters to compare."""
         if n_clusters >= 2:
             return
         if self.clusters is None:
@@ -187,13 +207,10 @@ def choose_covariance(
     if clusters is not None and cov_type not in ("clustered", "bootstrap", "doubly_corrected"):
         raise ValueError("clusters= needs cov_type='clustered' or cov_type='bootstrap'.")
     choice = CovarianceChoice(cov_type, **options)
-    if clusters is None:
-        return choice
-    codes, name = _read_clusters(model, clusters)
-    return replace(choice, clusters=codes, cluster_name=name)
+    return choice if clusters is None else _with_clusters(choice, model, clusters)
 
 
-def _read_clusters(model: PanelModel, clusters: Any) -> tuple[IntArray | str, str]:
+def _with_clusters(choice: CovarianceChoice, model: PanelModel, clusters: Any) -> CovarianceChoice:
     design = model.design
     clusters, *others = cluster_dimensions(clusters)
     if others:
@@ -204,7 +221,7 @@ def _read_clusters(model: PanelModel, clusters: Any) -> tuple[IntArray | str, st
     if isinstance(design, PartitionedDesign):
         if not isinstance(clusters, str):
             raise PanelDataError("On Dask, clusters= must be the name of a column.")
-        return clusters, clusters
+        return replace(choice, clusters=clusters, cluster_name=clusters)
     values = cluster_column(model._frame, clusters)
     codes = design.panel.group_codes(values)
     if (unplaced := (codes < 0) & design.complete.any(axis=0)).any():
@@ -212,7 +229,8 @@ def _read_clusters(model: PanelModel, clusters: Any) -> tuple[IntArray | str, st
             f"The cluster {values.name!r} is missing for the entities "
             f"{listing(design.panel.entities[unplaced])}. Fill it in or drop them."
         )
-    return codes, str(values.name)
+    doubts = label_doubts(factorize(values)[1], values.name, "clusters")
+    return replace(choice, clusters=codes, cluster_name=str(values.name), doubts=tuple(doubts))
 
 
 def cluster_dimensions(clusters: Any) -> list[Any]:
@@ -230,7 +248,7 @@ def cluster_column(frame: pd.DataFrame | None, clusters: Any) -> pd.Series:
     if frame is None:
         raise PanelDataError("A loaded model has no frame to take clusters from. Create it anew.")
     if isinstance(clusters, Hashable):
-        return column(frame, clusters)
+        return column(frame, clusters, "clusters")
     if np.shape(clusters) != (len(frame),) or (
         isinstance(clusters, pd.Series) and not clusters.index.equals(frame.index)
     ):

@@ -3,34 +3,91 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
-from dataclasses import replace
-from functools import partial
+from functools import cached_property
 from typing import Any, Unpack
 
 import numpy as np
+import pandas as pd
 
-from paneldyn._typing import FloatArray, Namespace, Subset, Weights
-from paneldyn.core.dynamics import read_dynamics
+from paneldyn._options import one_of
+from paneldyn._typing import Namespace, Seed, Subset, Weights
 from paneldyn.core.entry import estimator
-from paneldyn.core.influence import Influence
 from paneldyn.core.model import DataOptions
-from paneldyn.errors import IdentificationError
+from paneldyn.errors import NotApplicableError
 from paneldyn.filters import deviations
 from paneldyn.formula import InstrumentTerm
-from paneldyn.formula.partitioned import PartitionedDesign
-from paneldyn.gmm import TRANSFORMED, Estimation, Instrument, Steps
-from paneldyn.gmm.layout import Instrumented
+from paneldyn.gmm import Estimation, Instrument, Steps
+from paneldyn.least_squares.clusters import LeastSquaresCov, choose_dependence
+from paneldyn.least_squares.model import Fit, LeastSquares
+from paneldyn.least_squares.results import LeastSquaresResults, explained
+from paneldyn.least_squares.rows import Rows
 from paneldyn.linear.model import LinearModel, Settings
 from paneldyn.linear.results import LinearResults
-from paneldyn.panel import Frequency, Sample
+from paneldyn.panel import Frequency
 
 
-class Within(LinearModel[LinearResults]):
+class WithinResults(LeastSquaresResults, LinearResults):
+    """Results of `within`.
+
+    Attributes
+    ----------
+    rsquared : float
+        The share that the slopes explain of what all effects leave, as in `PanelOLS` and reghdfe.
+    rsquared_within : float
+        The share that the slopes and the time effects explain of what the entity effects leave,
+        as in Stata's ``xtreg, fe``.
+    rsquared_inclusive : float
+        The R-squared of the regression with all effects written out as dummies.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> res = pdyn.within("n ~ w + k + TimeEffects", firms, entity="firm", time="year").fit()
+    >>> [round(r2, 3) for r2 in (res.rsquared, res.rsquared_within, res.rsquared_inclusive)]
+    [0.452, 0.628, 0.992]
+    """
+
+    model: Within
+
+    def __init__(self, model: Within, fit: Fit) -> None:
+        super().__init__(model, fit)
+        self.settings = Settings(1, fit.dependence.choice, fit.dependence.small)
+        products = fit.regression.products
+        self.rsquared_within = explained(fit.regression, products.totals.ww[0, 0])
+        self.rsquared_inclusive = explained(fit.regression, products.total_squares)
+
+    @cached_property
+    def _estimation(self) -> Estimation:
+        raise NotApplicableError("This belongs to the GMM estimators, and within is least squares.")
+
+    @cached_property
+    def resid_transformed(self) -> pd.Series:
+        """The forward orthogonal deviations of `resid`, each at the date that it stems from."""
+        residuals = self._residual_grid()
+        known = ~np.isnan(residuals)
+        values = deviations.zero_filled(residuals[:, None], known)
+        filtered, kept = deviations.forward(values, known, self.model._entity_order)
+        return self.model.design.panel.series(np.where(kept, filtered[:, 0], np.nan), "resid")
+
+    @cached_property
+    def idiosyncratic(self) -> pd.Series:
+        """`resid` less each entity's weighted mean, or its line under `EntityTrends`."""
+        design = self.model.design_with_data()
+        rows = Rows(self.model._equation, design)
+        errors = rows.demean(rows.read(self._residual_grid()) * rows.root) / rows.root
+        return design.panel.series(rows.to_grid(errors), "idiosyncratic")
+
+    def _describe_rsquared(self) -> str:
+        return f"{self.rsquared:.4f} net of the effects, {self.rsquared_inclusive:.4f} with them"
+
+
+class Within(LeastSquares, LinearModel[LinearResults]):
     """The model of `within`, which can also be made from pandas objects.
 
     Parameters
     ----------
-    endog, exog
+    endog, exog, instruments
         See `PanelModel`.
     **options
         Those of `within`, and of `PanelModel`.
@@ -45,72 +102,74 @@ class Within(LinearModel[LinearResults]):
 
     title = "Within (fixed effects) OLS"
     allows_trends = True
-    allows_instruments = False
+    ignores_spacing = True
     allowed_steps = (1,)
-    results_class = LinearResults
+    results_class = WithinResults
 
-    def __init__(self, endog: Any, exog: Any = None, **options: Unpack[DataOptions]) -> None:
+    def __init__(
+        self, endog: Any, exog: Any = None, instruments: Any = None, **options: Unpack[DataOptions]
+    ) -> None:
         if "auto_instruments" in options:
-            raise TypeError("Within uses no instruments, so it has no option 'auto_instruments'.")
-        super().__init__(endog, exog, **options)
+            raise TypeError(
+                "Within uses only the instruments that are written, so it has no option "
+                "'auto_instruments'."
+            )
+        super().__init__(endog, exog, instruments, auto_instruments=False, **options)
+        if self.design.spec.instruments is not None:
+            self.title = "Within (fixed effects) 2SLS"
 
     def _translate(self, item: InstrumentTerm) -> Iterator[Instrument]:
+        # `fit` does not use the GMM engine, but results in earlier files take residuals from it.
         # OLS on forward deviations is the within estimator, since F'F is the within projection.
         return (Instrument(name, item.group, "filtered") for name in self.design.columns[item.term])
 
-    def _sample(self, estimation: Estimation) -> Sample:
-        # Every complete row counts, as in linearmodels, though each effect uses one up.
-        on_dask = isinstance(self.design, PartitionedDesign)
-        used = estimation.moments.sums.instrumented_entities if on_dask else self.design.complete
-        return self.design.sample({}, used, dropped_columns=estimation.dropped)
+    def fit(  # type: ignore[override]
+        self,
+        steps: Steps | None = None,
+        *,
+        cov_type: LeastSquaresCov = "robust",
+        clusters: Any = None,
+        lags: int | None = None,
+        small: bool = False,
+        h: None = None,
+        reps: int | None = None,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+    ) -> WithinResults:
+        """Estimate the model.
 
-    def small_sample(
-        self, estimation: Estimation, settings: Settings, nobs: int
-    ) -> tuple[float, int | None]:
-        """Return the factor for the covariance, and degrees of freedom net of the effects."""
-        df_resid = estimation.variance_rows - len(estimation.names)
-        if df_resid < 1:
-            raise IdentificationError(
-                "The entity effects and the regressors leave no degrees of freedom. Use fewer "
-                "regressors or more dates."
-            )
-        factor, df = super().small_sample(estimation, settings, nobs)
-        if df is None:
-            return factor, None
-        return factor, df - 1 if settings.robust else df_resid
-
-    def _influence(self, estimation: Estimation, steps: Steps) -> Influence:
-        # By entity, forward deviations and deviations from the mean give the same scores. By date
-        # they do not, and the latter are the ones that least squares with dummies has.
-        influence = estimation.influence(steps)
-        by_date = partial(_demeaned_by_date, estimation.residual_weights(estimation.first))
-        return replace(influence, scores=replace(influence.scores, by_date=by_date))
-
-    def _instrument_warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str]:
-        return iter(())
+        Parameters
+        ----------
+        steps, h : optional
+            Those of GMM. Least squares has one step, and no choice of weight.
+        cov_type : {"robust", "unadjusted", "clustered", "driscoll_kraay", "bootstrap"}
+            "robust" clusters by entity, and "unadjusted" is the classical form. "driscoll_kraay"
+            allows for any correlation within a date and between nearby dates, and needs many of
+            them. "bootstrap" resamples entities.
+        clusters : str, Series or list
+            For "clustered": any column, or a list of up to three, as in ``["state", "year"]``.
+            For "bootstrap": one that nests entities.
+        lags : int, optional
+            For "driscoll_kraay": the last lag of Bartlett's kernel. By default, with T dates, it
+            is the whole part of 4 (T / 100)^(2/9).
+        small : bool
+            Apply Stata's small-sample factor, and use t and F tests.
+        reps, seed, n_jobs : int
+            For "bootstrap": the number of resamples (499), their seed, and the worker processes.
+        """
+        dependence = choose_dependence(self, cov_type, clusters, lags, small, reps, seed, n_jobs)
+        if h is not None:
+            raise ValueError(f"h= does not apply to {self.title}, whose first weight is fixed.")
+        one_of("steps", 1 if steps is None else steps, self.allowed_steps)
+        return WithinResults(self, self._least_squares(dependence))
 
     def describe(self) -> dict[str, object]:
-        """Return the effects, for the summary."""
+        """Return the effects, and the caution about a lag, for the summary."""
         effects = "a linear trend" if self.design.spec.entity_trends else "a constant"
-        line = f"{effects} for each entity"
-        if read_dynamics(self.design).is_dynamic:
-            line += "; with lags of the dependent variable the estimates have a bias of order 1/T"
-        return {"Filter": line}
-
-
-def _demeaned_by_date(weights: FloatArray, rows: Instrumented) -> FloatArray:
-    """Return each date's products of the demeaned regressors and residuals, over the entities."""
-    scheme, layout = rows.scheme, rows.layout
-    values, known = rows.sample(scheme.required[TRANSFORMED])
-    net = np.stack(
-        [
-            np.nan_to_num(deviations.within(np.where(known, grid, np.nan), scheme.order))
-            for grid in values.swapaxes(0, 1)
-        ]
-    )
-    regressors = [scheme.filtered.index(layout.instruments[i].column) for i in layout.origin]
-    residuals = np.tensordot(weights[0], net[: len(scheme.columns)], 1)
-    return np.einsum("jtn,tn->jt", net[regressors], residuals)
+        lines: dict[str, object] = {"Filter": f"{effects} for each entity"}
+        if self._has_uninstrumented_lag():
+            lines["Note"] = "a lag's coefficient is biased: Nickell's bias of order 1/T"
+        return lines
 
 
 @estimator(Within)
@@ -125,7 +184,7 @@ def within(
     freq: Frequency = None,
     eval_env: Namespace = 0,
 ) -> Within:
-    """Create the within estimator: OLS with a fixed effect, or a linear trend, for each entity.
+    """Create the within estimator: OLS or 2SLS with a fixed effect, or a trend, for each entity.
 
     It is the baseline. With a lag of the dependent variable it has a bias of order 1/T.
 
@@ -133,7 +192,9 @@ def within(
     ----------
     formula : str
         ``dependent ~ regressors``, such as ``"y ~ L.y + x + TimeEffects"``. ``EntityTrends`` gives
-        each entity a trend.
+        each entity a trend, and ``C(group):TimeEffects`` each group an effect at each date. For
+        2SLS, list all instruments after a bar, the exogenous regressors too:
+        ``"y ~ x + w | iv(z + w)"``.
     data : DataFrame
         One row for each entity and date, in any order: pandas, polars or Dask.
     entity, time : str, optional
@@ -150,7 +211,7 @@ def within(
     Returns
     -------
     Within
-        Its `fit` gives `LinearResults`.
+        Its `fit` gives `WithinResults`.
 
     References
     ----------

@@ -5,13 +5,11 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from linearmodels.panel import PanelOLS
 from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
 from paneldyn.core.influence import Clusters, Influence
 from paneldyn.errors import IdentificationError
-from paneldyn.gmm import blocks
 from paneldyn.resampling import resample_entities
 from tests.panels import KEYS, draw_panel, quietly
 
@@ -38,16 +36,6 @@ def test_an_array_by_date_and_entity_gives_both():
 
 def influence_of(res):
     return res.model._influence(res._estimation, res.settings.steps)
-
-
-def test_least_squares_by_date_is_linearmodels_clustering_by_time(monkeypatch):
-    monkeypatch.setattr(blocks, "_BLOCK_VALUES", 1)  # several blocks
-    by_date = influence_of(pdyn.within("y ~ x + z", GAPPY, **KEYS).fit()).by_date()
-    model = PanelOLS.from_formula("y ~ x + z + EntityEffects", GAPPY.set_index(["id", "t"]))
-    options = {"debiased": False, "auto_df": False, "count_effects": False}
-    assert_allclose(
-        by_date @ by_date.T, model.fit(cov_type="clustered", cluster_time=True, **options).cov
-    )
 
 
 def test_gmm_by_date_against_a_dense_version():

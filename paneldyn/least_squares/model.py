@@ -1,0 +1,155 @@
+"""What the models of least squares share: their formulas, and the path from a fit to results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._typing import IntArray
+from paneldyn.core.covariance import Covariance
+from paneldyn.core.dynamics import read_dynamics
+from paneldyn.core.model import PanelModel
+from paneldyn.errors import FormulaError, listing
+from paneldyn.formula import Specification
+from paneldyn.least_squares.clusters import Dependence
+from paneldyn.least_squares.coefficients import Coefficients
+from paneldyn.least_squares.first_stage import Stage, first_stages, weak_instruments
+from paneldyn.least_squares.regression import Regression
+from paneldyn.least_squares.rows import Equation, Source
+from paneldyn.least_squares.sandwich import Sandwich, row_scores
+from paneldyn.panel import Sample
+
+_EXACT_FIT = 1e-14
+
+
+class Fit(NamedTuple):
+    """All that the results of least squares are made from."""
+
+    regression: Regression
+    dependence: Dependence
+    params: pd.Series
+    covariance: Covariance
+    sample: Sample
+    stages: list[Stage]
+    warnings: list[str]
+
+
+class LeastSquares(PanelModel):
+    """A regression by OLS, or by 2SLS on exactly the instruments that the formula writes."""
+
+    # Roles and gmm() are refused, so the laboratory must not pass a design's instruments on.
+    allows_instruments = False
+    allows_weights = True
+    allows_group_effects = True
+    runs_on_dask = True
+
+    @classmethod
+    def _check_formula(cls, spec: Specification) -> None:
+        super()._check_formula(replace(spec, instruments=None))
+        for item in (*(spec.instruments or ()), *spec.effect_instruments):
+            is_plain = item.transform and not item.backward and item.eq == "both"
+            if item.kind not in ("iv", "exog") or not is_plain:
+                raise FormulaError(
+                    f"{cls.__name__} takes instruments only as iv(...), without options, and not "
+                    f"{item.group}. List the exogenous regressors and the excluded instruments, "
+                    "as in y ~ x + w | iv(z + w). For lags as GMM instruments use difference_gmm."
+                )
+
+    @property
+    def _entity_order(self) -> int:
+        """The number of effects that each entity has: a constant, and perhaps a trend."""
+        return 1 + self.design.spec.entity_trends
+
+    @property
+    def _equation(self) -> Equation:
+        return Equation.of(self.design, self._entity_order)
+
+    def _regress(self, clusters: Any = None) -> Regression:
+        regression = Regression.of(Source(self._equation, self.design, clusters))
+        regression.require_degrees_of_freedom()
+        return regression
+
+    def _find_estimated_names(self) -> list[str]:
+        return Coefficients(self._regress(), self.design).names
+
+    def _least_squares(self, dependence: Dependence) -> Fit:
+        """Estimate the coefficients, their covariance and the first stage."""
+        regression = self._regress(dependence.choice.clusters)
+        coefficients = Coefficients(regression, self.design)
+        params = coefficients.params()
+        warnings = list(dropped_columns(regression))
+        if dependence.cov_type == "unadjusted":
+            covariance, cautions = _classical(coefficients, dependence.small), []
+        else:
+            covariance, cautions = self._robust(coefficients, params, dependence)
+        if fits_exactly(regression):
+            cautions = [EXACT_FIT]
+        stages = first_stages(regression, dependence)
+        warnings += [*cautions, *weak_instruments(stages)]
+        sample = self._account(regression, coefficients.dropped)
+        return Fit(regression, dependence, params, covariance, sample, stages, warnings)
+
+    def _robust(
+        self, coefficients: Coefficients, params: pd.Series, dependence: Dependence
+    ) -> tuple[Covariance, list[str]]:
+        regression, with_effects = coefficients.regression, coefficients.has_effects
+        scores = row_scores(regression)
+        sandwich = Sandwich(regression, scores, dependence, with_effects=with_effects)
+        if dependence.cov_type == "bootstrap":
+            covariance = dependence.choice.bootstrap(self, params, _refit)
+        else:
+            matrix = coefficients.covariance(sandwich.matrix)
+            if len(dependence.dimensions) == 1:  # then only rounding takes a variance below zero
+                np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0.0))
+            covariance = sandwich.covariance(matrix)
+        return covariance, list(sandwich.warnings(regression.names))
+
+    def _account(self, regression: Regression, dropped: dict[str, str]) -> Sample:
+        products = regression.products
+        return self.design.sample(
+            {"missing instrument": self.design.n_complete - products.nobs},
+            products.totals.entities,
+            rows_of=products.equation.used,
+            dropped_columns=dropped,
+        )
+
+    def _has_uninstrumented_lag(self) -> bool:
+        """Say whether the dependent variable's past is a regressor that instruments itself."""
+        dynamics, instruments = read_dynamics(self.design), self._equation.instruments
+        if instruments is None:
+            return dynamics.is_dynamic
+        lags = [*dynamics.lag_columns, *self.design.names(dynamics.nonlinear)]
+        return any(name in instruments for name in lags)
+
+
+def _refit(model: LeastSquares, _: IntArray | None) -> pd.Series:
+    return Coefficients(model._regress(), model.design).params()
+
+
+def _classical(coefficients: Coefficients, small: bool) -> Covariance:
+    regression = coefficients.regression
+    df = regression.variance_rows - regression.n_coefficients if small else None
+    matrix = coefficients.classical_covariance(regression.ssr / (df or regression.variance_rows))
+    words = "unadjusted, small-sample factor" if small else "unadjusted"
+    return Covariance(matrix, "unadjusted", words, df)
+
+
+def dropped_columns(regression: Regression) -> Iterator[str]:
+    """Say which regressors and instruments were left out, and why."""
+    for cause in dict.fromkeys(regression.dropped.values()):
+        names = [name for name, why in regression.dropped.items() if why == cause]
+        yield f"Dropped {listing(names, 20)}: {cause}."
+
+
+EXACT_FIT = "The model fits exactly, so its standard errors and tests are rounding error."
+
+
+def fits_exactly(regression: Regression) -> bool:
+    """Say whether the residuals are only the rounding error of the sums."""
+    products = regression.products
+    is_absorbed = regression.dependent in products.absorbed
+    return is_absorbed or regression.ssr < _EXACT_FIT * products.gram[0, 0]

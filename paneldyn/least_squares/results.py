@@ -1,0 +1,210 @@
+"""The results of pooled and within regressions."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._linalg import COLLINEAR
+from paneldyn._typing import FloatArray, IntArray
+from paneldyn.core.group_effects import effect_tables
+from paneldyn.core.panel_results import PanelResults
+from paneldyn.display.table import Table, number
+from paneldyn.errors import IdentificationError, NotApplicableError, listing
+from paneldyn.formula.spec import INTERCEPT
+from paneldyn.inference import HypothesisTest
+from paneldyn.least_squares.coefficients import Coefficients
+from paneldyn.least_squares.first_stage import STRENGTH_COLUMNS, Stage, overidentification
+from paneldyn.least_squares.model import Fit, LeastSquares
+from paneldyn.least_squares.regression import Regression
+from paneldyn.least_squares.rows import cross, dense, indicators
+from paneldyn.least_squares.sandwich import row_scores
+
+
+class LeastSquaresResults(PanelResults):
+    """Results of `pooled`, and the base of those of `within`: OLS, or 2SLS with its first stage.
+
+    Attributes
+    ----------
+    rsquared : float
+        After `pooled`, the usual R-squared, as in statsmodels. After `within`, the share that the
+        slopes explain of what all effects leave, as in linearmodels' `PanelOLS`. After 2SLS it can
+        be negative.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> res = pdyn.pooled("n ~ w + k | iv(L.w + k)", firms, entity="firm", time="year").fit()
+    >>> round(res.rsquared, 3), list(res.instrument_strength().index)
+    (0.835, ['w'])
+    """
+
+    model: LeastSquares
+    _stored: ClassVar[tuple[str, ...]] = (*PanelResults._stored, "rsquared_adj")
+
+    def __init__(self, model: LeastSquares, fit: Fit) -> None:
+        # Not super(), which for within would go on to the constructor of the GMM engine's results.
+        PanelResults.__init__(self, model, fit.params, fit.covariance, fit.sample, fit.warnings)
+        regression, products = fit.regression, fit.regression.products
+        self._entity_clusters = fit.dependence.choice.clusters
+        self._is_by_entity = fit.dependence.is_by_entity
+        self._stages = [tuple(stage) for stage in fit.stages]
+        self._overidentification = None
+        if regression.excluded:
+            self._overidentification = overidentification(regression, fit.dependence)
+        self.rsquared = explained(regression, _total_squares(regression))
+        if products.equation.shared == "groups":
+            values = products.coefficients @ regression.residual_weights
+            values[products.totals.cell_weights == 0] = np.nan
+            self.model.group_effects = effect_tables(model.design, values)
+
+    def _regress(self) -> Regression:
+        """Fit again. The rows are not kept, as they take more memory than the design does."""
+        self.model.require_data()
+        return self.model._regress()
+
+    @cached_property
+    def rsquared_adj(self) -> float:
+        """`rsquared`, with each sum of squares divided by its degrees of freedom."""
+        regression = self._regress()
+        df_resid = regression.variance_rows - regression.n_coefficients
+        df_total = df_resid + len(regression.names)
+        if not regression.products.equation.order:
+            df_total = self.nobs - _has_constant(regression)
+        return 1 - (1 - self.rsquared) * df_total / df_resid
+
+    def _fitted_grid(self) -> FloatArray:
+        design = self.model.design_with_data()
+        fitted = self.model.fitted_grid(design, self.params.to_dict())
+        return np.where(self.model._equation.used(design), fitted, np.nan)
+
+    def _require_instruments(self) -> tuple[HypothesisTest, HypothesisTest]:
+        if self._overidentification is None:
+            raise NotApplicableError(
+                "This fit has no excluded instruments. For 2SLS, write them after a bar with the "
+                "exogenous regressors, as in y ~ x + w | iv(z + w)."
+            )
+        return self._overidentification
+
+    @property
+    def sargan(self) -> HypothesisTest:
+        """After 2SLS: Sargan's test of the overidentifying restrictions, for independent errors."""
+        return self._require_instruments()[0]
+
+    @property
+    def hansen(self) -> HypothesisTest:
+        """After 2SLS: Hansen's J test of the same, which allows for the fit's clusters."""
+        return self._require_instruments()[1]
+
+    def first_stage(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the regression of each endogenous regressor on all instruments.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `tidy`, indexed by (regressor, instrument). The effects are absorbed.
+            The errors are of the fit's kind, and after a bootstrap are clustered.
+        """
+        self._require_instruments()
+        tables = {
+            stage.regressor: self._inference(stage.params, stage.errors, stage.names, alpha)
+            for stage in map(Stage._make, self._stages)
+        }
+        if not tables:
+            raise NotApplicableError("Every regressor is its own instrument, so there is no stage.")
+        return pd.concat(tables, names=["regressor", "instrument"])
+
+    def instrument_strength(self) -> pd.DataFrame:
+        """Return first-stage figures for each endogenous regressor, net of the exogenous ones.
+
+        Returns
+        -------
+        DataFrame
+            The count of excluded `instruments`, their `partial_r2`, and three F statistics: the
+            usual `f_stat`; Sanderson and Windmeijer's `conditional_f`, which allows for the other
+            endogenous regressors; and `robust_f`, the Wald statistic with the fit's kind of
+            covariance over the count. The first two assume independent errors. After OLS the
+            frame is empty.
+
+        References
+        ----------
+        Sanderson, E. and F. Windmeijer (2016). A weak instrument F-test in linear IV models with
+        multiple endogenous variables. Journal of Econometrics 190, 212-221.
+        """
+        frame = pd.DataFrame(self._stages, columns=Stage._fields)
+        return frame[STRENGTH_COLUMNS].set_index("regressor")
+
+    def _influence_by_entity(self) -> tuple[pd.DataFrame, IntArray | None]:
+        """Return each entity's influence on the coefficients, and the entities' clusters."""
+        if not self._is_by_entity:
+            raise IdentificationError(
+                "This needs errors that are independent between entities, or between clusters of "
+                f"them, and the covariance is {self.cov_description}. Use cov_type='robust'."
+            )
+        design = self.model.design_with_data()
+        regression = self._regress()
+        coefficients, rows = Coefficients(regression, design), regression.products.source.rows
+        loadings, residuals = row_scores(regression)(rows)
+        weighted = indicators([rows.entity], rows.n_entities, [residuals])
+        scores = cross(weighted, loadings)
+        if coefficients.has_effects:
+            scores = np.vstack([scores, dense(rows.dummies.T @ weighted)])
+        influence = coefficients.errors(scores).T
+        frame = pd.DataFrame(influence, design.panel.entities, self.params.index)
+        return frame, self._entity_clusters
+
+    def facts(self) -> dict[str, Any]:
+        """Return what a table says about the fit below its coefficients, by label."""
+        facts = super().facts() | {"R-squared": self.rsquared}
+        if self._stages:
+            facts["First-stage F"] = min(Stage._make(stage).robust_f for stage in self._stages)
+        if self._overidentification is not None and self.hansen.available:
+            facts["Hansen p-value"] = self.hansen.pvalue
+        return facts
+
+    def _header(self) -> dict[str, object]:
+        more: dict[str, object] = {"R-squared": self._describe_rsquared()}
+        if self._stages:
+            stages = list(map(Stage._make, self._stages))
+            excluded = stages[0].names[-stages[0].instruments :]
+            more["Instrumented"] = listing((stage.regressor for stage in stages), 10)
+            more["Excluded instruments"] = listing(excluded, 10)
+        return super()._header() | more
+
+    def _describe_rsquared(self) -> str:
+        return f"{self.rsquared:.4f}"
+
+    def _tests(self) -> list[HypothesisTest]:
+        return [*super()._tests(), *(t for t in self._overidentification or () if t.available)]
+
+    def _details(self) -> list[Table]:
+        header = ["", "partial R2", "F", "conditional F", "robust F"]
+        rows = [
+            (s.regressor, number(s.partial_r2), *(f"{f:.2f}" for f in s[3:6]))
+            for s in map(Stage._make, self._stages)
+        ]
+        return [*super()._details(), Table(rows, header, "First stage")]
+
+
+def explained(regression: Regression, total_squares: float) -> float:
+    """Return an R-squared: one less the share of the residuals in a total sum of squares."""
+    return float(1 - regression.ssr / total_squares) if total_squares > 0 else np.nan
+
+
+def _total_squares(regression: Regression) -> float:
+    products = regression.products
+    if not products.equation.order and _has_constant(regression):
+        return products.total_squares
+    return products.gram[0, 0]
+
+
+def _has_constant(regression: Regression) -> bool:
+    """Say whether the effects, or else the regressors, span a constant."""
+    products = regression.products
+    if products.equation.has_effects:
+        return True
+    return Regression(products, INTERCEPT, regression.names).ssr < COLLINEAR * products.weight
