@@ -22,6 +22,7 @@ from paneldyn.heterogeneous.pooled_mean_group import PooledMeanGroup, pooled_mea
 from paneldyn.heterogeneous.pooled_results import PooledCCEResults, PooledMeanGroupResults
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.inference import HypothesisTest
+from paneldyn.least_squares.pooled import Pooled, pooled
 from paneldyn.linear.difference import DifferenceGMM, difference_gmm
 from paneldyn.linear.double_filter import DFGMM, DFIV, dfgmm, dfiv
 from paneldyn.linear.forward_system import ForwardSystemGMM, forward_system_gmm
@@ -72,6 +73,7 @@ __all__ = [
     "PanelResults",
     "PanelVAR",
     "PanelVARResults",
+    "Pooled",
     "PooledCCE",
     "PooledCCEResults",
     "PooledMeanGroup",
@@ -103,6 +105,7 @@ __all__ = [
     "pesaran_cd",
     "pesaran_yamagata",
     "plots",
+    "pooled",
     "pooled_cce",
     "pooled_mean_group",
     "quasi_difference_gmm",
