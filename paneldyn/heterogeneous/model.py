@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self, TypeAlias
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._options import flag, one_of, whole_number
-from paneldyn._typing import FloatArray, Namespace
+from paneldyn._typing import FloatArray, Namespace, Subset
 from paneldyn.core.covariance import Covariance, CovarianceChoice, Refit
 from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.influence import Influence
@@ -22,6 +22,7 @@ from paneldyn.formula.operators import quote
 from paneldyn.formula.spec import INTERCEPT, TREND
 from paneldyn.heterogeneous.engine.averages import AverageChoice
 from paneldyn.heterogeneous.engine.regressions import Regressions, select_regressions
+from paneldyn.panel import Frequency
 from paneldyn.panel.frame import names_in
 
 # Whether to add cross-section averages, or the variables to average.
@@ -55,9 +56,19 @@ class LongPanelModel(PanelModel):
 
     @classmethod
     def from_formula(
-        cls, formula: str, data: Any, *, eval_env: Namespace = 0, **options: Any
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        entity: Hashable | None = None,
+        time: Hashable | None = None,
+        subset: Subset = None,
+        freq: Frequency = None,
+        eval_env: Namespace = 0,
+        **options: Any,
     ) -> Self:
         """Create the model from a formula and a frame; see `PanelModel.from_formula`."""
+        options |= {"entity": entity, "time": time, "subset": subset, "freq": freq}
         model = super().from_formula(formula, data, eval_env=eval_env, **options)
         model._evaluate_averaged(caller_namespace(eval_env))
         return model
