@@ -39,7 +39,8 @@ COVARIANCES = {
     "bootstrap": DRAWS,
     "cluster bootstrap": DRAWS | {"clusters": "group"},
 }
-WITH_TRENDS = ("within", "dfiv", "dfgmm", "mean_group", "fivu", "fivr", "quasi_difference_gmm")
+LONG_PANELS = ("mean_group", "pooled_mean_group", "pooled_cce")
+WITH_TRENDS = ("within", "dfiv", "dfgmm", *LONG_PANELS, "fivu", "fivr", "quasi_difference_gmm")
 
 
 def refusal(name, effects, covariance):
@@ -47,7 +48,7 @@ def refusal(name, effects, covariance):
     family = name.split()[0]
     if "EntityTrends" in effects and family not in WITH_TRENDS:
         return FormulaError, "cannot remove EntityTrends"
-    if "TimeEffects" in effects and (family == "mean_group" or "series" in name):
+    if "TimeEffects" in effects and (family in LONG_PANELS or "series" in name):
         return FormulaError, "TimeEffects"
     if "cluster" in covariance and "series" in name:
         return ValueError, "A VAR on series has no entities to cluster"
@@ -56,7 +57,7 @@ def refusal(name, effects, covariance):
 
 def model_and_data(name, effects):
     function, options = VARIANTS[name]
-    data = SERIES if "series" in name else LONG if "mean_group" in name else WIDE
+    data = SERIES if "series" in name else LONG if name.split()[0] in LONG_PANELS else WIDE
     formula = "y + x ~ z" if function is pdyn.granger_var else "y ~ L.y + x"
     keys = {"time": "t"} if "series" in name else KEYS
     return function(formula + effects, data, **keys, **options), data
