@@ -23,6 +23,7 @@ from paneldyn.heterogeneous.pooled_results import PooledCCEResults, PooledMeanGr
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.inference import HypothesisTest
 from paneldyn.least_squares.pooled import Pooled, pooled
+from paneldyn.least_squares.results import LeastSquaresResults
 from paneldyn.linear.difference import DifferenceGMM, difference_gmm
 from paneldyn.linear.double_filter import DFGMM, DFIV, dfgmm, dfiv
 from paneldyn.linear.forward_system import ForwardSystemGMM, forward_system_gmm
@@ -65,6 +66,7 @@ __all__ = [
     "GMMResults",
     "GrangerVAR",
     "HypothesisTest",
+    "LeastSquaresResults",
     "LevelGMM",
     "LinearResults",
     "MeanGroup",
