@@ -35,7 +35,7 @@ from paneldyn.linear.results import (
     LinearResults,
 )
 from paneldyn.linear.system import SystemGMM, system_gmm
-from paneldyn.linear.within import Within, within
+from paneldyn.linear.within import Within, WithinResults, within
 from paneldyn.storage.migrations import from_record
 from paneldyn.storage.saveable import load
 from paneldyn.var.entry import granger_var
@@ -87,6 +87,7 @@ __all__ = [
     "SystemGMM",
     "VARResults",
     "Within",
+    "WithinResults",
     "compare",
     "datasets",
     "dfgmm",
