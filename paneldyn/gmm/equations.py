@@ -170,9 +170,12 @@ class Equations:
             return self.values[self.rows(TRANSFORMED)]
         values, known = self.sample(self.scheme.own)
         columns = values[:, : self.values.shape[1]]
-        changes, kept = deviations.differences(columns, known, self.scheme.order)
-        if self.block.kept is not None:
-            deviations.clear_rows(changes, self.block.in_subset(kept))
+        # The fit need not determine the effect of a date outside the subset, or of a group's date
+        # that has no backward deviation.
+        known = self.block.in_subset(known)
+        if self.scheme.groups and self.scheme.needs_backward:
+            known = known & self._backward[1]
+        changes = deviations.differences(columns, known, self.scheme.order)[0]
         roots = self.dated_root_weights
         return changes if roots is None else changes * roots[:, None]
 

@@ -20,7 +20,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from paneldyn._typing import FloatArray
-from paneldyn.core.influence import Influence, Scores
+from paneldyn.core.influence import Influence, Scores, Sums
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.gmm.identification import require_identified, select_regressors
 from paneldyn.gmm.layout import Instrumented
@@ -134,6 +134,10 @@ class Estimation:
         weights[:, self.columns] = -step.params.reshape(self.n_dependents, -1)
         return weights
 
+    def at(self, step: Step, function: Callable[[Any], Sums]) -> Callable[[Any], Sums]:
+        """Return a function of blocks for use at `step`. Only absorbed effects change it."""
+        return function
+
     def scores(self, step: Step) -> Scores:
         """Return the entities' Z'e at an estimate."""
         weights = self.residual_weights(step)
@@ -210,6 +214,17 @@ class Estimation:
             one_step = Influence(self.first_scores, self.first.projection)
             self._influences[steps] = one_step if steps == 1 else self._corrected(steps)
         return self._influences[steps]
+
+    def contrast(
+        self, combinations: FloatArray, steps: Steps, robust: bool
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the projection onto the moments, and the variance, of each line's combination.
+
+        `combinations` has a weight for the coefficient of each of the scheme's columns.
+        """
+        contrasts = combinations[:, self.columns]
+        matrix = self.influence(steps).covariance if robust else self.classical_covariance(steps)
+        return contrasts @ self.step(steps).projection, np.sum(contrasts @ matrix * contrasts, 1)
 
     def _corrected(self, steps: Steps) -> Influence:
         """Allow for the weight's dependence on the previous estimate (Windmeijer 2005).

@@ -6,8 +6,9 @@ import numpy as np
 
 from paneldyn._linalg import independent_columns
 from paneldyn.errors import IdentificationError, PanelDataError, listing
+from paneldyn.gmm.dummies import SparseInverse
 from paneldyn.gmm.moments import Moments
-from paneldyn.gmm.scheme import LEVEL
+from paneldyn.gmm.scheme import LEVEL, TRANSFORMED
 
 _UNREACHED = 1e-7
 
@@ -22,6 +23,8 @@ def select_regressors(moments: Moments) -> tuple[list[int], dict[str, str]]:
     gram = moments.sums.ww[LEVEL] if instrumented == [LEVEL] else moments.sums.ww.sum(axis=0)
     vanished = moments.has_vanished(np.diag(gram), names)
     flat = "constant within each entity" if scheme.order == 1 else "a line within each entity"
+    if scheme.groups:
+        flat += ", once the effects by group and date are taken out"
     if moments.has_vanished(np.diag(moments.sums.ww[0]), names)[:first].any():
         raise PanelDataError(
             f"The dependent variable ({listing(scheme.dependents)}) is {flat}, so the filter "
@@ -29,6 +32,9 @@ def select_regressors(moments: Moments) -> tuple[list[int], dict[str, str]]:
         )
     kept = independent_columns(gram, [j for j in range(first, len(names)) if not vanished[j]])
     removed = "zero in the sample" if scheme.levels else f"removed by the filter ({flat})"
+    if scheme.groups:
+        removed = f"absorbed by {listing(name for name, _ in scheme.groups)}"
+        removed += "" if scheme.levels else " and the entity effects"
     dropped = {
         names[j]: removed if vanished[j] else "collinear with the other regressors"
         for j in range(first, len(names))
@@ -57,6 +63,7 @@ def _require_rows(moments: Moments) -> None:
 
 def require_identified(moments: Moments, columns: list[int]) -> None:
     """Raise, naming the regressors at fault, unless the instruments determine them all."""
+    _require_instrumented_effects(moments)
     names = np.array(moments.scheme.columns)[columns]
     lengths = np.sqrt(np.diag(moments.sums.ww.sum(axis=0))[columns])
     reached = moments.root @ moments.sums.zw[:, columns] / lengths
@@ -73,3 +80,17 @@ def require_identified(moments: Moments, columns: list[int]) -> None:
         "the lags of the dependent variable needs an instrument or a role: exog(x), pred(x) or "
         "endog(x)."
     )
+
+
+def _require_instrumented_effects(moments: Moments) -> None:
+    """Refuse effects that instrument the level equation alone, if some appear only in the other."""
+    scheme, absorption = moments.scheme, moments.absorption
+    if absorption is None or scheme.effect_equations != (LEVEL,):
+        return
+    is_system = any(TRANSFORMED in item.equations for item in scheme.instruments)
+    if is_system and SparseInverse(sum(absorption.dd)).rank > moments.n_effects:
+        raise IdentificationError(
+            f"Some effects of {listing(name for name, _ in scheme.groups)} are in transformed rows "
+            "and in no level row, as at the edge of a subset or under a level filter, so "
+            "eq='level' leaves them without an instrument. Let them instrument both equations."
+        )

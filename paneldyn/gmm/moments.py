@@ -11,7 +11,9 @@ from scipy import sparse
 
 from paneldyn._linalg import COLLINEAR, VANISHED, inner, inverse_root
 from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.gmm.absorption import Absorbed, Absorption, Netting, dummy_products
 from paneldyn.gmm.blocks import Blocks
+from paneldyn.gmm.dummies import count_cells
 from paneldyn.gmm.layout import Instrumented, Layout
 from paneldyn.gmm.limits import require_memory
 from paneldyn.gmm.scheme import Instrument, Scheme
@@ -55,11 +57,12 @@ class Moments:
         The columns of Z that are neither empty nor removed by their filter.
     root : ndarray or sparse array
         R such that R'R is the first weight.
-    n_effects : int
-        The absorbed effects by group and date, each of which is a regressor and an instrument.
+    absorption : Absorption or None
+        With effects by group and date. `blocks`, `gram`, `root`, `sums.zw` and `sums.ww` are then
+        net of them, so that the problem looks like one without.
     """
 
-    n_effects = 0
+    absorption: Absorption | None = None
 
     def __init__(
         self,
@@ -70,7 +73,7 @@ class Moments:
         dense: bool = False,
     ) -> None:
         self.source, self.scheme, self.magnitudes = source, scheme, magnitudes
-        names = list(dict.fromkeys([*scheme.columns, *(i.column for i in scheme.instruments)]))
+        names = sorted(scheme.own.union(item.column for item in scheme.instruments))
         observed = {name: source.design.known_dates(name) for name in names}
         occupied = source.design.occupied_dates
         self.n_dates, self.span = len(occupied), int(np.flatnonzero(occupied).max(initial=0)) + 1
@@ -78,16 +81,52 @@ class Moments:
         self.layout = layout = Layout.plan(scheme, chosen, observed)
 
         self.h = scheme.error_covariance(self.n_dates, self.span) if instruments is None else None
-        self.in_blocks = self.h is None and not dense and len(layout.own) > _DENSE_COLUMNS
+        is_diagonal = self.h is None and not scheme.groups
+        self.in_blocks = is_diagonal and not dense and len(layout.own) > _DENSE_COLUMNS
         n_moments = layout.size * len(scheme.dependents)
         entries = n_moments * (layout.shared.shape[1] if self.in_blocks else n_moments)
-        require_memory(entries, n_moments)
+        require_memory(entries + n_moments * count_cells(scheme, self.n_dates), n_moments)
 
-        per_entity = n_moments + layout.shared.size + 2 * len(layout.shared) * len(scheme.columns)
+        width = 2 * len(scheme.columns) + (self.n_dates if scheme.groups else 0)
+        per_entity = n_moments + layout.shared.size + len(layout.shared) * width
         self.blocks = source.prepared(partial(Instrumented, scheme, layout), per_entity)
+        self._gross: FloatArray | float = 1.0
+        if scheme.groups:
+            netting = self._absorb(restricted=instruments is not None)
+            self.blocks = source.prepared(partial(Absorbed, scheme, layout, netting), per_entity)
+            return
+        self._add_up()
+        self.root = self._block_root() if self.in_blocks else self.inverse_root(self.gram)
+
+    def _add_up(self) -> None:
         self.sums = self.blocks.total(partial(_cross_products, self.h, self.in_blocks))
         self.live = self._live_columns()
-        self.root = self._block_root() if self.in_blocks else self.inverse_root(self.gram)
+
+    def _absorb(self, restricted: bool) -> Netting:
+        """Make the first pass, and take the effects by group and date out of its sums."""
+        equations = self.scheme.effect_equations
+        if restricted:
+            wanted = {equation for item in self.layout.instruments for equation in item.equations}
+            equations = tuple(equation for equation in equations if equation in wanted)
+        rows = slice(min(equations, default=0), max(equations, default=-1) + 1)
+        rows = slice(rows.start * self.n_dates, rows.stop * self.n_dates)
+        products = self.blocks.along(partial(dummy_products, self.h, rows))
+        self._add_up()
+        self.absorption = found = Absorption(products(), equations, self.gram, self.sums.zw)
+        gross, net = np.diag(self.gram), np.diag(found.gram)
+        self.live &= net > COLLINEAR * gross
+        # The net sums keep the rounding error of the gross ones, so those judge collinearity.
+        self._gross = gross / np.where(self.live, net, 1.0)
+        self.gram, self.root = found.gram, self.inverse_root(found.gram)
+        self.loadings = found.loadings(self.root)
+        ww = found.net_squares(self.sums.ww, self.loadings)
+        self.sums = self.sums._replace(zw=found.zw, ww=ww)
+        return Netting(rows, found.of_instruments, self.loadings)
+
+    @property
+    def n_effects(self) -> int:
+        """The rank of the absorbed effects, each of which is a regressor and an instrument."""
+        return 0 if self.absorption is None else self.absorption.inverse.rank
 
     @property
     def nobs(self) -> int:
@@ -101,7 +140,7 @@ class Moments:
 
     @property
     def n_instruments(self) -> int:
-        """The rank of the instruments of one dependent variable."""
+        """The rank of the instruments of one dependent variable, without absorbed effects."""
         return int(self.root.shape[0])
 
     @cached_property
@@ -123,7 +162,7 @@ class Moments:
     def inverse_root(self, matrix: FloatArray, among: BoolArray | None = None) -> FloatArray:
         """Invert a covariance of the moments on the live columns, or on those `among` them."""
         wanted = self.live if among is None else self.live & among
-        return inverse_root(matrix, np.diag(matrix) * np.resize(wanted, len(matrix)))
+        return inverse_root(matrix, np.diag(matrix) * np.resize(wanted * self._gross, len(matrix)))
 
     def kept_columns(self) -> BoolArray:
         """Say which columns of Z count as instruments."""

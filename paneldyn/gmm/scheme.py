@@ -80,6 +80,11 @@ class Scheme:
         xtabond2's choice of the errors' assumed covariance in the first step.
     needs_backward : bool
         Use only the rows that have a backward deviation.
+    groups : tuple
+        For each term of effects by group and date, the column that numbers the groups, and their
+        count. These effects are absorbed, so they are not among the regressors or the instruments.
+    effect_equations : tuple of int
+        The equations in which they instrument themselves.
     """
 
     dependents: tuple[str, ...]
@@ -91,6 +96,8 @@ class Scheme:
     level_covariance: FloatArray | None = None
     h: int = 2
     needs_backward: bool = False
+    groups: tuple[tuple[str, int], ...] = ()
+    effect_equations: tuple[int, ...] = ()
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -124,7 +131,7 @@ class Scheme:
     @cached_property
     def own(self) -> frozenset[str]:
         """The variables of the equation itself."""
-        return frozenset(self.columns)
+        return frozenset(self.columns).union(name for name, _ in self.groups)
 
     @cached_property
     def every(self) -> frozenset[str]:

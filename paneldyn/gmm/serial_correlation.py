@@ -9,6 +9,7 @@ import numpy as np
 
 from paneldyn._linalg import inner
 from paneldyn._typing import FloatArray
+from paneldyn.gmm.absorption import Absorbed
 from paneldyn.gmm.estimation import Estimation, Steps
 from paneldyn.gmm.layout import Instrumented
 from paneldyn.gmm.scheme import TRANSFORMED
@@ -23,9 +24,9 @@ def defer_ar_sums(
     key, moments = ("ar", tuple(orders), steps, is_classical), estimation.moments
     if key not in estimation.deferred:
         classical = _covariances_with_differences(estimation) if is_classical else None
-        weights = estimation.residual_weights(estimation.step(steps))
-        task = partial(_sums, weights, tuple(orders), classical)
-        estimation.deferred[key] = moments.blocks.along(task)
+        step = estimation.step(steps)
+        task = partial(_sums, estimation.residual_weights(step), tuple(orders), classical)
+        estimation.deferred[key] = moments.blocks.along(estimation.at(step, task))
     return estimation.deferred[key]
 
 
@@ -33,23 +34,21 @@ def ar_tests(
     estimation: Estimation,
     orders: Sequence[int],
     steps: Steps,
-    covariance: FloatArray,
+    robust: bool,
     error_variance: float | None = None,
 ) -> list[HypothesisTest]:
     """Test several orders in one pass, for a model with one dependent variable.
 
-    `covariance` is that of the estimate. `error_variance` selects the form that assumes
+    `robust` chooses the covariance of the estimate. `error_variance` selects the form that assumes
     homoskedasticity, which xtabond2 reports after one step that is not robust.
     """
-    step, scheme = estimation.step(steps), estimation.scheme
     sums = defer_ar_sums(estimation, orders, steps, error_variance is not None)()
     products, pairs, squares, slopes, scores = sums
     scale = 1.0 if error_variance is None else error_variance
-    slopes = slopes[:, estimation.columns]
-    variances = scale * (squares - 2 * np.sum(slopes * (step.projection @ scores).T, axis=1))
-    variances += np.sum(slopes @ covariance * slopes, axis=1)
+    projection, of_estimate = estimation.contrast(slopes, steps, robust)
+    variances = scale * (squares - 2 * np.sum(projection * scores.T, axis=1)) + of_estimate
 
-    residuals = "first-differenced" if scheme.order == 1 else "twice-differenced"
+    residuals = "first-differenced" if estimation.scheme.order == 1 else "twice-differenced"
     tests = []
     for order, product, count, variance in zip(orders, products, pairs, variances, strict=True):
         name, null = f"AR({order})", f"no order-{order} correlation in the {residuals} errors"
@@ -93,12 +92,16 @@ def _sums(
     slopes = inner(lagged, differenced).sum(axis=0)
     if classical is None:
         squares = np.sum(products**2, axis=1)
-        scores = rows.cross((weights @ rows.values) * clusters.spread(products))
+        series = (weights @ rows.values) * clusters.spread(products)
     else:
         used = rows.used[transformed, None]
-        lagged *= used
-        squares = np.sum(lagged * np.tensordot(classical[0], lagged, axes=1), axis=(0, 2))
-        spread = np.zeros((len(rows.used), *lagged.shape[1:]))
-        spread[transformed] = np.tensordot(classical[1], lagged, axes=1) * used
-        scores = rows.cross(spread)
+        kept = lagged * used
+        squares = np.sum(kept * np.tensordot(classical[0], kept, axes=1), axis=(0, 2))
+        series = np.zeros((len(rows.used), *kept.shape[1:]))
+        series[transformed] = np.tensordot(classical[1], kept, axes=1) * used
+    if isinstance(rows, Absorbed):
+        slopes = np.hstack([slopes, rows.differenced_dummies(lagged)])
+        scores = np.vstack(rows.both_crosses(series))
+    else:
+        scores = rows.cross(series)
     return products.sum(axis=1), np.count_nonzero(products, axis=1), squares, slopes, scores

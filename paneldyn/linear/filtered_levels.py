@@ -17,12 +17,14 @@ from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.filters.random_effects import ErrorComponents, after_first
 from paneldyn.formula import Design, InstrumentTerm
 from paneldyn.gmm import LEVEL, TRANSFORMED, Estimation, Instrument, Moments, Scheme
+from paneldyn.gmm.effects import net_of_group_means
 from paneldyn.gmm.strength import error_components
 from paneldyn.linear.instruments import (
     deterministic,
     in_levels,
     sources,
     time_dummies,
+    with_group_effects,
     with_sources,
 )
 from paneldyn.linear.lagged_levels import LaggedLevelsModel
@@ -106,11 +108,12 @@ class FilteredLevelModel(LaggedLevelsModel[FilteredLevelResults]):
         design, scheme, source = self.design, super()._scheme(2), self.blocks()
         params = self._preliminary_params()
         centre: Any = "overall" if design.spec.intercept else "none"
+        weights = {design.dependents[0]: 1.0, **(-params).to_dict()}
         components = error_components(
-            source,
-            {design.dependents[0]: 1.0, **(-params).to_dict()},
+            net_of_group_means(source, scheme, weights),
+            weights,
             scheme.every,
-            "by_date" if design.spec.time_effects else centre,
+            "by_date" if self.has_time_effects else centre,
         )
         form = components.first_positive_definite(self.levels)
         return LevelFilter(self.first_step.upper(), params, components, form)
@@ -129,6 +132,7 @@ class FilteredLevelModel(LaggedLevelsModel[FilteredLevelResults]):
             tuple(instruments),
             needs_backward=any(item.form == "backward" for item in instruments),
         )
+        scheme = with_group_effects(scheme, design, (TRANSFORMED,))
         try:
             estimation = Estimation(Moments(self.blocks(), scheme, design.magnitudes))
         except (IdentificationError, PanelDataError) as error:

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
-from paneldyn.errors import FormulaError
+from paneldyn.errors import FormulaError, listing
 from paneldyn.formula import Design, InstrumentTerm
 from paneldyn.formula.spec import INTERCEPT
-from paneldyn.gmm import LEVEL, TRANSFORMED, Instrument
+from paneldyn.gmm import LEVEL, TRANSFORMED, Instrument, Scheme
 from paneldyn.gmm.scheme import Form
 
 _EQUATIONS = {"both": (TRANSFORMED, LEVEL), "diff": (TRANSFORMED,), "level": (LEVEL,)}
@@ -111,6 +111,40 @@ def deterministic(
     if LEVEL in equations and design.spec.intercept:
         return [Instrument(INTERCEPT, INTERCEPT, "filtered", (LEVEL,)), *dummies]
     return dummies
+
+
+def with_group_effects(
+    scheme: Scheme,
+    design: Design,
+    equations: tuple[int, ...],
+    written: Sequence[InstrumentTerm] = (),
+) -> Scheme:
+    """Absorb any effects by group and date. They take the intercept and the time effects along.
+
+    `written` holds the effects that the formula has inside iv().
+    """
+    if not design.groups:
+        return scheme
+    stated = [item for item in written if len(item.term.variables) > 1]
+    uses = {equations_of(item, equations) for item in stated}
+    if len({item.term for item in stated}) < len(design.groups):
+        uses.add(equations)
+    if len(uses) > 1 or uses - {equations, (LEVEL,)} or not all(i.transform for i in stated):
+        raise FormulaError(
+            f"{listing(dict.fromkeys(item.group for item in stated))} is not available: effects by "
+            "group and date instrument both equations, or all of them the level equation alone. "
+            "For anything else, write the dummies out, as in C(group):C(year)."
+        )
+    constants = {INTERCEPT, *design.time_effects}
+    # Time effects that instrument in another way than the groups' do are further instruments.
+    spanned = {INTERCEPT} if written else constants
+    return replace(
+        scheme,
+        regressors=tuple(name for name in scheme.regressors if name not in constants),
+        instruments=tuple(item for item in scheme.instruments if item.column not in spanned),
+        groups=tuple((name, len(design.group_labels(name))) for name in design.groups),
+        effect_equations=uses.pop(),
+    )
 
 
 def require_role_for_depth(items: Iterable[InstrumentTerm], depth: int | None) -> None:

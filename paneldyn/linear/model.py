@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._options import flag, one_of
-from paneldyn._typing import BoolArray, IntArray, Seed
+from paneldyn._typing import BoolArray, FloatArray, IntArray, Seed
 from paneldyn.core.covariance import (
     COV_TYPES,
     Covariance,
@@ -19,6 +19,7 @@ from paneldyn.core.covariance import (
     CovType,
     choose_covariance,
 )
+from paneldyn.core.group_effects import effect_tables
 from paneldyn.core.influence import Influence
 from paneldyn.core.model import DataOptions, PanelModel
 from paneldyn.core.results import Results
@@ -39,14 +40,16 @@ from paneldyn.gmm import (
 )
 from paneldyn.gmm.blocks import Block
 from paneldyn.gmm.double_correction import doubly_corrected
+from paneldyn.gmm.effects import AbsorbedEstimation
 from paneldyn.gmm.equations import Equations
 from paneldyn.gmm.scheme import Instrument
 from paneldyn.gmm.serial_correlation import ar_tests, defer_ar_sums
 from paneldyn.inference import HypothesisTest
 from paneldyn.linear import cautions
-from paneldyn.linear.instruments import deterministic, time_dummies
+from paneldyn.linear.instruments import deterministic, time_dummies, with_group_effects
 from paneldyn.linear.results import GMMResults
 from paneldyn.panel import Sample
+from paneldyn.panel.grid import shift
 from paneldyn.storage.record import saved
 
 FitResults = TypeVar("FitResults", bound=Results)
@@ -95,6 +98,7 @@ class LinearModel(PanelModel, Generic[FitResults]):
     allowed_steps: ClassVar[tuple[Steps, ...]] = (2, 1, "iterate")  # the default comes first
     runs_on_dask = True
     allows_weights = True
+    allows_group_effects = True
 
     def __init__(
         self,
@@ -139,7 +143,7 @@ class LinearModel(PanelModel, Generic[FitResults]):
             *reversed(time_dummies(design, self.equations)),
             *design.regressors,
         )
-        return Scheme(
+        scheme = Scheme(
             tuple(design.dependents),
             regressors,
             tuple(dict.fromkeys([*written, *effects])),
@@ -149,6 +153,7 @@ class LinearModel(PanelModel, Generic[FitResults]):
             h=h,
             needs_backward=self._needs_backward(written),
         )
+        return with_group_effects(scheme, design, self.equations, design.spec.effect_instruments)
 
     def _needs_backward(self, instruments: Iterable[Instrument]) -> bool:
         return any(item.form == "backward" and not item.by_date for item in instruments)
@@ -164,9 +169,8 @@ class LinearModel(PanelModel, Generic[FitResults]):
         """Run the engine as far as the first step."""
         source = self.blocks(settings.covariance.clusters)
         scheme = self._scheme(settings.h)
-        return Estimation(
-            Moments(source, scheme, self.design.magnitudes, dense=settings.steps != 1)
-        )
+        moments = Moments(source, scheme, self.design.magnitudes, dense=settings.steps != 1)
+        return AbsorbedEstimation(moments) if scheme.groups else Estimation(moments)
 
     def fit(
         self,
@@ -222,6 +226,8 @@ class LinearModel(PanelModel, Generic[FitResults]):
         estimation = self.estimate(settings)
         params, order = self._labelled(estimation, settings.steps)
         sample = self._sample(estimation)
+        if isinstance(estimation, AbsorbedEstimation):
+            self.group_effects = effect_tables(self.design, estimation.effects(settings.steps))
         if self.tests_serial_correlation:  # which can share a pass with the covariance
             orders = range(1, 2 + estimation.scheme.order)
             is_classical = settings.steps == 1 and not _has_robust_ar(estimation, settings)
@@ -287,25 +293,32 @@ class LinearModel(PanelModel, Generic[FitResults]):
         """Return xtabond2's factor for the covariance, and the degrees of freedom of t tests."""
         if not settings.small:
             return 1.0, None
-        k, clusters = len(estimation.names), estimation.moments.sums.clusters
+        moments = estimation.moments
+        k, clusters = len(estimation.names) + moments.n_effects, moments.sums.clusters
         if min(nobs, estimation.variance_rows) <= k or (settings.robust and clusters < 2):
             raise IdentificationError("The sample leaves no degrees of freedom for small=True.")
         if settings.steps == 1 and not settings.robust:
             return estimation.variance_rows / (estimation.variance_rows - k), nobs - k
         factor = (nobs - 1) / (nobs - k) * clusters / (clusters - 1)
-        return factor, clusters - (INTERCEPT in estimation.names)
+        return factor, clusters - (estimation.scheme.levels and self.design.spec.intercept)
 
     def serial_correlation(
         self, estimation: Estimation, settings: Settings, orders: Sequence[int]
     ) -> list[HypothesisTest]:
         """Return Arellano and Bond's tests, in the form that goes with the fit's covariance."""
-        steps, variance = settings.steps, None
-        if _has_robust_ar(estimation, settings):
-            return ar_tests(estimation, orders, steps, estimation.influence(steps).covariance)
-        if steps == 1:
+        robust, variance = _has_robust_ar(estimation, settings), None
+        if settings.steps == 1 and not robust:
             factor = self.small_sample(estimation, settings, estimation.moments.nobs)[0]
             variance = float(estimation.error_variance[0, 0]) * factor
-        return ar_tests(estimation, orders, steps, estimation.classical_covariance(steps), variance)
+        return ar_tests(estimation, orders, settings.steps, robust, variance)
+
+    def transformed_residuals(self, params: pd.Series) -> FloatArray:
+        """Return the residuals of the transformed equation at their own dates, without weights."""
+        design, scheme = self.design_with_data(), self._scheme(2)
+        errors = design.grids[design.dependents[0]] - self.fitted_grid(design, params.to_dict())
+        rows = Equations(scheme, replace(Block.of(design), weights=None), [errors])
+        part = rows.rows(TRANSFORMED)
+        return shift(np.where(rows.used[part], rows.values[part, 0], np.nan), -scheme.delay)
 
     def _sample(self, estimation: Estimation) -> Sample:
         moments = estimation.moments

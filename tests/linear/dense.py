@@ -117,8 +117,9 @@ def entity_matrices(series, regressors, groups, equations, transform):
         used[equation] = ~np.isnan([form[name] for name in needed]).any(axis=0)
     chosen = series["chosen"] == 1
     # Level GMM filters the subset's rows alone, and the others filter first.
-    paired = chosen if DIFF in equations else chosen & (lag(series["chosen"], 1) == 1)
-    used[DIFF] &= paired if transform == "fd" else lag(series["chosen"], 1) == 1
+    follows = lag(series["chosen"], 1) == 1
+    paired = chosen & follows
+    used[DIFF] &= paired if DIFF not in equations else chosen if transform == "fd" else follows
     used[LEVEL] &= chosen & (LEVEL in equations)
 
     def stacked(diff=0.0, level=0.0):
@@ -145,7 +146,7 @@ def entity_matrices(series, regressors, groups, equations, transform):
     changes = w[:n_dates]
     if transform == "fod":
         changes = np.column_stack([series[name] - lag(series[name], 1) for name in own])
-        changes[np.isnan(changes).any(axis=1) | ~chosen] = 0.0
+        changes[np.isnan(changes).any(axis=1) | ~paired] = 0.0
         changes = np.pad(changes, [(0, 0), (0, w.shape[1] - len(own))])
     observed = chosen & ~np.isnan([series[name] for name in own]).any(axis=0)
     weights = row_weights(series["weight"], observed, transform)
