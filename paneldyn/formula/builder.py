@@ -71,7 +71,9 @@ def _as_in_fit(rows: Rows, variable: Variable) -> FloatArray:
 class Builder:
     """Turns terms into grids: plain numbers directly, and all else through patsy's coding."""
 
-    def __init__(self, evaluation: Evaluation, spec: Specification) -> None:
+    def __init__(
+        self, evaluation: Evaluation, spec: Specification, keeps_empty_rows: bool = False
+    ) -> None:
         self.evaluation, self.spec = evaluation, spec
         self.panel, self.learned = evaluation.panel, evaluation.learned
         terms = {*spec.dependents, *spec.regressors, *(i.term for i in spec.instruments or ())}
@@ -93,7 +95,8 @@ class Builder:
         self.filled = self.panel.present
         keys = (self.panel.entities.name, self.panel.calendar.name)
         measured = [values for name, values in evaluation.columns.items() if name not in keys]
-        if measured and not evaluation.is_new and all(values.hasnans for values in measured):
+        drops_empty_rows = not (keeps_empty_rows or evaluation.is_new)
+        if drops_empty_rows and measured and all(values.hasnans for values in measured):
             has_value = np.any([values.notna().to_numpy() for values in measured], axis=0)
             self.filled = self.panel.to_grid(has_value, False)
 

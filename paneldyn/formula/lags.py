@@ -104,9 +104,15 @@ def undated(variable: Variable, scope: Scope = ()) -> tuple[Variable, int]:
 @lru_cache(maxsize=4096)
 def data_behind(variable: Variable, scope: Scope = ()) -> frozenset[str]:
     """Name the columns of the data from which a variable is made."""
-    dater = _Dater(_Algebra(scope), 0)
+    return frozenset(name for name, _ in dates_behind(variable, scope))
+
+
+@lru_cache(maxsize=4096)
+def dates_behind(variable: Variable, scope: Scope = ()) -> frozenset[tuple[str, int]]:
+    """List the columns from which a variable is made, each with every lag at which it enters."""
+    dater = _Dater(_Algebra(scope), variable.lag, variable.diff)
     dater.visit(syntax_tree(variable.code))
-    return frozenset(name for name, _ in dater.found)
+    return frozenset(dater.found)
 
 
 @lru_cache(maxsize=4096)
@@ -337,25 +343,26 @@ class _Dater(ast.NodeTransformer):
     Attributes
     ----------
     found : list
-        Each column that was met, with its lag.
+        Each column that was met, with each of its lags: a difference has two.
     """
 
-    def __init__(self, algebra: _Algebra, lag: int) -> None:
-        self.algebra, self.lag = algebra, lag
+    def __init__(self, algebra: _Algebra, lag: int, diff: int = 0) -> None:
+        self.algebra, self.lag, self.diff = algebra, lag, diff
         self.found: list[tuple[str, int]] = []
 
     def visit(self, node: Any) -> Any:
         if not isinstance(node, ast.expr):
             return self.generic_visit(node)
         if (operation := outer_operation(node)) is not None:
-            self.lag += operation.lags[0]
+            outside = self.lag, self.diff
+            self.lag, self.diff = self.lag + operation.lags[0], self.diff + operation.diff
             inner = self.visit(operation.operand)
-            self.lag -= operation.lags[0]
+            self.lag, self.diff = outside
             return operator_call("D", inner, operation.diff)
         if self.algebra.is_constant(node):
             return node
         if (name := column_name(node)) is not None:
-            self.found.append((name, self.lag))
+            self.found += [(name, self.lag + j) for j in range(self.diff + 1)]
             return operator_call("L", node, self.lag)
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             # A function is no column, and nor is the coding in C(x, Treatment).
