@@ -16,6 +16,7 @@ from paneldyn.diagnostics.pooling import pesaran_cd, pesaran_yamagata
 from paneldyn.factor.iv import FIVR, FIVU, fivr, fivu
 from paneldyn.factor.quasi_difference import QuasiDifferenceGMM, quasi_difference_gmm
 from paneldyn.factor.results import FactorResults
+from paneldyn.formula.columns import evaluate
 from paneldyn.heterogeneous.mean_group import MeanGroup, mean_group
 from paneldyn.heterogeneous.pooled_cce import PooledCCE, pooled_cce
 from paneldyn.heterogeneous.pooled_mean_group import PooledMeanGroup, pooled_mean_group
@@ -95,6 +96,7 @@ __all__ = [
     "difference_gmm",
     "dumitrescu_hurlin",
     "errors",
+    "evaluate",
     "filters",
     "fivr",
     "fivu",
