@@ -74,8 +74,7 @@ class Results(Saveable, WaldTests):
         if (is_negative := np.diag(covariance.matrix) < 0).any():
             messages += (
                 f"The estimated variance of {listing(names[is_negative])} is negative, so there is "
-                "no standard error. Windmeijer's correction can fail in this way if the weight "
-                "matrix is singular: use fewer instruments, or one step.",
+                f"no standard error. {covariance.why_negative}",
             )
         self.warnings = tuple(map(str, messages))
         for message in messages:

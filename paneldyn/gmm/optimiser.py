@@ -68,7 +68,7 @@ def search(objective: Objective, starts: FloatArray) -> list[Minimum]:
         minima = _advance(objective, minima, 1e-9, 60)
     best = polish(objective, minima[0].params)
     best = Minimum(best.params, best.value, minima[0].starts, best.converged)
-    return _merge([best, *minima[1:]], objective.n_coefficients)
+    return distinct_minima([best, *minima[1:]], objective.n_coefficients)
 
 
 def explore(objective: Objective, starts: FloatArray) -> list[Minimum]:
@@ -152,10 +152,11 @@ def _advance(objective: Objective, minima: list[Minimum], gain: float, steps: in
         ]
     if not reached:
         raise IdentificationError("The objective overflows at every start. Give another start=.")
-    return _merge(reached, objective.n_coefficients)
+    return distinct_minima(reached, objective.n_coefficients)
 
 
-def _merge(minima: list[Minimum], k: int) -> list[Minimum]:
+def distinct_minima(minima: list[Minimum], k: int) -> list[Minimum]:
+    """Join the end points whose first `k` parameters agree, and put the lowest first."""
     distinct: list[Minimum] = []
     for new in sorted(minima, key=lambda minimum: minimum.value):
         for place, old in enumerate(distinct):
