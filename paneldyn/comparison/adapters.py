@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ import pandas as pd
 from paneldyn._options import probability
 from paneldyn.core.estimates import TIDY_COLUMNS
 from paneldyn.core.results import Results
+from paneldyn.display.latex import as_label, joined
 from paneldyn.errors import listing
-from paneldyn.formula.spec import INTERCEPT
+from paneldyn.formula.names import find_name
+from paneldyn.formula.spec import INTERCEPT, group_effects_name
 from paneldyn.var.results import VARResults
 
 # The order of the usual rows below the coefficients. Any others that a fit states follow them.
@@ -46,26 +49,85 @@ class Fit:
         The columns of `PanelResults.tidy`. In a system, the rows are 'equation:regressor'.
     facts : dict
         The rows below the coefficients, as in `Results.facts`.
-    time_effects : bool
-        Whether the model has them, be it without coefficients.
+    effects : tuple of str
+        The terms of effects by date, or by group and date, be they without coefficients.
+    results : object
+        The results themselves.
+    label, group : str
+        The heading of the fit's column, and the one above it, if any.
+    equation : str or None
+        The equation of a VAR, if the column holds only that one.
     """
 
     estimates: pd.DataFrame
     facts: dict[str, Any]
-    time_effects: bool
+    effects: tuple[str, ...]
+    results: Any
+    label: str = ""
+    group: str = ""
+    equation: str | None = None
 
 
 def read_fits(results: Any, alpha: float = 0.05) -> dict[str, Fit]:
-    """Read results by label, a list of them, which are numbered, or one alone."""
+    """Read results by label, a list of them, which are numbered, or one alone.
+
+    A label may also stand for a group: a list, or a dict whose fits are then called 'group: label'.
+    """
     probability("alpha", alpha)
-    if not isinstance(results, Mapping):
-        is_list = isinstance(results, Sequence) and not isinstance(results, str)
-        results = {f"({n})": fit for n, fit in enumerate(results if is_list else [results], 1)}
-    if not results:
+    entries = results if isinstance(results, Mapping) else {"": _as_list(results) or [results]}
+    if not entries or any(_is_group(entry) and not entry for entry in [results, *entries.values()]):
         raise ValueError("Give at least one fit, as in {'Within': res}.")
-    if len(set(map(str, results))) < len(results):
-        raise ValueError(f"The labels {listing(map(repr, results), 20)} must differ as text.")
-    return {str(label): _read(str(label), fit, alpha) for label, fit in results.items()}
+    fits: list[tuple[str, Fit]] = []
+    for key, entry in entries.items():
+        group = as_label(key) if _is_group(entry) else ""
+        members = entry if isinstance(entry, Mapping) else {key: entry}
+        if listed := _as_list(entry):
+            members = {f"({n})": fit for n, fit in enumerate(listed, len(fits) + 1)}
+        for label, member in members.items():
+            name = f"{group}: {label}" if group and not listed else str(label)
+            fit = replace(_read(name, member, alpha), label=as_label(label), group=group)
+            fits.append((name, fit))
+    if len(dict(fits)) < len(fits):
+        names = listing((repr(name) for name, _ in fits), 20)
+        raise ValueError(f"The labels {names} must differ as text.")
+    return dict(fits)
+
+
+def _as_list(entry: Any) -> list[Any]:
+    return list(entry) if _is_group(entry) and not isinstance(entry, Mapping) else []
+
+
+def _is_group(entry: Any) -> bool:
+    return isinstance(entry, Mapping | Sequence) and not isinstance(entry, str)
+
+
+def by_equation(fits: Mapping[str, Fit], wanted: Sequence[str] | None) -> dict[str, Fit]:
+    """Give each equation of a VAR, or each of those `wanted`, a column under the fit's label."""
+    systems = {n: fit for n, fit in fits.items() if isinstance(fit.results, VARResults)}
+    known = dict.fromkeys(name for fit in systems.values() for name in fit.results.params.columns)
+    if unknown := [name for name in wanted or () if not find_name(name, known)]:
+        have = f"the VARs have {listing(known, 20)}" if known else "no fit is a VAR"
+        raise ValueError(f"equations= names {listing(unknown)}, but {have}.")
+    columns = {}
+    for name, fit in fits.items():
+        if name not in systems:
+            columns[name] = fit
+            continue
+        regressors, equations = fit.results.params.index, list(fit.results.params.columns)
+        chosen = equations if wanted is None else [find_name(each, equations) for each in wanted]
+        is_alone = len(fits) == 1 and name == "(1)"
+        group = fit.group if is_alone else joined(fit.group, fit.label) if fit.group else fit.label
+        for equation in filter(None, chosen):
+            start = equations.index(equation) * len(regressors)
+            columns[equation if is_alone else f"{name}: {equation}"] = replace(
+                fit,
+                estimates=fit.estimates[start : start + len(regressors)].set_axis(regressors),
+                facts=fit.facts | {"Dependent variable": equation},
+                label=equation,
+                group=group,
+                equation=equation,
+            )
+    return columns
 
 
 def _read(label: str, results: Any, alpha: float) -> Fit:
@@ -84,13 +146,14 @@ def _read(label: str, results: Any, alpha: float) -> Fit:
     if INTERCEPT not in estimates.index:
         estimates = estimates.rename(index={"const": INTERCEPT})  # the name add_constant gives
     facts = {name: fact for name, fact in facts.items() if fact is not None}
-    return Fit(estimates, facts, _has_time_effects(results))
+    return Fit(estimates, facts, _effects(results), results)
 
 
-def _has_time_effects(results: Any) -> bool:
-    if isinstance(results, Results):
-        return results.model.has_time_effects
-    return "Time" in getattr(results, "included_effects", ())
+def _effects(results: Any) -> tuple[str, ...]:
+    if not isinstance(results, Results):
+        return ("TimeEffects",) if "Time" in getattr(results, "included_effects", ()) else ()
+    by_group = tuple(map(group_effects_name, results.model.design.spec.group_effects))
+    return ("TimeEffects", *by_group) if results.model.has_time_effects else by_group
 
 
 def _read_statsmodels(results: Any, alpha: float) -> tuple[pd.DataFrame, dict[str, Any]]:
@@ -167,3 +230,34 @@ def to_statsmodels(results: Any) -> Any:
     ['n:L.n', 'n:L.w', 'w:L.n', 'w:L.w']
     """
     return results._as_one_equation() if isinstance(results, VARResults) else results
+
+
+def register_stargazer() -> None:
+    """Let the package stargazer take our results. Call it once, before ``Stargazer([...])``.
+
+    Its tables then show the coefficients, the observations, the entities and any R-squared.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> pdyn.register_stargazer()  # doctest: +SKIP
+    """
+    import_module("stargazer.translators").register_class(Results, _for_stargazer)
+
+
+def _for_stargazer(results: Results) -> dict[str, Any]:
+    tidy, facts = results.tidy(), results.facts()
+    return {
+        "dependent_variable": facts["Dependent variable"],
+        "cov_names": tidy.index.to_numpy(),
+        "cov_values": tidy["estimate"],
+        "cov_std_err": tidy["std_error"],
+        "p_values": tidy["pvalue"],
+        "conf_int_low_values": tidy["lower"],
+        "conf_int_high_values": tidy["upper"],
+        "nobs": results.nobs,
+        "ngroups": facts.get("Entities"),
+        "r2": facts.get("R-squared"),
+        "resid_std_err": None,
+        "f_statistic": None,
+    }

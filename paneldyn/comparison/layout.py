@@ -1,81 +1,174 @@
-"""The cells of a comparison, set as text, HTML and LaTeX."""
+"""The cells of a comparison, set as text, HTML, LaTeX and CSV."""
 
 from __future__ import annotations
 
 import html
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from textwrap import wrap
 
-from paneldyn.display.table import Table, escape_latex
+from paneldyn.display.latex import Latex, escape_latex
+from paneldyn.display.table import Table, on_one_line
 
 Row = Sequence[str]
 
-_FIGURE = re.compile(r"(\(?)(-?[\d.]+)(?:e([-+]\d+))?(\)?)(\**)")
+_FIGURE = re.compile(r"([(\[]?)(-?[\d.]+)(?:e([-+]\d+))?([)\]]?)(\**)")
+_GAP = 2  # blanks between the columns of text
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Rows of text, each with its label first."""
+    """Rows of text, each with its label first.
+
+    Attributes
+    ----------
+    labels, groups : list of str
+        For each column, its own heading and the one that spans it and its neighbours, if any.
+    coefficients, added, statistics : list of rows
+        The three blocks of the table, from the top.
+    notes, remarks : list of str
+        The key to the table, and the user's own lines below it.
+    """
 
     labels: Sequence[str]
     coefficients: Sequence[Row]
     statistics: Sequence[Row]
     notes: Sequence[str]
+    added: Sequence[Row] = ()
+    groups: Sequence[str] = ()
+    remarks: Sequence[str] = ()
 
-    def table(self, rows: Sequence[Row] | None = None) -> Table:
-        """Put `rows`, by default all, under the labels of the fits."""
-        rows = [*self.coefficients, *self.statistics] if rows is None else rows
+    @property
+    def rows(self) -> list[Row]:
+        """All rows below the headings."""
+        return [*self.coefficients, *self.added, *self.statistics]
+
+    @property
+    def _paragraphs(self) -> list[str]:
+        """The notes as one paragraph, and each remark as another."""
+        return [" ".join(self.notes), *self.remarks]
+
+    def _table(self, rows: Sequence[Row]) -> Table:
         return Table(rows, ["", *self.labels], align="l" + "c" * len(self.labels))
+
+    def _spans(self) -> Iterator[tuple[str, int, int]]:
+        """Yield each group with its first column, counted from 1, and its number of columns."""
+        start = 1
+        for group, members in groupby(self.groups if any(self.groups) else ()):
+            yield group, start, (count := len(list(members)))
+            start += count
 
     def as_text(self) -> str:
         """Return fixed-width text, with the decimal points of each column in line."""
-        names, *columns = zip(*self.coefficients, strict=True) if self.coefficients else [()]
-        upper = list(zip(names, *map(_on_decimal_points, columns), strict=True))
-        header, _, *lines = self.table([*upper, *self.statistics]).as_text(width=0).split("\n")
-        width = max(map(len, [header, *lines]))
-        double, single = "=" * width, "-" * width
-        lines.insert(len(upper), single)
-        return "\n".join(
-            [double, header, single, *lines, double, *wrap(self._note, max(width, 40))]
+        names, *columns = list(zip(*self.coefficients, *self.added, strict=True)) or [()]
+        upper = zip(names, *map(_on_decimal_points, columns), strict=True)
+        cells = [
+            list(map(on_one_line, row)) for row in (["", *self.labels], *upper, *self.statistics)
+        ]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        spanning = " " * widths[0]
+        for group, start, count in self._spans():
+            room = sum(widths[start : start + count]) + _GAP * (count - 1)
+            widths[start + count - 1] += max(len(group) - room, 0)
+            spanning += " " * _GAP + on_one_line(group).center(room)
+        header, *lines = (
+            (" " * _GAP)
+            .join([row[0].ljust(widths[0]), *map(_centred, row[1:], widths[1:])])
+            .rstrip()
+            for row in cells
         )
+        width = sum(widths) + _GAP * len(self.labels)
+        text = ["=" * width, *filter(None, [spanning.rstrip()]), header]
+        for block in filter(None, (self.coefficients, self.added, self.statistics)):
+            text += ["-" * width, *lines[: len(block)]]
+            del lines[: len(block)]
+        notes = (line for note in self._paragraphs for line in wrap(note, max(width, 40)))
+        return "\n".join([*text, "=" * width, *notes])
 
     def as_html(self) -> str:
         """Return an HTML table, with the notes as its foot."""
+        spans = "".join(
+            f'<th colspan="{count}" style="text-align: center">{html.escape(group)}</th>'
+            for group, _, count in self._spans()
+        )
+        head = f"<thead><tr><th></th>{spans}</tr>" if spans else "<thead>"
         span = f'colspan="{len(self.labels) + 1}" style="text-align: left"'
-        foot = f"<tfoot><tr><td {span}>{html.escape(self._note)}</td></tr></tfoot>"
-        return self.table().as_html().replace("</table>", f"{foot}</table>")
+        notes = "<br/>".join(map(html.escape, self._paragraphs))
+        foot = f"<tfoot><tr><td {span}>{notes}</td></tr></tfoot>"
+        table = self._table(self.rows).as_html()
+        return table.replace("<thead>", head).replace("</table>", f"{foot}</table>")
 
-    def as_latex(self) -> str:
-        """Return a tabular environment, with true minus signs and raised stars."""
-        upper = [[escape_latex(name), *map(_as_math, cells)] for name, *cells in self.coefficients]
-        header, *lower = (map(escape_latex, row) for row in self.table(self.statistics).data)
+    def as_csv(self) -> str:
+        """Return comma-separated values."""
+        groups = Table([["", *self.groups]]).as_csv() if any(self.groups) else ""
+        return groups + self._table(self.rows).as_csv()
+
+    def as_latex(self, booktabs: bool = False, longtable: bool = False) -> str:
+        """Return a tabular or a longtable, with true minus signs and raised stars."""
+        top, middle, bottom = (
+            rf"\{name}rule" if booktabs else r"\hline" for name in ("top", "mid", "bottom")
+        )
+        environment = "longtable" if longtable else "tabular"
+        lines = [rf"\begin{{{environment}}}{{l{'c' * len(self.labels)}}}", top]
+        lines += [*self._latex_groups(booktabs), _latex_row(["", *self.labels]), middle]
+        lines += [r"\endhead"] if longtable else []
+        for block in filter(None, (self.coefficients, self.added, self.statistics)):
+            for j, (name, *cells) in enumerate(block):
+                is_plain = block is self.statistics
+                figures = [_as_math(cell, booktabs, is_plain) for cell in cells]
+                # A page must not break between an estimate and its error.
+                keeps_next = longtable and j + 1 < len(block) and not block[j + 1][0]
+                lines.append(_latex_row([name, *figures]) + ("*" if keeps_next else ""))
+            lines.append(middle)
+        lines[-1] = bottom if lines[-1] == middle else lines[-1]
         span = rf"\multicolumn{{{len(self.labels) + 1}}}{{l}}"
-        notes = [[rf"{span}{{\footnotesize {escape_latex(note)}}}"] for note in self.notes]
-        parts = [
-            "\n".join(" & ".join(row) + r" \\" for row in rows)
-            for rows in ([header], upper, lower, notes)
+        lines += [
+            rf"{span}{{\footnotesize {escape_latex(line)}}} \\" for line in self._note_lines()
         ]
-        columns = self.table().align
-        return "\n\\hline\n".join([rf"\begin{{tabular}}{{{columns}}}", *parts]) + "\n\\end{tabular}"
+        return "\n".join([*lines, rf"\end{{{environment}}}"])
 
-    @property
-    def _note(self) -> str:
-        return " ".join(self.notes)
+    def _latex_groups(self, booktabs: bool) -> list[str]:
+        spans, rule = list(self._spans()), r"\cmidrule(lr)" if booktabs else r"\cline"
+        cells = [Latex(rf"\multicolumn{{{n}}}{{c}}{{{escape_latex(g)}}}") for g, _, n in spans]
+        rules = [f"{rule}{{{start + 1}-{start + n}}}" for group, start, n in spans if group]
+        return [_latex_row(["", *cells]), " ".join(rules)] if spans else []
+
+    def _note_lines(self) -> Iterator[str]:
+        """Wrap the notes, since a line that is wider than the table would stretch it."""
+        width = max(len(self.as_text().partition("\n")[0]), 45)
+        for note in (*self.notes, *self.remarks):
+            yield from [note] if isinstance(note, Latex) else wrap(note, width)
+
+
+def _centred(cell: str, width: int) -> str:
+    return f"{cell:^{width}}"
 
 
 def _on_decimal_points(cells: Sequence[str]) -> list[str]:
     """Pad figures to one width, so that their whole parts end at the same place."""
-    wholes = [re.split(r"[.e*)]", cell)[0] for cell in cells]
-    left = max(map(len, wholes))
-    padded = [" " * (left - len(whole)) + cell for whole, cell in zip(wholes, cells, strict=True)]
-    return [cell.ljust(max(map(len, padded))) for cell in padded]
+    figures = [cell for cell in cells if _FIGURE.fullmatch(cell)]
+    wholes = {cell: len(re.split(r"[.e*)\]]", cell)[0]) for cell in figures}
+    left = max(wholes.values(), default=0)
+    padded = {cell: " " * (left - whole) + cell for cell, whole in wholes.items()}
+    width = max(map(len, padded.values()), default=0)
+    return [padded[cell].ljust(width) if cell in padded else cell for cell in cells]
 
 
-def _as_math(cell: str) -> str:
-    if not (match := _FIGURE.fullmatch(cell)):
-        return escape_latex(cell)
+def _latex_row(cells: Row) -> str:
+    # A leading [ or * would pass for an argument of the line break before it.
+    return re.sub(r"^(?=[\[*])", "{}", " & ".join(map(escape_latex, cells))) + r" \\"
+
+
+def _as_math(cell: str, hanging_stars: bool, is_plain: bool) -> str:
+    """Set a figure in mathematics, unless it `is_plain` and needs nothing of that."""
+    match = None if isinstance(cell, Latex) else _FIGURE.fullmatch(cell)
+    if not match or (is_plain and not re.search("[-e*]", cell)):
+        return cell
     opening, digits, exponent, closing, stars = match.groups()
     power = rf"\times 10^{{{int(exponent)}}}{{}}" if exponent else ""
-    return f"${opening}{digits}{power}{closing}{f'^{{{stars}}}' if stars else ''}$"
+    figure = f"{opening}{digits}{power}{closing}"
+    if stars and hanging_stars:  # they take no room, so the figure stays centred over its error
+        return Latex(rf"${figure}$\rlap{{$^{{{stars}}}$}}")
+    return Latex(f"${figure}^{{{stars}}}$" if stars else f"${figure}$")

@@ -10,7 +10,8 @@ from typing import Any
 import pandas as pd
 from statsmodels.iolib import summary as statsmodels_summary
 
-from paneldyn.display.table import WIDTH, Table, escape_latex, number
+from paneldyn.display.latex import as_label, escape_latex
+from paneldyn.display.table import WIDTH, Table, number
 from paneldyn.errors import listing
 from paneldyn.inference import HypothesisTest
 
@@ -72,7 +73,7 @@ class Summary(statsmodels_summary.Summary):
         labels = [row[0] for row in self.tables[1].rows]
         if len(names) != len(labels):
             raise ValueError(f"xname= must have a name for each of {listing(labels, 12)}.")
-        new = dict(zip(labels, map(str, names), strict=True))
+        new = dict(zip(labels, map(as_label, names), strict=True))
         for j, table in enumerate(self.tables):
             if table.header == self.tables[1].header:
                 rows = [(new.get(label, label), *cells) for label, *cells in table.rows]
@@ -143,9 +144,11 @@ class Summary(statsmodels_summary.Summary):
         return "\n".join([f"<h4>{html.escape(self.title)}</h4>", *tables])
 
     def as_latex(self) -> str:
-        """Return LaTeX, which needs no package."""
-        parts = [rf"\textbf{{{escape_latex(self.title)}}}", *(t.as_latex() for t in self._shown)]
-        return "\\begin{center}\\small\n" + "\n\n\\medskip\n".join(parts) + "\n\\end{center}"
+        """Return LaTeX, which needs no package and breaks across pages."""
+        title = rf"\textbf{{{escape_latex(self.title)}}}\par\nopagebreak"
+        tables = "\n\n\\medskip\n".join(table.as_latex() for table in self._shown)
+        opening = r"\begin{center}\small\setlength{\tabcolsep}{4pt}"
+        return "\n".join([opening, title, r"\medskip", tables, r"\end{center}"])
 
     def as_csv(self) -> str:
         """Return comma-separated values."""

@@ -6,25 +6,16 @@ import csv
 import html
 import io
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import isnan
 from textwrap import wrap
 
+from paneldyn.display.pages import tabulars
+
 WIDTH = 88
 
-_LATEX = {char: f"\\{char}" for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # after a line break, [ and * would be read as its arguments
-    "]": "{]}",
-    "*": "{*}",
-    "\n": " ",
-}
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?\**")
 
 
@@ -36,15 +27,23 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:.{digits}f}" if is_readable else f"{value:.{max(digits - 1, 1)}e}"
 
 
-def escape_latex(text: str) -> str:
-    """Make text safe in a LaTeX document."""
-    return "".join(_LATEX.get(char, char) for char in text)
-
-
 def _escape_csv(text: str) -> str:
     """Keep a spreadsheet from running text as a formula."""
-    is_formula = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
+    start = unicodedata.normalize("NFKC", text).lstrip()  # some take full-width signs too
+    is_formula = start.startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
     return f"'{text}" if is_formula else text
+
+
+def _csv_line(row: Sequence[str]) -> str:
+    buffer = io.StringIO()
+    # The writer quotes a cell for the characters of its own line ending, so that needs both.
+    csv.writer(buffer, lineterminator="\r\n").writerow(map(_escape_csv, row))
+    return buffer.getvalue().removesuffix("\r\n") + "\n"
+
+
+def on_one_line(text: str) -> str:
+    """Replace line breaks and other control characters, which would upset fixed-width text."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", " ", text)
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,7 +73,7 @@ class Table:
 
     def as_text(self, width: int = WIDTH) -> str:
         """Lay the table out in fixed-width text."""
-        align, data = self._alignment, self.data
+        align, data = self._alignment, [list(map(on_one_line, row)) for row in self.data]
         widths = [max(map(len, cells)) for cells in zip(*data, strict=True)]
         spare = width - sum(widths) - 2 * (len(widths) - 1)
         if align[-1] == "w":
@@ -114,25 +113,12 @@ class Table:
         )
 
     def as_latex(self) -> str:
-        """Return a tabular environment, which needs no package."""
-        share = 0.7 if len(self._alignment) <= 2 else 0.44  # what the other columns leave
-        columns = self._alignment.replace("w", rf"p{{{share}\linewidth}}")
-        lines = [" & ".join(map(escape_latex, row)) + r" \\" for row in self.data]
-        if self.header:
-            lines.insert(1, r"\hline")
-        if self.title:
-            title = rf"\multicolumn{{{len(self._alignment)}}}{{l}}{{{escape_latex(self.title)}}} \\"
-            lines.insert(0, title)
-        return "\n".join(
-            [rf"\begin{{tabular}}{{{columns}}}", r"\hline", *lines, r"\hline", r"\end{tabular}"]
-        )
+        """Return a tabular environment, or several if one would not fit a page."""
+        return "\n\n\\medskip\n".join(tabulars(self.header, self.rows, self.title, self._alignment))
 
     def as_csv(self) -> str:
         """Return comma-separated values."""
-        buffer = io.StringIO()
-        rows = ([[self.title]] if self.title else []) + self.data
-        csv.writer(buffer, lineterminator="\n").writerows(map(_escape_csv, row) for row in rows)
-        return buffer.getvalue()
+        return "".join(map(_csv_line, ([[self.title]] if self.title else []) + self.data))
 
     def __repr__(self) -> str:
         return self.as_text()

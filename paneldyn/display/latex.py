@@ -1,0 +1,197 @@
+"""Text in LaTeX: any character, in a form that pdflatex compiles without packages."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from itertools import groupby
+from typing import Self
+
+
+class Latex(str):
+    r"""A label that is LaTeX already, and so is not escaped. Any other label stays text.
+
+    Parameters
+    ----------
+    source : str
+        What `as_latex` writes, as it is.
+    text : str, optional
+        What the other formats show; by default `source`.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    >>> res = pdyn.within("n ~ L.n + w", firms).fit()
+    >>> table = pdyn.compare([res], rename={"L.n": pdyn.Latex("$n_{t-1}$", "Lag of n")})
+    >>> "$n_{t-1}$ &" in table.as_latex(), table.params.index[0]
+    (True, 'Lag of n')
+    """
+
+    source: str
+
+    def __new__(cls, source: str, text: str | None = None) -> Self:
+        """Return the text, which carries its source along."""
+        label = super().__new__(cls, source if text is None else text)
+        label.source = str(source)
+        return label
+
+
+def as_label(value: object) -> str:
+    """Return any value as text, keeping the mark of LaTeX."""
+    return value if isinstance(value, Latex) else str(value)
+
+
+def joined(first: str, second: str) -> str:
+    """Return the label 'first: second', of which either part may be LaTeX."""
+    return Latex(f"{escape_latex(first)}: {escape_latex(second)}", f"{first}: {second}")
+
+
+def _commands(pairs: str, form: str) -> dict[str, str]:
+    """Read characters that are each followed by the name of their command."""
+    words = pairs.split()
+    return {character: form % name for character, name in zip(words[::2], words[1::2], strict=True)}
+
+
+# ruff: noqa: RUF001
+_MATH = r"\ensuremath{\%s}"
+_SYMBOLS = {
+    **{character: f"\\{character}" for character in "&%$#_{}"},
+    # After a line break, [ and * would be read as its arguments. A backtick makes ligatures.
+    **{character: f"{{{character}}}" for character in "[]*`"},
+    '"': r"\texttt{\char34}",  # babel gives the character itself other meanings
+    **_commands(
+        "\\ backslash ~ asciitilde ^ asciicircum < less > greater | bar – endash — emdash "
+        "‘ quoteleft ’ quoteright “ quotedblleft ” quotedblright … ellipsis • bullet € euro "
+        "£ sterling ¥ yen ¢ cent ₩ won ₦ naira ₱ peso ₫ dong ° degree ‰ perthousand § section "
+        "¶ paragraph † dagger ‡ daggerdbl © copyright ® registered ™ trademark ¡ exclamdown "
+        "¿ questiondown № numero ℃ celsius ¤ currency ¦ brokenbar",
+        r"\text%s{}",
+    ),
+    **_commands(
+        "ß ss æ ae Æ AE œ oe Œ OE ø o Ø O ł l Ł L ı i ȷ j",
+        r"\%s{}",
+    ),
+    **_commands(
+        "ð dh Ð DH þ th Þ TH đ dj Đ DJ ŋ ng Ŋ NG « guillemotleft » guillemotright ‹ guilsinglleft "
+        "› guilsinglright „ quotedblbase ‚ quotesinglbase",
+        r"{\fontencoding{T1}\selectfont\%s}",  # the default encoding lacks them
+    ),
+    **_commands(
+        "α alpha β beta γ gamma δ delta ε varepsilon ϵ epsilon ζ zeta η eta θ theta ϑ vartheta "
+        "ι iota κ kappa λ lambda μ mu ν nu ξ xi π pi ϖ varpi ρ rho ϱ varrho σ sigma ς varsigma "
+        "τ tau υ upsilon φ varphi ϕ phi χ chi ψ psi ω omega Γ Gamma Δ Delta Θ Theta Λ Lambda Ξ Xi "
+        "Π Pi Σ Sigma Υ Upsilon Φ Phi Ψ Psi Ω Omega",
+        _MATH,
+    ),
+    **dict(zip("ΑΒΕΖΗΙΚΜΝΟΡΤΧο‐‑‒―⁄∕∶", "ABEZHIKMNOPTXo----//:", strict=True)),
+    **_commands(
+        "≤ leq ⩽ leq ≦ leq ≥ geq ⩾ geq ≧ geq ≠ neq ≈ approx ≃ simeq ≅ cong ≡ equiv ∼ sim ∝ propto "
+        "≪ ll ≫ gg ≺ prec ≻ succ ± pm ∓ mp × times ÷ div · cdot ⋅ cdot ∙ cdot ∗ ast ∘ circ "
+        "⊗ otimes ⊕ oplus ⊙ odot ∞ infty ∂ partial ∇ nabla ∆ Delta ∑ sum ∏ prod ∫ int √ surd ∈ in "
+        "∉ notin ∋ ni ⊂ subset ⊃ supset ⊆ subseteq ⊇ supseteq ∪ cup ∩ cap ∅ emptyset ∀ forall "
+        "∃ exists ¬ neg ∧ wedge ∨ vee ⊥ perp ⊤ top ∥ parallel ‖ Vert ∣ mid → rightarrow "
+        "← leftarrow ↔ leftrightarrow ↑ uparrow ↓ downarrow ⇒ Rightarrow ⇐ Leftarrow "
+        "⇔ Leftrightarrow ↦ mapsto ℓ ell ⟨ langle ⟩ rangle ⌊ lfloor ⌋ rfloor ⌈ lceil ⌉ rceil "
+        "⋯ cdots ⋆ star △ triangle ✓ surd",
+        _MATH,
+    ),
+    "−": r"\ensuremath{-}",
+    "′": r"\ensuremath{{}^\prime}",
+}
+# The combining marks, with their commands in text and in mathematics.
+_MARKS = "\u0300\u0301\u0302\u0303\u0304\u0305\u0306\u0307\u0308\u030a\u030c"
+_TEXT_ACCENTS = dict(
+    zip(_MARKS + "\u030b\u0323\u0326\u0327\u0331", "`'^~==u.\"rvHdccb", strict=True)
+)
+_MATH_ACCENTS = dict(
+    zip(_MARKS, "grave acute hat tilde bar bar breve dot ddot mathring check".split(), strict=True)  # noqa: SIM905
+)
+_OGONEK = "\u0328"
+
+
+def escape_latex(text: str) -> str:
+    r"""Make text safe in a LaTeX document, unless it is marked as `Latex`.
+
+    Examples
+    --------
+    >>> print(escape_latex("Δw ≥ 5% in Besançon"))
+    \ensuremath{\Delta}w \ensuremath{\geq} 5\% in Besan\c{c}on
+    """
+    if isinstance(text, Latex):
+        return text.source
+    parts = []
+    for script, letters in groupby(_letters(unicodedata.normalize("NFC", text)), _foreign_script):
+        run = list(letters)
+        parts.append(_in_own_font("".join(run), script) if script else "".join(map(_letter, run)))
+    return re.sub("-(?=-)", "-{}", "".join(parts))
+
+
+def _letters(text: str) -> list[str]:
+    """Split text into characters, each with the combining marks that follow it."""
+    return re.findall(".[\u0300-\u036f]*", text, re.DOTALL)
+
+
+def _letter(letter: str) -> str:
+    """Return the commands for a character and its marks, or raise a KeyError."""
+    if letter in _SYMBOLS:
+        return _SYMBOLS[letter]
+    base, *marks = unicodedata.normalize("NFD", letter)
+    if marks:
+        return _accented(base, marks)
+    kind = unicodedata.category(base)
+    if kind in ("Cc", "Cf") or kind.startswith("Z"):
+        return "" if kind == "Cf" else " "
+    if base.isascii() or base in _SYMBOLS:
+        return _SYMBOLS.get(base, base)
+    plain = unicodedata.normalize("NFKC", base)  # a ligature, a fraction, or a raised figure
+    if plain == base:
+        raise KeyError(base)
+    inner = "".join(map(_letter, _letters(plain)))
+    position = unicodedata.decomposition(base).partition(" ")[0]
+    wrapper = {"<super>": r"\textsuperscript{%s}", "<sub>": r"\textsubscript{%s}"}
+    return wrapper.get(position, "%s") % inner
+
+
+def _accented(base: str, marks: list[str]) -> str:
+    written = _letter(base)
+    is_math = written.startswith(r"\ensuremath")
+    if base in "ij" and any(unicodedata.combining(mark) == 230 for mark in marks):
+        written = f"\\{base}"  # without its dot, under a mark above
+    for mark in marks:
+        if is_math:
+            written = rf"\ensuremath{{\{_MATH_ACCENTS[mark]}{{{written}}}}}"
+        elif mark == _OGONEK:
+            written = rf"{{\fontencoding{{T1}}\selectfont\k{{{written}}}}}"
+        elif not base.isalpha():
+            raise KeyError(mark)
+        elif mark in _TEXT_ACCENTS:  # the few others, such as the Vietnamese horn, are left off
+            written = rf"\{_TEXT_ACCENTS[mark]}{{{written}}}"
+    return written
+
+
+def _foreign_script(letter: str) -> str:
+    """Name the script of a character that LaTeX's own fonts lack; empty if they have it."""
+    try:
+        _letter(letter)
+    except KeyError:
+        return "cyrillic" if "\u0400" <= letter <= "\u0460" else "other"
+    return ""
+
+
+def _in_own_font(run: str, script: str) -> str:
+    """Leave characters to an engine or a document that can set them, and else give their codes."""
+    codes = "".join(rf"{{[}}U+{ord(character):04X}{{]}}\allowbreak" for character in run)
+    own = "".join(c for c in run if not c.isascii() and unicodedata.category(c)[0] != "C")
+    if script == "cyrillic":  # pdflatex has it once the document loads the encoding T2A
+        codes = rf"\ifcsname T@T2A\endcsname {own}\else{codes}\fi"
+    return rf"\ifdefined\Umathchar {own}\else{codes}\fi{{}}"
+
+
+def printed_width(text: str) -> float:
+    """Estimate the width of escaped text, in figures."""
+    if text.isascii():
+        return len(text) + 0.6 * len(re.findall("[A-Zmw=+<>%&@#]", text))
+    letters = _letters(text)
+    codes = sum(len(letter) for letter in letters if _foreign_script(letter))
+    return 9 * codes + printed_width("".join(c[0] if c[0].isascii() else "M" for c in letters))
