@@ -1,0 +1,354 @@
+"""Dates and ids that can be misread: the fit on plain integers, or a message with the cause."""
+
+import datetime
+import io
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import paneldyn as pdyn
+from paneldyn.errors import PanelDataError, PanelWarning
+from paneldyn.panel import Calendar
+from tests.panels import FIRMS, KEYS, draw_panel, quietly
+
+DATA = draw_panel(n_entities=60, n_dates=12)
+T = np.arange(12)
+
+
+def fit(data, formula="y ~ L.y + x", **options):
+    return pdyn.within(formula, data, **(KEYS | options)).fit()
+
+
+CLEAN = quietly(fit, DATA)
+
+
+def assert_clean(res):
+    assert_allclose([*res.params, *res.bse, res.nobs], [*CLEAN.params, *CLEAN.bse, CLEAN.nobs])
+
+
+def dated(labels):
+    return DATA.assign(t=pd.Series(labels).array[DATA["t"].to_numpy()])
+
+
+def told(match, function, *args, **options):
+    """Return the result of a call that warns of `match` just once, and in its summary."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        res = function(*args, **options)
+    messages = pd.Series([str(w.message) for w in caught if w.category is PanelWarning], dtype=str)
+    (message,) = messages[messages.str.contains(match)]
+    if hasattr(res, "warnings"):
+        assert " ".join(message.split()) in " ".join(str(res.summary()).split())
+    return res
+
+
+MARCHES = [datetime.datetime(1977 + t, 3, 1) for t in T]
+QUARTERS = pd.period_range("1998Q3", periods=12, freq="Q")
+MONTHS = pd.period_range("1999-07", periods=12, freq="M")
+MONDAYS = pd.date_range("2020-11-23", periods=12, freq="7D")  # 2020 has 53 weeks
+HOURS = pd.date_range("2021-10-30 21:00", periods=12, freq="h", tz="Europe/Berlin")
+SHORT_YEARS = [f"{(94 + t) % 100:02}" for t in T]
+READ = {
+    "FY94 to FY05": [f"FY{year}" for year in SHORT_YEARS],
+    "94 to 05 as text": SHORT_YEARS,
+    "94/95": [f"{year}/{(int(year) + 1) % 100:02}" for year in SHORT_YEARS],
+    "declared years": pd.Categorical.from_codes(T, (94 + T) % 100, ordered=True),
+    "declared fiscal years": pd.Categorical.from_codes(T, [f"FY{y}" for y in SHORT_YEARS], True),
+    "categories sorted as text": pd.Categorical([f"wave {t}" for t in T], ordered=True),
+    "World Bank": [f"{2004 + t} [YR{2004 + t}]" for t in T],
+    "ISO weeks": MONDAYS.strftime("%G-W%V"),
+    "Stata's weeks": [f"{2009 + (47 + t) // 52}w{(47 + t) % 52 + 1}" for t in T],
+    "Q1.1999": QUARTERS.strftime("Q%q.%Y"),
+    "1Q99": QUARTERS.strftime("%qQ%y"),
+    "1999:1": QUARTERS.strftime("%Y:%q"),
+    "H1 2010": [f"H{t % 2 + 1} {2010 + t // 2}" for t in T],
+    "Jul-99": MONTHS.strftime("%b-%y"),
+    "07.1999": MONTHS.strftime("%m.%Y"),
+    "1 Mar 1977": [f"1 Mar {day.year}" for day in MARCHES],
+    "01mar1977": [f"01mar{day.year}" for day in MARCHES],
+    "01/03/1977": [f"01/03/{day.year}" for day in MARCHES],
+    "7/1/1999, monthly": [f"{month.month}/1/{month.year}" for month in MONTHS],
+    "31.07.1999": MONTHS.to_timestamp(how="end").strftime("%d.%m.%Y"),
+    "hours with offsets": [hour.isoformat() for hour in HOURS],
+    "years with a word after": [f"{2004 + t}年" for t in T],
+}
+
+
+@pytest.mark.parametrize("spelling", READ)
+def test_a_clear_spelling_is_read_in_silence(spelling):
+    assert_clean(fit(dated(READ[spelling])))
+
+
+def test_a_spreadsheets_mix_of_dates_and_text():
+    mixed = [MARCHES[t] if j % 5 else str(MARCHES[t].date()) for j, t in enumerate(DATA["t"])]
+    res = fit(DATA.assign(t=pd.Series(mixed, dtype=object)))
+    assert_clean(res)
+    assert res.model.design.panel.calendar.step == "1 year"
+
+
+def test_an_empty_date_is_missing():
+    data = pd.concat([dated([str(2000 + t) for t in T]), DATA[:2].assign(t=["", " "])])
+    assert_clean(res := fit(data))
+    assert res.sample.lost["missing entity or date"] == 2
+
+
+def test_a_week_that_iso_has_and_the_data_lack_is_a_gap():
+    labels = pd.Series(["2020-W51", "2020-W52", "2021-W01"])
+    assert list(Calendar.read(labels)[1]) == [0, 1, 3]
+
+
+@pytest.mark.parametrize("labels", [["day -2", "day -1"], ["2 years ago", "1 years ago"]])
+def test_numbers_that_may_count_backwards_are_refused(labels):
+    with pytest.raises(PanelDataError, match="not clearly dates"):
+        Calendar.read(pd.Series(labels))
+
+
+def test_years_without_a_century_are_told():
+    told("running from 0 to 99.*four digits", fit, dated((94 + T) % 100))
+
+
+def test_a_declared_order_against_the_labels_is_told():
+    school_year = [f"month {(t + 8) % 12 + 1}" for t in T]
+    declared = dated(pd.Categorical.from_codes(T, school_year, ordered=True))
+    assert_clean(told("month 12 comes before month 1.*order was followed", fit, declared))
+    backwards = dated(pd.Categorical(2000 + T, 2011 - T, ordered=True))
+    assert_clean(told("2011 comes before 2010.*labels were followed", fit, backwards))
+
+
+FALSE_GAPS = {
+    "weeks": ([*range(200847, 200853), *range(200901, 200907)], "year", "W"),
+    "half-years": ([f"{2010 + t // 2}/{t % 2 + 1}" for t in T], "year", "rank"),
+    "quarters as 2010-1": ([f"{2010 + t // 4}-{t % 4 + 1}" for t in T], "year", "rank"),
+    "YYMM": ([*range(9407, 9413), *range(9501, 9507)], "year", "rank"),
+    "YYQ": ([940 + t // 4 * 10 + t % 4 + 1 for t in T], "year", "rank"),
+    "no Sundays": (
+        pd.date_range("2021-01-07", periods=14).drop(["2021-01-10", "2021-01-17"]),
+        "week",
+        "rank",
+    ),
+    "office hours": (
+        pd.Timestamp("2021-01-04 09:00") + pd.to_timedelta(T // 4 * 24 + T % 4, "h"),
+        "day",
+        "rank",
+    ),
+}
+
+
+@pytest.mark.parametrize("code", FALSE_GAPS)
+def test_the_same_gap_in_every_year_is_told_with_its_cure(code):
+    labels, cycle, freq = FALSE_GAPS[code]
+    res = told(f"same gap in every {cycle}.*freq='{freq}'", fit, dated(labels))
+    assert res.nobs < CLEAN.nobs
+    assert_clean(fit(dated(labels), freq=freq))
+
+
+def test_a_stated_step_is_no_guess():
+    assert fit(dated(FALSE_GAPS["weeks"][0]), freq=1).nobs == CLEAN.nobs - 60
+
+
+YEARLY = dated(pd.date_range("2000-12-31", periods=12, freq="YE"))
+JUNES = YEARLY[YEARLY["id"] < 3].assign(
+    t=lambda d: d["t"] - pd.offsets.MonthEnd(6), y=lambda d: d["v"]
+)
+STEP = "step of 't' was taken to be 2 quarters.*rows? at 2000-06-30"
+
+
+def test_a_few_rows_that_set_the_step_are_told():
+    res = told(STEP, fit, pd.concat([YEARLY, JUNES]))
+    assert any(
+        "only 3 of the 60 entities" in text and "2 quarters" in text for text in res.warnings
+    )
+    assert STEP[:20] in str(pickle.loads(pickle.dumps(res)).summary())
+
+
+def test_year_ends_in_different_months_are_told():
+    data = YEARLY.assign(t=YEARLY["t"].dt.to_period("M") - YEARLY["id"] % 4)
+    with pytest.raises(PanelDataError, match=r"taken to be 1 month.*12 such steps.*freq='Y'"):
+        fit(data)
+    assert_clean(fit(data, freq="Y"))
+
+
+EVERYTHING = {
+    **dict.fromkeys(
+        ["within", "dfiv", "difference_gmm", "system_gmm", "mean_group"], "y ~ L.y + x"
+    ),
+    **dict.fromkeys(["dumitrescu_hurlin", "juodis_karavias_sarafidis"], "y ~ x"),
+    **{"quasi_difference_gmm": "y ~ x", "fivu": "y ~ L.y + x", "granger_var": "y + x ~ 1"},
+    **{"pesaran_yamagata": "y ~ L.y + x", "pesaran_cd": "D.y"},
+}
+
+
+def run(name, data, **keys):
+    options = {"depth": 2} if name in ("fivu", "granger_var") else {}
+    made = getattr(pdyn, name)(EVERYTHING[name], data, **keys, **options)
+    return made.fit() if hasattr(made, "fit") else made
+
+
+@pytest.mark.parametrize("name", EVERYTHING)
+def test_every_estimator_and_test_tells(name):
+    data = DATA.assign(id=DATA["id"].map("f{}".format).replace("f0", ""))
+    told("has the label ''", run, name, data, **KEYS)
+
+
+@pytest.mark.parametrize("name", EVERYTHING)
+def test_a_failure_names_the_step(name):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        with pytest.raises(ValueError) as error:
+            run(name, pd.concat([YEARLY, JUNES[:1]]), **KEYS)
+    said = " ".join([str(error.value), *(str(warning.message) for warning in caught)])
+    assert said.count("taken to be 2 quarters") == 1
+
+
+def test_a_static_fit_does_not_care_for_the_step():
+    assert fit(pd.concat([YEARLY, JUNES]), "y ~ x").warnings == ()
+
+
+def test_the_filters_tell():
+    data = pd.concat([YEARLY, JUNES])[["id", "t", "y"]]
+    told(STEP, pdyn.filters.first_difference, data, **KEYS)
+
+
+def test_dask_tells_the_same():
+    dd = pytest.importorskip("dask.dataframe")
+    data = pd.concat([YEARLY, JUNES], ignore_index=True)
+    data["id"] = data["id"].map("f{}".format).mask(data.index < 4, "F0 ")
+    frames = data, dd.from_pandas(data.sort_values("id", ignore_index=True), 3)
+    here, there = (quietly(run, "dfiv", frame, **KEYS).warnings for frame in frames)
+    assert here[:3] == there[:3]
+    assert ["step" in here[0], "'F0 '" in here[1], "only 3 of" in here[2]] == [True] * 3
+
+
+def test_any_fit_that_loses_most_entities_is_told():
+    sparse = DATA.assign(x=DATA["x"].where(DATA["id"] < 29))
+    told("only 29 of the 60 entities.*missing values", fit, sparse)
+    assert fit(sparse, subset="id < 40").warnings == ()
+    assert fit(DATA.assign(x=DATA["x"].where(DATA["id"] < 30))).warnings == ()
+
+
+@pytest.mark.parametrize("names", [["year", "firm"], [None, None], ["a", "b"]])
+def test_an_index_of_time_and_entity_is_told(firms, names):
+    swapped = firms.set_index(["year", "firm"]).rename_axis(names)
+    res = told(r"read as \(entity, time\).*1977.*entity=", pdyn.within("n ~ L.n + w", swapped).fit)
+    assert res.n_entities == 9
+    assert pdyn.within("n ~ L.n + w", swapped.swaplevel()).fit().n_entities == 140
+
+
+def test_the_order_of_the_index_can_be_stated(firms):
+    swapped = firms.set_index(["year", "firm"])
+    res = pdyn.within("n ~ L.n + w", swapped, **FIRMS).fit()
+    assert res.params["L.n"] == pytest.approx(0.816, abs=5e-4)
+    assert pdyn.within("n ~ w", swapped, entity="year", time="firm").fit().n_entities == 9
+    named = firms.assign(firm=firms["firm"].map("{} plc".format)).set_index(["year", "firm"])
+    with pytest.raises(PanelDataError, match="entity='firm', time='year'"):
+        pdyn.within("n ~ w", named)
+
+
+@pytest.mark.parametrize(
+    ("names", "first", "second"),
+    [(["firm", "t"], 1900, 1), (["cohort", "age"], 1940, 20), ([None, None], 1900, 2000)],
+)
+def test_ids_may_look_like_years(names, first, second):
+    data = DATA.assign(id=DATA["id"] + first, t=DATA["t"] + second).set_index(["id", "t"])
+    assert_clean(pdyn.within("y ~ L.y + x", data.rename_axis(names)).fit())
+
+
+def as_csv(data, before="", **options):
+    return pd.read_csv(io.StringIO(before + data.to_csv(index=False, **options)))
+
+
+@pytest.mark.parametrize(
+    ("data", "keys", "culprit"),
+    [
+        (dated([*map(str, range(2000, 2011)), "Unnamed: 34"]), {}, r"'2000': 'Unnamed: 34'\."),
+        (dated([*QUARTERS[:11].astype(str), "2001Q5"]), {}, r": '2001Q5'\."),
+        (dated([*(f"{y}-03-01" for y in range(2000, 2011)), "2011-02-30"]), {}, ": '2011-02-30'"),
+        (as_csv(DATA, sep=";"), {}, "sep=';'"),
+        (as_csv(DATA, sep="\t"), {"entity": None, "time": None}, r"sep='\\t'"),
+        (as_csv(DATA, "Table 1,,,,,,\n"), {}, "title.*header=1"),
+        (as_csv(DATA, "Table 1,,,,,,\n"), {"entity": None, "time": None}, "title.*header="),
+        (DATA, {"entity": ["group", "id"]}, "entity= takes the name of one column, not a list"),
+        (DATA, {"time": DATA["t"]}, "time= takes the name of one column, not a Series"),
+        (DATA.assign(id=[[i] for i in DATA["id"]]), {}, r"'id' holds a list, \[0\]"),
+        (DATA.assign(id=DATA["id"].map(str).mask(DATA["id"] < 2, "")), {}, "id '' seems to stand"),
+    ],
+)
+def test_the_error_names_the_culprit(data, keys, culprit):
+    with pytest.raises(PanelDataError, match=culprit):
+        fit(data, **keys)
+
+
+@pytest.mark.parametrize("twin", ["Café 7 ", "café 7", "Café\u00a07", "Cafe\u0301 7", "Café7"])
+def test_ids_that_differ_by_a_blank_or_by_case_are_told(twin):
+    ids = DATA["id"].map("Café {}".format).mask((DATA["id"] == 7) & (DATA["t"] > 5), twin)
+    assert told("differ only by blanks, case", fit, DATA.assign(id=ids)).n_entities == 61
+
+
+def test_ids_with_and_without_leading_zeros_are_told():
+    ids = DATA["id"].map("{:03}".format).mask(DATA["t"] > 5, DATA["id"].map(str))
+    told("leading zeros.*58 more", fit, DATA.assign(id=ids))
+
+
+def test_ids_that_share_a_date_may_differ_by_case():
+    assert_clean(fit(DATA.assign(id=[f"{'aA'[i % 2]}{i // 2}" for i in DATA["id"]])))
+
+
+@pytest.mark.parametrize(("odd", "doubt"), [("", "the label ''"), ("G1 ", "differ only by")])
+def test_clusters_and_categories_are_doubted_like_ids(odd, doubt):
+    data = DATA.assign(g=DATA["group"].map("g{}".format).mask(DATA["id"] > 55, odd))
+    model = pdyn.within("y ~ x", data, **KEYS)
+    told(f"{doubt}.*clusters", model.fit, cov_type="clustered", clusters="g")
+    told(f"{doubt}.*categories", fit, data, "y ~ x:g")
+
+
+@pytest.mark.parametrize("form", ["{:.1f}M", "R$ {:.1f}", "{:.2f} kg", "USD {:.1f}", "{:.1f} €"])
+def test_amounts_as_text_do_not_become_dummies_unsaid(form):
+    def spell(values):
+        texts = values.map(form.format)
+        return DATA.assign(x=texts.str.replace(".", ",") if "$" in form else texts)
+
+    with pytest.raises(PanelDataError, match="'x' holds numbers stored as text"):
+        fit(spell(DATA["x"].abs() * 9))
+    few = spell(1.5 + (DATA["x"] > 0))
+    if "€" not in form:
+        told("'x' holds amounts stored as text", fit, few)
+    assert fit(few, "y ~ C(x)").warnings == ()
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["3M", "6M", "1Y"],
+        ["18-24", "25-34", "65+"],
+        ["1st", "2nd", "3rd"],
+        ["C10.1", "C10.2", "A1"],
+    ],
+)
+def test_categories_with_figures_are_categories(labels):
+    assert len(fit(DATA.assign(g=np.array(labels)[DATA["t"] % 3]), "y ~ g").params) == 2
+
+
+def test_polars_loses_nothing():
+    pl = pytest.importorskip("polars")
+    frame = pl.from_pandas(dated(HOURS)).with_columns(
+        pl.struct("x", "z").alias("unused"),
+        pl.concat_list("x", "z").alias("listed"),
+        id=pl.col("id") + 2**60,
+    )
+    assert_clean(fit(pl.concat([frame, frame[:1].with_columns(id=pl.lit(None, pl.Int64))])))
+
+
+def test_arrow_dictionaries_are_categories():
+    pa = pytest.importorskip("pyarrow")
+    data = DATA.assign(id=DATA["id"].map("f{}".format), t=DATA["t"].map("wave {}".format))
+    coded = pd.ArrowDtype(pa.dictionary(pa.int32(), pa.string()))
+    data = data.assign(**{name: pd.array(data[name].tolist(), coded) for name in ("id", "t")})
+    assert_clean(fit(data))
+    assert_clean(pdyn.within("y ~ L.y + x", data, **KEYS).fit(cov_type="clustered", clusters="id"))
+    lists = pd.array([[i] for i in DATA["id"]], pd.ArrowDtype(pa.list_(pa.int64())))
+    with pytest.raises(PanelDataError, match="'id' holds a list"):
+        fit(DATA.assign(id=lists))
