@@ -5,7 +5,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from paneldyn import _legacy, datasets, errors, filters
-from paneldyn.comparison.adapters import to_linearmodels, to_statsmodels
+from paneldyn.comparison.adapters import register_stargazer, to_linearmodels, to_statsmodels
 from paneldyn.comparison.table import Comparison, compare
 from paneldyn.core.common_factor import CommonFactorResults
 from paneldyn.core.model import PanelModel
@@ -116,6 +116,7 @@ __all__ = [
     "pooled_cce",
     "pooled_mean_group",
     "quasi_difference_gmm",
+    "register_stargazer",
     "system_gmm",
     "to_linearmodels",
     "to_statsmodels",
