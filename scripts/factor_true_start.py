@@ -21,12 +21,14 @@ from paneldyn.factor.candidates import Candidates
 from paneldyn.factor.engine.gmm import NonlinearGMM, Projected
 from paneldyn.factor.engine.structures import Restricted, Unrestricted
 from paneldyn.factor.model import FactorSettings
+from paneldyn.gmm.optimiser import Minimum
 from paneldyn.montecarlo.designs.base import BURN_IN, autoregress
 from paneldyn.resampling import repeat
 
 FIELDS = ["alpha", "rho", "snr", "f_lambda"]
 CELL = [*FIELDS, "estimator", "parameter"]
 PRINTED_REPS = 2000
+SWEEPS = 100
 
 
 class TrueStart(NonlinearGMM):
@@ -46,6 +48,34 @@ class TrueWeight(TrueStart):
         return Scores(self.data.blocks, lambda b: self.structure.scores(self.truth, b.entities))
 
 
+class Alternating(TrueStart):
+    """FIVU by the paper's search: least squares in G and in F by turns, for 100 sweeps."""
+
+    def _alternate(self, weight, params):
+        structure, params = self.structure, params.copy()
+        with_f = np.r_[: self.k, len(structure.linear) : structure.size]
+        for _ in range(SWEEPS):
+            for free in (structure.linear, with_f):
+                slopes = weight.root @ structure.jacobian(params[None])[0][:, free]
+                gradient = slopes.T @ (weight.root @ structure.misfit(params[None])[0])
+                gram = slopes.T @ slopes
+                params[free] -= np.linalg.solve(gram + 1e-12 * np.diag(np.diag(gram)), gradient)
+        misfit = weight.root @ structure.misfit(params[None])[0]
+        return Minimum(params, misfit @ misfit)
+
+    @cached_property
+    def minima(self):
+        return [self._alternate(self.moments.weight, self.truth)]
+
+    @cached_property
+    def _second(self):
+        return self._alternate(self._efficient_weight, self.minima[0].params)
+
+
+class AlternatingTrueWeight(Alternating, TrueWeight):
+    """Both together."""
+
+
 def true_parameters(design, factors, candidates, moments):
     """Return FIVU's and FIVR's parameters in the engine's units, for loadings of variance one."""
     data, place = candidates.data, candidates.sample._cells.place
@@ -62,6 +92,21 @@ def true_parameters(design, factors, candidates, moments):
     }
 
 
+def variants(kind, moments, truth):
+    """Yield each way to fit: its name, its estimator and its steps."""
+    feasible = NonlinearGMM(kind, moments, 1, 0, truth[:2])
+    yield from [("start=", feasible, 1), ("start=", feasible, 2)]
+    searches = {"true start": (TrueStart, TrueWeight)}
+    if kind is Unrestricted:
+        searches["100 sweeps from a true start"] = (Alternating, AlternatingTrueWeight)
+    for name, classes in searches.items():
+        started, weighted = (each(kind, moments, 1, 0) for each in classes)
+        started.truth = weighted.truth = truth
+        yield from [(name, started, 1), (name, started, 2)]
+        weighted.minima = started.minima
+        yield f"{name} and weight", weighted, 2
+
+
 def replication(design, rng):
     panel, factors = design._draw_with_factors(rng)
     model = pdyn.fivu("y ~ L.y + x - 1", panel, depth=2, demean=False)
@@ -69,13 +114,7 @@ def replication(design, rng):
     moments, units = candidates.get(1).moments, candidates.units
     rows = []
     for kind, truth in true_parameters(design, factors, candidates, moments).items():
-        feasible = NonlinearGMM(kind, moments, 1, 0, truth[:2])
-        started, weighted = TrueStart(kind, moments, 1, 0), TrueWeight(kind, moments, 1, 0)
-        started.truth = truth
-        weighted.truth, weighted.minima = truth, started.minima
-        fits = [("start=", feasible, 1), ("start=", feasible, 2), ("true start", started, 1)]
-        fits += [("true start", started, 2), ("true start and weight", weighted, 2)]
-        for variant, fit, steps in fits:
+        for variant, fit, steps in variants(kind, moments, truth):
             errors = fit.solution(steps).params[:2] - truth[:2]
             z = errors / np.sqrt(np.diag(fit.classical_covariance(steps)))
             name = f"{'FIVU' if kind is Unrestricted else 'FIVR'}{steps}"

@@ -68,7 +68,7 @@ def disagreement_warnings(
     values = candidates.minima(restricted).iloc[0, :k]
     test, verdict = restricted.hansen, "FIVR has no J test here to tell which."
     if test.available:
-        cause = "the second" if test.pvalue < 0.05 else "the first"
+        cause = "the second" if test.pvalue < 0.01 else "the first"
         verdict = f"FIVR's J test has a p-value of {test.pvalue:.3f}, which points to {cause}."
     yield (
         f"FIVU and FIVR disagree by {gaps.max():.1f} standard errors: FIVR gives "

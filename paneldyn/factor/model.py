@@ -15,6 +15,7 @@ from paneldyn._options import flag, whole_number
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.covariance import Covariance, CovarianceChoice
 from paneldyn.core.model import DataOptions, PanelModel
+from paneldyn.core.own_errors import about_dated_instruments, about_lost_lags
 from paneldyn.errors import IdentificationError
 from paneldyn.factor.candidates import Candidates, start_error
 from paneldyn.factor.cautions import estimate_warnings, trait_warnings
@@ -63,6 +64,7 @@ class FactorModel(PanelModel):
     """
 
     allows_trends = True
+    auto_instruments = True
     automatic_rule: ClassVar[str]
     default_max_factors: ClassVar[int]
     in_levels: ClassVar[bool]
@@ -89,7 +91,8 @@ class FactorModel(PanelModel):
         self.demean, self.balanced = flag("demean", demean), flag("balanced", balanced)
         if self.design.spec.time_effects and not self.demean:
             raise ValueError("TimeEffects are removed by demeaning, so leave demean=True.")
-        terms = self._terms(flag("auto_instruments", auto_instruments))
+        self.auto_instruments = flag("auto_instruments", auto_instruments)
+        terms = self._terms(self.auto_instruments)
         self.terms = dated_instruments(self.design, terms, self.in_levels)
         is_named = depth is None or (isinstance(depth, str) and depth == "all")
         self.depth = depth if is_named else whole_number("depth", depth)
@@ -114,6 +117,12 @@ class FactorModel(PanelModel):
 
     def _own_warnings(self, candidates: Candidates, fitted: Estimator) -> Iterator[str]:
         return iter(())
+
+    def _instrument_warnings(self) -> Iterator[str]:
+        dated = [(f"{i.kind}({i.column})", i.column, i.first) for i in self.terms]
+        yield from about_dated_instruments(self.design, dated)
+        if self.auto_instruments:
+            yield from about_lost_lags(self.design)
 
     def _sample(self, settings: FactorSettings) -> FactorSample:
         return FactorSample(
@@ -153,6 +162,7 @@ class FactorModel(PanelModel):
         minima = candidates.minima(estimator)
         warnings = [
             *(selection.warnings if selection else ()),
+            *self._instrument_warnings(),
             *estimate_warnings(sample, estimator, settings.steps, minima),
             *trait_warnings(unidentified),
             *self._own_warnings(candidates, estimator),
