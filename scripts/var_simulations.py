@@ -97,8 +97,12 @@ def panel():
     show("Panel VAR, T=10: Wald test of x on y, and Hansen's test", rows)
 
 
-def heterogeneous_tests(rng, **design):
+def heterogeneous_tests(rng, latest_start=0, **design):
     data = draw_heterogeneous(rng, **design)
+    if latest_start:
+        data = data[
+            data["t"] >= rng.integers(latest_start + 1, size=design["n_entities"])[data["id"]]
+        ]
     dh = pdyn.dumitrescu_hurlin("y ~ x", data, **KEYS, reps=TEST_DRAWS, seed=rng)
     jks = pdyn.juodis_karavias_sarafidis("y ~ x", data, **KEYS, reps=TEST_DRAWS, seed=rng)
     pvalues = {
@@ -116,6 +120,7 @@ def heterogeneous():
         "T=30": {},
         "T=30, factor": {"factor": 0.5},
         "T=30, correlated shocks": {"correlation": 0.5},
+        "T=15 to 30": {"latest_start": 15},
         "T=10": {"n_dates": 10},
         "T=10, correlated shocks": {"n_dates": 10, "correlation": 0.5},
     }

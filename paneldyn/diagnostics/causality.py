@@ -91,28 +91,59 @@ class JackknifeWald(NamedTuple):
     pooled: FloatArray
 
 
+class Jackknife:
+    """The pooled regression on the causes, in the whole panel and in its halves.
+
+    Each entity's own T dates are split after T // 2, and each half is a panel that loses its own
+    first dates to lags. Dates that a gap takes away are not counted.
+    """
+
+    def __init__(self, panel: CausalPanel) -> None:
+        rows, self.lags, self.q = panel.rows, panel.lags, panel.causes.shape[1]
+        self.counts, place = rows.sum(axis=0), rows.cumsum(axis=0)
+        middle = (self.counts + self.lags) // 2
+        parts = (rows, rows & (place <= middle - self.lags), rows & (place > middle))
+        own = panel.own_terms()
+        values = np.concatenate([panel.causes, panel.effect[:, None]], axis=1)
+        grams, squares = [], []
+        for part in parts:
+            dates = part.any(axis=1)
+            net = partial_out(values[dates], own[dates], part[dates])
+            grams.append(np.einsum("tin,tjn->ijn", net, net))
+            squares.append(np.sum(panel.causes[dates] ** 2, axis=0, where=part[dates, None]))
+        # Parts by columns by columns by entities, with the effect as the last column.
+        self._grams, self._squares = np.array(grams), np.array(squares)
+
+    def _pooled(self, entities: slice | IntArray) -> list[tuple[FloatArray, FloatArray]]:
+        """Return the coefficients and (X'MX)^-1 of the whole panel, and of each half."""
+        q, found = self.q, []
+        for gram, squares in zip(self._grams, self._squares, strict=True):
+            total = gram[..., entities].sum(axis=-1)
+            root = inverse_root(total[:q, :q], squares[:, entities].sum(axis=-1))
+            if len(root) < q:
+                raise IdentificationError("the causes are constant or collinear")
+            found.append((root.T @ (root @ total[:q, q]), root.T @ root))
+        return found
+
+    def params(self, entities: slice | IntArray = slice(None)) -> FloatArray:
+        """Return twice the whole panel's coefficients, less the mean of the halves'."""
+        (whole, _), (first, _), (second, _) = self._pooled(entities)
+        return 2 * whole - (first + second) / 2
+
+    def wald(self, robust: bool = False, covariance: FloatArray | None = None) -> JackknifeWald:
+        """Test `params` with the given `covariance`, or else with that of the pooled estimate."""
+        params, (pooled, bread) = self.params(), self._pooled(slice(None))[0]
+        if covariance is None:
+            weights, dof = np.append(-pooled, 1.0), np.sum(self.counts - 1) - self.q
+            with_errors = np.tensordot(weights, self._grams[0], 1)
+            covariance = bread * (weights @ with_errors).sum() / dof
+            if robust:
+                influence = Influence.of(bread @ with_errors[: self.q])
+                covariance = influence.covariance * np.sum(self.counts + self.lags) / dof
+        stat = float(np.sum((inverse_root(covariance) @ params) ** 2))
+        return JackknifeWald(stat, params, covariance, pooled)
+
+
 def jackknife_wald(panel: CausalPanel, robust: bool) -> JackknifeWald:
-    """Test the pooled coefficients of the causes, less their bias, on a panel with no holes."""
-    (n_dates, q, n_entities), lags = panel.causes.shape, panel.lags
-    own = panel.own_terms()
-    values = np.concatenate([panel.causes, panel.effect[:, None]], axis=1)
-
-    def pool(start: int, stop: int) -> tuple[FloatArray, FloatArray, FloatArray]:
-        dates = slice(start + lags, stop)  # each half is a panel that loses its own first dates
-        net = partial_out(values[dates], own[dates], panel.rows[dates])
-        gram = (net @ net.swapaxes(1, 2)).sum(axis=0)
-        root = inverse_root(gram[:q, :q], (values[dates, :q] ** 2).sum(axis=(0, 2)))
-        if len(root) < q:
-            raise IdentificationError("the causes are constant or collinear")
-        return root.T @ (root @ gram[:q, q]), root.T @ root, net
-
-    pooled, bread, net = pool(0, n_dates)
-    params = 2 * pooled - (pool(0, n_dates // 2)[0] + pool(n_dates // 2, n_dates)[0]) / 2
-    errors = net[:, q] - pooled @ net[:, :q]
-    dof = n_entities * (n_dates - 1 - lags) - q
-    covariance = bread * np.sum(errors**2) / dof
-    if robust:
-        influence = Influence.of(bread @ np.einsum("tin,tn->in", net[:, :q], errors))
-        covariance = influence.covariance * n_entities * n_dates / dof
-    stat = float(np.sum((inverse_root(covariance) @ params) ** 2))
-    return JackknifeWald(stat, params, covariance, pooled)
+    """Test the pooled coefficients of the causes, less their bias."""
+    return Jackknife(panel).wald(robust)

@@ -2,33 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping
 from functools import partial
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from paneldyn._options import one_of, whole_number
-from paneldyn._typing import BoolArray, Seed, Subset
-from paneldyn.diagnostics.causality import CausalPanel, average_wald, jackknife_wald
+from paneldyn._options import one_of
+from paneldyn._typing import Seed, Subset
+from paneldyn.core.covariance import Covariance
+from paneldyn.diagnostics.causality import Jackknife, average_wald, jackknife_wald
+from paneldyn.diagnostics.granger_problem import GrangerProblem
 from paneldyn.diagnostics.granger_results import (
     DumitrescuHurlinTest,
     JuodisKaraviasSarafidisTest,
-    PanelGrangerTest,
 )
-from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing, warn
-from paneldyn.formula import Design, Specification, caller_namespace, parse
-from paneldyn.formula.lags import terms_made_from
-from paneldyn.formula.selection import Selection
+from paneldyn.errors import IdentificationError, listing, warn
 from paneldyn.heterogeneous.engine.least_squares import EntityFits
-from paneldyn.panel import Frequency, Panel, Sample, as_frame
-from paneldyn.panel.grid import count_spells, is_constant, shift
-from paneldyn.resampling import bootstrap_options, repeat
-
-Test = TypeVar("Test", bound=PanelGrangerTest)
+from paneldyn.panel import Frequency
+from paneldyn.resampling import bootstrap_options, resample_entities
 
 
 def dumitrescu_hurlin(
@@ -84,8 +78,9 @@ def dumitrescu_hurlin(
     >>> round(test.stat, 4), round(test.wbar, 4)
     (3.2896, 3.0226)
     """
-    problem = _Problem.read(formula, data, (entity, time, freq), lags, subset, eval_env)
+    problem = GrangerProblem.read(formula, data, (entity, time, freq), lags, subset, eval_env)
     q = len(problem.names)
+    problem.refuse_gaps()
     problem.require_dates(2 * lags + q + 6)
     fits = problem.panel.unrestricted()
     problem.refuse(
@@ -115,7 +110,7 @@ def juodis_karavias_sarafidis(
     entity: Hashable | None = None,
     time: Hashable | None = None,
     lags: int = 1,
-    cov_type: Literal["unadjusted", "robust"] = "unadjusted",
+    cov_type: Literal["unadjusted", "robust", "bootstrap"] = "unadjusted",
     reps: int | None = None,
     seed: Seed = None,
     n_jobs: int | None = None,
@@ -125,16 +120,19 @@ def juodis_karavias_sarafidis(
 ) -> JuodisKaraviasSarafidisTest:
     """Test whether x helps predict y, from pooled coefficients less their jackknifed bias.
 
-    Each entity has its own constant and lags of y. The panel must be balanced, with at least
-    4 + 4 `lags` dates. With few dates, or correlated entities, it rejects far too often unless
-    `reps` asks for the bootstrap.
+    Each entity has its own constant and lags of y. The panel may be unbalanced and have gaps: as
+    in Stata's xtgrangert, each entity's dates are halved at their own middle. An entity should have
+    at least 4 + 4 `lags` dates. With few dates, or correlated entities, the test rejects far too
+    often unless `reps` asks for the bootstrap.
 
     Parameters
     ----------
     formula, data, entity, time, lags, reps, seed, n_jobs, subset, freq, eval_env
         As in `dumitrescu_hurlin`.
-    cov_type : {"unadjusted", "robust"}
-        "robust" lets the errors' variance differ between entities, and needs many of them.
+    cov_type : {"unadjusted", "robust", "bootstrap"}
+        "robust" lets the errors' variance differ between entities, and needs many of them. So
+        does "bootstrap", which is xtgrangert's choice for unbalanced panels: `reps` and `seed`
+        then resample entities for the covariance, and the p-value is the chi-squared one.
 
     Returns
     -------
@@ -155,31 +153,35 @@ def juodis_karavias_sarafidis(
     >>> round(test.stat, 3), test.df
     (27.193, 1)
     """
-    robust = one_of("cov_type", cov_type, ("unadjusted", "robust")) == "robust"
-    problem = _Problem.read(formula, data, (entity, time, freq), lags, subset, eval_env)
-    panel, names = problem.panel, problem.names
-    problem.require_dates(4 * lags + 4)
-    problem.refuse(
-        ~np.all(panel.rows[lags:], axis=0),
-        "some of the panel's dates are missing, and this test needs a balanced panel. Drop those "
-        "entities or dates, or use dumitrescu_hurlin.",
-    )
+    one_of("cov_type", cov_type, ("unadjusted", "robust", "bootstrap"))
+    problem = GrangerProblem.read(formula, data, (entity, time, freq), lags, subset, eval_env)
+    panel, names, robust = problem.panel, problem.names, cov_type == "robust"
+    _require_halves(problem)
     null, fits = panel.restricted(), panel.unrestricted()
     problem.refuse(
         ~null.full_rank | fits.exact,
         f"{problem.design.dependents[0]} is constant or follows exactly from the lags. Drop "
         "those entities.",
     )
-    if robust and len(problem.entities) <= len(names):
-        raise IdentificationError(f"cov_type='robust' needs more than {len(names)} entities.")
-    statistic = partial(jackknife_wald, robust=robust)
+    if cov_type != "unadjusted" and len(problem.entities) <= len(names):
+        raise IdentificationError(f"cov_type={cov_type!r} needs more than {len(names)} entities.")
+    jackknife = Jackknife(panel)
     try:
-        found = statistic(panel)
+        found = jackknife.wald(robust)
     except IdentificationError:
         raise IdentificationError(
             f"The lags of {listing(problem.design.regressors)} are constant within entities, or "
             "collinear, in one half of the dates or both. Drop a cause, or use fewer lags."
         ) from None
+    note = ""
+    if cov_type == "bootstrap":
+        options = bootstrap_options(True, "", reps, seed, n_jobs)
+        draws = resample_entities(jackknife.params, np.arange(len(problem.entities)), **options)
+        covariance = Covariance.of_draws(draws, pd.Index(names), "resamples of the entities")
+        if draws.failures:
+            warn(draws.describe_failures())
+        found = jackknife.wald(covariance=covariance.matrix)
+        note = f"Covariance: {covariance.description}."
     test = JuodisKaraviasSarafidisTest.chi2(
         "Juodis-Karavias-Sarafidis",
         problem.null,
@@ -190,132 +192,28 @@ def juodis_karavias_sarafidis(
         params=pd.Series(found.params, names),
         cov=pd.DataFrame(found.covariance, names, names),
         pooled_params=pd.Series(found.pooled, names),
-        bic=_bic(panel, fits),
+        bic=_bic(fits, panel.lags),
+        note=note,
     )
-    return problem.bootstrapped(test, statistic, reps, seed, n_jobs)
+    if cov_type == "bootstrap":
+        return test
+    return problem.bootstrapped(test, partial(jackknife_wald, robust=robust), reps, seed, n_jobs)
 
 
-def _bic(panel: CausalPanel, fits: EntityFits) -> float:
-    n_dates, n_entities = panel.effect.shape
-    count = n_entities * (n_dates - 1 - 2 * panel.lags)
-    return float(count * np.log(fits.rss.sum() / count) + panel.lags * np.log(count))
-
-
-@dataclass(frozen=True, eq=False)
-class _Problem:
-    """A formula on a panel, less the entities and the outer dates that have no values."""
-
-    design: Design
-    panel: CausalPanel
-    entities: pd.Index
-    known: BoolArray
-    names: list[str]
-
-    @classmethod
-    def read(
-        cls, formula: str, data: Any, keys: tuple, lags: int, subset: Subset, eval_env: Any
-    ) -> _Problem:
-        spec, frame, lags = parse(formula), as_frame(data), whole_number("lags", lags)
-        _check_formula(spec)
-        grid = Panel.from_frame(frame, *keys)
-        selection, namespace = Selection(subset), caller_namespace(eval_env)
-        design = selection.build(spec, frame, grid, namespace)
-        selection.require_rows(design)
-        if empty := [term for term in spec.regressors if not design.columns[term]]:
-            raise PanelDataError(f"{listing(empty)} is constant, so it cannot be a cause.")
-        for note in design.notes:
-            warn(note)
-        dates, kept = np.flatnonzero(design.complete.any(axis=1)), design.filled.any(axis=0)
-        if np.count_nonzero(kept) < 2:
-            raise PanelDataError("This test needs several entities. For one, use granger_var.")
-        span = slice(dates[0], dates[-1] + 1)
-        known = design.complete[span, kept]
-        values = design.stack([*design.dependents, *design.regressors], np.flatnonzero(kept))[span]
-        values = np.where(known[:, None], values, np.nan)
-        # Each entity has a constant, and a high level would pass for collinearity with it.
-        flat = is_constant(values)
-        values -= np.nansum(values, axis=0) / np.maximum(known.sum(axis=0), 1)
-        values *= ~flat
-        depths = range(1, min(lags, len(known)) + 1)  # too many are refused by `require_dates`
-        pairs = [(j, lag) for j in range(len(design.regressors)) for lag in depths]
-        causes = np.stack([shift(values[:, j + 1], lag) for j, lag in pairs], axis=1)
-        panel = CausalPanel(values[:, 0], causes, known & shift(known, lags, False), lags)
-        names = [design.lagged_name(design.regressors[j], lag) for j, lag in pairs]
-        problem = cls(design, panel, grid.entities[kept], known, names)
-        problem.refuse(
-            count_spells(known) > 1,
-            f"there is a gap: a date or a value of {formula!r} is missing between two others "
-            f"({grid.calendar}). Keep one run of dates for each entity, or use granger_var.",
-        )
-        return problem
-
-    @property
-    def null(self) -> str:
-        causes, effect = self.design.regressors, self.design.dependents[0]
-        verb = "does" if len(causes) == 1 else "do"
-        return f"{listing(causes, 20)} {verb} not help predict {effect} in any entity"
-
-    @property
-    def sample(self) -> Sample:
-        design, used = self.design, int(np.count_nonzero(self.panel.rows))
-        cause = "no lag or lead on the calendar"
-        lost = design.losses()[cause] + design.n_complete - used
-        return design.sample({cause: lost}, len(self.entities))
-
-    def refuse(self, at_fault: BoolArray, reason: str) -> None:
-        if at_fault.any():
-            who = f"{self.entities.name} {listing(self.entities[at_fault], 10)}"
-            raise PanelDataError(f"For {who}, {reason}")
-
-    def require_dates(self, needed: int) -> None:
-        self.refuse(
-            self.known.sum(axis=0) < needed,
-            f"there are too few dates: with lags={self.panel.lags} this test needs {needed} for "
-            "each entity. Drop those that are too short, or use fewer lags.",
-        )
-
-    def bootstrapped(
-        self,
-        test: Test,
-        statistic: Callable[[CausalPanel], Any],
-        reps: int | None,
-        seed: Seed,
-        n_jobs: int | None,
-    ) -> Test:
-        """Replace the p-value with the bootstrap's, if `reps` or `seed` asks for one."""
-        is_chosen = reps is not None or seed is not None
-        refusal = "n_jobs= applies only to the bootstrap, which reps= asks for."
-        options = bootstrap_options(is_chosen, refusal, reps, seed, n_jobs)
-        if not is_chosen:
-            return test
-        task = partial(_draw, statistic, self.panel, self.panel.restricted())
-        draws = repeat(task, **options, label="bootstrap")
-        draws.require_most()
-        if draws.failures:
-            warn(draws.describe_failures())
-        stats = pd.Series(draws.values, name="stat")
-        return replace(
-            test,
-            pvalue=float((1 + (stats >= test.stat).sum()) / (1 + len(stats))),
-            bootstrap_stats=stats,
-            note=f"The p-value is from {len(stats):,} bootstrap draws.",
+def _require_halves(problem: GrangerProblem) -> None:
+    """Refuse entities whose halves cannot be fitted, and warn of those that they fit exactly."""
+    enough = 4 * problem.panel.lags + 4
+    is_short = problem.n_dates < enough
+    problem.require_dates(enough if is_short.all() else enough - 2)
+    if is_short.any():
+        warn(
+            f"{np.count_nonzero(is_short):,} of {len(is_short):,} entities have fewer than "
+            f"{enough} dates ({listing(problem.entities[is_short])}). Their own lags fit one half "
+            "of those exactly, so the jackknife corrects their bias only in part. Leave them out "
+            "with subset=, or use fewer lags."
         )
 
 
-def _draw(
-    statistic: Callable[[CausalPanel], Any],
-    panel: CausalPanel,
-    null: EntityFits,
-    rng: np.random.Generator,
-) -> float:
-    return statistic(panel.under_null(null, rng)).stat
-
-
-def _check_formula(spec: Specification) -> None:
-    usage = "Write 'effect ~ cause'; each entity gets a constant, and lags= adds the lags."
-    extras = spec.instruments is not None or spec.time_effects or spec.entity_trends
-    if len(spec.dependents) > 1 or not spec.regressors or extras or not spec.intercept:
-        raise FormulaError(f"This test takes one effect, its causes, and no other terms. {usage}")
-    dated = [term for term in spec.regressors if any(v.lag for v in term.variables)]
-    if wrong := terms_made_from(spec.regressors, spec.dependents) or dated:
-        raise FormulaError(f"{listing(wrong)} cannot be a cause. {usage}")
+def _bic(fits: EntityFits, lags: int) -> float:
+    count = np.sum(fits.nobs - 1 - lags)
+    return float(count * np.log(fits.rss.sum() / count) + lags * np.log(count))

@@ -14,7 +14,8 @@ from scipy.linalg import block_diag
 
 import paneldyn as pdyn
 from paneldyn.diagnostics.causality import CausalPanel
-from paneldyn.errors import FormulaError, IdentificationError, PanelDataError
+from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, PanelWarning
+from paneldyn.resampling import resample_entities
 from tests.panels import FIRMS, KEYS
 from tests.var.samples import DATA, draw_heterogeneous, reference
 
@@ -69,18 +70,21 @@ def pooled(data, lags):
 
 
 @settings(max_examples=8)
-@given(seed=st.integers(0, 10**6), lags=st.integers(1, 2), n_dates=st.integers(12, 17))
-def test_the_jackknife_equals_three_dummy_variable_regressions(seed, lags, n_dates):
+@given(seed=st.integers(0, 10**6), lags=st.integers(1, 2), lost=st.sampled_from([0, 3]))
+def test_the_jackknife_equals_three_dummy_variable_regressions(seed, lags, lost):
     rng, q, n = np.random.default_rng(seed), 2 * lags, 12
+    n_dates, (late, short) = 18 + seed % 2, rng.integers(lost + 1, size=(2, n))
     data = draw_heterogeneous(rng, n, n_dates, 0.2).assign(w=rng.normal(size=n * n_dates))
-    full, early = pooled(data, lags).fit(), data["t"] < n_dates // 2
+    data = data[data["t"].between(late[data["id"]], n_dates - 1 - short[data["id"]])]
+    by_entity = data.groupby("id")["t"]
+    full, early = pooled(data, lags).fit(), by_entity.cumcount() < by_entity.transform("size") // 2
     halves = [pooled(data[part], lags).fit().params[:q] for part in (early, ~early)]
-    params, dof = 2 * full.params[:q] - np.mean(halves, axis=0), n * (n_dates - 1 - lags) - q
-    groups = np.repeat(np.arange(n), n_dates - lags)
+    params, dof = 2 * full.params[:q] - np.mean(halves, axis=0), len(data) - n * (1 + lags) - q
+    groups = np.repeat(np.arange(n), by_entity.size() - lags)
     clustered = sm.stats.sandwich_covariance.cov_cluster(full, groups, use_correction=False)
     for cov_type, cov in [
         ("unadjusted", full.normalized_cov_params * full.ssr / dof),
-        ("robust", clustered * n * n_dates / dof),
+        ("robust", clustered * len(data) / dof),
     ]:
         test = JKS("y ~ x + w", data, **KEYS, lags=lags, cov_type=cov_type)
         assert_allclose(test.pooled_params, full.params[:q])
@@ -88,6 +92,43 @@ def test_the_jackknife_equals_three_dummy_variable_regressions(seed, lags, n_dat
         assert_allclose(test.bse, np.sqrt(np.diag(cov)[:q]))
         assert_allclose([test.stat, test.df], [params @ np.linalg.solve(cov[:q, :q], params), q])
     assert list(test.params.index[::lags]) == ["L.x", "L.w"]
+
+
+def test_the_jackknife_takes_gaps_and_warns_of_short_entities():
+    data = GRUNFELD.drop([30, 75])
+    test = JKS("inv ~ value", data, **FIRMS)
+    rows = data.join(pdyn.evaluate("L.inv + L.value", data, **FIRMS)).dropna()
+    own = pd.get_dummies(rows["firm"], dtype=float)
+    x = np.column_stack([rows["L.value"], own, own.mul(rows["L.inv"], axis=0)])
+    assert_allclose(test.pooled_params, sm.OLS(rows["inv"], x).fit().params.iloc[0])
+    assert data.index[test.sample.mask].equals(rows.index)
+    with pytest.warns(PanelWarning, match="103 of 140 entities have fewer than 8 dates"):
+        assert JKS("n ~ w", pdyn.datasets.employment(), **FIRMS).nobs == 891
+
+
+def test_the_jackknifes_covariance_from_resampled_entities():
+    test = JKS("inv ~ value", UNBALANCED, **FIRMS, cov_type="bootstrap", reps=5, seed=0)
+    firms = [rows for _, rows in UNBALANCED.groupby("firm")]
+
+    def refit(chosen):
+        data = pd.concat([firms[j].assign(firm=label) for label, j in enumerate(chosen)])
+        return JKS("inv ~ value", data, **FIRMS).params.item()
+
+    draws = list(resample_entities(refit, np.arange(10), reps=5, seed=0).values.values())
+    assert_allclose(test.stat, refit(range(10)) ** 2 / np.var(draws, ddof=1))
+    assert test.pvalue == test.asymptotic_pvalue
+
+
+@pytest.mark.parametrize("function", [DH, JKS])
+def test_rows_outside_the_subset_supply_lags(function):
+    subset = "year >= 1940 and year < 1953 and firm != 4"
+    options = FIRMS | {"lags": 2, "reps": 4, "seed": 0}
+    test = function("inv ~ value", GRUNFELD.drop(1), **options, subset=subset)
+    cut = function("inv ~ value", GRUNFELD.query("1938 <= year < 1953 and firm != 4"), **options)
+    assert_allclose([test.stat, *test.bootstrap_stats], [cut.stat, *cut.bootstrap_stats])
+    assert test.sample.mask.equals(GRUNFELD.drop(1).eval(subset))
+    assert test.sample.dropped_entities == {"outside the subset": [4]}
+    assert function("inv ~ value", GRUNFELD, **FIRMS, subset="year != 1940").nobs == 180
 
 
 @pytest.mark.parametrize("function", [DH, JKS])
@@ -159,8 +200,6 @@ def test_the_fewest_dates(function, needed):
             PanelDataError,
             "firm 3, 7, .*few",
         ),
-        ({"data": GRUNFELD.drop(30)}, PanelDataError, "firm 2, .*gap"),
-        ({"data": GRUNFELD.query("year != 1940")}, PanelDataError, "gap"),
         (
             {"data": GRUNFELD.eval("inv = inv * (firm != 5) + 0.1")},
             PanelDataError,
@@ -190,8 +229,10 @@ def test_bad_input_is_named(function, options, error, message):
 
 
 def test_each_test_s_own_refusals():
-    with pytest.raises(PanelDataError, match=r"firm 1, 2, 3, 9, 10, .*balanced"):
-        JKS("inv ~ value", UNBALANCED, **FIRMS)
+    with pytest.raises(PanelDataError, match=r"firm 2, .*gap"):
+        DH("inv ~ value", GRUNFELD.drop(30), **FIRMS)
+    with pytest.raises(PanelDataError, match="gap"):
+        DH("inv ~ value", GRUNFELD.query("year != 1940"), **FIRMS)
     with pytest.raises(IdentificationError, match=r"value, I.*collinear"):
         JKS("inv ~ value + I(2 * value)", GRUNFELD, **FIRMS)
     with pytest.raises(PanelDataError, match=r"firm 6, .*constant"):
