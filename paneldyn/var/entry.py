@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any, Literal, overload
 
 from paneldyn._typing import Namespace, Subset, Weights
@@ -20,7 +20,7 @@ def granger_var(
     *,
     entity: str | int,
     time: Hashable | None = ...,
-    lags: int | Literal["aic", "bic", "hqic"] = ...,
+    lags: int | Sequence[int] | Literal["aic", "bic", "hqic"] = ...,
     max_lags: int | None = ...,
     transform: Literal["fod", "fd"] | None = ...,
     depth: int | None = ...,
@@ -39,7 +39,7 @@ def granger_var(
     data: Any,
     *,
     time: str | int,
-    lags: int | Literal["aic", "bic", "hqic", "lr"] = ...,
+    lags: int | Sequence[int] | Literal["aic", "bic", "hqic", "lr"] = ...,
     max_lags: int | None = ...,
     fill: Literal["kalman"] | None = ...,
     subset: Subset = ...,
@@ -57,7 +57,7 @@ def granger_var(
     *,
     entity: Hashable | None = ...,
     time: Hashable | None = ...,
-    lags: int | Literal["aic", "bic", "hqic", "lr"] = ...,
+    lags: int | Sequence[int] | Literal["aic", "bic", "hqic", "lr"] = ...,
     max_lags: int | None = ...,
     fill: Literal["kalman"] | None = ...,
     transform: Literal["fod", "fd"] | None = ...,
@@ -78,7 +78,7 @@ def granger_var(
     *,
     entity: Hashable | None = None,
     time: Hashable | None = None,
-    lags: int | Literal["aic", "bic", "hqic", "lr"] = 1,
+    lags: int | Sequence[int] | Literal["aic", "bic", "hqic", "lr"] = 1,
     max_lags: int | None = None,
     fill: Literal["kalman"] | None = None,
     transform: Literal["fod", "fd"] | None = None,
@@ -99,15 +99,16 @@ def granger_var(
     ----------
     formula : str
         ``system ~ exogenous terms``, such as ``"gdp + cons ~ 1"`` or, on a panel,
-        ``"spend + tax ~ TimeEffects"``. The lags are added for you.
+        ``"spend + tax ~ TimeEffects"``. The lags are added for you. On a panel a bar gives
+        covariates other roles, as in ``"spend + tax ~ grants | pred(grants)"`` or ``endog()``.
     data : DataFrame
         One row for each date, or for each entity and date, in any order.
     entity, time : str, optional
         Columns or index levels; by default the index.
-    lags : int or {"aic", "bic", "hqic", "lr"}
-        The number of lags, or the criterion that chooses it from 1 to `max_lags`. Panels use
-        Andrews and Lu's moment selection criteria. "lr", for series, takes the longest lag
-        that is significant at 5%.
+    lags : int, list of int, or {"aic", "bic", "hqic", "lr"}
+        The number of lags; a list such as ``[1, 10]`` for those lags alone; or the criterion that
+        chooses the number from 1 to `max_lags`. Panels use Andrews and Lu's moment selection
+        criteria. "lr", for series, takes the longest lag that is significant at 5%.
     max_lags : int, optional
         The longest lag that a criterion considers; by default it follows the number of dates.
     fill : {None, "kalman"}
@@ -125,7 +126,7 @@ def granger_var(
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
     weights : str or Series, optional
-        Analytic or probability weights.
+        Panels only. Analytic or probability weights.
     freq : number or str, optional
         The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
     eval_env : int or mapping

@@ -22,7 +22,7 @@ _ENTITY = "series no."
 def series_dates(frame: pd.DataFrame | pd.Series, time: Hashable | None) -> pd.Series:
     """Return each row's date: the column `time`, or else an index that clearly holds dates."""
     if time is not None:
-        return column(frame, time)
+        return column(frame, time, "time")
     index = frame.index.droplevel(_ENTITY) if _ENTITY in frame.index.names else frame.index
     if index.nlevels > 1 or (index.name is None and index.dtype.kind in "iuf"):
         raise PanelDataError(
@@ -103,9 +103,18 @@ def _with_rows(design: Design, span: slice) -> Design:
     complete = filled & ~np.isnan(design.stack([*design.dependents, *design.regressors])).any(
         axis=1
     )
-    if design.subset is not None:
-        complete &= design.subset
+    subset = design.subset
+    if subset is not None:
+        # An absent date is in the subset if the rows on both sides of it are.
+        given = pd.DataFrame(np.where(panel.present, subset, np.nan))
+        subset = (given.ffill() * given.bfill() == 1).to_numpy()
+        complete &= subset
     panel = replace(panel, cells=cells, present=panel.present | inside)
     return replace(
-        design, panel=panel, filled=filled, complete=complete, observed=design.observed | complete
+        design,
+        panel=panel,
+        filled=filled,
+        complete=complete,
+        observed=design.observed | complete,
+        subset=subset,
     )

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from paneldyn._limits import MAX_LAG, within_limit
 from paneldyn._options import one_of, whole_number
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.model import DataOptions, PanelModel
@@ -19,6 +20,7 @@ from paneldyn.formula.lags import terms_made_from
 from paneldyn.panel import as_frame
 from paneldyn.panel.grid import is_constant
 from paneldyn.var.engine.least_squares import CRITERIA
+from paneldyn.var.lags import read_lags
 
 _OPTIONS = ("lags", "max_lags")
 _SERIES_ONLY = ("fill",)
@@ -38,7 +40,7 @@ class GrangerVAR(PanelModel):
     Attributes
     ----------
     lags : int
-        The number of lags, as given or chosen.
+        The longest lag, as given or chosen. `included_lags` lists all.
     lag_selection : DataFrame or None
         The criteria for each number of lags, if one of them chose.
 
@@ -61,6 +63,7 @@ class GrangerVAR(PanelModel):
     lags: int
     lag_names: list[str]
     lag_selection: pd.DataFrame | None
+    _listed_lags: tuple[int, ...] = ()  # empty unless some lag is skipped
 
     def __init_subclass__(cls, *, on_panels: bool | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -94,10 +97,16 @@ class GrangerVAR(PanelModel):
 
     @classmethod
     def _check_formula(cls, spec: Specification) -> None:
-        if spec.instruments is not None:
+        if spec.instruments is not None and not cls.allows_instruments:
             raise FormulaError(
-                "granger_var takes no bar: the terms on the right are exogenous. On a panel, "
-                "depth=, collapse= and instruments= set the instruments."
+                "A VAR on series takes no bar: least squares needs the terms on the right to be "
+                "uncorrelated with the errors of their own date. Lag a term that is not, or add it "
+                "to the system."
+            )
+        if spec.group_effects:
+            raise FormulaError(
+                "granger_var cannot remove effects by group and date. Use TimeEffects, or fit each "
+                "group with subset=."
             )
         if spec.entity_trends:
             raise FormulaError("granger_var cannot remove EntityTrends. Difference the variables.")
@@ -107,7 +116,7 @@ class GrangerVAR(PanelModel):
                 "right of the formula: lags= adds the lags of every variable."
             )
 
-    def _set_lags(self, lags: int | str, max_lags: int | None) -> None:
+    def _set_lags(self, lags: int | Sequence[int] | str, max_lags: int | None) -> None:
         """Check the system, choose the number of lags, and add them to the design."""
         self._require_variation()
         self.criterion, self.lag_selection = None, None
@@ -116,19 +125,22 @@ class GrangerVAR(PanelModel):
             self.criterion = one_of("lags", lags, self.criteria)
             longest = self._usual_max_lags() if max_lags is None else max_lags
             trial = self._with()
-            trial._add_lags(whole_number("max_lags", longest))
+            trial._add_lags(range(1, whole_number("max_lags", longest) + 1))
             self.lag_selection, lags, notes = trial._select(lags)
         elif max_lags is not None:
             raise ValueError(f"max_lags= applies to a criterion such as lags='bic', not to {lags}.")
-        self._add_lags(whole_number("lags", lags))
+        self._add_lags(read_lags(lags))
         self._note(notes)
 
-    def _add_lags(self, lags: int) -> None:
-        """Give this model, which has no lags yet, so many."""
-        if lags >= len(self.design.panel.calendar):
+    def _add_lags(self, included: Sequence[int]) -> None:
+        """Give this model, which has no lags yet, those that are `included`."""
+        if (lags := included[-1]) >= len(self.design.panel.calendar):
             raise self._too_few_dates(lags)
-        pairs = [(name, lag) for lag in range(1, lags + 1) for name in self.design.dependents]
-        self.lags, self.lag_names = lags, [self.design.lagged_name(*pair) for pair in pairs]
+        self.lags = within_limit("lags", lags, MAX_LAG)
+        if len(included) < lags:
+            self._listed_lags = tuple(included)
+        pairs = [(name, lag) for lag in included for name in self.design.dependents]
+        self.lag_names = [self.design.lagged_name(*pair) for pair in pairs]
         self.design = with_lag_regressors(self.design, pairs)
         if not self.design.complete.any():
             raise self._too_few_dates(lags)
@@ -171,12 +183,19 @@ class GrangerVAR(PanelModel):
             )
 
     @property
+    def included_lags(self) -> tuple[int, ...]:
+        """The lags in each equation: all up to `lags`, unless a list chose some."""
+        return self._listed_lags or tuple(range(1, self.lags + 1))
+
+    @property
     def exogenous(self) -> list[str]:
         """The columns on the right of the formula, without the intercept and the time effects."""
         return [name for name in self.design.regressors if name not in self.lag_names]
 
     def describe(self) -> dict[str, object]:
         """Return the lags, for the summary."""
+        if self._listed_lags:
+            return {"Lags": f"{listing(self._listed_lags, 20)} only"}
         if self.lag_selection is None:
             return {"Lags": self.lags}
         longest = self.lag_selection.index[-1]

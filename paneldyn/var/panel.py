@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Unpack
@@ -15,17 +15,19 @@ from paneldyn._typing import BoolArray, FloatArray, IntArray, Seed
 from paneldyn.core.model import DataOptions
 from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.filters.random_effects import after_first
-from paneldyn.formula import InstrumentTerm
+from paneldyn.formula import InstrumentTerm, Specification
 from paneldyn.gmm import Estimation, Instrument, Moments, Scheme, Steps
 from paneldyn.gmm.overidentification import hansen
-from paneldyn.linear.instruments import in_levels, translate
+from paneldyn.linear.instruments import in_levels, sources, translate, with_sources
 from paneldyn.linear.model import LinearModel, Settings
+from paneldyn.panel.grid import count_spells
 from paneldyn.resampling import Draws
 from paneldyn.var.engine.shocks import less_fixed_effects, require_own_shocks
 from paneldyn.var.engine.system import System
 from paneldyn.var.labels import stacked_names
 from paneldyn.var.model import GrangerVAR, combined
 from paneldyn.var.panel_results import PanelVARResults
+from paneldyn.var.roles import check_roles, covariate_instruments, is_fed_back
 
 _CURES = "Use a smaller depth=, collapse=True, or fewer variables."
 _USUAL_MAX_LAGS = 4
@@ -44,6 +46,7 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
 
     title = "Panel VAR"
     takes_h = True
+    allows_instruments = True
     results_class = PanelVARResults
 
     def __init__(
@@ -51,7 +54,7 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
         endog: Any,
         exog: Any = None,
         *,
-        lags: int | str = 1,
+        lags: int | Sequence[int] | str = 1,
         max_lags: int | None = None,
         transform: Literal["fd", "fod"] = "fod",
         depth: int | None = None,
@@ -75,15 +78,20 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
             )
         self._set_lags(lags, max_lags)
 
-    def _add_lags(self, lags: int) -> None:
-        super()._add_lags(lags)
-        needed = 2 + (self.instruments == "bod")
+    @classmethod
+    def _check_formula(cls, spec: Specification) -> None:
+        super()._check_formula(spec)
+        check_roles(spec)
+
+    def _add_lags(self, included: Sequence[int]) -> None:
+        super()._add_lags(included)
+        lags, needed = self.lags, 2 + (self.instruments == "bod")
         if self.design.complete.sum(axis=0).max() < needed:
             raise self._too_few_dates(lags, f"an entity needs {lags + needed} dates in a row")
-        if self.instruments == "levels" and self.collapse and (self.depth or lags) < lags:
+        if self.instruments == "levels" and self.collapse and (self.depth or lags) < len(included):
             raise IdentificationError(
-                f"depth={self.depth} with collapse=True gives too few instruments for {lags} "
-                "lags. The depth must be at least the number of lags."
+                f"depth={self.depth} with collapse=True gives too few instruments for "
+                f"{len(included)} lags. The depth must be at least the number of lags."
             )
         spec, count = self.design.spec, len(self.lag_names)
         own = partial(InstrumentTerm, "gmm", group=self.instruments, collapse=self.collapse)
@@ -91,9 +99,22 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
             terms = [own(term, backward=True, depth=self.depth) for term in spec.regressors[:count]]
         else:
             terms = [own(term, first=2) for term in spec.dependents]
-        self.terms = (*terms, *(InstrumentTerm("iv", t, "exog") for t in spec.regressors[count:]))
+        self.terms = (
+            *terms,
+            *covariate_instruments(spec.regressors[count:], spec.instruments or ()),
+        )
+        if self.instruments == "bod":
+            self.design = with_sources(self.design, self.terms)
 
     def _translate(self, item: InstrumentTerm) -> Iterable[Instrument]:
+        if item.kind in ("pred", "endog"):
+            item = replace(item, collapse=item.collapse or self.collapse)
+            if self.instruments == "bod":
+                last, by_date = (item.depth or self.depth or 1) - 1, not item.collapse
+                return [
+                    Instrument(name, item.group, "backward", last=last, by_date=by_date)
+                    for name in sources(self.design, item)
+                ]
         return translate(self.design, in_levels(item, self.depth), self.equations, self.transform)
 
     def _needs_backward(self, instruments: Iterable[Instrument]) -> bool:
@@ -188,9 +209,31 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
         """Return the lags' coefficients and the covariance of the shocks."""
         names, dof = estimation.names, estimation.moments.nobs - len(estimation.names)
         params = estimation.step(steps).params.reshape(-1, len(names)).T
-        errors = self.shocks(params, names)[0]
-        sigma = (errors @ errors.swapaxes(1, 2)).sum(axis=0) / dof
-        return System.of(params[[names.index(name) for name in self.lag_names]], sigma)
+        errors, rows = self.shocks(params, names)
+        sigma = (self.shock_weights(rows)[0] * errors @ errors.swapaxes(1, 2)).sum(axis=0) / dof
+        of_lags = params[[names.index(name) for name in self.lag_names]]
+        return System.of(of_lags, sigma, self.included_lags)
+
+    def shock_weights(self, rows: BoolArray) -> tuple[FloatArray, FloatArray]:
+        """Return the shocks' weights, and each entity's weighted degrees of freedom.
+
+        The weights broadcast over the equations. Their scale keeps the total degrees of freedom.
+        """
+        sizes = rows.sum(axis=0)
+        counts = sizes - (count_spells(rows) if self.transform == "fd" else sizes > 0)
+        if self.design.weights is None:
+            return np.ones(1), counts
+        weights = np.where(rows, self.design.weights, 0.0)
+        weighted = counts * weights.sum(axis=0) / np.maximum(sizes, 1)
+        scale = counts.sum() / weighted.sum()
+        return scale * weights[:, None], scale * weighted
+
+    @property
+    def fed_back(self) -> list[str]:
+        """The regressors that may go with the errors: lags, and covariates with such a role."""
+        spec = self.design.spec
+        terms = (term for term in spec.regressors if is_fed_back(term, spec.instruments or ()))
+        return [*self.lag_names, *self.design.names(terms)]
 
     def resample_systems(
         self, settings: Settings, reps: int, seed: Seed, n_jobs: int

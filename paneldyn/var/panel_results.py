@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 
 from paneldyn._typing import FloatArray
 from paneldyn.core.covariance import Covariance
@@ -18,7 +17,6 @@ from paneldyn.gmm import Estimation
 from paneldyn.inference import HypothesisTest
 from paneldyn.linear.engine_results import OveridentifiedResults, instrument_table
 from paneldyn.panel import Sample
-from paneldyn.panel.grid import count_spells
 from paneldyn.resampling import BootstrapOptions, Draws
 from paneldyn.var.engine.shocks import sigma_influence, sigma_slopes
 from paneldyn.var.engine.system import System
@@ -90,18 +88,22 @@ class PanelVARResults(OveridentifiedResults, VARResults):
         """The covariance of the coefficients and sigma, which also moves with them.
 
         Removing an entity's mean correlates its errors with the lags, so an error in the
-        coefficients changes sigma at first order. That part is left out for the exogenous terms.
+        coefficients changes sigma at first order. That part is left out for exogenous terms.
         """
         model = self.model
         errors, rows = model.shocks(self.params.to_numpy(), self._regressors)
-        means = count_spells(rows) if model.transform == "fd" else rows.any(axis=0)
-        counts = rows.sum(axis=0) - means
-        own = sigma_influence(errors, counts, self.settings.covariance.clusters).covariance
-        lagged = np.nan_to_num(model.design.stack(model.lag_names))
-        slopes = sigma_slopes(errors, lagged) / (self.nobs - len(self._regressors))
-        mixing = np.eye(sum(slopes.shape))
-        mixing[slopes.shape[1] :, : slopes.shape[1]] = slopes
-        return mixing @ block_diag(self._coefficient_covariance(), own) @ mixing.T
+        weights, counts = model.shock_weights(rows)
+        clusters, names = self.settings.covariance.clusters, self._regressors
+        own = sigma_influence(np.sqrt(weights) * errors, counts, clusters).covariance
+        moving = [name for name in names if name in model.fed_back]
+        columns = np.nan_to_num(model.design.stack(moving))
+        slopes = np.zeros((len(own), len(self._estimates)))
+        is_moving = np.tile(np.isin(names, moving), len(self._variables))
+        slopes[:, is_moving] = sigma_slopes(weights * errors, columns) / (self.nobs - len(names))
+        mixing = np.vstack([np.eye(len(self._estimates))[self._lag_places()], slopes])
+        covariance = mixing @ self.cov.to_numpy() @ mixing.T
+        covariance[-len(own) :, -len(own) :] += own
+        return covariance
 
     def _resample(self, options: BootstrapOptions) -> tuple[Draws[System], list[str]]:
         draws = self.model.resample_systems(self.settings, **options)

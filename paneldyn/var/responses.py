@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from paneldyn._options import flag, one_of, probability, whole_number
+from paneldyn._limits import MAX_HORIZON, within_limit
+from paneldyn._options import flag, one_of, probability
 from paneldyn._typing import FloatArray, Seed
 from paneldyn.core.delta import delta_errors
 from paneldyn.errors import FormulaError, listing, warn
@@ -18,6 +19,9 @@ from paneldyn.resampling import BootstrapOptions, Draws, bootstrap_options
 from paneldyn.var.engine.system import System
 from paneldyn.var.labels import variable_names
 from paneldyn.var.response_frame import ResponseFrame, response_frame
+
+# The percentiles need all draws at once, and this many take about 1.2 GB with their copies.
+MAX_DRAWN_VALUES = 50_000_000
 
 
 class Responses:
@@ -32,7 +36,7 @@ class Responses:
 
     @cached_property
     def _system_covariance(self) -> FloatArray:
-        """The covariance of the estimates of `System.coefs` and `System.sigma`, flattened."""
+        """The covariance of the estimates in `System.flatten`."""
         raise NotImplementedError
 
     @property
@@ -90,7 +94,7 @@ class Responses:
         kind, places, shocks = self._shocks(kind, order, ("cholesky", "generalised", "plain"))
         statistic = partial(
             System.responses,
-            periods=whole_number("periods", periods, 0),
+            periods=within_limit("periods", periods, MAX_HORIZON, 0),
             kind=kind,
             order=places,
             cumulative=flag("cumulative", cumulative),
@@ -117,7 +121,7 @@ class Responses:
         generalised shares are scaled to add up to 1.
         """
         kind, places, shocks = self._shocks(kind, order, ("cholesky", "generalised"))
-        periods = whole_number("periods", periods)
+        periods = within_limit("periods", periods, MAX_HORIZON)
         statistic = partial(System.variance_shares, periods=periods, kind=kind, order=places)
         columns, notes = self._with_bands(statistic, bands, alpha, reps, seed, n_jobs)
         columns |= {
@@ -166,6 +170,11 @@ class Responses:
             lower, upper = (estimate + side * special.ndtri(tail) * errors for side in (1, -1))
             source = "delta method"
         else:
+            if options["reps"] * estimate.size > MAX_DRAWN_VALUES:
+                raise ValueError(
+                    f"{options['reps']:,} draws of {estimate.size:,} figures are past the limit of "
+                    f"{MAX_DRAWN_VALUES:,} values. Lower reps= or periods=, or use bands='delta'."
+                )
             draws = self._draws(options)
             values = np.array([statistic(system) for system in draws.values.values()])
             errors = values.std(axis=0, ddof=1)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 import numpy as np
 import pandas as pd
 
-from paneldyn._typing import FloatArray
+from paneldyn._typing import IntArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.core.results import Results
@@ -56,7 +56,7 @@ class VARResults(Responses, Results):
     Attributes
     ----------
     lags : int
-        The number of lags.
+        The longest lag. `included_lags` lists all.
     lag_selection : DataFrame or None
         The criteria for each number of lags, if one of them chose.
     nobs : int
@@ -88,6 +88,11 @@ class VARResults(Responses, Results):
         self._regressors = [name.removeprefix(f"{self._variables[0]}:") for name in first]
         super().__init__(model, self._regressors, params.index, covariance, sample, warnings)
         self.lags, self.lag_selection = model.lags, model.lag_selection
+
+    @property
+    def included_lags(self) -> tuple[int, ...]:
+        """The lags in each equation: all up to `lags`, unless a list chose some."""
+        return self.model.included_lags
 
     @property
     def _vector(self) -> pd.Series:
@@ -202,7 +207,9 @@ class VARResults(Responses, Results):
 
     def _lags_of(self, causes: Sequence[str]) -> list[int]:
         """Find the lags of some variables among all lags."""
-        return [j for j, name in enumerate(self._variables * self.lags) if name in causes]
+        return [
+            j for j, name in enumerate(self._variables * len(self.included_lags)) if name in causes
+        ]
 
     def _granger(self, causes: list[str], effects: list[str]) -> HypothesisTest:
         verb = "does" if len(causes) == 1 else "do"
@@ -210,11 +217,10 @@ class VARResults(Responses, Results):
         names = stacked_names(effects, [self.model.lag_names[j] for j in self._lags_of(causes)])
         return self.joint_test(names, "Granger", null)
 
-    def _coefficient_covariance(self) -> FloatArray:
-        """Return the covariance of the lags' coefficients, in the order of `System.coefs`."""
+    def _lag_places(self) -> IntArray:
+        """Find the lags' coefficients among all estimates, in the order of `System.flatten`."""
         places = self._unstack(np.arange(len(self._estimates))).loc[self.model.lag_names]
-        order = by_lag(places.to_numpy()).ravel()
-        return self.cov.to_numpy()[np.ix_(order, order)]
+        return by_lag(places.to_numpy()).ravel()
 
     def _body(self, alpha: float) -> list[Table]:
         size = len(self._regressors)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Unpack
@@ -24,7 +24,7 @@ from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, l
 from paneldyn.formula import Design, InstrumentTerm, Specification
 from paneldyn.formula.selection import Selection
 from paneldyn.formula.spec import INTERCEPT
-from paneldyn.panel import Panel, as_frame
+from paneldyn.panel import Panel, Sample, as_frame
 from paneldyn.panel.frame import names_in
 from paneldyn.panel.grid import is_constant
 from paneldyn.resampling import repeat
@@ -67,7 +67,7 @@ class SeriesVAR(GrangerVAR, on_panels=False):
         endog: Any,
         exog: Any = None,
         *,
-        lags: int | str = 1,
+        lags: int | Sequence[int] | str = 1,
         max_lags: int | None = None,
         fill: Literal["kalman"] | None = None,
         **options: Unpack[DataOptions],
@@ -161,7 +161,7 @@ class SeriesVAR(GrangerVAR, on_panels=False):
         regression = Regression.fit(values[rows], self._columns(names, rows))
         variances = np.where(is_constant(values[rows]), np.inf, values[rows].var(axis=0))
         require_own_shocks(regression.sigma, variances, equations)
-        return SeriesFit(regression, values, rows, self.lags), names, dropped
+        return SeriesFit(regression, values, rows, self.included_lags), names, dropped
 
     def _independent(self, names: list[str], rows: IntArray) -> list[str]:
         """Keep each column that adds something to the intercept and to those before it."""
@@ -209,10 +209,24 @@ class SeriesVAR(GrangerVAR, on_panels=False):
             self,
             params,
             _covariance(fit, choice, order, labels),
-            self.design.sample({}, self.design.complete, dropped_columns=dropped),
+            self._sample(dropped),
             warnings if dropped else [],
             fit=fit,
         )
+
+    def _sample(self, dropped: dict[str, str]) -> Sample:
+        sample = self.design.sample({}, self.design.complete, dropped_columns=dropped)
+        labels, rows = sample._row_labels, sample._rows
+        # A fill adds rows for the absent dates, which the user's frame does not have.
+        if labels is None or rows is None:
+            return sample
+        return replace(sample, _rows=rows[: len(labels)])
+
+    @property
+    def selected_dates(self) -> BoolArray:
+        """Which dates of the calendar are in the subset."""
+        subset = self.design.subset
+        return np.ones(len(self.design.panel.calendar), bool) if subset is None else subset[:, 0]
 
     def dates(self, positions: IntArray) -> pd.Index:
         """Label positions on the calendar, also those that the data do not have."""

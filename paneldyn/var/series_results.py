@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import special
 from scipy.linalg import block_diag
 
+from paneldyn._limits import MAX_HORIZON, within_limit
 from paneldyn._linalg import inverse_root
 from paneldyn._options import one_of, probability, whole_number
 from paneldyn._typing import FloatArray
@@ -112,7 +113,7 @@ class SeriesVARResults(VARResults):
             return test
         j, lags = self._variables.index(effects[0]), self._lags_of(causes)
         root = inverse_root(self._inverse_gram[np.ix_(lags, lags)])
-        explained = np.sum((root @ self._system.coefs[:, j].ravel()[lags]) ** 2)
+        explained = np.sum((root @ self._system.estimated[:, j].ravel()[lags]) ** 2)
         gain, rss = float(explained / self._tss[j]), self._rss[j]
         fields: dict[str, Any] = vars(test) | {"note": f"The gain in R-squared is {gain:.4f}."}
         return GrangerTest(**fields, r2_gain=gain, partial_r2=float(explained / (explained + rss)))
@@ -128,6 +129,8 @@ class SeriesVARResults(VARResults):
             The lagged differences, or the criterion that chooses them from 0 to `max_lags`.
         trend : {"c", "ct", "n"}
             A constant, a constant and a trend, or neither.
+        max_lags : int, optional
+            By default as in statsmodels' `adfuller`, or fewer if gaps would cost half of the rows.
 
         Returns
         -------
@@ -143,10 +146,10 @@ class SeriesVARResults(VARResults):
             raise ValueError(f"max_lags= applies to a criterion such as lags='bic', not to {lags}.")
         else:
             lags = whole_number("lags", lags, 0)
-        tests = {}
+        tests, rows = {}, self.model.selected_dates
         for name, series in zip(self._variables, self._fit.values.T, strict=True):
             try:
-                tests[name] = diagnostics.dickey_fuller(series, trend, lags, max_lags)
+                tests[name] = diagnostics.dickey_fuller(series, trend, lags, max_lags, rows)
             except PanelDataError as error:
                 raise PanelDataError(f"No ADF test for {name}: {error}. Use fewer lags.") from None
         return pd.DataFrame.from_dict(tests, orient="index")
@@ -166,7 +169,7 @@ class SeriesVARResults(VARResults):
         if nlags is None:
             return self._whiteness
         nlags = whole_number("nlags", nlags, self.lags + 1)
-        return diagnostics.portmanteau(self._dated_residuals(), nlags, self.lags)
+        return diagnostics.portmanteau(self._dated_residuals(), nlags, len(self.included_lags))
 
     def test_normality(self) -> HypothesisTest:
         """Test the skewness and kurtosis of the residuals, orthogonalised in the system's order."""
@@ -186,7 +189,7 @@ class SeriesVARResults(VARResults):
         return resid
 
     def forecast(self, steps: int = 1, exog: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Forecast the system from the last date at which all of it is known.
+        """Forecast the system from the last date of the subset at which all of it is known.
 
         Parameters
         ----------
@@ -204,11 +207,13 @@ class SeriesVARResults(VARResults):
         """
         from statsmodels.tsa.vector_ar.var_model import forecast, forecast_cov
 
-        steps, tail = whole_number("steps", steps), probability("alpha", alpha) / 2
+        steps, tail = within_limit("steps", steps, MAX_HORIZON), probability("alpha", alpha) / 2
         values, system = self._fit.values, self._system
-        start = np.flatnonzero(~np.isnan(values).any(axis=1))[-1] + 1
+        start = np.flatnonzero(self.model.selected_dates & ~np.isnan(values).any(axis=1))[-1] + 1
         history, positions = values[start - self.lags : start], start + np.arange(steps)
-        if (gaps := np.isnan(history).any(axis=1)).any():
+        read = np.subtract.outer(positions[: self.lags], self.included_lags)
+        is_read = np.isin(np.arange(start - self.lags, start), read)
+        if (gaps := is_read & np.isnan(history).any(axis=1)).any():
             dates = self.model.dates(start - self.lags + np.flatnonzero(gaps))
             raise PanelDataError(
                 f"A forecast starts from the last {self.lags} dates, which have a gap at "
@@ -221,7 +226,7 @@ class SeriesVARResults(VARResults):
         elif exog is not None:
             raise ValueError("exog= does not apply: the model has no exogenous terms.")
         self._warn_if_unstable("forecasts")
-        means = forecast(history, system.coefs, inputs, steps).T.ravel()
+        means = forecast(np.nan_to_num(history), system.coefs, inputs, steps).T.ravel()
         variances = forecast_cov(system.moving_average(steps), system.sigma, steps)
         errors = np.sqrt(np.einsum("hii->ih", variances)).ravel()
         width, dates = -special.ndtri(tail) * errors, self.model.dates(positions)
@@ -242,7 +247,8 @@ class SeriesVARResults(VARResults):
         else:
             dates_as_entities = self._fit.regression.resid.T[None]
             own = sigma_influence(dates_as_entities, np.ones(self.nobs, dtype=int)).covariance
-        return block_diag(self._coefficient_covariance(), own)
+        places = self._lag_places()
+        return block_diag(self.cov.to_numpy()[np.ix_(places, places)], own)
 
     def _resample(self, options: BootstrapOptions) -> tuple[Draws[System], list[str]]:
         task = partial(_resampled_system, self._fit)

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from paneldyn._linalg import independent_columns, inverse_root
-from paneldyn._typing import FloatArray
+from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.errors import PanelDataError
 from paneldyn.inference import HypothesisTest
 from paneldyn.panel.grid import shift
@@ -22,51 +22,56 @@ def usual_max_lags(nobs: int) -> float:
 
 
 def dickey_fuller(
-    series: FloatArray, trend: str, lags: int | str, max_lags: int | None
+    series: FloatArray, trend: str, lags: int | str, max_lags: int | None, tested: BoolArray
 ) -> dict[str, float]:
     """Return the augmented Dickey-Fuller test, with MacKinnon's p-value and critical values.
 
-    statsmodels' `adfuller` takes no gaps, so the regression is run here.
+    Only the dates in `tested` are rows of the regression. statsmodels' `adfuller` takes no gaps,
+    so the regression is run here.
     """
     from statsmodels.tsa.adfvalues import mackinnoncrit, mackinnonp
 
     level = TRENDS.index(trend)
     if isinstance(lags, str):
-        longest = _longest_lag(series, level) if max_lags is None else max_lags
-        criteria = _unit_root_regression(series, level, longest).criteria(
+        longest = _longest_lag(series, level, tested) if max_lags is None else max_lags
+        criteria = _unit_root_regression(series, level, longest, tested).criteria(
             level + 1 + np.arange(longest + 1)
         )
         lags = int(np.argmin(criteria[lags]))
-    fit = _unit_root_regression(series, level, lags)
+    fit = _unit_root_regression(series, level, lags, tested)
     stat = float(fit.params[level, 0] / np.sqrt(fit.classical_covariance()[level, level]))
     critical = mackinnoncrit(1, trend, len(fit.x))
     test = {"stat": stat, "pvalue": mackinnonp(stat, trend), "lags": lags, "nobs": len(fit.x)}
     return test | dict(zip(("1%", "5%", "10%"), critical, strict=True))
 
 
-def _unit_root_rows(series: FloatArray, n_trends: int, lags: int) -> FloatArray:
+def _unit_root_rows(series: FloatArray, n_trends: int, lags: int, tested: BoolArray) -> FloatArray:
     if n_trends:
         series = series - np.nanmean(series)
     change = series - shift(series, 1)
     trends = [np.arange(len(series)) ** power for power in range(n_trends)]
     lagged = [shift(change, lag) for lag in range(1, lags + 1)]
     table = np.column_stack([*trends, shift(series, 1), *lagged, change])
-    return table[~np.isnan(table).any(axis=1)]
+    return table[tested & ~np.isnan(table).any(axis=1)]
 
 
-def _longest_lag(series: FloatArray, n_trends: int) -> int:
-    """Start from the usual rule, and keep half of the rows and twice as many as the regressors."""
-    half = len(_unit_root_rows(series, n_trends, 0)) / 2
-    for lags in range(int(np.ceil(usual_max_lags(int(np.sum(~np.isnan(series)))))), 0, -1):
-        if len(_unit_root_rows(series, n_trends, lags)) >= max(half, 2 * (n_trends + 1 + lags)):
+def _longest_lag(series: FloatArray, n_trends: int, tested: BoolArray) -> int:
+    """Take statsmodels' rule. With gaps, also keep half of the rows, and more than regressors."""
+    rows = len(_unit_root_rows(series, n_trends, 0, tested))
+    longest = min(int(np.ceil(usual_max_lags(rows + 1))), (rows + 1) // 2 - n_trends - 1)
+    for lags in range(longest, 0, -1):
+        left = len(_unit_root_rows(series, n_trends, lags, tested))
+        if left >= rows / 2 and left > n_trends + 1 + lags:
             return lags
     return 0
 
 
-def _unit_root_regression(series: FloatArray, n_trends: int, lags: int) -> Regression:
+def _unit_root_regression(
+    series: FloatArray, n_trends: int, lags: int, tested: BoolArray
+) -> Regression:
     if lags >= len(series):
         raise PanelDataError(f"{len(series)} dates are too few for {lags} lagged differences")
-    table = _unit_root_rows(series, n_trends, lags)
+    table = _unit_root_rows(series, n_trends, lags, tested)
     nobs, width = table.shape
     if nobs < width:
         raise PanelDataError(f"{nobs} complete rows are too few for {lags} lagged differences")

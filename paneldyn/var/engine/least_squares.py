@@ -101,22 +101,24 @@ class SeriesFit:
         The variables at every date of the calendar, NaN in the gaps.
     rows : ndarray
         The dates of the regression's rows.
+    lags : tuple of int
+        The lags among the regressors.
     """
 
     regression: Regression
     values: FloatArray
     rows: IntArray
-    lags: int
+    lags: tuple[int, ...]
 
     @property
     def n_exog(self) -> int:
         """The number of regressors that are not lags."""
-        return self.regression.x.shape[1] - self.lags * self.values.shape[1]
+        return self.regression.x.shape[1] - len(self.lags) * self.values.shape[1]
 
     @property
     def system(self) -> System:
         """The lags' coefficients and the covariance of the shocks."""
-        return System.of(self.regression.params[self.n_exog :], self.regression.sigma)
+        return System.of(self.regression.params[self.n_exog :], self.regression.sigma, self.lags)
 
     def resample(self, rng: np.random.Generator) -> SeriesFit:
         """Rebuild the series from redrawn residuals and the exogenous terms, and fit it again.
@@ -128,11 +130,11 @@ class SeriesFit:
         shocks = (old.resid - old.resid.mean(axis=0)) * np.sqrt(nobs / old.df_resid)
         exog, slopes = old.x[:, :n_exog], old.params[n_exog:]
         inputs = exog @ old.params[:n_exog] + shocks[rng.integers(nobs, size=nobs)]
-        values = self.values.copy()
-        for date, given in zip(self.rows.tolist(), inputs, strict=True):
-            values[date] = given + values[date - self.lags : date][::-1].ravel() @ slopes
-        lagged = [values[self.rows - lag] for lag in range(1, self.lags + 1)]
-        new = Regression.fit(values[self.rows], np.hstack([exog, *lagged]))
+        values, earlier = self.values.copy(), self.rows[:, None] - self.lags
+        for date, dates, given in zip(self.rows.tolist(), earlier, inputs, strict=True):
+            values[date] = given + values.take(dates, axis=0).ravel() @ slopes
+        lagged = values[earlier].reshape(nobs, -1)
+        new = Regression.fit(values[self.rows], np.hstack([exog, lagged]))
         if len(inverse_root(new.sigma, np.diag(old.sigma))) < len(old.sigma):
             raise IdentificationError("so few residuals were drawn that the refit is exact.")
         return SeriesFit(new, values, self.rows, self.lags)

@@ -57,7 +57,7 @@ def normal_variance(sigma: FloatArray, nobs: int) -> FloatArray:
 
 
 def sigma_influence(
-    errors: FloatArray, counts: IntArray, clusters: IntArray | None = None
+    errors: FloatArray, counts: IntArray | FloatArray, clusters: IntArray | None = None
 ) -> Influence:
     """Return each entity's influence on the flattened estimate of `sigma`, for any shocks.
 
@@ -69,12 +69,13 @@ def sigma_influence(
     return Influence.of((products - np.outer(sigma, counts)) / counts.sum(), clusters)
 
 
-def sigma_slopes(errors: FloatArray, lagged: FloatArray) -> FloatArray:
-    """Return the derivative of the errors' flattened cross products by `System.coefs`.
+def sigma_slopes(errors: FloatArray, regressors: FloatArray) -> FloatArray:
+    """Return the derivative of the errors' flattened cross products by the coefficients.
 
-    Both arguments are dates by columns by entities, and `errors` have their means removed.
+    Those run equation after equation. Both arguments are dates by columns by entities, and
+    `errors` have their means removed.
     """
     count = errors.shape[1]
-    cross = (lagged @ errors.swapaxes(1, 2)).sum(axis=0).reshape(-1, count, count)
-    half = np.einsum("ae,lvb->ablev", np.eye(count), cross)
+    cross = (regressors @ errors.swapaxes(1, 2)).sum(axis=0)
+    half = np.einsum("ae,rb->aber", np.eye(count), cross)
     return -(half + half.swapaxes(0, 1)).reshape(count**2, -1)

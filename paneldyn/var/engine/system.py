@@ -11,11 +11,11 @@ models. Economics Letters 58, 17-29.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from paneldyn._typing import FloatArray
+from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core import stability
 from paneldyn.storage.record import saved
 
@@ -28,18 +28,32 @@ class System:
     Attributes
     ----------
     coefs : ndarray
-        Lags by equations by variables.
+        Lags by equations by variables, for every lag up to the longest.
     sigma : ndarray
         The covariance of the shocks.
+    lags : tuple of int or None
+        The lags that were estimated; the others have zeros. None stands for all.
     """
 
     coefs: FloatArray
     sigma: FloatArray
+    lags: tuple[int, ...] | None = None
 
     @classmethod
-    def of(cls, lag_params: FloatArray, sigma: FloatArray) -> System:
+    def of(cls, lag_params: FloatArray, sigma: FloatArray, lags: Sequence[int]) -> System:
         """Make the system from the lags' rows of `params`, which run lag by lag."""
-        return cls(by_lag(lag_params), sigma)
+        coefs = np.zeros((lags[-1], *sigma.shape))
+        coefs[np.subtract(lags, 1)] = by_lag(lag_params)
+        return cls(coefs, sigma, tuple(lags))
+
+    @property
+    def _places(self) -> slice | IntArray:
+        return slice(None) if self.lags is None else np.subtract(self.lags, 1)
+
+    @property
+    def estimated(self) -> FloatArray:
+        """The `coefs` of the lags that were estimated."""
+        return self.coefs[self._places]
 
     @property
     def _standardised(self) -> FloatArray:
@@ -84,13 +98,14 @@ class System:
         return parts / parts.sum(axis=2, keepdims=True)
 
     def flatten(self) -> FloatArray:
-        """Return one vector that lists `coefs`, then `sigma`."""
-        return np.concatenate([self.coefs.ravel(), self.sigma.ravel()])
+        """Return one vector that lists `estimated`, then `sigma`."""
+        return np.concatenate([self.estimated.ravel(), self.sigma.ravel()])
 
     def at(self, vector: FloatArray) -> System:
         """Return a system of the same size from a vector in the order of `flatten`."""
-        coefs, sigma = np.split(vector, [self.coefs.size])
-        return System(coefs.reshape(self.coefs.shape), sigma.reshape(self.sigma.shape))
+        matrices, coefs = vector.reshape(-1, *self.sigma.shape), np.zeros_like(self.coefs)
+        coefs[self._places] = matrices[:-1]
+        return replace(self, coefs=coefs, sigma=matrices[-1])
 
 
 def by_lag(lag_rows: np.ndarray) -> np.ndarray:
