@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from paneldyn._typing import BoolArray, FloatArray
+from paneldyn._typing import FloatArray
 from paneldyn.gmm.estimation import Estimation, Step, Steps
 from paneldyn.gmm.layout import Instrumented
 from paneldyn.gmm.scheme import LEVEL
@@ -43,11 +43,6 @@ def cluster_products(rows: Instrumented, values: FloatArray) -> FloatArray:
     """Return each cluster's Z'V, as columns of V by instruments by clusters."""
     products = rows.moments(values).reshape(values.shape[1], -1, rows.n_entities)
     return rows.clusters.pool(products)
-
-
-def contributes(rows: Instrumented) -> BoolArray:
-    """Say which clusters have a row in the estimation."""
-    return rows.clusters.pool(np.any(rows.used[-rows.n_dates :], axis=0)) > 0
 
 
 def instrumented_columns(estimation: Estimation) -> list[int]:

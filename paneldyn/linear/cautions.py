@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from paneldyn.errors import listing
 from paneldyn.gmm import Estimation
 from paneldyn.gmm.limits import CURES
+from paneldyn.linear.alarms import about_the_intervals
 
 if TYPE_CHECKING:
     from paneldyn.linear.model import LinearModel, Settings
@@ -17,21 +18,35 @@ if TYPE_CHECKING:
 _EXACT_FIT = 1e-14
 
 
-def about_the_fit(model: LinearModel, estimation: Estimation, settings: Settings) -> Iterator[str]:
+def about_the_fit(model: LinearModel, estimation: Estimation, settings: Settings) -> Iterator[Any]:
+    """Say what is wrong with the sample, and when the estimate's intervals may mislead."""
+    yield from about_the_sample(model, estimation, settings)
+    if not _fits_exactly(estimation):
+        yield from about_the_intervals(model, estimation, settings)
+
+
+def about_the_sample(
+    model: LinearModel, estimation: Estimation, settings: Settings
+) -> Iterator[str]:
     """Say which regressors were dropped, and when the sample cannot bear the standard errors."""
     for cause in dict.fromkeys(estimation.dropped.values()):
         names = [n for n in model.design.regressors if estimation.dropped.get(n) == cause]
         if names:
             yield f"Dropped {listing(names, 20)}: {cause}."
     moments = estimation.moments
-    squares = np.diag(moments.sums.ww[estimation.variance_equation])[: estimation.n_dependents]
-    if (np.diag(estimation.error_variance) * estimation.variance_rows < _EXACT_FIT * squares).any():
+    if _fits_exactly(estimation):
         yield "The model fits exactly, so its standard errors and tests are rounding error."
     elif settings.robust and moments.sums.clusters <= len(estimation.first.params):
         yield (
             f"There are only {moments.sums.clusters} entities or clusters for "
             f"{len(estimation.first.params)} coefficients, so robust errors are unreliable."
         )
+
+
+def _fits_exactly(estimation: Estimation) -> bool:
+    totals = np.diag(estimation.moments.sums.ww[estimation.variance_equation])
+    residuals = np.diag(estimation.error_variance) * estimation.variance_rows
+    return bool((residuals < _EXACT_FIT * totals[: len(residuals)]).any())
 
 
 def about_the_instruments(

@@ -109,6 +109,7 @@ class GMMResults(OveridentifiedResults, LinearResults):
         "_diff_hansen",
         "_strength",
         "_step_count",
+        "_bias",
     )
 
     def __init__(self, *args: Any, estimation: Estimation, settings: Any) -> None:
@@ -223,6 +224,10 @@ class GMMResults(OveridentifiedResults, LinearResults):
         if self.model.takes_h:
             more["Steps"] += f", with h={self.settings.h} in the first"
         return super()._header() | more
+
+    @property
+    def _watched(self) -> list[str]:
+        return self._dynamics.lag_columns or super()._watched
 
     def _tests(self) -> list[HypothesisTest]:
         return [self.wald, self.sargan, self.hansen, *map(self.ar_test, self._ar_orders)]

@@ -1,0 +1,112 @@
+"""Warn when the intervals of a linear IV or GMM fit may miss far more often than they say.
+
+docs/trust.md gives the coverage, the false alarms and the silent misses of these rules.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from paneldyn.core.dynamics import read_dynamics
+from paneldyn.core.leverage import concentration_warning, is_effect
+from paneldyn.errors import BiasWarning, listing
+from paneldyn.gmm import Estimation
+from paneldyn.gmm.bias import bias_reaches
+from paneldyn.gmm.entity_terms import instrumented_columns
+from paneldyn.gmm.overidentification import n_restrictions
+from paneldyn.gmm.pilot import Pilot, Shares
+
+if TYPE_CHECKING:
+    from paneldyn.linear.model import LinearModel, Settings
+
+# In standard errors. Such a bias takes a 95% interval's coverage to 90%, and to 74%.
+_BEARABLE_IN_LAGS, _BEARABLE_IN_OTHERS = 0.65, 1.3
+_RARE, _MOST_CONTROLS = 0.25, 4
+
+
+def about_the_intervals(
+    model: LinearModel, estimation: Estimation, settings: Settings
+) -> Iterator[str | BiasWarning]:
+    """Look for a coefficient that rests on one entity, and for a large finite-sample bias.
+
+    A large panel is judged from a few hundred entities. Only if that leaves a doubt are all read.
+    """
+    slopes = [j for j, name in enumerate(estimation.names) if not is_effect(name)]
+    if not slopes:
+        return
+    pilot = Pilot.of(estimation.moments)
+    shares = Shares.of(estimation, slopes, pilot)
+    if not pilot.is_whole and not shares.is_spread.all():
+        pilot = Pilot.whole(estimation.moments)
+        shares = Shares.of(estimation, slopes, pilot)
+    if settings.robust and pilot.is_whole:
+        unit = "entity" if settings.covariance.clusters is None else "the cluster of"
+        names = [estimation.names[j] for j in slopes]
+        if found := concentration_warning(shares.notable, names, shares.leaders, unit, pilot.count):
+            yield found
+
+    instrumented = [j for j in instrumented_columns(estimation) if j in slopes]
+    if instrumented and n_restrictions(estimation):
+        # A jackknife breaks down on a dummy that few entities have, and is dear with many controls.
+        is_common = shares.notable.max(axis=1, initial=0.0) < _RARE
+        controls = [j for j in np.compress(is_common, slopes) if j not in instrumented]
+        controls = controls if len(controls) <= _MOST_CONTROLS else []
+        if biased := _biased(model, estimation, settings, instrumented, controls, pilot):
+            yield BiasWarning(_bias_message(model, estimation, settings, biased))
+
+
+def _biased(
+    model: LinearModel,
+    estimation: Estimation,
+    settings: Settings,
+    instrumented: list[int],
+    controls: list[int],
+    pilot: Pilot,
+) -> list[str]:
+    """Name the lags of y if any one's bias is past bearing, or else the other such regressors."""
+    steps, count = settings.steps, estimation.n_dependents
+    names = np.array([estimation.names[j] for j in instrumented] * count)
+    lags = read_dynamics(model.design, estimation.names).lag_columns if count == 1 else names
+    is_lag = np.isin(names, lags)
+    if not is_lag.any():
+        is_lag[:] = True  # a static model is judged by all its instrumented regressors
+    bearable = np.where(is_lag, _BEARABLE_IN_LAGS, _BEARABLE_IN_OTHERS)
+
+    starts = range(0, len(estimation.first.params), len(estimation.names))
+    watched, others = ([s + j for s in starts for j in part] for part in (instrumented, controls))
+    if settings.robust:
+        variances = estimation.influence(steps).covariance[watched, watched]
+    else:
+        variances = estimation.classical_covariance(steps)[watched, watched]
+    errors = np.sqrt(np.where(variances > 0, variances, np.inf))  # the fit warns of those
+    for size, margin, _ in bias_reaches(estimation, steps, watched, others, errors, pilot):
+        is_biased, is_sure = size > bearable, np.abs(size - bearable) > margin
+        if is_sure.all() or (is_biased & is_lag & is_sure).any():
+            break
+    named = is_lag if (is_biased & is_lag).any() else is_biased
+    return list(dict.fromkeys(names[named].tolist()))
+
+
+def _bias_message(
+    model: LinearModel, estimation: Estimation, settings: Settings, names: list[str]
+) -> str:
+    units = "entities" if settings.covariance.clusters is None else "clusters"
+    scheme, is_var = estimation.scheme, hasattr(model, "lag_names")
+    by_date = any(item.by_date for item in scheme.instruments)
+    cures = {
+        "collapse=True": by_date and hasattr(model, "collapse"),
+        "a smaller depth=": by_date and is_var,
+        "instruments='bod'": is_var and not scheme.needs_backward,
+        "dfgmm": not is_var and not scheme.needs_backward,
+        "forward_system_gmm": not is_var and scheme.level_covariance is None and scheme.order == 1,
+        f"robust_conf_int({names[0]!r}), which holds regardless": not is_var,
+    }
+    *first, last = [cure for cure, applies in cures.items() if applies] or ["fewer variables"]
+    return (
+        f"The finite-sample bias of {listing(names, 4)} may be large: the instruments are too many "
+        f"or too weak for {estimation.moments.sums.clusters:,} {units}, so the usual intervals can "
+        f"miss far more often than they say. Try {', '.join(first)}{' or ' if first else ''}{last}."
+    )
