@@ -110,7 +110,7 @@ class OveridentifiedResults(EngineResults):
     @property
     def _watched(self) -> list[str]:
         """The coefficients of which the summary shows the most biased."""
-        return [name for name in self._vector.index if not is_effect(name.split(": ")[-1])]
+        return [name for name in self._vector.index if not is_effect(name)]
 
     def _influence_by_entity(self) -> tuple[pd.DataFrame, IntArray | None]:
         """Return each entity's doubly corrected influence, and the codes of their clusters."""
