@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 from paneldyn._linalg import inverse_root
 from paneldyn._typing import FloatArray
 from paneldyn.errors import IdentificationError
+from paneldyn.gmm.blocks import Blocks
 from paneldyn.gmm.entity_terms import cluster_products
 from paneldyn.gmm.estimation import Estimation
 from paneldyn.gmm.layout import Instrumented
@@ -51,11 +52,9 @@ class ClusterMoments:
         weights = np.vstack([estimation.residual_weights(first), regressors])
         count, entries = moments.sums.clusters, first.rank * len(weights)
         require_memory(entries * min(count, 2 * entries), first.rank)
-        lines = partial(_lines, moments.root, weights)
-        if count > 2 * entries:
-            stacked = _root(moments.blocks.total(partial(_gram, lines))[0])
-        else:
-            stacked = np.hstack(moments.blocks.total(partial(_listed, lines))[0])
+        stacked = stacked_lines(
+            moments.blocks, partial(_lines, moments.root, weights), count, entries
+        )
         products = np.ascontiguousarray(stacked[1:]).reshape(first.rank, len(weights), -1)
         return cls(products, stacked[0].copy(), count, first.params)
 
@@ -89,6 +88,16 @@ class ClusterMoments:
                 f"it has rank {rank:,} for {self.n_moments:,} instruments. Some date may have "
                 f"fewer entities than instruments, or a dummy may concern one entity. {CURES}"
             )
+
+
+def stacked_lines(blocks: Blocks, lines: Any, count: int, entries: int) -> FloatArray:
+    """Gather a column for each of `count` clusters, or for stand-ins if those would be far fewer.
+
+    `lines` gives a block's columns: a 1, and then so many `entries`.
+    """
+    if count > 2 * entries:
+        return _root(blocks.total(partial(_gram, lines))[0])
+    return np.hstack(blocks.total(partial(_listed, lines))[0])
 
 
 def _residual(sums: FloatArray, left: FloatArray, regressors: list[int]) -> FloatArray:

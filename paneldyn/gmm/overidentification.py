@@ -78,7 +78,7 @@ def difference_tests(estimation: Estimation, steps: Steps, robust: bool) -> pd.D
         scores = estimation.moment_covariance(own)
         full = estimation.step(2 if steps == 1 else steps).criterion
     table = {}
-    for label, removed in _groups(estimation):
+    for label, removed in instrument_groups(estimation):
         remaining = len(moments.inverse_root(moments.gram, ~removed))
         df = (moments.n_instruments - remaining) * estimation.n_dependents
         table[label] = (np.nan, np.nan, df, np.nan)
@@ -94,7 +94,8 @@ def difference_tests(estimation: Estimation, steps: Steps, robust: bool) -> pd.D
     return pd.DataFrame.from_dict(table, orient="index", columns=columns).rename_axis("group")
 
 
-def _groups(estimation: Estimation) -> Iterator[tuple[str, BoolArray]]:
+def instrument_groups(estimation: Estimation) -> Iterator[tuple[str, BoolArray]]:
+    """Yield the label of each group that `difference_tests` tests, and its columns of Z."""
     layout = estimation.moments.layout
     items = layout.instruments
     in_levels = np.array([item.form in ("difference", "sample_difference") for item in items])

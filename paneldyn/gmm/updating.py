@@ -8,6 +8,7 @@ estimators. Journal of Business and Economic Statistics 14, 262-280.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -104,7 +105,7 @@ class LinearCriterion:
         """
         size = len(self._basis)
         normal = np.zeros(size) if restriction is None else _unit(self._basis @ restriction)
-        objective = _OnSphere(self._products, self._ones, normal)
+        objective = OnSphere(self._at, normal, self._products.size)
         found = descend(objective, starts @ self._coordinates.T, _GAIN, _MOST_STEPS)[0]
         best = np.nanargmin(found.value)
         return Minimum(found.params[best] @ self._basis, float(found.value[best]))
@@ -112,23 +113,29 @@ class LinearCriterion:
     def score_statistic(self, weights: FloatArray) -> float:
         """Return Kleibergen's K = a'R (R'S^-1 R)^-1 R'a, the part of Q that a move could remove."""
         point = _unit(self._coordinates @ weights)
-        at = updated_criterion(point @ self._products, self._products, self._ones)
+        at = self._at(point)
         # R t = 0, so R has one column to spare. The term added fills that direction alone.
         spare = np.outer(point, point) * np.trace(at.information)
         return float(np.sum((inverse_root(at.information + spare) @ at.gradient) ** 2))
 
+    def _at(self, point: FloatArray) -> Updated:
+        return updated_criterion(point @ self._products, self._products, self._ones)
 
-class _OnSphere:
+
+class OnSphere:
     """Q as the optimiser's objective, on the unit vectors that are orthogonal to `normal`."""
 
-    def __init__(self, products: FloatArray, ones: FloatArray, normal: FloatArray) -> None:
-        self._products, self._ones, self._normal = products, ones, normal
-        self.n_coefficients, self.entries = len(normal), products.size
+    def __init__(
+        self, evaluate: Callable[[FloatArray], Updated], normal: FloatArray, entries: int
+    ) -> None:
+        self._evaluate, self._normal = evaluate, normal
+        self.n_coefficients, self.entries = len(normal), entries
         self.free = np.arange(len(normal))
 
     def __call__(self, params: FloatArray) -> Points:
+        """Evaluate each row of `params`, after putting it on the sphere."""
         points = _unit(params - np.outer(params @ self._normal, self._normal))
-        found = [updated_criterion(t @ self._products, self._products, self._ones) for t in points]
+        found = [self._evaluate(point) for point in points]
         fixed = points[:, :, None] * points[:, None] + np.outer(self._normal, self._normal)
         movable = np.eye(self.n_coefficients) - fixed
         gradients = np.einsum("sij,sj->si", movable, [at.gradient for at in found])

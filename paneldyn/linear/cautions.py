@@ -11,6 +11,7 @@ from paneldyn.errors import listing
 from paneldyn.gmm import Estimation
 from paneldyn.gmm.limits import CURES
 from paneldyn.linear.alarms import about_the_intervals
+from paneldyn.linear.validity import validity_warnings
 
 if TYPE_CHECKING:
     from paneldyn.linear.model import LinearModel, Settings
@@ -28,7 +29,8 @@ def about_the_fit(model: LinearModel, estimation: Estimation, settings: Settings
 def about_the_sample(
     model: LinearModel, estimation: Estimation, settings: Settings
 ) -> Iterator[str]:
-    """Say which regressors were dropped, and when the sample cannot bear the standard errors."""
+    """Name invalid instruments and dropped regressors, and a sample too small for its errors."""
+    yield from validity_warnings(model, estimation)
     for cause in dict.fromkeys(estimation.dropped.values()):
         names = [n for n in model.design.regressors if estimation.dropped.get(n) == cause]
         if names:

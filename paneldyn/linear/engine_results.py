@@ -162,14 +162,17 @@ def instrument_table(moments: Moments) -> pd.DataFrame:
     for item, count in zip(layout.instruments, counts, strict=True):
         name = "TimeEffects" if item.column.startswith("TimeEffects[") else item.column
         style = "gmm" if item.by_date else "iv" if item.last == item.first == 0 else "collapsed"
-        equation = "both" if len(item.equations) > 1 else EQUATION_NAMES[item.equations[0]]
-        key = (f"{style}({_FORMS[item.form].format(name)})", equation, _lags(item))
+        key = (f"{style}({_FORMS[item.form].format(name)})", _equation(item.equations), _lags(item))
         rows[key] = rows.get(key, 0) + int(count)
     if moments.n_effects:
-        equation = "both" if moments.scheme.levels else EQUATION_NAMES[0]
-        rows["iv(effects)", equation, "0"] = moments.n_effects
+        term = f"iv({' + '.join(moments.scheme.groups)})"
+        rows[term, _equation(moments.scheme.effect_equations), "0"] = moments.n_effects
     columns = ["term", "equation", "lags", "columns"]
     return pd.DataFrame([(*key, count) for key, count in rows.items()], columns=columns)
+
+
+def _equation(equations: tuple[int, ...]) -> str:
+    return "both" if len(equations) > 1 else EQUATION_NAMES[equations[0]]
 
 
 def _lags(item: Instrument) -> str:

@@ -15,14 +15,12 @@ from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import facts_table, frame_table
 from paneldyn.display.table import Table, number
 from paneldyn.filters import deviations
-from paneldyn.gmm import TRANSFORMED, Estimation, overidentification
-from paneldyn.gmm.blocks import Block
-from paneldyn.gmm.equations import Equations
+from paneldyn.gmm import Estimation, overidentification
+from paneldyn.gmm.effects import net_of_group_means
 from paneldyn.gmm.strength import FirstStage, error_components, first_stages
 from paneldyn.inference import HypothesisTest
 from paneldyn.linear.engine_results import EngineResults, OveridentifiedResults, instrument_table
 from paneldyn.panel import Sample
-from paneldyn.panel.grid import shift
 
 if TYPE_CHECKING:
     from paneldyn.linear.model import LinearModel, Settings
@@ -60,13 +58,8 @@ class LinearResults(EngineResults, PanelResults):
     @cached_property
     def resid_transformed(self) -> pd.Series:
         """The residuals of the transformed equation, each at the date that it stems from."""
-        design, scheme = self.model.design_with_data(), self._estimation.scheme
-        rows = Equations(scheme, Block.of(design))
-        weights = -self.params.reindex(scheme.columns, fill_value=0.0).to_numpy()
-        weights[0] = 1.0
-        part = rows.rows(TRANSFORMED)
-        residuals = np.where(rows.used[part], weights @ rows.values[part], np.nan)
-        return design.panel.series(shift(residuals, -scheme.delay), "resid")
+        residuals = self.model.transformed_residuals(self.params)
+        return self.model.design.panel.series(residuals, "resid")
 
     @cached_property
     def idiosyncratic(self) -> pd.Series:
@@ -201,10 +194,9 @@ class GMMResults(OveridentifiedResults, LinearResults):
         """
         estimation, spec = self._estimation, self.model.design.spec
         weights = {estimation.scheme.dependents[0]: 1.0, **(-self.params).to_dict()}
-        source, columns = estimation.moments.source, estimation.scheme.columns
-        parts = error_components(
-            source, weights, columns, "by_date" if spec.time_effects else "overall"
-        )
+        source = net_of_group_means(estimation.moments.source, estimation.scheme, weights)
+        centre: Any = "by_date" if self.model.has_time_effects else "overall"
+        parts = error_components(source, weights, estimation.scheme.columns, centre)
         return np.nan if spec.entity_trends else parts.ratio
 
     @cached_property
