@@ -7,6 +7,7 @@ import numpy as np
 from paneldyn._linalg import independent_columns
 from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.gmm.dummies import SparseInverse
+from paneldyn.gmm.large_means import blame_large_means
 from paneldyn.gmm.moments import Moments
 from paneldyn.gmm.scheme import LEVEL, TRANSFORMED
 
@@ -18,9 +19,7 @@ def select_regressors(moments: Moments) -> tuple[list[int], dict[str, str]]:
     scheme = moments.scheme
     names, first = scheme.columns, len(scheme.dependents)
     _require_rows(moments)
-    # An equation without instruments, as level GMM's transformed one, tells no columns apart.
-    instrumented = sorted({equation for item in scheme.instruments for equation in item.equations})
-    gram = moments.sums.ww[LEVEL] if instrumented == [LEVEL] else moments.sums.ww.sum(axis=0)
+    gram = moments.regressor_gram
     vanished = moments.has_vanished(np.diag(gram), names)
     flat = "constant within each entity" if scheme.order == 1 else "a line within each entity"
     if scheme.groups:
@@ -72,6 +71,8 @@ def require_identified(moments: Moments, columns: list[int]) -> None:
     if singular[-1] > _UNREACHED:
         return
     at_fault = np.abs(directions[singular <= _UNREACHED]).max(axis=0) > 1e-6
+    if blame := blame_large_means(moments, columns):
+        raise IdentificationError(f"The model is under-identified. {blame}")
     groups = dict.fromkeys(item.group for item in moments.scheme.instruments)
     raise IdentificationError(
         f"The model is under-identified: {moments.n_instruments} usable instrument columns, from "
@@ -87,7 +88,7 @@ def _require_instrumented_effects(moments: Moments) -> None:
     scheme, absorption = moments.scheme, moments.absorption
     if absorption is None or scheme.effect_equations != (LEVEL,):
         return
-    is_system = any(TRANSFORMED in item.equations for item in scheme.instruments)
+    is_system = scheme.first_instrumented == TRANSFORMED
     if is_system and SparseInverse(sum(absorption.dd)).rank > moments.n_effects:
         raise IdentificationError(
             f"Some effects of {listing(name for name, _ in scheme.groups)} are in transformed rows "

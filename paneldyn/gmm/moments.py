@@ -53,8 +53,9 @@ class Moments:
     ----------
     blocks : Blocks
         The entities, as `Instrumented` blocks for further passes.
-    live : ndarray
-        The columns of Z that are neither empty nor removed by their filter.
+    filled, live : ndarray
+        The columns of Z that are neither empty nor removed by their filter, and those of them that
+        absorbed effects do not span.
     root : ndarray or sparse array
         R such that R'R is the first weight.
     absorption : Absorption or None
@@ -100,7 +101,7 @@ class Moments:
 
     def _add_up(self) -> None:
         self.sums = self.blocks.total(partial(_cross_products, self.h, self.in_blocks))
-        self.live = self._live_columns()
+        self.filled = self.live = self._live_columns()
 
     def _absorb(self, restricted: bool) -> Netting:
         """Make the first pass, and take the effects by group and date out of its sums."""
@@ -114,7 +115,7 @@ class Moments:
         self._add_up()
         self.absorption = found = Absorption(products(), equations, self.gram, self.sums.zw)
         gross, net = np.diag(self.gram), np.diag(found.gram)
-        self.live &= net > COLLINEAR * gross
+        self.live = self.filled & (net > COLLINEAR * gross)
         # The net sums keep the rounding error of the gross ones, so those judge collinearity.
         self._gross = gross / np.where(self.live, net, 1.0)
         self.gram, self.root = found.gram, self.inverse_root(found.gram)
@@ -158,6 +159,22 @@ class Moments:
                 gram[:n_own, :n_own] *= self.h[np.ix_(self.layout.own_rows, self.layout.own_rows)]
         gram[:, n_own:], gram[n_own:] = self.sums.shared_gram, self.sums.shared_gram.T
         return gram
+
+    def times_gram(self, vectors: FloatArray) -> FloatArray:
+        """Return Z'HZ times some columns, without joining its blocks."""
+        if not self.in_blocks:
+            return self.gram @ vectors
+        n_own, border = len(self.layout.own), self.sums.shared_gram
+        product = border @ vectors[n_own:]
+        product[n_own:] += border[:n_own].T @ vectors[:n_own]
+        for span, block in self._own_blocks():
+            product[span] += block @ vectors[span]
+        return product
+
+    @property
+    def regressor_gram(self) -> FloatArray:
+        """W'W. An equation without instruments tells no columns apart, so it is left out."""
+        return self.sums.ww[self.scheme.first_instrumented :].sum(axis=0)
 
     def inverse_root(self, matrix: FloatArray, among: BoolArray | None = None) -> FloatArray:
         """Invert a covariance of the moments on the live columns, or on those `among` them."""

@@ -110,6 +110,11 @@ class Scheme:
         return 1 + self.levels
 
     @property
+    def first_instrumented(self) -> int:
+        """The first equation that has instruments. Level GMM's transformed one has none."""
+        return min((e for item in self.instruments for e in item.equations), default=TRANSFORMED)
+
+    @property
     def delay(self) -> int:
         """How many dates after its own a transformed row is stored."""
         return int(self.transform == "fod")

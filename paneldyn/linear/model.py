@@ -42,6 +42,7 @@ from paneldyn.gmm.blocks import Block
 from paneldyn.gmm.double_correction import doubly_corrected
 from paneldyn.gmm.effects import AbsorbedEstimation
 from paneldyn.gmm.equations import Equations
+from paneldyn.gmm.large_means import blame_large_means
 from paneldyn.gmm.scheme import Instrument
 from paneldyn.gmm.serial_correlation import ar_tests, defer_ar_sums
 from paneldyn.inference import HypothesisTest
@@ -225,6 +226,7 @@ class LinearModel(PanelModel, Generic[FitResults]):
     def _fit(self, settings: Settings) -> FitResults:
         estimation = self.estimate(settings)
         params, order = self._labelled(estimation, settings.steps)
+        rounding = _lost_to_rounding(estimation, settings.steps)
         sample = self._sample(estimation)
         if isinstance(estimation, AbsorbedEstimation):
             self.group_effects = effect_tables(self.design, estimation.effects(settings.steps))
@@ -233,7 +235,7 @@ class LinearModel(PanelModel, Generic[FitResults]):
             is_classical = settings.steps == 1 and not _has_robust_ar(estimation, settings)
             defer_ar_sums(estimation, orders, settings.steps, is_classical)
         covariance = self._covariance(estimation, settings, params, order, sample.used)
-        warnings = list(self._warnings(estimation, settings, sample))
+        warnings = [*rounding, *self._warnings(estimation, settings, sample)]
         return self.results_class(
             self, params, covariance, sample, warnings, estimation=estimation, settings=settings
         )
@@ -356,6 +358,18 @@ class LinearModel(PanelModel, Generic[FitResults]):
         if self.design.spec.entity_trends:
             name += " from each entity's trend"
         return {"Filter": name}
+
+
+def _lost_to_rounding(estimation: Estimation, steps: Steps) -> list[str]:
+    """Warn if a large mean made columns look collinear, and give it as their cause."""
+    second = None
+    if steps != 1 and estimation.n_dependents == 1:
+        second = estimation.first_scores.covariance, estimation.second.root
+    blame = blame_large_means(estimation.moments, estimation.columns, second)
+    if blame is None:
+        return []
+    estimation.dropped |= dict.fromkeys(blame.regressors, "lost in the rounding of a large mean")
+    return [str(blame)]
 
 
 def _counted_rows(scheme: Scheme, design: Design) -> BoolArray:
