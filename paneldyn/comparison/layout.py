@@ -111,7 +111,8 @@ class Layout:
             rf"\{name}rule" if booktabs else r"\hline" for name in ("top", "mid", "bottom")
         )
         environment = "longtable" if longtable else "tabular"
-        lines = [rf"\begin{{{environment}}}{{l{'c' * len(self.labels)}}}", top]
+        room = r"@{\extracolsep{8pt}}" if booktabs else ""  # for the signs and stars that hang out
+        lines = [rf"\begin{{{environment}}}{{{room}l{'c' * len(self.labels)}}}", top]
         lines += [*self._latex_groups(booktabs), _latex_row(["", *self.labels]), middle]
         lines += [r"\endhead"] if longtable else []
         for block in filter(None, (self.coefficients, self.added, self.statistics)):
@@ -161,7 +162,7 @@ def _latex_row(cells: Row) -> str:
     return re.sub(r"^(?=[\[*])", "{}", " & ".join(map(escape_latex, cells))) + r" \\"
 
 
-def _as_math(cell: str, hanging_stars: bool, is_plain: bool) -> str:
+def _as_math(cell: str, is_hanging: bool, is_plain: bool) -> str:
     """Set a figure in mathematics, unless it `is_plain` and needs nothing of that."""
     match = None if isinstance(cell, Latex) else _FIGURE.fullmatch(cell)
     if not match or (is_plain and not re.search("[-e*]", cell)):
@@ -169,6 +170,9 @@ def _as_math(cell: str, hanging_stars: bool, is_plain: bool) -> str:
     opening, digits, exponent, closing, stars = match.groups()
     power = rf"\times 10^{{{int(exponent)}}}{{}}" if exponent else ""
     figure = f"{opening}{digits}{power}{closing}"
-    if stars and hanging_stars:  # they take no room, so the figure stays centred over its error
-        return Latex(rf"${figure}$\rlap{{$^{{{stars}}}$}}")
-    return Latex(f"${figure}^{{{stars}}}$" if stars else f"${figure}$")
+    raised = f"^{{{stars}}}" if stars else ""
+    if not is_hanging:
+        return Latex(f"${figure}{raised}$")
+    # The sign and the stars take no room, so that the figure stays centred over its error.
+    sign = r"\llap{$-$}" if figure.startswith("-") else ""
+    return Latex(f"{sign}${figure.removeprefix('-')}$" + (rf"\rlap{{${raised}$}}" if stars else ""))

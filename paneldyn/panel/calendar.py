@@ -28,6 +28,7 @@ _PACKED = {
 }
 # A calendar is refused if it is this long and no more than one date in so many is observed.
 _SPARSE_LENGTH, _SPARSE_RATIO = 200, 12
+_DAYS_IN_A_PERIOD = (28, 29, 30, 31, 90, 91, 92, 365, 366)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +77,27 @@ class Calendar:
             raise PanelDataError(
                 f"The time column {name!r} has {len(observed):,} different dates, but in steps of "
                 f"{step} it takes {len(calendar):,} to get from {calendar.labels[0]} to "
-                f"{calendar.labels[-1]}. Look for a mistyped date, state the step with freq= "
-                "(such as freq='Y' for datetimes), or make the dates consecutive with freq='rank'."
+                f"{calendar.labels[-1]}. {calendar._why_sparse()} Otherwise state the step with "
+                "freq= (such as freq='Y' for datetimes), or make the dates consecutive with "
+                "freq='rank'."
             )
         return calendar, np.append(positions, -1)[codes]
+
+    def _why_sparse(self) -> str:
+        """Guess why so few of the calendar's dates are observed."""
+        gaps = np.diff(self.positions)
+        if 2 * gaps.max() > len(self):
+            j = int(gaps.argmax())
+            strays = (
+                self.positions[: j + 1] if 2 * (j + 1) < len(gaps) + 1 else self.positions[j + 1 :]
+            )
+            return f"Look at {listing(self.names(strays), 3)}, which may be mistyped, or a total."
+        if self.labels.dtype.kind in "iuf" and np.isin(gaps, _DAYS_IN_A_PERIOD).mean() > 0.5:
+            return (
+                "The numbers seem to count days. Convert them with pd.to_datetime(..., unit='D', "
+                "origin=), which is '1899-12-30' for Excel and '1960-01-01' for Stata and SAS."
+            )
+        return "Look for a mistyped date."
 
     def __len__(self) -> int:
         return int(self.positions[-1]) + 1

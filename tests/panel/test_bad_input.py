@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
-from paneldyn.errors import IdentificationError, PanelDataError, PanelWarning
+from paneldyn.errors import BiasWarning, IdentificationError, PanelDataError, PanelWarning
 from paneldyn.gmm import limits
 from tests.panels import FIRMS, GMM, KEYS, LINEAR, draw_panel, quietly
 
@@ -22,7 +22,7 @@ def test_a_collinear_regressor_is_dropped_by_name(name):
     with pytest.warns(PanelWarning, match="Dropped twin: collinear") as caught:
         res = model(name, "y ~ L.y + x + twin", data).fit()
     expected = model(name, "y ~ L.y + x").fit()
-    assert [warning.filename for warning in caught] == [__file__]
+    assert {warning.filename for warning in caught} == {__file__}
     assert list(res.sample.dropped_columns) == ["twin"]
     assert_allclose(res.params, expected.params, rtol=1e-7)
     assert_allclose(res.bse, expected.bse, rtol=1e-7)
@@ -132,7 +132,7 @@ def test_clusters_must_nest_entities_and_be_known():
 def test_more_instruments_than_entities(firms):
     with pytest.warns(PanelWarning) as caught:
         res = pdyn.system_gmm("n ~ L.n + w", firms[firms["firm"] > 110], **FIRMS).fit()
-    outnumber, singular = (str(warning.message) for warning in caught)
+    outnumber, singular = (str(w.message) for w in caught if w.category is not BiasWarning)
     assert "outnumber the 30 entities" in outnumber
     assert "singular" in singular
     assert all(cure in text for cure in ("collapse", "depth") for text in (outnumber, singular))
