@@ -4,6 +4,7 @@ They need the extra ``paneldyn[plot]``.
 """
 
 from paneldyn.plots.dynamics import factors, impulse_responses, response
+from paneldyn.plots.eigenvalues import roots
 from paneldyn.plots.estimates import coefficients, depth, slopes
 from paneldyn.plots.factor_effects import effects
 from paneldyn.plots.interactions import margins
@@ -18,5 +19,6 @@ __all__ = [
     "impulse_responses",
     "margins",
     "response",
+    "roots",
     "slopes",
 ]
