@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
@@ -90,6 +91,7 @@ def choose_dependence(
     reps: int | None,
     seed: Seed,
     n_jobs: int | None,
+    available: Sequence[str] = get_args(LeastSquaresCov),
 ) -> Dependence:
     """Check the covariance options of `fit` against each other, and against the data."""
     if lags is not None:
@@ -98,7 +100,6 @@ def choose_dependence(
         lags = whole_number("lags", lags, minimum=0)
 
     def choose(cov_type: str, clusters: Any) -> CovarianceChoice:
-        available = get_args(LeastSquaresCov)
         return choose_covariance(
             model, cov_type, clusters, reps, seed, n_jobs, small=small, available=available
         )

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from paneldyn._linalg import inverse_root
 from paneldyn._typing import FloatArray
+from paneldyn.display.table import number
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.inference import HypothesisTest
 from paneldyn.least_squares.clusters import Dependence
@@ -41,8 +43,15 @@ class Stage(NamedTuple):
         """The F statistic by which the instruments are judged."""
         return float(np.fmin(self.conditional_f, self.robust_f))
 
+    @property
+    def cells(self) -> list[str]:
+        """The figures under `STAGE_HEADER`, for a summary."""
+        statistics = (self.f_stat, self.conditional_f, self.robust_f)
+        return [number(self.partial_r2), *(f"{value:.2f}" for value in statistics)]
 
-STRENGTH_COLUMNS = list(Stage._fields[:6])
+
+STRENGTH_COLUMNS = ["regressor", "instruments", "partial_r2", "f_stat", "conditional_f", "robust_f"]
+STAGE_HEADER = ["", "partial R2", "F", "conditional F", "robust F"]
 
 
 def first_stages(regression: Regression, dependence: Dependence) -> list[Stage]:
@@ -59,7 +68,7 @@ def _stage(regression: Regression, name: str, dependence: Dependence) -> Stage:
         rows = df if dependence.small else stage.variance_rows
         covariance = stage.bread * stage.ssr / rows
     else:
-        covariance = Sandwich(stage, row_scores(stage), dependence).matrix
+        covariance = Sandwich.of(stage, dependence).matrix
     wald = _quadratic_form(stage.slopes[-count:], covariance[-count:, -count:])
     with np.errstate(invalid="ignore"):  # with several ways of clustering it can be negative
         errors = np.sqrt(np.diag(covariance))
@@ -133,9 +142,8 @@ def overidentification(
     reason = "the covariance of the moments is not positive definite"
     try:
         scores = row_scores(regression, regression.surplus)
-        stat = _quadratic_form(
-            moments, Sandwich(regression, scores, dependence, small=False).matrix
-        )
+        sandwich = Sandwich.of(regression, replace(dependence, small=False), scores)
+        stat = _quadratic_form(moments, sandwich.matrix)
     except IdentificationError:
         stat, reason = np.nan, "it needs two entities or more"
     if np.isnan(stat):

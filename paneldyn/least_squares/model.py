@@ -13,6 +13,7 @@ from paneldyn._typing import IntArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.model import PanelModel
+from paneldyn.core.own_errors import about_two_stages
 from paneldyn.errors import FormulaError, listing
 from paneldyn.formula import Specification
 from paneldyn.least_squares.clusters import Dependence
@@ -20,7 +21,7 @@ from paneldyn.least_squares.coefficients import Coefficients
 from paneldyn.least_squares.first_stage import Stage, first_stages, weak_instruments
 from paneldyn.least_squares.regression import Regression
 from paneldyn.least_squares.rows import Equation, Source
-from paneldyn.least_squares.sandwich import Sandwich, row_scores
+from paneldyn.least_squares.sandwich import Sandwich
 from paneldyn.panel import Sample
 
 _EXACT_FIT = 1e-14
@@ -81,13 +82,18 @@ class LeastSquares(PanelModel):
         regression = self._regress(dependence.choice.clusters)
         coefficients = Coefficients(regression, self.design)
         params = coefficients.params()
-        warnings = list(dropped_columns(regression))
+        warnings = [
+            *dropped_columns(regression),
+            *about_two_stages(self.design, self._entity_order > 0),
+        ]
         if dependence.cov_type == "unadjusted":
             covariance, cautions = _classical(coefficients, dependence.small), []
         else:
             covariance, cautions = self._robust(coefficients, params, dependence)
         if fits_exactly(regression):
-            cautions = [EXACT_FIT]
+            cautions = [
+                "The model fits exactly, so its standard errors and tests are rounding error."
+            ]
         stages = first_stages(regression, dependence)
         warnings += [*cautions, *weak_instruments(stages)]
         sample = self._account(regression, coefficients.dropped)
@@ -96,9 +102,8 @@ class LeastSquares(PanelModel):
     def _robust(
         self, coefficients: Coefficients, params: pd.Series, dependence: Dependence
     ) -> tuple[Covariance, list[str]]:
-        regression, with_effects = coefficients.regression, coefficients.has_effects
-        scores = row_scores(regression)
-        sandwich = Sandwich(regression, scores, dependence, with_effects=with_effects)
+        regression = coefficients.regression
+        sandwich = Sandwich.of(regression, dependence, with_effects=coefficients.has_effects)
         if dependence.cov_type == "bootstrap":
             covariance = dependence.choice.bootstrap(self, params, _refit)
         else:
@@ -143,9 +148,6 @@ def dropped_columns(regression: Regression) -> Iterator[str]:
     for cause in dict.fromkeys(regression.dropped.values()):
         names = [name for name, why in regression.dropped.items() if why == cause]
         yield f"Dropped {listing(names, 20)}: {cause}."
-
-
-EXACT_FIT = "The model fits exactly, so its standard errors and tests are rounding error."
 
 
 def fits_exactly(regression: Regression) -> bool:

@@ -12,12 +12,17 @@ from paneldyn._linalg import COLLINEAR
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.group_effects import effect_tables
 from paneldyn.core.panel_results import PanelResults
-from paneldyn.display.table import Table, number
+from paneldyn.display.table import Table
 from paneldyn.errors import IdentificationError, NotApplicableError, listing
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.inference import HypothesisTest
 from paneldyn.least_squares.coefficients import Coefficients
-from paneldyn.least_squares.first_stage import STRENGTH_COLUMNS, Stage, overidentification
+from paneldyn.least_squares.first_stage import (
+    STAGE_HEADER,
+    STRENGTH_COLUMNS,
+    Stage,
+    overidentification,
+)
 from paneldyn.least_squares.model import Fit, LeastSquares
 from paneldyn.least_squares.regression import Regression
 from paneldyn.least_squares.rows import cross, dense, indicators
@@ -78,9 +83,8 @@ class LeastSquaresResults(PanelResults):
         return 1 - (1 - self.rsquared) * df_total / df_resid
 
     def _fitted_grid(self) -> FloatArray:
-        design = self.model.design_with_data()
-        fitted = self.model.fitted_grid(design, self.params.to_dict())
-        return np.where(self.model._equation.used(design), fitted, np.nan)
+        fitted = super()._fitted_grid()
+        return np.where(self.model._equation.used(self.model.design), fitted, np.nan)
 
     def _require_instruments(self) -> tuple[HypothesisTest, HypothesisTest]:
         if self._overidentification is None:
@@ -182,12 +186,8 @@ class LeastSquaresResults(PanelResults):
         return [*super()._tests(), *(t for t in self._overidentification or () if t.available)]
 
     def _details(self) -> list[Table]:
-        header = ["", "partial R2", "F", "conditional F", "robust F"]
-        rows = [
-            (s.regressor, number(s.partial_r2), *(f"{f:.2f}" for f in s[3:6]))
-            for s in map(Stage._make, self._stages)
-        ]
-        return [*super()._details(), Table(rows, header, "First stage")]
+        rows = [(stage.regressor, *stage.cells) for stage in map(Stage._make, self._stages)]
+        return [*super()._details(), Table(rows, STAGE_HEADER, "First stage")]
 
 
 def explained(regression: Regression, total_squares: float) -> float:

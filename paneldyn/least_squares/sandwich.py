@@ -24,7 +24,7 @@ from paneldyn.core.leverage import concentration_warning
 from paneldyn.errors import IdentificationError, PanelDataError, plural
 from paneldyn.least_squares.clusters import Dependence, Dimension
 from paneldyn.least_squares.regression import Combination, Regression
-from paneldyn.least_squares.rows import Rows, cross, dense, gram, indicators
+from paneldyn.least_squares.rows import Rows, Source, cross, dense, gram, indicators
 
 # Gives h, as figures by rows, and e.
 RowScores: TypeAlias = Callable[[Rows], tuple[FloatArray, FloatArray]]
@@ -53,8 +53,6 @@ class Sandwich:
     ----------
     with_effects : bool
         Follow the figures with the scores D~'e of the constant or of the dates' effects.
-    small : bool, optional
-        Whether to apply the small-sample factor, if not as `dependence` says.
 
     Attributes
     ----------
@@ -67,16 +65,9 @@ class Sandwich:
     """
 
     def __init__(
-        self,
-        regression: Regression,
-        scores: RowScores,
-        dependence: Dependence,
-        *,
-        with_effects: bool = False,
-        small: bool | None = None,
+        self, source: Source, scores: RowScores, dependence: Dependence, with_effects: bool = False
     ) -> None:
-        self.dependence = dependence
-        source, small = regression.products.source, dependence.small if small is None else small
+        self.dependence, small = dependence, dependence.small
         shared = source.equation.shared if with_effects else "none"
         subsets = list(_subsets(dependence.dimensions))
         task = partial(_sums, scores, subsets, shared, dependence.spans_dates)
@@ -98,15 +89,28 @@ class Sandwich:
             matrix += (-1) ** (len(subset) + 1) * total * (count / (count - 1) if small else 1)
         self.matrix = block_diag(matrix, apart) if len(apart) else np.asarray(matrix)
         self.df = min(self.counts) - 1 if small else None
-        if small:
-            self.matrix = self.matrix * self._rows_factor(regression)
 
-    def _rows_factor(self, regression: Regression) -> float:
-        """Return (n - 1) / (n - k). Entity effects count unless some clusters nest them."""
-        products, k = regression.products, regression.n_coefficients
-        if not any(dimension.nests for dimension in self.dependence.dimensions):
-            k += products.totals.entity_effects
-        return (products.nobs - 1) / (products.nobs - k)
+    @classmethod
+    def of(
+        cls,
+        regression: Regression,
+        dependence: Dependence,
+        scores: RowScores | None = None,
+        with_effects: bool = False,
+    ) -> Sandwich:
+        """Return the covariance of a regression's slopes, or that of other `scores` on its rows.
+
+        The small-sample factor is G / (G - 1) for each set of G clusters, times (n - 1) / (n - k).
+        The entity effects count in k unless some clusters nest them.
+        """
+        products = regression.products
+        sandwich = cls(products.source, scores or row_scores(regression), dependence, with_effects)
+        if dependence.small:
+            k = regression.n_coefficients
+            if not any(dimension.nests for dimension in dependence.dimensions):
+                k += products.totals.entity_effects
+            sandwich.matrix *= (products.nobs - 1) / (products.nobs - k)
+        return sandwich
 
     def _require_two(self, dimension: Dimension, count: int) -> None:
         if dimension.codes is None:
@@ -136,8 +140,8 @@ class Sandwich:
             words += f", {' and '.join(f'{count:,}' for count in self.counts)} clusters"
         return words + (", small-sample factor" if dependence.small else "")
 
-    def warnings(self, names: Sequence[str], wanted: slice = slice(None)) -> Iterator[str]:
-        """Say when the clusters cannot bear the errors of the `wanted` slopes among `names`."""
+    def warnings(self, names: Sequence[str]) -> Iterator[str]:
+        """Say when the clusters cannot bear the errors of the slopes called `names`."""
         dependence, fewest = self.dependence, min(self.counts)
         few = [
             (dimension, count)
@@ -162,14 +166,14 @@ class Sandwich:
                 "smaller clusters, or effects that absorb the shocks which they share."
             )
         for dimension, count in zip(dependence.dimensions, self.counts, strict=True):
-            if dimension.codes is None and (found := self._concentration(names, wanted, count)):
+            if dimension.codes is None and (found := self._concentration(names, count)):
                 yield found
 
-    def _concentration(self, names: Sequence[str], wanted: slice, count: int) -> str | None:
+    def _concentration(self, names: Sequence[str], count: int) -> str | None:
         labels = [label for part, _ in self._leaders for label in part]
         shares = np.hstack([squares for _, squares in self._leaders]) / self._variation[:, None]
         unit = "entity" if self.dependence.choice.clusters is None else "the cluster of entity"
-        return concentration_warning(shares[wanted], names[wanted], labels, unit, count)
+        return concentration_warning(shares, names, labels, unit, count)
 
 
 def _subsets(dimensions: Sequence[Dimension]) -> Iterator[tuple[Dimension, ...]]:
@@ -231,7 +235,7 @@ def _sums(
     variation = _variation(rows, loadings)
     if shared == "constant":
         loadings = np.vstack([loadings, rows.root])
-    influence = np.multiply(loadings, residuals, out=loadings)
+    influence = loadings * residuals
     # An entity whose effects use up all its rows has no residuals, and is no cluster.
     counts = (rows.sizes > rows.equation.order)[rows.entity]
     of_effects, apart = (residuals if shared == "dates" else None), np.zeros((0, 0))

@@ -85,6 +85,9 @@ def test_clusters_are_drawn_whole():
 def test_resamples_that_fail_are_reported():
     data = mc.PredeterminedRegressor(N=20).draw(0)
     data["rare"] = data["x"] ** 2 * (data.index.get_level_values("entity") < 2)
-    with pytest.warns(PanelWarning, match=r"\d+ of 60 draws failed.*rare"):
+    with (
+        pytest.warns(PanelWarning, match="carry most of the variation in rare"),
+        pytest.warns(PanelWarning, match=r"\d+ of 60 draws failed.*rare"),
+    ):
         res = pdyn.within("y ~ x + rare", data).fit(cov_type="bootstrap", reps=60, seed=0)
     assert len(res.bootstrap_params) < 60 and "draws failed" in str(res)

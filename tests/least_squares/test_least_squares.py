@@ -225,7 +225,7 @@ def test_units_origins_order_and_labels_change_nothing(name, effects):
     )
     if "industry" in effects:
         twin = fit(name, "y ~ x + z" + effects, data.assign(industry=changed["industry"]), "w")
-        (ours,), (theirs,) = res.model.group_effects.values(), twin.model.group_effects.values()
+        (ours,), (theirs,) = res.group_effects.values(), twin.group_effects.values()
         assert_allclose(ours, theirs[["c", "a", "b"]], atol=1e-9)
 
 

@@ -1,0 +1,138 @@
+"""Time `within` with many effects and many dates, and local projections.
+
+    python benchmarks/least_squares.py
+
+pyfixest is installed in an environment of its own under benchmarks/.peers. Our times run from the
+frame to the text of the summary. Estimates are compared before any time is reported.
+"""
+
+import os
+import subprocess
+import tempfile
+import time
+import venv
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from common import KEYS, best_times, simulate
+from linearmodels import PanelOLS
+from peers import HOME, ONE_THREAD
+from scale import peak_bytes
+
+import paneldyn as pdyn
+from paneldyn.errors import PanelDataError, silenced
+
+STATIC = "y ~ x + z"
+BY_INDUSTRY = STATIC + " + C(industry):TimeEffects"
+BY_DATE = STATIC + " + TimeEffects"
+PYFIXEST = "pyfixest==0.60.0"
+# The first fit warms it up. It gets no small-sample factor, as ours has none by default.
+SCRIPT = """
+import sys, time, pandas as pd, pyfixest as pf
+data, times = pd.read_csv(sys.argv[1]), []
+for _ in range(6):
+    start = time.process_time()
+    res = pf.feols("y ~ x + z | id + industry^t", data, vcov={"CRV1": "id"},
+                   ssc=pf.ssc(k_adj=False, G_adj=False))
+    res.tidy()
+    times.append(time.process_time() - start)
+print("FIGURES", min(times[1:]), *res.coef(), *res.se())
+"""
+
+
+def fit(formula, data):
+    with silenced():
+        return pdyn.within(formula, data, **KEYS).fit()
+
+
+def summary(formula, data):
+    return lambda: str(fit(formula, data).summary())
+
+
+def with_industries(n_entities, n_industries):
+    data = simulate(n_entities, 10)
+    return data.assign(industry=data["id"] % n_industries)
+
+
+def rotating(n_entities, n_dates=200, seen=4):
+    data = simulate(n_entities, seen)
+    return data.assign(t=data["t"] + data["id"] % (n_dates - seen + 1))
+
+
+def run_pyfixest(data):
+    """Return its least time when warm, its estimates and their errors."""
+    python = HOME / "pyfixest" / "bin" / "python"
+    if not python.exists():
+        venv.create(HOME / "pyfixest", with_pip=True)
+    subprocess.run([python, "-m", "pip", "install", "--quiet", PYFIXEST], check=True)
+    threads = ONE_THREAD | {"NUMBA_NUM_THREADS": "1", "RAYON_NUM_THREADS": "1"}
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder) / "data.csv", index=False)
+        output = subprocess.check_output([python, "-c", SCRIPT, path], env=os.environ | threads)
+    return list(map(float, output.decode().rpartition("FIGURES")[2].split()))
+
+
+def industries():
+    data = with_industries(20_000, 40)
+    theirs, *figures = run_pyfixest(data)
+    res = fit(BY_INDUSTRY, data)
+    np.testing.assert_allclose([*res.params, *res.bse], figures, 1e-6)
+    panels = (data, with_industries(200_000, 40), with_industries(20_000, 400))
+    ours, entities, groups = best_times(*(summary(BY_INDUSTRY, panel) for panel in panels))
+    print(f"20,000 x 10, 40 industries by year: {ours / theirs:.2f} of pyfixest's time (target 1)")
+    print(f"  ten times the entities: {entities / ours:.1f} times as long (target 12)")
+    print(f"  ten times the industries: {groups / ours:.1f} times as long (target 12)")
+
+
+def panel_ols(data):
+    indexed = data.set_index(["id", "t"])
+    model = PanelOLS(indexed["y"], indexed[["x", "z"]], entity_effects=True, time_effects=True)
+    options = {"debiased": False, "auto_df": False, "count_effects": False}
+    return model.fit(cov_type="clustered", cluster_entity=True, **options)
+
+
+def check(data):
+    res, expected = fit(BY_DATE, data), panel_ols(data)
+    np.testing.assert_allclose(res.params[:2], expected.params, 1e-6)
+    np.testing.assert_allclose(res.bse[:2], expected.std_errors, 1e-6)
+
+
+def many_dates():
+    check(data := simulate(100, 300))
+    ours, theirs = best_times(summary(BY_DATE, data), lambda: panel_ols(data).std_errors)
+    print(f"100 x 300 with TimeEffects: {ours / theirs:.2f} of PanelOLS's time (target below 1)")
+    check(data := simulate(30, 1_000))
+    peak = peak_bytes(summary(BY_DATE, data)) / 1e9
+    print(f"30 x 1,000 with TimeEffects: a peak of {peak:.2f} GB (target 1)")
+
+
+def rotating_panels():
+    check(data := rotating(5_000))
+    ours, plain = best_times(summary(BY_DATE, data), summary(STATIC, data))
+    print(f"5,000 entities at 4 of 200 dates: TimeEffects take {ours / plain:.1f} times (target 3)")
+    data = rotating(50_000)
+    print(f"  50,000 entities: a peak of {peak_bytes(summary(BY_DATE, data)) / 1e9:.2f} GB")
+    start = time.process_time()
+    try:
+        outcome = f"a peak of {peak_bytes(summary(STATIC + ' + C(t)', data)) / 1e9:.2f} GB"
+    except PanelDataError:
+        outcome = f"refused after {time.process_time() - start:.1f} s"
+    print(f"  the same with C(t): {outcome} (target 3 GB, or a quick refusal)")
+
+
+def projections(horizons=8):
+    data, formula = simulate(10_000, 20), "y ~ x + L.y + z"
+    model = partial(pdyn.local_projections, formula, data, shock="x", horizons=horizons, **KEYS)
+    expected = fit("F3.y ~ x + L.y + z", data).params["x"]
+    np.testing.assert_allclose(model(correction=None).fit().params["h3"], expected)
+    ours, plain = best_times(lambda: str(model().fit()), summary(formula, data), repeat=3)
+    ratio = ours / (horizons + 1) / plain
+    print(f"10,000 x 20: a jackknifed horizon takes {ratio:.1f} times one within (target 6)")
+
+
+if __name__ == "__main__":
+    industries()
+    many_dates()
+    rotating_panels()
+    projections()

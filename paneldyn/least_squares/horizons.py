@@ -1,0 +1,154 @@
+"""The regression of a local projection at each horizon, and the horizons' joint covariance."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.core.covariance import Covariance
+from paneldyn.errors import IdentificationError, PanelDataError, listing
+from paneldyn.formula import Design
+from paneldyn.least_squares.clusters import Dependence
+from paneldyn.least_squares.first_stage import Stage, conditional_f, first_stages
+from paneldyn.least_squares.jackknife import Jackknife, fewest_rows
+from paneldyn.least_squares.model import dropped_columns, fits_exactly
+from paneldyn.least_squares.regression import Regression
+from paneldyn.least_squares.rows import Equation, Source
+from paneldyn.least_squares.sandwich import RowScores, Sandwich, row_scores
+from paneldyn.panel.grid import shift
+
+
+def candidate_rows(design: Design, equation: Equation) -> BoolArray:
+    """Mark the rows of the subset that have all but the dependent variable.
+
+    Only its later values are regressed, so a row does not need that of its own date.
+    """
+    rows = design.filled.copy() if design.subset is None else design.filled & design.subset
+    grids = [*(design.grids[name] for name in equation.columns[1:]), *design.groups.values()]
+    for grid in grids if design.weights is None else (*grids, design.weights):
+        rows &= ~np.isnan(grid)
+    return rows
+
+
+def at_horizon(design: Design, rows: BoolArray, horizon: int, long_difference: bool) -> Design:
+    """Put y at t + `horizon`, or that less y at t - 1, in the place of y at t."""
+    name = design.dependents[0]
+    levels = design.grids[name]
+    outcome = shift(levels, -horizon)
+    if long_difference:
+        outcome -= shift(levels, 1)
+    return replace(design, grids=design.grids | {name: outcome}, complete=rows & ~np.isnan(outcome))
+
+
+class Horizon:
+    """The within regression at one horizon, and its jackknife if that is wanted.
+
+    Attributes
+    ----------
+    estimate : float
+        The coefficient of the shock.
+    is_short : ndarray
+        The entities that are left out, since they have too few rows for two halves.
+    """
+
+    def __init__(
+        self, design: Design, equation: Equation, shock: str, is_corrected: bool, clusters: Any
+    ) -> None:
+        sizes = np.count_nonzero(design.complete, axis=0)
+        fewest = fewest_rows(equation.order) if is_corrected else 0
+        self.is_short = (sizes > 0) & (sizes < fewest)
+        if self.is_short.any():
+            if sizes.max() < fewest:
+                raise PanelDataError(
+                    f"The jackknife needs {fewest} rows of an entity, and all have fewer: "
+                    f"{listing(design.panel.entities[self.is_short])}. Use fewer horizons or lags, "
+                    "or correction=None."
+                )
+            design = replace(design, complete=design.complete & ~self.is_short)
+        self.regression = regression = Regression.of(Source(equation, design, clusters))
+        if shock not in regression.names:
+            raise IdentificationError(
+                f"The shock {shock} is {regression.dropped[shock]}, so its effect cannot be "
+                "estimated."
+            )
+        regression.require_degrees_of_freedom()
+        self._place = regression.names.index(shock)
+        self.jackknife = Jackknife(regression) if is_corrected else None
+        self.estimate = float((self.jackknife or regression).slopes[self._place])
+
+    @property
+    def scores(self) -> RowScores:
+        """The scores of `estimate`."""
+        weights = self.regression.projection[[self._place]]
+        if self.jackknife is None:
+            return row_scores(self.regression, weights)
+        return self.jackknife.scores(weights)
+
+
+class Projection(NamedTuple):
+    """What is kept of one horizon. Its rows are not, as there may be many horizons."""
+
+    estimate: float
+    influence: FloatArray  # of each row, on the grid
+    sandwich: Sandwich
+    used: BoolArray
+    is_short: BoolArray
+    stages: list[Stage]
+    weakest_f: float
+    dropped: dict[str, str]
+    warnings: list[str]
+
+
+def project(found: Horizon, horizon: int, dependence: Dependence) -> Projection:
+    """Find the error and the first stage of one horizon."""
+    if dependence.cov_type == "driscoll_kraay" and dependence.lags is None:
+        dependence = replace(dependence, lags=horizon + 1)
+    regression, rows = found.regression, found.regression.products.source.rows
+    loadings, residuals = found.scores(rows)
+    influence = rows.to_grid(loadings[0] * residuals, 0.0)
+    stages = first_stages(regression, dependence)
+    strengths = [stage.least_f for stage in stages]
+    for half, _ in found.jackknife.halves if found.jackknife else ():
+        strengths += [conditional_f(half, name) for name in half.endogenous]
+    warnings = list(dropped_columns(regression))
+    if fits_exactly(regression) and horizon:  # at 0 the shock may well define the outcome
+        warnings.append(f"Horizon {horizon} fits exactly, so its error is rounding error.")
+    return Projection(
+        found.estimate,
+        influence,
+        Sandwich.of(regression, dependence, lambda _: (loadings, residuals)),
+        rows.used,
+        found.is_short,
+        stages,
+        float(np.fmin.reduce(strengths, initial=np.inf)),
+        regression.dropped,
+        warnings,
+    )
+
+
+def joint_covariance(
+    path: list[Projection], design: Design, equation: Equation, dependence: Dependence
+) -> Covariance:
+    """Return the covariance of all horizons together.
+
+    Each variance is that of the horizon's own regression. The correlations come from the rows
+    of all horizons, with the last one's bandwidth, so that the matrix stays a covariance.
+    """
+    last = path[-1].sandwich
+    design = replace(design, complete=np.any([p.used for p in path], axis=0))
+    source = Source(equation, design, dependence.choice.clusters)
+    influence = np.stack([source.rows.read(projection.influence) for projection in path])
+    scores = influence, np.ones(len(source.rows))
+    joint = Sandwich(source, lambda _: scores, replace(last.dependence, small=False)).matrix
+    variances, spread = np.array([p.sandwich.matrix[0, 0] for p in path]), np.diag(joint)
+    scale = np.sqrt(np.abs(variances / np.where(spread == 0, np.inf, spread)))
+    matrix = joint * np.outer(scale, scale)
+    np.fill_diagonal(matrix, variances)
+    covariance = last.covariance(matrix)
+    if dependence.cov_type == "driscoll_kraay" and dependence.lags is None:
+        words = "Driscoll-Kraay, h + 1 lags" + (", small-sample factor" if last.df else "")
+        return replace(covariance, description=words)
+    return covariance

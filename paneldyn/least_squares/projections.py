@@ -1,0 +1,343 @@
+"""Panel local projections: a within regression of y at t + h on a shock at t, for each h."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Literal, Unpack
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._limits import MAX_HORIZON, within_limit
+from paneldyn._options import flag, one_of
+from paneldyn._typing import BoolArray, IntArray, Namespace, Seed, Subset, Weights
+from paneldyn.core.entry import estimator
+from paneldyn.core.model import DataOptions
+from paneldyn.core.own_errors import about_two_stages
+from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
+from paneldyn.formula import Design
+from paneldyn.formula.names import find_name
+from paneldyn.least_squares.clusters import Dependence, choose_dependence
+from paneldyn.least_squares.first_stage import WEAK_F
+from paneldyn.least_squares.horizons import (
+    Horizon,
+    Projection,
+    at_horizon,
+    candidate_rows,
+    joint_covariance,
+    project,
+)
+from paneldyn.least_squares.jackknife import fewest_rows
+from paneldyn.least_squares.model import LeastSquares
+from paneldyn.least_squares.projection_results import LocalProjectionResults
+from paneldyn.least_squares.rows import Equation
+from paneldyn.least_squares.sandwich import FEW_CLUSTERS
+from paneldyn.panel import Frequency, Sample
+from paneldyn.panel.grid import is_constant
+
+_COV_TYPES = ("robust", "clustered", "driscoll_kraay", "bootstrap")
+
+
+class LocalProjections(LeastSquares):
+    """The model of `local_projections`, which can also be made from pandas objects.
+
+    Parameters
+    ----------
+    endog, exog, instruments
+        See `PanelModel`.
+    shock, horizons, long_difference, correction, **options
+        Those of `local_projections`, and of `PanelModel`.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    >>> model = pdyn.LocalProjections(firms["n"], firms[["w", "k"]], shock="w", horizons=2)
+    >>> model.fit().by_horizon["nobs"].tolist()
+    [1031, 891, 751]
+    """
+
+    title = "Panel local projections"
+    allows_trends = True
+    runs_on_dask = False
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        instruments: Any = None,
+        *,
+        shock: str | None = None,
+        horizons: int = 8,
+        long_difference: bool = False,
+        correction: Literal["jackknife"] | None = "jackknife",
+        **options: Unpack[DataOptions],
+    ) -> None:
+        super().__init__(endog, exog, instruments, **options)
+        self.horizons = within_limit("horizons", horizons, MAX_HORIZON, minimum=0)
+        self.long_difference = flag("long_difference", long_difference)
+        self.correction = one_of("correction", correction, ("jackknife", None))
+        self.shock = self._find_shock(shock)
+        if self.has_time_effects and self._is_common:
+            raise IdentificationError(
+                f"The shock {self.shock} is the same for all entities at each date, so the time "
+                "effects absorb it. Remove them, or interact the shock with each entity's exposure."
+            )
+
+    def _find_shock(self, given: str | None) -> str:
+        design = self.design
+        if given is None:
+            terms = design.spec.regressors
+            current = design.names(t for t in terms if not any(v.lag for v in t.variables))
+            if len(current) == 1:
+                return current[0]
+        elif isinstance(given, str):
+            if name := find_name(given, design.regressors):
+                return name
+            # A true-or-false variable has one column, which carries the name of its level.
+            for term in design.spec.regressors:
+                if find_name(given, [str(term)]) and len(design.columns[term]) == 1:
+                    return design.columns[term][0]
+        raise FormulaError(
+            f"shock={given!r}: name one of the regressors ({listing(design.regressors, 12)})."
+        )
+
+    @cached_property
+    def _is_common(self) -> bool:
+        """Whether several entities have the same shock at each date."""
+        design = self.design
+        values = np.where(design.complete, design.grids[self.shock], np.nan)
+        return bool(is_constant(values.T).all() and design.complete.sum(axis=1).max() > 1)
+
+    @property
+    def _equation(self) -> Equation:
+        # The shock comes last, so that it is the one to be dropped if the controls span it.
+        equation = super()._equation
+        controls = (name for name in equation.regressors if name != self.shock)
+        return replace(equation, regressors=(*controls, self.shock))
+
+    @cached_property
+    def _candidates(self) -> BoolArray:
+        return candidate_rows(self.design, self._equation)
+
+    def _design_at(self, horizon: int) -> Design:
+        return at_horizon(self.design, self._candidates, horizon, self.long_difference)
+
+    def _regress_at(self, horizon: int, clusters: Any = None) -> Horizon:
+        design, is_corrected = self._design_at(horizon), self.correction is not None
+        try:
+            return Horizon(design, self._equation, self.shock, is_corrected, clusters)
+        except (IdentificationError, PanelDataError) as error:
+            advice = f" With horizons={horizon - 1} this one is left out." if horizon else ""
+            raise type(error)(f"At horizon {horizon}: {error}{advice}") from None
+
+    def _labelled(self, estimates: Sequence[float]) -> pd.Series:
+        return pd.Series(estimates, [f"h{horizon}" for horizon in range(self.horizons + 1)])
+
+    def fit(
+        self,
+        *,
+        cov_type: Literal["robust", "clustered", "driscoll_kraay", "bootstrap"] | None = None,
+        clusters: Any = None,
+        lags: int | None = None,
+        small: bool = False,
+        reps: int | None = None,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+    ) -> LocalProjectionResults:
+        """Estimate the response at each horizon.
+
+        Parameters
+        ----------
+        cov_type : {"driscoll_kraay", "robust", "clustered", "bootstrap"}, optional
+            By default "driscoll_kraay", which allows for shocks that the entities share. It is
+            "robust", which clusters by entity, if the model has time effects, or if the last
+            horizon has fewer than 20 dates and the shock differs between entities.
+        clusters : str, Series or list
+            For "clustered": any column, or a list of up to three, as in ``["state", "year"]``.
+            For "bootstrap": one that nests entities.
+        lags : int, optional
+            For "driscoll_kraay": the last lag of Bartlett's kernel; by default h + 1 at horizon h.
+        small : bool
+            Apply Stata's small-sample factor, and use t and F tests.
+        reps, seed, n_jobs : int
+            For "bootstrap": the number of resamples (499), their seed, and the worker processes.
+        """
+        self.require_data()
+        model = self._with()  # a copy takes the caches
+        chosen = model._default_cov_type() if cov_type is None else cov_type
+        options = (clusters, lags, small, reps, seed, n_jobs)
+        return model._fit(choose_dependence(model, chosen, *options, available=_COV_TYPES))
+
+    def _default_cov_type(self) -> str:
+        n_dates = np.count_nonzero(self._design_at(self.horizons).complete_dates)
+        has_enough = n_dates >= FEW_CLUSTERS or self._is_common
+        return "driscoll_kraay" if has_enough and not self.has_time_effects else "robust"
+
+    def _fit(self, dependence: Dependence) -> LocalProjectionResults:
+        path = [
+            project(self._regress_at(horizon, dependence.choice.clusters), horizon, dependence)
+            for horizon in range(self.horizons + 1)
+        ]
+        params = self._labelled([projection.estimate for projection in path])
+        if dependence.cov_type == "bootstrap":
+            covariance = dependence.choice.bootstrap(self, params, _refit)
+        else:
+            covariance = joint_covariance(path, self.design, self._equation, dependence)
+        counts = [(int(p.used.sum()), int(p.used.any(axis=0).sum())) for p in path]
+        return LocalProjectionResults(
+            self,
+            params,
+            covariance,
+            self._sample(path[0]),
+            list(self._warnings(path, dependence)),
+            counts=counts,
+            stages=[projection.stages for projection in path],
+        )
+
+    def _sample(self, first: Projection) -> Sample:
+        """Account for the rows of horizon 0."""
+        design, short = self.design, "too few rows for the jackknife"
+        instrumented = int(self._equation.used(design).sum())
+        with_outcome = self._design_at(0).n_complete
+        lost = {
+            "missing instrument": design.n_complete - instrumented,
+            "no earlier value for the long difference": instrumented - with_outcome,
+            short: with_outcome - int(first.used.sum()),
+        }
+        labels = design.panel.entities[first.is_short].tolist()
+        return design.sample(
+            lost,
+            first.used,
+            dropped_entities={short: labels} if labels else None,
+            dropped_columns=first.dropped,
+        )
+
+    def _warnings(self, path: list[Projection], dependence: Dependence) -> Iterator[str]:
+        yield from dict.fromkeys(words for projection in path for words in projection.warnings)
+        # The jackknife removes the bias that the entity effects would give to lags as instruments.
+        yield from about_two_stages(self.design, has_entity_effects=self.correction is None)
+        if at_fault := [h for h, projection in enumerate(path) if projection.is_short.any()]:
+            is_short = np.any([projection.is_short for projection in path], axis=0)
+            yield (
+                f"The jackknife needs {fewest_rows(self._entity_order)} rows of an entity. At "
+                f"horizon {listing(at_fault)} it left out those with fewer: "
+                f"{listing(self.design.panel.entities[is_short])}."
+            )
+        yield from path[-1].sandwich.warnings([self.shock])
+        if self._is_common and not dependence.spans_dates:
+            yield (
+                f"The shock {self.shock} is the same for all entities, so errors that take them to "
+                "be independent can be far too small. Use cov_type='driscoll_kraay'."
+            )
+        if weak := [h for h, projection in enumerate(path) if projection.weakest_f < WEAK_F]:
+            where = ", in the whole sample or in a half" if self.correction else ""
+            yield (
+                f"The instruments are weak at horizon {listing(weak, 10)}: the first stage's F is "
+                f"as low as {min(p.weakest_f for p in path):.1f}{where}. Below {WEAK_F} the "
+                "estimates are erratic and their intervals mislead. Find stronger instruments, or "
+                "project on the instrument itself."
+            )
+
+    def describe(self) -> dict[str, object]:
+        """Return the outcome, the shock and the correction, for the summary."""
+        y, effects = self.design.dependents[0], "constant" if self._entity_order == 1 else "trend"
+        outcome = f"{y} at t + h" + (f" less {y} at t - 1" if self.long_difference else "")
+        correction = "half-panel jackknife" if self.correction else "none, so the bias grows with h"
+        return {
+            "Response": f"{outcome}, to a unit of {self.shock} at t",
+            "Filter": f"a {effects} for each entity",
+            "Correction": correction,
+        }
+
+
+def _refit(model: LocalProjections, _: IntArray | None) -> pd.Series:
+    return model._labelled([model._regress_at(h).estimate for h in range(model.horizons + 1)])
+
+
+@estimator(LocalProjections)
+def local_projections(
+    formula: str,
+    data: Any,
+    *,
+    shock: str | None = None,
+    horizons: int = 8,
+    long_difference: bool = False,
+    correction: Literal["jackknife"] | None = "jackknife",
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    subset: Subset = None,
+    weights: Weights = None,
+    freq: Frequency = None,
+    eval_env: Namespace = 0,
+) -> LocalProjections:
+    """Create panel local projections: a within regression of y at t + h for each horizon h.
+
+    The response is the coefficient of the shock. The error at horizon h holds the later shocks, so
+    the within estimate is biased even without a lag of y, and more so as h grows. The half-panel
+    jackknife removes most of that bias.
+
+    Parameters
+    ----------
+    formula : str
+        The regression at horizon 0: ``"y ~ x + L.x + L.y"``, with any of the effects of `within`.
+        To instrument the shock, list the instrument and the controls after a bar:
+        ``"y ~ x + L.y | iv(z + L.y)"``.
+    data : DataFrame
+        One row for each entity and date, in any order: pandas or polars.
+    shock : str
+        The regressor whose effect is traced. It may be left out if all the others are lagged.
+    horizons : int
+        The last horizon. Each one uses all the rows that it can.
+    long_difference : bool
+        Regress y at t + h less y at t - 1.
+    correction : {"jackknife", None}
+        The jackknife leaves out an entity with fewer than 4 rows at a horizon, with a warning.
+    entity, time : str, optional
+        Columns or index levels; by default the two levels of the index.
+    subset : str or Series, optional
+        Stata's ``if``, for the date t of the shock. Other rows still supply lags and later values.
+    weights : str or Series, optional
+        Analytic or probability weights, taken at the date t.
+    freq : number or str, optional
+        The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
+    eval_env : int or mapping
+        Where to find the names that are not columns; by default in the caller.
+
+    Returns
+    -------
+    LocalProjections
+        Its `fit` gives `LocalProjectionResults`.
+
+    References
+    ----------
+    Jorda, O. (2005). Estimation and inference of impulse responses by local projections. American
+    Economic Review 95, 161-182.
+
+    Mei, Z., L. Sheng and Z. Shi. Nickell bias in panel local projection: financial crises are
+    worse than you think. arXiv:2302.13455.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    >>> res = pdyn.local_projections("n ~ w + L.n + k", firms, shock="w", horizons=2).fit()
+    >>> res.response()["estimate"].round(2).tolist()
+    [-0.75, -0.97, -0.68]
+    """
+    return LocalProjections.from_formula(
+        formula,
+        data,
+        entity=entity,
+        time=time,
+        subset=subset,
+        weights=weights,
+        freq=freq,
+        eval_env=eval_env,
+        shock=shock,
+        horizons=horizons,
+        long_difference=long_difference,
+        correction=correction,
+    )
