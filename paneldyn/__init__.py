@@ -25,6 +25,7 @@ from paneldyn.heterogeneous.pooled_results import PooledCCEResults, PooledMeanGr
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.inference import HypothesisTest
 from paneldyn.least_squares.pooled import Pooled, pooled
+from paneldyn.least_squares.projections import LocalProjections, local_projections
 from paneldyn.least_squares.results import LeastSquaresResults
 from paneldyn.linear.difference import DifferenceGMM, difference_gmm
 from paneldyn.linear.double_filter import DFGMM, DFIV, dfgmm, dfiv
@@ -72,6 +73,7 @@ __all__ = [
     "LeastSquaresResults",
     "LevelGMM",
     "LinearResults",
+    "LocalProjections",
     "MeanGroup",
     "MeanGroupResults",
     "PanelModel",
@@ -107,6 +109,7 @@ __all__ = [
     "juodis_karavias_sarafidis",
     "level_gmm",
     "load",
+    "local_projections",
     "mean_group",
     "montecarlo",
     "pesaran_cd",
