@@ -25,6 +25,7 @@ from paneldyn.heterogeneous.pooled_results import PooledCCEResults, PooledMeanGr
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.inference import HypothesisTest
 from paneldyn.least_squares.pooled import Pooled, pooled
+from paneldyn.least_squares.projection_results import LocalProjectionResults
 from paneldyn.least_squares.projections import LocalProjections, local_projections
 from paneldyn.least_squares.results import LeastSquaresResults
 from paneldyn.linear.difference import DifferenceGMM, difference_gmm
@@ -73,6 +74,7 @@ __all__ = [
     "LeastSquaresResults",
     "LevelGMM",
     "LinearResults",
+    "LocalProjectionResults",
     "LocalProjections",
     "MeanGroup",
     "MeanGroupResults",
