@@ -67,8 +67,9 @@ def warnings():
             f"{found['fivu blames FIVR'].sum()} of {apart.sum()}",
             f"{found['fivr far'].sum()} ({(found['fivr far'] & ~found['fivr others']).sum()})",
         ]
-        shares = found[["fivu others", "fivu covers", "fivr covers", "fivr J rejects"]].mean()
-        print(f"| {label} | {' | '.join(map(str, cells))} |", shares.round(3).to_dict(), flush=True)
+        shares = found[["fivu covers", "fivr covers", "fivr J rejects"]].mean()
+        cells += [f"{share:.0%}" for share in shares]
+        print(f"| {label} | {' | '.join(map(str, cells))} |", flush=True)
 
 
 def panel(rng, n_entities, factors, lag=0.0, trait=0.0):

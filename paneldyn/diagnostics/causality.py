@@ -116,7 +116,8 @@ class Jackknife:
 
     def _pooled(self, entities: slice | IntArray) -> list[tuple[FloatArray, FloatArray]]:
         """Return the coefficients and (X'MX)^-1 of the whole panel, and of each half."""
-        q, found = self.q, []
+        q = self.q
+        found: list[tuple[FloatArray, FloatArray]] = []
         for gram, squares in zip(self._grams, self._squares, strict=True):
             total = gram[..., entities].sum(axis=-1)
             root = inverse_root(total[:q, :q], squares[:, entities].sum(axis=-1))

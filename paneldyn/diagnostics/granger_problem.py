@@ -59,7 +59,7 @@ class GrangerProblem:
         if np.count_nonzero(kept) < 2:
             raise PanelDataError("This test needs several entities. For one, use granger_var.")
         values = design.stack([*design.dependents, *design.regressors], np.flatnonzero(kept))
-        has_values, complete = ~np.isnan(values).any(axis=1), design.complete[:, kept]
+        has_values, complete = np.all(~np.isnan(values), axis=1), design.complete[:, kept]
         depths = range(1, min(lags, len(values)) + 1)  # too many are refused by `require_dates`
         rows = complete & np.all([shift(has_values, lag, False) for lag in depths], axis=0)
         # Rows outside the subset count only where they supply a lag.

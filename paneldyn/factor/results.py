@@ -124,7 +124,8 @@ class FactorResults(PanelResults):
         zero. If it rejects, every effect varies over time, and the coefficients of fixed traits
         are identified. Run it on a model without those traits, or with a coefficient for each
         date. It is robust, by entity or by the fit's clusters, and assumes that the number of
-        factors is right.
+        factors is right. In dynamic models it rejects too often unless entities are many, above
+        all after `fivu`.
 
         Examples
         --------

@@ -33,8 +33,9 @@ class Trait(NamedTuple):
 
 def fixed_traits(cells: Cells, names: Sequence[str]) -> list[Trait]:
     """Group the regressors that are a multiple of one cell at every date, be that multiple zero."""
-    is_zero = ~(np.abs(cells.values) > 0).any(axis=1)[cells.place]
-    paths, columns = np.where(is_zero, 0.0, cells.ratio), {}
+    is_zero = ~np.any(np.abs(cells.values) > 0, axis=1)[cells.place]
+    paths = np.where(is_zero, 0.0, cells.ratio)
+    columns: dict[int, list[int]] = {}
     for j in range(len(names)):
         if len(own := np.unique(cells.place[~is_zero[:, j], j])) == 1:
             columns.setdefault(int(own[0]), []).append(j)
@@ -69,7 +70,7 @@ class TraitCoefficients:
         if not traits:
             return
         known, factors = data.known_factors(estimator.n_known), estimator.factors(steps)
-        dates = ~np.isnan(factors).any(axis=1)
+        dates = ~np.any(np.isnan(factors), axis=1)
         slopes = data.trait_slopes[:, 0] - self._coefficients @ data.trait_slopes[:, 1:]
         for trait, own in zip(traits, data.units[0] * slopes.T, strict=True):
             kept = _identified(trait.paths, known, estimator.n_factors, dates)

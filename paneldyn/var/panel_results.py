@@ -20,6 +20,7 @@ from paneldyn.panel import Sample
 from paneldyn.resampling import BootstrapOptions, Draws
 from paneldyn.var.engine.shocks import sigma_influence, sigma_slopes
 from paneldyn.var.engine.system import System
+from paneldyn.var.labels import stacked_names
 from paneldyn.var.results import VARResults
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ class PanelVARResults(OveridentifiedResults, VARResults):
     """
 
     model: PanelVAR
-    _stored = (*VARResults._stored, "hansen", "sargan", "instruments")
+    _stored = (*VARResults._stored, "hansen", "sargan", "instruments", "_bias")
 
     def __init__(
         self,
@@ -74,6 +75,10 @@ class PanelVARResults(OveridentifiedResults, VARResults):
     def idiosyncratic(self) -> pd.DataFrame:
         """The shocks: `resid` less the entity effects."""
         return self.model.label(*self.model.shocks(self.params.to_numpy(), self._regressors))
+
+    @property
+    def _watched(self) -> list[str]:
+        return stacked_names(self.model.design.dependents, self.model.lag_names)
 
     @property
     def _errors(self) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from paneldyn.factor.engine.estimator import Estimator, Steps
 from paneldyn.inference import HypothesisTest
 
 NAME, NULL = "Constant factor", "the factors span a constant, as with a fixed effect"
+_FEW = 300  # a 5% test rejected 19% of true nulls with 100 entities, and 5% with 500
 
 
 def constant_factor_test(estimator: Estimator, steps: Steps) -> HypothesisTest:
@@ -25,7 +26,7 @@ def constant_factor_test(estimator: Estimator, steps: Steps) -> HypothesisTest:
         return _unavailable("the model fits exactly")
     factors = estimator.factors(steps)
     dates = ~np.isnan(factors).any(axis=1)
-    if (df := np.count_nonzero(dates) - estimator.n_factors) <= 0:
+    if (df := int(dates.sum()) - estimator.n_factors) <= 0:
         return _unavailable("the instruments determine the factors at too few dates")
     differences = np.zeros((df, len(factors)))
     differences[:, dates] = np.linalg.svd(factors[dates])[0][:, -df:].T
@@ -33,7 +34,9 @@ def constant_factor_test(estimator: Estimator, steps: Steps) -> HypothesisTest:
     root = inverse_root(estimator.factor_influence(steps, differences, weights).covariance)
     if len(root) < df or estimator.data.n_clusters <= df:
         return _unavailable(f"the covariance of its {df} restrictions is singular")
-    return HypothesisTest.chi2(NAME, NULL, np.sum((root @ differences.sum(axis=1)) ** 2), df)
+    note = "In so small a sample it rejects too often." if estimator.data.n_clusters < _FEW else ""
+    stat = np.sum((root @ differences.sum(axis=1)) ** 2)
+    return HypothesisTest.chi2(NAME, NULL, stat, df, note=note)
 
 
 def _unavailable(reason: str) -> HypothesisTest:
