@@ -177,8 +177,9 @@ class Estimates(LikelihoodModelResults):
         ----------
         expressions : str, callable, or a list or dict of those
             Text such as ``"x / (1 - L.y)"`` may hold numbers, coefficients, ``+ - * / **``, `exp`,
-            `log`, `sqrt`, `abs`, and the `sum` of a whole term, as in ``"sum(L(1:4).y)"``. A
-            function takes `params` and returns one number or several. A dict names the rows.
+            `log`, `sqrt`, `abs`, and the `sum` of a whole term, as in ``"sum(L(1:4).y)"``, or
+            ``"sum(L(1:).y)"`` for all the lags in the fit. A function takes `params` and returns
+            one number or several. A dict names the rows.
         method : {"auto", "delta", "bootstrap", "percentile"}
             "delta" gives the errors J V J' of the delta method. "bootstrap" takes the standard
             deviation of the function over `bootstrap_params`, and is the default for a fit that

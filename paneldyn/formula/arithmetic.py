@@ -39,6 +39,7 @@ _FUNCTIONS: dict[str, _Function] = {
     "abs": lambda value: value * np.sign(value.real),
 }
 _CALL = re.compile(rf"(?:np\.)?({'|'.join([*_FUNCTIONS, 'sum'])})(\(.*\))", re.DOTALL)
+_OPEN_RANGE = re.compile(r"(?<!\w)L\(\s*(\d+)\s*:\s*\)\.")
 _STATA_NAME = re.compile(r"_b\[(.*)\]", re.DOTALL)
 _PLACEHOLDER = re.compile(r"\b_(\d+)\b")
 
@@ -113,13 +114,19 @@ class Coefficients:
             return [self.names.index(name)]
         if (term := find_name(typed, self.terms)) is not None:
             return list(self.terms[term])
+        if opening := _OPEN_RANGE.search(typed):
+            # No lag is longer than the largest number in a name.
+            numbers = re.findall(r"L(\d+)", " ".join(self.names))
+            lags = range(int(opening[1]), max([1, *map(int, numbers)]) + 1)
+            each = (_OPEN_RANGE.sub(f"L({lag}:{lag}).", typed, count=1) for lag in lags)
+            return [place for member in each for place in self._places(member)]
         with suppress(FormulaError):
             factors = [
                 [f"{variable}{level}" for variable in read_factor(factor)]
                 for factor, level in split_name(typed)
             ]
             members = [":".join(parts) for parts in product(*factors)]
-            if len(members) > 1 and all(found := [self._places(each) for each in members]):
+            if members != [typed] and all(found := [self._places(each) for each in members]):
                 return [place for places in found for place in places]
         return []
 

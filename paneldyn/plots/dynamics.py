@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from paneldyn.comparison.table import Names
+from paneldyn.comparison.terms import Names
 from paneldyn.core.multipliers import multipliers
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.errors import IdentificationError

@@ -10,7 +10,7 @@ import pandas as pd
 
 from paneldyn._options import flag, whole_number
 from paneldyn.comparison.adapters import Fit, read_fits
-from paneldyn.comparison.table import Names, belongs_to, coefficient_names, select
+from paneldyn.comparison.terms import Names, belongs_to, coefficient_names, select
 from paneldyn.errors import IdentificationError, silenced, warn
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.heterogeneous.results import MeanGroupResults

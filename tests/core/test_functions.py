@@ -204,6 +204,8 @@ def test_nonlinear_restrictions_are_walds(small):
     [
         ("TimeEffects", "TimeEffects"),
         ("L(1:2).y", r"\.y"),
+        ("L(1:).y", r"\.y"),
+        ("L(0:).x", "x"),
         ("L(0:1).x = 0, z", "x|z"),
         ("C(kind):v", "kind"),
     ],
