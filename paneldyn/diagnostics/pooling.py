@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import FloatArray, Subset
+from paneldyn.core.model import PanelModel
 from paneldyn.core.results import Results
 from paneldyn.errors import FormulaError, PanelDataError, warn
 from paneldyn.factor.results import FactorResults
-from paneldyn.formula import caller_namespace
+from paneldyn.formula import Design, caller_namespace, parse
 from paneldyn.formula.doubts import notes_that_bear
 from paneldyn.formula.operators import quote
 from paneldyn.formula.selection import Selection
@@ -191,7 +192,12 @@ def _cd_of_results(results: Results) -> DependenceTest | pd.DataFrame:
     return pd.DataFrame(rows, design.dependents, ["stat", "pvalue", "mean_rho"])
 
 
-def _expression_grid(text: str, data: Any, **keys: Any) -> FloatArray:
+def expression_design(text: str, data: Any, **keys: Any) -> Design:
+    """Evaluate a column or an expression, as the dependent variable of a design."""
+    if not isinstance(text, str):
+        raise TypeError(
+            f"Give a column's name or an expression, and its frame, not a {type(text).__name__}."
+        )
     if data is None:
         raise PanelDataError(f"Give the frame that holds {text!r} as the second argument.")
     frame = as_frame(data)
@@ -199,9 +205,16 @@ def _expression_grid(text: str, data: Any, **keys: Any) -> FloatArray:
         text = quote(text)
     elif "~" in text:
         raise FormulaError(
-            "Fit the formula first, with mean_group or another estimator, and test its results."
+            "Give one variable or expression, not a formula. Fit the formula first to test its "
+            "residuals with pesaran_cd, or test it with cointegration."
         )
-    design = MeanGroup.from_formula(f"{text} ~ 1", frame, **keys).design
+    if len(parse(f"{text} ~ 1").dependents) > 1:
+        raise FormulaError(f"The test takes one variable. For a sum, write I({text}).")
+    return PanelModel.from_formula(f"{text} ~ 1", frame, **keys).design
+
+
+def _expression_grid(text: str, data: Any, **keys: Any) -> FloatArray:
+    design = expression_design(text, data, **keys)
     for message in notes_that_bear(design, ignores_spacing=True):
         warn(message)
     return np.where(design.complete, design.grids[design.dependents[0]], np.nan)

@@ -1,0 +1,1 @@
+"""The array mathematics of the tests for unit roots and cointegration."""

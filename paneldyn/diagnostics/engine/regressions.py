@@ -1,0 +1,107 @@
+"""The entities' Dickey-Fuller regressions, and other parts that the statistics share.
+
+A series is an array of dates by entities, NaN outside each entity's one spell. Its *dates* are the
+length of that spell, and its *rows* those of its regression.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.heterogeneous.engine.least_squares import EntityFits, fit_entities
+from paneldyn.panel.grid import shift
+
+Trend: TypeAlias = Literal["n", "c", "ct"]
+# The number of deterministic terms.
+TRENDS = {"n": 0, "c": 1, "ct": 2}
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Each entity's least squares fit, and the t-ratio of its last column."""
+
+    fits: EntityFits
+    rows: BoolArray
+
+    @classmethod
+    def of(cls, y: FloatArray, columns: Sequence[FloatArray], eligible: BoolArray) -> Regression:
+        """Fit on the `eligible` rows that have all values."""
+        x = np.empty((len(y), len(columns), y.shape[1]))
+        rows = eligible & ~np.isnan(y)
+        for j, column in enumerate(columns):
+            x[:, j] = column
+            rows &= ~np.isnan(column)
+        return cls(fit_entities(y, x, rows), rows)
+
+    @property
+    def tvalues(self) -> FloatArray:
+        """The t-ratios; NaN if the last column is collinear or the fit is exact."""
+        fits = self.fits
+        exists = fits.independent[-1] & ~fits.exact
+        return fits.effects[-1] / np.sqrt(np.where(exists, fits.variance, np.nan))
+
+    @property
+    def last_squares(self) -> FloatArray:
+        """v'v, for what is left of the last column when the others are projected out."""
+        return 1 / np.where(self.fits.independent[-1], self.fits.root[-1, -1], np.nan) ** 2
+
+
+def deterministic(trend: str, n_dates: int) -> list[FloatArray]:
+    """Return the intercept and the time trend, as far as `trend` has them."""
+    return [np.ones((n_dates, 1)), np.arange(float(n_dates))[:, None]][: TRENDS[trend]]
+
+
+def difference(series: FloatArray) -> FloatArray:
+    """Return the change since the date before."""
+    return series - shift(series, 1)
+
+
+def dickey_fuller(
+    y: FloatArray,
+    trend: str,
+    lags: int,
+    eligible: BoolArray,
+    *,
+    by_aic: bool = False,
+    average: FloatArray | None = None,
+) -> tuple[Regression, IntArray]:
+    """Regress Dy on the deterministic terms, lags of Dy and, last, the lag of y.
+
+    With `by_aic` each entity has its own number of lags, up to `lags`, which is returned too. An
+    `average` adds its lag, and its changes at lags 0 to the same number.
+    """
+    changes, fixed = [difference(y)], deterministic(trend, len(y))
+    if average is not None:
+        changes.append(difference(average))
+        fixed += [shift(average, 1), changes[1]]
+    lagged = [(lag, shift(change, lag)) for lag in range(1, lags + 1) for change in changes]
+    chosen = np.full(y.shape[1], lags)
+    if by_aic and lags:
+        columns = [*fixed, shift(y, 1), *(column for _, column in lagged)]
+        chosen = _least_aic(Regression.of(changes[0], columns, eligible).fits, lags, len(changes))
+        # A column of zeros costs neither a row nor a degree of freedom.
+        lagged = [(lag, np.where(lag <= chosen, column, 0.0)) for lag, column in lagged]
+    columns = [*fixed, *(column for _, column in lagged), shift(y, 1)]
+    return Regression.of(changes[0], columns, eligible), chosen
+
+
+def _least_aic(fits: EntityFits, lags: int, width: int) -> IntArray:
+    """Choose among the nested fits that leave out the last lags, each of `width` columns."""
+    gains = (fits.effects[-lags * width :] ** 2).reshape(lags, width, -1).sum(axis=1)
+    rss = fits.rss + np.vstack([np.cumsum(gains[::-1], axis=0)[::-1], np.zeros_like(fits.rss)])
+    with np.errstate(divide="ignore"):
+        return np.argmin(fits.nobs * np.log(rss) + 2 * width * np.arange(lags + 1)[:, None], axis=0)
+
+
+def long_run_variance(series: FloatArray, window: int) -> FloatArray:
+    """Return Bartlett's estimate about zero, with weights 1 - j / (window + 1)."""
+    values = np.where(np.isnan(series), 0.0, series)
+    total = np.einsum("tn,tn->n", values, values)
+    for lag in range(1, min(window + 1, len(values))):
+        total += 2 * (1 - lag / (window + 1)) * np.einsum("tn,tn->n", values[lag:], values[:-lag])
+    return total / np.sum(~np.isnan(series), axis=0)
