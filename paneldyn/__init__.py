@@ -13,6 +13,7 @@ from paneldyn.core.panel_results import PanelResults
 from paneldyn.core.results import Results
 from paneldyn.diagnostics.granger import dumitrescu_hurlin, juodis_karavias_sarafidis
 from paneldyn.diagnostics.pooling import pesaran_cd, pesaran_yamagata
+from paneldyn.diagnostics.unit_root import unit_root
 from paneldyn.display.latex import Latex
 from paneldyn.factor.iv import FIVR, FIVU, fivr, fivu
 from paneldyn.factor.quasi_difference import QuasiDifferenceGMM, quasi_difference_gmm
@@ -125,6 +126,7 @@ __all__ = [
     "system_gmm",
     "to_linearmodels",
     "to_statsmodels",
+    "unit_root",
     "within",
 ]
 
