@@ -11,6 +11,7 @@ from paneldyn.core.common_factor import CommonFactorResults
 from paneldyn.core.model import PanelModel
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.core.results import Results
+from paneldyn.diagnostics.cointegration import cointegration
 from paneldyn.diagnostics.granger import dumitrescu_hurlin, juodis_karavias_sarafidis
 from paneldyn.diagnostics.pooling import pesaran_cd, pesaran_yamagata
 from paneldyn.diagnostics.unit_root import unit_root
@@ -96,6 +97,7 @@ __all__ = [
     "VARResults",
     "Within",
     "WithinResults",
+    "cointegration",
     "compare",
     "datasets",
     "dfgmm",
