@@ -200,6 +200,13 @@ class Evaluation:
         return found
 
     def _unknown(self, name: str) -> FormulaError:
+        for letter in "LFD":
+            is_method = f"{letter}.{name}(" in self.formula and hasattr(pd.Series, name)
+            if is_method and letter in self._names:
+                method = f'Q("{letter}").{name}()'
+                return self._error(
+                    name, f"{letter}. is an operator. For the column write {method}."
+                )
         if advice := advice_on_name(name, self._code):
             return self._error(name, advice)
         hint = suggestion(name, [*names_in(self.frame), "TimeEffects", "EntityTrends"])

@@ -157,7 +157,9 @@ def _binds_its_names(node: ast.expr) -> bool:
 
 def _follow(owner: _Dated, link: Any) -> _Dated:
     """Put the method, the attribute or the subscript of `link` after `owner`."""
-    goes_inside = _is_method(link) and owner.commutes_with(link)
+    # A column may be called D, and then D.abs() would be read as an operator.
+    is_shadowed = isinstance(owner.operand, ast.Name) and _OPERATORS.fullmatch(owner.operand.id)
+    goes_inside = _is_method(link) and owner.commutes_with(link) and not is_shadowed
     link = copy.copy(link)
     if isinstance(link, ast.Call):
         link.func = last = copy.copy(link.func)

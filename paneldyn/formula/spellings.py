@@ -16,8 +16,10 @@ from paneldyn.formula.syntax import first_link, is_bound, range_of, syntax_tree
 _SYMBOLS = {
     "#": "Write an interaction as a:b, or as a*b to include the main effects.",
     "`": 'Write an odd name as Q("odd name"), not in back-quotes.',
-    "^": "Write a power as I(x**2).",
-    "::": "Write a lag as L.x, a lead as F.x and a difference as D.x, without R's packages.",
+    r"\^": "Write a power as I(x**2).",
+    r"\bas\.factor\b": "Write C(g) for dummies, or TimeEffects for dates.",
+    r"[~+]\s*\.\s*($|[-+|])": "A dot does not stand for the other columns here. List them.",
+    r"\w::[^\W\d]": "Write a lag as L.x, a lead as F.x and a difference as D.x, without R's packages.",
 }
 _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 _PREFIX = r"(?:[LFDlfd]\d*)+\.|[LFDlfd]\([-\d\s:/,]+\)\."
@@ -51,7 +53,7 @@ def foreign_text(formula: str) -> Iterator[tuple[int, int, str]]:
     """Yield the start, the end and the advice for each part of a formula that is not ours."""
     text = without_quoted_text(formula)
     for symbol, advice in _SYMBOLS.items():
-        if found := re.search(r"\w::[^\W\d]" if symbol == "::" else re.escape(symbol), text):
+        if found := re.search(symbol, text):
             yield *found.span(), advice
     for match in _PREFIXED.finditer(text):
         prefixes, start = re.findall(_PREFIX, match[1]), match.start(2)

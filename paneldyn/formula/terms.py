@@ -83,6 +83,8 @@ class TermAlgebra:
         while len(tree.args) == 2:
             operations.append(tree)
             tree = tree.args[0]
+        if operations and tree.type == "NUMBER":
+            raise _arithmetic(operations[-1])
         found = self._operand(tree)
         for node in reversed(operations):
             found = self._combine(found, node)
@@ -107,6 +109,8 @@ class TermAlgebra:
             raise _misplaced(node)
         if node.type == "**":
             return self._power(self._without_intercept(left, node), node)
+        if node.type != ":" and node.args[1].type == "NUMBER":
+            raise _arithmetic(node)
         right = self.expand(node.args[1])
         if node.type in ("+", "-"):
             return self._sum(left, right, node)
@@ -129,12 +133,10 @@ class TermAlgebra:
                 "such as within or difference_gmm. For least squares without them, use pooled."
             )
         elif absent:
-            before = node.args[0]
-            before = before.args[-1] if before.type in ("+", "-") else before
             self.account.remarks.append(
-                f"- {written(node.args[1])} does nothing with {listing(absent)}: in a formula a "
-                "minus removes terms that stand before it, and subtracts no values. For a "
-                f"difference write I({written(before)} - {written(node.args[1])})."
+                f"- {written(node.args[1])} finds no {listing(absent)} to remove: in a formula a "
+                "minus takes out terms that stand before it, and subtracts no values. For a "
+                f"difference write I({_last_step(node)})."
             )
         return left
 
@@ -198,8 +200,17 @@ def _interactions(left: Sequence[Term], right: Sequence[Term]) -> Iterable[Term]
 
 def _arithmetic(node: ParseNode) -> PatsyError:
     return PatsyError(
-        f"Between terms, {node.type} does no arithmetic. For that write I({written(node)}).", node
+        f"Between terms, {node.type} does no arithmetic. For that write I({_last_step(node)}).",
+        node,
     )
+
+
+def _last_step(node: ParseNode) -> str:
+    """Spell an operation; of a long sum, only its last two terms."""
+    before = node.args[0]
+    if len(before.args) == 2 and len(node.args) == 2 and {before.type, node.type} <= {"+", "-"}:
+        return f"{written(before.args[1])} {node.type} {written(node.args[-1])}"
+    return written(node)
 
 
 def _misplaced(node: ParseNode) -> PatsyError:
