@@ -80,22 +80,11 @@ class _Dated(NamedTuple):
         operand = self.operand
         if (name := column_name(operand)) is not None:
             return Variable(quote(name), self.lag, self.diff)
-        is_ambiguous = not all(map(self.commutes_with, _methods(operand)))
+        methods = _methods(operand) if self.lag or self.diff else ()
+        is_ambiguous = any(self.diff or not _is_by_value(method) for method in methods)
         if is_ambiguous or not isinstance(first_link(operand), ast.Name):
             operand = ast.Call(ast.Name("I", ast.Load()), [operand], [])
         return Variable(ast.unparse(operand), self.lag, self.diff)
-
-    def commutes_with(self, call: Any) -> bool:
-        """Say whether a method gives the same before these operators as after them."""
-        if self.diff or not self.lag:
-            return not self.diff
-        if call.func.attr not in _BY_VALUE:
-            return False
-        return all(
-            (call.func.attr in _LOOK_UPS and isinstance(argument, ast.Name))
-            or not any(isinstance(part, ast.Name) for part in ast.walk(argument))
-            for argument in (*call.args, *(keyword.value for keyword in call.keywords))
-        )
 
     def as_call(self) -> ast.expr:
         """Write the operators as calls, which a method may follow."""
@@ -159,7 +148,8 @@ def _follow(owner: _Dated, link: Any) -> _Dated:
     """Put the method, the attribute or the subscript of `link` after `owner`."""
     # A column may be called D, and then D.abs() would be read as an operator.
     is_shadowed = isinstance(owner.operand, ast.Name) and _OPERATORS.fullmatch(owner.operand.id)
-    goes_inside = _is_method(link) and owner.commutes_with(link) and not is_shadowed
+    # A method that works value by value goes after the differences and before the lag.
+    lag = owner.lag if _is_method(link) and _is_by_value(link) and not is_shadowed else 0
     link = copy.copy(link)
     if isinstance(link, ast.Call):
         link.func = last = copy.copy(link.func)
@@ -168,8 +158,8 @@ def _follow(owner: _Dated, link: Any) -> _Dated:
         last = link
         if isinstance(link, ast.Subscript):
             link.slice = _respell(link.slice)
-    last.value = owner.operand if goes_inside else owner.as_call()
-    return owner._replace(operand=link) if goes_inside else _Dated(link)
+    last.value = owner._replace(lag=owner.lag - lag).as_call()
+    return _Dated(link, lag)
 
 
 def _respell(node: Any) -> Any:
@@ -207,6 +197,16 @@ def _is_method(node: ast.expr) -> bool:
             is_path = all(isinstance(link, ast.Name | ast.Attribute) for link in links(owner))
             return not (is_path and column_name(first_link(owner)) in _MODULES)
     return False
+
+
+def _is_by_value(method: Any) -> bool:
+    """Say whether the call of a method gives the same before a lag as after it."""
+    name = method.func.attr
+    return name in _BY_VALUE and all(
+        (name in _LOOK_UPS and isinstance(argument, ast.Name))
+        or not any(isinstance(part, ast.Name) for part in ast.walk(argument))
+        for argument in (*method.args, *(keyword.value for keyword in method.keywords))
+    )
 
 
 def _methods(chain: ast.expr) -> Iterator[ast.expr]:

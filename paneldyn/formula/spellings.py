@@ -19,7 +19,7 @@ _SYMBOLS = {
     r"\^": "Write a power as I(x**2).",
     r"\bas\.factor\b": "Write C(g) for dummies, or TimeEffects for dates.",
     r"[~+]\s*\.\s*($|[-+|])": "A dot does not stand for the other columns here. List them.",
-    r"\w::[^\W\d]": "Write a lag as L.x, a lead as F.x and a difference as D.x, without R's packages.",
+    r"\w::[^\W\d]": "R's packages are not here. Write a lag as L.x, and a difference as D.x.",
 }
 _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 _PREFIX = r"(?:[LFDlfd]\d*)+\.|[LFDlfd]\([-\d\s:/,]+\)\."
