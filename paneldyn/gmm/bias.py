@@ -25,7 +25,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
+from paneldyn._linalg import inverse_root
 from paneldyn._typing import FloatArray
+from paneldyn.gmm.cluster_moments import ClusterMoments
 from paneldyn.gmm.entity_terms import cluster_products, loadings
 from paneldyn.gmm.estimation import Estimation, Steps
 from paneldyn.gmm.layout import Instrumented
@@ -34,6 +36,8 @@ from paneldyn.gmm.pilot import MARGIN, Pilot
 # j is taken at the estimate, and so is smallest just when that is furthest off. The alarm asks how
 # large it is at this many standard errors from the estimate.
 _DISTANCE = 0.5
+# In standard errors. Such a bias takes the coverage of a 95% interval down to 90%.
+BEARABLE = 0.65
 _COMBINATIONS = 48
 _WORTH_A_PILOT = 10  # with many moments and fewer pilots' worth of clusters, it seldom decides
 
@@ -45,14 +49,10 @@ class Reach(NamedTuple):
     ----------
     margin : ndarray
         How far that figure may be from the exact one.
-    own_share : float
-        The largest root of BM in the first step: the part of the first stage's fit that comes from
-        entities predicting themselves. Near 1, the instruments predict nothing else.
     """
 
     size: FloatArray
     margin: FloatArray
-    own_share: float
 
 
 def first_order_bias(estimation: Estimation, steps: Steps) -> FloatArray:
@@ -121,16 +121,36 @@ def _reach(
         bmb = pilot.scale * bmb / scale / scale[:, None]
         share = linalg.eigvalsh(bmb[:watched, :watched], bread[:watched, :watched])[-1]
         if share >= 1:  # without the own terms, the instruments predict nothing
-            return Reach(np.full(watched, np.inf), np.full(watched, np.inf), share)
+            return Reach(np.full(watched, np.inf), np.full(watched, np.inf))
         inflation = np.linalg.solve(bread - bmb, bread).T * scale[:, None] / scale  # (I - BM)^-1
         carry, first_order = load[np.ix_(places, places)] @ inflation, by_moment.sum(axis=1)
         jackknifed += pilot.scale * carry @ first_order
         noise += carry**2 @ pilot.variance(first_order, squares)
         if is_sketched:
             noise += pilot.scale**2 * np.var(carry @ by_moment, axis=1) * by_moment.shape[1]
-    slope = share / (1 - share)  # of j, by the point at which it is taken
-    size = np.abs(jackknifed[:watched]) / errors + _DISTANCE * slope
-    return Reach(size, MARGIN * np.sqrt(noise[:watched]) / errors, share)
+    size = _size(jackknifed[:watched] / errors, share)
+    return Reach(size, MARGIN * np.sqrt(noise[:watched]) / errors)
+
+
+def one_step_bias(moments: ClusterMoments, errors: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return f, and the `size` of `Reach`, from moments that are gathered already."""
+    zx, products = moments.sums[:, 1:], moments.products
+    own = np.tensordot(products[:, 1:], products, axes=([0, 2], [0, 2]))  # m, and then M
+    root = inverse_root(zx.T @ zx)
+    first_order, whitened = root.T @ root @ own[:, 0], root @ own[:, 1:] @ root.T
+    if (share := linalg.eigvalsh(whitened)[-1]) >= 1:
+        return first_order, np.full(len(errors), np.inf)
+    jackknifed = root.T @ np.linalg.solve(np.eye(len(root)) - whitened, root @ own[:, 0])
+    return first_order, _size(jackknifed / errors, share)
+
+
+def _size(jackknifed: FloatArray, own_share: float) -> FloatArray:
+    """Return the largest |j| near the estimate, in standard errors, from its value there.
+
+    `own_share` is the largest root of BM: the part of the first stage's fit that comes from
+    entities predicting themselves. Its odds are the slope of j by the point at which it is taken.
+    """
+    return np.abs(jackknifed) + _DISTANCE * own_share / (1 - own_share)
 
 
 def _sketch(root: Any) -> FloatArray:

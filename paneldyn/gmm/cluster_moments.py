@@ -11,9 +11,9 @@ from scipy.linalg import lapack
 
 from paneldyn._linalg import inverse_root
 from paneldyn._typing import FloatArray
+from paneldyn.core.influence import Summable
 from paneldyn.errors import IdentificationError
-from paneldyn.gmm.blocks import Blocks
-from paneldyn.gmm.entity_terms import cluster_products
+from paneldyn.gmm.entity_terms import cluster_products, instrumented_columns
 from paneldyn.gmm.estimation import Estimation
 from paneldyn.gmm.layout import Instrumented
 from paneldyn.gmm.limits import CURES, require_memory
@@ -37,12 +37,16 @@ class ClusterMoments:
         The weights with which these add up to Z'[e X]: all 1, except for stand-ins.
     count : int
         The real number of clusters.
+    names, instrumented : list
+        The regressors, and the places of those that are not their own instruments.
     """
 
     products: FloatArray
     ones: FloatArray
     count: int
     estimate: FloatArray
+    names: list[str]
+    instrumented: list[int]
 
     @classmethod
     def of(cls, estimation: Estimation) -> ClusterMoments:
@@ -56,7 +60,8 @@ class ClusterMoments:
             moments.blocks, partial(_lines, moments.root, weights), count, entries
         )
         products = np.ascontiguousarray(stacked[1:]).reshape(first.rank, len(weights), -1)
-        return cls(products, stacked[0].copy(), count, first.params)
+        instrumented = instrumented_columns(estimation)
+        return cls(products, stacked[0].copy(), count, first.params, estimation.names, instrumented)
 
     @property
     def n_moments(self) -> int:
@@ -81,6 +86,7 @@ class ClusterMoments:
 
     def require_invertible(self, purpose: str) -> None:
         """Raise unless S has an inverse at the estimate."""
+        require_more_clusters(purpose, self.n_moments, self.count)
         scores = self.products[:, 0]
         if (rank := len(inverse_root(scores @ scores.T))) < self.n_moments:
             raise IdentificationError(
@@ -90,7 +96,16 @@ class ClusterMoments:
             )
 
 
-def stacked_lines(blocks: Blocks, lines: Any, count: int, entries: int) -> FloatArray:
+def require_more_clusters(purpose: str, n_moments: int, count: int) -> None:
+    """Raise unless the clusters outnumber the moments."""
+    if n_moments >= count:
+        raise IdentificationError(
+            f"{purpose} needs more entities or clusters than moments, and there are {count:,} for "
+            f"{n_moments:,} instruments. {CURES}"
+        )
+
+
+def stacked_lines(blocks: Summable, lines: Any, count: int, entries: int) -> FloatArray:
     """Gather a column for each of `count` clusters, or for stand-ins if those would be far fewer.
 
     `lines` gives a block's columns: a 1, and then so many `entries`.

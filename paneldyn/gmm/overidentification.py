@@ -9,7 +9,7 @@ import pandas as pd
 
 from paneldyn._linalg import pivoted_inverse
 from paneldyn._typing import BoolArray
-from paneldyn.errors import IdentificationError
+from paneldyn.errors import IdentificationError, plural
 from paneldyn.gmm.estimation import Estimation, Steps
 from paneldyn.gmm.limits import CURES
 from paneldyn.gmm.scheme import LEVEL
@@ -67,7 +67,8 @@ def difference_tests(estimation: Estimation, steps: Steps, robust: bool) -> pd.D
     """Test each group of instruments, given that the others are valid.
 
     The full model's S serves throughout. After one step that is not robust, these are differences
-    of Sargan statistics. A group without which the model is not identified gets NaN.
+    of Sargan statistics. A group without which the model is not identified gets NaN, and a
+    reason that says so.
     """
     moments = estimation.moments
     _require_affordable(estimation, steps)
@@ -81,7 +82,7 @@ def difference_tests(estimation: Estimation, steps: Steps, robust: bool) -> pd.D
     for label, removed in instrument_groups(estimation):
         remaining = len(moments.inverse_root(moments.gram, ~removed))
         df = (moments.n_instruments - remaining) * estimation.n_dependents
-        table[label] = (np.nan, np.nan, df, np.nan)
+        table[label] = (np.nan, np.nan, df, np.nan, _why_untestable(estimation, df))
         if not df or df > n_restrictions(estimation):
             continue
         try:
@@ -89,9 +90,19 @@ def difference_tests(estimation: Estimation, steps: Steps, robust: bool) -> pd.D
         except IdentificationError:
             continue
         test = HypothesisTest.chi2(label, _VALID, full - excluding, df)
-        table[label] = (excluding, test.stat, df, test.pvalue)
-    columns = ["excluding", "stat", "df", "pvalue"]
-    return pd.DataFrame.from_dict(table, orient="index", columns=columns).rename_axis("group")
+        table[label] = (excluding, test.stat, df, test.pvalue, "")
+    columns = ["excluding", "stat", "df", "pvalue", "reason"]
+    frame = pd.DataFrame.from_dict(table, orient="index", columns=columns).rename_axis("group")
+    return frame if frame["reason"].any() else frame.drop(columns="reason")
+
+
+def _why_untestable(estimation: Estimation, df: int) -> str:
+    """Say why a group that adds `df` moments has no test, if it has none."""
+    if not df:
+        return "it adds no column to the other instruments"
+    if (missing := df - n_restrictions(estimation)) > 0:
+        return f"not identified without it: {plural(missing, 'instrument')} short"
+    return "not identified without it: the rank is too low"
 
 
 def instrument_groups(estimation: Estimation) -> Iterator[tuple[str, BoolArray]]:

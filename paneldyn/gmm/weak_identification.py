@@ -4,13 +4,6 @@ The coefficient is fixed, and the continuously updated criterion Q is minimised 
 Q is the explained sum of squares in a regression of ones on the N clusters' q scores, so it is
 referred to Hotelling's distribution, which allows for the noise in S. Against the chi-squared
 distribution it would hardly ever reject when q is a sizeable part of N.
-
-References
-----------
-Stock, J. and J. Wright (2000). GMM with weak identification. Econometrica 68, 1055-1096.
-
-Kleibergen, F. (2005). Testing parameters in GMM without assuming that they are identified.
-Econometrica 73, 1103-1123.
 """
 
 from __future__ import annotations
@@ -120,11 +113,6 @@ class ProfiledTest(_OneCoefficient):
     therefore gets up to three searches: from the one-step estimate and from the minimum of Q, both
     moved to that value, and from the best point at which another coefficient is infinite.
 
-    Parameters
-    ----------
-    instrumented : list of int
-        The coefficients whose regressors are not their own instruments.
-
     Attributes
     ----------
     others_unidentified : float
@@ -132,13 +120,11 @@ class ProfiledTest(_OneCoefficient):
         them are their own instruments.
     """
 
-    def __init__(
-        self, moments: ClusterMoments, j: int, instrumented: list[int], method: str
-    ) -> None:
+    def __init__(self, moments: ClusterMoments, j: int, method: str) -> None:
         super().__init__(moments, j)
         self._criterion = LinearCriterion(moments.products, moments.ones)
         self._scale = _SCAN_ERRORS * np.linalg.norm(self.influence @ moments.products[:, 0])
-        self._ceiling, far = self._cragg_donald([c for c in instrumented if c != j])
+        self._ceiling, far = self._cragg_donald([c for c in moments.instrumented if c != j])
         self.others_unidentified = hotelling(
             self._ceiling, self.df + 1, moments.count, moments.n_moments
         )
@@ -247,13 +233,7 @@ class ProfiledTest(_OneCoefficient):
 
 
 def underidentification(moments: ClusterMoments, j: int) -> float:
-    """Return Hansen's statistic for regressor j, fitted on the others with the same instruments.
-
-    References
-    ----------
-    Windmeijer, F. (2024). Testing underidentification in linear models, with applications to
-    dynamic panel and asset pricing models. Journal of Econometrics 240.
-    """
+    """Return Hansen's statistic for regressor j, fitted on the others with the same instruments."""
     identity = np.eye(1 + len(moments.estimate))
     others = [c for c in range(1, len(identity)) if c != 1 + j]
     return moments.two_step_criterion(identity[1 + j], others)

@@ -13,8 +13,8 @@ import numpy as np
 from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.leverage import concentration_warning, is_effect
 from paneldyn.errors import BiasWarning, listing
-from paneldyn.gmm import Estimation
-from paneldyn.gmm.bias import bias_reaches
+from paneldyn.gmm import Estimation, Steps
+from paneldyn.gmm.bias import BEARABLE, bias_reaches
 from paneldyn.gmm.entity_terms import instrumented_columns
 from paneldyn.gmm.overidentification import n_restrictions
 from paneldyn.gmm.pilot import Pilot, Shares
@@ -22,9 +22,9 @@ from paneldyn.gmm.pilot import Pilot, Shares
 if TYPE_CHECKING:
     from paneldyn.linear.model import LinearModel, Settings
 
-# In standard errors. Such a bias takes a 95% interval's coverage to 90%, and to 74%.
-_BEARABLE_IN_LAGS, _BEARABLE_IN_OTHERS = 0.65, 1.3
-_RARE, _MOST_CONTROLS = 0.25, 4
+# A control is left out of the jackknife if one cluster has this share of its variation.
+_RARE = 0.25
+_MOST_CONTROLS = 4
 
 
 def about_the_intervals(
@@ -58,6 +58,18 @@ def about_the_intervals(
             yield BiasWarning(_bias_message(model, estimation, settings, biased))
 
 
+def about_stability(model: LinearModel, estimation: Estimation, steps: Steps) -> Iterator[str]:
+    """Say when DFIV's estimate is explosive. It has no moments, so that is no rarity."""
+    dynamics, params = read_dynamics(model.design, estimation.names), estimation.step(steps).params
+    if dynamics.lag_columns and dynamics.is_autoregression and not dynamics.is_stable(params):
+        weights = listing(f"{weight:.2f}" for weight in dynamics.weights(params))
+        yield (
+            f"The estimate is unstable: it puts the lags of {dynamics.dependent.name} at {weights}, "
+            "so shocks would never die out. DFIV often strays that far when the series is "
+            "persistent. dfgmm is steadier, and robust_conf_int shows what the data allow."
+        )
+
+
 def _biased(
     model: LinearModel,
     estimation: Estimation,
@@ -73,7 +85,8 @@ def _biased(
     is_lag = np.isin(names, lags)
     if not is_lag.any():
         is_lag[:] = True  # a static model is judged by all its instrumented regressors
-    bearable = np.where(is_lag, _BEARABLE_IN_LAGS, _BEARABLE_IN_OTHERS)
+    # The others get twice the room, or a model with many regressors would always warn.
+    bearable = np.where(is_lag, BEARABLE, 2 * BEARABLE)
 
     starts = range(0, len(estimation.first.params), len(estimation.names))
     watched, others = ([s + j for s in starts for j in part] for part in (instrumented, controls))
@@ -82,7 +95,7 @@ def _biased(
     else:
         variances = estimation.classical_covariance(steps)[watched, watched]
     errors = np.sqrt(np.where(variances > 0, variances, np.inf))  # the fit warns of those
-    for size, margin, _ in bias_reaches(estimation, steps, watched, others, errors, pilot):
+    for size, margin in bias_reaches(estimation, steps, watched, others, errors, pilot):
         is_biased, is_sure = size > bearable, np.abs(size - bearable) > margin
         if is_sure.all() or (is_biased & is_lag & is_sure).any():
             break

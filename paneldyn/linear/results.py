@@ -9,14 +9,20 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from paneldyn._options import whole_number
+from paneldyn._options import flag, whole_number
+from paneldyn._typing import BoolArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import facts_table, frame_table
 from paneldyn.display.table import Table, number
+from paneldyn.errors import NotApplicableError, warn
 from paneldyn.filters import deviations
 from paneldyn.gmm import Estimation, overidentification
+from paneldyn.gmm.cluster_moments import ClusterMoments, require_more_clusters
+from paneldyn.gmm.double_correction import doubly_corrected
 from paneldyn.gmm.effects import net_of_group_means
+from paneldyn.gmm.portmanteau import portmanteau
+from paneldyn.gmm.robust_inference import RobustInference
 from paneldyn.gmm.strength import FirstStage, error_components, first_stages
 from paneldyn.inference import HypothesisTest
 from paneldyn.linear.engine_results import EngineResults, OveridentifiedResults, instrument_table
@@ -73,7 +79,7 @@ class LinearResults(EngineResults, PanelResults):
         return self.idiosyncratic
 
 
-class GMMResults(OveridentifiedResults, LinearResults):
+class GMMResults(OveridentifiedResults, LinearResults, RobustInference):
     """Results of the linear IV and GMM estimators, with the diagnostics that referees ask for.
 
     Attributes
@@ -103,6 +109,7 @@ class GMMResults(OveridentifiedResults, LinearResults):
         "_strength",
         "_step_count",
         "_bias",
+        "_n_clusters",
     )
 
     def __init__(self, *args: Any, estimation: Estimation, settings: Any) -> None:
@@ -116,8 +123,8 @@ class GMMResults(OveridentifiedResults, LinearResults):
         -------
         DataFrame
             For each group: Hansen's statistic `excluding` it, and the difference as `stat`, `df`
-            and `pvalue`. They are NaN if the model is not identified without the group. After
-            one step with ``cov_type="unadjusted"`` they are Sargan statistics.
+            and `pvalue`. If any row is NaN, a column `reason` says why. After one step with
+            ``cov_type="unadjusted"`` they are Sargan statistics.
         """
         return self._diff_hansen.copy()
 
@@ -155,6 +162,93 @@ class GMMResults(OveridentifiedResults, LinearResults):
 
     def _serial_correlation(self, orders: Sequence[int]) -> list[HypothesisTest]:
         return self.model.serial_correlation(self._estimation, self.settings, orders)
+
+    def portmanteau(self, collapse: bool = False) -> HypothesisTest:
+        """Test for serial correlation of all orders at once, under any heteroskedasticity.
+
+        It uses the residuals in levels too, and so also finds errors that are close to a random
+        walk, which `ar_test` misses.
+
+        Parameters
+        ----------
+        collapse : bool
+            Use one moment for each distance between dates, and not one for each pair of them. That
+            has more power if the correlation does not change over time, or the panel is long.
+
+        References
+        ----------
+        Jochmans, K. (2020). Testing for correlation in error-component models. Journal of Applied
+        Econometrics 35, 860-878.
+
+        Examples
+        --------
+        >>> import paneldyn as pdyn
+        >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+        >>> res = pdyn.difference_gmm("n ~ L.n + w", firms, collapse=True).fit()
+        >>> res.portmanteau().df, res.portmanteau(collapse=True).df
+        (27, 7)
+        """
+        spec = self.model.design.spec
+        if spec.entity_trends or spec.group_effects:
+            raise NotApplicableError(
+                "The portmanteau test needs residuals in levels that hold nothing but the entity "
+                "effect, and these hold entity trends or effects by group and date. Use ar_test."
+            )
+        return self._portmanteau(flag("collapse", collapse))
+
+    def _portmanteau(self, collapse: bool) -> HypothesisTest:
+        estimation, steps = self._estimation, self.settings.steps
+        return portmanteau(
+            estimation.moments.blocks,
+            estimation.residual_weights(estimation.step(steps))[0],
+            estimation.columns,
+            doubly_corrected(estimation, steps).scores.by_entity,
+            collapse,
+            self._dates_with_effects(),
+        )
+
+    def _dates_with_effects(self) -> BoolArray:
+        """Say at which dates the residuals in levels are net of the time effects, if there are any.
+
+        A filter can lose the first dates. Their effects are then not estimated.
+        """
+        design = self.model.design
+        if self._estimation.dropped.keys().isdisjoint(design.time_effects):
+            return np.ones(len(design.panel.calendar), dtype=bool)
+        estimated = [design.grids[name] for name in design.time_effects if name in self.params]
+        return sum(estimated, np.zeros((len(design.panel.calendar), 1)))[:, 0] > 0
+
+    @property
+    def mmsc(self) -> pd.Series:
+        """Andrews and Lu's criteria for choosing a model and its instruments; lower is better.
+
+        With m overidentifying restrictions and N entities or clusters, `aic` is J - 2m, `bic` is
+        J - m ln N, and `hqic` is J - 2.02 m ln ln N. Compare them only on one sample.
+
+        References
+        ----------
+        Andrews, D. and B. Lu (2001). Consistent model and moment selection procedures for GMM
+        estimation with application to dynamic panel data models. Journal of Econometrics 101,
+        123-164.
+        """
+        test, count = self.hansen, self._n_clusters
+        if test.df and (test.note or not test.available or self.n_instruments >= count):
+            warn(
+                f"The criteria mean little: with {self.n_instruments:,} instruments for {count:,} "
+                "entities or clusters, the covariance of the moments is singular or nearly so."
+            )
+        penalties = {"aic": 2.0, "bic": np.log(count), "hqic": 2.02 * np.log(np.log(count))}
+        return test.stat - test.df * pd.Series(penalties, name="mmsc")
+
+    @cached_property
+    def _n_clusters(self) -> int:
+        return self._estimation.moments.sums.clusters
+
+    def _gather_moments(self) -> ClusterMoments:
+        estimation = self._estimation
+        if overidentification.n_restrictions(estimation):  # before anything large is made
+            require_more_clusters("This test", estimation.first.rank, self._n_clusters)
+        return ClusterMoments.of(estimation)
 
     @cached_property
     def instruments(self) -> pd.DataFrame:

@@ -1,0 +1,226 @@
+"""Hausman's test that two estimators have the same limit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from paneldyn._linalg import COLLINEAR, inverse_root
+from paneldyn._typing import FloatArray
+from paneldyn.core.delta import linearise
+from paneldyn.core.influence import Influence
+from paneldyn.core.leverage import is_effect
+from paneldyn.core.panel_results import PanelResults
+from paneldyn.core.results import Results
+from paneldyn.errors import FormulaError, NotApplicableError, PanelDataError, listing
+from paneldyn.formula.names import find_name
+from paneldyn.inference import HypothesisTest
+from paneldyn.linear.results import GMMResults
+
+_NAME = "Hausman"
+
+
+def hausman(a: Results, b: Results, names: str | Sequence[str] | None = None) -> HypothesisTest:
+    """Test whether two fits to the same sample estimate the same coefficients.
+
+    With d the difference of the estimates, the statistic is d' V^-1 d. V adds up the squared
+    differences between each entity's (or cluster's) influence on the two. So neither fit need be
+    efficient, their order does not matter, and the statistic is never negative. Linear GMM enters
+    with its doubly corrected influence, without which the test rejects far too often.
+
+    If one fit is a pooled mean group, the long-run effects are compared instead, and V is the other
+    fit's covariance less its own, as in Pesaran, Shin and Smith.
+
+    Parameters
+    ----------
+    a, b : results
+        Two fits of the same dependent variable on the same rows.
+    names : str or list of str, optional
+        What to compare; by default all common coefficients but the intercept and time effects.
+
+    Returns
+    -------
+    HypothesisTest
+        Chi-squared, with a degree of freedom for each coefficient. If two efficient GMM fits
+        differ only by fewer instruments than that, those are counted instead.
+
+    References
+    ----------
+    Hausman, J. (1978). Specification tests in econometrics. Econometrica 46, 1251-1271.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    >>> formula = "n ~ L.n + w + k | gmm(n, 2, 4) + gmm(w + k, 1, 3)"
+    >>> system = pdyn.system_gmm(formula, firms, collapse=True).fit()
+    >>> difference = pdyn.difference_gmm(formula, firms, collapse=True).fit()
+    >>> pdyn.hausman(system, difference).df
+    3
+    """
+    for fit in (a, b):
+        if not isinstance(fit, Results):
+            raise TypeError(f"hausman takes two of paneldyn's results, not a {type(fit).__name__}.")
+    _require_same_sample(a, b)
+    for pooled, other in ((a, b), (b, a)):
+        if getattr(pooled, "_compares_long_runs", False):
+            return _on_long_runs(pooled, other, names)
+    return _on_coefficients(a, b, names)
+
+
+def _require_same_sample(a: Results, b: Results) -> None:
+    """Raise unless the same rows went into both filters, or the same rows came out of them."""
+    designs = [fit.model.design_with_data() for fit in (a, b)]
+    rows = [d.panel.series(np.where(d.complete, 1.0, np.nan), "row").index for d in designs]
+    if not len(rows[0].symmetric_difference(rows[1])):
+        return
+    with suppress(PanelDataError):  # results of an earlier release have no mask
+        if a.sample.mask.equals(b.sample.mask):
+            return
+    raise PanelDataError(
+        f"The two fits are on different samples: they have {len(rows[0]):,} and {len(rows[1]):,} "
+        f"complete rows, of which {len(rows[0].intersection(rows[1])):,} are in both. Fit both on "
+        "the same data and, if one loses more rows, give the other subset=res.sample.mask."
+    )
+
+
+def _require_same_values(a: Results, b: Results) -> None:
+    first, second = a.model.design, b.model.design
+    if first.dependents != second.dependents:
+        raise FormulaError(
+            f"The fits explain different variables ({listing(first.dependents)} and "
+            f"{listing(second.dependents)}), so their coefficients cannot be compared."
+        )
+    for name in first.dependents:
+        pair = [design.panel.series(design.grids[name], name) for design in (first, second)]
+        own, other = pair[0].align(pair[1], join="inner")
+        if not np.allclose(own, other, rtol=0, atol=1e-6 * first.magnitudes[name]):
+            raise PanelDataError(f"The two fits are on different samples: {name} differs in them.")
+
+
+def _compared(first: pd.Index, second: pd.Index, names: str | Sequence[str] | None) -> list[str]:
+    common = [name for name in first if name in second]
+    if names is None:
+        chosen = [name for name in common if not is_effect(name)]
+    else:
+        chosen = []
+        for name in [names] if isinstance(names, str) else names:
+            if (found := find_name(name, common)) is None:
+                raise FormulaError(f"{name!r} is not in both fits. They share {listing(common)}.")
+            chosen.append(found)
+    if not chosen:
+        raise FormulaError(
+            f"There is nothing to compare: one fit has {listing(first)}, and the other "
+            f"{listing(second)}."
+        )
+    return list(dict.fromkeys(chosen))
+
+
+def _on_coefficients(a: Any, b: Any, names: str | Sequence[str] | None) -> HypothesisTest:
+    _require_same_values(a, b)
+    chosen = _compared(a._vector.index, b._vector.index, names)
+    null = f"both fits estimate the same coefficients of {listing(chosen, 6)}"
+    (first, first_clusters), (second, second_clusters) = (
+        _influence(a, chosen),
+        _influence(b, chosen),
+    )
+    gaps = first.sub(second, fill_value=0.0)
+    gaps = gaps[(first.abs().add(second.abs(), fill_value=0.0) > 0).any(axis=1)]
+    clusters = _common_clusters(gaps.index, first_clusters, second_clusters)
+    count = len(gaps) if clusters is None else len(np.unique(clusters))
+    if count <= len(chosen) + 1:
+        reason = f"{count} entities or clusters are too few to compare {len(chosen)} coefficients"
+        return HypothesisTest.unavailable(_NAME, null, reason)
+
+    # The directions in which the fits differ, each with its variance relative to theirs.
+    root = inverse_root((first.T @ first + second.T @ second).to_numpy())
+    covariance = Influence.of(root @ gaps.to_numpy().T, clusters).covariance
+    variances, axes = linalg.eigh(covariance)
+    df = min(np.count_nonzero(variances > COLLINEAR), _extra_instruments(a, b) or len(chosen))
+    if not df:
+        return HypothesisTest.unavailable(_NAME, null, "the two estimators are the same here")
+    distances = axes.T @ root @ (a._vector[chosen] - b._vector[chosen]).to_numpy()
+    return HypothesisTest.chi2(_NAME, null, np.sum(distances[-df:] ** 2 / variances[-df:]), df)
+
+
+def _influence(fit: Any, names: list[str]) -> tuple[pd.DataFrame, pd.Series | None]:
+    """Return each entity's influence on some coefficients, and its cluster if there are any."""
+    if not hasattr(fit, "_influence_by_entity"):
+        raise NotApplicableError(
+            f"hausman needs each entity's influence on the estimates, which {fit.model.title} "
+            "does not give."
+        )
+    influence, clusters = fit._influence_by_entity()
+    return influence[names], None if clusters is None else pd.Series(clusters, influence.index)
+
+
+def _common_clusters(entities: pd.Index, *given: pd.Series | None) -> Any:
+    """Return the entities' clusters: those of the fit that has any, or of both if they agree."""
+    codes = [pd.factorize(c.reindex(entities))[0] for c in given if c is not None]
+    if len(codes) == 2 and not np.array_equal(*codes):
+        raise PanelDataError("The two fits have different clusters. Give both the same clusters=.")
+    return codes[0] if codes else None
+
+
+def _extra_instruments(a: Results, b: Results) -> int:
+    """Count the instruments that one efficient GMM fit adds to the other's; else return 0.
+
+    In the limit such fits differ in no more directions than that.
+    """
+    if not (isinstance(a, GMMResults) and isinstance(b, GMMResults)):
+        return 0
+    if 1 in (a.settings.steps, b.settings.steps):
+        return 0
+    fewer, more = sorted((a, b), key=lambda fit: fit.hansen.df or 0)
+    own, others = (fit.model._scheme(fit.settings.h) for fit in (fewer, more))
+    is_same_model = own.transform == others.transform and set(own.columns) <= set(others.columns)
+    is_nested = all(any(_holds(x, item) for x in others.instruments) for item in own.instruments)
+    return (more.hansen.df or 0) - (fewer.hansen.df or 0) if is_same_model and is_nested else 0
+
+
+def _holds(wide: Any, narrow: Any) -> bool:
+    """Say whether one instrument's columns include another's."""
+    same = ("column", "form", "equations", "by_date")
+    return (
+        all(getattr(wide, name) == getattr(narrow, name) for name in same)
+        and wide.first <= narrow.first
+        and (wide.last is None or (narrow.last is not None and narrow.last <= wide.last))
+    )
+
+
+def _on_long_runs(pooled: Any, other: Results, names: str | Sequence[str] | None) -> HypothesisTest:
+    (efficient, least), (estimates, covariance) = _long_runs(pooled), _long_runs(other)
+    series = [fit._dynamics.dependent.name for fit in (pooled, other)]  # type: ignore[attr-defined]
+    if series[0] != series[1]:
+        raise FormulaError(f"The fits explain different variables ({' and '.join(series)}).")
+    chosen = _compared(efficient.index, estimates.index, names)
+    null = f"all entities have the same long-run effects of {listing(chosen, 6)}"
+    root = inverse_root((covariance - least).loc[chosen, chosen].to_numpy())
+    if len(root) < len(chosen):
+        reason = (
+            "the pooled mean group's errors are not the smaller ones, as the test assumes: the "
+            "difference of the covariances is not positive definite"
+        )
+        return HypothesisTest.unavailable(_NAME, null, reason)
+    distances: FloatArray = root @ (estimates - efficient)[chosen].to_numpy()
+    return HypothesisTest.chi2(_NAME, null, distances @ distances, len(chosen))
+
+
+def _long_runs(fit: Any) -> tuple[pd.Series, pd.DataFrame]:
+    """Return the long-run effects and their covariance."""
+    if hasattr(fit, "_long_run_estimates"):
+        return fit._long_run_estimates()
+    if not isinstance(fit, PanelResults):
+        raise NotApplicableError(f"{fit.model.title} has no long-run effects to compare.")
+    dynamics = fit._dynamics
+    dynamics.require_linear()
+    found = linearise(
+        dynamics.long_run, fit.params.to_numpy(), fit.cov.to_numpy(), takes_complex=True
+    )
+    labels = dynamics.labels
+    return pd.Series(found.value, labels), pd.DataFrame(found.joint_covariance, labels, labels)

@@ -1,0 +1,165 @@
+"""The methods of linear IV and GMM results that do not take identification for granted."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from numbers import Real
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from paneldyn._options import one_of, probability
+from paneldyn.core.panel_results import PanelResults
+from paneldyn.errors import FormulaError, IdentificationError, warn
+from paneldyn.gmm.cluster_moments import ClusterMoments
+from paneldyn.gmm.confidence_set import ConfidenceSet
+from paneldyn.gmm.weak_identification import ExactTest, ProfiledTest, underidentification
+from paneldyn.inference import HypothesisTest
+
+Method: TypeAlias = Literal["auto", "S", "KJ"]
+
+
+class RobustInference(PanelResults):
+    """Results that can test a coefficient however weak its instruments are."""
+
+    def _gather_moments(self) -> ClusterMoments:
+        """Return each cluster's moments, from a pass over the data."""
+        raise NotImplementedError
+
+    @cached_property
+    def _cluster_moments(self) -> ClusterMoments:
+        return self._gather_moments()
+
+    def robust_test(self, name: str, value: float = 0.0, method: Method = "auto") -> HypothesisTest:
+        """Test the value of one coefficient, with the right size under weak or many instruments.
+
+        The other coefficients minimise the continuously updated criterion. The test allows for
+        heteroskedasticity and for the fit's clusters, and is the same after any number of steps.
+
+        Parameters
+        ----------
+        name : str
+            The coefficient, such as ``"L.y"``.
+        method : {"auto", "S", "KJ"}
+            Stock and Wright's S is that minimum, and tests the instruments too. Kleibergen's KJ
+            has more power, but needs the other coefficients to be well identified. "auto" takes KJ
+            if they clearly are. An exactly identified model has one test, in closed form.
+
+        Returns
+        -------
+        HypothesisTest
+            Its `stat` is S or K. The p-values come from F distributions that allow for the number
+            of instruments. That of KJ is min(p_K / 0.8, p_J / 0.2), where J = S - K.
+
+        References
+        ----------
+        Stock, J. and J. Wright (2000). GMM with weak identification. Econometrica 68, 1055-1096.
+
+        Kleibergen, F. (2005). Testing parameters in GMM without assuming that they are identified.
+        Econometrica 73, 1103-1123.
+
+        Examples
+        --------
+        >>> import paneldyn as pdyn
+        >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+        >>> res = pdyn.difference_gmm("n ~ L.n + w", firms, collapse=True).fit()
+        >>> res.robust_test("w", 0).pvalue < 0.05
+        True
+        """
+        if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+            raise ValueError(f"value={value!r}: give a finite number.")
+        name, test = self._robust(name, method)
+        found, null = test.outcome(float(value)), f"{name} = {value:g}"
+        title = f"{test.method} test, robust to weak instruments"
+        if test.method == "S":
+            null += ", and the instruments are valid" if test.df > 1 else ""
+            return HypothesisTest(title, null, found.s, test.df, found.pvalue, f"S({test.df})")
+        note = (
+            f"The p-value joins that of K, {found.p_k:.3f}, with that of J({test.df - 1}) = "
+            f"{found.s - found.k:.3f}, {found.p_j:.3f}, which tests the instruments at this value."
+        )
+        return HypothesisTest(title, null, found.k, 1, found.pvalue, "K(1)", note=note)
+
+    def robust_conf_int(
+        self, name: str, alpha: float = 0.05, method: Method = "auto"
+    ) -> ConfidenceSet:
+        """Return the values of one coefficient that `robust_test` does not reject at `alpha`.
+
+        The whole line is searched. The set may be several intervals, unbounded (the instruments
+        are weak) or empty (they are rejected). A narrow set can mean that they nearly are.
+
+        Returns
+        -------
+        ConfidenceSet
+            With `intervals`, a list of pairs, and `plot()`.
+
+        Examples
+        --------
+        >>> import paneldyn as pdyn
+        >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+        >>> res = pdyn.dfiv("n ~ L.n + w + k | exog(w + k)", firms).fit()
+        >>> res.robust_conf_int("L.n").is_bounded
+        True
+        """
+        if probability("alpha", alpha) > 0.5:
+            warn(f"alpha={alpha} gives a {1 - alpha:.0%} set. For {alpha:.0%}, pass {1 - alpha:g}.")
+        name, test = self._robust(name, method)
+        low, high = self.tidy(alpha).loc[name, ["lower", "upper"]].tolist()
+        intervals = test.intervals(alpha)
+        return ConfidenceSet(name, test.method, intervals, alpha, (low, high), test.curve)
+
+    def _robust(self, name: Any, method: str) -> tuple[str, ExactTest | ProfiledTest]:
+        """Return the coefficient's own spelling, and its test."""
+        one_of("method", method, ("auto", "S", "KJ"))
+        if not isinstance(name, str):
+            raise FormulaError(f"Name one coefficient, such as {self.params.index[-1]!r}.")
+        name, moments = self.params.index[self._places(name)], self._cluster_moments
+        if name not in moments.names:
+            raise FormulaError(f"{name} is absorbed in this fit. Only a slope can be tested.")
+        j = moments.names.index(name)
+        if moments.n_moments == len(moments.names):
+            if moments.count < 2:
+                raise IdentificationError("A robust test needs at least two entities or clusters.")
+            return name, ExactTest(moments, j)
+        moments.require_invertible("A robust test")
+        if moments.n_moments > moments.count / 2:
+            warn(
+                f"With {moments.n_moments:,} instruments for {moments.count:,} entities or "
+                "clusters, a robust test has little power. Use fewer instruments, as with "
+                "collapse=True."
+            )
+        return name, ProfiledTest(moments, j, method)
+
+    def underidentification(self) -> pd.DataFrame:
+        """Test, for each instrumented regressor, the null that its coefficient is not identified.
+
+        The statistic is Hansen's, from two-step GMM of that regressor on the others with the
+        model's instruments. So a small p-value is the good outcome. It shows only that there is
+        some identification, and not that there is enough for the usual intervals.
+
+        Returns
+        -------
+        DataFrame
+            By regressor: `stat`, `df` and `pvalue`.
+
+        References
+        ----------
+        Windmeijer, F. (2024). Testing underidentification in linear models, with applications to
+        dynamic panel and asset pricing models. Journal of Econometrics 240.
+
+        Examples
+        --------
+        >>> import paneldyn as pdyn
+        >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+        >>> res = pdyn.difference_gmm("n ~ L.n + w + k | gmm(n, 2) + iv(w + k)", firms).fit()
+        >>> res.underidentification()["df"].to_dict()
+        {'L.n': 28}
+        """
+        moments = self._cluster_moments
+        moments.require_invertible("The test of underidentification")
+        stats = {moments.names[j]: underidentification(moments, j) for j in moments.instrumented}
+        names = pd.Index([name for name in self.params.index if name in stats], name="regressor")
+        stat, df = pd.Series(stats, names, float), moments.n_moments - len(moments.names) + 1
+        return pd.DataFrame({"stat": stat, "df": df, "pvalue": special.chdtrc(df, stat)})
