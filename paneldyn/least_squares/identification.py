@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,43 @@ import pandas as pd
 from paneldyn._linalg import inverse_root, pivoted_inverse
 from paneldyn._typing import FloatArray
 from paneldyn.core.influence import Clusters
-from paneldyn.errors import BiasWarning, listing
+from paneldyn.errors import BiasWarning, IdentificationError, listing
 from paneldyn.gmm.bias import BEARABLE, one_step_bias
+from paneldyn.gmm.bias_report import BiasReport
 from paneldyn.gmm.cluster_moments import ClusterMoments, stacked_lines
 from paneldyn.gmm.limits import require_memory
+from paneldyn.gmm.robust_inference import RobustInference
 from paneldyn.least_squares.regression import Combination, Regression
 from paneldyn.least_squares.rows import Rows
+
+
+class TwoStageInference(BiasReport, RobustInference):
+    """The methods of 2SLS results that allow for weak or many instruments."""
+
+    model: Any
+    _overidentification: Any
+    _is_by_entity: bool
+    _entity_clusters: Any
+
+    def _gather_moments(self) -> ClusterMoments:
+        if self._overidentification is None:
+            raise IdentificationError(
+                "This concerns the instruments of 2SLS, and the fit has no excluded ones."
+            )
+        if not self._is_by_entity:
+            raise IdentificationError(
+                "This needs errors that are independent between entities, or between clusters of "
+                f"them, and the covariance is {self.cov_description}. Use cov_type='robust'."
+            )
+        self.model.require_data()
+        regression = self.model._regress(self._entity_clusters)
+        return cluster_moments(regression, regression.names)
+
+    @cached_property
+    def _bias(self) -> FloatArray:
+        moments = self._cluster_moments
+        bias = one_step_bias(moments, self.bse[moments.names].to_numpy())[0]
+        return pd.Series(bias, moments.names).reindex(self.params.index).to_numpy()
 
 
 def cluster_moments(regression: Regression, names: Sequence[str]) -> ClusterMoments:
@@ -33,7 +65,7 @@ def cluster_moments(regression: Regression, names: Sequence[str]) -> ClusterMome
     columns = np.vstack([regression.residual_weights, net[products.places(names)]])
 
     count, entries = products.source.total(_count)[0], len(instruments) * len(columns)
-    require_memory(entries * count, len(instruments))
+    require_memory(entries * min(count, 2 * entries), len(instruments))
     lines = partial(_lines, products.combine(instruments), products.combine(columns))
     stacked = stacked_lines(products.source, lines, count, entries)
     return ClusterMoments(

@@ -64,9 +64,9 @@ def about_stability(model: LinearModel, estimation: Estimation, steps: Steps) ->
     if dynamics.lag_columns and dynamics.is_autoregression and not dynamics.is_stable(params):
         weights = listing(f"{weight:.2f}" for weight in dynamics.weights(params))
         yield (
-            f"The estimate is unstable: it puts the lags of {dynamics.dependent.name} at {weights}, "
-            "so shocks would never die out. DFIV often strays that far when the series is "
-            "persistent. dfgmm is steadier, and robust_conf_int shows what the data allow."
+            f"The estimate is unstable: it puts the lags of {dynamics.dependent.name} at "
+            f"{weights}, so shocks would never die out. DFIV often strays that far when the series "
+            "is persistent. dfgmm is steadier, and robust_conf_int shows what the data allow."
         )
 
 

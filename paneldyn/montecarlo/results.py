@@ -11,7 +11,7 @@ import pandas as pd
 from paneldyn.display.summary import Summary, facts_table, prose_table
 from paneldyn.display.table import Table
 from paneldyn.montecarlo.designs.base import SimulationDesign
-from paneldyn.montecarlo.statistics import measure
+from paneldyn.montecarlo.statistics import measure, silent_misses
 
 _HEADS = {
     "bias": "bias",
@@ -20,9 +20,10 @@ _HEADS = {
     "iqr": "IQR",
     "size": "size",
 }
+_SILENT = "silent_misses"
 _LEGEND = (
     "Monte Carlo standard errors are in brackets. Size is the share of two-sided 5% tests that "
-    "reject the true value."
+    "reject the true value. Silent is the share of fits that reject it and give no warning."
 )
 
 
@@ -69,7 +70,8 @@ class SimulationResults:
         The columns are the `true` value; `bias`, `median_bias`, `rmse`, `iqr` and `size`, each
         followed by its Monte Carlo standard error, as in `bias_mc_error`; and the counts of the
         `fits` behind them, of those that `warned`, and of the replications that `failed` to give
-        this parameter.
+        this parameter. Then come `share_warned`, and `silent_misses` with its error: the share of
+        the fits whose 95% interval misses the true value although they gave no warning.
         """
         rows = {}
         for label in self._labels:
@@ -79,14 +81,16 @@ class SimulationResults:
                 if fits.empty and not own.empty:
                     continue  # this estimator's model does not have it
                 errors = fits["estimate"].to_numpy(float) - true
-                row = {"true": true}
+                pvalues, row = fits["pvalue"].to_numpy(float), {"true": true}
                 for statistic in _HEADS:
-                    measured = measure(statistic, errors, fits["pvalue"].to_numpy(float))
+                    measured = measure(statistic, errors, pvalues)
                     row[statistic], row[f"{statistic}_mc_error"] = measured
                 counts = len(fits), int(fits["warned"].sum()), self.reps - len(fits)
-                rows[label, name] = row | dict(
-                    zip(("fits", "warned", "failed"), counts, strict=True)
-                )
+                row |= dict(zip(("fits", "warned", "failed"), counts, strict=True))
+                row["share_warned"] = fits["warned"].astype(float).mean()
+                silent = silent_misses(pvalues, fits["warned"].to_numpy(bool))
+                row[_SILENT], row[f"{_SILENT}_mc_error"] = silent
+                rows[label, name] = row
         index = pd.MultiIndex.from_tuples(rows, names=["estimator", "parameter"])
         return pd.DataFrame(rows.values(), index)
 
@@ -112,15 +116,16 @@ class SimulationResults:
         if alpha != 0.05:
             raise ValueError("The sizes are those of 5% tests. For others, use draws['pvalue'].")
         tables = [facts_table({"Design": self.design, "Replications": f"{self.reps:,}"})]
+        heads = _HEADS | {_SILENT: "silent"}
         for name, part in self.table.groupby("parameter", sort=False):
             rows = []
             for (label, _), row in part.iterrows():
-                values, errors = row[list(_HEADS)], row[[f"{s}_mc_error" for s in _HEADS]]
+                values, errors = row[list(heads)], row[[f"{s}_mc_error" for s in heads]]
                 counts = (f"{int(row[count]):,}" for count in ("warned", "failed"))
                 rows.append((label, *(_figure(value) for value in values), *counts))
                 rows.append(("", *(_figure(error, "({})") for error in errors), "", ""))
             title = f"{name} (true value {part['true'].iloc[0]:.4g})"
-            tables.append(Table(rows, ["", *_HEADS.values(), "warned", "failed"], title))
+            tables.append(Table(rows, ["", *heads.values(), "warned", "failed"], title))
         return [
             *tables,
             prose_table("Failed fits", self.describe_failures()),

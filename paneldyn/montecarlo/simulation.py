@@ -91,6 +91,8 @@ def run(
 def read_coefficients(truth: Mapping[str, float], results: Any) -> dict[str, Figure]:
     """Take from a fit the coefficients that have a true value, and test each against it."""
     params = results.params
+    if isinstance(params, pd.Series):  # a local projection names its coefficients by horizon
+        params = params.rename(getattr(results, "_names_in_model", {}))
     if not isinstance(params, pd.Series) or not any(name in params.index for name in truth):
         raise TypeError(
             f"An estimator's params must be a Series with some of the design's: {listing(truth)}."

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from statsmodels.regression.quantile_regression import hall_sheather
 
-from paneldyn._typing import FloatArray
+from paneldyn._typing import BoolArray, FloatArray
 
 _TEST_LEVEL = 0.05
 
@@ -22,6 +22,11 @@ def measure(statistic: str, errors: FloatArray, pvalues: FloatArray) -> tuple[fl
         return np.nan, np.nan
     value, error = _STATISTICS[statistic](values)
     return float(value), float(error)
+
+
+def silent_misses(pvalues: FloatArray, warned: BoolArray) -> tuple[float, float]:
+    """Return the share of fits that reject the true value and give no warning, and its error."""
+    return measure("size", pvalues, np.where(warned & ~np.isnan(pvalues), 1.0, pvalues))
 
 
 def share_error(share: float, count: int) -> float:
