@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import FloatArray, IntArray
+from paneldyn.core.influence import Influence
 from paneldyn.core.results import Results
 from paneldyn.gmm import Estimation, Moments, overidentification
 from paneldyn.gmm.bias import first_order_bias
@@ -54,10 +55,14 @@ class OveridentifiedResults(BiasReport, EngineResults):
         """The place of each estimate among the engine's."""
         return self.model._labelled(self._estimation, self.settings.steps)[1]
 
+    def _doubly_corrected(self) -> Influence:
+        """Return the influence on the engine's parameters, with a block's as its scores."""
+        return doubly_corrected(self._estimation, self.settings.steps)
+
     def _influence_by_entity(self) -> tuple[pd.DataFrame, IntArray | None]:
         """Return each entity's doubly corrected influence, and the codes of their clusters."""
         entities = self.model.design_with_data().panel.entities
-        scores = doubly_corrected(self._estimation, self.settings.steps).scores
+        scores = self._doubly_corrected().scores
         frames = scores.blocks.total(partial(_labelled_scores, scores.by_entity))[0]
         frame = pd.concat(frames).reindex(entities, fill_value=0.0)[self._engine_order]
         return frame.set_axis(self._vector.index, axis=1), self.settings.covariance.clusters

@@ -19,7 +19,6 @@ from paneldyn.errors import NotApplicableError, warn
 from paneldyn.filters import deviations
 from paneldyn.gmm import Estimation, overidentification
 from paneldyn.gmm.cluster_moments import ClusterMoments, require_more_clusters
-from paneldyn.gmm.double_correction import doubly_corrected
 from paneldyn.gmm.effects import net_of_group_means
 from paneldyn.gmm.portmanteau import portmanteau
 from paneldyn.gmm.robust_inference import RobustInference
@@ -202,18 +201,18 @@ class GMMResults(OveridentifiedResults, LinearResults, RobustInference):
             estimation.moments.blocks,
             estimation.residual_weights(estimation.step(steps))[0],
             estimation.columns,
-            doubly_corrected(estimation, steps).scores.by_entity,
+            self._doubly_corrected().scores.by_entity,
             collapse,
-            self._dates_with_effects(),
+            self._dates_with_effects(estimation),
         )
 
-    def _dates_with_effects(self) -> BoolArray:
+    def _dates_with_effects(self, estimation: Estimation) -> BoolArray:
         """Say at which dates the residuals in levels are net of the time effects, if there are any.
 
         A filter can lose the first dates. Their effects are then not estimated.
         """
         design = self.model.design
-        if self._estimation.dropped.keys().isdisjoint(design.time_effects):
+        if estimation.dropped.keys().isdisjoint(design.time_effects):
             return np.ones(len(design.panel.calendar), dtype=bool)
         estimated = [design.grids[name] for name in design.time_effects if name in self.params]
         return sum(estimated, np.zeros((len(design.panel.calendar), 1)))[:, 0] > 0

@@ -15,7 +15,7 @@ from paneldyn.montecarlo.statistics import measure, silent_misses
 
 _HEADS = {
     "bias": "bias",
-    "median_bias": "median bias",
+    "median_bias": "med. bias",
     "rmse": "RMSE",
     "iqr": "IQR",
     "size": "size",
