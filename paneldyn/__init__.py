@@ -13,6 +13,7 @@ from paneldyn.core.panel_results import PanelResults
 from paneldyn.core.results import Results
 from paneldyn.diagnostics.cointegration import cointegration
 from paneldyn.diagnostics.granger import dumitrescu_hurlin, juodis_karavias_sarafidis
+from paneldyn.diagnostics.hausman import hausman
 from paneldyn.diagnostics.integration import IntegrationTest
 from paneldyn.diagnostics.pooling import pesaran_cd, pesaran_yamagata
 from paneldyn.diagnostics.unit_root import unit_root
@@ -113,6 +114,7 @@ __all__ = [
     "fivu",
     "forward_system_gmm",
     "granger_var",
+    "hausman",
     "juodis_karavias_sarafidis",
     "level_gmm",
     "load",
