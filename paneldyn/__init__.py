@@ -22,6 +22,7 @@ from paneldyn.factor.iv import FIVR, FIVU, fivr, fivu
 from paneldyn.factor.quasi_difference import QuasiDifferenceGMM, quasi_difference_gmm
 from paneldyn.factor.results import FactorResults
 from paneldyn.formula.columns import evaluate
+from paneldyn.gmm.confidence_set import ConfidenceSet
 from paneldyn.heterogeneous.mean_group import MeanGroup, mean_group
 from paneldyn.heterogeneous.pooled_cce import PooledCCE, pooled_cce
 from paneldyn.heterogeneous.pooled_mean_group import PooledMeanGroup, pooled_mean_group
@@ -66,6 +67,7 @@ __all__ = [
     "FIVU",
     "CommonFactorResults",
     "Comparison",
+    "ConfidenceSet",
     "DifferenceGMM",
     "DoubleFilterResults",
     "FactorResults",
