@@ -116,7 +116,7 @@ def simulate(statistic: Statistic, present: BoolArray, innovations: FloatArray) 
     return statistic.combine(means, n)
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=16)
 def _terms(
     statistic: Statistic, starts: tuple[int, ...], lengths: tuple[int, ...], n_panels: int
 ) -> FloatArray:
