@@ -108,9 +108,8 @@ class Evaluation:
             values = self._column(name)
             if values.dtype.kind == "f":
                 return values.to_numpy()
-            rows = self._as_rows(values, code)
             refuse_numbers_as_text(values, code)
-            return rows
+            return self._as_rows(values, code)
         self._code, self._calls = code, 0
         self._gaps = _Gaps(len(self.frame))
         self.undefined[code] = np.zeros(len(self.frame), dtype=bool)
@@ -166,8 +165,8 @@ class Evaluation:
         if quoted:
             raise self._unknown(name)
         found = self._outside(name)
-        if name == self._code and (callable(found) or np.ndim(found) == 0):
-            raise self._unknown(name)  # `id`, `max` and a notebook's scalars are no columns
+        if name == self._code and (callable(found) or np.shape(found)[:1] != (len(self.frame),)):
+            raise self._unknown(name)  # `id`, `max` and a notebook's own values are no columns
         if isinstance(found, pd.Series | pd.DataFrame) and len(found) == len(self.frame):
             if not found.index.equals(self.frame.index):
                 raise self._error(
@@ -210,6 +209,8 @@ class Evaluation:
         if advice := advice_on_name(name, self._code):
             return self._error(name, advice)
         hint = suggestion(name, [*names_in(self.frame), "TimeEffects", "EntityTrends"])
+        if isinstance(self.namespace.get(name), list | np.ndarray | pd.Series):
+            hint = f"Your variable of that name does not have one value for each row. {hint}"
         return self._error(name, f"The data have no column {name!r}. {hint}")
 
     def _operate(self, operand: Callable[[], Any], lag: int, diff: int, is_needed: bool) -> Any:

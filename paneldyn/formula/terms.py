@@ -207,10 +207,15 @@ def _arithmetic(node: ParseNode) -> PatsyError:
 
 def _last_step(node: ParseNode) -> str:
     """Spell an operation; of a long sum, only its last two terms."""
-    before = node.args[0]
-    if len(before.args) == 2 and len(node.args) == 2 and {before.type, node.type} <= {"+", "-"}:
-        return f"{written(before.args[1])} {node.type} {written(node.args[-1])}"
-    return written(node)
+    if not _is_sum(node):
+        return written(node)
+    before, last = node.args
+    is_long = _is_sum(before) and before.origin.end == before.args[1].origin.end  # no brackets
+    return f"{written(before.args[1] if is_long else before)} {node.type} {written(last)}"
+
+
+def _is_sum(node: ParseNode) -> bool:
+    return node.type in ("+", "-") and len(node.args) == 2
 
 
 def _misplaced(node: ParseNode) -> PatsyError:

@@ -1,0 +1,140 @@
+"""Instruments that cannot be valid for the model as written, or that do nothing, are told."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+import paneldyn as pdyn
+from paneldyn.errors import PanelWarning
+from tests.panels import GMM, KEYS, draw_panel, quietly
+
+OWN, EFFECT = "an error of", "contains the entity effect"
+LOST, IDLE = "no instruments of its own", "gives no instrument at all"
+IN_WITHIN, IN_2SLS = "beside entity effects", "that it instruments"
+FOD = {"transform": "fod"}
+
+
+def with_extras(data):
+    previous = data.groupby("id")["y"].shift()
+    return data.assign(Y=np.exp(data["y"]), ylag=previous, g=data["id"] % 3, total=data.x + data.y)
+
+
+DATA = with_extras(draw_panel(n_entities=150, n_dates=6))
+
+
+def told(name, formula, data=DATA, **options):
+    """Return the kinds of warning about instruments that a fit gives."""
+    text = " ".join(quietly(getattr(pdyn, name)(formula, data, **KEYS, **options).fit).warnings)
+    return {kind for kind in (OWN, EFFECT, LOST, IDLE, IN_WITHIN, IN_2SLS) if kind in text}
+
+
+def test_the_warning_is_issued_and_the_estimate_is_kept():
+    data = draw_panel(n_entities=1000)
+    model = pdyn.difference_gmm("y ~ L.y + x + z | gmm(y) + iv(x + z)", data, **KEYS)
+    with pytest.warns(PanelWarning, match=r"gmm\(y\) is not valid.*gmm\(y, 2\)"):
+        assert model.fit().params["L.y"] < 0.4
+    cured = pdyn.difference_gmm("y ~ L.y + x + z | gmm(y, 2) + iv(x + z)", data, **KEYS).fit()
+    assert cured.params["L.y"] == pytest.approx(0.5, abs=0.03)
+
+
+@pytest.mark.parametrize("name", GMM)
+@pytest.mark.parametrize(
+    ("formula", "kinds"),
+    [
+        ("y ~ L.y + x | endog(y) + exog(x)", set()),
+        ("D.y ~ L.y + x", set()),
+        ("y ~ F.y + x", {OWN}),
+        ("y ~ L.y + x | pred(y) + exog(x)", {OWN}),
+        ("y ~ L.y + x + L.y:z | exog(x) + pred(L.y:z + L.y:v)", {LOST}),
+    ],
+)
+def test_in_every_estimator(name, formula, kinds):
+    assert told(name, formula) == kinds
+
+
+@pytest.mark.parametrize(
+    ("name", "instruments", "options", "kinds"),
+    [
+        ("difference_gmm", "exog(L.y)", {}, {OWN}),
+        ("difference_gmm", "iv(L.y)", FOD, {OWN}),
+        ("difference_gmm", "iv(L2.y)", {}, set()),
+        ("difference_gmm", "iv(L2.y)", FOD, {OWN}),
+        ("difference_gmm", "iv(L.y, transform=False)", {}, {OWN}),
+        ("difference_gmm", "iv(L.y, transform=False)", FOD, set()),
+        ("difference_gmm", "gmm(D.y, 1)", {}, {OWN}),
+        ("difference_gmm", "gmm(I(y - D.y), 1)", {}, set()),
+        ("difference_gmm", "gmm(y, 2) + iv(L.y:z)", {}, {OWN}),
+        ("difference_gmm", "gmm(y, 2) + iv(I(L.y**2))", {}, {OWN}),
+        ("difference_gmm", "gmm(y, 2) + iv(I(y > 0))", {}, {OWN}),
+        ("difference_gmm", "gmm(y, 2) + iv(ylag)", {}, {OWN}),
+        ("difference_gmm", "gmm(y, 2) + iv(y.groupby([g, t]).transform('mean'))", {}, set()),
+        ("difference_gmm", "gmm(I(y**2), 2)", {}, {LOST}),
+        ("difference_gmm", "gmm(I(y**2), 2)", {"auto_instruments": False}, set()),
+        ("difference_gmm", "gmm(y:C(g), 2, 2)", {}, set()),
+        ("difference_gmm", "gmm(y, 20) + iv(L.x)", {}, {IDLE}),
+        ("difference_gmm", "iv(z + g)", {}, {IDLE}),
+        ("system_gmm", "iv(z + g)", {}, set()),
+        ("system_gmm", "iv(L2.y)", {}, {EFFECT}),
+        ("system_gmm", "gmm(y, 2) + iv(LD.y, eq='level')", {}, set()),
+        ("system_gmm", "gmm(y, 2) + iv(np.abs(LD.y), eq='level')", {}, set()),
+        ("system_gmm", "gmm(y, 2) + iv(np.abs(L.y), eq='level')", {}, {EFFECT}),
+        ("system_gmm", "gmm(y, 1, 1, eq='level')", {}, set()),
+        ("system_gmm", "gmm(y, 0, 1, eq='level')", {}, {OWN}),
+        ("level_gmm", "iv(LD.y)", {}, set()),
+        ("level_gmm", "iv(LD.y)", {"levels": "fre"}, {OWN}),
+        ("dfiv", "iv(bod(L.y))", {}, set()),
+        ("dfgmm", "gmm(bod(y))", {}, {OWN}),
+        ("pooled", "iv(L2.y)", {}, set()),
+        ("pooled", "iv(D.y)", {}, {IN_2SLS}),
+        ("within", "iv(L2.y)", {}, {IN_WITHIN}),
+        ("within", "iv(L.y + z)", {}, {IN_WITHIN}),
+        ("within", "iv(L.x)", {}, set()),
+        ("fivu", "pred(L.y) + exog(L.y:z)", {"factors": 0}, {OWN}),
+        ("fivu", "pred(L.y:z)", {"factors": 0}, {LOST}),
+    ],
+)
+def test_each_form_of_instrument(name, instruments, options, kinds):
+    assert told(name, f"y ~ L.y + x | iv(x) + {instruments}", **options) == kinds
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "kinds"),
+    [
+        ("difference_gmm", "F.y ~ y + x | gmm(y, 1)", set()),
+        ("difference_gmm", "L.y ~ L2.y + L.x | gmm(y, 2)", {OWN}),
+        ("difference_gmm", "np.log(Y) ~ np.log(L.Y) + x | gmm(Y, 1, 2)", {OWN}),
+        ("difference_gmm", "np.log(Y / L.Y) ~ np.log(L.Y) + x | gmm(Y, 2, 2)", set()),
+        ("difference_gmm", "I(total - x) ~ L(total - x) + x | iv(x) + gmm(I(total - x), 2)", set()),
+        ("difference_gmm", "I(total - x) ~ L(total - x) + x | iv(x) + gmm(I(total - x))", {OWN}),
+        ("difference_gmm", "y ~ ylag + x | iv(ylag + x)", {OWN}),
+        ("difference_gmm", "y ~ L.y + x + g | iv(x + g)", set()),  # g is told as a regressor
+        ("system_gmm", "D.y ~ LD.y + x | iv(x + L2D.y)", {EFFECT}),
+        ("system_gmm", "D.y ~ L.y + x | iv(x + L2D.y)", set()),
+        ("granger_var", "y + x ~ z", set()),
+        ("granger_var", "np.log(Y) + x ~ L.Y", {OWN}),
+    ],
+)
+def test_however_the_dependent_variable_is_written(name, formula, kinds):
+    assert told(name, formula) == kinds
+
+
+def test_a_long_panel_may_take_its_lag_as_exogenous_in_2sls():
+    data = draw_panel(n_entities=30, n_dates=40)
+    assert not told("within", "y ~ L.y + x | iv(L.y + v)", data)
+
+
+@pytest.mark.slow
+def test_the_warning_comes_exactly_where_a_large_sample_rejects_the_instrument():
+    data = draw_panel(n_entities=20_000, n_dates=7)
+    forms = ["iv({})", "iv({}, transform=False)", "gmm({}, 1, 2, collapse=True)"]
+    variables = ["F.y", "y", "L.y", "L2.y", "L3.y", "D.y", "LD.y", "L2D.y"]
+    for form, variable, eq, transform in itertools.product(
+        forms, variables, ["diff", "level", "both"], ["fd", "fod"]
+    ):
+        instrument = f"{form.format(variable)[:-1]}, eq={eq!r})"
+        valid = "gmm(x, 0, 2, collapse=True, eq='diff') + iv(z + L.z)"
+        formula = f"y ~ L.y + x + z | {valid} + {instrument}"
+        res = quietly(pdyn.system_gmm(formula, data, **KEYS, transform=transform).fit)
+        is_told = any("is not valid" in text for text in res.warnings)
+        assert is_told == (res.hansen.pvalue < 1e-4), (instrument, transform)
