@@ -44,7 +44,8 @@ from paneldyn.linear.results import (
     LinearResults,
 )
 from paneldyn.linear.system import SystemGMM, system_gmm
-from paneldyn.linear.within import Within, WithinResults, within
+from paneldyn.linear.within import Within, within
+from paneldyn.linear.within_results import CorrectedMomentsResults, JackknifeResults, WithinResults
 from paneldyn.storage.migrations import from_record
 from paneldyn.storage.saveable import load
 from paneldyn.var.entry import granger_var
@@ -68,6 +69,7 @@ __all__ = [
     "CommonFactorResults",
     "Comparison",
     "ConfidenceSet",
+    "CorrectedMomentsResults",
     "DifferenceGMM",
     "DoubleFilterResults",
     "FactorResults",
@@ -77,6 +79,7 @@ __all__ = [
     "GrangerVAR",
     "HypothesisTest",
     "IntegrationTest",
+    "JackknifeResults",
     "Latex",
     "LeastSquaresResults",
     "LevelGMM",

@@ -138,10 +138,14 @@ class Estimates(LikelihoodModelResults):
         """Estimate a function of the parameters, by its value at the estimates.
 
         Every such figure comes from here: `nlcom`, nonlinear restrictions, the long run, responses
-        and margins. An estimator that does better, as a jackknife does, overrides this alone.
+        and margins. An estimator that does better, as a jackknife does, overrides it and `_draws_of`.
         """
         estimate, covariance = self._vector.to_numpy(), self.normalized_cov_params.to_numpy()
         return linearise(function, estimate, covariance, takes_complex=takes_complex)
+
+    def _draws_of(self, figures: Figures) -> FloatArray:
+        """Estimate some figures in each of the bootstrap's draws, as `_estimate_function` would."""
+        return figures.on_draws(np.asarray(self.bootstrap_params))
 
     def _delta(self, function: Function, labels: Any, alpha: float) -> pd.DataFrame:
         """Return the columns of `tidy` for arithmetic on the parameters."""
@@ -223,9 +227,7 @@ class Estimates(LikelihoodModelResults):
         labels = pd.Index(figures.labels, tupleize_cols=False)
         if method == "delta" or self.bootstrap_params is None:
             return self._inference(found.value, found.errors, labels, alpha)
-        draws = figures.on_draws(self.bootstrap_params.to_numpy())
-        # An estimator that corrects the function's value moves its draws with it.
-        draws += found.value - function(estimate)
+        draws = self._draws_of(figures)
         table = self._inference(found.value, draws.std(axis=0, ddof=1), labels, alpha)
         if method == "percentile":
             table[["lower", "upper"]] = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0).T

@@ -193,12 +193,17 @@ class PanelModel(Recorded, Model):
         891
         """
         spec, keys = parse(formula), (entity, time, freq)
+        cls._check_options(spec, options)
         on_dask = cls.runs_on_dask and is_dask_frame(data)
         frame = data if on_dask else as_frame(data)
         namespace, selection = caller_namespace(eval_env), cls._selection(subset, weights)
         model = cls(cls._evaluate(spec, frame, keys, namespace, selection), **options)
         model._frame, model._keys = None if on_dask else frame.copy(deep=False), keys
         return model
+
+    @classmethod
+    def _check_options(cls, spec: Specification, options: Mapping[str, Any]) -> None:
+        """Refuse a formula that conflicts with the estimator's own options, before any data."""
 
     @classmethod
     def _selection(cls, subset: Subset, weights: Weights) -> Selection:

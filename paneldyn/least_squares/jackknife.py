@@ -23,6 +23,7 @@ linear panels with weakly exogenous regressors. Journal of Applied Econometrics 
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -31,7 +32,7 @@ import numpy as np
 
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.errors import IdentificationError, PanelDataError, listing
-from paneldyn.least_squares.regression import Products, Regression
+from paneldyn.least_squares.regression import CorrectedRegression, Products, Regression
 from paneldyn.least_squares.rows import Rows, Source
 from paneldyn.least_squares.sandwich import RowScores
 
@@ -110,3 +111,18 @@ class Jackknife:
             places = np.flatnonzero(rows.read(own.used))
             loadings[:, places] -= half.products.combine(per_cut)(own)
         return loadings, lines[-1]
+
+
+class Jackknifed(CorrectedRegression):
+    """The regression at b_J, with the `halves` of its `Jackknife`."""
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        # A copy, so that the two do not refer to each other and keep the rows alive.
+        self._jackknife = Jackknife(copy(self))
+        self.halves = self._jackknife.halves
+        self.move_to(self._jackknife.slopes)
+
+    def corrected_scores(self, rows: Rows) -> tuple[FloatArray, FloatArray]:
+        """Return P d and u."""
+        return self._jackknife.scores()(rows)

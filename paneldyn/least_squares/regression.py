@@ -249,10 +249,8 @@ class Regression:
         self._require_identified(singular, right)
         half = right.T / singular / lengths[x, None]
         self.bread, self.projection = half @ half.T, half @ left[:, :k].T @ root
-        self.slopes = self.projection @ gram[:, y]
+        self.move_to(self.projection @ gram[:, y])
         self.surplus = left[:, k:].T @ root
-        self.residual_weights = self.weights_at(self.slopes)
-        self.ssr = max(float(self.residual_weights @ gram @ self.residual_weights), 0.0)
         self.misfit = self.surplus @ gram[:, y]  # the moments that remain at the estimate
 
     def _require_identified(self, singular: FloatArray, directions: FloatArray) -> None:
@@ -273,6 +271,12 @@ class Regression:
             f"{listing(at_fault, 10)}.{lost} 2SLS uses exactly the instruments written, so list "
             "the exogenous regressors in iv() too."
         )
+
+    def move_to(self, slopes: FloatArray) -> None:
+        """Take these slopes as the estimate, with their residuals."""
+        self.slopes, self.residual_weights = slopes, self.weights_at(slopes)
+        squares = self.residual_weights @ self.products.gram @ self.residual_weights
+        self.ssr = max(float(squares), 0.0)
 
     def weights_at(self, slopes: FloatArray) -> FloatArray:
         """Return the weights of the columns in the residual at any slopes."""
@@ -310,3 +314,22 @@ class Regression:
                 f"The {effects} and the regressors leave no degrees of freedom. Use fewer "
                 "regressors or more dates."
             )
+
+
+class CorrectedRegression(Regression):
+    """An OLS regression on rows in memory, which a subclass moves to slopes with less bias.
+
+    Attributes
+    ----------
+    uncorrected : ndarray
+        The slopes of least squares.
+    """
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(Products(source), source.equation.dependent, source.equation.regressors)
+        self.require_degrees_of_freedom()
+        self.uncorrected = self.slopes
+
+    def corrected_scores(self, rows: Rows) -> tuple[FloatArray, FloatArray]:
+        """Return h, as slopes by rows, and e. A row's influence on the slopes is h e."""
+        raise NotImplementedError

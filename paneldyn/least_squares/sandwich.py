@@ -23,7 +23,7 @@ from paneldyn.core.covariance import Covariance
 from paneldyn.core.leverage import concentration_warning
 from paneldyn.errors import IdentificationError, PanelDataError, plural
 from paneldyn.least_squares.clusters import Dependence, Dimension
-from paneldyn.least_squares.regression import Combination, Regression
+from paneldyn.least_squares.regression import Combination, CorrectedRegression, Regression
 from paneldyn.least_squares.rows import Rows, Source, cross, dense, gram, indicators
 
 # Gives h, as figures by rows, and e.
@@ -36,6 +36,8 @@ _NOTABLE = 1e-3
 
 def row_scores(regression: Regression, weights: FloatArray | None = None) -> RowScores:
     """Return the scores of the slopes, or of other weighted sums of the instruments."""
+    if weights is None and isinstance(regression, CorrectedRegression):
+        return regression.corrected_scores
     weights = regression.projection if weights is None else weights
     both = regression.products.combine(np.vstack([weights, regression.residual_weights]))
     return partial(_with_residuals, both)

@@ -3,86 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
-from functools import cached_property
-from typing import Any, Unpack
-
-import numpy as np
-import pandas as pd
+from typing import Any, Unpack, get_args
 
 from paneldyn._options import one_of
 from paneldyn._typing import Namespace, Seed, Subset, Weights
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
-from paneldyn.errors import NotApplicableError
-from paneldyn.filters import deviations
 from paneldyn.formula import InstrumentTerm
-from paneldyn.gmm import Estimation, Instrument, Steps
+from paneldyn.gmm import Instrument, Steps
 from paneldyn.least_squares.clusters import LeastSquaresCov, choose_dependence
-from paneldyn.least_squares.model import Fit, LeastSquares
-from paneldyn.least_squares.results import LeastSquaresResults, explained
-from paneldyn.least_squares.rows import Rows
-from paneldyn.linear.model import LinearModel, Settings
+from paneldyn.least_squares.corrections import CorrectedLeastSquares, Correction
+from paneldyn.linear.model import LinearModel
 from paneldyn.linear.results import LinearResults
+from paneldyn.linear.within_results import CorrectedMomentsResults, JackknifeResults, WithinResults
 from paneldyn.panel import Frequency
 
-
-class WithinResults(LeastSquaresResults, LinearResults):
-    """Results of `within`.
-
-    Attributes
-    ----------
-    rsquared : float
-        The share that the slopes explain of what all effects leave, as in `PanelOLS` and reghdfe.
-    rsquared_within : float
-        The share that the slopes and the time effects explain of what the entity effects leave,
-        as in Stata's ``xtreg, fe``.
-    rsquared_inclusive : float
-        The R-squared of the regression with all effects written out as dummies.
-
-    Examples
-    --------
-    >>> import paneldyn as pdyn
-    >>> firms = pdyn.datasets.employment()
-    >>> res = pdyn.within("n ~ w + k + TimeEffects", firms, entity="firm", time="year").fit()
-    >>> [round(r2, 3) for r2 in (res.rsquared, res.rsquared_within, res.rsquared_inclusive)]
-    [0.452, 0.628, 0.992]
-    """
-
-    model: Within
-
-    def __init__(self, model: Within, fit: Fit) -> None:
-        super().__init__(model, fit)
-        self.settings = Settings(1, fit.dependence.choice, fit.dependence.small)
-        products = fit.regression.products
-        self.rsquared_within = explained(fit.regression, products.totals.ww[0, 0])
-        self.rsquared_inclusive = explained(fit.regression, products.total_squares)
-
-    @cached_property
-    def _estimation(self) -> Estimation:
-        raise NotApplicableError("This belongs to the GMM estimators, and within is least squares.")
-
-    @cached_property
-    def resid_transformed(self) -> pd.Series:
-        """The forward orthogonal deviations of `resid`, each at the date that it stems from."""
-        residuals = self._residual_grid()
-        known = ~np.isnan(residuals)
-        values = deviations.zero_filled(residuals[:, None], known)
-        filtered, kept = deviations.forward(values, known, self.model._entity_order)
-        return self.model.design.panel.series(np.where(kept, filtered[:, 0], np.nan), "resid")
-
-    @cached_property
-    def idiosyncratic(self) -> pd.Series:
-        """`resid` less each entity's weighted mean, or its line under `EntityTrends`."""
-        design = self.model.design_with_data()
-        rows = Rows(self.model._equation, design)
-        errors = rows.demean(rows.read(self._residual_grid()) * rows.root) / rows.root
-        return design.panel.series(rows.to_grid(errors), "idiosyncratic")
-
-    def _describe_rsquared(self) -> str:
-        return f"{self.rsquared:.4f} net of the effects, {self.rsquared_inclusive:.4f} with them"
+_CORRECTED = {
+    "moments": ("Within, with bias-corrected moments", CorrectedMomentsResults),
+    "jackknife": ("Within, with the half-panel jackknife", JackknifeResults),
+}
 
 
-class Within(LeastSquares, LinearModel[LinearResults]):
+class Within(CorrectedLeastSquares, LinearModel[LinearResults]):
     """The model of `within`, which can also be made from pandas objects.
 
     Parameters
@@ -107,7 +49,13 @@ class Within(LeastSquares, LinearModel[LinearResults]):
     results_class = WithinResults
 
     def __init__(
-        self, endog: Any, exog: Any = None, instruments: Any = None, **options: Unpack[DataOptions]
+        self,
+        endog: Any,
+        exog: Any = None,
+        instruments: Any = None,
+        *,
+        correction: Correction = None,
+        **options: Unpack[DataOptions],
     ) -> None:
         if "auto_instruments" in options:
             raise TypeError(
@@ -117,6 +65,9 @@ class Within(LeastSquares, LinearModel[LinearResults]):
         super().__init__(endog, exog, instruments, auto_instruments=False, **options)
         if self.design.spec.instruments is not None:
             self.title = "Within (fixed effects) 2SLS"
+        self._choose_correction(correction)
+        if correction is not None:
+            self.title = _CORRECTED[correction][0]
 
     def _translate(self, item: InstrumentTerm) -> Iterator[Instrument]:
         # `fit` does not use the GMM engine, but results in earlier files take residuals from it.
@@ -157,17 +108,23 @@ class Within(LeastSquares, LinearModel[LinearResults]):
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
         """
-        dependence = choose_dependence(self, cov_type, clusters, lags, small, reps, seed, n_jobs)
+        available = [
+            c for c in get_args(LeastSquaresCov) if c != "unadjusted" or not self.correction
+        ]
+        dependence = choose_dependence(
+            self, cov_type, clusters, lags, small, reps, seed, n_jobs, available
+        )
         if h is not None:
             raise ValueError(f"h= does not apply to {self.title}, whose first weight is fixed.")
         one_of("steps", 1 if steps is None else steps, self.allowed_steps)
-        return WithinResults(self, self._least_squares(dependence))
+        results = _CORRECTED[self.correction][1] if self.correction else WithinResults
+        return results(self, self._least_squares(dependence))
 
     def describe(self) -> dict[str, object]:
         """Return the effects, and the caution about a lag, for the summary."""
         effects = "a linear trend" if self.design.spec.entity_trends else "a constant"
         lines: dict[str, object] = {"Filter": f"{effects} for each entity"}
-        if self._has_uninstrumented_lag():
+        if self.correction is None and self._has_uninstrumented_lag():
             lines["Note"] = "a lag's coefficient is biased: Nickell's bias of order 1/T"
         return lines
 
@@ -179,6 +136,7 @@ def within(
     *,
     entity: Hashable | None = None,
     time: Hashable | None = None,
+    correction: Correction = None,
     subset: Subset = None,
     weights: Weights = None,
     freq: Frequency = None,
@@ -199,6 +157,12 @@ def within(
         One row for each entity and date, in any order: pandas, polars or Dask.
     entity, time : str, optional
         Columns or index levels; by default the two levels of the index.
+    correction : {None, "moments", "jackknife"}
+        How to remove that bias without instruments. "moments" subtracts it from the normal
+        equations. It works with few dates, but needs strictly exogenous regressors, errors that
+        are uncorrelated and equally variable over time, and no gaps. "jackknife" compares the
+        two halves of each entity's rows. It allows for predetermined regressors, but needs
+        about 20 dates.
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
     weights : str or Series, optional
@@ -211,11 +175,18 @@ def within(
     Returns
     -------
     Within
-        Its `fit` gives `WithinResults`.
+        Its `fit` gives `WithinResults`, or with a correction `CorrectedMomentsResults` or
+        `JackknifeResults`.
 
     References
     ----------
     Nickell, S. (1981). Biases in dynamic models with fixed effects. Econometrica 49, 1417-1426.
+
+    Breitung, J., S. Kripfganz and K. Hayakawa (2022). Bias-corrected method of moments estimators
+    for dynamic panel data models. Econometrics and Statistics 24, 116-132.
+
+    Dhaene, G. and K. Jochmans (2015). Split-panel jackknife estimation of fixed-effect models.
+    Review of Economic Studies 82, 991-1030.
 
     Examples
     --------
@@ -230,6 +201,7 @@ def within(
         data,
         entity=entity,
         time=time,
+        correction=correction,
         subset=subset,
         weights=weights,
         freq=freq,

@@ -1,0 +1,208 @@
+"""Least squares with entity effects whose bias of order 1/T is removed, without instruments."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._options import one_of
+from paneldyn._typing import BoolArray
+from paneldyn.core.covariance import Covariance
+from paneldyn.core.dynamics import read_dynamics
+from paneldyn.core.hidden_lags import hidden_lags
+from paneldyn.errors import BiasWarning, FormulaError, PanelDataError, listing
+from paneldyn.formula import Specification
+from paneldyn.least_squares.clusters import Dependence
+from paneldyn.least_squares.coefficients import Coefficients
+from paneldyn.least_squares.corrected_moments import CorrectedMoments
+from paneldyn.least_squares.jackknife import Jackknifed, fewest_rows
+from paneldyn.least_squares.model import LeastSquares
+from paneldyn.least_squares.regression import Regression
+from paneldyn.least_squares.rows import Source
+from paneldyn.panel import Sample
+from paneldyn.panel.grid import count_spells, is_constant
+
+Correction: TypeAlias = Literal["moments", "jackknife"] | None
+
+NO_ROOT = (
+    "The corrected moments have no root, as is common when the dependent variable is persistent "
+    "and the regressors explain little. The estimates are where they come closest to zero, and "
+    "have no standard errors. For inference use correction='jackknife' with many dates, or GMM."
+)
+# The jackknife leaves at most about this share of the bias that it removes.
+_MOST_LEFT = 0.3
+_TOLERATED_ERRORS = 0.6
+
+
+def _refuse_instruments(spec: Specification, correction: Correction) -> None:
+    """Raise if a formula that is to be corrected has a bar."""
+    if correction is None or spec.instruments is None:
+        return
+    with_feedback = dict.fromkeys(i.group for i in spec.instruments if i.role != "exog")
+    if correction == "moments" and with_feedback:
+        raise FormulaError(
+            f"correction='moments' needs strictly exogenous regressors, and cannot allow for "
+            f"{listing(with_feedback)}. Use GMM, or correction='jackknife' without the bar if "
+            "the regressors are only predetermined."
+        )
+    raise FormulaError(
+        f"correction={correction!r} uses no instruments: remove the bar and "
+        f"{listing(dict.fromkeys(item.group for item in spec.instruments))}."
+    )
+
+
+class CorrectedLeastSquares(LeastSquares):
+    """A regression with entity effects, and a choice of how to remove their bias."""
+
+    correction: Correction = None
+
+    @classmethod
+    def _check_options(cls, spec: Specification, options: Mapping[str, Any]) -> None:
+        _refuse_instruments(spec, options.get("correction"))
+
+    def _choose_correction(self, correction: Correction) -> None:
+        self.correction = one_of("correction", correction, (None, "moments", "jackknife"))
+        if correction is None:
+            return
+        _refuse_instruments(self.design_with_data().spec, correction)
+        if correction == "moments":
+            self._require_autoregression()
+            self._require_plain_rows()
+
+    def _require_autoregression(self) -> None:
+        dynamics, cure = read_dynamics(self.design), "Use correction='jackknife'."
+        y = dynamics.dependent.name
+        if self.design.spec.entity_trends:
+            raise FormulaError(f"correction='moments' cannot allow for EntityTrends. {cure}")
+        if not dynamics.is_autoregression:
+            raise FormulaError(
+                f"correction='moments' needs {y} to enter linearly and by its lags alone, unlike "
+                f"in {listing(dynamics.nonlinear or dynamics.lag_columns)}. {cure}"
+            )
+        if not dynamics.lag_columns:
+            raise FormulaError(
+                f"correction='moments' corrects the lags of {y}, and the formula has none. Write "
+                f"them with L., as in L.{y}. For predetermined regressors alone: {cure.lower()}"
+            )
+
+    def _require_plain_rows(self) -> None:
+        design, entities = self.design, self.design.panel.entities
+        if (has_gap := count_spells(design.complete) > 1).any():
+            raise PanelDataError(
+                f"correction='moments' needs consecutive rows, and {entities.name} "
+                f"{listing(entities[has_gap], 10)} has a gap: a date, a value or a lag is missing "
+                "between two rows. Keep one run of dates with subset=, or use "
+                "correction='jackknife'."
+            )
+        if design.weights is None:
+            return
+        if (varies := ~is_constant(np.where(design.complete, design.weights, np.nan))).any():
+            raise PanelDataError(
+                "correction='moments' needs one weight for each entity, and that of "
+                f"{entities.name} {listing(entities[varies])} changes. Use correction='jackknife'."
+            )
+
+    @property
+    def _fewest_rows(self) -> int:
+        """The rows that an entity needs: two halves, or one more than the longest lag."""
+        if self.correction == "jackknife":
+            return fewest_rows(self._entity_order)
+        return len(read_dynamics(self.design).own)
+
+    @property
+    def _is_short(self) -> BoolArray:
+        sizes = np.count_nonzero(self.design.complete, axis=0)
+        return (sizes > 0) & (sizes < self._fewest_rows)
+
+    def _regress(self, clusters: Any = None) -> Regression:
+        if self.correction is None:
+            return super()._regress(clusters)
+        design, is_short = self.design, self._is_short
+        if is_short.any():
+            design = replace(design, complete=design.complete & ~is_short)
+            if not design.complete.any():
+                raise PanelDataError(
+                    f"correction={self.correction!r} needs {self._fewest_rows} rows of an entity, "
+                    f"and all are too short: {listing(design.panel.entities[is_short])}. Use "
+                    "fewer lags, or GMM."
+                )
+        source = Source(self._equation, design, clusters)
+        return CorrectedMoments(source) if self.correction == "moments" else Jackknifed(source)
+
+    def _account(self, regression: Regression, dropped: dict[str, str]) -> Sample:
+        if self.correction is None:
+            return super()._account(regression, dropped)
+        used, short = (
+            regression.products.source.rows.used,
+            self.design.panel.entities[self._is_short],
+        )
+        return self.design.sample(
+            {"in an entity that is too short": self.design.n_complete - regression.products.nobs},
+            used,
+            dropped_entities={"too short": short.tolist()} if len(short) else {},
+            dropped_columns=dropped,
+        )
+
+    def _robust(
+        self, coefficients: Coefficients, params: pd.Series, dependence: Dependence
+    ) -> tuple[Covariance, list[Any]]:
+        regression = coefficients.regression
+        if self.correction is None:
+            return super()._robust(coefficients, params, dependence)
+        cautions: list[Any] = list(self._short_entities())
+        if isinstance(regression, CorrectedMoments):
+            if not dependence.is_by_entity:
+                raise ValueError(
+                    "The corrected moments have mean zero only over a whole entity, so they take "
+                    "no covariance but those by entity, or by one column that nests entities."
+                )
+            cautions += self._uncorrected_lags()
+            if not regression.has_root:
+                matrix, words = np.full((len(params),) * 2, np.nan), "none: there is no root"
+                return Covariance(matrix, dependence.cov_type, words), [*cautions, NO_ROOT]
+        covariance, others = super()._robust(coefficients, params, dependence)
+        if isinstance(regression, Jackknifed):
+            variances = pd.Series(np.diag(covariance.matrix), params.index)[regression.names]
+            cautions += self._remaining_bias(regression, variances.to_numpy())
+        return covariance, [*cautions, *others]
+
+    def _short_entities(self) -> Iterator[str]:
+        entities, is_short = self.design.panel.entities, self._is_short
+        if is_short.any():
+            yield (
+                f"Dropped {is_short.sum():,} of {len(entities):,} entities ({entities.name} "
+                f"{listing(entities[is_short])}) as too short: correction={self.correction!r} "
+                f"needs {self._fewest_rows} rows."
+            )
+
+    def _uncorrected_lags(self) -> Iterator[str]:
+        dynamics = read_dynamics(self.design)
+        if hidden := hidden_lags(self.design, dynamics):
+            yield (
+                f"{' with '.join(hidden)} seems to be made from earlier values of "
+                f"{dynamics.dependent.name}, but is taken as strictly exogenous, so its bias "
+                "stays. Write lags and differences in the formula, with L. and D."
+            )
+
+    def _remaining_bias(self, regression: Jackknifed, variances: Any) -> Iterator[BiasWarning]:
+        """Warn if the bias of order 1/T^2 may matter.
+
+        With persistence r, it is about 1 / (T (1 - r)) of the bias of order 1/T that was removed.
+        """
+        totals = regression.products.totals
+        rows = regression.products.nobs / totals.entities
+        dynamics = read_dynamics(self.design, regression.names)
+        persistence = dynamics.weights(regression.slopes).sum() if dynamics.is_autoregression else 0
+        share = 1 / max(rows * (1 - max(persistence, 0)) / self._entity_order, 1 / _MOST_LEFT)
+        left = share * np.abs(regression.slopes - regression.uncorrected)
+        if (is_large := left**2 > _TOLERATED_ERRORS**2 * variances).any():
+            yield BiasWarning(
+                f"With {rows:.0f} rows an entity, the jackknife may leave a bias in "
+                f"{listing(np.array(regression.names)[is_large])} that is large beside its standard "
+                "error, so the interval may cover too little. Compare with correction='moments' if "
+                "the regressors are strictly exogenous, or else with dfgmm."
+            )
