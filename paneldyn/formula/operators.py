@@ -151,9 +151,10 @@ def _follow(owner: _Dated, link: Any) -> _Dated:
     # A method that works value by value goes after the differences and before the lag.
     lag = owner.lag if _is_method(link) and _is_by_value(link) and not is_shadowed else 0
     link = copy.copy(link)
+    last: Any
     if isinstance(link, ast.Call):
         link.func = last = copy.copy(link.func)
-        link.args, link.keywords = map(_respell_all, (link.args, link.keywords))
+        link.args, link.keywords = _respell_all(link.args), _respell_all(link.keywords)
     else:
         last = link
         if isinstance(link, ast.Subscript):

@@ -6,6 +6,7 @@ import tokenize
 from dataclasses import replace
 from functools import lru_cache
 from itertools import accumulate
+from typing import Any
 
 import patsy
 
@@ -79,7 +80,8 @@ def _specification(formula: str, tree: ParseNode) -> Specification:
     dependents = _dependents(tree.args[0]) if len(tree.args) == 2 else ()
     right, bar = right.args if right.type == "|" else (right, None)
     regressors = TermAlgebra(plain_variables, account).expand(right)
-    terms, groups, effects = [], [], {}
+    terms, groups = [], []
+    effects: dict[str, Any] = {}
     for term in regressors.terms:
         if str(term) in _EFFECTS:
             effects[_EFFECTS[str(term)]] = True

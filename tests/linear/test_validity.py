@@ -126,15 +126,20 @@ def test_a_long_panel_may_take_its_lag_as_exogenous_in_2sls():
 
 @pytest.mark.slow
 def test_the_warning_comes_exactly_where_a_large_sample_rejects_the_instrument():
-    data = draw_panel(n_entities=20_000, n_dates=7)
+    # A moment that sums over dates can vanish by chance for one length of panel, so take two.
+    panels = [draw_panel(n_entities=20_000, n_dates=n_dates) for n_dates in (7, 9)]
     forms = ["iv({})", "iv({}, transform=False)", "gmm({}, 1, 2, collapse=True)"]
     variables = ["F.y", "y", "L.y", "L2.y", "L3.y", "D.y", "LD.y", "L2D.y"]
+    wrong = []
     for form, variable, eq, transform in itertools.product(
         forms, variables, ["diff", "level", "both"], ["fd", "fod"]
     ):
         instrument = f"{form.format(variable)[:-1]}, eq={eq!r})"
         valid = "gmm(x, 0, 2, collapse=True, eq='diff') + iv(z + L.z)"
         formula = f"y ~ L.y + x + z | {valid} + {instrument}"
-        res = quietly(pdyn.system_gmm(formula, data, **KEYS, transform=transform).fit)
-        is_told = any("is not valid" in text for text in res.warnings)
-        assert is_told == (res.hansen.pvalue < 1e-4), (instrument, transform)
+        models = (pdyn.system_gmm(formula, data, **KEYS, transform=transform) for data in panels)
+        fits = [quietly(model.fit) for model in models]
+        is_told = any("is not valid" in text for text in fits[0].warnings)
+        if is_told != any(res.hansen.pvalue < 1e-4 for res in fits):
+            wrong.append((instrument, transform, is_told))
+    assert not wrong
