@@ -256,7 +256,7 @@ def _for_stargazer(results: Results) -> dict[str, Any]:
         "conf_int_low_values": tidy["lower"],
         "conf_int_high_values": tidy["upper"],
         "nobs": results.nobs,
-        "ngroups": facts.get("Entities"),
+        "ngroups": str(facts.get("Entities", "")) or None,  # a number would get decimals
         "r2": facts.get("R-squared"),
         "resid_std_err": None,
         "f_statistic": None,

@@ -124,7 +124,7 @@ class Layout:
                 lines.append(_latex_row([name, *figures]) + ("*" if keeps_next else ""))
             lines.append(middle)
         lines[-1] = bottom if lines[-1] == middle else lines[-1]
-        span = rf"\multicolumn{{{len(self.labels) + 1}}}{{l}}"
+        span = rf"\multicolumn{{{len(self.labels) + 1}}}{{{'@{}l' if booktabs else 'l'}}}"
         lines += [
             rf"{span}{{\footnotesize {escape_latex(line)}}} \\" for line in self._note_lines()
         ]

@@ -227,6 +227,6 @@ def test_stargazers_hook_gets_the_fits_figures(fits, monkeypatch):
     assert figures["cov_std_err"].to_dict() == res.bse.to_dict()
     assert (figures["nobs"], figures["ngroups"], figures["dependent_variable"]) == (
         res.nobs,
-        140,
+        "140",
         "n",
     )
