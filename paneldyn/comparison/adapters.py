@@ -32,6 +32,8 @@ FACTS = (
     "Instruments",
     "Factors",
     "R-squared",
+    "Log-likelihood",
+    "First-stage F",
     "Hansen p-value",
     "AR(1) p-value",
     "AR(2) p-value",

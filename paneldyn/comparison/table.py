@@ -15,12 +15,10 @@ from paneldyn.comparison.added_rows import added_rows
 from paneldyn.comparison.cells import FIGURES, Estimate, Statistic, Style, figures_of
 from paneldyn.comparison.footer import fact_rows, footer_labels, indicated_terms, indicator_rows
 from paneldyn.comparison.layout import Layout
-from paneldyn.comparison.terms import Names, belongs_to, coefficient_names, listed, select
+from paneldyn.comparison.terms import Names, coefficient_names, listed, select
 from paneldyn.display.latex import as_label
 from paneldyn.errors import listing
 from paneldyn.formula.names import find_name
-
-__all__ = ["Comparison", "Names", "belongs_to", "coefficient_names", "compare", "select"]
 
 _MOST_DIGITS, _FACT_DIGITS = 15, 3
 _LEVELS = (0.1, 0.05, 0.01)

@@ -177,9 +177,15 @@ def _place_categories(
     )
     # ordered=True without a list of categories sorts them as text, which declares nothing.
     is_alphabetical = labels == sorted(labels) and plain.dtype.kind not in "iuf"
-    if in_order.is_monotonic_increasing or is_alphabetical:
+    are_numbers, is_in_order = dates.dtype.kind in "iuf", in_order.is_monotonic_increasing
+    if is_in_order and not (is_alphabetical or are_numbers or freq) and _are_irregular(plain):
+        doubt = (
+            "holds irregular dates in a declared order, so each category was taken as one step. "
+            "Confirm that with freq='rank', or follow the dates with .cat.as_unordered()."
+        )
+        return _place_in_order(declared, freq, [doubt])
+    if is_in_order or is_alphabetical:
         return _place(plain, freq)
-    are_numbers = dates.dtype.kind in "iuf"
     continued = across_a_century(in_order.to_numpy()) if are_numbers else None
     if continued is not None and (np.diff(continued) > 0).all():
         return _place(pd.Index(across_a_century(dates.to_numpy())), freq)
@@ -191,6 +197,14 @@ def _place_categories(
     positions, step, doubts = _place(plain, freq)
     way_out = "To follow that order, use .cat.codes; to confirm the labels, .cat.as_unordered()."
     return positions, step, [f"{clash} The labels were followed. {way_out}", *doubts]
+
+
+def _are_irregular(labels: pd.Index) -> bool:
+    """Say whether dates have no step at which most of them are neighbours."""
+    try:
+        return bool(np.median(np.diff(np.sort(_place(labels, None)[0]))) > 1)
+    except PanelDataError:
+        return True
 
 
 def _place_in_order(

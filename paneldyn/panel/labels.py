@@ -13,7 +13,7 @@ from paneldyn._typing import IntArray
 from paneldyn.errors import listing
 
 # 'NA' and 'None' are left out: one is Namibia, and the other a common category.
-_MISSING_MARKS = ("", ".", "..", "nan", "NaN", "<NA>", "#N/A", "N/A", "n/a", "NULL")
+_MISSING_MARKS = {"", ".", "..", "nan", "NaN", "<NA>", "#N/A", "N/A", "n/a", "NULL"}
 _UNSEEN = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\u00ad"))
 
 _FIGURES = r"[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?"
@@ -66,7 +66,8 @@ def folded(texts: Sequence[str]) -> list[str]:
     if not joined.isascii():
         joined = unicodedata.normalize("NFKC", joined).translate(_UNSEEN)
     # A blank between figures does part them: '1 11' is not '11 1'.
-    joined = re.sub(r" (?:(?!\d)|(?<!\d ))", "", " ".join(joined.casefold().split()))
+    joined = " ".join(joined.casefold().split())
+    joined = re.sub(r" (?<=\d )(?=\d)", "\t", joined).replace(" ", "")
     joined = re.sub(r"\x000+(?=\d+(?:\.0+)?\0)", "\0", joined)
     return re.sub(r"\.(?<=\d\.)0(?=\0)", "", joined).split("\0")[1:-1]
 

@@ -23,12 +23,14 @@ Reading: TypeAlias = tuple[pd.Index, ...]
 Outcome: TypeAlias = Reading | list[int]
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+_MONTH_ENDINGS = re.compile(r"|r?uary|ch|il|e|y|ust|t|(t?em|o)ber")
 _ROMAN = {"i": "q 1", "ii": "q 2", "iii": "q 3", "iv": "q 4"}
 _MARKS = {"quarter": "q", "qtr": "q", "t": "q", "half": "h", "s": "h", "month": "m"}
 _MARKS |= {"week": "w", "wk": "w", **_ROMAN}
 _FILLER = re.compile(r"fy|cy|y|yr|year|st|nd|rd|th|of|[年月日]|(mon|tue|wed|thu|fri|sat|sun)\w*")
 _CLOCK = re.compile(
-    r"[ t,]+(?P<clock>\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?) ?(?P<zone>z|utc|[-+]\d\d(:?\d\d)?)?$"
+    r"([ t,]+|(?<=\d{4}):)(?P<clock>\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?)"
+    r" ?(?P<zone>z|utc|gmt|[-+]\d\d(:?\d\d)?)?$"
 )
 
 # These patterns are matched against `_words`, in which 'Q1.1999' is 'q 1 1999'.
@@ -75,6 +77,10 @@ def read_text(labels: Sequence[str]) -> Outcome:
 
 def _attempts(texts: list[str]) -> Iterator[Outcome]:
     yield _numbers(texts)
+    if all(re.fullmatch(r"\d{4}-\d\d-\d\d([ t][\d:.]+)?", text) for text in texts):
+        # pandas reads these far faster, and hourly data have many labels.
+        stamps = pd.to_datetime([text.upper() for text in texts], format="ISO8601", errors="coerce")
+        yield np.flatnonzero(stamps.isna()).tolist() or (stamps,)
     words = [_words(text) for text in texts]
     for per_year in _PARTS_OF_A_YEAR:
         yield _parts_of_a_year(texts, words, per_year)
@@ -91,10 +97,13 @@ def _plain(label: str) -> str:
 
 def _words(text: str) -> str:
     """Part a label's words and numbers by blanks, with one spelling for each word."""
-    words = []
+    # Beside a full year 'Januar' is a month too, but 'decade 10' is no December.
+    words, has_year = [], re.search(r"\d{4}", text)
     for word in re.findall(r"\d+|[^\W\d_]+", text):
-        if word in _MARKS or not _FILLER.fullmatch(word):
-            words.append(word[:3] if word[:3] in _MONTHS else _MARKS.get(word, word))
+        if word[:3] in _MONTHS and (has_year or _MONTH_ENDINGS.fullmatch(word[3:])):
+            words.append(word[:3])
+        elif word in _MARKS or not _FILLER.fullmatch(word):
+            words.append(_MARKS.get(word, word))
     return " ".join(words)
 
 
@@ -259,7 +268,7 @@ def _numbered_waves(texts: list[str]) -> Outcome:
     """Read one number within the same words in every label: 'wave 3', 'FY94', '2nd round'."""
     patterns = [
         # A hyphen after a blank is a minus sign, as in 'day -3'.
-        r"(?P<before>[^\W\d]\D*)(?<![ =_(]-)(?P<number>\d+)(?P<after>)",
+        r"(?P<before>[^\W\d]\D*)(?<![ =_(]-)(?P<number>\d{1,15})(?P<after>)",
         r"(?P<before>)(?P<number>\d+)(?:st|nd|rd|th)(?P<after>\D*)",
         # Words after any other number may count backwards, as in '3 years ago'.
         r"(?P<before>\D*)(?P<number>(?:1[7-9]|2[01])\d\d)(?P<after>(?! ?b\.?[cp])\D*)",

@@ -70,6 +70,8 @@ READ = {
     "07.1999": MONTHS.strftime("%m.%Y"),
     "1 Mar 1977": [f"1 Mar {day.year}" for day in MARCHES],
     "01mar1977": [f"01mar{day.year}" for day in MARCHES],
+    "SAS's datetimes": [f"01MAR{day.year}:00:00:00" for day in MARCHES],
+    "whole hours": [f"2001-01-01 {t + 8:02}" for t in T],
     "01/03/1977": [f"01/03/{day.year}" for day in MARCHES],
     "7/1/1999, monthly": [f"{month.month}/1/{month.year}" for month in MONTHS],
     "31.07.1999": MONTHS.to_timestamp(how="end").strftime("%d.%m.%Y"),
@@ -117,6 +119,13 @@ def test_a_declared_order_against_the_labels_is_told():
     assert_clean(told("month 12 comes before month 1.*order was followed", fit, declared))
     backwards = dated(pd.Categorical(2000 + T, 2011 - T, ordered=True))
     assert_clean(told("2011 comes before 2010.*labels were followed", fit, backwards))
+
+
+def test_irregular_dates_in_a_declared_order_are_waves():
+    waves = (pd.Period("1999-07") + np.cumsum(7 + T % 5)).tolist()
+    data = dated(pd.Categorical.from_codes(T, [wave.strftime("%b-%y") for wave in waves], True))
+    assert_clean(told("irregular dates in a declared order", fit, data))
+    assert_clean(fit(data, freq="rank"))
 
 
 FALSE_GAPS = {
