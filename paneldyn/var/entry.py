@@ -154,8 +154,14 @@ def granger_var(
     Granger: chi2(1) = ...
     H0: w does not help predict n
     """
-    own = {"fill": fill, "transform": transform, "depth": depth, "collapse": collapse}
-    given = {k: v for k, v in (own | {"instruments": instruments}).items() if v is not None}
+    own: dict[str, Any] = {
+        "fill": fill,
+        "transform": transform,
+        "depth": depth,
+        "collapse": collapse,
+    }
+    own |= {"instruments": instruments, "weights": weights}
+    given = {k: v for k, v in own.items() if v is not None}
     keys: dict[str, Any] = {"entity": entity, "time": time, "freq": freq, "eval_env": eval_env}
-    keys |= {"subset": subset, "weights": weights}
+    keys |= {"subset": subset}
     return GrangerVAR.from_formula(formula, data, **keys, lags=lags, max_lags=max_lags, **given)

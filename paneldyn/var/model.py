@@ -24,7 +24,7 @@ from paneldyn.var.lags import read_lags
 
 _OPTIONS = ("lags", "max_lags")
 _SERIES_ONLY = ("fill",)
-_PANEL_ONLY = ("transform", "depth", "collapse", "instruments")
+_PANEL_ONLY = ("transform", "depth", "collapse", "instruments", "weights")
 
 
 class GrangerVAR(PanelModel):

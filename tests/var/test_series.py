@@ -252,6 +252,7 @@ ODD = MACRO.assign(flat=0.1, total=MACRO["gdp"] + MACRO["unemp"], echo=MACRO["gd
         ("gdp + unemp ~ 1", {"max_lags": 4}, ValueError, "criterion"),
         ("gdp + unemp ~ 1", {"fill": "linear"}, ValueError, "'kalman'"),
         ("gdp + unemp ~ 1", {"depth": 2}, ValueError, "panels only"),
+        ("gdp + unemp ~ 1", {"weights": "t"}, ValueError, "panels only"),
         ("gdp + unemp ~ 1", {"lag": 2}, TypeError, "no option 'lag'"),
     ],
 )
