@@ -1,0 +1,50 @@
+"""Compare the estimators and tests for long panels with mean_group.
+
+Run it as `python benchmarks/long_panels.py`. Each time runs from the frame to the result, and
+includes any simulation of a null distribution, whose cache is emptied first.
+"""
+
+from functools import partial
+
+from common import KEYS, best_times, simulate
+
+import paneldyn as pdyn
+from paneldyn.diagnostics.engine import null
+
+N_ENTITIES, N_DATES = 10_000, 20
+FORMULA = "y ~ L.y + x + z"
+TARGETS = {"pooled_mean_group": 10, "unit_root ips": 10}
+
+
+def fit(function, frame):
+    return function(FORMULA, frame, **KEYS).fit()
+
+
+def afresh(function, text, frame, test):
+    null._terms.cache_clear()
+    return function(text, frame, **KEYS, test=test)
+
+
+def main():
+    frame = simulate(N_ENTITIES, N_DATES)
+    estimators = (pdyn.mean_group, pdyn.pooled_mean_group, pdyn.pooled_cce)
+    quick = {function.__name__: partial(fit, function, frame) for function in estimators}
+    quick["unit_root ips"] = partial(afresh, pdyn.unit_root, "y", frame, "ips")
+    simulated = {
+        f"unit_root {test}": partial(afresh, pdyn.unit_root, "y", frame, test)
+        for test in ("fisher", "llc", "ht", "cips")
+    }
+    for test in ("variance_ratio", "error_correction"):
+        simulated[f"cointegration {test}"] = partial(
+            afresh, pdyn.cointegration, "y ~ x", frame, test
+        )
+    times = [*best_times(*quick.values()), *best_times(*simulated.values(), repeat=1)]
+
+    print(f"{N_ENTITIES:,} x {N_DATES}, {FORMULA}")
+    print(f"{'':32}{'seconds':>9}{'/ mean_group':>14}{'target':>8}")
+    for name, seconds in zip(quick | simulated, times, strict=True):
+        print(f"{name:32}{seconds:9.3f}{seconds / times[0]:14.1f}{TARGETS.get(name, ''):>8}")
+
+
+if __name__ == "__main__":
+    main()
