@@ -126,6 +126,11 @@ def _usable_design(results: Any) -> Design:
             "calibrate draws entity effects, not EntityTrends. PredeterminedRegressor("
             "model='trend') is a design with trends, whose size and persistence you can set."
         )
+    if design.spec.group_effects:
+        raise FormulaError(
+            "calibrate draws entity and time effects, not effects by group and date. Fit the model "
+            "with TimeEffects in their place."
+        )
     return design
 
 

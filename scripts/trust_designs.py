@@ -1,0 +1,63 @@
+"""The designs behind the manual's page "Can I trust this interval?"."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from paneldyn.montecarlo import SimulationDesign
+
+BURN_IN = 60
+
+
+@dataclass(frozen=True)
+class Panel(SimulationDesign):
+    """A dynamic panel with fixed effects and a predetermined regressor, at T dates.
+
+        y = lag L.y + 0.5 x + effect + v
+        x = persistence L.x + 0.25 effect + feedback L.v + e
+
+    `effects` is the standard deviation of the effect. If `skewed`, v is a centred chi-squared(2)
+    whose variance differs by entity (0.25 to 1.75) and rises over time (0.5 to 1.5). With `gaps`,
+    entities enter at different dates, 8% of the rows are lost, and the model has time effects.
+    """
+
+    N: int
+    T: int
+    lag: float
+    effects: float = 1.0
+    skewed: bool = False
+    gaps: bool = False
+    persistence: float = 0.5
+    feedback: float = 0.3
+
+    @property
+    def formula(self):
+        return "y ~ L.y + x" + (" + TimeEffects" if self.gaps else "")
+
+    @property
+    def params(self):
+        return pd.Series({"L.y": self.lag, "x": 0.5})
+
+    def draw(self, seed=None):
+        rng = np.random.default_rng(seed)
+        shape = (BURN_IN + self.T, self.N)
+        effect = self.effects * rng.normal(size=self.N)
+        errors = rng.normal(size=shape)
+        if self.skewed:
+            over_time = np.r_[np.full(BURN_IN, 0.5), np.linspace(0.5, 1.5, self.T)]
+            variances = np.outer(over_time, rng.uniform(0.25, 1.75, self.N))
+            errors = (rng.exponential(size=shape) - 1) * np.sqrt(variances)
+        x, y = rng.normal(size=shape), np.empty(shape)
+        # Both series start at the entity's own mean, as system GMM assumes.
+        x[0] = 0.25 * effect / (1 - self.persistence)
+        y[0] = (0.5 * x[0] + effect) / (1 - self.lag)
+        for t in range(1, len(y)):
+            x[t] += self.persistence * x[t - 1] + 0.25 * effect + self.feedback * errors[t - 1]
+            y[t] = self.lag * y[t - 1] + 0.5 * x[t] + effect + errors[t]
+        index = pd.MultiIndex.from_product([range(self.N), range(self.T)], names=["id", "t"])
+        data = pd.DataFrame({"y": y[BURN_IN:].T.ravel(), "x": x[BURN_IN:].T.ravel()}, index)
+        if not self.gaps:
+            return data
+        has_entered = np.arange(self.T) >= rng.integers(0, self.T // 3 + 1, (self.N, 1))
+        return data[has_entered.ravel() & (rng.random(len(data)) > 0.08)]
