@@ -8,6 +8,7 @@ The counts are kept in trust_results.csv, beside this file. A run replaces only 
 """
 
 import argparse
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -78,10 +79,8 @@ def read(truth, res):
     """Take the test of the true lag, and the robust one if the fit has it."""
     figures = read_coefficients({"L.y": truth}, res)
     if hasattr(res, "robust_test"):
-        try:
+        with suppress(IdentificationError):  # too many instruments for it, or none at all
             figures["robust"] = Figure(truth, pvalue=res.robust_test("L.y", truth).pvalue)
-        except IdentificationError:
-            pass  # too many instruments for it, or none at all
     return figures
 
 
