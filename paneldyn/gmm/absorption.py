@@ -72,10 +72,10 @@ def _gram(left: list[Any], right: list[Any]) -> Any:
 def _with_instruments(by_row: list[Any], rows: Instrumented) -> FloatArray:
     """Return the product with Z of a matrix that is sparse in each row, as cells by instruments."""
     product = np.empty((by_row[0].shape[1], rows.layout.size))
-    for row, span in rows.layout.spans:
-        product[:, span] = by_row[row].T @ rows.own[span].T
+    for row, span, series in rows.own:
+        product[:, span] = by_row[row].T @ series.T
     shared = rows.shared.transpose(0, 2, 1).reshape(rows.used.size, -1)
-    product[:, len(rows.own) :] = sparse.vstack(by_row, format="csr").T @ shared
+    product[:, rows.layout.n_own :] = sparse.vstack(by_row, format="csr").T @ shared
     return product
 
 

@@ -22,6 +22,7 @@ from paneldyn.panel.grid import of_entities
 _BLOCK_VALUES = 2**20
 _FEWEST_ENTITIES = 128
 _KEPT_VALUES = 2**22
+_BUFFER_VALUES = 512
 # A pilot has about this many entities, unless there are at most twice as many in all.
 _PILOT_ENTITIES = 300
 
@@ -188,7 +189,12 @@ class EntityBlocks(Blocks):
         self._kept: dict[int, Any] = {}
 
     def _total(self, function: Callable[[Any], Sums]) -> Sums:
-        return add_up(map(function, self))
+        # NumPy copies the lines of a broadcast through a buffer if they are shorter than it.
+        before = np.setbufsize(_BUFFER_VALUES)
+        try:
+            return add_up(map(function, self))
+        finally:
+            np.setbufsize(before)
 
     def prepared(self, prepare: Prepare, values_per_entity: int) -> EntityBlocks:
         """Return the same entities, with `prepare` applied to each block before any function."""

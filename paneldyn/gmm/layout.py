@@ -11,7 +11,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from paneldyn._linalg import inner
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.filters.deviations import clear_rows
 from paneldyn.gmm.blocks import Block
@@ -26,10 +25,13 @@ class Layout:
 
     Attributes
     ----------
-    own, own_rows : ndarray
-        The place in the pool, and the row, of each own column.
+    own_rows : ndarray
+        The row of each own column.
     spans : list
         Each row that has own columns, with their slice.
+    lines, windows : ndarray, list
+        Places in the pool, and for each span the slice of them that holds its columns. The
+        windows overlap, as a row has most of the series that the row before it has.
     shared : ndarray
         Rows by shared columns: places in the pool, or -1 for its last line, which is zero.
     origin : ndarray
@@ -38,9 +40,10 @@ class Layout:
 
     instruments: tuple[Instrument, ...]
     sources: list[tuple[str, Form, int]]
-    own: IntArray
     own_rows: IntArray
     spans: list[tuple[int, slice]]
+    lines: IntArray
+    windows: list[slice]
     shared: IntArray
     origin: IntArray
 
@@ -48,6 +51,11 @@ class Layout:
     def size(self) -> int:
         """The number of columns."""
         return len(self.origin)
+
+    @property
+    def n_own(self) -> int:
+        """The number of own columns."""
+        return len(self.own_rows)
 
     @classmethod
     def plan(
@@ -84,15 +92,39 @@ class Layout:
         rows, places, origin = cells[:, np.argsort(cells[0], kind="stable")]
         ends = np.cumsum(per_row).astype(int).tolist()
         spans = [(r, slice(ends[r] - int(n), ends[r])) for r, n in enumerate(per_row) if n]
+        order, lines, windows = _overlapped(places.tolist(), [span for _, span in spans])
         return cls(
             tuple(instruments),
             sources,
-            places,
             rows,
             spans,
+            np.array(lines, dtype=np.intp),
+            windows,
             np.hstack([np.zeros((len(ideal.used), 0), dtype=np.intp), *shared]),
-            np.concatenate([origin, shared_origin]).astype(np.intp),
+            np.concatenate([origin[order], shared_origin]).astype(np.intp),
         )
+
+
+def _overlapped(places: list[int], spans: list[slice]) -> tuple[list[int], list[int], list[slice]]:
+    """Order each row's columns so that it starts with the series on which the last row ended.
+
+    Returns the new order of the columns, and the `lines` and `windows` of a layout.
+    """
+    order: list[int] = []
+    lines: list[int] = []
+    windows = []
+    for span in spans:
+        waiting = dict(enumerate(places[span], span.start))
+        column_of = {place: column for column, place in reversed(waiting.items())}
+        start = len(lines)
+        while start and lines[start - 1] in column_of:
+            start -= 1
+            order.insert(span.start, column_of.pop(lines[start]))
+            del waiting[order[span.start]]
+        order += waiting
+        lines += waiting.values()
+        windows.append(slice(start, len(lines)))
+    return order, lines, windows
 
 
 def _ideal_entity(scheme: Scheme, observed: dict[str, BoolArray]) -> Equations:
@@ -151,56 +183,71 @@ class Instrumented(Equations):
     """A block's equations with the entries of Z that can be non-zero, and products with them.
 
     Arrays that multiply Z are rows by columns by entities, and zero in the unused rows.
+
+    Attributes
+    ----------
+    lines : ndarray
+        The series of `layout.lines`.
+    own : list
+        For each span, its row, its slice, and its columns by entities.
+    shared : ndarray
+        Rows by shared columns by entities.
     """
 
     def __init__(self, scheme: Scheme, layout: Layout, block: Block) -> None:
         super().__init__(scheme, block)
         self.layout = layout
         pool = _pool(self, layout.sources)
-        self.own, self.shared = pool[layout.own], pool[layout.shared]
-        if self.root_weights is not None:
-            self.shared *= self.root_weights[:, None]
-            for row, span in layout.spans:
-                self.own[span] *= self.root_weights[row]
+        self.lines, self.shared = pool[layout.lines], pool[layout.shared]
+        self.own = [
+            (row, span, self.lines[window])
+            for (row, span), window in zip(layout.spans, layout.windows, strict=True)
+        ]
+        if (roots := self.root_weights) is not None:
+            self.shared *= roots[:, None]
+            self.own = [(row, span, series * roots[row]) for row, span, series in self.own]
 
-    def blank_unused_rows(self) -> None:
-        """Zero Z itself in the unused rows, which only its products with itself need."""
+    def blank_unused_rows(self) -> BoolArray:
+        """Zero Z itself in the unused rows, which only its products with itself need.
+
+        Returns the rows whose own columns are still a window of `lines`.
+        """
         clear_rows(self.shared, self.used)
         is_full = np.all(self.used, axis=1)
-        for row, span in self.layout.spans:
-            if not is_full[row]:
-                self.own[span] *= self.used[row].astype(float)
+        self.own = [
+            (row, span, series if is_full[row] else series * self.used[row].astype(float))
+            for row, span, series in self.own
+        ]
+        return is_full & (self.root_weights is None)
 
     def cross(self, values: FloatArray) -> FloatArray:
         """Return Z'V, summed over the entities."""
         product = np.empty((self.layout.size, values.shape[1]))
-        for row, span in self.layout.spans:
-            product[span] = inner(self.own[span], values[row])
-        product[len(self.own) :] = inner(self.shared, values).sum(axis=0)
+        for row, span, series in self.own:
+            np.matmul(series, values[row].T, out=product[span])
+        product[self.layout.n_own :] = (self.shared @ values.swapaxes(1, 2)).sum(axis=0)
         return product
 
     def moments(self, errors: FloatArray) -> FloatArray:
         """Return each entity's Z'e in a column, with the dependent variables stacked."""
         moments = np.empty((errors.shape[1], self.layout.size, self.n_entities))
-        for row, span in self.layout.spans:
-            np.multiply(self.own[span], errors[row, :, None], out=moments[:, span])
-        moments[:, len(self.own) :] = np.einsum("rsn,rmn->msn", self.shared, errors)
+        for row, span, series in self.own:
+            np.multiply(series, errors[row, :, None], out=moments[:, span])
+        np.einsum("rsn,rmn->msn", self.shared, errors, out=moments[:, self.layout.n_own :])
         return moments.reshape(-1, self.n_entities)
 
     def moments_by_date(self, errors: FloatArray) -> FloatArray:
         """Return each date's Z'e in a column, added up over the entities and the equations."""
         by_row = np.zeros((errors.shape[1], self.layout.size, len(self.used)))
-        for row, span in self.layout.spans:
-            by_row[:, span, row] = inner(errors[row], self.own[span])
-        by_row[:, len(self.own) :] = np.einsum("rsn,rmn->msr", self.shared, errors)
+        for row, span, series in self.own:
+            by_row[:, span, row] = errors[row] @ series.T
+        by_row[:, self.layout.n_own :] = np.einsum("rsn,rmn->msr", self.shared, errors)
         by_equation = by_row.reshape(-1, self.scheme.n_equations, self.n_dates)
         return by_equation.sum(axis=1)
 
     def combine(self, weights: FloatArray) -> FloatArray:
         """Return Z times each line of `weights`, for every row and entity."""
-        combined = np.zeros((len(self.used), len(weights), self.n_entities))
-        for row, span in self.layout.spans:
-            np.matmul(weights[:, span], self.own[span], out=combined[row])
-        if self.shared.size:
-            combined += weights[:, len(self.own) :] @ self.shared
+        combined = weights[:, self.layout.n_own :] @ self.shared
+        for row, span, series in self.own:
+            combined[row] += weights[:, span] @ series
         return combined

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from paneldyn._linalg import COLLINEAR, VANISHED, inner, inverse_root
+from paneldyn._linalg import COLLINEAR, VANISHED, inverse_root
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.gmm.absorption import Absorbed, Absorption, Netting, dummy_products
 from paneldyn.gmm.blocks import Blocks
@@ -26,7 +27,7 @@ class CrossProducts(NamedTuple):
     """Sums over entities. W holds the dependent variables and the regressors."""
 
     zw: FloatArray
-    own_gram: FloatArray  # Z'HZ of the own columns; if in blocks, these flattened end to end
+    own_gram: FloatArray  # Z'Z of the own columns, for each pair of linked rows, end to end
     shared_gram: FloatArray  # Z'HZ of all columns with the shared ones
     ww: FloatArray  # for each equation
     row_counts: IntArray  # equations by dates
@@ -83,14 +84,15 @@ class Moments:
 
         self.h = scheme.error_covariance(self.n_dates, self.span) if instruments is None else None
         is_diagonal = self.h is None and not scheme.groups
-        self.in_blocks = is_diagonal and not dense and len(layout.own) > _DENSE_COLUMNS
+        self.in_blocks = is_diagonal and not dense and layout.n_own > _DENSE_COLUMNS
         n_moments = layout.size * len(scheme.dependents)
         entries = n_moments * (layout.shared.shape[1] if self.in_blocks else n_moments)
         require_memory(entries + n_moments * count_cells(scheme, self.n_dates), n_moments)
 
         width = 2 * len(scheme.columns) + (self.n_dates if scheme.groups else 0)
-        per_entity = n_moments + layout.shared.size + len(layout.shared) * width
+        per_entity = n_moments + len(layout.lines) + layout.shared.size + len(layout.shared) * width
         self.blocks = source.prepared(partial(Instrumented, scheme, layout), per_entity)
+        self._links = _linked_spans(layout, self.h)
         self._gross: FloatArray | float = 1.0
         if scheme.groups:
             netting = self._absorb(restricted=instruments is not None)
@@ -100,7 +102,7 @@ class Moments:
         self.root = self._block_root() if self.in_blocks else self.inverse_root(self.gram)
 
     def _add_up(self) -> None:
-        self.sums = self.blocks.total(partial(_cross_products, self.h, self.in_blocks))
+        self.sums = self.blocks.total(partial(_cross_products, self.h, self._links))
         self.filled = self.live = self._live_columns()
 
     def _absorb(self, restricted: bool) -> Netting:
@@ -147,16 +149,11 @@ class Moments:
     @cached_property
     def gram(self) -> FloatArray:
         """Z'HZ as one matrix."""
-        size, n_own = self.layout.size, len(self.layout.own)
+        size, n_own = self.layout.size, self.layout.n_own
         require_memory(size**2, size)
         gram = np.zeros((size, size))
-        if self.in_blocks:
-            for span, block in self._own_blocks():
-                gram[span, span] = block
-        else:
-            gram[:n_own, :n_own] = self.sums.own_gram
-            if self.h is not None:
-                gram[:n_own, :n_own] *= self.h[np.ix_(self.layout.own_rows, self.layout.own_rows)]
+        for left, right, block in self._own_blocks:
+            gram[left, right], gram[right, left] = block, block.T
         gram[:, n_own:], gram[n_own:] = self.sums.shared_gram, self.sums.shared_gram.T
         return gram
 
@@ -164,10 +161,10 @@ class Moments:
         """Return Z'HZ times some columns, without joining its blocks."""
         if not self.in_blocks:
             return self.gram @ vectors
-        n_own, border = len(self.layout.own), self.sums.shared_gram
+        n_own, border = self.layout.n_own, self.sums.shared_gram
         product = border @ vectors[n_own:]
         product[n_own:] += border[:n_own].T @ vectors[:n_own]
-        for span, block in self._own_blocks():
+        for span, _, block in self._own_blocks:
             product[span] += block @ vectors[span]
         return product
 
@@ -203,27 +200,28 @@ class Moments:
         magnitudes = np.array([self.magnitudes[name] for name in names])
         return squares <= (VANISHED * magnitudes) ** 2 * self.sums.weight
 
-    def _own_blocks(self) -> list[tuple[slice, FloatArray]]:
-        sizes = np.array([span.stop - span.start for _, span in self.layout.spans])
-        flat = np.split(self.sums.own_gram, np.cumsum(sizes**2)[:-1])
-        return [
-            (span, block.reshape(size, size))
-            for (_, span), block, size in zip(self.layout.spans, flat, sizes, strict=True)
-        ]
+    @cached_property
+    def _own_blocks(self) -> list[tuple[slice, slice, FloatArray]]:
+        """The blocks of Z'HZ on and above the diagonal, with their rows and columns."""
+        blocks, start, spans = [], 0, self.layout.spans
+        for (row, left), (other, right) in ((spans[i], spans[j]) for i, j in self._links):
+            shape = left.stop - left.start, right.stop - right.start
+            block = self.sums.own_gram[start : start + shape[0] * shape[1]].reshape(shape)
+            blocks.append((left, right, block if self.h is None else self.h[row, other] * block))
+            start += block.size
+        return blocks
 
     def _live_columns(self) -> BoolArray:
         layout = self.layout
-        blocks = (
-            [block for _, block in self._own_blocks()] if self.in_blocks else [self.sums.own_gram]
-        )
-        blocks.append(self.sums.shared_gram[len(layout.own) :])
+        blocks = [block for left, right, block in self._own_blocks if left == right]
+        blocks.append(self.sums.shared_gram[layout.n_own :])
         squares = np.concatenate([np.diag(block) for block in blocks])
         return ~self.has_vanished(squares, [layout.instruments[i].column for i in layout.origin])
 
     def _block_root(self) -> Any:
         """Invert each date's block, then what the shared columns add to them."""
-        n_own = len(self.layout.own)
-        roots = [inverse_root(b, np.diag(b) * self.live[span]) for span, b in self._own_blocks()]
+        n_own = self.layout.n_own
+        roots = [inverse_root(b, np.diag(b) * self.live[span]) for span, _, b in self._own_blocks]
         own = sparse.csr_array(sparse.block_diag([sparse.coo_array(root) for root in roots]))
         border, corner = self.sums.shared_gram[:n_own], self.sums.shared_gram[n_own:]
         explained = own @ border
@@ -233,16 +231,43 @@ class Moments:
         return sparse.csr_array(sparse.vstack([own, sparse.csr_array(last)]))
 
 
-def _cross_products(h: FloatArray | None, in_blocks: bool, rows: Instrumented) -> CrossProducts:
-    rows.blank_unused_rows()
-    own, shared, scheme = rows.own, rows.shared, rows.scheme
-    if in_blocks:
-        own_gram = np.concatenate([(own[s] @ own[s].T).ravel() for _, s in rows.layout.spans])
+def _linked_spans(layout: Layout, h: FloatArray | None) -> list[tuple[int, int]]:
+    """List the pairs of the layout's spans, each once, whose rows H links."""
+    rows = [row for row, _ in layout.spans]
+    linked = np.eye(len(rows)) if h is None else np.triu(h[np.ix_(rows, rows)])
+    return list(zip(*(places.tolist() for places in np.nonzero(linked)), strict=True))
+
+
+def _own_products(links: list[tuple[int, int]], rows: Instrumented) -> FloatArray:
+    """Return the products of the own columns of linked rows, and blank the unused rows."""
+    is_window, windows = rows.blank_unused_rows(), rows.layout.windows
+    own = [series for _, _, series in rows.own]
+    # In rows that no entity lacks, the products are parts of one that is usually far smaller.
+    shares = [is_window[rows.own[i][0]] and is_window[rows.own[j][0]] for i, j in links]
+    saved = sum(len(own[i]) * len(own[j]) for i, j in compress(links, shares))
+    if len(rows.lines) ** 2 < 2 * saved:
+        whole = rows.lines @ rows.lines.T
     else:
-        own_gram = own @ own.T  # H weighs its entries once, after the sum
-        if h is None:
-            own_gram *= rows.layout.own_rows == rows.layout.own_rows[:, None]
-    by_row = inner(rows.values, rows.values)
+        shares = [False] * len(links)
+    products = [
+        (whole[windows[i], windows[j]] if is_shared else own[i] @ own[j].T).ravel()
+        for (i, j), is_shared in zip(links, shares, strict=True)
+    ]
+    return np.concatenate([np.zeros(0), *products])
+
+
+def _squares_by_row(values: FloatArray) -> FloatArray:
+    """Return each row's W'W. In two parts, as BLAS's symmetric product is slow for few columns."""
+    transposed = values.swapaxes(1, 2)
+    return np.concatenate([values[:, :1] @ transposed, values[:, 1:] @ transposed], axis=1)
+
+
+def _cross_products(
+    h: FloatArray | None, links: list[tuple[int, int]], rows: Instrumented
+) -> CrossProducts:
+    own_gram = _own_products(links, rows)
+    shared, scheme = rows.shared, rows.scheme
+    by_row = _squares_by_row(rows.values)
     counted = np.any(rows.used[-rows.n_dates :], axis=0)
     instrumented = rows.block.in_subset(rows.sample(scheme.required[scheme.n_equations - 1])[1])
     row_counts, roots = np.count_nonzero(rows.used, axis=1), rows.root_weights
