@@ -28,7 +28,8 @@ from paneldyn.gmm.limits import CURES, require_memory
 from paneldyn.gmm.moments import Moments
 from paneldyn.gmm.scheme import LEVEL, TRANSFORMED
 
-Steps: TypeAlias = Literal[1, 2, "iterate"]
+# Continuous updating takes a search, which `NonlinearEstimation` does.
+Steps: TypeAlias = Literal[1, 2, "iterate", "cue"]
 
 _MAX_ITERATIONS = 1000
 _CONVERGED = 1e-9  # of a standard error

@@ -47,8 +47,18 @@ def ar_tests(
     scale = 1.0 if error_variance is None else error_variance
     projection, of_estimate = estimation.contrast(slopes, steps, robust)
     variances = scale * (squares - 2 * np.sum(projection * scores.T, axis=1)) + of_estimate
+    return named_ar_tests(orders, products, pairs, variances, estimation.scheme.order)
 
-    residuals = "first-differenced" if estimation.scheme.order == 1 else "twice-differenced"
+
+def named_ar_tests(
+    orders: Sequence[int],
+    products: FloatArray,
+    pairs: FloatArray,
+    variances: FloatArray,
+    differences: int,
+) -> list[HypothesisTest]:
+    """Turn each order's sum of products, count of `pairs` and variance into its test."""
+    residuals = "first-differenced" if differences == 1 else "twice-differenced"
     tests = []
     for order, product, count, variance in zip(orders, products, pairs, variances, strict=True):
         name, null = f"AR({order})", f"no order-{order} correlation in the {residuals} errors"
@@ -73,13 +83,10 @@ def _covariances_with_differences(estimation: Estimation) -> tuple[FloatArray, F
     return differences @ differences.T, transform @ differences.T
 
 
-def _sums(
-    weights: FloatArray,
-    orders: tuple[int, ...],
-    classical: tuple[FloatArray, FloatArray] | None,
-    rows: Instrumented,
-) -> tuple[FloatArray, ...]:
-    clusters, transformed = rows.clusters, rows.rows(TRANSFORMED)
+def lagged_products(
+    weights: FloatArray, orders: Sequence[int], rows: Instrumented
+) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Lag the differenced residuals, and multiply them by those, by cluster, and by each column."""
     differenced = rows.differenced()
     residuals = (weights @ differenced)[:, 0]
     # Each product carries the weight of its later row alone.
@@ -88,8 +95,19 @@ def _sums(
     lagged = np.stack([shift(plain, order, 0.0) for order in orders], axis=1)
     if roots is not None:
         lagged *= roots[:, None]
-    products = clusters.pool(np.einsum("ton,tn->on", lagged, residuals))
+    products = rows.clusters.pool(np.einsum("ton,tn->on", lagged, residuals))
     slopes = inner(lagged, differenced).sum(axis=0)
+    return lagged, products, slopes
+
+
+def _sums(
+    weights: FloatArray,
+    orders: tuple[int, ...],
+    classical: tuple[FloatArray, FloatArray] | None,
+    rows: Instrumented,
+) -> tuple[FloatArray, ...]:
+    clusters, transformed = rows.clusters, rows.rows(TRANSFORMED)
+    lagged, products, slopes = lagged_products(weights, orders, rows)
     if classical is None:
         squares = np.sum(products**2, axis=1)
         series = (weights @ rows.values) * clusters.spread(products)

@@ -29,6 +29,7 @@ class DifferenceGMM(LaggedLevelsModel[GMMResults]):
     """
 
     title = "Difference GMM"
+    allows_nonlinear_moments = True
     subset_after_filter = True
 
 

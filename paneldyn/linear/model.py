@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, Generic, Literal, TypeVar, Unpack
+from typing import Any, ClassVar, Generic, Literal, TypeVar, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -48,6 +48,7 @@ from paneldyn.gmm.serial_correlation import ar_tests, defer_ar_sums
 from paneldyn.inference import HypothesisTest
 from paneldyn.linear import cautions
 from paneldyn.linear.instruments import deterministic, time_dummies, with_group_effects
+from paneldyn.linear.nonlinear_results import fit_by_search
 from paneldyn.linear.results import GMMResults
 from paneldyn.panel import Sample
 from paneldyn.panel.grid import shift
@@ -189,9 +190,10 @@ class LinearModel(PanelModel, Generic[FitResults]):
 
         Parameters
         ----------
-        steps : {1, 2, "iterate"}
+        steps : {1, 2, "iterate", "cue"}
             By default 1 for `dfiv` and `dfgmm`, and 2 for the other GMM estimators. Least squares
-            has one step.
+            has one step. "cue" is continuous updating, for GMM with one equation; its robust
+            errors are Newey and Windmeijer's.
         cov_type : {"robust", "unadjusted", "clustered", "doubly_corrected", "bootstrap"}
             "robust" clusters by entity, with Windmeijer's correction after the first step.
             "unadjusted" is the classical form. "doubly_corrected" also allows for the variation
@@ -217,16 +219,18 @@ class LinearModel(PanelModel, Generic[FitResults]):
         )
         if h is not None and not self.takes_h:
             raise ValueError(f"h= does not apply to {self.title}, whose first weight is fixed.")
-        steps = one_of(
-            "steps", self.allowed_steps[0] if steps is None else steps, self.allowed_steps
-        )
+        can_update = 2 in self.allowed_steps and issubclass(self.results_class, GMMResults)
+        allowed = (*self.allowed_steps, "cue") if can_update else self.allowed_steps
+        steps = one_of("steps", self.allowed_steps[0] if steps is None else steps, allowed)
         h = one_of("h", 3 if h is None else h, (1, 2, 3)) if self.takes_h else 2
         return self._with()._fit(Settings(steps, choice, small, h))  # a copy takes the caches
 
     def _fit(self, settings: Settings) -> FitResults:
+        if settings.steps == "cue" or self.design.spec.ahn_schmidt is not None:
+            return cast("FitResults", fit_by_search(self, settings))
         estimation = self.estimate(settings)
         params, order = self._labelled(estimation, settings.steps)
-        rounding = _lost_to_rounding(estimation, settings.steps)
+        rounding = self._lost_to_rounding(estimation, settings.steps)
         sample = self._sample(estimation)
         if isinstance(estimation, AbsorbedEstimation):
             self.group_effects = effect_tables(self.design, estimation.effects(settings.steps))
@@ -249,8 +253,7 @@ class LinearModel(PanelModel, Generic[FitResults]):
         nobs: int,
     ) -> Covariance:
         """Return the covariance of `params`, which are at the places `order` in the engine's."""
-        steps, is_drawn = settings.steps, settings.covariance.cov_type == "bootstrap"
-        factor, df = (1.0, None) if is_drawn else self.small_sample(estimation, settings, nobs)
+        steps = settings.steps
         influence = partial(self._influence, estimation, steps)
         remark = "" if steps == 1 else "with Windmeijer's correction"
         if settings.covariance.cov_type == "doubly_corrected":
@@ -265,11 +268,37 @@ class LinearModel(PanelModel, Generic[FitResults]):
             n_clusters=estimation.moments.sums.clusters,
             remark=remark,
         )
-        if is_drawn:
+        return self._in_written_order(covariance, estimation, settings, order, nobs)
+
+    def _in_written_order(
+        self,
+        covariance: Covariance,
+        estimation: Estimation,
+        settings: Settings,
+        order: list[int],
+        nobs: int,
+    ) -> Covariance:
+        """Reorder the engine's covariance, and apply the factor of ``small=True``."""
+        if settings.covariance.cov_type == "bootstrap":
             return covariance
+        factor, df = self.small_sample(estimation, settings, nobs)
         words = covariance.description + (", small-sample factor" if settings.small else "")
         matrix = factor * covariance.matrix[np.ix_(order, order)]
         return replace(covariance, matrix=matrix, description=words, df=df)
+
+    @staticmethod
+    def _lost_to_rounding(estimation: Estimation, steps: Steps) -> list[str]:
+        """Warn if a large mean made columns look collinear, and give it as their cause."""
+        second = None
+        if steps != 1 and estimation.n_dependents == 1:
+            second = estimation.first_scores.covariance, estimation.second.root
+        blame = blame_large_means(estimation.moments, estimation.columns, second)
+        if blame is None:
+            return []
+        estimation.dropped |= dict.fromkeys(
+            blame.regressors, "lost in the rounding of a large mean"
+        )
+        return [str(blame)]
 
     def _influence(self, estimation: Estimation, steps: Steps) -> Influence:
         """Return the influence on the engine's parameters. A row counts where it is stored."""
@@ -358,18 +387,6 @@ class LinearModel(PanelModel, Generic[FitResults]):
         if self.design.spec.entity_trends:
             name += " from each entity's trend"
         return {"Filter": name}
-
-
-def _lost_to_rounding(estimation: Estimation, steps: Steps) -> list[str]:
-    """Warn if a large mean made columns look collinear, and give it as their cause."""
-    second = None
-    if steps != 1 and estimation.n_dependents == 1:
-        second = estimation.first_scores.covariance, estimation.second.root
-    blame = blame_large_means(estimation.moments, estimation.columns, second)
-    if blame is None:
-        return []
-    estimation.dropped |= dict.fromkeys(blame.regressors, "lost in the rounding of a large mean")
-    return [str(blame)]
 
 
 def _counted_rows(scheme: Scheme, design: Design) -> BoolArray:

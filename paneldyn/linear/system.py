@@ -30,6 +30,7 @@ class SystemGMM(LaggedLevelsModel[GMMResults]):
     """
 
     title = "System GMM"
+    allows_nonlinear_moments = True
     equations = (TRANSFORMED, LEVEL)
     absorbs_constant = False
     subset_after_filter = True
