@@ -15,6 +15,7 @@ from paneldyn.formula import InstrumentTerm
 from paneldyn.gmm import Estimation, Instrument
 from paneldyn.gmm.limits import CURES
 from paneldyn.gmm.strength import first_stages
+from paneldyn.linear.alarms import about_stability
 from paneldyn.linear.instruments import (
     in_levels,
     require_role_for_depth,
@@ -107,6 +108,8 @@ class DFIV(_DoubleFilter):
                 "so the estimates and their errors can be far off. DFGMM (dfgmm) uses each date's "
                 "instruments separately, and is usually much steadier."
             )
+        else:
+            yield from about_stability(self, estimation, settings.steps)
 
 
 class DFGMM(_DoubleFilter):

@@ -146,5 +146,5 @@ def test_a_weight_kept_in_blocks_gives_the_dense_result(extra, monkeypatch):
     monkeypatch.setattr(moments, "_DENSE_COLUMNS", 10**6)
     dense = model.fit(steps=1)
     assert_allclose(figures_of(in_blocks), figures_of(dense), rtol=1e-8)
-    assert_allclose(in_blocks.diff_hansen(), dense.diff_hansen(), rtol=1e-7)
+    assert_allclose(*(res.diff_hansen().select_dtypes("number") for res in (in_blocks, dense)))
     assert_allclose(in_blocks.instrument_strength(), dense.instrument_strength(), rtol=1e-7)
