@@ -45,26 +45,25 @@ def difference_tests(
     moments, full = estimation.moments, estimation.solution(2 if steps == 1 else steps)
     covariance = np.linalg.inv(full.root) @ np.linalg.inv(full.root).T
     slopes = moments.sums.slopes(full.t)[:, 1:, 0]
+    squares = np.sum((full.root @ slopes) ** 2, axis=0)
     table = {}
     for label, removed in groups:
         df, root = int(removed.sum()), inverse_root(covariance, np.diag(covariance) * ~removed)
         whitened = root @ slopes
-        if not df:
-            table[label] = (np.nan, np.nan, df, np.nan, "the group adds no moment to the others")
-        elif len(inverse_root(whitened.T @ whitened, np.sum((full.root @ slopes) ** 2, 0))) < len(
-            full.x
-        ):
-            table[label] = (np.nan, np.nan, df, np.nan, "the model is not identified without it")
+        if not df or len(inverse_root(whitened.T @ whitened, squares)) < len(squares):
+            reason = "not identified without it" if df else "it adds no moment to the others"
+            table[label] = (np.nan, np.nan, df, np.nan, reason)
+            continue
+        if steps == "cue":
+            starts = np.vstack([full.t, estimation.updated_starts])
+            excluding = estimation.updated_minima(starts, ~removed)[0].value
         else:
-            if steps == "cue":
-                starts = np.vstack([full.t, estimation.updated_starts])
-                excluding = estimation.updated_minima(starts, ~removed)[0].value
-            else:
-                excluding = estimation.minima(root, full.x)[0].value
-            test = HypothesisTest.chi2(label, _VALID, full.criterion - excluding, df)
-            table[label] = (excluding, test.stat, df, test.pvalue, "")
-    columns = ["excluding", "stat", "df", "pvalue", "note"]
-    return pd.DataFrame.from_dict(table, orient="index", columns=columns).rename_axis("group")
+            excluding = estimation.minima(root, full.x)[0].value
+        test = HypothesisTest.chi2(label, _VALID, full.criterion - excluding, df)
+        table[label] = (excluding, test.stat, df, test.pvalue, "")
+    columns = ["excluding", "stat", "df", "pvalue", "reason"]
+    frame = pd.DataFrame.from_dict(table, orient="index", columns=columns).rename_axis("group")
+    return frame if frame["reason"].any() else frame.drop(columns="reason")
 
 
 def ar_tests(

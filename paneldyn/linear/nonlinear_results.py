@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,9 @@ from paneldyn.display.summary import frame_table
 from paneldyn.display.table import Table
 from paneldyn.errors import IdentificationError, plural
 from paneldyn.gmm import nonlinear_tests
+from paneldyn.gmm.cluster_moments import ClusterMoments
 from paneldyn.gmm.overidentification import instrument_groups
+from paneldyn.gmm.portmanteau import portmanteau
 from paneldyn.inference import HypothesisTest
 from paneldyn.linear.nonlinear import NonlinearFit
 from paneldyn.linear.results import FilteredLevelResults, GMMResults
@@ -91,25 +93,17 @@ class NonlinearGMMResults(GMMResults):
         vars(view).update(own_state(self), settings=settings, _estimation=self._fit.linear)
         return view
 
-    def _if_all_linear(self, name: str) -> GMMResults:
+    def _gather_moments(self) -> ClusterMoments:
         if self.model.design.spec.ahn_schmidt is not None:
             raise IdentificationError(
-                f"{name} rests on moments that are linear, and those of ahn_schmidt() are not. "
-                "On a fit without them it is valid, though it has less to go on."
+                "This test needs moments that are linear, and those of ahn_schmidt() are not. On "
+                "a fit without them it is valid, though it has less to go on."
             )
-        return self._on_linear_moments
+        return self._on_linear_moments._gather_moments()
 
-    def robust_test(self, *args: Any, **options: Any) -> Any:
-        """Return `GMMResults.robust_test`, which needs all moments to be linear."""
-        return self._if_all_linear("robust_test").robust_test(*args, **options)
-
-    def robust_conf_int(self, *args: Any, **options: Any) -> Any:
-        """Return `GMMResults.robust_conf_int`, which needs all moments to be linear."""
-        return self._if_all_linear("robust_conf_int").robust_conf_int(*args, **options)
-
-    def underidentification(self) -> pd.DataFrame:
-        """Return `GMMResults.underidentification`, which needs all moments to be linear."""
-        return self._if_all_linear("underidentification").underidentification()
+    @cached_property
+    def _n_clusters(self) -> int:
+        return self._fit.moments.count
 
     @cached_property
     def hansen(self) -> HypothesisTest:
@@ -179,6 +173,17 @@ class NonlinearGMMResults(GMMResults):
     @property
     def _engine_order(self) -> list[int]:
         return self._fit.order
+
+    def _portmanteau(self, collapse: bool) -> HypothesisTest:
+        fit = self._fit
+        return portmanteau(
+            fit.moments.blocks,
+            fit.residual_weights[0],
+            fit.linear.columns,
+            self._doubly_corrected().scores.by_entity,
+            collapse,
+            self._dates_with_effects(fit.linear),
+        )
 
     def _doubly_corrected(self) -> Influence:
         return self._fit.influence.doubly_corrected()
