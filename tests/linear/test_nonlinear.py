@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -16,7 +16,7 @@ from tests.linear.dense import DIFF, LEVEL, Gmm, Iv
 from tests.linear.dense_nonlinear import DenseNonlinear, minimum
 from tests.panels import KEYS, draw_panel, figures_of, quietly
 
-DATA = draw_panel(n_entities=200, n_dates=6, absent=0.04)
+DATA = draw_panel(n_entities=120, n_dates=6, absent=0.04)
 GROUPS = [Gmm("y", 2, 3, False, DIFF), Gmm("x", 1, 2, True, "both"), Iv("z", "both")]
 LINEAR = f"y ~ L.y + x + z | {' + '.join(map(str, GROUPS))}"
 NONLINEAR = f"{LINEAR} + ahn_schmidt(iid=True)"
@@ -57,7 +57,7 @@ OPTIONS = st.fixed_dictionaries(
 )
 
 
-@settings(max_examples=settings.default.max_examples // 4)
+@pytest.mark.slow
 @given(st.data())
 def test_any_model_equals_the_dense_version(draws):
     draw = draws.draw
@@ -70,7 +70,12 @@ def test_any_model_equals_the_dense_version(draws):
 
 
 @pytest.mark.parametrize(
-    ("transform", "iid", "steps"), [("fd", False, "iterate"), ("fod", True, 1), ("fd", True, "cue")]
+    ("transform", "iid", "steps"),
+    [
+        ("fod", True, 2),
+        ("fd", False, "cue"),
+        pytest.param("fd", False, "iterate", marks=pytest.mark.slow),
+    ],
 )
 def test_each_kind_of_step_equals_the_dense_version(transform, iid, steps):
     more = {"iid": iid, "collapse": False, "rescale": True, "weight": None}
@@ -105,6 +110,7 @@ def test_where_the_estimate_is_linear_so_are_its_errors_and_tests(formula, estim
 def test_units_and_blocks_change_nothing(formula, steps, monkeypatch):
     res = fit(formula, steps)
     monkeypatch.setattr(blocks, "_BLOCK_VALUES", 1)
+    monkeypatch.setattr(blocks, "_FEWEST_ENTITIES", 70)
     other = fit(formula, steps, DATA.assign(y=DATA["y"] * 1e4, z=DATA["z"] * 1e-3)[::-1])
     assert_allclose(other.params / [1e4, 1, 1e4, 1e7], res.params, rtol=1e-7)
     assert_allclose([*other.tvalues, other.hansen.stat], [*res.tvalues, res.hansen.stat], 1e-6)
@@ -127,7 +133,8 @@ def test_many_entities_are_replaced_by_stand_ins():
     assert_allclose([*many.params, *many.bse * 2], [*few.params, *few.bse], rtol=1e-6)
 
 
-@pytest.mark.parametrize(("formula", "steps"), FITS[1:3])
+@pytest.mark.slow
+@pytest.mark.parametrize(("formula", "steps"), FITS)
 def test_a_fit_on_dask_equals_the_one_in_memory(formula, steps):
     dask, frames = pytest.importorskip("dask"), pytest.importorskip("dask.dataframe")
     with dask.config.set(scheduler="synchronous"):
@@ -164,8 +171,7 @@ def test_every_member_works_or_says_why(formula, steps):
         assert refused == {"finite_sample_bias"}
         assert res.robust_test("L.y", 0.5).pvalue == linear.robust_test("L.y", 0.5).pvalue
         at_estimate = res.robust_test("L.y", res.params["L.y"], method="S")
-        share = res.hansen.stat / (res.n_entities - res.hansen.stat)
-        assert_allclose(at_estimate.stat, share * at_estimate.df[1] / at_estimate.df[0], 1e-6)
+        assert_allclose(at_estimate.stat, res.hansen.stat, rtol=1e-6)
     else:
         assert refused == {"robust_test", "robust_conf_int", "underidentification"}
     assert_allclose(res.mmsc["aic"], res.hansen.stat - 2 * res.hansen.df)
@@ -214,23 +220,23 @@ def random_walks(seed, n_entities=200, n_dates=5):
     return pd.DataFrame({"y": steps.cumsum(axis=1).ravel()}, index).reset_index()
 
 
-def test_all_minima_are_found_and_a_rival_is_told():
-    groups, more = [Gmm("y", 2, None, True, DIFF)], {"collapse": True, "weight": None}
-    formula, grid = f"y ~ L.y | {groups[0]} + ahn_schmidt(collapse=True)", np.linspace(-3, 5, 801)
-    counts = []
-    for seed in range(6):
-        data = random_walks(seed)
-        data["y"] += np.random.default_rng(seed).normal(size=len(data)) / 2
-        res = fit(formula, 1, data, pdyn.difference_gmm)
-        dense = DenseNonlinear(data, ["L.y"], groups, (DIFF,), "fd", more)
-        criterion = dense.criterion(dense.first_weight(dense.ones), dense.ones)
-        values = np.array([criterion(b) for b in grid[:, None]])
-        dips = 1 + np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] < values[2:]))
-        assert_allclose(res.minima["L.y"], grid[dips[np.argsort(values[dips])]], atol=0.01)
-        assert ("rival minimum" in str(res.warnings)) == res.minima["rival"].any()
-        assert ("Minima" in str(res)) == (len(dips) > 1)
-        counts.append(res.minima["rival"].sum())
-    assert max(counts) == 1
+@pytest.mark.parametrize(("weight", "count"), [(0.01, 1), (1, 2), (1000, 2)])
+def test_all_minima_are_found_and_a_rival_is_told(weight, count):
+    """One nonlinear moment is a parabola, with two roots. The linear ones tell them apart."""
+    data, group = draw_panel(n_entities=100, n_dates=5), Gmm("y", 2, None, True, DIFF)
+    formula = f"y ~ L.y | {group} + ahn_schmidt(collapse=True, weight={weight})"
+    res = fit(formula, 1, data, pdyn.difference_gmm)
+    dense = DenseNonlinear(data, ["L.y"], [group], (DIFF,), "fd", {"collapse": 1, "weight": weight})
+    criterion = dense.criterion(dense.first_weight(dense.ones), dense.ones)
+    grid = np.linspace(-3, 5, 161)
+    values = np.array([criterion(b) for b in grid[:, None]])
+    dips = 1 + np.flatnonzero((values[1:-1] < values[:-2]) & (values[1:-1] < values[2:]))
+    minima = sorted((minimum(criterion, grid[[dip]]) for dip in dips), key=criterion)
+    assert_allclose(res.minima[["L.y"]], minima, rtol=1e-4)
+    assert len(minima) == count
+    assert ("Minima" in str(res)) == (count > 1)
+    # With the middle weight the second minimum lies within two standard errors.
+    assert ("rival minimum" in str(res.warnings)) == res.minima["rival"].any() == (weight > 1)
 
 
 def test_a_minimum_at_infinity_is_told():
