@@ -27,10 +27,8 @@ from paneldyn._typing import FloatArray
 from paneldyn.core.delta import linearise
 from paneldyn.core.dynamics import read_dynamics
 from paneldyn.errors import IdentificationError
-from paneldyn.inference import HypothesisTest
 from paneldyn.least_squares.regression import CorrectedRegression
 from paneldyn.least_squares.rows import Rows, Source, cross
-from paneldyn.panel.grid import shift
 
 Equations: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
@@ -50,22 +48,22 @@ class CorrectedMoments(CorrectedRegression):
 
     def __init__(self, source: Source) -> None:
         super().__init__(source)
-        self._dynamics = read_dynamics(source.design, self.names)
-        if not self._dynamics.lag_columns:
+        self.dynamics = read_dynamics(source.design, self.names)
+        if not self.dynamics.lag_columns:
             raise IdentificationError(
                 f"Every lag of {self.dependent} was dropped as collinear, so there is no bias to "
                 "correct. Use correction=None."
             )
-        self._rows, self._places = source.rows, self.products.places(self.names)
-        self._columns = self.products.combine(np.eye(len(self.products.gram)))(self._rows)
-        self._lengths, self._length_of = np.unique(self._rows.sizes, return_inverse=True)
+        self.rows, self._places = source.rows, self.products.places(self.names)
+        self._columns = self.products.combine(np.eye(len(self.products.gram)))(self.rows)
+        self._lengths, self._length_of = np.unique(self.rows.sizes, return_inverse=True)
         slopes, self.has_root = self._find_slopes() if self.ssr else (self.slopes, True)
         self.move_to(slopes)
 
     @cached_property
     def _squares(self) -> FloatArray:
         """For each length T, the columns' cross products over its entities, divided by T - 1."""
-        length_of = self._length_of[self._rows.entity]
+        length_of = self._length_of[self.rows.entity]
         ends = np.cumsum(np.bincount(length_of, minlength=len(self._lengths)))
         ordered = self._columns.take(np.argsort(length_of, kind="stable"), axis=1)
         squares = np.array([part @ part.T for part in np.split(ordered, ends[:-1], axis=1)])
@@ -75,11 +73,11 @@ class CorrectedMoments(CorrectedRegression):
         """Return c, as regressors by lengths."""
         from scipy.signal import lfilter  # slow to import, and seldom needed
 
-        polynomial = self._dynamics.polynomial(slopes)
+        polynomial = self.dynamics.polynomial(slopes)
         psi = lfilter([1.0], polynomial, np.eye(1, self._lengths[-1])[0])
         sums = np.concatenate([[0.0], psi.cumsum().cumsum()])
         reach = np.maximum(self._lengths - np.arange(len(polynomial))[:, None], 0)
-        return -self._dynamics.feedback.T @ sums[reach] / np.maximum(self._lengths, 1)
+        return -self.dynamics.feedback.T @ sums[reach] / np.maximum(self._lengths, 1)
 
     def _moments(self, slopes: np.ndarray) -> np.ndarray:
         """Return the sum of m_i, with the effects at their best fit for these slopes."""
@@ -95,7 +93,7 @@ class CorrectedMoments(CorrectedRegression):
         """
         scale = np.sqrt(np.diag(self.bread))
         root = scale[:, None] * np.linalg.cholesky(self.bread / scale / scale[:, None])
-        directions = root @ orth(root.T @ self._dynamics.feedback.T)
+        directions = root @ orth(root.T @ self.dynamics.feedback.T)
         start, length = self.uncorrected, np.sqrt(self.ssr)
 
         def equations(place: np.ndarray) -> np.ndarray:
@@ -105,57 +103,49 @@ class CorrectedMoments(CorrectedRegression):
             place, is_root = _falling_root(equations, directions.shape[1])
         return start + length * directions @ place, is_root
 
-    def corrected_scores(self, rows: Rows) -> tuple[FloatArray, FloatArray]:
-        """Return h and e such that an entity's influence, -G^-1 m_i, is its sum of h e."""
+    @cached_property
+    def regressors(self) -> FloatArray:
+        """W~, as regressors by rows."""
+        return self._columns[self._places]
+
+    @cached_property
+    def residuals(self) -> FloatArray:
+        """The residual of each row, net of all effects."""
+        return self.residual_weights @ self._columns
+
+    @cached_property
+    def _loadings(self) -> FloatArray:
         if not self.has_root:
             raise IdentificationError(
                 "The corrected moments have no root, so the estimate has no standard errors."
             )
-        residuals = self.residual_weights @ self._columns
         bias = self._bias(self.slopes) / np.maximum(self._lengths - 1, 1)
-        loadings, length_of = self._columns[self._places], self._length_of[rows.entity]
-        for j in np.flatnonzero(self._dynamics.feedback.any(axis=0)):
-            correction = bias[j, length_of] * residuals
+        loadings, length_of = self.regressors.copy(), self._length_of[self.rows.entity]
+        for j in np.flatnonzero(self.dynamics.feedback.any(axis=0)):
+            correction = bias[j, length_of] * self.residuals
             # The shared effects are estimated, and their error moves each s_i.
-            loadings[j] += 2 * self._explained_by_effects(correction) - correction
-        variance = self.bread * self.ssr / len(rows)
+            loadings[j] += 2 * self.explained_by_effects(correction) - correction
+        variance = self.bread * self.ssr / len(self.rows)
         jacobian = linearise(self._moments, self.slopes, variance, takes_complex=True).jacobian
-        return -np.linalg.solve(self.bread @ jacobian, self.bread) @ loadings, residuals
+        return -np.linalg.solve(self.bread @ jacobian, self.bread) @ loadings
 
-    def _explained_by_effects(self, line: FloatArray) -> FloatArray | float:
-        rows = self._rows
+    def corrected_scores(self, rows: Rows) -> tuple[FloatArray, FloatArray]:
+        """Return h and e such that an entity's influence, -G^-1 m_i, is its sum of h e."""
+        return self._loadings.copy(), self.residuals.copy()
+
+    @cached_property
+    def influence(self) -> FloatArray:
+        """Each entity's influence, as slopes by entities."""
+        return np.array([self.rows.by_entity(line * self.residuals) for line in self._loadings])
+
+    def explained_by_effects(self, line: FloatArray) -> FloatArray | float:
+        """Project a demeaned line on the effects that entities share."""
+        rows = self.rows
         if rows.equation.shared == "none":
             return 0.0
         products = cross(rows.dummies, line[None]).T
-        effects = self.products.effects.solve(products, np.linalg.norm(line, keepdims=True))
+        effects = self.products.effects.solve(products, np.linalg.norm(line[None], axis=1))
         return rows.demean(rows.dummies @ effects[:, 0])
-
-    def ar_tests(self, orders: list[int]) -> list[HypothesisTest]:
-        """Return Arellano and Bond's tests on the differenced residuals."""
-        errors = "the first-differenced errors"
-        nulls = [(f"AR({m})", f"no order-{m} correlation in {errors}") for m in orders]
-        if not self.has_root:
-            return [HypothesisTest.unavailable(*null, "there is no root") for null in nulls]
-        rows, tests = self._rows, []
-        loadings, residuals = self.corrected_scores(rows)
-        influence = np.array([rows.by_entity(line * residuals) for line in loadings])
-        grid = rows.to_grid(residuals)
-        changes = np.nan_to_num(grid - shift(grid, 1))
-        for order, null in zip(orders, nulls, strict=True):
-            earlier = shift(changes, order, 0.0)
-            products = np.einsum("tn,tn->n", changes, earlier)
-            # The products' derivative by the slopes, with the differences summed by parts.
-            partners = (earlier + shift(changes, -order, 0.0)) * (changes != 0)
-            derivative = self._columns @ rows.read(partners - shift(partners, -1, 0.0))
-            terms = products - derivative[self._places] @ influence
-            if rows.clusters is not None:
-                terms = np.bincount(rows.clusters + 1, terms)
-            if products.any():
-                tests.append(HypothesisTest.normal(*null, products.sum() / np.linalg.norm(terms)))
-            else:
-                reason = f"too few dates: no entity has two differenced residuals {order} apart"
-                tests.append(HypothesisTest.unavailable(*null, reason))
-        return tests
 
 
 def _falling_root(equations: Equations, size: int) -> tuple[FloatArray, bool]:
@@ -192,7 +182,7 @@ def _falling_root(equations: Equations, size: int) -> tuple[FloatArray, bool]:
 
     def squared_misfit(place: FloatArray) -> tuple[float, FloatArray]:
         value, jacobian, _ = evaluate(place)
-        return value @ value / least**2, 2 * value @ jacobian / least**2
+        return float(value @ value) / least**2, 2 * value @ jacobian / least**2
 
     closest = minimize(squared_misfit, best, jac=True, method="BFGS", options={"gtol": 1e-10}).x
     value, _, falls = evaluate(closest)

@@ -19,6 +19,7 @@ from paneldyn.formula import Specification
 from paneldyn.least_squares.clusters import Dependence
 from paneldyn.least_squares.coefficients import Coefficients
 from paneldyn.least_squares.corrected_moments import CorrectedMoments
+from paneldyn.least_squares.corrected_tests import ar_test, exogeneity_test
 from paneldyn.least_squares.jackknife import Jackknifed, fewest_rows
 from paneldyn.least_squares.model import LeastSquares
 from paneldyn.least_squares.regression import Regression
@@ -36,6 +37,7 @@ NO_ROOT = (
 # The jackknife leaves at most about this share of the bias that it removes.
 _MOST_LEFT = 0.3
 _TOLERATED_ERRORS = 0.6
+_CLEAR_REJECTION = 0.01
 
 
 def _refuse_instruments(spec: Specification, correction: Correction) -> None:
@@ -53,6 +55,21 @@ def _refuse_instruments(spec: Specification, correction: Correction) -> None:
         f"correction={correction!r} uses no instruments: remove the bar and "
         f"{listing(dict.fromkeys(item.group for item in spec.instruments))}."
     )
+
+
+def _broken_assumptions(regression: CorrectedMoments) -> Iterator[str]:
+    """Warn if the data clearly reject what the formula for the bias assumes."""
+    if (pvalue := exogeneity_test(regression).pvalue) < _CLEAR_REJECTION:
+        yield (
+            f"The errors predict the next date's regressors (p = {pvalue:.2g}), so these are not "
+            "strictly exogenous, and the correction is wrong. Use GMM with pred(), or with many "
+            "dates correction='jackknife'."
+        )
+    if (pvalue := ar_test(regression, 2).pvalue) < _CLEAR_REJECTION:
+        yield (
+            f"The errors are serially correlated (AR(2) test, p = {pvalue:.2g}), so the correction "
+            "is wrong. Add lags until the test passes."
+        )
 
 
 class CorrectedLeastSquares(LeastSquares):
@@ -164,6 +181,7 @@ class CorrectedLeastSquares(LeastSquares):
             if not regression.has_root:
                 matrix, words = np.full((len(params),) * 2, np.nan), "none: there is no root"
                 return Covariance(matrix, dependence.cov_type, words), [*cautions, NO_ROOT]
+            cautions += _broken_assumptions(regression)
         covariance, others = super()._robust(coefficients, params, dependence)
         if isinstance(regression, Jackknifed):
             variances = pd.Series(np.diag(covariance.matrix), params.index)[regression.names]
@@ -202,7 +220,7 @@ class CorrectedLeastSquares(LeastSquares):
         if (is_large := left**2 > _TOLERATED_ERRORS**2 * variances).any():
             yield BiasWarning(
                 f"With {rows:.0f} rows an entity, the jackknife may leave a bias in "
-                f"{listing(np.array(regression.names)[is_large])} that is large beside its standard "
-                "error, so the interval may cover too little. Compare with correction='moments' if "
-                "the regressors are strictly exogenous, or else with dfgmm."
+                f"{listing(np.array(regression.names)[is_large])} that is large beside its "
+                "standard error, so the interval may cover too little. Compare with "
+                "correction='moments' if the regressors are strictly exogenous, or else with dfgmm."
             )

@@ -18,6 +18,7 @@ from paneldyn.filters import deviations
 from paneldyn.gmm import Estimation
 from paneldyn.inference import HypothesisTest
 from paneldyn.least_squares.coefficients import Coefficients
+from paneldyn.least_squares.corrected_tests import ar_test, exogeneity_test
 from paneldyn.least_squares.model import Fit
 from paneldyn.least_squares.results import LeastSquaresResults, explained
 from paneldyn.least_squares.rows import Rows
@@ -123,6 +124,9 @@ class CorrectedMomentsResults(CorrectedWithinResults):
     has_root : bool
         Whether the corrected moments can be solved. If not, `params` is where they come closest to
         zero, and every standard error is NaN.
+    strict_exogeneity : HypothesisTest
+        The score test for the leads of the regressors other than the lags of y. If it rejects,
+        the errors feed back into those regressors, and the correction is wrong.
 
     Examples
     --------
@@ -137,7 +141,8 @@ class CorrectedMomentsResults(CorrectedWithinResults):
         super().__init__(model, fit)
         regression: Any = fit.regression
         self.has_root = regression.has_root
-        self._ar_tests = dict(enumerate(regression.ar_tests([1, 2]), 1))
+        self._ar_tests = {order: ar_test(regression, order) for order in (1, 2)}
+        self.strict_exogeneity = exogeneity_test(regression)
 
     def ar_test(self, order: int = 2) -> HypothesisTest:
         """Test for serial correlation of any order in the differenced residuals.
@@ -148,7 +153,7 @@ class CorrectedMomentsResults(CorrectedWithinResults):
         if whole_number("order", order) not in self._ar_tests:
             self.model.require_data()
             regression: Any = self.model._regress(self._entity_clusters)
-            (self._ar_tests[order],) = regression.ar_tests([order])
+            self._ar_tests[order] = ar_test(regression, order)
         return self._ar_tests[order]
 
     def facts(self) -> dict[str, Any]:
@@ -156,7 +161,10 @@ class CorrectedMomentsResults(CorrectedWithinResults):
         return super().facts() | {f"AR({m}) p-value": self.ar_test(m).pvalue for m in (1, 2)}
 
     def _tests(self) -> list[HypothesisTest]:
-        return [*super()._tests(), self.ar_test(1), self.ar_test(2)] if self.has_root else []
+        if not self.has_root:
+            return []
+        feedback = [self.strict_exogeneity] if self.strict_exogeneity.available else []
+        return [*super()._tests(), self.ar_test(1), self.ar_test(2), *feedback]
 
 
 class JackknifeResults(CorrectedWithinResults):
@@ -195,10 +203,8 @@ class JackknifeResults(CorrectedWithinResults):
         To first order they all have the same error, so this gives the standard error too.
         """
         fits = np.column_stack([self.uncorrected_params, self.half_params]).T
-        parts = list(
-            zip([2.0, *-self.half_params.columns], fits - self.params.to_numpy(), strict=True)
-        )
-        return lambda params: sum(share * function(params + gap) for share, gap in parts)
+        gaps, weights = fits - self.params.to_numpy(), np.array([2.0, *-self.half_params.columns])
+        return lambda params: np.tensordot(weights, [function(params + gap) for gap in gaps], 1)
 
     def _estimate_function(self, function: Function, *, takes_complex: bool = True) -> Linearised:
         return super()._estimate_function(self._jackknifed(function), takes_complex=takes_complex)

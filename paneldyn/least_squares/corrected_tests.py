@@ -1,0 +1,74 @@
+"""Tests of what the corrected moments assume: no serial correlation, and no feedback.
+
+Each is a sum of products with the residuals, which has mean zero under the null. An entity's term
+is its own products, less their derivative by the slopes times its influence on the slopes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import null_space
+
+from paneldyn._linalg import inverse_root
+from paneldyn._typing import FloatArray
+from paneldyn.inference import HypothesisTest
+from paneldyn.least_squares.corrected_moments import CorrectedMoments
+from paneldyn.panel.grid import shift
+
+_NO_ROOT = "the corrected moments have no root"
+
+
+def ar_test(regression: CorrectedMoments, order: int) -> HypothesisTest:
+    """Return Arellano and Bond's test on the differenced residuals."""
+    name, null = f"AR({order})", f"no order-{order} correlation in the first-differenced errors"
+    if not regression.has_root:
+        return HypothesisTest.unavailable(name, null, _NO_ROOT)
+    rows = regression.rows
+    residuals = rows.to_grid(regression.residuals)
+    changes = residuals - shift(residuals, 1)
+    exists, changes = ~np.isnan(changes), np.nan_to_num(changes)
+    earlier = shift(changes, order, 0.0)
+    products = np.einsum("tn,tn->n", changes, earlier)
+    if not products.any():
+        reason = f"too few dates: no entity has two differenced residuals {order} apart"
+        return HypothesisTest.unavailable(name, null, reason)
+    # Summed by parts, a difference moves from the regressors to the residuals that they meet.
+    partners = (earlier + shift(changes, -order, 0.0)) * exists
+    meets = rows.read(partners - shift(partners, -1, 0.0))
+    (terms,) = _net_of_estimation(regression, [products], meets[None])
+    return HypothesisTest.normal(name, null, products.sum() / np.linalg.norm(terms))
+
+
+def exogeneity_test(regression: CorrectedMoments) -> HypothesisTest:
+    """Return the score test that an error is uncorrelated with the next date's regressors."""
+    name, null = "Strict exogeneity", "no feedback from the errors to the next date's regressors"
+    if not regression.has_root:
+        return HypothesisTest.unavailable(name, null, _NO_ROOT)
+    rows, regressors = regression.rows, regression.regressors
+    lengths = np.linalg.norm(regressors, axis=1)
+    free_of_y = null_space(regression.dynamics.feedback / lengths).T / lengths
+    if not len(free_of_y):
+        return HypothesisTest.unavailable(name, null, "the only regressors are the lags")
+    leads = free_of_y @ regressors
+    for line in leads:
+        line[:] = rows.demean(rows.read(shift(rows.to_grid(line, 0.0), -1, 0.0)))
+        line -= regression.explained_by_effects(line)
+    products = np.array([rows.by_entity(line * regression.residuals) for line in leads])
+    terms = _net_of_estimation(regression, products, leads)
+    root = inverse_root(terms @ terms.T, np.sum(products**2, axis=1))
+    if not 0 < len(root) < np.count_nonzero(terms.any(axis=0)):
+        reason = "too few entities" if len(root) else "the leads add nothing to the regressors"
+        return HypothesisTest.unavailable(name, null, reason)
+    return HypothesisTest.chi2(name, null, np.sum((root @ products.sum(axis=1)) ** 2), len(root))
+
+
+def _net_of_estimation(
+    regression: CorrectedMoments, products: Sequence[FloatArray] | FloatArray, meets: FloatArray
+) -> FloatArray:
+    """Return the terms by cluster. `meets` holds each sum's derivative by each row's residual."""
+    terms = products - meets @ regression.regressors.T @ regression.influence
+    if (clusters := regression.rows.clusters) is None:
+        return terms
+    return np.array([np.bincount(clusters + 1, line) for line in terms])
