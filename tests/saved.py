@@ -96,7 +96,7 @@ def figures(res, name):
         "hansen": lambda: res.hansen.stat,
         "sargan": lambda: res.sargan.stat,
         "ar_test": lambda: res.ar_test(3).stat,
-        "diff_hansen": lambda: res.diff_hansen(),
+        "diff_hansen": lambda: res.diff_hansen().select_dtypes("number"),
         "instrument_strength": lambda: res.instrument_strength(),
         "variance_ratio": lambda: res.variance_ratio,
         "long_run": lambda: res.long_run()[["estimate", "std_error", "pvalue", "lower", "upper"]],

@@ -62,7 +62,7 @@ def imported_by(part):
 
 def test_every_module_has_a_layer():
     parts = {path.relative_to(PACKAGE).parts[0] for path in PACKAGE.rglob("*.py")}
-    assert {part.removesuffix(".py") for part in parts} <= set(RANK)
+    assert {part.removesuffix(".py") for part in parts} == set(RANK)
 
 
 @pytest.mark.parametrize("part", [name for layer in LAYERS[:-1] for name in layer])

@@ -13,10 +13,17 @@ from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
 from paneldyn.core.entry import ESTIMATORS
-from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, silenced
+from paneldyn.errors import (
+    FormulaError,
+    IdentificationError,
+    NotApplicableError,
+    PanelDataError,
+    silenced,
+)
 from tests.panels import KEYS, draw_panel
 
 WIDE = draw_panel(n_entities=90, n_dates=6)
+WIDER = draw_panel(n_entities=90, n_dates=8)
 LONG = draw_panel(n_entities=10, n_dates=24)
 SERIES = draw_panel(n_entities=1, n_dates=50)
 FACTORS = {"depth": 2}
@@ -24,6 +31,9 @@ VARIANTS = {function.__name__: (function, {}) for function in ESTIMATORS} | {
     "fivu": (pdyn.fivu, FACTORS),
     "fivr": (pdyn.fivr, FACTORS),
     "quasi_difference_gmm": (pdyn.quasi_difference_gmm, FACTORS),
+    "within moments": (pdyn.within, {"correction": "moments"}),
+    "within jackknife": (pdyn.within, {"correction": "jackknife"}),
+    "local_projections": (pdyn.local_projections, {"horizons": 1}),
     "level_gmm fre": (pdyn.level_gmm, {"levels": "fre"}),
     "level_gmm kr": (pdyn.level_gmm, {"levels": "kr"}),
     "mean_group dbc2": (pdyn.mean_group, {"correction": "dbc2"}),
@@ -40,7 +50,8 @@ COVARIANCES = {
     "cluster bootstrap": DRAWS | {"clusters": "group"},
 }
 LONG_PANELS = ("mean_group", "pooled_mean_group", "pooled_cce")
-WITH_TRENDS = ("within", "dfiv", "dfgmm", *LONG_PANELS, "fivu", "fivr", "quasi_difference_gmm")
+WITH_FACTORS = ("fivu", "fivr", "quasi_difference_gmm")
+WITH_TRENDS = ("within", "local_projections", "dfiv", "dfgmm", *LONG_PANELS, *WITH_FACTORS)
 
 
 def refusal(name, effects, covariance):
@@ -48,6 +59,8 @@ def refusal(name, effects, covariance):
     family = name.split()[0]
     if "EntityTrends" in effects and family not in WITH_TRENDS:
         return FormulaError, "cannot remove EntityTrends"
+    if "EntityTrends" in effects and "moments" in name:
+        return FormulaError, "cannot allow for EntityTrends"
     if "TimeEffects" in effects and (family in LONG_PANELS or "series" in name):
         return FormulaError, "TimeEffects"
     if "cluster" in covariance and "series" in name:
@@ -57,7 +70,11 @@ def refusal(name, effects, covariance):
 
 def model_and_data(name, effects):
     function, options = VARIANTS[name]
-    data = SERIES if "series" in name else LONG if name.split()[0] in LONG_PANELS else WIDE
+    data = SERIES if "series" in name else WIDE
+    if name.split()[0] in (*LONG_PANELS, "local_projections") or "jackknife" in name:
+        data = LONG
+    elif name in ("fivu", "fivr") and "EntityTrends" in effects:
+        data, options = WIDER, {"depth": 4}  # each known factor uses up one lag
     formula = "y + x ~ z" if function is pdyn.granger_var else "y ~ L.y + x"
     keys = {"time": "t"} if "series" in name else KEYS
     return function(formula + effects, data, **keys, **options), data
@@ -89,11 +106,16 @@ def test_every_cell_works_or_says_why(name, effects, covariance):
 
     bare, whole, summary = copy.copy(res), reopened(res, False), str(res.summary())
     bare.remove_data()
+    twins = whole, bare, reopened(res, True)
+    assert [str(twin.summary()) for twin in twins] == [summary] * 3
+    if name == "local_projections":
+        with pytest.raises(NotApplicableError):
+            _ = res.resid
+        return
     assert_allclose(whole.resid, res.resid)
     with pytest.raises(PanelDataError, match="remove_data=False"):
         _ = bare.resid
-    for twin in (whole, bare, reopened(res, True)):
-        assert str(twin.summary()) == summary
+    for twin in twins:
         if "cce" in name:
             with pytest.raises(IdentificationError, match="no prediction for new data"):
                 twin.predict(data)
