@@ -136,7 +136,7 @@ def _letter(letter: str) -> str:
     """Return the commands for a character and its marks, or raise a KeyError."""
     if letter in _SYMBOLS:
         return _SYMBOLS[letter]
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     if marks:
         return _accented(base, marks)
     kind = unicodedata.category(base)

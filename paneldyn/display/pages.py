@@ -24,7 +24,7 @@ def tabulars(header: Row, rows: Sequence[Row], title: str, align: str) -> list[s
     """Return the tabular environments of a table. `align` is that of `Table`."""
     heads = [header] if header else []
     widths = [max(map(printed_width, cells)) for cells in zip(*heads, *rows, strict=True)]
-    parts = []
+    parts: list[str] = []
     for columns in _column_groups(widths, align):
         letters = "".join(align[j] for j in columns)
         limits = _narrowed([widths[j] for j in columns], letters)

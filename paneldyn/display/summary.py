@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from math import isnan
 from typing import Any
 
 import pandas as pd
@@ -190,10 +191,14 @@ def coefficient_table(tidy: pd.DataFrame, alpha: float, use_t: bool, title: str 
         f"{1 - alpha / 2:g}]",
     ]
     rows = [
-        (str(name), number(b), number(se), f"{z:.3f}", f"{p:.3f}", number(low), number(high))
+        (str(name), number(b), number(se), _fixed(z), _fixed(p), number(low), number(high))
         for name, (b, se, z, p, low, high) in zip(tidy.index, tidy.to_numpy(), strict=True)
     ]
     return Table(rows, header, title)
+
+
+def _fixed(value: float) -> str:
+    return "" if isnan(value) else f"{value:.3f}"
 
 
 def hypotheses_table(tests: Iterable[HypothesisTest], title: str = "") -> Table:

@@ -145,6 +145,7 @@ def _place(values: pd.Index, freq: Frequency) -> tuple[IntArray, str, list[str]]
     in_days = isinstance(freq, str) and freq != "rank" and parse_frequency(freq)[1] not in "YQM"
     # Two labels may spell one date, as when a spreadsheet holds some as dates and some as text.
     codes, dates = pd.factorize(parse_labels(values, in_days), sort=True)
+    positions: IntArray
     if freq == "rank":
         positions, step = np.arange(len(dates)), "1 wave (by rank)"
     elif isinstance(dates, pd.PeriodIndex):

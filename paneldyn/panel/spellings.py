@@ -210,7 +210,7 @@ def _days(texts: list[str]) -> Outcome:
     clocks = [_CLOCK.search(text) for text in texts]
     words = [_words(_CLOCK.sub("", text)) for text in texts]
     readings: list[pd.Index] = []
-    failures = []
+    failures: list[list[int]] = []
     for order in _ORDERS_OF_FIGURES:
         found = [_match([*_CLEAR_DAYS, order], text) for text in words]
         years = iter(_full_years([match["year"] for match in found if match] or ["0"]))
@@ -222,7 +222,8 @@ def _days(texts: list[str]) -> Outcome:
             readings.append(_on_one_clock(stamps))
         if all(match and match.re.pattern != order for match in found):
             break  # no label leaves the order open
-    return tuple(readings) or min(failures, key=len)
+    fewest = min(failures, key=len, default=[])
+    return tuple(readings) or fewest
 
 
 def _or_none(function: Callable[..., pd.Timestamp], *arguments: object) -> pd.Timestamp | None:

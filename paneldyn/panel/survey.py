@@ -101,7 +101,7 @@ class Survey:
 def _split_entities(entities: pd.Index, rows: BoolArray) -> tuple[tuple, ...]:
     """Find twin ids. Two that share a date are different entities, unless they look the same."""
     pairs = twins(entities)
-    share_a_date = (rows[:, pairs[:, 0]] & rows[:, pairs[:, 1]]).any(axis=0)
+    share_a_date = np.any(rows[:, pairs[:, 0]] & rows[:, pairs[:, 1]], axis=0)
     labels = zip(entities[pairs[:, 0]].tolist(), entities[pairs[:, 1]].tolist(), strict=True)
     return tuple(
         (first, second)

@@ -26,7 +26,6 @@ ESTIMATORS = {name: (ARX, {}) for name in LINEAR} | {
     "pesaran_yamagata": ("{y} ~ {x}", {}),
     "pesaran_cd": ("D.{y}", {}),
 }
-NEED_RUNS = ("dumitrescu_hurlin", "juodis_karavias_sarafidis")
 N_ENTITIES, N_DATES = 120, 10
 
 
@@ -176,7 +175,8 @@ HOLES = {
 def test_absent_rows_and_empty_rows_are_the_same_gap(name, holes):
     lost = HOLES[holes]
     blanked = CLEAN.assign(y=CLEAN["y"].mask(lost), x=CLEAN["x"].mask(lost)).convert_dtypes()
-    if name in NEED_RUNS:
+    # The jackknife takes gaps, as xtgrangert does, but has no halves in one or two rows.
+    if name == "dumitrescu_hurlin" or (name == "juodis_karavias_sarafidis" and "rows" in holes):
         for data in (CLEAN[~lost], blanked):
             with pytest.raises(PanelDataError, match=r"For id 0, .*(a gap|too few dates)"):
                 fit(name, data)
