@@ -112,7 +112,7 @@ def instrument_table(moments: Moments) -> pd.DataFrame:
         key = (f"{style}({_FORMS[item.form].format(name)})", _equation(item.equations), _lags(item))
         rows[key] = rows.get(key, 0) + int(count)
     if moments.n_effects:
-        term = f"iv({' + '.join(moments.scheme.groups)})"
+        term = f"iv({' + '.join(name for name, _ in moments.scheme.groups)})"
         rows[term, _equation(moments.scheme.effect_equations), "0"] = moments.n_effects
     columns = ["term", "equation", "lags", "columns"]
     return pd.DataFrame([(*key, count) for key, count in rows.items()], columns=columns)
