@@ -11,7 +11,7 @@ import pandas as pd
 from paneldyn._options import flag, whole_number
 from paneldyn.comparison.adapters import Fit, read_fits
 from paneldyn.comparison.terms import Names, belongs_to, coefficient_names, select
-from paneldyn.errors import IdentificationError, silenced, warn
+from paneldyn.errors import BiasWarning, IdentificationError, PanelWarning, silenced, warn
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.plots.canvas import GUIDE, MOST_NAMED_ENTITIES, TEXT, Size, coverage, panels, require
@@ -192,8 +192,11 @@ def _refit(fit_at: Callable[[int], Any], depths: Iterable[int] | None) -> dict[i
     if not results:
         raise IdentificationError(failures[-1] if failures else "depths= is empty.")
     first_seen = {text: n for n, res in reversed(results.items()) for text in res.warnings}
-    for message in [*failures, *(f"At depth={n}: {text}" for text, n in first_seen.items())]:
+    for message in failures:
         warn(message)
+    for text, n in first_seen.items():
+        kind = BiasWarning if "finite-sample bias" in text else PanelWarning
+        warn(kind(f"At depth={n}: {text}"))
     return results
 
 
