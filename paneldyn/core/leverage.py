@@ -32,36 +32,28 @@ def is_effect(name: str) -> bool:
 
 
 def concentration_warning(
-    shares: FloatArray,
-    names: Sequence[str],
-    entities: Any,
-    unit: str = "entity",
-    count: int | None = None,
+    shares: FloatArray, names: Sequence[str], entities: Any, unit: str, count: int
 ) -> str | None:
     """Return the warning for the slopes whose variation sits in one entity or very few, if any.
 
     Parameters
     ----------
     shares : ndarray
-        Coefficients by entities: each entity's part in the variance of the estimate if the errors
-        were independent and alike, in any scale.
+        Coefficients by entities: each entity's share in the variance of the estimate if the errors
+        were independent and alike. Entities with no share worth a look may be left out.
     entities : sequence
         The labels of the columns.
     unit : str
-        What a column is, as it stands before its label: "entity" or "cluster".
-    count : int, optional
-        The number of entities, if `shares` has only those that matter. It must then be in
-        fractions of the total.
+        What a column is, as it stands before its label: "entity" or "the cluster of entity".
+    count : int
+        The number of all entities or clusters.
     """
-    if count is None:
-        count = int(np.count_nonzero(shares.any(axis=0)))
-        shares = shares / np.maximum(shares.sum(axis=1, keepdims=True), np.finfo(float).tiny)
     if not shares.size or not count:
         return None
     # Among a handful of entities a large share is the rule, so both bars rise as they get fewer.
     has_leader = shares.max(axis=1) > MOST + 1 / count
     has_few = np.sum(shares**2, axis=1) * min(_FEWEST_EFFECTIVE, count / 4) > 1
-    found = [j for j in np.flatnonzero(has_leader | has_few) if not is_effect(names[j])]
+    found = [j for j, name in enumerate(names) if (has_leader | has_few)[j] and not is_effect(name)]
     if not found:
         return None
     cases = (

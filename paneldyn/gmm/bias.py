@@ -104,7 +104,7 @@ def _reach(
     is_sketched: bool,
 ) -> Reach:
     parts, n_equations, watched = loadings(estimation, steps), estimation.n_dependents, len(errors)
-    tasks = []
+    tasks: list[tuple[Any, FloatArray]] = []
     for _, step in parts:
         lines = np.zeros((1 + len(places), n_equations, len(estimation.scheme.columns)))
         lines[0] = estimation.residual_weights(step)

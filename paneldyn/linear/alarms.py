@@ -43,7 +43,7 @@ def about_the_intervals(
         pilot = Pilot.whole(estimation.moments)
         shares = Shares.of(estimation, slopes, pilot)
     if settings.robust and pilot.is_whole:
-        unit = "entity" if settings.covariance.clusters is None else "the cluster of"
+        unit = "entity" if settings.covariance.clusters is None else "the cluster of entity"
         names = [estimation.names[j] for j in slopes]
         if found := concentration_warning(shares.notable, names, shares.leaders, unit, pilot.count):
             yield found
@@ -108,6 +108,7 @@ def _bias_message(
 ) -> str:
     units = "entities" if settings.covariance.clusters is None else "clusters"
     scheme, is_var = estimation.scheme, hasattr(model, "lag_names")
+    clusters = estimation.moments.sums.clusters
     by_date = any(item.by_date for item in scheme.instruments)
     cures = {
         "collapse=True": by_date and hasattr(model, "collapse"),
@@ -115,11 +116,11 @@ def _bias_message(
         "instruments='bod'": is_var and not scheme.needs_backward,
         "dfgmm": not is_var and not scheme.needs_backward,
         "forward_system_gmm": not is_var and scheme.level_covariance is None and scheme.order == 1,
-        f"robust_conf_int({names[0]!r}), which holds regardless": not is_var,
+        f"robust_conf_int({names[0]!r})": not is_var and estimation.first.rank < clusters,
     }
     *first, last = [cure for cure, applies in cures.items() if applies] or ["fewer variables"]
     return (
         f"The finite-sample bias of {listing(names, 4)} may be large: the instruments are too many "
-        f"or too weak for {estimation.moments.sums.clusters:,} {units}, so the usual intervals can "
-        f"miss far more often than they say. Try {', '.join(first)}{' or ' if first else ''}{last}."
+        f"or too weak for {clusters:,} {units}, so the usual intervals can miss far more "
+        f"often than they say. Try {', '.join(first)}{' or ' if first else ''}{last}."
     )
