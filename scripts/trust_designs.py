@@ -39,6 +39,12 @@ class Panel(SimulationDesign):
     def params(self):
         return pd.Series({"L.y": self.lag, "x": 0.5})
 
+    def response(self, horizon):
+        """Return the response of y to a unit of x that then fades as x does."""
+        return 0.5 * sum(
+            self.lag ** (horizon - j) * self.persistence**j for j in range(horizon + 1)
+        )
+
     def draw(self, seed=None):
         rng = np.random.default_rng(seed)
         shape = (BURN_IN + self.T, self.N)

@@ -1,15 +1,18 @@
-"""Measure each estimator's interval for the lag, and print the tables of docs/trust.md.
+"""Measure how often each estimator's interval misses, and print the tables of docs/trust.md.
 
-    python scripts/trust_simulations.py                          # print the stored results
-    python scripts/trust_simulations.py dfgmm fivu --reps 300    # measure these again first
-    python scripts/trust_simulations.py all --designs easy long
+    python scripts/trust_simulations.py                       # print the stored results
+    python scripts/trust_simulations.py all                   # measure the cells that are missing
+    python scripts/trust_simulations.py dfgmm fivu --again    # measure these anew
+    python scripts/trust_simulations.py robust --designs easy few
 
-The counts are kept in trust_results.csv, beside this file. A run replaces only its own cells.
+The counts are kept in trust_results.csv, beside this file, after every batch of samples. So a run
+that was stopped goes on where it was. A cell that is close to a limit gets more samples.
 """
 
 import argparse
-from contextlib import suppress
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
@@ -18,12 +21,13 @@ import pandas as pd
 from trust_designs import Panel
 
 import paneldyn as pdyn
-from paneldyn.errors import IdentificationError
 from paneldyn.montecarlo import DynamicFactors, Estimator
 from paneldyn.montecarlo.simulation import Figure, read_coefficients, simulate
+from paneldyn.montecarlo.statistics import share_error
 
 RESULTS = Path(__file__).with_name("trust_results.csv")
-SEED = 2026
+SEED, BATCH = 2026, 50
+MOST_SILENT, MOST_FALSE_ALARMS, MOST_REJECTIONS = 0.12, 0.10, 0.08
 
 SHORT = {
     "easy": Panel(2000, 6, 0.4),
@@ -35,74 +39,151 @@ SHORT = {
     "gaps": Panel(150, 10, 0.9, skewed=True, gaps=True),
     "few": Panel(60, 8, 0.5),
 }
-LONG = {"long": Panel(40, 30, 0.5), "easy, long": Panel(20, 400, 0.5)}
+LONG = {
+    "long": Panel(40, 30, 0.5),
+    "longer": Panel(40, 150, 0.8, skewed=True),
+    "easy, long": Panel(30, 1500, 0.3),
+}
 FACTORS = {"easy, factor": DynamicFactors(N=1000, T=6), "factor": DynamicFactors(N=150)}
 DESIGNS = SHORT | LONG | FACTORS
 
 
-def panel_var(data, formula):
-    """Fit a VAR in y and x, and name the own lag of y as the other estimators do."""
-    effects = "TimeEffects" if "TimeEffects" in formula else "1"
-    res = pdyn.granger_var(f"y + x ~ {effects}", data).fit()
-    params, bse = (
-        res.tidy()[column].rename({"y:L.y": "L.y"}) for column in ("estimate", "std_error")
-    )
-    return SimpleNamespace(params=params, bse=bse, warnings=res.warnings)
+def lag(design, res):
+    """Test the true coefficient of the lag."""
+    return read_coefficients({"L.y": design.params["L.y"]}, res)
 
 
-def without_time_effects(estimator, data, formula):
+def lag_in_var(design, res):
+    return lag(design, as_coefficient(res.tidy().loc["y:L.y"]))
+
+
+def long_run(design, res):
+    """Test the true long-run effect of x, which is what a pooled mean group is for."""
+    truth = design.params["x"] / (1 - design.params["L.y"])
+    return read_coefficients({"L.y": truth}, as_coefficient(res.long_run().loc["x"]))
+
+
+def response(design, res):
+    """Test the true response to x at the last horizon."""
+    path = res.response()
+    truth = design.response(path.index[-1])
+    return read_coefficients({"L.y": truth}, as_coefficient(path.iloc[-1]))
+
+
+def robustly(design, res):
+    truth = design.params["L.y"]
+    return {"L.y": Figure(truth, pvalue=res.robust_test("L.y", truth).pvalue)}
+
+
+def as_coefficient(row):
+    params, bse = (pd.Series({"L.y": row[column]}) for column in ("estimate", "std_error"))
+    return SimpleNamespace(params=params, bse=bse)
+
+
+def usual(name, **options):
+    return lambda design, data: Estimator(name, **options)(data, design.formula)
+
+
+def without_time_effects(name):
     """Fit an estimator that takes no TimeEffects. No design has true ones."""
-    return estimator(data, formula.replace(" + TimeEffects", ""))
+    return lambda design, data: Estimator(name)(data, "y ~ L.y + x")
 
 
-# Each row of the tables: its estimator, as a function of a frame and a formula, and its designs.
-GMM = [*SHORT, "long"]
-ROWS = {
-    "dfiv": (Estimator("dfiv"), [*SHORT, *LONG]),
-    "dfgmm": (Estimator("dfgmm"), [*SHORT, *LONG]),
-    "difference_gmm": (Estimator("difference_gmm"), GMM),
-    "level_gmm": (Estimator("level_gmm"), GMM),
-    "system_gmm": (Estimator("system_gmm"), GMM),
-    "system_gmm(collapse=True)": (Estimator("system_gmm", collapse=True), GMM),
-    "forward_system_gmm": (Estimator("forward_system_gmm"), GMM),
-    "granger_var": (panel_var, [*SHORT]),
-    **{name: (Estimator(name), [*SHORT, *FACTORS]) for name in ("fivu", "fivr")},
-    "quasi_difference_gmm": (Estimator("quasi_difference_gmm"), [*SHORT, *FACTORS]),
-    **{
-        name: (partial(without_time_effects, Estimator(name)), [*SHORT, *LONG])
-        for name in ("mean_group", "pooled_mean_group", "pooled_cce")
+def panel_var(design, data):
+    return pdyn.granger_var(f"y + x ~ {'TimeEffects' if design.gaps else 1}", data).fit()
+
+
+def projections(design, data):
+    horizons = min(design.T // 4, 4)
+    return pdyn.local_projections(design.formula, data, shock="x", horizons=horizons).fit()
+
+
+@dataclass(frozen=True)
+class Column:
+    """An estimator: how to fit it to a design's data, its designs, and the figure to test."""
+
+    fit: Callable
+    designs: tuple[str, ...]
+    read: Callable = lag
+    reps: int = 200
+    allows_feedback: bool = True
+
+
+GMM, ANY_LENGTH = (*SHORT, "long"), (*SHORT, *LONG)
+LINEAR = {
+    "dfiv": Column(usual("dfiv"), ANY_LENGTH),
+    "dfgmm": Column(usual("dfgmm"), GMM),
+    "difference_gmm": Column(usual("difference_gmm"), (*SHORT,)),
+    "level_gmm": Column(usual("level_gmm"), (*SHORT,)),
+    "system_gmm": Column(usual("system_gmm"), (*SHORT,)),
+    "forward_system_gmm": Column(usual("forward_system_gmm"), (*SHORT,)),
+}
+TABLES = {
+    "linear": LINEAR,
+    "others": {
+        "system_gmm(collapse=True)": Column(usual("system_gmm", collapse=True), (*SHORT,)),
+        # With feedback from the error, the true VAR would have two lags.
+        "granger_var": Column(panel_var, (*SHORT,), lag_in_var, allows_feedback=False),
+        **{
+            name: Column(usual(name), (*SHORT, *FACTORS), reps=100)
+            for name in ("fivu", "fivr", "quasi_difference_gmm")
+        },
+    },
+    "long": {
+        'within(correction="moments")': Column(
+            usual("within", correction="moments"), ANY_LENGTH, allows_feedback=False
+        ),
+        'within(correction="jackknife")': Column(
+            usual("within", correction="jackknife"), ANY_LENGTH, reps=100
+        ),
+        "local_projections": Column(projections, ANY_LENGTH, response, reps=100),
+        "mean_group": Column(without_time_effects("mean_group"), ANY_LENGTH, reps=100),
+        "pooled_mean_group": Column(
+            without_time_effects("pooled_mean_group"), ANY_LENGTH, long_run, reps=100
+        ),
+        "pooled_cce": Column(without_time_effects("pooled_cce"), ANY_LENGTH, reps=100),
+    },
+    "robust": {
+        f"{name}, robust": replace(column, designs=(*SHORT,), read=robustly)
+        for name, column in LINEAR.items()
     },
 }
+COLUMNS = {name: column for table in TABLES.values() for name, column in table.items()}
 
 
-def read(truth, res):
-    """Take the test of the true lag, and the robust one if the fit has it."""
-    figures = read_coefficients({"L.y": truth}, res)
-    if hasattr(res, "robust_test"):
-        with suppress(IdentificationError):  # too many instruments for it, or none at all
-            figures["robust"] = Figure(truth, pvalue=res.robust_test("L.y", truth).pvalue)
-    return figures
+def count_batch(column, design, number):
+    """Return the counts of one batch of samples."""
+    design = design if column.allows_feedback else replace(design, feedback=0.0)
+    fitters, read = {"fit": partial(column.fit, design)}, partial(column.read, design)
+    draws = simulate(design, fitters, read, BATCH, SEED + number, n_jobs=1, progress=False)[0]
+    missed, warned = draws["pvalue"] < 0.05, draws["warned"].astype(bool)
+    counts = {"missed": missed, "warned": warned, "silent": missed & ~warned}
+    return {"reps": BATCH, "fits": len(draws)} | {k: int(v.sum()) for k, v in counts.items()}
 
 
-def measure(row, label, reps):
-    """Return the counts of one cell."""
-    design = DESIGNS[label]
-    if row == "granger_var":  # with feedback from the error, the true VAR has two lags
-        design = replace(design, feedback=0.0)
-    fitters = {row: partial(ROWS[row][0], formula=design.formula)}
-    reader = partial(read, design.params["L.y"])
-    draws = simulate(design, fitters, reader, reps, SEED, n_jobs=1, progress=False)[0]
-    usual, robust = (draws[draws["parameter"] == name] for name in ("L.y", "robust"))
-    misses, warned = usual["pvalue"] < 0.05, usual["warned"].astype(bool)
-    return {
-        "reps": reps,
-        "fits": len(usual),
-        "missed": misses.sum(),
-        "warned": warned.sum(),
-        "silent": (misses & ~warned).sum(),
-        "robust_tests": len(robust),
-        "robust_rejections": (robust["pvalue"] < 0.05).sum(),
-    }
+def limits(name, label):
+    """Return the largest share that each of a cell's counts should have."""
+    if name in TABLES["robust"]:
+        return {"missed": MOST_REJECTIONS}
+    return {"silent": MOST_SILENT} | ({"warned": MOST_FALSE_ALARMS} if "easy" in label else {})
+
+
+def needs_more(name, label, cell):
+    """Say whether a cell lacks samples. Within one error of a limit it gets thrice as many."""
+    if not cell["fits"]:
+        return not cell["reps"]
+    is_close = any(
+        abs(cell[count] / cell["fits"] - limit) < share_error(limit, max(cell["fits"], 2))
+        for count, limit in limits(name, label).items()
+    )
+    return cell["reps"] < COLUMNS[name].reps * (3 if is_close else 1)
+
+
+def measure(name, label, again):
+    cell = Counter({} if again else stored().get((name, label), {}))
+    while needs_more(name, label, cell):
+        cell.update(count_batch(COLUMNS[name], DESIGNS[label], cell["reps"] // BATCH))
+        store(name, label, cell)
 
 
 def stored():
@@ -111,62 +192,47 @@ def stored():
     return pd.read_csv(RESULTS, index_col=["estimator", "design"]).to_dict("index")
 
 
-def store(row, label, counts):
-    cells = stored() | {(row, label): counts}
-    keys = [(r, d) for r in ROWS for d in DESIGNS if (r, d) in cells]
+def store(name, label, counts):
+    cells = stored() | {(name, label): dict(counts)}
+    keys = [(n, d) for n, column in COLUMNS.items() for d in column.designs if (n, d) in cells]
     index = pd.MultiIndex.from_tuples(keys, names=["estimator", "design"])
     pd.DataFrame([cells[key] for key in keys], index).to_csv(RESULTS)
 
 
-def percent(count, total, limit=100):
-    """Show a share in percent, in bold if it is over its limit."""
-    text = f"{100 * count / total:.0f}"
-    return f"**{text}**" if 100 * count / total > limit else text
-
-
-def interval_cell(cell):
-    if cell["fits"] < cell["reps"] / 2:
+def show(name, label, cell):
+    """Return a cell's shares in percent, in bold where they are over their limit."""
+    if not cell["fits"]:
         return "refuses"
-    shares = cell["fits"] - cell["missed"], cell["warned"], cell["silent"]
-    return " / ".join(map(percent, shares, [cell["fits"]] * 3, (100, 100, 12)))
+    cell, most = cell | {"covered": cell["fits"] - cell["missed"]}, limits(name, label)
+    shares = []
+    for count in ("missed",) if name in TABLES["robust"] else ("covered", "warned", "silent"):
+        share = cell[count] / cell["fits"]
+        shares.append(
+            f"**{100 * share:.0f}**" if share > most.get(count, 1) else f"{100 * share:.0f}"
+        )
+    return " / ".join(shares) + (" †" if cell["fits"] < 0.9 * cell["reps"] else "")
 
 
-def robust_cell(cell):
-    if cell["robust_tests"] < cell["reps"] / 2:
-        return "refuses"
-    return percent(cell["robust_rejections"], cell["robust_tests"], 8)
-
-
-def table(cells, rows, show):
+def table(names):
     """Return a Markdown table with a line for each design and a column for each estimator."""
-    rows = [row for row in rows if any((row, label) in cells for label in DESIGNS)]
-    lines = [["design", *(f"`{row}`" for row in rows)], ["---"] * (1 + len(rows))]
+    cells, heads = stored(), (f"`{name.removesuffix(', robust')}`" for name in names)
+    lines = [["design", *heads], ["---"] * (1 + len(names))]
     for label in DESIGNS:
-        found = [show(cells[row, label]) if (row, label) in cells else "" for row in rows]
+        found = [show(n, label, cells[n, label]) if (n, label) in cells else "" for n in names]
         lines += [[label, *found]] if any(found) else []
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def tables():
-    """Return the page's tables: of the linear estimators, of the others, and of the robust test."""
-    cells, names = stored(), list(ROWS)
-    split = names.index("granger_var")
-    return [
-        table(cells, names[:split], interval_cell),
-        table(cells, names[split:], interval_cell),
-        table(cells, names[:split], robust_cell),
-    ]
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("estimators", nargs="*", help=f"'all', or some of: {', '.join(ROWS)}")
+    parser.add_argument("what", nargs="*", help=f"'all', or some of: {[*TABLES, *COLUMNS]}")
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
-    parser.add_argument("--reps", type=int, default=300)
+    parser.add_argument("--again", action="store_true", help="discard the stored counts first")
     options = parser.parse_args()
-    for row in ROWS if options.estimators == ["all"] else options.estimators:
-        if row not in ROWS:
-            parser.error(f"{row} is not among {', '.join(ROWS)}")
-        for label in (label for label in ROWS[row][1] if label in options.designs):
-            store(row, label, measure(row, label, options.reps))
-    print(*tables(), sep="\n\n")
+    groups = {"all": COLUMNS, **TABLES, **{name: [name] for name in COLUMNS}}
+    if unknown := set(options.what) - set(groups):
+        parser.error(f"{unknown} is not among {list(groups)}")
+    for name in (name for group in options.what for name in groups[group]):
+        for label in (label for label in COLUMNS[name].designs if label in options.designs):
+            measure(name, label, options.again)
+    print(*map(table, TABLES.values()), sep="\n\n")

@@ -1,0 +1,69 @@
+"""What the alarm for finite-sample bias and a robust confidence set cost, beside the fit.
+
+python benchmarks/trust.py [entities]
+"""
+
+import sys
+import time
+from functools import partial
+from unittest.mock import patch
+
+from common import KEYS, WORKLOAD, best_times, simulate
+
+import paneldyn as pdyn
+from paneldyn.linear import cautions
+
+EMPLOYMENT = "n ~ L.n + w + k | gmm(n, 2) + iv(w + k)"
+SETS = {
+    "dfiv": partial(pdyn.dfiv, "n ~ L.n + w + k"),
+    "dfgmm": partial(pdyn.dfgmm, "n ~ L.n + w + k"),
+    "difference_gmm": partial(pdyn.difference_gmm, EMPLOYMENT),
+    "system_gmm": partial(pdyn.system_gmm, EMPLOYMENT),
+    "system_gmm, w and k predetermined": partial(pdyn.system_gmm, "n ~ L.n + w + k"),
+    "system_gmm, with time effects": partial(
+        pdyn.system_gmm, EMPLOYMENT.replace("|", "+ TimeEffects |")
+    ),
+}
+FITS = {
+    "system_gmm": partial(pdyn.system_gmm, WORKLOAD),
+    "difference_gmm": partial(pdyn.difference_gmm, WORKLOAD),
+    "dfgmm": partial(pdyn.dfgmm, "y ~ L.y + x + z | pred(x) + exog(z)"),
+}
+
+
+def robust_set(create, firms):
+    """Return the times of the fit, from the frame, and of what a set adds to it."""
+    fit, both = best_times(
+        lambda: create(firms).fit(), lambda: create(firms).fit().robust_conf_int("L.n"), repeat=3
+    )
+    return fit, both - fit
+
+
+def alarm(model):
+    """Return the times of `fit` without the alarms, and of the alarms inside it."""
+    look, spent = cautions.about_the_intervals, []
+
+    def timed(*args):
+        start = time.process_time()
+        found = list(look(*args))
+        spent.append(time.process_time() - start)
+        return found
+
+    with patch.object(cautions, "about_the_intervals", timed):
+        (whole,) = best_times(model.fit, repeat=3)
+    return whole - min(spent), min(spent)
+
+
+if __name__ == "__main__":
+    firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    print("A robust set for L.n on the employment data (at most 200 times the fit)")
+    for name, create in SETS.items():
+        fit, extra = robust_set(create, firms)
+        print(f"  {name:36}{extra:7.2f} s {extra / fit:7.0f} times")
+
+    n_entities = int(sys.argv[1]) if len(sys.argv) > 1 else 200_000
+    data = simulate(n_entities, 10)
+    print(f"The alarms in a fit of {n_entities:,} x 10 (at most 10% more)")
+    for name, create in FITS.items():
+        fit, extra = alarm(create(data, **KEYS))
+        print(f"  {name:36}{fit:7.2f} s {extra / fit:7.1%} more")
