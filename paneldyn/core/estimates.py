@@ -33,6 +33,7 @@ class Estimates(LikelihoodModelResults):
     Names may be spelt in any way that a formula accepts, and pandas objects are read by label.
     """
 
+    params: Any
     normalized_cov_params: pd.DataFrame
     df_resid: int
     bootstrap_params: pd.DataFrame | None = None

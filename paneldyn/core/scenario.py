@@ -19,7 +19,7 @@ from paneldyn._typing import FloatArray
 from paneldyn.core.distributed_lags import column_factors
 from paneldyn.core.model import PanelModel
 from paneldyn.errors import FormulaError, PanelDataError, listing
-from paneldyn.formula import Term, Variable, caller_namespace
+from paneldyn.formula import Design, Term, Variable, caller_namespace
 from paneldyn.formula.expression import Categories, Evaluation, operate
 from paneldyn.formula.lags import Scope, data_behind, holds, read_lags, undated
 from paneldyn.formula.operators import column_name, quote, read_factor, syntax_tree
@@ -170,6 +170,7 @@ class Scenario:
         behind = {column for variable, _ in factors for column in data_behind(variable, self.scope)}
         if given := [key for key in self.values if data_behind(key, self.scope) <= behind]:
             raise FormulaError(f"The effect depends on {needed}. Give that in at=, not {given[0]}.")
+        design: Design | None
         try:
             design, frame = self.model.design_with_data(), self.model._frame
         except PanelDataError:

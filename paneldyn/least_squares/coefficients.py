@@ -33,7 +33,7 @@ class Coefficients:
         self.regression, products = regression, regression.products
         self.dropped = dict(regression.dropped)
         effects: list[str] = []
-        self._loadings = np.zeros((0, 0))  # the reported effects by the columns of D
+        self._loadings: FloatArray = np.zeros((0, 0))  # the reported effects by the columns of D
         if isinstance(products.effects, DateEffects) and products.equation.shared != "none":
             effects, self._loadings = self._reported(products.effects, design)
         k = len(regression.names)
@@ -41,7 +41,7 @@ class Coefficients:
         first = int(effects[:1] == [INTERCEPT])
         self._order = [*range(k, k + first), *range(k), *range(k + first, k + len(effects))]
         self.names = [*effects[:first], *regression.names, *effects[first:]]
-        self._of_columns = np.zeros((0, len(products.gram)))
+        self._of_columns: FloatArray = np.zeros((0, len(products.gram)))
         if effects:
             self._of_columns = self._loadings @ products.totals.dw
         if not self.names:

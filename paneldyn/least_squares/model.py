@@ -14,11 +14,12 @@ from paneldyn.core.covariance import Covariance
 from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.model import PanelModel
 from paneldyn.core.own_errors import about_two_stages
-from paneldyn.errors import FormulaError, listing
+from paneldyn.errors import FormulaError, PanelWarning, listing
 from paneldyn.formula import Specification
 from paneldyn.least_squares.clusters import Dependence
 from paneldyn.least_squares.coefficients import Coefficients
 from paneldyn.least_squares.first_stage import Stage, first_stages, weak_instruments
+from paneldyn.least_squares.identification import bias_warning
 from paneldyn.least_squares.regression import Regression
 from paneldyn.least_squares.rows import Equation, Source
 from paneldyn.least_squares.sandwich import Sandwich
@@ -36,7 +37,7 @@ class Fit(NamedTuple):
     covariance: Covariance
     sample: Sample
     stages: list[Stage]
-    warnings: list[str]
+    warnings: list[str | PanelWarning]
 
 
 class LeastSquares(PanelModel):
@@ -82,12 +83,13 @@ class LeastSquares(PanelModel):
         regression = self._regress(dependence.choice.clusters)
         coefficients = Coefficients(regression, self.design)
         params = coefficients.params()
-        warnings = [
+        warnings: list[str | PanelWarning] = [
             *dropped_columns(regression),
             *about_two_stages(self.design, self._entity_order > 0),
         ]
+        cautions: list[str] = []
         if dependence.cov_type == "unadjusted":
-            covariance, cautions = _classical(coefficients, dependence.small), []
+            covariance = _classical(coefficients, dependence.small)
         else:
             covariance, cautions = self._robust(coefficients, params, dependence)
         if fits_exactly(regression):
@@ -96,6 +98,9 @@ class LeastSquares(PanelModel):
             ]
         stages = first_stages(regression, dependence)
         warnings += [*cautions, *weak_instruments(stages)]
+        if has_bias_check(regression, dependence):
+            errors = pd.Series(np.sqrt(np.abs(np.diag(covariance.matrix))), params.index)
+            warnings += bias_warning(regression, errors)
         sample = self._account(regression, coefficients.dropped)
         return Fit(regression, dependence, params, covariance, sample, stages, warnings)
 
@@ -141,6 +146,13 @@ def _classical(coefficients: Coefficients, small: bool) -> Covariance:
     matrix = coefficients.classical_covariance(regression.ssr / (df or regression.variance_rows))
     words = "unadjusted, small-sample factor" if small else "unadjusted"
     return Covariance(matrix, "unadjusted", words, df)
+
+
+def has_bias_check(regression: Regression, dependence: Dependence) -> bool:
+    """Say whether the fit is overidentified 2SLS whose bias can be estimated from its entities."""
+    is_overidentified = len(regression.instruments) > len(regression.names)
+    is_instrumented = is_overidentified and bool(regression.endogenous)
+    return is_instrumented and dependence.is_by_entity and not fits_exactly(regression)
 
 
 def dropped_columns(regression: Regression) -> Iterator[str]:

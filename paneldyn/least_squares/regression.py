@@ -54,7 +54,8 @@ class Totals(NamedTuple):
 
 def _totals(rows: Rows) -> Totals:
     equation, values = rows.equation, rows.values
-    dw, dd, cell_weights = np.zeros((0, len(values))), np.zeros((0, 0)), np.zeros(0)
+    dw: FloatArray = np.zeros((0, len(values)))
+    dd, cell_weights = np.zeros((0, 0)), np.zeros(0)
     if equation.shared != "none":
         dw, dd = cross(rows.dummies, values).T, rows.dummies.T @ rows.dummies
         cell_weights = dd.diagonal()
@@ -130,7 +131,7 @@ class Products:
         self.coefficients = c = self.effects.solve(totals.dw * is_live, np.sqrt(squares))
         # This form of W'MW - W'MD A^- D'MW is wrong only by the square of an error in c.
         explained = c.T @ totals.dw
-        self.gram = totals.ww - explained - explained.T + c.T @ (self.effects.gram @ c)
+        self.gram: FloatArray = totals.ww - explained - explained.T + c.T @ (self.effects.gram @ c)
         if (np.diag(self.gram) < _CANCELLED * squares).any():
             self.gram = source.total(partial(_net_products, self.combine(np.eye(len(names)))))[0]
 

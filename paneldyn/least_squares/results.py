@@ -23,13 +23,14 @@ from paneldyn.least_squares.first_stage import (
     Stage,
     overidentification,
 )
-from paneldyn.least_squares.model import Fit, LeastSquares
+from paneldyn.least_squares.identification import TwoStageInference
+from paneldyn.least_squares.model import Fit, LeastSquares, has_bias_check
 from paneldyn.least_squares.regression import Regression
 from paneldyn.least_squares.rows import cross, dense, indicators
 from paneldyn.least_squares.sandwich import row_scores
 
 
-class LeastSquaresResults(PanelResults):
+class LeastSquaresResults(TwoStageInference):
     """Results of `pooled`, and the base of those of `within`: OLS, or 2SLS with its first stage.
 
     Attributes
@@ -49,7 +50,7 @@ class LeastSquaresResults(PanelResults):
     """
 
     model: LeastSquares
-    _stored: ClassVar[tuple[str, ...]] = (*PanelResults._stored, "rsquared_adj")
+    _stored: ClassVar[tuple[str, ...]] = (*PanelResults._stored, "rsquared_adj", "_bias")
 
     def __init__(self, model: LeastSquares, fit: Fit) -> None:
         # Not super(), which for within would go on to the constructor of the GMM engine's results.
@@ -61,6 +62,8 @@ class LeastSquaresResults(PanelResults):
         self._overidentification = None
         if regression.excluded:
             self._overidentification = overidentification(regression, fit.dependence)
+        if has_bias_check(regression, fit.dependence):
+            self._note_alarm(fit.warnings)
         self.rsquared = explained(regression, _total_squares(regression))
         if products.equation.shared == "groups":
             values = products.coefficients @ regression.residual_weights
