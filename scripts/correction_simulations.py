@@ -26,6 +26,7 @@ class Design(NamedTuple):
     lag: float
     slope: float = 1.0
     feedback: float = 0.0
+    growth: float = 1.0  # the last variance of e, over the first
 
 
 DESIGNS = [
@@ -37,6 +38,7 @@ DESIGNS = [
     Design(100, 10, 0.8, feedback=0.5),
     Design(100, 30, 0.8, feedback=0.5),
     Design(100, 10, 0.8, feedback=-0.2),
+    Design(500, 5, 0.4, growth=3),
     Design(100, 5, 0.8, slope=0.0),
     Design(100, 10, 0.95, slope=0.0),
 ]
@@ -45,6 +47,7 @@ DESIGNS = [
 def draw(design, rng):
     effect = rng.normal(size=design.entities)
     errors, x = rng.normal(size=(2, BURN_IN + design.rows + 1, design.entities))
+    errors[BURN_IN + 1 :] *= np.sqrt(np.linspace(1, design.growth, design.rows))[:, None]
     y = errors.copy()
     for t in range(1, len(y)):
         x[t] += 0.5 * x[t - 1] + design.feedback * errors[t - 1] + 0.5 * effect

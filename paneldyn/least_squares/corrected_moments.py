@@ -69,15 +69,17 @@ class CorrectedMoments(CorrectedRegression):
         squares = np.array([part @ part.T for part in np.split(ordered, ends[:-1], axis=1)])
         return squares / np.maximum(self._lengths - 1, 1)[:, None, None]
 
-    def _bias(self, slopes: np.ndarray) -> np.ndarray:
-        """Return c, as regressors by lengths."""
+    def reach(self, slopes: np.ndarray) -> np.ndarray:
+        """Return how far an error moves each regressor's sum, by the count of rows after it."""
         from scipy.signal import lfilter  # slow to import, and seldom needed
 
-        polynomial = self.dynamics.polynomial(slopes)
-        psi = lfilter([1.0], polynomial, np.eye(1, self._lengths[-1])[0])
-        sums = np.concatenate([[0.0], psi.cumsum().cumsum()])
-        reach = np.maximum(self._lengths - np.arange(len(polynomial))[:, None], 0)
-        return -self.dynamics.feedback.T @ sums[reach] / np.maximum(self._lengths, 1)
+        polynomial, step = self.dynamics.polynomial(slopes), np.ones(self._lengths[-1])
+        return np.array([lfilter(lags, polynomial, step) for lags in self.dynamics.feedback.T])
+
+    def _bias(self, slopes: np.ndarray) -> np.ndarray:
+        """Return c, as regressors by lengths."""
+        sums = np.pad(self.reach(slopes).cumsum(axis=1), [(0, 0), (1, 0)])
+        return -sums[:, self._lengths] / np.maximum(self._lengths, 1)
 
     def _moments(self, slopes: np.ndarray) -> np.ndarray:
         """Return the sum of m_i, with the effects at their best fit for these slopes."""
@@ -114,20 +116,25 @@ class CorrectedMoments(CorrectedRegression):
         return self.residual_weights @ self._columns
 
     @cached_property
-    def _loadings(self) -> FloatArray:
+    def sensitivity(self) -> FloatArray:
+        """-G^-1, the derivative of the slopes by the sum of the moments."""
         if not self.has_root:
             raise IdentificationError(
                 "The corrected moments have no root, so the estimate has no standard errors."
             )
+        variance = self.bread * self.ssr / len(self.rows)
+        jacobian = linearise(self._moments, self.slopes, variance, takes_complex=True).jacobian
+        return -np.linalg.solve(self.bread @ jacobian, self.bread)
+
+    @cached_property
+    def _loadings(self) -> FloatArray:
         bias = self._bias(self.slopes) / np.maximum(self._lengths - 1, 1)
         loadings, length_of = self.regressors.copy(), self._length_of[self.rows.entity]
         for j in np.flatnonzero(self.dynamics.feedback.any(axis=0)):
             correction = bias[j, length_of] * self.residuals
             # The shared effects are estimated, and their error moves each s_i.
             loadings[j] += 2 * self.explained_by_effects(correction) - correction
-        variance = self.bread * self.ssr / len(self.rows)
-        jacobian = linearise(self._moments, self.slopes, variance, takes_complex=True).jacobian
-        return -np.linalg.solve(self.bread @ jacobian, self.bread) @ loadings
+        return self.sensitivity @ loadings
 
     def corrected_scores(self, rows: Rows) -> tuple[FloatArray, FloatArray]:
         """Return h and e such that an entity's influence, -G^-1 m_i, is its sum of h e."""

@@ -1,4 +1,4 @@
-"""Tests of what the corrected moments assume: no serial correlation, and no feedback.
+"""Tests of what the corrected moments assume: uncorrelated errors of one variance, and no feedback.
 
 Each is a sum of products with the residuals, which has mean zero under the null. An entity's term
 is its own products, less their derivative by the slopes times its influence on the slopes.
@@ -56,10 +56,32 @@ def exogeneity_test(regression: CorrectedMoments) -> HypothesisTest:
         line[:] = rows.demean(rows.read(shift(rows.to_grid(line, 0.0), -1, 0.0)))
         line -= regression.explained_by_effects(line)
     products = np.array([rows.by_entity(line * regression.residuals) for line in leads])
-    terms = _net_of_estimation(regression, products, leads)
+    return _score_test(name, null, products, _net_of_estimation(regression, products, leads))
+
+
+def bias_from_changing_variance(regression: CorrectedMoments) -> tuple[FloatArray, float]:
+    """Return the slopes' bias if the errors' variance differs by date, and its p-value.
+
+    Row t adds a_t s_t to the mean of the normal equations, where -T a_t is its error's `reach`.
+    The correction takes every s_t as equal. With a~ the a_t less their mean, what it misses has
+    the unbiased estimate T / (T - 2) sum_t a~_t e_t^2.
+    """
+    rows, has_lags = regression.rows, regression.dynamics.feedback.any(axis=0)
+    sizes = rows.sizes[rows.entity]
+    rows_after = sizes - rows.read(np.cumsum(rows.used, axis=0))
+    meets = regression.reach(regression.slopes)[has_lags][:, rows_after]
+    for line in meets:
+        line -= rows.by_entity(line)[rows.entity] / sizes
+        line *= -regression.residuals / np.maximum(sizes - 2, 1)
+    products = np.array([rows.by_entity(line * regression.residuals) for line in meets])
+    test = _score_test("", "", products, _net_of_estimation(regression, products, 2 * meets))
+    return regression.sensitivity[:, has_lags] @ products.sum(axis=1), test.pvalue
+
+
+def _score_test(name: str, null: str, products: FloatArray, terms: FloatArray) -> HypothesisTest:
     root = inverse_root(terms @ terms.T, np.sum(products**2, axis=1))
     if not 0 < len(root) < np.count_nonzero(terms.any(axis=0)):
-        reason = "too few entities" if len(root) else "the leads add nothing to the regressors"
+        reason = "too few entities" if len(root) else "the estimate makes its moments zero"
         return HypothesisTest.unavailable(name, null, reason)
     return HypothesisTest.chi2(name, null, np.sum((root @ products.sum(axis=1)) ** 2), len(root))
 

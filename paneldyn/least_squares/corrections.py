@@ -19,7 +19,11 @@ from paneldyn.formula import Specification
 from paneldyn.least_squares.clusters import Dependence
 from paneldyn.least_squares.coefficients import Coefficients
 from paneldyn.least_squares.corrected_moments import CorrectedMoments
-from paneldyn.least_squares.corrected_tests import ar_test, exogeneity_test
+from paneldyn.least_squares.corrected_tests import (
+    ar_test,
+    bias_from_changing_variance,
+    exogeneity_test,
+)
 from paneldyn.least_squares.jackknife import Jackknifed, fewest_rows
 from paneldyn.least_squares.model import LeastSquares
 from paneldyn.least_squares.regression import Regression
@@ -58,18 +62,27 @@ def _refuse_instruments(spec: Specification, correction: Correction) -> None:
 
 
 def _broken_assumptions(regression: CorrectedMoments) -> Iterator[str]:
-    """Warn if the data clearly reject what the formula for the bias assumes."""
+    """Warn if the data clearly reject what the formula for the bias assumes.
+
+    One fault biases the residuals, and may set off the other tests too, so there is one warning.
+    """
+    signs, cure = [], "Use GMM, with pred() for regressors that respond to past errors"
     if (pvalue := exogeneity_test(regression).pvalue) < _CLEAR_REJECTION:
-        yield (
-            f"The errors predict the next date's regressors (p = {pvalue:.2g}), so these are not "
-            "strictly exogenous, and the correction is wrong. Use GMM with pred(), or with many "
-            "dates correction='jackknife'."
-        )
+        signs.append(f"the regressors are not strictly exogenous (p = {pvalue:.2g})")
     if (pvalue := ar_test(regression, 2).pvalue) < _CLEAR_REJECTION:
-        yield (
-            f"The errors are serially correlated (AR(2) test, p = {pvalue:.2g}), so the correction "
-            "is wrong. Add lags until the test passes."
+        signs.append(f"the errors are serially correlated (AR(2) test, p = {pvalue:.2g})")
+        cure = "Add lags, or use GMM with deeper instruments"
+    bias, pvalue = bias_from_changing_variance(regression)
+    in_errors = np.abs(bias) / np.linalg.norm(regression.influence, axis=1)
+    worst = np.argmax(in_errors)
+    if pvalue < _CLEAR_REJECTION and in_errors[worst] > _TOLERATED_ERRORS:
+        signs.append(
+            f"the errors' variance changes over time (p = {pvalue:.2g}), which biases "
+            f"{regression.names[worst]} by about {bias[worst]:+.2g}, or {in_errors[worst]:.1f} "
+            "standard errors"
         )
+    if signs:
+        yield f"The data reject what the corrected moments assume: {'; '.join(signs)}. {cure}."
 
 
 class CorrectedLeastSquares(LeastSquares):

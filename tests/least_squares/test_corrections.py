@@ -216,6 +216,16 @@ def test_serial_correlation_is_told():
     assert any("serially correlated" in text for text in fit("y ~ L.y + x + z", noisy).warnings)
 
 
+@pytest.mark.parametrize("growth", [0.3, 3.0])
+def test_the_bias_from_a_changing_variance_is_told_with_its_size(growth):
+    data = draw_design(Design(20_000, 5, 0.4, growth=growth), np.random.default_rng(0))
+    with pytest.warns(PanelWarning, match="variance changes over time"):
+        res = pdyn.within("y ~ L.y + x", data, correction="moments").fit()
+    bias = float(res.warnings[-1].split("L.y by about ")[1].split(",")[0])
+    error = res.bse["L.y"]
+    assert abs(res.params["L.y"] - bias - 0.4) < 3 * error < abs(bias)
+
+
 def test_a_lag_made_by_hand_is_told():
     data = with_lags(PANEL).rename(columns={"L2.y": "older"})
     assert any("older seems to be made" in t for t in fit("y ~ L.y + older + x", data).warnings)
