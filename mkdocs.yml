@@ -4,23 +4,34 @@ strict: true
 
 nav:
   - Which estimator?: index.md
+  - trust.md
   - Using it:
       - formulas.md
       - data.md
       - samples.md
       - results.md
+      - after-the-fit.md
       - tables-and-plots.md
       - xtabond2-and-plm.md
       - dask.md
-  - Estimators:
+  - Least squares:
+      - least-squares.md
+      - bias-corrections.md
+      - local-projections.md
+  - IV and GMM:
       - gmm.md
       - double-filters.md
       - forward-system.md
+      - weak-instruments.md
+      - nonlinear-gmm.md
       - factor-models.md
-      - mean-group.md
       - granger-var.md
-      - monte-carlo.md
+  - Long panels:
+      - unit-roots.md
+      - mean-group.md
+      - long-panels.md
   - Evidence:
+      - monte-carlo.md
       - replication.md
       - performance.md
       - limits.md

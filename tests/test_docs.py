@@ -7,6 +7,7 @@ from unittest.mock import patch
 import matplotlib.pyplot as plt
 import pytest
 
+from paneldyn.__main__ import main
 from paneldyn.core.entry import ESTIMATORS
 
 ROOT = Path(__file__).parents[1]
@@ -32,6 +33,11 @@ def test_the_files_that_the_pages_name_exist():
     absent = [n for n in named if not any((top / n).exists() for top in (ROOT, ROOT / "paneldyn"))]
     assert named
     assert absent == []
+
+
+def test_the_readme_shows_what_the_main_job_prints(capsys):
+    main()
+    assert f"```text\n{capsys.readouterr().out}```" in PAGES[0].read_text("utf-8")
 
 
 def test_the_readme_lists_every_page():
