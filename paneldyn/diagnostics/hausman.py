@@ -11,7 +11,6 @@ import pandas as pd
 from scipy import linalg
 
 from paneldyn._linalg import COLLINEAR, inverse_root
-from paneldyn._typing import FloatArray
 from paneldyn.core.delta import linearise
 from paneldyn.core.influence import Influence
 from paneldyn.core.leverage import is_effect
@@ -19,10 +18,12 @@ from paneldyn.core.panel_results import PanelResults
 from paneldyn.core.results import Results
 from paneldyn.errors import FormulaError, NotApplicableError, PanelDataError, listing
 from paneldyn.formula.names import find_name
+from paneldyn.gmm.limits import CURES
 from paneldyn.inference import HypothesisTest
 from paneldyn.linear.results import GMMResults
 
 _NAME = "Hausman"
+_CLUSTERS_PER_CONTRAST = 10  # with fewer, a test at 5% rejects a true null about twice as often
 
 
 def hausman(a: Results, b: Results, names: str | Sequence[str] | None = None) -> HypothesisTest:
@@ -141,11 +142,25 @@ def _on_coefficients(a: Any, b: Any, names: str | Sequence[str] | None) -> Hypot
     root = inverse_root((first.T @ first + second.T @ second).to_numpy())
     covariance = Influence.of(root @ gaps.to_numpy().T, clusters).covariance
     variances, axes = linalg.eigh(covariance)
-    df = min(np.count_nonzero(variances > COLLINEAR), _extra_instruments(a, b) or len(chosen))
+    df = min(int(np.count_nonzero(variances > COLLINEAR)), _extra_instruments(a, b) or len(chosen))
     if not df:
         return HypothesisTest.unavailable(_NAME, null, "the two estimators are the same here")
     distances = axes.T @ root @ (a._vector[chosen] - b._vector[chosen]).to_numpy()
-    return HypothesisTest.chi2(_NAME, null, np.sum(distances[-df:] ** 2 / variances[-df:]), df)
+    stat = np.sum(distances[-df:] ** 2 / variances[-df:])
+    return HypothesisTest.chi2(_NAME, null, stat, df, note=_caution(a, b, count, df))
+
+
+def _caution(a: Results, b: Results, count: int, df: int) -> str:
+    """Say why the chi-squared distribution may not hold, if there is a reason."""
+    for fit in (a, b):
+        if isinstance(fit, GMMResults) and fit.hansen.df and fit.n_instruments >= fit._n_clusters:
+            return (
+                f"It means little: one fit has {fit.n_instruments:,} instruments for "
+                f"{fit._n_clusters:,} entities or clusters. {CURES}"
+            )
+    if count < _CLUSTERS_PER_CONTRAST * (df + 1):
+        return f"With only {count} entities or clusters it rejects too often."
+    return ""
 
 
 def _influence(fit: Any, names: list[str]) -> tuple[pd.DataFrame, pd.Series | None]:
@@ -193,9 +208,9 @@ def _holds(wide: Any, narrow: Any) -> bool:
     )
 
 
-def _on_long_runs(pooled: Any, other: Results, names: str | Sequence[str] | None) -> HypothesisTest:
+def _on_long_runs(pooled: Any, other: Any, names: str | Sequence[str] | None) -> HypothesisTest:
     (efficient, least), (estimates, covariance) = _long_runs(pooled), _long_runs(other)
-    series = [fit._dynamics.dependent.name for fit in (pooled, other)]  # type: ignore[attr-defined]
+    series = [fit._dynamics.dependent.name for fit in (pooled, other)]
     if series[0] != series[1]:
         raise FormulaError(f"The fits explain different variables ({' and '.join(series)}).")
     chosen = _compared(efficient.index, estimates.index, names)
@@ -207,8 +222,8 @@ def _on_long_runs(pooled: Any, other: Results, names: str | Sequence[str] | None
             "difference of the covariances is not positive definite"
         )
         return HypothesisTest.unavailable(_NAME, null, reason)
-    distances: FloatArray = root @ (estimates - efficient)[chosen].to_numpy()
-    return HypothesisTest.chi2(_NAME, null, distances @ distances, len(chosen))
+    distances = root @ (estimates - efficient)[chosen].to_numpy()
+    return HypothesisTest.chi2(_NAME, null, np.sum(distances**2), len(chosen))
 
 
 def _long_runs(fit: Any) -> tuple[pd.Series, pd.DataFrame]:

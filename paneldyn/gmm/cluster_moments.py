@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -39,6 +41,8 @@ class ClusterMoments:
         The real number of clusters.
     names, instrumented : list
         The regressors, and the places of those that are not their own instruments.
+    absorbed : float
+        The share of the clusters' degrees of freedom that effects by group and date have taken.
     """
 
     products: FloatArray
@@ -47,21 +51,29 @@ class ClusterMoments:
     estimate: FloatArray
     names: list[str]
     instrumented: list[int]
+    absorbed: float = 0.0
 
     @classmethod
     def of(cls, estimation: Estimation) -> ClusterMoments:
-        """Gather the products in one pass over the data."""
+        """Gather the products of a fit on the linear engine, in one pass over the data."""
         moments, first = estimation.moments, estimation.first
         regressors = np.eye(len(estimation.scheme.columns))[estimation.columns]
         weights = np.vstack([estimation.residual_weights(first), regressors])
-        count, entries = moments.sums.clusters, first.rank * len(weights)
-        require_memory(entries * min(count, 2 * entries), first.rank)
-        stacked = stacked_lines(
-            moments.blocks, partial(_lines, moments.root, weights), count, entries
-        )
-        products = np.ascontiguousarray(stacked[1:]).reshape(first.rank, len(weights), -1)
+        count, lines = moments.sums.clusters, partial(_lines, moments.root, weights)
+        (products,), ones = gather(moments.blocks, lines, count, [(first.rank, len(weights))])
+        absorbed = absorbed_share(moments.n_effects, moments.nobs, count, moments.sums.entities)
         instrumented = instrumented_columns(estimation)
-        return cls(products, stacked[0].copy(), count, first.params, estimation.names, instrumented)
+        return cls(products, ones, count, first.params, estimation.names, instrumented, absorbed)
+
+    def net_of_effects(self) -> ClusterMoments:
+        """Return the moments as those of fewer clusters, to allow for the absorbed effects.
+
+        Residuals net of the mean of a group of n have 1 - 1/n of the errors' variance. So S is too
+        small by that factor, and a test of many moments would reject far too often.
+        """
+        count = round(self.count * (1 - self.absorbed))
+        ones = self.ones * np.sqrt(count / self.count)
+        return replace(self, ones=ones, count=count, absorbed=0.0)
 
     @property
     def n_moments(self) -> int:
@@ -105,14 +117,36 @@ def require_more_clusters(purpose: str, n_moments: int, count: int) -> None:
         )
 
 
-def stacked_lines(blocks: Summable, lines: Any, count: int, entries: int) -> FloatArray:
-    """Gather a column for each of `count` clusters, or for stand-ins if those would be far fewer.
+def absorbed_share(n_effects: int, nobs: int, n_clusters: int, n_entities: int) -> float:
+    """Return `ClusterMoments.absorbed`. Larger clusters may hold whole groups, and lose nothing."""
+    return n_effects / nobs if n_clusters == n_entities else 0.0
 
-    `lines` gives a block's columns: a 1, and then so many `entries`.
+
+def gather(
+    blocks: Summable, lines: Any, count: int, shapes: Sequence[tuple[int, ...]]
+) -> tuple[list[FloatArray], FloatArray]:
+    """Gather some arrays for each of `count` clusters, or for stand-ins if those are far fewer.
+
+    Parameters
+    ----------
+    lines : callable
+        Gives a column for each cluster of a block: a 1, and then the entries of its arrays.
+    shapes : list of tuple
+        The shape of each array for one cluster, with the moments first.
+
+    Returns
+    -------
+    The arrays, with the clusters on a last axis, and the weights with which they add up.
     """
+    ends = np.cumsum([1, *map(math.prod, shapes)])
+    entries = int(ends[-1]) - 1
+    require_memory(entries * min(count, 2 * entries), sum(shape[0] for shape in shapes))
     if count > 2 * entries:
-        return _root(blocks.total(partial(_gram, lines))[0])
-    return np.hstack(blocks.total(partial(_listed, lines))[0])
+        stacked = _root(blocks.total(partial(_gram, lines))[0])
+    else:
+        stacked = np.hstack(blocks.total(partial(_listed, lines))[0])
+    (ones,), *parts = np.split(np.ascontiguousarray(stacked), ends[:-1])
+    return [p.reshape(*shape, len(ones)) for p, shape in zip(parts, shapes, strict=True)], ones
 
 
 def _residual(sums: FloatArray, left: FloatArray, regressors: list[int]) -> FloatArray:

@@ -25,7 +25,7 @@ from paneldyn.gmm.limits import CURES
 from paneldyn.gmm.nonlinear_moments import NonlinearMoments
 from paneldyn.gmm.optimiser import Minimum, descend, distinct_minima, search
 from paneldyn.gmm.polynomials import FixedWeight, Polynomials
-from paneldyn.gmm.updating import OnSphere
+from paneldyn.gmm.updating import OnSphere, halfway
 
 _MAX_ITERATIONS = 300
 _CONVERGED = 1e-8  # of a standard error
@@ -81,10 +81,14 @@ class NonlinearEstimation:
     ----------
     trials : ndarray
         The values of the first entry of x from which every search also starts.
+    slopes : list of int
+        The places of the coefficients other than the intercept and the time effects.
     """
 
-    def __init__(self, moments: NonlinearMoments, trials: FloatArray) -> None:
+    def __init__(self, moments: NonlinearMoments, trials: FloatArray, slopes: list[int]) -> None:
         self.moments, self.trials = moments, trials
+        # The t in which one slope grows without bound, and the other coefficients follow it.
+        self._directions = np.insert(moments.units[slopes], 0, 0.0, axis=1)
 
     def solution(self, steps: Steps) -> Solution:
         """Return the estimate after so many steps."""
@@ -198,8 +202,12 @@ class NonlinearEstimation:
 
     @cached_property
     def updated_starts(self) -> FloatArray:
-        """The two-step estimate, and the trials with the second step's weight, as values of t."""
-        return np.insert(self._starts(self.second.root, self.second.x), 0, 1.0, axis=1)
+        """As values of t: the two-step estimate, the trials with its weight, and far points."""
+        near = np.insert(self._starts(self.second.root, self.second.x), 0, 1.0, axis=1)
+        if self.at_infinity is None:
+            return near
+        between = halfway(self.second.t, self._directions, np.linalg.inv(self._basis.T))
+        return np.vstack([near, between, self.at_infinity.params])
 
     @cached_property
     def updated(self) -> Solution:
@@ -219,13 +227,12 @@ class NonlinearEstimation:
         jacobian = root @ (clusters.slopes(t)[:, 1:] @ at.remainders)
         return Solution(minima, root, at.multipliers, bread, bread @ jacobian.T @ root)
 
-    def criterion_at_infinity(self, slopes: list[int]) -> float:
-        """Return the least continuously updated criterion as the coefficients grow without bound.
-
-        The search starts where each of the coefficients `slopes` does so, and the rest follow.
-        """
-        directions = np.insert(self.moments.units[slopes], 0, 0.0, axis=1)
-        return self.updated_minima(directions, at_infinity=True)[0].value
+    @cached_property
+    def at_infinity(self) -> Minimum | None:
+        """The least continuously updated criterion as the slopes, if any, grow without bound."""
+        if not len(self._directions):
+            return None
+        return self.updated_minima(self._directions, at_infinity=True)[0]
 
 
 def _is_positive(hessian: FloatArray) -> bool:

@@ -13,7 +13,7 @@ from paneldyn._linalg import independent_columns, inverse_root
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.formula.spec import AhnSchmidt
 from paneldyn.gmm.ahn_schmidt import AhnSchmidtBlock
-from paneldyn.gmm.cluster_moments import stacked_lines
+from paneldyn.gmm.cluster_moments import gather
 from paneldyn.gmm.entity_terms import combined, times_error_covariance
 from paneldyn.gmm.estimation import Estimation
 from paneldyn.gmm.layout import Instrumented
@@ -50,7 +50,9 @@ class Recipe:
 
     def more(self, rows: Instrumented) -> AhnSchmidtBlock | None:
         """Return Ahn and Schmidt's part of a block."""
-        return self.options and AhnSchmidtBlock(self.options, rows, self.columns, self.dates)
+        if self.options is None:
+            return None
+        return AhnSchmidtBlock(self.options, rows, self.columns, self.dates)
 
     def moments(self, rows: Instrumented) -> Polynomials:
         """Return the moments of each entity."""
@@ -179,13 +181,9 @@ class NonlinearMoments:
 
     def by_cluster(self) -> tuple[Polynomials, FloatArray]:
         """Gather the moments of all clusters, or of stand-ins, with their weights in the sum."""
-        linear, quadratic = self.sums
-        entries = linear.size + quadratic.size
-        require_memory(entries * min(self.count, 2 * entries), self.size)
-        lines = stacked_lines(self.blocks, partial(_lines, self.recipe), self.count, entries)
-        ones, *parts = np.split(np.ascontiguousarray(lines), [1, 1 + linear.size])
-        shapes = ((*part.shape[:-1], ones.size) for part in self.sums)
-        return Polynomials(*map(np.reshape, parts, shapes)), ones[0]
+        shapes = [part.shape[:-1] for part in self.sums]
+        parts, ones = gather(self.blocks, partial(_lines, self.recipe), self.count, shapes)
+        return Polynomials(*parts), ones
 
 
 def _survey(recipe: Recipe, rows: Instrumented) -> _Survey:

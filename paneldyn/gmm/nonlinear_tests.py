@@ -82,6 +82,7 @@ def ar_tests(
     task = partial(_ar_sums, influence.scores.by_entity, weights, tuple(orders))
     products, pairs, squares, slopes, scores = influence.scores.blocks.total(task)
     slopes = slopes[:, columns]
+    assert influence.projection is not None
     variances = squares - 2 * np.sum(slopes * (influence.projection @ scores).T, axis=1)
     variances += np.sum(slopes @ influence.covariance * slopes, axis=1)
     return named_ar_tests(orders, products, pairs, variances, differences)

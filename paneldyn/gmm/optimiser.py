@@ -128,6 +128,15 @@ def descend(
     return points, done
 
 
+def convex(hessians: FloatArray, extra: FloatArray | float = 0.0) -> FloatArray:
+    """Make the roots of some Hessians positive, and add `extra` to them.
+
+    Where a criterion is concave, Newton's own step would go uphill.
+    """
+    roots, axes = np.linalg.eigh(np.nan_to_num(hessians))
+    return (axes * (np.abs(roots) + extra)[:, None]) @ axes.swapaxes(1, 2)
+
+
 def solve_each(matrices: FloatArray, targets: FloatArray) -> FloatArray:
     """Solve a stack of systems; one that is singular gets NaN and does not stop the others."""
     try:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from paneldyn._typing import FloatArray
-from paneldyn.gmm.optimiser import Points
+from paneldyn.gmm.optimiser import Points, convex
 from paneldyn.gmm.updating import Updated, updated_criterion
 
 
@@ -76,11 +76,8 @@ class FixedWeight:
     """
 
     def __init__(self, sums: Polynomials, root: FloatArray, fixed: int = 0) -> None:
-        self._linear, self._quadratic, self._root = (
-            sums.linear[..., 0],
-            sums.quadratic[..., 0],
-            root,
-        )
+        self._linear, self._quadratic = sums.linear[..., 0], sums.quadratic[..., 0]
+        self._root = root
         self.n_coefficients = self._linear.shape[1] - 1
         self.free = np.arange(fixed, self.n_coefficients)
         self.entries = root.shape[1] * self.n_coefficients
@@ -99,7 +96,5 @@ class FixedWeight:
         """Evaluate each row of `params`."""
         misfit, slopes, hessian = self.derivatives(params)
         gradient = np.einsum("sr,sra->sa", misfit, slopes[:, :, self.free])
-        # Where the criterion is concave Newton's step goes uphill, so it is made convex.
-        roots, axes = np.linalg.eigh(np.nan_to_num(hessian[:, self.free][:, :, self.free]))
-        curvature = (axes * np.abs(roots)[:, None]) @ axes.swapaxes(1, 2)
+        curvature = convex(hessian[:, self.free][:, :, self.free])
         return Points(params, np.sum(misfit**2, axis=1), gradient, curvature)

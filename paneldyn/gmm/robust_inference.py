@@ -99,9 +99,10 @@ class RobustInference(PanelResults):
         --------
         >>> import paneldyn as pdyn
         >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
-        >>> res = pdyn.dfiv("n ~ L.n + w + k | exog(w + k)", firms).fit()
-        >>> res.robust_conf_int("L.n").is_bounded
-        True
+        >>> formula = "n ~ L.n + w + k | gmm(n, 2, 2, collapse=True) + iv(w + k)"
+        >>> print(pdyn.difference_gmm(formula, firms).fit().robust_conf_int("L.n"))
+        95% confidence set for L.n, by the S test: [0.7058, 1.8425]
+        The usual interval is [0.6186, 1.5687].
         """
         if probability("alpha", alpha) > 0.5:
             warn(f"alpha={alpha} gives a {1 - alpha:.0%} set. For {alpha:.0%}, pass {1 - alpha:g}.")
@@ -115,7 +116,8 @@ class RobustInference(PanelResults):
         one_of("method", method, ("auto", "S", "KJ"))
         if not isinstance(name, str):
             raise FormulaError(f"Name one coefficient, such as {self.params.index[-1]!r}.")
-        name, moments = self.params.index[self._places(name)], self._cluster_moments
+        name = self.params.index[self._places(name)]
+        moments = self._cluster_moments.net_of_effects()
         if name not in moments.names:
             raise FormulaError(f"{name} is absorbed in this fit. Only a slope can be tested.")
         j = moments.names.index(name)

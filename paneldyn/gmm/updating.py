@@ -15,12 +15,13 @@ import numpy as np
 from scipy.linalg import lapack
 
 from paneldyn._linalg import COLLINEAR, inverse_root
-from paneldyn._typing import FloatArray
-from paneldyn.gmm.optimiser import Minimum, Points, descend
+from paneldyn._typing import FloatArray, IntArray
+from paneldyn.gmm.optimiser import Minimum, Points, convex, descend
 
 _GAIN = 1e-9
 _MOST_STEPS = 60
 _LONGEST_STEP = 0.5
+_MOST_DIRECTIONS = 4
 
 
 class Updated(NamedTuple):
@@ -89,13 +90,18 @@ class LinearCriterion:
     ----------
     products : ndarray
         The C_i, as moments by columns by clusters.
+
+    Attributes
+    ----------
+    coordinates : ndarray
+        The matrix that turns t into the coordinates of that sphere.
     """
 
     def __init__(self, products: FloatArray, ones: FloatArray) -> None:
         # The search weighs uncorrelated combinations of the columns, so that units do not matter.
         gram = np.tensordot(products, products, axes=([0, 2], [0, 2]))
         self._basis = inverse_root(gram)
-        self._coordinates = self._basis @ gram
+        self.coordinates = self._basis @ gram
         self._products, self._ones = self._basis @ products, ones
 
     def minimise(self, starts: FloatArray, restriction: FloatArray | None = None) -> Minimum:
@@ -106,13 +112,13 @@ class LinearCriterion:
         size = len(self._basis)
         normal = np.zeros(size) if restriction is None else _unit(self._basis @ restriction)
         objective = OnSphere(self._at, normal, self._products.size)
-        found = descend(objective, starts @ self._coordinates.T, _GAIN, _MOST_STEPS)[0]
+        found = descend(objective, starts @ self.coordinates.T, _GAIN, _MOST_STEPS)[0]
         best = np.nanargmin(found.value)
         return Minimum(found.params[best] @ self._basis, float(found.value[best]))
 
     def score_statistic(self, weights: FloatArray) -> float:
         """Return Kleibergen's K = a'R (R'S^-1 R)^-1 R'a, the part of Q that a move could remove."""
-        point = _unit(self._coordinates @ weights)
+        point = _unit(self.coordinates @ weights)
         at = self._at(point)
         # R t = 0, so R has one column to spare. The term added fills that direction alone.
         spare = np.outer(point, point) * np.trace(at.information)
@@ -130,7 +136,7 @@ class OnSphere:
     ) -> None:
         self._evaluate, self._normal = evaluate, normal
         self.n_coefficients, self.entries = len(normal), entries
-        self.free = np.arange(len(normal))
+        self.free: IntArray = np.arange(len(normal))
 
     def __call__(self, params: FloatArray) -> Points:
         """Evaluate each row of `params`, after putting it on the sphere."""
@@ -139,12 +145,21 @@ class OnSphere:
         fixed = points[:, :, None] * points[:, None] + np.outer(self._normal, self._normal)
         movable = np.eye(self.n_coefficients) - fixed
         gradients = np.einsum("sij,sj->si", movable, [at.gradient for at in found])
-        roots, axes = np.linalg.eigh(movable @ [at.curvature for at in found] @ movable)
-        # Where Q is concave Newton's step goes uphill, so the curvature is made positive. And a
-        # long step could leap into the basin of a higher minimum, so each is kept short.
-        roots = np.abs(roots) + np.linalg.norm(gradients, axis=1, keepdims=True) / _LONGEST_STEP
-        curvature = (axes * roots[:, None]) @ axes.swapaxes(1, 2) + fixed
+        # A long step could leap into the basin of a higher minimum, so each is kept short.
+        brake = np.linalg.norm(gradients, axis=1, keepdims=True) / _LONGEST_STEP
+        curvature = convex(movable @ [at.curvature for at in found] @ movable, brake) + fixed
         return Points(points, np.array([at.value for at in found]), gradients, curvature)
+
+
+def halfway(start: FloatArray, directions: FloatArray, coordinates: FloatArray) -> FloatArray:
+    """Return the t halfway from `start` to infinity, on both sides, in the first few directions.
+
+    A residual that is mostly one regressor has a large S, and so Q often has another minimum out
+    there. `coordinates` turns a t into those of the sphere, on which the way is measured.
+    """
+    ends = np.vstack([start, directions[:_MOST_DIRECTIONS]])
+    ends = ends / np.linalg.norm(ends @ coordinates.T, axis=1, keepdims=True)
+    return np.vstack([ends[0] + ends[1:], ends[0] - ends[1:]])
 
 
 def _unit(vectors: FloatArray) -> FloatArray:

@@ -8,16 +8,19 @@ distribution it would hardly ever reject when q is a sizeable part of N.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from scipy import optimize, special
+from scipy import special
 
 from paneldyn._linalg import pivoted_inverse
 from paneldyn._typing import FloatArray
+from paneldyn.core.leverage import is_effect
 from paneldyn.gmm.cluster_moments import ClusterMoments
 from paneldyn.gmm.optimiser import Minimum
-from paneldyn.gmm.updating import LinearCriterion
+from paneldyn.gmm.updating import LinearCriterion, halfway
 
 Intervals: TypeAlias = list[tuple[float, float]]
 
@@ -27,7 +30,8 @@ _SHARE_OF_K = 0.8
 _IDENTIFIED = 0.001
 # The scan takes equal steps in the angle of (value - estimate) / (so many standard errors).
 _SCAN_POINTS, _SCAN_ERRORS = 33, 5
-_FRESH_EVERY = 3  # the points between start from their neighbours alone
+_CLOSE = 3  # the scan's step is halved where the p-value is within this factor of alpha
+_FRESH_EVERY = 4  # a point of the scan takes one in so many starts, and its neighbours the others
 
 
 class Outcome(NamedTuple):
@@ -38,6 +42,14 @@ class Outcome(NamedTuple):
     k: float = np.nan
     p_k: float = np.nan
     p_j: float = np.nan
+
+
+class _Point(NamedTuple):
+    """One value in the scan for a confidence set."""
+
+    angle: float
+    minimum: Minimum
+    pvalue: float
 
 
 def hotelling(criterion: float, df: int, count: int, n_moments: int) -> float:
@@ -110,8 +122,8 @@ class ProfiledTest(_OneCoefficient):
     the method "auto" takes it only if they clearly are identified, whatever the value tested.
 
     Q can have several minima, and a search that stops in a high one rejects wrongly. Each value
-    therefore gets up to three searches: from the one-step estimate and from the minimum of Q, both
-    moved to that value, and from the best point at which another coefficient is infinite.
+    therefore gets several searches: from the one-step estimate, from the minimum of Q, from the
+    best point at which another coefficient is infinite, and from halfway to other such points.
 
     Attributes
     ----------
@@ -124,7 +136,8 @@ class ProfiledTest(_OneCoefficient):
         super().__init__(moments, j)
         self._criterion = LinearCriterion(moments.products, moments.ones)
         self._scale = _SCAN_ERRORS * np.linalg.norm(self.influence @ moments.products[:, 0])
-        self._ceiling, far = self._cragg_donald([c for c in moments.instrumented if c != j])
+        rivals = [c for c in moments.instrumented if c != j]
+        self._ceiling, far = self._cragg_donald(rivals)
         self.others_unidentified = hotelling(
             self._ceiling, self.df + 1, moments.count, moments.n_moments
         )
@@ -133,10 +146,31 @@ class ProfiledTest(_OneCoefficient):
         self.method = method
 
         one_step = np.eye(1 + len(self.follow))[0]
+        slopes = [c for c, name in enumerate(moments.names) if c != j and not is_effect(name)]
+        directions = self._on_the_left(list(dict.fromkeys([*rivals, *slopes])))
+        far = [*far, *halfway(one_step, directions, self._criterion.coordinates)]
         lowest = self._criterion.minimise(np.array([one_step, *far])).params
-        lowest = lowest * np.copysign(1.0, lowest[0])
-        self._lowest_angle = np.arctan2(-lowest[1 + j], lowest[0] * self._scale)
+        self._lowest_angle = self._angle_of(lowest)
         self._starts = [one_step, lowest, *far]
+
+    def _angle_of(self, weights: FloatArray) -> float:
+        """Return the angle of the coefficient in a residual with these weights."""
+        weights = weights * np.copysign(1.0, weights[0])
+        return float(np.arctan2(-weights[1 + self.j], weights[0] * self._scale))
+
+    @property
+    def _others(self) -> list[int]:
+        """The places of the other regressors among the columns."""
+        return [1 + c for c in range(len(self.follow)) if c != self.j]
+
+    def _on_the_left(self, regressors: list[int]) -> FloatArray:
+        """Fit each of some other regressors on the rest, and return the residuals' weights."""
+        identity = np.eye(1 + len(self.follow))
+        fits = [
+            self.moments.one_step(identity[1 + left], [c for c in self._others if c != 1 + left])
+            for left in regressors
+        ]
+        return np.reshape(fits, (-1, len(identity)))
 
     def _cragg_donald(self, rivals: list[int]) -> tuple[float, list[FloatArray]]:
         """Return the least Q of any combination of the other regressors, and its weights if any.
@@ -145,16 +179,9 @@ class ProfiledTest(_OneCoefficient):
         """
         if not rivals:
             return np.inf, []
-        moments, identity = self.moments, np.eye(1 + len(self.follow))
-        others = [c for c in range(1, len(identity)) if c != 1 + self.j]
-        starts = [
-            moments.one_step(identity[1 + left], [c for c in others if c != 1 + left])[others]
-            for left in rivals
-        ]
-        least = LinearCriterion(moments.products[:, others], moments.ones).minimise(
-            np.array(starts)
-        )
-        return least.value, [least.params @ identity[others]]
+        criterion = LinearCriterion(self.moments.products[:, self._others], self.moments.ones)
+        least = criterion.minimise(self._on_the_left(rivals)[:, self._others])
+        return least.value, [least.params @ np.eye(1 + len(self.follow))[self._others]]
 
     def outcome(self, value: float) -> Outcome:
         """Test one value."""
@@ -165,17 +192,17 @@ class ProfiledTest(_OneCoefficient):
         """Scan the whole line, infinity included, and find each point where the verdict changes."""
         if self.method == "S" and self._p_of_s(self._ceiling) >= alpha:
             return [(-np.inf, np.inf)]
-        # A set that is narrower than a step of the scan lies around the minimum of Q.
         angles = np.sort([*np.linspace(-np.pi / 2, np.pi / 2, _SCAN_POINTS), self._lowest_angle])
-        minima = self._scan(angles[:-1])
-        minima.append(minima[0])  # the two ends of the line are one point
-        pvalues = [self._outcome(minimum).pvalue for minimum in minima]
-        crossings = []
-        for n in np.flatnonzero(np.diff(np.greater_equal(pvalues, alpha))):
-            known = dict(zip(angles[n : n + 2], pvalues[n : n + 2], strict=True))
-            crossings.append(self._crossing(known, minima[n : n + 2], alpha))
+        points = list(map(self._point, angles[:-1], self._scan(angles[:-1])))
+        points.append(points[0]._replace(angle=angles[-1]))  # the line's two ends are one point
+        points = sorted([*points, *self._between(points, alpha)], key=lambda point: point.angle)
+        crossings = [
+            self._crossing(left, right, alpha)
+            for left, right in pairwise(points)
+            if (left.pvalue < alpha) != (right.pvalue < alpha)
+        ]
         ends = (self.estimate + self._scale * np.tan(crossings)).tolist()
-        if pvalues[0] >= alpha:
+        if points[0].pvalue >= alpha:
             ends = [-np.inf, *ends, np.inf]
         return list(zip(ends[::2], ends[1::2], strict=True))
 
@@ -188,24 +215,47 @@ class ProfiledTest(_OneCoefficient):
         """Minimise Q at each angle. Neighbours hand their minima on, up the line and down again."""
         minima: list[Minimum] = []
         for n, angle in enumerate(angles):
-            is_fresh = n % _FRESH_EVERY == 0 or angle == self._lowest_angle
-            fresh = self._starts if is_fresh else []
+            is_first = n == 0 or angle == self._lowest_angle
+            fresh = self._starts if is_first else self._starts[n % _FRESH_EVERY :: _FRESH_EVERY]
             minima.append(self._search(angle, [*fresh, *(m.params for m in minima[-1:])]))
         for n in reversed(range(len(angles) - 1)):
             handed = self._search(angles[n], [minima[n + 1].params])
             minima[n] = min(minima[n], handed, key=lambda minimum: minimum.value)
         return minima
 
-    def _crossing(self, known: dict[float, float], minima: list[Minimum], alpha: float) -> float:
+    def _point(self, angle: float, minimum: Minimum) -> _Point:
+        return _Point(angle, minimum, self._outcome(minimum).pvalue)
+
+    def _between(self, points: list[_Point], alpha: float) -> Iterator[_Point]:
+        """Look for the pieces and the gaps that are narrower than a step of the scan.
+
+        They lie around the local minima of Q, and where the verdict is close.
+        """
+        values = np.array([point.minimum.value for point in points[:-1]])
+        is_dip = (values < np.roll(values, 1)) & (values < np.roll(values, -1))
+        for n in np.flatnonzero(is_dip):
+            if points[n].pvalue < alpha:
+                bottom = self._criterion.minimise(points[n].minimum.params[None]).params
+                angle = self._angle_of(bottom)
+                yield self._point(angle, self._search(angle, [bottom, *self._starts]))
+        for pair in pairwise(points):
+            if any(alpha / _CLOSE < point.pvalue < alpha * _CLOSE for point in pair):
+                angle = (pair[0].angle + pair[1].angle) / 2
+                yield self._point(angle, self._search(angle, [p.minimum.params for p in pair]))
+
+    def _crossing(self, left: _Point, right: _Point, alpha: float) -> float:
         """Find the angle between two of the scan's at which the p-value passes `alpha`."""
-        starts = [minimum.params for minimum in minima]
+        from scipy.optimize import brentq  # slow to import, and seldom needed
+
+        starts = [left.minimum.params, right.minimum.params]
+        known = {left.angle: left.pvalue, right.angle: right.pvalue}
 
         def excess(angle: float) -> float:
             if angle in known:
                 return known[angle] - alpha
             return self._outcome(self._search(angle, starts)).pvalue - alpha
 
-        return optimize.brentq(excess, *known, xtol=1e-9)
+        return brentq(excess, left.angle, right.angle, xtol=1e-9)
 
     def _search(self, angle: float, starts: list[FloatArray]) -> Minimum:
         """Minimise Q with the coefficient at the estimate plus scale * tan(angle)."""

@@ -12,11 +12,10 @@ import pandas as pd
 from paneldyn._linalg import inverse_root, pivoted_inverse
 from paneldyn._typing import FloatArray
 from paneldyn.core.influence import Clusters
-from paneldyn.errors import BiasWarning, IdentificationError, listing
+from paneldyn.errors import BiasWarning, IdentificationError, NotApplicableError, listing
 from paneldyn.gmm.bias import BEARABLE, one_step_bias
 from paneldyn.gmm.bias_report import BiasReport
-from paneldyn.gmm.cluster_moments import ClusterMoments, stacked_lines
-from paneldyn.gmm.limits import require_memory
+from paneldyn.gmm.cluster_moments import ClusterMoments, absorbed_share, gather
 from paneldyn.gmm.robust_inference import RobustInference
 from paneldyn.least_squares.regression import Combination, Regression
 from paneldyn.least_squares.rows import Rows
@@ -32,8 +31,9 @@ class TwoStageInference(BiasReport, RobustInference):
 
     def _gather_moments(self) -> ClusterMoments:
         if self._overidentification is None:
-            raise IdentificationError(
-                "This concerns the instruments of 2SLS, and the fit has no excluded ones."
+            raise NotApplicableError(
+                "This concerns the instruments of 2SLS, and the fit has no excluded ones. Write "
+                "them after a bar with the exogenous regressors, as in y ~ x + w | iv(z + w)."
             )
         if not self._is_by_entity:
             raise IdentificationError(
@@ -64,17 +64,19 @@ def cluster_moments(regression: Regression, names: Sequence[str]) -> ClusterMome
     instruments = inverse_root(instruments @ gram @ instruments.T) @ instruments
     columns = np.vstack([regression.residual_weights, net[products.places(names)]])
 
-    count, entries = products.source.total(_count)[0], len(instruments) * len(columns)
-    require_memory(entries * min(count, 2 * entries), len(instruments))
+    count, n_entities = products.source.total(_count)
     lines = partial(_lines, products.combine(instruments), products.combine(columns))
-    stacked = stacked_lines(products.source, lines, count, entries)
+    (by_cluster,), ones = gather(products.source, lines, count, [(len(instruments), len(columns))])
+    has_groups = products.equation.shared == "groups"
+    n_effects = np.count_nonzero(products.totals.cell_weights) if has_groups else 0
     return ClusterMoments(
-        np.ascontiguousarray(stacked[1:]).reshape(len(instruments), len(columns), -1),
-        stacked[0].copy(),
+        by_cluster,
+        ones,
         count,
         regression.slopes[[regression.names.index(name) for name in names]],
         list(names),
         [j for j, name in enumerate(names) if name in regression.endogenous],
+        absorbed_share(int(n_effects), products.nobs, count, n_entities),
     )
 
 
@@ -93,9 +95,11 @@ def bias_warning(regression: Regression, errors: pd.Series) -> Iterator[BiasWarn
         )
 
 
-def _count(rows: Rows) -> tuple[int]:
+def _count(rows: Rows) -> tuple[int, int]:
+    """Count the clusters and the entities that have residuals."""
     has_residuals = rows.sizes > rows.equation.order
-    return (int(np.count_nonzero(Clusters.of(rows.clusters).pool(has_residuals))),)
+    pooled = Clusters.of(rows.clusters).pool(has_residuals)
+    return int(np.count_nonzero(pooled)), int(np.count_nonzero(has_residuals))
 
 
 def _lines(instruments: Combination, columns: Combination, rows: Rows) -> FloatArray:

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 # from as many standard errors on either side of the linear estimate.
 _LAGS_TRIED, _ERRORS_TRIED = np.linspace(-1, 2, 13), np.linspace(-12, 12, 13)
 # A minimum is a rival if a test at 1% could not tell it from the lowest. The criterion of one
-# step has no such scale, and there it must be less than twice as high.
+# step has the test's scale only roughly, so there one that is less than twice as high counts too.
 _RIVAL_EXCESS, _RIVAL_RATIO = special.chdtri(1, 0.01), 2.0
 _UNBOUNDED_EXCESS = special.chdtri(1, 0.05)
 _BEARABLE_BIAS = 0.6  # of a standard error
@@ -64,7 +64,7 @@ class NonlinearFit:
             shift = dynamics.towards_levels()
             values = _LAGS_TRIED - (0.0 if shift is None else shift[leading])
             trials = (values - moments.origin[leading]) / moments.units[leading, 0]
-        self.estimation = NonlinearEstimation(moments, trials)
+        self.estimation = NonlinearEstimation(moments, trials, self.slopes)
         self.solution = self.estimation.solution(settings.steps)
         self.influence = NonlinearInfluence(self.estimation, settings.steps)
 
@@ -109,7 +109,10 @@ class NonlinearFit:
         found = self.solution.minima
         params = np.array([self.moments.coefficients(m.params)[self.order] for m in found])
         values = np.array([m.value for m in found])
-        highest = values[0] * _RIVAL_RATIO if self.steps == 1 else values[0] + _RIVAL_EXCESS
+        highest = values[0] + _RIVAL_EXCESS
+        if self.steps == 1:  # in units of the error variance, as for Sargan's statistic
+            excess = _RIVAL_EXCESS * self.linear.error_variance[0, 0]
+            highest = max(values[0] + excess, values[0] * _RIVAL_RATIO)
         is_rival = values <= highest
         is_rival[0] = False
         if is_rival.any():
@@ -172,14 +175,13 @@ class NonlinearFit:
                 f"is {rival[j]:.4g} and not {own[j]:.4g}. The standard errors take no account of "
                 "it. See the results' minima."
             )
-        if self.steps == "cue" and self.slopes:
-            far = self.estimation.criterion_at_infinity(self.slopes)
-            if far < best.value + _UNBOUNDED_EXCESS:
-                yield (
-                    f"The criterion falls to {far:.3g} as the coefficients go to infinity, against "
-                    f"{best.value:.3g} at the estimate. So the moments hardly identify them, and "
-                    "the standard errors mislead. Use robust_conf_int, on the linear moments."
-                )
+        far = self.estimation.at_infinity if self.steps == "cue" else None
+        if far is not None and far.value < best.value + _UNBOUNDED_EXCESS:
+            yield (
+                f"The criterion is only {far.value:.3g} as the coefficients go to infinity, "
+                f"against {best.value:.3g} at the estimate. So the moments hardly identify them, "
+                "and the standard errors mislead. Use robust_conf_int, on the linear moments."
+            )
 
     def _about_the_bias(self) -> Iterator[BiasWarning]:
         watched = self.lags or self.slopes

@@ -8,13 +8,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 import paneldyn as pdyn
 from paneldyn.errors import FormulaError, IdentificationError, PanelWarning
 from paneldyn.gmm import blocks
 from tests.linear.dense import DIFF, LEVEL, Gmm, Iv
 from tests.linear.dense_nonlinear import DenseNonlinear, minimum
-from tests.panels import KEYS, draw_panel, figures_of, quietly
+from tests.panels import FIRMS, KEYS, draw_panel, figures_of, quietly
 
 DATA = draw_panel(n_entities=120, n_dates=6, absent=0.04)
 GROUPS = [Gmm("y", 2, 3, False, DIFF), Gmm("x", 1, 2, True, "both"), Iv("z", "both")]
@@ -214,14 +215,14 @@ def test_every_gmm_estimator_can_be_updated(name):
     assert "continuous updating" in str(res.summary())
 
 
-def random_walks(seed, n_entities=200, n_dates=5):
+def random_walks(seed, n_entities=200, n_dates=5, lag=1.0):
     index = pd.MultiIndex.from_product([range(n_entities), range(n_dates)], names=["id", "t"])
     steps = np.random.default_rng(seed).normal(size=(n_entities, n_dates))
-    return pd.DataFrame({"y": steps.cumsum(axis=1).ravel()}, index).reset_index()
+    return pd.DataFrame({"y": lfilter([1], [1, -lag], steps).ravel()}, index).reset_index()
 
 
 @pytest.mark.parametrize(("weight", "count"), [(0.01, 1), (1, 2), (1000, 2)])
-def test_all_minima_are_found_and_a_rival_is_told(weight, count):
+def test_all_minima_are_found(weight, count):
     """One nonlinear moment is a parabola, with two roots. The linear ones tell them apart."""
     data, group = draw_panel(n_entities=100, n_dates=5), Gmm("y", 2, None, True, DIFF)
     formula = f"y ~ L.y | {group} + ahn_schmidt(collapse=True, weight={weight})"
@@ -235,8 +236,28 @@ def test_all_minima_are_found_and_a_rival_is_told(weight, count):
     assert_allclose(res.minima[["L.y"]], minima, rtol=1e-4)
     assert len(minima) == count
     assert ("Minima" in str(res)) == (count > 1)
-    # With the middle weight the second minimum lies within two standard errors.
-    assert ("rival minimum" in str(res.warnings)) == res.minima["rival"].any() == (weight > 1)
+    # A second minimum is no rival here, as the usual interval holds it.
+    assert np.ptp(minima) < 2 * res.bse["L.y"]
+    assert "rival minimum" not in str(res.warnings)
+
+
+@pytest.mark.parametrize("steps", [1, 2, "cue"])
+def test_a_rival_is_told_unless_the_linear_moments_rule_it_out(steps):
+    """With a lag of 0.6 and no effects, the nonlinear moment has the roots 0.6 and 1 / 0.6."""
+    data = random_walks(0, 1000, 12, lag=0.6).query("t >= 8")
+    data["noise"] = np.random.default_rng(1).normal(size=len(data))
+    for instrument, has_rival in [("iv(noise)", True), ("gmm(y, 2, 2)", False)]:
+        formula = f"y ~ L.y | {instrument} + ahn_schmidt()"
+        res = fit(formula, steps, data, pdyn.difference_gmm, {"auto_instruments": False})
+        assert ("rival minimum" in str(res.warnings)) == res.minima["rival"].any() == has_rival
+        assert (abs(res.minima["L.y"] - 0.6) < 0.15).any()
+
+
+def test_continuous_updating_is_never_above_its_value_at_infinity(firms):
+    """With 122 instruments for 140 firms the criterion has many minima."""
+    res = quietly(pdyn.system_gmm("n ~ L.n + w + k", firms, **FIRMS).fit, "cue")
+    assert res.hansen.stat <= res._fit.estimation.at_infinity.value
+    assert "go to infinity" in str(res.warnings)
 
 
 def test_a_minimum_at_infinity_is_told():
