@@ -11,10 +11,11 @@ import pandas as pd
 
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.errors import PanelDataError, listing
-from paneldyn.panel.date_labels import divide, parse_frequency, parse_labels, parse_packed
-from paneldyn.panel.false_gaps import lost_century, recurring_gap
+from paneldyn.panel.date_arithmetic import across_a_century, are_years, divide
+from paneldyn.panel.date_labels import parse_frequency, parse_labels, parse_packed
+from paneldyn.panel.false_gaps import lost_week, recurring_gap
+from paneldyn.panel.false_order import counted_backwards, misordered_names, misordered_numbers
 from paneldyn.panel.frame import factorize
-from paneldyn.panel.spellings import across_a_century
 
 Frequency: TypeAlias = int | float | str | None
 
@@ -74,12 +75,15 @@ class Calendar:
         told = tuple(f"The time column {name!r} {doubt}" for doubt in doubts)
         calendar = cls(name, values[first].rename(name), observed, step, freq is not None, told)
         if len(calendar) > max(_SPARSE_LENGTH, _SPARSE_RATIO * len(observed)):
+            cause = (
+                f"{calendar._why_sparse()} Otherwise state the step with freq= (such as freq='Y' "
+                "for datetimes), or make the dates consecutive with freq='rank'."
+            )
+            cause = f"It {doubts[0]}" if doubts else cause
             raise PanelDataError(
                 f"The time column {name!r} has {len(observed):,} different dates, but in steps of "
                 f"{step} it takes {len(calendar):,} to get from {calendar.labels[0]} to "
-                f"{calendar.labels[-1]}. {calendar._why_sparse()} Otherwise state the step with "
-                "freq= (such as freq='Y' for datetimes), or make the dates consecutive with "
-                "freq='rank'."
+                f"{calendar.labels[-1]}. {cause}"
             )
         return calendar, np.append(positions, -1)[codes]
 
@@ -93,6 +97,8 @@ class Calendar:
             )
             return f"Look at {listing(self.names(strays), 3)}, which may be mistyped, or a total."
         if self.labels.dtype.kind in "iuf" and np.isin(gaps, _DAYS_IN_A_PERIOD).mean() > 0.5:
+            if self.step != "1":
+                return "The numbers seem to be a clock's. Convert them with pd.to_datetime(unit=)."
             return (
                 "The numbers seem to count days. Convert them with pd.to_datetime(..., unit='D', "
                 "origin=), which is '1899-12-30' for Excel and '1960-01-01' for Stata and SAS."
@@ -154,10 +160,12 @@ def _place(values: pd.Index, freq: Frequency) -> tuple[IntArray, str, list[str]]
         positions, step = _place_datetimes(dates, freq)
     else:
         positions, step = _place_numbers(dates.to_numpy(dtype=float), freq)
-    doubts = lost_century(dates) if freq in (None, "rank") else []
+    labels, doubts = values[np.unique(codes, return_index=True)[1]], []
+    if freq in (None, "rank"):
+        doubts = misordered_numbers(dates) or counted_backwards(labels)
     if freq is None and not doubts and positions[-1] >= len(positions):
-        names = [_short(label) for label in values[np.unique(codes, return_index=True)[1]]]
-        doubts = recurring_gap(dates, positions, names, step)
+        doubts = recurring_gap(dates, positions, lambda j: _short(labels[j]), step)
+        doubts = doubts or lost_week(labels, positions)
     return positions[codes], step, doubts
 
 
@@ -168,14 +176,12 @@ def _place_categories(
     plain, declared = values.categories[values.codes], values.codes.astype(np.int64)
     if not values.ordered:
         return _place(plain, freq)
+    labels = [str(label) for label in plain[declared.argsort()]]
     try:
         dates = parse_labels(plain)
     except PanelDataError:
-        return _place_in_order(declared, freq, [])
-    in_order, labels = (
-        dates[declared.argsort()],
-        [str(label) for label in plain[declared.argsort()]],
-    )
+        return _place_in_order(declared, freq, misordered_names(labels))
+    in_order = dates[declared.argsort()]
     # ordered=True without a list of categories sorts them as text, which declares nothing.
     is_alphabetical = labels == sorted(labels) and plain.dtype.kind not in "iuf"
     are_numbers, is_in_order = dates.dtype.kind in "iuf", in_order.is_monotonic_increasing
@@ -185,6 +191,8 @@ def _place_categories(
             "Confirm that with freq='rank', or follow the dates with .cat.as_unordered()."
         )
         return _place_in_order(declared, freq, [doubt])
+    if is_in_order and isinstance(dates, pd.DatetimeIndex) and isinstance(freq, Real):
+        return _place_in_order(declared, freq, [])  # a step without a unit counts categories
     if is_in_order or is_alphabetical:
         return _place(plain, freq)
     continued = across_a_century(in_order.to_numpy()) if are_numbers else None
@@ -192,12 +200,17 @@ def _place_categories(
         return _place(pd.Index(across_a_century(dates.to_numpy())), freq)
     j = int(np.argmax(in_order[1:] < in_order[:-1]))
     clash = f"declares that {labels[j]} comes before {labels[j + 1]}, against what the labels say."
-    if are_numbers and dates.max() < 1000:  # mere counts, such as the months of a school year
+    # Mere counts, such as the months of a school year, or codes, such as 9912, 0001.
+    if are_numbers and not _begin_with_years(dates.to_numpy(dtype=float)):
         way_out = "To follow the labels, use .cat.as_unordered(); to confirm the order, .cat.codes."
         return _place_in_order(declared, freq, [f"{clash} That order was followed. {way_out}"])
     positions, step, doubts = _place(plain, freq)
     way_out = "To follow that order, use .cat.codes; to confirm the labels, .cat.as_unordered()."
     return positions, step, [f"{clash} The labels were followed. {way_out}", *doubts]
+
+
+def _begin_with_years(numbers: FloatArray) -> bool:
+    return are_years(numbers) or any(parse_packed(numbers, unit) is not None for unit in "QW")
 
 
 def _are_irregular(labels: pd.Index) -> bool:
@@ -241,6 +254,12 @@ def _place_numbers(values: FloatArray, freq: Frequency) -> tuple[IntArray, str]:
         if ticks is not None:
             positions, step = divide(ticks)
             return positions, f"{step / per_year:.4g}"
+    for unit, parts in (("Q", "quarters"), ("M", "months"), ("W", "weeks")):
+        if parse_packed(values, unit) is not None:
+            raise PanelDataError(
+                f"is ambiguous: {listing(np.sort(values).round(2), 3)} look like years and their "
+                f"{parts}. Pass freq={unit!r} if they are, or freq='rank' for other parts."
+            )
     raise PanelDataError(
         f"has fractional values ({listing(np.sort(values), 3)}) with no clear step. State it with "
         "freq=, use labels such as '2001Q3', or make the dates consecutive with freq='rank'."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 
 import numpy as np
@@ -9,7 +10,8 @@ import pandas as pd
 
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.errors import PanelDataError, listing
-from paneldyn.panel.spellings import Reading, periods, read_text, weeks
+from paneldyn.panel.date_arithmetic import are_years, divide, periods, weeks
+from paneldyn.panel.spellings import Reading, read_text
 
 _ALIASES = {"A": "Y", "AS": "Y", "YS": "Y", "YE": "Y", "QS": "Q", "QE": "Q", "MS": "M", "ME": "M"}
 _ALIASES |= {"H": "h", "MIN": "min", "S": "s"} | {unit: unit for unit in "YQMWDB"}
@@ -31,9 +33,11 @@ def parse_labels(values: pd.Index, in_days: bool = False) -> pd.Index:
     texts = [str(value) for value in values]
     outcome = read_text(texts)
     if isinstance(outcome, tuple):
-        return _sensible_reading(outcome, texts, in_days)
+        dates = _sensible_reading(outcome, texts, in_days)
+        _refuse_swapped_days(values, dates)
+        return dates
     unread = listing(repr(texts[place]) for place in outcome)
-    if 2 * len(outcome) <= len(texts):
+    if len(outcome) <= max(len(texts) / 3, 1) < len(texts):
         good = next(text for place, text in enumerate(texts) if place not in outcome)
         raise PanelDataError(
             f"has values that are not dates like the others, such as {good!r}: {unread}. Correct "
@@ -67,18 +71,34 @@ def _sensible_reading(readings: Reading, texts: list[str], in_days: bool) -> pd.
     return ranked[best]
 
 
+def _refuse_swapped_days(values: pd.Index, dates: pd.Index) -> None:
+    """Refuse the mix that a spreadsheet makes of 12/03/2021 and 13/03/2021 if it expects months.
+
+    It turns the first into 3 December, and leaves the second as text.
+    """
+    is_converted = np.array([isinstance(value, datetime.date) for value in values])
+    if not isinstance(dates, pd.DatetimeIndex) or is_converted.all() or not is_converted.any():
+        return
+    if not np.array_equal(is_converted, dates.day <= 12):
+        return
+    swapped = pd.DatetimeIndex(
+        [day.replace(month=day.day, day=day.month) if day.day <= 12 else day for day in dates]
+    )
+    gaps = [np.diff(np.unique(_rough_positions(days))) > 1 for days in (dates, swapped)]
+    if gaps[1].sum() < gaps[0].sum():
+        j = int(np.argmax(swapped != dates))
+        raise PanelDataError(
+            f"mixes dates with text such as {values[~is_converted][0]!r}, and a spreadsheet seems "
+            f"to have swapped their days and months: {dates[j].date()} may be {swapped[j].date()}. "
+            "Read the source as text, and convert it with pd.to_datetime(..., format=...)."
+        )
+
+
 def _rough_positions(dates: pd.DatetimeIndex) -> IntArray:
     """Count in months if no two dates share one, and else in seconds."""
     months = dates.to_period("M").asi8
     by_month = len(np.unique(months)) == dates.nunique()
     return divide(months if by_month else dates.as_unit("s").asi8)[0]
-
-
-def divide(ticks: IntArray) -> tuple[IntArray, int]:
-    """Count from the first tick in steps of the greatest common difference, and return that."""
-    offsets = ticks - ticks.min()
-    step = int(np.gcd.reduce(offsets)) or 1
-    return offsets // step, step
 
 
 def parse_frequency(freq: str) -> tuple[int, str]:
@@ -93,7 +113,15 @@ def parse_frequency(freq: str) -> tuple[int, str]:
 
 
 def parse_packed(values: FloatArray, unit: str) -> pd.PeriodIndex | None:
-    """Read numbers as YYYYMMDD, YYYYMM, YYYYWW, YYYYQ or YYYY, if `unit` allows it and all are."""
+    """Read numbers as YYYYMMDD, YYYYMM, YYYYWW, YYYYQ or YYYY, if `unit` allows it and all are.
+
+    A point may follow the year: 1999.3 is a quarter, and 1999.07 a month or a week.
+    """
+    if (values % 1).any() and are_years(values):
+        scaled = values * (10 if unit == "Q" else 100)
+        # The margin is that of a float32.
+        is_packed = unit in "QMW" and np.abs(scaled - np.round(scaled)).max() < 0.02
+        return parse_packed(np.round(scaled), unit) if is_packed else None
     if not (values == np.round(values)).all() or values.min() < 1000 or values.max() >= 1e8:
         return None
     numbers = values.astype(np.int64)
@@ -105,8 +133,3 @@ def parse_packed(values: FloatArray, unit: str) -> pd.PeriodIndex | None:
         if unit in units and are_years(year) and ((part >= 1) & (part <= most)).all():
             return weeks(year, part) if unit == "W" else periods(year, part, most)
     return periods(numbers, np.ones_like(numbers), 1) if unit == "Y" else None
-
-
-def are_years(numbers: np.ndarray) -> bool:
-    """Say whether all numbers could be years of the modern era."""
-    return bool(numbers.min() >= 1700 and numbers.max() <= 2200)

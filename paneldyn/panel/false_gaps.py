@@ -5,33 +5,34 @@ Each function returns the end of a sentence about the time column, or nothing.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._typing import BoolArray, IntArray
-from paneldyn.panel.date_labels import are_years, parse_packed
-from paneldyn.panel.spellings import across_a_century
+from paneldyn.panel.date_arithmetic import are_years
+from paneldyn.panel.date_labels import parse_packed
 
 # A cycle, NumPy's unit for its seasons, and their number.
 _CYCLES = (("year", "M", 12), ("week", "D", 7), ("day", "h", 24))
 
 
-def lost_century(dates: pd.Index) -> list[str]:
-    """Tell of numbers such as 98, 99, 0, 1, which are likely years that lack their century."""
-    continued = across_a_century(dates.to_numpy()) if dates.dtype.kind in "iuf" else None
-    if continued is None:
-        return []
-    return [
-        f"was read as running from {dates[0]:g} to {dates[-1]:g}, with nothing between "
-        f"{continued.max() - 100} and {continued.min()}. If these are years, the order is wrong: "
-        "write them with four digits. If not, confirm the step with freq=."
-    ]
+def lost_week(labels: pd.Index, positions: IntArray) -> list[str]:
+    """Tell if ISO 8601 gives a year a 53rd week that no row has, given the labels in order."""
+    for j in np.flatnonzero(np.diff(positions) == 2):
+        last, first = (str(label).strip() for label in labels[j : j + 2])
+        if last.upper().endswith("W52") and first.upper().endswith("W01"):
+            return [
+                f"was read as ISO weeks, which have a 53rd between {last} and {first}. No row has "
+                "it, so it is a gap. If those weeks are neighbours, pass freq='rank'. If the gap "
+                "is real, confirm it with freq='W'."
+            ]
+    return []
 
 
 def recurring_gap(
-    dates: pd.Index, positions: IntArray, names: Sequence[str], step: str
+    dates: pd.Index, positions: IntArray, name: Callable[[int], str], step: str
 ) -> list[str]:
     """Tell of a gap that every year, week or day has, given the distinct dates in order."""
     is_gap = np.diff(positions) > 1
@@ -48,7 +49,7 @@ def recurring_gap(
         return []
     return [
         f"has the same gap in every {cycle}: in steps of {step}, no lag reaches from "
-        f"{names[gaps[0] + 1]} back to {names[gaps[0]]}. If those dates are neighbours, pass "
+        f"{name(gaps[0] + 1)} back to {name(gaps[0])}. If those dates are neighbours, pass "
         f"{as_weeks}freq='rank'. If the gaps are real, confirm {confirmation}."
     ]
 
@@ -70,14 +71,17 @@ def _seasonal_gaps(dates: pd.Index, is_gap: BoolArray) -> tuple[str, IntArray]:
 
 
 def _gaps_in_a_code(numbers: np.ndarray, is_gap: BoolArray) -> IntArray:
-    """Find where codes such as 200852, 200901 carry over: the last digits start again at 0 or 1."""
+    """Find where codes such as 200852, 200901 carry over: the last digits start again."""
     for base in (10, 100, 1000):
         year, part = np.divmod(numbers, base)
         turns = np.flatnonzero(np.diff(year))
         fewest = 1 if base > 10 or are_years(year) else 2
         if len(turns) < fewest or (base == 10 and are_years(numbers)):
             continue
-        starts_again = (np.diff(year)[turns] == 1) & (part[turns + 1] <= 1)
+        first = max(part.min(), 1) if are_years(year) else 1  # terms may be 201010, 201020
+        starts_again = (np.diff(year)[turns] == 1) & (part[turns + 1] <= first)
+        if are_years(numbers):  # 1912, 2001 are months in a code, but 1950, 2000 are years
+            starts_again &= part[turns + 1] == 1
         is_wide = is_gap[turns] & (np.diff(numbers)[turns] > 0.4 * base)
         if (starts_again & is_wide).mean() > 0.75 and not is_gap.all():
             return turns[starts_again & is_wide]

@@ -12,7 +12,7 @@ import pandas as pd
 
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.errors import PanelDataError, listing
-from paneldyn.panel.labels import are_amounts, are_numbers
+from paneldyn.panel.labels import are_clear_amounts, are_numbers
 
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 # More categories than this, spelt as numbers, are a measurement that was read as text.
@@ -30,12 +30,14 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, Mapping):
         return pd.DataFrame(data)
     ways_out = {
-        "dask": " Only the linear GMM estimators run on Dask: call data.compute() for this one.",
+        "dask": " Only the linear GMM estimators run on Dask, with pooled and within: call "
+        "data.compute() for this one.",
         "polars": " Call .collect() first.",
+        "pyarrow": " Call .to_pandas() first.",
     }
+    kind = f"{library} {type(data).__name__}".removeprefix("builtins ")
     raise PanelDataError(
-        f"data must be a pandas or polars DataFrame, not a {library} {type(data).__name__}."
-        + ways_out.get(library, "")
+        f"data must be a pandas or polars DataFrame, not a {kind}.{ways_out.get(library, '')}"
     )
 
 
@@ -72,8 +74,15 @@ def suggestion(name: object, names: Iterable[Hashable]) -> str:
 
 def _misreading(names: list[str]) -> str:
     """Recognise the columns of a file that was read with the wrong separator or header."""
+    if names and re.fullmatch("sep=.?", names[0]):
+        return f"The file begins with the line {names[0]!r}. Read it with skiprows=1 and sep=."
+    if len(names) > 2 and are_numbers(names) and any("." in name for name in names):
+        return (
+            f"The columns are {listing(names, 3)}, so the file seems to have no header. Read it "
+            "with header=None and names=."
+        )
     for mark in ";\t|,":
-        joined = [name for name in names if name.count(mark) >= 2]
+        joined = [name for name in names if name.count(mark) >= len(names)]
         if joined and len(names) <= 2:
             return (
                 f"The column {joined[0]!r} holds several names, so the file has the separator "
@@ -99,6 +108,8 @@ def _where_is(name: Hashable, frame: pd.DataFrame) -> str:
     for number, (label, row) in enumerate(zip(top.index, top.to_numpy(object), strict=True), 1):
         cells = [*(label if isinstance(label, tuple) else [label]), *row]
         if any(isinstance(cell, str) and cell.strip() == name for cell in cells):
+            if isinstance(frame.columns, pd.RangeIndex) or frame.columns.dtype.kind == "i":
+                return f"It stands in row {number} of the data. Read it with header={number - 1}."
             return (
                 f"It stands in row {number} of the data, so the file seems to have a title above "
                 f"its header. Read it with header={number}, or with skiprows=."
@@ -111,7 +122,7 @@ def column(frame: pd.DataFrame, name: Hashable, argument: str = "") -> pd.Series
 
     `argument` is the keyword that gave the name, for the error.
     """
-    if not isinstance(name, Hashable):
+    if not _is_label(name) or (isinstance(name, tuple) and name not in names_in(frame)):
         wanted = f"{argument}= takes the name of one" if argument else "Expected the name of a"
         raise PanelDataError(
             f"{wanted} column, not a {type(name).__name__}. Put the values in the frame first; "
@@ -119,6 +130,11 @@ def column(frame: pd.DataFrame, name: Hashable, argument: str = "") -> pd.Series
         )
     if name in frame.columns:
         values = frame[name]
+        if isinstance(values, pd.DataFrame) and frame.columns.nlevels > 1:
+            raise PanelDataError(
+                f"The columns have {frame.columns.nlevels} levels, so {name!r} names no single "
+                "one. Give each one name, as with data.droplevel(1, axis=1)."
+            )
         if isinstance(values, pd.DataFrame):
             raise PanelDataError(f"Several columns are called {name!r}. Rename all but one.")
     elif name in frame.index.names:
@@ -128,11 +144,18 @@ def column(frame: pd.DataFrame, name: Hashable, argument: str = "") -> pd.Series
     return _as_series(values, name)
 
 
+def _is_label(value: object) -> bool:
+    return all(map(_is_label, value)) if isinstance(value, tuple) else isinstance(value, Hashable)
+
+
 def _as_series(values: pd.Series | pd.Index, name: Hashable) -> pd.Series:
     """Index values by row number. An Arrow dictionary becomes the categorical that it is."""
     array = values.array
-    if hasattr(getattr(array.dtype, "pyarrow_dtype", None), "index_type"):
+    arrow_type = getattr(array.dtype, "pyarrow_dtype", None)
+    if hasattr(arrow_type, "index_type"):
         array = array.__arrow_array__().to_pandas().array
+    elif str(arrow_type) == "string_view":  # polars' text, on which pandas cannot compute
+        array = np.array(array.__arrow_array__().to_pylist(), dtype=object)
     return pd.Series(array, name=name, copy=False)
 
 
@@ -164,7 +187,7 @@ def factorize(values: pd.Series) -> tuple[IntArray, pd.Index]:
         try:
             return pd.factorize(_as_series(values, values.name))
         except (TypeError, NotImplementedError):
-            odd = next((value for value in values if not isinstance(value, Hashable)), None)
+            odd = next((value for value in values if not _is_label(value)), None)
             if odd is None:
                 raise
             raise PanelDataError(
@@ -203,7 +226,7 @@ def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
     if declared and (not are_many or as_numbers(labels) is not None):
         return
     texts = [str(label).strip() for label in labels]
-    if not (are_numbers(texts) or (are_many and are_amounts(texts))):
+    if not (are_numbers(texts) or (are_many and are_clear_amounts(texts))):
         return
     unread = labels[pd.to_numeric(labels, errors="coerce").isna()]
     examples = listing(map(repr, unread if len(unread) else labels), 3)

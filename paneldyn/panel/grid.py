@@ -15,7 +15,7 @@ from paneldyn.errors import PanelDataError, listing, warn
 from paneldyn.panel.calendar import Calendar, Frequency
 from paneldyn.panel.frame import factorize, panel_keys
 from paneldyn.panel.index_order import swapped_levels
-from paneldyn.panel.labels import missing_marks
+from paneldyn.panel.labels import as_texts, missing_marks
 from paneldyn.panel.survey import Survey
 
 # A grid is refused if it is this large and no more than one cell in so many holds a row.
@@ -167,7 +167,7 @@ class Panel:
         counts = np.bincount(self.cells[self.cells >= 0], minlength=self.present.size)
         repeated = counts.reshape(self.shape) > 1
         way_out = "Drop or aggregate the repeated rows, or check entity= and time=."
-        if marks := missing_marks(self.entities[repeated.any(axis=0)]):
+        if marks := missing_marks(as_texts(self.entities[repeated.any(axis=0)])):
             way_out = (
                 f"The id {marks[0]!r} seems to stand for a missing one. Fill it in, or make it "
                 f"missing with .replace({marks[0]!r}, None)."

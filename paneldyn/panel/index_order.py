@@ -7,23 +7,25 @@ import re
 import pandas as pd
 
 from paneldyn.errors import PanelDataError, listing
-from paneldyn.panel.date_labels import are_years, parse_labels, parse_packed
+from paneldyn.panel.date_arithmetic import are_years
+from paneldyn.panel.date_labels import parse_labels, parse_packed
 
 _TIME_WORDS = re.compile(
     r"t|[fc]?(year|yr)s?|(data)?dates?|datetime|time(stamp)?|periods?|quarter|qtr|month|week|day"
-    r"|hour|wave|round|age|jahr|annee|année|anno|ano|año"
+    r"|hour|wave|round|age|y[qmh]|[yqm]date|jahr|jaar|annee|année|anno|ano|año"
 )
-_ENTITY_WORDS = re.compile(
-    r"i|[a-z]?id|entity|unit|firm|company|bank|country|state|region|county|city|person|individual"
-    r"|household|cohort|vintage|gvkey|permno|ticker|iso"
+_NEVER_TIME = re.compile(
+    r"id|(entity|firm|company|bank|country|state|region|county|city|person|individual|household"
+    r"|gvkey|permno|ticker|iso)( ?(id|code|name))?"
 )
+_ENTITY_WORDS = re.compile(rf"i|[a-z]id|unit|cohort|vintage|{_NEVER_TIME.pattern}")
 _MOST_LABELS_READ = 8
 
 
 def swapped_levels(index: pd.MultiIndex) -> tuple[str, ...]:
-    """Tell if the first level looks like time, and more so than the second."""
-    first = _likeness_to_time(index, 0)
-    if first <= 0 or first <= _likeness_to_time(index, 1):
+    """Tell if the first level looks more like time than the second does."""
+    first, named_entities = _likeness_to_time(index, 0), _NEVER_TIME.fullmatch(_name(index, 1))
+    if first < (0 if named_entities else 1) or first <= _likeness_to_time(index, 1):
         return ()
     names = [repr(name) if name is not None else f"level {j}" for j, name in enumerate(index.names)]
     way_out = "If it is (time, entity), use data.swaplevel(). If not, name the levels, and pass"
@@ -31,17 +33,24 @@ def swapped_levels(index: pd.MultiIndex) -> tuple[str, ...]:
         way_out = f"If it is (time, entity), pass entity={names[1]}, time={names[0]}. If not, pass"
     return (
         f"The index was read as (entity, time), so the entities are {names[0]} "
-        f"({listing(index.unique(0), 3)}), which looks like time, and the dates are {names[1]}. "
-        f"{way_out} entity= and time= to confirm the order.",
+        f"({listing(index.unique(0), 3)}) and the dates are {names[1]}, which looks like the "
+        f"wrong way round. {way_out} entity= and time= to confirm the order.",
     )
+
+
+def _name(index: pd.MultiIndex, level: int) -> str:
+    """Part the words of a level's name by blanks: 'fiscal year' for 'fiscalYear'."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(index.names[level]))
+    return " ".join(re.findall(r"[^\W\d_]+", spaced.lower()))
 
 
 def _likeness_to_time(index: pd.MultiIndex, level: int) -> int:
     """Weigh a level's name and values. Ids may well look like years, so a name counts for more."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(index.names[level]))
-    words = re.findall(r"[^\W\d_]+", spaced.lower())
-    score = 0
-    if any(map(_TIME_WORDS.fullmatch, words)):  # even beside an entity's word, as in 'time_id'
+    words, score = _name(index, level).split(), 0
+    # A word of time counts beside an entity's, as in 'time_id', but a year of birth is a cohort.
+    if "birth" in words:
+        score = -2
+    elif any(map(_TIME_WORDS.fullmatch, words)):
         score = 2
     elif any(map(_ENTITY_WORDS.fullmatch, words)):
         score = -2

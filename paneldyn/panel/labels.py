@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Hashable, Sequence
+from string import ascii_lowercase
 
 import numpy as np
 import pandas as pd
@@ -12,9 +14,12 @@ import pandas as pd
 from paneldyn._typing import IntArray
 from paneldyn.errors import listing
 
-# 'NA' and 'None' are left out: one is Namibia, and the other a common category.
-_MISSING_MARKS = {"", ".", "..", "nan", "NaN", "<NA>", "#N/A", "N/A", "n/a", "NULL"}
-_UNSEEN = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\u00ad"))
+# 'NA' is left out, since it is Namibia.
+_MISSING_MARKS = {"", ".", "..", "...", "nan", "NaN", "NaT", "<NA>", "N/A", "n/a", "NULL", "null"}
+_MISSING_MARKS |= {"#N/A", "#REF!", "#VALUE!", "\\N", *(f".{letter}" for letter in ascii_lowercase)}
+# These are common categories, but name no entity or cluster.
+_MISSING_IDS = _MISSING_MARKS | {"None", "-", "?"}
+_UNSEEN_OR_ACCENT = re.compile("[\u200b-\u200f\u2060\ufeff\u00ad\u0300-\u036f\u2019]")
 
 _FIGURES = r"[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?"
 _NUMBER = re.compile(rf"[-+\u2212(]?[$€£]?\s*{_FIGURES}\s*[%)$€£]?")
@@ -23,6 +28,7 @@ _AMOUNT = re.compile(
     rf"[-+\u2212(<>~≤≥]?\s*(?P<currency>{_CURRENCY})?\s*[-+\u2212]?(?P<figures>{_FIGURES})"
     r"(?P<unit>[^\d]{0,12})"
 )
+_FRAMED = re.compile(r"(?P<before>\D*)\d+(?P<decimals>[.,]\d+)*\s*(?P<after>.*)")
 _MULTIPLE = re.compile(r"k|m|b|bn|mn|mm|tn|mio\.?|mrd\.?|thousand|[mb]illion|%", re.IGNORECASE)
 
 
@@ -32,10 +38,26 @@ def are_numbers(texts: Sequence[str]) -> bool:
 
 
 def are_amounts(texts: Sequence[str]) -> bool:
-    """Say whether most labels are measurements with a currency or a unit: '1.2M', 'R$ 2,6'.
+    """Say whether most labels seem to be measurements, even if their unit is unknown.
 
-    Codes such as '10A', maturities such as '3M' and bands such as '18-24' are not.
+    Codes such as '10A', maturities such as '3M' and bands such as '18-24' do not.
     """
+    found = [match for text in texts if (match := _FRAMED.fullmatch(text.strip()))]
+    frames = Counter((m["before"], m["after"], bool(m["decimals"])) for m in found)
+    for (before, after, has_decimals), count in frames.most_common(1):
+        if after in ("k", "K", "bn") and not before:
+            fewest = 2
+        elif before:  # 'wave 12' is no amount, and 'ISIC 10.1' may be none
+            fewest = 31 if has_decimals else len(texts) + 1
+        else:
+            fewest = 13 if after not in ("", "th") else len(texts) + 1
+        if count >= fewest and 2 * count > len(texts):
+            return True
+    return are_clear_amounts(texts)
+
+
+def are_clear_amounts(texts: Sequence[str]) -> bool:
+    """Say whether most labels have a currency, or decimals and a unit: 'R$ 2,6', '1.2M'."""
     found = [match for text in texts if (match := _AMOUNT.fullmatch(text.strip()))]
     units = [match["unit"].strip(" )") for match in found]
     is_money = any(m["currency"] or re.fullmatch(_CURRENCY, m["unit"].strip()) for m in found)
@@ -47,34 +69,37 @@ def are_amounts(texts: Sequence[str]) -> bool:
     return 2 * len(found) > len(texts) and (is_money or has_decimals or is_counted)
 
 
-def _texts(labels: pd.Index) -> list[str]:
+def as_texts(labels: pd.Index) -> list[str]:
     """List the labels as text, or nothing if they are numbers or dates."""
     return [] if labels.dtype.kind in "biufmM" else list(map(str, labels.tolist()))
 
 
-def missing_marks(labels: pd.Index) -> list[str]:
+def missing_marks(texts: Sequence[str], are_ids: bool = True) -> list[str]:
     """List the labels that other programs write for a missing value, such as Stata's ''."""
-    return [text for text in _texts(labels) if text.strip() in _MISSING_MARKS]
+    marks = _MISSING_IDS if are_ids else _MISSING_MARKS
+    found = marks.intersection(map(str.strip, texts))
+    return [text for text in texts if text.strip() in found] if found else []
 
 
 def folded(texts: Sequence[str]) -> list[str]:
-    """Remove what seldom tells two ids apart: blanks, case, Unicode's forms and leading zeros."""
+    """Remove what seldom tells two ids apart: blanks, case, accents, quotes and leading zeros."""
     # One pass over all the labels together, since there may be millions.
     joined = "\0".join(["", *texts, ""])
     if joined.count("\0") != len(texts) + 1:
         return folded([text.replace("\0", "") for text in texts])
     if not joined.isascii():
-        joined = unicodedata.normalize("NFKC", joined).translate(_UNSEEN)
+        joined = _UNSEEN_OR_ACCENT.sub("", unicodedata.normalize("NFKD", joined))
     # A blank between figures does part them: '1 11' is not '11 1'.
     joined = " ".join(joined.casefold().split())
     joined = re.sub(r" (?<=\d )(?=\d)", "\t", joined).replace(" ", "")
-    joined = re.sub(r"\x000+(?=\d+(?:\.0+)?\0)", "\0", joined)
+    joined = joined.replace("'", "").replace('"', "")
+    joined = re.sub(r"0(?<=[\0a-z_]0)0*(?=\d+(?:\.0+)?\0)", "", joined)
     return re.sub(r"\.(?<=\d\.)0(?=\0)", "", joined).split("\0")[1:-1]
 
 
-def twins(labels: pd.Index) -> IntArray:
+def twins(texts: Sequence[str]) -> IntArray:
     """Return pairs of places, as rows, whose labels differ only by what `folded` removes."""
-    keys = folded(_texts(labels))
+    keys = folded(texts)
     if len(set(keys)) == len(keys):
         return np.zeros((0, 2), dtype=np.intp)
     codes = pd.factorize(np.array(keys, dtype=object))[0]
@@ -92,9 +117,10 @@ def describe_labels(
         shown = "; ".join(f"{first!r} and {second!r}" for first, second in pairs[:2])
         more = f", and {n_pairs - 2:,} more" if n_pairs > 2 else ""
         doubts.append(
-            f"{name!r} has labels that differ only by blanks, case or leading zeros ({shown}"
-            f"{more}), and they were taken as different {role}. If they are the same, clean them, "
-            "as with .str.strip().str.lower(). If not, number them with pd.factorize."
+            f"{name!r} has labels that differ only by blanks, case, accents, quotes or leading "
+            f"zeros ({shown}{more}), and they were taken as different {role}. If they are the "
+            "same, clean them, as with .str.strip().str.lower(). If not, number them with "
+            "pd.factorize."
         )
     if marks:
         doubts.append(
@@ -113,9 +139,10 @@ def label_doubts(labels: Sequence | pd.Index, name: Hashable, role: str) -> list
     >>> label_doubts(["North", "South"], "region", "clusters")
     []
     >>> label_doubts(["North", "north ", "South"], "region", "clusters")[0]
-    "'region' has labels that differ only by blanks, case ..."
+    "'region' has labels that differ only by blanks, case, ..."
     """
     labels = pd.Index(labels, tupleize_cols=False)
-    pairs = twins(labels)
+    pairs = twins(texts := as_texts(labels))
+    marks = missing_marks(texts, are_ids=role != "categories")
     shown = [tuple(labels[pair].tolist()) for pair in pairs[:2]]
-    return describe_labels(name, role, shown, len(pairs), missing_marks(labels))
+    return describe_labels(name, role, shown, len(pairs), marks)

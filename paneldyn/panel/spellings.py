@@ -6,9 +6,7 @@ meant. It returns a `Reading`, or else the labels that it could not read.
 
 from __future__ import annotations
 
-import datetime
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
@@ -16,34 +14,31 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from paneldyn._typing import IntArray
+from paneldyn.errors import PanelDataError
+from paneldyn.panel.date_arithmetic import across_a_century, divide, full_years, periods, weeks
+from paneldyn.panel.date_words import MONTHS, plain, standard_words
 
 # The dates in each way that the labels can be meant: mostly one, but 01/03/1977 has two.
 Reading: TypeAlias = tuple[pd.Index, ...]
 Outcome: TypeAlias = Reading | list[int]
 
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
-_MONTH_ENDINGS = re.compile(r"|r?uary|ch|il|e|y|ust|t|(t?em|o)ber")
-_ROMAN = {"i": "q 1", "ii": "q 2", "iii": "q 3", "iv": "q 4"}
-_MARKS = {"quarter": "q", "qtr": "q", "t": "q", "half": "h", "s": "h", "month": "m"}
-_MARKS |= {"week": "w", "wk": "w", **_ROMAN}
-_FILLER = re.compile(r"fy|cy|y|yr|year|st|nd|rd|th|of|[年月日]|(mon|tue|wed|thu|fri|sat|sun)\w*")
 _CLOCK = re.compile(
     r"([ t,]+|(?<=\d{4}):)(?P<clock>\d\d?:\d\d(:\d\d(\.\d+)?)?( ?[ap]m)?)"
     r" ?(?P<zone>z|utc|gmt|[-+]\d\d(:?\d\d)?)?$"
 )
 
-# These patterns are matched against `_words`, in which 'Q1.1999' is 'q 1 1999'.
+# These patterns are matched against `standard_words`, in which 'Q1.1999' is 'q 1 1999'.
 _Y, _Y4, _NAME = r"(?P<year>\d{4}|\d\d)", r"(?P<year>\d{4})", r"(?P<month>[a-z]{3})"
 _D, _M = r"(?P<day>\d\d?)", r"(?P<month>\d\d?)"
 _WEEK = r"(?P<part>0?[1-9]|[1-4]\d|5[0-3])"
 _MONTH = r"(?P<part>0?[1-9]|1[0-2])"
-_MONTH_NAME = rf"(?P<part>{'|'.join(_MONTHS)})"
+_MONTH_NAME = rf"(?P<part>{'|'.join(MONTHS)})"
 
 
 def _marked(mark: str, part: str) -> list[str]:
-    """List the orders of a year and a part of it: 1999Q1, Q1 1999, 1Q99."""
-    return [f"{_Y} {mark} {part}", f"{mark} {part} {_Y}", f"{part} {mark} {_Y}"]
+    """List the orders of a year and a part of it: 1999Q1, Q1 1999, 1Q99, 1999 1Q."""
+    orders = [f"{_Y} {mark} {part}", f"{mark} {part} {_Y}"]
+    return [*orders, f"{part} {mark} {_Y}", f"{_Y4} {part} {mark}"]
 
 
 _PARTS_OF_A_YEAR = {
@@ -55,6 +50,8 @@ _PARTS_OF_A_YEAR = {
         *(f"{_Y4} {_MONTH}", f"{_MONTH} {_Y4}", f"{_MONTH_NAME} {_Y}", f"{_Y4} {_MONTH_NAME}"),
     ],
 }
+# These could be days without a year, unless some label rules that out.
+_SHORT_MONTHS = [rf"{_MONTH} (?P<year>\d\d)", rf"(?P<year>\d\d) {_MONTH}", f"{_Y} {_MONTH_NAME}"]
 _CLEAR_DAYS = [
     f"{_Y4} {_M} {_D}",
     f"{_D} {_NAME} {_Y}",
@@ -66,7 +63,7 @@ _ORDERS_OF_FIGURES = [f"{_D} {_M} {_Y}", f"{_M} {_D} {_Y}", rf"(?P<year>\d\d) {_
 
 def read_text(labels: Sequence[str]) -> Outcome:
     """Return the readings of `labels`, or the places of those that spoil the likeliest one."""
-    texts = [_plain(label) for label in labels]
+    texts = [plain(label) for label in labels]
     failures = []
     for outcome in _attempts(texts):
         if isinstance(outcome, tuple):
@@ -81,30 +78,35 @@ def _attempts(texts: list[str]) -> Iterator[Outcome]:
         # pandas reads these far faster, and hourly data have many labels.
         stamps = pd.to_datetime([text.upper() for text in texts], format="ISO8601", errors="coerce")
         yield np.flatnonzero(stamps.isna()).tolist() or (stamps,)
-    words = [_words(text) for text in texts]
+    yield from _dates(_with_quarters_apart(texts))
+    yield _numbered_waves(texts)
+    if all(re.match(r"\d{4}[-/]\d\d[-/]\d\d", text) for text in texts):  # any clock pandas knows
+        found = [_or_none(pd.Timestamp, text.upper()) for text in texts]
+        yield _unread(found) or (_on_one_clock(found),)
+    # Columns that were melted keep their stub: 'gdp_1999q1', R's 'X1999.07.01', 'Season 94/95'.
+    stubs = {match and match[0] for match in (re.match(r"[^\W\d]+\W*", text) for text in texts)}
+    if len(stubs) == 1 and (stub := stubs.pop()) and not stub.endswith("-"):
+        rests = [text.removeprefix(stub) for text in texts]
+        yield from (outcome for outcome in _dates(rests) if isinstance(outcome, tuple))
+
+
+def _dates(texts: list[str]) -> Iterator[Outcome]:
+    words = [standard_words(text) for text in texts]
     for per_year in _PARTS_OF_A_YEAR:
         yield _parts_of_a_year(texts, words, per_year)
     yield _days(texts)
     yield _spans_of_years(words)
-    yield _numbered_waves(texts)
+    yield _unmarked_parts(words)
 
 
-def _plain(label: str) -> str:
-    """Lower the case, and drop the World Bank's echo of the date: '2004 [YR2004]'."""
-    text = unicodedata.normalize("NFKC", label).strip().lower().replace("\u2212", "-")
-    return re.sub(r"^(\S+) *\[(?:yr)?\1\]$", r"\1", text)
-
-
-def _words(text: str) -> str:
-    """Part a label's words and numbers by blanks, with one spelling for each word."""
-    # Beside a full year 'Januar' is a month too, but 'decade 10' is no December.
-    words, has_year = [], re.search(r"\d{4}", text)
-    for word in re.findall(r"\d+|[^\W\d_]+", text):
-        if word[:3] in _MONTHS and (has_year or _MONTH_ENDINGS.fullmatch(word[3:])):
-            words.append(word[:3])
-        elif word in _MARKS or not _FILLER.fullmatch(word):
-            words.append(_MARKS.get(word, word))
-    return " ".join(words)
+def _with_quarters_apart(texts: list[str]) -> list[str]:
+    """Part the quarter from the year in 'Q11999', and in 'Q199' unless those are a run of waves."""
+    found = [re.fullmatch(r"q([1-4])((?:1[7-9]|2[01])?\d\d)", text) for text in texts]
+    if not all(found):
+        return texts
+    numbers = [int(text[1:]) for text in texts]
+    is_a_run = max(numbers) < 1000 and np.ptp(numbers) < 2 * len(numbers)
+    return texts if is_a_run else [f"q{match[1]} {match[2]}" for match in found if match]
 
 
 def _match(patterns: Sequence[str], text: str) -> re.Match | None:
@@ -113,50 +115,6 @@ def _match(patterns: Sequence[str], text: str) -> re.Match | None:
 
 def _unread(found: Sequence[object]) -> list[int]:
     return [place for place, value in enumerate(found) if value is None]
-
-
-def periods(year: IntArray, part: IntArray, per_year: int) -> pd.PeriodIndex:
-    """Return the years, half-years, quarters or months. A half-year is its last quarter."""
-    if per_year == 2:
-        part, per_year = 2 * part, 4
-    unit = {1: "Y", 4: "Q", 12: "M"}[per_year]
-    return pd.PeriodIndex.from_ordinals((year - 1970) * per_year + part - 1, freq=unit)
-
-
-def weeks(year: IntArray, week: IntArray, is_iso: bool = False) -> pd.PeriodIndex:
-    """Return numbered weeks. A year has a 53rd if the data show one, or if ISO 8601 gives it one.
-
-    Stata's years, for one, always have 52.
-    """
-    years = np.arange(year.min(), year.max() + 1)
-    is_long = np.isin(years, year[week == 53])
-    if is_iso:
-        is_long |= [datetime.date(each, 12, 28).isocalendar().week == 53 for each in years]
-    weeks_to_last_year = np.append(np.cumsum((52 + is_long)[-2::-1])[::-1], 0)
-    first_of_last_year = pd.Period(datetime.date(years[-1], 1, 4), "W").ordinal
-    ordinals = first_of_last_year - weeks_to_last_year[year - years[0]] + week - 1
-    return pd.PeriodIndex.from_ordinals(ordinals, freq="W")
-
-
-def across_a_century(numbers: np.ndarray) -> IntArray | None:
-    """Continue 98, 99, 0, 1 as 98, 99, 100, 101, if they are far closer together in that order."""
-    distinct = np.unique(numbers)
-    if len(distinct) < 2 or distinct[0] < 0 or distinct[-1] > 99 or (distinct % 1).any():
-        return None
-    gaps, turn = np.diff(distinct), 100 - distinct[-1] + distinct[0]
-    if turn > 10 or gaps.max() < max(20, 3 * turn):
-        return None
-    return (numbers + 100 * (numbers <= distinct[gaps.argmax()])).astype(np.int64)
-
-
-def _full_years(texts: Sequence[str]) -> IntArray:
-    """Give two-digit years the century that keeps them together, and else one before 2050."""
-    years = np.array([int(text) for text in texts])
-    if (continued := across_a_century(years)) is not None:
-        return 1900 + continued
-    if 50 <= years.max() < 100 and np.diff(np.unique(years)).max(initial=0) < 50:
-        return 1900 + years
-    return years + np.select([years < 50, years < 100], [2000, 1900])
 
 
 def _counted(figures: Sequence[str]) -> pd.Index:
@@ -181,6 +139,9 @@ def _numbers(texts: list[str]) -> Outcome:
 
     if all(re.fullmatch(r"'?\d\d", text) for text in texts):
         return (_counted([text[-2:] for text in texts]),)
+    are_months = all(re.fullmatch(rf"\d{{4}}\.{_MONTH}", text) for text in texts)
+    if are_months and any(len(text) == 7 for text in texts):  # as numbers, 1999.10 precedes 1999.9
+        return list(range(len(texts)))
     found = [number(text) for text in texts]
     return _unread(found) or (pd.Index(found),)
 
@@ -189,10 +150,15 @@ def _parts_of_a_year(texts: list[str], words: list[str], per_year: int) -> Outco
     found = [_match(_PARTS_OF_A_YEAR[per_year], text) for text in words]
     if unread := _unread(found):
         return unread
-    year = _full_years([match["year"] for match in found if match])
+    year = full_years([match["year"] for match in found if match])
     part = np.array([_month_number(match["part"]) for match in found if match])
     if per_year == 52:
         return (weeks(year, part, all(re.fullmatch(r"\d{4}-?w\d\d", t) for t in texts)),)
+    if per_year == 12 and _are_days_without_a_year(words, year, part):
+        raise PanelDataError(
+            f"is ambiguous: {texts[0]!r} may be a month, or a day without its year. Convert it "
+            "with pd.to_datetime(..., format=...)."
+        )
     if per_year == 12 and all(re.fullmatch(r"\d{4} \d\d?", text) for text in words):
         if ((year + 1) % 100 == part).all():  # fiscal years: 2001-02, 2002-03
             return (pd.Index(year),)
@@ -201,19 +167,46 @@ def _parts_of_a_year(texts: list[str], words: list[str], per_year: int) -> Outco
     return (periods(year, part, per_year),)
 
 
+def _are_days_without_a_year(words: list[str], year: np.ndarray, month: np.ndarray) -> bool:
+    """Say whether 'Jan 30', 'Jan 31', 'Feb 01' are closer together as days than as months."""
+    day = year % 100
+    if not all(re.fullmatch(r"[a-z]{3} (0[1-9]|[12]\d|3[01])", text) for text in words):
+        return False
+    if len(set(month)) == 1:  # either way the lags are the same
+        return False
+    as_days, as_months = divide(31 * month + day)[0].max(), divide(12 * year + month)[0].max()
+    return bool(as_days < as_months or (as_days == as_months and day.max() == 31))
+
+
+def _unmarked_parts(words: list[str]) -> Outcome:
+    """Read '2020-48' as a week and '07/99' as a month, if the numbers allow nothing else."""
+    for pattern in [f"{_Y4} {_WEEK}", *_SHORT_MONTHS]:
+        found = [match for text in words if (match := re.fullmatch(pattern, text))]
+        if len(found) < len(words):
+            continue
+        year = full_years([match["year"] for match in found])
+        part = np.array([_month_number(match["part"]) for match in found])
+        if pattern not in _SHORT_MONTHS:
+            if len(set(part[part > 12])) > 3:  # fewer may be mistyped months
+                return (weeks(year, part),)
+        elif ((year - 1) % 100 >= 31).any():
+            return (periods(year, part, 12),)
+    return list(range(len(words)))
+
+
 def _month_number(text: str) -> int:
-    return _MONTHS.index(text) + 1 if text in _MONTHS else int(text) if text.isdigit() else 0
+    return MONTHS.index(text) + 1 if text in MONTHS else int(text) if text.isdigit() else 0
 
 
 def _days(texts: list[str]) -> Outcome:
     """Read days, with or without a clock, in every order of day and month that fits them all."""
     clocks = [_CLOCK.search(text) for text in texts]
-    words = [_words(_CLOCK.sub("", text)) for text in texts]
+    words = [standard_words(_CLOCK.sub("", text)) for text in texts]
     readings: list[pd.Index] = []
     failures: list[list[int]] = []
     for order in _ORDERS_OF_FIGURES:
         found = [_match([*_CLEAR_DAYS, order], text) for text in words]
-        years = iter(_full_years([match["year"] for match in found if match] or ["0"]))
+        years = iter(full_years([match["year"] for match in found if match] or ["0"]))
         days = [match and _day(next(years), match["month"], match["day"]) for match in found]
         stamps = [day and _at_clock(day, clock) for day, clock in zip(days, clocks, strict=True)]
         if unread := _unread(stamps):
@@ -257,7 +250,7 @@ def _spans_of_years(words: list[str]) -> Outcome:
     lengths = [match and (int(match[2]) - int(match[1])) % 100 for match in found]
     if unread := _unread(found):
         return unread
-    starts = _full_years([match[1] for match in found if match])
+    starts = full_years([match[1] for match in found if match])
     is_long = all(len(match[1]) == 4 for match in found if match)
     # Otherwise they are no spans: 1999-13 is a mistyped month, and 03/77 may be a month too.
     if len(set(starts)) == len(set(words)) and (is_long or set(lengths) == {1}):
@@ -268,14 +261,18 @@ def _spans_of_years(words: list[str]) -> Outcome:
 def _numbered_waves(texts: list[str]) -> Outcome:
     """Read one number within the same words in every label: 'wave 3', 'FY94', '2nd round'."""
     patterns = [
-        # A hyphen after a blank is a minus sign, as in 'day -3'.
-        r"(?P<before>[^\W\d]\D*)(?<![ =_(]-)(?P<number>\d{1,15})(?P<after>)",
+        # A hyphen after a blank is a minus sign, as in 'day -3' and 'Year - 3'.
+        r"(?P<before>[^\W\d]\D*)(?<![ =_(]-)(?<!- )(?P<number>\d{1,15})(?P<after>)",
         r"(?P<before>)(?P<number>\d+)(?:st|nd|rd|th)(?P<after>\D*)",
         # Words after any other number may count backwards, as in '3 years ago'.
         r"(?P<before>\D*)(?P<number>(?:1[7-9]|2[01])\d\d)(?P<after>(?! ?b\.?[cp])\D*)",
     ]
     found = [_match(patterns, text) for text in texts]
-    frames = [match and (match["before"].strip(), match["after"].strip()) for match in found]
+    frames = [(m["before"].strip(), m["after"].strip()) if m else None for m in found]
     usual = Counter(filter(None, frames)).most_common(1)
     odd = [place for place, frame in enumerate(frames) if not usual or frame != usual[0][0]]
-    return odd or (_counted([match["number"] for match in found if match]),)
+    if odd:
+        return odd
+    figures = [match["number"] for match in found if match]
+    are_years = re.fullmatch(r"[fc]ye?[ _']*", usual[0][0][0]) and max(map(len, figures)) in (2, 4)
+    return (pd.Index(full_years(figures)) if are_years else _counted(figures),)

@@ -12,7 +12,7 @@ import pandas as pd
 from paneldyn._typing import BoolArray, IntArray
 from paneldyn.errors import listing, plural
 from paneldyn.panel.calendar import Calendar
-from paneldyn.panel.labels import describe_labels, missing_marks, twins
+from paneldyn.panel.labels import as_texts, describe_labels, missing_marks, twins
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,9 @@ class Survey:
             entity, date = np.nonzero(rows.T)
             counts = np.bincount(np.diff(date)[np.diff(entity) == 0])
             distances = Counter(dict(enumerate(counts.tolist())))
-        return cls(distances, by_date, _split_entities(entities, rows), (*missing_marks(entities),))
+        texts = as_texts(entities)
+        split = _split_entities(entities, twins(texts), rows)
+        return cls(distances, by_date, split, tuple(missing_marks(texts)))
 
     def __add__(self, other: Survey) -> Survey:
         return Survey(
@@ -98,9 +100,8 @@ class Survey:
         )
 
 
-def _split_entities(entities: pd.Index, rows: BoolArray) -> tuple[tuple, ...]:
-    """Find twin ids. Two that share a date are different entities, unless they look the same."""
-    pairs = twins(entities)
+def _split_entities(entities: pd.Index, pairs: IntArray, rows: BoolArray) -> tuple[tuple, ...]:
+    """Label twin ids. Two that share a date are different entities, unless they look the same."""
     share_a_date = np.any(rows[:, pairs[:, 0]] & rows[:, pairs[:, 1]], axis=0)
     labels = zip(entities[pairs[:, 0]].tolist(), entities[pairs[:, 1]].tolist(), strict=True)
     return tuple(

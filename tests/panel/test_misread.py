@@ -41,7 +41,7 @@ def told(match, function, *args, **options):
         res = function(*args, **options)
     messages = pd.Series([str(w.message) for w in caught if w.category is PanelWarning], dtype=str)
     (message,) = messages[messages.str.contains(match)]
-    if hasattr(res, "warnings"):
+    if hasattr(res, "warnings") and hasattr(res, "summary"):
         assert " ".join(message.split()) in " ".join(str(res.summary()).split())
     return res
 
@@ -52,6 +52,7 @@ MONTHS = pd.period_range("1999-07", periods=12, freq="M")
 MONDAYS = pd.date_range("2020-11-23", periods=12, freq="7D")  # 2020 has 53 weeks
 HOURS = pd.date_range("2021-10-30 21:00", periods=12, freq="h", tz="Europe/Berlin")
 SHORT_YEARS = [f"{(94 + t) % 100:02}" for t in T]
+FRENCH = "janv. févr. mars avr. mai juin juil. août sept. oct. nov. déc.".split()  # noqa: SIM905
 READ = {
     "FY94 to FY05": [f"FY{year}" for year in SHORT_YEARS],
     "94 to 05 as text": SHORT_YEARS,
@@ -77,6 +78,24 @@ READ = {
     "31.07.1999": MONTHS.to_timestamp(how="end").strftime("%d.%m.%Y"),
     "hours with offsets": [hour.isoformat() for hour in HOURS],
     "years with a word after": [f"{2004 + t}年" for t in T],
+    "FY99, FY0": [f"FY{int(year)}" for year in SHORT_YEARS],
+    "FY99, FY2000": [f"FY{94 + t if t < 6 else 1994 + t}" for t in T],
+    "Season 94/95": [f"Season {year}/{(int(year) + 1) % 100:02}" for year in SHORT_YEARS],
+    "Q11999": QUARTERS.strftime("Q%q%Y"),
+    "Q199": QUARTERS.strftime("Q%q%y"),
+    "waves called Q199": [f"Q{195 + t}" for t in T],
+    "3QFY98": QUARTERS.strftime("%qQFY%y"),
+    "3º trimestre": QUARTERS.strftime("%qº trimestre %Y"),
+    "melted columns": QUARTERS.strftime("gdp_%Yq%q"),
+    "R's column names": MONTHS.strftime("X%Y.%m.01"),
+    "1999.9, 1999.10": [f"{month.year}.{month.month}" for month in MONTHS],
+    "07/99": MONTHS.strftime("%m/%y"),
+    "99-Jul": MONTHS.strftime("%y-%b"),
+    "Mar-01, quarterly": pd.period_range("2001-03", periods=12, freq="3M").strftime("%b-%y"),
+    "French months": [f"{FRENCH[month.month - 1]} {month.year}" for month in MONTHS],
+    "2020-48": MONDAYS.strftime("%G-%V"),
+    "pandas' weeks as text": MONDAYS.to_period("W").astype(str),
+    "hours without a colon": [f"2001-01-01T{t:02}00Z" for t in T],
 }
 
 
@@ -100,17 +119,83 @@ def test_an_empty_date_is_missing():
 
 def test_a_week_that_iso_has_and_the_data_lack_is_a_gap():
     labels = pd.Series(["2020-W51", "2020-W52", "2021-W01"])
-    assert list(Calendar.read(labels)[1]) == [0, 1, 3]
+    calendar, positions = Calendar.read(labels)
+    assert list(positions) == [0, 1, 3]
+    assert "53rd between 2020-W52 and 2021-W01" in calendar.doubts[0]
+    assert Calendar.read(labels, "W")[0].doubts == ()
 
 
-@pytest.mark.parametrize("labels", [["day -2", "day -1"], ["2 years ago", "1 years ago"]])
-def test_numbers_that_may_count_backwards_are_refused(labels):
-    with pytest.raises(PanelDataError, match="not clearly dates"):
+def test_days_and_months_that_a_spreadsheet_swapped_are_refused():
+    days = pd.date_range("2021-03-07", periods=12)
+    mixed = [f"{d:%d/%m/%Y}" if d.day > 12 else datetime.datetime(2021, d.day, 3) for d in days]
+    with pytest.raises(PanelDataError, match=r"swapped.*2021-07-03 may be 2021-03-07"):
+        fit(dated(pd.Series(mixed, dtype=object)))
+    right = [f"{day:%d/%m/%Y}" if day.day > 12 else day for day in days]
+    assert_clean(fit(dated(pd.Series(right, dtype=object))))
+
+
+@pytest.mark.parametrize(
+    ("labels", "freq"),
+    [
+        (QUARTERS.year + QUARTERS.quarter / 10, "Q"),
+        ((MONTHS.year + MONTHS.month / 100).astype("float32"), "M"),
+        (MONDAYS.strftime("%G.%V").astype(float), "W"),
+    ],
+)
+def test_a_point_after_the_year_needs_a_step(labels, freq):
+    with pytest.raises(PanelDataError, match=f"ambiguous.*freq='{freq}'"):
+        fit(dated(labels))
+    assert_clean(fit(dated(labels), freq=freq))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["day -2", "day -1"],
+        ["Year - 2", "Year - 1"],
+        ["2 years ago", "1 years ago"],
+        ["Jan 30", "Jan 31", "Feb 01"],
+        ["30/11", "01/12", "02/12"],
+    ],
+)
+def test_labels_whose_order_is_open_are_refused(labels):
+    with pytest.raises(PanelDataError, match=r"not clearly dates|without its year"):
         Calendar.read(pd.Series(labels))
 
 
 def test_years_without_a_century_are_told():
     told("running from 0 to 99.*four digits", fit, dated((94 + T) % 100))
+
+
+@pytest.mark.parametrize(
+    ("form", "doubt"), [("%y%m", "years have two digits"), ("%m%Y", "last four digits")]
+)
+def test_ranks_of_a_code_that_does_not_sort_are_told(form, doubt):
+    data = dated(MONTHS.strftime(form).astype(int))
+    with pytest.raises(PanelDataError, match=doubt) as refusal:
+        fit(data)
+    assert "rank" not in str(refusal.value)
+    told(doubt, fit, data, freq="rank")
+    declared = dated(pd.Categorical.from_codes(T, MONTHS.strftime(form), ordered=True))
+    assert_clean(told("order was followed", fit, declared))
+
+
+def test_labels_that_may_count_backwards_are_told():
+    told("t-1 before t-2.*backwards", fit, dated([f"t-{12 - t}" for t in T]))
+    assert_clean(fit(dated([f"FY-{year}" for year in SHORT_YEARS])))
+
+
+@pytest.mark.parametrize(
+    "labels", [MONTHS.strftime("%b"), [f"{['Spring', 'Fall'][t % 2]} {2010 + t // 2}" for t in T]]
+)
+def test_names_that_were_ordered_by_the_alphabet_are_told(labels):
+    told("by the alphabet", fit, dated(pd.Categorical(labels, ordered=True)))
+    assert_clean(fit(dated(pd.Categorical(labels, labels, ordered=True))))
+
+
+def test_open_dates_that_were_ordered_by_the_alphabet_are_told():
+    labels = pd.Categorical(["11/01/04", "12/01/04", "01/01/05", "02/01/05"], ordered=True)
+    assert "by the alphabet" in Calendar.read(pd.Series(labels))[0].doubts[0]
 
 
 def test_a_declared_order_against_the_labels_is_told():
@@ -134,6 +219,7 @@ FALSE_GAPS = {
     "quarters as 2010-1": ([f"{2010 + t // 4}-{t % 4 + 1}" for t in T], "year", "rank"),
     "YYMM": ([*range(9407, 9413), *range(9501, 9507)], "year", "rank"),
     "YYQ": ([940 + t // 4 * 10 + t % 4 + 1 for t in T], "year", "rank"),
+    "terms": ([201010 + t // 3 * 100 + t % 3 * 10 for t in T], "year", "rank"),
     "no Sundays": (
         pd.date_range("2021-01-07", periods=14).drop(["2021-01-10", "2021-01-17"]),
         "week",
@@ -153,6 +239,10 @@ def test_the_same_gap_in_every_year_is_told_with_its_cure(code):
     res = told(f"same gap in every {cycle}.*freq='{freq}'", fit, dated(labels))
     assert res.nobs < CLEAN.nobs
     assert_clean(fit(dated(labels), freq=freq))
+
+
+def test_an_early_benchmark_year_is_no_code():
+    assert Calendar.read(pd.Series([1950, *range(2000, 2010)]))[0].doubts == ()
 
 
 def test_a_stated_step_is_no_guess():
@@ -188,12 +278,18 @@ EVERYTHING = {
     **dict.fromkeys(["dumitrescu_hurlin", "juodis_karavias_sarafidis"], "y ~ x"),
     **{"quasi_difference_gmm": "y ~ x", "fivu": "y ~ L.y + x", "granger_var": "y + x ~ 1"},
     **{"pesaran_yamagata": "y ~ L.y + x", "pesaran_cd": "D.y"},
+    **dict.fromkeys(["pooled", "pooled_cce", "pooled_mean_group"], "y ~ L.y + x"),
+    **{"local_projections": "y ~ x", "cointegration": "y ~ x", "unit_root": "y"},
+}
+OPTIONS = {
+    **{name: {"depth": 2} for name in ("fivu", "granger_var")},
+    "local_projections": {"shock": "x", "horizons": 1},
+    "unit_root": {"lags": 0},
 }
 
 
 def run(name, data, **keys):
-    options = {"depth": 2} if name in ("fivu", "granger_var") else {}
-    made = getattr(pdyn, name)(EVERYTHING[name], data, **keys, **options)
+    made = getattr(pdyn, name)(EVERYTHING[name], data, **keys, **OPTIONS.get(name, {}))
     return made.fit() if hasattr(made, "fit") else made
 
 
@@ -217,9 +313,15 @@ def test_a_static_fit_does_not_care_for_the_step():
     assert fit(pd.concat([YEARLY, JUNES]), "y ~ x").warnings == ()
 
 
-def test_the_filters_tell():
+def test_the_filters_and_evaluate_tell():
     data = pd.concat([YEARLY, JUNES])[["id", "t", "y"]]
     told(STEP, pdyn.filters.first_difference, data, **KEYS)
+    told(STEP, pdyn.evaluate, "L.y", data, **KEYS)
+
+
+def test_a_var_on_series_tells():
+    series = dated(FALSE_GAPS["weeks"][0]).query("id == 0")
+    told("same gap in every year", pdyn.granger_var("y + x ~ 1", series, time="t").fit)
 
 
 def test_dask_tells_the_same():
@@ -247,6 +349,11 @@ def test_an_index_of_time_and_entity_is_told(firms, names):
     assert pdyn.within("n ~ L.n + w", swapped.swaplevel()).fit().n_entities == 140
 
 
+def test_a_second_level_that_names_entities_is_told():
+    swapped = DATA.set_index(["t", "id"]).rename_axis(["tt", "firm_id"])
+    told("wrong way round", pdyn.within("y ~ L.y + x", swapped).fit)
+
+
 def test_the_order_of_the_index_can_be_stated(firms):
     swapped = firms.set_index(["year", "firm"])
     res = pdyn.within("n ~ L.n + w", swapped, **FIRMS).fit()
@@ -259,7 +366,13 @@ def test_the_order_of_the_index_can_be_stated(firms):
 
 @pytest.mark.parametrize(
     ("names", "first", "second"),
-    [(["firm", "t"], 1900, 1), (["cohort", "age"], 1940, 20), ([None, None], 1900, 2000)],
+    [
+        (["firm", "t"], 1900, 1),
+        (["cohort", "age"], 1940, 20),
+        ([None, None], 1900, 2000),
+        (["birth_year", "wave"], 1940, 1),
+        (["school", "visit_id"], 0, 1),
+    ],
 )
 def test_ids_may_look_like_years(names, first, second):
     data = DATA.assign(id=DATA["id"] + first, t=DATA["t"] + second).set_index(["id", "t"])
@@ -281,6 +394,13 @@ def as_csv(data, before="", **options):
         (as_csv(DATA, "Table 1,,,,,,\n"), {}, "title.*header=1"),
         (as_csv(DATA, "Table 1,,,,,,\n"), {"entity": None, "time": None}, "title.*header="),
         (DATA, {"entity": ["group", "id"]}, "entity= takes the name of one column, not a list"),
+        (as_csv(DATA[["id", "t"]], sep=";"), {}, "sep=';'"),
+        (as_csv(DATA, "sep=;\n", sep=";"), {}, "line 'sep=;'.*skiprows=1"),
+        (as_csv(DATA, header=False), {}, "no header"),
+        (pd.read_csv(io.StringIO(DATA.to_csv()), header=None), {}, "header=0"),
+        (pd.concat({"a": DATA}, axis=1).swaplevel(axis=1), {}, "columns have 2 levels"),
+        (DATA, {"entity": ("group", "id")}, "entity= takes the name of one column, not a tuple"),
+        (DATA.assign(id=[(0, [i]) for i in DATA["id"]]), {}, "'id' holds a tuple"),
         (DATA, {"time": DATA["t"]}, "time= takes the name of one column, not a Series"),
         (DATA.assign(id=[[i] for i in DATA["id"]]), {}, r"'id' holds a list, \[0\]"),
         (DATA.assign(id=DATA["id"].map(str).mask(DATA["id"] < 2, "")), {}, "id '' seems to stand"),
@@ -291,7 +411,10 @@ def test_the_error_names_the_culprit(data, keys, culprit):
         fit(data, **keys)
 
 
-@pytest.mark.parametrize("twin", ["Café 7 ", "café 7", "Café\u00a07", "Cafe\u0301 7", "Café7"])
+@pytest.mark.parametrize(
+    "twin",
+    ["Café 7 ", "café 7", "Café\u00a07", "Cafe\u0301 7", "Café7", "Cafe 7", "'Café 7", "Café 07"],
+)
 def test_ids_that_differ_by_a_blank_or_by_case_are_told(twin):
     ids = DATA["id"].map("Café {}".format).mask((DATA["id"] == 7) & (DATA["t"] > 5), twin)
     assert told("differ only by blanks, case", fit, DATA.assign(id=ids)).n_entities == 61
@@ -312,6 +435,23 @@ def test_clusters_and_categories_are_doubted_like_ids(odd, doubt):
     model = pdyn.within("y ~ x", data, **KEYS)
     told(f"{doubt}.*clusters", model.fit, cov_type="clustered", clusters="g")
     told(f"{doubt}.*categories", fit, data, "y ~ x:g")
+
+
+def test_none_is_a_category_but_no_cluster():
+    data = DATA.assign(g=DATA["group"].map("g{}".format).mask(DATA["id"] > 55, "None"))
+    told(
+        "the label 'None'",
+        pdyn.within("y ~ x", data, **KEYS).fit,
+        cov_type="clustered",
+        clusters="g",
+    )
+    assert fit(DATA.assign(g=np.where(DATA["z"] > 0, "None", "Some")), "y ~ g").warnings == ()
+
+
+@pytest.mark.parametrize(("form", "count"), [("{}0k", 3), ("{} zł", 15), ("SEK {}.5", 35)])
+def test_amounts_in_an_unknown_unit_are_told(form, count):
+    amounts = (DATA.index % count + 1).map(form.format)
+    told("'x' holds amounts stored as text", fit, DATA.assign(x=amounts), "y ~ x")
 
 
 @pytest.mark.parametrize("form", ["{:.1f}M", "R$ {:.1f}", "{:.2f} kg", "USD {:.1f}", "{:.1f} €"])
@@ -358,6 +498,9 @@ def test_arrow_dictionaries_are_categories():
     data = data.assign(**{name: pd.array(data[name].tolist(), coded) for name in ("id", "t")})
     assert_clean(fit(data))
     assert_clean(pdyn.within("y ~ L.y + x", data, **KEYS).fit(cov_type="clustered", clusters="id"))
+    assert_clean(
+        fit(DATA.assign(id=pd.array(data["id"].tolist(), pd.ArrowDtype(pa.string_view()))))
+    )
     lists = pd.array([[i] for i in DATA["id"]], pd.ArrowDtype(pa.list_(pa.int64())))
     with pytest.raises(PanelDataError, match="'id' holds a list"):
         fit(DATA.assign(id=lists))

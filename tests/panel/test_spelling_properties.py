@@ -20,6 +20,8 @@ CLEAR = {
     "M": ["%Ym%m", "%b %Y", "%B %Y", "%b-%y", "%m/%Y", "%m.%Y", "%Y %b", "%YM%m [%YM%m]", *DAYS],
     "W": ["%G-W%V", "%GW%V", *DAYS],
 }
+CLEAR["Q"] += ["Q%q%Y", "%Y %qQ", "%q. Quartal %Y", "sales_%Yq%q", "%qQFY%y"]
+CLEAR["M"] += ["%Y.%m", "%Y年%m月", "X%Y.%m.%d"]
 # These can be read with the day or the month first.
 OPEN = ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d-%m-%y", "%m/%d/%y"]
 CONTAINERS = [object, "string", "category", pd.CategoricalDtype(ordered=True)]
@@ -51,10 +53,11 @@ def test_a_clear_spelling_gives_the_integers(drawn, seed):
 
 
 @given(calendars(OPEN))
-def test_an_open_spelling_gives_the_integers_or_is_refused(drawn):
+def test_an_open_spelling_gives_the_integers_or_is_told(drawn):
     positions, labels = drawn
     try:
-        found = list(Calendar.read(labels)[1])
+        calendar, places = Calendar.read(labels)
+        found = "ambiguous" if "by the alphabet" in str(calendar.doubts) else list(places)
     except PanelDataError as error:
         found = "ambiguous" if "is ambiguous" in str(error) else error
     assert found in (list(positions), "ambiguous")
