@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._options import probability
+from paneldyn.core.common_factor import CommonFactorResults
 from paneldyn.core.estimates import TIDY_COLUMNS
 from paneldyn.core.results import Results
 from paneldyn.display.latex import as_label, joined
 from paneldyn.errors import listing
 from paneldyn.formula.names import find_name
-from paneldyn.formula.spec import INTERCEPT, group_effects_name
+from paneldyn.formula.spec import INTERCEPT
 from paneldyn.var.results import VARResults
 
 # The order of the usual rows below the coefficients. Any others that a fit states follow them.
@@ -27,6 +28,7 @@ FACTS = (
     "Correction",
     "Steps",
     "Covariance",
+    "Weighted",
     "Observations",
     "Entities",
     "Instruments",
@@ -38,6 +40,7 @@ FACTS = (
     "AR(1) p-value",
     "AR(2) p-value",
     "AR(3) p-value",
+    "Common factor p-value",
 )
 
 
@@ -133,7 +136,7 @@ def by_equation(fits: Mapping[str, Fit], wanted: Sequence[str] | None) -> dict[s
 
 
 def _read(label: str, results: Any, alpha: float) -> Fit:
-    if isinstance(results, Results):
+    if isinstance(results, Results | CommonFactorResults):
         estimates, facts = results.tidy(alpha), results.facts()
     elif hasattr(results, "params") and hasattr(results, "bse"):
         estimates, facts = _read_statsmodels(results, alpha)
@@ -152,10 +155,9 @@ def _read(label: str, results: Any, alpha: float) -> Fit:
 
 
 def _effects(results: Any) -> tuple[str, ...]:
-    if not isinstance(results, Results):
-        return ("TimeEffects",) if "Time" in getattr(results, "included_effects", ()) else ()
-    by_group = tuple(map(group_effects_name, results.model.design.spec.group_effects))
-    return ("TimeEffects", *by_group) if results.model.has_time_effects else by_group
+    if isinstance(results, Results | CommonFactorResults):
+        return results._effects
+    return ("TimeEffects",) if "Time" in getattr(results, "included_effects", ()) else ()
 
 
 def _read_statsmodels(results: Any, alpha: float) -> tuple[pd.DataFrame, dict[str, Any]]:

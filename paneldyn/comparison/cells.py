@@ -33,7 +33,7 @@ class Statistic(NamedTuple):
 
 def read_cell(value: Any, results: Any) -> Any:
     """Return an `Estimate`, a `Statistic`, a number, text or None, for a value from `results`."""
-    if isinstance(value, np.ndarray) and value.size == 1:
+    if isinstance(value, np.ndarray | pd.Series) and value.size == 1:
         value = value.item()
     if value is None or value is pd.NA:
         return None

@@ -84,7 +84,11 @@ class Layout:
         for block in filter(None, (self.coefficients, self.added, self.statistics)):
             text += ["-" * width, *lines[: len(block)]]
             del lines[: len(block)]
-        notes = (line for note in self._paragraphs for line in wrap(note, max(width, 40)))
+        room = max(width, 40)
+        # Wrapping the key as one paragraph would break it inside "p < 0.01".
+        fits = len(self._paragraphs[0]) <= room
+        paragraphs = self._paragraphs if fits else [*self.notes, *self.remarks]
+        notes = (line for note in paragraphs for line in wrap(note, room))
         return "\n".join([*text, "=" * width, *notes])
 
     def as_html(self) -> str:
@@ -111,8 +115,10 @@ class Layout:
             rf"\{name}rule" if booktabs else r"\hline" for name in ("top", "mid", "bottom")
         )
         environment = "longtable" if longtable else "tabular"
-        room = r"@{\extracolsep{8pt}}" if booktabs else ""  # for the signs and stars that hang out
-        lines = [rf"\begin{{{environment}}}{{{room}l{'c' * len(self.labels)}}}", top]
+        columns = "l" + "c" * len(self.labels)
+        if booktabs:  # room for the signs and stars that hang out
+            columns = rf"@{{\extracolsep{{8pt}}}}{columns}@{{\hspace{{12pt}}}}"
+        lines = [rf"\begin{{{environment}}}{{{columns}}}", top]
         lines += [*self._latex_groups(booktabs), _latex_row(["", *self.labels]), middle]
         lines += [r"\endhead"] if longtable else []
         for block in filter(None, (self.coefficients, self.added, self.statistics)):

@@ -12,6 +12,7 @@ where theta holds those of b and A. The minimum is chi-squared if the restrictio
 from __future__ import annotations
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from paneldyn._typing import FloatArray
 from paneldyn.core.delta import linearise
 from paneldyn.core.distributed_lags import DistributedLag
 from paneldyn.core.dynamics import Dynamics
-from paneldyn.core.estimates import Estimates
+from paneldyn.core.results import Results
 from paneldyn.core.wald import WaldTests
 from paneldyn.display.summary import Summary, coefficient_table, hypotheses_table
 from paneldyn.display.table import Table
@@ -34,7 +35,8 @@ _STARTS = (-0.5, 0.0, 0.5, 0.9, 1.5)
 class CommonFactorResults(WaldTests):
     """The slopes of a static model and the autocorrelation of its error, from `comfac`.
 
-    `bse`, `conf_int`, `tidy`, `nlcom` and the tests of restrictions are as in any results.
+    `bse`, `conf_int`, `tidy`, `nlcom` and the tests of restrictions are as in any results, and
+    `paneldyn.compare` gives them a column.
 
     Attributes
     ----------
@@ -53,15 +55,23 @@ class CommonFactorResults(WaldTests):
     """
 
     def __init__(
-        self, params: pd.Series, covariance: FloatArray, test: HypothesisTest, source: Estimates
+        self, params: pd.Series, covariance: FloatArray, test: HypothesisTest, source: Results
     ) -> None:
         self.params, self.test = params, test
         self.normalized_cov_params = pd.DataFrame(covariance, params.index, params.index)
         self.use_t, self.df_resid = source.use_t, source.df_resid
+        self._effects = source._effects
+        # The estimator's own facts, such as Hansen's test, belong to the unrestricted model.
+        self._facts = Results.facts(source) | {"Entities": source.sample.entities_used}
 
     @property
     def _vector(self) -> pd.Series:
         return self.params
+
+    def facts(self) -> dict[str, Any]:
+        """Return the facts of the unrestricted fit that hold here too, and the test's p-value."""
+        estimator = f"{self._facts['Estimator']}, common factor"
+        return self._facts | {"Estimator": estimator, "Common factor p-value": self.test.pvalue}
 
     @property
     def summary(self) -> Summary:
@@ -81,7 +91,7 @@ class CommonFactorResults(WaldTests):
         return self.summary.as_html()
 
 
-def common_factor(results: Estimates, dynamics: Dynamics) -> CommonFactorResults:
+def common_factor(results: Results, dynamics: Dynamics) -> CommonFactorResults:
     """Estimate the restricted model from the `results` of the unrestricted one."""
     order = len(dynamics.own) - 1
     variables = _restricted_variables(dynamics, order)
@@ -133,9 +143,10 @@ def _restricted_variables(dynamics: Dynamics, order: int) -> list[DistributedLag
         if x.first >= 0 and len(x.loadings(())) - x.first > order and len(x.columns) > 1
     ]
     if not variables:
+        own = "L.y" if order == 1 else f"L(1:{order}).y"
         raise FormulaError(
             f"comfac needs a regressor with as many lags as {y} has, as in "
-            f"y ~ L(1:{order}).y + L(0:{order}).x, and the fit has none."
+            f"y ~ {own} + L(0:{order}).x, and the fit has none."
         )
     return variables
 

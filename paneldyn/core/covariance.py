@@ -51,6 +51,9 @@ class Covariance:
         What the user should know about it.
     why_negative : str
         How a variance can come out below zero, and what to do then.
+    n_clusters, n_effect_clusters : int or None
+        The entities or clusters whose spread gives a robust covariance; and those behind the
+        errors of the time effects, if they are others.
     """
 
     matrix: FloatArray
@@ -63,6 +66,8 @@ class Covariance:
         "Windmeijer's correction can fail in this way if the weight matrix is singular: use fewer "
         "instruments, or one step."
     )
+    n_clusters: int | None = None
+    n_effect_clusters: int | None = None
 
     @classmethod
     def of_draws(
@@ -139,7 +144,10 @@ class CovarianceChoice:
         counted = "" if self.clusters is None else f"{n_clusters:,} clusters"
         words = (f"robust, clustered by {self.cluster_name}", counted, remark)
         description = ", ".join(filter(None, words))
-        return Covariance(influence().covariance, self.cov_type, description, warnings=self.doubts)
+        matrix = influence().covariance
+        return Covariance(
+            matrix, self.cov_type, description, warnings=self.doubts, n_clusters=n_clusters
+        )
 
     def bootstrap(
         self, model: PanelModel, params: pd.Series, refit: Refit[pd.Series]

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from paneldyn._options import flag
 from paneldyn.display.summary import Summary, facts_table
-from paneldyn.display.table import Table
+from paneldyn.display.table import Table, number
 from paneldyn.errors import plural
 from paneldyn.formula.names import split_name
 from paneldyn.formula.spec import group_effects_name
@@ -42,14 +44,21 @@ class FoldedSummary(Summary):
         names_all = xname is not None and len(xname) == len(self._results.model.param_names)
         if not (flag("effects", effects) or names_all):
             return super().__call__(alpha, title, yname=yname, xname=xname)
-        whole = Summary(self.title, self._results._tables)
+        whole = Summary(self.title, self._all_tables)
         whole.extra_txt = self.extra_txt
         return whole(alpha, title, yname=yname, xname=xname)
+
+    def _all_tables(self, alpha: float) -> list[Table]:
+        tables = self._results._tables(alpha)
+        after = max(_coefficient_places(tables), default=0) + 1
+        absorbed = self._results.model.group_effects or {}
+        tables[after:after] = [_group_table(term, effects) for term, effects in absorbed.items()]
+        return tables
 
     def _folded_tables(self, alpha: float) -> list[Table]:
         results = self._results
         tables, effects = results._tables(alpha), list(filter(is_effect, results._vector.index))
-        places = [j for j, table in enumerate(tables) if "coef" in table.header[1:2]]
+        places = _coefficient_places(tables)
         groups = map(group_effects_name, results.model.design.spec.group_effects)
         lines = dict.fromkeys(groups, "an effect for each group and date, absorbed")
         if lines and results.model.design.spec.time_effects:
@@ -64,9 +73,25 @@ class FoldedSummary(Summary):
 
     def _describe(self, effects: list[str]) -> str:
         line = plural(len(effects), "coefficient")
-        if (test := self._results.joint_test(effects, _EFFECTS, "they are zero")).available:
+        test = self._results.joint_test(effects, _EFFECTS, "they are zero")
+        if test.available:
             line += f"; all zero: {test.distribution} = {test.stat:.3f}, p-value {test.pvalue:.3f}"
-        return f"{line}. summary(effects=True) lists them."
+        return " ".join(filter(None, [f"{line}.", test.note, "summary(effects=True) lists them."]))
+
+
+def _coefficient_places(tables: Sequence[Table]) -> list[int]:
+    return [j for j, table in enumerate(tables) if "coef" in table.header[1:2]]
+
+
+def _group_table(term: str, effects: pd.DataFrame) -> Table:
+    """List the effects of one term, which come as dates by groups."""
+    rows = [
+        (str(group), str(date), number(effect))
+        for group, by_date in effects.items()
+        for date, effect in by_date.dropna().items()
+    ]
+    title = f"{term} (absorbed, so without standard errors)"
+    return Table(rows, ["group", "date", "effect"], title, "llr")
 
 
 def is_effect(name: str) -> bool:

@@ -139,7 +139,8 @@ class Estimates(LikelihoodModelResults):
         """Estimate a function of the parameters, by its value at the estimates.
 
         Every such figure comes from here: `nlcom`, nonlinear restrictions, the long run, responses
-        and margins. An estimator that does better, as a jackknife does, overrides it and `_draws_of`.
+        and margins. An estimator that does better, as a jackknife does, overrides it and
+        `_draws_of`.
         """
         estimate, covariance = self._vector.to_numpy(), self.normalized_cov_params.to_numpy()
         return linearise(function, estimate, covariance, takes_complex=takes_complex)

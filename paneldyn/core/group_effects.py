@@ -10,6 +10,7 @@ import pandas as pd
 from paneldyn._typing import FloatArray
 from paneldyn.errors import PanelDataError
 from paneldyn.formula import Design
+from paneldyn.formula.spec import group_effects_name
 
 
 def effect_tables(design: Design, values: FloatArray) -> dict[str, pd.DataFrame]:
@@ -19,8 +20,10 @@ def effect_tables(design: Design, values: FloatArray) -> dict[str, pd.DataFrame]
     the calendar. It is NaN where the sample says nothing about an effect.
     """
     calendar, tables, start = design.panel.calendar, {}, 0
+    terms = {group_effects_name(term): term for term in design.spec.group_effects}
     for name in design.groups:
-        groups = design.group_labels(name)
+        variable, *crossed = terms[name].variables
+        groups = design.group_labels(name) if crossed else list(design.memory.learned[variable])
         part = values[start : start + len(groups) * len(calendar)].reshape(len(groups), -1)
         tables[name] = pd.DataFrame(part.T[calendar.positions], calendar.labels, groups)
         start += part.size

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
 from paneldyn._linalg import COLLINEAR, independent_columns
 from paneldyn._typing import FloatArray
@@ -13,6 +14,8 @@ from paneldyn.errors import FormulaError, IdentificationError, listing, plural, 
 
 # A restriction holds if it is met to this share of its standard error.
 _MET = 1e-6
+# A rejection at the first level is in doubt if a better law does not reject even at the second.
+_REJECTS, _DOUBTFUL = 0.05, 0.1
 
 
 def spell_restrictions(matrix: FloatArray, values: FloatArray, names: Sequence[str]) -> list[str]:
@@ -89,6 +92,13 @@ def _jacobian_at_null(
         params[free] += errors[free] * distances
         return params
 
+    def jacobian(distances: FloatArray) -> FloatArray:
+        return linearise(function, moved(distances), found.covariance, takes_complex=True).jacobian
+
+    # One step of Newton's method solves those that are linear, as whole terms are.
+    step = np.linalg.lstsq(slopes[:, free] / scale[:, None], -found.value / scale, rcond=None)[0]
+    if np.abs(function(moved(step)) / scale).max() < _MET:
+        return jacobian(step)
     # The first start fails where a pole lies between the estimate and the null.
     for start in (0.0, -2.0, 2.0, -20.0, 20.0):
         distances = np.full(len(free), start)
@@ -99,8 +109,7 @@ def _jacobian_at_null(
                 lambda x: function(moved(x)) / scale, distances, "cs", xtol=1e-15, gtol=1e-15
             )
         if np.abs(solved.fun).max() < _MET:
-            null = moved(solved.x)
-            return linearise(function, null, found.covariance, takes_complex=True).jacobian
+            return jacobian(solved.x)
     return None
 
 
@@ -116,9 +125,28 @@ def testable_inverse(covariance: FloatArray, labels: Sequence[str]) -> tuple[Flo
         )
     if not varies.all():
         warn(
-            f"Only {varies.sum():,} combinations of these {len(labels):,} restrictions have a "
-            "positive estimated variance, as happens with too few entities or clusters. The test "
-            "covers those alone and is unreliable: test fewer restrictions."
+            f"The estimated variance is positive in only {plural(varies.sum(), 'combination')} of "
+            f"these {len(labels):,} restrictions, as happens with too few entities or clusters. "
+            "The test covers no others and is unreliable: test fewer restrictions."
         )
     root = axes[:, varies] / np.sqrt(variances[varies]) / errors[:, None]
     return root @ root.T, int(varies.sum())
+
+
+def too_many_restrictions(stat: float, count: int, clusters: int | None, is_scaled: bool) -> str:
+    """Say when a Wald test rejects only because it has many restrictions for its clusters.
+
+    A covariance of q restrictions from G clusters is noisy, which inflates the statistic W. For
+    normal clusters of one size, W (G - q) / (q G) is F(q, G - q), by Hotelling's law. G - 1 takes
+    the last G's place if the covariance `is_scaled` by G / (G - 1).
+    """
+    if clusters is None or count >= clusters or not special.chdtrc(count, stat) < _REJECTS:
+        return ""
+    spare = clusters - count
+    pvalue = special.fdtrc(count, spare, stat * spare / (count * (clusters - is_scaled)))
+    if pvalue < _DOUBTFUL:
+        return ""
+    return (
+        f"With {plural(count, 'restriction')} and {clusters:,} entities or clusters this test "
+        f"rejects too often. Hotelling's F, which allows for that, has the p-value {pvalue:.3f}."
+    )

@@ -17,6 +17,7 @@ from paneldyn.display.summary import facts_table, prose_table
 from paneldyn.display.table import Table
 from paneldyn.errors import NotApplicableError, PanelWarning, listing, warn
 from paneldyn.formula.doubts import notes_of_fit
+from paneldyn.formula.spec import group_effects_name
 from paneldyn.panel import Sample
 from paneldyn.storage.saveable import Saveable
 
@@ -66,10 +67,13 @@ class Results(Saveable, WaldTests):
         self.normalized_cov_params = pd.DataFrame(covariance.matrix, names, names, copy=False)
         self.cov_type, self.cov_description = covariance.cov_type, covariance.description
         self.bootstrap_params = covariance.draws
+        self._n_clusters = covariance.n_clusters
+        self._n_effect_clusters = covariance.n_effect_clusters
         self.sample, self.nobs = sample, sample.used
         self.use_t = covariance.df is not None
         self.df_resid = self.nobs - len(regressors) if covariance.df is None else covariance.df
-        notes = notes_of_fit(model.design, sample, model.ignores_spacing)
+        ignores_spacing = model.ignores_spacing and covariance.cov_type != "driscoll_kraay"
+        notes = notes_of_fit(model.design, sample, ignores_spacing)
         messages = (*notes, *warnings, *covariance.warnings)
         if (is_negative := np.diag(covariance.matrix) < 0).any():
             messages += (
@@ -85,12 +89,23 @@ class Results(Saveable, WaldTests):
 
         Whole numbers are counts, and other numbers are statistics. `paneldyn.compare` shows them.
         """
-        return {
+        facts = {
             "Dependent variable": ", ".join(self.model.design.dependents),
             "Estimator": type(self.model).__name__,
             "Covariance": self.cov_type,
             "Observations": self.nobs,
         }
+        return facts | {"Weighted": "Yes"} if self._is_weighted else facts
+
+    @property
+    def _is_weighted(self) -> bool:
+        return self.model.design.weights is not None
+
+    @property
+    def _effects(self) -> tuple[str, ...]:
+        """The terms of effects by date, or by group and date, be they without coefficients."""
+        by_group = tuple(map(group_effects_name, self.model.design.spec.group_effects))
+        return ("TimeEffects", *by_group) if self.model.has_time_effects else by_group
 
     @cached_property
     def fittedvalues(self) -> Any:
@@ -159,8 +174,9 @@ class Results(Saveable, WaldTests):
         return FoldedSummary(self)
 
     def _tables(self, alpha: float) -> list[Table]:
+        weights = {"Weights": "analytic or probability"} if self._is_weighted else {}
         return [
-            facts_table(self._header()),
+            facts_table(self._header() | weights),
             *self._body(alpha),
             *self._details(),
             prose_table("Sample", self.sample.lines()),

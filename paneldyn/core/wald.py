@@ -13,8 +13,14 @@ from paneldyn._linalg import inverse_root
 from paneldyn.core.delta import Function, Linearised
 from paneldyn.core.estimates import Estimates
 from paneldyn.core.functions import Figures
-from paneldyn.core.restrictions import distinct_restrictions, spell_restrictions, testable_inverse
-from paneldyn.errors import FormulaError, listing
+from paneldyn.core.leverage import is_effect
+from paneldyn.core.restrictions import (
+    distinct_restrictions,
+    spell_restrictions,
+    testable_inverse,
+    too_many_restrictions,
+)
+from paneldyn.errors import FormulaError, listing, warn
 from paneldyn.formula.constraints import (
     by_restriction,
     covariance_in_order,
@@ -27,6 +33,9 @@ from paneldyn.inference import HypothesisTest
 
 class WaldTests(Estimates):
     """Estimates with statsmodels' tests, which here also take nonlinear restrictions and terms."""
+
+    _n_clusters: int | None = None
+    _n_effect_clusters: int | None = None
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear restrictions one by one, as in ``t_test("L.y + L2.y = 1")``."""
@@ -67,6 +76,10 @@ class WaldTests(Estimates):
             kept = distinct_restrictions(found, labels, function, self._vector.to_numpy())
             found = found._replace(value=found.value[kept], jacobian=found.jacobian[kept])
             invcov, rank = testable_inverse(found.joint_covariance, [labels[j] for j in kept])
+            stat, places = found.value @ invcov @ found.value, found.jacobian.any(axis=0)
+            is_own = cov_p is None and rank == len(kept)
+            if is_own and (doubt := self._doubt(stat, rank, np.flatnonzero(places))):
+                warn(doubt)
             df_constraints = rank if df_constraints is None else df_constraints
         plain = self._plain(pd.Series(found.value), found.joint_covariance)
         identity = np.eye(len(found.value))
@@ -94,11 +107,22 @@ class WaldTests(Estimates):
         text = restrictions if isinstance(restrictions, str) else ", ".join(restrictions)
         figures = Figures.of(self._coefficients.restrictions(text))
         figures.require_finite(estimate)
+        self._warn_of_products(text)
         if figures.denominators:
             parts = Figures.of(figures.denominators)
             self._warn_if_near_zero(parts.function, parts.labels, 0.05)
         labels = list(map(str, figures.labels))
         return self._estimate_function(figures.function), labels, figures.function
+
+    def _warn_of_products(self, text: str) -> None:
+        """Say what ``"x * z"`` tests, where a formula would mean x, z and x:z by it."""
+        for part in map(str.strip, text.split(",")):
+            interaction = ":".join(map(str.strip, part.split("*")))
+            if "*" in part and "=" not in part and self._coefficients.places(interaction):
+                warn(
+                    f"{part} is read as the product of two coefficients. To test the interaction, "
+                    f"write {interaction}, and put commas between terms to test them jointly."
+                )
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
         """Return `wald_test` as an F test."""
@@ -108,13 +132,24 @@ class WaldTests(Estimates):
         """Test that the parameters in `names` are all zero; `name` and `null` label the test."""
         places = self._places(list(names))
         root = inverse_root(self.normalized_cov_params.to_numpy()[np.ix_(places, places)])
-        if not len(names) or len(root) < len(names):
+        if not len(names):
+            return HypothesisTest.unavailable(name, null, "there are no such coefficients")
+        if len(root) < len(names):
             reason = "the covariance of these coefficients is singular"
             return HypothesisTest.unavailable(name, null, reason)
         stat = float(np.sum((root @ self._vector.to_numpy()[places]) ** 2))
+        count = len(names)
+        note = self._doubt(stat, count, places)
         if self.use_t:
-            return HypothesisTest.f(name, null, stat / len(names), (len(names), self.df_resid))
-        return HypothesisTest.chi2(name, null, stat, len(names))
+            return HypothesisTest.f(name, null, stat / count, (count, self.df_resid), note=note)
+        return HypothesisTest.chi2(name, null, stat, count, note=note)
+
+    def _doubt(self, stat: float, count: int, places: Any) -> str:
+        """Say if `count` restrictions on the estimates at `places` are many for the clusters."""
+        clusters = self._n_clusters
+        if self._n_effect_clusters and all(map(is_effect, self._vector.index[places])):
+            clusters = self._n_effect_clusters
+        return too_many_restrictions(stat, count, clusters, self.use_t)
 
     def wald_test_terms(
         self,

@@ -37,11 +37,14 @@ class Dimension(NamedTuple):
         alone. None for the entities, or for the clusters of entities that the rows carry.
     nests : bool
         Whether all rows of an entity in the sample are in one cluster.
+    labels : sequence or dict
+        The name of each code.
     """
 
     name: str
     codes: IntArray | None = None
     nests: bool = True
+    labels: Any = ()
 
     @property
     def is_dates(self) -> bool:
@@ -116,7 +119,8 @@ def choose_dependence(
 
 def _dates(model: PanelModel) -> Dimension:
     calendar = model.design.panel.calendar
-    return Dimension(str(calendar.name), np.arange(len(calendar))[:, None], nests=False)
+    labels = dict(zip(calendar.positions.tolist(), calendar.labels, strict=True))
+    return Dimension(str(calendar.name), np.arange(len(calendar))[:, None], False, labels)
 
 
 def _on_dask(
@@ -151,10 +155,10 @@ def _in_memory(
             choice = replace(choice, clusters=grid.max(axis=0), cluster_name=name)
             dimensions.append(Dimension(name))
         elif _is_constant(grid, axis=1):
-            dimensions.append(Dimension(name, grid.max(axis=1, keepdims=True), nests=False))
+            dimensions.append(Dimension(name, grid.max(axis=1, keepdims=True), False, labels))
         else:
             nests = _is_constant(np.where(design.complete, grid, -1), axis=0)
-            dimensions.append(Dimension(name, grid, nests))
+            dimensions.append(Dimension(name, grid, nests, labels))
     return choice, dimensions
 
 

@@ -138,7 +138,7 @@ def overidentification(
         )
         return sargan, hansen
     stat = moments @ moments * regression.variance_rows / regression.ssr
-    sargan = HypothesisTest.chi2("Sargan", _VALID, stat, df, note="It assumes independent errors.")
+    sargan = HypothesisTest.chi2("Sargan", f"{_VALID} (assumes independent errors)", stat, df)
     reason = "the covariance of the moments is not positive definite"
     try:
         scores = row_scores(regression, regression.surplus)

@@ -30,6 +30,7 @@ from paneldyn.least_squares.rows import Rows, Source, cross, dense, gram, indica
 RowScores: TypeAlias = Callable[[Rows], tuple[FloatArray, FloatArray]]
 
 FEW_CLUSTERS = 20
+_LONGEST_KERNEL = 1 / 3  # as a share of the dates
 # An entity with less of its partition's variation than this cannot be one that carries a slope.
 _NOTABLE = 1e-3
 
@@ -73,16 +74,18 @@ class Sandwich:
         shared = source.equation.shared if with_effects else "none"
         subsets = list(_subsets(dependence.dimensions))
         task = partial(_sums, scores, subsets, shared, dependence.spans_dates)
-        self._variation, self._leaders, date_rows, apart, *sums = source.total(task)
+        self._variation, self._leaders, self._by_code, date_rows, *sums = source.total(task)
+        apart, self._effect_clusters, *sums = sums
         n_dates = int(np.count_nonzero(date_rows))
         self.lags = dependence.lags or 0
         if dependence.cov_type == "driscoll_kraay" and dependence.lags is None:
             self.lags = int(4 * (n_dates / 100) ** (2 / 9))  # Newey and West's rule of thumb
 
-        matrix, self.counts = 0.0, []
+        matrix: Any = 0.0
+        self.counts: list[int] = []
         for subset, total, count in zip(subsets, sums[::2], sums[1::2], strict=True):
             if _is_dates(subset):
-                codes = _intersection([np.ravel(dimension.codes) + 1 for dimension in subset])
+                codes = _intersection([np.asarray(each.codes).ravel() + 1 for each in subset])
                 count = len(np.unique(codes[date_rows > 0]))
                 total = _over_dates(total, codes, self.lags)
             if len(subset) == 1:
@@ -130,7 +133,17 @@ class Sandwich:
             "dimension has few clusters: cluster in one way."
         )
         choice, words = self.dependence.choice, self._description()
-        return Covariance(matrix, choice.cov_type, words, self.df, None, choice.doubts, why)
+        return Covariance(
+            matrix,
+            choice.cov_type,
+            words,
+            self.df,
+            None,
+            choice.doubts,
+            why,
+            min(self.counts),
+            self._effect_clusters or None,
+        )
 
     def _description(self) -> str:
         dependence = self.dependence
@@ -140,7 +153,11 @@ class Sandwich:
             words = f"Driscoll-Kraay, {plural(self.lags, 'lag')}, {self.counts[0]:,} dates"
         elif dependence.cov_type == "clustered":
             words += f", {' and '.join(f'{count:,}' for count in self.counts)} clusters"
-        return words + (", small-sample factor" if dependence.small else "")
+        if dependence.small:
+            words += ", small-sample factor"
+        if self._effect_clusters:
+            words += f"; time effects clustered by {dependence.choice.cluster_name}"
+        return words
 
     def warnings(self, names: Sequence[str]) -> Iterator[str]:
         """Say when the clusters cannot bear the errors of the slopes called `names`."""
@@ -167,11 +184,27 @@ class Sandwich:
                 f"There are few clusters, only {counted}, so the errors tend to be too small. Use "
                 "smaller clusters, or effects that absorb the shocks which they share."
             )
-        for dimension, count in zip(dependence.dimensions, self.counts, strict=True):
-            if dimension.codes is None and (found := self._concentration(names, count)):
+        elif self.lags > _LONGEST_KERNEL * fewest:
+            yield (
+                f"lags={self.lags} is long for {fewest} dates. The scores add up to zero over all "
+                "dates, so a long kernel makes the errors too small. Use fewer lags."
+            )
+        for place in range(len(self.counts)):
+            if found := self._concentration(names, place):
                 yield found
 
-    def _concentration(self, names: Sequence[str], count: int) -> str | None:
+    def _concentration(self, names: Sequence[str], place: int) -> str | None:
+        """Warn of a slope that rests on one cluster of a dimension, as that of its dummy does."""
+        dimension, count = self.dependence.dimensions[place], self.counts[place]
+        if dimension.codes is None:
+            return self._concentration_in_entities(names, count)
+        if count < FEW_CLUSTERS:  # their number has been warned of
+            return None
+        squares = sum(partition[place] for partition in self._by_code)
+        shares = squares / np.sum(squares, axis=1, keepdims=True)
+        return concentration_warning(shares, names, dimension.labels, dimension.name, count)
+
+    def _concentration_in_entities(self, names: Sequence[str], count: int) -> str | None:
         labels = [label for part, _ in self._leaders for label in part]
         shares = np.hstack([squares for _, squares in self._leaders]) / self._variation[:, None]
         unit = "entity" if self.dependence.choice.clusters is None else "the cluster of entity"
@@ -234,29 +267,30 @@ def _sums(
 ) -> tuple:
     """Return one partition's sums, which end with a total and a count for each subset."""
     loadings, residuals = scores(rows)
-    variation = _variation(rows, loadings)
+    by_code = [_squares_by_code(rows, subset[0], loadings) for subset in subsets if not subset[1:]]
+    variation = (*_variation(rows, loadings), [by_code])
     if shared == "constant":
         loadings = np.vstack([loadings, rows.root])
     influence = loadings * residuals
     # An entity whose effects use up all its rows has no residuals, and is no cluster.
     counts = (rows.sizes > rows.equation.order)[rows.entity]
-    of_effects, apart = (residuals if shared == "dates" else None), np.zeros((0, 0))
+    of_effects = residuals if shared == "dates" else None
+    apart: tuple[FloatArray, int] = np.zeros((0, 0)), 0
     if of_effects is not None and spans_dates:
         # A date's effect makes its residuals add up to zero, so the dates say nothing about its
         # error. That comes from the spread between the entities.
-        apart = _outer_products(rows, [Dimension("entity")], influence[:0], of_effects)[0]
+        products, codes = _outer_products(rows, [Dimension("entity")], influence[:0], of_effects)
+        apart = products, int(np.count_nonzero(np.bincount(codes, counts)))
         of_effects = None
     sums: list[Any] = []
     for subset in subsets:
         if _is_dates(subset):
-            for dimension in subset:
-                _codes(rows, dimension)  # which refuses missing ones
             by_date = indicators([rows.date], rows.n_dates, [np.ones(len(rows))])
             sums += [cross(by_date, influence), 0]
         else:
             products, codes = _outer_products(rows, subset, influence, of_effects)
             sums += [products, int(np.count_nonzero(np.bincount(codes, counts)))]
-    return (*variation, np.bincount(rows.date, counts, rows.n_dates), apart, *sums)
+    return (*variation, np.bincount(rows.date, counts, rows.n_dates), *apart, *sums)
 
 
 def _outer_products(
@@ -274,6 +308,14 @@ def _outer_products(
         effects = effects - (weighted @ rows.basis) @ rows.overlap
     mixed = cross(effects, pooled)
     return np.block([[pooled @ pooled.T, mixed], [mixed.T, dense(gram(effects))]]), codes
+
+
+def _squares_by_code(rows: Rows, dimension: Dimension, loadings: FloatArray) -> FloatArray | None:
+    """Return the squares of h as figures by clusters, unless those are sets of entities."""
+    if dimension.codes is None:
+        return None
+    codes, count = _codes(rows, dimension), int(dimension.codes.max(initial=0)) + 1
+    return np.reshape([np.bincount(codes, line * line, count) for line in loadings], (-1, count))
 
 
 def _variation(rows: Rows, loadings: FloatArray) -> tuple[FloatArray, list]:

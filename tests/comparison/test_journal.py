@@ -230,3 +230,24 @@ def test_stargazers_hook_gets_the_fits_figures(fits, monkeypatch):
         "140",
         "n",
     )
+
+
+def test_the_common_factor_estimates_get_a_column():
+    res = pdyn.within("n ~ L.n + L(0:1).w + TimeEffects", DATA).fit()
+    static = res.comfac()
+    table = pdyn.compare({"Free": res, "Restricted": static}, indicate="TimeEffects")
+    assert table.std_errors["Restricted"].dropna().to_dict() == static.bse.to_dict()
+    below = table.statistics["Restricted"]
+    assert (below["TimeEffects"], below["Observations"]) == ("Yes", 891)
+    assert below["Common factor p-value"] == static.test.pvalue
+    assert below["R-squared"] is None
+
+
+def test_a_series_of_one_figure_is_that_figure(fits):
+    table = pdyn.compare(fits["Within"], rows={"Twice": lambda res: res.nlcom("2 * w")["estimate"]})
+    assert table.statistics.loc["Twice", "(1)"] == 2 * fits["Within"].params["w"]
+
+
+def test_a_narrow_table_keeps_the_key_to_its_stars_whole(fits):
+    lines = str(pdyn.compare(fits["Within"])).splitlines()
+    assert lines[-1] == "* p < 0.1, ** p < 0.05, *** p < 0.01"

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
+from statsmodels.stats import multivariate
 
 import paneldyn as pdyn
 from paneldyn.errors import FormulaError, IdentificationError, PanelWarning
@@ -252,7 +253,7 @@ def test_restrictions_that_the_sample_cannot_bear_are_told():
     with pytest.warns(PanelWarning, match="No coefficients were found"):
         RES.wald_test("x ** 2 = -1")
     few = quietly(within, "y ~ L.y + x + z + v", cov_type="clustered", clusters="kind")
-    with pytest.warns(PanelWarning, match="Only 2 combinations of these 4"):
+    with pytest.warns(PanelWarning, match="only 2 combinations of these 4"):
         assert few.wald_test(np.eye(4)).df == 2
     with pytest.raises(IdentificationError, match="variance is not positive"):
         RES.wald_test("x = 0", cov_p=0 * V)
@@ -326,3 +327,31 @@ def test_a_summary_shows_effects_in_one_line_unless_asked():
         assert listed == len(res.tidy().filter(like="TimeEffects", axis=0))
     names = [f"b{j}" for j in range(len(B))]
     assert names[-1] in str(RES.summary(xname=names))
+
+
+def test_a_product_that_a_formula_would_read_as_an_interaction_is_pointed_out(firms):
+    res = pdyn.within("n ~ w * k + ys", firms, entity="firm", time="year").fit()
+    with pytest.warns(PanelWarning, match="product of two coefficients.*write w:k"):
+        product = res.wald_test("w * k")
+    assert product.stat == res.wald_test("w * k = 0").stat
+    assert res.wald_test("w * ys").df == 1
+
+
+@pytest.mark.parametrize("options", [{}, {"small": True}, {"cov_type": "driscoll_kraay"}])
+def test_many_restrictions_for_few_entities_get_hotellings_p_value(options):
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 25)))
+    data = noise.stack().to_frame("y")
+    changes = noise.iloc[:, 1:].sub(noise[0], axis=0)
+    expected = f"p-value {multivariate.test_mvmean(changes.to_numpy()).pvalue:.3f}"
+    res = pdyn.within("y ~ TimeEffects", data).fit(**options)
+    with pytest.warns(PanelWarning, match="24 restrictions and 30 entities") as caught:
+        assert res.wald_test("TimeEffects").pval < 0.05
+    if not res.use_t:  # whose factor also counts the rows
+        assert expected in str(caught[0].message)
+        assert expected in " ".join(str(res).split())
+    # A rejection that Hotelling's law confirms needs no word.
+    res = pdyn.within("y ~ TimeEffects", (noise + noise.columns).stack().to_frame("y")).fit(
+        **options
+    )
+    assert res.wald_test("TimeEffects").pval < 0.05
+    assert "Hotelling" not in str(res)

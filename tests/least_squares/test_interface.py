@@ -1,6 +1,7 @@
 """What pooled and within refuse, warn of and print, and that they run on Dask and can be saved."""
 
 import io
+import re
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import paneldyn as pdyn
+from paneldyn.display.table import number
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, PanelWarning
 from paneldyn.least_squares import effects
 from tests.least_squares.dense import draw
@@ -81,6 +83,26 @@ def test_warnings_name_the_cause(estimator, formula, options, words):
         estimator(formula, DATA, **KEYS).fit(**options)
 
 
+@pytest.mark.parametrize(
+    ("formula", "options", "words"),
+    [
+        ("y ~ x + I(z * (t == 9))", CLUSTERED | {"clusters": ["id", "t"]}, "from t 9"),
+        ("y ~ x + I(1 * (t == 9))", {"cov_type": "driscoll_kraay"}, "from t 9"),
+        ("y ~ x + C(t)", CLUSTERED | {"clusters": "t"}, r"variation in C\(t\)\[T.1\]"),
+        ("y ~ x + I(1 * (cell == 3))", CLUSTERED | {"clusters": "cell"}, "from cell 3"),
+        ("y ~ x", {"cov_type": "driscoll_kraay", "lags": 12}, "lags=12 is long for 25 dates"),
+    ],
+)
+def test_many_clusters_do_not_always_suffice(estimator, formula, options, words):
+    data = draw(n_entities=30, n_dates=25, absent=0)
+    assert (
+        not estimator("y ~ x + TimeEffects", data, **KEYS).fit(**options | {"lags": None}).warnings
+    )
+    with pytest.warns(PanelWarning) as caught:
+        estimator(formula, data, **KEYS).fit(**options)
+    assert any(re.search(words, str(warning.message)) for warning in caught)
+
+
 def test_twin_labels_of_clusters_are_reported(estimator):
     data = DATA.assign(state=DATA["cell"].map("state {}".format).replace("state 1", "State 2"))
     with pytest.warns(PanelWarning, match="State 2"):
@@ -107,6 +129,21 @@ def test_the_summary_says_when_a_lag_is_biased(estimator, formula, is_biased):
     model = estimator(formula, DATA, **KEYS)
     res = quietly(model.fit) if "iv(L.y" in formula else model.fit()  # only that instrument warns
     assert ("a lag's coefficient is biased" in str(res)) == is_biased
+
+
+@pytest.mark.parametrize("name", ["pooled", "within", "difference_gmm", "system_gmm"])
+def test_the_summary_tells_of_weights_and_lists_group_effects_if_asked(name):
+    formula, term = "y ~ x + C(industry):TimeEffects", "C(industry):TimeEffects"
+    res = quietly(getattr(pdyn, name)(formula, DATA, **KEYS, weights="w").fit)
+    (table,) = (t for t in res.summary(effects=True).tables if t.title.startswith(term))
+    effects = res.group_effects[term]
+    assert len(table.rows) == effects.count().sum()
+    assert table.rows[-1] == ("2", "6", number(effects.loc[6, 2]))
+    assert "an effect for each group and date" in str(res)
+    res.remove_data()
+    assert "Weights:" in str(res)
+    assert res.facts()["Weighted"] == "Yes"
+    assert "Weights:" not in str(quietly(getattr(pdyn, name)("y ~ x", DATA, **KEYS).fit))
 
 
 def test_ols_has_no_first_stage(estimator):

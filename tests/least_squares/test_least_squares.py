@@ -235,6 +235,7 @@ def test_the_errors_of_time_effects_come_from_the_entities_when_dates_are_cluste
         cov_type="clustered", clusters=["id", "t"]
     )
     assert_allclose(two_ways.bse, fit("within", "y ~ TimeEffects", data).bse)
+    assert two_ways.cov_description.endswith("time effects clustered by id")
 
 
 @pytest.mark.parametrize("effects", ["", " + TimeEffects", " + C(moving):TimeEffects"])
