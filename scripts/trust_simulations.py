@@ -124,10 +124,11 @@ TABLES = {
         "system_gmm(collapse=True)": Column(usual("system_gmm", collapse=True), (*SHORT,)),
         # With feedback from the error, the true VAR would have two lags.
         "granger_var": Column(panel_var, (*SHORT,), lag_in_var, allows_feedback=False),
-        **{
-            name: Column(usual(name), (*SHORT, *FACTORS), reps=100)
-            for name in ("fivu", "fivr", "quasi_difference_gmm")
-        },
+        "fivu": Column(usual("fivu"), (*SHORT, *FACTORS), reps=100),
+        "fivr": Column(usual("fivr"), (*SHORT, *FACTORS), reps=100),
+        "quasi_difference_gmm": Column(
+            usual("quasi_difference_gmm"), (*SHORT, *FACTORS), reps=100, allows_feedback=False
+        ),
     },
     "long": {
         'within(correction="moments")': Column(
@@ -153,7 +154,8 @@ COLUMNS = {name: column for table in TABLES.values() for name, column in table.i
 
 def count_batch(column, design, number):
     """Return the counts of one batch of samples."""
-    design = design if column.allows_feedback else replace(design, feedback=0.0)
+    if isinstance(design, Panel) and not column.allows_feedback:
+        design = replace(design, feedback=0.0)
     fitters, read = {"fit": partial(column.fit, design)}, partial(column.read, design)
     draws = simulate(design, fitters, read, BATCH, SEED + number, n_jobs=1, progress=False)[0]
     missed, warned = draws["pvalue"] < 0.05, draws["warned"].astype(bool)
