@@ -134,6 +134,16 @@ def test_the_panel_var_agrees_with_the_slow_version(lags, transform, steps):
     assert_allclose(found, slow_bias(zy, zx, weight, steps)[0], rtol=1e-6, atol=1e-10)
 
 
+def test_two_stage_least_squares_agrees_with_the_slow_version():
+    data = draw_panel(absent=0.1)
+    res = pdyn.within("y ~ x | iv(z + v)", data, **KEYS).fit()
+    net = data[["y", "x", "z", "v"]] - data.groupby("id")[["y", "x", "z", "v"]].transform("mean")
+    products = np.array([p[["z", "v"]].T @ p[["y", "x"]] for _, p in net.groupby(data["id"])])
+    weight = inv(net[["z", "v"]].T @ net[["z", "v"]])
+    expected = slow_bias(products[:, :, 0], products[:, :, 1:], weight, 1)[0]
+    assert_allclose(res.finite_sample_bias()["bias"], expected)
+
+
 @pytest.mark.parametrize("steps", [1, 2])
 def test_effects_by_group_and_date_are_partialled_out(steps):
     """In a balanced panel, that is to take each variable's mean by group and date out of it."""
@@ -226,6 +236,7 @@ def test_dask_gives_the_same(persistent):
     [
         ("system_gmm", "y ~ L.y + x"),
         ("granger_var", "y + x ~ 1"),
+        ("within", "y ~ x | iv(z + v)"),
         ("difference_gmm", "y ~ L.y + x | gmm(y, 2) + pred(x) + ahn_schmidt()"),
     ],
 )
