@@ -20,6 +20,8 @@ class Panel(SimulationDesign):
     `effects` is the standard deviation of the effect. If `skewed`, v is a centred chi-squared(2)
     whose variance differs by entity (0.25 to 1.75) and rises over time (0.5 to 1.5). With `gaps`,
     entities enter at different dates, 8% of the rows are lost, and the model has time effects.
+    With `heavy`, v is Student's t(4), times a scale that is lognormal over the entities.
+    `adopters` entities take up a `policy` halfway through, which has no effect.
     """
 
     N: int
@@ -28,6 +30,8 @@ class Panel(SimulationDesign):
     effects: float = 1.0
     skewed: bool = False
     gaps: bool = False
+    heavy: bool = False
+    adopters: int = 0
     persistence: float = 0.5
     feedback: float = 0.3
 
@@ -54,6 +58,8 @@ class Panel(SimulationDesign):
             over_time = np.r_[np.full(BURN_IN, 0.5), np.linspace(0.5, 1.5, self.T)]
             variances = np.outer(over_time, rng.uniform(0.25, 1.75, self.N))
             errors = (rng.exponential(size=shape) - 1) * np.sqrt(variances)
+        if self.heavy:
+            errors = rng.standard_t(4, shape) * rng.lognormal(-0.7, 0.6, self.N)
         x, y = rng.normal(size=shape), np.empty(shape)
         # Both series start at the entity's own mean, as system GMM assumes.
         x[0] = 0.25 * effect / (1 - self.persistence)
@@ -63,6 +69,8 @@ class Panel(SimulationDesign):
             y[t] = self.lag * y[t - 1] + 0.5 * x[t] + effect + errors[t]
         index = pd.MultiIndex.from_product([range(self.N), range(self.T)], names=["id", "t"])
         data = pd.DataFrame({"y": y[BURN_IN:].T.ravel(), "x": x[BURN_IN:].T.ravel()}, index)
+        if self.adopters:
+            data["policy"] = 1.0 * data.eval(f"id < {self.adopters} and t >= {self.T // 2}")
         if not self.gaps:
             return data
         has_entered = np.arange(self.T) >= rng.integers(0, self.T // 3 + 1, (self.N, 1))

@@ -39,13 +39,20 @@ SHORT = {
     "gaps": Panel(150, 10, 0.9, skewed=True, gaps=True),
     "few": Panel(60, 8, 0.5),
 }
+FURTHER = {
+    "very few": Panel(25, 10, 0.6),
+    "heavy tails": Panel(200, 7, 0.6, heavy=True),
+    "four dates": Panel(400, 4, 0.8),
+    "near the bar": Panel(1000, 7, 0.8, effects=1.5, feedback=-0.3),
+}
 LONG = {
     "long": Panel(40, 30, 0.5),
     "longer": Panel(40, 150, 0.8, skewed=True),
     "easy, long": Panel(30, 1500, 0.3),
 }
 FACTORS = {"easy, factor": DynamicFactors(N=1000, T=6), "factor": DynamicFactors(N=150)}
-DESIGNS = SHORT | LONG | FACTORS
+POLICIES = {f"policy in {n}": Panel(300, 8, 0.5, adopters=n) for n in (1, 3, 6, 20)}
+DESIGNS = SHORT | FURTHER | LONG | FACTORS | POLICIES
 
 
 def lag(design, res):
@@ -53,21 +60,24 @@ def lag(design, res):
     return read_coefficients({"L.y": design.params["L.y"]}, res)
 
 
+def policy(design, res):
+    return read_coefficients({"policy": 0.0}, res)
+
+
 def lag_in_var(design, res):
-    return lag(design, as_coefficient(res.tidy().loc["y:L.y"]))
+    return against(design.params["L.y"], res.tidy().loc["y:L.y"])
 
 
 def long_run(design, res):
     """Test the true long-run effect of x, which is what a pooled mean group is for."""
     truth = design.params["x"] / (1 - design.params["L.y"])
-    return read_coefficients({"L.y": truth}, as_coefficient(res.long_run().loc["x"]))
+    return against(truth, res.long_run().loc["x"])
 
 
 def response(design, res):
     """Test the true response to x at the last horizon."""
     path = res.response()
-    truth = design.response(path.index[-1])
-    return read_coefficients({"L.y": truth}, as_coefficient(path.iloc[-1]))
+    return against(design.response(path.index[-1]), path.iloc[-1])
 
 
 def robustly(design, res):
@@ -75,18 +85,19 @@ def robustly(design, res):
     return {"L.y": Figure(truth, pvalue=res.robust_test("L.y", truth).pvalue)}
 
 
-def as_coefficient(row):
-    params, bse = (pd.Series({"L.y": row[column]}) for column in ("estimate", "std_error"))
-    return SimpleNamespace(params=params, bse=bse)
+def against(truth, row):
+    """Test one row of a table of estimates."""
+    params, bse = (pd.Series({"figure": row[column]}) for column in ("estimate", "std_error"))
+    return read_coefficients({"figure": truth}, SimpleNamespace(params=params, bse=bse))
 
 
 def usual(name, **options):
     return lambda design, data: Estimator(name, **options)(data, design.formula)
 
 
-def without_time_effects(name):
-    """Fit an estimator that takes no TimeEffects. No design has true ones."""
-    return lambda design, data: Estimator(name)(data, "y ~ L.y + x")
+def with_formula(name, formula="y ~ L.y + x"):
+    """Fit one formula to all designs. None has true time effects, which mean groups refuse."""
+    return lambda design, data: Estimator(name)(data, formula)
 
 
 def panel_var(design, data):
@@ -105,29 +116,28 @@ class Column:
     fit: Callable
     designs: tuple[str, ...]
     read: Callable = lag
-    reps: int = 200
     allows_feedback: bool = True
 
 
-GMM, ANY_LENGTH = (*SHORT, "long"), (*SHORT, *LONG)
+GMM, ANY_LENGTH = (*SHORT, *FURTHER), (*SHORT, *LONG)
 LINEAR = {
-    "dfiv": Column(usual("dfiv"), ANY_LENGTH),
-    "dfgmm": Column(usual("dfgmm"), GMM),
-    "difference_gmm": Column(usual("difference_gmm"), (*SHORT,)),
-    "level_gmm": Column(usual("level_gmm"), (*SHORT,)),
-    "system_gmm": Column(usual("system_gmm"), (*SHORT,)),
-    "forward_system_gmm": Column(usual("forward_system_gmm"), (*SHORT,)),
+    "dfiv": Column(usual("dfiv"), (*GMM, *LONG)),
+    "dfgmm": Column(usual("dfgmm"), (*GMM, "long")),
+    "difference_gmm": Column(usual("difference_gmm"), GMM),
+    "level_gmm": Column(usual("level_gmm"), GMM),
+    "system_gmm": Column(usual("system_gmm"), GMM),
+    "forward_system_gmm": Column(usual("forward_system_gmm"), GMM),
 }
 TABLES = {
     "linear": LINEAR,
     "others": {
-        "system_gmm(collapse=True)": Column(usual("system_gmm", collapse=True), (*SHORT,)),
+        "system_gmm(collapse=True)": Column(usual("system_gmm", collapse=True), GMM),
         # With feedback from the error, the true VAR would have two lags.
-        "granger_var": Column(panel_var, (*SHORT,), lag_in_var, allows_feedback=False),
-        "fivu": Column(usual("fivu"), (*SHORT, *FACTORS), reps=100),
-        "fivr": Column(usual("fivr"), (*SHORT, *FACTORS), reps=100),
+        "granger_var": Column(panel_var, GMM, lag_in_var, allows_feedback=False),
+        "fivu": Column(usual("fivu"), (*SHORT, *FACTORS)),
+        "fivr": Column(usual("fivr"), (*SHORT, *FACTORS)),
         "quasi_difference_gmm": Column(
-            usual("quasi_difference_gmm"), (*SHORT, *FACTORS), reps=100, allows_feedback=False
+            usual("quasi_difference_gmm"), (*SHORT, *FACTORS), allows_feedback=False
         ),
     },
     "long": {
@@ -135,14 +145,18 @@ TABLES = {
             usual("within", correction="moments"), ANY_LENGTH, allows_feedback=False
         ),
         'within(correction="jackknife")': Column(
-            usual("within", correction="jackknife"), ANY_LENGTH, reps=100
+            usual("within", correction="jackknife"), ANY_LENGTH
         ),
-        "local_projections": Column(projections, ANY_LENGTH, response, reps=100),
-        "mean_group": Column(without_time_effects("mean_group"), ANY_LENGTH, reps=100),
-        "pooled_mean_group": Column(
-            without_time_effects("pooled_mean_group"), ANY_LENGTH, long_run, reps=100
-        ),
-        "pooled_cce": Column(without_time_effects("pooled_cce"), ANY_LENGTH, reps=100),
+        "local_projections": Column(projections, ANY_LENGTH, response),
+        "mean_group": Column(with_formula("mean_group"), ANY_LENGTH),
+        "pooled_mean_group": Column(with_formula("pooled_mean_group"), ANY_LENGTH, long_run),
+        "pooled_cce": Column(with_formula("pooled_cce"), ANY_LENGTH),
+    },
+    "policy": {
+        f"{name}, policy": Column(
+            with_formula(name, f"y ~ L.y + x + policy{bar}"), (*POLICIES,), policy
+        )
+        for name, bar in [("within", ""), ("dfgmm", " | pred(x) + iv(policy)")]
     },
     "robust": {
         f"{name}, robust": replace(column, designs=(*SHORT,), read=robustly)
@@ -171,14 +185,14 @@ def limits(name, label):
 
 
 def needs_more(name, label, cell):
-    """Say whether a cell lacks samples. Within one error of a limit it gets thrice as many."""
+    """Say whether a cell lacks samples. The closer it is to a limit, the more it gets."""
     if not cell["fits"]:
         return not cell["reps"]
-    is_close = any(
-        abs(cell[count] / cell["fits"] - limit) < share_error(limit, max(cell["fits"], 2))
+    errors = min(
+        abs(cell[count] / cell["fits"] - limit) / share_error(limit, max(cell["fits"], 2))
         for count, limit in limits(name, label).items()
     )
-    return cell["reps"] < COLUMNS[name].reps * (3 if is_close else 1)
+    return cell["reps"] < (400 if errors < 0.75 else 200 if errors < 1.5 else 100)
 
 
 def measure(name, label, again):
@@ -217,7 +231,7 @@ def show(name, label, cell):
 
 def table(names):
     """Return a Markdown table with a line for each design and a column for each estimator."""
-    cells, heads = stored(), (f"`{name.removesuffix(', robust')}`" for name in names)
+    cells, heads = stored(), (f"`{name.partition(', ')[0]}`" for name in names)
     lines = [["design", *heads], ["---"] * (1 + len(names))]
     for label in DESIGNS:
         found = [show(n, label, cells[n, label]) if (n, label) in cells else "" for n in names]

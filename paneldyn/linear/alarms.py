@@ -114,6 +114,7 @@ def _bias_message(
         "collapse=True": by_date and hasattr(model, "collapse"),
         "a smaller depth=": by_date and is_var,
         "instruments='bod'": is_var and not scheme.needs_backward,
+        "dfiv": not is_var and scheme.needs_backward and by_date,
         "dfgmm": not is_var and not scheme.needs_backward,
         "forward_system_gmm": not is_var and scheme.level_covariance is None and scheme.order == 1,
         f"robust_conf_int({names[0]!r})": not is_var and estimation.first.rank < clusters,

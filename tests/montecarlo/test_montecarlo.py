@@ -235,6 +235,22 @@ def test_the_warnings_of_the_fits_are_counted():
     assert table["warned"].tolist() == [3, 0]  # the instruments outnumber the entities
 
 
+def test_a_silent_miss_is_a_miss_without_a_warning():
+    # Of eight fits, five miss by three errors, and three of those five do not warn.
+    outcomes = iter([(3, False)] * 3 + [(-3, True)] * 2 + [(1, True), (0, False), (-1, False)])
+
+    def scripted(data):
+        distance, warns = next(outcomes)
+        params, bse = SMALL.params + distance, pd.Series(1.0, SMALL.params.index)
+        return SimpleNamespace(params=params, bse=bse, warnings=("Beware.",) * warns)
+
+    study = mc.run(SMALL, scripted, reps=8, seed=0)
+    row = study.table.loc[("scripted", "L.y")]
+    assert row[["size", "share_warned", "silent_misses"]].tolist() == [5 / 8, 3 / 8, 3 / 8]
+    assert row["silent_misses_mc_error"] == pytest.approx(np.sqrt(3 / 8 * 5 / 8 / 8))
+    assert "0.6250 0.3750 3 0" in " ".join(str(study).split())
+
+
 def test_a_long_run_shows_its_progress(capsys, monkeypatch):
     monkeypatch.setattr(resampling, "_QUIET_SECONDS", 0)
     mc.run(SMALL, "within", reps=2, progress=False)
