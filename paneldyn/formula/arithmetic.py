@@ -13,11 +13,12 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise, product
+from math import prod
 from typing import TypeAlias
 
 import numpy as np
 
-from paneldyn.errors import FormulaError, listing
+from paneldyn.errors import FormulaError, listing, warn
 from paneldyn.formula.names import find_name, name_spans, split_name
 from paneldyn.formula.operators import read_factor
 
@@ -125,6 +126,8 @@ class Coefficients:
                 [f"{variable}{level}" for variable in read_factor(factor)]
                 for factor, level in split_name(typed)
             ]
+            if prod(map(len, factors)) > len(self.names):
+                return []
             members = [":".join(parts) for parts in product(*factors)]
             if members != [typed] and all(found := [self._places(each) for each in members]):
                 return [place for places in found for place in places]
@@ -157,11 +160,14 @@ class _Reader:
             raise self.error(f"it is empty. The parameters are {names}")
         try:
             code = re.sub("==?", "==", self._swap_names(self.text).replace("^", "**"))
+            if "#" in code:  # Python would pass over the rest
+                raise self.error("write an interaction as a:b, and commas between restrictions")
             tree = ast.parse(" ".join(code.split()), mode="eval").body
         except SyntaxError:
             raise self.error("check its brackets, and write every * out") from None
         except (RecursionError, MemoryError):
             raise self.error("it is too long, or nested too deeply") from None
+        self._warn_of_regressors(tree)
         equations = []
         for part in tree.elts if isinstance(tree, ast.Tuple) and tree.elts else [tree]:
             if not isinstance(part, ast.Compare):
@@ -171,6 +177,24 @@ class _Reader:
             else:
                 raise self.error("only equalities can be tested")
         return equations
+
+    def _warn_of_regressors(self, tree: ast.expr) -> None:
+        """Warn if arithmetic on coefficients reads like a regressor, as w**2 does like I(w**2)."""
+        for node in () if "_b[" in self.text else ast.walk(tree):
+            if not isinstance(node, ast.BinOp) or not all(
+                isinstance(side, ast.Name | ast.Constant) for side in (node.left, node.right)
+            ):
+                continue
+            text = self._spelling(node)
+            spellings = [f"I({text})"]
+            if isinstance(node.op, ast.Mult):
+                spellings.append(f"{self._spelling(node.left)}:{self._spelling(node.right)}")
+            for regressor in filter(self.coefficients.places, spellings):
+                warn(
+                    f"{text} is taken as arithmetic on coefficients, and not as the coefficient of "
+                    f"{regressor}. For that one write {regressor}. If arithmetic is meant, write "
+                    "each coefficient as _b[name]."
+                )
 
     def _swap_names(self, text: str) -> str:
         for start, end in reversed(name_spans(text)):

@@ -28,6 +28,7 @@ _USAGE = (
     "the instruments follow the bar, as gmm(x, 2), iv(x), iv(bod(x)), gmm(bod(x)), exog(x), "
     "pred(x) or endog(x), joined by +."
 )
+_BEYOND_ANY_SAMPLE = 10**9
 _STATA_OPTIONS = {"lag", "lags", "laglimits", "equation", "passthru"}
 
 
@@ -105,6 +106,7 @@ def _gmm(first: int = 1, last: int | None = None, collapse: bool = False, eq: st
     # A last lag beyond the sample, such as 99, is a common way to ask for all.
     if last is not None and whole_number("last", last, -MAX_LAG) < first:
         raise FormulaError(f"The first lag ({first}) must not exceed the last ({last}).")
+    last = None if last is not None and last > _BEYOND_ANY_SAMPLE else last
     return {"first": first, "last": last, "collapse": flag("collapse", collapse), **_equation(eq)}
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import prod
 from typing import Any
 
@@ -156,19 +156,23 @@ class Builder:
     def notes(self) -> Iterator[str]:
         """Yield the warnings about what was typed and is not in the columns."""
         yield from self.spec.remarks
-        for text, variables in self.spec.ratios:
-            if all(v.code in self.rows and self._is_plain(v) for v in variables):
-                first = np.nan_to_num(np.asarray(self.rows[variables[0].code]))
-                if not np.isin(first, (0, 1)).all():  # a slope within a group of 0 and 1
-                    yield (
-                        f"{text} is no ratio: in a formula a / b nests, and stands for a + a:b. "
-                        f"For the ratio write I({text})."
-                    )
+        yield from dict.fromkeys(self.evaluation.remarks)
+        for text in dict.fromkeys(t for t, parts in self.spec.ratios if self._may_divide(parts)):
+            yield (
+                f"{text} is no ratio: in a formula a / b nests, and stands for a + a:b. For the "
+                f"ratio write I({text})."
+            )
         if empty := [term for term, names in self.columns.items() if not names]:
             yield f"Dropped {listing(empty)}: a categorical with one level gives no column."
         for code, rows in self.evaluation.undefined.items():
             if rows.any() and (where := self.panel.to_grid(rows, False)).any():
                 yield f"{code} is undefined, and taken as missing, at {self.panel.describe(where)}."
+
+    def _may_divide(self, variables: Sequence[Variable]) -> bool:
+        """Say whether all are numbers, and the first is no group of 0 and 1 to nest a slope in."""
+        if not all(v.code in self.rows and self._is_plain(v) for v in variables):
+            return False
+        return not np.isin(np.nan_to_num(np.asarray(self.rows[variables[0].code])), (0, 1)).all()
 
     def _is_plain(self, variable: Variable) -> bool:
         rows = self.rows[variable.code]
@@ -180,6 +184,8 @@ class Builder:
     def _grid(self, variable: Variable) -> FloatArray:
         if variable in self._numeric:
             return self._numeric[variable]
+        if abs(variable.lag) > (n_dates := len(self.panel.calendar)):  # all share one empty grid
+            return self._grid(replace(variable, lag=n_dates))
         if variable.lag:
             grid = shift(self._grid(Variable(variable.code, 0, variable.diff)), variable.lag)
         elif variable.diff:
@@ -200,8 +206,9 @@ class Builder:
         termlist = [*([] if full else [patsy.INTERCEPT]), *as_patsy.values()]
         try:
             matrix = patsy.dmatrix(patsy.ModelDesc([], termlist), {}, NA_action="raise")
-        except patsy.PatsyError as error:
-            raise FormulaError(f"Cannot code {listing(terms)}: {error.message}") from None
+        except (patsy.PatsyError, IndexError, TypeError) as error:  # the last two of a contrast
+            reason = getattr(error, "message", "C() takes one variable. Cross two as C(a):C(b).")
+            raise FormulaError(f"Cannot code {listing(terms)}: {reason}") from None
         info = matrix.design_info
         for term in (term for term in terms if term not in self.columns):
             span = info.term_slices[as_patsy[term]]

@@ -7,18 +7,22 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import lru_cache
 from types import CodeType
-from typing import Any
+from typing import Any, TypeGuard
 
 from paneldyn.formula.operators import outer_operation
 from paneldyn.formula.syntax import column_name, has_bound_name, is_bound, syntax_tree
 
-_FILLS = {"fillna", "nan_to_num"}
+_FILLS = {"fillna", "nan_to_num", "combine_first", "fmax", "fmin"}
+_FILLS |= {"nanmean", "nanmedian", "nansum", "nanmax", "nanmin"}
+_COMPARES = {"isin", "between", "eq", "ne", "lt", "le", "gt", "ge"}
+_LOGIC = (ast.BitAnd, ast.BitOr, ast.Invert)
+HELPERS = ("_value", "_callable", "_operate", "_call", "_truth", "_add", "_count")
 _TESTS = {"isnan", "isfinite", "isna", "isnull", "notna", "notnull"}
 
 
 @dataclass(frozen=True)
 class Compiled:
-    """A program that calls `_value`, `_callable`, `_operate` and `_call` of an evaluation.
+    """A program that calls the `HELPERS`, which are methods of an evaluation.
 
     Attributes
     ----------
@@ -64,14 +68,39 @@ def _needed_inputs(tree: ast.expr) -> set[str] | None:
     other inputs of its comparisons, in which a missing value would pass for False.
     """
     nodes = list(_own_nodes(tree))
-    words = set(map(_word, nodes))
-    if words.isdisjoint(_FILLS | _TESTS):
-        return None
-    if not words.isdisjoint(_TESTS):
+    if not _TESTS.isdisjoint(map(_word, nodes)):
         return set()
-    comparisons = [node for node in nodes if isinstance(node, ast.Compare)]
-    fills = [node for node in nodes if isinstance(node, ast.Call) and _word(node.func) in _FILLS]
-    return _inputs_of(comparisons) - _inputs_of(fills)
+    if not (fills := list(filter(_fills, nodes))):
+        return None
+    conditions = [node for node in nodes if _is_condition(node)]
+    conditions += [node.args[0] for node in nodes if _calls(node, {"where"}) and node.args]
+    return _inputs_of(conditions) - _inputs_of(fills)
+
+
+def _calls(node: ast.AST, names: set[str]) -> TypeGuard[ast.Call]:
+    return isinstance(node, ast.Call) and _word(node.func) in names
+
+
+def _fills(node: ast.AST) -> bool:
+    """Say whether a node puts something in the place of missing values."""
+    if _calls(node, {"replace"}):
+        replaced = getattr(node.args[0], "keys", node.args[:1]) if node.args else []
+        return any(_word(part) == "nan" for each in replaced if each for part in ast.walk(each))
+    options = [keyword.arg for keyword in getattr(node, "keywords", ())]
+    return _calls(node, _FILLS) or "fill_value" in options
+
+
+def _is_condition(node: ast.AST) -> bool:
+    is_logic = isinstance(getattr(node, "op", None), _LOGIC)
+    return is_logic or isinstance(node, ast.Compare) or _calls(node, _COMPARES | _TESTS)
+
+
+def _has_condition(tree: ast.expr) -> bool:
+    return any(map(_is_condition, ast.walk(tree)))
+
+
+def _helper(name: str, *arguments: ast.expr) -> ast.expr:
+    return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
 
 
 def _inputs_of(trees: list[Any]) -> set[str]:
@@ -87,6 +116,8 @@ class _Lookups(ast.NodeTransformer):
     def visit(self, node: ast.AST, categorical: bool = False) -> Any:
         if _is_input(node):
             return self._visit_input(node, categorical)
+        if (respelt := self._visit_conditions(node)) is not None:
+            return respelt
         if not isinstance(node, ast.Call):
             return self.generic_visit(node)
         if has_bound_name(node):  # it may run once for each row, so its value is not learned
@@ -94,6 +125,25 @@ class _Lookups(ast.NodeTransformer):
         call: Any = syntax_tree(f"_call(lambda: 0, {ast.unparse(node)!r})")
         call.args[0].body = self._visit_call(node)
         return call
+
+    def _visit_conditions(self, node: ast.AST) -> ast.expr | None:
+        """Let columns of 0 and 1 take part in logic, and conditions in arithmetic."""
+
+        def through(name: str, operand: ast.expr) -> ast.expr:
+            return _helper(name, self.visit(operand))
+
+        match node:
+            case ast.BinOp(left, ast.BitAnd() | ast.BitOr() as sign, right):
+                return ast.BinOp(through("_truth", left), sign, through("_truth", right))
+            case ast.UnaryOp(ast.Invert() as sign, operand):
+                return ast.UnaryOp(sign, through("_truth", operand))
+            case ast.UnaryOp(ast.USub() as sign, operand) if _has_condition(operand):
+                return ast.UnaryOp(sign, through("_count", operand))
+            case ast.BinOp(left, ast.Sub() as sign, right) if _has_condition(right):
+                return ast.BinOp(self.visit(left), sign, through("_count", right))
+            case ast.BinOp(left, ast.Add(), right) if _has_condition(right):
+                return _helper("_add", self.visit(left), self.visit(right))
+        return None
 
     def _visit_input(self, node: Any, categorical: bool) -> ast.AST:
         is_needed = self.needed is None or ast.unparse(node) in self.needed

@@ -18,7 +18,7 @@ import patsy.builtins
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.errors import FormulaError, PanelDataError, PanelWarning, warn
 from paneldyn.formula._patsy import CategoricalBox
-from paneldyn.formula.compiled import compiled
+from paneldyn.formula.compiled import HELPERS, compiled
 from paneldyn.formula.memory import is_plain
 from paneldyn.formula.parser import pointing_at
 from paneldyn.formula.size import MAX_DUMMIES
@@ -74,6 +74,8 @@ class Evaluation:
     learned : dict
         What stateful transforms such as ``center`` learned, and the values of statistics such as
         ``x.median()``; given, they are reused.
+    remarks : list of str
+        Warnings about expressions whose values may not be the ones that were meant.
     is_new : bool
         Whether the frame holds new data, from which nothing may be learned.
     """
@@ -92,6 +94,7 @@ class Evaluation:
         self.columns: dict[Hashable, pd.Series] = {}
         self.borrowed: dict[str, Any] = {}
         self.undefined: dict[str, BoolArray] = {}
+        self.remarks: list[str] = []
         # Python normalises the accents in identifiers.
         names = names_in(frame)
         self._names = {unicodedata.normalize("NFKC", str(name)): name for name in names}
@@ -113,12 +116,10 @@ class Evaluation:
         self._code, self._calls = code, 0
         self._gaps = _Gaps(len(self.frame))
         self.undefined[code] = np.zeros(len(self.frame), dtype=bool)
-        helpers = {
-            name: getattr(self, name) for name in ("_value", "_callable", "_operate", "_call")
-        }
+        helpers = {name: getattr(self, name) for name in HELPERS}
         try:
             with np.errstate(all="ignore"):
-                result = self._as_rows(eval(compiled(code).program, helpers), code)
+                result = self._as_rows(self._in_order(eval(compiled(code).program, helpers)), code)
         except (FormulaError, PanelDataError, PanelWarning):
             raise
         except Exception as error:
@@ -128,6 +129,8 @@ class Evaluation:
             detail = getattr(error, "message", error)
             if "truth value" in str(detail):
                 detail = "write (a > 0) & (b > 0) for 'and', | for 'or', and np.where() for 'if'."
+                if "max(" in code or "min(" in code:
+                    detail = f"{detail} Row by row, max and min are np.maximum and np.minimum."
             raise self._error(code, f"{code} cannot be computed: {detail}") from error
         self.undefined[code] |= is_missing(result) & ~self._gaps.of_any
         return _blank(result, self._gaps.of_needed)
@@ -216,7 +219,7 @@ class Evaluation:
     def _operate(self, operand: Callable[[], Any], lag: int, diff: int, is_needed: bool) -> Any:
         """Lag or difference a part of an expression. A lag has the type of what is lagged."""
         outside, self._gaps = self._gaps, _Gaps(len(self.frame))
-        value = operand()
+        value = self._in_order(operand())
         inside, self._gaps = self._gaps, outside
         series = pd.Series(value) if np.shape(value) == (len(self.frame),) else None
         if series is not None and not diff and as_numbers(series) is None:
@@ -239,8 +242,10 @@ class Evaluation:
 
     def _call(self, call: Callable[[], Any], text: str) -> Any:
         """Make a call. If it is a statistic of the data, such as ``x.median()``, learn that."""
-        key, reads = (self._code, text), self._reads
+        key, reads, gaps = (self._code, text), self._reads, copy.deepcopy(self._gaps)
         value = call()  # even if it is learned: its columns and transforms still count
+        if isinstance(value, _STATISTIC):  # a row lacks nothing if it gave nothing to a mean
+            self._gaps = gaps
         if key in self.learned:
             return self.learned[key]
         if self._reads > reads and isinstance(value, _STATISTIC):
@@ -248,6 +253,42 @@ class Evaluation:
                 warn(f"These results do not hold the fit's {text}, so it is that of the new data.")
             self.learned[key] = value
         return value
+
+    def _truth(self, value: Any) -> Any:
+        """Read a column of 0 and 1 as a condition, for &, | and ~."""
+        if not isinstance(value, pd.Series) or value.dtype.kind != "f":
+            return value
+        if not value.dropna().isin((0, 1)).all():
+            raise TypeError("&, | and ~ take conditions, or columns of 0 and 1. Write (x != 0).")
+        return value == 1
+
+    def _count(self, value: Any) -> Any:
+        """Read a condition as 0 and 1, for a minus."""
+        return 1.0 * value if _is_boolean(value) else value
+
+    def _add(self, left: Any, right: Any) -> Any:
+        if _is_boolean(left) and _is_boolean(right) and np.any(left & right):
+            self.remarks.append(
+                f"In {self._code}, + between conditions means 'or', so two that hold give 1 and "
+                "not 2. To count them, write 1 * (a > 0) + 1 * (b > 0). For 'or', write |."
+            )
+        return left + right
+
+    def _in_order(self, value: Any) -> Any:
+        """Put values back on their rows, if sorting or ``groupby().apply()`` has moved them."""
+        if isinstance(value, CategoricalBox):
+            return CategoricalBox(self._in_order(value.data), value.contrast, value.levels)
+        if not isinstance(value, pd.Series) or value.index.equals(self.frame.index):
+            return value
+        rows, numbers = value.index.get_level_values(-1), pd.RangeIndex(len(self.frame))
+        if rows.dtype.kind != "i" or rows.equals(numbers) or not rows.sort_values().equals(numbers):
+            return value
+        if value.index.nlevels == 1:  # which may also be a shuffle that was meant
+            self.remarks.append(
+                f"{self._code} gives its values in another order than the rows, and each was put "
+                "back on its own row. To take them in their new order, end with .to_numpy()."
+            )
+        return value.set_axis(rows).sort_index()
 
     def _check_type(self, name: str, values: pd.Series) -> None:
         """Learn whether a column holds numbers, and warn if it is otherwise in new data."""
@@ -318,12 +359,18 @@ class Evaluation:
         return Categories(values.set_categories(list(box.levels)), box.contrast, fixed_levels=True)
 
 
+def _is_boolean(value: Any) -> bool:
+    return isinstance(value, pd.Series | np.ndarray) and value.dtype.kind == "b"
+
+
 def _booleans_as_numbers(series: pd.Series) -> pd.Series:
     return pd.Series(as_numbers(series)) if series.dtype.kind == "b" else series
 
 
 def _categorical(series: pd.Series) -> pd.Categorical:
     """Make categories whose labels do not depend on the dtype: 2, never 2.0."""
+    if series.dtype == object and any(isinstance(each, tuple) for each in series.unique()):
+        series = series.map(str, na_action="ignore")  # pandas would make a MultiIndex of them
     values = pd.Categorical(series)
     labels = values.categories.tolist()
     labels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]

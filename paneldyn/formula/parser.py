@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 import tokenize
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
 from itertools import accumulate
@@ -14,7 +16,7 @@ from paneldyn._limits import MAX_NESTING, MAX_TERMS
 from paneldyn.errors import FormulaError
 from paneldyn.formula._patsy import ParseNode, parse_formula
 from paneldyn.formula.bar import BAR, plain_variables, read_bar
-from paneldyn.formula.spec import AhnSchmidt, InstrumentTerm, Specification, Term, Variable
+from paneldyn.formula.spec import ROLES, AhnSchmidt, InstrumentTerm, Specification, Term, Variable
 from paneldyn.formula.spellings import foreign_text, running_remarks, without_quoted_text
 from paneldyn.formula.terms import Account, TermAlgebra, written
 
@@ -119,7 +121,8 @@ def _specification(formula: str, tree: ParseNode) -> Specification:
 def _dependents(left: ParseNode) -> tuple[Term, ...]:
     """Read the left side: variables joined by +, or else arithmetic, as in ``y - L.y``."""
     text, account = written(left), Account()
-    outline = zip(without_quoted_text(text), _depths(text), strict=True)
+    signs = re.sub(r"(?<=\d[eE])\+(?=\d)", "0", without_quoted_text(text))  # not that of 1e+3
+    outline = zip(signs, _depths(text), strict=True)
     if left.type in ("-", "*", "/", "**") and ("+", 0) not in outline:
         try:
             return tuple(Term((variable,)) for variable in plain_variables(f"({text})"))
@@ -128,7 +131,8 @@ def _dependents(left: ParseNode) -> tuple[Term, ...]:
     found = TermAlgebra(plain_variables, account).expand(left)
     if not found.terms:
         raise patsy.PatsyError("The formula needs a dependent variable.", left)
-    if account.remarks or found.intercept is not None:
+    is_doubled = left.type == "+" and len(left.args) == 2 and len(found.terms) == 1
+    if account.remarks or found.intercept is not None or is_doubled:
         raise patsy.PatsyError(
             "On the left, + separates the variables of a system. For arithmetic write "
             f"I({text}), or I() around each variable of the system.",
@@ -152,12 +156,25 @@ def _with_instruments(
             instruments.append(item)
     if len(set(nonlinear)) > 1:
         raise patsy.PatsyError("A formula takes ahn_schmidt() once.", bar)
+    account.remarks += _about_two_roles(instruments)
     return replace(
         spec,
         instruments=tuple(dict.fromkeys(instruments)),
         effect_instruments=tuple(dict.fromkeys(of_effects)),
         ahn_schmidt=nonlinear[0] if nonlinear else None,
     )
+
+
+def _about_two_roles(instruments: list[InstrumentTerm]) -> Iterator[str]:
+    """Warn of a term with two roles: it gets the instruments of both, so the weaker is void."""
+    strongest: dict[Term, InstrumentTerm] = {}
+    for item in (item for role in ROLES for item in instruments if item.kind == role):
+        if (first := strongest.setdefault(item.term, item)).kind != item.kind:
+            yield (
+                f"{item.term} has two roles, in {first.group} and in {item.group}. It gets the "
+                f"instruments of both, so the fit is not consistent if only {item.kind} holds. "
+                "Keep one role."
+            )
 
 
 def _of_effects(

@@ -122,7 +122,8 @@ class PartitionedDesign(Design):
         self, function: Callable[[Design, IntArray | None], T], combine: Callable[[Iterable[T]], T]
     ) -> T:
         """Combine the values of `function`, which takes a partition's design and its clusters."""
-        return self.partitions.reduce(partial(self.recipe.run, function), combine)
+        task: Callable[..., T] = partial(self.recipe.run, function)
+        return self.partitions.reduce(task, combine)
 
     def clustered(self, name: Hashable) -> PartitionedDesign:
         """Return the same design, in partitions that hold whole clusters."""

@@ -10,16 +10,13 @@ from functools import reduce
 from typing import Any
 
 from paneldyn.errors import FormulaError, PanelDataError
+from paneldyn.formula.conditions import VARIABLE, as_python
 from paneldyn.formula.rowwise import rowwise_inputs
 from paneldyn.formula.selection import Selection
 from paneldyn.formula.spec import Specification, Term, Variable
 from paneldyn.panel import column
 from paneldyn.panel.frame import names_in
 from paneldyn.panel.partitions import empty_frame
-
-# A query's own syntax, outside its quoted text: `a column` and @variable.
-_QUERY_NAMES = re.compile(r"""('[^']*'|"[^"]*")|`([^`]*)`|@(\w+)""")
-_VARIABLE = "variable_of_the_caller_"
 
 
 def selection_on_dask(
@@ -52,15 +49,13 @@ def _query_inputs(
     query: str, columns: list[Hashable], namespace: Mapping[str, Any]
 ) -> tuple[set[Hashable], dict[str, Any]]:
     """Hold a query to the formula's rule: it must work row by row."""
-    variables = {found[3] for found in _QUERY_NAMES.finditer(query)} & namespace.keys()
-    constants = {name: namespace[name] for name in variables}
-    python = _QUERY_NAMES.sub(
-        lambda found: found[1] or (f"Q({found[2]!r})" if found[2] else _VARIABLE + found[3]), query
-    )
+    constants = {
+        name: namespace[name] for name in re.findall(r"@(\w+)", query) if name in namespace
+    }
     try:
-        code = ast.unparse(_AsFormula().visit(ast.parse(python.strip(), mode="eval")))
+        code = ast.unparse(_AsFormula().visit(as_python(query)))
         spec = Specification(query, (Term((Variable(code),)),), ())
-        renamed = {_VARIABLE + name: value for name, value in constants.items()}
+        renamed = {VARIABLE + name: value for name, value in constants.items()}
         return rowwise_inputs(spec, columns, renamed)[0], constants
     except (SyntaxError, FormulaError):
         raise PanelDataError(

@@ -11,12 +11,13 @@ import pandas as pd
 
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.errors import PanelDataError, listing
+from paneldyn.formula.conditions import evaluate_condition
 from paneldyn.formula.design import Design
 from paneldyn.formula.doubts import with_doubts
 from paneldyn.formula.evaluate import build_design
 from paneldyn.formula.spec import Specification
 from paneldyn.panel import Panel, column
-from paneldyn.panel.frame import as_numbers, names_in, suggestion
+from paneldyn.panel.frame import as_numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +139,7 @@ def by_row(option: str, values: Any, frame: pd.DataFrame) -> pd.Series:
 
 def _subset_rows(subset: Any, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> BoolArray:
     """Read a condition. A row where it is missing is outside the subset."""
-    found = _query(subset, frame, namespace) if isinstance(subset, str) else subset
+    found = evaluate_condition(subset, frame, namespace) if isinstance(subset, str) else subset
     values = by_row("subset", found, frame)
     numbers = as_numbers(values)
     if numbers is None or not np.isin(numbers[~np.isnan(numbers)], (0, 1)).all():
@@ -147,31 +148,6 @@ def _subset_rows(subset: Any, frame: pd.DataFrame, namespace: Mapping[str, Any])
             f"but has values such as {listing(values.dropna().unique(), 3)}."
         )
     return numbers == 1
-
-
-def _query(text: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> pd.Series:
-    if text in names_in(frame):
-        return column(frame, text).set_axis(frame.index)
-    try:
-        found = frame.eval(text, engine="python", local_dict=dict(namespace), global_dict={})
-    except pd.errors.UndefinedVariableError as error:
-        name = str(error).split("'")[1]
-        advice = f"The data have no {name!r}. {suggestion(name, names_in(frame))}"
-        if name in namespace:
-            advice = f"Write your own variable as @{name}."
-        elif name.rstrip("0123456789") in ("L", "F", "D"):
-            advice = "For a condition on a lag, make it a column first with paneldyn.evaluate."
-        raise PanelDataError(f"subset={text!r} cannot be evaluated. {advice}") from None
-    except Exception as error:
-        raise PanelDataError(
-            f"subset={text!r} cannot be evaluated: {error}. Write it as for DataFrame.query, such "
-            "as \"year >= 1980 and sector != 'bank'\"."
-        ) from None
-    if not isinstance(found, pd.Series):
-        raise PanelDataError(
-            f"subset={text!r} is no condition on the rows. Compare columns, with == for equality."
-        )
-    return found
 
 
 def _spelt(option: Any) -> str:

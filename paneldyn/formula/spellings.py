@@ -9,7 +9,7 @@ from itertools import accumulate, product
 
 import numpy as np
 
-from paneldyn.errors import FormulaError
+from paneldyn.errors import FormulaError, plural
 from paneldyn.formula.spec import Variable
 from paneldyn.formula.syntax import first_link, is_bound, range_of, syntax_tree
 
@@ -19,6 +19,7 @@ _SYMBOLS = {
     r"\^": "Write a power as I(x**2).",
     r"\bas\.factor\b": "Write C(g) for dummies, or TimeEffects for dates.",
     r"[~+]\s*\.\s*($|[-+|])": "A dot does not stand for the other columns here. List them.",
+    "[\u2212\u2013\u2014\u00d7]": "This sign is a typesetter's. Type a plain - or *.",
     r"\w::[^\W\d]": "R's packages are not here. Write a lag as L.x, and a difference as D.x.",
 }
 _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
@@ -31,7 +32,7 @@ _STATA_FACTORS = re.compile(r"i|ib\d+|ibn|c")
 _BY_ROW = {"shift", "diff", "pct_change", "roll", "rolling", "cumsum", "ffill", "bfill"}
 # These are right on sorted rows of a single series, so they get a warning and no refusal.
 _RUNNING = {"cumprod", "cummax", "cummin", "ewm", "expanding", "interpolate", "pad", "backfill"}
-_RUNNING |= {"gradient", "accumulate", "nancumsum", "nancumprod"}
+_RUNNING |= {"gradient", "accumulate", "nancumsum", "nancumprod", "ediff1d", "cumulative_sum"}
 
 _OPERATOR_FUNCTIONS = {"l": "L", "lag": "L", "lags": "L", "shift": "L", "f": "F", "lead": "F"}
 _OPERATOR_FUNCTIONS |= {"d": "D", "diff": "D", "delta": "D"}
@@ -101,11 +102,24 @@ def refuse_foreign_code(node: ast.AST) -> None:
                 f"{method}() follows the order of the rows and runs across entities. Write L.x "
                 "for a lag and D.x for a difference, or make the column before the fit."
             )
-        case ast.Call(function, args, keywords) if any(
+        case ast.Call(called, args, keywords) if any(
             map(range_of, [*args, *(keyword.value for keyword in keywords)])
         ):
             advice = _for_operator(node) or "It belongs to an operator, as in L(1:2).x."
-            raise FormulaError(f"{ast.unparse(function)}() takes no range of lags. {advice}")
+            raise FormulaError(f"{ast.unparse(called)}() takes no range of lags. {advice}")
+        case ast.Call(ast.Attribute(ast.Name("np" | "numpy"), name), args) if (
+            isinstance(function := getattr(np, name, None), np.ufunc) and len(args) > function.nin
+        ):
+            raise FormulaError(
+                f"np.{name}() takes {plural(function.nin, 'argument')}, and would pass over the "
+                "next. Nest the calls, as in np.maximum(a, np.maximum(b, c)), and write a base as "
+                "np.log10(x) or np.log2(x)."
+            )
+        case ast.Compare(left, _, others) if any(map(_joins_values, (left, *others))):
+            raise FormulaError(
+                "& and | bind more tightly than a comparison. Put each comparison in brackets, as "
+                "in I((a > 0) & (b == 1))."
+            )
         case ast.NamedExpr() | ast.Yield() | ast.YieldFrom() | ast.Await():
             raise FormulaError(
                 "A term cannot hold :=, yield or await. Write the expression out, or make it a "
@@ -124,19 +138,36 @@ def refuse_foreign_code(node: ast.AST) -> None:
             raise FormulaError(f"Write {ours} in place of Stata's {name}.{attr}.")
 
 
+def _joins_values(node: ast.expr) -> bool:
+    """Say whether & or | has a plain value at its side, as it has in ``a > 0 & b > 0``."""
+    if not (isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd | ast.BitOr)):
+        return False
+    return any(
+        isinstance(side, ast.Constant | ast.Name | ast.Attribute) or _joins_values(side)
+        for side in (node.left, node.right)
+    )
+
+
+def row_order_method(node: ast.AST) -> str | None:
+    """Return the name of the method that a node calls, if that runs down the rows."""
+    match node:
+        case ast.Call(ast.Attribute(attr="transform" | "apply"), [ast.Constant(str(method)), *_]):
+            return method if method in _BY_ROW | _RUNNING else None
+        case ast.Call(ast.Attribute(attr=method), _, keywords):
+            fills = method == "fillna" and any(keyword.arg == "method" for keyword in keywords)
+            return method if fills or method in _BY_ROW | _RUNNING else None
+    return None
+
+
 def running_remarks(code: str) -> Iterator[str]:
     """Yield a warning if an expression runs down the rows, without regard to the entities."""
     if code.isidentifier() or "groupby(" in code:
         return
-    for node in ast.walk(syntax_tree(code)):
-        match node:
-            case ast.Call(ast.Attribute(attr=method), _, keywords) if method in _RUNNING or (
-                method == "fillna" and any(keyword.arg == "method" for keyword in keywords)
-            ):
-                yield (
-                    f"In {code}, {method}() follows the order of the rows, and runs on from one "
-                    "entity to the next. Make the column before the fit, entity by entity."
-                )
+    for method in filter(None, map(row_order_method, ast.walk(syntax_tree(code)))):
+        yield (
+            f"In {code}, {method}() follows the order of the rows, and runs on from one entity to "
+            "the next. Make the column before the fit, entity by entity."
+        )
 
 
 def advice_on_name(name: str, code: str) -> str | None:

@@ -16,7 +16,7 @@ from patsy import PatsyError
 from paneldyn._limits import MAX_TERMS
 from paneldyn.errors import listing
 from paneldyn.formula._patsy import ParseNode
-from paneldyn.formula.spec import Ratio, Term
+from paneldyn.formula.spec import Ratio, Term, Variable
 
 _NUMBERS = {"ZERO": False, "ONE": True}
 
@@ -119,9 +119,9 @@ class TermAlgebra:
         )
 
     def _sum(self, left: Expansion, right: Expansion, node: ParseNode) -> Expansion:
-        if right.intercept is False and right.by_factors:
+        if right.intercept is not None and right.by_factors:
             self._remark_on_number(node.args[1])
-        elif right.intercept is not None:
+        if right.intercept or (right.intercept is False and not right.by_factors):
             left.intercept = right.intercept == (node.type == "+")
         if node.type == "+":
             return left.extend(right.terms, node)
@@ -132,6 +132,11 @@ class TermAlgebra:
                 "- EntityEffects does not take the effects out of an estimator that implies them, "
                 "such as within or difference_gmm. For least squares without them, use pooled."
             )
+        elif not absent and self._looks_like_change(node):
+            self.account.remarks.append(
+                f"- {written(node.args[1])} takes that term out of the model, and subtracts no "
+                f"values. For a difference write I({_last_step(node)})."
+            )
         elif absent:
             self.account.remarks.append(
                 f"- {written(node.args[1])} finds no {listing(absent)} to remove: in a formula a "
@@ -139,6 +144,17 @@ class TermAlgebra:
                 f"difference write I({_last_step(node)})."
             )
         return left
+
+    def _looks_like_change(self, node: ParseNode) -> bool:
+        """Say whether a minus stands between two dates of one variable, as in ``w - L.w``."""
+        before = node.args[0].args[1] if _is_sum(node.args[0]) else node.args[0]
+        sides = [before, node.args[1]]
+        if any(side.type != "PYTHON_EXPR" for side in sides):
+            return False
+        match [list(self.read(side.token.extra)) for side in sides]:
+            case [[Variable() as first], [Variable() as second]]:
+                return first.code == second.code and first != second
+        return False
 
     def _product(self, left: Expansion, right: Expansion, node: ParseNode) -> Expansion:
         """Expand ``a:b``, ``a * b``, which is a + b + a:b, or ``a / b``, which is a + a:b."""
@@ -150,7 +166,7 @@ class TermAlgebra:
                 f"crossed with itself stays as it is. For the square write I({square}**2)."
             )
         elif node.type == "/":
-            self.account.ratios.append((written(node), (*own, *other)))
+            self.account.ratios += [(written(node), (first, *own, *other)) for first in own]
         if node.type == "/":
             return left.extend(_interactions([Term(own)], right.terms), node)
         main_effects = (*left.terms, *right.terms) if node.type == "*" else ()
@@ -162,13 +178,15 @@ class TermAlgebra:
         if not exponent.isdecimal() or not int(exponent):
             raise _arithmetic(node)
         terms = base.terms
-        if int(exponent) > 1 and (len(terms) == 1 or written(node.args[0])[0] != "("):
-            self.account.remarks.append(
-                f"{written(node)} has no power of {terms[0]}: in a formula ** crosses terms with "
-                f"each other. For the power write I({terms[0]}**{exponent})."
-            )
         for _ in range(1, min(len(terms), int(exponent))):
             base.extend(_interactions(terms, base.terms), node)
+        is_bracketed = written(node.args[0])[0] == "("
+        if int(exponent) > 1 and (base.terms == terms or not is_bracketed):
+            meant = written(node.args[0]) if is_bracketed else terms[0]
+            self.account.remarks.append(
+                f"{written(node)} has no power of {meant}: in a formula ** crosses terms with "
+                f"each other. For the power write I({meant}**{exponent})."
+            )
         return base
 
     def _without_intercept(self, operand: Expansion, node: ParseNode) -> Expansion:
@@ -181,7 +199,7 @@ class TermAlgebra:
     def _remark_on_number(self, node: ParseNode) -> None:
         self.account.remarks.append(
             f"The number in {written(node)} is left out. For arithmetic write it inside I(), and "
-            "to remove the intercept put - 1 outside the brackets."
+            "for the intercept put + 1 or - 1 outside the brackets."
         )
 
 

@@ -8,7 +8,7 @@ formed on the rows, and if it is not small beside the variation, the size is to 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -68,6 +68,7 @@ def blame_large_means(
     """
     scheme, layout, kept = moments.scheme, moments.layout, moments.kept_columns()
     regressors = [j for j in range(len(scheme.dependents), len(scheme.columns)) if j not in columns]
+    times: Callable[..., FloatArray]
     times, root, lost = moments.times_gram, moments.root, moments.live & ~kept
     if scheme.groups:  # which may seem to span a column whole
         lost = moments.filled & ~kept
@@ -116,7 +117,7 @@ def _sizes_and_variations(
 
 
 def _variable_sums(names: list[str], rows: Instrumented) -> tuple[FloatArray, FloatArray]:
-    def powers(grid: FloatArray) -> tuple[float, float, float]:
+    def powers(grid: FloatArray) -> tuple[Any, ...]:
         values = grid[~np.isnan(grid)]
         return len(values), values.sum(), values @ values
 

@@ -34,7 +34,18 @@ def test_a_change_on_the_left_is_the_dependent_variable(firms):
 
 @pytest.mark.parametrize(
     "left",
-    ["y - 1", "1 - y", "-y", "100 * y", "y / z", "y * z", "y**2", "(y + z) / 2", "y - z - v"],
+    [
+        "y - 1",
+        "1 - y",
+        "-y",
+        "100 * y",
+        "y / z",
+        "y * z",
+        "y**2",
+        "(y + z) / 2",
+        "y - z - v",
+        "y * 1e+3",
+    ],
 )
 def test_arithmetic_on_the_left_is_done(left, data):
     assert_allclose(pdyn.evaluate(f"{left} ~ x", data, **KEYS).iloc[:, 0], data.eval(left))
@@ -52,7 +63,11 @@ def test_arithmetic_on_the_left_is_done(left, data):
         ("v + (x - z)", "v + x", "I(x - z)"),
         ("x * (z - v)", "x * z", "I(z - v)"),
         ("L(0:1).x - L(1:2).x", "x", "no L2.x to remove"),
+        ("L.x + x - L.x", "x", "I(x - L.x)"),
+        ("(x * z)**2", "x * z", "I((x * z)**2)"),
         ("x / z", "x + x:z", "I(x / z)"),
+        ("(flag + x) / z", "flag + x + flag:x:z", "I((flag + x) / z)"),
+        ("x + (z + 1)", "x + z", "The number in (z + 1)"),
         ("x + (z - 1)", "x + z", "The number in (z - 1)"),
         ("x * (z - 1)", "x * z", "The number in x * (z - 1)"),
         ("x - EntityEffects", "x", "use pooled"),
@@ -136,12 +151,32 @@ ORDERS = {
         "I(1 * (L.I(x.fillna(0)) > 0))",
         lambda d: np.heaviside(earlier(d, d.x.fillna(0)), 0),
     ),
+    "x.combine_first(z)": ("x.combine_first(z)", lambda d: d.x.fillna(d.z)),
+    "L.x.replace(np.nan, 0)": ("L(x).replace(np.nan, 0)", lambda d: earlier(d, d.x).fillna(0)),
+    "x.replace({np.nan: 0})": ("x.replace({np.nan: 0})", lambda d: d.x.fillna(0)),
+    "x.add(z, fill_value=0)": ("x.add(z, fill_value=0)", lambda d: d.x.add(d.z, fill_value=0)),
+    "np.fmax(x, z)": ("np.fmax(x, z)", lambda d: d[["x", "z"]].max(axis=1)),
+    "np.where(z, x.fillna(0), 1)": (
+        "np.where(z, x.fillna(0), 1)",
+        lambda d: d.x.fillna(0).mask(d.z.isna()),
+    ),
+    "I(x - L.z.mean())": ("I(x - L(z).mean())", lambda d: d.x - earlier(d, d.z).mean()),
+    "I((x > 0) - (x < 0))": ("I((x > 0) - (x < 0))", lambda d: np.sign(d.x)),
+    "I(-(x > 0) * z)": ("I(-(x > 0) * z)", lambda d: -np.heaviside(d.x, 0) * d.z),
+    "I(1 * (flag & ~L.flag))": (
+        "I(1 * (flag & ~L.flag))",
+        lambda d: d.flag * (1 - earlier(d, d.flag)),
+    ),
+    "L(x.groupby(t).apply(lambda s: s - s.max()))": (
+        "L.I(x.groupby(t).apply(lambda s: s - s.max()))",
+        lambda d: earlier(d, d.x - d.groupby("t").x.transform("max")),
+    ),
     "np.where(x.isna(), z, x)": ("np.where(x.isna(), z, x)", lambda d: d.x.fillna(d.z)),
     "I(L(x > 0) * z)": ("I(L.I(x > 0) * z)", lambda d: np.heaviside(earlier(d, d.x), 0) * d.z),
     "x.map(lambda z: z**2)": ("x.map(lambda z: z ** 2)", lambda d: d.x**2),
     "x.apply(lambda d: min(d, z.min()))": (
         "x.apply(lambda d: min(d, z.min()))",
-        lambda d: d.x.clip(upper=d.z.min()).mask(d.z.isna()),
+        lambda d: d.x.clip(upper=d.z.min()),
     ),
     "L.np.array([x**2 for x in x])": (
         "L.np.array([x ** 2 for x in x])",
@@ -169,9 +204,52 @@ def test_a_method_after_an_operator_is_predicted_and_tested_as_typed(data):
     assert res.t_test("D.x.abs() = 0").tvalue == pytest.approx(res.tvalues["D(x).abs()"])
 
 
-def test_a_running_method_is_told(data):
+@pytest.mark.parametrize("term", ["x.interpolate()", "t.transform('cumsum')"])
+def test_a_running_method_is_told(term, data):
     with pytest.warns(PanelWarning, match="runs on from one entity to the next"):
-        pdyn.evaluate("x.interpolate()", data, **KEYS)
+        pdyn.evaluate(term, data, **KEYS)
+
+
+def test_values_that_were_sorted_return_to_their_rows(data):
+    with pytest.warns(PanelWarning, match="back on its own row"):
+        assert_allclose(pdyn.evaluate("x.sort_values()", data, **KEYS).squeeze(), data.x)
+    as_sorted = pdyn.evaluate("t.sort_values().to_numpy()", data, **KEYS)
+    assert_allclose(as_sorted.squeeze(), np.sort(data.t))
+
+
+def test_a_sum_of_conditions_is_told_where_it_is_no_count(data):
+    with pytest.warns(PanelWarning, match="means 'or'"):
+        either = pdyn.evaluate("I((t > 2) + (t > 4))", data, **KEYS)
+    assert_allclose(either.squeeze(), data.t > 2)
+    assert not pdyn.within("y ~ I((t < 2) + (t > 4))", data, **KEYS).design.notes
+
+
+def test_a_variable_with_two_roles_is_told():
+    (remark,) = parse("y ~ x + z | endog(x) + exog(x + z)").remarks
+    assert "x has two roles, in exog(x + z) and in endog(x)" in remark
+    assert not parse("y ~ x | endog(x) + pred(L.x) + endog(x, 2)").remarks
+
+
+def test_arithmetic_on_coefficients_that_reads_like_a_regressor_is_told(data):
+    res = quietly(pdyn.within("y ~ x * z + I(x**2)", data, **KEYS).fit)
+    x, z = res.params[["x", "z"]]
+    for text, value in {"x**2": x**2, "1 + z * x": 1 + z * x}.items():
+        with pytest.warns(PanelWarning, match="arithmetic on coefficients"):
+            assert res.nlcom(text).iloc[0, 0] == pytest.approx(value)
+    with warnings.catch_warnings(action="error"):
+        res.nlcom(["_b[x]**2", "z**2", "x / z", "2 * I(x**2)"])
+    with pytest.raises(FormulaError, match="commas between restrictions"):
+        res.wald_test("x = 0 # z = 0")
+
+
+def test_tuples_are_categories(data):
+    paired = data.assign(pair=[(t % 3, 1) for t in data.t])
+    found = pdyn.evaluate("C(pair)", paired, **KEYS)
+    assert_allclose(found, pdyn.evaluate("C(t % 3)", data, **KEYS))
+
+
+def test_a_last_lag_beyond_any_sample_asks_for_all():
+    assert parse(f"y ~ L.y | gmm(y, 2, {10**30})").instruments[0].last is None
 
 
 @pytest.mark.parametrize(
@@ -206,6 +284,13 @@ def test_a_running_method_is_told(data):
         ("n ~ -w", "I(-w)"),
         ("n ~ k + w * 0", "I(w * 0)"),
         ("n + 1 ~ w", "I(n + 1)"),
+        ("n + n ~ w", "I(n + n)"),
+        ("n ~ w \u2212 k", "a plain -"),
+        ("n ~ np.maximum(w, k, ys)", "would pass over the next"),
+        ("n ~ max(w, 0)", "np.maximum"),
+        ("n ~ I(w > 3 & (k > 0))", "each comparison in brackets"),
+        ("n ~ I(w & k)", "columns of 0 and 1"),
+        ("n ~ C(sector, year)", "C(a):C(b)"),
         ("n + w - k ~ ys", "I(n + w - k)"),
         ("n ~ L(w, fill_value=0)", "Write L(x)"),
         ("n ~ D(w, periods=4)", "Write D(x)"),

@@ -132,7 +132,8 @@ def draw_once(rng, depth):
         sign, apply = rng.choice(list(SIGNS.items()))
         return computed(f"({a.text} {sign} {b.text})", apply(a.values, b.values), a, b)
     if kind == "s":
-        return computed(f"({a.text} - {b.text}.mean())", a.values - b.values.mean(), a, b)
+        statistic = replace(b, gaps=b.gaps & False)  # a row loses nothing by what a mean skips
+        return computed(f"({a.text} - {b.text}.mean())", a.values - b.values.mean(), a, statistic)
     values = (a.values > 0.123) * b.values
     return computed(f"(({a.text} > 0.123) * {b.text})", values, a, b, compares=True)
 
