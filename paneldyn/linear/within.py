@@ -44,7 +44,6 @@ class Within(CorrectedLeastSquares, LinearModel[LinearResults]):
 
     title = "Within (fixed effects) OLS"
     allows_trends = True
-    ignores_spacing = True
     allowed_steps = (1,)
     results_class = WithinResults
 
@@ -68,6 +67,11 @@ class Within(CorrectedLeastSquares, LinearModel[LinearResults]):
         self._choose_correction(correction)
         if correction is not None:
             self.title = _CORRECTED[correction][0]
+
+    @property
+    def ignores_spacing(self) -> bool:  # type: ignore[override]
+        """Whether the order of the dates matters only to the formula's own lags."""
+        return self.correction is None
 
     def _translate(self, item: InstrumentTerm) -> Iterator[Instrument]:
         # `fit` does not use the GMM engine, but results in earlier files take residuals from it.

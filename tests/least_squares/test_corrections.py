@@ -231,6 +231,12 @@ def test_a_lag_made_by_hand_is_told():
     assert any("older seems to be made" in t for t in fit("y ~ L.y + older + x", data).warnings)
 
 
+def test_the_jackknife_tells_of_dates_that_may_be_out_of_order():
+    data = PANEL.assign(t=(PANEL["t"] + 95) % 100)
+    assert not fit("y ~ x", data, None).warnings
+    assert any("99" in text for text in fit("y ~ x", data, "jackknife").warnings)
+
+
 def test_the_jackknife_warns_in_short_panels_alone():
     short, long = (draw_design(Design(100, T, 0.5), np.random.default_rng(0)) for T in (6, 40))
     with pytest.warns(BiasWarning, match="With 6 rows an entity"):
