@@ -65,5 +65,5 @@ def about_the_instruments(
     if estimation.step(settings.steps).rank < count or estimation.moments.weight_is_arbitrary():
         yield (
             "The weight matrix is singular. It got xtabond2's pivoted inverse, so the results "
-            f"depend on the units of the variables. {CURES}"
+            "depend on the units of the variables." + ("" if count > clusters else f" {CURES}")
         )
