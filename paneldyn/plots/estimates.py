@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.plots.canvas import GUIDE, MOST_NAMED_ENTITIES, TEXT, Size, coverage, panels, require
 
 _USUAL_DEPTHS = range(1, 9)
+_MOST_DEPTHS = 100
 
 
 def coefficients(
@@ -175,7 +177,10 @@ def _histogram(ax: Any, values: pd.Series) -> None:
 
 def _refit(fit_at: Callable[[int], Any], depths: Iterable[int] | None) -> dict[int, Any]:
     """Fit at each depth, and say at which depth each warning or failure arose."""
-    wanted = _USUAL_DEPTHS if depths is None else {whole_number("depths", n) for n in depths}
+    given = _USUAL_DEPTHS if depths is None else list(islice(depths, _MOST_DEPTHS + 1))
+    if len(given) > _MOST_DEPTHS:
+        raise ValueError(f"depths= has more than {_MOST_DEPTHS} values, and each is a fit.")
+    wanted = {whole_number("depths", n) for n in given}
     results: dict[int, Any] = {}
     failures = []
     for lags in sorted(wanted):

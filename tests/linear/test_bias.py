@@ -247,3 +247,12 @@ def test_saved_results_keep_the_figure_without_their_data(name, formula):
     opened = pickle.loads(pickle.dumps(bare))
     pd.testing.assert_frame_equal(opened.finite_sample_bias(), res.finite_sample_bias())
     assert str(opened.summary()) == str(res.summary())
+
+
+def test_the_plot_of_depths_passes_the_alarm_on_and_limits_its_fits(persistent):
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    arguments = pdyn.system_gmm, "y ~ L.y", persistent
+    with pytest.warns(BiasWarning, match="At depth=2: The finite-sample bias"):
+        pyplot.close(pdyn.plots.depth(*arguments, **KEYS, depths=[2, 3]))
+    with pytest.raises(ValueError, match="more than 100 values"):
+        pdyn.plots.depth(*arguments, **KEYS, depths=range(1, 10**9))

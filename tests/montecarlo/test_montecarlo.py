@@ -101,6 +101,8 @@ def test_the_static_factors_are_two_and_the_same_in_each_draw():
         (mc.Autoregression, {"alpha1": 1.0}, "not stable"),
         (mc.Autoregression, {"alpha1": 0.6, "alpha2": 0.5}, "not stable"),
         (mc.Autoregression, {"N": 10.5}, "N=10.5"),
+        (mc.Autoregression, {"N": 10**12}, "more memory than there is"),
+        (mc.DynamicFactors, {"T": 10**12}, "more memory than there is"),
         (mc.Autoregression, {"var_eta": -1}, "at least 0"),
         (mc.PredeterminedRegressor, {"model": "trends"}, "choose from"),
         (mc.PredeterminedRegressor, {"beta": np.nan}, "finite"),

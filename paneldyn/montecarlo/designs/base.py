@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from paneldyn._limits import memory_bytes
 from paneldyn._options import whole_number
 from paneldyn._typing import FloatArray, Seed
 
 BURN_IN = 50
+_BYTES_PER_CELL = 64  # a draw holds about eight arrays of dates by entities
 
 # Open ranges for the fields of a design.
 ANY = (-np.inf, np.inf)
@@ -79,8 +81,12 @@ def autoregress(shocks: FloatArray, *coefficients: float, start: int = 1) -> Flo
 
 def check_fields(design: Any, **ranges: tuple[float, float]) -> None:
     """Check the size of a design, and that each named field lies strictly inside its range."""
-    whole_number("N", design.N)
-    whole_number("T", design.T, 2)
+    cells = whole_number("N", design.N) * (whole_number("T", design.T, 2) + BURN_IN)
+    if (needed := _BYTES_PER_CELL * cells) > memory_bytes():
+        raise ValueError(
+            f"One draw with N={design.N:,} and T={design.T:,} needs about {needed / 2**30:,.0f} "
+            "GB, which is more memory than there is. Ask for fewer entities or dates."
+        )
     for name, (low, high) in ranges.items():
         number_within(name, getattr(design, name), low, high)
 
