@@ -137,7 +137,7 @@ class Results(Saveable, WaldTests):
 
     @property
     def llf(self) -> float:
-        """The log-likelihood, which only a VAR on series has."""
+        """The log-likelihood, which only a VAR on series and pooled mean groups have."""
         raise NotApplicableError(
             f"{self.model.title} maximises no likelihood: it assumes no distribution for the "
             "errors. Compare specifications with wald_test."

@@ -44,6 +44,24 @@ def test_rows_outside_the_subset_supply_lags(seed, name):
     assert_allclose(res.params, fit(name, "y ~ lag + x", data[chosen]).params, rtol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("name", "formula", "longest_lag"),
+    [
+        ("unit_root", "y", 2),
+        ("cointegration", "y ~ x", 0),
+        ("dumitrescu_hurlin", "y ~ x", 1),
+        ("juodis_karavias_sarafidis", "y ~ x", 1),
+        ("pesaran_cd", "y", 0),
+        ("pesaran_yamagata", "y ~ L.x", 1),
+    ],
+)
+def test_in_a_test_the_dates_before_the_subset_supply_lags(name, formula, longest_lag):
+    data, test = draw_panel(n_entities=15, n_dates=30), getattr(pdyn, name)
+    found = quietly(test, formula, data, **KEYS, subset="t >= 8 and id > 1")
+    expected = quietly(test, formula, data.query(f"t >= {8 - longest_lag} and id > 1"), **KEYS)
+    assert_allclose(found.stat, expected.stat)
+
+
 @pytest.mark.parametrize("name", ON_PANELS)
 def test_every_row_and_entity_is_accounted_for(name):
     data = draw_panel(n_entities=120, n_dates=9, absent=0.15, missing=0.03)
