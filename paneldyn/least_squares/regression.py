@@ -143,6 +143,11 @@ class Products:
             for name, live, spanned in zip(names, is_live, is_spanned, strict=True)
             if spanned or not live
         }
+        if self.equation.shared in ("constant", "dates") and not order:
+            # More is left than the worst rounding of a mean can leave, so the column does vary.
+            varies = np.diag(self.gram) > (self.nobs * np.finfo(float).eps) ** 2 * squares
+            lost = (names[j] for j in np.flatnonzero(is_spanned & varies))
+            self.absorbed |= dict.fromkeys(lost, "lost in the rounding of a large mean")
         if order and not is_live[0]:
             raise PanelDataError(
                 f"The dependent variable ({names[0]}) is {self.flat}, so the filter leaves "

@@ -50,6 +50,16 @@ def test_refusals_name_the_cause(estimator, formula, options, error, words):
         estimator(formula, DATA.assign(one=1), **KEYS).fit(**options)
 
 
+@pytest.mark.parametrize("effects", ["", " + TimeEffects"])
+def test_pooled_tells_a_large_mean_from_a_constant(effects):
+    data = DATA.assign(far=DATA["x"] + 1e10, flat=1e10 / 3)
+    res = quietly(pdyn.pooled("y ~ z + far + flat" + effects, data, **KEYS).fit)
+    assert res.sample.dropped_columns == {
+        "far": "lost in the rounding of a large mean",
+        "flat": "collinear with the other regressors",
+    }
+
+
 def test_pooled_sends_entity_effects_to_within():
     with pytest.raises(FormulaError, match="cannot remove EntityEffects; within can"):
         pdyn.pooled("y ~ x + EntityEffects", DATA, **KEYS)
