@@ -13,9 +13,7 @@ import pandas as pd
 from paneldyn._options import whole_number
 from paneldyn._typing import BoolArray, IntArray, Seed, Subset
 from paneldyn.diagnostics.causality import CausalPanel
-from paneldyn.diagnostics.granger_results import (
-    PanelGrangerTest,
-)
+from paneldyn.diagnostics.granger_results import PanelGrangerTest
 from paneldyn.errors import FormulaError, PanelDataError, listing, warn
 from paneldyn.formula import Design, Specification, caller_namespace, parse
 from paneldyn.formula.lags import terms_made_from
@@ -163,7 +161,8 @@ def _draw(
 
 def _check_formula(spec: Specification) -> None:
     usage = "Write 'effect ~ cause'; each entity gets a constant, and lags= adds the lags."
-    extras = spec.instruments is not None or spec.time_effects or spec.entity_trends
+    effects = spec.time_effects or spec.group_effects or spec.entity_trends
+    extras = spec.instruments is not None or effects
     if len(spec.dependents) > 1 or not spec.regressors or extras or not spec.intercept:
         raise FormulaError(f"This test takes one effect, its causes, and no other terms. {usage}")
     dated = [term for term in spec.regressors if any(v.lag for v in term.variables)]

@@ -221,6 +221,7 @@ def test_the_fewest_dates(function, needed):
         ({"formula": "inv ~ 1"}, FormulaError, "one effect"),
         ({"formula": "inv + capital ~ value"}, FormulaError, "one effect"),
         ({"formula": "inv ~ value + TimeEffects"}, FormulaError, "no other terms"),
+        ({"formula": "inv ~ value + C(firm > 5):TimeEffects"}, FormulaError, "no other terms"),
     ],
 )
 def test_bad_input_is_named(function, options, error, message):
