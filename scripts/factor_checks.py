@@ -1,6 +1,6 @@
 """Measure the factor models' warnings and tests, and print those tables of docs/factor-models.md.
 
-python scripts/factor_checks.py [warnings] [constant] [additions]
+python scripts/factor_checks.py [warnings] [gaps] [normalisation] [constant] [additions]
 """
 
 import sys
@@ -49,13 +49,13 @@ def both_fits(design, drift, rng):
             f"{name} others": len(res.warnings) > len(apart),
             f"{name} apart": bool(apart),
             f"{name} blames FIVR": any("the second" in text for text in apart),
-            f"{name} J rejects": res.hansen.pvalue < 0.05,
+            f"{name} warns of J": any("The J test rejects" in text for text in res.warnings),
         }
     return found
 
 
 def warnings():
-    for seed, (label, (design, drift, reps)) in enumerate(WARNING_DESIGNS.items(), 100):
+    for seed, (label, (design, drift, reps)) in enumerate(WARNING_DESIGNS.items(), 7100):
         found = simulate(partial(both_fits, design, drift), reps, seed)
         far, others, apart = (found[f"fivu {name}"] for name in ("far", "others", "apart"))
         cells = [
@@ -67,9 +67,47 @@ def warnings():
             f"{found['fivu blames FIVR'].sum()} of {apart.sum()}",
             f"{found['fivr far'].sum()} ({(found['fivr far'] & ~found['fivr others']).sum()})",
         ]
-        shares = found[["fivu covers", "fivr covers", "fivr J rejects"]].mean()
+        shares = found[["fivu covers", "fivr covers", "fivr warns of J"]].mean()
         cells += [f"{share:.0%}" for share in shares]
         print(f"| {label} | {' | '.join(map(str, cells))} |", flush=True)
+
+
+def with_exits(n_entities, by_loadings, rng):
+    """Any half of the entities leave after a date from 5 to 9, or those whose y moves most."""
+    design = DynamicFactors(N=n_entities)
+    data = design.draw(rng)
+    entities, dates = (data.index.get_level_values(level) for level in (0, 1))
+    score = data["y"].groupby(level=0).var() if by_loadings else rng.random(n_entities)
+    last = np.where(score > np.median(score), rng.integers(5, 10, n_entities), design.T)
+    res = pdyn.fivr(design.formula, data[dates <= last[entities]]).fit()
+    return {
+        "warns": any("unbalanced" in text for text in res.warnings),
+        "covers": abs(res.params["L.y"] - design.alpha) < 1.96 * res.bse["L.y"],
+    }
+
+
+def gaps():
+    for seed, (by_loadings, reps) in enumerate([(False, 200), (True, 50)]):
+        found = simulate(partial(with_exits, 400, by_loadings), reps, seed)
+        print("selective" if by_loadings else "random", found.mean().round(3).to_dict(), flush=True)
+
+
+def general_form(design, rng):
+    res = pdyn.quasi_difference_gmm(design.formula, design.draw(rng)).fit()
+    misses = abs(res.params["L.y"] - design.alpha) > 1.96 * res.bse["L.y"]
+    others = [text for text in res.warnings if not text.startswith("FIVU")]
+    return {
+        "misses": misses,
+        "warns": bool(res.warnings),
+        "silent": misses and not res.warnings,
+        "silent but for FIVU": misses and not others,
+    }
+
+
+def normalisation():
+    for seed, design in enumerate([DynamicFactors(N=150), DynamicFactors(N=1000, T=6)]):
+        found = simulate(partial(general_form, design), 200, seed)
+        print(design.N, design.T, found.mean().round(3).to_dict(), flush=True)
 
 
 def panel(rng, n_entities, factors, lag=0.0, trait=0.0):
@@ -124,6 +162,6 @@ def additions():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (warnings, constant, additions)}
+    parts = {part.__name__: part for part in (warnings, gaps, normalisation, constant, additions)}
     for name in sys.argv[1:] or parts:
         parts[name]()

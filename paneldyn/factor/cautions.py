@@ -7,9 +7,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
-from paneldyn.errors import listing
+from paneldyn._typing import FloatArray
+from paneldyn.errors import IdentificationError, listing
 from paneldyn.factor.candidates import Candidates
 from paneldyn.factor.engine.estimator import Estimator, Steps
+from paneldyn.factor.engine.gaps import random_gaps_test
 from paneldyn.factor.results import search_column
 from paneldyn.factor.sample import FactorSample
 
@@ -17,6 +19,10 @@ from paneldyn.factor.sample import FactorSample
 _WEAK_FACTOR = 3.0
 # FIVR is the more precise, so FIVU's own standard error exceeds that of their difference.
 _MOST_ERRORS_APART = 3.0
+# Quasi-differencing and FIVU are alike in large samples, so a smaller gap is telling.
+_MOST_ERRORS_FROM_FIVU = 2.0
+# The levels at which a test of the model's assumptions becomes a warning.
+_GAPS_LEVEL, _HANSEN_LEVEL = 0.01, 0.001
 
 
 def estimate_warnings(
@@ -27,6 +33,7 @@ def estimate_warnings(
     if estimator.fits_exactly:
         yield "The model fits exactly, so its standard errors and tests are rounding error."
         return
+    yield from _gap_warnings(estimator)
     if not (estimator.minima[0].converged and estimator.solution(steps).converged):
         yield (
             "The search did not converge, so the estimates are unreliable. The usual cause is a "
@@ -60,23 +67,59 @@ def disagreement_warnings(
     candidates: Candidates, unrestricted: Estimator, restricted: Estimator
 ) -> Iterator[str]:
     """Warn if the first steps of FIVU and FIVR are far apart, and say which looks wrong."""
-    k = unrestricted.k
-    ours, theirs = (fit.solution(1).params[:k] for fit in (unrestricted, restricted))
-    gaps = np.abs(ours - theirs) / np.sqrt(np.diag(unrestricted.influence(1).covariance))
+    gaps = _distances(unrestricted, restricted) / _errors(unrestricted)
     if not gaps.max() > _MOST_ERRORS_APART:
         return
-    values = candidates.minima(restricted).iloc[0, :k]
     test, verdict = restricted.hansen, "FIVR has no J test here to tell which."
     if test.available:
         cause = "the second" if test.pvalue < 0.01 else "the first"
         verdict = f"FIVR's J test has a p-value of {test.pvalue:.3f}, which points to {cause}."
     yield (
         f"FIVU and FIVR disagree by {gaps.max():.1f} standard errors: FIVR gives "
-        f"{listing(f'{name} = {value:.3g}' for name, value in values.items())}. Either FIVU's "
+        f"{_first_step(candidates, restricted)}. Either FIVU's "
         "minimum is spurious, and FIVR is the better estimate; or FIVR's extra assumption fails, "
         "because the loadings are correlated with the errors or drift, and FIVU stands. "
         f"{verdict}"
     )
+
+
+def normalisation_warnings(
+    candidates: Candidates, differenced: Estimator, unrestricted: Estimator
+) -> Iterator[str]:
+    """Warn if general quasi-differencing is far from FIVU, which divides by no date's factors."""
+    try:
+        errors = np.maximum(_errors(differenced), _errors(unrestricted))
+    except IdentificationError:  # FIVU has no standard errors in this sample
+        return
+    if (gap := np.max(_distances(differenced, unrestricted) / errors)) > _MOST_ERRORS_FROM_FIVU:
+        yield (
+            f"FIVU, which makes the same assumptions, is {gap:.1f} standard errors away, at "
+            f"{_first_step(candidates, unrestricted)}. Quasi-differencing divides by the factors "
+            "of the last dates, and is biased if those are small. Compare with fivu and fivr."
+        )
+
+
+def _distances(one: Estimator, other: Estimator) -> FloatArray:
+    return np.abs(one.solution(1).params[: one.k] - other.solution(1).params[: one.k])
+
+
+def _errors(estimator: Estimator) -> FloatArray:
+    return np.sqrt(np.diag(estimator.influence(1).covariance))
+
+
+def _first_step(candidates: Candidates, estimator: Estimator) -> str:
+    values = candidates.minima(estimator).iloc[0, : estimator.k]
+    return listing(f"{name} = {value:.3g}" for name, value in values.items())
+
+
+def rejection_warnings(estimator: Estimator, advice: str) -> Iterator[str]:
+    """Warn if J rejects beyond doubt, with the model's own `advice`."""
+    test = estimator.hansen
+    if test.available and not estimator.fits_exactly and test.pvalue < _HANSEN_LEVEL:
+        yield (
+            f"The J test rejects the model (p < {_HANSEN_LEVEL}), so the estimates may be biased. "
+            f"There may be more factors, or an instrument may be invalid. {advice} {test.note}"
+        ).rstrip()
 
 
 def trait_warnings(unidentified: Sequence[str]) -> Iterator[str]:
@@ -86,6 +129,19 @@ def trait_warnings(unidentified: Sequence[str]) -> Iterator[str]:
             f"Not identified, and so set to zero: {listing(unidentified, 20)}. A trait's effect "
             "cannot be told from a loading where it moves as the factors do, so its other "
             "coefficients are only departures from the path that the factors give it."
+        )
+
+
+def _gap_warnings(estimator: Estimator) -> Iterator[str]:
+    if estimator.data.used.all() or not estimator.n_factors + estimator.n_known:
+        return
+    test = random_gaps_test(estimator.data, estimator.minima[0].params[: estimator.k])
+    if test.available and test.pvalue < _GAPS_LEVEL:
+        yield (
+            "The panel is unbalanced, and the entities' residuals go with the dates that they have "
+            f"(p < {_GAPS_LEVEL}). The estimates assume that which rows are missing is unrelated "
+            "to the loadings, the effects and the errors. balanced=True drops the incomplete "
+            "entities, and allows selection on the loadings and effects."
         )
 
 
@@ -100,12 +156,6 @@ def _sample_warnings(sample: FactorSample, estimator: Estimator) -> Iterator[str
             "most, just as a factor is. It is not identified if the factors span that function, "
             "as they do with a fixed effect. For a constant trait, fit the model without it and "
             "see res.test_constant_factor()."
-        )
-    if not estimator.moments.is_balanced and estimator.n_factors + estimator.n_known:
-        yield (
-            "The panel is unbalanced, so the estimates assume that which rows are missing is "
-            "unrelated to the loadings, the effects and the errors. balanced=True drops the "
-            "incomplete entities, and allows selection on the loadings and effects."
         )
     units = f"{data.n_clusters:,} {'entities' if data.clusters is None else 'clusters'}"
     if data.n_clusters <= estimator.k + 1:

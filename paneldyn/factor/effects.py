@@ -22,7 +22,7 @@ def entity_loadings(residuals: FloatArray, factors: FloatArray, demean: bool) ->
     if demean:
         sizes = np.count_nonzero(~np.isnan(residuals), axis=1)
         residuals = residuals - (np.nansum(residuals, axis=1) / np.maximum(sizes, 1))[:, None]
-    used = ~np.isnan(residuals) & ~np.isnan(factors).any(axis=1)[:, None]
+    used = ~np.isnan(residuals) & ~np.any(np.isnan(factors), axis=1)[:, None]
     factors = np.nan_to_num(factors)
     grams = np.tensordot(used.T, factors[:, :, None] * factors[:, None], 1)
     values = np.linalg.eigvalsh(grams)

@@ -111,7 +111,7 @@ class FIVU(FactorIV):
 
     def _own_warnings(self, candidates: Candidates, fitted: Estimator) -> Iterator[str]:
         """Check the estimate against FIVR's, which seldom has the same spurious minimum."""
-        if fitted.n_factors and _restrictions_bind(fitted) and not fitted.fits_exactly:
+        if fitted.n_factors and fitted.moments.is_dynamic and not fitted.fits_exactly:
             counts = fitted.n_factors, fitted.n_known
             restricted = NonlinearGMM(Restricted, fitted.moments, *counts, fitted.start)
             yield from disagreement_warnings(candidates, fitted, restricted)
@@ -139,9 +139,15 @@ class FIVR(FactorIV):
     title = "Factor IV, restricted (FIVR)"
     structure = Restricted
 
+    def _advice_on_rejection(self) -> str:
+        return (
+            f"{super()._advice_on_rejection()} If fivu's J test passes, what fails is FIVR's extra "
+            "assumption, that the loadings are fixed and uncorrelated with the errors."
+        )
+
     def _own_warnings(self, candidates: Candidates, fitted: Estimator) -> Iterator[str]:
         sample = candidates.sample
-        if not _restrictions_bind(fitted) and fitted.n_factors + fitted.n_known:
+        if not fitted.moments.is_dynamic and fitted.n_factors + fitted.n_known:
             name = self.endog_names
             yield (
                 f"FIVR restricts nothing here and equals FIVU, because no lag of {name} is an "
@@ -168,11 +174,6 @@ class FIVR(FactorIV):
             if name in variable.shared or variable.columns[name].span
         ]
         return list(dict.fromkeys(unlinked))
-
-
-def _restrictions_bind(fitted: Estimator) -> bool:
-    """Say whether FIVR differs from FIVU: some date of the dependent variable is an instrument."""
-    return bool(np.isin(fitted.data.links[:, 0], fitted.moments.cell).any())
 
 
 @estimator(FIVU)

@@ -16,9 +16,9 @@ from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.covariance import Covariance, CovarianceChoice
 from paneldyn.core.model import DataOptions, PanelModel
 from paneldyn.core.own_errors import about_dated_instruments, about_lost_lags
-from paneldyn.errors import IdentificationError
+from paneldyn.errors import IdentificationError, listing
 from paneldyn.factor.candidates import Candidates, start_error
-from paneldyn.factor.cautions import estimate_warnings, trait_warnings
+from paneldyn.factor.cautions import estimate_warnings, rejection_warnings, trait_warnings
 from paneldyn.factor.engine.constant import constant_factor_test
 from paneldyn.factor.engine.estimator import Estimator, Steps
 from paneldyn.factor.engine.moments import Moments
@@ -118,6 +118,16 @@ class FactorModel(PanelModel):
     def _own_warnings(self, candidates: Candidates, fitted: Estimator) -> Iterator[str]:
         return iter(())
 
+    def _advice_on_rejection(self) -> str:
+        """Say what to try if J rejects."""
+        strict = [item.column for item in self.terms if item.first is None]
+        if not (strict := [name for name in strict if name in self.design.regressors]):
+            return "If the errors are serially correlated, add a lag of the dependent variable."
+        return (
+            f"The fit takes {listing(strict)} as strictly exogenous. For a regressor that responds "
+            "to past errors, write pred(x) after the bar."
+        )
+
     def _instrument_warnings(self) -> Iterator[str]:
         dated = [(f"{i.kind}({i.column})", i.column, i.first) for i in self.terms]
         yield from about_dated_instruments(self.design, dated)
@@ -164,6 +174,7 @@ class FactorModel(PanelModel):
             *(selection.warnings if selection else ()),
             *self._instrument_warnings(),
             *estimate_warnings(sample, estimator, settings.steps, minima),
+            *rejection_warnings(estimator, self._advice_on_rejection()),
             *trait_warnings(unidentified),
             *self._own_warnings(candidates, estimator),
         ]
@@ -230,10 +241,15 @@ class FactorModel(PanelModel):
         return {"Other effects": ", ".join(effects) or "none, and no intercept"}
 
 
-def require_room_for(moments: Moments, n_factors: int) -> None:
-    """Raise if the Jacobian and the covariance of the moments would not fit in memory."""
+def has_room_for(moments: Moments, n_factors: int) -> bool:
+    """Say whether the Jacobian and the covariance of the moments fit in memory."""
     size = (len(moments.data.cells) + moments.data.n_equations) * (n_factors + 1)
-    if not fits_in_memory(len(moments) * (len(moments) + size)):
+    return fits_in_memory(len(moments) * (len(moments) + size))
+
+
+def require_room_for(moments: Moments, n_factors: int) -> None:
+    """Raise if the moments are too many for the memory."""
+    if not has_room_for(moments, n_factors):
         raise IdentificationError(
             f"The model has {len(moments):,} moments, too many for this machine's memory. It is "
             "meant for short panels: use fewer dates, a smaller depth=, or pred() for exog()."

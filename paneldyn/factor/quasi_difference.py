@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, Literal, Unpack
 
 from paneldyn._options import one_of
@@ -10,13 +10,21 @@ from paneldyn._typing import FloatArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import CovType, choose_covariance
 from paneldyn.core.entry import estimator
 from paneldyn.errors import FormulaError, listing
+from paneldyn.factor.candidates import Candidates
+from paneldyn.factor.cautions import normalisation_warnings
 from paneldyn.factor.engine.concentrated import ConcentratedGMM
 from paneldyn.factor.engine.estimator import Estimator, Steps
 from paneldyn.factor.engine.gmm import NonlinearGMM
 from paneldyn.factor.engine.moments import Moments
-from paneldyn.factor.engine.structures import QuasiDifferences
+from paneldyn.factor.engine.structures import QuasiDifferences, Unrestricted
 from paneldyn.factor.instruments import Depth, with_predetermined_lags
-from paneldyn.factor.model import FactorModel, FactorOptions, FactorSettings, require_room_for
+from paneldyn.factor.model import (
+    FactorModel,
+    FactorOptions,
+    FactorSettings,
+    has_room_for,
+    require_room_for,
+)
 from paneldyn.factor.results import FactorResults
 from paneldyn.factor.sample import FactorSample
 from paneldyn.formula import InstrumentTerm
@@ -87,6 +95,18 @@ class QuasiDifferenceGMM(FactorModel):
             return ConcentratedGMM(moments, n_factors, n_known, start)
         require_room_for(moments, n_factors + n_known)
         return NonlinearGMM(QuasiDifferences, moments, n_factors, n_known, start)
+
+    def _own_warnings(self, candidates: Candidates, fitted: Estimator) -> Iterator[str]:
+        """Check the general form against FIVU, whose search starts at this estimate."""
+        if self.method == "concentrated" or not fitted.n_factors or fitted.fits_exactly:
+            return
+        sample, counts = candidates.sample, (fitted.n_factors, fitted.n_known)
+        moments = Moments(sample.data, sample.valid(sample.depths(self.depth, counts[0])), True)
+        start = fitted.solution(1).params[: fitted.k]
+        if has_room_for(moments, sum(counts)):
+            unrestricted = NonlinearGMM(Unrestricted, moments, *counts, start)
+            if unrestricted.is_identified:
+                yield from normalisation_warnings(candidates, fitted, unrestricted)
 
     def fit(
         self,

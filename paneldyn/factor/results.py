@@ -216,7 +216,11 @@ class FactorResults(PanelResults):
         starts, count = search_column(self.minima, "starts").sum(), len(self.minima)
         minima = f"{count} minima" if count > 1 else "1 minimum"
         outcome = "converged" if self.converged else "not converged"
+        n_dates, has_effects = len(self.factors), count_known(self.model.design.spec) > 0
+        has_gaps = self.nobs < self.sample.entities_used * n_dates
+        gaps = {"Missing rows": "taken as unrelated to the loadings"}
         return super()._header() | {
+            **(gaps if has_gaps and (self.n_factors or has_effects) else {}),
             "Factors": f"{self.n_factors} ({self._rule})",
             "Steps": steps,
             "Instruments": f"{self.n_instruments:,} moments",

@@ -65,7 +65,7 @@ def test_estimates_errors_and_j_match_a_general_optimiser(restricted, fixed, hol
     assert_allclose(two.params, slow.second[:2], rtol=1e-5)
     assert_allclose(two.bse, slow.second_errors[:2], rtol=1e-4)
     assert_allclose([one.hansen.stat, two.hansen.stat], slow.j, rtol=1e-5)
-    assert warned(one, "unbalanced") == holes
+    assert ("unrelated to the loadings" in str(one.summary())) == holes
 
 
 @pytest.mark.parametrize(

@@ -91,7 +91,7 @@ def test_no_factors_is_pooled_two_stage_least_squares(data, arrays):
 
 
 def test_only_a_fixed_effect_is_the_within_estimator(data):
-    res = qd("y ~ x1 + x2 + EntityEffects", data, factors=0).fit(1)
+    res = quiet(qd, "y ~ x1 + x2 + EntityEffects", data, factors=0, fit={"steps": 1})
     within = pdyn.within("y ~ x1 + x2 + TimeEffects", data).fit()
     assert_allclose(res.params, within.params[:2], rtol=1e-10)
     assert_allclose(res.bse, within.bse[:2], rtol=1e-8)
@@ -107,8 +107,9 @@ def test_the_order_of_the_dates_does_not_matter(data):
 def test_the_iteration_settles_with_too_few_factors():
     # Full steps swing between two points on this sample.
     data = montecarlo.StaticFactors(N=10_000, T=10).draw(seed=0)
-    res = qd("y ~ x1 + x2", data, factors=1).fit()
+    res = quiet(qd, "y ~ x1 + x2", data, factors=1)
     assert res.converged
+    assert warned(res, "There may be more factors")
     assert res.hansen.pvalue < 1e-9
 
 
@@ -137,7 +138,7 @@ def test_the_general_form_with_only_a_fixed_effect_is_arellano_bond(steps):
         simulate(effect=1.0)[0],
         "y ~ L.y + x + EntityEffects | gmm(y, 2, 3) + gmm(x, 1)",
     )
-    ours = qd(formula, data, factors=0, depth="all", demean=False).fit(steps)
+    ours = quiet(qd, formula, data, factors=0, depth="all", demean=False, fit={"steps": steps})
     theirs = pdyn.difference_gmm(formula, data, transform="fod").fit(steps)
     assert_allclose(ours.tidy(), theirs.tidy(), rtol=1e-6)
     assert_allclose(ours.hansen.stat, theirs.hansen.stat, rtol=1e-8)

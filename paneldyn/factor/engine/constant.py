@@ -34,7 +34,9 @@ def constant_factor_test(estimator: Estimator, steps: Steps) -> HypothesisTest:
     root = inverse_root(estimator.factor_influence(steps, differences, weights).covariance)
     if len(root) < df or estimator.data.n_clusters <= df:
         return _unavailable(f"the covariance of its {df} restrictions is singular")
-    note = "In so small a sample it rejects too often." if estimator.data.n_clusters < _FEW else ""
+    note = "In a dynamic model it rejects too often." if estimator.moments.is_dynamic else ""
+    if estimator.data.n_clusters < _FEW:
+        note = "In so small a sample it rejects too often."
     stat = np.sum((root @ differences.sum(axis=1)) ** 2)
     return HypothesisTest.chi2(NAME, NULL, stat, df, note=note)
 

@@ -75,6 +75,11 @@ class Moments:
         self.weight = Weight(roots)
         self._scale = data.n_entities / data.counts[self.cell, self.equation]
 
+    @property
+    def is_dynamic(self) -> bool:
+        """Whether some date of the dependent variable is an instrument. If not, FIVR is FIVU."""
+        return bool(np.isin(self.data.links[:, 0], self.cell).any())
+
     def __len__(self) -> int:
         return len(self.cell)
 
