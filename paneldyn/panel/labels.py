@@ -19,7 +19,7 @@ _MISSING_MARKS = {"", ".", "..", "...", "nan", "NaN", "NaT", "<NA>", "N/A", "n/a
 _MISSING_MARKS |= {"#N/A", "#REF!", "#VALUE!", "\\N", *(f".{letter}" for letter in ascii_lowercase)}
 # These are common categories, but name no entity or cluster.
 _MISSING_IDS = _MISSING_MARKS | {"None", "-", "?"}
-_UNSEEN_OR_ACCENT = re.compile("[\u200b-\u200f\u2060\ufeff\u00ad\u0300-\u036f\u2019]")
+_UNSEEN_OR_ACCENT = re.compile("[\u200b-\u200f\u2060\ufeff\u00ad\u0300-\u036f\u2018-\u201f]")
 
 _FIGURES = r"[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?"
 _NUMBER = re.compile(rf"[-+\u2212(]?[$€£]?\s*{_FIGURES}\s*[%)$€£]?")
@@ -89,6 +89,7 @@ def folded(texts: Sequence[str]) -> list[str]:
         return folded([text.replace("\0", "") for text in texts])
     if not joined.isascii():
         joined = _UNSEEN_OR_ACCENT.sub("", unicodedata.normalize("NFKD", joined))
+        joined = joined.replace("\u2013", "-").replace("\u2014", "-")  # a word processor's dashes
     # A blank between figures does part them: '1 11' is not '11 1'.
     joined = " ".join(joined.casefold().split())
     joined = re.sub(r" (?<=\d )(?=\d)", "\t", joined).replace(" ", "")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,10 @@ class Survey:
     distances : Counter
         How often an entity's next row comes so many steps later. Where neighbours are common,
         the other distances are not told apart, and count under 0.
+    lagless_distances : Counter
+        The same for the entities that have three rows or more, and no two of them neighbours.
+    n_lagless, n_entities : int
+        The number of those entities, and of all that have three rows or more.
     rows_by_date : ndarray
         The number of rows at each date of the calendar.
     twins : tuple
@@ -33,6 +37,9 @@ class Survey:
     """
 
     distances: Counter[int]
+    lagless_distances: Counter[int]
+    n_lagless: int
+    n_entities: int
     rows_by_date: IntArray
     twins: tuple[tuple, ...]
     marks: tuple[str, ...]
@@ -40,25 +47,28 @@ class Survey:
     @classmethod
     def of(cls, entities: pd.Index, rows: BoolArray) -> Survey:
         """Survey a grid of dates by entities that says where there are `rows`."""
-        by_date = rows.sum(axis=1)
-        n_pairs = int(by_date.sum() - np.count_nonzero(rows.any(axis=0)))
-        n_neighbours = int(np.count_nonzero(rows[1:] & rows[:-1]))
+        counts, has_lag = rows.sum(axis=0, dtype=np.int32), rows[1:] & rows[:-1]
+        n_pairs, n_neighbours = (
+            int(counts.sum() - np.count_nonzero(counts)),
+            int(np.count_nonzero(has_lag)),
+        )
         distances = Counter({1: n_neighbours, 0: n_pairs - n_neighbours})
         if 3 * n_neighbours <= n_pairs:
-            entity, date = np.nonzero(rows.T)
-            counts = np.bincount(np.diff(date)[np.diff(entity) == 0])
-            distances = Counter(dict(enumerate(counts.tolist())))
+            distances = _distances(rows)
+        lagless = np.flatnonzero((counts > 2) & ~has_lag.any(axis=0))
         texts = as_texts(entities)
-        split = _split_entities(entities, twins(texts), rows)
-        return cls(distances, by_date, split, tuple(missing_marks(texts)))
+        return cls(
+            distances,
+            _distances(rows[:, lagless]),
+            len(lagless),
+            int(np.count_nonzero(counts > 2)),
+            np.array([np.count_nonzero(date) for date in rows]),
+            _split_entities(entities, twins(texts), rows),
+            tuple(missing_marks(texts)),
+        )
 
     def __add__(self, other: Survey) -> Survey:
-        return Survey(
-            self.distances + other.distances,
-            self.rows_by_date + other.rows_by_date,
-            self.twins + other.twins,
-            self.marks + other.marks,
-        )
+        return Survey(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
     def id_doubts(self, name: Hashable) -> list[str]:
         """Tell of ids that seem to split an entity, or to stand for none."""
@@ -66,21 +76,38 @@ class Survey:
         return describe_labels(name, "entities", pairs, len(pairs), sorted(self.marks))
 
     def calendar_doubts(self, calendar: Calendar) -> tuple[str, ...]:
-        """Return the calendar's own doubts, and tell if its step is not that of most rows."""
-        n_pairs, n_neighbours = self.distances.total(), self.distances[1]
-        wider = {steps: count for steps, count in sorted(self.distances.items()) if steps > 1}
-        usual = max(wider, key=wider.__getitem__, default=0)
-        # Rows that are missing at random leave neighbours the most common, however many they are.
-        is_too_fine = usual and wider[usual] > 2 * n_neighbours and 3 * wider[usual] >= n_pairs
-        if calendar.is_stated or not is_too_fine:
+        """Return the calendar's own doubts, and tell if its step is not that of the rows."""
+        sign = self._too_fine_for_most_rows(calendar) or self._too_fine_for_many_entities()
+        if calendar.is_stated or not sign:
             return calendar.doubts
         doubt = (
-            f"The step of {calendar.name!r} was taken to be {calendar.step}, but an entity's rows "
-            f"are mostly {usual:,} such steps apart, and only {n_neighbours:,} of "
-            f"{plural(int(self.rows_by_date.sum()), 'row')} have a lag. "
-            f"{self._way_out(calendar, usual)} If the step is right, confirm it with freq=."
+            f"The step of {calendar.name!r} was taken to be {calendar.step}, but {sign} If the "
+            "step is right, confirm it with freq=."
         )
         return (*calendar.doubts, doubt)
+
+    def _too_fine_for_most_rows(self, calendar: Calendar) -> str:
+        usual, n_neighbours = _commonest_gap(self.distances), self.distances[1]
+        # Rows that are missing at random leave neighbours the most common, however many they are.
+        count = self.distances[usual] if usual else 0
+        if count <= 2 * n_neighbours or 3 * count < self.distances.total():
+            return ""
+        return (
+            f"an entity's rows are mostly {usual:,} such steps apart, and only {n_neighbours:,} of "
+            f"{plural(int(self.rows_by_date.sum()), 'row')} have a lag. "
+            f"{self._way_out(calendar, usual)}"
+        )
+
+    def _too_fine_for_many_entities(self) -> str:
+        """Find yearly entities beside monthly ones, which are few but have most of the rows."""
+        usual = _commonest_gap(self.lagless_distances)
+        is_regular = 4 * self.lagless_distances[usual] >= 3 * self.lagless_distances.total()
+        if not is_regular or 3 * self.n_lagless < self.n_entities or self.n_lagless < 5:
+            return ""
+        return (
+            f"{self.n_lagless:,} entities have rows {usual:,} such steps apart, and so no lag at "
+            "all. Keep the dates that they have, or fit them apart from the others."
+        )
 
     def _way_out(self, calendar: Calendar, usual: int) -> str:
         phases = np.arange(len(calendar)) % usual
@@ -98,6 +125,17 @@ class Survey:
             "Give the true step, such as freq='Y' for dates in different months, or number each "
             "entity's waves."
         )
+
+
+def _distances(rows: BoolArray) -> Counter[int]:
+    entity, date = np.nonzero(rows.T)
+    return Counter(dict(enumerate(np.bincount(np.diff(date)[np.diff(entity) == 0]).tolist())))
+
+
+def _commonest_gap(distances: Counter[int]) -> int:
+    """Return the commonest distance of several steps, or 0 if there is none."""
+    wider = sorted(steps for steps, count in distances.items() if steps > 1 and count)
+    return max(wider, key=distances.__getitem__, default=0)
 
 
 def _split_entities(entities: pd.Index, pairs: IntArray, rows: BoolArray) -> tuple[tuple, ...]:

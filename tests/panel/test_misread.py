@@ -264,6 +264,13 @@ def test_a_few_rows_that_set_the_step_are_told():
     assert STEP[:20] in str(pickle.loads(pickle.dumps(res)).summary())
 
 
+def test_a_few_monthly_entities_that_have_most_rows_are_told():
+    months = pd.DataFrame({"t": pd.date_range("2000-12-31", periods=133, freq="ME"), "y": 1.0})
+    monthly = months.merge(pd.DataFrame({"id": range(100, 106)}), how="cross")
+    data = pd.concat([YEARLY, monthly])
+    told("1 month, but 60 entities have rows 12 such steps", pdyn.evaluate, "L.y", data, **KEYS)
+
+
 def test_year_ends_in_different_months_are_told():
     data = YEARLY.assign(t=YEARLY["t"].dt.to_period("M") - YEARLY["id"] % 4)
     with pytest.raises(PanelDataError, match=r"taken to be 1 month.*12 such steps.*freq='Y'"):
@@ -311,6 +318,11 @@ def test_a_failure_names_the_step(name):
 
 def test_a_static_fit_does_not_care_for_the_step():
     assert fit(pd.concat([YEARLY, JUNES]), "y ~ x").warnings == ()
+
+
+def test_errors_that_follow_the_calendar_tell_of_it():
+    model = pdyn.pooled("y ~ x", dated((94 + T) % 100), **KEYS)
+    told("four digits", model.fit, cov_type="driscoll_kraay")
 
 
 def test_the_filters_and_evaluate_tell():

@@ -117,9 +117,13 @@ SAME_DATA = {
     "read_stata": through_stata,
 }
 everywhere = pytest.mark.parametrize("name", ESTIMATORS)
+# FIVR is slow, and reads its data with FIVU's code.
+every_reader = pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "fivr")) for n in ESTIMATORS]
+)
 
 
-@everywhere
+@every_reader
 @pytest.mark.parametrize("variant", SAME_DATA)
 def test_the_same_data_give_the_same_result(name, variant):
     data = SAME_DATA[variant](CLEAN)
@@ -136,7 +140,7 @@ def test_yyyymm_needs_a_step(name):
     assert_same(figures(fit(name, data, freq="M")), clean_figures(name))
 
 
-@everywhere
+@every_reader
 @pytest.mark.parametrize(
     ("y", "x"), [("L", "D"), ("F", "C"), ("iv", "gmm"), ("prêt", "Q"), ("real gdp", "x.1")]
 )
@@ -155,7 +159,7 @@ def test_units_change_no_test(name, y, x):
         assert scaled.params["x"] * x / y == pytest.approx(fit(name, CLEAN).params["x"], rel=1e-6)
 
 
-@everywhere
+@every_reader
 def test_a_boolean_is_zero_or_one(name):
     high = CLEAN["x"] > CLEAN.groupby("id")["x"].transform("median")
     expected = figures(fit(name, CLEAN.assign(x=1.0 * high)))
