@@ -228,8 +228,7 @@ class Builder:
             widths[term] = prod(sizes) if prod(sizes) > MAX_DUMMIES + 1 else least
         require_few_dummies(widths, self.panel)
         widest = max(widths, key=widths.__getitem__)
-        # patsy's matrix is held beside the grids that are made from it.
-        require_room(len(self.grids) + 2 * sum(widths.values()), self.panel, widest)
+        require_room(len(self.grids) + sum(widths.values()), self.panel, widest)
 
     def _size(self, variable: Variable, sample: BoolArray) -> int:
         """Count the levels of a categorical, as two at least, or the columns of numbers."""

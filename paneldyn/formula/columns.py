@@ -17,8 +17,6 @@ from paneldyn.formula.parser import parse
 from paneldyn.formula.size import require_room
 from paneldyn.panel import Frequency, Panel, as_frame
 
-_COPIES = 3  # a column is held as a grid, as rows, and in the frame
-
 
 def evaluate(
     formula: str,
@@ -82,11 +80,10 @@ def evaluate(
     grids = {name: builder.grids[name] for term in terms for name in builder.columns[term]}
     if spec.time_effects:
         dates = np.any(panel.present, axis=1)
-        require_room(_COPIES * (len(grids) + int(dates.sum())), panel)
+        require_room(len(grids) + int(dates.sum()), panel)
         grids |= list(time_effect_grids(panel, dates).items())[spec.intercept :]
     if not grids:
         raise FormulaError(f"{formula!r} gives no column. Write terms such as 'L.y + D.x'.")
-    require_room(_COPIES * len(grids), panel)
     for note in builder.notes():
         warn(note)
     return pd.DataFrame({name: panel.to_rows(grid) for name, grid in grids.items()}, frame.index)

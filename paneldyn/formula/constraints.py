@@ -32,6 +32,11 @@ def linear_restrictions(names: Sequence[str], restrictions: Any) -> tuple[FloatA
             parsed = parsed or parser.linear_constraint(_respelt(names, given))
         if not (np.isfinite(parsed.coefs).all() and np.isfinite(parsed.constants).all()):
             raise ValueError("its numbers must be finite")
+    except RecursionError:
+        raise FormulaError(
+            "The restriction is too long to read as text. Give its weights as a Series by name, "
+            "such as pd.Series(1, names) for a sum."
+        ) from None
     except _UNREADABLE as error:
         hint = " For nonlinear ones, use nlcom or wald_test." if is_text(restrictions) else ""
         raise FormulaError(

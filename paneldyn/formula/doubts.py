@@ -14,6 +14,7 @@ from typing import Any, TypeVar, cast
 
 from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.formula.design import Design
+from paneldyn.formula.size import out_of_memory
 from paneldyn.panel import Sample
 from paneldyn.panel.labels import are_amounts, label_doubts
 from paneldyn.panel.survey import Survey
@@ -91,7 +92,8 @@ def _lost_entities(design: Design, sample: Sample) -> list[str]:
 def naming_doubts(method: Method) -> Method:
     """Add a model's notes to the errors of one of its methods, since they may be the true cause.
 
-    A step that is too fine, for one, ends in "too few dates" before any warning is issued.
+    A step that is too fine, for one, ends in "too few dates" before any warning is issued. A lack
+    of memory gets a message too.
     """
 
     @wraps(method)
@@ -102,5 +104,7 @@ def naming_doubts(method: Method) -> Method:
             notes = model.design.notes if hasattr(model, "design") else ()
             error.args = (" ".join([str(error), *(n for n in notes if n not in str(error))]),)
             raise
+        except MemoryError as error:
+            raise out_of_memory() from error
 
     return cast(Method, run)

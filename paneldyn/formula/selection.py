@@ -15,6 +15,7 @@ from paneldyn.formula.conditions import evaluate_condition
 from paneldyn.formula.design import Design
 from paneldyn.formula.doubts import with_doubts
 from paneldyn.formula.evaluate import build_design
+from paneldyn.formula.size import out_of_memory
 from paneldyn.formula.spec import Specification
 from paneldyn.panel import Panel, column
 from paneldyn.panel.frame import as_numbers
@@ -44,7 +45,10 @@ class Selection:
         **options: Any,
     ) -> Design:
         """Evaluate a formula on a whole panel, and note any sign that the data were misread."""
-        return with_doubts(self.build_part(spec, frame, panel, namespace, **options))
+        try:
+            return with_doubts(self.build_part(spec, frame, panel, namespace, **options))
+        except MemoryError as error:
+            raise out_of_memory() from error
 
     def build_part(
         self,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from paneldyn._limits import memory_bytes
-from paneldyn.errors import FormulaError
+from paneldyn.errors import FormulaError, PanelDataError
 from paneldyn.formula.lags import data_behind
 from paneldyn.formula.spec import Term
 from paneldyn.panel import Panel
@@ -13,6 +13,8 @@ from paneldyn.panel import Panel
 # Above the 3,143 counties of the United States. The work grows with the cube of their number.
 MAX_DUMMIES = 4_000
 _SHARE_OF_MEMORY = 0.75
+# A few columns are worked on in small blocks. Of many, whole copies are held beside the grids.
+_WIDE, _COPIES_IF_WIDE = 200, 4
 
 
 def require_few_dummies(widths: Mapping[Term, int], panel: Panel) -> None:
@@ -26,8 +28,9 @@ def require_few_dummies(widths: Mapping[Term, int], panel: Panel) -> None:
 
 
 def require_room(n_grids: int, panel: Panel, widest: Term | None = None) -> None:
-    """Raise if so many grids of dates by entities would not fit in memory."""
-    needed, available = 8 * n_grids * panel.present.size, memory_bytes()
+    """Raise if so many grids of dates by entities, and the work on them, would not fit."""
+    copies = _COPIES_IF_WIDE if n_grids > _WIDE else 1
+    needed, available = 8 * copies * n_grids * panel.present.size, memory_bytes()
     if needed > _SHARE_OF_MEMORY * available:
         n_dates, n_entities = panel.shape
         culprit = "The formula's terms" if widest is None else f"The columns of {widest}"
@@ -37,6 +40,14 @@ def require_room(n_grids: int, panel: Panel, widest: Term | None = None) -> None
             f"{needed / 2**30:,.1f} GB, and the limit on memory is {available / 2**30:,.1f} GB. "
             f"{way_out}"
         )
+
+
+def out_of_memory() -> PanelDataError:
+    """Make the error for a model that passed these checks, and still ran out of memory."""
+    return PanelDataError(
+        f"The model needs more than the limit on memory of {memory_bytes() / 2**30:,.1f} GB. Use "
+        "fewer terms, dummies or instruments, or a Dask frame."
+    )
 
 
 def _way_out(term: Term, panel: Panel) -> str:

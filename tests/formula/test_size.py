@@ -54,6 +54,12 @@ def test_columns_must_fit_in_memory(right, advice, firms, monkeypatch):
         pdyn.within(f"n ~ {right}", firms, **FIRMS)
 
 
+def test_lags_beyond_the_calendar_share_one_grid(firms):
+    design = pdyn.difference_gmm("n ~ L.n | gmm(L(20:30).w)", firms, **FIRMS).design
+    assert design.grids["L20.w"] is design.grids["L30.w"]
+    assert np.isnan(design.grids["L20.w"]).all()
+
+
 def test_600_terms_are_fitted():
     values = np.random.default_rng(0).normal(size=(100, 9, 601))
     index = pd.MultiIndex.from_product([range(100), range(9)])
@@ -62,6 +68,9 @@ def test_600_terms_are_fitted():
     demeaned = (values - values.mean(axis=1, keepdims=True)).reshape(900, -1)
     slopes = np.linalg.lstsq(demeaned[:, 1:], demeaned[:, 0], rcond=None)[0]
     assert_allclose(res.params, slopes, atol=1e-9)
+    with pytest.raises(FormulaError, match="as a Series by name"):
+        res.t_test(" + ".join(res.params.index))
+    assert_allclose(res.t_test(pd.Series(1, res.params.index)).effect, slopes.sum())
 
 
 def test_an_expression_at_the_limits_of_nesting_is_fitted(firms):
