@@ -108,7 +108,7 @@ class GMMResults(OveridentifiedResults, LinearResults, RobustInference):
         "_strength",
         "_step_count",
         "_bias",
-        "_n_clusters",
+        "_cluster_count",
     )
 
     def __init__(self, *args: Any, estimation: Estimation, settings: Any) -> None:
@@ -230,7 +230,7 @@ class GMMResults(OveridentifiedResults, LinearResults, RobustInference):
         estimation with application to dynamic panel data models. Journal of Econometrics 101,
         123-164.
         """
-        test, count = self.hansen, self._n_clusters
+        test, count = self.hansen, self._cluster_count
         if test.df and (test.note or not test.available or self.n_instruments >= count):
             warn(
                 f"The criteria mean little: with {self.n_instruments:,} instruments for {count:,} "
@@ -240,13 +240,13 @@ class GMMResults(OveridentifiedResults, LinearResults, RobustInference):
         return test.stat - test.df * pd.Series(penalties, name="mmsc")
 
     @cached_property
-    def _n_clusters(self) -> int:
+    def _cluster_count(self) -> int:
         return self._estimation.moments.sums.clusters
 
     def _gather_moments(self) -> ClusterMoments:
         estimation = self._estimation
         if overidentification.n_restrictions(estimation):  # before anything large is made
-            require_more_clusters("This test", estimation.first.rank, self._n_clusters)
+            require_more_clusters("This test", estimation.first.rank, self._cluster_count)
         return ClusterMoments.of(estimation)
 
     @cached_property
