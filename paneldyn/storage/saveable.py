@@ -8,7 +8,7 @@ from contextlib import suppress
 from importlib import import_module
 from typing import Any, ClassVar, Self
 
-from paneldyn.errors import IdentificationError, PanelDataError
+from paneldyn.errors import IdentificationError, NotApplicableError, PanelDataError
 from paneldyn.storage import files
 from paneldyn.storage.migrations import from_record, to_record
 from paneldyn.storage.record import Recorded, codec
@@ -90,7 +90,7 @@ class Saveable(Recorded):
 
     def _compute_stored(self) -> None:
         for name in self._stored if self.model.has_data else ():
-            with suppress(IdentificationError):  # a table that these results cannot give
+            with suppress(IdentificationError, NotApplicableError):  # these results lack it
                 getattr(self, name)
 
     def _saved_state(self) -> dict[str, Any]:
