@@ -37,6 +37,7 @@ from paneldyn.linear.difference import DifferenceGMM, difference_gmm
 from paneldyn.linear.double_filter import DFGMM, DFIV, dfgmm, dfiv
 from paneldyn.linear.forward_system import ForwardSystemGMM, forward_system_gmm
 from paneldyn.linear.level import LevelGMM, level_gmm
+from paneldyn.linear.nonlinear_results import NonlinearGMMResults
 from paneldyn.linear.results import (
     DoubleFilterResults,
     FilteredLevelResults,
@@ -88,6 +89,7 @@ __all__ = [
     "LocalProjections",
     "MeanGroup",
     "MeanGroupResults",
+    "NonlinearGMMResults",
     "PanelModel",
     "PanelResults",
     "PanelVAR",
