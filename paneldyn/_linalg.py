@@ -19,14 +19,24 @@ _PIVOTS_PER_BATCH = 256
 
 def inner(left: FloatArray, right: FloatArray) -> FloatArray:
     """Multiply each line of `left` by each of `right`, summing along the long last axis."""
-    if left.ndim == right.ndim == 2:
-        return np.dot(left, right.T)  # unlike @, it lets other threads run if the result is small
     # With a few lines on one side, matrix-vector products are twice as fast as one of matrices.
     if left.shape[-2] <= min(_FEW_LINES, right.shape[-2]):
         return (right[..., None, :, :] @ left[..., None])[..., 0]
     if right.shape[-2] <= _FEW_LINES:
         return inner(right, left).swapaxes(-1, -2)
     return left @ right.swapaxes(-1, -2)
+
+
+def own_inner(lines: FloatArray) -> FloatArray:
+    """Return `inner` of some lines with themselves."""
+    count = lines.shape[-2]
+    if count > 2 * _FEW_LINES:
+        return lines @ lines.swapaxes(-1, -2)
+    products = np.empty((*lines.shape[:-1], count))
+    for j in range(count):  # BLAS's symmetric product is slow for few lines
+        column = (lines[..., j:, :] @ lines[..., j, :, None])[..., 0]
+        products[..., j:, j] = products[..., j, j:] = column
+    return products
 
 
 def inverse_root(matrix: FloatArray, reference: FloatArray | None = None) -> FloatArray:

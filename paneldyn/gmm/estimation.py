@@ -258,7 +258,8 @@ class Estimation:
             step = self.step(steps)
             weights = self.residual_weights(self.first if steps == 2 else step)
             task = partial(_covariance_slopes, weights, step.weighted.reshape(len(weights), -1))
-            slopes = self.moments.blocks.total(task)[0][:, :, self.columns]
+            estimated = np.subtract(self.columns, self.n_dependents)
+            slopes = self.moments.blocks.total(task)[0][:, :, estimated]
             self._derivatives[steps] = step.projection @ slopes.reshape(len(slopes), -1)
         return self._derivatives[steps]
 
@@ -278,20 +279,22 @@ def _by_date(weights: FloatArray, rows: Instrumented) -> FloatArray:
 def _covariance_slopes(
     weights: FloatArray, multipliers: FloatArray, rows: Instrumented
 ) -> tuple[FloatArray]:
-    """Return one block's -(dS / db_j) a for every j, as moments by equations by columns.
+    """Return one block's -(dS / db_j) a for every j, as moments by equations by regressors.
 
     Here a = A Z'e is `multipliers`. A cluster has the scores g = Z'e, and their derivative by the
-    coefficient of column j is -Z'x_j. So its term in the sum is
+    coefficient of regressor j is -Z'x_j. So its term in the sum is
 
-        g (a'Z'x_j) + Z'x_j (a'g).
+        g (a'Z'x_j) + Z'x_j (a'g) = Z'[e (a'Z'x_j) + x_j (a'g)].
     """
     clusters, count = rows.clusters, len(weights)
-    scores = _by_entity(weights, rows)  # moments by entities
+    errors, regressors = weights @ rows.values, rows.values[:, count:]
     # Each entity gets its cluster's a'Z'x_j, as equations by columns by entities, and its a'g.
     a_zx = np.einsum("rmn,rcn->mcn", rows.combine(multipliers), rows.values)
     a_zx = clusters.spread(clusters.pool(a_zx))
     a_g = np.einsum("mc,mcn->n", weights, a_zx)
-    slopes = scores @ a_zx.reshape(-1, rows.n_entities).T
-    slopes = slopes.reshape(count, rows.layout.size, count, -1)
-    slopes[range(count), :, range(count)] += rows.cross(rows.values * a_g)
-    return (slopes.reshape(len(scores), count, -1),)
+    slopes = []
+    for equation in range(count):
+        series = errors[:, equation, None, None] * a_zx[:, count:]
+        series[:, equation] += regressors * a_g
+        slopes.append(rows.cross(series.reshape(len(series), -1, rows.n_entities)))
+    return (np.vstack(slopes).reshape(count * rows.layout.size, count, -1),)

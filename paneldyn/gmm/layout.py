@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from paneldyn._linalg import inner
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.filters.deviations import clear_rows
 from paneldyn.gmm.blocks import Block
@@ -224,8 +225,8 @@ class Instrumented(Equations):
         """Return Z'V, summed over the entities."""
         product = np.empty((self.layout.size, values.shape[1]))
         for row, span, series in self.own:
-            np.matmul(series, values[row].T, out=product[span])
-        product[self.layout.n_own :] = (self.shared @ values.swapaxes(1, 2)).sum(axis=0)
+            product[span] = inner(series, values[row])
+        product[self.layout.n_own :] = inner(self.shared, values).sum(axis=0)
         return product
 
     def moments(self, errors: FloatArray) -> FloatArray:

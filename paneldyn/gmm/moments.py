@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from paneldyn._linalg import COLLINEAR, VANISHED, inverse_root
+from paneldyn._linalg import COLLINEAR, VANISHED, inverse_root, own_inner
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.gmm.absorption import Absorbed, Absorption, Netting, dummy_products
 from paneldyn.gmm.blocks import Blocks
@@ -256,21 +256,15 @@ def _own_products(links: list[tuple[int, int]], rows: Instrumented) -> FloatArra
     return np.concatenate([np.zeros(0), *products])
 
 
-def _squares_by_row(values: FloatArray) -> FloatArray:
-    """Return each row's W'W. In two parts, as BLAS's symmetric product is slow for few columns."""
-    transposed = values.swapaxes(1, 2)
-    return np.concatenate([values[:, :1] @ transposed, values[:, 1:] @ transposed], axis=1)
-
-
 def _cross_products(
     h: FloatArray | None, links: list[tuple[int, int]], rows: Instrumented
 ) -> CrossProducts:
     own_gram = _own_products(links, rows)
     shared, scheme = rows.shared, rows.scheme
-    by_row = _squares_by_row(rows.values)
+    by_row = own_inner(rows.values)
     counted = np.any(rows.used[-rows.n_dates :], axis=0)
     instrumented = rows.block.in_subset(rows.sample(scheme.required[scheme.n_equations - 1])[1])
-    row_counts, roots = np.count_nonzero(rows.used, axis=1), rows.root_weights
+    row_counts, roots = np.array(list(map(np.count_nonzero, rows.used))), rows.root_weights
     return CrossProducts(
         zw=rows.cross(rows.values),
         own_gram=own_gram,
