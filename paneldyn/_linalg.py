@@ -13,16 +13,16 @@ from paneldyn._typing import FloatArray
 COLLINEAR = 1e-11
 # A filter has removed a variable if what is left is below this share of its largest value.
 VANISHED = 1e-12
-_FEW_LINES = 5
+# With so few lines on one side, matrix-vector products are faster than one of matrices.
+FEW_LINES = 5
 _PIVOTS_PER_BATCH = 256
 
 
 def inner(left: FloatArray, right: FloatArray) -> FloatArray:
     """Multiply each line of `left` by each of `right`, summing along the long last axis."""
-    # With a few lines on one side, matrix-vector products are twice as fast as one of matrices.
-    if left.shape[-2] <= min(_FEW_LINES, right.shape[-2]):
+    if left.shape[-2] <= min(FEW_LINES, right.shape[-2]):
         return (right[..., None, :, :] @ left[..., None])[..., 0]
-    if right.shape[-2] <= _FEW_LINES:
+    if right.shape[-2] <= FEW_LINES:
         return inner(right, left).swapaxes(-1, -2)
     return left @ right.swapaxes(-1, -2)
 
@@ -30,7 +30,7 @@ def inner(left: FloatArray, right: FloatArray) -> FloatArray:
 def own_inner(lines: FloatArray) -> FloatArray:
     """Return `inner` of some lines with themselves."""
     count = lines.shape[-2]
-    if count > 2 * _FEW_LINES:
+    if count > 2 * FEW_LINES:
         return lines @ lines.swapaxes(-1, -2)
     products = np.empty((*lines.shape[:-1], count))
     for j in range(count):  # BLAS's symmetric product is slow for few lines

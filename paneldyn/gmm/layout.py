@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from paneldyn._linalg import inner
+from paneldyn._linalg import FEW_LINES, inner
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.filters.deviations import clear_rows
 from paneldyn.gmm.blocks import Block
@@ -223,11 +223,17 @@ class Instrumented(Equations):
 
     def cross(self, values: FloatArray) -> FloatArray:
         """Return Z'V, summed over the entities."""
-        product = np.empty((self.layout.size, values.shape[1]))
-        for row, span, series in self.own:
-            product[span] = inner(series, values[row])
-        product[self.layout.n_own :] = inner(self.shared, values).sum(axis=0)
-        return product
+        product = np.empty((values.shape[1], self.layout.size))
+        # `inner` for each row, with its choice made once: the calls' own cost counts here.
+        if len(product) <= FEW_LINES:
+            columns, out = values[..., None], product[..., None]
+            for row, span, series in self.own:
+                np.matmul(series, columns[row], out=out[:, span])
+        else:
+            for row, span, series in self.own:
+                np.matmul(values[row], series.T, out=product[:, span])
+        product[:, self.layout.n_own :] = inner(values, self.shared).sum(axis=0)
+        return product.T
 
     def moments(self, errors: FloatArray) -> FloatArray:
         """Return each entity's Z'e in a column, with the dependent variables stacked."""
