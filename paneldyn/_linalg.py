@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import lapack
 
-from paneldyn._typing import FloatArray
+from paneldyn._typing import FloatArray, IntArray
 
 # A column is collinear once less than this share of its sum of squares is left unexplained.
 COLLINEAR = 1e-11
@@ -16,6 +16,8 @@ VANISHED = 1e-12
 # With so few lines on one side, matrix-vector products are faster than one of matrices.
 FEW_LINES = 5
 _PIVOTS_PER_BATCH = 256
+# Diagonals within this share of each other are equal but for rounding.
+_TIED = 1e-8
 
 
 def inner(left: FloatArray, right: FloatArray) -> FloatArray:
@@ -39,12 +41,15 @@ def own_inner(lines: FloatArray) -> FloatArray:
     return products
 
 
-def inverse_root(matrix: FloatArray, reference: FloatArray | None = None) -> FloatArray:
+def inverse_root(
+    matrix: FloatArray, reference: FloatArray | None = None, terms: IntArray | None = None
+) -> FloatArray:
     """Return R, with as many rows as `matrix` has rank, such that R'R is its inverse.
 
     A singular matrix gets Stata's `invsym`: columns are kept in the order of the largest
     remaining diagonal, and the others get zeros. `reference` holds the sums of squares against
-    which a column counts as collinear; by default, the diagonal.
+    which a column counts as collinear; by default, the diagonal. Of columns that tie, the first
+    is kept, or the first of those with the lowest number in `terms`.
     """
     diagonal = np.diag(matrix)
     reference = diagonal if reference is None else reference
@@ -56,21 +61,25 @@ def inverse_root(matrix: FloatArray, reference: FloatArray | None = None) -> Flo
     factor, pivots, rank, _ = lapack.dpstrf(scaled, tol=COLLINEAR, lower=True)
     kept = pivots - 1
     if rank < len(live):
-        factor, kept = _eliminate(scaled, scale**2, rank)
+        places = np.arange(len(live)) if terms is None else np.argsort(terms[live], kind="stable")
+        factor, kept = _eliminate(scaled, scale**2, rank, places)
     root = np.zeros((len(kept), len(matrix)))
     root[:, live[kept]] = np.tril(lapack.dtrtri(factor, lower=True)[0]) / scale[kept]
     return root
 
 
-def _eliminate(scaled: FloatArray, units: FloatArray, rank: int) -> tuple[FloatArray, np.ndarray]:
+def _eliminate(
+    scaled: FloatArray, units: FloatArray, rank: int, places: IntArray
+) -> tuple[FloatArray, IntArray]:
     """Factor a singular matrix with the pivots that it would get in its original units.
 
     LAPACK's pivoted factor cannot choose pivots in one scale and judge collinearity in another.
     So this takes a batch of pivots at a time, and then removes them from the rest in one product.
+    `places` lists the columns in the order in which they win a tie.
     """
     columns = np.zeros((rank, len(scaled)))
     kept: list[int] = []
-    rest, places, remaining = scaled, np.arange(len(scaled)), np.diag(scaled).copy()
+    rest, remaining = scaled.take(places, axis=0).take(places, axis=1), np.diag(scaled)[places]
     while len(kept) < rank and len(places):
         batch, pivots = _pivot_batch(rest, remaining, units[places], rank - len(kept))
         columns[len(kept) : len(kept) + len(pivots), places] = batch
@@ -89,7 +98,8 @@ def _pivot_batch(
     batch = np.zeros((min(most, _PIVOTS_PER_BATCH), len(matrix)))
     pivots: list[int] = []
     while len(pivots) < len(batch) and remaining.max() > COLLINEAR:
-        pivot = int(np.argmax(np.where(remaining > COLLINEAR, remaining * units, -1.0)))
+        sizes = np.where(remaining > COLLINEAR, remaining * units, -1.0)
+        pivot = int(np.argmax(sizes >= (1 - _TIED) * sizes.max()))
         done = batch[: len(pivots)]
         batch[len(pivots)] = (matrix[pivot] - done[:, pivot] @ done) / np.sqrt(remaining[pivot])
         remaining -= batch[len(pivots)] ** 2

@@ -176,7 +176,8 @@ class Moments:
     def inverse_root(self, matrix: FloatArray, among: BoolArray | None = None) -> FloatArray:
         """Invert a covariance of the moments on the live columns, or on those `among` them."""
         wanted = self.live if among is None else self.live & among
-        return inverse_root(matrix, np.diag(matrix) * np.resize(wanted * self._gross, len(matrix)))
+        reference = np.diag(matrix) * np.resize(wanted * self._gross, len(matrix))
+        return inverse_root(matrix, reference, np.resize(self.layout.origin, len(matrix)))
 
     def kept_columns(self) -> BoolArray:
         """Say which columns of Z count as instruments."""
@@ -221,7 +222,10 @@ class Moments:
     def _block_root(self) -> Any:
         """Invert each date's block, then what the shared columns add to them."""
         n_own = self.layout.n_own
-        roots = [inverse_root(b, np.diag(b) * self.live[span]) for span, _, b in self._own_blocks]
+        roots = [
+            inverse_root(block, np.diag(block) * self.live[span], self.layout.origin[span])
+            for span, _, block in self._own_blocks
+        ]
         own = sparse.csr_array(sparse.block_diag([sparse.coo_array(root) for root in roots]))
         border, corner = self.sums.shared_gram[:n_own], self.sums.shared_gram[n_own:]
         explained = own @ border
