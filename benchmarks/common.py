@@ -1,6 +1,8 @@
 """What the benchmarks share. Each reports ratios of times that were taken in the same run."""
 
+import sys
 import time
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 import paneldyn as pdyn
+from paneldyn.errors import silenced
 
 KEYS = {"entity": "id", "time": "t"}
 WORKLOAD = "y ~ L.y + x + z | gmm(y, 2) + gmm(x, 1) + iv(z)"
@@ -23,6 +26,25 @@ def best_times(*tasks, repeat=5):
             tasks[number]()
             times[turn, number] = time.process_time() - start
     return times.min(axis=0)
+
+
+def peak_bytes(task):
+    """Return the most memory that a task holds at once."""
+    tracemalloc.start()
+    with threadpool_limits(1), silenced():
+        task()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
+def run(*parts):
+    """Run the functions that the command line names, or all of them."""
+    by_name = {part.__name__: part for part in parts}
+    if unknown := set(sys.argv[1:]) - set(by_name):
+        raise SystemExit(f"No part {', '.join(sorted(unknown))}: choose from {', '.join(by_name)}")
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()
 
 
 def simulate(n_entities, n_dates, seed=0):
@@ -42,6 +64,12 @@ def simulate(n_entities, n_dates, seed=0):
         "t": np.tile(np.arange(n_dates), n_entities),
     }
     return pd.DataFrame(keys | {name: values.ravel() for name, values in columns.items()})
+
+
+def with_industries(n_entities, n_industries):
+    """Draw ten dates of entities that each stay in one industry."""
+    data = simulate(n_entities, 10)
+    return data.assign(industry=data["id"] % n_industries)
 
 
 def system_summary(data):

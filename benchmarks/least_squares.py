@@ -1,6 +1,6 @@
-"""Time `within` with many effects and many dates, and local projections.
+"""Time `within` with many effects and many dates.
 
-    python benchmarks/least_squares.py
+    python benchmarks/least_squares.py [industries] [many_dates] [rotating_panels]
 
 pyfixest is installed in an environment of its own under benchmarks/.peers. Our times run from the
 frame to the text of the summary. Estimates are compared before any time is reported.
@@ -10,15 +10,12 @@ import os
 import subprocess
 import tempfile
 import time
-import venv
-from functools import partial
 from pathlib import Path
 
 import numpy as np
-from common import KEYS, best_times, simulate
+from common import KEYS, best_times, peak_bytes, run, simulate, with_industries
 from linearmodels import PanelOLS
-from peers import HOME, ONE_THREAD
-from scale import peak_bytes
+from peers import ONE_THREAD, environment
 
 import paneldyn as pdyn
 from paneldyn.errors import PanelDataError, silenced
@@ -26,7 +23,6 @@ from paneldyn.errors import PanelDataError, silenced
 STATIC = "y ~ x + z"
 BY_INDUSTRY = STATIC + " + C(industry):TimeEffects"
 BY_DATE = STATIC + " + TimeEffects"
-PYFIXEST = "pyfixest==0.60.0"
 # The first fit warms it up. It gets no small-sample factor, as ours has none by default.
 SCRIPT = """
 import sys, time, pandas as pd, pyfixest as pf
@@ -50,11 +46,6 @@ def summary(formula, data):
     return lambda: str(fit(formula, data).summary())
 
 
-def with_industries(n_entities, n_industries):
-    data = simulate(n_entities, 10)
-    return data.assign(industry=data["id"] % n_industries)
-
-
 def rotating(n_entities, n_dates=200, seen=4):
     data = simulate(n_entities, seen)
     return data.assign(t=data["t"] + data["id"] % (n_dates - seen + 1))
@@ -62,10 +53,7 @@ def rotating(n_entities, n_dates=200, seen=4):
 
 def run_pyfixest(data):
     """Return its least time when warm, its estimates and their errors."""
-    python = HOME / "pyfixest" / "bin" / "python"
-    if not python.exists():
-        venv.create(HOME / "pyfixest", with_pip=True)
-    subprocess.run([python, "-m", "pip", "install", "--quiet", PYFIXEST], check=True)
+    python = environment("pyfixest")
     threads = ONE_THREAD | {"NUMBA_NUM_THREADS": "1", "RAYON_NUM_THREADS": "1"}
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "data.csv", index=False)
@@ -121,18 +109,5 @@ def rotating_panels():
     print(f"  the same with C(t): {outcome} (target 3 GB, or a quick refusal)")
 
 
-def projections(horizons=8):
-    data, formula = simulate(10_000, 20), "y ~ x + L.y + z"
-    model = partial(pdyn.local_projections, formula, data, shock="x", horizons=horizons, **KEYS)
-    expected = fit("F3.y ~ x + L.y + z", data).params["x"]
-    np.testing.assert_allclose(model(correction=None).fit().params["h3"], expected)
-    ours, plain = best_times(lambda: str(model().fit()), summary(formula, data), repeat=3)
-    ratio = ours / (horizons + 1) / plain
-    print(f"10,000 x 20: a jackknifed horizon takes {ratio:.1f} times one within (target 6)")
-
-
 if __name__ == "__main__":
-    industries()
-    many_dates()
-    rotating_panels()
-    projections()
+    run(industries, many_dates, rotating_panels)

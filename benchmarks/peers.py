@@ -1,6 +1,6 @@
 """Time two-step system GMM against pydynpd, statspai, plm and gretl, one thread for each.
 
-    python benchmarks/peers.py
+    python benchmarks/peers.py [pydynpd] [statspai] [plm] [gretl]
 
 The Python peers are installed in environments of their own under benchmarks/.peers. plm and gretl
 come from Debian's packages, which are installed if they are missing and you are root.
@@ -9,6 +9,7 @@ come from Debian's packages, which are installed if they are missing and you are
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 import venv
 from pathlib import Path
@@ -21,7 +22,12 @@ import paneldyn as pdyn
 SIZES = [(1_000, 10, 99), (10_000, 10, 99), (2_000, 20, 399)]
 HOME = Path(__file__).resolve().parent / ".peers"
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
-REQUIREMENTS = {"pydynpd": ["pydynpd==0.2.2", "numpy<2"], "statspai": ["statspai==1.40.2"]}
+REQUIREMENTS = {
+    "pydynpd": ["pydynpd==0.2.2", "numpy<2"],
+    "statspai": ["statspai==1.40.2"],
+    "pyfixest": ["pyfixest==0.60.0"],
+}
+DEBIAN = {"plm": ("r-cran-plm", ["Rscript"]), "gretl": ("gretl", ["gretlcli", "--batch"])}
 
 # Each script prints FIGURES, its least processor time, and the estimate of L.y with its error.
 PYTHON = """
@@ -78,21 +84,26 @@ PLM_MODEL = (
 )
 
 
-def install():
-    """Return the command that runs a script, for each peer."""
-    commands = {}
-    for name, requirements in REQUIREMENTS.items():
-        python = HOME / name / "bin" / "python"
-        if not python.exists():
-            venv.create(HOME / name, with_pip=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", *requirements], check=True)
-        commands[name] = [python]
-    if not (shutil.which("Rscript") and shutil.which("gretlcli")):
+def environment(name):
+    """Install a Python peer in an environment of its own, and return that one's interpreter."""
+    python = HOME / name / "bin" / "python"
+    if not python.exists():
+        venv.create(HOME / name, with_pip=True)
+    subprocess.run([python, "-m", "pip", "install", "--quiet", *REQUIREMENTS[name]], check=True)
+    return python
+
+
+def install(name):
+    """Return the command that runs a peer's script."""
+    if name in REQUIREMENTS:
+        return [environment(name)]
+    package, command = DEBIAN[name]
+    if not shutil.which(command[0]):
         if os.geteuid():
-            raise SystemExit("First run: sudo apt-get install r-cran-plm gretl")
+            raise SystemExit(f"First run: sudo apt-get install {package}")
         subprocess.run(["apt-get", "update"], check=True)
-        subprocess.run(["apt-get", "install", "--yes", "r-cran-plm", "gretl"], check=True)
-    return commands | {"plm": ["Rscript"], "gretl": ["gretlcli", "--batch"]}
+        subprocess.run(["apt-get", "install", "--yes", package], check=True)
+    return command
 
 
 def time_peer(name, command, data, folder):
@@ -109,7 +120,7 @@ def time_peer(name, command, data, folder):
 
 
 if __name__ == "__main__":
-    commands = install()
+    commands = {name: install(name) for name in sys.argv[1:] or SCRIPTS}
     print("How many times as long as paneldyn each peer takes")
     for n_entities, n_dates, n_instruments in SIZES:
         data = simulate(n_entities, n_dates)

@@ -1,17 +1,12 @@
 """Time and memory on large, messy and long panels.
 
-python benchmarks/scale.py [floor] [messy] [threads] [growth] [long]
+python benchmarks/scale.py [large] [million] [messy] [growth] [long]
 """
 
-import os
-import sys
-import time
-import tracemalloc
 from functools import partial
 
 import pandas as pd
-from common import KEYS, best_times, floor, simulate, system_summary
-from threadpoolctl import threadpool_limits
+from common import KEYS, WORKLOAD, best_times, floor, peak_bytes, run, simulate, system_summary
 
 import paneldyn as pdyn
 from paneldyn.errors import IdentificationError, silenced
@@ -22,24 +17,22 @@ ESTIMATORS |= dict.fromkeys(["system_gmm", "forward_system_gmm", "fivu", "fivr",
 ESTIMATORS |= {"quasi_difference_gmm": "y ~ x + z", "granger_var": "y + x ~ 1"}
 
 
-def peak_bytes(task):
-    tracemalloc.start()
-    with threadpool_limits(1), silenced():
-        task()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
+def large(n_entities=200_000, repeat=7):
+    data = simulate(n_entities, 10)
+    res = pdyn.system_gmm(WORKLOAD, data, **KEYS).fit()
+    truth = pd.Series({"L.y": 0.5, "x": 1.0, "z": 0.5})
+    assert ((res.params - truth) / res.bse).abs().max() < 4, res.params
+    task, product = partial(system_summary, data), floor(n_entities, res.n_instruments)
+    ours, least = best_times(task, product, repeat=repeat)
+    peak = peak_bytes(task) / data.memory_usage().sum()
+    print(
+        f"{n_entities:,} x 10: {ours / least:.1f} times the time of one G'G product (target 6.5), "
+        f"and a peak of {peak:.2f} times the frame's size"
+    )
 
 
-def against_the_floor():
-    for n_entities in (200_000, 1_000_000):
-        data = simulate(n_entities, 10)
-        ours, least = best_times(partial(system_summary, data), floor(n_entities, 99), repeat=3)
-        peak = peak_bytes(partial(system_summary, data)) / data.memory_usage().sum()
-        print(
-            f"{n_entities:,} x 10: {ours / least:.1f} times the time of one G'G product, "
-            f"and a peak of {peak:.2f} times the frame's size"
-        )
+def million():
+    large(1_000_000, repeat=3)
 
 
 def messy():
@@ -59,23 +52,6 @@ def messy():
         )
 
 
-def threads():
-    for n_dates in (10, 20):
-        on_all_cores(n_dates)
-
-
-def on_all_cores(n_dates):
-    data, times, cores = simulate(200_000, n_dates), {}, os.cpu_count()
-    for count in (1, cores) * 3:
-        with threadpool_limits(count):
-            start = time.perf_counter()
-            system_summary(data)
-            times.setdefault(count, []).append(time.perf_counter() - start)
-    print(
-        f"200,000 x {n_dates}: {cores} threads gain {min(times[1]) / min(times[cores]):.2f} times"
-    )
-
-
 def fit(name, formula, data, options=(), **fit_options):
     return getattr(pdyn, name)(formula, data, **KEYS, **dict(options)).fit(**fit_options)
 
@@ -87,7 +63,7 @@ def growth():
         print(f"{name}: 20,000 over 2,000 entities {b / a:.1f}, 200,000 over 20,000 {c / b:.1f}")
 
 
-def long_panels():
+def long():
     data = simulate(1_000, 200)
     for name, options in [("dfiv", {}), ("dfgmm", {}), ("difference_gmm", {"transform": "fod"})]:
         task = partial(fit, name, "y ~ L.y", data, options, steps=1)
@@ -103,14 +79,5 @@ def long_panels():
         print(f"system_gmm: {error}")
 
 
-PARTS = {
-    "floor": against_the_floor,
-    "messy": messy,
-    "threads": threads,
-    "growth": growth,
-    "long": long_panels,
-}
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or PARTS:
-        PARTS[part]()
+    run(large, million, messy, growth, long)
