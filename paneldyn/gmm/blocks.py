@@ -61,9 +61,13 @@ class Block:
         clusters: Clusters = Clusters(),  # noqa: B008
     ) -> Block:
         """Take some entities of a design that is in memory."""
-        masks = (None, design.subset) if design.subset_after_filter else (design.subset, None)
         whole = cls(
-            design.grids, design.filled, Clusters(), *masks, design.weights, design.panel.entities
+            design.grids,
+            design.filled,
+            eligible=None if design.subset_after_filter else design.subset,
+            kept=design.subset if design.subset_after_filter else None,
+            weights=design.weights,
+            entities=design.panel.entities,
         )
         return whole.take(entities, clusters)
 

@@ -130,7 +130,7 @@ class Rows:
         constant = self._unit_length(self.root)
         if self.equation.order == 1:
             return indicators([self.entity], self.n_entities, [constant])
-        trend = self.root * self.date
+        trend: FloatArray = self.root * self.date
         trend -= constant * self.by_entity(constant * trend)[self.entity]
         trend = self._unit_length(trend * (self.sizes > 1)[self.entity])
         places = [self.entity, self.n_entities + self.entity]
@@ -142,7 +142,7 @@ class Rows:
 
     def by_entity(self, line: FloatArray) -> FloatArray:
         """Add up one value for each row within each entity."""
-        return np.bincount(self.entity, line, self.n_entities)
+        return np.asarray(np.bincount(self.entity, line, self.n_entities), dtype=float)
 
     def demean(self, line: FloatArray) -> FloatArray:
         """Apply M to one value for each row, in place."""
