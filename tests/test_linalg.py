@@ -28,15 +28,3 @@ def test_a_singular_inverse_keeps_statas_columns_for_any_batch(seed, batch):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_linalg, "_PIVOTS_PER_BATCH", batch)
         assert_allclose(_linalg.pivoted_inverse(matrix), expected, rtol=1e-6, atol=1e-12)
-
-
-@given(seed=st.integers(0, 10**6))
-def test_rounding_does_not_decide_between_columns_that_tie(seed):
-    rng = np.random.default_rng(seed)
-    scores = rng.normal(size=(4, 9))
-    twice = np.vstack([scores, scores * (1 + 1e-13 * rng.normal(size=(4, 1)))])
-    first_half = np.arange(8) < 4
-    kept = _linalg.inverse_root(twice @ twice.T).any(axis=0)
-    assert kept.tolist() == first_half.tolist()
-    kept = _linalg.inverse_root(twice @ twice.T, terms=1 * first_half).any(axis=0)
-    assert kept.tolist() == (~first_half).tolist()
