@@ -60,7 +60,12 @@ class Coefficients:
         if has_base and not equation.order:
             names[0], loadings[1:] = INTERCEPT, loadings[1:] - loadings[0]
         lost = set(design.time_effects[1 if has_base else 0 :]) - set(names)
-        self.dropped |= {n: COLLINEAR_CAUSE for n in design.time_effects if n in lost}
+        has_rows = self.regression.products.totals.date_rows > 0
+        self.dropped |= {
+            name: COLLINEAR_CAUSE if has_rows[date] else "no row of that date has its instruments"
+            for date, name in name_at.items()
+            if name in lost
+        }
         return names, loadings
 
     @property

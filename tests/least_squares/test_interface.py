@@ -60,6 +60,14 @@ def test_pooled_tells_a_large_mean_from_a_constant(effects):
     }
 
 
+def test_a_date_that_lacks_its_instruments_has_no_effect(estimator):
+    res = estimator("y ~ x + TimeEffects | iv(v + L2.u)", DATA, **KEYS).fit()
+    assert res.sample.dropped_columns == {
+        "TimeEffects[1]": "no row of that date has its instruments",
+        "TimeEffects[2]": "collinear with the other regressors",
+    }
+
+
 def test_pooled_sends_entity_effects_to_within():
     with pytest.raises(FormulaError, match="cannot remove EntityEffects; within can"):
         pdyn.pooled("y ~ x + EntityEffects", DATA, **KEYS)
