@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.api import adfuller
 
 import paneldyn as pdyn
-from paneldyn.errors import PanelDataError
+from paneldyn.errors import PanelDataError, silenced
 from paneldyn.plots.eigenvalues import roots
 from tests.var.samples import as_array, macro
 
@@ -151,3 +151,11 @@ def test_a_filled_date_is_in_the_subset_with_its_neighbours():
     res = fit(1, data, subset="t >= 50", fill="kalman")
     assert list(res.resid.index) == list(range(50, 203))
     assert res.sample.mask.equals(data["t"] >= 50)
+
+
+def test_forecasts_make_up_no_dates_after_a_declared_order():
+    years = [*range(90, 100), *range(10)]
+    data = MACRO[:20].assign(t=pd.Categorical(years, years, ordered=True))
+    with silenced():
+        forecast = fit(1, data).forecast(2)
+    assert forecast.index.unique("t").tolist() == ["9+1", "9+2"]

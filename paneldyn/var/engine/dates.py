@@ -39,9 +39,11 @@ def _runs(calendar: Calendar, length: int, freq: Frequency) -> Iterator[pd.Index
         labels = parse_packed(labels.to_numpy(dtype=float), parse_frequency(freq)[1])
     steps, span = np.arange(length), calendar.positions[-1]
     if labels.dtype.kind in "iuf":
-        first, last = labels[[0, -1]].to_numpy(dtype=float)
-        numbers = first + steps * (last - first) / span
-        yield pd.Index(numbers.astype(np.int64) if (numbers % 1 == 0).all() else numbers)
+        given = labels.to_numpy(dtype=float)
+        numbers = given[0] + steps * (given[-1] - given[0]) / span
+        # Labels such as 2000.08 are rounded, but a declared order need not be a run at all.
+        if np.abs(numbers[calendar.positions] - given).max() < abs(numbers[1] - given[0]) / 4:
+            yield pd.Index(numbers.astype(np.int64) if (numbers % 1 == 0).all() else numbers)
     elif "business" in calendar.step:
         days = labels.to_timestamp() if isinstance(labels, pd.PeriodIndex) else labels
         yield pd.date_range(days[0], periods=length, freq=f"{calendar.step.split()[0]}B")
