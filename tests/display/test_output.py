@@ -7,10 +7,12 @@ import shutil
 import subprocess
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import paneldyn as pdyn
 from paneldyn.display.latex import escape_latex
+from paneldyn.display.summary import coefficient_table
 from paneldyn.display.table import Table
 from tests.panels import KEYS, draw_panel, quietly
 
@@ -100,3 +102,8 @@ def test_every_character_compiles(tmp_path):
     codes = [*range(0x3400), *range(0xFB00, 0x10000), *range(0x1D400, 0x1D800), 0x1F600, 0xD800]
     texts = [*map(chr, codes), *(base + chr(m) for base in "aiβ≤{中" for m in range(0x300, 0x370))]
     compile_latex("\n\n".join(map(escape_latex, texts)), tmp_path)
+
+
+def test_a_coefficient_without_an_error_has_blank_statistics():
+    tidy = pd.DataFrame([[0.5, *[np.nan] * 5]], ["x"])
+    assert coefficient_table(tidy, 0.05, use_t=False).rows == [("x", "0.5000", *[""] * 5)]

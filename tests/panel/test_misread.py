@@ -320,9 +320,10 @@ def test_a_static_fit_does_not_care_for_the_step():
     assert fit(pd.concat([YEARLY, JUNES]), "y ~ x").warnings == ()
 
 
-def test_errors_that_follow_the_calendar_tell_of_it():
-    model = pdyn.pooled("y ~ x", dated((94 + T) % 100), **KEYS)
-    told("four digits", model.fit, cov_type="driscoll_kraay")
+def test_a_static_fit_that_follows_the_calendar_tells_of_it():
+    data = dated((94 + T) % 100)
+    told("four digits", pdyn.pooled("y ~ x", data, **KEYS).fit, cov_type="driscoll_kraay")
+    told("four digits", fit, data, "y ~ x", correction="jackknife")
 
 
 def test_the_filters_and_evaluate_tell():
