@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 import paneldyn as pdyn
+from paneldyn.errors import silenced
 from paneldyn.montecarlo.designs.base import autoregress, tidy
 
 BURN_IN = 60
@@ -41,31 +42,54 @@ def draw_error_correction(rng, n, rows, rho=1.0):
     return tidy({"y": y[BURN_IN:], "x": x[BURN_IN:]}), {"L.y": -0.25, "long run": 1.0}
 
 
-def outcomes(model, truth, **options):
-    """Yield each figure's name, whether its interval covers, and whether the user was warned."""
+def outcomes(variant, model, truth, **options):
+    """Yield the variant, each figure, whether its interval covers, and whether it warned."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         res = model.fit(**options)
         for name, (low, high) in res.conf_int().iterrows():
             if name in truth:
-                yield name, low <= truth[name] <= high, bool(res.warnings)
+                yield variant, name, low <= truth[name] <= high, bool(res.warnings)
         if "long run" in truth:
             low, high = res.long_run().loc["x", ["lower", "upper"]]
-            yield "long run", low <= truth["long run"] <= high, bool(caught)
+            yield variant, "long run", low <= truth["long run"] <= high, bool(caught)
 
 
-def show(title, records, figures):
-    frame = pd.DataFrame(records, columns=["design", "variant", "figure", "covers", "warns"])
-    frame["silent"] = ~frame["covers"] & ~frame["warns"]
-    for figure in figures:
-        rows = frame[frame["figure"] == figure].drop(columns="figure")
-        shares = (100 * rows.groupby(["design", "variant"], sort=False).mean()).round().astype(int)
-        cells = shares.astype(str).agg(" / ".join, axis=1).unstack(sort=False)
-        print(f"\n{title}: {figure}\n{cells.to_string()}", flush=True)
+def mean_group(rng, **design):
+    data, truth = draw_ardl(rng, **design)
+    for correction in (None, "dbc1", "dbc2", "jackknife"):
+        model = pdyn.mean_group("y ~ L.y + x", data, correction=correction)
+        yield from outcomes(str(correction), model, truth)
 
 
-def mean_group(rng, reps):
-    designs = [
+def pooled_mean_group(rng, bootstrap=False, **design):
+    data, truth = draw_error_correction(rng, **design)
+    formula = "D.y ~ L.y + x + D.x"
+    model = pdyn.pooled_mean_group(formula, data)
+    for cov_type in ("unadjusted", "robust"):
+        yield from outcomes(cov_type, model, truth, cov_type=cov_type)
+    if bootstrap:
+        yield from outcomes("bootstrap", model, truth, cov_type="bootstrap", reps=49, seed=rng)
+    with silenced():
+        pvalue = pdyn.hausman(model.fit(), pdyn.mean_group(formula, data).fit()).pvalue
+    # The test covers if it does not reject, and warns if it has no p-value.
+    yield "hausman", "long run", not pvalue < 0.05, bool(np.isnan(pvalue))
+
+
+def pooled_cce(rng, **design):
+    data, truth = draw_ardl(rng, **design, factor=1.0)
+    formula = "y ~ L.y + x" if design["lag"] else "y ~ x"
+    for function in (pdyn.pooled_cce, pdyn.mean_group):
+        for correction in (None, "jackknife"):
+            model = function(formula, data, cce=True, correction=correction)
+            yield from outcomes(f"{function.__name__} {correction}", model, truth)
+    if design["lag"]:
+        model = pdyn.mean_group(formula, data, cce=True, cce_lags="auto")
+        yield from outcomes("CS-ARDL", model, truth)
+
+
+DESIGNS = {
+    mean_group: [
         {"n": 20, "rows": 200, "lag": 0.5},
         {"n": 20, "rows": 50, "lag": 0.5},
         {"n": 40, "rows": 30, "lag": 0.5},
@@ -74,63 +98,35 @@ def mean_group(rng, reps):
         {"n": 300, "rows": 20, "lag": 0.5},
         {"n": 300, "rows": 20, "lag": 0.9},
         {"n": 300, "rows": 10, "lag": 0.5},
-    ]
-    records = []
-    for design in designs:
-        for _ in range(reps):
-            data, truth = draw_ardl(rng, **design)
-            for correction in (None, "dbc1", "dbc2", "jackknife"):
-                model = pdyn.mean_group("y ~ L.y + x", data, correction=correction)
-                records += [(str(design), str(correction), *row) for row in outcomes(model, truth)]
-    show("mean_group", records, ["L.y", "x", "long run"])
-
-
-def pooled_mean_group(rng, reps):
-    designs = [
-        {"n": 24, "rows": 32},
-        {"n": 24, "rows": 100},
+    ],
+    pooled_mean_group: [
+        {"n": 24, "rows": 32, "bootstrap": True},
+        {"n": 24, "rows": 100, "bootstrap": True},
         {"n": 100, "rows": 32},
-        {"n": 24, "rows": 32, "rho": 0.5},
+        {"n": 24, "rows": 32, "rho": 0.5, "bootstrap": True},
         {"n": 20, "rows": 200, "rho": 0.5},
-    ]
-    records = []
-    for number, design in enumerate(designs):
-        for _ in range(reps):
-            data, truth = draw_error_correction(rng, **design)
-            model = pdyn.pooled_mean_group("D.y ~ L.y + x + D.x", data)
-            variants = {"unadjusted": {}, "robust": {}}
-            if number < 2 and "quick" not in sys.argv:
-                variants["bootstrap"] = {"reps": 49, "seed": rng}
-            for name, options in variants.items():
-                found = outcomes(model, truth, cov_type=name, **options)
-                records += [(str(design), name, *row) for row in found]
-    show("pooled_mean_group", records, ["long run", "L.y"])
-
-
-def pooled_cce(rng, reps):
-    designs = [
+    ],
+    pooled_cce: [
         {"n": 50, "rows": 20, "lag": 0.0, "spread": 0.0},
         {"n": 20, "rows": 200, "lag": 0.5, "spread": 0.0},
         {"n": 50, "rows": 30, "lag": 0.5, "spread": 0.0},
         {"n": 50, "rows": 100, "lag": 0.5, "spread": 0.3},
-    ]
-    records = []
-    for design in designs:
-        formula = "y ~ L.y + x" if design["lag"] else "y ~ x"
-        for _ in range(reps):
-            data, truth = draw_ardl(rng, **design, factor=1.0)
-            truth = {"slope": truth["L.y" if design["lag"] else "x"]}
-            for function in (pdyn.pooled_cce, pdyn.mean_group):
-                for correction in (None, "jackknife"):
-                    model = function(formula, data, cce=True, correction=correction)
-                    name = f"{function.__name__} {correction or ''}"
-                    found = outcomes(model, {model.param_names[0]: truth["slope"]})
-                    records += [(str(design), name, "first slope", *row[1:]) for row in found]
-    show("CCE", records, ["first slope"])
+    ],
+}
+
+
+def measure(study, design, reps):
+    rng = np.random.default_rng(0)
+    records = [row for _ in range(reps) for row in study(rng, **design)]
+    frame = pd.DataFrame(records, columns=["variant", "figure", "covers", "warns"])
+    frame["silent"] = ~frame["covers"] & ~frame["warns"]
+    shares = (100 * frame.groupby(["variant", "figure"], sort=False).mean()).round().astype(int)
+    return shares.astype(str).agg(" / ".join, axis=1).unstack(fill_value="")
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (mean_group, pooled_mean_group, pooled_cce)}
-    reps = next((int(word) for word in sys.argv[1:] if word.isdigit()), 400)
+    studies = {study.__name__: study for study in DESIGNS}
+    reps = next((int(word) for word in sys.argv[1:] if word.isdigit()), 200)
     for name in [word for word in sys.argv[1:] if word in studies] or studies:
-        studies[name](np.random.default_rng(0), reps)
+        for design in DESIGNS[studies[name]]:
+            print(f"\n{name} {design}\n{measure(studies[name], design, reps)}", flush=True)

@@ -54,31 +54,31 @@ def draw(rng, n=40, dates=30, root=1.0, serial=0.0, spread=0.0, factor=0.0, ragg
 def unit_root(data):
     for label, options in UNIT_ROOT_TESTS.items():
         try:
-            yield label, pdyn.unit_root("u", data, **options).pvalue < 0.05
+            test = pdyn.unit_root("u", data, **options)
         except PanelDataError:  # it needs a balanced panel
             continue
-    yield "warns of dependence", bool(pdyn.unit_root("u", data).warnings)
+        yield label, test.pvalue < 0.05
+        if label == "ips":
+            yield "ips warns", bool(test.warnings)
 
 
 def cointegration(data):
-    for test in ("variance_ratio", "error_correction"):
-        yield from (
-            pdyn.cointegration("y ~ x", data, test=test).statistics["pvalue"] < 0.05
-        ).items()
+    for name in ("variance_ratio", "error_correction"):
+        test = pdyn.cointegration("y ~ x", data, test=name)
+        yield from (test.statistics["pvalue"] < 0.05).items()
+        yield f"{name} warns", bool(test.warnings)
 
 
-def rejections(study, reps):
-    rng, shares = np.random.default_rng(0), {}
-    for name, design in DESIGNS.items():
-        with silenced():
-            outcomes = pd.DataFrame(dict(study(draw(rng, **design))) for _ in range(reps))
-        shares[name] = 100 * outcomes.mean()
-    return pd.DataFrame(shares).loc[shares["power"].index]
+def rejections(study, design, reps):
+    rng = np.random.default_rng(0)
+    with silenced():
+        outcomes = pd.DataFrame(dict(study(draw(rng, **design))) for _ in range(reps))
+    return (100 * outcomes.mean()).round(1).to_dict()
 
 
 if __name__ == "__main__":
     studies = {study.__name__: study for study in (unit_root, cointegration)}
-    reps = next((int(word) for word in sys.argv[1:] if word.isdigit()), 400)
+    reps = next((int(word) for word in sys.argv[1:] if word.isdigit()), 300)
     for name in [word for word in sys.argv[1:] if word in studies] or studies:
-        table = rejections(studies[name], reps)
-        print(f"\n{name}\n{table.to_string(float_format='{:.0f}'.format, na_rep='')}", flush=True)
+        for label, design in DESIGNS.items():
+            print(name, label, rejections(studies[name], design, reps), flush=True)
