@@ -1,4 +1,4 @@
-"""Compare the estimators and tests for long panels with mean_group.
+"""Compare the estimators and tests for long panels with mean_group, and projections with within.
 
 Run it as `python benchmarks/long_panels.py`. Each time runs from the frame to the result, and
 includes any simulation of a null distribution, whose cache is emptied first.
@@ -14,6 +14,7 @@ from paneldyn.diagnostics.engine import null
 N_ENTITIES, N_DATES = 10_000, 20
 FORMULA = "y ~ L.y + x + z"
 TARGETS = {"pooled_mean_group": 10, "unit_root ips": 10}
+HORIZONS, HORIZON_TARGET = 8, 6
 
 
 def fit(function, frame):
@@ -44,6 +45,18 @@ def main():
     print(f"{'':32}{'seconds':>9}{'/ mean_group':>14}{'target':>8}")
     for name, seconds in zip(quick | simulated, times, strict=True):
         print(f"{name:32}{seconds:9.3f}{seconds / times[0]:14.1f}{TARGETS.get(name, ''):>8}")
+
+    projections(frame)
+
+
+def projections(frame):
+    """Time local projections at their defaults, for each horizon."""
+    model = partial(pdyn.local_projections, FORMULA, frame, shock="x", horizons=HORIZONS, **KEYS)
+    plain, whole = best_times(partial(fit, pdyn.within, frame), lambda: model().fit())
+    print(f"\n{'':32}{'seconds':>9}{'/ within':>14}{'target':>8}")
+    print(f"{'within':32}{plain:9.3f}{1:14.1f}")
+    each = whole / (HORIZONS + 1)
+    print(f"{'local_projections, a horizon':32}{each:9.3f}{each / plain:14.1f}{HORIZON_TARGET:>8}")
 
 
 if __name__ == "__main__":

@@ -12,10 +12,12 @@ import pandas as pd
 
 import paneldyn as pdyn
 from paneldyn.errors import silenced
+from paneldyn.montecarlo.designs.base import autoregress, tidy
 from paneldyn.resampling import repeat
 
 KEYS = {"entity": "id", "time": "t"}
 REPS, ROOT, EFFECT, HORIZONS = 1000, 0.8, -0.6, [1, 5]
+PROJECTION_REPS = 200
 TWO_WAYS = {"cov_type": "clustered", "clusters": ["id", "t"]}
 
 
@@ -30,39 +32,56 @@ def draw(n_entities, n_dates, common, rng):
     return pd.DataFrame({"id": entity, "t": t, "x": x[30:].ravel(), "y": y[30:].ravel()})
 
 
-def means(task):
-    draws = repeat(task, reps=REPS, seed=0, progress=False)
+def means(task, reps=REPS):
+    draws = repeat(task, reps=reps, seed=0, progress=False)
     if draws.failures:
         print(draws.describe_failures())
     return pd.DataFrame(draws.values.values()).mean()
 
 
-def one_projection(n_entities, n_dates, common, effects, rng):
-    data, figures = draw(n_entities, n_dates, common, rng), {}
-    for label, correction in [("none", None), ("jackknife", "jackknife")]:
+def draw_dynamic(n_entities, n_dates, common, rng):
+    """Draw y = 0.8 L.y + x + effect + noise, with a serially uncorrelated x."""
+    shape = (n_dates + 30, n_entities)
+    x, noise = (rng.normal(size=shape) + common * rng.normal(size=(shape[0], 1)) for _ in "xy")
+    y = autoregress(x + noise + rng.normal(size=n_entities) / 5, ROOT)
+    return tidy({"x": x[30:], "y": y[30:]}).rename_axis(["id", "t"]).reset_index()
+
+
+def one_projection(formula, n_entities, n_dates, common, rng):
+    """Return the bias and, in percent, the fits that cover and that miss with no warning."""
+    source, impact = (draw_dynamic, 1.0) if "L.y" in formula else (draw, EFFECT)
+    data, figures = source(n_entities, n_dates, common, rng), {}
+    for label, correction in [("within", None), ("jackknife", "jackknife")]:
         model = pdyn.local_projections(
-            "y ~ x" + effects, data, horizons=max(HORIZONS), correction=correction, **KEYS
+            formula, data, horizons=max(HORIZONS), correction=correction, **KEYS
         )
         with silenced():
             res = model.fit()
         for h, row in res.response().loc[HORIZONS].iterrows():
-            truth = EFFECT * ROOT**h
+            truth = impact * ROOT**h
+            covers = row["lower"] < truth < row["upper"]
             figures[f"{label} bias {h}"] = row["estimate"] - truth
-            figures[f"{label} covers {h}"] = 100 * (row["lower"] < truth < row["upper"])
-    is_driscoll_kraay = res.cov_type == "driscoll_kraay"
-    return figures | {"DK": 100 * is_driscoll_kraay, "warns": 100 * bool(res.warnings)}
+            figures[f"{label} covers {h}"] = 100 * covers
+            if correction:
+                figures[f"silent {h}"] = 100 * (not covers and not res.warnings)
+    return figures | {"warns": 100 * bool(res.warnings)}
 
 
 def projections():
     designs = [
-        (50, 41, 0, ""),
-        (50, 41, 1, ""),
-        (50, 41, 1, " + TimeEffects"),
-        (50, 20, 0, ""),
-        (50, 100, 1, ""),
+        ("y ~ x", 50, 41, 0),
+        ("y ~ x", 50, 41, 1),
+        ("y ~ x + TimeEffects", 50, 41, 1),
+        ("y ~ x", 50, 20, 0),
+        ("y ~ x", 50, 100, 1),
+        ("y ~ x + L.y", 20, 60, 0),
+        ("y ~ x + L.y + TimeEffects", 40, 30, 1),
+        ("y ~ x + L.y", 40, 20, 0.5),
+        ("y ~ x + L.y", 300, 15, 0),
     ]
     for design in designs:
-        print(design, means(partial(one_projection, *design)).round(3).to_dict(), flush=True)
+        figures = means(partial(one_projection, *design), PROJECTION_REPS)
+        print(design, figures.round(3).to_dict(), flush=True)
 
 
 def one_regression(n_dates, rng):

@@ -18,6 +18,7 @@ from paneldyn.diagnostics.integration import (
     IntegrationTest,
     Verdict,
     check_independence,
+    describe_settings,
 )
 from paneldyn.diagnostics.spells import Spells
 from paneldyn.errors import FormulaError, listing, plural
@@ -101,7 +102,7 @@ def cointegration(
     design = _read_relation(
         formula, data, entity=entity, time=time, subset=subset, freq=freq, eval_env=eval_env
     )
-    settings, k = TREND_WORDS[trend], len(design.regressors)
+    settings, k = [*TREND_WORDS[trend]], len(design.regressors)
     statistic: VarianceRatio | ErrorCorrection
     if test == "variance_ratio":
         statistic, spells = VarianceRatio(trend, k), Spells.of(design)
@@ -109,7 +110,7 @@ def cointegration(
         chosen: dict[str, Any] = _DEFAULTS | given
         statistic = ErrorCorrection(trend, k, **chosen)
         spells = Spells.of(design, before=statistic.lags + 1, after=statistic.leads)
-        settings += f", {plural(statistic.lags, 'lag')} and {plural(statistic.leads, 'lead')}"
+        settings += [plural(statistic.lags, "lag"), plural(statistic.leads, "lead")]
     measured = spells.measure(statistic, statistic.fewest_dates, flag("demean", demean))
     verdict = Verdict.of(statistic, spells, measured)
     table = verdict.table.assign(z=verdict.standardised().table["value"])
@@ -125,7 +126,7 @@ def cointegration(
         name=f"Westerlund {test.replace('_', ' ')}",
         null=f"{y} is not cointegrated with {regressors} in any entity",
         alternative=f"they are cointegrated in some entities; for {pooled}, in all",
-        settings=f"{settings}, less the dates' means" if demean else settings,
+        settings=describe_settings(settings, demean),
         estimates={},
         dependence=independence,
     )

@@ -18,7 +18,7 @@ from paneldyn.heterogeneous.engine import dependence
 from paneldyn.inference import HypothesisTest
 from paneldyn.panel import Sample
 
-TREND_WORDS = {"n": "no intercept", "c": "an intercept", "ct": "an intercept and a trend"}
+TREND_WORDS = {"n": ["no intercept"], "c": ["an intercept"], "ct": ["an intercept", "a trend"]}
 _LEVELS = (0.01, 0.05, 0.10)
 # The usual distribution is kept if its 5% test rejects a true null within these shares.
 _ACCEPTABLE_SIZE = (0.025, 0.075)
@@ -101,7 +101,9 @@ class IntegrationTest(HypothesisTest):
             f"{self.name}: {self.distribution} = {self.stat:.4g}, p-value {self.pvalue:.3f}",
             f"H0: {self.null}",
             f"H1: {self.alternative}",
-            f"{self.n_entities:,} entities and {self.nobs:,} rows, with {self.settings}",
+            fill(
+                f"{self.n_entities:,} entities and {self.nobs:,} rows, with {self.settings}", WIDTH
+            ),
         ]
         if len(self.statistics) > 1:
             table = self.statistics.drop(columns="simulated")
@@ -181,6 +183,12 @@ class Verdict:
         if self.size is not None:
             note += f" The normal 5% test would reject {self.size:.0%} of true nulls here."
         return note
+
+
+def describe_settings(terms: list[str], demean: bool) -> str:
+    """Join a regression's terms, as in 'an intercept, a trend and 1 lag'."""
+    words = " and ".join(filter(None, [", ".join(terms[:-1]), terms[-1]]))
+    return f"{words}, less the dates' means" if demean else words
 
 
 def check_independence(

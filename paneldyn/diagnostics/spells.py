@@ -146,7 +146,9 @@ class Spells:
     def _drop_deterministic(self, series: FloatArray) -> None:
         flat = self.kept & self._is_deterministic(series)
         names = listing(np.array(self.names)[flat.any(axis=1)])
-        self.drop(flat.any(axis=0), "constant", f"{names} is constant or a straight line in them")
+        self.drop(
+            np.any(flat, axis=0), "constant", f"{names} is constant or a straight line in them"
+        )
 
     def sample(self, rows: BoolArray) -> Sample:
         """Account for all rows, given those that the entities in the test use."""

@@ -17,6 +17,7 @@ from paneldyn.diagnostics.integration import (
     IntegrationTest,
     Verdict,
     check_independence,
+    describe_settings,
 )
 from paneldyn.diagnostics.pooling import expression_design
 from paneldyn.diagnostics.spells import Spells
@@ -200,6 +201,5 @@ def _settings(statistic: unit_roots.UnitRootStatistic, chosen: Any, demean: bool
     lags = plural(statistic.lags, "lag")
     if statistic.by_aic:
         lags = f"{chosen.mean():.2f} lags on average, by AIC from 0 to {statistic.lags}"
-    options = {"less the dates' means": demean, "by Stata's conventions": statistic.stata}
-    words = [text for text, is_chosen in options.items() if is_chosen]
-    return ", ".join([f"{TREND_WORDS[statistic.trend]} and {lags}", *words])
+    words = describe_settings([*TREND_WORDS[statistic.trend], lags], demean)
+    return f"{words}, by Stata's conventions" if statistic.stata else words

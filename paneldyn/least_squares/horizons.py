@@ -16,7 +16,7 @@ from paneldyn.least_squares.first_stage import Stage, conditional_f, first_stage
 from paneldyn.least_squares.jackknife import Jackknife, fewest_rows
 from paneldyn.least_squares.model import dropped_columns, fits_exactly
 from paneldyn.least_squares.regression import Regression
-from paneldyn.least_squares.rows import Equation, Source
+from paneldyn.least_squares.rows import Equation, Rows, Source
 from paneldyn.least_squares.sandwich import RowScores, Sandwich, row_scores
 from paneldyn.panel.grid import shift
 
@@ -50,6 +50,8 @@ class Horizon:
     ----------
     estimate : float
         The coefficient of the shock.
+    correction : float
+        What the jackknife added to it.
     is_short : ndarray
         The entities that are left out, since they have too few rows for two halves.
     """
@@ -78,6 +80,7 @@ class Horizon:
         self._place = regression.names.index(shock)
         self.jackknife = Jackknife(regression) if is_corrected else None
         self.estimate = float((self.jackknife or regression).slopes[self._place])
+        self.correction = self.estimate - float(regression.slopes[self._place])
 
     @property
     def scores(self) -> RowScores:
@@ -92,7 +95,11 @@ class Projection(NamedTuple):
     """What is kept of one horizon. Its rows are not, as there may be many horizons."""
 
     estimate: float
+    correction: float
     influence: FloatArray  # of each row, on the grid
+    inflation: float  # see `common_inflation`
+    variation_by_date: FloatArray  # of the shock, net of the controls
+    is_exact: bool
     sandwich: Sandwich
     used: BoolArray
     is_short: BoolArray
@@ -114,11 +121,17 @@ def project(found: Horizon, horizon: int, dependence: Dependence) -> Projection:
     for half, _ in found.jackknife.halves if found.jackknife else ():
         strengths += [conditional_f(half, name) for name in half.endogenous]
     warnings = list(dropped_columns(regression))
-    if fits_exactly(regression) and horizon:  # at 0 the shock may well define the outcome
+    if (
+        is_exact := fits_exactly(regression)
+    ) and horizon:  # at 0 the shock may well define the outcome
         warnings.append(f"Horizon {horizon} fits exactly, so its error is rounding error.")
     return Projection(
         found.estimate,
+        found.correction,
         influence,
+        1.0 if is_exact else common_inflation(rows, loadings[0], residuals),
+        np.bincount(rows.date, loadings[0] ** 2, rows.n_dates),
+        is_exact,
         Sandwich.of(regression, dependence, lambda _: (loadings, residuals)),
         rows.used,
         found.is_short,
@@ -127,6 +140,23 @@ def project(found: Horizon, horizon: int, dependence: Dependence) -> Projection:
         regression.dropped,
         warnings,
     )
+
+
+def common_inflation(rows: Rows, loadings: FloatArray, residuals: FloatArray) -> float:
+    """Return Moulton's factor 1 + (n - 1) r s, by which common shocks raise the variance.
+
+    A date has n entities. r and s are the mean correlations between them, of the shock net of
+    the controls and of the residuals.
+    """
+    counts = np.count_nonzero(rows.used, axis=1)
+    others = counts @ counts / counts.sum() - 1
+    if not others:
+        return 1.0
+    r, s = (
+        (np.sum(np.bincount(rows.date, values) ** 2) / (values @ values) - 1) / others
+        for values in (loadings, residuals)
+    )
+    return float(1 + others * r * s)
 
 
 def joint_covariance(

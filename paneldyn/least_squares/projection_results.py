@@ -12,7 +12,7 @@ from paneldyn.core.covariance import Covariance
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.pyplot import pyplot
 from paneldyn.display.table import Table
-from paneldyn.errors import FormulaError, NotApplicableError
+from paneldyn.errors import FormulaError, NotApplicableError, PanelWarning
 from paneldyn.formula.names import find_name
 from paneldyn.inference import HypothesisTest
 from paneldyn.least_squares.first_stage import STAGE_HEADER, STRENGTH_COLUMNS, Stage
@@ -39,7 +39,7 @@ class LocalProjectionResults(PanelResults):
     --------
     >>> import paneldyn as pdyn
     >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
-    >>> res = pdyn.local_projections("n ~ w + L.n", firms, horizons=2).fit()
+    >>> res = pdyn.local_projections("n ~ w + L.n + TimeEffects", firms, horizons=2).fit()
     >>> list(res.params.index), list(res.response().columns)
     (['h0', 'h1', 'h2'], ['estimate', 'std_error', 'lower', 'upper'])
     """
@@ -53,7 +53,7 @@ class LocalProjectionResults(PanelResults):
         params: pd.Series,
         covariance: Covariance,
         sample: Sample,
-        warnings: Sequence[str],
+        warnings: Sequence[str | PanelWarning],
         *,
         counts: Sequence[tuple[int, int]],
         stages: Sequence[Sequence[Stage]],

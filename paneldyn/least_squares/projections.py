@@ -12,13 +12,14 @@ import pandas as pd
 
 from paneldyn._limits import MAX_HORIZON, within_limit
 from paneldyn._options import flag, one_of
-from paneldyn._typing import BoolArray, IntArray, Namespace, Seed, Subset, Weights
+from paneldyn._typing import BoolArray, FloatArray, IntArray, Namespace, Seed, Subset, Weights
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
 from paneldyn.core.own_errors import about_two_stages
-from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
+from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, PanelWarning, listing
 from paneldyn.formula import Design
 from paneldyn.formula.names import find_name
+from paneldyn.least_squares import projection_cautions as cautions
 from paneldyn.least_squares.clusters import Dependence, choose_dependence
 from paneldyn.least_squares.first_stage import WEAK_F
 from paneldyn.least_squares.horizons import (
@@ -53,10 +54,10 @@ class LocalProjections(LeastSquares):
     Examples
     --------
     >>> import paneldyn as pdyn
-    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
-    >>> model = pdyn.LocalProjections(firms["n"], firms[["w", "k"]], shock="w", horizons=2)
-    >>> model.fit().by_horizon["nobs"].tolist()
-    [1031, 891, 751]
+    >>> data = pdyn.montecarlo.HeterogeneousSlopes(N=20, T=50).draw(seed=1)
+    >>> model = pdyn.LocalProjections(data["y"], data[["x"]], horizons=2)
+    >>> model.fit().by_horizon["entities"].tolist()
+    [20, 20, 20]
     """
 
     title = "Panel local projections"
@@ -192,7 +193,7 @@ class LocalProjections(LeastSquares):
             params,
             covariance,
             self._sample(path[0]),
-            list(self._warnings(path, dependence)),
+            list(self._warnings(path, dependence, np.sqrt(np.abs(np.diag(covariance.matrix))))),
             counts=counts,
             stages=[projection.stages for projection in path],
         )
@@ -215,31 +216,44 @@ class LocalProjections(LeastSquares):
             dropped_columns=first.dropped,
         )
 
-    def _warnings(self, path: list[Projection], dependence: Dependence) -> Iterator[str]:
+    def _warnings(
+        self, path: list[Projection], dependence: Dependence, errors: FloatArray
+    ) -> Iterator[str | PanelWarning]:
         yield from dict.fromkeys(words for projection in path for words in projection.warnings)
         # The jackknife removes the bias that the entity effects would give to lags as instruments.
         yield from about_two_stages(self.design, has_entity_effects=self.correction is None)
-        if at_fault := [h for h, projection in enumerate(path) if projection.is_short.any()]:
+        if any(at_fault := [bool(projection.is_short.any()) for projection in path]):
             is_short = np.any([projection.is_short for projection in path], axis=0)
             yield (
                 f"The jackknife needs {fewest_rows(self._entity_order)} rows of an entity. At "
-                f"horizon {listing(at_fault)} it left out those with fewer: "
+                f"{cautions.name_horizons(at_fault)} it left out those with fewer: "
                 f"{listing(self.design.panel.entities[is_short])}."
             )
-        yield from path[-1].sandwich.warnings([self.shock])
-        if self._is_common and not dependence.spans_dates:
+        yield from self._covariance_warnings(path, dependence)
+        yield from cautions.remaining_bias(path, errors)
+        if any(weak := [projection.weakest_f < WEAK_F for projection in path]):
+            where = ", in the whole sample or in a half" if self.correction else ""
+            yield (
+                f"The instruments are weak at {cautions.name_horizons(weak)}: the first stage's F "
+                f"is as low as {min(p.weakest_f for p in path):.1f}{where}. Below {WEAK_F} the "
+                "estimates are erratic and their intervals mislead. Find stronger instruments, or "
+                "project on the instrument itself."
+            )
+
+    def _covariance_warnings(self, path: list[Projection], dependence: Dependence) -> Iterator[str]:
+        if dependence.cov_type == "driscoll_kraay":
+            yield from cautions.few_dates(path, self._is_common)
+        else:
+            yield from path[-1].sandwich.warnings([self.shock])
+        if dependence.spans_dates:
+            yield from cautions.few_events(path[0], self.shock, self.design.panel.calendar.labels)
+        elif self._is_common:
             yield (
                 f"The shock {self.shock} is the same for all entities, so errors that take them to "
                 "be independent can be far too small. Use cov_type='driscoll_kraay'."
             )
-        if weak := [h for h, projection in enumerate(path) if projection.weakest_f < WEAK_F]:
-            where = ", in the whole sample or in a half" if self.correction else ""
-            yield (
-                f"The instruments are weak at horizon {listing(weak, 10)}: the first stage's F is "
-                f"as low as {min(p.weakest_f for p in path):.1f}{where}. Below {WEAK_F} the "
-                "estimates are erratic and their intervals mislead. Find stronger instruments, or "
-                "project on the instrument itself."
-            )
+        else:
+            yield from cautions.ignored_common_shocks(path)
 
     def describe(self) -> dict[str, object]:
         """Return the outcome, the shock and the correction, for the summary."""
@@ -323,9 +337,10 @@ def local_projections(
     --------
     >>> import paneldyn as pdyn
     >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
-    >>> res = pdyn.local_projections("n ~ w + L.n + k", firms, shock="w", horizons=2).fit()
+    >>> formula = "n ~ w + L.n + k + TimeEffects"
+    >>> res = pdyn.local_projections(formula, firms, shock="w", horizons=1).fit()
     >>> res.response()["estimate"].round(2).tolist()
-    [-0.75, -0.97, -0.68]
+    [-0.59, -0.53]
     """
     return LocalProjections.from_formula(
         formula,

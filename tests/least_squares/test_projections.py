@@ -9,8 +9,15 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import paneldyn as pdyn
-from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, PanelWarning
+from paneldyn.errors import (
+    BiasWarning,
+    FormulaError,
+    IdentificationError,
+    PanelDataError,
+    PanelWarning,
+)
 from paneldyn.least_squares.jackknife import half_panels
+from scripts import projection_simulations as simulations
 from tests.least_squares.dense import Dense, clustered, draw, driscoll_kraay, with_lag
 from tests.panels import KEYS, quietly
 
@@ -176,7 +183,7 @@ def test_warnings_name_the_cause():
     short = LONG[(LONG["id"] != 7) | (LONG["t"] < 6)]
     with pytest.warns(PanelWarning, match=r"needs 4 rows.*horizon .*3 it left out.*: 7\."):
         project(data=short).fit()
-    with pytest.warns(PanelWarning, match="weak at horizon 0, 1, 2, 3"):
+    with pytest.warns(PanelWarning, match="weak at horizon 0 to 3"):
         project("y ~ x | iv(z)").fit()
     late = LONG.assign(late=LONG["v"].where(LONG["t"] > 14, LONG["z"] / 100))
     project("y ~ x | iv(late)", late, correction=None).fit()
@@ -184,3 +191,32 @@ def test_warnings_name_the_cause():
         project("y ~ x | iv(late)", late).fit()
     with pytest.warns(PanelWarning, match="same for all entities.*driscoll_kraay"):
         project("y ~ np.sin(t)", shock=None).fit(cov_type="robust")
+
+
+def simulated(n_entities, n_dates, common):
+    return simulations.draw_dynamic(n_entities, n_dates, common, np.random.default_rng(0))
+
+
+def test_horizons_that_the_jackknife_cannot_reach_get_a_warning():
+    with pytest.warns(BiasWarning, match=r"finite-sample bias at horizon \d to 8"):
+        res = project("y ~ x + L.y", simulated(100, 20, 0), horizons=8).fit()
+    assert res.response().loc[8, "upper"] < 0.8**8
+    assert project("y ~ x + L.y", simulated(20, 80, 0), horizons=8).fit().warnings == ()
+
+
+def test_common_shocks_that_the_errors_ignore_get_a_warning():
+    data = simulated(40, 18, 1)
+    with pytest.warns(PanelWarning, match="share movements.*horizon 0 to 1.*Add TimeEffects"):
+        project("y ~ x + L.y", data, horizons=1).fit()
+    assert project("y ~ x + L.y + TimeEffects", data, horizons=0).fit().warnings == ()
+    assert project("y ~ x + L.y", simulated(40, 18, 0), horizons=0).fit().warnings == ()
+
+
+def test_driscoll_kraay_says_when_its_dates_are_too_few():
+    data = simulated(20, 45, 1)
+    with pytest.warns(PanelWarning, match=r"too few at horizon 3 \(down to 41\).*Add TimeEffects"):
+        project("y ~ x + L.y", data).fit()
+    with pytest.warns(PanelWarning, match="too few.*only more dates help"):
+        project("y ~ np.sin(t)", data.query("t < 15"), shock=None, horizons=0).fit()
+    with pytest.warns(PanelWarning, match="from date 30"):
+        project("y ~ I(1.0 * (t == 30))", data, shock=None, horizons=0, correction=None).fit()

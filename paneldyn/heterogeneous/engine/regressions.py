@@ -198,9 +198,10 @@ def drop_entities(
             break
     if kept.sum() < 2:
         reasons = " ".join(found._dropped_entities())
+        fewer = "averages (cce=, cce_lags=) or regressors" if found.averages else "columns"
         raise IdentificationError(
             f"At least 2 entities need a regression of their own, and {kept.sum()} can have one. "
-            + (f"{reasons} Use fewer columns, or within or GMM." if reasons else "Add more.")
+            + (f"{reasons} Use fewer {fewer}, or within or GMM." if reasons else "Add more.")
         )
     return found
 

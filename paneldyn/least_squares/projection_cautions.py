@@ -1,0 +1,93 @@
+"""Say at which horizons the intervals of local projections cannot be trusted.
+
+The constants are fitted to simulations, and scripts/projection_simulations.py measures how well
+the warnings then do.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.core.leverage import concentration_warning
+from paneldyn.errors import BiasWarning
+from paneldyn.least_squares.horizons import Projection
+from paneldyn.least_squares.sandwich import FEW_CLUSTERS
+
+# With a bias of so many standard errors, or a variance that is too small by this factor, a 95%
+# interval misses 11% of the time.
+_TOLERATED_BIAS, _TOLERATED_INFLATION = 0.7, 1.5
+# The jackknife leaves about this share of its largest correction up to horizon h; or, if that is
+# more, this multiple of h over an entity's rows.
+_LEAST_SHARE_LEFT, _SHARE_LEFT_BY_REACH = 0.2, 2.5
+# Where common shocks matter, Driscoll-Kraay errors need so many times their bandwidth in dates.
+_FEWEST_BANDWIDTHS = 10
+
+
+def name_horizons(at_fault: BoolArray | Sequence[bool]) -> str:
+    """Name the horizons that are marked, as in 'horizon 0, 3 to 8'."""
+    found = np.flatnonzero(at_fault)
+    runs = np.split(found, np.flatnonzero(np.diff(found) > 1) + 1)
+    words = (f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    return f"horizon {', '.join(words)}"
+
+
+def remaining_bias(path: Sequence[Projection], errors: FloatArray) -> Iterator[BiasWarning]:
+    """Warn where the jackknife may leave a bias that is large beside the standard `errors`.
+
+    It is exact only if the bias doubles when the rows are halved, which fails once the horizon is
+    not small beside a half.
+    """
+    rows = np.array([np.average(n := p.used.sum(axis=0), weights=n) for p in path])
+    share = np.maximum(_LEAST_SHARE_LEFT, _SHARE_LEFT_BY_REACH * np.arange(len(path)) / rows)
+    bias = share * np.maximum.accumulate([abs(p.correction) for p in path])
+    is_biased = (bias > _TOLERATED_BIAS * errors) & [not p.is_exact for p in path]
+    if is_biased.any():
+        last = np.flatnonzero(is_biased)[-1]
+        yield BiasWarning(
+            f"With so few dates, the jackknife may leave a finite-sample bias at "
+            f"{name_horizons(is_biased)}: about {bias[last]:.2g}, or "
+            f"{bias[last] / errors[last]:.1f} standard errors, at horizon {last}, where an entity "
+            f"has {rows[last]:.0f} rows. Those intervals may miss. More entities do not help: rely "
+            "on the earlier horizons, or find a longer panel."
+        )
+
+
+def ignored_common_shocks(path: Sequence[Projection]) -> Iterator[str]:
+    """Warn if errors that take the entities to be independent are too small."""
+    inflation = np.array([p.inflation for p in path])
+    if (is_inflated := inflation > _TOLERATED_INFLATION).any():
+        yield (
+            "The entities share movements of both the shock and the errors, which these standard "
+            f"errors ignore. At {name_horizons(is_inflated)} they may be too small, by a factor of "
+            f"up to {np.sqrt(inflation.max()):.1f}. Add TimeEffects, or use "
+            "cov_type='driscoll_kraay' if there are many dates."
+        )
+
+
+def few_dates(path: Sequence[Projection], is_common: bool) -> Iterator[str]:
+    """Warn where Driscoll-Kraay has too few dates. The shock `is_common` if all share it."""
+    dates = np.array([p.sandwich.counts[0] for p in path])
+    bandwidths = np.array([p.sandwich.lags + 1 for p in path])
+    is_shared = np.array([p.inflation > _TOLERATED_INFLATION for p in path])
+    is_short = (dates < FEW_CLUSTERS) | (is_shared & (dates < _FEWEST_BANDWIDTHS * bandwidths))
+    if is_short.any():
+        advice = "Add TimeEffects to absorb the common shocks, and cluster by entity."
+        if is_common:
+            advice = "The shock is the same for all entities, so only more dates help."
+        yield (
+            f"Driscoll-Kraay errors rest on the dates, which are too few at "
+            f"{name_horizons(is_short)} (down to {dates[is_short].min()}), so they tend to be too "
+            f"small. {advice}"
+        )
+
+
+def few_events(first: Projection, shock: str, dates: pd.Index) -> Iterator[str]:
+    """Warn if one date or very few carry the shock, when the errors take dates as clusters."""
+    shares = first.variation_by_date / first.variation_by_date.sum()
+    count = int(first.used.any(axis=1).sum())
+    if found := concentration_warning(shares[None], [shock], dates, "date", count):
+        yield found
