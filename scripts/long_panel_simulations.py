@@ -97,13 +97,12 @@ DESIGNS = {
         {"n": 100, "rows": 30, "lag": 0.8, "slope": 0.5, "rho": 0.95},
         {"n": 300, "rows": 20, "lag": 0.5},
         {"n": 300, "rows": 20, "lag": 0.9},
-        {"n": 300, "rows": 10, "lag": 0.5},
     ],
     pooled_mean_group: [
         {"n": 24, "rows": 32, "bootstrap": True},
-        {"n": 24, "rows": 100, "bootstrap": True},
+        {"n": 24, "rows": 100},
         {"n": 100, "rows": 32},
-        {"n": 24, "rows": 32, "rho": 0.5, "bootstrap": True},
+        {"n": 24, "rows": 32, "rho": 0.5},
         {"n": 20, "rows": 200, "rho": 0.5},
     ],
     pooled_cce: [

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from paneldyn._typing import FloatArray, Subset
+from paneldyn._typing import BoolArray, FloatArray, Subset
 from paneldyn.core.model import PanelModel
 from paneldyn.core.results import Results
-from paneldyn.errors import FormulaError, PanelDataError, warn
+from paneldyn.errors import FormulaError, PanelDataError, listing, warn
 from paneldyn.factor.results import FactorResults
 from paneldyn.formula import Design, caller_namespace, parse
 from paneldyn.formula.doubts import notes_that_bear
@@ -217,7 +217,19 @@ def _expression_grid(text: str, data: Any, **keys: Any) -> FloatArray:
     design = expression_design(text, data, **keys)
     for message in notes_that_bear(design, ignores_spacing=True):
         warn(message)
-    return np.where(design.complete, design.grids[design.dependents[0]], np.nan)
+    grid = np.where(design.complete, design.grids[design.dependents[0]], np.nan)
+    _warn_if_most_are_empty(grid, design.panel, design.subset)
+    return grid
+
+
+def _warn_if_most_are_empty(grid: FloatArray, panel: Panel, subset: BoolArray | None) -> None:
+    asked = np.any(panel.present if subset is None else subset, axis=0)
+    empty, labels = asked & np.isnan(grid).all(axis=0), panel.entities
+    if 2 * empty.sum() > asked.sum():
+        warn(
+            f"Dropped {empty.sum():,} of {asked.sum():,} entities ({labels.name} "
+            f"{listing(labels[empty])}), since they have no values."
+        )
 
 
 def _one_column(values: Any) -> pd.Series:
@@ -255,4 +267,7 @@ def _series_grid(
     # Correlations pair up dates, and do not depend on their spacing.
     panel = Panel.from_frame(frame, entity, time, "rank").announce_doubts()
     chosen, grid = Selection(subset).grid(frame, panel, caller_namespace()), panel.to_grid(numbers)
-    return grid if chosen is None else np.where(chosen, grid, np.nan)
+    if chosen is not None:
+        grid = np.where(chosen, grid, np.nan)
+    _warn_if_most_are_empty(grid, panel, chosen)
+    return grid

@@ -53,6 +53,43 @@ def sample_cautions(regressions: Regressions) -> Iterator[str]:
         )
 
 
+def common_shocks(regressions: Regressions, advice: str) -> Iterator[BiasWarning]:
+    """Warn if shocks that the entities share move both their errors and their regressors.
+
+    Entity i's estimate errs by sum_t l_it e_it, with l_i = X_i (X_i'X_i)^-1. If the errors have a
+    mean correlation r between entities, the sum of the N estimates has a bias of at most about
+
+        sqrt(T r sum_t sum_(i != k) l_it l_kt sigma_i sigma_k).
+
+    Both parts need only sums by date, and no pass over pairs of entities.
+    """
+    fits, rows = regressions.fits, regressions.rows & ~regressions.fits.exact
+    used, counts = rows.any(axis=0), rows.sum(axis=1)
+    if regressions.averages or counts.max() < 2:
+        return
+    # Without correlation, the squares of the sums by date are about the sums of the squares.
+    n_dates = counts.sum() ** 2 / (counts @ counts)
+    by_chance = special.chdtri(n_dates, FALSE_ALARMS) / n_dates
+    sums = fits.resid @ np.sqrt(used * fits.nobs / np.where(used, fits.rss, 1.0))
+    if (ratio := sums @ sums / counts.sum()) < by_chance:
+        return
+    correlation = (ratio - 1) / (counts @ counts / counts.sum() - 1)
+    sigma, inverse = np.sqrt(np.where(used, fits.variance, 0.0)), fits.inverse_gram()
+    x = np.where(rows[:, None], regressions.x, 0.0)
+    together = np.sum(np.tensordot(x, inverse * sigma, ([1, 2], [1, 2])) ** 2, axis=0)
+    apart = np.einsum("jjn->jn", inverse) @ sigma**2
+    variance = used.sum() * fits.params[:, used].var(axis=1, ddof=1)
+    is_large = n_dates * correlation * (together - apart) > TOLERATED_BIAS**2 * variance
+    is_affected = (is_large & (together > by_chance * apart))[len(regressions.fixed) :]
+    if is_affected.any():
+        yield BiasWarning(
+            f"The entities share shocks: their residuals have a mean correlation of "
+            f"{correlation:.2f}, and they share movements of "
+            f"{listing(np.array(regressions.slopes)[is_affected])} too. The estimates can then be "
+            f"biased, and all standard errors too small, the bootstrap's included. {advice}"
+        )
+
+
 def thin_halves(regressions: Regressions, width: int) -> Iterator[str]:
     """Warn if the jackknife's halves have hardly more rows than an entity's `width` columns."""
     half = regressions.rows.sum(axis=0) // 2

@@ -163,6 +163,7 @@ class MeanGroup(LongPanelModel):
                 "rounding error. Look for a regressor that repeats the dependent variable."
             )
             return
+        yield from cautions.common_shocks(regressions, "Use cce=True.")
         if self.correction == "jackknife":
             yield from cautions.thin_halves(regressions, regressions.x.shape[1])
         if has_lag_bias(dynamics):

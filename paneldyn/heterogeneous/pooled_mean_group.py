@@ -193,6 +193,7 @@ class PooledMeanGroup(LongPanelModel):
         rival: Profile | None,
     ) -> Iterator[str | PanelWarning]:
         yield from cautions.sample_cautions(regressions)
+        yield from cautions.common_shocks(regressions, "Compare mean_group with cce=True.")
         if rival is not None:
             effects = zip(estimates.long_run.columns, rival.theta, strict=True)
             yield (

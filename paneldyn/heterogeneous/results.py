@@ -159,8 +159,8 @@ class MeanGroupResults(LongPanelResults):
         Returns
         -------
         DataFrame
-            `estimate`, `std_error`, `pvalue`, `lower` and `upper`. The name of the columns, which
-            prints in the corner, says which method it shows.
+            The columns of `tidy`. Their name, which prints in the corner, says which method it
+            shows.
         """
         if one_of("method", method, ("mean_of_ratios", "ratio_of_means")) == "ratio_of_means":
             return super().long_run(alpha).rename_axis(columns="ratio of the means")
@@ -170,8 +170,7 @@ class MeanGroupResults(LongPanelResults):
             warn(_OUTDATED)
         for text, is_bias in self._long_run_doubts:
             warn(BiasWarning(text) if is_bias else text)
-        table = self._mean_of_ratios(alpha).drop(columns="stat")
-        return table.rename_axis(columns="mean of the ratios")
+        return self._mean_of_ratios(alpha).rename_axis(columns="mean of the ratios")
 
     @property
     def _is_outdated(self) -> bool:

@@ -20,9 +20,9 @@ from paneldyn.least_squares.sandwich import FEW_CLUSTERS
 # With a bias of so many standard errors, or a variance that is too small by this factor, a 95%
 # interval misses 11% of the time.
 _TOLERATED_BIAS, _TOLERATED_INFLATION = 0.7, 1.5
-# The jackknife leaves about this share of its largest correction up to horizon h; or, if that is
-# more, this multiple of h over an entity's rows.
-_LEAST_SHARE_LEFT, _SHARE_LEFT_BY_REACH = 0.2, 2.5
+# The jackknife leaves about this share of its largest correction up to horizon h. The share rises,
+# with that slope, once h exceeds such a part of an entity's rows.
+_SHARE_LEFT, _SLOPE, _SAFE_REACH = 0.2, 3.5, 0.14
 # Where common shocks matter, Driscoll-Kraay errors need so many times their bandwidth in dates.
 _FEWEST_BANDWIDTHS = 10
 
@@ -42,7 +42,7 @@ def remaining_bias(path: Sequence[Projection], errors: FloatArray) -> Iterator[B
     not small beside a half.
     """
     rows = np.array([np.average(n := p.used.sum(axis=0), weights=n) for p in path])
-    share = np.maximum(_LEAST_SHARE_LEFT, _SHARE_LEFT_BY_REACH * np.arange(len(path)) / rows)
+    share = _SHARE_LEFT + _SLOPE * np.maximum(np.arange(len(path)) / rows - _SAFE_REACH, 0)
     bias = share * np.maximum.accumulate([abs(p.correction) for p in path])
     is_biased = (bias > _TOLERATED_BIAS * errors) & [not p.is_exact for p in path]
     if is_biased.any():

@@ -144,3 +144,29 @@ def test_the_tests_of_pooling_take_a_subset():
     assert pdyn.pesaran_cd(data["y"], data, **options).stat == pytest.approx(expected)
     with pytest.raises(ValueError, match="remove subset="):
         pdyn.pesaran_cd(pdyn.mean_group("y ~ x", data, **KEYS).fit(), subset="t > 7")
+
+
+def test_the_test_of_dependence_says_when_most_entities_have_no_values():
+    data = draw_panel(0, 10, 8)
+    data["y"] = data["y"].where(data["id"] < 4)
+    for values in ("D.y", data["y"]):
+        with pytest.warns(PanelWarning, match=r"Dropped 6 of 10 entities \(id 4, 5"):
+            pdyn.pesaran_cd(values, data, **KEYS)
+        assert pdyn.pesaran_cd(values, data, **KEYS, subset="id < 6").n_pairs == 6
+
+
+@pytest.mark.parametrize("function", [pdyn.mean_group, pdyn.pooled_mean_group])
+def test_common_shocks_get_a_warning(function):
+    data = draw(20, 200, 0.5, spread=0.0, factor=1.0)
+    with pytest.warns(BiasWarning, match=r"share shocks.*movements of L\.y, x.*cce=True"):
+        function(FORMULA, data.query("time >= entity")).fit(cov_type="robust")
+    res = quietly(pdyn.mean_group(FORMULA, data, cce=True).fit)
+    assert not any("share shocks" in text for text in res.warnings)
+
+
+def test_common_shocks_that_no_regressor_shares_are_harmless():
+    data = draw(20, 200, 0.0, spread=0.0)
+    data["y"] += np.sin(data.index.get_level_values("time").to_numpy() ** 2.0)
+    res = pdyn.mean_group("y ~ x", data).fit()
+    assert pdyn.pesaran_cd(res).pvalue < 1e-6
+    assert res.warnings == ()

@@ -48,7 +48,7 @@ def test_long_run_says_which_it_shows(data):
     assert pooled.loc["x", "estimate"] == pytest.approx(res.params["x"] / (1 - res.params["L.y"]))
     assert "mean of the ratios" in repr(means)
     assert "ratio of the means" in repr(pooled)
-    assert list(means) == list(pooled) == ["estimate", "std_error", "pvalue", "lower", "upper"]
+    assert list(means) == list(pooled) == list(res.tidy())
     with pytest.raises(ValueError, match="ratio_of_means"):
         res.long_run(method="ratio")
 
