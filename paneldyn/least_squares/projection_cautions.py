@@ -23,8 +23,8 @@ _TOLERATED_BIAS, _TOLERATED_INFLATION = 0.7, 1.5
 # The jackknife leaves about this share of its largest correction up to horizon h. The share rises,
 # with that slope, once h exceeds such a part of an entity's rows.
 _SHARE_LEFT, _SLOPE, _SAFE_REACH = 0.2, 3.5, 0.14
-# Where common shocks matter, Driscoll-Kraay errors need so many times their bandwidth in dates.
-_FEWEST_BANDWIDTHS = 10
+# Driscoll-Kraay errors need so many times their bandwidth in dates; more if common shocks matter.
+_BANDWIDTHS, _BANDWIDTHS_IF_SHARED = 3, 10
 
 
 def name_horizons(at_fault: BoolArray | Sequence[bool]) -> str:
@@ -73,15 +73,16 @@ def few_dates(path: Sequence[Projection], is_common: bool) -> Iterator[str]:
     dates = np.array([p.sandwich.counts[0] for p in path])
     bandwidths = np.array([p.sandwich.lags + 1 for p in path])
     is_shared = np.array([p.inflation > _TOLERATED_INFLATION for p in path])
-    is_short = (dates < FEW_CLUSTERS) | (is_shared & (dates < _FEWEST_BANDWIDTHS * bandwidths))
+    needed = bandwidths * np.where(is_shared, _BANDWIDTHS_IF_SHARED, _BANDWIDTHS)
+    is_short = dates < np.maximum(needed, FEW_CLUSTERS)
     if is_short.any():
         advice = "Add TimeEffects to absorb the common shocks, and cluster by entity."
         if is_common:
             advice = "The shock is the same for all entities, so only more dates help."
         yield (
-            f"Driscoll-Kraay errors rest on the dates, which are too few at "
-            f"{name_horizons(is_short)} (down to {dates[is_short].min()}), so they tend to be too "
-            f"small. {advice}"
+            "Driscoll-Kraay errors rest on the dates, which are too few at "
+            f"{name_horizons(is_short)} (down to {dates[is_short].min()}) for the lags in use. "
+            f"They then tend to be too small. {advice}"
         )
 
 

@@ -243,11 +243,12 @@ class LocalProjections(LeastSquares):
     def _covariance_warnings(self, path: list[Projection], dependence: Dependence) -> Iterator[str]:
         if dependence.cov_type == "driscoll_kraay":
             yield from cautions.few_dates(path, self._is_common)
-        else:
-            yield from path[-1].sandwich.warnings([self.shock])
-        if dependence.spans_dates:
             yield from cautions.few_events(path[0], self.shock, self.design.panel.calendar.labels)
-        elif self._is_common:
+            return
+        yield from path[-1].sandwich.warnings([self.shock])
+        if dependence.spans_dates:
+            return
+        if self._is_common:
             yield (
                 f"The shock {self.shock} is the same for all entities, so errors that take them to "
                 "be independent can be far too small. Use cov_type='driscoll_kraay'."
