@@ -15,7 +15,7 @@ COLLINEAR = 1e-11
 VANISHED = 1e-12
 # With so few lines on one side, matrix-vector products are faster than one of matrices.
 FEW_LINES = 5
-_PIVOTS_PER_BATCH = 256
+_PIVOTS_PER_BATCH = 384
 # Diagonals within this share of each other are equal but for rounding.
 _TIED = 1e-8
 
@@ -57,15 +57,24 @@ def inverse_root(
     if not len(live):
         return np.zeros((0, len(matrix)))
     scale = np.sqrt(reference[live])
-    scaled = matrix[np.ix_(live, live)] / scale / scale[:, None]
-    factor, pivots, rank, _ = lapack.dpstrf(scaled, tol=COLLINEAR, lower=True)
+    scaled = (matrix if len(live) == len(matrix) else _part(matrix, live)) / scale
+    scaled /= scale[:, None]
+    # LAPACK reads by columns, so the transpose spares it a slow copy.
+    factor, pivots, rank, _ = lapack.dpstrf(scaled.T, tol=COLLINEAR, lower=True)
     kept = pivots - 1
     if rank < len(live):
         places = np.arange(len(live)) if terms is None else np.argsort(terms[live], kind="stable")
         factor, kept = _eliminate(scaled, scale**2, rank, places)
-    root = np.zeros((len(kept), len(matrix)))
-    root[:, live[kept]] = np.tril(lapack.dtrtri(factor, lower=True)[0]) / scale[kept]
-    return root
+    columns = np.triu(lapack.dtrtri(factor, lower=True, overwrite_c=True)[0].T)
+    columns /= scale[kept, None]
+    transposed = np.zeros((len(matrix), len(kept)))
+    transposed[live[kept]] = columns
+    return transposed.T
+
+
+def _part(matrix: FloatArray, places: IntArray) -> FloatArray:
+    """Return some rows of a matrix, and the same columns."""
+    return matrix.take(places, axis=0).take(places, axis=1)
 
 
 def _eliminate(
@@ -79,14 +88,14 @@ def _eliminate(
     """
     columns = np.zeros((rank, len(scaled)))
     kept: list[int] = []
-    rest, remaining = scaled.take(places, axis=0).take(places, axis=1), np.diag(scaled)[places]
+    rest, remaining = _part(scaled, places), np.diag(scaled)[places]
     while len(kept) < rank and len(places):
         batch, pivots = _pivot_batch(rest, remaining, units[places], rank - len(kept))
         columns[len(kept) : len(kept) + len(pivots), places] = batch
         kept += places[pivots].tolist()
         left = np.flatnonzero(remaining > COLLINEAR)
         batch, places, remaining = batch.take(left, axis=1), places[left], remaining[left]
-        rest = rest.take(left, axis=0).take(left, axis=1)
+        rest = _part(rest, left)
         rest -= batch.T @ batch
     return columns[: len(kept)].take(kept, axis=1).T, np.array(kept)
 
