@@ -8,7 +8,7 @@ effects that entities share: the constant, the dates, or the cells of groups by 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -23,6 +23,8 @@ from paneldyn.formula.spec import INTERCEPT
 
 # From this share of entries that are not zero, a dense product is faster than a sparse one.
 _DENSE = 0.1
+# The columns of so many rows stay in the processor's cache.
+_ROWS_PER_PART = 2**17
 
 
 @dataclass(frozen=True)
@@ -180,16 +182,40 @@ class Rows:
     @cached_property
     def overlap(self) -> Any:
         """Q'D, of entity effects by shared effects."""
-        return self._basis_transposed @ self.dummies
+        return _product(self.basis, self.dummies)
+
+    @property
+    def dummy_products(self) -> Any:
+        """D'D, which is sparse."""
+        if self.dummies.nnz > len(self):
+            return _product(self.dummies, self.dummies)
+        weights = cross(self.dummies, self.root[None])[0]  # one term's dummies never meet
+        return indicators([np.arange(len(weights))], len(weights), [weights])
+
+
+def _product(left: Any, right: Any) -> Any:
+    """Return A'B for two results of `indicators`, by adding up the products within each row.
+
+    SciPy's product would jump about the rows, which is slow once they outgrow the cache.
+    """
+    count, shape = left.shape[0], (left.shape[1], right.shape[1])
+    if not count:
+        return sparse.csr_array(shape)
+    entries = left.data.reshape(count, -1, 1) * right.data.reshape(count, 1, -1)
+    places = np.broadcast_arrays(
+        left.indices.reshape(count, -1, 1), right.indices.reshape(count, 1, -1)
+    )
+    return sparse.csr_array((entries.ravel(), tuple(map(np.ravel, places))), shape)
 
 
 def indicators(places: Sequence[IntArray], width: int, entries: Sequence[FloatArray]) -> Any:
     """Return the sparse matrix whose row r has `entries[j][r]` in the column `places[j][r]`."""
     count, each = len(places[0]), len(places)
     index = np.int32 if max(count * each, width) < 2**31 else np.int64
-    columns = np.column_stack(places).astype(index).ravel()
+    columns = np.stack(places, axis=1, dtype=index).ravel()
+    values = entries[0] if each == 1 else np.column_stack(entries).ravel()
     starts = np.arange(0, count * each + 1, each, dtype=index)
-    return sparse.csr_array((np.column_stack(entries).ravel(), columns, starts), (count, width))
+    return sparse.csr_array((values, columns, starts), (count, width))
 
 
 def cross(matrix: Any, lines: FloatArray) -> FloatArray:
@@ -212,26 +238,46 @@ def dense(matrix: Any) -> FloatArray:
 
 
 class Source:
-    """The rows of a design: all at once in memory, and partition by partition on Dask.
+    """The rows of a design: in memory, or partition by partition on Dask.
 
     `clusters` has a code for each entity, or on Dask is the name of a column that nests entities.
+    With `in_parts`, a large design in memory is added up in parts too, which is faster.
     """
 
-    def __init__(self, equation: Equation, design: Design, clusters: Any = None) -> None:
+    def __init__(
+        self, equation: Equation, design: Design, clusters: Any = None, in_parts: bool = False
+    ) -> None:
         if isinstance(design, PartitionedDesign) and clusters is not None:
             design = design.clustered(clusters)
         self.equation, self.design, self._clusters = equation, design, clusters
+        self._in_parts = in_parts and clusters is None
 
     @cached_property
     def rows(self) -> Rows:
         """All rows, if the design is in memory."""
         return Rows(self.equation, self.design, self._clusters)
 
-    def total(self, function: Callable[[Rows], Sums]) -> Sums:
-        """Add up, item by item, the tuples that `function` gives for the rows."""
+    @cached_property
+    def _parts(self) -> list[Rows]:
+        design = self.design
+        count = min(design.n_complete // _ROWS_PER_PART, design.n_entities)
+        if count < 2:
+            return [self.rows]
+        parts = []
+        for entities in np.array_split(np.arange(design.n_entities), count):
+            part = design.take(entities)
+            labelled = replace(part.panel, entities=design.panel.entities[entities])
+            parts.append(Rows(self.equation, replace(part, panel=labelled)))
+        return parts
+
+    def total(self, function: Callable[[Rows], Sums], at_once: bool = False) -> Sums:
+        """Add up, item by item, the tuples that `function` gives for the rows.
+
+        `at_once` is for a function that needs all rows of a design in memory together.
+        """
         if isinstance(self.design, PartitionedDesign):
             return self.design.reduce(partial(_on_partition, function, self.equation), add_up)
-        return function(self.rows)
+        return add_up(map(function, self._parts if self._in_parts and not at_once else [self.rows]))
 
 
 def _on_partition(
