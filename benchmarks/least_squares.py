@@ -13,12 +13,13 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from common import KEYS, best_times, peak_bytes, run, simulate, with_industries
 from linearmodels import PanelOLS
 from peers import ONE_THREAD, environment
 
 import paneldyn as pdyn
-from paneldyn.errors import PanelDataError, silenced
+from paneldyn.errors import FormulaError, silenced
 
 STATIC = "y ~ x + z"
 BY_INDUSTRY = STATIC + " + C(industry):TimeEffects"
@@ -95,8 +96,16 @@ def many_dates():
     print(f"30 x 1,000 with TimeEffects: a peak of {peak:.2f} GB (target 1)")
 
 
+def with_dummies(data):
+    """Return the slopes with a dummy for each date. PanelOLS takes minutes on a rotating panel."""
+    columns = data[["y", "x", "z"]].join(pd.get_dummies(data["t"], dtype=float).iloc[:, 1:])
+    demeaned = (columns - columns.groupby(data["id"]).transform("mean")).to_numpy()
+    return np.linalg.lstsq(demeaned[:, 1:], demeaned[:, 0], rcond=None)[0][:2]
+
+
 def rotating_panels():
-    check(data := rotating(5_000))
+    data = rotating(5_000)
+    np.testing.assert_allclose(fit(BY_DATE, data).params[:2], with_dummies(data), 1e-6)
     ours, plain = best_times(summary(BY_DATE, data), summary(STATIC, data))
     print(f"5,000 entities at 4 of 200 dates: TimeEffects take {ours / plain:.1f} times (target 3)")
     data = rotating(50_000)
@@ -104,7 +113,7 @@ def rotating_panels():
     start = time.process_time()
     try:
         outcome = f"a peak of {peak_bytes(summary(STATIC + ' + C(t)', data)) / 1e9:.2f} GB"
-    except PanelDataError:
+    except FormulaError:
         outcome = f"refused after {time.process_time() - start:.1f} s"
     print(f"  the same with C(t): {outcome} (target 3 GB, or a quick refusal)")
 
