@@ -4,14 +4,13 @@ python benchmarks/trust.py [entities]
 """
 
 import sys
-import time
 from functools import partial
 from unittest.mock import patch
 
 from common import KEYS, WORKLOAD, best_times, simulate
 
 import paneldyn as pdyn
-from paneldyn.linear import cautions
+from paneldyn.linear import alarms, cautions
 
 EMPLOYMENT = "n ~ L.n + w + k | gmm(n, 2) + iv(w + k)"
 SETS = {
@@ -24,10 +23,14 @@ SETS = {
         pdyn.system_gmm, EMPLOYMENT.replace("|", "+ TimeEffects |")
     ),
 }
+RARE = "y ~ L.y + x + z + rare | gmm(y, 2) + gmm(x, 1) + iv(z + rare)"
+BY_STATE = {"cov_type": "clustered", "clusters": "state"}
 FITS = {
-    "system_gmm": partial(pdyn.system_gmm, WORKLOAD),
-    "difference_gmm": partial(pdyn.difference_gmm, WORKLOAD),
-    "dfgmm": partial(pdyn.dfgmm, "y ~ L.y + x + z | pred(x) + exog(z)"),
+    "system_gmm": (pdyn.system_gmm, WORKLOAD, {}),
+    "difference_gmm": (pdyn.difference_gmm, WORKLOAD, {}),
+    "dfgmm": (pdyn.dfgmm, "y ~ L.y + x + z | pred(x) + exog(z)", {}),
+    "system_gmm, with a rare dummy": (pdyn.system_gmm, RARE, {}),
+    "system_gmm, with 400 clusters": (pdyn.system_gmm, WORKLOAD, BY_STATE),
 }
 
 
@@ -39,19 +42,18 @@ def robust_set(create, firms):
     return fit, both - fit
 
 
-def alarm(model):
-    """Return the times of `fit` without the alarms, and of the alarms inside it."""
-    look, spent = cautions.about_the_intervals, []
+def alarms_of(fit):
+    """Return the times of a fit without the alarms, and of what they add."""
 
-    def timed(*args):
-        start = time.process_time()
-        found = list(look(*args))
-        spent.append(time.process_time() - start)
-        return found
+    def without():
+        with (
+            patch.object(alarms, "look_ahead"),
+            patch.object(cautions, "about_the_intervals", return_value=[]),
+        ):
+            fit()
 
-    with patch.object(cautions, "about_the_intervals", timed):
-        (whole,) = best_times(model.fit, repeat=3)
-    return whole - min(spent), min(spent)
+    bare, whole = best_times(without, fit)
+    return bare, whole - bare
 
 
 if __name__ == "__main__":
@@ -63,7 +65,8 @@ if __name__ == "__main__":
 
     n_entities = int(sys.argv[1]) if len(sys.argv) > 1 else 200_000
     data = simulate(n_entities, 10)
+    data = data.assign(rare=1.0 * data.eval("id % 1000 == 0 and t > 4"), state=data["id"] % 400)
     print(f"The alarms in a fit of {n_entities:,} x 10 (at most 10% more)")
-    for name, create in FITS.items():
-        fit, extra = alarm(create(data, **KEYS))
+    for name, (create, formula, options) in FITS.items():
+        fit, extra = alarms_of(partial(create(formula, data, **KEYS).fit, **options))
         print(f"  {name:36}{fit:7.2f} s {extra / fit:7.1%} more")

@@ -89,6 +89,8 @@ def bias_reaches(
     if not pilot.is_whole:
         if not is_wide or pilot.scale > _WORTH_A_PILOT:
             yield reach(pilot, is_wide)
+        if (larger := Pilot.larger(estimation.moments)) and larger.count > pilot.count:
+            yield reach(larger, is_wide)
         pilot = Pilot.whole(estimation.moments)
     if is_wide:
         yield reach(pilot, True)

@@ -142,6 +142,10 @@ class Blocks(ABC):
     def pilot(self) -> Any:
         """The blocks of a few hundred entities in whole clusters, the same in every run."""
 
+    def sample(self, n_entities: int) -> ListedBlocks:
+        """Return about so many entities in whole clusters, or none if that would take a pass."""
+        return ListedBlocks([], None)
+
 
 @dataclass(eq=False)
 class _Deferred:
@@ -211,9 +215,12 @@ class EntityBlocks(Blocks):
 
     @cached_property
     def _drawn(self) -> ListedBlocks:
-        n_entities = self.design.n_entities
-        rate = _pilot_rate(n_entities)
-        codes = np.arange(n_entities) if self._clusters is None else self._clusters + 1
+        return self.sample(_PILOT_ENTITIES)
+
+    def sample(self, n_entities: int) -> ListedBlocks:
+        """Return about so many entities in whole clusters, the same in every run."""
+        rate = n_entities / self.design.n_entities
+        codes = np.arange(self.design.n_entities) if self._clusters is None else self._clusters + 1
         chosen = np.flatnonzero(np.random.default_rng(0).random(codes.max() + 1)[codes] < rate)
         chosen = chosen[np.argsort(codes[chosen], kind="stable")]
         sizes = None if self._clusters is None else np.unique(codes[chosen], return_counts=True)[1]

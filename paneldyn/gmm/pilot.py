@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,6 +17,7 @@ from paneldyn.gmm.layout import Instrumented
 from paneldyn.gmm.moments import Moments
 
 _FEWEST = 100
+_LARGER = 2500
 MARGIN = 3.0  # standard errors of sampling
 _NOTABLE_SHARE = 0.005
 
@@ -31,12 +33,21 @@ class Pilot:
     @classmethod
     def of(cls, moments: Moments) -> Pilot:
         """Take the engine's pilot if it has enough clusters to go by, or else all of them."""
-        blocks, population = moments.pilot, moments.sums.clusters
-        if blocks is not moments.blocks and blocks:
-            count = blocks.total(_count)[0]
-            if count >= min(_FEWEST, population):
-                return cls(blocks, count, population)
-        return cls.whole(moments)
+        return cls._if_enough(moments.pilot, moments) or cls.larger(moments) or cls.whole(moments)
+
+    @classmethod
+    def larger(cls, moments: Moments) -> Pilot | None:
+        """Take a few thousand entities, if the panel has many more and they are at hand."""
+        if moments.sums.entities < 5 * _LARGER:
+            return None
+        return cls._if_enough(moments.blocks.sample(_LARGER), moments)
+
+    @classmethod
+    def _if_enough(cls, blocks: Any, moments: Moments) -> Pilot | None:
+        if blocks is moments.blocks or not blocks:
+            return None
+        count, population = blocks.total(_count)[0], moments.sums.clusters
+        return cls(blocks, count, population) if count >= min(_FEWEST, population) else None
 
     @classmethod
     def whole(cls, moments: Moments) -> Pilot:
@@ -72,24 +83,47 @@ class Shares:
         Coefficients by clusters, for the clusters that have any share worth a look.
     leaders : list
         The label of the first entity of each of those.
-    is_spread : ndarray
-        Whether the pilot shows that ordinary clusters hold most of the variation. If they do not,
-        a few that the pilot missed may hold it.
     """
 
     notable: FloatArray
     leaders: list[Any]
-    is_spread: BoolArray
 
     @classmethod
-    def of(cls, estimation: Estimation, places: list[int], pilot: Pilot) -> Shares:
-        """Find the shares of the pilot's clusters, for the coefficients at `places`."""
+    def of(cls, estimation: Estimation, places: list[int]) -> Shares:
+        """Find the shares for the coefficients at `places`; zero where the pilot finds none."""
+        if "shares" not in estimation.deferred:
+            cls.look_ahead(estimation, places)
+        return cls(*estimation.deferred.pop("shares")())
+
+    @staticmethod
+    def look_ahead(estimation: Estimation, places: list[int]) -> None:
+        """Have the next pass over the data find the shares that the pilot leaves in doubt.
+
+        Unless ordinary clusters hold most of the variation, a few that it missed may hold it.
+        """
         first, moments = estimation.first, estimation.moments
         weights = first.projection[places, : moments.layout.size]
         weights = weights / np.sqrt(first.bread[places, places])[:, None]
-        sums, squares, notable, leaders = pilot.blocks.total(partial(_shares, moments.h, weights))
-        least = pilot.scale * sums - MARGIN * np.sqrt(pilot.variance(sums, squares))
-        return cls(np.hstack(notable), leaders, least > MOST)
+        pilot, is_doubtful = Pilot.of(moments), np.ones(len(places), dtype=bool)
+        if not pilot.is_whole:
+            sums, squares, *_ = pilot.blocks.total(partial(_shares, moments.h, weights))
+            least = pilot.scale * sums - MARGIN * np.sqrt(pilot.variance(sums, squares))
+            is_doubtful = least <= MOST
+        task = partial(_shares, moments.h, weights[is_doubtful])
+        collect = moments.blocks.along(task) if is_doubtful.any() else None
+        estimation.deferred["shares"] = partial(_notable, is_doubtful, collect)
+
+
+def _notable(
+    is_doubtful: BoolArray, collect: Callable[[], tuple] | None
+) -> tuple[FloatArray, list[Any]]:
+    """Return the fields of `Shares`, from the sums for the coefficients that were in doubt."""
+    if collect is None:
+        return np.zeros((len(is_doubtful), 0)), []
+    *_, parts, leaders = collect()
+    notable = np.zeros((len(is_doubtful), len(leaders)))
+    notable[is_doubtful] = np.hstack(parts)
+    return notable, leaders
 
 
 def _count(rows: Instrumented) -> tuple[int]:

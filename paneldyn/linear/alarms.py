@@ -27,6 +27,16 @@ _RARE = 0.25
 _MOST_CONTROLS = 4
 
 
+def look_ahead(estimation: Estimation) -> None:
+    """Let what `about_the_intervals` must read of every entity share a pass with the fit."""
+    if slopes := _slopes(estimation):
+        Shares.look_ahead(estimation, slopes)
+
+
+def _slopes(estimation: Estimation) -> list[int]:
+    return [j for j, name in enumerate(estimation.names) if not is_effect(name)]
+
+
 def about_the_intervals(
     model: LinearModel, estimation: Estimation, settings: Settings
 ) -> Iterator[str | BiasWarning]:
@@ -34,18 +44,13 @@ def about_the_intervals(
 
     A large panel is judged from a few hundred entities. Only if that leaves a doubt are all read.
     """
-    slopes = [j for j, name in enumerate(estimation.names) if not is_effect(name)]
-    if not slopes:
+    if not (slopes := _slopes(estimation)):
         return
-    pilot = Pilot.of(estimation.moments)
-    shares = Shares.of(estimation, slopes, pilot)
-    if not pilot.is_whole and not shares.is_spread.all():
-        pilot = Pilot.whole(estimation.moments)
-        shares = Shares.of(estimation, slopes, pilot)
-    if settings.robust and pilot.is_whole:
+    shares, count = Shares.of(estimation, slopes), estimation.moments.sums.clusters
+    if settings.robust:
         unit = "entity" if settings.covariance.clusters is None else "the cluster of entity"
         names = [estimation.names[j] for j in slopes]
-        if found := concentration_warning(shares.notable, names, shares.leaders, unit, pilot.count):
+        if found := concentration_warning(shares.notable, names, shares.leaders, unit, count):
             yield found
 
     instrumented = [j for j in instrumented_columns(estimation) if j in slopes]
@@ -54,7 +59,7 @@ def about_the_intervals(
         is_common = shares.notable.max(axis=1, initial=0.0) < _RARE
         controls = [j for j in np.compress(is_common, slopes) if j not in instrumented]
         controls = controls if len(controls) <= _MOST_CONTROLS else []
-        if biased := _biased(model, estimation, settings, instrumented, controls, pilot):
+        if biased := _biased(model, estimation, settings, instrumented, controls):
             yield BiasWarning(_bias_message(model, estimation, settings, biased))
 
 
@@ -76,7 +81,6 @@ def _biased(
     settings: Settings,
     instrumented: list[int],
     controls: list[int],
-    pilot: Pilot,
 ) -> list[str]:
     """Name the lags of y if any one's bias is past bearing, or else the other such regressors."""
     steps, count = settings.steps, estimation.n_dependents
@@ -95,6 +99,7 @@ def _biased(
     else:
         variances = estimation.classical_covariance(steps)[watched, watched]
     errors = np.sqrt(np.where(variances > 0, variances, np.inf))  # the fit warns of those
+    pilot = Pilot.of(estimation.moments)
     for size, margin in bias_reaches(estimation, steps, watched, others, errors, pilot):
         is_biased, is_sure = size > bearable, np.abs(size - bearable) > margin
         if is_sure.all() or (is_biased & is_lag & is_sure).any():

@@ -46,7 +46,7 @@ from paneldyn.gmm.large_means import blame_large_means
 from paneldyn.gmm.scheme import Instrument
 from paneldyn.gmm.serial_correlation import ar_tests, defer_ar_sums
 from paneldyn.inference import HypothesisTest
-from paneldyn.linear import cautions
+from paneldyn.linear import alarms, cautions
 from paneldyn.linear.instruments import deterministic, time_dummies, with_group_effects
 from paneldyn.linear.nonlinear_results import fit_by_search
 from paneldyn.linear.results import GMMResults
@@ -229,6 +229,7 @@ class LinearModel(PanelModel, Generic[FitResults]):
         if settings.steps == "cue" or self.design.spec.ahn_schmidt is not None:
             return cast("FitResults", fit_by_search(self, settings))
         estimation = self.estimate(settings)
+        alarms.look_ahead(estimation)
         params, order = self._labelled(estimation, settings.steps)
         rounding = self._lost_to_rounding(estimation, settings.steps)
         sample = self._sample(estimation)

@@ -44,6 +44,14 @@ def test_one_entity_is_found_in_a_large_panel(name):
     assert "from entity 1234)" in carried(fit(name, with_policy([1234], 1500)))[0]
 
 
+def test_one_entity_is_found_on_dask():
+    dask, dd = pytest.importorskip("dask"), pytest.importorskip("dask.dataframe")
+    data = with_policy([654], 700)
+    with dask.config.set(scheduler="synchronous"):
+        res = fit("dfgmm", dd.from_pandas(data, npartitions=2))
+    assert carried(res) == carried(fit("dfgmm", data)) != []
+
+
 @pytest.mark.parametrize("name", ["within", "dfgmm"])
 def test_clusters_weights_and_subsets_count(name):
     data = with_policy(range(20)).assign(state=lambda d: np.maximum(d["id"], 19))

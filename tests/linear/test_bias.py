@@ -213,9 +213,12 @@ def test_units_and_spelling_change_nothing(lag):
 @pytest.mark.parametrize(("n_dates", "lag"), [(6, 0.3), (6, 0.95), (13, 0.3), (13, 0.6), (13, 0.9)])
 def test_a_large_panel_gets_the_verdict_of_the_exact_figure(n_dates, lag, monkeypatch):
     """Its first figures come from some entities, or from a sketch of the moments."""
-    data = Autoregression(N=700, T=n_dates, alpha1=lag).draw(0)
+    data = Autoregression(N=1600, T=n_dates, alpha1=lag).draw(0)
+    monkeypatch.setattr(blocks, "_PILOT_ENTITIES", 150)
+    monkeypatch.setattr("paneldyn.gmm.pilot._LARGER", 300)
     res = pdyn.system_gmm("y ~ L.y", data, depth=None).fit()
     monkeypatch.setattr(blocks, "_PILOT_ENTITIES", 10**6)
+    monkeypatch.setattr("paneldyn.gmm.pilot._LARGER", 10**6)
     monkeypatch.setattr("paneldyn.gmm.bias._COMBINATIONS", 10**6)
     exact = pdyn.system_gmm("y ~ L.y", data, depth=None).fit()
     assert res.warnings == exact.warnings
