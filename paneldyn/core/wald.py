@@ -107,22 +107,11 @@ class WaldTests(Estimates):
         text = restrictions if isinstance(restrictions, str) else ", ".join(restrictions)
         figures = Figures.of(self._coefficients.restrictions(text))
         figures.require_finite(estimate)
-        self._warn_of_products(text)
         if figures.denominators:
             parts = Figures.of(figures.denominators)
             self._warn_if_near_zero(parts.function, parts.labels, 0.05)
         labels = list(map(str, figures.labels))
         return self._estimate_function(figures.function), labels, figures.function
-
-    def _warn_of_products(self, text: str) -> None:
-        """Say what ``"x * z"`` tests, where a formula would mean x, z and x:z by it."""
-        for part in map(str.strip, text.split(",")):
-            interaction = ":".join(map(str.strip, part.split("*")))
-            if "*" in part and "=" not in part and self._coefficients.places(interaction):
-                warn(
-                    f"{part} is read as the product of two coefficients. To test the interaction, "
-                    f"write {interaction}, and put commas between terms to test them jointly."
-                )
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
         """Return `wald_test` as an F test."""

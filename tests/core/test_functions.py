@@ -329,14 +329,6 @@ def test_a_summary_shows_effects_in_one_line_unless_asked():
     assert names[-1] in str(RES.summary(xname=names))
 
 
-def test_a_product_that_a_formula_would_read_as_an_interaction_is_pointed_out(firms):
-    res = pdyn.within("n ~ w * k + ys", firms, entity="firm", time="year").fit()
-    with pytest.warns(PanelWarning, match="product of two coefficients.*write w:k"):
-        product = res.wald_test("w * k")
-    assert product.stat == res.wald_test("w * k = 0").stat
-    assert res.wald_test("w * ys").df == 1
-
-
 @pytest.mark.parametrize("options", [{}, {"small": True}, {"cov_type": "driscoll_kraay"}])
 def test_many_restrictions_for_few_entities_get_hotellings_p_value(options):
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 25)))
