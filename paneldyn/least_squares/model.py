@@ -71,7 +71,7 @@ class LeastSquares(PanelModel):
         return Equation.of(self.design, self._entity_order)
 
     def _regress(self, clusters: Any = None) -> Regression:
-        regression = Regression.of(Source(self._equation, self.design, clusters))
+        regression = Regression.of(Source(self._equation, self.design, clusters, in_parts=True))
         regression.require_degrees_of_freedom()
         return regression
 

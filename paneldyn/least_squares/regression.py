@@ -57,7 +57,7 @@ def _totals(rows: Rows) -> Totals:
     dw: FloatArray = np.zeros((0, len(values)))
     dd, cell_weights = np.zeros((0, 0)), np.zeros(0)
     if equation.shared != "none":
-        dw, dd = cross(rows.dummies, values).T, rows.dummies.T @ rows.dummies
+        dw, dd = cross(rows.dummies, values).T, rows.dummy_products
         cell_weights = dd.diagonal()
         if equation.order:
             dd = dd - gram(rows.overlap)

@@ -74,7 +74,10 @@ class Sandwich:
         shared = source.equation.shared if with_effects else "none"
         subsets = list(_subsets(dependence.dimensions))
         task = partial(_sums, scores, subsets, shared, dependence.spans_dates)
-        self._variation, self._leaders, self._by_code, date_rows, *sums = source.total(task)
+        at_once = any(dimension.codes is not None for dimension in dependence.dimensions)
+        self._variation, self._leaders, self._by_code, date_rows, *sums = source.total(
+            task, at_once
+        )
         apart, self._effect_clusters, *sums = sums
         n_dates = int(np.count_nonzero(date_rows))
         self.lags = dependence.lags or 0
