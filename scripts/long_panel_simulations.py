@@ -102,7 +102,6 @@ DESIGNS = {
         {"n": 24, "rows": 32, "bootstrap": True},
         {"n": 24, "rows": 100},
         {"n": 100, "rows": 32},
-        {"n": 24, "rows": 32, "rho": 0.5},
         {"n": 20, "rows": 200, "rho": 0.5},
     ],
     pooled_cce: [

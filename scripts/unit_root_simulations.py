@@ -1,6 +1,6 @@
 """Measure how often the 5% tests for unit roots and cointegration reject, as the manual reports.
 
-    python scripts/unit_root_simulations.py [unit_root] [cointegration] [reps]
+    python scripts/unit_root_simulations.py [unit_root] [cointegration] [reps] [designs, such as serial]
 
 The figures are in percent. Every design but the last satisfies the null hypothesis.
 """
@@ -80,5 +80,5 @@ if __name__ == "__main__":
     studies = {study.__name__: study for study in (unit_root, cointegration)}
     reps = next((int(word) for word in sys.argv[1:] if word.isdigit()), 300)
     for name in [word for word in sys.argv[1:] if word in studies] or studies:
-        for label, design in DESIGNS.items():
-            print(name, label, rejections(studies[name], design, reps), flush=True)
+        for label in [word for word in sys.argv[1:] if word in DESIGNS] or DESIGNS:
+            print(name, label, rejections(studies[name], DESIGNS[label], reps), flush=True)
