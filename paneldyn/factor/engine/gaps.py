@@ -25,7 +25,7 @@ def random_gaps_test(data: Observations, coefficients: FloatArray) -> Hypothesis
     spell = np.stack([counts, data.dates @ used / counts])
     residuals = data.residuals(coefficients, slice(None))
     spell_by_date = np.stack([_less_date_means(part, used) for part in spell])
-    partners = [1.0, residuals, *data.equations[:, 1:].swapaxes(0, 1)]
+    partners = [np.ones_like(residuals), residuals, *data.equations[:, 1:].swapaxes(0, 1)]
     scores = np.vstack(
         [(spell_by_date * _less_date_means(residuals * x, used)).sum(axis=1) for x in partners]
     )
