@@ -10,7 +10,7 @@ from types import CodeType
 from typing import Any, TypeGuard
 
 from paneldyn.formula.operators import outer_operation
-from paneldyn.formula.syntax import column_name, has_bound_name, is_bound, syntax_tree
+from paneldyn.formula.syntax import column_name, is_bound, syntax_tree, uses_outer_name
 
 _FILLS = {"fillna", "nan_to_num", "combine_first", "fmax", "fmin"}
 _FILLS |= {"nanmean", "nanmedian", "nansum", "nanmax", "nanmin"}
@@ -120,7 +120,7 @@ class _Lookups(ast.NodeTransformer):
             return respelt
         if not isinstance(node, ast.Call):
             return self.generic_visit(node)
-        if has_bound_name(node):  # it may run once for each row, so its value is not learned
+        if uses_outer_name(node):  # it may run once for each row, so its value is not learned
             return self._visit_call(node)
         call: Any = syntax_tree(f"_call(lambda: 0, {ast.unparse(node)!r})")
         call.args[0].body = self._visit_call(node)

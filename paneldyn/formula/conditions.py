@@ -138,12 +138,13 @@ def _faults(
         case ast.Compare(first, signs, others):
             for sign, pair in zip(signs, pairwise([first, *others]), strict=True):
                 for own, other in (pair, pair[::-1]):
-                    if isinstance(sign, _EQUALITIES) and (name := column_name(own)) in columns:
+                    name = column_name(own) or ""
+                    if isinstance(sign, _EQUALITIES) and name in columns:
                         yield from _mismatches(name, columns[name], _constants(other, namespace))
 
 
 def _is_condition(node: ast.expr, columns: Mapping[str, pd.Series]) -> bool:
-    name = column_name(node)
+    name = column_name(node) or ""
     is_flag = name in columns and columns[name].dtype.kind == "b"
     return is_flag or isinstance(node, ast.Compare | ast.BoolOp)
 

@@ -26,12 +26,12 @@ from paneldyn.formula.spellings import refuse_foreign_code
 from paneldyn.formula.syntax import (
     column_name,
     first_link,
-    has_bound_name,
     is_bound,
     links,
     quote,
     range_of,
     syntax_tree,
+    uses_outer_name,
 )
 
 __all__ = [
@@ -124,7 +124,7 @@ def _read(node: ast.expr) -> list[_Dated]:
 
 
 def _apply(operation: Operation) -> list[_Dated]:
-    if has_bound_name(operation.operand) and not _binds_its_names(operation.operand):
+    if uses_outer_name(operation.operand):
         raise FormulaError(
             "L, F and D apply to columns, and not to the variable of a lambda or a comprehension. "
             "Put the operator outside it, or write the terms out."
@@ -137,11 +137,6 @@ def _apply(operation: Operation) -> list[_Dated]:
         for lag in operation.lags
         for own in inner
     ]
-
-
-def _binds_its_names(node: ast.expr) -> bool:
-    alone = syntax_tree(ast.unparse(node))
-    return sum(map(is_bound, ast.walk(alone))) == sum(map(is_bound, ast.walk(node)))
 
 
 def _follow(owner: _Dated, link: Any) -> _Dated:

@@ -122,14 +122,13 @@ class PartitionedDesign(Design):
         self, function: Callable[[Design, IntArray | None], T], combine: Callable[[Iterable[T]], T]
     ) -> T:
         """Combine the values of `function`, which takes a partition's design and its clusters."""
-        task: Callable[..., T] = partial(self.recipe.run, function)
-        return self.partitions.reduce(task, combine)
+        return self.partitions.reduce(partial(self.recipe.run, function), combine)
 
     def clustered(self, name: Hashable) -> PartitionedDesign:
         """Return the same design, in partitions that hold whole clusters."""
         recipe = replace(self.recipe, cluster=name)
         design = replace(self, partitions=self.resplit(name), recipe=recipe)
-        if design.reduce(_count_entities, sum) != self.n_entities:
+        if design.reduce(_count_entities, lambda counts: sum(counts)) != self.n_entities:
             raise PanelDataError(
                 f"Clusters must nest entities, but {name!r} changes within an entity. Give each "
                 "entity one cluster."

@@ -104,9 +104,10 @@ def is_bound(node: ast.AST) -> bool:
     return hasattr(node, "is_bound")
 
 
-def has_bound_name(tree: ast.AST) -> bool:
-    """Say whether an expression uses a lambda's argument or a comprehension's variable."""
-    return any(map(is_bound, _names(tree)))
+def uses_outer_name(tree: ast.AST) -> bool:
+    """Say whether an expression uses the variable of a lambda or a comprehension around it."""
+    count = sum(map(is_bound, _names(tree)))
+    return count > 0 and count != sum(map(is_bound, _names(syntax_tree(ast.unparse(tree)))))
 
 
 def copy_tree(node: Any) -> Any:

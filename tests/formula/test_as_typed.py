@@ -161,6 +161,10 @@ ORDERS = {
         lambda d: d.x.fillna(0).mask(d.z.isna()),
     ),
     "I(x - L.z.mean())": ("I(x - L(z).mean())", lambda d: d.x - earlier(d, d.z).mean()),
+    "I(x - z.map(lambda v: v).max())": (
+        "I(x - z.map(lambda v: v).max())",
+        lambda d: d.x - d.z.max(),
+    ),
     "I((x > 0) - (x < 0))": ("I((x > 0) - (x < 0))", lambda d: np.sign(d.x)),
     "I(-(x > 0) * z)": ("I(-(x > 0) * z)", lambda d: -np.heaviside(d.x, 0) * d.z),
     "I(1 * (flag & ~L.flag))": (
