@@ -32,8 +32,11 @@ class Levels:
     @classmethod
     def of(cls, rows: Categories, sample: BoolArray) -> Levels:
         """Read the levels; those that the formula lists all count as seen."""
-        seen = rows.values if rows.fixed_levels else rows.values[sample].remove_unused_categories()
-        return cls(rows.values.categories.tolist(), seen.categories.tolist())
+        declared = seen = rows.values.categories
+        if not rows.fixed_levels:  # counted, since remove_unused_categories would sort all rows
+            codes = rows.values.codes[sample]
+            seen = declared[np.bincount(codes[codes >= 0], minlength=len(declared)) > 0]
+        return cls(declared.tolist(), seen.tolist())
 
     @property
     def coded(self) -> list[Any]:
