@@ -1,17 +1,19 @@
-"""Fit a Parquet panel that is several times larger than the workers' memory.
+"""Count and time Dask's reads, and fit a panel several times larger than the workers' memory.
 
-python benchmarks/beyond_memory.py [files]
+python benchmarks/beyond_memory.py [reads] [larger_than_memory]
 """
 
-import sys
 import tempfile
+import timeit
 from pathlib import Path
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from common import KEYS, WORKLOAD, simulate
+from common import KEYS, WORKLOAD, run, simulate, system_summary
 from distributed import Client, LocalCluster
+from threadpoolctl import threadpool_limits
 
 import paneldyn as pdyn
 
@@ -34,15 +36,47 @@ def figures(data):
     return np.r_[res.params, res.bse, res.hansen.stat, res.ar_test(1).stat, res.ar_test(2).stat]
 
 
-if __name__ == "__main__":
-    n_files = int(sys.argv[1]) if sys.argv[1:] else 150
-    setup = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+def cluster(**options):
+    local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    return LocalCluster(n_workers=WORKERS, **local, **options)
+
+
+def count_reads(data):
+    """Return how often the workload reads a partition, from the frame to the summary."""
+    parts, seen = [part for _, part in data.groupby(data["id"] // ENTITIES_PER_FILE)], []
+
+    def read(number):
+        seen.append(number)
+        return parts[number]
+
+    with dask.config.set(scheduler="synchronous"):
+        system_summary(dd.from_map(read, range(len(parts)), meta=data.iloc[:0]))
+    return seen.count(0)
+
+
+def wall_time(task):
+    return min(timeit.repeat(task, number=1, repeat=3))
+
+
+def reads(n_files=8):
+    with tempfile.TemporaryDirectory() as folder, cluster() as workers, Client(workers):
+        write(folder, n_files)
+        data = pd.read_parquet(folder)
+        np.testing.assert_allclose(figures(dd.read_parquet(folder)), figures(data), 1e-8)
+        on_dask = wall_time(lambda: system_summary(dd.read_parquet(folder)))
+    with threadpool_limits(1):
+        in_memory = wall_time(lambda: system_summary(data))
+    print(
+        f"{n_files * ENTITIES_PER_FILE:,} x 10: {count_reads(data)} reads of each partition "
+        f"(target 5); {WORKERS} workers take {on_dask / in_memory:.1f} times as long by the clock "
+        "as one thread in memory"
+    )
+
+
+def larger_than_memory(n_files=150):
     with tempfile.TemporaryDirectory() as folder:
         size = write(folder, n_files)
-        with (
-            LocalCluster(n_workers=WORKERS, memory_limit=LIMIT, **setup) as cluster,
-            Client(cluster) as client,
-        ):
+        with cluster(memory_limit=LIMIT) as local, Client(local) as client:
             workers = set(client.nthreads())
             on_dask = figures(dd.read_parquet(folder))
             restarted = len(workers - set(client.nthreads()))
@@ -53,3 +87,7 @@ if __name__ == "__main__":
         )
         gap = np.abs(on_dask / figures(pd.read_parquet(folder)) - 1).max()
         print(f"The largest relative difference from the fit in memory is {gap:.1e}")
+
+
+if __name__ == "__main__":
+    run(reads, larger_than_memory)
