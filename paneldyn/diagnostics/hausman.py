@@ -153,10 +153,10 @@ def _on_coefficients(a: Any, b: Any, names: str | Sequence[str] | None) -> Hypot
 def _caution(a: Results, b: Results, count: int, df: int) -> str:
     """Say why the chi-squared distribution may not hold, if there is a reason."""
     for fit in (a, b):
-        if isinstance(fit, GMMResults) and fit.hansen.df and fit.n_instruments >= fit._n_clusters:
+        if isinstance(fit, GMMResults) and fit.hansen.df and fit.n_instruments >= count:
             return (
                 f"It means little: one fit has {fit.n_instruments:,} instruments for "
-                f"{fit._n_clusters:,} entities or clusters. {CURES}"
+                f"{count:,} entities or clusters. {CURES}"
             )
     if count < _CLUSTERS_PER_CONTRAST * (df + 1):
         return f"With only {count} entities or clusters it rejects too often."

@@ -37,6 +37,8 @@ class AhnSchmidtBlock:
 
     Parameters
     ----------
+    outcome : ndarray
+        The weights that turn them into y, the dependent variable in levels.
     dates : ndarray
         The dates at which the transformed equation has rows. At the others the fit need not
         determine the change in the time effect, so they get no moments.
@@ -48,7 +50,12 @@ class AhnSchmidtBlock:
     """
 
     def __init__(
-        self, options: AhnSchmidt, rows: Instrumented, weights: FloatArray, dates: BoolArray
+        self,
+        options: AhnSchmidt,
+        rows: Instrumented,
+        weights: FloatArray,
+        outcome: FloatArray,
+        dates: BoolArray,
     ) -> None:
         if rows.block.weights is not None:
             raise FormulaError(
@@ -59,7 +66,7 @@ class AhnSchmidtBlock:
         values, known = rows.sample(frozenset(rows.scheme.columns))
         self.complete = rows.block.in_subset(known)
         self.has_change = self.complete & shift(self.complete, 1, False) & dates[:, None]
-        self.y = values[:, 0] * self.complete
+        self.y = outcome @ values[:, : len(outcome)] * self.complete
         self.levels = weights @ values[:, : weights.shape[1]] * self.complete[:, None]
         self.changes = (self.levels - shift(self.levels, 1, 0.0)) * self.has_change[:, None]
 

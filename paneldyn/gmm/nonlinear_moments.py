@@ -33,6 +33,8 @@ class Recipe:
     ----------
     columns : ndarray
         The weights that turn the scheme's columns into those of `Polynomials`.
+    outcome : ndarray
+        Those that turn them into the dependent variable in levels.
     h : ndarray or None
         The covariance of the rows that the first weight assumes.
     kept : ndarray or None
@@ -42,6 +44,7 @@ class Recipe:
     """
 
     columns: FloatArray
+    outcome: FloatArray
     options: AhnSchmidt | None
     dates: BoolArray
     h: FloatArray | None
@@ -52,7 +55,7 @@ class Recipe:
         """Return Ahn and Schmidt's part of a block."""
         if self.options is None:
             return None
-        return AhnSchmidtBlock(self.options, rows, self.columns, self.dates)
+        return AhnSchmidtBlock(self.options, rows, self.columns, self.outcome, self.dates)
 
     def moments(self, rows: Instrumented) -> Polynomials:
         """Return the moments of each entity."""
@@ -111,6 +114,9 @@ class NonlinearMoments:
     ----------
     leading : int
         The place of the coefficient that moves with the first entry of x alone.
+    towards_levels : ndarray
+        The weights of the regressors that, added to the left side, give its variable in levels.
+        With them a model in error-correction form has the moments of the one in levels.
 
     Attributes
     ----------
@@ -124,7 +130,13 @@ class NonlinearMoments:
         The mean of the level residuals at the origin, in their standard deviations.
     """
 
-    def __init__(self, linear: Estimation, options: AhnSchmidt | None, leading: int) -> None:
+    def __init__(
+        self,
+        linear: Estimation,
+        options: AhnSchmidt | None,
+        leading: int,
+        towards_levels: FloatArray,
+    ) -> None:
         moments, k = linear.moments, len(linear.names)
         self.blocks, self.count = moments.blocks, moments.sums.clusters
         order = [leading, *(j for j in range(k) if j != leading)]
@@ -136,7 +148,9 @@ class NonlinearMoments:
         )
         columns[1:, linear.columns] = -self.units.T
         dates = moments.sums.row_counts[TRANSFORMED] > 0
-        recipe = Recipe(columns, options, dates, moments.h)
+        outcome = np.eye(columns.shape[1])[0]
+        outcome[linear.columns] = towards_levels
+        recipe = Recipe(columns, outcome, options, dates, moments.h)
 
         if options is not None and not options.collapse:
             require_memory(64 * moments.n_dates * (k + 1) ** 2, moments.n_instruments)

@@ -18,7 +18,7 @@ from paneldyn._linalg import COLLINEAR, inverse_root
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.gmm.optimiser import Minimum, Points, convex, descend
 
-_GAIN = 1e-9
+_GAIN = 1e-7
 _MOST_STEPS = 60
 _LONGEST_STEP = 0.5
 _MOST_DIRECTIONS = 4

@@ -31,7 +31,7 @@ _IDENTIFIED = 0.001
 # The scan takes equal steps in the angle of (value - estimate) / (so many standard errors).
 _SCAN_POINTS, _SCAN_ERRORS = 33, 5
 _CLOSE = 3  # the scan's step is halved where the p-value is within this factor of alpha
-_FRESH_EVERY = 4  # a point of the scan takes one in so many starts, and its neighbours the others
+_FRESH_EVERY = 6  # a point of the scan takes one in so many starts, and its neighbours the others
 
 
 class Outcome(NamedTuple):
@@ -196,11 +196,8 @@ class ProfiledTest(_OneCoefficient):
         points = list(map(self._point, angles[:-1], self._scan(angles[:-1])))
         points.append(points[0]._replace(angle=angles[-1]))  # the line's two ends are one point
         points = sorted([*points, *self._between(points, alpha)], key=lambda point: point.angle)
-        crossings = [
-            self._crossing(left, right, alpha)
-            for left, right in pairwise(points)
-            if (left.pvalue < alpha) != (right.pvalue < alpha)
-        ]
+        self._confirm(points, alpha)
+        crossings = [self._crossing(points[n], points[n + 1], alpha) for n in _turns(points, alpha)]
         ends = (self.estimate + self._scale * np.tan(crossings)).tolist()
         if points[0].pvalue >= alpha:
             ends = [-np.inf, *ends, np.inf]
@@ -243,6 +240,16 @@ class ProfiledTest(_OneCoefficient):
                 angle = (pair[0].angle + pair[1].angle) / 2
                 yield self._point(angle, self._search(angle, [p.minimum.params for p in pair]))
 
+    def _confirm(self, points: list[_Point], alpha: float) -> None:
+        """Search from all starts on both sides of each turn, which a lower minimum may move."""
+        done = {0, len(points) - 1}  # at infinity the scan has done so
+        while beside := {n + side for n in _turns(points, alpha) for side in (0, 1)} - done:
+            for n in sorted(beside):
+                nearby = [point.minimum.params for point in points[n - 1 : n + 2]]
+                angle = points[n].angle
+                points[n] = self._point(angle, self._search(angle, [*nearby, *self._starts]))
+            done |= beside
+
     def _crossing(self, left: _Point, right: _Point, alpha: float) -> float:
         """Find the angle between two of the scan's at which the p-value passes `alpha`."""
         from scipy.optimize import brentq  # slow to import, and seldom needed
@@ -255,7 +262,7 @@ class ProfiledTest(_OneCoefficient):
                 return known[angle] - alpha
             return self._outcome(self._search(angle, starts)).pvalue - alpha
 
-        return brentq(excess, left.angle, right.angle, xtol=1e-9)
+        return brentq(excess, left.angle, right.angle, xtol=1e-8)
 
     def _search(self, angle: float, starts: list[FloatArray]) -> Minimum:
         """Minimise Q with the coefficient at the estimate plus scale * tan(angle)."""
@@ -280,6 +287,11 @@ class ProfiledTest(_OneCoefficient):
         p_j = hotelling(criterion - k, self.df - 1, count, n_moments - 1)
         pvalue = min(1.0, p_k / _SHARE_OF_K, p_j / (1 - _SHARE_OF_K))
         return Outcome(pvalue, criterion, k, p_k, p_j)
+
+
+def _turns(points: list[_Point], alpha: float) -> list[int]:
+    """Return the places of the points whose verdict differs from the next one's."""
+    return np.flatnonzero(np.diff([point.pvalue < alpha for point in points])).tolist()
 
 
 def underidentification(moments: ClusterMoments, j: int) -> float:

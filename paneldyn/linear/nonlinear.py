@@ -58,11 +58,12 @@ class NonlinearFit:
         dynamics = read_dynamics(model.design, linear.names)
         self.lags = [linear.names.index(name) for name in dynamics.lag_columns]
         leading = [*self.lags, *self.slopes, 0][0]
-        self.moments = moments = NonlinearMoments(linear, self.options, leading)
+        if (shift := dynamics.towards_levels()) is None:
+            shift = np.zeros(len(linear.names))
+        self.moments = moments = NonlinearMoments(linear, self.options, leading, shift)
         trials = _ERRORS_TRIED
         if self.lags:
-            shift = dynamics.towards_levels()
-            values = _LAGS_TRIED - (0.0 if shift is None else shift[leading])
+            values = _LAGS_TRIED - shift[leading]
             trials = (values - moments.origin[leading]) / moments.units[leading, 0]
         self.estimation = NonlinearEstimation(moments, trials, self.slopes)
         self.solution = self.estimation.solution(settings.steps)
@@ -190,11 +191,13 @@ class NonlinearFit:
         if names := [
             self.linear.names[j] for j in watched if abs(jackknifed[j]) > _BEARABLE_BIAS * errors[j]
         ]:
+            by_date = any(item.by_date for item in self.linear.scheme.instruments)
+            can_collapse = by_date or self.moments.n_nonlinear > 1
+            fewer = "collapse=True, in ahn_schmidt() too, or " if can_collapse else ""
             yield BiasWarning(
                 f"The finite-sample bias of {listing(names, 4)} may be large: the moments are too "
                 f"many or too weak for {self.moments.count:,} entities or clusters, so the usual "
-                "intervals can miss far more often than they say. Try collapse=True, in "
-                "ahn_schmidt() too, or steps='cue'."
+                f"intervals can miss far more often than they say. Try {fewer}steps='cue'."
             )
 
 

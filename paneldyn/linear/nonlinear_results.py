@@ -102,7 +102,7 @@ class NonlinearGMMResults(GMMResults):
         return self._on_linear_moments._gather_moments()
 
     @cached_property
-    def _n_clusters(self) -> int:
+    def _cluster_count(self) -> int:
         return self._fit.moments.count
 
     @cached_property

@@ -117,6 +117,14 @@ def test_units_and_blocks_change_nothing(formula, steps, monkeypatch):
     assert_allclose([*other.tvalues, other.hansen.stat], [*res.tvalues, res.hansen.stat], 1e-6)
 
 
+def test_the_error_correction_form_changes_nothing():
+    instruments = "TimeEffects | gmm(y, 2, 3) + gmm(x, 1, 2) + ahn_schmidt(iid=True)"
+    levels = fit(f"y ~ L.y + x + L.x + {instruments}", estimator=pdyn.difference_gmm)
+    changes = fit(f"D.y ~ L.y + D.x + L.x + {instruments}", estimator=pdyn.difference_gmm)
+    assert_allclose(changes.params["L.y"] + 1, levels.params["L.y"])
+    assert_allclose(changes.long_run(), levels.long_run(), rtol=1e-6)
+
+
 def test_with_an_intercept_the_origin_does_not_matter_and_without_one_it_is_told():
     formula = "y ~ L.y + x + z | gmm(y, 2, 3, eq='diff') + iv(x + z, eq='diff') + ahn_schmidt()"
     moved = DATA.assign(z=DATA["z"] + 100)
@@ -301,6 +309,15 @@ def test_a_weight_that_cannot_be_estimated_is_refused(formula, steps):
     sparse = whole.query("t < 5 or id == id.min()")
     with pytest.raises(IdentificationError, match="covariance of the moments is singular"):
         fit(formula.replace("gmm(y, 2, 3", "gmm(y, 2, 2") + " + gmm(v, 0, 0)", steps, sparse)
+
+
+def test_the_alarm_for_bias_names_only_cures_that_are_left(firms):
+    for collapse in (False, True):
+        moments = f"gmm(n, 2, 4) + gmm(w + k, 1, 3) + ahn_schmidt(collapse={collapse})"
+        model = pdyn.system_gmm(f"n ~ L.n + w + k | {moments}", firms, **FIRMS, collapse=True)
+        (alarm,) = quietly(model.fit).warnings
+        assert "finite-sample bias" in alarm
+        assert ("collapse=True" in alarm) != collapse
 
 
 def test_one_step_warns_of_too_many_moments():

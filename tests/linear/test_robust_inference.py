@@ -164,6 +164,13 @@ def test_a_lower_minimum_far_from_the_estimate_is_found(firms):
     assert test.stat < 49.1
 
 
+def test_an_end_follows_the_lowest_of_several_minima(firms):
+    res = fit(f"n ~ L.n + w + k + TimeEffects | {COLLAPSED}", firms, pdyn.system_gmm, FIRMS)
+    found = res.robust_conf_int("w", method="KJ")
+    for value in np.arange(0, 0.6, 0.1):
+        assert (res.robust_test("w", value, "KJ").pvalue >= 0.05) == (value in found)
+
+
 def test_kj_is_chosen_only_if_the_other_coefficients_are_identified():
     strong = fit("y ~ L.y + x + z | gmm(y, 2, 3) + iv(v + z)")
     noise = np.random.default_rng(0).normal(size=len(DATA))
@@ -183,6 +190,17 @@ def test_units_order_steps_and_the_error_correction_form_change_nothing():
     other = fit(data=DATA.assign(y=DATA["y"] * 1e5, z=DATA["z"] * 1e-4)[::-1], steps=1)
     assert_allclose(other.robust_conf_int("L1.y").intervals, expected, rtol=1e-5)
     assert_allclose(fit(f"D.{FORMULA}").robust_conf_int("L.y").intervals, expected - 1, rtol=1e-5)
+
+
+@pytest.mark.parametrize("steps", [2, "cue"])
+@pytest.mark.parametrize(
+    "options", [{"cov_type": "unadjusted"}, {"cov_type": "bootstrap", "reps": 2, "seed": 0}]
+)
+def test_the_kind_of_standard_error_changes_nothing(steps, options):
+    res, default, other = fit(steps=steps, **options), fit(steps=steps), fit(steps=1)
+    assert res.robust_test("x", 1).stat == default.robust_test("x", 1).stat
+    assert res.mmsc.equals(default.mmsc)
+    assert pdyn.hausman(res, other).stat == pdyn.hausman(default, other).stat
 
 
 def test_many_entities_give_the_tests_that_their_own_moments_do():
