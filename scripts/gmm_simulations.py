@@ -18,7 +18,6 @@ DESIGNS = {
     "persistent": Panel(300, 6, 0.9),
     "skewed": Panel(200, 6, 0.5, skewed=True),
     "gaps": Panel(300, 7, 0.5, gaps=True),
-    "few entities": Panel(80, 6, 0.5),
 }
 # With eq="diff", system GMM adds only the intercept to the moments of difference GMM.
 NONLINEAR = "gmm(y, 2, eq='diff') + gmm(x, 1, eq='diff') + ahn_schmidt()"
