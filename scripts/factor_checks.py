@@ -42,11 +42,12 @@ def both_fits(design, drift, rng):
     for name in ("fivu", "fivr"):
         res = getattr(pdyn, name)(design.formula, data, factors=design.n_factors).fit()
         apart = [text for text in res.warnings if "disagree" in text]
+        of_bias = [text for text in res.warnings if "finite-sample bias" in text]
         errors = (res.params - design.params).abs()
         found |= {
             f"{name} far": errors.max() > FAR,
             f"{name} covers": errors["L.y"] < 1.96 * res.bse["L.y"],
-            f"{name} others": len(res.warnings) > len(apart),
+            f"{name} others": len(res.warnings) > len(apart) + len(of_bias),
             f"{name} apart": bool(apart),
             f"{name} blames FIVR": any("the second" in text for text in apart),
             f"{name} warns of J": any("The J test rejects" in text for text in res.warnings),

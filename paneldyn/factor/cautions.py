@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import FloatArray
-from paneldyn.errors import IdentificationError, listing
+from paneldyn.errors import BiasWarning, IdentificationError, listing
 from paneldyn.factor.candidates import Candidates
 from paneldyn.factor.engine.estimator import Estimator, Steps
 from paneldyn.factor.engine.gaps import random_gaps_test
@@ -21,13 +21,15 @@ _WEAK_FACTOR = 3.0
 _MOST_ERRORS_APART = 3.0
 # Quasi-differencing and FIVU are alike in large samples, so a smaller gap is telling.
 _MOST_ERRORS_FROM_FIVU = 2.0
+# In standard errors. The first-order figure is about two thirds of the bias.
+_BEARABLE_BIAS = 0.4
 # The levels at which a test of the model's assumptions becomes a warning.
 _GAPS_LEVEL, _HANSEN_LEVEL = 0.01, 0.001
 
 
 def estimate_warnings(
     sample: FactorSample, estimator: Estimator, steps: Steps, minima: pd.DataFrame
-) -> Iterator[str]:
+) -> Iterator[str | BiasWarning]:
     """Yield the warnings about the sample, the search and identification."""
     yield from _sample_warnings(sample, estimator)
     if estimator.fits_exactly:
@@ -60,6 +62,18 @@ def estimate_warnings(
             f"Identification may be weak: {estimator.n_factors - 1} factor(s) fit nearly as well "
             f"as {estimator.n_factors}, and a spare factor can mimic a wrong coefficient. Compare "
             "with fewer factors, or use factors='auto'."
+        )
+    elif not estimator.is_crowded:  # which has its own warning
+        yield from _bias_warnings(sample, estimator)
+
+
+def _bias_warnings(sample: FactorSample, estimator: Estimator) -> Iterator[BiasWarning]:
+    is_biased = np.abs(estimator.first_order_bias()) > _BEARABLE_BIAS * _errors(estimator)
+    if is_biased.any():
+        yield BiasWarning(
+            f"The finite-sample bias of {listing(np.compress(is_biased, sample.names), 4)} may be "
+            f"large: the {estimator.n_moments:,} moments are too many or too weak for this sample, "
+            "so the usual intervals can miss far more often than they say. Try a smaller depth=."
         )
 
 

@@ -82,3 +82,28 @@ def test_quasi_differencing_is_checked_against_fivu():
     assert abs(small.params["L.y"] - 0.5) > 2 * small.bse["L.y"]
     assert warned(small, "FIVU, which makes the same assumptions")
     assert not large.warnings
+
+
+@pytest.mark.parametrize("kind", [pdyn.fivu, pdyn.fivr])
+def test_the_bias_equals_the_own_terms_of_the_whole_jacobian(kind):
+    data = panel([1, 1, -1, 2, 1, -2], 100)[0]
+    estimator = Candidates(kind("y ~ L.y + x", data), FactorSettings(1)).get(1)
+    params, structure = estimator.minima[0].params, estimator.structure
+    slopes, root = structure.jacobian(params[None])[0], estimator.moments.weight.root
+    projection = np.linalg.pinv(root @ slopes, rcond=1e-8)
+    bread, net = projection @ projection.T, root.T @ (root - root @ slopes @ projection @ root)
+    scores = structure.scores(params, slice(None))
+    own = []
+    for step in np.eye(2, len(params)):  # the scores' random part is linear in the coefficients
+        changes = structure.scores(params + 1e-6 * step, slice(None)) - scores
+        own.append(sum(d @ net @ g for d, g in zip(changes.T / 1e-6, scores.T, strict=True)))
+    assert_allclose(estimator.first_order_bias(), -bread[:2, :2] @ own / 100**2, rtol=1e-3)
+
+
+def test_fivu_warns_of_its_bias_until_the_entities_are_many():
+    few, many = (
+        quiet(pdyn.fivu, "y ~ L.y + x", panel(np.ones(10), n_entities, 0.3)[0])
+        for n_entities in (150, 3000)
+    )
+    assert warned(few, "finite-sample bias of L.y")
+    assert not many.warnings

@@ -143,6 +143,10 @@ class Estimator(ABC):
         """
         return np.inf
 
+    def first_order_bias(self) -> FloatArray:
+        """Return the first step's finite-sample bias; zero where the estimator has no figure."""
+        return np.zeros(self.k)
+
     @cached_property
     def hansen(self) -> HypothesisTest:
         """The J test."""

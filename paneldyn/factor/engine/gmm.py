@@ -250,6 +250,29 @@ class NonlinearGMM(Estimator):
         noise = errors @ errors.T / scores.shape[1] / self.data.n_entities
         return least_ratio(slopes.T @ slopes, noise)
 
+    def first_order_bias(self) -> FloatArray:
+        """Return the first step's bias from the terms in which a cluster meets itself.
+
+        With a cluster's scores g_i and their slopes G_i, it is -(G'WG)^-1 sum G_i'M g_i / N^2,
+        where M is the weight W less its projection on the slopes of all parameters.
+        """
+        if not self.structure.shifts_only or not self.df:
+            return super().first_order_bias()
+        directions, slopes = self._on_data
+        root = self.moments.weight.root
+        fitted = np.column_stack([self._linearise(1).basis, np.linalg.qr(slopes)[0]])
+        net = root - fitted @ (fitted.T @ root)
+        weight = net.T @ net
+
+        def own_terms(block: Part) -> tuple[FloatArray]:
+            scores, pool = self._scores.by_entity(block), block.clusters.pool
+            weighted = weight @ pool(scores)
+            changes = (pool(self._score_slope(d, scores, block.entities)) for d in directions)
+            return (np.array([np.vdot(change, weighted) for change in changes]),)
+
+        own = self.data.blocks.total(own_terms)[0] / self.data.n_entities**2
+        return -np.linalg.solve(slopes.T @ slopes, own)
+
     def last_factor_strength(self) -> float:
         """Return what the last factor adds to the fit, for each parameter that it costs."""
         if not self.n_factors or not self.structure.shifts_only:
