@@ -25,6 +25,8 @@ _TOLERATED_BIAS, _TOLERATED_INFLATION = 0.7, 1.5
 _SHARE_LEFT, _SLOPE, _SAFE_REACH = 0.2, 3.5, 0.14
 # Driscoll-Kraay errors need so many times their bandwidth in dates; more if common shocks matter.
 _BANDWIDTHS, _BANDWIDTHS_IF_SHARED = 3, 10
+# Short of so many, their variance is doubted if that by entity is this many times as large.
+_AMPLE_BANDWIDTHS, _TOLERATED_RATIO = 20, 2.0
 
 
 def name_horizons(at_fault: BoolArray | Sequence[bool]) -> str:
@@ -68,7 +70,7 @@ def ignored_common_shocks(path: Sequence[Projection]) -> Iterator[str]:
         )
 
 
-def few_dates(path: Sequence[Projection], is_common: bool) -> Iterator[str]:
+def few_dates(path: Sequence[Projection], errors: FloatArray, is_common: bool) -> Iterator[str]:
     """Warn where Driscoll-Kraay has too few dates. The shock `is_common` if all share it."""
     dates = np.array([p.sandwich.counts[0] for p in path])
     bandwidths = np.array([p.sandwich.lags + 1 for p in path])
@@ -83,6 +85,17 @@ def few_dates(path: Sequence[Projection], is_common: bool) -> Iterator[str]:
             "Driscoll-Kraay errors rest on the dates, which are too few at "
             f"{name_horizons(is_short)} (down to {dates[is_short].min()}) for the lags in use. "
             f"They then tend to be too small. {advice}"
+        )
+        return
+    # Shared shocks can only add to the variance, so one far below that by entity is an accident.
+    by_entity = np.array([np.sum(p.influence.sum(axis=0) ** 2) for p in path])
+    is_small = by_entity > _TOLERATED_RATIO * errors**2
+    is_small &= (dates < _AMPLE_BANDWIDTHS * bandwidths) & [not p.is_exact for p in path]
+    if is_small.any() and path[0].used.any(axis=0).sum() >= FEW_CLUSTERS:
+        yield (
+            f"At {name_horizons(is_small)} the Driscoll-Kraay errors are well below those "
+            "clustered by entity, as they often are with few dates, so they are probably too "
+            "small. Use cov_type='robust', with TimeEffects if the entities share shocks."
         )
 
 

@@ -54,7 +54,7 @@ class LocalProjections(LeastSquares):
     Examples
     --------
     >>> import paneldyn as pdyn
-    >>> data = pdyn.montecarlo.HeterogeneousSlopes(N=20, T=50).draw(seed=1)
+    >>> data = pdyn.montecarlo.PredeterminedRegressor(N=20, T=200).draw(seed=1)
     >>> model = pdyn.LocalProjections(data["y"], data[["x"]], horizons=2)
     >>> model.fit().by_horizon["entities"].tolist()
     [20, 20, 20]
@@ -229,7 +229,7 @@ class LocalProjections(LeastSquares):
                 f"{cautions.name_horizons(at_fault)} it left out those with fewer: "
                 f"{listing(self.design.panel.entities[is_short])}."
             )
-        yield from self._covariance_warnings(path, dependence)
+        yield from self._covariance_warnings(path, dependence, errors)
         yield from cautions.remaining_bias(path, errors)
         if any(weak := [projection.weakest_f < WEAK_F for projection in path]):
             where = ", in the whole sample or in a half" if self.correction else ""
@@ -240,9 +240,11 @@ class LocalProjections(LeastSquares):
                 "project on the instrument itself."
             )
 
-    def _covariance_warnings(self, path: list[Projection], dependence: Dependence) -> Iterator[str]:
+    def _covariance_warnings(
+        self, path: list[Projection], dependence: Dependence, errors: FloatArray
+    ) -> Iterator[str]:
         if dependence.cov_type == "driscoll_kraay":
-            yield from cautions.few_dates(path, self._is_common)
+            yield from cautions.few_dates(path, errors, self._is_common)
             yield from cautions.few_events(path[0], self.shock, self.design.panel.calendar.labels)
             return
         yield from path[-1].sandwich.warnings([self.shock])

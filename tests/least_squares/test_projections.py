@@ -21,6 +21,9 @@ from scripts import projection_simulations as simulations
 from tests.least_squares.dense import Dense, clustered, draw, driscoll_kraay, with_lag
 from tests.panels import KEYS, quietly
 
+# The panels here are short enough to deserve it. Its own test looks for it.
+pytestmark = pytest.mark.filterwarnings("ignore:.*well below those clustered by entity")
+
 LONG = draw(n_entities=25, n_dates=26, absent=0.05)
 MODEL = "y ~ x + L.y + z"
 
@@ -193,8 +196,8 @@ def test_warnings_name_the_cause():
         project("y ~ np.sin(t)", shock=None).fit(cov_type="robust")
 
 
-def simulated(n_entities, n_dates, common):
-    return simulations.draw_dynamic(n_entities, n_dates, common, np.random.default_rng(0))
+def simulated(n_entities, n_dates, common, seed=0):
+    return simulations.draw_dynamic(n_entities, n_dates, common, np.random.default_rng(seed))
 
 
 def test_horizons_that_the_jackknife_cannot_reach_get_a_warning():
@@ -210,6 +213,16 @@ def test_common_shocks_that_the_errors_ignore_get_a_warning():
         project("y ~ x + L.y", data, horizons=1).fit()
     assert project("y ~ x + L.y + TimeEffects", data, horizons=0).fit().warnings == ()
     assert project("y ~ x + L.y", simulated(40, 18, 0), horizons=0).fit().warnings == ()
+
+
+def test_driscoll_kraay_says_when_it_is_far_below_the_errors_by_entity():
+    verdicts = []
+    for seed in range(6):
+        model = project("y ~ x + L.y", simulated(40, 32, 0, seed), horizons=4)
+        usual, by_entity = quietly(model.fit), quietly(model.fit, cov_type="robust")
+        verdicts.append(any("well below those clustered" in text for text in usual.warnings))
+        assert verdicts[-1] == (by_entity.bse**2 > 2 * usual.bse**2).any()
+    assert set(verdicts) == {True, False}
 
 
 def test_driscoll_kraay_says_when_its_dates_are_too_few():
