@@ -47,12 +47,12 @@ def alarms_of(fit):
 
     def without():
         with (
-            patch.object(alarms, "look_ahead"),
-            patch.object(cautions, "about_the_intervals", return_value=[]),
+            patch.object(alarms, "look_ahead", lambda *_: None),
+            patch.object(cautions, "about_the_intervals", lambda *_: ()),
         ):
             fit()
 
-    bare, whole = best_times(without, fit)
+    bare, whole = best_times(without, fit, repeat=7)
     return bare, whole - bare
 
 

@@ -40,6 +40,7 @@ SHORT = {
     "few": Panel(60, 8, 0.5),
 }
 FURTHER = {
+    "easy, small": Panel(500, 6, 0.5),
     "very few": Panel(25, 10, 0.6),
     "heavy tails": Panel(200, 7, 0.6, heavy=True),
     "four dates": Panel(400, 4, 0.8),
@@ -134,10 +135,10 @@ TABLES = {
         "system_gmm(collapse=True)": Column(usual("system_gmm", collapse=True), GMM),
         # With feedback from the error, the true VAR would have two lags.
         "granger_var": Column(panel_var, GMM, lag_in_var, allows_feedback=False),
-        "fivu": Column(usual("fivu"), (*SHORT, *FACTORS)),
-        "fivr": Column(usual("fivr"), (*SHORT, *FACTORS)),
+        "fivu": Column(usual("fivu"), (*GMM, *FACTORS)),
+        "fivr": Column(usual("fivr"), (*GMM, *FACTORS)),
         "quasi_difference_gmm": Column(
-            usual("quasi_difference_gmm"), (*SHORT, *FACTORS), allows_feedback=False
+            usual("quasi_difference_gmm"), (*GMM, *FACTORS), allows_feedback=False
         ),
     },
     "long": {
@@ -159,7 +160,7 @@ TABLES = {
         for name, bar in [("within", ""), ("dfgmm", " | pred(x) + iv(policy)")]
     },
     "robust": {
-        f"{name}, robust": replace(column, designs=(*SHORT,), read=robustly)
+        f"{name}, robust": replace(column, designs=GMM, read=robustly)
         for name, column in LINEAR.items()
     },
 }
@@ -181,7 +182,9 @@ def limits(name, label):
     """Return the largest share that each of a cell's counts should have."""
     if name in TABLES["robust"]:
         return {"missed": MOST_REJECTIONS}
-    return {"silent": MOST_SILENT} | ({"warned": MOST_FALSE_ALARMS} if "easy" in label else {})
+    # A short panel is never easy for an estimator that needs many dates.
+    is_easy = "easy" in label and (label in LONG or name not in TABLES["long"])
+    return {"silent": MOST_SILENT} | ({"warned": MOST_FALSE_ALARMS} if is_easy else {})
 
 
 def needs_more(name, label, cell):

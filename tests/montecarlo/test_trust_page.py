@@ -1,0 +1,29 @@
+"""The manual's page on intervals shows the stored counts, and those can be measured again."""
+
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.fixture
+def script(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    return import_module("trust_simulations")
+
+
+def test_the_page_shows_the_stored_counts(script):
+    page = (ROOT / "docs" / "trust.md").read_text("utf-8")
+    assert [name for name, table in script.TABLES.items() if script.table(table) not in page] == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["dfgmm", "system_gmm", "granger_var", "fivu"])
+def test_fresh_samples_seldom_miss_in_silence(script, name):
+    design = script.Panel(250, 9, 0.7, effects=1.5, skewed=True)
+    batches = [script.count_batch(script.COLUMNS[name], design, 100 + n) for n in range(4)]
+    silent, fits = (sum(batch[count] for batch in batches) for count in ("silent", "fits"))
+    assert fits > 190
+    assert silent <= script.MOST_SILENT * fits
