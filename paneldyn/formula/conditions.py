@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from paneldyn.errors import PanelDataError, listing
+from paneldyn.formula.dated_conditions import MIRRORED, SIGNS, misordered_columns, misread_dates
 from paneldyn.formula.spellings import row_order_method, without_quoted_text
 from paneldyn.formula.syntax import column_name
 from paneldyn.panel import column
@@ -28,6 +29,8 @@ VARIABLE = "variable_of_the_caller_"
 # Quoted text, and then a query's own syntax: `a column`, @variable, and the signs & and |.
 _QUERY_SYNTAX = re.compile(r"""('[^']*'|"[^"]*")|`([^`]*)`|@(\w+)|([&|])""")
 _EQUALITIES = (ast.Eq, ast.NotEq, ast.In, ast.NotIn)
+_METHODS = {"lt": ast.Lt, "le": ast.LtE, "gt": ast.Gt, "ge": ast.GtE, "eq": ast.Eq}
+_METHODS |= {"ne": ast.NotEq, "isin": ast.In}
 _ON_LAGS = "For a condition on a lag or a difference, make it a column with paneldyn.evaluate."
 _FOREIGN = {
     r"(?<![\w.])(?:[LFD]\d*)+[.(]": _ON_LAGS,
@@ -59,6 +62,10 @@ def evaluate_condition(query: str, frame: pd.DataFrame, namespace: Mapping[str, 
         return column(frame, query).set_axis(frame.index)
     shown = repr(query if len(query) <= _LONGEST_SHOWN else f"{query[:_LONGEST_SHOWN]}...")
     plain = {str(name): _plain(column(frame, name)) for name in names if _is_in(name, query)}
+    with suppress(SyntaxError):
+        for name in _used_as_flags(as_python(query)) & plain.keys():
+            if plain[name].dtype.kind in "iuf" and plain[name].isin((0, 1)).all():
+                plain[name] = plain[name] == 1  # `not` would invert the bits of a number
     columns = {name: values.set_axis(frame.index) for name, values in plain.items()}
     try:
         found = frame.eval(
@@ -80,6 +87,16 @@ def evaluate_condition(query: str, frame: pd.DataFrame, namespace: Mapping[str, 
             for fault in _faults(node, plain, namespace):
                 raise PanelDataError(f"subset={shown} does not do what it says: {fault}")
     return found
+
+
+def _used_as_flags(tree: ast.expr) -> set[str]:
+    """Name the columns that occur only beside `not`, `and` and `or`."""
+    uses: dict[bool, set[str]] = {True: set(), False: set()}
+    for node in ast.walk(tree):
+        is_logical = isinstance(getattr(node, "op", None), ast.boolop | ast.Not | ast.Invert)
+        parts = (part for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr))
+        uses[is_logical].update(filter(None, map(column_name, parts)))
+    return uses[True] - uses[False]
 
 
 def _one_line(query: str) -> str:
@@ -137,10 +154,34 @@ def _faults(
             yield "+ between conditions counts nothing. Write 'or', or multiply each by 1."
         case ast.Compare(first, signs, others):
             for sign, pair in zip(signs, pairwise([first, *others]), strict=True):
-                for own, other in (pair, pair[::-1]):
-                    name = column_name(own) or ""
-                    if isinstance(sign, _EQUALITIES) and name in columns:
-                        yield from _mismatches(name, columns[name], _constants(other, namespace))
+                yield from _comparison_faults(sign, pair, columns, namespace)
+        case ast.Call(ast.Attribute(own, "between"), [low, high], []):
+            yield from _comparison_faults(ast.GtE(), (own, low), columns, namespace)
+            yield from _comparison_faults(ast.LtE(), (own, high), columns, namespace)
+        case ast.Call(ast.Attribute(own, method), [other]) if method in _METHODS:
+            yield from _comparison_faults(_METHODS[method](), (own, other), columns, namespace)
+        case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
+            name = column_name(operand) or ""
+            if name in columns and columns[name].dtype.kind in "iu":
+                yield f"{name} holds numbers, whose bits would be inverted. Write {name} == 0."
+
+
+def _comparison_faults(
+    sign: ast.cmpop,
+    pair: tuple[ast.expr, ast.expr],
+    columns: Mapping[str, pd.Series],
+    namespace: Mapping[str, Any],
+) -> Iterator[str]:
+    written = SIGNS.get(type(sign), "==")
+    for (own, other), spelt in ((pair, written), (pair[::-1], MIRRORED.get(written, written))):
+        if (name := column_name(own) or "") not in columns:
+            continue
+        constants = _constants(other, namespace)
+        if isinstance(sign, _EQUALITIES):
+            yield from _mismatches(name, columns[name], constants)
+        yield from misread_dates(name, columns[name], spelt, constants)
+        if (second := column_name(other) or "") in columns:
+            yield from misordered_columns(columns[name], spelt, columns[second])
 
 
 def _is_condition(node: ast.expr, columns: Mapping[str, pd.Series]) -> bool:

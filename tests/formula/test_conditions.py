@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import paneldyn as pdyn
@@ -76,8 +77,85 @@ def test_the_type_of_a_column_changes_nothing(name, dtype, query):
         ("inlist(t, 1, 2)", "in [1, 2]"),
         ("t > 1 && z > 0", "'and'"),
         ("z^2 > 1", "x**2"),
+        ("not t", "t == 0"),
     ],
 )
 def test_a_condition_that_cannot_mean_what_it_says_is_refused(query, advice):
     with pytest.raises(PanelDataError, match=re.escape(advice)):
         mask(query)
+
+
+YEAR = 1997 + DATA["t"]
+DATE = pd.to_datetime(YEAR.astype(str) + "-12-31")
+DATED = DATA.assign(
+    date=DATE,
+    annual=DATE.dt.to_period("Y"),
+    quarter=DATE.dt.to_period("Q"),
+    fy=DATE.dt.strftime("FY%y"),
+    start="FY99",
+    dmy=DATE.dt.strftime("%d/%m/%Y"),
+    iso=DATE.dt.strftime("%Y-%m-%d"),
+    wave="wave " + (DATA["t"] + 6).astype(str),
+    month=pd.to_datetime("2000-" + (DATA["t"] + 1).astype(str)).dt.strftime("%b %Y"),
+    industry=(DATA["t"] * 1000 + 28_011).astype(str),
+)
+DATED["sorted_fy"] = pd.Categorical(DATED["fy"], ordered=True)
+
+
+@pytest.mark.parametrize(
+    ("query", "years"),
+    [
+        ("fy >= 'FY99'", YEAR >= 1999),
+        ("'FY99' > fy", YEAR < 1999),
+        ("sorted_fy >= 'FY99'", YEAR >= 1999),
+        ("wave >= 'wave 8'", YEAR >= 1999),
+        ("dmy >= '01/01/2000'", YEAR >= 2000),
+        ("dmy >= '2000-01-01'", YEAR >= 2000),
+        ("month >= 'Apr 2000'", YEAR >= 2000),
+        ("iso <= '2000'", YEAR <= 2000),
+        ("iso != '2000'", YEAR != 2000),
+        ("date <= 2000", YEAR <= 2000),
+        ("date > '2000'", YEAR > 2000),
+        ("date != 2000", YEAR != 2000),
+        ("date not in [2000, 2001]", ~YEAR.isin([2000, 2001])),
+        ("annual != 2000", YEAR != 2000),
+        ("quarter <= '2000'", YEAR <= 2000),
+    ],
+)
+def test_dates_off_the_calendar_are_refused_with_a_spelling_that_works(query, years):
+    with pytest.raises(PanelDataError, match="wrong side") as refusal:
+        mask(query, DATED)
+    advised = re.search(r"Write (.*?)(, or convert.*|\.)$", str(refusal.value))[1]
+    assert mask(advised, DATED).equals(years)
+
+
+@pytest.mark.parametrize(
+    "query", ["date <= '2000-12'", "fy >= start", "fy.between('FY98', 'FY01')", "fy > 'the 90s'"]
+)
+def test_other_comparisons_off_the_calendar_are_refused(query):
+    with pytest.raises(PanelDataError, match=r"alphabet|'2000-12-01' <= date < '2001-01-01'"):
+        mask(query, DATED)
+
+
+@pytest.mark.parametrize(
+    ("query", "years"),
+    [
+        ("date >= 2000", YEAR >= 2000),
+        ("date <= '2000-12-31'", YEAR <= 2000),
+        ("'2000-12-01' <= date < '2002-01-01'", YEAR.isin([2000, 2001])),
+        ("annual <= '2000'", YEAR <= 2000),
+        ("quarter > '2000Q4'", YEAR > 2000),
+        ("iso >= '2000'", YEAR >= 2000),
+        ("fy != 'FY00'", YEAR != 2000),
+        ("industry >= '31'", YEAR >= 2000),
+        ("kind >= 'c'", DATA["kind"] == "shop"),
+    ],
+)
+def test_comparisons_that_agree_with_the_calendar_stand(query, years):
+    assert mask(query, DATED).equals(years)
+
+
+@pytest.mark.parametrize("query", ["not flag", "~flag or t > 9", "not flag and t >= 0"])
+@pytest.mark.parametrize("dtype", [int, float])
+def test_a_column_of_0_and_1_can_be_negated(query, dtype):
+    assert mask(query, DATA.assign(flag=DATA["late"].astype(dtype))).equals(~DATA["late"])
