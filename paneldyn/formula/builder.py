@@ -15,9 +15,9 @@ import patsy
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.errors import FormulaError, PanelDataError, listing
 from paneldyn.formula.expression import Categories, Evaluation, Rows, is_missing, operate
+from paneldyn.formula.magnitudes import magnitude
 from paneldyn.formula.size import MAX_DUMMIES, require_few_dummies, require_room
 from paneldyn.formula.spec import Specification, Term, Variable, group_effects_name
-from paneldyn.panel import Panel
 from paneldyn.panel.frame import as_numbers
 from paneldyn.panel.grid import shift
 
@@ -45,19 +45,6 @@ class Levels:
         return self.seen if len(self.seen) > 1 else self.declared
 
 
-def magnitude(name: str, grid: FloatArray, panel: Panel) -> float:
-    """Return the largest absolute value of a grid, and refuse one that arithmetic cannot hold."""
-    largest = max(np.fmax.reduce(grid, None, initial=0), -np.fmin.reduce(grid, None, initial=0))
-    if np.isinf(largest):
-        raise PanelDataError(
-            f"{name} is infinite at {panel.describe(np.isinf(grid))}; the log of zero is a "
-            "common cause. Make those values missing, or transform them in another way."
-        )
-    if largest > 1e60 or 0 < largest < 1e-60:  # fourth powers must stay within a float
-        raise PanelDataError(f"The largest value of {name} is {largest:.3g}. Rescale it.")
-    return float(largest)
-
-
 def _as_in_fit(rows: Rows, variable: Variable) -> FloatArray:
     """Return the numbers of a variable that was numeric in the fit, whatever its type is now."""
     if not isinstance(rows, Categories):
@@ -75,7 +62,11 @@ class Builder:
     """Turns terms into grids: plain numbers directly, and all else through patsy's coding."""
 
     def __init__(
-        self, evaluation: Evaluation, spec: Specification, keeps_empty_rows: bool = False
+        self,
+        evaluation: Evaluation,
+        spec: Specification,
+        keeps_empty_rows: bool = False,
+        subset: BoolArray | None = None,
     ) -> None:
         self.evaluation, self.spec = evaluation, spec
         self.panel, self.learned = evaluation.panel, evaluation.learned
@@ -102,6 +93,17 @@ class Builder:
         if drops_empty_rows and measured and all(values.hasnans for values in measured):
             has_value = np.any([values.notna().to_numpy() for values in measured], axis=0)
             self.filled = self.panel.to_grid(has_value, False)
+        self.subset = subset
+        if subset is not None:
+            self._leave_out(subset)
+
+    def _leave_out(self, subset: BoolArray) -> None:
+        """Empty the entities outside the subset, and take infinite values outside it as missing."""
+        self.filled = self.filled & subset.any(axis=0)
+        for code, rows in self.rows.items():
+            if isinstance(rows, np.ndarray) and (is_infinite := np.isinf(rows)).any():
+                is_outside = ~self.panel.to_rows(subset, False)
+                self.rows[code] = np.where((is_infinite.T & is_outside).T, np.nan, rows)
 
     def masks(self, terms: Sequence[Term]) -> tuple[BoolArray, BoolArray]:
         """Find the rows that have the terms' values at their own date, and those that have all."""
@@ -167,8 +169,9 @@ class Builder:
             )
         if empty := [term for term, names in self.columns.items() if not names]:
             yield f"Dropped {listing(empty)}: a categorical with one level gives no column."
+        wanted = True if self.subset is None else self.subset
         for code, rows in self.evaluation.undefined.items():
-            if rows.any() and (where := self.panel.to_grid(rows, False)).any():
+            if rows.any() and (where := self.panel.to_grid(rows, False) & wanted).any():
                 yield f"{code} is undefined, and taken as missing, at {self.panel.describe(where)}."
 
     def _may_divide(self, variables: Sequence[Variable]) -> bool:

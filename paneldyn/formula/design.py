@@ -49,9 +49,10 @@ class Design:
     complete : ndarray
         The rows of the subset that have the dependent variables and all regressors.
     filled : ndarray
-        The rows that are not wholly empty. An empty row counts as absent.
+        The rows that are not wholly empty. An empty row counts as absent, and so do the rows of an
+        entity that is wholly outside the subset.
     magnitudes : dict
-        The largest absolute value of each column, to tell rounding error from variation.
+        The size of each column on the complete rows, to tell rounding error from variation.
     notes : tuple of str
         Warnings raised by the evaluation.
     subset : ndarray or None

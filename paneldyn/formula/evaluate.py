@@ -13,9 +13,10 @@ import pandas as pd
 
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.errors import FormulaError
-from paneldyn.formula.builder import Builder, Levels, magnitude
+from paneldyn.formula.builder import Builder, Levels
 from paneldyn.formula.design import Design
 from paneldyn.formula.expression import Categories, Evaluation, operate
+from paneldyn.formula.magnitudes import sample_magnitudes
 from paneldyn.formula.memory import Memory
 from paneldyn.formula.relative import relative_expressions
 from paneldyn.formula.spec import INTERCEPT, Specification, Variable
@@ -56,6 +57,7 @@ def build_design(
     full_dummies: bool = False,
     is_new: bool = False,
     subset: BoolArray | None = None,
+    after_filter: bool = False,
 ) -> Design:
     """Evaluate every term of `spec` on the grid of `panel`.
 
@@ -70,28 +72,31 @@ def build_design(
         rows that have no values of their own still get their lags, as a forecast needs.
     subset : ndarray, optional
         The cells of the grid that may be observations. Levels and dates are coded from those.
+    after_filter : bool
+        Whether the other rows of the subset's entities are filtered too, and so need their dummies.
     """
     evaluation = Evaluation(spec.formula, frame, panel, namespace, dict(learned or {}), is_new)
     equation = (*spec.dependents, *spec.regressors)
     instruments = [item.term for item in spec.instruments or () if item.term not in equation]
-    builder = Builder(evaluation, spec)
-    observed, complete = builder.masks((*equation, *spec.group_effects))
-    if subset is not None:
-        complete &= subset
+    builder = Builder(evaluation, spec, subset=subset)
+    observed, known = builder.masks((*equation, *spec.group_effects))
+    complete = known if subset is None else known & subset
+    coded = known if after_filter else complete
     for term in spec.dependents:
         builder.add_dependent(term)
-    builder.add(spec.regressors, complete, full_dummies)
-    builder.add(list(dict.fromkeys(instruments)), complete, full_dummies=False)
+    builder.add(spec.regressors, coded, full_dummies)
+    builder.add(list(dict.fromkeys(instruments)), coded, full_dummies=False)
     for term in spec.group_effects:
-        builder.add_groups(term, complete)
+        builder.add_groups(term, coded)
 
     grids = builder.grids
     if INTERCEPT in grids:
         raise FormulaError("The name Intercept is taken: the estimator adds it where it applies.")
     grids[INTERCEPT] = np.ones((len(panel.calendar), 1))
-    dummies = time_effect_grids(panel, np.any(complete, axis=1)) if spec.time_effects else {}
+    dummies = time_effect_grids(panel, np.any(coded, axis=1)) if spec.time_effects else {}
     grids |= dummies
     relative = relative_expressions(evaluation, spec, builder.rows) if learned is None else ()
+    magnitudes, about_sizes = sample_magnitudes(grids, complete, panel)
     return Design(
         spec,
         panel,
@@ -101,10 +106,11 @@ def build_design(
         observed,
         complete,
         builder.filled,
-        {name: magnitude(name, grid, panel) for name, grid in grids.items()},
+        magnitudes,
         Memory(evaluation.borrowed, evaluation.learned, relative=relative),
-        tuple(builder.notes()),
+        (*builder.notes(), *(() if is_new else about_sizes)),
         subset=subset,
+        subset_after_filter=after_filter,
         row_labels=frame.index,
     )
 
@@ -115,9 +121,10 @@ def find_levels(
     panel: Panel,
     namespace: Mapping[str, Any],
     subset: BoolArray | None = None,
+    after_filter: bool = False,
 ) -> dict[Variable, Levels | None]:
     """Return the levels of each variable that has any values, or None if they are numbers."""
-    builder = Builder(Evaluation(spec.formula, frame, panel, namespace, {}), spec)
+    builder = Builder(Evaluation(spec.formula, frame, panel, namespace, {}), spec, subset=subset)
     dependents = {term.variables[0].code for term in spec.dependents}
     found: dict[Variable, Levels | None] = {}
     sample = None
@@ -127,7 +134,8 @@ def find_levels(
             if sample is None:
                 terms = (*spec.dependents, *spec.regressors, *spec.group_effects)
                 complete = builder.masks(terms)[1]
-                sample = panel.to_rows(complete if subset is None else complete & subset, False)
+                coded = complete if subset is None or after_filter else complete & subset
+                sample = panel.to_rows(coded, False)
             lagged: Any = operate(rows, panel, variable.lag, variable.diff)
             found[variable] = Levels.of(lagged, sample)
         elif not np.isnan(rows).all():

@@ -210,8 +210,8 @@ def _first_look(
     frame: pd.DataFrame,
     panel: Panel,
 ) -> _FirstLook:
-    coded_on = None if selection.after_filter else selection.grid(frame, panel, namespace)
-    found = find_levels(spec, frame, panel, namespace, coded_on)
+    chosen = selection.grid(frame, panel, namespace)
+    found = find_levels(spec, frame, panel, namespace, chosen, selection.after_filter)
     try:
         return _FirstLook(found, _census_of(build, frame, panel))
     except (FormulaError, PanelDataError):

@@ -62,14 +62,11 @@ class Selection:
         if self.subset is None and self.weights is None:
             return build_design(spec, frame, panel, namespace, **options)
         chosen = self.grid(frame, panel, namespace)
-        coded_on = None if self.after_filter else chosen
-        design = build_design(spec, frame, panel, namespace, subset=coded_on, **options)
-        if chosen is not None:
-            complete = design.complete & chosen
-            design = replace(design, complete=complete, subset=chosen)
+        options |= {"subset": chosen, "after_filter": self.after_filter}
+        design = build_design(spec, frame, panel, namespace, **options)
         if self.weights is not None:
             design = replace(design, weights=self._weight_grid(frame, design))
-        return replace(design, subset_after_filter=self.after_filter)
+        return design
 
     def grid(
         self, frame: pd.DataFrame, panel: Panel, namespace: Mapping[str, Any]

@@ -150,10 +150,16 @@ class Panel:
         labels = pd.RangeIndex(len(entities), name=self.entities.name)
         return Panel(labels, self.calendar, np.flatnonzero(present), present)
 
-    def group_codes(self, values: pd.Series) -> IntArray:
-        """Code each entity by its value of a variable that never changes within an entity."""
+    def group_codes(self, values: pd.Series, subset: BoolArray | None = None) -> IntArray:
+        """Code each entity by its value of a variable that never changes within an entity.
+
+        An entity that has a value in the `subset` may have others outside it.
+        """
         codes, _ = _factorize(values)
         grid = self.to_grid(codes, -1)
+        if subset is not None:
+            inside = np.where(subset, grid, -1)
+            grid = np.where((inside < 0).all(axis=0) & subset.any(axis=0), grid, inside)
         groups = grid.max(axis=0)
         changes = (grid != groups) & (grid >= 0)
         if changes.any():

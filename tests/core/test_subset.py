@@ -155,3 +155,64 @@ def test_the_mask_is_saved_with_the_data_and_removed_with_them(firms):
     assert opened.model.fit().params.equals(res.params)
     with pytest.raises(PanelDataError, match="do not hold the rows"):
         _ = pdyn.load(io.BytesIO(bare.getvalue())).sample.mask
+
+
+@pytest.mark.parametrize("name", ON_PANELS)
+def test_values_of_an_entity_outside_the_subset_change_nothing(name):
+    data = draw_panel()
+    spoilt = data.assign(
+        x=data["x"].mask(data["id"] == 0, 1e15), y=data["y"].mask(data["id"] == 1, np.inf)
+    )
+    res = fit(name, "y ~ L.y + x", spoilt, subset="id > 1")
+    expected = fit(name, "y ~ L.y + x", data.query("id > 1"))
+    assert_allclose(res.params, expected.params, rtol=1e-6)
+    assert res.warnings == expected.warnings
+
+
+@pytest.mark.parametrize("name", ["within", "difference_gmm", "system_gmm", "mean_group"])
+@pytest.mark.parametrize("n_entities", [30, 450])
+def test_a_huge_value_in_a_row_that_is_not_read_changes_nothing(name, n_entities):
+    data = draw_panel(n_entities=n_entities)
+    is_unread = (data["id"] == 1) & (data["t"] == 6)
+    data["y"] = data["y"].mask(is_unread)
+    res = fit(name, "y ~ L.y + x", data.assign(x=data["x"].mask(is_unread, 1e15)))
+    expected = fit(name, "y ~ L.y + x", data)
+    assert_allclose(res.params, expected.params, rtol=1e-8)
+    assert res.warnings == expected.warnings
+
+
+def test_a_huge_value_in_the_sample_is_told():
+    data = draw_panel()
+    data.loc[10, "x"] = 999_999_999_999
+    res = fit("within", "y ~ L.y + x", data)
+    assert any("x reaches 1e+12 at (id 1, t 3)" in warning for warning in res.warnings)
+
+
+@pytest.mark.parametrize("name", ["within", "difference_gmm", "mean_group"])
+@pytest.mark.parametrize("term", ["np.log(p)", "L.np.log(p)", "D.np.log(p)"])
+def test_an_infinite_value_outside_the_subset_is_missing(name, term):
+    data = draw_panel(n_entities=30, n_dates=9)
+    data["p"] = np.exp(data["x"])
+    data.loc[[12, 30], "p"] = 0.0, -1.0
+    res = fit(name, f"y ~ L.y + {term}", data, subset="p > 0")
+    blanked = data.assign(p=data["p"].where(data["p"] > 0))
+    expected = fit(name, f"y ~ L.y + {term}", blanked, subset="p > 0")
+    assert_allclose(res.params, expected.params)
+    assert res.warnings == expected.warnings
+    with pytest.raises(PanelDataError, match="is infinite"):
+        fit(name, f"y ~ L.y + {term}", data, subset="p >= 0")
+
+
+def test_the_levels_of_entities_outside_the_subset_get_no_dummies():
+    data = draw_panel().eval("kind = id % 3")
+    res = fit("system_gmm", "y ~ L.y + C(kind)", data, subset="kind > 0")
+    expected = fit("system_gmm", "y ~ L.y + C(kind)", data.query("kind > 0"))
+    pd.testing.assert_series_equal(res.params, expected.params)
+
+
+def test_values_outside_the_subset_change_nothing_on_dask():
+    dd = pytest.importorskip("dask.dataframe")
+    data = draw_panel()
+    data["x"] = data["x"].mask(data["id"] == 0, 1e15).mask(data["id"] == 1, np.inf)
+    res = fit("system_gmm", "y ~ L.y + x", dd.from_pandas(data, npartitions=2), subset="id > 34")
+    assert_allclose(res.params, fit("system_gmm", "y ~ L.y + x", data.query("id > 34")).params)
