@@ -6,6 +6,7 @@ the data, an instrument is not valid in an equation whose error it contains.
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator
 from math import prod
 from typing import NamedTuple
@@ -35,24 +36,34 @@ class OwnError(NamedTuple):
         The latest error in the column is so many dates before the row's own: 1 for ``L.y``.
     has_effect : bool
         Whether it holds the entity's effect too, as y does and its changes do not.
+    part : str
+        If the column holds only one of several variables on the left, that variable.
     """
 
     term: Term
     dependent: str
     lag: int
     has_effect: bool
+    part: str = ""
+
+    @property
+    def proviso(self) -> str:
+        """The sentence that ends a warning, if the error may move another variable instead."""
+        if not self.part:
+            return ""
+        return f" This does not apply if the error moves only the rest of {self.dependent}."
 
     def invalid(self, group: str, how: str = "") -> str:
         """Say that the call `group` sets this column against an error that it contains."""
         if self.lag > 0:
             role = f"pred({self.term})"
         else:
-            variable = self.dependent if self.lag else self.term
+            variable = (self.part or self.dependent) if self.lag else self.term
             role = f"endog({variable}) or gmm({variable}, 2)"
         return (
             f"{group} is not valid: {how}it makes {self.term} an instrument for an error of "
             f"{self.dependent} that it contains, so the estimates are inconsistent. Write {role} "
-            "after the bar, to take only values that are earlier than the error."
+            f"after the bar, to take only values that are earlier than the error.{self.proviso}"
         )
 
 
@@ -77,8 +88,9 @@ def _read_term(design: Design, term: Term, left: Term) -> OwnError | None:
     # In y / L.k the error moves y. In y / k it may move either, so only the ratio surely holds it.
     moving = [name for name, lag in latest.items() if lag == date]
     lags, has_effect = [], False
+    lags_of_part, part = [], _explained(design, dependent, moving, date) if moving else ""
     for variable in term.variables:
-        if not moving or not data_behind(variable, scope).issuperset(moving):
+        if part not in data_behind(variable, scope):
             continue
         if _looks_at_other_rows(design, variable):
             continue
@@ -86,7 +98,27 @@ def _read_term(design: Design, term: Term, left: Term) -> OwnError | None:
         if own.keys() >= set(moving) and (len(moving) == 1 or holds(variable, dependent, scope)):
             lags.append(max(own[name] for name in moving) - date)
             has_effect |= _has_level(design, variable, dependent, moving[0])
-    return OwnError(term, str(left), min(lags), has_effect) if lags else None
+        elif part in own and not own.keys() & set(moving) - {part}:
+            lags_of_part.append(own[part] - date)
+    if lags:
+        return OwnError(term, str(left), min(lags), has_effect)
+    return OwnError(term, str(left), min(lags_of_part), False, part) if lags_of_part else None
+
+
+def _explained(design: Design, dependent: Variable, moving: list[str], date: int) -> str:
+    """Choose the variable on the left that the error most likely moves.
+
+    It is the only one with a lag among the regressors, or else the first, as y is in y / k.
+    """
+    if len(moving) == 1:
+        return moving[0]
+    variables = (v for term in design.spec.regressors for v in term.variables)
+    dated = (pair for v in variables for pair in dates_behind(v, design.memory.scope))
+    lagged = {name for name, lag in dated if lag > date and name in moving}
+    if len(lagged) == 1:
+        return lagged.pop()
+    places = {name: re.search(rf"\b{re.escape(name)}\b", dependent.code) for name in moving}
+    return min(moving, key=lambda name: found.start() if (found := places[name]) else np.inf)
 
 
 def _latest_lags(variable: Variable, scope: Scope) -> dict[str, int]:
@@ -176,12 +208,14 @@ def about_two_stages(design: Design, has_entity_effects: bool) -> Iterator[str]:
             yield (
                 f"{item.group} is not valid: {item.term} contains the error of {own.dependent} "
                 "that it instruments, so the estimates are inconsistent. Take it out of the bar."
+                + own.proviso
             )
         elif has_entity_effects and (is_short or item.term not in design.spec.regressors):
             yield (
                 f"{item.group} is not valid beside entity effects: {item.term} contains earlier "
                 f"errors of {own.dependent}, and so does each error less its entity's mean. The "
                 "bias is of order 1/T, as in OLS. difference_gmm and dfiv are free of it."
+                + own.proviso
             )
 
 

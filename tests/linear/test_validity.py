@@ -107,6 +107,11 @@ def test_each_form_of_instrument(name, instruments, options, kinds):
         ("difference_gmm", "np.log(Y / L.Y) ~ np.log(L.Y) + x | gmm(Y, 2, 2)", set()),
         ("difference_gmm", "I(total - x) ~ L(total - x) + x | iv(x) + gmm(I(total - x), 2)", set()),
         ("difference_gmm", "I(total - x) ~ L(total - x) + x | iv(x) + gmm(I(total - x))", {OWN}),
+        ("difference_gmm", "total - x ~ L.total + z | gmm(total, 1) + iv(z)", {OWN}),
+        ("difference_gmm", "total - x ~ L.total + z | gmm(total, 2) + iv(z + x)", set()),
+        ("difference_gmm", "I(-x + total) ~ L.total + z | gmm(total, 1) + iv(z)", {OWN}),
+        ("difference_gmm", "y - L.y - x ~ L.y + z | gmm(y, 1) + iv(z)", {OWN}),
+        ("difference_gmm", "I(y / Y) ~ L.I(y / Y) + x | gmm(y, 1) + iv(x)", {OWN}),
         ("difference_gmm", "y ~ ylag + x | iv(ylag + x)", {OWN}),
         ("difference_gmm", "y ~ L.y + x + g | iv(x + g)", set()),  # g is told as a regressor
         ("system_gmm", "D.y ~ LD.y + x | iv(x + L2D.y)", {EFFECT}),
