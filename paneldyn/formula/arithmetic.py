@@ -164,7 +164,10 @@ class _Reader:
                 raise self.error("write an interaction as a:b, and commas between restrictions")
             tree = ast.parse(" ".join(code.split()), mode="eval").body
         except SyntaxError:
-            raise self.error("check its brackets, and write every * out") from None
+            raise self.error(
+                "put commas between restrictions, as in 'a = 0, b = 0', check the brackets, and "
+                "write * in a product"
+            ) from None
         except (RecursionError, MemoryError):
             raise self.error("it is too long, or nested too deeply") from None
         self._warn_of_regressors(tree)

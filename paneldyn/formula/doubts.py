@@ -21,6 +21,8 @@ from paneldyn.panel.survey import Survey
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
+_ALL_ROWS = "The calendar is read from all rows: subset= does not change it."
+_NOT_THE_CALENDAR = ("collinear", "missing values")
 _INNER_OPERATOR = re.compile(r"\b([LFD]+\d*|lag|lead|diff)\s*[.(]", re.IGNORECASE)
 
 
@@ -32,6 +34,8 @@ def with_doubts(design: Design, survey: Survey | None = None) -> Design:
     panel = design.panel
     survey = survey or panel.survey(design.filled)
     about_dates = survey.calendar_doubts(panel.calendar)
+    if design.subset is not None:
+        about_dates = tuple(f"{doubt} {_ALL_ROWS}" for doubt in about_dates)
     about_labels = (*survey.id_doubts(panel.entities.name), *_about_categories(design))
     if not (doubts := (*panel.index_doubts, *about_dates, *about_labels)):
         return design
@@ -82,11 +86,18 @@ def _lost_entities(design: Design, sample: Sample) -> list[str]:
         return []
     causes = {cause: n for cause, n in sample.lost.items() if "subset" not in cause}
     lost = listing(f"{cause} ({n:,})" for cause, n in sorted(causes.items(), key=lambda c: -c[1]))
-    return [
-        f"The fit uses only {sample.entities_used:,} of the {wanted:,} entities. Rows were lost "
-        f"to: {lost}. The calendar is {design.panel.calendar}; if that step is wrong, give it with "
-        "freq=. If the loss is expected, choose the entities with subset=."
+    sentences = [
+        f"The fit uses only {sample.entities_used:,} of the {wanted:,} entities.",
+        f"Rows were lost to: {lost}.",
     ]
+    # A wrong step takes entities by their lags, or leaves them too few rows.
+    by_cause = sample.dropped_entities.items()
+    n_unrelated = sum(len(labels) for cause, labels in by_cause if cause in _NOT_THE_CALENDAR)
+    if 2 * n_unrelated <= wanted - sample.entities_used:
+        calendar = design.panel.calendar
+        sentences += [f"The calendar is {calendar}; if that step is wrong, give it with freq=."]
+        sentences += [] if design.subset is None else [_ALL_ROWS]
+    return [" ".join([*sentences, "If the loss is expected, choose the entities with subset=."])]
 
 
 def naming_doubts(method: Method) -> Method:

@@ -331,6 +331,8 @@ class Evaluation:
     def _as_rows(self, value: Any, code: str) -> Rows:
         box = value if isinstance(value, CategoricalBox) else None
         data = box.data if box else value
+        if isinstance(data, tuple) and len(data) != len(self.frame):
+            raise self._error(code, f"{code} is a list. Join terms with +, and not with commas.")
         if np.ndim(data) not in (1, 2) or len(data) != len(self.frame):
             raise self._error(code, f"{code} does not give one value for each row of the data.")
         if np.ndim(data) == 2:

@@ -12,9 +12,8 @@ from typing import Any
 from paneldyn.errors import FormulaError, PanelDataError
 from paneldyn.formula.conditions import VARIABLE, as_python
 from paneldyn.formula.rowwise import rowwise_inputs
-from paneldyn.formula.selection import Selection
+from paneldyn.formula.selection import Selection, weight_column
 from paneldyn.formula.spec import Specification, Term, Variable
-from paneldyn.panel import column
 from paneldyn.panel.frame import names_in
 from paneldyn.panel.partitions import empty_frame
 
@@ -41,7 +40,7 @@ def selection_on_dask(
     elif selection.subset is not None:
         columns, constants = _query_inputs(str(selection.subset), names_in(empty), namespace)
     if selection.weights is not None:
-        columns.add(column(empty, selection.weights).name)
+        columns.add(weight_column(empty, selection.weights).name)
     return data, selection, columns, constants
 
 

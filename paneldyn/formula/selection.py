@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,7 +19,7 @@ from paneldyn.formula.evaluate import build_design
 from paneldyn.formula.size import out_of_memory
 from paneldyn.formula.spec import Specification
 from paneldyn.panel import Panel, column
-from paneldyn.panel.frame import as_numbers
+from paneldyn.panel.frame import as_numbers, names_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +93,10 @@ class Selection:
         design.require_rows()
 
     def _weight_rows(self, frame: pd.DataFrame) -> FloatArray:
-        is_name = isinstance(self.weights, Hashable)
-        values = column(frame, self.weights) if is_name else by_row("weights", self.weights, frame)
+        if isinstance(self.weights, Hashable):
+            values = weight_column(frame, self.weights)
+        else:
+            values = by_row("weights", self.weights, frame)
         numbers = as_numbers(values)
         if numbers is None:
             raise PanelDataError(
@@ -114,6 +117,16 @@ class Selection:
                     "out with subset=."
                 )
         return np.where((grid > 0) & np.isfinite(grid), grid, np.nan)
+
+
+def weight_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+    """Return the column of weights. The nearest name to '1/w' would be a harmful suggestion."""
+    if isinstance(name, str) and name not in names_in(frame) and re.search(r"[-+*/^(]", name):
+        raise PanelDataError(
+            f"The data have no {name!r}. weights= takes the name of a column, and no expression: "
+            "compute the weights, and give them as a Series."
+        )
+    return column(frame, name)
 
 
 def by_row(option: str, values: Any, frame: pd.DataFrame) -> pd.Series:

@@ -132,6 +132,13 @@ class TermAlgebra:
                 "- EntityEffects does not take the effects out of an estimator that implies them, "
                 "such as within or difference_gmm. For least squares without them, use pooled."
             )
+        elif absent == ["Intercept"]:
+            self.account.remarks.append("- Intercept leaves the intercept in. For none write - 1.")
+        elif absent and all(term.endswith(("TimeEffects", "EntityTrends")) for term in absent):
+            self.account.remarks.append(
+                f"- {written(node.args[1])} finds no {listing(absent)} to remove: a model has "
+                "them only if its formula adds them."
+            )
         elif not absent and self._looks_like_change(node):
             self.account.remarks.append(
                 f"- {written(node.args[1])} takes that term out of the model, and subtracts no "

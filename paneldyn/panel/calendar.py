@@ -103,6 +103,13 @@ class Calendar:
                 "The numbers seem to count days. Convert them with pd.to_datetime(..., unit='D', "
                 "origin=), which is '1899-12-30' for Excel and '1960-01-01' for Stata and SAS."
             )
+        if self.step == "1 week":
+            for weeks, unit in (((52, 53), "Y"), ((12, 13, 14), "Q")):
+                if np.isin(gaps, weeks).all():
+                    return (
+                        f"They seem to end fiscal {_UNITS[unit]}s of whole weeks, two of which "
+                        "may end in one calendar period: number them, or use freq='rank'."
+                    )
         return "Look for a mistyped date."
 
     def __len__(self) -> int:

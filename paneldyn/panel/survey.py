@@ -56,15 +56,16 @@ class Survey:
         if 3 * n_neighbours <= n_pairs:
             distances = _distances(rows)
         lagless = np.flatnonzero((counts > 2) & ~has_lag.any(axis=0))
-        texts = as_texts(entities)
+        texts, has_rows = as_texts(entities), counts > 0
+        pairs, marks = twins(texts), missing_marks(texts)
         return cls(
             distances,
             _distances(rows[:, lagless]),
             len(lagless),
             int(np.count_nonzero(counts > 2)),
             np.array([np.count_nonzero(date) for date in rows]),
-            _split_entities(entities, twins(texts), rows),
-            tuple(missing_marks(texts)),
+            _split_entities(entities, pairs[has_rows[pairs].all(axis=1)], rows),
+            tuple(mark for mark in marks if has_rows[texts.index(mark)]),
         )
 
     def __add__(self, other: Survey) -> Survey:

@@ -216,3 +216,26 @@ def test_values_outside_the_subset_change_nothing_on_dask():
     data["x"] = data["x"].mask(data["id"] == 0, 1e15).mask(data["id"] == 1, np.inf)
     res = fit("system_gmm", "y ~ L.y + x", dd.from_pandas(data, npartitions=2), subset="id > 34")
     assert_allclose(res.params, fit("system_gmm", "y ~ L.y + x", data.query("id > 34")).params)
+
+
+def test_doubts_about_ids_outside_the_subset_are_not_raised():
+    data = draw_panel()
+    data["id"] = ("firm " + data["id"].astype(str)).replace({"firm 0": "", "firm 1": "firm 2 "})
+    assert fit("pooled", "y ~ x", data).warnings
+    assert not fit("pooled", "y ~ x", data, subset="group > 0").warnings
+
+
+def test_a_subset_is_said_not_to_change_the_calendar():
+    data = draw_panel()
+    data = pd.concat([data, data.query("id < 2").eval("t = t + 0.5")], ignore_index=True)
+    res = fit("within", "y ~ L.y + x", data, subset="t % 1 == 0")
+    told = [warning for warning in res.warnings if "freq=" in warning]
+    assert told
+    assert all("subset= does not change it" in warning for warning in told)
+
+
+def test_the_calendar_is_not_blamed_for_collinear_entities():
+    data = draw_panel()
+    res = fit("mean_group", "y ~ x", data.assign(x=data["x"].where(data["id"] < 9, 1.0)))
+    (warning,) = (warning for warning in res.warnings if "uses only 9" in warning)
+    assert "calendar" not in warning
