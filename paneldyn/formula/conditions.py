@@ -18,7 +18,13 @@ import numpy as np
 import pandas as pd
 
 from paneldyn.errors import PanelDataError, listing
-from paneldyn.formula.dated_conditions import MIRRORED, SIGNS, misordered_columns, misread_dates
+from paneldyn.formula.dated_conditions import (
+    MIRRORED,
+    SIGNS,
+    misordered_columns,
+    misread_dates,
+    with_equal_dates,
+)
 from paneldyn.formula.spellings import row_order_method, without_quoted_text
 from paneldyn.formula.syntax import column_name
 from paneldyn.panel import column
@@ -66,6 +72,7 @@ def evaluate_condition(query: str, frame: pd.DataFrame, namespace: Mapping[str, 
         for name in _used_as_flags(as_python(query)) & plain.keys():
             if plain[name].dtype.kind in "iuf" and plain[name].isin((0, 1)).all():
                 plain[name] = plain[name] == 1  # `not` would invert the bits of a number
+    query = with_equal_dates(query, plain)
     columns = {name: values.set_axis(frame.index) for name, values in plain.items()}
     try:
         found = frame.eval(
@@ -159,7 +166,9 @@ def _faults(
             yield from _comparison_faults(ast.GtE(), (own, low), columns, namespace)
             yield from _comparison_faults(ast.LtE(), (own, high), columns, namespace)
         case ast.Call(ast.Attribute(own, method), [other]) if method in _METHODS:
-            yield from _comparison_faults(_METHODS[method](), (own, other), columns, namespace)
+            yield from _comparison_faults(
+                _METHODS[method](), (own, other), columns, namespace, by_method=True
+            )
         case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
             name = column_name(operand) or ""
             if name in columns and columns[name].dtype.kind in "iu":
@@ -171,6 +180,7 @@ def _comparison_faults(
     pair: tuple[ast.expr, ast.expr],
     columns: Mapping[str, pd.Series],
     namespace: Mapping[str, Any],
+    by_method: bool = False,
 ) -> Iterator[str]:
     written = SIGNS.get(type(sign), "==")
     for (own, other), spelt in ((pair, written), (pair[::-1], MIRRORED.get(written, written))):
@@ -179,7 +189,7 @@ def _comparison_faults(
         constants = _constants(other, namespace)
         if isinstance(sign, _EQUALITIES):
             yield from _mismatches(name, columns[name], constants)
-        yield from misread_dates(name, columns[name], spelt, constants)
+        yield from misread_dates(name, columns[name], spelt, constants, by_method)
         if (second := column_name(other) or "") in columns:
             yield from misordered_columns(columns[name], spelt, columns[second])
 

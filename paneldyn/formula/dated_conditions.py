@@ -9,7 +9,7 @@ from __future__ import annotations
 import ast
 import operator
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from numbers import Real
 from typing import Any
 
@@ -25,13 +25,29 @@ SIGNS |= {ast.In: "in", ast.NotIn: "not in"}
 MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<="}
 
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+_EQUALITY_METHODS = {"==": "eq", "!=": "ne"}
 _UNITS = "YQMWD"  # from the longest
 _CONVERT = "convert the column with pd.to_datetime or pd.to_numeric"
 _MOST_LISTED = 40
 
 
-def misread_dates(name: str, values: pd.Series, sign: str, constants: list[Any]) -> Iterator[str]:
-    """Yield why `name` `sign` `constants` gives other rows than it would on the calendar."""
+def with_equal_dates(query: str, columns: Mapping[str, pd.Series]) -> str:
+    """Respell ``date == '2004-12-31'`` with a method, as in a query no date equals any text."""
+    for name, values in columns.items():
+        if values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype):
+            for sign, method in _EQUALITY_METHODS.items():
+                written = rf"""(?<![\w.@'"])({re.escape(name)})\s*{sign}\s*(['"][\w :/-]+['"])"""
+                query = re.sub(written, rf"\1.{method}(\2)", query)
+    return query
+
+
+def misread_dates(
+    name: str, values: pd.Series, sign: str, constants: list[Any], by_method: bool = False
+) -> Iterator[str]:
+    """Yield why `name` `sign` `constants` gives other rows than it would on the calendar.
+
+    `by_method` says that it is written as ``name.eq(constant)`` is.
+    """
     if not constants or values.dtype.kind in "biufm" or _has_own_order(values):
         return
     if len(constants) > 1:
@@ -43,7 +59,7 @@ def misread_dates(name: str, values: pd.Series, sign: str, constants: list[Any])
         if all(isinstance(constant, str) for constant in constants):
             yield from _misread_text(name, labels, sign, constants)
     elif isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex) or labels.inferred_type == "date":
-        yield from _misread_spans(name, labels, sign, constants)
+        yield from _misread_spans(name, labels, sign, constants, by_method)
 
 
 def misordered_columns(left: pd.Series, sign: str, right: pd.Series) -> Iterator[str]:
@@ -109,16 +125,20 @@ def _misread_text(name: str, labels: pd.Index, sign: str, constants: list[str]) 
         )
 
 
-def _misread_spans(name: str, labels: pd.Index, sign: str, constants: list[Any]) -> Iterator[str]:
+def _misread_spans(
+    name: str, labels: pd.Index, sign: str, constants: list[Any], by_method: bool
+) -> Iterator[str]:
     are_objects = labels.inferred_type == "date"
     meant = _in_spans(pd.DatetimeIndex(labels) if are_objects else labels, sign, constants)
     if meant is None:
-        if sign not in _ORDERS and any(isinstance(c, Real) and c == c for c in constants):
-            yield f"{name} holds dates, which equal no number. Write a date as '2004-12-31'."
+        if any(isinstance(c, Real) and not pd.isna(c) for c in constants):
+            yield f"{name} holds dates, and not numbers. Write a date as '2004-12-31'."
         return
     plain = [c.item() if isinstance(c, np.generic) else c for c in constants]
     stated = plain if sign.endswith("in") else plain[0]
-    found = pd.DataFrame({"date": labels}).eval(f"date {sign} {stated!r}", engine="python")
+    method = _EQUALITY_METHODS.get(sign) if by_method else None
+    query = f"date.{method}({stated!r})" if method else f"date {sign} {stated!r}"
+    found = pd.DataFrame({"date": labels}).eval(query, engine="python")
     if not (wrong := meant != np.asarray(found)).any():
         return
     spans: list[Any] = [_span(constant) for constant in constants]

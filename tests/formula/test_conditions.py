@@ -117,6 +117,7 @@ DATED["sorted_fy"] = pd.Categorical(DATED["fy"], ordered=True)
         ("date <= 2000", YEAR <= 2000),
         ("date > '2000'", YEAR > 2000),
         ("date != 2000", YEAR != 2000),
+        ("date != '2000'", YEAR != 2000),
         ("date not in [2000, 2001]", ~YEAR.isin([2000, 2001])),
         ("annual != 2000", YEAR != 2000),
         ("quarter <= '2000'", YEAR <= 2000),
@@ -141,6 +142,8 @@ def test_other_comparisons_off_the_calendar_are_refused(query):
     ("query", "years"),
     [
         ("date >= 2000", YEAR >= 2000),
+        ("date != '2000-12-31'", YEAR != 2000),
+        ("annual == '2000' or quarter == '2002Q4'", YEAR.isin([2000, 2002])),
         ("date <= '2000-12-31'", YEAR <= 2000),
         ("'2000-12-01' <= date < '2002-01-01'", YEAR.isin([2000, 2001])),
         ("annual <= '2000'", YEAR <= 2000),
