@@ -166,7 +166,7 @@ class _Reader:
         except SyntaxError:
             raise self.error(
                 "put commas between restrictions, as in 'a = 0, b = 0', check the brackets, and "
-                "write * in a product"
+                "write every * of a product"
             ) from None
         except (RecursionError, MemoryError):
             raise self.error("it is too long, or nested too deeply") from None

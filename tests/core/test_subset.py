@@ -239,3 +239,10 @@ def test_the_calendar_is_not_blamed_for_collinear_entities():
     res = fit("mean_group", "y ~ x", data.assign(x=data["x"].where(data["id"] < 9, 1.0)))
     (warning,) = (warning for warning in res.warnings if "uses only 9" in warning)
     assert "calendar" not in warning
+
+
+def test_clusters_need_nest_entities_only_in_the_subset():
+    data = draw_panel(n_entities=6)
+    design = pdyn.pooled("y ~ x", data, **KEYS, subset="t > 2").design
+    codes = design.panel.group_codes(data["group"].where(data["t"] > 1, 99), design.subset)
+    assert codes.tolist() == [0, 0, 1, 1, 2, 2]
