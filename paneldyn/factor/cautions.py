@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,15 +22,13 @@ _WEAK_FACTOR = 3.0
 _MOST_ERRORS_APART = 3.0
 # Quasi-differencing and FIVU are alike in large samples, so a smaller gap is telling.
 _MOST_ERRORS_FROM_FIVU = 2.0
-# In standard errors. The first-order figure is about two thirds of the bias.
-_BEARABLE_BIAS = 0.4
 # The levels at which a test of the model's assumptions becomes a warning.
 _GAPS_LEVEL, _HANSEN_LEVEL = 0.01, 0.001
 
 
 def estimate_warnings(
     sample: FactorSample, estimator: Estimator, steps: Steps, minima: pd.DataFrame
-) -> Iterator[str | BiasWarning]:
+) -> Iterator[Any]:
     """Yield the warnings about the sample, the search and identification."""
     yield from _sample_warnings(sample, estimator)
     if estimator.fits_exactly:
@@ -68,7 +67,8 @@ def estimate_warnings(
 
 
 def _bias_warnings(sample: FactorSample, estimator: Estimator) -> Iterator[BiasWarning]:
-    is_biased = np.abs(estimator.first_order_bias()) > _BEARABLE_BIAS * _errors(estimator)
+    bearable = estimator.bearable_bias * _errors(estimator)
+    is_biased = np.abs(estimator.first_order_bias()) > bearable
     if is_biased.any():
         yield BiasWarning(
             f"The finite-sample bias of {listing(np.compress(is_biased, sample.names), 4)} may be "

@@ -40,6 +40,7 @@ class Estimator(ABC):
     hansen_note = ""
     cure = "Try fewer factors or other instruments."
     corrects_for_weight = False
+    bearable_bias = 0.4  # of `first_order_bias`, in standard errors; the whole bias is larger
 
     def __init__(
         self, moments: Moments, n_factors: int, n_known: int, start: FloatArray | None = None

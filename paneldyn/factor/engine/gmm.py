@@ -14,7 +14,7 @@ from paneldyn.errors import IdentificationError
 from paneldyn.factor.engine.estimator import Estimator, Steps, least_ratio
 from paneldyn.factor.engine.moments import Moments, Weight
 from paneldyn.factor.engine.normalisation import determined_dates
-from paneldyn.factor.engine.structures import Structure
+from paneldyn.factor.engine.structures import Structure, Unrestricted
 from paneldyn.gmm.optimiser import Minimum, Points, explore, polish, solve_each
 
 _RANK = 1e-9
@@ -90,6 +90,8 @@ class NonlinearGMM(Estimator):
         self.df = self.n_moments - self._rank
         if n_factors and not kind.shifts_only:
             self.cure = "A factor may be spare, or near zero at the last dates, which fivu allows."
+        if kind is Unrestricted:  # the first order misses more of its bias than of FIVR's
+            self.bearable_bias = 0.3
         self._linearised: dict[Steps, _Linearised] = {}
 
     @property
