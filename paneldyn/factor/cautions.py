@@ -18,7 +18,7 @@ from paneldyn.factor.sample import FactorSample
 
 # A factor that fits only noise gains 1 to 2.5 for each of its parameters.
 _WEAK_FACTOR = 3.0
-# FIVR is the more precise, so FIVU's own standard error exceeds that of their difference.
+# FIVR is as a rule the more precise, so FIVU's own standard error exceeds that of their difference.
 _MOST_ERRORS_APART = 3.0
 # Quasi-differencing and FIVU are alike in large samples, so a smaller gap is telling.
 _MOST_ERRORS_FROM_FIVU = 2.0
@@ -81,7 +81,13 @@ def disagreement_warnings(
     candidates: Candidates, unrestricted: Estimator, restricted: Estimator
 ) -> Iterator[str]:
     """Warn if the first steps of FIVU and FIVR are far apart, and say which looks wrong."""
-    gaps = _distances(unrestricted, restricted) / _errors(unrestricted)
+    errors = _errors(unrestricted)
+    if unrestricted.n_known == 2:  # beside entity trends FIVR can be far the less precise
+        try:
+            errors = np.maximum(errors, _errors(restricted))
+        except IdentificationError:  # FIVR has no standard errors in this sample
+            return
+    gaps = _distances(unrestricted, restricted) / errors
     if not gaps.max() > _MOST_ERRORS_APART:
         return
     test, verdict = restricted.hansen, "FIVR has no J test here to tell which."
@@ -134,6 +140,17 @@ def rejection_warnings(estimator: Estimator, advice: str) -> Iterator[str]:
             f"The J test rejects the model (p < {_HANSEN_LEVEL}), so the estimates may be biased. "
             f"There may be more factors, or an instrument may be invalid. {advice} {test.note}"
         ).rstrip()
+
+
+def sees_factors(estimator: Estimator) -> bool:
+    """Say whether the instruments reveal every factor; True if there is no J test to tell by."""
+    # A lag of y holds the loadings, so it reveals any factor that is not weak in itself.
+    if not estimator.n_factors or estimator.moments.is_dynamic:
+        return True
+    try:
+        return not estimator.last_factor_signal() < _WEAK_FACTOR
+    except IdentificationError:
+        return True
 
 
 def trait_warnings(unidentified: Sequence[str]) -> Iterator[str]:

@@ -18,7 +18,12 @@ from paneldyn.core.model import DataOptions, PanelModel
 from paneldyn.core.own_errors import about_dated_instruments, about_lost_lags
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.factor.candidates import Candidates, start_error
-from paneldyn.factor.cautions import estimate_warnings, rejection_warnings, trait_warnings
+from paneldyn.factor.cautions import (
+    estimate_warnings,
+    rejection_warnings,
+    sees_factors,
+    trait_warnings,
+)
 from paneldyn.factor.engine.constant import constant_factor_test
 from paneldyn.factor.engine.estimator import Estimator, Steps
 from paneldyn.factor.engine.moments import Moments
@@ -118,6 +123,9 @@ class FactorModel(PanelModel):
     def _own_warnings(self, candidates: Candidates, fitted: Estimator) -> Iterator[str]:
         return iter(())
 
+    def _sees_factors(self, candidates: Candidates, fitted: Estimator) -> bool:
+        return sees_factors(fitted)
+
     def _advice_on_rejection(self) -> str:
         """Say what to try if J rejects."""
         strict = [item.column for item in self.terms if item.first is None]
@@ -188,6 +196,7 @@ class FactorModel(PanelModel):
             None if selection is None else selection.table,
             "given" if selection is None else selection.description,
             constant_factor_test(estimator, settings.steps),
+            self._sees_factors(candidates, estimator),
         )
         return FactorResults(self, params, covariance, account, warnings, statistics, settings)
 

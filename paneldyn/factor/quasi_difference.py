@@ -11,7 +11,7 @@ from paneldyn.core.covariance import CovType, choose_covariance
 from paneldyn.core.entry import estimator
 from paneldyn.errors import FormulaError, listing
 from paneldyn.factor.candidates import Candidates
-from paneldyn.factor.cautions import normalisation_warnings
+from paneldyn.factor.cautions import normalisation_warnings, sees_factors
 from paneldyn.factor.engine.concentrated import ConcentratedGMM
 from paneldyn.factor.engine.estimator import Estimator, Steps
 from paneldyn.factor.engine.gmm import NonlinearGMM
@@ -96,17 +96,29 @@ class QuasiDifferenceGMM(FactorModel):
         require_room_for(moments, n_factors + n_known)
         return NonlinearGMM(QuasiDifferences, moments, n_factors, n_known, start)
 
-    def _own_warnings(self, candidates: Candidates, fitted: Estimator) -> Iterator[str]:
-        """Check the general form against FIVU, whose search starts at this estimate."""
-        if self.method == "concentrated" or not fitted.n_factors or fitted.fits_exactly:
-            return
+    def _unrestricted(self, candidates: Candidates, fitted: Estimator) -> Estimator | None:
+        """Return FIVU, with its search starting at this estimate, if there is anything to check."""
+        if not fitted.n_factors or fitted.fits_exactly:
+            return None
         sample, counts = candidates.sample, (fitted.n_factors, fitted.n_known)
         moments = Moments(sample.data, sample.valid(sample.depths(self.depth, counts[0])), True)
+        if not has_room_for(moments, sum(counts)):
+            return None
         start = fitted.solution(1).params[: fitted.k]
-        if has_room_for(moments, sum(counts)):
-            unrestricted = NonlinearGMM(Unrestricted, moments, *counts, start)
-            if unrestricted.is_identified:
-                yield from normalisation_warnings(candidates, fitted, unrestricted)
+        unrestricted = NonlinearGMM(Unrestricted, moments, *counts, start)
+        return unrestricted if unrestricted.is_identified else None
+
+    def _own_warnings(self, candidates: Candidates, fitted: Estimator) -> Iterator[str]:
+        """Check the general form against FIVU."""
+        if self.method == "general" and (unrestricted := self._unrestricted(candidates, fitted)):
+            yield from normalisation_warnings(candidates, fitted, unrestricted)
+
+    def _sees_factors(self, candidates: Candidates, fitted: Estimator) -> bool:
+        """Ask FIVU in the general form, whose own moments change with the number of factors."""
+        if self.method == "concentrated" or fitted.moments.is_dynamic:
+            return sees_factors(fitted)
+        unrestricted = self._unrestricted(candidates, fitted)
+        return unrestricted is None or sees_factors(unrestricted)
 
     def fit(
         self,

@@ -15,7 +15,7 @@ from paneldyn.core.covariance import Covariance
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import frame_table
 from paneldyn.display.table import Table
-from paneldyn.errors import IdentificationError, plural
+from paneldyn.errors import IdentificationError, plural, warn
 from paneldyn.factor.effects import entity_loadings
 from paneldyn.factor.engine import constant
 from paneldyn.factor.engine.known import known_factors
@@ -27,6 +27,12 @@ if TYPE_CHECKING:
     from paneldyn.factor.model import FactorModel, FactorSettings
 
 _SHOWN_MINIMA = 5
+_UNSEEN = (
+    "The factors, loadings, effects, efficiencies and the test for a constant factor are "
+    "unreliable: one factor fewer fits the moments nearly as well. A factor is seen only through "
+    "its loadings' correlation with the instruments, and the slopes do not need one that has none. "
+    "Use fewer factors, or add instruments that go with the loadings."
+)
 
 
 def search_column(minima: pd.DataFrame, name: str) -> pd.Series:
@@ -47,6 +53,7 @@ class FactorStatistics(NamedTuple):
     selection: pd.DataFrame | None
     rule: str
     constant_factor: HypothesisTest
+    factors_seen: bool
 
 
 class FactorResults(PanelResults):
@@ -63,7 +70,9 @@ class FactorResults(PanelResults):
         orthogonal, with a mean square of one and a positive largest value, and ordered by the
         variance of the residuals that they explain. Beside a fixed effect they have mean zero,
         and beside `EntityTrends` no linear trend either.
-        A date whose instruments are too few to determine them has NaN.
+        A date whose instruments are too few to determine them has NaN. If the instruments barely
+        reveal a factor, reading this warns, as do `loadings`, `effects`, `efficiency` and
+        `test_constant_factor`.
     factor_selection : DataFrame or None
         For each number of factors that a rule tried: its `moments`, `J`, `df` and `pvalue`, the
         criteria `aic`, `bic1` and `bic2` if all share their instruments, and whether it was
@@ -94,6 +103,7 @@ class FactorResults(PanelResults):
     """
 
     model: FactorModel
+    _factors_seen = True  # in results saved before this was checked
     _constant_factor = HypothesisTest.unavailable(
         constant.NAME, constant.NULL, "an earlier release saved these results. Fit the model again"
     )
@@ -116,6 +126,27 @@ class FactorResults(PanelResults):
         self.instruments = statistics.instruments
         self.n_instruments = int(self.instruments["columns"].sum())
         self._constant_factor = statistics.constant_factor
+        self._factors_seen = statistics.factors_seen
+
+    def _warn_if_unseen(self) -> None:
+        if not self._factors_seen:
+            warn(_UNSEEN)
+
+    @property
+    def _factors(self) -> pd.DataFrame:
+        """The factors without their warning. Saved results hold them under the public name."""
+        table: pd.DataFrame = vars(self)["factors"]
+        return table
+
+    @property
+    def factors(self) -> pd.DataFrame:
+        """The normalised factors by date."""
+        self._warn_if_unseen()
+        return self._factors
+
+    @factors.setter
+    def factors(self, table: pd.DataFrame) -> None:
+        vars(self)["factors"] = table
 
     def test_constant_factor(self) -> HypothesisTest:
         """Test that the factors span a constant, so that one of the effects is a fixed effect.
@@ -135,15 +166,16 @@ class FactorResults(PanelResults):
         >>> res.test_constant_factor().df
         5
         """
+        self._warn_if_unseen()
         return self._constant_factor
 
     @cached_property
     def _all_loadings(self) -> tuple[pd.DataFrame, FloatArray]:
         """The loadings of the estimated factors and then of the known ones, and those factors."""
         design = self.model.design_with_data()
-        dates = design.panel.calendar.labels.get_indexer(self.factors.index)
+        dates = design.panel.calendar.labels.get_indexer(self._factors.index)
         places = design.panel.calendar.positions[dates]
-        factors = np.hstack([self.factors, known_factors(places, count_known(design.spec))])
+        factors = np.hstack([self._factors, known_factors(places, count_known(design.spec))])
         residuals = self._residual_grid()[places]
         used = ~np.isnan(residuals).all(axis=0)
         loadings = entity_loadings(residuals[:, used], factors, self.model.demean)
@@ -158,12 +190,9 @@ class FactorResults(PanelResults):
         NaN. Each rests on the entity's few dates, so it stays noisy however many entities there
         are.
         """
-        return (
-            self._all_loadings[0]
-            .iloc[:, : self.n_factors]
-            .set_axis(self.factors.columns, axis=1)
-            .copy()
-        )
+        loadings = self._all_loadings[0].iloc[:, : self.n_factors]
+        self._warn_if_unseen()
+        return loadings.set_axis(self._factors.columns, axis=1).copy()
 
     @property
     def effects(self) -> pd.DataFrame:
@@ -171,7 +200,8 @@ class FactorResults(PanelResults):
         loadings, factors = self._all_loadings
         if not factors.shape[1]:
             raise IdentificationError("This fit has no effects. Ask for a factor with factors=1.")
-        return pd.DataFrame(loadings.to_numpy() @ factors.T, loadings.index, self.factors.index)
+        self._warn_if_unseen()
+        return pd.DataFrame(loadings.to_numpy() @ factors.T, loadings.index, self._factors.index)
 
     def efficiency(self, *, cost: bool = False) -> pd.DataFrame:
         """Return each entity's technical efficiency at each date, as a share of the best one's.
@@ -216,7 +246,7 @@ class FactorResults(PanelResults):
         starts, count = search_column(self.minima, "starts").sum(), len(self.minima)
         minima = f"{count} minima" if count > 1 else "1 minimum"
         outcome = "converged" if self.converged else "not converged"
-        n_dates, has_effects = len(self.factors), count_known(self.model.design.spec) > 0
+        n_dates, has_effects = len(self._factors), count_known(self.model.design.spec) > 0
         has_gaps = self.nobs < self.sample.entities_used * n_dates
         gaps = {"Missing rows": "taken as unrelated to the loadings"}
         return super()._header() | {
@@ -241,7 +271,10 @@ class FactorResults(PanelResults):
         if self.n_factors:
             n_known = count_known(self.model.design.spec)
             mean = ("", "mean zero and ", "mean zero, no trend and ")[n_known]
-            dates = self.factors.index.map(str).rename(self.factors.index.name)
-            table = self.factors.set_axis(dates).reset_index(allow_duplicates=True)
-            tables.append(frame_table(table, f"Factors (orthogonal, with {mean}mean square one)"))
+            dates = self._factors.index.map(str).rename(self._factors.index.name)
+            table = self._factors.set_axis(dates).reset_index(allow_duplicates=True)
+            title = f"Factors (orthogonal, with {mean}mean square one)"
+            if not self._factors_seen:
+                title = "Factors (unreliable: the instruments barely reveal one)"
+            tables.append(frame_table(table, title))
         return tables

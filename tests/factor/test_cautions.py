@@ -107,3 +107,14 @@ def test_fivu_warns_of_its_bias_until_the_entities_are_many():
     )
     assert warned(few, "finite-sample bias of L.y")
     assert not many.warnings
+
+
+def test_an_imprecise_fivr_beside_trends_casts_no_doubt_on_fivu():
+    rng = np.random.default_rng(0)
+    x, errors = rng.normal(size=(2, 7, 600))
+    factors = np.column_stack([[1, 2, -1, 0.5, 1.5, -0.7, 1], np.arange(7)])
+    data = frame(y=x + factors @ rng.normal(size=(2, 600)) + 0.3 * errors, x=x)
+    res, restricted = (quiet(kind, "y ~ L.y + x + EntityTrends", data) for kind in ESTIMATORS[:2])
+    assert_allclose(res.params, [0, 1], atol=0.1)
+    assert ((res.params - restricted.params).abs() > 3 * res.bse).any()
+    assert not warned(res, "disagree")

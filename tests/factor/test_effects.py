@@ -1,6 +1,8 @@
 """Loadings, the test for a constant factor, and date-specific coefficients on fixed traits."""
 
 import pickle
+import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ from scipy.linalg import block_diag
 import paneldyn as pdyn
 from paneldyn.errors import IdentificationError, PanelDataError, PanelWarning
 from paneldyn.plots.factor_effects import effects
-from tests.factor.helpers import DYNAMIC, SlowGMM, frame, grid, quiet, simulate
+from tests.factor.helpers import DYNAMIC, SlowGMM, frame, grid, quiet, simulate, warned
 
 FACTOR = np.array([0.5, 2.0, -1.0, 1.0, 1.5])
 PATH = np.array([1.0, 0.0, 2.0, -1.0, 3.0])
@@ -80,6 +82,39 @@ def test_loadings_need_the_data_and_the_test_does_not():
     assert loaded.test_constant_factor() == res.test_constant_factor()
     with pytest.raises(PanelDataError, match="needs the observations"):
         _ = loaded.loadings
+
+
+@pytest.mark.parametrize(
+    ("estimator", "options"),
+    [
+        (pdyn.quasi_difference_gmm, {}),
+        (pdyn.quasi_difference_gmm, {"method": "general"}),
+        (pdyn.fivu, {}),
+    ],
+)
+def test_a_factor_that_the_instruments_do_not_see_warns_when_it_is_read(estimator, options):
+    rng = np.random.default_rng(0)
+    x, errors = rng.normal(size=(2, 5, 300))
+    y = x + np.outer(FACTOR, rng.normal(size=300)) + 0.3 * errors
+    unseen, seen = (quiet(estimator, "y ~ x", d, **options) for d in (frame(y=y, x=x), static()))
+    readers = [
+        lambda res: res.factors,
+        lambda res: res.test_constant_factor(),
+        lambda res: res.loadings,
+        lambda res: res.effects,
+        lambda res: res.efficiency(),
+    ]
+    loaded, bare = pickle.loads(pickle.dumps(unseen)), pickle.loads(pickle.dumps(unseen))
+    bare.remove_data()
+    for res, read in [*product([unseen, loaded], readers), *product([bare], readers[:2])]:
+        with pytest.warns(PanelWarning, match="seen only through") as caught:
+            read(res)
+        assert len(caught) == 1
+    assert not warned(unseen, "seen only through")
+    with warnings.catch_warnings(action="error"):
+        assert "Factors (unreliable" in str(unseen.summary())
+        for read in readers:
+            read(seen)
 
 
 def test_a_fit_without_factors_has_no_effects_and_no_test():

@@ -205,6 +205,18 @@ class ConcentratedGMM(Estimator):
         signal = np.einsum("rjt,qjt->rq", slopes, slopes)
         return least_ratio(signal, unexplained * n_spare / max(n_left, 1))
 
+    def last_factor_signal(self) -> float:
+        """Return how far the last factor lowers J, for each parameter that it costs.
+
+        That is N r^2, for the last factor's canonical correlation r between the residuals and the
+        L instruments. Its Wald form (N - L) r^2 / (1 - r^2) is not held down by a small N.
+        """
+        objective, solution = self._iterated
+        cross = np.tensordot(residual_weights(solution.params), self._cross, 1) @ objective.root.T
+        squared = np.linalg.svd(cross, compute_uv=False)[self.n_factors - 1] ** 2
+        gain = (self.data.n_entities - len(self._cells)) * squared / max(1 - squared, 1e-12)
+        return float(gain) / (sum(cross.shape) - 2 * self.n_factors + 1)
+
     def factors(self, steps: Steps) -> FloatArray:
         """Return the factors: the directions that the quasi-differences remove."""
         objective, solution = self._step(steps)

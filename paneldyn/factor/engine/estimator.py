@@ -89,6 +89,14 @@ class Estimator(ABC):
     def strength(self) -> float:
         """A first-stage F statistic, net of the factors, in the weakest direction."""
 
+    @abstractmethod
+    def last_factor_signal(self) -> float:
+        """Return how far the last factor lowers J, for each parameter that it costs.
+
+        Unlike `last_factor_strength` it has the efficient weight, under which a factor whose
+        loadings are unrelated to the instruments gains no more than noise, however large it is.
+        """
+
     @property
     def is_testable(self) -> bool:
         """Whether the counts allow a J test."""

@@ -283,6 +283,18 @@ class NonlinearGMM(Estimator):
         value = explore(*fewer._first_step())[0].value
         return self.excess(value) / max(fewer.df - self.df, 1)
 
+    def last_factor_signal(self) -> float:
+        """Return how far the last factor lowers J, for each parameter that it costs.
+
+        Both fits have this one's weight, so the moments must be in levels.
+        """
+        counts, start = (self.n_factors - 1, self.n_known), self._second.params[: self.k]
+        fewer = NonlinearGMM(type(self.structure), self.moments, *counts, start)
+        found = polish(Projected(fewer.structure, self._efficient_weight), fewer.minima[0].params)
+        return (
+            self.data.n_entities * (found.value - self._second.value) / max(fewer.df - self.df, 1)
+        )
+
     def factors(self, steps: Steps) -> FloatArray:
         """Return the factors, with NaN at dates whose instruments are too few to tell them."""
         structure, point = self.structure, self._arbitrary
