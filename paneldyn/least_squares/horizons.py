@@ -130,7 +130,7 @@ def project(found: Horizon, horizon: int, dependence: Dependence) -> Projection:
         found.correction,
         influence,
         1.0 if is_exact else common_inflation(rows, loadings[0], residuals),
-        np.bincount(rows.date, loadings[0] ** 2, rows.n_dates),
+        np.bincount(rows.date, loadings[0] ** 2, rows.n_dates).astype(float),
         is_exact,
         Sandwich.of(regression, dependence, lambda _: (loadings, residuals)),
         rows.used,

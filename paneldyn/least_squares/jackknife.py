@@ -32,9 +32,11 @@ import numpy as np
 
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.errors import IdentificationError, PanelDataError, listing
+from paneldyn.formula import Design
 from paneldyn.least_squares.regression import CorrectedRegression, Products, Regression
 from paneldyn.least_squares.rows import Rows, Source
 from paneldyn.least_squares.sandwich import RowScores
+from paneldyn.panel.grid import is_constant
 
 
 def fewest_rows(order: int) -> int:
@@ -52,6 +54,13 @@ def half_panels(used: BoolArray) -> list[tuple[BoolArray, BoolArray]]:
     sizes = number[-1]
     lengths = [sizes // 2, (sizes + 1) // 2] if (sizes % 2).any() else [sizes // 2]
     return [(used & (number <= length), used & (number > length)) for length in lengths]
+
+
+def _marks_dates(design: Design, name: str) -> bool:
+    """Say whether a column varies by date alone, or is a dummy of one date for some entities."""
+    values = np.where(design.complete, design.grids[name], np.nan)
+    n_dates = np.count_nonzero((np.abs(values) > 0).any(axis=1))
+    return bool(n_dates == 1 or is_constant(values.T).all())
 
 
 class Half(NamedTuple):
@@ -94,6 +103,13 @@ class Jackknife:
         except (IdentificationError, PanelDataError) as error:
             raise IdentificationError(f"{failure}. {error} {advice}") from None
         if lost := [name for name in whole.names if name not in half.names]:
+            if dated := [name for name in lost if _marks_dates(source.design, name)]:
+                raise IdentificationError(
+                    f"{failure}: there it cannot estimate {listing(dated, 3)}. For the effects of "
+                    "dates, write TimeEffects or C(g):TimeEffects in place of dummies, so that "
+                    "each half has its own. Any other regressor must vary in both halves, or needs "
+                    "correction=None."
+                )
             causes = listing(f"{name} is {half.dropped[name]}" for name in lost)
             raise IdentificationError(f"{failure}: there {causes}. {advice}")
         return half

@@ -33,6 +33,11 @@ from paneldyn.least_squares.horizons import (
 from paneldyn.least_squares.jackknife import fewest_rows
 from paneldyn.least_squares.model import LeastSquares
 from paneldyn.least_squares.projection_results import LocalProjectionResults
+from paneldyn.least_squares.projection_shock import (
+    functions_of_shock,
+    held_fixed,
+    require_own_column,
+)
 from paneldyn.least_squares.rows import Equation
 from paneldyn.least_squares.sandwich import FEW_CLUSTERS
 from paneldyn.panel import Frequency, Sample
@@ -81,6 +86,7 @@ class LocalProjections(LeastSquares):
         self.long_difference = flag("long_difference", long_difference)
         self.correction = one_of("correction", correction, ("jackknife", None))
         self.shock = self._find_shock(shock)
+        require_own_column(self.design, self.shock)
         if self.has_time_effects and self._is_common:
             raise IdentificationError(
                 f"The shock {self.shock} is the same for all entities at each date, so the time "
@@ -220,6 +226,13 @@ class LocalProjections(LeastSquares):
         self, path: list[Projection], dependence: Dependence, errors: FloatArray
     ) -> Iterator[str | PanelWarning]:
         yield from dict.fromkeys(words for projection in path for words in projection.warnings)
+        if functions := functions_of_shock(self.design, self.shock):
+            yield (
+                f"The response to {self.shock} depends on its level, through "
+                f"{listing(map(str, functions))}. These estimates leave that part out: beside a "
+                "square they are the slope at zero. Centre the shock where you want its slope, or "
+                "remove those terms."
+            )
         # The jackknife removes the bias that the entity effects would give to lags as instruments.
         yield from about_two_stages(self.design, has_entity_effects=self.correction is None)
         if any(at_fault := [bool(projection.is_short.any()) for projection in path]):
@@ -263,8 +276,11 @@ class LocalProjections(LeastSquares):
         y, effects = self.design.dependents[0], "constant" if self._entity_order == 1 else "trend"
         outcome = f"{y} at t + h" + (f" less {y} at t - 1" if self.long_difference else "")
         correction = "half-panel jackknife" if self.correction else "none, so the bias grows with h"
+        response = f"{outcome}, to a unit of {self.shock} at t"
+        if fixed := held_fixed(self.design, self.shock):
+            response += f", apart from any effect through {listing(map(str, fixed))}"
         return {
-            "Response": f"{outcome}, to a unit of {self.shock} at t",
+            "Response": response,
             "Filter": f"a {effects} for each entity",
             "Correction": correction,
         }
@@ -306,6 +322,7 @@ def local_projections(
         One row for each entity and date, in any order: pandas or polars.
     shock : str
         The regressor whose effect is traced. It may be left out if all the others are lagged.
+        No control may hold its current value in a sum: write ``x + L.x``, and not ``x + D.x``.
     horizons : int
         The last horizon. Each one uses all the rows that it can.
     long_difference : bool

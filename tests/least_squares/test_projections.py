@@ -233,3 +233,47 @@ def test_driscoll_kraay_says_when_its_dates_are_too_few():
         project("y ~ np.sin(t)", data.query("t < 15"), shock=None, horizons=0).fit()
     with pytest.warns(PanelWarning, match="from date 30"):
         project("y ~ I(1.0 * (t == 30))", data, shock=None, horizons=0, correction=None).fit()
+
+
+@pytest.mark.parametrize(
+    ("terms", "shock"),
+    [
+        ("x + D.x", "x"),
+        ("x + D.x", "D.x"),
+        ("x + FD.x", "x"),
+        ("x + I(x - z)", "x"),
+        ("x + I((x + L.x) / 2)", "x"),
+        ("L.x + D.x", "L.x"),
+        ("x:z + D.x:z", "x:z"),
+        ("np.log(w) + np.log(w / L.w)", "np.log(w)"),
+    ],
+)
+def test_a_control_that_holds_the_current_shock_in_a_sum_is_refused(terms, shock):
+    with pytest.raises(FormulaError, match="own coefficient is not the response"):
+        project(f"y ~ {terms} + L.y", shock=shock)
+
+
+@pytest.mark.parametrize(
+    ("terms", "shock"),
+    [("D.x + L.x + z", "D.x"), ("I(x - z) + L.x + z", "I(x - z)"), ("x + L.x + I(z - L.x)", "x")],
+)
+def test_the_spellings_that_are_accepted_give_one_response(terms, shock):
+    plain = quietly(project("y ~ x + L.x + z", horizons=1).fit)
+    other = quietly(project(f"y ~ {terms}", shock=shock, horizons=1).fit)
+    assert_allclose(other.params, plain.params)
+
+
+def test_a_response_that_leaves_out_a_product_or_a_power_says_so():
+    assert project("y ~ x + L.x + L.x:z").describe()["Response"].endswith("x at t")
+    assert project("y ~ x * z").describe()["Response"].endswith("effect through x:z")
+    with pytest.warns(PanelWarning) as caught:
+        project("y ~ x + I(x**2) + x:z", horizons=0).fit()
+    assert any("its level, through I(x ** 2). " in str(found.message) for found in caught)
+
+
+@pytest.mark.parametrize("dummies", ["C(t)", "C(t // 5)", "C(t):region"])
+def test_the_jackknife_answers_dummies_for_dates_with_time_effects(dummies):
+    formula = f"{MODEL} + {dummies}"
+    for model in (project(formula), pdyn.within(formula, LONG, **KEYS, correction="jackknife")):
+        with pytest.raises(IdentificationError, match="write TimeEffects"):
+            model.fit()
