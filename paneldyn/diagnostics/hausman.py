@@ -13,9 +13,11 @@ from scipy import linalg
 from paneldyn._linalg import COLLINEAR, inverse_root
 from paneldyn.core.delta import linearise
 from paneldyn.core.influence import Influence
+from paneldyn.core.levels import level_column
 from paneldyn.core.leverage import is_effect
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.core.results import Results
+from paneldyn.diagnostics.comparable import Spellings, require_same_values
 from paneldyn.errors import FormulaError, NotApplicableError, PanelDataError, listing
 from paneldyn.formula.names import find_name
 from paneldyn.gmm.limits import CURES
@@ -40,9 +42,11 @@ def hausman(a: Results, b: Results, names: str | Sequence[str] | None = None) ->
     Parameters
     ----------
     a, b : results
-        Two fits of the same dependent variable on the same rows.
+        Two fits of the same dependent variable on the same rows and data. One model may be
+        spelled in two ways, as ``y ~ L.y + x + L.x`` and ``D.y ~ L.y + x + D.x``.
     names : str or list of str, optional
         What to compare; by default all common coefficients but the intercept and time effects.
+        A coefficient that has one name but two meanings in the fits is refused.
 
     Returns
     -------
@@ -68,6 +72,7 @@ def hausman(a: Results, b: Results, names: str | Sequence[str] | None = None) ->
         if not isinstance(fit, Results):
             raise TypeError(f"hausman takes two of paneldyn's results, not a {type(fit).__name__}.")
     _require_same_sample(a, b)
+    require_same_values(a.model.design, b.model.design)
     for pooled, other in ((a, b), (b, a)):
         if getattr(pooled, "_compares_long_runs", False):
             return _on_long_runs(pooled, other, names)
@@ -90,20 +95,6 @@ def _require_same_sample(a: Results, b: Results) -> None:
     )
 
 
-def _require_same_values(a: Results, b: Results) -> None:
-    first, second = a.model.design, b.model.design
-    if first.dependents != second.dependents:
-        raise FormulaError(
-            f"The fits explain different variables ({listing(first.dependents)} and "
-            f"{listing(second.dependents)}), so their coefficients cannot be compared."
-        )
-    for name in first.dependents:
-        pair = [design.panel.series(design.grids[name], name) for design in (first, second)]
-        own, other = pair[0].align(pair[1], join="inner")
-        if not np.allclose(own, other, rtol=0, atol=1e-6 * first.magnitudes[name]):
-            raise PanelDataError(f"The two fits are on different samples: {name} differs in them.")
-
-
 def _compared(first: pd.Index, second: pd.Index, names: str | Sequence[str] | None) -> list[str]:
     common = [name for name in first if name in second]
     if names is None:
@@ -122,14 +113,26 @@ def _compared(first: pd.Index, second: pd.Index, names: str | Sequence[str] | No
     return list(dict.fromkeys(chosen))
 
 
+def _slopes(fit: Any) -> list[str]:
+    """List the regressors that a fit has estimated."""
+    return [name for name in fit.model.design.regressors if name in fit._vector.index]
+
+
 def _on_coefficients(a: Any, b: Any, names: str | Sequence[str] | None) -> HypothesisTest:
-    _require_same_values(a, b)
-    chosen = _compared(a._vector.index, b._vector.index, names)
+    spellings = Spellings(a.model.design, _slopes(a), b.model.design, _slopes(b))
+    (first, first_clusters), (second, second_clusters) = _influence(a), _influence(b)
+    estimates = b._vector
+    translation = spellings.translation() if names is None else None
+    if translation is not None:
+        matrix, shift = translation
+        slopes = matrix.columns
+        estimates = pd.concat([matrix @ estimates[slopes] - shift, estimates.drop(slopes)])
+        second = pd.concat([second[slopes] @ matrix.T, second.drop(columns=slopes)], axis=1)
+    chosen = _compared(a._vector.index, estimates.index, names)
+    if translation is None:
+        spellings.require_same_meaning(chosen)
     null = f"both fits estimate the same coefficients of {listing(chosen, 6)}"
-    (first, first_clusters), (second, second_clusters) = (
-        _influence(a, chosen),
-        _influence(b, chosen),
-    )
+    first, second = first[chosen], second[chosen]
     gaps = first.sub(second, fill_value=0.0)
     gaps = gaps[(first.abs().add(second.abs(), fill_value=0.0) > 0).any(axis=1)]
     clusters = _common_clusters(gaps.index, first_clusters, second_clusters)
@@ -142,10 +145,11 @@ def _on_coefficients(a: Any, b: Any, names: str | Sequence[str] | None) -> Hypot
     root = inverse_root((first.T @ first + second.T @ second).to_numpy())
     covariance = Influence.of(root @ gaps.to_numpy().T, clusters).covariance
     variances, axes = linalg.eigh(covariance)
-    df = min(int(np.count_nonzero(variances > COLLINEAR)), _extra_instruments(a, b) or len(chosen))
+    extra = _extra_instruments(a, b, is_respelled=translation is not None)
+    df = min(int(np.count_nonzero(variances > COLLINEAR)), extra or len(chosen))
     if not df:
         return HypothesisTest.unavailable(_NAME, null, "the two estimators are the same here")
-    distances = axes.T @ root @ (a._vector[chosen] - b._vector[chosen]).to_numpy()
+    distances = axes.T @ root @ (a._vector[chosen] - estimates[chosen]).to_numpy()
     stat = np.sum(distances[-df:] ** 2 / variances[-df:])
     return HypothesisTest.chi2(_NAME, null, stat, df, note=_caution(a, b, count, df))
 
@@ -163,15 +167,15 @@ def _caution(a: Results, b: Results, count: int, df: int) -> str:
     return ""
 
 
-def _influence(fit: Any, names: list[str]) -> tuple[pd.DataFrame, pd.Series | None]:
-    """Return each entity's influence on some coefficients, and its cluster if there are any."""
+def _influence(fit: Any) -> tuple[pd.DataFrame, pd.Series | None]:
+    """Return each entity's influence on the coefficients, and its cluster if there are any."""
     if not hasattr(fit, "_influence_by_entity"):
         raise NotApplicableError(
             f"hausman needs each entity's influence on the estimates, which {fit.model.title} "
             "does not give."
         )
     influence, clusters = fit._influence_by_entity()
-    return influence[names], None if clusters is None else pd.Series(clusters, influence.index)
+    return influence, None if clusters is None else pd.Series(clusters, influence.index)
 
 
 def _common_clusters(entities: pd.Index, *given: pd.Series | None) -> Any:
@@ -182,7 +186,7 @@ def _common_clusters(entities: pd.Index, *given: pd.Series | None) -> Any:
     return codes[0] if codes else None
 
 
-def _extra_instruments(a: Results, b: Results) -> int:
+def _extra_instruments(a: Results, b: Results, is_respelled: bool) -> int:
     """Count the instruments that one efficient GMM fit adds to the other's; else return 0.
 
     In the limit such fits differ in no more directions than that.
@@ -193,7 +197,8 @@ def _extra_instruments(a: Results, b: Results) -> int:
         return 0
     fewer, more = sorted((a, b), key=lambda fit: fit.hansen.df or 0)
     own, others = (fit.model._scheme(fit.settings.h) for fit in (fewer, more))
-    is_same_model = own.transform == others.transform and set(own.columns) <= set(others.columns)
+    has_same_columns = is_respelled or set(own.columns) <= set(others.columns)
+    is_same_model = own.transform == others.transform and has_same_columns
     is_nested = all(any(_holds(x, item) for x in others.instruments) for item in own.instruments)
     return (more.hansen.df or 0) - (fewer.hansen.df or 0) if is_same_model and is_nested else 0
 
@@ -214,6 +219,14 @@ def _on_long_runs(pooled: Any, other: Any, names: str | Sequence[str] | None) ->
     if series[0] != series[1]:
         raise FormulaError(f"The fits explain different variables ({' and '.join(series)}).")
     chosen = _compared(efficient.index, estimates.index, names)
+    own, theirs = _level_columns(pooled), _level_columns(other)
+    Spellings(
+        pooled.model.design,
+        [*own.values()],
+        other.model.design,
+        [*theirs.values()],
+        with_left=False,
+    ).require_same_meaning([own[label] for label in chosen if label in own])
     null = f"all entities have the same long-run effects of {listing(chosen, 6)}"
     root = inverse_root((covariance - least).loc[chosen, chosen].to_numpy())
     if len(root) < len(chosen):
@@ -224,6 +237,12 @@ def _on_long_runs(pooled: Any, other: Any, names: str | Sequence[str] | None) ->
         return HypothesisTest.unavailable(_NAME, null, reason)
     distances = root @ (estimates - efficient)[chosen].to_numpy()
     return HypothesisTest.chi2(_NAME, null, np.sum(distances**2), len(chosen))
+
+
+def _level_columns(fit: Any) -> dict[str, str]:
+    """Name the column that holds the level of each variable with a long-run effect."""
+    found = {x.label: level_column(fit.model.design, x) for x in fit._dynamics.lasting}
+    return {label: name for label, name in found.items() if name is not None}
 
 
 def _long_runs(fit: Any) -> tuple[pd.Series, pd.DataFrame]:

@@ -242,16 +242,57 @@ def test_hausman_refuses_fits_that_cannot_be_compared():
         fit(data=DATA.query("id > 0")),
         fit(model={"subset": "t > 2"}),
         fit(data=DATA.assign(y=DATA["y"] * 2)),
+        fit(data=DATA.assign(x=DATA["x"] * 100)),
         fit("y ~ L(1:3).y + x", DATA, pdyn.within),
     ):
         with pytest.raises(PanelDataError, match="different samples"):
             pdyn.hausman(res, other)
     with pytest.raises(FormulaError, match="different variables"):
-        pdyn.hausman(res, fit(f"D.{FORMULA}"))
+        pdyn.hausman(res, fit("v ~ L.y + x + z", DATA, pdyn.within))
     with pytest.raises(FormulaError, match="not in both fits"):
         pdyn.hausman(res, fit(estimator=pdyn.system_gmm), "Intercept")
     with pytest.raises(TypeError, match="two of paneldyn's results"):
         pdyn.hausman(res, res.model)
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ L.y + x + D.x", "D.y ~ L.y + L.x + D.x", "y ~ I(L.y - x) + I(1e6 * x) + L.x"]
+)
+def test_hausman_gives_one_answer_for_all_spellings_of_a_model(formula):
+    levels = "y ~ L.y + x + L.x"
+    pooled, within = fit(levels, DATA, pdyn.pooled), fit(levels, DATA, pdyn.within)
+    expected, other = pdyn.hausman(pooled, within), fit(formula, DATA[::-1], pdyn.within)
+    for test in (pdyn.hausman(pooled, other), pdyn.hausman(other, pooled)):
+        assert_allclose([test.stat, test.df], [expected.stat, 3], rtol=1e-6)
+
+
+def test_hausman_refuses_one_name_with_two_meanings():
+    data = DATA.assign(by_hand=DATA["x"] - DATA["z"])
+    pooled = fit("y ~ L.y + x + z", data, pdyn.pooled)
+    for formula, names in [
+        ("y ~ L.y + x + by_hand", "x"),
+        ("y ~ L.y + x + by_hand + I(x**2)", None),
+        ("D.y ~ L.y + x + z", "L.y"),
+    ]:
+        with pytest.raises(FormulaError, match="mean different things"):
+            pdyn.hausman(pooled, fit(formula, data, pdyn.within), names)
+    tests = [
+        pdyn.hausman(pooled, fit(f"{left} ~ L.y + x + z", data, pdyn.within), "x")
+        for left in ("y", "D.y")
+    ]
+    assert_allclose(tests[0].stat, tests[1].stat)
+
+
+def test_hausman_on_long_runs_checks_the_data_and_the_meaning():
+    data = draw_panel(n_entities=8, n_dates=30, absent=0)
+    pooled = fit("D.y ~ L.y + x + z", data, pdyn.pooled_mean_group)
+    for name in ("y", "x"):
+        other = fit("y ~ L.y + x + z", data.assign(**{name: data[name] * 100}), pdyn.mean_group)
+        with pytest.raises(PanelDataError, match="different samples"):
+            pdyn.hausman(pooled, other)
+    with pytest.raises(FormulaError, match="mean different things"):
+        pdyn.hausman(pooled, fit("y ~ L.y + x + I(x - z)", data, pdyn.mean_group))
+    assert "x, z" in pdyn.hausman(pooled, fit("y ~ L.y + x + z", data, pdyn.mean_group)).null
 
 
 def test_the_way_out_of_different_samples_works():
