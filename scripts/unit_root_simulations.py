@@ -1,8 +1,9 @@
 """Measure how often the 5% tests for unit roots and cointegration reject, as the manual reports.
 
-    python scripts/unit_root_simulations.py [unit_root] [cointegration] [reps] [designs, such as serial]
+    python scripts/unit_root_simulations.py [unit_root] [cointegration] [reps] [designs]
 
-The figures are in percent. Every design but the last satisfies the null hypothesis.
+The figures are in percent. Every design but the last satisfies the null hypothesis. To run only
+some, give their names, such as serial.
 """
 
 import sys

@@ -47,7 +47,7 @@ def unit_root(
     time: Hashable | None = None,
     test: Literal["ips", "fisher", "llc", "ht", "cips"] = "ips",
     trend: Trend = "c",
-    lags: int | Literal["aic"] = 1,
+    lags: int | Literal["aic"] | None = None,
     max_lags: int | None = None,
     demean: bool = False,
     stata: bool = False,
@@ -71,9 +71,9 @@ def unit_root(
         one that allows a common factor. "llc" and "ht" need a balanced panel.
     trend : {"c", "ct", "n"}
         Each entity's deterministic terms: an intercept, also a linear trend, or none.
-    lags : int or "aic"
-        The lagged differences that absorb serial correlation; "aic" chooses them by entity. "ht"
-        has none, and assumes that there is no serial correlation.
+    lags : int or "aic", optional
+        The lagged differences that absorb serial correlation, by default 1; "aic" chooses them by
+        entity. "ht" has none, and assumes that there is no serial correlation.
     max_lags : int, optional
         The most that "aic" tries: by default 4, or fewer in a short panel.
     demean : bool
@@ -162,6 +162,8 @@ def unit_root(
 
 def _lags(test: str, lags: Any, max_lags: int | None, design: Design) -> tuple[int, bool]:
     """Return the number of lags or its bound, and whether AIC chooses."""
+    if lags is None:
+        lags = 0 if test == "ht" else 1
     by_aic = isinstance(lags, str) and one_of("lags", lags, ["aic"]) == "aic"
     if max_lags is not None and not by_aic:
         raise ValueError("max_lags= applies only with lags='aic'.")
@@ -173,14 +175,12 @@ def _lags(test: str, lags: Any, max_lags: int | None, design: Design) -> tuple[i
         dates = design.complete.sum(axis=0)
         per_lag = 6 if test == "cips" else 4
         count = min(_MOST_LAGS_BY_DEFAULT, int(np.median(dates[dates > 0]) - 1) // per_lag)
-    if test != "ht":
-        return count, by_aic
-    if by_aic or count > 1:  # 1 is the default of the other tests
+    if test == "ht" and (by_aic or count):
         raise ValueError(
             "test='ht' has no lags, since it assumes serially uncorrelated errors. Remove lags=, "
             "or use test='ips'."
         )
-    return 0, False
+    return count, by_aic
 
 
 def _warn_of_size(spells: Spells, verdict: Verdict, stata: bool, from_table: bool) -> None:
