@@ -20,7 +20,6 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from paneldyn._typing import FloatArray, IntArray
-from paneldyn.errors import IdentificationError
 
 Sums = TypeVar("Sums", bound=tuple)
 
@@ -105,14 +104,10 @@ class Scores:
     ----------
     by_entity : callable
         Gives a block's scores, as moments by entities.
-    by_date : callable or None
-        Gives them as moments by dates, added up over the block's entities. None if they cannot
-        be told apart by date.
     """
 
     blocks: Summable
     by_entity: Callable[[Any], FloatArray]
-    by_date: Callable[[Any], FloatArray] | None = None
 
     @cached_property
     def covariance(self) -> FloatArray:
@@ -131,7 +126,7 @@ class Scores:
 
 @dataclass(frozen=True, eq=False)
 class Influence:
-    """How each entity, or each date, moves an estimate.
+    """How each entity moves an estimate.
 
     Attributes
     ----------
@@ -139,9 +134,6 @@ class Influence:
         P, as parameters by moments; None if the scores are the influence itself.
     offset : ndarray or None
         What the convention of another program adds to P S P'.
-    is_dated : bool
-        False if only whole entities have an influence, as when the weight of a second step is
-        estimated from them.
 
     Examples
     --------
@@ -155,18 +147,15 @@ class Influence:
     scores: Scores
     projection: FloatArray | None = None
     offset: FloatArray | None = None
-    is_dated: bool = True
 
     @classmethod
     def of(cls, values: FloatArray, clusters: IntArray | None = None) -> Influence:
         """Take an influence that is in memory, with a code of its cluster for each entity.
 
-        `values` is parameters by entities, or parameters by dates by entities.
+        `values` is parameters by entities.
         """
         blocks = Parts((Part(slice(None), Clusters.of(clusters)),))
-        if values.ndim == 2:
-            return cls(Scores(blocks, lambda _: values))
-        return cls(Scores(blocks, lambda _: values.sum(axis=1), lambda _: values.sum(axis=2)))
+        return cls(Scores(blocks, lambda _: values))
 
     @cached_property
     def covariance(self) -> FloatArray:
@@ -177,16 +166,6 @@ class Influence:
         matrix = matrix if self.offset is None else matrix + self.offset
         return (matrix + matrix.T) / 2
 
-    def by_date(self) -> FloatArray:
-        """Return the influence of each date of the calendar, as parameters by dates."""
-        if self.scores.by_date is None or not self.is_dated:
-            raise IdentificationError(
-                "This estimator's errors cannot be added up by date: it weighs or filters each "
-                "entity's dates together. Use one step of a linear estimator."
-            )
-        sums = self.scores.blocks.total(partial(_one, self.scores.by_date))[0]
-        return sums if self.projection is None else self.projection @ sums
-
 
 def _outer_products(
     scores_of: Callable[[Any], FloatArray], projection: FloatArray | None, block: Any
@@ -194,7 +173,3 @@ def _outer_products(
     scores = scores_of(block)
     pooled = block.clusters.pool(scores if projection is None else projection @ scores)
     return (pooled @ pooled.T,)
-
-
-def _one(function: Callable[[Any], FloatArray], block: Any) -> tuple[FloatArray]:
-    return (function(block),)

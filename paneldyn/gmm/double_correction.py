@@ -88,7 +88,7 @@ def doubly_corrected(estimation: Estimation, steps: Steps) -> Influence:
         )
         for loading, step in loadings(estimation, steps)
     ]
-    return Influence(Scores(estimation.moments.blocks, partial(_added, terms)), is_dated=False)
+    return Influence(Scores(estimation.moments.blocks, partial(_added, terms)))
 
 
 def _added(terms: list[_Term], rows: Instrumented) -> FloatArray:

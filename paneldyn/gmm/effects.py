@@ -163,7 +163,7 @@ class AbsorbedEstimation(Estimation):
         """Return the influence with this projection, of the scores that gave the step's weight."""
         step = self.iterated.step if steps == "iterate" else self.first
         projected: Any = partial(_projected, self.residual_weights(step), projection)
-        return Influence(Scores(self.moments.blocks, self.at(step, projected)), is_dated=False)
+        return Influence(Scores(self.moments.blocks, self.at(step, projected)))
 
 
 def _on_shifted(shift: FloatArray, function: Callable[[Any], Sums], rows: Absorbed) -> Sums:

@@ -142,7 +142,7 @@ class Estimation:
     def scores(self, step: Step) -> Scores:
         """Return the entities' Z'e at an estimate."""
         weights = self.residual_weights(step)
-        return Scores(self.moments.blocks, partial(_by_entity, weights), partial(_by_date, weights))
+        return Scores(self.moments.blocks, partial(_by_entity, weights))
 
     @cached_property
     def first_scores(self) -> Scores:
@@ -239,7 +239,7 @@ class Estimation:
             scale = np.sqrt(np.diag(step.bread))  # so that the inverse does not depend on units
             feedback = np.linalg.inv(np.eye(len(scale)) - derivative * scale / scale[:, None])
             feedback *= scale[:, None] / scale
-            return Influence(self.iterated.scores, feedback @ step.projection, is_dated=False)
+            return Influence(self.iterated.scores, feedback @ step.projection)
         indirect, offset = derivative @ self.first.projection, None
         if step.rank < len(self.zy):
             # Windmeijer's formula, and so xtabond2, puts the bread for P1 S P2'. The two are
@@ -247,7 +247,7 @@ class Estimation:
             cross = indirect @ self.first_scores.covariance @ step.projection.T
             gap = derivative @ step.bread - cross
             offset = gap + gap.T
-        return Influence(self.first_scores, step.projection + indirect, offset, is_dated=False)
+        return Influence(self.first_scores, step.projection + indirect, offset)
 
     def derivative(self, steps: Steps) -> FloatArray:
         """Return Windmeijer's D, the derivative of a later step's estimate by the one before it.
@@ -270,10 +270,6 @@ def _each_equation(matrix: FloatArray, count: int) -> FloatArray:
 
 def _by_entity(weights: FloatArray, rows: Instrumented) -> FloatArray:
     return rows.moments(weights @ rows.values)
-
-
-def _by_date(weights: FloatArray, rows: Instrumented) -> FloatArray:
-    return rows.moments_by_date(weights @ rows.values)
 
 
 def _covariance_slopes(

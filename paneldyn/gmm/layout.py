@@ -243,15 +243,6 @@ class Instrumented(Equations):
         np.einsum("rsn,rmn->msn", self.shared, errors, out=moments[:, self.layout.n_own :])
         return moments.reshape(-1, self.n_entities)
 
-    def moments_by_date(self, errors: FloatArray) -> FloatArray:
-        """Return each date's Z'e in a column, added up over the entities and the equations."""
-        by_row = np.zeros((errors.shape[1], self.layout.size, len(self.used)))
-        for row, span, series in self.own:
-            by_row[:, span, row] = errors[row] @ series.T
-        by_row[:, self.layout.n_own :] = np.einsum("rsn,rmn->msr", self.shared, errors)
-        by_equation = by_row.reshape(-1, self.scheme.n_equations, self.n_dates)
-        return by_equation.sum(axis=1)
-
     def combine(self, weights: FloatArray) -> FloatArray:
         """Return Z times each line of `weights`, for every row and entity."""
         combined = weights[:, self.layout.n_own :] @ self.shared

@@ -63,7 +63,7 @@ class NonlinearInfluence:
         """The influence behind the default errors."""
         projection = -sum(loading @ step.projection for loading, step in self.loadings)
         scores = Scores(self.moments.blocks, partial(self.moments.recipe.scores, self.previous.t))
-        return Influence(scores, np.asarray(projection), is_dated=False)
+        return Influence(scores, np.asarray(projection))
 
     def classical(self) -> FloatArray:
         """Return the covariance that takes an efficient weight as known."""
@@ -90,7 +90,7 @@ class NonlinearInfluence:
                 for loading, step in self.loadings
             ]
             by_entity = partial(_in_steps, recipe, terms)
-        return Influence(Scores(self.moments.blocks, by_entity), is_dated=False)
+        return Influence(Scores(self.moments.blocks, by_entity))
 
     @cached_property
     def own_terms(self) -> tuple[FloatArray, FloatArray]:

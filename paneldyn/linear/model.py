@@ -20,7 +20,6 @@ from paneldyn.core.covariance import (
     choose_covariance,
 )
 from paneldyn.core.group_effects import effect_tables
-from paneldyn.core.influence import Influence
 from paneldyn.core.model import DataOptions, PanelModel
 from paneldyn.core.results import Results
 from paneldyn.errors import IdentificationError
@@ -255,7 +254,7 @@ class LinearModel(PanelModel, Generic[FitResults]):
     ) -> Covariance:
         """Return the covariance of `params`, which are at the places `order` in the engine's."""
         steps = settings.steps
-        influence = partial(self._influence, estimation, steps)
+        influence = partial(estimation.influence, steps)
         remark = "" if steps == 1 else "with Windmeijer's correction"
         if settings.covariance.cov_type == "doubly_corrected":
             influence = partial(doubly_corrected, estimation, steps)
@@ -300,10 +299,6 @@ class LinearModel(PanelModel, Generic[FitResults]):
             blame.regressors, "lost in the rounding of a large mean"
         )
         return [str(blame)]
-
-    def _influence(self, estimation: Estimation, steps: Steps) -> Influence:
-        """Return the influence on the engine's parameters. A row counts where it is stored."""
-        return estimation.influence(steps)
 
     def _find_estimated_names(self) -> list[str]:
         estimated = self._with().estimate(Settings()).names

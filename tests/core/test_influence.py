@@ -27,39 +27,6 @@ def test_clusters_pool_and_spread_as_pandas_does(codes):
     assert_allclose(Influence.of(values, np.array(codes)).covariance, sums.T @ sums)
 
 
-def test_an_array_by_date_and_entity_gives_both():
-    values = np.random.default_rng(0).normal(size=(2, 3, 5))
-    influence = Influence.of(values)
-    assert_allclose(influence.by_date(), values.sum(axis=2))
-    assert_allclose(influence.covariance, values.sum(axis=1) @ values.sum(axis=1).T)
-
-
-def influence_of(res):
-    return res.model._influence(res._estimation, res.settings.steps)
-
-
-def test_gmm_by_date_against_a_dense_version():
-    formula = "y ~ L.y + x | gmm(y, 2, 2) + iv(x)"
-    res = pdyn.difference_gmm(formula, DATA, **KEYS).fit(steps=1, h=1)
-    y, x = (DATA[name].to_numpy().reshape(150, 6) for name in "yx")
-    dy, dx = np.diff(y), np.diff(x)
-    regressors = np.stack([dy[:, :-1], dx[:, 1:]], axis=2)
-    z = np.concatenate([y[:, :4, None] * np.eye(4), dx[:, 1:, None]], axis=2)
-    zx, zz = np.einsum("ntq,ntk->qk", z, regressors), np.einsum("ntq,ntp->qp", z, z)
-    projection = np.linalg.solve(zx.T @ np.linalg.solve(zz, zx), np.linalg.solve(zz, zx).T)
-    expected = projection @ np.einsum(
-        "ntq,nt->qt", z, dy[:, 1:] - regressors @ res.params.to_numpy()
-    )
-    assert_allclose(influence_of(res).by_date(), np.pad(expected, [(0, 0), (2, 0)]), atol=1e-12)
-
-
-@pytest.mark.parametrize("steps", [2, "iterate"])
-def test_an_estimated_weight_has_no_influence_by_date(steps):
-    res = pdyn.system_gmm("y ~ L.y + x", DATA, **KEYS, collapse=True).fit(steps=steps)
-    with pytest.raises(IdentificationError, match="cannot be added up by date"):
-        influence_of(res).by_date()
-
-
 def rebuilt(entities):
     """Make the frame of a resample of whole pairs, in which each drawn pair is a cluster."""
     parts = [
