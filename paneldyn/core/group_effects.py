@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import FloatArray
-from paneldyn.errors import PanelDataError
 from paneldyn.formula import Design
 from paneldyn.formula.spec import group_effects_name
 
@@ -31,12 +30,12 @@ def effect_tables(design: Design, values: FloatArray) -> dict[str, pd.DataFrame]
 
 
 def effects_on_grid(
-    tables: Mapping[str, pd.DataFrame], design: Design, is_new: bool = False
+    tables: Mapping[str, pd.DataFrame], design: Design, unknown: float = 0.0
 ) -> FloatArray:
     """Return the sum of each row's effects, as dates by entities.
 
-    An effect that was not estimated counts as zero in the data of the fit, as the coefficient of
-    a dropped column does. In new data, a complete row that needs one is an error.
+    An effect that was not estimated counts as `unknown`. In the data of the fit that is zero, as
+    is the coefficient of a dropped column.
     """
     calendar, total = design.panel.calendar, np.zeros(design.panel.shape)
     for name, table in tables.items():
@@ -44,10 +43,5 @@ def effects_on_grid(
         values[calendar.positions] = table.reindex(calendar.labels).to_numpy()
         codes = design.groups[name]
         found = np.take_along_axis(values, np.nan_to_num(codes).astype(np.intp), axis=1)
-        if is_new and (unknown := np.isnan(found) & design.complete).any():
-            raise PanelDataError(
-                f"The fit has no effect of {name} for {design.panel.describe(unknown)}. Leave "
-                "those rows out."
-            )
-        total += np.where(np.isnan(codes), np.nan, np.nan_to_num(found))
+        total += np.where(np.isnan(codes), np.nan, np.nan_to_num(found, nan=unknown))
     return total

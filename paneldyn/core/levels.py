@@ -46,7 +46,14 @@ def with_levels(design: Design, frame: pd.DataFrame, namespace: Mapping[str, Any
         design.spec, regressors=terms, instruments=None, time_effects=False, group_effects=()
     )
     try:
-        found = build_design(spec, frame, design.panel, namespace, learned=design.memory.learned)
+        found = build_design(
+            spec,
+            frame,
+            design.panel,
+            namespace,
+            learned=design.memory.learned,
+            subset=design.subset,
+        )
     except (FormulaError, PanelDataError):
         return design  # the logs of a ratio's parts need not exist
     if set(found.notes) - set(design.notes):

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._statsmodels import Model
-from paneldyn._typing import FloatArray, IntArray, Subset, Weights
+from paneldyn._typing import BoolArray, FloatArray, IntArray, Subset, Weights
 from paneldyn.core.group_effects import effects_on_grid
 from paneldyn.core.levels import with_levels
 from paneldyn.errors import (
@@ -330,12 +330,10 @@ class PanelModel(Recorded, Model):
         design = self.design_for(frame)
         # The new rows need not have every date's effect.
         weights = {name: value for name, value in labelled.items() if name in design.grids}
-        fitted = np.where(design.complete, self.fitted_grid(design, weights, is_new=True), np.nan)
+        fitted = np.where(design.complete, self.fitted_grid(design, weights), np.nan)
         return pd.Series(design.panel.to_rows(fitted), frame.index, name="fitted")
 
-    def fitted_grid(
-        self, design: Design, weights: Mapping[str, float], is_new: bool = False
-    ) -> FloatArray:
+    def fitted_grid(self, design: Design, weights: Mapping[str, float]) -> FloatArray:
         """Return the regressors times `weights`, with any effects by group and date."""
         if not design.spec.group_effects:
             return design.combine(weights)
@@ -343,7 +341,7 @@ class PanelModel(Recorded, Model):
             raise PanelDataError(
                 "The effects by group and date come from a fit. Call predict() on its results."
             )
-        return design.combine(weights) + effects_on_grid(self.group_effects, design, is_new)
+        return design.combine(weights) + effects_on_grid(self.group_effects, design)
 
     def _labelled_params(self, params: Any) -> Any:
         """Index a vector or a frame of parameters by the columns that they multiply."""
@@ -389,9 +387,29 @@ class PanelModel(Recorded, Model):
             )
         panel = Panel.on_calendar(entities, calendar, dates[len(known) :])
         design = self._regressors_on(frame, panel)
-        if unknown := [name for name in design.time_effects if name not in old.time_effects]:
-            raise PanelDataError(f"The fit has no {listing(unknown)}. Leave those dates out.")
-        return design
+        is_new = ~np.isin(np.arange(len(calendar)), dates[: len(known)])
+        return self._where_effects_are_known(design, is_new)
+
+    def _where_effects_are_known(self, design: Design, is_new: BoolArray) -> Design:
+        """Leave out the rows whose date had no effect in the fit, and refuse dates it never saw.
+
+        The former, such as those outside a subset, must stay in the frame to supply lags.
+        """
+        unknown = [name for name in design.time_effects if name not in self.design.time_effects]
+        lacks = design.combine(dict.fromkeys(unknown, 1.0)) > 0
+        if self.group_effects is not None:
+            lacks |= np.isnan(effects_on_grid(self.group_effects, design, unknown=np.nan))
+        if not (lacks := lacks & design.complete).any():
+            return design
+        if (is_unseen := lacks & is_new[:, None]).any():
+            effect = listing(unknown) or f"effect of {listing(self.group_effects or ())}"
+            where = design.panel.describe(is_unseen)
+            raise PanelDataError(f"The fit has no {effect} for {where}. Leave those dates out.")
+        warn(
+            f"The fit has no effect of the date for {design.panel.describe(lacks)}, so there is no "
+            "prediction there."
+        )
+        return replace(design, complete=design.complete & ~lacks)
 
     def _regressors_on(self, frame: pd.DataFrame, panel: Panel) -> Design:
         """Code the regressors of new rows as those of the fit were coded."""

@@ -115,7 +115,7 @@ class LongPanelModel(PanelModel):
                 continue
             code = quote(text) if text in names_in(self._frame) else text
             spec = replace(design.spec, regressors=parse(f"_ ~ {code}").regressors)
-            found = build_design(spec, self._frame, design.panel, namespace)
+            found = build_design(spec, self._frame, design.panel, namespace, subset=design.subset)
             if not found.regressors or not all(map(found.is_ever_known, found.regressors)):
                 raise FormulaError(f"cce= lists {text!r}, which has no values to average.")
             design = replace(

@@ -184,8 +184,12 @@ def test_a_group_without_an_effect_at_a_date_is_not_predicted(estimator):
     subset = "not (industry == 0 and t == 4)"
     res = estimator("y ~ x + C(industry):TimeEffects", DATA, **KEYS, subset=subset).fit()
     later = DATA[DATA["t"] >= 3].dropna()
+    with pytest.warns(PanelWarning, match="no effect of the date"):
+        predicted = res.predict(DATA)
+    assert_allclose(predicted[res.sample.mask], res.fittedvalues)
+    assert predicted.drop(DATA.query(subset).index).isna().all()
     with pytest.raises(PanelDataError, match="no effect of"):
-        res.predict(later)
+        res.predict(later.assign(t=later["t"] + 1))
     assert_allclose(
         res.predict(later.query(subset)), res.predict(DATA.query(subset))[later.query(subset).index]
     )
