@@ -30,6 +30,7 @@ CovType: TypeAlias = Literal["robust", "unadjusted", "clustered", "bootstrap", "
 
 # The covariances that an estimator offers unless it lists others.
 COV_TYPES: tuple[str, ...] = ("robust", "unadjusted", "clustered", "bootstrap")
+FEW_CLUSTERS = 20
 _MOST_DIMENSIONS = 3
 _LEAST_SQUARES_ONLY = (
     "only in pooled, within and local_projections. The other estimators filter or weigh each "
@@ -139,14 +140,18 @@ class CovarianceChoice:
         if n_clusters is None:
             n_clusters = len(set(self.units(model.design).tolist()) - {-1})
         self.require_two(n_clusters)
+        few: tuple[str, ...] = ()
+        if self.clusters is not None and n_clusters < FEW_CLUSTERS:
+            few = (few_clusters(f"{n_clusters} of {self.cluster_name}"),)
         if self.cov_type == "bootstrap":
-            return self.bootstrap(model, params, refit)
+            found = self.bootstrap(model, params, refit)
+            return replace(found, warnings=(*few, *found.warnings))
         counted = "" if self.clusters is None else f"{n_clusters:,} clusters"
         words = (f"robust, clustered by {self.cluster_name}", counted, remark)
         description = ", ".join(filter(None, words))
         matrix = influence().covariance
         return Covariance(
-            matrix, self.cov_type, description, warnings=self.doubts, n_clusters=n_clusters
+            matrix, self.cov_type, description, warnings=(*self.doubts, *few), n_clusters=n_clusters
         )
 
     def bootstrap(
@@ -183,6 +188,14 @@ class CovarianceChoice:
             f"All entities are in one cluster of {self.cluster_name!r}, and standard errors need "
             "at least two entities or clusters. Use smaller clusters."
         )
+
+
+def few_clusters(counted: str) -> str:
+    """Word the warning about fewer than `FEW_CLUSTERS` clusters."""
+    return (
+        f"There are few clusters, only {counted}, so the errors tend to be too small. Use smaller "
+        "clusters, or effects that absorb the shocks which they share."
+    )
 
 
 def choose_covariance(
@@ -231,7 +244,7 @@ def _with_clusters(choice: CovarianceChoice, model: PanelModel, clusters: Any) -
             raise PanelDataError("On Dask, clusters= must be the name of a column.")
         return replace(choice, clusters=clusters, cluster_name=clusters)
     values = cluster_column(model._frame, clusters)
-    codes = design.panel.group_codes(values)
+    codes = design.panel.group_codes(values, design.subset)
     if (unplaced := (codes < 0) & design.complete.any(axis=0)).any():
         raise PanelDataError(
             f"The cluster {values.name!r} is missing for the entities "

@@ -19,7 +19,7 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from paneldyn._typing import FloatArray, IntArray
-from paneldyn.core.covariance import Covariance
+from paneldyn.core.covariance import FEW_CLUSTERS, Covariance, few_clusters
 from paneldyn.core.leverage import concentration_warning
 from paneldyn.errors import IdentificationError, PanelDataError, plural
 from paneldyn.least_squares.clusters import Dependence, Dimension
@@ -29,7 +29,6 @@ from paneldyn.least_squares.rows import Rows, Source, cross, dense, gram, indica
 # Gives h, as figures by rows, and e.
 RowScores: TypeAlias = Callable[[Rows], tuple[FloatArray, FloatArray]]
 
-FEW_CLUSTERS = 20
 _LONGEST_KERNEL = 1 / 3  # as a share of the dates
 # An entity with less of its partition's variation than this cannot be one that carries a slope.
 _NOTABLE = 1e-3
@@ -181,12 +180,8 @@ class Sandwich:
                 "errors tend to be too small. With few dates use cov_type='robust', and "
                 "TimeEffects for common shocks."
             )
-        elif few and dependence.cov_type == "clustered":
-            counted = " and ".join(f"{count} of {dimension.name}" for dimension, count in few)
-            yield (
-                f"There are few clusters, only {counted}, so the errors tend to be too small. Use "
-                "smaller clusters, or effects that absorb the shocks which they share."
-            )
+        elif few and (dependence.cov_type == "clustered" or dependence.choice.clusters is not None):
+            yield few_clusters(" and ".join(f"{count} of {each.name}" for each, count in few))
         elif self.lags > _LONGEST_KERNEL * fewest:
             yield (
                 f"lags={self.lags} is long for {fewest} dates. The scores add up to zero over all "

@@ -14,6 +14,7 @@ import paneldyn as pdyn
 from paneldyn import montecarlo as mc
 from paneldyn.core.entry import ESTIMATORS
 from paneldyn.storage import record
+from tests.panels import quietly
 from tests.test_docs import EXAMPLES
 
 FIRMS = pdyn.datasets.employment().set_index(["firm", "year"])
@@ -30,7 +31,7 @@ def first_difference():
 @pytest.mark.parametrize("clusters", [None, "sector"])
 def test_its_covariances_are_those_of_statsmodels(first_difference, clusters):
     ours = {"cov_type": "clustered", "clusters": clusters} if clusters else {}
-    res = first_difference("n ~ w + k", FIRMS).fit(**ours)
+    res = quietly(first_difference("n ~ w + k", FIRMS).fit, **ours)
     changes = FIRMS[["n", "w", "k"]].groupby("firm").diff().dropna()  # no firm has a gap
     groups = FIRMS.loc[changes.index].reset_index()[clusters or "firm"]
     expected = OLS(changes["n"], changes[["w", "k"]]).fit(

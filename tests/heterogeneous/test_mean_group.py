@@ -206,7 +206,8 @@ def test_cce_and_the_jackknife_remove_their_biases():
 
 def test_clustered_errors_are_those_of_a_regression_on_a_constant(data):
     data["region"] = data["id"] % 5
-    res = model(data).fit(cov_type="clustered", clusters="region", small=True)
+    with pytest.warns(PanelWarning, match="few clusters, only 5 of region"):
+        res = model(data).fit(cov_type="clustered", clusters="region", small=True)
     for values, found in [
         (res.entity_params["x"], res.tidy().loc["x"]),
         (res.entity_long_run["x"], res.long_run().loc["x"]),
