@@ -78,6 +78,21 @@ def bias_from_changing_variance(regression: CorrectedMoments) -> tuple[FloatArra
     return regression.sensitivity[:, has_lags] @ products.sum(axis=1), test.pvalue
 
 
+def bias_from_small_groups(regression: CorrectedMoments) -> FloatArray:
+    """Return roughly how much bias the effects by group and date leave in each slope.
+
+    Such an effect takes the share h = 1 / (rows in its cell) of a row. The correction is exact if h
+    is the same at all of an entity's dates. Otherwise, in simulations, it is off by a share of
+    one to two times the mean deviation of h within entities.
+    """
+    rows, cells = regression.rows, regression.products.totals.cell_weights
+    if rows.equation.shared != "groups":
+        return np.zeros(len(regression.slopes))
+    shares = rows.dummies.power(2) @ (1 / np.where(cells > 0, cells, np.inf))
+    shares -= rows.by_entity(shares)[rows.entity] / rows.sizes[rows.entity]
+    return 1.5 * np.abs(shares).mean() * np.abs(regression.slopes - regression.uncorrected)
+
+
 def _score_test(name: str, null: str, products: FloatArray, terms: FloatArray) -> HypothesisTest:
     root = inverse_root(terms @ terms.T, np.sum(products**2, axis=1))
     if not 0 < len(root) < np.count_nonzero(terms.any(axis=0)):

@@ -22,6 +22,7 @@ from paneldyn.least_squares.corrected_moments import CorrectedMoments
 from paneldyn.least_squares.corrected_tests import (
     ar_test,
     bias_from_changing_variance,
+    bias_from_small_groups,
     exogeneity_test,
 )
 from paneldyn.least_squares.jackknife import Jackknifed, fewest_rows
@@ -66,6 +67,14 @@ def _broken_assumptions(regression: CorrectedMoments) -> Iterator[str]:
 
     One fault biases the residuals, and may set off the other tests too, so there is one warning.
     """
+    errors = np.linalg.norm(regression.influence, axis=1)
+    if (bias_from_small_groups(regression) > _TOLERATED_ERRORS * errors).any():
+        yield (
+            "The groups are small and their entities have different dates, which the corrected "
+            "moments do not allow for: part of the bias stays. Use wider groups, a balanced "
+            "subset, or GMM."
+        )
+        return
     signs, cure = [], "Use GMM, with pred() for regressors that respond to past errors"
     if (pvalue := exogeneity_test(regression).pvalue) < _CLEAR_REJECTION:
         signs.append(f"the regressors are not strictly exogenous (p = {pvalue:.2g})")
@@ -73,7 +82,7 @@ def _broken_assumptions(regression: CorrectedMoments) -> Iterator[str]:
         signs.append(f"the errors are serially correlated (AR(2) test, p = {pvalue:.2g})")
         cure = "Add lags, or use GMM with deeper instruments"
     bias, pvalue = bias_from_changing_variance(regression)
-    in_errors = np.abs(bias) / np.linalg.norm(regression.influence, axis=1)
+    in_errors = np.abs(bias) / errors
     worst = np.argmax(in_errors)
     if pvalue < _CLEAR_REJECTION and in_errors[worst] > _TOLERATED_ERRORS:
         signs.append(
@@ -123,9 +132,9 @@ class CorrectedLeastSquares(LeastSquares):
         design, entities = self.design, self.design.panel.entities
         if (has_gap := count_spells(design.complete) > 1).any():
             raise PanelDataError(
-                f"correction='moments' needs consecutive rows, and {entities.name} "
-                f"{listing(entities[has_gap], 10)} has a gap: a date, a value or a lag is missing "
-                "between two rows. Keep one run of dates with subset=, or use "
+                f"correction='moments' needs consecutive rows, and there is a gap in "
+                f"{entities.name} {listing(entities[has_gap], 10)}: a date, a value or a lag is "
+                "missing between two rows. Keep one run of dates with subset=, or use "
                 "correction='jackknife'."
             )
         if design.weights is None:

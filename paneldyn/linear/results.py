@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from paneldyn.linear.model import LinearModel, Settings
 
 
-_STORED_ORDERS = 12
+STORED_ORDERS = 12
 
 
 class LinearResults(EngineResults, PanelResults):
@@ -155,7 +155,7 @@ class GMMResults(OveridentifiedResults, LinearResults, RobustInference):
     def _compute_stored(self) -> None:
         super()._compute_stored()
         if self.model.has_data:  # any order must still answer once the data are gone
-            longest = min(len(self.model.design.panel.calendar), _STORED_ORDERS)
+            longest = min(len(self.model.design.panel.calendar), STORED_ORDERS)
             if orders := [m for m in range(1, longest + 1) if m not in self._ar_tests]:
                 self._ar_tests.update(zip(orders, self._serial_correlation(orders), strict=True))
 

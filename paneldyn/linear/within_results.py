@@ -23,7 +23,7 @@ from paneldyn.least_squares.model import Fit
 from paneldyn.least_squares.results import LeastSquaresResults, explained
 from paneldyn.least_squares.rows import Rows
 from paneldyn.linear.model import Settings
-from paneldyn.linear.results import LinearResults
+from paneldyn.linear.results import STORED_ORDERS, LinearResults
 
 if TYPE_CHECKING:
     from paneldyn.linear.within import Within
@@ -97,9 +97,9 @@ class CorrectedWithinResults(WithinResults):
     --------
     >>> import paneldyn as pdyn
     >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
-    >>> res = pdyn.within("n ~ L.n + w + k", firms, correction="moments").fit()
+    >>> res = pdyn.within("n ~ L.n + w + k + TimeEffects", firms, correction="moments").fit()
     >>> [round(float(b["L.n"]), 3) for b in (res.uncorrected_params, res.params)]
-    [0.528, 0.78]
+    [0.537, 0.762]
     """
 
     def __init__(self, model: Within, fit: Fit) -> None:
@@ -132,7 +132,7 @@ class CorrectedMomentsResults(CorrectedWithinResults):
     --------
     >>> import paneldyn as pdyn
     >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
-    >>> res = pdyn.within("n ~ L.n + w + k", firms, correction="moments").fit()
+    >>> res = pdyn.within("n ~ L.n + w + k + TimeEffects", firms, correction="moments").fit()
     >>> res.has_root, res.ar_test(2).pvalue > 0.05
     (True, True)
     """
@@ -151,10 +151,20 @@ class CorrectedMomentsResults(CorrectedWithinResults):
         orders should not.
         """
         if whole_number("order", order) not in self._ar_tests:
-            self.model.require_data()
-            regression: Any = self.model._regress(self._entity_clusters)
-            self._ar_tests[order] = ar_test(regression, order)
+            self._add_ar_tests([order])
         return self._ar_tests[order]
+
+    def _add_ar_tests(self, orders: list[int]) -> None:
+        self.model.require_data()
+        regression: Any = self.model._regress(self._entity_clusters)
+        self._ar_tests |= {order: ar_test(regression, order) for order in orders}
+
+    def _compute_stored(self) -> None:
+        super()._compute_stored()
+        if self.model.has_data:  # any order must still answer once the data are gone
+            longest = min(len(self.model.design.panel.calendar), STORED_ORDERS)
+            if orders := [m for m in range(1, longest + 1) if m not in self._ar_tests]:
+                self._add_ar_tests(orders)
 
     def facts(self) -> dict[str, Any]:
         """Return what a table says about the fit below its coefficients, by label."""

@@ -226,6 +226,19 @@ def test_the_bias_from_a_changing_variance_is_told_with_its_size(growth):
     assert abs(res.params["L.y"] - bias - 0.4) < 3 * error < abs(bias)
 
 
+@pytest.mark.parametrize("is_balanced", [True, False])
+def test_small_groups_are_told_where_they_leave_a_bias(is_balanced):
+    rng = np.random.default_rng(0)
+    data = (
+        draw_design(Design(20_000, 6, 0.6, slope=0.3), rng).rename_axis(["id", "t"]).reset_index()
+    )
+    lost = rng.integers(0, 1 if is_balanced else 3, (2, 20_000))[:, data["id"]]
+    data = data[data["t"].between(lost[0], 6 - lost[1])]
+    res = fit("y ~ L.y + x + C(id // 2):TimeEffects", data)
+    assert (abs(res.params["L.y"] - 0.6) < 3 * res.bse["L.y"]) == is_balanced
+    assert any("groups are small" in text for text in res.warnings) != is_balanced
+
+
 def test_a_lag_made_by_hand_is_told():
     data = with_lags(PANEL).rename(columns={"L2.y": "older"})
     assert any("older seems to be made" in t for t in fit("y ~ L.y + older + x", data).warnings)
@@ -266,8 +279,8 @@ ODD = PANEL.assign(late=PANEL["z"] * (PANEL["t"] > 5), w=1 + PANEL["t"])
         ("y ~ L.y + L.y:x", {}, FormulaError, "linearly"),
         ("y ~ L.y + F.y", {}, FormulaError, "by its lags alone"),
         ("y ~ L.y + EntityTrends", {}, FormulaError, "EntityTrends"),
-        ("y ~ L.y + x", {"data": GAP}, PanelDataError, "id 3 has a gap"),
-        ("y ~ L.y + x", {"subset": "t != 4"}, PanelDataError, "has a gap"),
+        ("y ~ L.y + x", {"data": GAP}, PanelDataError, "a gap in id 3"),
+        ("y ~ L.y + x", {"subset": "t != 4"}, PanelDataError, "a gap in id"),
         ("y ~ L.y + x", {"data": ODD, "weights": "w"}, PanelDataError, "one weight"),
         ("y ~ L(1:6).y", {"correction": "jackknife"}, PanelDataError, "all are too short"),
         (
