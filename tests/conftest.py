@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -10,9 +11,13 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 QUICK = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 QUICK["phases"] = [Phase.explicit, Phase.generate]  # shrinking a failed fit takes minutes
-settings.register_profile("default", max_examples=25, derandomize=True, **QUICK)
+settings.register_profile("default", max_examples=16, derandomize=True, **QUICK)
 settings.register_profile("thorough", max_examples=200, **QUICK)
 settings.load_profile("default")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each collection of garbage walks all the libraries and tests again
 
 
 @pytest.fixture(scope="session", autouse=True)

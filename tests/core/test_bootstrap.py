@@ -49,8 +49,12 @@ def test_the_seed_alone_decides_the_result(name, backend):
     assert not np.allclose(fit(name, seed=2, **options).bse, alone.bse)
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("reps", [50, pytest.param(1000, marks=pytest.mark.slow)])
+QUICK = [(name, 50) for name in ("within", "system_gmm", "mean_group")]
+
+
+@pytest.mark.parametrize(
+    ("name", "reps"), [*QUICK, *(pytest.param(n, 1000, marks=pytest.mark.slow) for n in CASES)]
+)
 def test_the_errors_are_near_the_analytic_ones(name, reps):
     analytic, resampled = fit(name), fit(name, cov_type="bootstrap", reps=reps, seed=0)
     assert_allclose(resampled.params, analytic.params)

@@ -86,10 +86,16 @@ def reopened(res, remove_data):
     return pdyn.load(io.BytesIO(file.getvalue()))
 
 
-@pytest.mark.parametrize("covariance", COVARIANCES)
-@pytest.mark.parametrize(
-    "effects", ["", " + TimeEffects", " + EntityTrends", " + TimeEffects + EntityTrends"]
-)
+EFFECTS = ["", " + TimeEffects", " + EntityTrends", " + TimeEffects + EntityTrends"]
+# By default each set of effects meets two covariances, and each covariance two sets of effects.
+CELLS = [
+    pytest.param(effects, covariance, marks=[pytest.mark.slow] if (row + column) % 2 else [])
+    for row, effects in enumerate(EFFECTS)
+    for column, covariance in enumerate(COVARIANCES)
+]
+
+
+@pytest.mark.parametrize(("effects", "covariance"), CELLS)
 @pytest.mark.parametrize("name", VARIANTS)
 def test_every_cell_works_or_says_why(name, effects, covariance):
     if expected := refusal(name, effects, covariance):

@@ -160,7 +160,8 @@ def test_saved_results_keep_their_figures(formula, steps, remove_data):
     assert str(loaded) == str(res)
     assert loaded.diff_hansen().equals(res.diff_hansen())
     assert loaded.minima.equals(res.minima)
-    assert loaded.ar_test(3).stat == res.ar_test(3).stat
+    # Saving computes all orders in one pass, which rounds otherwise than a pass for one.
+    assert loaded.ar_test(3).stat == pytest.approx(res.ar_test(3).stat, rel=1e-14)
     assert remove_data or loaded.portmanteau().stat == res.portmanteau().stat
 
 

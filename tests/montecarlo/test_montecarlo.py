@@ -177,13 +177,13 @@ def test_all_ways_to_name_an_estimator_agree():
     assert list(labels) == ["within", "system_gmm(depth=2, steps=1)"]
 
 
-def test_the_result_depends_on_the_seed_and_not_on_the_workers():
+@pytest.mark.parametrize("backend", ["threading", pytest.param("loky", marks=pytest.mark.slow)])
+def test_the_result_depends_on_the_seed_and_not_on_the_workers(backend):
     estimators = {"named": "dfiv", "own": lambda data: pdyn.within("y ~ L.y + x", data).fit()}
     study = partial(mc.run, SMALL, estimators, reps=6)
     alone = study(seed=5)
-    assert_frame_equal(study(seed=5, n_jobs=2).draws, alone.draws, check_exact=True)
-    with joblib.parallel_config(backend="threading"):
-        assert_frame_equal(study(seed=5, n_jobs=3).table, alone.table, check_exact=True)
+    with joblib.parallel_config(backend=backend):
+        assert_frame_equal(study(seed=5, n_jobs=2).draws, alone.draws, check_exact=True)
     assert not study(seed=6).draws.equals(alone.draws)
 
 

@@ -56,7 +56,12 @@ SLICES = {
 }
 
 
-@pytest.mark.parametrize("name", SLICES)
+QUICK = ["entity effects", "all rows", "mean groups", "quasi-differences"]
+
+
+@pytest.mark.parametrize(
+    "name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in SLICES]
+)
 def test_a_slice_of_each_paper_reproduces(name):
     paper, table, reps, cell = SLICES[name]
     assert_reproduces(replicate(paper, table, reps, **cell))
@@ -79,9 +84,10 @@ def test_the_forward_system_has_the_printed_gain_at_a_high_variance_ratio():
     assert abs(forward) < usual / 3
 
 
-@pytest.mark.parametrize("reps", [200, pytest.param(5000, marks=pytest.mark.slow)])
-def test_the_variances_are_those_of_fixed_t_theory(reps):
+@pytest.mark.slow
+def test_the_variances_are_those_of_fixed_t_theory():
     """Qi (2017), equations 2.39 and 2.40 as corrected, at alpha = 0.6 and T = 10."""
+    reps = 5000
     design = mc.Autoregression(N=400, T=10, alpha1=0.6, var_eta=5)
     draws = mc.run(design, ["dfiv", "dfgmm"], reps=reps, seed=0, progress=False).draws
     for name, variance in {"dfiv": 0.550571, "dfgmm": 0.518917}.items():
