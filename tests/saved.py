@@ -6,6 +6,7 @@ the files of a released one.
 
 import json
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import paneldyn as pdyn
-from paneldyn.errors import silenced
+from paneldyn.errors import IdentificationError, NotApplicableError, PanelDataError, silenced
 from paneldyn.storage.migrations import to_record
 from tests.panels import KEYS, LINEAR, draw_panel
 
@@ -51,6 +52,10 @@ def with_dates(data, kind):
 
 DRAWS = {"cov_type": "bootstrap", "reps": 5, "seed": 1}
 CLUSTERS = {"cov_type": "clustered", "clusters": "group"}
+TWO_WAYS = {"cov_type": "clustered", "clusters": ["id", "t"]}
+WEIGHTED = PANEL.assign(w=1 + PANEL["id"] % 3, sector=PANEL["id"] % 2)
+BY_GROUP = "y ~ L.y + x + C(sector):TimeEffects"
+SELECTION = {"subset": "t > 1 or id < 20", "weights": "w"}
 GAPS = SERIES.assign(y=SERIES["y"].mask(SERIES["t"].isin([20, 41])))
 CASES = {name: Case(name, RICH) for name in LINEAR} | {
     "fivu": Case("fivu", "y ~ L.y + x", {"depth": 2}),
@@ -75,6 +80,23 @@ CASES = {name: Case(name, RICH) for name in LINEAR} | {
     "cce": Case("mean_group", "y ~ L.y + x", {"cce": True, "cce_lags": 2}, CLUSTERS, LONG),
     "var_clusters": Case("granger_var", "y + x ~ 1", {"depth": 2, "collapse": True}, CLUSTERS),
     "kalman": Case("granger_var", "y + x ~ 1", {"fill": "kalman"}, DRAWS, with_dates(GAPS, "utc")),
+    "selection": Case("system_gmm", BY_GROUP, SELECTION | {"collapse": True}, data=WEIGHTED),
+    "absorbed": Case("within", BY_GROUP, SELECTION, TWO_WAYS, WEIGHTED),
+    "pooled": Case("pooled", "y ~ x + z | iv(v + L.v + z)", fit={"cov_type": "driscoll_kraay"}),
+    "moments": Case("within", "y ~ L.y + x", {"correction": "moments"}),
+    "jackknife": Case("within", "y ~ L.y + x", {"correction": "jackknife"}, DRAWS, LONG),
+    "projections": Case("local_projections", "y ~ x + L.y", {"horizons": 2}, data=LONG),
+    "pooled_mean_group": Case("pooled_mean_group", "D.y ~ L.y + x + D.x", data=LONG),
+    "pooled_cce": Case("pooled_cce", "y ~ x + z", data=LONG),
+    "doubly": Case("dfgmm", "y ~ L.y + x", fit={"cov_type": "doubly_corrected"}),
+    "nonlinear": Case(
+        "difference_gmm",
+        "y ~ L.y + x | gmm(y, 2, 3) + iv(x) + ahn_schmidt(collapse=True)",
+        {"collapse": True},
+        {"steps": "cue"},
+    ),
+    "known_trend": Case("quasi_difference_gmm", "y ~ x + z + EntityTrends"),
+    "chosen_lags": Case("granger_var", "y + x ~ 1", {"lags": [1, 3]}, data=SERIES),
 }
 
 
@@ -107,10 +129,20 @@ def figures(res, name):
         "bootstrap_params": lambda: [] if res.bootstrap_params is None else res.bootstrap_params,
         "granger": lambda: res.granger()["stat"],
         "irf": lambda: res.irf(2),
-        "predict": lambda: [] if name == "cce" else res.predict(new_rows),
+        "predict": lambda: [] if "cce" in name else res.predict(new_rows),
+        "finite_sample_bias": lambda: res.finite_sample_bias(),
+        "rsquared_adj": lambda: [res.rsquared, res.rsquared_adj],
+        "first_stage": lambda: res.first_stage(),
+        "uncorrected_params": lambda: res.uncorrected_params,
+        "strict_exogeneity": lambda: res.strict_exogeneity.stat,
+        "response": lambda: res.response() if name == "projections" else [],
     }
-    with silenced():
-        found = {key: read() for key, read in readers.items() if hasattr(res, key)}
+    found = {}
+    for key, read in readers.items():
+        # Not every fit has every figure. The tests ask a file for all that its fit had.
+        with silenced(), suppress(NotApplicableError, IdentificationError, PanelDataError):
+            if hasattr(res, key):
+                found[key] = read()
     return {key: np.ravel(values).astype(float).tolist() for key, values in found.items()}
 
 

@@ -14,7 +14,7 @@ from paneldyn.errors import PanelDataError
 from paneldyn.storage.record import codec
 from paneldyn.storage.values import Node
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def to_record(results: Any) -> dict[str, Any]:
@@ -51,4 +51,13 @@ def _from_format_1(node: Node) -> Node:
     return node | {"state": state}
 
 
-_STEPS: dict[int, Callable[[Node], Node]] = {1: _from_format_1}
+def _from_format_2(node: Node) -> Node:
+    """Change nothing: what format 3 added has defaults.
+
+    Its number keeps earlier releases from opening a fit with a subset, weights or effects by group,
+    which they would take for a plain one.
+    """
+    return node
+
+
+_STEPS: dict[int, Callable[[Node], Node]] = {1: _from_format_1, 2: _from_format_2}

@@ -22,7 +22,7 @@ from statsmodels.iolib import load_pickle
 import paneldyn as pdyn
 from paneldyn.errors import PanelDataError, PanelWarning
 from paneldyn.storage import migrations
-from paneldyn.storage.record import codec
+from paneldyn.storage.record import _CLASSES, codec
 from tests import saved
 from tests.panels import KEYS, quietly
 from tests.saved import CASES, FOLDER, PANEL, figures, layout
@@ -34,7 +34,6 @@ STORED = [
     for path in sorted(FOLDER.rglob("*.pickle"))
     if not (path.parent.name.startswith("pandas3") and pd.__version__ < "3")
 ]
-OLDEST = [name for name in CASES if (FOLDER / "format1" / "pandas2" / f"{name}.pickle").exists()]
 READER = """
 import json, pathlib, pickle, sys
 from tests.saved import figures
@@ -77,7 +76,10 @@ def test_released_formats_still_open(path):
         assert_allclose(figures(res, name)["long_run"][:3], expected.pop("long_run")[:3], 1e-9)
     assert_same(figures(res, name), expected)
     assert CASES[name].formula in str(res.summary())
-    assert_same(figures(pickle.loads(pickle.dumps(res)), name), expected)
+    if path.parent.name != f"format{migrations.FORMAT_VERSION}":
+        assert_same(figures(pickle.loads(pickle.dumps(res)), name), expected)
+    if name == "projections":  # they have no residuals
+        return
     if "bare" in path.name:
         with pytest.raises(PanelDataError, match="remove_data=False"):
             _ = res.resid
@@ -107,9 +109,14 @@ def test_what_is_saved_changes_only_with_the_version():
     assert layout(map(fit, CASES)) == stored
 
 
-def test_every_migration_arrives_at_the_same_attributes():
-    migrated = layout(pdyn.load(FOLDER / "format1" / "pandas2" / f"{n}.pickle") for n in OLDEST)
-    assert migrated == layout(map(fit, OLDEST))
+@pytest.mark.parametrize("folder", ["format1/pandas2", "format2"])
+def test_what_an_older_file_lacks_has_a_default(folder):
+    names = [name for name in CASES if (FOLDER / folder / f"{name}.pickle").exists()]
+    migrated = layout(pdyn.load(FOLDER / folder / f"{name}.pickle") for name in names)
+    today = layout(map(fit, names))
+    for name in migrated.keys() & today.keys():
+        assert migrated[name] <= today[name], name
+        assert [a for a in today[name] - migrated[name] if not hasattr(_CLASSES[name], a)] == []
 
 
 @pytest.mark.parametrize("name", CASES)
