@@ -56,7 +56,7 @@ class Spellings:
         gap = b[:, :1] - a[:, :1] if is_moved else np.zeros((len(a), 1))
         values = np.hstack([gap, a[:, 1:], b[:, 1:]])
         # The triangle has the same relations as the columns, with far fewer rows.
-        triangle = np.linalg.qr(values - values.mean(axis=0), mode="r")
+        triangle = np.asarray(np.linalg.qr(values - values.mean(axis=0), mode="r"))
         self._gap, self._own, self._other = np.split(triangle, [1, 1 + len(own)], axis=1)
         if is_moved and (
             len(left[0] + left[1]) > 2 or _weights(triangle[:, 1:], self._gap) is None
