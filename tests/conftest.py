@@ -1,4 +1,3 @@
-import gc
 import os
 
 import pytest
@@ -14,10 +13,6 @@ QUICK["phases"] = [Phase.explicit, Phase.generate]  # shrinking a failed fit tak
 settings.register_profile("default", max_examples=16, derandomize=True, **QUICK)
 settings.register_profile("thorough", max_examples=200, **QUICK)
 settings.load_profile("default")
-
-
-def pytest_collection_finish():
-    gc.freeze()  # or each collection of garbage walks all the libraries and tests again
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -92,6 +92,7 @@ class SlowGMM:
             lambda params: np.r_[root @ self.mean(params), 0 * start],
             start,
             method="lm",
+            x_scale=1.0,  # the default differs between versions of SciPy
             xtol=1e-13,
             ftol=1e-13,
             max_nfev=3000,

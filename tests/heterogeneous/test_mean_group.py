@@ -250,7 +250,7 @@ def test_order_labels_and_units_do_not_matter(options, y_unit, x_unit, seed):
     )
     res, moved = fit(data, **options), fit(other, **options)
     assert_allclose(moved.params / [y_unit, 1, y_unit / x_unit], res.params, rtol=1e-7)
-    assert_allclose(moved.long_run()["pvalue"], res.long_run()["pvalue"], rtol=1e-6)
+    assert_allclose(*(quietly(each.long_run)["pvalue"] for each in (moved, res)), rtol=1e-6)
     for test in (pdyn.pesaran_cd, pdyn.pesaran_yamagata):
         assert test(moved).stat == pytest.approx(test(res).stat)
 

@@ -511,9 +511,9 @@ def test_arrow_dictionaries_are_categories():
     data = data.assign(**{name: pd.array(data[name].tolist(), coded) for name in ("id", "t")})
     assert_clean(fit(data))
     assert_clean(pdyn.within("y ~ L.y + x", data, **KEYS).fit(cov_type="clustered", clusters="id"))
-    assert_clean(
-        fit(DATA.assign(id=pd.array(data["id"].tolist(), pd.ArrowDtype(pa.string_view()))))
-    )
+    if hasattr(pa, "string_view"):  # from pyarrow 16 on
+        views = pd.array(data["id"].tolist(), pd.ArrowDtype(pa.string_view()))
+        assert_clean(fit(DATA.assign(id=views)))
     lists = pd.array([[i] for i in DATA["id"]], pd.ArrowDtype(pa.list_(pa.int64())))
     with pytest.raises(PanelDataError, match="'id' holds a list"):
         fit(DATA.assign(id=lists))
