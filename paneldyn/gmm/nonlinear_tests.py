@@ -15,6 +15,7 @@ from paneldyn.errors import IdentificationError
 from paneldyn.gmm.estimation import Steps
 from paneldyn.gmm.layout import Instrumented
 from paneldyn.gmm.nonlinear import NonlinearEstimation
+from paneldyn.gmm.overidentification import table_of_groups
 from paneldyn.gmm.serial_correlation import lagged_products, named_ar_tests
 from paneldyn.inference import HypothesisTest
 
@@ -61,9 +62,7 @@ def difference_tests(
             excluding = estimation.minima(root, full.x)[0].value
         test = HypothesisTest.chi2(label, _VALID, full.criterion - excluding, df)
         table[label] = (excluding, test.stat, df, test.pvalue, "")
-    columns = ["excluding", "stat", "df", "pvalue", "reason"]
-    frame = pd.DataFrame.from_dict(table, orient="index", columns=columns).rename_axis("group")
-    return frame if frame["reason"].any() else frame.drop(columns="reason")
+    return table_of_groups(table)
 
 
 def ar_tests(

@@ -91,6 +91,11 @@ def difference_tests(estimation: Estimation, steps: Steps, robust: bool) -> pd.D
             continue
         test = HypothesisTest.chi2(label, _VALID, full - excluding, df)
         table[label] = (excluding, test.stat, df, test.pvalue, "")
+    return table_of_groups(table)
+
+
+def table_of_groups(table: dict[str, tuple]) -> pd.DataFrame:
+    """Label the rows of `diff_hansen`. The reasons are shown only if some group has no test."""
     columns = ["excluding", "stat", "df", "pvalue", "reason"]
     frame = pd.DataFrame.from_dict(table, orient="index", columns=columns).rename_axis("group")
     return frame if frame["reason"].any() else frame.drop(columns="reason")
