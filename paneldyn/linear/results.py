@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from paneldyn.linear.model import LinearModel, Settings
 
 
-STORED_ORDERS = 12
+_STORED_ORDERS = 12
 
 
 class LinearResults(EngineResults, PanelResults):
@@ -78,7 +78,28 @@ class LinearResults(EngineResults, PanelResults):
         return self.idiosyncratic
 
 
-class GMMResults(OveridentifiedResults, LinearResults, RobustInference):
+class SeriallyTestedResults(LinearResults):
+    """Results with tests of serial correlation, which are computed on demand and then kept."""
+
+    _ar_tests: dict[int, HypothesisTest]
+
+    def _serial_correlation(self, orders: Sequence[int]) -> list[HypothesisTest]:
+        raise NotImplementedError
+
+    def _ar_test(self, order: int) -> HypothesisTest:
+        if whole_number("order", order) not in self._ar_tests:
+            self._ar_tests[order] = self._serial_correlation([order])[0]
+        return self._ar_tests[order]
+
+    def _compute_stored(self) -> None:
+        super()._compute_stored()
+        if self.model.has_data:  # any order must still answer once the data are gone
+            longest = min(len(self.model.design.panel.calendar), _STORED_ORDERS)
+            if orders := [m for m in range(1, longest + 1) if m not in self._ar_tests]:
+                self._ar_tests.update(zip(orders, self._serial_correlation(orders), strict=True))
+
+
+class GMMResults(OveridentifiedResults, SeriallyTestedResults, RobustInference):
     """Results of the linear IV and GMM estimators, with the diagnostics that referees ask for.
 
     Attributes
@@ -140,24 +161,15 @@ class GMMResults(OveridentifiedResults, LinearResults, RobustInference):
         With serially uncorrelated errors, order 1 should reject and higher orders should not.
         Under `EntityTrends` the residuals are differenced twice, so order 2 should reject too.
         """
-        if whole_number("order", order) not in self._ar_tests:
-            self._ar_tests[order] = self._serial_correlation([order])[0]
-        return self._ar_tests[order]
+        return self._ar_test(order)
 
     @cached_property
-    def _ar_tests(self) -> dict[int, HypothesisTest]:
+    def _ar_tests(self) -> dict[int, HypothesisTest]:  # type: ignore[override]
         return dict(zip(self._ar_orders, self._serial_correlation(self._ar_orders), strict=True))
 
     @property
     def _ar_orders(self) -> range:
         return range(1, 3 + self.model.design.spec.entity_trends)
-
-    def _compute_stored(self) -> None:
-        super()._compute_stored()
-        if self.model.has_data:  # any order must still answer once the data are gone
-            longest = min(len(self.model.design.panel.calendar), STORED_ORDERS)
-            if orders := [m for m in range(1, longest + 1) if m not in self._ar_tests]:
-                self._ar_tests.update(zip(orders, self._serial_correlation(orders), strict=True))
 
     def _serial_correlation(self, orders: Sequence[int]) -> list[HypothesisTest]:
         return self.model.serial_correlation(self._estimation, self.settings, orders)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -9,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from paneldyn._options import whole_number
 from paneldyn._typing import FloatArray
 from paneldyn.core.delta import Function, Linearised
 from paneldyn.core.functions import Figures
@@ -23,7 +23,7 @@ from paneldyn.least_squares.model import Fit
 from paneldyn.least_squares.results import LeastSquaresResults, explained
 from paneldyn.least_squares.rows import Rows
 from paneldyn.linear.model import Settings
-from paneldyn.linear.results import STORED_ORDERS, LinearResults
+from paneldyn.linear.results import LinearResults, SeriallyTestedResults
 
 if TYPE_CHECKING:
     from paneldyn.linear.within import Within
@@ -116,7 +116,7 @@ class CorrectedWithinResults(WithinResults):
         return super().facts() | {"Correction": self.model.correction}
 
 
-class CorrectedMomentsResults(CorrectedWithinResults):
+class CorrectedMomentsResults(CorrectedWithinResults, SeriallyTestedResults):
     """Results of ``within(correction="moments")``.
 
     Attributes
@@ -150,21 +150,12 @@ class CorrectedMomentsResults(CorrectedWithinResults):
         The correction needs serially uncorrelated errors. Order 1 should then reject, and higher
         orders should not.
         """
-        if whole_number("order", order) not in self._ar_tests:
-            self._add_ar_tests([order])
-        return self._ar_tests[order]
+        return self._ar_test(order)
 
-    def _add_ar_tests(self, orders: list[int]) -> None:
+    def _serial_correlation(self, orders: Sequence[int]) -> list[HypothesisTest]:
         self.model.require_data()
         regression: Any = self.model._regress(self._entity_clusters)
-        self._ar_tests |= {order: ar_test(regression, order) for order in orders}
-
-    def _compute_stored(self) -> None:
-        super()._compute_stored()
-        if self.model.has_data:  # any order must still answer once the data are gone
-            longest = min(len(self.model.design.panel.calendar), STORED_ORDERS)
-            if orders := [m for m in range(1, longest + 1) if m not in self._ar_tests]:
-                self._add_ar_tests(orders)
+        return [ar_test(regression, order) for order in orders]
 
     def facts(self) -> dict[str, Any]:
         """Return what a table says about the fit below its coefficients, by label."""
