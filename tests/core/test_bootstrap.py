@@ -38,7 +38,7 @@ def fit(name, data=None, **options):
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize("backend", ["threading", pytest.param("loky", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", ["threading", "loky"])
 def test_the_seed_alone_decides_the_result(name, backend):
     options = {"cov_type": "bootstrap", "reps": 4}
     alone = fit(name, seed=1, **options)

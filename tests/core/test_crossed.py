@@ -88,11 +88,7 @@ def reopened(res, remove_data):
 
 EFFECTS = ["", " + TimeEffects", " + EntityTrends", " + TimeEffects + EntityTrends"]
 # By default each set of effects meets two covariances, and each covariance two sets of effects.
-CELLS = [
-    pytest.param(effects, covariance, marks=[pytest.mark.slow] if (row + column) % 2 else [])
-    for row, effects in enumerate(EFFECTS)
-    for column, covariance in enumerate(COVARIANCES)
-]
+CELLS = [(effects, covariance) for effects in EFFECTS for covariance in COVARIANCES]
 
 
 @pytest.mark.parametrize(("effects", "covariance"), CELLS)

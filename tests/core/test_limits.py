@@ -52,7 +52,6 @@ def model(firms):
     return pdyn.within("n ~ L.n + w", firms, **FIRMS)
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
 def test_refusals_under_a_cap_of_3_gb():
     one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # each reserves address space

@@ -97,7 +97,6 @@ def test_a_comparison_compiles_in_every_style(long_fit, tmp_path):
 
 
 @needs_latex
-@pytest.mark.slow
 def test_every_character_compiles(tmp_path):
     codes = [*range(0x3400), *range(0xFB00, 0x10000), *range(0x1D400, 0x1D800), 0x1F600, 0xD800]
     texts = [*map(chr, codes), *(base + chr(m) for base in "aiβ≤{中" for m in range(0x300, 0x370))]

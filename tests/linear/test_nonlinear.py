@@ -58,7 +58,6 @@ OPTIONS = st.fixed_dictionaries(
 )
 
 
-@pytest.mark.slow
 @given(st.data())
 def test_any_model_equals_the_dense_version(draws):
     draw = draws.draw
@@ -75,7 +74,7 @@ def test_any_model_equals_the_dense_version(draws):
     [
         ("fod", True, 2),
         ("fd", False, "cue"),
-        pytest.param("fd", False, "iterate", marks=pytest.mark.slow),
+        ("fd", False, "iterate"),
     ],
 )
 def test_each_kind_of_step_equals_the_dense_version(transform, iid, steps):
@@ -142,7 +141,6 @@ def test_many_entities_are_replaced_by_stand_ins():
     assert_allclose([*many.params, *many.bse * 2], [*few.params, *few.bse], rtol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("formula", "steps"), FITS)
 def test_a_fit_on_dask_equals_the_one_in_memory(formula, steps):
     dask, frames = pytest.importorskip("dask"), pytest.importorskip("dask.dataframe")

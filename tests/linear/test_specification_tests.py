@@ -50,7 +50,6 @@ def test_so_do_those_of_iterated_gmm():
     assert_allclose(case.fit("iterate", **CORRECTED).cov, influence.T @ influence, rtol=1e-6)
 
 
-@pytest.mark.slow
 @given(st.data())
 def test_so_do_those_of_any_model(draws):
     flags = {name: draws.draw(st.booleans()) for name in ("levels", "weights", "subset")}

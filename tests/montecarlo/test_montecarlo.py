@@ -177,7 +177,7 @@ def test_all_ways_to_name_an_estimator_agree():
     assert list(labels) == ["within", "system_gmm(depth=2, steps=1)"]
 
 
-@pytest.mark.parametrize("backend", ["threading", pytest.param("loky", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", ["threading", "loky"])
 def test_the_result_depends_on_the_seed_and_not_on_the_workers(backend):
     estimators = {"named": "dfiv", "own": lambda data: pdyn.within("y ~ L.y + x", data).fit()}
     study = partial(mc.run, SMALL, estimators, reps=6)

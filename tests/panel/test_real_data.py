@@ -117,10 +117,7 @@ SAME_DATA = {
     "read_stata": through_stata,
 }
 everywhere = pytest.mark.parametrize("name", ESTIMATORS)
-# FIVR is slow, and reads its data with FIVU's code.
-every_reader = pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n == "fivr")) for n in ESTIMATORS]
-)
+every_reader = pytest.mark.parametrize("name", ESTIMATORS)
 
 
 @every_reader

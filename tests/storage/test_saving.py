@@ -26,6 +26,7 @@ from paneldyn.storage.record import _CLASSES, codec
 from tests import saved
 from tests.panels import KEYS, quietly
 from tests.saved import CASES, FOLDER, PANEL, figures, layout
+from tests.storage.every_figure import every_figure
 
 ROOT = Path(__file__).parents[2]
 # Format 1 holds pandas' own objects, which an older pandas cannot read.
@@ -89,6 +90,14 @@ def test_released_formats_still_open(path):
         assert list(res.resid.index) == list(fresh.resid.index)
         if "clusters" not in CASES[name].fit:
             assert_allclose(quietly(res.model.fit, **CASES[name].fit).params, res.params, rtol=1e-5)
+
+
+@pytest.mark.parametrize("path", STORED, ids=lambda path: str(path.relative_to(FOLDER)))
+def test_released_formats_give_every_figure(path):
+    stored = json.loads((path.parent / "every_figure.json").read_text())
+    expected, found = stored[path.name.split(".")[0]], every_figure(pdyn.load(path))
+    for name in stored[path.stem].split() if "bare" in path.name else expected:
+        assert_allclose(found[name], expected[name], rtol=1e-7, atol=1e-10, err_msg=name)
 
 
 @pytest.mark.parametrize("folder", ["format1", f"format{migrations.FORMAT_VERSION}"])

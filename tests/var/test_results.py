@@ -249,7 +249,6 @@ def test_saved_results_keep_their_figures(form, tmp_path):
             needs_data()
 
 
-@pytest.mark.slow
 def test_other_processes_give_the_same_figures(tmp_path):
     results = [fit(form) for form in SAMPLES]
     (tmp_path / "saved").write_bytes(pickle.dumps(results))
