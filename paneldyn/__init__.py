@@ -4,7 +4,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from paneldyn import _legacy, datasets, errors, filters
+from paneldyn import datasets, errors, filters
 from paneldyn.comparison.adapters import register_stargazer, to_linearmodels, to_statsmodels
 from paneldyn.comparison.table import Comparison, compare
 from paneldyn.core.common_factor import CommonFactorResults
@@ -153,8 +153,8 @@ def _restore(record: dict[str, Any]) -> Any:
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> ModuleType:
-        # No fit needs the first two, so they load on first use.
-        if name in ("montecarlo", "plots", *_legacy.FORMER_PACKAGES):
+        # No fit needs these two, so they load on first use.
+        if name in ("montecarlo", "plots"):
             return import_module(f"paneldyn.{name}")
         raise AttributeError(f"module 'paneldyn' has no attribute {name!r}")
 

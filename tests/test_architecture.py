@@ -14,7 +14,7 @@ import paneldyn as pdyn
 PACKAGE = Path(pdyn.__file__).parent
 # A layer may import from itself and from those before it.
 LAYERS = [
-    ("errors", "_typing", "_options", "_limits", "_linalg", "_legacy", "_statsmodels"),
+    ("errors", "_typing", "_options", "_limits", "_linalg", "_statsmodels"),
     ("inference", "resampling"),
     ("panel",),
     ("display",),

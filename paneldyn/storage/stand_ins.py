@@ -15,12 +15,16 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
+from paneldyn.storage.record import _CLASSES
+
 
 class Unpickler(pickle.Unpickler):
     """Reads as `pickle.load` does, with stand-ins for pyarrow's text and pytz's zones."""
 
     def find_class(self, module: str, name: str) -> Any:
         """Return the class or function that a pickle names, or its stand-in."""
+        if module.startswith("paneldyn.") and name in _CLASSES:  # wherever the class is now
+            return _CLASSES[name]
         library, stand_in = _STAND_INS.get((module.partition(".")[0], name), (None, None))
         if library is not None and find_spec(library) is None:
             return stand_in

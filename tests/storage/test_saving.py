@@ -100,7 +100,7 @@ def test_released_formats_give_every_figure(path):
         assert_allclose(found[name], expected[name], rtol=1e-7, atol=1e-10, err_msg=name)
 
 
-@pytest.mark.parametrize("folder", ["format1", f"format{migrations.FORMAT_VERSION}"])
+@pytest.mark.parametrize("folder", [f"format{n + 1}" for n in range(1, migrations.FORMAT_VERSION)])
 def test_pickle_and_statsmodels_open_them_too(folder):
     path = FOLDER / folder / "system_gmm.pickle"
     for res in (load_pickle(path), pickle.loads(path.read_bytes()), pdyn.GMMResults.load(path)):
