@@ -10,7 +10,7 @@ from unittest.mock import patch
 from common import KEYS, WORKLOAD, best_times, simulate
 
 import paneldyn as pdyn
-from paneldyn.linear import alarms, cautions
+from paneldyn.gmm import alarms, cautions
 
 EMPLOYMENT = "n ~ L.n + w + k | gmm(n, 2) + iv(w + k)"
 SETS = {

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 from paneldyn import datasets, errors, filters
 from paneldyn.comparison.adapters import register_stargazer, to_linearmodels, to_statsmodels
 from paneldyn.comparison.table import Comparison, compare
-from paneldyn.core.common_factor import CommonFactorResults
 from paneldyn.core.model import PanelModel
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.core.results import Results
+from paneldyn.design.columns import evaluate
 from paneldyn.diagnostics.cointegration import cointegration
 from paneldyn.diagnostics.granger import dumitrescu_hurlin, juodis_karavias_sarafidis
 from paneldyn.diagnostics.hausman import hausman
@@ -18,35 +18,39 @@ from paneldyn.diagnostics.integration import IntegrationTest
 from paneldyn.diagnostics.pooling import pesaran_cd, pesaran_yamagata
 from paneldyn.diagnostics.unit_root import unit_root
 from paneldyn.display.latex import Latex
+from paneldyn.dynamics.common_factor import CommonFactorResults
 from paneldyn.factor.iv import FIVR, FIVU, fivr, fivu
 from paneldyn.factor.quasi_difference import QuasiDifferenceGMM, quasi_difference_gmm
 from paneldyn.factor.results import FactorResults
-from paneldyn.formula.columns import evaluate
-from paneldyn.gmm.confidence_set import ConfidenceSet
-from paneldyn.heterogeneous.mean_group import MeanGroup, mean_group
-from paneldyn.heterogeneous.pooled_cce import PooledCCE, pooled_cce
-from paneldyn.heterogeneous.pooled_mean_group import PooledMeanGroup, pooled_mean_group
-from paneldyn.heterogeneous.pooled_results import PooledCCEResults, PooledMeanGroupResults
-from paneldyn.heterogeneous.results import MeanGroupResults
-from paneldyn.inference import HypothesisTest
-from paneldyn.least_squares.pooled import Pooled, pooled
-from paneldyn.least_squares.projection_results import LocalProjectionResults
-from paneldyn.least_squares.projections import LocalProjections, local_projections
-from paneldyn.least_squares.results import LeastSquaresResults
-from paneldyn.linear.difference import DifferenceGMM, difference_gmm
-from paneldyn.linear.double_filter import DFGMM, DFIV, dfgmm, dfiv
-from paneldyn.linear.forward_system import ForwardSystemGMM, forward_system_gmm
-from paneldyn.linear.level import LevelGMM, level_gmm
-from paneldyn.linear.nonlinear_results import NonlinearGMMResults
-from paneldyn.linear.results import (
+from paneldyn.gmm.difference import DifferenceGMM, difference_gmm
+from paneldyn.gmm.double_filter import DFGMM, DFIV, dfgmm, dfiv
+from paneldyn.gmm.forward_system import ForwardSystemGMM, forward_system_gmm
+from paneldyn.gmm.level import LevelGMM, level_gmm
+from paneldyn.gmm.nonlinear_results import NonlinearGMMResults
+from paneldyn.gmm.results import (
     DoubleFilterResults,
     FilteredLevelResults,
     GMMResults,
     LinearResults,
 )
-from paneldyn.linear.system import SystemGMM, system_gmm
-from paneldyn.linear.within import Within, within
-from paneldyn.linear.within_results import CorrectedMomentsResults, JackknifeResults, WithinResults
+from paneldyn.gmm.system import SystemGMM, system_gmm
+from paneldyn.gmm.weak.confidence_set import ConfidenceSet
+from paneldyn.heterogeneous.mean_group import MeanGroup, mean_group
+from paneldyn.heterogeneous.pooled_cce import PooledCCE, pooled_cce
+from paneldyn.heterogeneous.pooled_mean_group import PooledMeanGroup, pooled_mean_group
+from paneldyn.heterogeneous.pooled_results import PooledCCEResults, PooledMeanGroupResults
+from paneldyn.heterogeneous.results import MeanGroupResults
+from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.least_squares.pooled import Pooled, pooled
+from paneldyn.least_squares.projection_results import LocalProjectionResults
+from paneldyn.least_squares.projections import LocalProjections, local_projections
+from paneldyn.least_squares.results import LeastSquaresResults
+from paneldyn.least_squares.within import Within, within
+from paneldyn.least_squares.within_results import (
+    CorrectedMomentsResults,
+    JackknifeResults,
+    WithinResults,
+)
 from paneldyn.storage.migrations import from_record
 from paneldyn.storage.saveable import load
 from paneldyn.var.entry import granger_var

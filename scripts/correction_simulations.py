@@ -13,7 +13,7 @@ import pandas as pd
 
 import paneldyn as pdyn
 from paneldyn.errors import silenced
-from paneldyn.resampling import repeat
+from paneldyn.inference.resampling import repeat
 
 BURN_IN = 50
 

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 import paneldyn as pdyn
+from paneldyn.inference.resampling import repeat
 from paneldyn.montecarlo import DynamicFactors
 from paneldyn.montecarlo.designs.base import autoregress, tidy
-from paneldyn.resampling import repeat
 
 FAR = 0.15
 HARD = DynamicFactors(N=400, alpha=0.8, rho=0.95, f_lambda=0.2)

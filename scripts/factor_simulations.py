@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 import paneldyn as pdyn
+from paneldyn.inference.resampling import repeat
 from paneldyn.montecarlo import DynamicFactors, StaticFactors
-from paneldyn.resampling import repeat
 
 HARD = DynamicFactors(N=400, alpha=0.8, rho=0.95, f_lambda=0.2)
 # Each design with its number of factors and its estimators.

@@ -16,14 +16,14 @@ import pandas as pd
 
 import paneldyn as pdyn
 from paneldyn import montecarlo as mc
+from paneldyn._optimiser import Minimum
 from paneldyn.core.influence import Scores
 from paneldyn.factor.candidates import Candidates
 from paneldyn.factor.engine.gmm import NonlinearGMM, Projected
 from paneldyn.factor.engine.structures import Restricted, Unrestricted
 from paneldyn.factor.model import FactorSettings
-from paneldyn.gmm.optimiser import Minimum
+from paneldyn.inference.resampling import repeat
 from paneldyn.montecarlo.designs.base import BURN_IN, autoregress
-from paneldyn.resampling import repeat
 
 FIELDS = ["alpha", "rho", "snr", "f_lambda"]
 CELL = [*FIELDS, "estimator", "parameter"]

@@ -12,8 +12,8 @@ import pandas as pd
 
 import paneldyn as pdyn
 from paneldyn.errors import silenced
+from paneldyn.inference.resampling import repeat
 from paneldyn.montecarlo.designs.base import autoregress, tidy
-from paneldyn.resampling import repeat
 
 KEYS = {"entity": "id", "time": "t"}
 REPS, ROOT, EFFECT, HORIZONS = 1000, 0.8, -0.6, [1, 5]

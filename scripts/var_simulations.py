@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import paneldyn as pdyn
-from paneldyn.resampling import repeat
+from paneldyn.inference.resampling import repeat
 from tests.var.samples import SIGMA, as_array, draw_heterogeneous, draw_var, slopes
 
 KEYS = {"entity": "id", "time": "t"}

@@ -14,17 +14,18 @@ import paneldyn as pdyn
 PACKAGE = Path(pdyn.__file__).parent
 # A layer may import from itself and from those before it.
 LAYERS = [
-    ("errors", "_typing", "_options", "_limits", "_linalg", "_statsmodels"),
-    ("inference", "resampling"),
+    ("errors", "_typing", "_options", "_limits", "_linalg", "_optimiser", "_statsmodels"),
     ("panel",),
-    ("display",),
     ("formula",),
+    ("design",),
     ("filters",),
+    ("inference",),
+    ("display",),
+    ("dynamics",),
     ("storage",),
     ("core",),
     ("gmm",),
     ("least_squares",),
-    ("linear",),
     ("factor",),
     ("heterogeneous",),
     ("var",),
@@ -36,18 +37,11 @@ LAYERS = [
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
 
 
-def run_time_nodes(node):
-    """Walk a syntax tree, past the blocks that only a type checker reads."""
-    yield node
-    is_typing = isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"
-    for child in node.orelse if is_typing else ast.iter_child_nodes(node):
-        yield from run_time_nodes(child)
-
-
 @cache
-def imports(path, walk=ast.walk):
+def imports(path):
+    """List what a file imports: at its top, in its functions, and for type checking."""
     names = []
-    for node in walk(ast.parse(path.read_text("utf-8"))):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
         if isinstance(node, ast.Import):
             names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
@@ -78,8 +72,7 @@ def test_no_modules_import_each_other_in_a_circle():
     }
     paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
     needs = {
-        module: {n if n in paths else n.rpartition(".")[0] for n in imports(path, run_time_nodes)}
-        - {module}
+        module: {n if n in paths else n.rpartition(".")[0] for n in imports(path)} - {module}
         for module, path in paths.items()
     }
     assert set(TopologicalSorter(needs).static_order()) >= set(paths)  # a circle raises
@@ -92,8 +85,26 @@ def test_an_engine_never_imports_the_folder_above_it(family):
     assert {name.split(".")[2] for name in own} == {"engine"}
 
 
-def test_only_the_formula_knows_patsy():
-    assert [part for part in RANK if any(n[0] == "patsy" for n in imported_by(part))] == ["formula"]
+def test_only_the_formula_and_the_design_know_patsy():
+    users = [part for part in RANK if any(name[0] == "patsy" for name in imported_by(part))]
+    assert users == ["formula", "design"]
+
+
+def descendants(cls):
+    return {cls}.union(*map(descendants, cls.__subclasses__()))
+
+
+def test_no_results_class_descends_from_more_than_eight_of_ours():
+    ancestors = {
+        cls.__name__: sum(base.__module__.startswith("paneldyn.") for base in cls.__mro__[1:])
+        for cls in descendants(pdyn.Results)
+    }
+    assert {name: count for name, count in ancestors.items() if count > 8} == {}
+
+
+def test_only_the_reader_of_saved_files_makes_an_object_without_its_constructor():
+    paths = [path for path in PACKAGE.rglob("*.py") if ".__new__(" in path.read_text("utf-8")]
+    assert [path.relative_to(PACKAGE).as_posix() for path in paths] == ["storage/record.py"]
 
 
 def test_importing_loads_nothing_optional():

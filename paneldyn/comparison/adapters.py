@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._options import probability
-from paneldyn.core.common_factor import CommonFactorResults
-from paneldyn.core.estimates import TIDY_COLUMNS
 from paneldyn.core.results import Results
 from paneldyn.display.latex import as_label, joined
+from paneldyn.dynamics.common_factor import CommonFactorResults
 from paneldyn.errors import listing
 from paneldyn.formula.names import find_name
 from paneldyn.formula.spec import INTERCEPT
+from paneldyn.inference.estimates import TIDY_COLUMNS
 from paneldyn.var.results import VARResults
 
 # The order of the usual rows below the coefficients. Any others that a fit states follow them.

@@ -14,13 +14,13 @@ from paneldyn._options import flag, one_of
 from paneldyn._typing import BoolArray, FloatArray, IntArray, Seed
 from paneldyn.core.influence import Influence
 from paneldyn.core.model import PanelModel
+from paneldyn.design import Design
+from paneldyn.design.partitioned import PartitionedDesign
 from paneldyn.errors import IdentificationError, PanelDataError, listing
-from paneldyn.formula import Design
-from paneldyn.formula.partitioned import PartitionedDesign
+from paneldyn.inference.resampling import DEFAULT_REPS, Draws, bootstrap_options, resample_entities
 from paneldyn.panel import column
 from paneldyn.panel.frame import factorize
 from paneldyn.panel.labels import label_doubts
-from paneldyn.resampling import DEFAULT_REPS, Draws, bootstrap_options, resample_entities
 from paneldyn.storage.record import saved
 
 T = TypeVar("T")

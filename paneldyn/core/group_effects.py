@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import FloatArray
-from paneldyn.formula import Design
+from paneldyn.design import Design
 from paneldyn.formula.spec import group_effects_name
 
 

@@ -15,7 +15,12 @@ import pandas as pd
 from paneldyn._statsmodels import Model
 from paneldyn._typing import BoolArray, FloatArray, IntArray, Subset, Weights
 from paneldyn.core.group_effects import effects_on_grid
-from paneldyn.core.levels import with_levels
+from paneldyn.design import Design, build_design, caller_namespace
+from paneldyn.design.doubts import naming_doubts
+from paneldyn.design.partitioned import PartitionedDesign
+from paneldyn.design.partitions import is_dask_frame
+from paneldyn.design.selection import Selection
+from paneldyn.dynamics.levels import with_levels
 from paneldyn.errors import (
     FormulaError,
     IdentificationError,
@@ -24,17 +29,13 @@ from paneldyn.errors import (
     silenced,
     warn,
 )
-from paneldyn.formula import Design, Specification, build_design, caller_namespace, parse
-from paneldyn.formula.constraints import has_labels, places_of
+from paneldyn.formula import Specification, parse
 from paneldyn.formula.direct import specify
-from paneldyn.formula.doubts import naming_doubts
 from paneldyn.formula.names import find_name
-from paneldyn.formula.partitioned import PartitionedDesign
-from paneldyn.formula.selection import Selection
 from paneldyn.formula.spec import group_effects_name
+from paneldyn.inference.constraints import has_labels, places_of
 from paneldyn.panel import Calendar, Frequency, Panel, as_frame
 from paneldyn.panel.frame import panel_keys
-from paneldyn.panel.partitions import is_dask_frame
 from paneldyn.storage.record import Recorded, own_state
 
 

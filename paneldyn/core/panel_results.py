@@ -11,20 +11,20 @@ import pandas as pd
 
 from paneldyn._options import flag
 from paneldyn._typing import FloatArray
-from paneldyn.core.common_factor import CommonFactorResults, common_factor
 from paneldyn.core.covariance import Covariance
-from paneldyn.core.dynamics import Dynamics, read_dynamics
-from paneldyn.core.hidden_lags import hidden_lags
-from paneldyn.core.margins import margins
 from paneldyn.core.model import PanelModel
-from paneldyn.core.multipliers import multipliers
-from paneldyn.core.pairwise import compare_pairs, level_effects
 from paneldyn.core.results import Results
 from paneldyn.display.summary import coefficient_table, hypotheses_table
 from paneldyn.display.table import Table
+from paneldyn.dynamics.common_factor import CommonFactorResults, common_factor
+from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
+from paneldyn.dynamics.hidden_lags import hidden_lags
+from paneldyn.dynamics.margins import margins
+from paneldyn.dynamics.multipliers import multipliers
 from paneldyn.errors import PanelWarning, listing, warn
 from paneldyn.formula.spec import INTERCEPT
-from paneldyn.inference import HypothesisTest
+from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.inference.pairwise import compare_pairs, level_effects
 from paneldyn.panel import Sample
 
 

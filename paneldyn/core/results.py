@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from paneldyn.core.covariance import Covariance
-from paneldyn.core.effects import FoldedSummary
+from paneldyn.core.folded_summary import FoldedSummary
 from paneldyn.core.model import PanelModel
-from paneldyn.core.wald import WaldTests
+from paneldyn.design.doubts import notes_of_fit
 from paneldyn.display.summary import facts_table, prose_table
 from paneldyn.display.table import Table
 from paneldyn.errors import NotApplicableError, PanelWarning, listing, warn
-from paneldyn.formula.doubts import notes_of_fit
 from paneldyn.formula.spec import group_effects_name
+from paneldyn.inference.wald import WaldTests
 from paneldyn.panel import Sample
 from paneldyn.storage.saveable import Saveable
 

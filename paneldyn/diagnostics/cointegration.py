@@ -9,8 +9,8 @@ from typing import Any, Literal
 from paneldyn._limits import MAX_LAG, within_limit
 from paneldyn._options import flag, one_of
 from paneldyn._typing import Namespace, Subset
-from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.model import PanelModel
+from paneldyn.design import Design
 from paneldyn.diagnostics.engine.regressions import TRENDS, Trend
 from paneldyn.diagnostics.engine.westerlund import ErrorCorrection, VarianceRatio
 from paneldyn.diagnostics.integration import (
@@ -21,8 +21,9 @@ from paneldyn.diagnostics.integration import (
     describe_settings,
 )
 from paneldyn.diagnostics.spells import Spells
+from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import FormulaError, listing, plural
-from paneldyn.formula import Design, parse
+from paneldyn.formula import parse
 from paneldyn.panel import Frequency
 
 _DEFAULTS = {"lags": 1, "leads": 0, "window": 2}

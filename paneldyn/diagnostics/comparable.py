@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import FloatArray
+from paneldyn.design import Design
 from paneldyn.errors import FormulaError, PanelDataError, listing
-from paneldyn.formula import Design
 
 _ROUNDING = 1e-6  # relative; it allows for data in single precision
 

@@ -21,8 +21,8 @@ from paneldyn.diagnostics.granger_results import (
 )
 from paneldyn.errors import IdentificationError, listing, warn
 from paneldyn.heterogeneous.engine.least_squares import EntityFits
+from paneldyn.inference.resampling import bootstrap_options, resample_entities
 from paneldyn.panel import Frequency
-from paneldyn.resampling import bootstrap_options, resample_entities
 
 
 def dumitrescu_hurlin(

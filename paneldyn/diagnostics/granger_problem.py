@@ -12,16 +12,17 @@ import pandas as pd
 
 from paneldyn._options import whole_number
 from paneldyn._typing import BoolArray, IntArray, Seed, Subset
+from paneldyn.design import Design, caller_namespace
+from paneldyn.design.selection import Selection
 from paneldyn.diagnostics.causality import CausalPanel
 from paneldyn.diagnostics.granger_results import PanelGrangerTest
 from paneldyn.errors import FormulaError, PanelDataError, listing, warn
-from paneldyn.formula import Design, Specification, caller_namespace, parse
+from paneldyn.formula import Specification, parse
 from paneldyn.formula.lags import terms_made_from
-from paneldyn.formula.selection import Selection
 from paneldyn.heterogeneous.engine.least_squares import EntityFits
+from paneldyn.inference.resampling import bootstrap_options, repeat
 from paneldyn.panel import Panel, Sample, as_frame
 from paneldyn.panel.grid import is_constant, shift
-from paneldyn.resampling import bootstrap_options, repeat
 
 Test = TypeVar("Test", bound=PanelGrangerTest)
 

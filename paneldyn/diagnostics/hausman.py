@@ -11,18 +11,18 @@ import pandas as pd
 from scipy import linalg
 
 from paneldyn._linalg import COLLINEAR, inverse_root
-from paneldyn.core.delta import linearise
 from paneldyn.core.influence import Influence
-from paneldyn.core.levels import level_column
-from paneldyn.core.leverage import is_effect
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.core.results import Results
 from paneldyn.diagnostics.comparable import Spellings, require_same_values
+from paneldyn.dynamics.levels import level_column
 from paneldyn.errors import FormulaError, NotApplicableError, PanelDataError, listing
 from paneldyn.formula.names import find_name
-from paneldyn.gmm.limits import CURES
-from paneldyn.inference import HypothesisTest
-from paneldyn.linear.results import GMMResults
+from paneldyn.gmm.engine.limits import CURES
+from paneldyn.gmm.results import GMMResults
+from paneldyn.inference.delta import linearise
+from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.inference.leverage import is_effect
 
 _NAME = "Hausman"
 _CLUSTERS_PER_CONTRAST = 10  # with fewer, a test at 5% rejects a true null about twice as often

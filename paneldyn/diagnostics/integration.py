@@ -15,7 +15,7 @@ from paneldyn.diagnostics.spells import Spells
 from paneldyn.display.table import WIDTH
 from paneldyn.errors import IdentificationError
 from paneldyn.heterogeneous.engine import dependence
-from paneldyn.inference import HypothesisTest
+from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample
 
 TREND_WORDS = {"n": ["no intercept"], "c": ["an intercept"], "ct": ["an intercept", "a trend"]}

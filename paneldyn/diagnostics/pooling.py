@@ -12,12 +12,13 @@ import pandas as pd
 from paneldyn._typing import BoolArray, FloatArray, Subset
 from paneldyn.core.model import PanelModel
 from paneldyn.core.results import Results
+from paneldyn.design import Design, caller_namespace
+from paneldyn.design.doubts import notes_that_bear
+from paneldyn.design.selection import Selection
 from paneldyn.errors import FormulaError, PanelDataError, listing, warn
 from paneldyn.factor.results import FactorResults
-from paneldyn.formula import Design, caller_namespace, parse
-from paneldyn.formula.doubts import notes_that_bear
+from paneldyn.formula import parse
 from paneldyn.formula.operators import quote
-from paneldyn.formula.selection import Selection
 from paneldyn.heterogeneous.engine.dependence import OFF_CENTRE, DependenceTest, cd_test
 from paneldyn.heterogeneous.engine.slopes import SlopeTest, slope_test
 from paneldyn.heterogeneous.mean_group import MeanGroup

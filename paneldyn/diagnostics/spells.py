@@ -9,11 +9,11 @@ import pandas as pd
 
 from paneldyn._linalg import VANISHED
 from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.design import Design
+from paneldyn.design.doubts import notes_that_bear
 from paneldyn.diagnostics.engine.null import Measured, Statistic
 from paneldyn.diagnostics.engine.unit_roots import date_means
 from paneldyn.errors import IdentificationError, PanelDataError, listing, warn
-from paneldyn.formula import Design
-from paneldyn.formula.doubts import notes_that_bear
 from paneldyn.panel import Sample
 from paneldyn.panel.grid import count_spells, shift
 

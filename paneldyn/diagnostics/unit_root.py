@@ -10,6 +10,7 @@ import numpy as np
 from paneldyn._limits import MAX_LAG, within_limit
 from paneldyn._options import flag, one_of
 from paneldyn._typing import Namespace, Subset
+from paneldyn.design import Design
 from paneldyn.diagnostics.engine import unit_roots
 from paneldyn.diagnostics.engine.regressions import TRENDS, Trend
 from paneldyn.diagnostics.integration import (
@@ -22,7 +23,6 @@ from paneldyn.diagnostics.integration import (
 from paneldyn.diagnostics.pooling import expression_design
 from paneldyn.diagnostics.spells import Spells
 from paneldyn.errors import plural
-from paneldyn.formula import Design
 from paneldyn.panel import Frequency
 
 # Each test's name and statistic, and in how many entities its alternative has y stationary.

@@ -14,7 +14,7 @@ from statsmodels.iolib import summary as statsmodels_summary
 from paneldyn.display.latex import as_label, escape_latex
 from paneldyn.display.table import WIDTH, Table, number
 from paneldyn.errors import listing
-from paneldyn.inference import HypothesisTest
+from paneldyn.inference.hypothesis import HypothesisTest
 
 _STATSMODELS_LABELS = {
     "Dep. Variable": "Dependent variable",

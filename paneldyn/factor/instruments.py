@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
+from paneldyn.design import Design
 from paneldyn.errors import FormulaError
-from paneldyn.formula import Design, InstrumentTerm
+from paneldyn.formula import InstrumentTerm
 from paneldyn.storage.record import saved
 
 Depth: TypeAlias = int | Literal["all"] | None

@@ -10,8 +10,8 @@ import numpy as np
 from paneldyn._options import one_of
 from paneldyn._typing import FloatArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import CovType, choose_covariance
-from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.entry import estimator
+from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import listing
 from paneldyn.factor.candidates import Candidates
 from paneldyn.factor.cautions import disagreement_warnings

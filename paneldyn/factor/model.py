@@ -15,7 +15,7 @@ from paneldyn._options import flag, whole_number
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.covariance import Covariance, CovarianceChoice
 from paneldyn.core.model import DataOptions, PanelModel
-from paneldyn.core.own_errors import about_dated_instruments, about_lost_lags
+from paneldyn.dynamics.own_errors import about_dated_instruments, about_lost_lags
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.factor.candidates import Candidates, start_error
 from paneldyn.factor.cautions import (
@@ -33,7 +33,7 @@ from paneldyn.factor.results import FactorResults, FactorStatistics
 from paneldyn.factor.sample import FactorSample, count_known
 from paneldyn.formula import InstrumentTerm
 from paneldyn.formula.names import find_name
-from paneldyn.gmm.limits import fits_in_memory
+from paneldyn.gmm.engine.limits import fits_in_memory
 from paneldyn.storage.record import saved
 
 

@@ -20,7 +20,7 @@ from paneldyn.factor.effects import entity_loadings
 from paneldyn.factor.engine import constant
 from paneldyn.factor.engine.known import known_factors
 from paneldyn.factor.sample import count_known
-from paneldyn.inference import HypothesisTest
+from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample
 
 if TYPE_CHECKING:

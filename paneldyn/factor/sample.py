@@ -9,8 +9,9 @@ import pandas as pd
 
 from paneldyn._linalg import VANISHED, independent_columns
 from paneldyn._typing import BoolArray, FloatArray, IntArray
-from paneldyn.core.dynamics import read_dynamics
-from paneldyn.core.levels import level_column
+from paneldyn.design import Design
+from paneldyn.dynamics.dynamics import read_dynamics
+from paneldyn.dynamics.levels import level_column
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
 from paneldyn.factor.engine.cells import FEWEST_ENTITIES, Cells, find_cells
 from paneldyn.factor.engine.known import known_factors, known_filter, without_known
@@ -18,7 +19,7 @@ from paneldyn.factor.engine.moments import Moments
 from paneldyn.factor.engine.observations import Observations
 from paneldyn.factor.instruments import DatedInstrument, Depth
 from paneldyn.factor.traits import Trait, fixed_traits, is_date_specific
-from paneldyn.formula import Design, Specification
+from paneldyn.formula import Specification
 from paneldyn.panel import Sample
 from paneldyn.panel.grid import is_constant
 

@@ -16,9 +16,9 @@ from paneldyn._limits import MAX_LAG, within_limit
 from paneldyn._options import flag, one_of, whole_number
 from paneldyn.errors import FormulaError
 from paneldyn.formula._patsy import Operator, ParseNode, parse_formula
+from paneldyn.formula.hints import advice_on_instrument
 from paneldyn.formula.operators import read_factor
 from paneldyn.formula.spec import AhnSchmidt, InstrumentTerm, Term, Variable
-from paneldyn.formula.spellings import advice_on_instrument
 from paneldyn.formula.syntax import tokens
 from paneldyn.formula.terms import Account, TermAlgebra, written
 

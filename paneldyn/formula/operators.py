@@ -21,8 +21,8 @@ import pandas as pd
 
 from paneldyn._limits import MAX_DIFFERENCES, MAX_LAG, MAX_TERMS
 from paneldyn.errors import FormulaError
+from paneldyn.formula.hints import refuse_foreign_code
 from paneldyn.formula.spec import Variable
-from paneldyn.formula.spellings import refuse_foreign_code
 from paneldyn.formula.syntax import (
     column_name,
     first_link,

@@ -16,8 +16,8 @@ from paneldyn._limits import MAX_NESTING, MAX_TERMS
 from paneldyn.errors import FormulaError
 from paneldyn.formula._patsy import ParseNode, parse_formula
 from paneldyn.formula.bar import BAR, plain_variables, read_bar
+from paneldyn.formula.hints import foreign_text, running_remarks, without_quoted_text
 from paneldyn.formula.spec import ROLES, AhnSchmidt, InstrumentTerm, Specification, Term, Variable
-from paneldyn.formula.spellings import foreign_text, running_remarks, without_quoted_text
 from paneldyn.formula.terms import Account, TermAlgebra, written
 
 _EFFECTS = {

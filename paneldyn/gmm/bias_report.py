@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import FloatArray
-from paneldyn.core.leverage import is_effect
 from paneldyn.core.results import Results
 from paneldyn.display.table import number
 from paneldyn.errors import BiasWarning
+from paneldyn.inference.leverage import is_effect
 
 # Beyond this, the figure for the bias would take the summary as long as the fit.
 _MOST_ENTITIES_FOR_FIGURE = 600

@@ -13,10 +13,10 @@ from scipy import special
 from paneldyn._options import one_of, probability
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.errors import FormulaError, IdentificationError, warn
-from paneldyn.gmm.cluster_moments import ClusterMoments
-from paneldyn.gmm.confidence_set import ConfidenceSet
-from paneldyn.gmm.weak_identification import ExactTest, ProfiledTest, underidentification
-from paneldyn.inference import HypothesisTest
+from paneldyn.gmm.engine.cluster_moments import ClusterMoments
+from paneldyn.gmm.weak.confidence_set import ConfidenceSet
+from paneldyn.gmm.weak.robust_tests import ExactTest, ProfiledTest, underidentification
+from paneldyn.inference.hypothesis import HypothesisTest
 
 Method: TypeAlias = Literal["auto", "S", "KJ"]
 

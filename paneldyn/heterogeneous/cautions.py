@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from paneldyn._typing import FloatArray
-from paneldyn.core.dynamics import Dynamics
+from paneldyn.dynamics.dynamics import Dynamics
 from paneldyn.errors import BiasWarning, PanelWarning, listing
 from paneldyn.formula.spec import INTERCEPT, TREND
 from paneldyn.heterogeneous.engine.averages import is_common

@@ -11,9 +11,9 @@ import pandas as pd
 from paneldyn._options import one_of
 from paneldyn._typing import FloatArray, IntArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import choose_covariance
-from paneldyn.core.dynamics import Dynamics, read_dynamics
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
+from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
 from paneldyn.errors import FormulaError, PanelWarning
 from paneldyn.heterogeneous import cautions
 from paneldyn.heterogeneous.engine.estimates import (

@@ -12,11 +12,12 @@ import pandas as pd
 from paneldyn._options import flag, one_of, whole_number
 from paneldyn._typing import FloatArray, Namespace, Subset
 from paneldyn.core.covariance import Covariance, CovarianceChoice, Refit
-from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.influence import Influence
 from paneldyn.core.model import PanelModel
+from paneldyn.design import Design, build_design, caller_namespace
+from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import FormulaError, IdentificationError, listing
-from paneldyn.formula import Design, Specification, build_design, caller_namespace, parse
+from paneldyn.formula import Specification, parse
 from paneldyn.formula.names import find_name
 from paneldyn.formula.operators import quote
 from paneldyn.formula.spec import INTERCEPT, TREND

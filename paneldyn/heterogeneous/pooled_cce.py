@@ -14,9 +14,9 @@ from paneldyn._linalg import VANISHED
 from paneldyn._options import one_of
 from paneldyn._typing import FloatArray, IntArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import choose_covariance
-from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
+from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import BiasWarning, IdentificationError, PanelWarning, listing
 from paneldyn.heterogeneous import cautions
 from paneldyn.heterogeneous.engine.pooled_slopes import PooledFit, pooled_fits, select_pooled

@@ -12,11 +12,11 @@ from scipy import linalg
 from paneldyn._linalg import pivoted_inverse
 from paneldyn._typing import FloatArray, IntArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import Covariance, choose_covariance
-from paneldyn.core.distributed_lags import DistributedLag
-from paneldyn.core.dynamics import Dynamics, read_dynamics
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
-from paneldyn.core.stability import are_stable
+from paneldyn.dynamics.distributed_lags import DistributedLag
+from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
+from paneldyn.dynamics.stability import are_stable
 from paneldyn.errors import FormulaError, PanelWarning, listing
 from paneldyn.formula.lags import read_lags
 from paneldyn.formula.names import find_name

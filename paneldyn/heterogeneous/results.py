@@ -19,7 +19,7 @@ from paneldyn.display.table import Table
 from paneldyn.errors import BiasWarning, IdentificationError, PanelWarning, listing, warn
 from paneldyn.heterogeneous.engine import dependence, slopes
 from paneldyn.heterogeneous.engine.estimates import EntityEstimates, entity_residuals
-from paneldyn.inference import HypothesisTest
+from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample, as_frame
 
 if TYPE_CHECKING:

@@ -1,1 +1,1 @@
-"""Least squares and 2SLS with absorbed effects: pooled, the base of within, local projections."""
+"""Least squares and 2SLS with absorbed effects: pooled, within, and local projections."""

@@ -17,8 +17,8 @@ from paneldyn.core.covariance import (
     cluster_dimensions,
 )
 from paneldyn.core.model import PanelModel
+from paneldyn.design.partitioned import PartitionedDesign
 from paneldyn.errors import PanelDataError, listing
-from paneldyn.formula.partitioned import PartitionedDesign
 from paneldyn.panel.frame import factorize
 from paneldyn.panel.labels import label_doubts
 

@@ -9,15 +9,15 @@ import numpy as np
 
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.core.covariance import Covariance
+from paneldyn.design import Design
 from paneldyn.errors import IdentificationError, PanelDataError, listing
-from paneldyn.formula import Design
 from paneldyn.least_squares.clusters import Dependence
-from paneldyn.least_squares.first_stage import Stage, conditional_f, first_stages
-from paneldyn.least_squares.jackknife import Jackknife, fewest_rows
+from paneldyn.least_squares.engine.first_stage import Stage, conditional_f, first_stages
+from paneldyn.least_squares.engine.jackknife import Jackknife, fewest_rows
+from paneldyn.least_squares.engine.regression import Regression
+from paneldyn.least_squares.engine.rows import Equation, Rows, Source
+from paneldyn.least_squares.engine.sandwich import RowScores, Sandwich, row_scores
 from paneldyn.least_squares.model import dropped_columns, fits_exactly
-from paneldyn.least_squares.regression import Regression
-from paneldyn.least_squares.rows import Equation, Rows, Source
-from paneldyn.least_squares.sandwich import RowScores, Sandwich, row_scores
 from paneldyn.panel.grid import shift
 
 

@@ -13,12 +13,12 @@ from paneldyn._linalg import inverse_root, pivoted_inverse
 from paneldyn._typing import FloatArray
 from paneldyn.core.influence import Clusters
 from paneldyn.errors import BiasWarning, IdentificationError, NotApplicableError, listing
-from paneldyn.gmm.bias import BEARABLE, one_step_bias
 from paneldyn.gmm.bias_report import BiasReport
-from paneldyn.gmm.cluster_moments import ClusterMoments, absorbed_share, gather
+from paneldyn.gmm.checks.bias import BEARABLE, one_step_bias
+from paneldyn.gmm.engine.cluster_moments import ClusterMoments, absorbed_share, gather
 from paneldyn.gmm.robust_inference import RobustInference
-from paneldyn.least_squares.regression import Combination, Regression
-from paneldyn.least_squares.rows import Rows
+from paneldyn.least_squares.engine.regression import Combination, Regression
+from paneldyn.least_squares.engine.rows import Rows
 
 
 class TwoStageInference(BiasReport, RobustInference):

@@ -11,18 +11,18 @@ import pandas as pd
 
 from paneldyn._typing import IntArray
 from paneldyn.core.covariance import Covariance
-from paneldyn.core.dynamics import read_dynamics
 from paneldyn.core.model import PanelModel
-from paneldyn.core.own_errors import about_two_stages
+from paneldyn.dynamics.dynamics import read_dynamics
+from paneldyn.dynamics.own_errors import about_two_stages
 from paneldyn.errors import FormulaError, PanelWarning, listing
 from paneldyn.formula import Specification
 from paneldyn.least_squares.clusters import Dependence
-from paneldyn.least_squares.coefficients import Coefficients
-from paneldyn.least_squares.first_stage import Stage, first_stages, weak_instruments
+from paneldyn.least_squares.engine.coefficients import Coefficients
+from paneldyn.least_squares.engine.first_stage import Stage, first_stages, weak_instruments
+from paneldyn.least_squares.engine.regression import Regression
+from paneldyn.least_squares.engine.rows import Equation, Source
+from paneldyn.least_squares.engine.sandwich import Sandwich
 from paneldyn.least_squares.identification import bias_warning
-from paneldyn.least_squares.regression import Regression
-from paneldyn.least_squares.rows import Equation, Source
-from paneldyn.least_squares.sandwich import Sandwich
 from paneldyn.panel import Sample
 
 _EXACT_FIT = 1e-14

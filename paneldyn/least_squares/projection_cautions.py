@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import BoolArray, FloatArray
-from paneldyn.core.leverage import concentration_warning
 from paneldyn.errors import BiasWarning
+from paneldyn.inference.leverage import concentration_warning
+from paneldyn.least_squares.engine.sandwich import FEW_CLUSTERS
 from paneldyn.least_squares.horizons import Projection
-from paneldyn.least_squares.sandwich import FEW_CLUSTERS
 
 # With a bias of so many standard errors, or a variance that is too small by this factor, a 95%
 # interval misses 11% of the time.

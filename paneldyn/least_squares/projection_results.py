@@ -14,8 +14,8 @@ from paneldyn.display.pyplot import pyplot
 from paneldyn.display.table import Table
 from paneldyn.errors import FormulaError, NotApplicableError, PanelWarning
 from paneldyn.formula.names import find_name
-from paneldyn.inference import HypothesisTest
-from paneldyn.least_squares.first_stage import STAGE_HEADER, STRENGTH_COLUMNS, Stage
+from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.least_squares.engine.first_stage import STAGE_HEADER, STRENGTH_COLUMNS, Stage
 from paneldyn.panel import Sample
 
 if TYPE_CHECKING:

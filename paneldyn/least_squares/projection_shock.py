@@ -8,8 +8,9 @@ from __future__ import annotations
 
 from itertools import product
 
+from paneldyn.design import Design
 from paneldyn.errors import FormulaError, listing
-from paneldyn.formula import Design, Term
+from paneldyn.formula import Term
 from paneldyn.formula.lags import Scope, dates_behind, holds, read_lags
 
 

@@ -15,13 +15,16 @@ from paneldyn._options import flag, one_of
 from paneldyn._typing import BoolArray, FloatArray, IntArray, Namespace, Seed, Subset, Weights
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
-from paneldyn.core.own_errors import about_two_stages
+from paneldyn.design import Design
+from paneldyn.dynamics.own_errors import about_two_stages
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, PanelWarning, listing
-from paneldyn.formula import Design
 from paneldyn.formula.names import find_name
 from paneldyn.least_squares import projection_cautions as cautions
 from paneldyn.least_squares.clusters import Dependence, choose_dependence
-from paneldyn.least_squares.first_stage import WEAK_F
+from paneldyn.least_squares.engine.first_stage import WEAK_F
+from paneldyn.least_squares.engine.jackknife import fewest_rows
+from paneldyn.least_squares.engine.rows import Equation
+from paneldyn.least_squares.engine.sandwich import FEW_CLUSTERS
 from paneldyn.least_squares.horizons import (
     Horizon,
     Projection,
@@ -30,7 +33,6 @@ from paneldyn.least_squares.horizons import (
     joint_covariance,
     project,
 )
-from paneldyn.least_squares.jackknife import fewest_rows
 from paneldyn.least_squares.model import LeastSquares
 from paneldyn.least_squares.projection_results import LocalProjectionResults
 from paneldyn.least_squares.projection_shock import (
@@ -38,8 +40,6 @@ from paneldyn.least_squares.projection_shock import (
     held_fixed,
     require_own_column,
 )
-from paneldyn.least_squares.rows import Equation
-from paneldyn.least_squares.sandwich import FEW_CLUSTERS
 from paneldyn.panel import Frequency, Sample
 from paneldyn.panel.grid import is_constant
 

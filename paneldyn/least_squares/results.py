@@ -15,19 +15,19 @@ from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.table import Table
 from paneldyn.errors import IdentificationError, NotApplicableError, listing
 from paneldyn.formula.spec import INTERCEPT
-from paneldyn.inference import HypothesisTest
-from paneldyn.least_squares.coefficients import Coefficients
-from paneldyn.least_squares.first_stage import (
+from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.least_squares.engine.coefficients import Coefficients
+from paneldyn.least_squares.engine.first_stage import (
     STAGE_HEADER,
     STRENGTH_COLUMNS,
     Stage,
     overidentification,
 )
+from paneldyn.least_squares.engine.regression import Regression
+from paneldyn.least_squares.engine.rows import cross, dense, indicators
+from paneldyn.least_squares.engine.sandwich import row_scores
 from paneldyn.least_squares.identification import TwoStageInference
 from paneldyn.least_squares.model import Fit, LeastSquares, has_bias_check
-from paneldyn.least_squares.regression import Regression
-from paneldyn.least_squares.rows import cross, dense, indicators
-from paneldyn.least_squares.sandwich import row_scores
 
 
 class LeastSquaresResults(TwoStageInference):

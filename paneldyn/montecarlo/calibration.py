@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import BoolArray, FloatArray
-from paneldyn.core.dynamics import read_dynamics
-from paneldyn.core.stability import companion_roots
+from paneldyn.design import Design
+from paneldyn.dynamics.dynamics import read_dynamics
+from paneldyn.dynamics.stability import companion_roots
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
-from paneldyn.formula import Design
 from paneldyn.formula.names import find_name
 from paneldyn.formula.spec import ROLES, Variable
-from paneldyn.gmm import EntityBlocks
-from paneldyn.gmm.strength import error_components
-from paneldyn.linear.results import LinearResults
+from paneldyn.gmm.checks.strength import error_components
+from paneldyn.gmm.engine import EntityBlocks
+from paneldyn.gmm.results import LinearResults
 from paneldyn.montecarlo.designs.base import ANY, NOT_NEGATIVE, number_within
 from paneldyn.montecarlo.designs.calibrated import CalibratedDesign
 from paneldyn.montecarlo.in_levels import LevelTerm, ModelInLevels, model_in_levels

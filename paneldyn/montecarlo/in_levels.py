@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from paneldyn._typing import FloatArray
-from paneldyn.core.distributed_lags import DistributedLag
-from paneldyn.core.dynamics import Dynamics
-from paneldyn.core.levels import level_column
+from paneldyn.design import Design
+from paneldyn.dynamics.distributed_lags import DistributedLag
+from paneldyn.dynamics.dynamics import Dynamics
+from paneldyn.dynamics.levels import level_column
 from paneldyn.errors import FormulaError, listing
-from paneldyn.formula import Design
 from paneldyn.panel.grid import shift
 
 

@@ -14,10 +14,10 @@ from scipy import special
 from paneldyn._options import flag, whole_number
 from paneldyn._typing import Seed
 from paneldyn.errors import FormulaError, listing, warn
+from paneldyn.inference.resampling import repeat
 from paneldyn.montecarlo.designs.base import SimulationDesign
 from paneldyn.montecarlo.estimators import Fitter, labelled_fitters
 from paneldyn.montecarlo.results import SimulationResults
-from paneldyn.resampling import repeat
 
 
 class Figure(NamedTuple):

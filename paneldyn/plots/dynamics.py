@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from paneldyn.comparison.terms import Names
-from paneldyn.core.multipliers import multipliers
 from paneldyn.core.panel_results import PanelResults
+from paneldyn.dynamics.multipliers import multipliers
 from paneldyn.errors import IdentificationError
 from paneldyn.factor.results import FactorResults
 from paneldyn.heterogeneous.results import MeanGroupResults

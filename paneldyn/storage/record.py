@@ -12,13 +12,14 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any, ClassVar, TypeVar
 
+from paneldyn.design import Design
+from paneldyn.design.memory import Memory
+from paneldyn.design.partitioned import PartitionedDesign
 from paneldyn.errors import PanelDataError
 from paneldyn.filters.random_effects import ErrorComponents
-from paneldyn.formula import Design, InstrumentTerm, Specification, Term, Variable
-from paneldyn.formula.memory import Memory
-from paneldyn.formula.partitioned import PartitionedDesign
+from paneldyn.formula import InstrumentTerm, Specification, Term, Variable
 from paneldyn.formula.spec import AhnSchmidt
-from paneldyn.inference import HypothesisTest
+from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Calendar, Panel, Sample
 from paneldyn.storage.values import Codec, Node
 

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import BoolArray
+from paneldyn.design import Design
 from paneldyn.errors import PanelDataError, listing
-from paneldyn.formula import Design, Term, Variable
+from paneldyn.formula import Term, Variable
 from paneldyn.panel import Calendar, Frequency, Panel, column
 from paneldyn.panel.grid import shift
 from paneldyn.var.engine.gaps import FEWEST_VALUES, fill_gaps

@@ -13,10 +13,11 @@ from paneldyn._limits import MAX_LAG, within_limit
 from paneldyn._options import one_of, whole_number
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.model import DataOptions, PanelModel
+from paneldyn.design import Design
 from paneldyn.errors import FormulaError, PanelDataError, listing, plural
-from paneldyn.formula import Design, Specification, Term
-from paneldyn.formula.constraints import has_labels, in_order
+from paneldyn.formula import Specification, Term
 from paneldyn.formula.lags import terms_made_from
+from paneldyn.inference.constraints import has_labels, in_order
 from paneldyn.panel import as_frame
 from paneldyn.panel.grid import is_constant
 from paneldyn.var.engine.least_squares import CRITERIA

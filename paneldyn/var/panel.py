@@ -16,12 +16,12 @@ from paneldyn.core.model import DataOptions
 from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.filters.random_effects import after_first
 from paneldyn.formula import InstrumentTerm, Specification
-from paneldyn.gmm import Estimation, Instrument, Moments, Scheme, Steps
-from paneldyn.gmm.overidentification import hansen
-from paneldyn.linear.instruments import in_levels, sources, translate, with_sources
-from paneldyn.linear.model import LinearModel, Settings
+from paneldyn.gmm.checks.overidentification import hansen
+from paneldyn.gmm.engine import Estimation, Instrument, Moments, Scheme, Steps
+from paneldyn.gmm.instruments import in_levels, sources, translate, with_sources
+from paneldyn.gmm.model import LinearModel, Settings
+from paneldyn.inference.resampling import Draws
 from paneldyn.panel.grid import count_spells
-from paneldyn.resampling import Draws
 from paneldyn.var.engine.shocks import less_fixed_effects, require_own_shocks
 from paneldyn.var.engine.system import System
 from paneldyn.var.labels import stacked_names

@@ -13,18 +13,18 @@ from paneldyn._typing import FloatArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.display.summary import frame_table
 from paneldyn.display.table import Table
-from paneldyn.gmm import Estimation
-from paneldyn.inference import HypothesisTest
-from paneldyn.linear.engine_results import OveridentifiedResults, instrument_table
+from paneldyn.gmm.engine import Estimation
+from paneldyn.gmm.engine_results import OveridentifiedResults, instrument_table
+from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.inference.resampling import BootstrapOptions, Draws
 from paneldyn.panel import Sample
-from paneldyn.resampling import BootstrapOptions, Draws
 from paneldyn.var.engine.shocks import sigma_influence, sigma_slopes
 from paneldyn.var.engine.system import System
 from paneldyn.var.labels import stacked_names
 from paneldyn.var.results import VARResults
 
 if TYPE_CHECKING:
-    from paneldyn.linear.model import Settings
+    from paneldyn.gmm.model import Settings
     from paneldyn.var.panel import PanelVAR
 
 

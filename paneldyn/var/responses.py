@@ -13,9 +13,9 @@ from scipy import special
 from paneldyn._limits import MAX_HORIZON, within_limit
 from paneldyn._options import flag, one_of, probability
 from paneldyn._typing import FloatArray, Seed
-from paneldyn.core.delta import delta_errors
 from paneldyn.errors import FormulaError, listing, warn
-from paneldyn.resampling import BootstrapOptions, Draws, bootstrap_options
+from paneldyn.inference.delta import delta_errors
+from paneldyn.inference.resampling import BootstrapOptions, Draws, bootstrap_options
 from paneldyn.var.engine.system import System
 from paneldyn.var.labels import variable_names
 from paneldyn.var.response_frame import ResponseFrame, response_frame

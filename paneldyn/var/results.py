@@ -18,7 +18,7 @@ from paneldyn.core.results import Results
 from paneldyn.display.summary import coefficient_table, frame_table, hypotheses_table
 from paneldyn.display.table import Table, number
 from paneldyn.errors import FormulaError, NotApplicableError, listing, silenced
-from paneldyn.inference import HypothesisTest
+from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample
 from paneldyn.var.engine.system import by_lag
 from paneldyn.var.labels import stacked_names, variable_names

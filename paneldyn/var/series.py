@@ -20,14 +20,15 @@ from paneldyn.core.covariance import (
     choose_covariance,
 )
 from paneldyn.core.model import DataOptions
+from paneldyn.design import Design
+from paneldyn.design.selection import Selection
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing, warn
-from paneldyn.formula import Design, InstrumentTerm, Specification
-from paneldyn.formula.selection import Selection
+from paneldyn.formula import InstrumentTerm, Specification
 from paneldyn.formula.spec import INTERCEPT
+from paneldyn.inference.resampling import repeat
 from paneldyn.panel import Panel, Sample, as_frame
 from paneldyn.panel.frame import names_in
 from paneldyn.panel.grid import is_constant
-from paneldyn.resampling import repeat
 from paneldyn.var.engine.dates import dates_at
 from paneldyn.var.engine.diagnostics import usual_max_lags
 from paneldyn.var.engine.least_squares import CRITERIA, Regression, SeriesFit

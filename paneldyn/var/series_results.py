@@ -21,9 +21,9 @@ from paneldyn.display.summary import frame_table
 from paneldyn.display.table import Table
 from paneldyn.errors import PanelDataError, listing
 from paneldyn.formula.spec import INTERCEPT
-from paneldyn.inference import HypothesisTest
+from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.inference.resampling import BootstrapOptions, Draws, repeat
 from paneldyn.panel import Sample
-from paneldyn.resampling import BootstrapOptions, Draws, repeat
 from paneldyn.var.engine import diagnostics
 from paneldyn.var.engine.least_squares import CRITERIA, SeriesFit
 from paneldyn.var.engine.shocks import normal_variance, sigma_influence

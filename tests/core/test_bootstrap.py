@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 import paneldyn as pdyn
 from paneldyn import montecarlo as mc
 from paneldyn.errors import PanelWarning
-from paneldyn.resampling import resample_entities
+from paneldyn.inference.resampling import resample_entities
 
 LINEAR = mc.PredeterminedRegressor(N=500, T=5, var_eta=0.1, var_e=1)
 MODEL = "y ~ L.y + x"

@@ -87,7 +87,6 @@ def reopened(res, remove_data):
 
 
 EFFECTS = ["", " + TimeEffects", " + EntityTrends", " + TimeEffects + EntityTrends"]
-# By default each set of effects meets two covariances, and each covariance two sets of effects.
 CELLS = [(effects, covariance) for effects in EFFECTS for covariance in COVARIANCES]
 
 

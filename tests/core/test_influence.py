@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import paneldyn as pdyn
 from paneldyn.core.influence import Clusters, Influence
 from paneldyn.errors import IdentificationError
-from paneldyn.resampling import resample_entities
+from paneldyn.inference.resampling import resample_entities
 from tests.panels import KEYS, draw_panel, quietly
 
 DATA = draw_panel(n_entities=150, n_dates=6)

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 import paneldyn as pdyn
-from paneldyn import _limits, resampling
+from paneldyn import _limits
 from paneldyn.errors import PanelDataError
+from paneldyn.inference import resampling
 from tests.panels import FIRMS
 
 DRAWS = {"cov_type": "bootstrap", "reps": 6, "seed": 1}

@@ -22,7 +22,7 @@ FIRMS = pdyn.datasets.employment().set_index(["firm", "year"])
 
 @pytest.fixture
 def first_difference():
-    module = ModuleType("paneldyn.linear.first_difference")
+    module = ModuleType("paneldyn.least_squares.first_difference")
     with patch.dict(ESTIMATORS), patch.dict(record._CLASSES):
         exec(EXAMPLES["architecture.md"][0], vars(module))
         yield module.first_difference

@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 import paneldyn as pdyn
 from paneldyn.diagnostics.causality import CausalPanel
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, PanelWarning
-from paneldyn.resampling import resample_entities
+from paneldyn.inference.resampling import resample_entities
 from tests.panels import FIRMS, KEYS
 from tests.var.samples import DATA, draw_heterogeneous, reference
 

@@ -7,12 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
+from paneldyn import _optimiser as optimiser
 from paneldyn import montecarlo
 from paneldyn.errors import IdentificationError, PanelWarning
 from paneldyn.factor.engine.moments import Moments, Weight
 from paneldyn.factor.engine.structures import QuasiDifferences, Restricted, Unrestricted
 from paneldyn.factor.sample import FactorSample
-from paneldyn.gmm import optimiser
 from tests.factor.helpers import DYNAMIC, numerical_jacobian, quiet, simulate, warned
 
 HARD = montecarlo.DynamicFactors(N=400, alpha=0.8, rho=0.95, f_lambda=0.2)

@@ -10,10 +10,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
+from paneldyn.design.expression import Evaluation
+from paneldyn.design.rowwise import rowwise_inputs
 from paneldyn.errors import FormulaError, PanelDataError, PanelWarning
 from paneldyn.formula import parse
-from paneldyn.formula.expression import Evaluation
-from paneldyn.formula.rowwise import rowwise_inputs
 from paneldyn.panel import Panel
 from tests.formula.test_formula import lag
 from tests.panels import FIRMS, KEYS, draw_panel, quietly

@@ -13,8 +13,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
+from paneldyn.design import build_design
 from paneldyn.errors import FormulaError
-from paneldyn.formula import build_design, parse
+from paneldyn.formula import parse
 from paneldyn.panel import Panel
 from tests.panels import KEYS, draw_panel
 

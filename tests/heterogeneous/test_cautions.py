@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
-from paneldyn.core.dynamics import read_dynamics
+from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import BiasWarning, PanelWarning
 from paneldyn.heterogeneous.engine.remaining_bias import mean_bias
 from paneldyn.montecarlo.designs.base import autoregress, tidy

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
-from paneldyn.core.stability import are_stable, is_stable
+from paneldyn.dynamics.stability import are_stable, is_stable
 from paneldyn.heterogeneous.engine import least_squares
 from paneldyn.heterogeneous.engine.least_squares import fit_entities, partial_out
 from tests.panels import KEYS, draw_panel, quietly

@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal
 import paneldyn as pdyn
 from paneldyn.display.table import number
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, PanelWarning
-from paneldyn.least_squares import effects
+from paneldyn.least_squares.engine import shared_effects as effects
 from tests.least_squares.dense import draw
 from tests.panels import KEYS, quietly
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
-from paneldyn.least_squares import rows
+from paneldyn.least_squares.engine import rows
 from tests.panels import KEYS, draw_panel, quietly
 
 DATA = draw_panel(n_entities=90, absent=0.1).assign(

@@ -16,7 +16,7 @@ from paneldyn.errors import (
     PanelDataError,
     PanelWarning,
 )
-from paneldyn.least_squares.jackknife import half_panels
+from paneldyn.least_squares.engine.jackknife import half_panels
 from scripts import projection_simulations as simulations
 from tests.least_squares.dense import Dense, clustered, draw, driscoll_kraay, with_lag
 from tests.panels import KEYS, quietly

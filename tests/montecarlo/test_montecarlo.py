@@ -16,8 +16,8 @@ from scipy import stats
 
 import paneldyn as pdyn
 from paneldyn import montecarlo as mc
-from paneldyn import resampling
 from paneldyn.errors import FormulaError, IdentificationError, PanelWarning
+from paneldyn.inference import resampling
 from paneldyn.montecarlo.statistics import measure
 
 SMALL = mc.PredeterminedRegressor(N=40, T=6)

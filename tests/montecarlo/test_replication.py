@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 
 import paneldyn as pdyn
 from paneldyn import montecarlo as mc
-from paneldyn.linear.model import LinearModel
+from paneldyn.gmm.model import LinearModel
 
 SIZES = {
     "hayakawa2007": 648,

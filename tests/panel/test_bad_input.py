@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
 from paneldyn.errors import BiasWarning, IdentificationError, PanelDataError, PanelWarning
-from paneldyn.gmm import limits
+from paneldyn.gmm.engine import limits
 from tests.panels import FIRMS, GMM, KEYS, LINEAR, draw_panel, quietly
 
 DATA = draw_panel(n_entities=300)

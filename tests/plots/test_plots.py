@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
 from paneldyn import plots
-from paneldyn.core.multipliers import multipliers
+from paneldyn.dynamics.multipliers import multipliers
 from paneldyn.errors import FormulaError, IdentificationError, PanelWarning
 from tests.panels import FIRMS, KEYS, draw_panel, quietly
 

@@ -66,7 +66,7 @@ def numbers(value):
 
 
 def digest(values):
-    """Keep a few numbers whole. Of many, keep the counts and two sums that any change would move."""
+    """Keep a few numbers whole. Of many, keep the counts and two sums that any change moves."""
     if len(values) > 4:
         finite = np.where(np.isfinite(values), values, 0.0)
         moment = np.abs(finite + np.abs(finite) / 2) @ np.linspace(1, 2, len(values))

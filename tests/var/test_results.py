@@ -11,8 +11,8 @@ from numpy.testing import assert_allclose
 from statsmodels.tsa.api import VAR
 
 import paneldyn as pdyn
-from paneldyn import resampling
 from paneldyn.errors import FormulaError, PanelDataError, PanelWarning
+from paneldyn.inference import resampling
 from tests.panels import KEYS, quietly
 from tests.var.samples import as_array, draw_var, macro, slopes
 

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from paneldyn._linalg import inverse_root
+from paneldyn._optimiser import Minimum, Points, polish, solve_each
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.influence import Influence, Part, Scores
 from paneldyn.errors import IdentificationError
@@ -19,7 +20,6 @@ from paneldyn.factor.engine.estimator import Estimator, Steps, least_ratio
 from paneldyn.factor.engine.known import known_filter
 from paneldyn.factor.engine.moments import Moments
 from paneldyn.factor.engine.observations import residual_weights
-from paneldyn.gmm.optimiser import Minimum, Points, polish, solve_each
 
 _MOST_PASSES = 300
 _LONGEST_STEP = 0.05

@@ -6,7 +6,7 @@ import numpy as np
 
 from paneldyn._linalg import inverse_root
 from paneldyn.factor.engine.estimator import Estimator, Steps
-from paneldyn.inference import HypothesisTest
+from paneldyn.inference.hypothesis import HypothesisTest
 
 NAME, NULL = "Constant factor", "the factors span a constant, as with a fixed effect"
 _FEW = 300  # a 5% test rejected 19% of true nulls with 100 entities, and 5% with 500

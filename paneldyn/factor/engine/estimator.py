@@ -8,14 +8,14 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
+from paneldyn._optimiser import EXACT_FIT, Minimum, Objective, search
 from paneldyn._typing import FloatArray
 from paneldyn.core.influence import Influence
 from paneldyn.errors import IdentificationError
 from paneldyn.factor.engine.moments import Moments
 from paneldyn.factor.engine.starts import starting_values
-from paneldyn.gmm import Steps
-from paneldyn.gmm.optimiser import EXACT_FIT, Minimum, Objective, search
-from paneldyn.inference import HypothesisTest
+from paneldyn.gmm.engine import Steps
+from paneldyn.inference.hypothesis import HypothesisTest
 
 _NULL = "the instruments are valid, and there are enough factors"
 _SINGULAR = 1e-8

@@ -8,7 +8,7 @@ from paneldyn._linalg import inverse_root
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.core.influence import Influence
 from paneldyn.factor.engine.observations import Observations
-from paneldyn.inference import HypothesisTest
+from paneldyn.inference.hypothesis import HypothesisTest
 
 _NAME, _NULL = "Random gaps", "an entity's residuals are unrelated to the dates that it has"
 

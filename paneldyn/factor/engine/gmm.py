@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from paneldyn._linalg import inverse_root
+from paneldyn._optimiser import Minimum, Points, explore, polish, solve_each
 from paneldyn._typing import FloatArray
 from paneldyn.core.influence import Influence, Part, Scores
 from paneldyn.errors import IdentificationError
@@ -15,7 +16,6 @@ from paneldyn.factor.engine.estimator import Estimator, Steps, least_ratio
 from paneldyn.factor.engine.moments import Moments, Weight
 from paneldyn.factor.engine.normalisation import determined_dates
 from paneldyn.factor.engine.structures import Structure, Unrestricted
-from paneldyn.gmm.optimiser import Minimum, Points, explore, polish, solve_each
 
 _RANK = 1e-9
 _RIDGE = 1e-13

@@ -11,11 +11,11 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from paneldyn._optimiser import solve_each
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.factor.engine.known import known_filter
 from paneldyn.factor.engine.moments import Moments
 from paneldyn.factor.engine.observations import residual_weights
-from paneldyn.gmm.optimiser import solve_each
 
 
 class Structure(ABC):

@@ -10,11 +10,11 @@ import numpy as np
 
 from paneldyn._linalg import VANISHED
 from paneldyn._typing import BoolArray, FloatArray
-from paneldyn.core.distributed_lags import DistributedLag
-from paneldyn.core.dynamics import read_dynamics
-from paneldyn.core.levels import level_column
+from paneldyn.design import Design
+from paneldyn.dynamics.distributed_lags import DistributedLag
+from paneldyn.dynamics.dynamics import read_dynamics
+from paneldyn.dynamics.levels import level_column
 from paneldyn.filters.deviations import within
-from paneldyn.formula import Design
 from paneldyn.formula.polynomial import LagPolynomial
 
 # A column, as the lag polynomial that it applies to each variable.

@@ -20,8 +20,8 @@ import numpy as np
 
 from paneldyn._linalg import inverse_root, pivoted_inverse
 from paneldyn._typing import FloatArray, IntArray
-from paneldyn.core.distributed_lags import DistributedLag
-from paneldyn.core.dynamics import Dynamics
+from paneldyn.dynamics.distributed_lags import DistributedLag
+from paneldyn.dynamics.dynamics import Dynamics
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.heterogeneous.engine.regressions import Regressions
 

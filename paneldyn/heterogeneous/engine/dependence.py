@@ -13,7 +13,7 @@ from paneldyn._linalg import COLLINEAR, VANISHED
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.errors import IdentificationError
 from paneldyn.filters.deviations import within
-from paneldyn.inference import HypothesisTest
+from paneldyn.inference.hypothesis import HypothesisTest
 
 NAME, NULL = "Pesaran CD", "no cross-section dependence"
 OFF_CENTRE = (

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import FloatArray
-from paneldyn.core.dynamics import Dynamics, read_dynamics
-from paneldyn.core.stability import are_stable
+from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
+from paneldyn.dynamics.stability import are_stable
 from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.heterogeneous.engine import bias
 from paneldyn.heterogeneous.engine.least_squares import EntityFits, partial_out

@@ -9,9 +9,9 @@ import numpy as np
 
 from paneldyn._linalg import VANISHED
 from paneldyn._typing import BoolArray, FloatArray
-from paneldyn.core.dynamics import Dynamics
+from paneldyn.design import Design
+from paneldyn.dynamics.dynamics import Dynamics
 from paneldyn.errors import IdentificationError, listing
-from paneldyn.formula import Design
 from paneldyn.heterogeneous.engine.averages import AverageChoice
 from paneldyn.heterogeneous.engine.least_squares import fit_entities, partial_out
 from paneldyn.heterogeneous.engine.regressions import Regressions, drop_entities, too_short

@@ -10,9 +10,9 @@ import numpy as np
 
 from paneldyn._linalg import VANISHED
 from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.design import Design
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.filters.deviations import within
-from paneldyn.formula import Design
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.heterogeneous.engine.averages import AverageChoice, cross_section_averages
 from paneldyn.heterogeneous.engine.least_squares import EntityFits, fit_entities

@@ -19,8 +19,8 @@ from typing import TypeAlias
 import numpy as np
 
 from paneldyn._typing import BoolArray, FloatArray, IntArray
-from paneldyn.core.dynamics import Dynamics
-from paneldyn.core.stability import companion_roots
+from paneldyn.dynamics.dynamics import Dynamics
+from paneldyn.dynamics.stability import companion_roots
 from paneldyn.heterogeneous.engine.regressions import Regressions
 
 # The bias of the parameters, as a function of the coefficients of A(L).

@@ -9,11 +9,11 @@ import numpy as np
 
 from paneldyn._linalg import VANISHED, pivoted_inverse
 from paneldyn._typing import FloatArray
-from paneldyn.core.dynamics import read_dynamics
+from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.heterogeneous.engine.least_squares import fit_entities, partial_out
 from paneldyn.heterogeneous.engine.regressions import Regressions
-from paneldyn.inference import HypothesisTest
+from paneldyn.inference.hypothesis import HypothesisTest
 
 NAME, NULL = "Pesaran-Yamagata", "all entities have the same slopes"
 _DYNAMIC = "In a dynamic model it rejects too often if the panel is short, wide or persistent."

@@ -9,7 +9,7 @@ import pandas as pd
 
 from paneldyn._options import one_of
 from paneldyn._typing import FloatArray, Seed
-from paneldyn.core.stability import is_stable
+from paneldyn.dynamics.stability import is_stable
 from paneldyn.montecarlo.designs.base import (
     ANY,
     BURN_IN,

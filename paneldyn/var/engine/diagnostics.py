@@ -9,7 +9,7 @@ import numpy as np
 from paneldyn._linalg import independent_columns, inverse_root
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.errors import PanelDataError
-from paneldyn.inference import HypothesisTest
+from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel.grid import shift
 from paneldyn.var.engine.least_squares import Regression
 

@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from paneldyn._typing import FloatArray, IntArray
-from paneldyn.core import stability
+from paneldyn.dynamics import stability
 from paneldyn.storage.record import saved
 
 

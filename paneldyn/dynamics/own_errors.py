@@ -1,0 +1,246 @@
+"""Find the instruments that are made from the dependent variable, and the errors that they hold.
+
+y at date s contains the error of date s, the earlier errors, and the entity's effect. Whatever
+the data, an instrument is not valid in an equation whose error it contains.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from paneldyn._typing import FloatArray
+from paneldyn.design import Design
+from paneldyn.errors import listing
+from paneldyn.formula import Term, Variable
+from paneldyn.formula.lags import Scope, data_behind, dates_behind, holds, read_lags
+from paneldyn.formula.polynomial import common_factor
+from paneldyn.panel.grid import shift
+
+_LAGS_TRIED = range(-1, 5)
+_ENTITIES_TRIED = 20
+_FEWEST_MATCHES = 10
+# With this many dates, the bias of order 1/T is commonly put up with, as it is in OLS.
+_LONG_PANEL = 30
+
+
+class OwnError(NamedTuple):
+    """What a column holds of a dependent variable.
+
+    Attributes
+    ----------
+    lag : int
+        The latest error in the column is so many dates before the row's own: 1 for ``L.y``.
+    has_effect : bool
+        Whether it holds the entity's effect too, as y does and its changes do not.
+    part : str
+        If the column holds only one of several variables on the left, that variable.
+    """
+
+    term: Term
+    dependent: str
+    lag: int
+    has_effect: bool
+    part: str = ""
+
+    @property
+    def proviso(self) -> str:
+        """The sentence that ends a warning, if the error may move another variable instead."""
+        if not self.part:
+            return ""
+        return f" This does not apply if the error moves only the rest of {self.dependent}."
+
+    def invalid(self, group: str, how: str = "") -> str:
+        """Say that the call `group` sets this column against an error that it contains."""
+        if self.lag > 0:
+            role = f"pred({self.term})"
+        else:
+            variable = (self.part or self.dependent) if self.lag else self.term
+            role = f"endog({variable}) or gmm({variable}, 2)"
+        return (
+            f"{group} is not valid: {how}it makes {self.term} an instrument for an error of "
+            f"{self.dependent} that it contains, so the estimates are inconsistent. Write {role} "
+            f"after the bar, to take only values that are earlier than the error.{self.proviso}"
+        )
+
+
+def own_errors(design: Design) -> dict[str, OwnError]:
+    """Find the columns that are made from a dependent variable, by their formula or by hand."""
+    found: dict[str, OwnError] = {}
+    terms = [term for term, names in design.columns.items() if names]
+    for left in design.spec.dependents:
+        read = {term: own for term in terms if (own := _read_term(design, term, left))}
+        unread = [term for term in terms if term not in read and len(design.columns[term]) == 1]
+        for term, own in (read | dict(_made_by_hand(design, unread, left))).items():
+            for name in design.columns[term]:
+                if name not in found or own.lag < found[name].lag:
+                    found[name] = own
+    return found
+
+
+def _read_term(design: Design, term: Term, left: Term) -> OwnError | None:
+    scope, dependent = design.memory.scope, left.variables[0]
+    latest = _latest_lags(dependent, scope)
+    date = min(latest.values(), default=0)
+    # In y / L.k the error moves y. In y / k it may move either, so only the ratio surely holds it.
+    moving = [name for name, lag in latest.items() if lag == date]
+    lags, has_effect = [], False
+    lags_of_part, part = [], _explained(design, dependent, moving, date) if moving else ""
+    for variable in term.variables:
+        if part not in data_behind(variable, scope):
+            continue
+        if _looks_at_other_rows(design, variable):
+            continue
+        own = _latest_lags(variable, scope)
+        if own.keys() >= set(moving) and (len(moving) == 1 or holds(variable, dependent, scope)):
+            lags.append(max(own[name] for name in moving) - date)
+            has_effect |= _has_level(design, variable, dependent, moving[0])
+        elif part in own and not own.keys() & set(moving) - {part}:
+            lags_of_part.append(own[part] - date)
+    if lags:
+        return OwnError(term, str(left), min(lags), has_effect)
+    return OwnError(term, str(left), min(lags_of_part), False, part) if lags_of_part else None
+
+
+def _explained(design: Design, dependent: Variable, moving: list[str], date: int) -> str:
+    """Choose the variable on the left that the error most likely moves.
+
+    It is the only one with a lag among the regressors, or else the first, as y is in y / k.
+    """
+    if len(moving) == 1:
+        return moving[0]
+    variables = (v for term in design.spec.regressors for v in term.variables)
+    dated = (pair for v in variables for pair in dates_behind(v, design.memory.scope))
+    lagged = {name for name, lag in dated if lag > date and name in moving}
+    if len(lagged) == 1:
+        return lagged.pop()
+    places = {name: re.search(rf"\b{re.escape(name)}\b", dependent.code) for name in moving}
+    return min(moving, key=lambda name: found.start() if (found := places[name]) else np.inf)
+
+
+def _latest_lags(variable: Variable, scope: Scope) -> dict[str, int]:
+    """Return the shortest lag of each column in a variable, net of what cancels."""
+    latest: dict[str, int] = {}
+    for atom, polynomial in read_lags(variable, scope).expand().items():
+        for name, lag in dates_behind(Variable(atom), scope):
+            latest[name] = min(lag + polynomial.first, latest.get(name, lag + polynomial.first))
+    return latest
+
+
+def _looks_at_other_rows(design: Design, variable: Variable) -> bool:
+    """Say whether a variable may take its own lags or means, which cannot be dated."""
+    columns = data_behind(variable, design.memory.scope)
+    return "groupby(" in variable.code or design.panel.entities.name in columns
+
+
+def _has_level(design: Design, variable: Variable, dependent: Variable, column: str) -> bool:
+    """Say whether a variable holds the level of what the equation explains."""
+    scope = design.memory.scope
+    reading, own = read_lags(variable, scope), read_lags(dependent, scope)
+    if reading.series == own.series:
+        # In D.y ~ LD.y that is D.y itself, and in D.y ~ L.y it is y.
+        others = (read_lags(v, scope) for term in design.spec.regressors for v in term.variables)
+        uses = [each.polynomial for each in (own, reading, *others) if each.series == own.series]
+        return not (reading.polynomial // common_factor(uses)).is_change
+    return any(
+        not polynomial.is_change and _count_dates(atom, column, scope) == 1
+        for atom, polynomial in reading.expand().items()
+    )
+
+
+def _count_dates(atom: str, column: str, scope: Scope) -> int:
+    return sum(name == column for name, _ in dates_behind(Variable(atom), scope))
+
+
+def _made_by_hand(design: Design, terms: list[Term], left: Term) -> Iterator[tuple[Term, OwnError]]:
+    """Find the columns of the data that are lags of the dependent variable. Not on Dask."""
+    some = np.flatnonzero(design.complete.any(axis=0))[:_ENTITIES_TRIED]
+    terms = [term for term in terms if term not in design.spec.dependents]
+    if not terms or not len(some):
+        return
+    names, (dependent,) = [design.columns[term][0] for term in terms], design.columns[left]
+    first = design.stack([dependent, *names], some)
+    earlier = np.stack([shift(first[:, :1], lag) for lag in _LAGS_TRIED])
+    is_candidate = ~_differ(first[:, 1:], earlier).any(axis=(1, 3))
+    for i, j in zip(*np.nonzero(is_candidate), strict=True):
+        column, lagged = design.grids[names[j]], shift(design.grids[dependent], _LAGS_TRIED[i])
+        matched = lagged[~np.isnan(column + lagged)]
+        if (
+            len(matched) >= _FEWEST_MATCHES
+            and np.ptp(matched)
+            and not _differ(column, lagged).any()
+        ):
+            yield terms[j], OwnError(terms[j], dependent, _LAGS_TRIED[i], has_effect=True)
+
+
+def _differ(a: FloatArray, b: FloatArray) -> np.ndarray:
+    return np.abs(a - b) > 1e-7 * np.abs(b)  # as single precision would; NaN does not differ
+
+
+def about_dated_instruments(
+    design: Design, instruments: Iterable[tuple[str, str, int | None]]
+) -> Iterator[str]:
+    """Warn of the instruments of an equation in levels that contain its error.
+
+    Each is given by its call, its column, and its shortest lag: None if it serves at all dates.
+    """
+    found = own_errors(design)
+    messages = (
+        found[column].invalid(group)
+        for group, column, first in instruments
+        if column in found and (first is None or found[column].lag + first <= 0)
+    )
+    return iter(dict.fromkeys(messages))
+
+
+def about_two_stages(design: Design, has_entity_effects: bool) -> Iterator[str]:
+    """Warn of the instruments of 2SLS that contain its error, or its error less the mean."""
+    found = own_errors(design) if design.spec.instruments else {}
+    is_short = np.count_nonzero(design.complete_dates) < _LONG_PANEL
+    for item in design.spec.instruments or ():
+        own = next((found[name] for name in design.columns[item.term] if name in found), None)
+        if own is None:
+            continue
+        if own.lag <= 0:
+            yield (
+                f"{item.group} is not valid: {item.term} contains the error of {own.dependent} "
+                "that it instruments, so the estimates are inconsistent. Take it out of the bar."
+                + own.proviso
+            )
+        elif has_entity_effects and (is_short or item.term not in design.spec.regressors):
+            yield (
+                f"{item.group} is not valid beside entity effects: {item.term} contains earlier "
+                f"errors of {own.dependent}, and so does each error less its entity's mean. The "
+                "bias is of order 1/T, as in OLS. difference_gmm and dfiv are free of it."
+                + own.proviso
+            )
+
+
+def about_lost_lags(design: Design) -> Iterator[str]:
+    """Warn if a mere function of y after the bar has turned off the instruments of its lags."""
+    written = design.spec.instruments or ()
+    mentions = [item for item in written if design.involves_dependent(item.term)]
+    if not mentions or any(_spans_dependent(design, item.term) for item in mentions):
+        return
+    if lags := design.lags_of_dependent():
+        yield (
+            f"{listing(lags)} has no instruments of its own: {mentions[0].group} mentions "
+            f"{design.dependents[0]}, so its lags were not added as predetermined, and they may be "
+            f"barely identified. Add pred({' + '.join(map(str, lags))}) after the bar, or pass "
+            "auto_instruments=False if this is meant."
+        )
+
+
+def _spans_dependent(design: Design, term: Term) -> bool:
+    """Say whether a term has y linearly: alone, in a sum, or times all levels of a categorical."""
+    scope, learned = design.memory.scope, design.memory.learned
+    numbers = [variable for variable in term.variables if variable not in learned]
+    n_cells = prod(len(learned[variable]) for variable in term.variables if variable in learned)
+    if len(numbers) != 1 or len(design.columns[term]) < n_cells:
+        return False
+    own = dict(read_lags(design.spec.dependents[0].variables[0], scope).series)
+    return own.keys() <= dict(read_lags(numbers[0], scope).series).keys()

@@ -1,0 +1,265 @@
+"""The slopes of a formula's columns, at chosen values of its variables.
+
+Each point becomes an imaginary entity whose variables keep those values at all dates. The
+formula's own evaluator runs on these entities, so lags, transforms and splines mean what they
+meant in the fit.
+"""
+
+from __future__ import annotations
+
+import ast
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._typing import FloatArray
+from paneldyn.core.model import PanelModel
+from paneldyn.design import Design, caller_namespace
+from paneldyn.design.expression import Categories, Evaluation, operate
+from paneldyn.dynamics.distributed_lags import column_factors
+from paneldyn.errors import FormulaError, PanelDataError, listing
+from paneldyn.formula import Term, Variable
+from paneldyn.formula.lags import Scope, data_behind, holds, read_lags, undated
+from paneldyn.formula.operators import column_name, quote, read_factor, syntax_tree
+from paneldyn.panel import Panel
+
+# A variable of a term, and which of its columns is meant.
+Factor: TypeAlias = tuple[Variable, str]
+
+# f'(x) = (f(x - 2h) - 8 f(x - h) + 8 f(x + h) - f(x + 2h)) / 12h, with h a small share of x.
+_OFFSETS, _WEIGHTS = np.array([-2, -1, 1, 2]), np.array([1, -8, 8, -1]) / 12
+_STEP = 1e-4
+
+
+class Scenario:
+    """Some variables of a model, each with a value at each of `size` points.
+
+    Attributes
+    ----------
+    held : dict
+        What the slopes so far needed and `values` lacks, with its mean in the sample.
+    """
+
+    def __init__(self, model: PanelModel, values: Mapping[Variable, np.ndarray], size: int) -> None:
+        self.model, self.values, self.size = model, values, size
+        self.memory = model.design.memory
+        self.scope = self.memory.scope
+        self.held: dict[str, float] = {}
+
+    def slopes(
+        self, target: Variable, columns: Mapping[str, Term], lasting: bool
+    ) -> dict[str, FloatArray]:
+        """Differentiate columns by `target`, which moves at its own date or, if `lasting`, at all.
+
+        The columns that do not hold it are left out.
+        """
+        base = undated(target, self.scope)[0]
+        inputs = _Inputs([base, *self.values], self.scope)
+        moved = inputs.columns[base]
+        products = {name: column_factors(name, term) for name, term in columns.items()}
+        moving = {
+            name: [v for v, _ in factors if inputs.moves(v, base)]
+            for name, factors in products.items()
+        }
+        products = {name: factors for name, factors in products.items() if moving[name]}
+        if not products:
+            return {}
+        series = read_lags(Variable(quote(moved))).series
+        is_linear = all(
+            not found[1:] and read_lags(inputs.rewrite(found[0]), self.scope).series == series
+            for found in filter(None, moving.values())
+        )
+        level, trials, weights = self._trials(target, is_linear)
+
+        frame, panel, now = self._entities(len(trials))
+        # A value holds at all dates but those that have one of their own.
+        others = {v: x for v, x in self.values.items() if v != target}
+        for variable, values in [*reversed(others.items()), (target, level)]:
+            frame[inputs.column_of(variable)] = np.resize(values, len(frame))
+        for variable, values in [*others.items(), (target, trials)]:
+            rows = now - undated(variable, self.scope)[1] * trials.size
+            if variable == target and lasting:
+                rows = np.arange(len(frame))
+            frame.loc[rows, inputs.column_of(variable)] = np.resize(values, len(rows))
+
+        slopes = {}
+        for name, factors in products.items():
+            free = [factor for factor in factors if not inputs.sets(factor[0])]
+            values = np.full(trials.shape, self._mean(free) if free else 1.0)
+            for factor in (factor for factor in factors if factor not in free):
+                rewritten = inputs.rewrite(factor[0])
+                for column in sorted(data_behind(rewritten, self.scope) - set(frame)):
+                    frame[column] = self._mean([(Variable(quote(column)), "")])
+                values *= self._column(factor, rewritten, frame, panel)[now].reshape(trials.shape)
+            _require_smooth(name, values)
+            slopes[name] = np.sum(weights * values, axis=0)
+        return slopes
+
+    def _trials(self, target: Variable, is_linear: bool) -> tuple[np.ndarray, np.ndarray, Any]:
+        """Return the target's level, the values to try by point, and their weights in the slope."""
+        base, levels = undated(target, self.scope)[0], self._levels(target)
+        given = [v for key, v in self.values.items() if undated(key, self.scope)[0] == base]
+        if levels is not None or is_linear:
+            pair = pd.Series([0.0, 1.0] if levels is None else levels).to_numpy()
+            trials = np.repeat(pair, self.size).reshape(2, -1)
+            return trials[0], trials, np.array([[-1.0], [1.0]])
+        level = self.values.get(target, given[0] if given else None)
+        level = np.full(self.size, self._mean([(base, "")]) if level is None else level, float)
+        typical = self.model.design.magnitudes.get(str(base)) or np.abs(level).max() or 1.0
+        step = _STEP * np.where(np.abs(level) > 1e-9 * typical, np.abs(level), typical)
+        return level, level + _OFFSETS[:, None] * step, _WEIGHTS[:, None] / step
+
+    def _levels(self, target: Variable) -> list[Any] | None:
+        """Return the two levels of a categorical, or None for a number."""
+        base = undated(target, self.scope)[0]
+        for variable in self.model.design.spec.variables:
+            is_target = undated(without_coding(variable), self.scope)[0] == base
+            if is_target and variable in self.memory.learned:
+                if len(levels := list(self.memory.learned[variable])) != 2:
+                    raise FormulaError(
+                        f"{variable} has {len(levels)} levels, so its effect is not one number. "
+                        "Add up the coefficients of one level with nlcom."
+                    )
+                return levels
+        return None
+
+    def _entities(self, count: int) -> tuple[pd.DataFrame, Panel, np.ndarray]:
+        """Lay out `count` entities for each point, date by date, and find the middle date."""
+        lags = [abs(undated(variable, self.scope)[1]) for variable in self.values]
+        reach, width = max([len(self.model.design.panel.calendar), *lags]), count * self.size
+        dates, entities = np.divmod(np.arange((2 * reach + 1) * width), width)
+        panel = Panel.from_keys(pd.Series(entities, name="point"), pd.Series(dates, name="date"))
+        return pd.DataFrame(index=range(len(dates))), panel, reach * width + np.arange(width)
+
+    def _column(
+        self, factor: Factor, rewritten: Variable, frame: pd.DataFrame, panel: Panel
+    ) -> FloatArray:
+        """Evaluate one column of a variable on each row of a frame."""
+        (variable, suffix), learned = factor, dict(self.memory.learned)
+        for key, state in self.memory.learned.items():
+            if isinstance(key, tuple) and key[0] == variable.code:
+                learned[rewritten.code, *key[1:]] = state
+        namespace = self.memory.namespace(caller_namespace())
+        evaluation = Evaluation(self.model.formula, frame, panel, namespace, learned, is_new=True)
+        rows = operate(evaluation.rows(rewritten.code), panel, rewritten.lag, rewritten.diff)
+        values = pd.Series(rows.values, dtype=object) if isinstance(rows, Categories) else rows
+        if variable not in learned or not suffix:
+            if isinstance(rows, Categories):
+                raise FormulaError(f"{variable} is a number in the fit, so at= must give numbers.")
+            numbers = np.asarray(values, dtype=float)
+            return numbers[:, int(suffix.strip("[]"))] if numbers.ndim == 2 else numbers
+        levels, labels = learned[variable], pd.Series(values, dtype=object)
+        if frame is not self.model._frame and (unknown := set(labels.dropna()) - set(levels)):
+            raise FormulaError(
+                f"{variable} has no level {listing(map(repr, unknown))} in the fit. Its levels "
+                f"are {listing(map(repr, levels), 12)}."
+            )
+        for level in levels:
+            if suffix in (f"[T.{level}]", f"[{level}]"):
+                return np.where(labels.isna(), np.nan, labels == level)
+        raise FormulaError(f"margins needs {variable} as dummies. With its coding, use nlcom.")
+
+    def _mean(self, factors: Sequence[Factor]) -> float:
+        """Average a product of columns over the complete rows, with the fit's weights."""
+        name = ":".join(f"{variable}{suffix}" for variable, suffix in factors)
+        if name in self.held:
+            return self.held[name]
+        needed = listing(without_coding(variable) for variable, _ in factors)
+        behind = {column for variable, _ in factors for column in data_behind(variable, self.scope)}
+        if given := [key for key in self.values if data_behind(key, self.scope) <= behind]:
+            raise FormulaError(f"The effect depends on {needed}. Give that in at=, not {given[0]}.")
+        design: Design | None
+        try:
+            design, frame = self.model.design_with_data(), self.model._frame
+        except PanelDataError:
+            design = frame = None
+        if design is not None and name in design.grids:
+            values = design.panel.to_rows(design.grids[name])
+        elif design is not None and frame is not None:
+            values = np.prod([self._column(f, f[0], frame, design.panel) for f in factors], axis=0)
+        else:
+            raise FormulaError(
+                f"The effect depends on {needed}, whose mean is not at hand in results that were "
+                "saved, or fitted on Dask. Give its values in at=."
+            )
+        used = design.panel.to_rows(design.complete, False) & ~np.isnan(values)
+        weights = None if design.weights is None else design.panel.to_rows(design.weights)[used]
+        return self.held.setdefault(name, float(np.average(values[used], weights=weights)))
+
+
+def without_coding(variable: Variable) -> Variable:
+    """Return g for ``C(g)``, and any other variable as it is."""
+    match syntax_tree(variable.code):
+        case ast.Call(ast.Name("C"), [inner, *_]):
+            return read_factor(ast.unparse(inner))[0].lagged(variable.lag, variable.diff)
+    return variable
+
+
+def _require_smooth(name: str, values: FloatArray) -> None:
+    """Raise unless a column, as trials by points, has a slope at every point."""
+    has_slope = np.isfinite(values).all(axis=0)
+    if len(values) == len(_OFFSETS):
+        # Across a jump the change is as large over a short distance as over a long one.
+        near, far = np.abs(values[2] - values[1]), np.abs(values[3] - values[0])
+        has_slope &= near <= 0.75 * far + 1e-9 * np.abs(values).max(axis=0)
+    if not has_slope.all():
+        raise FormulaError(
+            f"{name} is undefined or jumps at point {np.argmin(has_slope) + 1} of at=, so it has "
+            "no slope there. Choose other values."
+        )
+
+
+class _Inputs(ast.NodeTransformer):
+    """Gives each variable that is set a column, and rewrites other variables in terms of those.
+
+    A column of the data keeps its name. An expression such as ``np.log(x)`` gets a new one.
+    """
+
+    def __init__(self, variables: Sequence[Variable], scope: Scope) -> None:
+        self.scope, self.columns = scope, dict[Variable, str]()
+        for base in dict.fromkeys(undated(variable, scope)[0] for variable in variables):
+            plain = None if base.diff else column_name(syntax_tree(base.code))
+            self.columns[base] = plain or f"_input{len(self.columns)}"
+
+    def column_of(self, variable: Variable) -> str:
+        return self.columns[undated(variable, self.scope)[0]]
+
+    def rewrite(self, variable: Variable) -> Variable:
+        return read_factor(ast.unparse(self.visit(syntax_tree(str(variable)))))[0]
+
+    def sets(self, variable: Variable) -> bool:
+        """Say whether a variable is made from any of the inputs."""
+        return not data_behind(self.rewrite(variable), self.scope).isdisjoint(self.columns.values())
+
+    def moves(self, variable: Variable, target: Variable) -> bool:
+        """Say whether a variable is made from the input `target`; raise if it is only in part."""
+        rewritten, own = self.rewrite(variable), data_behind(target, self.scope)
+        read = data_behind(rewritten, self.scope)
+        is_hidden = any(
+            column in read and other != target and holds(other, target, self.scope)
+            for other, column in self.columns.items()
+        )
+        is_left = self.columns[target] not in own and (
+            own <= read if len(own) == 1 else holds(rewritten, target, self.scope)
+        )
+        if is_hidden or is_left:
+            raise FormulaError(
+                f"{variable} moves with {target}, but is not written in terms of it, or is fixed "
+                f"by at=. Ask for the effect of {listing(sorted(own))}, at values of the data's "
+                "own columns."
+            )
+        return self.columns[target] in read
+
+    def visit(self, node: ast.AST) -> Any:
+        if isinstance(node, ast.Call | ast.Attribute | ast.BinOp | ast.Compare | ast.Subscript):
+            with suppress(FormulaError):  # a part that is no variable on its own
+                present, lag = undated(read_factor(ast.unparse(node))[0], self.scope)
+                # The highest difference first: beside x, D.x is an input of its own.
+                for base, column in sorted(self.columns.items(), key=lambda item: -item[0].diff):
+                    if present.code == base.code and present.diff >= base.diff:
+                        found = Variable(quote(column), lag, present.diff - base.diff)
+                        return syntax_tree(str(found))
+        return self.generic_visit(node)

@@ -1,0 +1,132 @@
+"""Warn when the intervals of a linear IV or GMM fit may miss far more often than they say.
+
+docs/trust.md gives the coverage, the false alarms and the silent misses of these rules.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from paneldyn.dynamics.dynamics import read_dynamics
+from paneldyn.errors import BiasWarning, listing
+from paneldyn.gmm.checks.bias import BEARABLE, bias_reaches
+from paneldyn.gmm.checks.overidentification import n_restrictions
+from paneldyn.gmm.checks.pilot import Pilot, Shares
+from paneldyn.gmm.engine import Estimation, Steps
+from paneldyn.gmm.engine.entity_terms import instrumented_columns
+from paneldyn.inference.leverage import concentration_warning, is_effect
+
+if TYPE_CHECKING:
+    from paneldyn.gmm.model import LinearModel, Settings
+
+# A control is left out of the jackknife if one cluster has this share of its variation.
+_RARE = 0.25
+_MOST_CONTROLS = 4
+
+
+def look_ahead(estimation: Estimation) -> None:
+    """Let what `about_the_intervals` must read of every entity share a pass with the fit."""
+    if slopes := _slopes(estimation):
+        Shares.look_ahead(estimation, slopes)
+
+
+def _slopes(estimation: Estimation) -> list[int]:
+    return [j for j, name in enumerate(estimation.names) if not is_effect(name)]
+
+
+def about_the_intervals(
+    model: LinearModel, estimation: Estimation, settings: Settings
+) -> Iterator[str | BiasWarning]:
+    """Look for a coefficient that rests on one entity, and for a large finite-sample bias.
+
+    A large panel is judged from a few hundred entities. Only if that leaves a doubt are all read.
+    """
+    if not (slopes := _slopes(estimation)):
+        return
+    shares, count = Shares.of(estimation, slopes), estimation.moments.sums.clusters
+    if settings.robust:
+        unit = "entity" if settings.covariance.clusters is None else "the cluster of entity"
+        names = [estimation.names[j] for j in slopes]
+        if found := concentration_warning(shares.notable, names, shares.leaders, unit, count):
+            yield found
+
+    instrumented = [j for j in instrumented_columns(estimation) if j in slopes]
+    if instrumented and n_restrictions(estimation):
+        # A jackknife breaks down on a dummy that few entities have, and is dear with many controls.
+        is_common = shares.notable.max(axis=1, initial=0.0) < _RARE
+        controls = [j for j in np.compress(is_common, slopes) if j not in instrumented]
+        controls = controls if len(controls) <= _MOST_CONTROLS else []
+        if biased := _biased(model, estimation, settings, instrumented, controls):
+            yield BiasWarning(_bias_message(model, estimation, settings, biased))
+
+
+def about_stability(model: LinearModel, estimation: Estimation, steps: Steps) -> Iterator[str]:
+    """Say when DFIV's estimate is explosive. It has no moments, so that is no rarity."""
+    dynamics, params = read_dynamics(model.design, estimation.names), estimation.step(steps).params
+    if dynamics.lag_columns and dynamics.is_autoregression and not dynamics.is_stable(params):
+        weights = listing(f"{weight:.2f}" for weight in dynamics.weights(params))
+        yield (
+            f"The estimate is unstable: it puts the lags of {dynamics.dependent.name} at "
+            f"{weights}, so shocks would never die out. DFIV often strays that far when the series "
+            "is persistent. dfgmm is steadier, and robust_conf_int shows what the data allow."
+        )
+
+
+def _biased(
+    model: LinearModel,
+    estimation: Estimation,
+    settings: Settings,
+    instrumented: list[int],
+    controls: list[int],
+) -> list[str]:
+    """Name the lags of y if any one's bias is past bearing, or else the other such regressors."""
+    steps, count = settings.steps, estimation.n_dependents
+    names = np.array([estimation.names[j] for j in instrumented] * count)
+    lags = read_dynamics(model.design, estimation.names).lag_columns if count == 1 else names
+    is_lag = np.isin(names, lags)
+    if not is_lag.any():
+        is_lag[:] = True  # a static model is judged by all its instrumented regressors
+    # The others get twice the room, or a model with many regressors would always warn.
+    bearable = np.where(is_lag, BEARABLE, 2 * BEARABLE)
+
+    starts = range(0, len(estimation.first.params), len(estimation.names))
+    watched, others = ([s + j for s in starts for j in part] for part in (instrumented, controls))
+    if settings.robust:
+        variances = estimation.influence(steps).covariance[watched, watched]
+    else:
+        variances = estimation.classical_covariance(steps)[watched, watched]
+    errors = np.sqrt(np.where(variances > 0, variances, np.inf))  # the fit warns of those
+    pilot = Pilot.of(estimation.moments)
+    for size, margin in bias_reaches(estimation, steps, watched, others, errors, pilot):
+        is_biased, is_sure = size > bearable, np.abs(size - bearable) > margin
+        if is_sure.all() or (is_biased & is_lag & is_sure).any():
+            break
+    named = is_lag if (is_biased & is_lag).any() else is_biased
+    return list(dict.fromkeys(names[named].tolist()))
+
+
+def _bias_message(
+    model: LinearModel, estimation: Estimation, settings: Settings, names: list[str]
+) -> str:
+    units = "entities" if settings.covariance.clusters is None else "clusters"
+    scheme, is_var = estimation.scheme, hasattr(model, "lag_names")
+    clusters = estimation.moments.sums.clusters
+    by_date = any(item.by_date for item in scheme.instruments)
+    cures = {
+        "collapse=True": by_date and hasattr(model, "collapse"),
+        "a smaller depth=": by_date and is_var,
+        "instruments='bod'": is_var and not scheme.needs_backward,
+        "dfiv": not is_var and scheme.needs_backward and by_date,
+        "dfgmm": not is_var and not scheme.needs_backward,
+        "forward_system_gmm": not is_var and scheme.level_covariance is None and scheme.order == 1,
+        f"robust_conf_int({names[0]!r})": not is_var and estimation.first.rank < clusters,
+    }
+    *first, last = [cure for cure, applies in cures.items() if applies] or ["fewer variables"]
+    return (
+        f"The finite-sample bias of {listing(names, 4)} may be large: the instruments are too many "
+        f"or too weak for {clusters:,} {units}, so the usual intervals can miss far more "
+        f"often than they say. Try {', '.join(first)}{' or ' if first else ''}{last}."
+    )

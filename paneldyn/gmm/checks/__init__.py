@@ -1,0 +1,1 @@
+"""The specification tests of linear GMM, its instruments' strength, and its bias."""

@@ -1,0 +1,193 @@
+"""The finite-sample bias of linear GMM, from the terms in which an entity meets itself.
+
+With G_i = Z_i'X_i, g_i = Z_i'e_i and their sums G and g, a step with the weight A solves
+G'A g = 0. That sum holds the *own terms* G_i'A g_i, whose mean is not zero, because the same errors
+are in a lag of y and in g_i. With the bread B = (G'AG)^-1, they move the estimate by
+
+    f = B m,                m = sum G_i'A g_i,
+
+to first order. Leaving them out of the equations, as a jackknife does, would move it by
+
+    j = (I - B M)^-1 f,     M = sum G_i'A G_i.
+
+A later step adds the bias of the one that gave its weight, times Windmeijer's derivative.
+
+f is steady and has the right sign, but is too small when the bias is large. j keeps pace with the
+bias, but has no moments. So f is what a user is shown, and j is what raises the alarm.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from paneldyn._linalg import inverse_root
+from paneldyn._typing import FloatArray
+from paneldyn.gmm.checks.pilot import MARGIN, Pilot
+from paneldyn.gmm.engine.cluster_moments import ClusterMoments
+from paneldyn.gmm.engine.entity_terms import cluster_products, loadings
+from paneldyn.gmm.engine.estimation import Estimation, Steps
+from paneldyn.gmm.engine.layout import Instrumented
+
+# j is taken at the estimate, and so is smallest just when that is furthest off. The alarm asks how
+# large it is at this many standard errors from the estimate.
+_DISTANCE = 0.5
+# In standard errors. Such a bias takes the coverage of a 95% interval down to 90%.
+BEARABLE = 0.65
+_COMBINATIONS = 48
+_WORTH_A_PILOT = 10  # with many moments and fewer pilots' worth of clusters, it seldom decides
+
+
+class Reach(NamedTuple):
+    """How large the bias of each coefficient may be, in standard errors.
+
+    Attributes
+    ----------
+    margin : ndarray
+        How far that figure may be from the exact one.
+    """
+
+    size: FloatArray
+    margin: FloatArray
+
+
+def first_order_bias(estimation: Estimation, steps: Steps) -> FloatArray:
+    """Return f for every coefficient, with what it inherits from the earlier step."""
+    parts, pilot = loadings(estimation, steps), Pilot.of(estimation.moments)
+    residuals = [(step.root, estimation.residual_weights(step)) for _, step in parts]
+    blocks = pilot.blocks if pilot.is_whole else estimation.moments.blocks
+    own = blocks.total(partial(_own_scores, estimation.columns, residuals))
+    return np.sum([load @ step.bread @ m for (load, step), m in zip(parts, own, strict=True)], 0)
+
+
+def bias_reaches(
+    estimation: Estimation,
+    steps: Steps,
+    instrumented: list[int],
+    exogenous: list[int],
+    errors: FloatArray,
+    pilot: Pilot,
+) -> Iterator[Reach]:
+    """Yield ever better and dearer figures for the instrumented coefficients. The last is exact.
+
+    A product with the weight costs as much as the rest of the fit. So the first figures use only
+    the pilot's clusters, or only a few random combinations of the whitened moments.
+
+    Parameters
+    ----------
+    instrumented, exogenous : list of int
+        The places of the coefficients that are jackknifed. The others are partialled out.
+    errors : ndarray
+        The standard errors of the instrumented ones.
+    """
+    reach = partial(_reach, estimation, steps, [*instrumented, *exogenous], errors)
+    is_wide = estimation.step(steps).rank > 3 * _COMBINATIONS
+    if not pilot.is_whole:
+        if not is_wide or pilot.scale > _WORTH_A_PILOT:
+            yield reach(pilot, is_wide)
+        if (larger := Pilot.larger(estimation.moments)) and larger.count > pilot.count:
+            yield reach(larger, is_wide)
+        pilot = Pilot.whole(estimation.moments)
+    if is_wide:
+        yield reach(pilot, True)
+    yield reach(pilot, False)
+
+
+def _reach(
+    estimation: Estimation,
+    steps: Steps,
+    places: list[int],
+    errors: FloatArray,
+    pilot: Pilot,
+    is_sketched: bool,
+) -> Reach:
+    parts, n_equations, watched = loadings(estimation, steps), estimation.n_dependents, len(errors)
+    tasks: list[tuple[Any, FloatArray]] = []
+    for _, step in parts:
+        lines = np.zeros((1 + len(places), n_equations, len(estimation.scheme.columns)))
+        lines[0] = estimation.residual_weights(step)
+        # A column of B combines the regressors into one, with the others partialled out.
+        lines[1:, :, estimation.columns] = step.bread[places].reshape(len(places), n_equations, -1)
+        tasks.append((_sketch(step.root) if is_sketched else step.root, lines))
+    found = pilot.blocks.total(partial(_own_products, tasks))
+
+    jackknifed, noise, share = np.zeros(len(places)), np.zeros(len(places)), 0.0
+    for n, (load, step) in enumerate(parts):
+        by_moment, squares, bmb = found[3 * n : 3 * n + 3]
+        scale = np.sqrt(step.bread[places, places])  # so that nothing depends on units
+        bread = step.bread[np.ix_(places, places)] / scale / scale[:, None]
+        bmb = pilot.scale * bmb / scale / scale[:, None]
+        share = linalg.eigvalsh(bmb[:watched, :watched], bread[:watched, :watched])[-1]
+        if share >= 1:  # without the own terms, the instruments predict nothing
+            return Reach(np.full(watched, np.inf), np.full(watched, np.inf))
+        inflation = np.linalg.solve(bread - bmb, bread).T * scale[:, None] / scale  # (I - BM)^-1
+        carry, first_order = load[np.ix_(places, places)] @ inflation, by_moment.sum(axis=1)
+        jackknifed += pilot.scale * carry @ first_order
+        noise += carry**2 @ pilot.variance(first_order, squares)
+        if is_sketched:
+            noise += pilot.scale**2 * np.var(carry @ by_moment, axis=1) * by_moment.shape[1]
+    size = _size(jackknifed[:watched] / errors, share)
+    return Reach(size, MARGIN * np.sqrt(noise[:watched]) / errors)
+
+
+def one_step_bias(moments: ClusterMoments, errors: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return f, and the `size` of `Reach`, from moments that are gathered already."""
+    zx, products = moments.sums[:, 1:], moments.products
+    own = np.tensordot(products[:, 1:], products, axes=([0, 2], [0, 2]))  # m, and then M
+    root = inverse_root(zx.T @ zx)
+    first_order, whitened = root.T @ root @ own[:, 0], root @ own[:, 1:] @ root.T
+    if (share := linalg.eigvalsh(whitened)[-1]) >= 1:
+        return first_order, np.full(len(errors), np.inf)
+    jackknifed = root.T @ np.linalg.solve(np.eye(len(root)) - whitened, root @ own[:, 0])
+    return first_order, _size(jackknifed / errors, share)
+
+
+def _size(jackknifed: FloatArray, own_share: float) -> FloatArray:
+    """Return the largest |j| near the estimate, in standard errors, from its value there.
+
+    `own_share` is the largest root of BM: the part of the first stage's fit that comes from
+    entities predicting themselves. Its odds are the slope of j by the point at which it is taken.
+    """
+    return np.abs(jackknifed) + _DISTANCE * own_share / (1 - own_share)
+
+
+def _sketch(root: Any) -> FloatArray:
+    """Return a few random combinations of the rows of R, whose expected cross product is R'R."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (root.shape[0], _COMBINATIONS))
+    return (root.T @ signs).T / np.sqrt(_COMBINATIONS)
+
+
+def _whitened(root: Any, products: FloatArray) -> FloatArray:
+    """Multiply by the root of a weight, which is for one equation or for all of them together."""
+    stacked = products.reshape(-1, root.shape[1], products.shape[-1])
+    return np.array([root @ part for part in stacked]) if sparse.issparse(root) else root @ stacked
+
+
+def _own_scores(
+    columns: list[int], steps: list[tuple[Any, FloatArray]], rows: Instrumented
+) -> tuple[FloatArray, ...]:
+    """Return one block's m for each step, given its root and the weights of its residuals."""
+    zx, sums = cluster_products(rows, rows.values[:, columns]), []
+    for root, weights in steps:
+        whitened = _whitened(root, cluster_products(rows, weights @ rows.values))
+        weighted = _whitened(root.T, whitened).reshape(len(weights), -1)  # the A g_i
+        sums.append((weighted @ zx.reshape(len(zx), -1).T).ravel())
+    return tuple(sums)
+
+
+def _own_products(steps: list[tuple[Any, FloatArray]], rows: Instrumented) -> tuple[Any, ...]:
+    """Return for each step a block's f by moment, the sum of its clusters' squared f, and BMB.
+
+    A step has its root, and the weights of the columns in its residuals and then in each regressor.
+    """
+    sums = []
+    for root, lines in steps:
+        products = cluster_products(rows, lines.reshape(-1, lines.shape[-1]) @ rows.values)
+        whitened = _whitened(root, products).reshape(len(lines), -1, products.shape[-1])
+        terms, flat = whitened[1:] * whitened[0], whitened[1:].reshape(len(lines) - 1, -1)
+        sums += [terms.sum(axis=2), np.sum(terms.sum(axis=1) ** 2, axis=1), flat @ flat.T]
+    return tuple(sums)

@@ -1,0 +1,121 @@
+"""Sargan's and Hansen's tests, and their differences for groups of instruments."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._linalg import pivoted_inverse
+from paneldyn._typing import BoolArray
+from paneldyn.errors import IdentificationError, plural
+from paneldyn.gmm.engine.estimation import Estimation, Steps
+from paneldyn.gmm.engine.limits import CURES
+from paneldyn.gmm.engine.scheme import LEVEL
+from paneldyn.inference.hypothesis import HypothesisTest
+
+_VALID = "the instruments are valid"
+_EXACT = "the model is exactly identified, so there are no restrictions to test"
+# Beyond this many moments, a singular S is not worth its minutes after a one-step fit.
+_LARGEST_SINGULAR = 2000
+
+
+def n_restrictions(estimation: Estimation) -> int:
+    """Count the overidentifying restrictions."""
+    return estimation.first.rank - len(estimation.first.params)
+
+
+def sargan(estimation: Estimation) -> HypothesisTest:
+    """Test the restrictions from the first step, assuming homoskedastic errors."""
+    null = f"{_VALID} (assumes homoskedastic errors)"
+    if not n_restrictions(estimation):
+        return HypothesisTest.unavailable("Sargan", null, _EXACT, 0.0, 0)
+    if not np.diag(estimation.error_variance).all():
+        return HypothesisTest.unavailable("Sargan", null, "the residuals are all zero")
+    misfit = estimation.zy - estimation.zx @ estimation.first.params
+    whitened = estimation.moments.root @ misfit.reshape(estimation.n_dependents, -1).T
+    stat = np.sum(pivoted_inverse(estimation.error_variance) * (whitened.T @ whitened))
+    return HypothesisTest.chi2("Sargan", null, float(stat), n_restrictions(estimation))
+
+
+def hansen(estimation: Estimation, steps: Steps) -> HypothesisTest:
+    """Test the restrictions from the efficient step, which is run for this after one step."""
+    df = n_restrictions(estimation)
+    if not df:
+        return HypothesisTest.unavailable("Hansen", _VALID, _EXACT, 0.0, 0)
+    try:
+        _require_affordable(estimation, steps)
+        step = estimation.step(2 if steps == 1 else steps)
+    except IdentificationError as error:
+        return HypothesisTest.unavailable("Hansen", _VALID, str(error), df=df)
+    note = ""
+    if step.rank < estimation.first.rank:
+        note = "Hansen's test is unreliable here: the covariance of the moments is singular."
+    return HypothesisTest.chi2("Hansen", _VALID, step.criterion, df, note=note)
+
+
+def _require_affordable(estimation: Estimation, steps: Steps) -> None:
+    count, clusters = estimation.first.rank, estimation.moments.sums.clusters
+    if steps == 1 and count > max(clusters, _LARGEST_SINGULAR):
+        raise IdentificationError(
+            f"{count:,} instruments are too many to test with {clusters:,} entities. {CURES}"
+        )
+
+
+def difference_tests(estimation: Estimation, steps: Steps, robust: bool) -> pd.DataFrame:
+    """Test each group of instruments, given that the others are valid.
+
+    The full model's S serves throughout. After one step that is not robust, these are differences
+    of Sargan statistics. A group without which the model is not identified gets NaN, and a
+    reason that says so.
+    """
+    moments = estimation.moments
+    _require_affordable(estimation, steps)
+    if steps == 1 and not robust:
+        scores, full = np.kron(estimation.error_variance, moments.gram), sargan(estimation).stat
+    else:
+        own = estimation.iterated.scores if steps == "iterate" else estimation.first_scores
+        scores = estimation.moment_covariance(own)
+        full = estimation.step(2 if steps == 1 else steps).criterion
+    table = {}
+    for label, removed in instrument_groups(estimation):
+        remaining = len(moments.inverse_root(moments.gram, ~removed))
+        df = (moments.n_instruments - remaining) * estimation.n_dependents
+        table[label] = (np.nan, np.nan, df, np.nan, _why_untestable(estimation, df))
+        if not df or df > n_restrictions(estimation):
+            continue
+        try:
+            excluding = estimation.solve(moments.inverse_root(scores, ~removed)).criterion
+        except IdentificationError:
+            continue
+        test = HypothesisTest.chi2(label, _VALID, full - excluding, df)
+        table[label] = (excluding, test.stat, df, test.pvalue, "")
+    return table_of_groups(table)
+
+
+def table_of_groups(table: dict[str, tuple]) -> pd.DataFrame:
+    """Label the rows of `diff_hansen`. The reasons are shown only if some group has no test."""
+    columns = ["excluding", "stat", "df", "pvalue", "reason"]
+    frame = pd.DataFrame.from_dict(table, orient="index", columns=columns).rename_axis("group")
+    return frame if frame["reason"].any() else frame.drop(columns="reason")
+
+
+def _why_untestable(estimation: Estimation, df: int) -> str:
+    """Say why a group that adds `df` moments has no test, if it has none."""
+    if not df:
+        return "it adds no column to the other instruments"
+    if (missing := df - n_restrictions(estimation)) > 0:
+        return f"not identified without it: {plural(missing, 'instrument')} short"
+    return "not identified without it: the rank is too low"
+
+
+def instrument_groups(estimation: Estimation) -> Iterator[tuple[str, BoolArray]]:
+    """Yield the label of each group that `difference_tests` tests, and its columns of Z."""
+    layout = estimation.moments.layout
+    items = layout.instruments
+    in_levels = np.array([item.form in ("difference", "sample_difference") for item in items])
+    if in_levels.any() and any(item.equations != (LEVEL,) for item in items):
+        yield "level equation (GMM style)", in_levels[layout.origin]
+    for group in dict.fromkeys(item.group for item in items if item.group != "Intercept"):
+        yield group, np.array([item.group == group for item in items])[layout.origin]

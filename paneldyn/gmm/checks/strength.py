@@ -1,0 +1,142 @@
+"""How well the instruments predict the regressors, and the variance ratio that weakens them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+
+from paneldyn._linalg import independent_columns, pivoted_inverse
+from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.filters.random_effects import ErrorComponents, after_first
+from paneldyn.gmm.engine.blocks import Block, Blocks
+from paneldyn.gmm.engine.estimation import Estimation
+from paneldyn.gmm.engine.moments import Moments
+from paneldyn.gmm.engine.scheme import EQUATION_NAMES
+
+# A regressor whose instruments explain all but this share of it is its own instrument.
+_EXOGENOUS = 1e-9
+
+
+class FirstStage(NamedTuple):
+    """The first stage of one regressor in one equation, net of the exogenous regressors."""
+
+    equation: str
+    regressor: str
+    instruments: int
+    partial_r2: float
+    concentration: float
+    f_stat: float
+    conditional_f: float
+
+
+def first_stages(estimation: Estimation) -> Iterator[FirstStage]:
+    """Regress each instrumented regressor on the instruments, one equation at a time."""
+    full, scheme = estimation.moments, estimation.scheme
+    for equation in range(scheme.n_equations):
+        instruments = [
+            replace(item, equations=(equation,))
+            for item in scheme.instruments
+            if equation in item.equations
+        ]
+        if full.h is None and not scheme.levels:
+            yield from _one_equation(full, equation, estimation.columns)
+        elif instruments:
+            moments = Moments(full.source, scheme, full.magnitudes, instruments)
+            yield from _one_equation(moments, equation, estimation.columns)
+
+
+def _one_equation(moments: Moments, equation: int, columns: list[int]) -> Iterator[FirstStage]:
+    total, names = moments.sums.ww[equation], moments.scheme.columns
+    vanished = moments.has_vanished(np.diag(total), names)
+    columns = independent_columns(total, [j for j in columns if not vanished[j]])
+    whitened = moments.root @ moments.sums.zw
+    explained = whitened.T @ whitened
+    unexplained = total - explained
+    endogenous = [j for j in columns if unexplained[j, j] > _EXOGENOUS * total[j, j]]
+    exogenous = [j for j in columns if j not in endogenous]
+    n_rows = int(moments.sums.row_counts[equation].sum())
+    excluded = moments.n_instruments - len(exogenous)
+    df_resid = n_rows - moments.n_instruments - moments.n_effects
+
+    def fit_of(j: int, controls: list[int]) -> float:
+        """Return explained over unexplained squares of regressor j, net of `controls` by 2SLS."""
+        weights = np.eye(len(total))[j]
+        inverse = pivoted_inverse(explained[np.ix_(controls, controls)])
+        weights[controls] = -inverse @ explained[controls, j]
+        rest = weights @ unexplained @ weights
+        return max(weights @ explained @ weights, 0.0) / rest if rest > 0 else np.inf
+
+    for j in endogenous:
+        odds, spare = fit_of(j, exogenous), excluded - len(endogenous) + 1
+        conditional = fit_of(j, [other for other in columns if other != j])
+        yield FirstStage(
+            EQUATION_NAMES[equation],
+            names[j],
+            excluded,
+            odds / (1 + odds),
+            n_rows * odds,
+            odds * df_resid / excluded if excluded > 0 else np.nan,
+            conditional * df_resid / spare if spare > 0 else np.nan,
+        )
+
+
+def error_components(
+    source: Blocks,
+    weights: Mapping[str, float],
+    required: Collection[str],
+    centre: Literal["none", "overall", "by_date"],
+) -> ErrorComponents:
+    """Estimate the covariance of a weighted sum of columns, on each entity's rows but its first.
+
+    Each entity's squared effect, the mean product of its errors at different dates, is taken out
+    before averaging by date. In a balanced panel that changes nothing. In an unbalanced one it
+    keeps the differences between the entities at each date from swamping the errors' variances.
+    """
+    errors = partial(_level_errors, dict(weights), tuple(required))
+    totals, rows = source.total(partial(_date_sums, errors))
+    means = np.zeros(len(rows))
+    if centre == "overall":
+        means += totals.sum() / max(rows.sum(), 1)
+    elif centre == "by_date":
+        means = totals / np.maximum(rows, 1)
+    products, counts, effects, entities = source.total(partial(_product_sums, errors, means))
+    dates = rows > 0
+    if not entities:  # with one row each, the two components cannot be told apart
+        return ErrorComponents(dates, np.eye(int(dates.sum())), 0.0, np.nan)
+    effect, idiosyncratic = effects / entities, np.trace(products) / np.trace(counts)
+    unseen = idiosyncratic * np.eye(len(rows))
+    rest = np.where(counts > 0, products / np.maximum(counts, 1), unseen)
+    return ErrorComponents(dates, effect + rest[np.ix_(dates, dates)], effect, idiosyncratic)
+
+
+_Errors: TypeAlias = Callable[[Block], tuple[FloatArray, BoolArray]]
+
+
+def _level_errors(
+    weights: dict[str, float], required: tuple[str, ...], block: Block
+) -> tuple[FloatArray, BoolArray]:
+    used = after_first(block.known(required))
+    combined = sum(weight * block.grids[name] for name, weight in weights.items())
+    return np.where(used, combined, 0.0), used
+
+
+def _date_sums(level_errors: _Errors, block: Block) -> tuple[FloatArray, IntArray]:
+    errors, used = level_errors(block)
+    return errors.sum(axis=1), used.sum(axis=1)
+
+
+def _product_sums(
+    level_errors: _Errors, means: FloatArray, block: Block
+) -> tuple[FloatArray, FloatArray, float, int]:
+    errors, used = level_errors(block)
+    sizes = used.sum(axis=0)
+    present = (used & (sizes > 1)).astype(float)
+    errors = (errors - means[:, None]) * present
+    pairs = np.maximum(sizes * (sizes - 1), 1)
+    effects = (errors.sum(axis=0) ** 2 - np.sum(errors**2, axis=0)) / pairs
+    products = errors @ errors.T - (present * effects) @ present.T
+    return products, present @ present.T, effects.sum(), int(np.count_nonzero(sizes > 1))

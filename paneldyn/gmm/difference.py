@@ -1,0 +1,114 @@
+"""Difference GMM."""
+
+from collections.abc import Hashable
+from typing import Any, Literal
+
+from paneldyn._typing import Namespace, Subset, Weights
+from paneldyn.core.entry import estimator
+from paneldyn.gmm.lagged_levels import LaggedLevelsModel
+from paneldyn.gmm.results import GMMResults
+from paneldyn.panel import Frequency
+
+
+class DifferenceGMM(LaggedLevelsModel[GMMResults]):
+    """The model of `difference_gmm`, which can also be made from pandas objects.
+
+    Parameters
+    ----------
+    endog, exog, instruments
+        See `PanelModel`.
+    **options
+        Those of `difference_gmm`, and of `PanelModel`.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    >>> pdyn.DifferenceGMM(firms["n"], firms[["w", "k"]], "exog(w + k)").fit().nobs
+    891
+    """
+
+    title = "Difference GMM"
+    allows_nonlinear_moments = True
+    subset_after_filter = True
+
+
+@estimator(DifferenceGMM)
+def difference_gmm(
+    formula: str,
+    data: Any,
+    *,
+    entity: Hashable | None = None,
+    time: Hashable | None = None,
+    transform: Literal["fd", "fod"] = "fd",
+    depth: int | None = None,
+    collapse: bool = False,
+    auto_instruments: bool = True,
+    subset: Subset = None,
+    weights: Weights = None,
+    freq: Frequency = None,
+    eval_env: Namespace = 0,
+) -> DifferenceGMM:
+    """Create Arellano and Bond's estimator: the transformed equation, with lagged levels.
+
+    It follows the conventions of Stata's ``xtabond2, noleveleq``.
+
+    Parameters
+    ----------
+    formula : str
+        ``dependent ~ regressors | instruments``, such as ``"y ~ L.y + x | gmm(y, 2) + iv(x)"``.
+        With no bar every regressor is predetermined.
+    data : DataFrame
+        One row for each entity and date, in any order: pandas, polars or Dask.
+    entity, time : str, optional
+        Columns or index levels; by default the two levels of the index.
+    transform : {"fd", "fod"}
+        First differences, or forward orthogonal deviations, which lose fewer rows to gaps.
+    depth : int, optional
+        The number of lags in each role and each ``gmm()`` that has no last lag; by default all.
+    collapse : bool
+        Give every GMM-style instrument one column for each lag, not for each date and lag.
+    auto_instruments : bool
+        With a bar that does not mention the dependent variable, take its lags as predetermined.
+    subset : str or Series, optional
+        Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
+    weights : str or Series, optional
+        Analytic or probability weights.
+    freq : number or str, optional
+        The step of the calendar, such as 5 or 'Q', if it is not to be inferred.
+    eval_env : int or mapping
+        Where to find the names that are not columns; by default in the caller.
+
+    Returns
+    -------
+    DifferenceGMM
+        Its `fit` gives `GMMResults`.
+
+    References
+    ----------
+    Arellano, M. and S. Bond (1991). Some tests of specification for panel data. Review of
+    Economic Studies 58, 277-297.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> formula = "n ~ L.n + w + k | gmm(n, 2) + iv(w + k)"
+    >>> res = pdyn.difference_gmm(formula, firms, entity="firm", time="year").fit()
+    >>> round(float(res.params["L.n"]), 4), res.nobs
+    (0.4327, 751)
+    """
+    return DifferenceGMM.from_formula(
+        formula,
+        data,
+        entity=entity,
+        time=time,
+        transform=transform,
+        depth=depth,
+        collapse=collapse,
+        auto_instruments=auto_instruments,
+        subset=subset,
+        weights=weights,
+        freq=freq,
+        eval_env=eval_env,
+    )

@@ -1,0 +1,181 @@
+"""Each cluster's linear moments in one array, for the statistics that rebuild S many times."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from paneldyn._linalg import inverse_root
+from paneldyn._typing import FloatArray
+from paneldyn.core.influence import Summable
+from paneldyn.errors import IdentificationError
+from paneldyn.gmm.engine.entity_terms import cluster_products, instrumented_columns
+from paneldyn.gmm.engine.estimation import Estimation
+from paneldyn.gmm.engine.layout import Instrumented
+from paneldyn.gmm.engine.limits import CURES, require_memory
+
+
+@dataclass(frozen=True, eq=False)
+class ClusterMoments:
+    """The products C_i = Z_i'[e X] of one equation, where e is the one-step residual.
+
+    At the coefficients `estimate` + d, the scores are g_i = C_i [1, -d]. The instruments are
+    recombined so that none is collinear and the first weight is the identity.
+
+    Every statistic needs only the sum of the C_i and of their squares. So when the clusters far
+    outnumber the entries of C_i, fewer stand-ins with the same sums take their place.
+
+    Attributes
+    ----------
+    products : ndarray
+        Moments by columns by clusters.
+    ones : ndarray
+        The weights with which these add up to Z'[e X]: all 1, except for stand-ins.
+    count : int
+        The real number of clusters.
+    names, instrumented : list
+        The regressors, and the places of those that are not their own instruments.
+    absorbed : float
+        The share of the clusters' degrees of freedom that effects by group and date have taken.
+    """
+
+    products: FloatArray
+    ones: FloatArray
+    count: int
+    estimate: FloatArray
+    names: list[str]
+    instrumented: list[int]
+    absorbed: float = 0.0
+
+    @classmethod
+    def of(cls, estimation: Estimation) -> ClusterMoments:
+        """Gather the products of a fit on the linear engine, in one pass over the data."""
+        moments, first = estimation.moments, estimation.first
+        regressors = np.eye(len(estimation.scheme.columns))[estimation.columns]
+        weights = np.vstack([estimation.residual_weights(first), regressors])
+        count, lines = moments.sums.clusters, partial(_lines, moments.root, weights)
+        (products,), ones = gather(moments.blocks, lines, count, [(first.rank, len(weights))])
+        absorbed = absorbed_share(moments.n_effects, moments.nobs, count, moments.sums.entities)
+        instrumented = instrumented_columns(estimation)
+        return cls(products, ones, count, first.params, estimation.names, instrumented, absorbed)
+
+    def net_of_effects(self) -> ClusterMoments:
+        """Return the moments as those of fewer clusters, to allow for the absorbed effects.
+
+        Residuals net of the mean of a group of n have 1 - 1/n of the errors' variance. So S is too
+        small by that factor, and a test of many moments would reject far too often.
+        """
+        count = round(self.count * (1 - self.absorbed))
+        ones = self.ones * np.sqrt(count / self.count)
+        return replace(self, ones=ones, count=count, absorbed=0.0)
+
+    @property
+    def n_moments(self) -> int:
+        """The rank of the instruments."""
+        return len(self.products)
+
+    @cached_property
+    def sums(self) -> FloatArray:
+        """Z'[e X]."""
+        return self.products @ self.ones
+
+    def one_step(self, left: FloatArray, regressors: list[int]) -> FloatArray:
+        """Fit a weighted sum of columns on some columns, and return the weights of its residual."""
+        return _residual(self.sums, left, regressors)
+
+    def two_step_criterion(self, left: FloatArray, regressors: list[int]) -> float:
+        """Return Hansen's statistic for the same fit."""
+        scores = self.one_step(left, regressors) @ self.products
+        root = inverse_root(scores @ scores.T)
+        whitened = root @ self.sums
+        return float(np.sum((whitened @ _residual(whitened, left, regressors)) ** 2))
+
+    def require_invertible(self, purpose: str) -> None:
+        """Raise unless S has an inverse at the estimate."""
+        require_more_clusters(purpose, self.n_moments, self.count)
+        scores = self.products[:, 0]
+        if (rank := len(inverse_root(scores @ scores.T))) < self.n_moments:
+            raise IdentificationError(
+                f"{purpose} needs the inverse of the covariance of the moments, which is singular: "
+                f"it has rank {rank:,} for {self.n_moments:,} instruments. Some date may have "
+                f"fewer entities than instruments, or a dummy may concern one entity. {CURES}"
+            )
+
+
+def require_more_clusters(purpose: str, n_moments: int, count: int) -> None:
+    """Raise unless the clusters outnumber the moments."""
+    if n_moments >= count:
+        raise IdentificationError(
+            f"{purpose} needs more entities or clusters than moments, and there are {count:,} for "
+            f"{n_moments:,} instruments. {CURES}"
+        )
+
+
+def absorbed_share(n_effects: int, nobs: int, n_clusters: int, n_entities: int) -> float:
+    """Return `ClusterMoments.absorbed`. Larger clusters may hold whole groups, and lose nothing."""
+    return n_effects / nobs if n_clusters == n_entities else 0.0
+
+
+def gather(
+    blocks: Summable, lines: Any, count: int, shapes: Sequence[tuple[int, ...]]
+) -> tuple[list[FloatArray], FloatArray]:
+    """Gather some arrays for each of `count` clusters, or for stand-ins if those are far fewer.
+
+    Parameters
+    ----------
+    lines : callable
+        Gives a column for each cluster of a block: a 1, and then the entries of its arrays.
+    shapes : list of tuple
+        The shape of each array for one cluster, with the moments first.
+
+    Returns
+    -------
+    The arrays, with the clusters on a last axis, and the weights with which they add up.
+    """
+    ends = np.cumsum([1, *map(math.prod, shapes)])
+    entries = int(ends[-1]) - 1
+    require_memory(entries * min(count, 2 * entries), sum(shape[0] for shape in shapes))
+    if count > 2 * entries:
+        stacked = _root(blocks.total(partial(_gram, lines))[0])
+    else:
+        stacked = np.hstack(blocks.total(partial(_listed, lines))[0])
+    (ones,), *parts = np.split(np.ascontiguousarray(stacked), ends[:-1])
+    return [p.reshape(*shape, len(ones)) for p, shape in zip(parts, shapes, strict=True)], ones
+
+
+def _residual(sums: FloatArray, left: FloatArray, regressors: list[int]) -> FloatArray:
+    weights, x = left.copy(), sums[:, regressors]
+    norms = np.linalg.norm(x, axis=0)
+    weights[regressors] -= np.linalg.lstsq(x / norms, sums @ left, rcond=None)[0] / norms
+    return weights
+
+
+def _lines(root: Any, weights: FloatArray, rows: Instrumented) -> FloatArray:
+    """Return a column for each cluster of a block: a 1, and the entries of its C_i."""
+    products = cluster_products(rows, weights @ rows.values).swapaxes(0, 1)
+    n_clusters = products.shape[-1]
+    whitened = root @ products.reshape(len(products), -1)
+    return np.vstack([np.ones(n_clusters), whitened.reshape(-1, n_clusters)])
+
+
+def _listed(lines: Any, rows: Instrumented) -> tuple[list[FloatArray]]:
+    found = lines(rows)
+    return ([found[:, found[1:].any(axis=0)]],)
+
+
+def _gram(lines: Any, rows: Instrumented) -> tuple[FloatArray]:
+    found = lines(rows)
+    return (found @ found.T,)
+
+
+def _root(gram: FloatArray) -> FloatArray:
+    """Return L with as few columns as can be, such that L L' is `gram`."""
+    scale = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1.0))
+    factor, pivots, rank, _ = lapack.dpstrf(gram / scale / scale[:, None], lower=True)
+    return np.tril(factor)[np.argsort(pivots), :rank] * scale[:, None]

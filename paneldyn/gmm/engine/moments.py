@@ -1,0 +1,283 @@
+"""The first pass over the data: cross products, counts, and the weight of the first step."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
+from itertools import compress
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from paneldyn._linalg import COLLINEAR, VANISHED, inverse_root, own_inner
+from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.gmm.engine.absorption import Absorbed, Absorption, Netting, dummy_products
+from paneldyn.gmm.engine.blocks import Blocks
+from paneldyn.gmm.engine.dummies import count_cells
+from paneldyn.gmm.engine.layout import Instrumented, Layout
+from paneldyn.gmm.engine.limits import require_memory
+from paneldyn.gmm.engine.scheme import Instrument, Scheme
+
+# With more own columns than this, a block-diagonal weight is kept in its blocks.
+_DENSE_COLUMNS = 100
+
+
+class CrossProducts(NamedTuple):
+    """Sums over entities. W holds the dependent variables and the regressors."""
+
+    zw: FloatArray
+    own_gram: FloatArray  # Z'Z of the own columns, for each pair of linked rows, end to end
+    shared_gram: FloatArray  # Z'HZ of all columns with the shared ones
+    ww: FloatArray  # for each equation
+    row_counts: IntArray  # equations by dates
+    weight: float  # of all used rows; without weights, their count
+    instrumented_rows: int  # rows with every required variable, before filtering
+    instrumented_entities: int
+    entities: int
+    clusters: int
+
+
+class Moments:
+    """The data of one GMM problem, reduced to sums.
+
+    Parameters
+    ----------
+    magnitudes : mapping
+        The largest absolute value of each variable.
+    instruments : sequence, optional
+        Use these in place of the scheme's, on the scheme's sample and with H the identity.
+    dense : bool
+        Keep Z'HZ whole even if it is block diagonal, as a second step will need that much room.
+
+    Attributes
+    ----------
+    blocks : Blocks
+        The entities, as `Instrumented` blocks for further passes.
+    filled, live : ndarray
+        The columns of Z that are neither empty nor removed by their filter, and those of them that
+        absorbed effects do not span.
+    root : ndarray or sparse array
+        R such that R'R is the first weight.
+    absorption : Absorption or None
+        With effects by group and date. `blocks`, `gram`, `root`, `sums.zw` and `sums.ww` are then
+        net of them, so that the problem looks like one without.
+    """
+
+    absorption: Absorption | None = None
+
+    def __init__(
+        self,
+        source: Blocks,
+        scheme: Scheme,
+        magnitudes: Mapping[str, float],
+        instruments: Sequence[Instrument] | None = None,
+        dense: bool = False,
+    ) -> None:
+        self.source, self.scheme, self.magnitudes = source, scheme, magnitudes
+        names = sorted(scheme.own.union(item.column for item in scheme.instruments))
+        observed = {name: source.design.known_dates(name) for name in names}
+        occupied = source.design.occupied_dates
+        self.n_dates, self.span = len(occupied), int(np.flatnonzero(occupied).max(initial=0)) + 1
+        chosen = scheme.instruments if instruments is None else instruments
+        self.layout = layout = Layout.plan(scheme, chosen, observed)
+
+        self.h = scheme.error_covariance(self.n_dates, self.span) if instruments is None else None
+        is_diagonal = self.h is None and not scheme.groups
+        self.in_blocks = is_diagonal and not dense and layout.n_own > _DENSE_COLUMNS
+        n_moments = layout.size * len(scheme.dependents)
+        entries = n_moments * (layout.shared.shape[1] if self.in_blocks else n_moments)
+        require_memory(entries + n_moments * count_cells(scheme, self.n_dates), n_moments)
+
+        width = 2 * len(scheme.columns) + (self.n_dates if scheme.groups else 0)
+        per_entity = n_moments + len(layout.lines) + layout.shared.size + len(layout.shared) * width
+        self.blocks = source.prepared(partial(Instrumented, scheme, layout), per_entity)
+        self._links = _linked_spans(layout, self.h)
+        self._gross: FloatArray | float = 1.0
+        if scheme.groups:
+            netting = self._absorb(restricted=instruments is not None)
+            self.blocks = source.prepared(partial(Absorbed, scheme, layout, netting), per_entity)
+            return
+        self._add_up()
+        self.root = self._block_root() if self.in_blocks else self.inverse_root(self.gram)
+
+    def _add_up(self) -> None:
+        self.sums = self.blocks.total(partial(_cross_products, self.h, self._links))
+        self.filled = self.live = self._live_columns()
+
+    def _absorb(self, restricted: bool) -> Netting:
+        """Make the first pass, and take the effects by group and date out of its sums."""
+        equations = self.scheme.effect_equations
+        if restricted:
+            wanted = {equation for item in self.layout.instruments for equation in item.equations}
+            equations = tuple(equation for equation in equations if equation in wanted)
+        rows = slice(min(equations, default=0), max(equations, default=-1) + 1)
+        rows = slice(rows.start * self.n_dates, rows.stop * self.n_dates)
+        products = self.blocks.along(partial(dummy_products, self.h, rows))
+        self._add_up()
+        self.absorption = found = Absorption(products(), equations, self.gram, self.sums.zw)
+        gross, net = np.diag(self.gram), np.diag(found.gram)
+        self.live = self.filled & (net > COLLINEAR * gross)
+        # The net sums keep the rounding error of the gross ones, so those judge collinearity.
+        self._gross = gross / np.where(self.live, net, 1.0)
+        self.gram, self.root = found.gram, self.inverse_root(found.gram)
+        self.loadings = found.loadings(self.root)
+        ww = found.net_squares(self.sums.ww, self.loadings)
+        self.sums = self.sums._replace(zw=found.zw, ww=ww)
+        return Netting(rows, found.of_instruments, self.loadings)
+
+    @property
+    def n_effects(self) -> int:
+        """The rank of the absorbed effects, each of which is a regressor and an instrument."""
+        return 0 if self.absorption is None else self.absorption.inverse.rank
+
+    @property
+    def nobs(self) -> int:
+        """The level rows if there are any, else the transformed rows, as xtabond2 counts."""
+        return int(self.sums.row_counts[-1].sum())
+
+    @property
+    def pilot(self) -> Any:
+        """`blocks` for a few hundred entities in whole clusters. It is false if it has none."""
+        return self.blocks.pilot
+
+    @property
+    def n_instruments(self) -> int:
+        """The rank of the instruments of one dependent variable, without absorbed effects."""
+        return int(self.root.shape[0])
+
+    @cached_property
+    def gram(self) -> FloatArray:
+        """Z'HZ as one matrix."""
+        size, n_own = self.layout.size, self.layout.n_own
+        require_memory(size**2, size)
+        gram = np.zeros((size, size))
+        for left, right, block in self._own_blocks:
+            gram[left, right], gram[right, left] = block, block.T
+        gram[:, n_own:], gram[n_own:] = self.sums.shared_gram, self.sums.shared_gram.T
+        return gram
+
+    def times_gram(self, vectors: FloatArray) -> FloatArray:
+        """Return Z'HZ times some columns, without joining its blocks."""
+        if not self.in_blocks:
+            return self.gram @ vectors
+        n_own, border = self.layout.n_own, self.sums.shared_gram
+        product = border @ vectors[n_own:]
+        product[n_own:] += border[:n_own].T @ vectors[:n_own]
+        for span, _, block in self._own_blocks:
+            product[span] += block @ vectors[span]
+        return product
+
+    @property
+    def regressor_gram(self) -> FloatArray:
+        """W'W. An equation without instruments tells no columns apart, so it is left out."""
+        return self.sums.ww[self.scheme.first_instrumented :].sum(axis=0)
+
+    def inverse_root(self, matrix: FloatArray, among: BoolArray | None = None) -> FloatArray:
+        """Invert a covariance of the moments on the live columns, or on those `among` them."""
+        wanted = self.live if among is None else self.live & among
+        reference = np.diag(matrix) * np.resize(wanted * self._gross, len(matrix))
+        return inverse_root(matrix, reference, np.resize(self.layout.origin, len(matrix)))
+
+    def kept_columns(self) -> BoolArray:
+        """Say which columns of Z count as instruments."""
+        return np.asarray(abs(self.root).sum(axis=0)).ravel() > 0
+
+    def weight_is_arbitrary(self) -> bool:
+        """Say whether the choice of the first weight's generalised inverse changes the estimate.
+
+        Collinear instruments are harmless. But a system's H is singular itself, and can hide
+        moments that the data do not satisfy by construction.
+        """
+        if self.h is None or self.n_instruments == np.count_nonzero(self.live):
+            return False
+        zw = self.sums.zw[self.live]
+        lost = zw - (self.gram @ (self.root.T @ (self.root @ self.sums.zw)))[self.live]
+        scale = np.outer(np.diag(self.gram)[self.live], np.diag(self.sums.ww.sum(axis=0)))
+        return bool((lost**2 > 100 * COLLINEAR * scale).any())
+
+    def has_vanished(self, squares: FloatArray, names: Sequence[str]) -> BoolArray:
+        """Say which sums of squares are only the rounding error of a filter."""
+        magnitudes = np.array([self.magnitudes[name] for name in names])
+        return squares <= (VANISHED * magnitudes) ** 2 * self.sums.weight
+
+    @cached_property
+    def _own_blocks(self) -> list[tuple[slice, slice, FloatArray]]:
+        """The blocks of Z'HZ on and above the diagonal, with their rows and columns."""
+        blocks, start, spans = [], 0, self.layout.spans
+        for (row, left), (other, right) in ((spans[i], spans[j]) for i, j in self._links):
+            shape = left.stop - left.start, right.stop - right.start
+            block = self.sums.own_gram[start : start + shape[0] * shape[1]].reshape(shape)
+            blocks.append((left, right, block if self.h is None else self.h[row, other] * block))
+            start += block.size
+        return blocks
+
+    def _live_columns(self) -> BoolArray:
+        layout = self.layout
+        blocks = [block for left, right, block in self._own_blocks if left == right]
+        blocks.append(self.sums.shared_gram[layout.n_own :])
+        squares = np.concatenate([np.diag(block) for block in blocks])
+        return ~self.has_vanished(squares, [layout.instruments[i].column for i in layout.origin])
+
+    def _block_root(self) -> Any:
+        """Invert each date's block, then what the shared columns add to them."""
+        n_own = self.layout.n_own
+        roots = [
+            inverse_root(block, np.diag(block) * self.live[span], self.layout.origin[span])
+            for span, _, block in self._own_blocks
+        ]
+        own = sparse.csr_array(sparse.block_diag([sparse.coo_array(root) for root in roots]))
+        border, corner = self.sums.shared_gram[:n_own], self.sums.shared_gram[n_own:]
+        explained = own @ border
+        rest = inverse_root(corner - explained.T @ explained, np.diag(corner) * self.live[n_own:])
+        last = np.hstack([-rest @ (own.T @ explained).T, rest])
+        own.resize((own.shape[0], self.layout.size))
+        return sparse.csr_array(sparse.vstack([own, sparse.csr_array(last)]))
+
+
+def _linked_spans(layout: Layout, h: FloatArray | None) -> list[tuple[int, int]]:
+    """List the pairs of the layout's spans, each once, whose rows H links."""
+    rows = [row for row, _ in layout.spans]
+    linked = np.eye(len(rows)) if h is None else np.triu(h[np.ix_(rows, rows)])
+    return list(zip(*(places.tolist() for places in np.nonzero(linked)), strict=True))
+
+
+def _own_products(links: list[tuple[int, int]], rows: Instrumented) -> FloatArray:
+    """Return the products of the own columns of linked rows, and blank the unused rows."""
+    is_window, windows = rows.blank_unused_rows(), rows.layout.windows
+    own = [series for _, _, series in rows.own]
+    # In rows that no entity lacks, the products are parts of one that is usually far smaller.
+    shares = [is_window[rows.own[i][0]] and is_window[rows.own[j][0]] for i, j in links]
+    saved = sum(len(own[i]) * len(own[j]) for i, j in compress(links, shares))
+    if len(rows.lines) ** 2 < 2 * saved:
+        whole = rows.lines @ rows.lines.T
+    else:
+        shares = [False] * len(links)
+    products = [
+        (whole[windows[i], windows[j]] if is_shared else own[i] @ own[j].T).ravel()
+        for (i, j), is_shared in zip(links, shares, strict=True)
+    ]
+    return np.concatenate([np.zeros(0), *products])
+
+
+def _cross_products(
+    h: FloatArray | None, links: list[tuple[int, int]], rows: Instrumented
+) -> CrossProducts:
+    own_gram = _own_products(links, rows)
+    shared, scheme = rows.shared, rows.scheme
+    by_row = own_inner(rows.values)
+    counted = np.any(rows.used[-rows.n_dates :], axis=0)
+    instrumented = rows.block.in_subset(rows.sample(scheme.required[scheme.n_equations - 1])[1])
+    row_counts, roots = np.array(list(map(np.count_nonzero, rows.used))), rows.root_weights
+    return CrossProducts(
+        zw=rows.cross(rows.values),
+        own_gram=own_gram,
+        shared_gram=rows.cross(shared if h is None else np.tensordot(h, shared, axes=1)),
+        ww=by_row.reshape(scheme.n_equations, rows.n_dates, *by_row.shape[1:]).sum(axis=1),
+        row_counts=row_counts.reshape(scheme.n_equations, -1),
+        weight=float(row_counts.sum() if roots is None else np.sum(roots[rows.used] ** 2)),
+        instrumented_rows=int(np.count_nonzero(instrumented)),
+        instrumented_entities=int(np.count_nonzero(instrumented.any(axis=0))),
+        entities=int(np.count_nonzero(counted)),
+        clusters=int(np.count_nonzero(rows.clusters.pool(counted))),
+    )

@@ -1,0 +1,198 @@
+"""The level equation under the FRE or the KR filter, which needs a preliminary estimate."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._options import one_of
+from paneldyn.design import Design
+from paneldyn.dynamics.dynamics import read_dynamics
+from paneldyn.errors import IdentificationError, PanelDataError, listing
+from paneldyn.filters.random_effects import ErrorComponents, after_first
+from paneldyn.formula import InstrumentTerm
+from paneldyn.gmm.checks.strength import error_components
+from paneldyn.gmm.engine import LEVEL, TRANSFORMED, Estimation, Instrument, Moments, Scheme
+from paneldyn.gmm.engine.group_effects import net_of_group_means
+from paneldyn.gmm.instruments import (
+    deterministic,
+    in_levels,
+    sources,
+    time_dummies,
+    with_group_effects,
+    with_sources,
+)
+from paneldyn.gmm.lagged_levels import LaggedLevelsModel
+from paneldyn.gmm.model import Settings
+from paneldyn.gmm.results import FilteredLevelResults, GMMResults
+from paneldyn.panel import Sample
+
+FILTER_NAMES = {"fre": "forward random effects (FRE)", "kr": "Keane-Runkle (KR)"}
+_FALLBACKS = {
+    "kr": "the unrestricted (KR) covariance",
+    "fre": "the FRE covariance",
+    "pooled": "one with the same variance at all dates",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class LevelFilter:
+    """The preliminary estimates, and the covariance of the level errors that they imply."""
+
+    estimator: str
+    params: pd.Series
+    components: ErrorComponents
+    form: str
+
+
+class FilteredLevelModel(LaggedLevelsModel[FilteredLevelResults]):
+    """A model whose level equation may be filtered forward (Qi 2017, chapter 3)."""
+
+    absorbs_constant = False
+    levels: str
+
+    def _use_filter(
+        self, first_step: str | None, variance_ratio: float | None, sigma: pd.DataFrame | None
+    ) -> None:
+        if sum(option is not None for option in (first_step, variance_ratio, sigma)) > 1:
+            raise ValueError("Give only one of first_step=, variance_ratio= and sigma=.")
+        self.first_step = one_of("first_step", first_step or "dfiv", ("dfiv", "dfgmm"))
+        self._given = _given_components(self.design, variance_ratio, sigma)
+        endogenous = [(name, 1) for name, role in self._roles().items() if role == "endog"]
+        self.design = with_sources(self.design.with_lags(endogenous), self.terms)
+
+    @property
+    def takes_h(self) -> bool:
+        """Whether `fit` has a choice of the first weight; a filter fixes that."""
+        return self.levels == "level"
+
+    @property
+    def results_class(self) -> Any:
+        """The class of the results."""
+        return GMMResults if self.levels == "level" else FilteredLevelResults
+
+    def _filtered_instruments(self, item: InstrumentTerm, level_depth: int) -> Iterable[Instrument]:
+        """Build a role's instruments from the estimation rows alone, as the thesis does."""
+        if item.kind not in ("pred", "endog"):
+            return self._with_lags(in_levels(item, None))
+        by_date, depth = not self.collapse, item.depth or self.depth
+        found = []
+        for name in sources(self.design, item):
+            found += [
+                Instrument(name, item.group, "sample_level", (TRANSFORMED,), 1, depth, by_date),
+                Instrument(
+                    name, item.group, "sample_difference", (LEVEL,), 0, level_depth - 1, by_date
+                ),
+            ]
+        return [instrument for instrument in found if instrument.equations[0] in self.equations]
+
+    def _scheme(self, h: int) -> Scheme:
+        scheme = super()._scheme(h)
+        if self.levels == "level":
+            return scheme
+        covariance = self.level_filter.components.on_calendar(self.level_filter.form)
+        return replace(scheme, level_covariance=covariance)
+
+    @cached_property
+    def level_filter(self) -> LevelFilter:
+        """The covariance of the level errors, from the residuals of DFIV or DFGMM."""
+        if self._given is not None:
+            if self._given.first_positive_definite(self.levels) != self.levels:
+                raise ValueError("sigma= must be positive definite.")
+            return LevelFilter("none", pd.Series(dtype=float), self._given, self.levels)
+        design, scheme, source = self.design, super()._scheme(2), self.blocks()
+        params = self._preliminary_params()
+        centre: Any = "overall" if design.spec.intercept else "none"
+        weights = {design.dependents[0]: 1.0, **(-params).to_dict()}
+        components = error_components(
+            net_of_group_means(source, scheme, weights),
+            weights,
+            scheme.every,
+            "by_date" if self.has_time_effects else centre,
+        )
+        form = components.first_positive_definite(self.levels)
+        return LevelFilter(self.first_step.upper(), params, components, form)
+
+    def _preliminary_params(self) -> pd.Series:
+        design = self.design
+        instruments = deterministic(design, (TRANSFORMED,))
+        for name, role in self._roles().items():
+            by_date = role != "exog" and self.first_step == "dfgmm"
+            source = design.lagged_name(name, 1) if role == "endog" else name
+            form: Any = "filtered" if role == "exog" else "backward"
+            instruments.append(Instrument(source, f"{role}({name})", form, by_date=by_date))
+        scheme = Scheme(
+            tuple(design.dependents),
+            (*reversed(time_dummies(design, (TRANSFORMED,))), *design.regressors),
+            tuple(instruments),
+            needs_backward=any(item.form == "backward" for item in instruments),
+        )
+        scheme = with_group_effects(scheme, design, (TRANSFORMED,))
+        try:
+            estimation = Estimation(Moments(self.blocks(), scheme, design.magnitudes))
+        except (IdentificationError, PanelDataError) as error:
+            message = f"The first step ({self.first_step.upper()}), for the level filter, failed."
+            raise type(error)(f"{message} {error}") from None
+        params = pd.Series(estimation.first.params, estimation.names)
+        return params[[name for name in design.regressors if name in params.index]]
+
+    def _roles(self) -> dict[str, str]:
+        """Give each regressor the role that its instruments imply, or else the most cautious.
+
+        A wrong guess costs only precision: any positive definite covariance is valid.
+        """
+        design = self.design
+        roles = dict.fromkeys(design.regressors, "endog")
+        roles |= dict.fromkeys(design.names(design.lags_of_dependent()), "pred")
+        for item in self.terms:
+            for name in design.columns[item.term]:
+                if roles.get(name) == "endog":
+                    roles[name] = item.role
+        return roles
+
+    def _warnings(
+        self, estimation: Estimation, settings: Settings, sample: Sample
+    ) -> Iterator[str]:
+        yield from super()._warnings(estimation, settings, sample)
+        if self.levels == "level":
+            return
+        found = self.level_filter
+        cure = " first_step='dfgmm' is steadier." if self.first_step == "dfiv" else ""
+        if found.form != self.levels:
+            yield (
+                f"The estimated {self.levels.upper()} covariance of the level errors is not "
+                f"positive definite, so {_FALLBACKS[found.form]} was used in its place.{cure}"
+            )
+        dynamics, params = read_dynamics(self.design, found.params.index), found.params.to_numpy()
+        if dynamics.is_autoregression and not dynamics.is_stable(params):
+            weights = listing(f"{weight:.2f}" for weight in dynamics.weights(params))
+            yield (
+                f"The first step ({found.estimator}) puts the lags of the dependent variable at "
+                f"{weights}, outside the stable range. That costs precision.{cure}"
+            )
+
+
+def _given_components(
+    design: Design, variance_ratio: float | None, sigma: pd.DataFrame | None
+) -> ErrorComponents | None:
+    """Check a covariance of the level errors that the user states in place of an estimate."""
+    if variance_ratio is None and sigma is None:
+        return None
+    dates = after_first(design.complete_dates)
+    labels = design.panel.calendar.label(np.flatnonzero(dates))
+    if sigma is None:
+        if not isinstance(variance_ratio, Real) or not 0 <= float(variance_ratio) < np.inf:
+            raise ValueError(f"variance_ratio={variance_ratio!r}: give a number of at least 0.")
+        return ErrorComponents.from_matrix(dates, float(variance_ratio) + np.eye(len(labels)))
+    if not isinstance(sigma, pd.DataFrame):
+        raise ValueError("sigma= must be a DataFrame with the dates as its index and columns.")
+    matrix = sigma.reindex(index=labels, columns=labels).to_numpy(dtype=float)
+    if not (np.isfinite(matrix).all() and np.allclose(matrix, matrix.T, atol=0)):
+        raise ValueError(f"sigma= must be symmetric, and cover the dates {listing(labels, 12)}.")
+    return ErrorComponents.from_matrix(dates, matrix)

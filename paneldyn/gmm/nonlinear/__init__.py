@@ -1,0 +1,1 @@
+"""GMM by numerical search: Ahn and Schmidt's moments, and continuous updating."""

@@ -1,0 +1,223 @@
+"""The linear engine's moments, with Ahn and Schmidt's beside them if the formula asks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from paneldyn._linalg import independent_columns, inverse_root
+from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.formula.spec import AhnSchmidt
+from paneldyn.gmm.engine.cluster_moments import gather
+from paneldyn.gmm.engine.entity_terms import combined, times_error_covariance
+from paneldyn.gmm.engine.estimation import Estimation
+from paneldyn.gmm.engine.layout import Instrumented
+from paneldyn.gmm.engine.limits import require_memory
+from paneldyn.gmm.engine.scheme import TRANSFORMED
+from paneldyn.gmm.nonlinear.ahn_schmidt import AhnSchmidtBlock
+from paneldyn.gmm.nonlinear.polynomials import Polynomials
+from paneldyn.panel.grid import shift
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """How a block gives its entities' moments. It holds no data, and so can go to any worker.
+
+    The moments are those of Z, then Ahn and Schmidt's linear ones, and then their nonlinear ones.
+
+    Attributes
+    ----------
+    columns : ndarray
+        The weights that turn the scheme's columns into those of `Polynomials`.
+    outcome : ndarray
+        Those that turn them into the dependent variable in levels.
+    h : ndarray or None
+        The covariance of the rows that the first weight assumes.
+    kept : ndarray or None
+        The moments that are neither empty nor collinear; None for all.
+    nonlinear_weight : float
+        c, where the nonlinear moments have the first weight c / N.
+    """
+
+    columns: FloatArray
+    outcome: FloatArray
+    options: AhnSchmidt | None
+    dates: BoolArray
+    h: FloatArray | None
+    kept: BoolArray | None = None
+    nonlinear_weight: float = 0.0
+
+    def more(self, rows: Instrumented) -> AhnSchmidtBlock | None:
+        """Return Ahn and Schmidt's part of a block."""
+        if self.options is None:
+            return None
+        return AhnSchmidtBlock(self.options, rows, self.columns, self.outcome, self.dates)
+
+    def moments(self, rows: Instrumented) -> Polynomials:
+        """Return the moments of each entity."""
+        size = len(self.columns)
+        linear = rows.moments(self.columns @ rows.values).reshape(size, -1, rows.n_entities)
+        found = Polynomials(linear.swapaxes(0, 1), np.zeros((0, size, size, rows.n_entities)))
+        if (more := self.more(rows)) is not None:
+            found = Polynomials(np.concatenate([found.linear, more.linear()]), more.quadratic())
+        return found if self.kept is None else found.only(self.kept)
+
+    def pooled(self, rows: Instrumented) -> Polynomials:
+        """Return the moments of each cluster."""
+        return Polynomials(*map(rows.clusters.pool, self.moments(rows)))
+
+    def scores(self, t: FloatArray, rows: Instrumented) -> FloatArray:
+        """Return the g_i, as moments by entities."""
+        return self.moments(rows).scores(t)
+
+    def first_weight_terms(self, multipliers: FloatArray, rows: Instrumented) -> FloatArray:
+        """Multiply by each entity's term in the inverse of the first weight: Z'HZ, and I / c."""
+        more, size = self.more(rows), rows.layout.size
+        assert more is not None
+        assert self.kept is not None
+        whole = np.zeros(len(self.kept))
+        whole[self.kept] = multipliers
+        extra = more.stacked_instruments()
+        own, added, nonlinear = np.split(whole, [size, size + extra.shape[1]])
+        fitted = combined(rows, own[None]) + added[None] @ extra
+        weighted = times_error_covariance(self.h, rows, fitted)
+        parts = [
+            rows.moments(weighted),
+            np.sum(extra * weighted, axis=0),
+            np.outer(nonlinear / (self.nonlinear_weight or 1.0), more.complete.any(axis=0)),
+        ]
+        return np.concatenate(parts)[self.kept]
+
+
+class _Survey(NamedTuple):
+    """The sums of the first pass. The last three are zero without Ahn and Schmidt's moments."""
+
+    linear: FloatArray
+    quadratic: FloatArray
+    covariance: FloatArray
+    border: FloatArray | float = 0.0  # Z'HZ of all linear moments with those that are added
+    entities: int = 0
+    powers: FloatArray | float = 0.0  # count, sum and squares of Dy, and of the level residual
+
+
+class NonlinearMoments:
+    """The moments of a fit as polynomials in x, where the coefficients are `origin` + `units` x.
+
+    The origin is the linear one-step estimate, and x counts its standard errors. So neither the
+    units nor the means of the data affect a search.
+
+    Parameters
+    ----------
+    leading : int
+        The place of the coefficient that moves with the first entry of x alone.
+    towards_levels : ndarray
+        The weights of the regressors that, added to the left side, give its variable in levels.
+        With them a model in error-correction form has the moments of the one in levels.
+
+    Attributes
+    ----------
+    sums : Polynomials
+        The moments, added up over all entities.
+    first_root : ndarray
+        R such that R'R is the first weight.
+    n_redundant : int
+        The nonlinear moments that were left out, as the others imply them.
+    mean_residual : float
+        The mean of the level residuals at the origin, in their standard deviations.
+    """
+
+    def __init__(
+        self,
+        linear: Estimation,
+        options: AhnSchmidt | None,
+        leading: int,
+        towards_levels: FloatArray,
+    ) -> None:
+        moments, k = linear.moments, len(linear.names)
+        self.blocks, self.count = moments.blocks, moments.sums.clusters
+        order = [leading, *(j for j in range(k) if j != leading)]
+        variance = float(linear.error_variance[0, 0]) or 1.0
+        self.origin, self.units = linear.first.params, np.zeros((k, k))
+        self.units[order] = np.linalg.cholesky(variance * linear.first.bread[np.ix_(order, order)])
+        columns = np.vstack(
+            [linear.residual_weights(linear.first), np.zeros((k, len(linear.scheme.columns)))]
+        )
+        columns[1:, linear.columns] = -self.units.T
+        dates = moments.sums.row_counts[TRANSFORMED] > 0
+        outcome = np.eye(columns.shape[1])[0]
+        outcome[linear.columns] = towards_levels
+        recipe = Recipe(columns, outcome, options, dates, moments.h)
+
+        if options is not None and not options.collapse:
+            require_memory(64 * moments.n_dates * (k + 1) ** 2, moments.n_instruments)
+        survey = self.blocks.total(partial(_survey, recipe))
+        gram, size = moments.gram, len(survey.linear)
+        if options is not None:
+            border = np.asarray(survey.border)
+            gram = np.block([[gram, border[: len(gram)]], [border.T]])
+        live = np.r_[moments.live, np.ones(size - len(moments.live), dtype=bool)]
+        root = inverse_root(gram, np.diag(gram) * live)
+        kept = np.r_[root.any(axis=0), survey.quadratic.any(axis=(1, 2, 3))]
+
+        # Beside the usual instruments of the level equation, some nonlinear moments add nothing.
+        offered = np.count_nonzero(kept[size:])
+        if np.count_nonzero(kept) < self.count:
+            independent = independent_columns(survey.covariance, np.flatnonzero(kept).tolist())
+            kept[size:] = np.isin(np.arange(size, len(kept)), independent)
+        self.n_nonlinear = int(np.count_nonzero(kept[size:]))
+        self.n_redundant = int(offered) - self.n_nonlinear
+        self.n_added = int(np.count_nonzero(kept[len(moments.live) : size]))
+
+        weight, self.mean_residual = 0.0, 0.0
+        if options is not None:
+            counts, sums, squares = np.asarray(survey.powers).T
+            means = sums / np.maximum(counts, 1)
+            variances = np.maximum(squares / np.maximum(counts, 1) - means**2, 0.0)
+            weight = 1 / (variances[0] or 1.0) if options.weight is None else options.weight
+            self.mean_residual = float(means[1] / np.sqrt(variances[1] or 1.0))
+        rest = np.sqrt(weight / max(survey.entities, 1)) * np.eye(self.n_nonlinear)
+        self.first_root = linalg.block_diag(root[:, kept[:size]], rest)
+        self.recipe = replace(recipe, kept=kept, nonlinear_weight=weight)
+        self.sums, self.kept = Polynomials(survey.linear, survey.quadratic).only(kept), kept
+
+    @property
+    def size(self) -> int:
+        """The number of moments."""
+        return len(self.first_root)
+
+    def coefficients(self, x: FloatArray) -> FloatArray:
+        """Return the coefficients at a point."""
+        return self.origin + self.units @ x
+
+    def by_cluster(self) -> tuple[Polynomials, FloatArray]:
+        """Gather the moments of all clusters, or of stand-ins, with their weights in the sum."""
+        shapes = [part.shape[:-1] for part in self.sums]
+        parts, ones = gather(self.blocks, partial(_lines, self.recipe), self.count, shapes)
+        return Polynomials(*parts), ones
+
+
+def _survey(recipe: Recipe, rows: Instrumented) -> _Survey:
+    moments = recipe.moments(rows)
+    scores = rows.clusters.pool(moments.scores(np.eye(len(recipe.columns))[0]))
+    survey = _Survey(*moments.added(), scores @ scores.T)
+    if (more := recipe.more(rows)) is None:
+        return survey
+    extra = more.stacked_instruments()
+    weighted = times_error_covariance(recipe.h, rows, extra)
+    corner = np.tensordot(extra, weighted, axes=([0, 2], [0, 2]))
+    series = (more.y - shift(more.y, 1, 0.0))[more.has_change], more.levels[:, 0][more.complete]
+    return survey._replace(
+        border=np.vstack([rows.cross(weighted), corner]),
+        entities=int(np.count_nonzero(more.complete.any(axis=0))),
+        powers=np.array([[len(each), each.sum(), each @ each] for each in series]),
+    )
+
+
+def _lines(recipe: Recipe, rows: Instrumented) -> FloatArray:
+    linear, quadratic = recipe.pooled(rows)
+    count = linear.shape[-1]
+    return np.vstack([np.ones(count), linear.reshape(-1, count), quadratic.reshape(-1, count)])

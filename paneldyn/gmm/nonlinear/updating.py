@@ -1,0 +1,166 @@
+"""The continuously updated criterion Q = g'S^-1 g, whose S is rebuilt at every estimate.
+
+References
+----------
+Hansen, L., J. Heaton and A. Yaron (1996). Finite-sample properties of some alternative GMM
+estimators. Journal of Business and Economic Statistics 14, 262-280.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from paneldyn._linalg import COLLINEAR, inverse_root
+from paneldyn._optimiser import Minimum, Points, convex, descend
+from paneldyn._typing import FloatArray, IntArray
+
+_GAIN = 1e-7
+_MOST_STEPS = 60
+_LONGEST_STEP = 0.5
+_MOST_DIRECTIONS = 4
+
+
+class Updated(NamedTuple):
+    """Q and its derivatives at one point. Cluster i has the scores g_i and their Jacobian G_i.
+
+    Attributes
+    ----------
+    multipliers : ndarray
+        a = S^-1 g.
+    remainders : ndarray
+        r_i = 1 - g_i'a, for each cluster.
+    gradient : ndarray
+        Half that of Q: R'a, where R = sum r_i G_i is the Jacobian net of its correlation with g.
+    curvature : ndarray
+        Half the Hessian, if the moments are linear: E'S^-1 E - sum v_i v_i', with v_i = G_i'a and
+        E = R - sum g_i v_i'. Nonlinear ones add sum r_i a'(the second derivatives of g_i).
+    information : ndarray
+        R'S^-1 R.
+    """
+
+    value: float
+    multipliers: FloatArray
+    remainders: FloatArray
+    gradient: FloatArray
+    curvature: FloatArray
+    information: FloatArray
+
+
+def updated_criterion(scores: FloatArray, slopes: FloatArray, ones: FloatArray) -> Updated:
+    """Evaluate Q from g_i (moments by clusters) and G_i (moments by coefficients by clusters).
+
+    `ones` is the weight of each cluster in the sum g: see `ClusterMoments`.
+    """
+    root = _root_of_inverse(scores @ scores.T)
+    whitened = root @ (scores @ ones)
+    multipliers = root.T @ whitened
+    remainders = ones - multipliers @ scores
+    along = (multipliers @ slopes.reshape(len(slopes), -1)).reshape(-1, len(ones))  # the v_i
+    jacobian = root @ (slopes.reshape(-1, len(ones)) @ remainders).reshape(len(slopes), -1)
+    net = jacobian - root @ (scores @ along.T)
+    return Updated(
+        value=float(whitened @ whitened),
+        multipliers=multipliers,
+        remainders=remainders,
+        gradient=whitened @ jacobian,
+        curvature=net.T @ net - along @ along.T,
+        information=jacobian.T @ jacobian,
+    )
+
+
+def _root_of_inverse(matrix: FloatArray) -> FloatArray:
+    """Return `inverse_root`, by a plain Cholesky factor if that will do, as it is much faster."""
+    factor, failure = lapack.dpotrf(matrix, lower=True)
+    if failure or (factor.diagonal() ** 2 < COLLINEAR * matrix.diagonal()).any():
+        return inverse_root(matrix)
+    return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+
+
+class LinearCriterion:
+    """Q for linear moments g_i = C_i t, where t weighs the dependent variable and the regressors.
+
+    Q does not change with the length of t. So the search runs on the unit sphere, where an
+    infinite coefficient is a point like any other, and no variable needs to be on the left.
+
+    Parameters
+    ----------
+    products : ndarray
+        The C_i, as moments by columns by clusters.
+
+    Attributes
+    ----------
+    coordinates : ndarray
+        The matrix that turns t into the coordinates of that sphere.
+    """
+
+    def __init__(self, products: FloatArray, ones: FloatArray) -> None:
+        # The search weighs uncorrelated combinations of the columns, so that units do not matter.
+        gram = np.tensordot(products, products, axes=([0, 2], [0, 2]))
+        self._basis = inverse_root(gram)
+        self.coordinates = self._basis @ gram
+        self._products, self._ones = self._basis @ products, ones
+
+    def minimise(self, starts: FloatArray, restriction: FloatArray | None = None) -> Minimum:
+        """Return the weights t that give the least Q, searching from each row of `starts`.
+
+        They are kept orthogonal to `restriction`, if there is one.
+        """
+        size = len(self._basis)
+        normal = np.zeros(size) if restriction is None else _unit(self._basis @ restriction)
+        objective = OnSphere(self._at, normal, self._products.size)
+        found = descend(objective, starts @ self.coordinates.T, _GAIN, _MOST_STEPS)[0]
+        best = np.nanargmin(found.value)
+        return Minimum(found.params[best] @ self._basis, float(found.value[best]))
+
+    def score_statistic(self, weights: FloatArray) -> float:
+        """Return Kleibergen's K = a'R (R'S^-1 R)^-1 R'a, the part of Q that a move could remove."""
+        point = _unit(self.coordinates @ weights)
+        at = self._at(point)
+        # R t = 0, so R has one column to spare. The term added fills that direction alone.
+        spare = np.outer(point, point) * np.trace(at.information)
+        return float(np.sum((inverse_root(at.information + spare) @ at.gradient) ** 2))
+
+    def _at(self, point: FloatArray) -> Updated:
+        return updated_criterion(point @ self._products, self._products, self._ones)
+
+
+class OnSphere:
+    """Q as the optimiser's objective, on the unit vectors that are orthogonal to `normal`."""
+
+    def __init__(
+        self, evaluate: Callable[[FloatArray], Updated], normal: FloatArray, entries: int
+    ) -> None:
+        self._evaluate, self._normal = evaluate, normal
+        self.n_coefficients, self.entries = len(normal), entries
+        self.free: IntArray = np.arange(len(normal))
+
+    def __call__(self, params: FloatArray) -> Points:
+        """Evaluate each row of `params`, after putting it on the sphere."""
+        points = _unit(params - np.outer(params @ self._normal, self._normal))
+        found = [self._evaluate(point) for point in points]
+        fixed = points[:, :, None] * points[:, None] + np.outer(self._normal, self._normal)
+        movable = np.eye(self.n_coefficients) - fixed
+        gradients = np.einsum("sij,sj->si", movable, [at.gradient for at in found])
+        # A long step could leap into the basin of a higher minimum, so each is kept short.
+        brake = np.linalg.norm(gradients, axis=1, keepdims=True) / _LONGEST_STEP
+        curvature = convex(movable @ [at.curvature for at in found] @ movable, brake) + fixed
+        return Points(points, np.array([at.value for at in found]), gradients, curvature)
+
+
+def halfway(start: FloatArray, directions: FloatArray, coordinates: FloatArray) -> FloatArray:
+    """Return the t halfway from `start` to infinity, on both sides, in the first few directions.
+
+    A residual that is mostly one regressor has a large S, and so Q often has another minimum out
+    there. `coordinates` turns a t into those of the sphere, on which the way is measured.
+    """
+    ends = np.vstack([start, directions[:_MOST_DIRECTIONS]])
+    ends = ends / np.linalg.norm(ends @ coordinates.T, axis=1, keepdims=True)
+    return np.vstack([ends[0] + ends[1:], ends[0] - ends[1:]])
+
+
+def _unit(vectors: FloatArray) -> FloatArray:
+    return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)

@@ -1,0 +1,398 @@
+"""The results of the estimators that run on the linear GMM engine."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._options import flag, whole_number
+from paneldyn._typing import BoolArray
+from paneldyn.core.covariance import Covariance
+from paneldyn.core.panel_results import PanelResults
+from paneldyn.display.summary import facts_table, frame_table
+from paneldyn.display.table import Table, number
+from paneldyn.errors import NotApplicableError, warn
+from paneldyn.filters import deviations
+from paneldyn.gmm.checks import overidentification
+from paneldyn.gmm.checks.portmanteau import portmanteau
+from paneldyn.gmm.checks.strength import FirstStage, error_components, first_stages
+from paneldyn.gmm.engine import Estimation
+from paneldyn.gmm.engine.cluster_moments import ClusterMoments, require_more_clusters
+from paneldyn.gmm.engine.group_effects import net_of_group_means
+from paneldyn.gmm.engine_results import EngineResults, OveridentifiedResults, instrument_table
+from paneldyn.gmm.robust_inference import RobustInference
+from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.panel import Sample
+
+if TYPE_CHECKING:
+    from paneldyn.gmm.model import LinearModel, Settings
+
+
+_STORED_ORDERS = 12
+
+
+class LinearResults(EngineResults, PanelResults):
+    """Results of an estimator that filters out the entity effects: `within`, and GMM.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> res = pdyn.within("n ~ w", firms, entity="firm", time="year").fit()
+    >>> len(res.idiosyncratic), len(res.resid_transformed)
+    (1031, 891)
+    """
+
+    def __init__(
+        self,
+        model: LinearModel,
+        params: pd.Series,
+        covariance: Covariance,
+        sample: Sample,
+        warnings: Sequence[str],
+        *,
+        estimation: Estimation,
+        settings: Settings,
+    ) -> None:
+        super().__init__(model, params, covariance, sample, warnings)
+        self.settings, self._estimation = settings, estimation
+
+    @cached_property
+    def resid_transformed(self) -> pd.Series:
+        """The residuals of the transformed equation, each at the date that it stems from."""
+        residuals = self.model.transformed_residuals(self.params)
+        return self.model.design.panel.series(residuals, "resid")
+
+    @cached_property
+    def idiosyncratic(self) -> pd.Series:
+        """`resid` less each entity's mean, or its line under `EntityTrends`."""
+        design = self.model.design
+        errors = deviations.within(self._residual_grid(), 1 + design.spec.entity_trends)
+        return design.panel.series(errors, "idiosyncratic")
+
+    @property
+    def _errors(self) -> pd.Series:
+        return self.idiosyncratic
+
+
+class SeriallyTestedResults(LinearResults):
+    """Results with tests of serial correlation, which are computed on demand and then kept."""
+
+    _ar_tests: dict[int, HypothesisTest]
+
+    def _serial_correlation(self, orders: Sequence[int]) -> list[HypothesisTest]:
+        raise NotImplementedError
+
+    def _ar_test(self, order: int) -> HypothesisTest:
+        if whole_number("order", order) not in self._ar_tests:
+            self._ar_tests[order] = self._serial_correlation([order])[0]
+        return self._ar_tests[order]
+
+    def _compute_stored(self) -> None:
+        super()._compute_stored()
+        if self.model.has_data:  # any order must still answer once the data are gone
+            longest = min(len(self.model.design.panel.calendar), _STORED_ORDERS)
+            if orders := [m for m in range(1, longest + 1) if m not in self._ar_tests]:
+                self._ar_tests.update(zip(orders, self._serial_correlation(orders), strict=True))
+
+
+class GMMResults(OveridentifiedResults, SeriallyTestedResults, RobustInference):
+    """Results of the linear IV and GMM estimators, with the diagnostics that referees ask for.
+
+    Attributes
+    ----------
+    n_instruments : int
+        The rank of the instruments: empty and collinear columns do not count.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> formula = "n ~ L.n + w + k | gmm(n, 2) + iv(w + k)"
+    >>> res = pdyn.difference_gmm(formula, firms, entity="firm", time="year").fit()
+    >>> res.ar_test(2)
+    AR(2): z = -0.481, p-value 0.630
+    H0: no order-2 correlation in the first-differenced errors
+    """
+
+    _stored: ClassVar[tuple[str, ...]] = (
+        *PanelResults._stored,
+        "hansen",
+        "sargan",
+        "instruments",
+        "variance_ratio",
+        "_ar_tests",
+        "_diff_hansen",
+        "_strength",
+        "_step_count",
+        "_bias",
+        "_cluster_count",
+    )
+
+    def __init__(self, *args: Any, estimation: Estimation, settings: Any) -> None:
+        super().__init__(*args, estimation=estimation, settings=settings)
+        self.n_instruments = estimation.moments.n_instruments + estimation.moments.n_effects
+
+    def diff_hansen(self) -> pd.DataFrame:
+        """Test each group of instruments, and those of the level equation together.
+
+        Returns
+        -------
+        DataFrame
+            For each group: Hansen's statistic `excluding` it, and the difference as `stat`, `df`
+            and `pvalue`. If any row is NaN, a column `reason` says why. After one step with
+            ``cov_type="unadjusted"`` they are Sargan statistics.
+        """
+        return self._diff_hansen.copy()
+
+    @cached_property
+    def _diff_hansen(self) -> pd.DataFrame:
+        settings = self.settings
+        return overidentification.difference_tests(
+            self._estimation, settings.steps, settings.robust
+        )
+
+    def ar_test(self, order: int = 2) -> HypothesisTest:
+        """Test for serial correlation of any order in the differenced residuals.
+
+        With serially uncorrelated errors, order 1 should reject and higher orders should not.
+        Under `EntityTrends` the residuals are differenced twice, so order 2 should reject too.
+        """
+        return self._ar_test(order)
+
+    @cached_property
+    def _ar_tests(self) -> dict[int, HypothesisTest]:  # type: ignore[override]
+        return dict(zip(self._ar_orders, self._serial_correlation(self._ar_orders), strict=True))
+
+    @property
+    def _ar_orders(self) -> range:
+        return range(1, 3 + self.model.design.spec.entity_trends)
+
+    def _serial_correlation(self, orders: Sequence[int]) -> list[HypothesisTest]:
+        return self.model.serial_correlation(self._estimation, self.settings, orders)
+
+    def portmanteau(self, collapse: bool = False) -> HypothesisTest:
+        """Test for serial correlation of all orders at once, under any heteroskedasticity.
+
+        It uses the residuals in levels too, and so also finds errors that are close to a random
+        walk, which `ar_test` misses.
+
+        Parameters
+        ----------
+        collapse : bool
+            Use one moment for each distance between dates, and not one for each pair of them. That
+            has more power if the correlation does not change over time, or the panel is long.
+
+        References
+        ----------
+        Jochmans, K. (2020). Testing for correlation in error-component models. Journal of Applied
+        Econometrics 35, 860-878.
+
+        Examples
+        --------
+        >>> import paneldyn as pdyn
+        >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+        >>> res = pdyn.difference_gmm("n ~ L.n + w", firms, collapse=True).fit()
+        >>> res.portmanteau().df, res.portmanteau(collapse=True).df
+        (27, 7)
+        """
+        spec = self.model.design.spec
+        if spec.entity_trends or spec.group_effects:
+            raise NotApplicableError(
+                "The portmanteau test needs residuals in levels that hold nothing but the entity "
+                "effect, and these hold entity trends or effects by group and date. Use ar_test."
+            )
+        return self._portmanteau(flag("collapse", collapse))
+
+    def _portmanteau(self, collapse: bool) -> HypothesisTest:
+        estimation, steps = self._estimation, self.settings.steps
+        return portmanteau(
+            estimation.moments.blocks,
+            estimation.residual_weights(estimation.step(steps))[0],
+            estimation.columns,
+            self._doubly_corrected().scores.by_entity,
+            collapse,
+            self._dates_with_effects(estimation),
+        )
+
+    def _dates_with_effects(self, estimation: Estimation) -> BoolArray:
+        """Say at which dates the residuals in levels are net of the time effects, if there are any.
+
+        A filter can lose the first dates. Their effects are then not estimated.
+        """
+        design = self.model.design
+        if estimation.dropped.keys().isdisjoint(design.time_effects):
+            return np.ones(len(design.panel.calendar), dtype=bool)
+        estimated = [design.grids[name] for name in design.time_effects if name in self.params]
+        return sum(estimated, np.zeros((len(design.panel.calendar), 1)))[:, 0] > 0
+
+    @property
+    def mmsc(self) -> pd.Series:
+        """Andrews and Lu's criteria for choosing a model and its instruments; lower is better.
+
+        With m overidentifying restrictions and N entities or clusters, `aic` is J - 2m, `bic` is
+        J - m ln N, and `hqic` is J - 2.02 m ln ln N. Compare them only on one sample.
+
+        References
+        ----------
+        Andrews, D. and B. Lu (2001). Consistent model and moment selection procedures for GMM
+        estimation with application to dynamic panel data models. Journal of Econometrics 101,
+        123-164.
+        """
+        test, count = self.hansen, self._cluster_count
+        if test.df and (test.note or not test.available or self.n_instruments >= count):
+            warn(
+                f"The criteria mean little: with {self.n_instruments:,} instruments for {count:,} "
+                "entities or clusters, the covariance of the moments is singular or nearly so."
+            )
+        penalties = {"aic": 2.0, "bic": np.log(count), "hqic": 2.02 * np.log(np.log(count))}
+        return test.stat - test.df * pd.Series(penalties, name="mmsc")
+
+    @cached_property
+    def _cluster_count(self) -> int:
+        return self._estimation.moments.sums.clusters
+
+    def _gather_moments(self) -> ClusterMoments:
+        estimation = self._estimation
+        if overidentification.n_restrictions(estimation):  # before anything large is made
+            require_more_clusters("This test", estimation.first.rank, self._cluster_count)
+        return ClusterMoments.of(estimation)
+
+    @cached_property
+    def instruments(self) -> pd.DataFrame:
+        """The instruments: their `term`, `equation`, `lags` and count of usable `columns`."""
+        return instrument_table(self._estimation.moments)
+
+    def instrument_strength(self) -> pd.DataFrame:
+        """Return first-stage figures for each instrumented regressor in each equation.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (equation, regressor), net of the regressors that instrument themselves:
+            the count of other `instruments`, the `partial_r2`, the `concentration` parameter
+            n R2 / (1 - R2), the usual `f_stat`, and Sanderson and Windmeijer's `conditional_f`,
+            which allows for the other instrumented regressors. All assume homoskedasticity. The
+            concentration is about `instruments` even when these are useless.
+
+        References
+        ----------
+        Sanderson, E. and F. Windmeijer (2016). A weak instrument F-test in linear IV models with
+        multiple endogenous variables. Journal of Econometrics 190, 212-221.
+        """
+        frame = pd.DataFrame(self._strength, columns=FirstStage._fields)
+        return frame.set_index(["equation", "regressor"])
+
+    @cached_property
+    def _strength(self) -> list[tuple]:
+        return [tuple(stage) for stage in first_stages(self._estimation)]
+
+    @cached_property
+    def variance_ratio(self) -> float:
+        """The variance of the entity effect over that of the error, from the level residuals.
+
+        The higher it is, the weaker are the instruments of the level equation. It is NaN under
+        `EntityTrends`, and when the estimated variance of the error is not positive.
+        """
+        estimation, spec = self._estimation, self.model.design.spec
+        weights = {estimation.scheme.dependents[0]: 1.0, **(-self.params).to_dict()}
+        source = net_of_group_means(estimation.moments.source, estimation.scheme, weights)
+        centre: Any = "by_date" if self.model.has_time_effects else "overall"
+        parts = error_components(source, weights, estimation.scheme.columns, centre)
+        return np.nan if spec.entity_trends else parts.ratio
+
+    @cached_property
+    def _step_count(self) -> str:
+        steps = self.settings.steps
+        return (
+            f"{self._estimation.iterated.n_steps} (iterated)" if steps == "iterate" else str(steps)
+        )
+
+    def facts(self) -> dict[str, Any]:
+        """Return what a table says about the fit below its coefficients, by label."""
+        tests = {f"AR({order}) p-value": self.ar_test(order).pvalue for order in self._ar_orders}
+        return super().facts() | tests
+
+    def _header(self) -> dict[str, object]:
+        more = {"Steps": self._step_count, "Instruments": f"{self.n_instruments:,}"}
+        if self.model.takes_h:
+            more["Steps"] += f", with h={self.settings.h} in the first"
+        return super()._header() | more
+
+    @property
+    def _watched(self) -> list[str]:
+        return self._dynamics.lag_columns or super()._watched
+
+    def _tests(self) -> list[HypothesisTest]:
+        return [self.wald, self.sargan, self.hansen, *map(self.ar_test, self._ar_orders)]
+
+    def _details(self) -> list[Table]:
+        return [frame_table(self.instruments, "Instruments", "lllr")]
+
+
+class DoubleFilterResults(GMMResults):
+    """Results of `dfiv` and `dfgmm`, whose summary shows the strength of the first stage.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> res = pdyn.dfgmm("n ~ L.n + w", firms, entity="firm", time="year").fit()
+    >>> "First stage" in str(res.summary())
+    True
+    """
+
+    def _details(self) -> list[Table]:
+        stages = map(FirstStage._make, self._strength)
+        rows = [
+            (s.regressor, number(s.partial_r2), f"{s.f_stat:.2f}", f"{s.conditional_f:.2f}")
+            for s in stages
+        ]
+        return [
+            *super()._details(),
+            Table(rows, ["", "partial R2", "F", "conditional F"], "First stage"),
+        ]
+
+
+class FilteredLevelResults(GMMResults):
+    """Results of the estimators whose level equation is filtered (FRE or KR).
+
+    Attributes
+    ----------
+    first_step : Series
+        The preliminary estimates whose residuals give `sigma`.
+    levels_used : str
+        'fre' or 'kr', or 'pooled' if neither covariance was positive definite.
+    sigma : DataFrame
+        The covariance of the level errors by date, in the units of the dependent variable.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> pdyn.forward_system_gmm("n ~ L.n + w", firms, entity="firm", time="year").fit().sigma.shape
+    (7, 7)
+    """
+
+    def __init__(self, model: Any, *args: Any, estimation: Estimation, settings: Any) -> None:
+        super().__init__(model, *args, estimation=estimation, settings=settings)
+        level_filter = model.level_filter
+        components = level_filter.components
+        dates = model.design.panel.calendar.label(np.flatnonzero(components.dates))
+        self.first_step, self.levels_used = level_filter.params, level_filter.form
+        self.sigma = pd.DataFrame(components.structured(level_filter.form), dates, dates)
+        self._first_step_facts = {
+            "Estimator": level_filter.estimator,
+            "Estimates": ", ".join(f"{k} {number(v)}" for k, v in self.first_step.items())
+            or "none",
+            "Variance ratio": number(components.ratio, 2) or "not positive",
+            "Filter used": self.levels_used,
+        }
+
+    def _details(self) -> list[Table]:
+        title = "First step, for the covariance of the level errors"
+        return [*super()._details(), facts_table(self._first_step_facts, title)]

@@ -1,0 +1,152 @@
+"""Which of a set of restrictions can be tested: they may clash, repeat, or have no variance."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from paneldyn._linalg import COLLINEAR, independent_columns
+from paneldyn._typing import FloatArray
+from paneldyn.errors import FormulaError, IdentificationError, listing, plural, warn
+from paneldyn.inference.delta import Function, Linearised, linearise, units_of
+
+# A restriction holds if it is met to this share of its standard error.
+_MET = 1e-6
+# A rejection at the first level is in doubt if a better law does not reject even at the second.
+_REJECTS, _DOUBTFUL = 0.05, 0.1
+
+
+def spell_restrictions(matrix: FloatArray, values: FloatArray, names: Sequence[str]) -> list[str]:
+    """Write each row of Rb = q as text."""
+    texts = []
+    for row, value in zip(matrix, values, strict=True):
+        parts = (names[j] if row[j] == 1 else f"{row[j]:g} * {names[j]}" for j in row.nonzero()[0])
+        texts.append(f"{' + '.join(parts).replace('+ -', '- ') or 0} = {value + 0:g}")
+    return texts
+
+
+def distinct_restrictions(
+    found: Linearised, labels: Sequence[str], function: Function | None, estimate: FloatArray
+) -> list[int]:
+    """Return the restrictions that do not follow from earlier ones; raise if some clash.
+
+    `found` has their misfit. Those that are not linear can repeat each other only where they
+    hold, as ``a / b = 1`` and ``a = b`` do, so they come as a `function` of the parameters.
+    """
+    slopes = found.jacobian * units_of(found.covariance)
+    if not np.isfinite(slopes).all():
+        raise IdentificationError(f"{listing(labels)} has no finite variance, so there is no test.")
+    if (is_flat := ~slopes.any(axis=1)).any():
+        raise FormulaError(
+            f"{labels[int(np.argmax(is_flat))]} does not depend on the coefficients, so there is "
+            "nothing to test. Leave it out."
+        )
+    at_null = None if function is None else _jacobian_at_null(function, estimate, found)
+    rows = slopes if at_null is None else at_null * units_of(found.covariance)
+    rows = np.where(rows.any(axis=1, keepdims=True), rows, slopes)
+    # Scaled by its own columns, the rank does not depend on how precise each estimate is.
+    rows = rows / np.where(rows.any(axis=0), np.abs(rows).max(axis=0), 1.0)
+    kept = independent_columns(rows @ rows.T, range(len(rows)))
+    others = [j for j in range(len(rows)) if j not in kept]
+    if not others:
+        if function is not None and at_null is None:
+            warn(
+                f"No coefficients were found at which {listing(labels)} can hold. If there are "
+                "none, the test means nothing."
+            )
+        return kept
+    if at_null is None:
+        weights = np.linalg.lstsq(rows[kept].T, rows[others].T, rcond=None)[0]
+        gaps = np.abs(found.value[others] - found.value[kept] @ weights)
+        room = _MET * np.linalg.norm(slopes[others], axis=1) + 1e-10 * np.abs(found.value[others])
+        if (gaps > room).any():
+            worst = int(np.argmax(gaps > room))
+            rivals = [
+                labels[j] for j, w in zip(kept, weights[:, worst], strict=True) if abs(w) > 1e-9
+            ]
+            raise FormulaError(
+                f"The restrictions contradict each other: {labels[others[worst]]} cannot hold "
+                f"together with {listing(rivals)}. Test them one at a time."
+            )
+    warn(
+        f"Left out as redundant: {listing(labels[j] for j in others)}. That leaves "
+        f"{plural(len(kept), 'restriction')} to test."
+    )
+    return kept
+
+
+def _jacobian_at_null(
+    function: Function, estimate: FloatArray, found: Linearised
+) -> FloatArray | None:
+    """Differentiate restrictions at a point where all of them hold; None if none is found."""
+    from scipy.optimize import least_squares
+
+    errors = units_of(found.covariance)
+    slopes = found.jacobian * units_of(found.covariance)
+    scale, free = np.linalg.norm(slopes, axis=1), np.flatnonzero(slopes.any(axis=0))
+
+    def moved(distances: np.ndarray) -> np.ndarray:
+        params = estimate.astype(distances.dtype)
+        params[free] += errors[free] * distances
+        return params
+
+    def jacobian(distances: FloatArray) -> FloatArray:
+        return linearise(function, moved(distances), found.covariance, takes_complex=True).jacobian
+
+    # One step of Newton's method solves those that are linear, as whole terms are.
+    step = np.linalg.lstsq(slopes[:, free] / scale[:, None], -found.value / scale, rcond=None)[0]
+    if np.abs(function(moved(step)) / scale).max() < _MET:
+        return jacobian(step)
+    # The first start fails where a pole lies between the estimate and the null.
+    for start in (0.0, -2.0, 2.0, -20.0, 20.0):
+        distances = np.full(len(free), start)
+        if not np.isfinite(function(moved(distances))).all():
+            continue
+        with np.errstate(all="ignore"):
+            solved = least_squares(
+                lambda x: function(moved(x)) / scale, distances, "cs", xtol=1e-15, gtol=1e-15
+            )
+        if np.abs(solved.fun).max() < _MET:
+            return jacobian(solved.x)
+    return None
+
+
+def testable_inverse(covariance: FloatArray, labels: Sequence[str]) -> tuple[FloatArray, int]:
+    """Invert the covariance of some restrictions where it is positive, and count that rank."""
+    errors = units_of(covariance)
+    correlation = np.nan_to_num(covariance / errors / errors[:, None])
+    variances, axes = np.linalg.eigh(correlation)
+    varies = variances > COLLINEAR
+    if not varies.any():
+        raise IdentificationError(
+            f"{listing(labels)} cannot be tested: the estimated variance is not positive."
+        )
+    if not varies.all():
+        warn(
+            f"The estimated variance is positive in only {plural(varies.sum(), 'combination')} of "
+            f"these {len(labels):,} restrictions, as happens with too few entities or clusters. "
+            "The test covers no others and is unreliable: test fewer restrictions."
+        )
+    root = axes[:, varies] / np.sqrt(variances[varies]) / errors[:, None]
+    return root @ root.T, int(varies.sum())
+
+
+def too_many_restrictions(stat: float, count: int, clusters: int | None, is_scaled: bool) -> str:
+    """Say when a Wald test rejects only because it has many restrictions for its clusters.
+
+    A covariance of q restrictions from G clusters is noisy, which inflates the statistic W. For
+    normal clusters of one size, W (G - q) / (q G) is F(q, G - q), by Hotelling's law. G - 1 takes
+    the last G's place if the covariance `is_scaled` by G / (G - 1).
+    """
+    if clusters is None or count >= clusters or not special.chdtrc(count, stat) < _REJECTS:
+        return ""
+    spare = clusters - count
+    pvalue = special.fdtrc(count, spare, stat * spare / (count * (clusters - is_scaled)))
+    if pvalue < _DOUBTFUL:
+        return ""
+    return (
+        f"With {plural(count, 'restriction')} and {clusters:,} entities or clusters this test "
+        f"rejects too often. Hotelling's F, which allows for that, has the p-value {pvalue:.3f}."
+    )

@@ -1,0 +1,1 @@
+"""The array mathematics of least squares: rows, regressions, sandwiches and corrections."""

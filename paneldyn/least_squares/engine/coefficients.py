@@ -1,0 +1,102 @@
+"""The coefficients that a fit reports: the slopes, the intercept and the effects of the dates."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import block_diag
+
+from paneldyn._typing import FloatArray
+from paneldyn.design import Design
+from paneldyn.errors import IdentificationError, listing
+from paneldyn.formula.spec import INTERCEPT
+from paneldyn.least_squares.engine.regression import COLLINEAR_CAUSE, Regression
+from paneldyn.least_squares.engine.shared_effects import DateEffects
+
+
+class Coefficients:
+    """The slopes b of a regression, with its shared effects in the terms of the formula.
+
+    The effects are c = A^- D'M(y - Xb), so their error is A^- D~'e less A^- D'MX times that of b.
+    Effects by group and date are absorbed, and so are the time effects and the intercept beside
+    them.
+
+    Attributes
+    ----------
+    names : list of str
+        The intercept, the slopes and the time effects, as far as they are estimated.
+    dropped : dict
+        The columns that are not, with the cause.
+    """
+
+    def __init__(self, regression: Regression, design: Design) -> None:
+        self.regression, products = regression, regression.products
+        self.dropped = dict(regression.dropped)
+        effects: list[str] = []
+        self._loadings: FloatArray = np.zeros((0, 0))  # the reported effects by the columns of D
+        if isinstance(products.effects, DateEffects) and products.equation.shared != "none":
+            effects, self._loadings = self._reported(products.effects, design)
+        k = len(regression.names)
+        # The intercept is the first of the effects, and goes before the slopes.
+        first = int(effects[:1] == [INTERCEPT])
+        self._order = [*range(k, k + first), *range(k), *range(k + first, k + len(effects))]
+        self.names = [*effects[:first], *regression.names, *effects[first:]]
+        self._of_columns: FloatArray = np.zeros((0, len(products.gram)))
+        if effects:
+            self._of_columns = self._loadings @ products.totals.dw
+        if not self.names:
+            causes = listing(f"{name} is {cause}" for name, cause in self.dropped.items())
+            raise IdentificationError(
+                f"There is nothing to estimate: {causes or 'add a regressor'}."
+            )
+
+    def _reported(self, effects: DateEffects, design: Design) -> tuple[list[str], FloatArray]:
+        equation, loadings = self.regression.products.equation, effects.inverse[effects.kept]
+        if equation.shared == "constant":
+            return [INTERCEPT], loadings
+        name_at = dict(zip(np.flatnonzero(design.complete_dates), design.time_effects, strict=True))
+        names = [name_at[date] for date in effects.kept]
+        has_base = equation.order or design.spec.intercept
+        if has_base and not equation.order:
+            names[0], loadings[1:] = INTERCEPT, loadings[1:] - loadings[0]
+        lost = set(design.time_effects[1 if has_base else 0 :]) - set(names)
+        has_rows = self.regression.products.totals.date_rows > 0
+        self.dropped |= {
+            name: COLLINEAR_CAUSE if has_rows[date] else "no row of that date has its instruments"
+            for date, name in name_at.items()
+            if name in lost
+        }
+        return names, loadings
+
+    @property
+    def has_effects(self) -> bool:
+        """Whether there is an intercept or any time effect."""
+        return bool(len(self._loadings))
+
+    def params(self, slopes: FloatArray | None = None) -> pd.Series:
+        """Return the estimates, or the effects that fit best at other `slopes`."""
+        slopes = self.regression.slopes if slopes is None else slopes
+        effects = self._of_columns @ self.regression.weights_at(slopes)
+        return pd.Series(np.concatenate([slopes, effects])[self._order], self.names)
+
+    def errors(self, scores: FloatArray) -> FloatArray:
+        """Turn the errors of the slopes, followed by D~'e, into those of the coefficients.
+
+        Both run along the first axis.
+        """
+        regression, k = self.regression, len(self.regression.names)
+        feedback = self._of_columns[:, regression.products.places(regression.names)]
+        effects = self._loadings @ scores[k:] - feedback @ scores[:k]
+        return np.vstack([scores[:k], effects])[self._order]
+
+    def covariance(self, of_scores: FloatArray) -> FloatArray:
+        """Return the covariance of the coefficients, from that of the scores of `errors`."""
+        matrix = self.errors(self.errors(of_scores).T)
+        return (matrix + matrix.T) / 2
+
+    def classical_covariance(self, variance: float) -> FloatArray:
+        """Return the covariance for independent errors of this variance."""
+        matrix = self.regression.bread
+        if self.has_effects:
+            matrix = block_diag(matrix, self.regression.products.effects.gram)
+        return variance * self.covariance(matrix)

@@ -1,0 +1,151 @@
+"""The first stage of 2SLS, and the tests of its overidentifying restrictions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from paneldyn._linalg import inverse_root
+from paneldyn._typing import FloatArray
+from paneldyn.display.table import number
+from paneldyn.errors import IdentificationError, listing
+from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.least_squares.clusters import Dependence
+from paneldyn.least_squares.engine.regression import Regression
+from paneldyn.least_squares.engine.sandwich import Sandwich, row_scores
+
+WEAK_F = 10  # Staiger and Stock's rule of thumb
+_VALID = "the instruments are valid"
+
+
+class Stage(NamedTuple):
+    """The regression of one endogenous regressor on all instruments.
+
+    The statistics concern the excluded instruments, given the exogenous regressors.
+    """
+
+    regressor: str
+    instruments: int
+    partial_r2: float
+    f_stat: float
+    conditional_f: float
+    robust_f: float
+    names: list[str]
+    params: FloatArray
+    errors: FloatArray
+
+    @property
+    def least_f(self) -> float:
+        """The F statistic by which the instruments are judged."""
+        return float(np.fmin(self.conditional_f, self.robust_f))
+
+    @property
+    def cells(self) -> list[str]:
+        """The figures under `STAGE_HEADER`, for a summary."""
+        statistics = (self.f_stat, self.conditional_f, self.robust_f)
+        return [number(self.partial_r2), *(f"{value:.2f}" for value in statistics)]
+
+
+STRENGTH_COLUMNS = ["regressor", "instruments", "partial_r2", "f_stat", "conditional_f", "robust_f"]
+STAGE_HEADER = ["", "partial R2", "F", "conditional F", "robust F"]
+
+
+def first_stages(regression: Regression, dependence: Dependence) -> list[Stage]:
+    """Regress each endogenous regressor on the instruments, with the fit's kind of covariance."""
+    return [_stage(regression, name, dependence) for name in regression.endogenous]
+
+
+def _stage(regression: Regression, name: str, dependence: Dependence) -> Stage:
+    stage = Regression(regression.products, name, regression.instruments)
+    exogenous = [other for other in regression.names if other in regression.instruments]
+    count, odds = len(regression.excluded), _explained_odds(regression, name, exogenous)
+    df = _residual_df(regression)
+    if dependence.cov_type == "unadjusted":
+        rows = df if dependence.small else stage.variance_rows
+        covariance = stage.bread * stage.ssr / rows
+    else:
+        covariance = Sandwich.of(stage, dependence).matrix
+    wald = _quadratic_form(stage.slopes[-count:], covariance[-count:, -count:])
+    with np.errstate(invalid="ignore"):  # with several ways of clustering it can be negative
+        errors = np.sqrt(np.diag(covariance))
+    return Stage(
+        name,
+        count,
+        1 - 1 / (1 + odds),
+        odds * df / count,
+        conditional_f(regression, name),
+        wald / count,
+        stage.names,
+        stage.slopes,
+        errors,
+    )
+
+
+def conditional_f(regression: Regression, name: str) -> float:
+    """Return Sanderson and Windmeijer's F, which allows for the other endogenous regressors."""
+    others = [other for other in regression.names if other != name]
+    spare = len(regression.instruments) - len(others)
+    return _explained_odds(regression, name, others) * _residual_df(regression) / spare
+
+
+def _explained_odds(regression: Regression, name: str, controls: Sequence[str]) -> float:
+    """Return what the instruments explain of a regressor over the rest, net of `controls`."""
+    net = Regression(regression.products, name, controls, regression.instruments)
+    explained = float(net.misfit @ net.misfit)
+    return explained / (net.ssr - explained) if net.ssr > explained else np.inf
+
+
+def _residual_df(regression: Regression) -> float:
+    with suppress(IdentificationError):  # too many linked effects to count
+        effects = regression.products.effects.rank
+        return regression.variance_rows - effects - len(regression.instruments)
+    return np.nan
+
+
+def _quadratic_form(vector: FloatArray, covariance: FloatArray) -> float:
+    """Return v' V^-1 v, or NaN unless V is positive definite."""
+    root = inverse_root(covariance)
+    return float(np.sum((root @ vector) ** 2)) if len(root) == len(vector) else np.nan
+
+
+def weak_instruments(stages: Sequence[Stage]) -> Iterator[str]:
+    """Say which regressors' instruments are weak."""
+    if weak := [f"{s.regressor} (F = {s.least_f:.1f})" for s in stages if s.least_f < WEAK_F]:
+        yield (
+            f"The instruments are weak for {listing(weak)}. Below an F of {WEAK_F} in the first "
+            "stage, 2SLS leans towards OLS and its intervals mislead. Find stronger instruments, "
+            "or report the reduced form."
+        )
+
+
+def overidentification(
+    regression: Regression, dependence: Dependence
+) -> tuple[HypothesisTest, HypothesisTest]:
+    """Return Sargan's test, and Hansen's, whose weight allows for the fit's clusters.
+
+    Both are quadratic forms in the moments that the slopes do not use up. Hansen's equals the
+    criterion of two-step GMM.
+    """
+    moments, df = regression.misfit, len(regression.misfit)
+    if not df or not regression.ssr:
+        reason = "the model fits exactly" if df else "the model is exactly identified"
+        sargan, hansen = (
+            HypothesisTest.unavailable(n, _VALID, reason) for n in ("Sargan", "Hansen")
+        )
+        return sargan, hansen
+    stat = moments @ moments * regression.variance_rows / regression.ssr
+    sargan = HypothesisTest.chi2("Sargan", f"{_VALID} (assumes independent errors)", stat, df)
+    reason = "the covariance of the moments is not positive definite"
+    try:
+        scores = row_scores(regression, regression.surplus)
+        sandwich = Sandwich.of(regression, replace(dependence, small=False), scores)
+        stat = _quadratic_form(moments, sandwich.matrix)
+    except IdentificationError:
+        stat, reason = np.nan, "it needs two entities or more"
+    if np.isnan(stat):
+        return sargan, HypothesisTest.unavailable("Hansen", _VALID, reason)
+    return sargan, HypothesisTest.chi2("Hansen", _VALID, stat, df)

@@ -1,0 +1,129 @@
+"""Solve for the effects that entities share, from A = D'MD and never from the dummies' rows.
+
+A is singular whenever the entity effects, or other terms, span some of the dummies. Every solution
+of A c = D'Mw leaves the same residual M(w - Dc), so the slopes do not depend on the choice.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.csgraph import connected_components
+
+from paneldyn._linalg import COLLINEAR, independent_columns, inverse_root
+from paneldyn._typing import FloatArray
+from paneldyn.errors import IdentificationError
+from paneldyn.least_squares.engine.rows import dense
+
+# Conjugate gradients stop when the dummies explain this share of a column's length, at most.
+_CONVERGED = 1e-11
+_MOST_ITERATIONS = 20_000
+# A is a difference of sums over all rows, so a pivot that should be zero keeps their rounding.
+_SPANNED = 1e-9
+MOST_LINKED_EFFECTS = 10_000
+
+
+class DateEffects:
+    """The constant, or an effect for each date. They are few enough to invert A.
+
+    Parameters
+    ----------
+    gram, weights : ndarray
+        A, and the diagonal of D'D.
+    order : int
+        The number of each entity's own effects. So many of the earliest dates are the base.
+
+    Attributes
+    ----------
+    kept : ndarray
+        The dates whose effects are estimated.
+    inverse : ndarray
+        The inverse of their part of A, with zeros for the other dates.
+    """
+
+    def __init__(self, gram: Any, weights: FloatArray, order: int) -> None:
+        self.gram = gram = dense(gram)
+        live = np.flatnonzero(np.diag(gram) > _SPANNED * weights)
+        kept = live[order:]
+        root = inverse_root(gram[np.ix_(kept, kept)], weights[kept])
+        if len(root) < len(kept):
+            kept = np.delete(live, _base_dates(gram[np.ix_(live, live)], weights[live]))
+            root = inverse_root(gram[np.ix_(kept, kept)], weights[kept])
+        self.kept, self.inverse = kept, np.zeros_like(gram)
+        self.inverse[np.ix_(kept, kept)] = root.T @ root
+        self.rank = self.most_rank = len(kept)
+
+    def solve(self, right: FloatArray, lengths: FloatArray) -> FloatArray:
+        """Return c with A c = `right`, which is effects by columns."""
+        return self.inverse @ right
+
+
+def _base_dates(gram: FloatArray, weights: FloatArray) -> list[int]:
+    """Find the earliest dates that pin A down, if no entity links some dates to the others."""
+    values, vectors = np.linalg.eigh(gram / np.sqrt(np.outer(weights, weights)))
+    null = vectors[:, values < COLLINEAR]
+    return independent_columns(null @ null.T, range(len(gram)))
+
+
+class GroupEffects:
+    """Effects for groups and dates, of any number of terms. A stays sparse.
+
+    Conjugate gradients give the solution whose effects have the least sum of squares over the
+    rows. So it does not depend on the groups' labels.
+    """
+
+    def __init__(self, gram: Any, weights: FloatArray) -> None:
+        self.gram = sparse.csr_array(gram)
+        self._live = np.flatnonzero(self.gram.diagonal() > _SPANNED * weights)
+        self._scale = weights[self._live, None] ** -0.5
+        part = self.gram[self._live][:, self._live]
+        self._scaled = sparse.csr_array(part.multiply(self._scale).multiply(self._scale.T))
+        self.most_rank = len(self._live)
+
+    def solve(self, right: FloatArray, lengths: FloatArray) -> FloatArray:
+        """Return c with A c = `right`, which is D'Mw for columns Mw of these `lengths`."""
+        solution = np.zeros_like(right)
+        scaled = _conjugate_gradients(self._scaled, self._scale * right[self._live], lengths)
+        solution[self._live] = self._scale * scaled
+        return solution
+
+    @cached_property
+    def rank(self) -> int:
+        """The number of effects that the entity effects and the other terms do not span."""
+        labels = connected_components(self._scaled, directed=False)[1] if self.most_rank else []
+        sizes = np.bincount(np.asarray(labels, dtype=np.intp))
+        if sizes.max(initial=0) > MOST_LINKED_EFFECTS:
+            raise IdentificationError(
+                f"Degrees of freedom need the rank of the effects, and {sizes.max():,} of them are "
+                f"linked to each other, past the limit of {MOST_LINKED_EFFECTS:,}. Use "
+                "small=False, or wider groups."
+            )
+        order = np.argsort(labels, kind="stable")
+        blocks = self._scaled[order][:, order]
+        spans = (slice(*ends) for ends in pairwise([0, *np.cumsum(sizes)]))
+        return sum(lapack.dpstrf(blocks[span, span].toarray(), tol=_SPANNED)[2] for span in spans)
+
+
+def _conjugate_gradients(matrix: Any, right: FloatArray, lengths: FloatArray) -> FloatArray:
+    """Solve a singular but consistent system for all columns at once; SciPy's takes one."""
+    solution, residual, direction = np.zeros_like(right), right.copy(), right.copy()
+    squares = np.einsum("ij,ij->j", residual, residual)
+    for _ in range(_MOST_ITERATIONS):
+        is_open = squares > (_CONVERGED * lengths) ** 2
+        if not is_open.any():
+            return solution
+        image = matrix @ direction
+        step = is_open * squares / np.where(is_open, np.einsum("ij,ij->j", direction, image), 1.0)
+        solution += step * direction
+        residual -= step * image
+        before, squares = squares, np.einsum("ij,ij->j", residual, residual)
+        direction = residual + is_open * squares / np.where(is_open, before, 1.0) * direction
+    raise IdentificationError(
+        f"The effects by group and date did not converge in {_MOST_ITERATIONS:,} iterations: few "
+        "entities link their dates to each other. Use wider groups, or TimeEffects."
+    )

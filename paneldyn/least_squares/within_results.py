@@ -1,0 +1,224 @@
+"""The results of the within estimator, as it is and with its corrections."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._typing import FloatArray
+from paneldyn.errors import NotApplicableError, warn
+from paneldyn.filters import deviations
+from paneldyn.gmm.engine import Estimation
+from paneldyn.gmm.model import Settings
+from paneldyn.gmm.results import LinearResults, SeriallyTestedResults
+from paneldyn.inference.delta import Function, Linearised
+from paneldyn.inference.functions import Figures
+from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.least_squares.engine.coefficients import Coefficients
+from paneldyn.least_squares.engine.corrected_tests import ar_test, exogeneity_test
+from paneldyn.least_squares.engine.rows import Rows
+from paneldyn.least_squares.model import Fit
+from paneldyn.least_squares.results import LeastSquaresResults, explained
+
+if TYPE_CHECKING:
+    from paneldyn.least_squares.within import Within
+
+
+class WithinResults(LeastSquaresResults, LinearResults):
+    """Results of `within`.
+
+    Attributes
+    ----------
+    rsquared : float
+        The share that the slopes explain of what all effects leave, as in `PanelOLS` and reghdfe.
+    rsquared_within : float
+        The share that the slopes and the time effects explain of what the entity effects leave,
+        as in Stata's ``xtreg, fe``.
+    rsquared_inclusive : float
+        The R-squared of the regression with all effects written out as dummies.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> res = pdyn.within("n ~ w + k + TimeEffects", firms, entity="firm", time="year").fit()
+    >>> [round(r2, 3) for r2 in (res.rsquared, res.rsquared_within, res.rsquared_inclusive)]
+    [0.452, 0.628, 0.992]
+    """
+
+    model: Within
+
+    def __init__(self, model: Within, fit: Fit) -> None:
+        super().__init__(model, fit)
+        self.settings = Settings(1, fit.dependence.choice, fit.dependence.small)
+        products = fit.regression.products
+        self.rsquared_within = explained(fit.regression, products.totals.ww[0, 0])
+        self.rsquared_inclusive = explained(fit.regression, products.total_squares)
+
+    @cached_property
+    def _estimation(self) -> Estimation:
+        raise NotApplicableError("This belongs to the GMM estimators, and within is least squares.")
+
+    @cached_property
+    def resid_transformed(self) -> pd.Series:
+        """The forward orthogonal deviations of `resid`, each at the date that it stems from."""
+        residuals = self._residual_grid()
+        known = ~np.isnan(residuals)
+        values = deviations.zero_filled(residuals[:, None], known)
+        filtered, kept = deviations.forward(values, known, self.model._entity_order)
+        return self.model.design.panel.series(np.where(kept, filtered[:, 0], np.nan), "resid")
+
+    @cached_property
+    def idiosyncratic(self) -> pd.Series:
+        """`resid` less each entity's weighted mean, or its line under `EntityTrends`."""
+        design = self.model.design_with_data()
+        rows = Rows(self.model._equation, design)
+        errors = rows.demean(rows.read(self._residual_grid()) * rows.root) / rows.root
+        return design.panel.series(rows.to_grid(errors), "idiosyncratic")
+
+    def _describe_rsquared(self) -> str:
+        return f"{self.rsquared:.4f} net of the effects, {self.rsquared_inclusive:.4f} with them"
+
+
+class CorrectedWithinResults(WithinResults):
+    """Results of `within` with a correction.
+
+    Attributes
+    ----------
+    uncorrected_params : Series
+        The within estimates on the same rows.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    >>> res = pdyn.within("n ~ L.n + w + k + TimeEffects", firms, correction="moments").fit()
+    >>> [round(float(b["L.n"]), 3) for b in (res.uncorrected_params, res.params)]
+    [0.537, 0.762]
+    """
+
+    def __init__(self, model: Within, fit: Fit) -> None:
+        super().__init__(model, fit)
+        regression: Any = fit.regression
+        coefficients = Coefficients(regression, model.design)
+        self.uncorrected_params = coefficients.params(regression.uncorrected)
+
+    def _fitted_grid(self) -> FloatArray:
+        return np.where(self.model._is_short, np.nan, super()._fitted_grid())
+
+    def facts(self) -> dict[str, Any]:
+        """Return what a table says about the fit below its coefficients, by label."""
+        return super().facts() | {"Correction": self.model.correction}
+
+
+class CorrectedMomentsResults(CorrectedWithinResults, SeriallyTestedResults):
+    """Results of ``within(correction="moments")``.
+
+    Attributes
+    ----------
+    has_root : bool
+        Whether the corrected moments can be solved. If not, `params` is where they come closest to
+        zero, and every standard error is NaN.
+    strict_exogeneity : HypothesisTest
+        The score test for the leads of the regressors other than the lags of y. If it rejects,
+        the errors feed back into those regressors, and the correction is wrong.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    >>> res = pdyn.within("n ~ L.n + w + k + TimeEffects", firms, correction="moments").fit()
+    >>> res.has_root, res.ar_test(2).pvalue > 0.05
+    (True, True)
+    """
+
+    def __init__(self, model: Within, fit: Fit) -> None:
+        super().__init__(model, fit)
+        regression: Any = fit.regression
+        self.has_root = regression.has_root
+        self._ar_tests = {order: ar_test(regression, order) for order in (1, 2)}
+        self.strict_exogeneity = exogeneity_test(regression)
+
+    def ar_test(self, order: int = 2) -> HypothesisTest:
+        """Test for serial correlation of any order in the differenced residuals.
+
+        The correction needs serially uncorrelated errors. Order 1 should then reject, and higher
+        orders should not.
+        """
+        return self._ar_test(order)
+
+    def _serial_correlation(self, orders: Sequence[int]) -> list[HypothesisTest]:
+        self.model.require_data()
+        regression: Any = self.model._regress(self._entity_clusters)
+        return [ar_test(regression, order) for order in orders]
+
+    def facts(self) -> dict[str, Any]:
+        """Return what a table says about the fit below its coefficients, by label."""
+        return super().facts() | {f"AR({m}) p-value": self.ar_test(m).pvalue for m in (1, 2)}
+
+    def _tests(self) -> list[HypothesisTest]:
+        if not self.has_root:
+            return []
+        feedback = [self.strict_exogeneity] if self.strict_exogeneity.available else []
+        return [*super()._tests(), self.ar_test(1), self.ar_test(2), *feedback]
+
+
+class JackknifeResults(CorrectedWithinResults):
+    """Results of ``within(correction="jackknife")``.
+
+    A function f of the coefficients, such as the long run, is jackknifed as a whole: it is
+    2 f(b) less the mean of f over the halves. That is steadier than f at the jackknifed
+    coefficients, whose persistence may come close to one.
+
+    Attributes
+    ----------
+    half_params : DataFrame
+        The estimates on each half, in columns that are labelled by their weight. There are four
+        if an entity has an odd number of rows. Time effects are those that fit all rows best.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> states = pdyn.datasets.munnell().set_index(["STATE", "YR"])
+    >>> formula = "UNEMP ~ L.UNEMP + growth + TimeEffects"
+    >>> pdyn.within(formula, states, correction="jackknife").fit().half_params.shape
+    (17, 2)
+    """
+
+    def __init__(self, model: Within, fit: Fit) -> None:
+        super().__init__(model, fit)
+        regression: Any = fit.regression
+        coefficients = Coefficients(regression, model.design)
+        halves, shares = zip(*regression.halves, strict=True)
+        estimates = [coefficients.params(half.slopes) for half in halves]
+        self.half_params = pd.concat(estimates, axis=1).set_axis(list(shares), axis=1)
+
+    def _jackknifed(self, function: Function) -> Function:
+        """Return 2 f(b) - sum_h s_h f(b_h) as a function of `params`, with which all b move.
+
+        To first order they all have the same error, so this gives the standard error too.
+        """
+        fits = np.column_stack([self.uncorrected_params, self.half_params]).T
+        gaps, weights = fits - self.params.to_numpy(), np.array([2.0, *-self.half_params.columns])
+        return lambda params: np.tensordot(weights, [function(params + gap) for gap in gaps], 1)
+
+    def _estimate_function(self, function: Function, *, takes_complex: bool = True) -> Linearised:
+        return super()._estimate_function(self._jackknifed(function), takes_complex=takes_complex)
+
+    def _draws_of(self, figures: Figures) -> FloatArray:
+        return super()._draws_of(replace(figures, function=self._jackknifed(figures.function)))
+
+    def long_run(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return each variable's long-run effect B(1) / A(1), jackknifed as a whole."""
+        table = super().long_run(alpha)
+        if not all(map(self._dynamics.is_stable, self.half_params.to_numpy().T)):
+            warn(
+                "The dynamics of one half of the rows are not stable, so its long run, and with "
+                "it the jackknife's, means nothing. Use correction='moments' or None."
+            )
+        return table

@@ -1,1 +1,0 @@
-"""The estimators that run on the linear GMM engine, one in each file."""
