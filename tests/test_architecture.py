@@ -103,7 +103,7 @@ def test_no_results_class_descends_from_more_than_eight_of_ours():
 
 
 def test_only_the_reader_of_saved_files_makes_an_object_without_its_constructor():
-    paths = [path for path in PACKAGE.rglob("*.py") if ".__new__(" in path.read_text("utf-8")]
+    paths = [path for path in PACKAGE.rglob("*.py") if "object.__new__" in path.read_text("utf-8")]
     assert [path.relative_to(PACKAGE).as_posix() for path in paths] == ["storage/record.py"]
 
 

@@ -11,19 +11,13 @@ from collections.abc import Callable
 from typing import Any
 
 from paneldyn.errors import PanelDataError
-from paneldyn.storage.record import codec
 from paneldyn.storage.values import Node
 
 FORMAT_VERSION = 3
 
 
-def to_record(results: Any) -> dict[str, Any]:
-    """Return the record of some results, in today's format."""
-    return {"format": FORMAT_VERSION, "results": codec.encode(results)}
-
-
-def from_record(record: dict[str, Any]) -> Any:
-    """Return the results in a record of any released format. Its version is read first."""
+def migrate(record: dict[str, Any]) -> Node:
+    """Return the node of the results in today's format, from a record of any released format."""
     version = record["format"]
     if version > FORMAT_VERSION:
         raise PanelDataError(
@@ -33,7 +27,7 @@ def from_record(record: dict[str, Any]) -> Any:
     node = record["results"]
     for older in range(version, FORMAT_VERSION):
         node = _STEPS[older](node)
-    return codec.decode(node)
+    return node
 
 
 def _from_format_1(node: Node) -> Node:

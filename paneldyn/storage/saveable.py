@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 
 from paneldyn.errors import IdentificationError, NotApplicableError, PanelDataError
 from paneldyn.storage import files
-from paneldyn.storage.migrations import from_record, to_record
+from paneldyn.storage.migrations import FORMAT_VERSION, migrate
 from paneldyn.storage.record import Recorded, codec
 
 
@@ -43,6 +43,16 @@ def load(fname: files.File) -> Any:
             "Open it with pickle.load."
         )
     return results
+
+
+def to_record(results: Saveable) -> dict[str, Any]:
+    """Return the record of some results, in today's format."""
+    return {"format": FORMAT_VERSION, "results": codec.encode(results)}
+
+
+def from_record(record: dict[str, Any]) -> Any:
+    """Return the results in a record of any released format."""
+    return codec.decode(migrate(record))
 
 
 class Saveable(Recorded):

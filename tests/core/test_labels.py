@@ -11,8 +11,8 @@ from statsmodels.tsa.api import VAR
 import paneldyn as pdyn
 from paneldyn.core.covariance import Covariance
 from paneldyn.errors import FormulaError, NotApplicableError, PanelDataError, PanelWarning
-from tests import saved
 from tests.panels import KEYS, draw_panel
+from tests.storage import saved
 
 DATA = draw_panel().assign(kind=lambda d: np.array(list("abc"))[np.digitize(d["v"], [-1, 1])])
 RES = pdyn.within("y ~ L.y + x + z", DATA, **KEYS).fit()

@@ -13,8 +13,8 @@ from statsmodels.stats import multivariate
 
 import paneldyn as pdyn
 from paneldyn.errors import FormulaError, IdentificationError, PanelWarning
-from tests import saved
 from tests.panels import KEYS, draw_panel, quietly
+from tests.storage import saved
 
 DATA = draw_panel(n_entities=150, n_dates=8, absent=0.03).eval("kind = id % 3")
 

@@ -23,10 +23,11 @@ import paneldyn as pdyn
 from paneldyn.errors import PanelDataError, PanelWarning
 from paneldyn.storage import migrations
 from paneldyn.storage.record import _CLASSES, codec
-from tests import saved
+from paneldyn.storage.saveable import to_record
 from tests.panels import KEYS, quietly
-from tests.saved import CASES, FOLDER, PANEL, figures, layout
+from tests.storage import saved
 from tests.storage.every_figure import every_figure
+from tests.storage.saved import CASES, FOLDER, PANEL, figures, layout
 
 ROOT = Path(__file__).parents[2]
 # Format 1 holds pandas' own objects, which an older pandas cannot read.
@@ -37,7 +38,7 @@ STORED = [
 ]
 READER = """
 import json, pathlib, pickle, sys
-from tests.saved import figures
+from tests.storage.saved import figures
 fits = {path.name: pickle.loads(path.read_bytes()) for path in pathlib.Path(sys.argv[1]).iterdir()}
 print(json.dumps({k: [figures(v, k.split('.')[0]), str(v)] for k, v in fits.items()}))
 """
@@ -149,7 +150,7 @@ WITHOUT = """
 import json, sys
 sys.modules.update(pyarrow=None, **({"pytz": None} if sys.argv[1] == "3" else {}))
 import paneldyn as pdyn
-from tests.saved import figures
+from tests.storage.saved import figures
 for path in sys.argv[2:]:
     print(json.dumps(figures(pdyn.load(path), path.split("/")[-1].split(".")[0])))
 """
@@ -176,7 +177,7 @@ def test_the_version_is_read_before_anything_else():
     for read in (pickle.load, pdyn.load):
         with pytest.raises(ValueError, match="Upgrade paneldyn"):
             read(io.BytesIO(pickle.dumps(Later())))
-    record = migrations.to_record(fit("within"))
+    record = to_record(fit("within"))
     record["results"]["class"] = "ResultsOfALaterEstimator"
     with pytest.raises(PanelDataError, match="Upgrade paneldyn"):
         pdyn._restore(record)

@@ -1,6 +1,6 @@
 """Small fits of every estimator, and the figures that their saved files must give back.
 
-`python -m tests.saved FOLDER` stores them. Run it for each new format version, and never replace
+`python -m tests.storage.saved FOLDER` stores them. Run it for each new format version, and never replace
 the files of a released one.
 """
 
@@ -15,10 +15,10 @@ import pandas as pd
 
 import paneldyn as pdyn
 from paneldyn.errors import IdentificationError, NotApplicableError, PanelDataError, silenced
-from paneldyn.storage.migrations import to_record
+from paneldyn.storage.saveable import to_record
 from tests.panels import KEYS, LINEAR, draw_panel
 
-FOLDER = Path(__file__).parent / "data" / "saved"
+FOLDER = Path(__file__).parents[1] / "data" / "saved"
 PANEL = draw_panel(n_entities=40, n_dates=8).assign(kind=lambda d: np.where(d["v"] > 0, "a", "b"))
 LONG = draw_panel(n_entities=8, n_dates=24)
 SERIES = draw_panel(n_entities=1, n_dates=60)
