@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
 
 
-def one_of(name: str, value: T, choices: Sequence[Any]) -> T:
+def one_of(name: str, value: T, choices: Sequence[object]) -> T:
     """Return `value` if it is among `choices`, else raise an error that lists them."""
     is_plain = value is None or (isinstance(value, str | Integral) and not isinstance(value, bool))
     if not is_plain or value not in choices:
@@ -20,21 +20,21 @@ def one_of(name: str, value: T, choices: Sequence[Any]) -> T:
     return value
 
 
-def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+def whole_number(name: str, value: object, minimum: int = 1) -> int:
     """Return `value` as an int if it is a whole number of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ValueError(f"{name}={value!r}: give a whole number of at least {minimum}.")
     return int(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """Return `value` if it is True or False; text such as "no" would otherwise count as true."""
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name}={value!r}: give True or False.")
     return bool(value)
 
 
-def probability(name: str, value: Any) -> float:
+def probability(name: str, value: object) -> float:
     """Return `value` as a float if it lies strictly between 0 and 1."""
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise ValueError(f"{name}={value!r}: give a number between 0 and 1.")

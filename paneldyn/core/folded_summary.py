@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from paneldyn._options import flag
+from paneldyn.core.model import PanelModel
 from paneldyn.display.summary import Summary, facts_table
 from paneldyn.display.table import Table, number
 from paneldyn.errors import plural
 from paneldyn.formula.names import split_name
 from paneldyn.formula.spec import group_effects_name
-
-if TYPE_CHECKING:
-    from paneldyn.core.results import Results
+from paneldyn.inference.estimates import Estimates
 
 _EFFECTS = "TimeEffects"
 
@@ -24,9 +22,11 @@ _EFFECTS = "TimeEffects"
 class FoldedSummary(Summary):
     """A `Summary` whose call also takes ``effects=True``, to list the effects of dates."""
 
-    def __init__(self, results: Results) -> None:
-        self._results = results
-        super().__init__(results.model.title, self._folded_tables)
+    def __init__(
+        self, model: PanelModel, estimates: Estimates, tables: Callable[[float], list[Table]]
+    ) -> None:
+        self._model, self._estimates, self._tables_of_fit = model, estimates, tables
+        super().__init__(model.title, self._folded_tables)
 
     def __call__(
         self,
@@ -41,7 +41,7 @@ class FoldedSummary(Summary):
 
         As in statsmodels, `yname` names the dependent variable and `xname` the coefficients.
         """
-        names_all = xname is not None and len(xname) == len(self._results.model.param_names)
+        names_all = xname is not None and len(xname) == len(self._model.param_names)
         if not (flag("effects", effects) or names_all):
             return super().__call__(alpha, title, yname=yname, xname=xname)
         whole = Summary(self.title, self._all_tables)
@@ -49,23 +49,23 @@ class FoldedSummary(Summary):
         return whole(alpha, title, yname=yname, xname=xname)
 
     def _all_tables(self, alpha: float) -> list[Table]:
-        tables = self._results._tables(alpha)
+        tables = self._tables_of_fit(alpha)
         after = max(_coefficient_places(tables), default=0) + 1
-        absorbed = self._results.model.group_effects or {}
+        absorbed = self._model.group_effects or {}
         tables[after:after] = [_group_table(term, effects) for term, effects in absorbed.items()]
         return tables
 
     def _folded_tables(self, alpha: float) -> list[Table]:
-        results = self._results
-        tables, effects = results._tables(alpha), list(filter(is_effect, results._vector.index))
+        names, spec = self._estimates._vector.index, self._model.design.spec
+        tables, effects = self._tables_of_fit(alpha), list(filter(_is_time_effect, names))
         places = _coefficient_places(tables)
-        groups = map(group_effects_name, results.model.design.spec.group_effects)
+        groups = map(group_effects_name, spec.group_effects)
         lines = dict.fromkeys(groups, "an effect for each group and date, absorbed")
-        if lines and results.model.design.spec.time_effects:
+        if lines and spec.time_effects:
             lines[_EFFECTS] = "absorbed with those"
-        if 0 < len(effects) < len(results._vector):
+        if 0 < len(effects) < len(names):
             for j in places:
-                rows = [row for row in tables[j].rows if not is_effect(row[0])]
+                rows = [row for row in tables[j].rows if not _is_time_effect(row[0])]
                 tables[j] = replace(tables[j], rows=rows)
             lines[_EFFECTS] = self._describe(effects)
         tables.insert(max(places, default=0) + 1, facts_table(lines))
@@ -73,7 +73,7 @@ class FoldedSummary(Summary):
 
     def _describe(self, effects: list[str]) -> str:
         line = plural(len(effects), "coefficient")
-        test = self._results.joint_test(effects, _EFFECTS, "they are zero")
+        test = self._estimates.joint_test(effects, _EFFECTS, "they are zero")
         if test.available:
             line += f"; all zero: {test.distribution} = {test.stat:.3f}, p-value {test.pvalue:.3f}"
         return " ".join(filter(None, [f"{line}.", test.note, "summary(effects=True) lists them."]))
@@ -94,6 +94,6 @@ def _group_table(term: str, effects: pd.DataFrame) -> Table:
     return Table(rows, ["group", "date", "effect"], title, "llr")
 
 
-def is_effect(name: str) -> bool:
+def _is_time_effect(name: str) -> bool:
     """Say whether a coefficient is the effect of a date, alone or for a group or an equation."""
     return any(factor == _EFFECTS and level for factor, level in split_name(name))

@@ -16,8 +16,9 @@ from paneldyn.core.model import PanelModel
 from paneldyn.core.results import Results
 from paneldyn.display.summary import coefficient_table, hypotheses_table
 from paneldyn.display.table import Table
-from paneldyn.dynamics.common_factor import CommonFactorResults, common_factor
+from paneldyn.dynamics.common_factor import CommonFactorResults, Unrestricted, common_factor
 from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
+from paneldyn.dynamics.fitted import FittedEquation
 from paneldyn.dynamics.hidden_lags import hidden_lags
 from paneldyn.dynamics.margins import margins
 from paneldyn.dynamics.multipliers import multipliers
@@ -28,7 +29,7 @@ from paneldyn.inference.pairwise import compare_pairs, level_effects
 from paneldyn.panel import Sample
 
 
-class PanelResults(Results):
+class PanelResults(Results["pd.Series[float]"]):
     """Estimates with their inference, under the names of statsmodels and of linearmodels.
 
     Attributes
@@ -112,7 +113,7 @@ class PanelResults(Results):
         """
         dynamics = self._dynamics
         dynamics.require_linear()
-        self._warn_of_unseen_lags()
+        self._equation.warn_of_unseen_lags()
         if not dynamics.is_stable(self.params.to_numpy()):
             warn("The estimated dynamics are not stable, so these long-run effects mean nothing.")
         elif dynamics.labels:
@@ -154,7 +155,7 @@ class PanelResults(Results):
         >>> res.response("w", periods=2)["estimate"].round(3).tolist()
         [-0.604, -1.098, -1.5]
         """
-        found = multipliers(self, regressor, periods, permanent, alpha)
+        found = multipliers(self._equation, regressor, periods, permanent, alpha)
         found.warn_if_unstable()
         return found.path.drop(columns=["stat", "pvalue"])
 
@@ -197,7 +198,7 @@ class PanelResults(Results):
         >>> bool(np.isclose(effects[1] - effects[0], res.params["w:k"]))
         True
         """
-        return margins(self, regressor, at, flag("long_run", long_run), alpha)
+        return margins(self._equation, regressor, at, flag("long_run", long_run), alpha)
 
     def comfac(self) -> CommonFactorResults:
         """Impose and test the common factor restriction, by optimal minimum distance.
@@ -224,8 +225,11 @@ class PanelResults(Results):
         >>> list(res.comfac().params.index), res.comfac().test.df
         (['w', 'rho'], 1)
         """
-        self._warn_of_unseen_lags(if_static=False)
-        return common_factor(self, self._dynamics)
+        self._equation.warn_of_unseen_lags(if_static=False)
+        # The estimator's own facts, such as Hansen's test, belong to the unrestricted model.
+        return common_factor(
+            Unrestricted(self, self._effects, PanelResults.facts(self)), self._dynamics
+        )
 
     @property
     def _dynamics(self) -> Dynamics:
@@ -235,29 +239,17 @@ class PanelResults(Results):
     def _hidden_lags(self) -> list[str]:
         return hidden_lags(self.model.design, self._dynamics)
 
-    def _warn_of_unseen_lags(self, if_static: bool = True) -> None:
-        """Say so if effects over time would leave out the feedback that the user has in mind."""
-        dynamics = self._dynamics
-        y = dynamics.dependent.name
-        none_found = "" if dynamics.lag_columns else f"No lag of {y} was found in the formula. "
-        polynomials = (p for x in dynamics.regressors for p in x.columns.values())
-        has_lags = dynamics.lag_columns or any(p.first or p.last for p in polynomials)
-        if self._hidden_lags:
-            warn(
-                f"{none_found}{' with '.join(self._hidden_lags)} seems to be made from earlier "
-                f"values of {y}, but is held fixed here like any other regressor. Write lags and "
-                "differences in the formula, with L. and D., so that they feed back."
-            )
-        elif if_static and not has_lags:
-            warn(
-                f"{none_found}So the effects are those of the short run. If a regressor is such a "
-                "lag, write it with L."
-            )
+    @property
+    def _equation(self) -> FittedEquation:
+        design, frame = self.model.design, self.model._frame
+        return FittedEquation(self, design, self._dynamics, frame, lambda: self._hidden_lags)
 
     def _fitted_grid(self) -> FloatArray:
         """Return the fitted values on the grid, NaN outside the sample."""
         design = self.model.design_with_data()
-        fitted = self.model.fitted_grid(design, self.params.to_dict())
+        fitted = self.model.fitted_grid(
+            design, dict(zip(self.params.index, self.params, strict=True))
+        )
         return np.where(design.complete, fitted, np.nan)
 
     def _residual_grid(self) -> FloatArray:
@@ -265,16 +257,18 @@ class PanelResults(Results):
         return design.grids[design.dependents[0]] - self._fitted_grid()
 
     @cached_property
-    def fittedvalues(self) -> pd.Series:
+    def fittedvalues(self) -> pd.Series[float]:
         """The regressors times the estimates, in levels, by (entity, time); no entity effects."""
         return self.model.design.panel.series(self._fitted_grid(), "fitted")
 
     @cached_property
-    def resid(self) -> pd.Series:
+    def resid(self) -> pd.Series[float]:
         """The dependent variable less `fittedvalues`. It includes the entity effects."""
         return self.model.design.panel.series(self._residual_grid(), "resid")
 
-    def predict(self, exog: Any = None, transform: bool = True, *, data: Any = None) -> pd.Series:
+    def predict(
+        self, exog: Any = None, transform: bool = True, *, data: Any = None
+    ) -> pd.Series[float]:
         """Return `fittedvalues`, or the same for each row of a new frame.
 
         Lags are taken within the new frame, and a row that lacks one gets NaN. The result has

@@ -17,12 +17,12 @@ from paneldyn.display.summary import facts_table, prose_table
 from paneldyn.display.table import Table
 from paneldyn.errors import NotApplicableError, PanelWarning, listing, warn
 from paneldyn.formula.spec import group_effects_name
-from paneldyn.inference.wald import WaldTests
+from paneldyn.inference.estimates import Estimates, Labelled
 from paneldyn.panel import Sample
 from paneldyn.storage.saveable import Saveable
 
 
-class Results(Saveable, WaldTests):
+class Results(Saveable, Estimates[Labelled]):
     """The base of all results: estimates, their inference, their sample and their summary.
 
     `PanelResults` adds what belongs to one equation, and `VARResults` what belongs to a system.
@@ -103,35 +103,42 @@ class Results(Saveable, WaldTests):
 
     @property
     def _effects(self) -> tuple[str, ...]:
-        """The terms of effects by date, or by group and date, be they without coefficients."""
+        """The terms of effects by date, or by group and date, whether estimated or absorbed."""
         by_group = tuple(map(group_effects_name, self.model.design.spec.group_effects))
         return ("TimeEffects", *by_group) if self.model.has_time_effects else by_group
 
     @cached_property
-    def fittedvalues(self) -> Any:
+    def fittedvalues(self) -> Labelled:
         """The regressors times the estimates."""
         raise NotImplementedError
 
     @cached_property
-    def resid(self) -> Any:
+    def resid(self) -> Labelled:
         """The dependent variables less `fittedvalues`."""
         raise NotImplementedError
 
-    std_errors = property(lambda self: self.bse, doc="The same as `bse`.")
-    tstats = property(lambda self: self.tvalues, doc="The same as `tvalues`.")
+    @property
+    def std_errors(self) -> Labelled:
+        """The same as `bse`, as in linearmodels."""
+        return self.bse
 
     @property
-    def resids(self) -> Any:
+    def tstats(self) -> Labelled:
+        """The same as `tvalues`, as in linearmodels."""
+        return self.tvalues
+
+    @property
+    def resids(self) -> Labelled:
         """The same as `resid`, as in linearmodels."""
         return self.resid
 
     @property
-    def fitted_values(self) -> Any:
+    def fitted_values(self) -> Labelled:
         """The same as `fittedvalues`, as in linearmodels."""
         return self.fittedvalues
 
     @property
-    def _errors(self) -> Any:
+    def _errors(self) -> Labelled:
         """The residuals that come closest to the model's errors, for tests on those."""
         return self.resid
 
@@ -171,7 +178,7 @@ class Results(Saveable, WaldTests):
 
         Effects of dates take one line. ``summary(effects=True)`` lists them.
         """
-        return FoldedSummary(self)
+        return FoldedSummary(self.model, self, self._tables)
 
     def _tables(self, alpha: float) -> list[Table]:
         weights = {"Weights": "analytic or probability"} if self._is_weighted else {}

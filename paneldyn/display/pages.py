@@ -21,7 +21,7 @@ _MOST_LINES = 22  # two such tables fill a page
 
 
 def tabulars(header: Row, rows: Sequence[Row], title: str, align: str) -> list[str]:
-    """Return the tabular environments of a table. `align` is that of `Table`."""
+    """Return the tabular environments of a table. `align` is as in `Table`."""
     heads = [header] if header else []
     widths = [max(map(printed_width, cells)) for cells in zip(*heads, *rows, strict=True)]
     parts: list[str] = []

@@ -1,9 +1,9 @@
 """Access to matplotlib, which is an optional extra."""
 
-from typing import Any
+from types import ModuleType
 
 
-def pyplot() -> Any:
+def pyplot() -> ModuleType:
     """Return `matplotlib.pyplot`, or say how to install it."""
     try:
         from matplotlib import pyplot as plt

@@ -70,7 +70,7 @@ class Summary(statsmodels_summary.Summary):
         return summary
 
     def _relabel(self, names: Sequence[str]) -> None:
-        """Relabel the table of coefficients, and in a VAR that of each equation."""
+        """Relabel the table of coefficients, or in a VAR each equation's table."""
         labels = [row[0] for row in self.tables[1].rows]
         if len(names) != len(labels):
             raise ValueError(f"xname= must have a name for each of {listing(labels, 12)}.")

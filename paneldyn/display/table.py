@@ -20,7 +20,7 @@ _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?\**")
 
 
 def number(value: float, digits: int = 4) -> str:
-    """Format a figure with `digits` decimals, or with an exponent where those would hide it."""
+    """Format a figure with `digits` decimals, or with an exponent if they would show only zeros."""
     if isnan(value):
         return ""
     is_readable = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e7

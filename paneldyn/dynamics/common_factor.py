@@ -12,27 +12,34 @@ where theta holds those of b and A. The minimum is chi-squared if the restrictio
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._linalg import inverse_root
 from paneldyn._typing import FloatArray
-from paneldyn.core.results import Results
 from paneldyn.display.summary import Summary, coefficient_table, hypotheses_table
 from paneldyn.display.table import Table
 from paneldyn.dynamics.distributed_lags import DistributedLag
 from paneldyn.dynamics.dynamics import Dynamics
 from paneldyn.errors import FormulaError, IdentificationError, listing
 from paneldyn.inference.delta import linearise
+from paneldyn.inference.estimates import Estimates
 from paneldyn.inference.hypothesis import HypothesisTest
-from paneldyn.inference.wald import WaldTests
 
 _STARTS = (-0.5, 0.0, 0.5, 0.9, 1.5)
 
 
-class CommonFactorResults(WaldTests):
+class Unrestricted(NamedTuple):
+    """The unrestricted fit, with its terms of effects and the facts that the restriction keeps."""
+
+    estimates: Estimates
+    effects: tuple[str, ...]
+    facts: dict[str, Any]
+
+
+class CommonFactorResults(Estimates["pd.Series[float]"]):
     """The slopes of a static model and the autocorrelation of its error, from `comfac`.
 
     `bse`, `conf_int`, `tidy`, `nlcom` and the tests of restrictions are as in any results, and
@@ -55,14 +62,16 @@ class CommonFactorResults(WaldTests):
     """
 
     def __init__(
-        self, params: pd.Series, covariance: FloatArray, test: HypothesisTest, source: Results
+        self,
+        params: pd.Series,
+        covariance: FloatArray,
+        test: HypothesisTest,
+        unrestricted: Unrestricted,
     ) -> None:
         self.params, self.test = params, test
         self.normalized_cov_params = pd.DataFrame(covariance, params.index, params.index)
-        self.use_t, self.df_resid = source.use_t, source.df_resid
-        self._effects = source._effects
-        # The estimator's own facts, such as Hansen's test, belong to the unrestricted model.
-        self._facts = Results.facts(source) | {"Entities": source.sample.entities_used}
+        self.use_t, self.df_resid = unrestricted.estimates.use_t, unrestricted.estimates.df_resid
+        self._effects, self._facts = unrestricted.effects, unrestricted.facts
 
     @property
     def _vector(self) -> pd.Series:
@@ -91,8 +100,8 @@ class CommonFactorResults(WaldTests):
         return self.summary.as_html()
 
 
-def common_factor(results: Results, dynamics: Dynamics) -> CommonFactorResults:
-    """Estimate the restricted model from the `results` of the unrestricted one."""
+def common_factor(fit: Unrestricted, dynamics: Dynamics) -> CommonFactorResults:
+    """Estimate the restricted model from the unrestricted `fit`."""
     order = len(dynamics.own) - 1
     variables = _restricted_variables(dynamics, order)
     loadings = [x.loadings(dynamics.names)[max(x.first, 0) :] for x in variables]
@@ -102,7 +111,7 @@ def common_factor(results: Results, dynamics: Dynamics) -> CommonFactorResults:
         own = dynamics.polynomial(params)
         return np.concatenate([np.vstack(loadings) @ params, -own[1:]]) / own[0]
 
-    found = results._estimate_function(unrestricted)
+    found = fit.estimates._estimate_function(unrestricted)
     root = inverse_root(found.joint_covariance)
     if len(root) < len(found.value):
         names = listing(x.name for x in (dynamics.dependent, *variables))
@@ -127,7 +136,7 @@ def common_factor(results: Results, dynamics: Dynamics) -> CommonFactorResults:
         order * len(variables),
         note=f"Left free, with too few lags: {listing(free, 12)}." if free else "",
     )
-    return CommonFactorResults(pd.Series(theta, labels), half.T @ half, test, results)
+    return CommonFactorResults(pd.Series(theta, labels), half.T @ half, test, fit)
 
 
 def _restricted_variables(dynamics: Dynamics, order: int) -> list[DistributedLag]:

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from math import prod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,58 +21,57 @@ from paneldyn._typing import FloatArray
 from paneldyn.design import Design
 from paneldyn.dynamics import stability
 from paneldyn.dynamics.dynamics import Dynamics
+from paneldyn.dynamics.fitted import FittedEquation
 from paneldyn.dynamics.scenario import Scenario, without_coding
 from paneldyn.errors import FormulaError, listing, warn
 from paneldyn.formula import Term, Variable
 from paneldyn.formula.lags import data_behind, holds, undated
 from paneldyn.formula.operators import quote, read_factor
 
-if TYPE_CHECKING:
-    from paneldyn.core.panel_results import PanelResults
-
 MAX_POINTS = 10_000
 
 
 def margins(
-    results: PanelResults,
+    fit: FittedEquation,
     regressor: str,
     at: Mapping[str, Any] | None,
     long_run: bool,
     alpha: float,
 ) -> pd.DataFrame:
     """Return the table of `PanelResults.margins`."""
-    design, dynamics = results.model.design, results._dynamics
+    design, dynamics = fit.design, fit.dynamics
     terms = {name: term for term in design.spec.regressors for name in design.columns[term]}
     columns = {name: terms[name] for name in dynamics.names if name in terms}
     target = _variable(design, columns, regressor, "margins cannot take the effect of")
     points, values = _points(design, columns, regressor, at)
-    scenario = Scenario(results.model, values, len(points))
+    scenario = Scenario(design, fit.frame, values, len(points))
 
     effects = _loadings(scenario, dynamics, columns, target, long_run)
-    # An effect that is zero only at these points, as that of x:z at z = 0, is an answer.
+    # An effect that is zero only at these points, such as b z at z = 0, is a valid answer.
     if not effects.any() and (
         not values or _loadings(scenario, dynamics, columns, target, not long_run).any()
     ):
         _explain_no_effect(regressor, long_run)
+    table: pd.DataFrame
     if not long_run:
-        table = results._delta(lambda params: effects @ params, points, alpha)
+        table = fit.estimates._delta(lambda params: effects @ params, points, alpha)
     elif design.involves_dependent(Term((target,))):
         raise FormulaError(f"{regressor} holds the dependent variable, so it has no long run.")
     else:
-        table = _long_run(results, effects, _feedback(scenario, dynamics, columns), points, alpha)
+        table = _long_run(fit, effects, _feedback(scenario, dynamics, columns), points, alpha)
     held = ", ".join(f"{name} = {mean:.4g}" for name, mean in scenario.held.items())
     return table.rename_axis(columns=f"at the mean: {held}" if held else None)
 
 
 def _long_run(
-    results: PanelResults, effects: FloatArray, feedback: FloatArray, points: pd.Index, alpha: float
+    fit: FittedEquation, effects: FloatArray, feedback: FloatArray, points: pd.Index, alpha: float
 ) -> pd.DataFrame:
     """Divide the effects by A(1) at each point, and say where that is unstable or near zero."""
-    dynamics = results._dynamics
+    dynamics = fit.dynamics
     own = np.pad(dynamics.own, (0, feedback.shape[1] - len(dynamics.own)))
     sums = feedback.sum(axis=1)
     if not dynamics.nonlinear:
-        results._warn_of_unseen_lags()
+        fit.warn_of_unseen_lags()
 
     def denominators(params: np.ndarray) -> np.ndarray:
         return own.sum() - sums @ params
@@ -81,14 +80,18 @@ def _long_run(
     with np.errstate(divide="ignore", invalid="ignore"):
         unstable = [
             place
-            for place, a in zip(places, own - feedback @ results.params.to_numpy(), strict=True)
+            for place, a in zip(
+                places, own - feedback @ fit.estimates.params.to_numpy(), strict=True
+            )
             if not stability.is_stable(-a[1:] / a[0], leads=-dynamics.dependent.first)
         ]
-        table = results._delta(lambda b: effects @ b / denominators(b), points, alpha)
+        table = fit.estimates._delta(lambda b: effects @ b / denominators(b), points, alpha)
     if unstable:
         warn(f"The estimated dynamics are not stable{listing(unstable)}, so there is no long run.")
     else:
-        results._warn_if_near_zero(denominators, [f"of the long run{p}" for p in places], alpha)
+        fit.estimates._warn_if_near_zero(
+            denominators, [f"of the long run{p}" for p in places], alpha
+        )
     return table
 
 
@@ -163,7 +166,8 @@ def _loadings(
 ) -> FloatArray:
     """Return the slope of each column in `target`, as points by parameters.
 
-    The algebra of lags gives those of the columns that are linear in it, as for the long run.
+    The algebra of lags gives the slopes of the columns that are linear in `target`. The other
+    columns are differentiated numerically.
     """
     loadings, others = np.zeros((scenario.size, len(dynamics.names))), dict(columns)
     base, lag = undated(target, scenario.scope)
@@ -189,7 +193,7 @@ def _feedback(scenario: Scenario, dynamics: Dynamics, columns: Mapping[str, Term
     # Add lag after lag until they account for the whole of a lasting change.
     by_lag: list[FloatArray] = []
     while not by_lag or not np.allclose(sum(by_lag), lasting, 1e-6, 1e-9 * np.abs(lasting).max()):
-        if len(by_lag) > len(scenario.model.design.panel.calendar):
+        if len(by_lag) > len(scenario.design.panel.calendar):
             dynamics.require_linear()
         slopes = scenario.slopes(y.lagged(first + len(by_lag)), nonlinear, lasting=False)
         by_lag.append(_as_matrix(slopes, scenario, dynamics))

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import permutations
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,13 +14,11 @@ from paneldyn._options import flag
 from paneldyn.design import Design
 from paneldyn.dynamics.distributed_lags import DistributedLag
 from paneldyn.dynamics.dynamics import Dynamics
+from paneldyn.dynamics.fitted import FittedEquation
 from paneldyn.errors import FormulaError, listing, warn
 from paneldyn.formula import Term
 from paneldyn.formula.lags import holds, read_lags, undated
 from paneldyn.formula.names import find_name
-
-if TYPE_CHECKING:
-    from paneldyn.core.panel_results import PanelResults
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,20 +45,20 @@ class Multipliers:
 
 
 def multipliers(
-    results: PanelResults, regressor: str, periods: int, permanent: bool, alpha: float
+    fit: FittedEquation, regressor: str, periods: int, permanent: bool, alpha: float
 ) -> Multipliers:
     """Feed a step, or a pulse, in `regressor` through B(L) / A(L)."""
     from scipy.signal import lfilter  # slow to import, and seldom needed
 
     periods = within_limit("periods", periods, MAX_HORIZON, minimum=0)
     permanent = flag("permanent", permanent)
-    dynamics, params = results._dynamics, results.params.to_numpy()
+    dynamics, params = fit.dynamics, fit.estimates.params.to_numpy()
     if not dynamics.is_autoregression:
         raise FormulaError(
             "The dependent variable enters other than by its lags, so the response is not one path."
         )
-    impulse = _impulse(results.model.design, dynamics, regressor)
-    results._warn_of_unseen_lags()
+    impulse = _impulse(fit.design, dynamics, regressor)
+    fit.warn_of_unseen_lags()
     loadings = impulse.loadings(dynamics.names)
     change = np.ones(periods + 1) if permanent else np.eye(1, periods + 1)[0]
 
@@ -70,12 +67,12 @@ def multipliers(
 
     limit = None
     if dynamics.is_stable(params):
-        long_run = results._estimate_function(dynamics.long_run).value[
+        long_run = fit.estimates._estimate_function(dynamics.long_run).value[
             dynamics.lasting.index(impulse)
         ]
         limit = float(long_run) if permanent else 0.0
     with np.errstate(over="ignore", invalid="ignore"):  # an explosive path
-        table = results._delta(path, pd.RangeIndex(periods + 1, name="horizon"), alpha)
+        table = fit.estimates._delta(path, pd.RangeIndex(periods + 1, name="horizon"), alpha)
     return Multipliers(table, limit, impulse.name, dynamics.dependent.name)
 
 

@@ -16,11 +16,11 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import FloatArray
-from paneldyn.core.model import PanelModel
 from paneldyn.design import Design, caller_namespace
 from paneldyn.design.expression import Categories, Evaluation, operate
+from paneldyn.design.partitioned import PartitionedDesign
 from paneldyn.dynamics.distributed_lags import column_factors
-from paneldyn.errors import FormulaError, PanelDataError, listing
+from paneldyn.errors import FormulaError, listing
 from paneldyn.formula import Term, Variable
 from paneldyn.formula.lags import Scope, data_behind, holds, read_lags, undated
 from paneldyn.formula.operators import column_name, quote, read_factor, syntax_tree
@@ -40,12 +40,18 @@ class Scenario:
     Attributes
     ----------
     held : dict
-        What the slopes so far needed and `values` lacks, with its mean in the sample.
+        The variables that a slope needed and `values` lacks, each held at its sample mean.
     """
 
-    def __init__(self, model: PanelModel, values: Mapping[Variable, np.ndarray], size: int) -> None:
-        self.model, self.values, self.size = model, values, size
-        self.memory = model.design.memory
+    def __init__(
+        self,
+        design: Design,
+        frame: pd.DataFrame | None,
+        values: Mapping[Variable, np.ndarray],
+        size: int,
+    ) -> None:
+        self.design, self.frame, self.values, self.size = design, frame, values, size
+        self.memory = design.memory
         self.scope = self.memory.scope
         self.held: dict[str, float] = {}
 
@@ -75,7 +81,7 @@ class Scenario:
         level, trials, weights = self._trials(target, is_linear)
 
         frame, panel, now = self._entities(len(trials))
-        # A value holds at all dates but those that have one of their own.
+        # A value holds at every date, unless at= gives that lag a value of its own.
         others = {v: x for v, x in self.values.items() if v != target}
         for variable, values in [*reversed(others.items()), (target, level)]:
             frame[inputs.column_of(variable)] = np.resize(values, len(frame))
@@ -108,14 +114,14 @@ class Scenario:
             return trials[0], trials, np.array([[-1.0], [1.0]])
         level = self.values.get(target, given[0] if given else None)
         level = np.full(self.size, self._mean([(base, "")]) if level is None else level, float)
-        typical = self.model.design.magnitudes.get(str(base)) or np.abs(level).max() or 1.0
+        typical = self.design.magnitudes.get(str(base)) or np.abs(level).max() or 1.0
         step = _STEP * np.where(np.abs(level) > 1e-9 * typical, np.abs(level), typical)
         return level, level + _OFFSETS[:, None] * step, _WEIGHTS[:, None] / step
 
     def _levels(self, target: Variable) -> list[Any] | None:
         """Return the two levels of a categorical, or None for a number."""
         base = undated(target, self.scope)[0]
-        for variable in self.model.design.spec.variables:
+        for variable in self.design.spec.variables:
             is_target = undated(without_coding(variable), self.scope)[0] == base
             if is_target and variable in self.memory.learned:
                 if len(levels := list(self.memory.learned[variable])) != 2:
@@ -129,7 +135,7 @@ class Scenario:
     def _entities(self, count: int) -> tuple[pd.DataFrame, Panel, np.ndarray]:
         """Lay out `count` entities for each point, date by date, and find the middle date."""
         lags = [abs(undated(variable, self.scope)[1]) for variable in self.values]
-        reach, width = max([len(self.model.design.panel.calendar), *lags]), count * self.size
+        reach, width = max([len(self.design.panel.calendar), *lags]), count * self.size
         dates, entities = np.divmod(np.arange((2 * reach + 1) * width), width)
         panel = Panel.from_keys(pd.Series(entities, name="point"), pd.Series(dates, name="date"))
         return pd.DataFrame(index=range(len(dates))), panel, reach * width + np.arange(width)
@@ -143,7 +149,9 @@ class Scenario:
             if isinstance(key, tuple) and key[0] == variable.code:
                 learned[rewritten.code, *key[1:]] = state
         namespace = self.memory.namespace(caller_namespace())
-        evaluation = Evaluation(self.model.formula, frame, panel, namespace, learned, is_new=True)
+        evaluation = Evaluation(
+            self.design.spec.formula, frame, panel, namespace, learned, is_new=True
+        )
         rows = operate(evaluation.rows(rewritten.code), panel, rewritten.lag, rewritten.diff)
         values = pd.Series(rows.values, dtype=object) if isinstance(rows, Categories) else rows
         if variable not in learned or not suffix:
@@ -152,7 +160,7 @@ class Scenario:
             numbers = np.asarray(values, dtype=float)
             return numbers[:, int(suffix.strip("[]"))] if numbers.ndim == 2 else numbers
         levels, labels = learned[variable], pd.Series(values, dtype=object)
-        if frame is not self.model._frame and (unknown := set(labels.dropna()) - set(levels)):
+        if frame is not self.frame and (unknown := set(labels.dropna()) - set(levels)):
             raise FormulaError(
                 f"{variable} has no level {listing(map(repr, unknown))} in the fit. Its levels "
                 f"are {listing(map(repr, levels), 12)}."
@@ -171,14 +179,11 @@ class Scenario:
         behind = {column for variable, _ in factors for column in data_behind(variable, self.scope)}
         if given := [key for key in self.values if data_behind(key, self.scope) <= behind]:
             raise FormulaError(f"The effect depends on {needed}. Give that in at=, not {given[0]}.")
-        design: Design | None
-        try:
-            design, frame = self.model.design_with_data(), self.model._frame
-        except PanelDataError:
-            design = frame = None
-        if design is not None and name in design.grids:
+        design, frame = self.design, self.frame
+        has_rows = design.n_entities > 0 and not isinstance(design, PartitionedDesign)
+        if has_rows and name in design.grids:
             values = design.panel.to_rows(design.grids[name])
-        elif design is not None and frame is not None:
+        elif has_rows and frame is not None:
             values = np.prod([self._column(f, f[0], frame, design.panel) for f in factors], axis=0)
         else:
             raise FormulaError(
@@ -213,7 +218,7 @@ def _require_smooth(name: str, values: FloatArray) -> None:
 
 
 class _Inputs(ast.NodeTransformer):
-    """Gives each variable that is set a column, and rewrites other variables in terms of those.
+    """Gives a column to each variable that is set, and rewrites the others in those columns.
 
     A column of the data keeps its name. An expression such as ``np.log(x)`` gets a new one.
     """

@@ -97,7 +97,7 @@ def _instrument(call: _Call, term: Term, options: dict[str, Any], group: str) ->
         raise FormulaError("bod() has its own dating: write gmm(bod(x, depth)), without lags.")
     if options["eq"] == "level":
         raise FormulaError("bod() instruments the filtered equation, not the level equation.")
-    found: Any = backward[0]
+    (found,) = backward
     return InstrumentTerm(kind, found.term, group, backward=True, depth=found.depth, **options)
 
 

@@ -20,7 +20,7 @@ class _Row(NamedTuple):
 
 
 class Basis:
-    """Those of the `candidates` that are no sum of lags of the ones before them."""
+    """The `candidates` that are not a sum of lags of earlier candidates."""
 
     def __init__(self, candidates: Iterable[Series]) -> None:
         self._rows: list[_Row] = []

@@ -45,7 +45,7 @@ def specify(
     return parse(formula), frame
 
 
-def _labelled(values: Any, default: str) -> pd.DataFrame:
+def _labelled(values: object, default: str) -> pd.DataFrame:
     if not isinstance(values, pd.Series | pd.DataFrame) or values.index.nlevels != 2:
         raise PanelDataError("Give pandas objects that are indexed by (entity, time).")
     if isinstance(values, pd.Series):

@@ -94,7 +94,7 @@ def _symbols(text: str) -> Iterator[tuple[int, int, str]]:
 
 
 def _mask_brackets(text: str) -> str:
-    """Blank the brackets of calls and levels, and all within them; those that group stay."""
+    """Blank the brackets of calls and levels, with their contents. Grouping brackets stay."""
     masked, outer = "", None
     for _, depth, symbol in _symbols(text):
         if outer is not None and depth <= outer:

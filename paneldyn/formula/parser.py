@@ -121,7 +121,7 @@ def _specification(formula: str, tree: ParseNode) -> Specification:
 def _dependents(left: ParseNode) -> tuple[Term, ...]:
     """Read the left side: variables joined by +, or else arithmetic, as in ``y - L.y``."""
     text, account = written(left), Account()
-    signs = re.sub(r"(?<=\d[eE])\+(?=\d)", "0", without_quoted_text(text))  # not that of 1e+3
+    signs = re.sub(r"(?<=\d[eE])\+(?=\d)", "0", without_quoted_text(text))  # 1e+3 is no sum
     outline = zip(signs, _depths(text), strict=True)
     if left.type in ("-", "*", "/", "**") and ("+", 0) not in outline:
         try:

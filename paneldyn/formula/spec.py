@@ -140,7 +140,7 @@ class Specification:
 
     @property
     def time_instruments(self) -> tuple[InstrumentTerm, ...]:
-        """Those of `effect_instruments` that are plain TimeEffects, without groups."""
+        """The `effect_instruments` that are plain TimeEffects, without groups."""
         return tuple(item for item in self.effect_instruments if len(item.term.variables) == 1)
 
     @property

@@ -165,7 +165,7 @@ class MeanGroupResults(LongPanelResults):
         if one_of("method", method, ("mean_of_ratios", "ratio_of_means")) == "ratio_of_means":
             return super().long_run(alpha).rename_axis(columns="ratio of the means")
         self._dynamics.require_linear()
-        self._warn_of_unseen_lags()
+        self._equation.warn_of_unseen_lags()
         if self._is_outdated:
             warn(_OUTDATED)
         for text, is_bias in self._long_run_doubts:

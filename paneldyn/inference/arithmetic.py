@@ -106,7 +106,7 @@ class Coefficients:
         return found
 
     def places(self, typed: str) -> list[int]:
-        """Find a coefficient, or all those of a term or of a range of lags; else none."""
+        """Find the coefficients that a name, a term or a range of lags stands for."""
         in_each = (self._places(f"{equation}:{typed}") for equation in self.equations)
         return self._places(typed) or [place for places in in_each for place in places]
 

@@ -78,7 +78,7 @@ def places_of(labels: pd.Index, names: Sequence[str]) -> list[int] | None:
 
 
 def in_order(weights: Any, names: Sequence[str]) -> Any:
-    """Put labelled weights in the order of `names`, with zeros for those that are left out.
+    """Put labelled weights in the order of `names`, with zero for each name left out.
 
     The labels are a Series' index or a frame's columns. Anything else is returned as it is.
     """

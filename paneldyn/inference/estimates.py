@@ -1,41 +1,61 @@
-"""A vector of estimates with its covariance: intervals, and functions of the estimates."""
+"""A vector of estimates with its covariance: intervals, tests, and functions of the estimates."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import SimpleNamespace
-from typing import Any, Literal
+from typing import Any, Generic, Literal, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults as PlainResults
+from statsmodels.stats.contrast import WaldTestResults
 
+from paneldyn._linalg import inverse_root
 from paneldyn._options import one_of, probability
 from paneldyn._statsmodels import LikelihoodModelResults
-from paneldyn._typing import FloatArray
+from paneldyn._typing import FloatArray, Labels, TidyFrame
 from paneldyn.errors import FormulaError, listing, warn
 from paneldyn.formula.names import find_name, term_of
 from paneldyn.inference.arithmetic import Coefficients
-from paneldyn.inference.constraints import covariance_in_order, in_order
+from paneldyn.inference.constraints import (
+    by_restriction,
+    covariance_in_order,
+    in_order,
+    is_text,
+    linear_restrictions,
+)
 from paneldyn.inference.delta import Function, Linearised, linearise
 from paneldyn.inference.functions import Figures, Requests, has_pole, read_figures
+from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.inference.leverage import is_effect
+from paneldyn.inference.restrictions import (
+    distinct_restrictions,
+    spell_restrictions,
+    testable_inverse,
+    too_many_restrictions,
+)
 
 TIDY_COLUMNS = ["estimate", "std_error", "stat", "pvalue", "lower", "upper"]
+# How figures are labelled: a Series for one equation, and a frame with a column for each in a VAR.
+Labelled = TypeVar("Labelled", bound=pd.Series | pd.DataFrame)
 
 
-class Estimates(LikelihoodModelResults):
+class Estimates(LikelihoodModelResults, Generic[Labelled]):
     """The part of `Results` that needs only the estimates and their covariance.
 
     Names may be spelt in any way that a formula accepts, and pandas objects are read by label.
     """
 
-    params: Any
+    params: Labelled
     normalized_cov_params: pd.DataFrame
     df_resid: int
     bootstrap_params: pd.DataFrame | None = None
     use_t: bool = False
     scale = 1.0
+    _n_clusters: int | None = None
+    _n_effect_clusters: int | None = None
 
     @property
     def _vector(self) -> pd.Series:
@@ -53,19 +73,19 @@ class Estimates(LikelihoodModelResults):
             return np.sqrt(np.diag(self.normalized_cov_params))
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> Labelled:
         """The standard errors."""
-        return pd.Series(self._standard_errors, self._vector.index)
+        return self._as_params(self._standard_errors)
 
     @property
-    def tvalues(self) -> Any:
+    def tvalues(self) -> Labelled:
         """The estimates over their standard errors."""
-        return self._vector / self.bse
+        return self._as_params(self.tidy()["stat"].to_numpy())
 
     @property
-    def pvalues(self) -> Any:
+    def pvalues(self) -> Labelled:
         """Two-sided p-values: normal, or Student's after ``small=True``."""
-        return self.tidy()["pvalue"].rename(None)
+        return self._as_params(self.tidy()["pvalue"].to_numpy())
 
     @property
     def cov(self) -> pd.DataFrame:
@@ -110,27 +130,26 @@ class Estimates(LikelihoodModelResults):
         bounds = self.tidy(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
         return bounds if cols is None else bounds.iloc[np.atleast_1d(self._places(cols))]
 
-    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+    def tidy(self, alpha: float = 0.05) -> TidyFrame:
         """Return the estimates, errors, statistics, p-values and intervals in one frame."""
         vector = self._vector
         return self._inference(vector.to_numpy(), self._standard_errors, vector.index, alpha)
 
     def _inference(
-        self, estimates: FloatArray, errors: FloatArray, index: Any, alpha: float
-    ) -> pd.DataFrame:
+        self, estimates: FloatArray, errors: FloatArray, index: Labels, alpha: float
+    ) -> TidyFrame:
         """Return the columns of `tidy` for any figures with standard errors."""
         with np.errstate(divide="ignore", invalid="ignore"):
             stat = estimates / errors
         tail = special.stdtr(self.df_resid, -abs(stat)) if self.use_t else special.ndtr(-abs(stat))
         critical = self._critical_value(alpha)
         bounds = estimates - critical * errors, estimates + critical * errors
-        return pd.DataFrame(
-            np.column_stack([estimates, errors, stat, 2 * tail, *bounds]), index, TIDY_COLUMNS
-        )
+        columns = np.column_stack([estimates, errors, stat, 2 * tail, *bounds])
+        return TidyFrame(columns, cast(pd.Index, index), TIDY_COLUMNS)
 
     def _critical_value(self, alpha: float) -> float:
         level = 1 - probability("alpha", alpha) / 2
-        return special.stdtrit(self.df_resid, level) if self.use_t else special.ndtri(level)
+        return float(special.stdtrit(self.df_resid, level) if self.use_t else special.ndtri(level))
 
     def _estimate_function(self, function: Function, *, takes_complex: bool = True) -> Linearised:
         """Estimate a function of the parameters, by its value at the estimates.
@@ -146,19 +165,19 @@ class Estimates(LikelihoodModelResults):
         """Estimate some figures in each of the bootstrap's draws, as `_estimate_function` would."""
         return figures.on_draws(np.asarray(self.bootstrap_params))
 
-    def _delta(self, function: Function, labels: Any, alpha: float) -> pd.DataFrame:
+    def _delta(self, function: Function, labels: Labels, alpha: float) -> TidyFrame:
         """Return the columns of `tidy` for arithmetic on the parameters."""
         found = self._estimate_function(function)
         return self._inference(found.value, found.errors, labels, alpha)
 
-    def _warn_if_near_zero(self, denominators: Function, labels: Any, alpha: float) -> None:
+    def _warn_if_near_zero(self, denominators: Function, labels: Labels, alpha: float) -> None:
         """Warn of each denominator whose interval holds zero: Fieller's set is then unbounded."""
         estimate, covariance = self._vector.to_numpy(), self.normalized_cov_params.to_numpy()
         found = linearise(denominators, estimate, covariance, takes_complex=True)
         is_near = np.abs(found.value) < self._critical_value(alpha) * found.errors
         near = [
             f"{labels[j]} ({found.value[j]:.3g}, standard error {found.errors[j]:.3g})"
-            for j in np.flatnonzero(is_near)
+            for j in np.flatnonzero(is_near).tolist()
         ]
         if near:
             warn(
@@ -234,14 +253,162 @@ class Estimates(LikelihoodModelResults):
             table["pvalue"] = np.minimum(2 * (beyond + 1) / (len(draws) + 1), 1.0)
         return table
 
-    def _as_params(self, vector: FloatArray) -> Any:
-        """Label a vector as `params` is labelled, which in a VAR has a column by equation."""
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear restrictions one by one, as in ``t_test("L.y + L2.y = 1")``."""
+        names = list(self._vector.index)
+        restrictions = linear_restrictions(names, r_matrix)
+        return self._plain().t_test(restrictions, covariance_in_order(cov_p, names), use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any = None,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+        *,
+        value: Any = None,
+        formula: str | Sequence[str] | None = None,
+    ) -> Any:
+        """Test restrictions jointly, as in ``wald_test("w = 0, k = 0")``.
+
+        They may be nonlinear, as ``"L.w = -w * L.n"`` is, in the language of `nlcom`; the test
+        then rests on the delta method. A whole term, such as ``"TimeEffects"`` or ``"L(2:4).n"``,
+        stands for each of its coefficients. `value` and `formula` are linearmodels' spellings.
+        The result is statsmodels', with `stat`, `pval` and `df` added.
+        """
+        if (r_matrix is None) == (formula is None) or np.ndim(cov_p) == 1:
+            raise FormulaError("Give the restrictions once: as text, as R, or as R with value=.")
+        names = list(self._vector.index)
+        given = formula if r_matrix is None else r_matrix if value is None else (r_matrix, value)
+        found, labels, function = self._misfit(given)
+        if cov_p is not None:
+            found = found._replace(covariance=np.asarray(covariance_in_order(cov_p, names)))
+        if isinstance(invcov, pd.DataFrame):
+            rows = (by_restriction(axis, found.jacobian, names) for axis in invcov.axes)
+            invcov = invcov.to_numpy()[np.ix_(*rows)]
+        if invcov is None:
+            kept = distinct_restrictions(found, labels, function, self._vector.to_numpy())
+            found = found._replace(value=found.value[kept], jacobian=found.jacobian[kept])
+            invcov, rank = testable_inverse(found.joint_covariance, [labels[j] for j in kept])
+            stat, places = found.value @ invcov @ found.value, found.jacobian.any(axis=0)
+            is_own = cov_p is None and rank == len(kept)
+            if is_own and (doubt := self._doubt(stat, rank, np.flatnonzero(places))):
+                warn(doubt)
+            df_constraints = rank if df_constraints is None else df_constraints
+        plain = self._plain(pd.Series(found.value), found.joint_covariance)
+        identity = np.eye(len(found.value))
+        test = plain.wald_test(identity, None, invcov, use_f, df_constraints, scalar)
+        test.stat, test.pval = float(np.squeeze(test.statistic)), float(test.pvalue)
+        is_f = test.distribution == "F"
+        test.df = (int(test.df_num), int(test.df_denom)) if is_f else int(test.df_denom)
+        return test
+
+    def _misfit(self, restrictions: Any) -> tuple[Linearised, list[str], Function | None]:
+        """Estimate how far each restriction is from holding, and spell it.
+
+        The misfit also comes as a function of the parameters, unless it is Rb - q.
+        """
+        names, estimate = list(self._vector.index), self._vector.to_numpy()
+        try:
+            matrix, values = linear_restrictions(names, restrictions)
+        except FormulaError:
+            if not is_text(restrictions):
+                raise
+        else:
+            covariance = self.normalized_cov_params.to_numpy()
+            found = Linearised(matrix @ estimate - values, matrix, covariance)
+            return found, spell_restrictions(matrix, values, names), None
+        text = restrictions if isinstance(restrictions, str) else ", ".join(restrictions)
+        figures = Figures.of(self._coefficients.restrictions(text))
+        figures.require_finite(estimate)
+        if figures.denominators:
+            parts = Figures.of(figures.denominators)
+            self._warn_if_near_zero(parts.function, parts.labels, 0.05)
+        labels = list(map(str, figures.labels))
+        return self._estimate_function(figures.function), labels, figures.function
+
+    def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
+        """Return `wald_test` as an F test."""
+        return self.wald_test(r_matrix, cov_p, invcov, use_f=True)
+
+    def joint_test(self, names: Sequence[str], name: str, null: str) -> HypothesisTest:
+        """Test that the parameters in `names` are all zero; `name` and `null` label the test."""
+        places = self._places(list(names))
+        root = inverse_root(self.normalized_cov_params.to_numpy()[np.ix_(places, places)])
+        if not len(names):
+            return HypothesisTest.unavailable(name, null, "there are no such coefficients")
+        if len(root) < len(names):
+            reason = "the covariance of these coefficients is singular"
+            return HypothesisTest.unavailable(name, null, reason)
+        stat = float(np.sum((root @ self._vector.to_numpy()[places]) ** 2))
+        count = len(names)
+        note = self._doubt(stat, count, places)
+        if self.use_t:
+            return HypothesisTest.f(name, null, stat / count, (count, self.df_resid), note=note)
+        return HypothesisTest.chi2(name, null, stat, count, note=note)
+
+    def _doubt(self, stat: float, count: int, places: Any) -> str:
+        """Say if `count` restrictions on the estimates at `places` are many for the clusters."""
+        clusters = self._n_clusters
+        if self._n_effect_clusters and all(map(is_effect, self._vector.index[places])):
+            clusters = self._n_effect_clusters
+        return too_many_restrictions(stat, count, clusters, self.use_t)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test each term of the formula, with all its columns together, as statsmodels does.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one column.
+        extra_constraints : list of (str, restrictions), optional
+            Further rows, each with its label.
+        combine_terms : list of str, optional
+            For each, a row that tests all the terms whose names hold that text.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its `table` has a row for each test.
+        """
+        terms, identity = self._terms(), np.eye(len(self._vector))
+        rows = [
+            (term, identity[places])
+            for term, places in terms.items()
+            if len(places) > 1 or not skip_single
+        ]
+        for text in combine_terms or ():
+            spelling = find_name(text, terms) or text
+            places = [j for term, own in terms.items() if spelling in term for j in own]
+            if not places:
+                raise FormulaError(f"No term holds {text!r}: they are {listing(terms, 12)}.")
+            rows.append((text, identity[places]))
+        rows += extra_constraints or ()
+        tests = [self.wald_test(restrictions, scalar=scalar) for _, restrictions in rows]
+        columns = ["statistic", "pvalue", "df_constraint", *(["df_denom"] if self.use_t else [])]
+        figures = [(test.statistic, test.pvalue, *np.atleast_1d(test.df)) for test in tests]
+        table = pd.DataFrame(figures, [label for label, _ in rows], columns)
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def _as_params(self, vector: FloatArray) -> Labelled:
+        """Label a vector like `params`, which in a VAR has a column for each equation."""
         own = self.params
-        return type(own)(vector.reshape(own.shape, order="F"), *own.axes, copy=True)
+        values = vector.reshape(own.shape, order="F")
+        if isinstance(own, pd.DataFrame):
+            return cast(Labelled, pd.DataFrame(values, own.index, own.columns, copy=True))
+        return cast(Labelled, pd.Series(values, own.index, copy=True))
 
     @property
     def _coefficients(self) -> Coefficients:
-        equations = list(self.params.columns) if self.params.ndim == 2 else []
+        equations = list(self.params.columns) if isinstance(self.params, pd.DataFrame) else []
         return Coefficients(list(self._vector.index), self._terms(), equations)
 
     def _terms(self) -> Mapping[str, list[int]]:
@@ -255,7 +422,7 @@ class Estimates(LikelihoodModelResults):
         return term_of(name)
 
     def _places(self, chosen: Any) -> Any:
-        """Return the position of one coefficient, or those of several; positions pass through."""
+        """Return the position of one coefficient, or the positions of several."""
         names = self._vector.index
         if isinstance(chosen, str):
             if (name := find_name(chosen, names)) is None:

@@ -12,6 +12,7 @@ from paneldyn._typing import FloatArray
 from paneldyn.design import Design
 from paneldyn.errors import FormulaError, NotApplicableError, listing
 from paneldyn.formula.names import find_name
+from paneldyn.inference.estimates import Estimates
 
 
 def level_effects(design: Design, names: Sequence[str], typed: str) -> dict[str, FloatArray]:
@@ -47,7 +48,11 @@ def level_effects(design: Design, names: Sequence[str], typed: str) -> dict[str,
 
 
 def compare_pairs(
-    results: Any, term: str, effects: dict[str, FloatArray], method: Any, alpha: float
+    results: Estimates,
+    term: str,
+    effects: dict[str, FloatArray],
+    method: str | list[str],
+    alpha: float,
 ) -> Any:
     """Test each later level against each earlier one, in the form of statsmodels' results."""
     from statsmodels.stats.contrast import MultiCompResult, t_test_multi

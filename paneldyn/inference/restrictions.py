@@ -95,9 +95,12 @@ def _jacobian_at_null(
     def jacobian(distances: FloatArray) -> FloatArray:
         return linearise(function, moved(distances), found.covariance, takes_complex=True).jacobian
 
-    # One step of Newton's method solves those that are linear, as whole terms are.
+    def misfit(distances: np.ndarray) -> np.ndarray:
+        return function(moved(distances)) / scale
+
+    # One step of Newton's method solves linear restrictions, such as a whole term set to zero.
     step = np.linalg.lstsq(slopes[:, free] / scale[:, None], -found.value / scale, rcond=None)[0]
-    if np.abs(function(moved(step)) / scale).max() < _MET:
+    if np.abs(misfit(step)).max() < _MET:
         return jacobian(step)
     # The first start fails where a pole lies between the estimate and the null.
     for start in (0.0, -2.0, 2.0, -20.0, 20.0):
@@ -105,9 +108,7 @@ def _jacobian_at_null(
         if not np.isfinite(function(moved(distances))).all():
             continue
         with np.errstate(all="ignore"):
-            solved = least_squares(
-                lambda x: function(moved(x)) / scale, distances, "cs", xtol=1e-15, gtol=1e-15
-            )
+            solved = least_squares(misfit, distances, "cs", xtol=1e-15, gtol=1e-15)
         if np.abs(solved.fun).max() < _MET:
             return jacobian(solved.x)
     return None

@@ -49,7 +49,7 @@ def response(
     'Response of n to a permanent unit rise in w'
     """
     require(results, PanelResults, "one equation (for a VAR, use impulse_responses)")
-    found = multipliers(results, regressor, periods, permanent, alpha)
+    found = multipliers(results._equation, regressor, periods, permanent, alpha)
     figure, (ax,) = panels(1, (5, 3.2), figsize)
     path = found.path
     ax.plot(path["estimate"], "o-", markersize=3, label="estimate")

@@ -57,6 +57,7 @@ firms = pdyn.datasets.employment()
 model = pdyn.system_gmm("n ~ L.n", firms, entity="firm", time="year", collapse=True)
 res = model.fit(steps=2, cov_type="robust")
 print(res.hansen.pvalue + res.ar_test(2).stat, res.params, res.summary(), res.model.formula)
+print(res.tidy().columns, res.tidy().pvalue.max(), res.params["L.n"] + res.bse.iloc[0])
 print(res.t_test("L.n = 1"), res.f_test("L.n = 1"), res.cov_params(), res.resids, res.df_resid)
 print(pdyn.fivr("n ~ L.n", firms).fit().factors, pdyn.mean_group("n ~ w", firms).fit().n_unstable)
 print(pdyn.granger_var("n + w ~ 1", firms, entity="firm").fit(steps=1).hansen)
@@ -67,6 +68,10 @@ pdyn.granger_var("n + w ~ 1", firms, colapse=True)  # wrong
 model.fit(cov_type="robustt")  # wrong
 pdyn.mean_group("n ~ w", firms).fit(cov_type="unadjusted")  # wrong
 res.hansenn  # wrong
+res.params.no_such_method()  # wrong
+res.bse.nonsense()  # wrong
+res.tidy().colums  # wrong
+pdyn.within("n ~ w", firms).fit(steps=2)  # wrong
 res.model.no_such  # wrong
 model.no_such_method()  # wrong
 pdyn.within("n ~ w", firms).fit().ar_test  # wrong

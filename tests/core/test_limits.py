@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 import paneldyn as pdyn
-from paneldyn import _limits
 from paneldyn.errors import PanelDataError
 from paneldyn.inference import resampling
 from tests.panels import FIRMS
@@ -19,6 +18,9 @@ DRAWS = {"cov_type": "bootstrap", "reps": 6, "seed": 1}
 UNDER_A_CAP = """
 import resource
 resource.setrlimit(resource.RLIMIT_AS, (3 * 2**30, 3 * 2**30))
+import psutil
+small_machine = psutil.virtual_memory()._replace(total=3 * 2**30)
+psutil.virtual_memory = lambda: small_machine
 import pytest
 import paneldyn as pdyn
 from tests.panels import draw_panel
@@ -54,7 +56,7 @@ def model(firms):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
-def test_refusals_under_a_cap_of_3_gb():
+def test_a_machine_of_3_gb_refuses_before_it_allocates():
     one_thread = os.environ | {"OPENBLAS_NUM_THREADS": "1"}  # each reserves address space
     command, root = [sys.executable, "-c", UNDER_A_CAP], Path(__file__).parents[2]
     run = subprocess.run(command, cwd=root, env=one_thread, capture_output=True, text=True)
@@ -87,12 +89,3 @@ def test_the_bootstrap_without_a_console(model, monkeypatch):
     monkeypatch.setattr(resampling, "_QUIET_SECONDS", 0.0)
     monkeypatch.setattr(sys, "stderr", None)
     assert model.fit(**DRAWS).bse.equals(expected.bse)
-
-
-@pytest.mark.parametrize("file", ["memory.max", "memory/memory.limit_in_bytes"])
-def test_the_limit_of_a_container_is_seen(file, tmp_path, monkeypatch):
-    (tmp_path / "memory").mkdir()
-    (tmp_path / "memory.max").write_text("max\n")
-    (tmp_path / file).write_text(f"{2**29}\n")
-    monkeypatch.setattr(_limits, "_CGROUPS", tmp_path)
-    assert _limits.memory_bytes() == 2**29

@@ -62,7 +62,7 @@ def test_the_long_run_and_the_response_do_not_depend_on_the_spelling(formula):
     for found in (res, pickle.loads(pickle.dumps(res))):
         assert list(found.long_run().index) == ["x"]
         assert_allclose(found.long_run().iloc[0, :2], expected)
-    paths = [multipliers(r, "x", 3, True, 0.05).path for r in (res, levels)]
+    paths = [multipliers(r._equation, "x", 3, True, 0.05).path for r in (res, levels)]
     assert_allclose(*paths, rtol=1e-7)
     assert_allclose(paths[0]["estimate"][:2], [b0, b0 + b1 + rho * b0])
 
@@ -206,7 +206,7 @@ def test_a_change_has_no_row_beside_the_level_of_its_variable():
     assert list(fit("D.y ~ L.y + D.x:C(big) + L.x", data).long_run().index) == ["L.x"]
     assert list(fit("y ~ L.y + D.x + D.z:L.x").long_run().index) == ["D.x", "D.z:L.x"]
     with pytest.raises(FormulaError, match="choose from"):
-        multipliers(fit("D.y ~ L.y + D.x + L(x - z)"), "x", 3, True, 0.05)
+        multipliers(fit("D.y ~ L.y + D.x + L(x - z)")._equation, "x", 3, True, 0.05)
 
 
 @pytest.mark.parametrize(
@@ -282,7 +282,7 @@ def test_lags_that_were_made_by_hand_are_noticed(formula):
     bare = pickle.loads(pickle.dumps(res))
     bare.remove_data()
     uses = [res.long_run, bare.long_run, fit(formula, data, pdyn.mean_group).long_run]
-    uses += [lambda: multipliers(res, "x", 3, True, 0.05), lambda: mc.calibrate(res)]
+    uses += [lambda: multipliers(res._equation, "x", 3, True, 0.05), lambda: mc.calibrate(res)]
     for use in uses:
         with pytest.warns(PanelWarning, match="seems to be made from earlier values"):
             use()
@@ -343,7 +343,7 @@ def test_stability_is_judged_by_the_roots():
     assert -1.1 < res.params[:2].sum() < 0
     with pytest.warns(PanelWarning, match="not stable"):
         res.long_run()
-    assert multipliers(res, "x", 3, True, 0.05).limit is None
+    assert multipliers(res._equation, "x", 3, True, 0.05).limit is None
     with pytest.raises(ValueError, match="not stable"):
         mc.calibrate(res)
 

@@ -105,20 +105,22 @@ def test_response_is_the_simulated_path_with_delta_method_errors(firms, permanen
     assert_allclose(ax.lines[0].get_ydata(), simulated_path(params, change))
     gradient = np.array([simulated_path(params + h, change).imag for h in 1e-20j * np.eye(4)])
     errors = 1e20 * np.sqrt(np.diag(gradient.T @ res.cov.to_numpy() @ gradient))
-    assert_allclose(multipliers(res, "w", 6, permanent, 0.05).path["std_error"], errors)
+    assert_allclose(multipliers(res._equation, "w", 6, permanent, 0.05).path["std_error"], errors)
 
 
 def test_response_ends_at_the_long_run_in_any_spelling(firms):
     res = within("n ~ L.n + w + L.w + k", firms)
-    levels = multipliers(res, "w", 200, True, 0.05)
-    changes = multipliers(within("D.n ~ L.n + D.w + L.w + k", firms), "D.w", 200, True, 0.05)
+    levels = multipliers(res._equation, "w", 200, True, 0.05)
+    changes = multipliers(
+        within("D.n ~ L.n + D.w + L.w + k", firms)._equation, "D.w", 200, True, 0.05
+    )
     assert_allclose(changes.path, levels.path, rtol=1e-7)
     assert (changes.response, changes.impulse) == ("n", "w")
     expected = res.long_run().loc["w"]
     assert_allclose(levels.path.iloc[-1][expected.index], expected)
     assert levels.limit == pytest.approx(expected["estimate"])
     static = within("n ~ L2.w", firms)
-    path = multipliers(static, "w", 3, True, 0.05).path["estimate"]
+    path = multipliers(static._equation, "w", 3, True, 0.05).path["estimate"]
     assert_allclose(path, static.params.iloc[0] * np.array([0, 0, 1, 1]))
 
 
