@@ -36,9 +36,12 @@ from paneldyn.gmm.results import (
 from paneldyn.gmm.system import SystemGMM, system_gmm
 from paneldyn.gmm.weak.confidence_set import ConfidenceSet
 from paneldyn.heterogeneous.mean_group import MeanGroup, mean_group
-from paneldyn.heterogeneous.pooled_cce import PooledCCE, pooled_cce
-from paneldyn.heterogeneous.pooled_mean_group import PooledMeanGroup, pooled_mean_group
-from paneldyn.heterogeneous.pooled_results import PooledCCEResults, PooledMeanGroupResults
+from paneldyn.heterogeneous.pooled_cce import PooledCCE, PooledCCEResults, pooled_cce
+from paneldyn.heterogeneous.pooled_mean_group import (
+    PooledMeanGroup,
+    PooledMeanGroupResults,
+    pooled_mean_group,
+)
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.least_squares.pooled import Pooled, pooled
@@ -57,8 +60,7 @@ from paneldyn.var.model import GrangerVAR
 from paneldyn.var.panel import PanelVAR
 from paneldyn.var.panel_results import PanelVARResults
 from paneldyn.var.results import VARResults
-from paneldyn.var.series import SeriesVAR
-from paneldyn.var.series_results import SeriesVARResults
+from paneldyn.var.series import SeriesVAR, SeriesVARResults
 
 if TYPE_CHECKING:
     from paneldyn import montecarlo, plots

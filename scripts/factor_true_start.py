@@ -18,10 +18,9 @@ import paneldyn as pdyn
 from paneldyn import montecarlo as mc
 from paneldyn._optimiser import Minimum
 from paneldyn.core.influence import Scores
-from paneldyn.factor.candidates import Candidates
+from paneldyn.factor.candidates import FactorSettings
 from paneldyn.factor.engine.gmm import NonlinearGMM, Projected
 from paneldyn.factor.engine.structures import Restricted, Unrestricted
-from paneldyn.factor.model import FactorSettings
 from paneldyn.inference.resampling import repeat
 from paneldyn.montecarlo.designs.base import BURN_IN, autoregress
 
@@ -110,7 +109,7 @@ def variants(kind, moments, truth):
 def replication(design, rng):
     panel, factors = design._draw_with_factors(rng)
     model = pdyn.fivu("y ~ L.y + x - 1", panel, depth=2, demean=False)
-    candidates = Candidates(model, FactorSettings(1, weight="identity"))
+    candidates = model._candidates(FactorSettings(1, weight="identity"))
     moments, units = candidates.get(1).moments, candidates.units
     rows = []
     for kind, truth in true_parameters(design, factors, candidates, moments).items():

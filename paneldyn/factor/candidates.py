@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from itertools import takewhile
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._typing import FloatArray
+from paneldyn.core.covariance import CovarianceChoice
 from paneldyn.core.influence import Influence
+from paneldyn.design import Design
 from paneldyn.errors import IdentificationError, listing, plural
-from paneldyn.factor.engine.estimator import Estimator
+from paneldyn.factor.engine.estimator import Estimator, Steps
 from paneldyn.factor.engine.moments import Moments
 from paneldyn.factor.engine.normalisation import normalised
 from paneldyn.factor.engine.selection import SEQUENTIAL, Selection, select
+from paneldyn.factor.instruments import Depth
+from paneldyn.factor.sample import FactorSample
 from paneldyn.factor.traits import TraitCoefficients
-
-if TYPE_CHECKING:
-    from paneldyn.factor.model import FactorModel, FactorSettings
+from paneldyn.storage.record import saved
 
 _KNOWN = {
     1: "EntityEffects (one known factor)",
@@ -27,42 +29,69 @@ _KNOWN = {
 }
 
 
+@saved
+@dataclass(frozen=True, eq=False)
+class FactorSettings:
+    """The checked options of one fit."""
+
+    steps: Steps
+    covariance: CovarianceChoice = CovarianceChoice()  # noqa: RUF009
+    weight: str = "2sls"
+    start: pd.Series | None = None
+
+
 def start_error(names: list[str]) -> ValueError:
     """Return the error for a `start` that does not fit the coefficients."""
     return ValueError(f"start= takes one number for each of {listing(names, 20)}.")
 
 
+@dataclass(eq=False)
 class Candidates:
     """One sample's estimators, each of which is built when its number of factors is asked for.
 
     Attributes
     ----------
+    make_estimator : callable
+        Takes the moments, the numbers of estimated and of known factors, and a starting value.
+    in_levels : bool
+        Whether the moments are in levels. If not, they are quasi-differences.
     units : ndarray
-        What turns the engine's coefficients, on standardised data, into those of the formula.
+        The engine works on standardised data. Its coefficients times `units` are in the data's.
     """
 
-    def __init__(self, model: FactorModel, settings: FactorSettings) -> None:
-        self.model, self.settings, self.sample = model, settings, model._sample(settings)
+    design: Design
+    settings: FactorSettings
+    make_sample: Callable[[Design, FactorSettings], FactorSample]
+    make_estimator: Callable[[Moments, int, int, FloatArray | None], Estimator]
+    depth: Depth
+    in_levels: bool
+
+    def __post_init__(self) -> None:
+        self.sample, start = self.make_sample(self.design, self.settings), self.settings.start
         self.data = self.sample.data
         self.units = self.data.units[0] / self.data.units[1:]
         self._shift = np.array([self.sample.shift[name] for name in self.sample.names])
-        if settings.start is not None and set(self.sample.names) - set(settings.start.index):
+        if start is not None and set(self.sample.names) - set(start.index):
             raise start_error(self.sample.names)
         self._built: dict[tuple, Estimator] = {}
 
     def get(self, n_factors: int, instruments_of: int | None = None) -> Estimator:
-        """Return an estimator, with its own default instruments or those of another number."""
-        model, sample, start = self.model, self.sample, self.settings.start
-        depths = sample.depths(model.depth, n_factors if instruments_of is None else instruments_of)
+        """Return the estimator of `n_factors`, with the depth that suits `instruments_of`."""
+        sample, start = self.sample, self.settings.start
+        depths = sample.depths(self.depth, n_factors if instruments_of is None else instruments_of)
         valid = sample.valid(depths)
-        valid[:, model._n_instrumented(self.data.n_equations, n_factors + sample.n_known) :] = False
+        valid[:, self._n_instrumented(n_factors) :] = False
         if (key := (n_factors, valid.tobytes())) not in self._built:
             moments = Moments(self.data, valid, self.settings.weight == "2sls")
             scaled = None
             if start is not None:
                 scaled = (start[sample.names].to_numpy() + self._shift) / self.units
-            self._built[key] = model._estimator(moments, n_factors, sample.n_known, scaled)
+            self._built[key] = self.make_estimator(moments, n_factors, sample.n_known, scaled)
         return self._built[key]
+
+    def _n_instrumented(self, n_factors: int) -> int:
+        """Count the equations that give moments: quasi-differencing loses one for each factor."""
+        return self.data.n_equations - (0 if self.in_levels else n_factors + self.sample.n_known)
 
     def _possible(self, most: int) -> range:
         return range(min(most + 1, self.data.n_equations - self.sample.n_known))
@@ -82,7 +111,7 @@ class Candidates:
                 )
             raise IdentificationError(
                 f"The model is under-identified even without factors: the instruments "
-                f"({listing(i.column for i in self.model.terms) or 'none'}) do not determine the "
+                f"({listing(i.column for i in self.sample.instruments) or 'none'}) do not determine the "
                 f"coefficients of {listing(self.sample.names, 10)}. With a bar, every regressor "
                 "but the lags of the dependent variable needs a role: exog(x), pred(x) or "
                 "endog(x). If each has one, use a larger depth= or more dates."
@@ -95,7 +124,7 @@ class Candidates:
         )
 
     def _most_factors(self, limit: int) -> int:
-        """Return the most factors up to `limit` that are identified, or -1 if not even none are."""
+        """Return the most factors up to `limit` that are identified, or -1 if no number is."""
         possible = self._possible(limit)
         return len(list(takewhile(lambda n: self.get(n).is_identified, possible))) - 1
 
@@ -103,40 +132,38 @@ class Candidates:
         """Say what is possible with one known factor less, if anything is."""
         if not (n_known := self.sample.n_known):
             return ""
-        design = self.model.design
+        design = self.design
         spec = replace(design.spec, entity_effects=n_known == 2, entity_trends=False)
-        model = self.model._with(design=replace(design, spec=spec))
-        if (most := Candidates(model, self.settings)._most_factors(n_factors)) < 0:
+        simpler = replace(self, design=replace(design, spec=spec))
+        if (most := simpler._most_factors(n_factors)) < 0:
             return ""
         change = "With EntityEffects in their place" if n_known == 2 else "Without them"
         return f"{change}, factors={most} is possible."
 
-    def select(self) -> Selection:
-        """Choose the number of factors by the model's rule."""
-        model = self.model
-        rule = model.automatic_rule if model.factors == "auto" else str(model.factors)
-        possible = self._possible(model.max_factors or model.default_max_factors)
+    def select(self, rule: str, max_factors: int | None, default_max: int) -> Selection:
+        """Choose the number of factors by `rule`, up to the user's maximum or else the default."""
+        possible = self._possible(max_factors or default_max)
         self.identified(0)
         if rule == SEQUENTIAL:
             return select(rule, takewhile(lambda c: c.is_identified, map(self.get, possible)))
-        most = next((n for n in reversed(possible) if self._can_compare(n)), 0)
+        most = next((n for n in reversed(possible) if self._can_compare(n, max_factors)), 0)
         return select(rule, [self.get(n, most) for n in range(most + 1)])
 
-    def _can_compare(self, most: int) -> bool:
-        """Say whether up to `most` factors can be tested with the instruments that it needs."""
+    def _can_compare(self, most: int, max_factors: int | None) -> bool:
+        """Say whether 0 to `most` factors can all be tested on the instruments for `most`."""
         fewest = self.get(0, most)
         if not (fewest.is_testable and self.get(most).is_testable):
             return False
         # J cannot exceed N, so among many moments it would not even reject having no factors.
         is_avoidable = fewest.is_crowded and fewest.n_moments > self.get(0, 1).n_moments
-        return self.model.max_factors is not None or not is_avoidable
+        return max_factors is not None or not is_avoidable
 
     def coefficients(self, estimator: Estimator) -> pd.Series:
         """Return the estimates in the units of the data."""
         params = estimator.solution(self.settings.steps).params[: estimator.k]
         found = dict(zip(self.sample.names, params * self.units - self._shift, strict=True))
         found |= self.traits(estimator).params
-        return pd.Series({n: found[n] for n in self.model.design.regressors if n in found})
+        return pd.Series({n: found[n] for n in self.design.regressors if n in found})
 
     def traits(self, estimator: Estimator) -> TraitCoefficients:
         """Return the date-specific coefficients of the fixed traits."""
@@ -150,7 +177,7 @@ class Candidates:
             return Influence(own.scores, self.units[:, None] * projection)
         traits, values = self.traits(estimator), self.data.by_entity(own)
         values = np.vstack([self.units[:, None] * values, *traits.influence(values)])
-        places = map(self.model.design.regressors.index, [*self.sample.names, *traits.params])
+        places = map(self.design.regressors.index, [*self.sample.names, *traits.params])
         return Influence.of(values[np.argsort(list(places))], self.data.clusters)
 
     def classical_covariance(self, estimator: Estimator) -> FloatArray:
@@ -161,7 +188,7 @@ class Candidates:
 
     def factors(self, estimator: Estimator) -> pd.DataFrame:
         """Return the normalised factors by date."""
-        steps, calendar = self.settings.steps, self.model.design.panel.calendar
+        steps, calendar = self.settings.steps, self.design.panel.calendar
         gram = self.data.residual_gram(estimator.solution(steps).params[: estimator.k])
         values = normalised(
             estimator.factors(steps), gram, self.data.known_factors(estimator.n_known)
@@ -171,12 +198,11 @@ class Candidates:
 
     def instruments(self, estimator: Estimator) -> pd.DataFrame:
         """Return the table of instruments."""
-        model, n = self.model, estimator.n_factors
         return self.sample.instrument_table(
             estimator.moments,
-            self.sample.depths(model.depth, n),
-            "level" if model.in_levels else "quasi-difference",
-            model._n_instrumented(self.data.n_equations, n + estimator.n_known),
+            self.sample.depths(self.depth, estimator.n_factors),
+            "level" if self.in_levels else "quasi-difference",
+            self._n_instrumented(estimator.n_factors),
         )
 
     def minima(self, estimator: Estimator) -> pd.DataFrame:

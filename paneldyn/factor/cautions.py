@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,6 @@ from paneldyn.errors import BiasWarning, IdentificationError, listing
 from paneldyn.factor.candidates import Candidates
 from paneldyn.factor.engine.estimator import Estimator, Steps
 from paneldyn.factor.engine.gaps import random_gaps_test
-from paneldyn.factor.results import search_column
 from paneldyn.factor.sample import FactorSample
 
 # A factor that fits only noise gains 1 to 2.5 for each of its parameters.
@@ -26,9 +24,15 @@ _MOST_ERRORS_FROM_FIVU = 2.0
 _GAPS_LEVEL, _HANSEN_LEVEL = 0.01, 0.001
 
 
+def search_column(minima: pd.DataFrame, name: str) -> pd.Series:
+    """Return a column of `minima` about the search, even if a regressor has the same name."""
+    found = minima[name]
+    return found if isinstance(found, pd.Series) else found.iloc[:, -1]
+
+
 def estimate_warnings(
     sample: FactorSample, estimator: Estimator, steps: Steps, minima: pd.DataFrame
-) -> Iterator[Any]:
+) -> Iterator[str | BiasWarning]:
     """Yield the warnings about the sample, the search and identification."""
     yield from _sample_warnings(sample, estimator)
     if estimator.fits_exactly:

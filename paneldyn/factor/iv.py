@@ -13,15 +13,16 @@ from paneldyn.core.covariance import CovType, choose_covariance
 from paneldyn.core.entry import estimator
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import listing
-from paneldyn.factor.candidates import Candidates
+from paneldyn.factor.candidates import Candidates, FactorSettings
 from paneldyn.factor.cautions import disagreement_warnings
 from paneldyn.factor.engine.estimator import Estimator
 from paneldyn.factor.engine.gmm import NonlinearGMM
 from paneldyn.factor.engine.moments import Moments
 from paneldyn.factor.engine.selection import SEQUENTIAL
 from paneldyn.factor.engine.structures import Restricted, Structure, Unrestricted
+from paneldyn.factor.fit import fit_factor_model
 from paneldyn.factor.instruments import Depth
-from paneldyn.factor.model import FactorModel, FactorSettings, require_room_for
+from paneldyn.factor.model import FactorModel, require_room_for
 from paneldyn.factor.results import FactorResults
 from paneldyn.factor.sample import FactorSample
 from paneldyn.panel import Frequency
@@ -85,7 +86,9 @@ class FactorIV(FactorModel):
         if one_of("steps", steps, (1, 2)) == 1 and cov_type == "unadjusted":
             raise ValueError("One step has no classical covariance here: use steps=2 or 'robust'.")
         one_of("weight", weight, ("2sls", "identity"))
-        return self._fit(FactorSettings(steps, choice, weight, self._read_start(start)))
+        return fit_factor_model(
+            self, FactorSettings(steps, choice, weight, self._read_start(start))
+        )
 
 
 class FIVU(FactorIV):

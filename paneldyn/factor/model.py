@@ -1,40 +1,32 @@
-"""The common path of the estimators with common factors."""
+"""The base of the models with common factors: their options, instruments and sample."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._options import flag, whole_number
-from paneldyn._typing import FloatArray, IntArray
-from paneldyn.core.covariance import Covariance, CovarianceChoice
+from paneldyn._typing import FloatArray
 from paneldyn.core.model import DataOptions, PanelModel
+from paneldyn.design import Design
 from paneldyn.dynamics.own_errors import about_dated_instruments, about_lost_lags
 from paneldyn.errors import IdentificationError, listing
-from paneldyn.factor.candidates import Candidates, start_error
+from paneldyn.factor.candidates import Candidates, FactorSettings, start_error
 from paneldyn.factor.cautions import (
-    estimate_warnings,
-    rejection_warnings,
     sees_factors,
-    trait_warnings,
 )
-from paneldyn.factor.engine.constant import constant_factor_test
-from paneldyn.factor.engine.estimator import Estimator, Steps
+from paneldyn.factor.engine.estimator import Estimator
 from paneldyn.factor.engine.moments import Moments
 from paneldyn.factor.engine.selection import CRITERIA
 from paneldyn.factor.instruments import Depth, dated_instruments
-from paneldyn.factor.results import FactorResults, FactorStatistics
 from paneldyn.factor.sample import FactorSample, count_known
 from paneldyn.formula import InstrumentTerm
 from paneldyn.formula.names import find_name
 from paneldyn.gmm.engine.limits import fits_in_memory
-from paneldyn.storage.record import saved
 
 
 class FactorOptions(DataOptions, total=False):
@@ -46,17 +38,6 @@ class FactorOptions(DataOptions, total=False):
     demean: bool
     balanced: bool
     auto_instruments: bool
-
-
-@saved
-@dataclass(frozen=True, eq=False)
-class FactorSettings:
-    """The checked options of one fit."""
-
-    steps: Steps
-    covariance: CovarianceChoice = CovarianceChoice()  # noqa: RUF009
-    weight: str = "2sls"
-    start: pd.Series | None = None
 
 
 class FactorModel(PanelModel):
@@ -113,12 +94,8 @@ class FactorModel(PanelModel):
     def _estimator(
         self, moments: Moments, n_factors: int, n_known: int, start: FloatArray | None
     ) -> Estimator:
-        """Return the estimator of so many factors, before any search."""
+        """Return the estimator of `n_factors` factors, before any search."""
         raise NotImplementedError
-
-    def _n_instrumented(self, n_equations: int, n_factors: int) -> int:
-        """Count the leading equations that give moments, with so many factors in all."""
-        return n_equations
 
     def _own_warnings(self, candidates: Candidates, fitted: Estimator) -> Iterator[str]:
         return iter(())
@@ -142,14 +119,19 @@ class FactorModel(PanelModel):
         if self.auto_instruments:
             yield from about_lost_lags(self.design)
 
-    def _sample(self, settings: FactorSettings) -> FactorSample:
+    def _sample(self, design: Design, settings: FactorSettings) -> FactorSample:
         return FactorSample(
-            self.design,
+            design,
             self.terms,
             demean=self.demean,
             balanced=self.balanced,
             clusters=settings.covariance.clusters,
             with_factors=self.factors != 0,
+        )
+
+    def _candidates(self, settings: FactorSettings) -> Candidates:
+        return Candidates(
+            self.design, settings, self._sample, self._estimator, self.depth, self.in_levels
         )
 
     def _read_start(self, start: Any) -> pd.Series | None:
@@ -168,76 +150,22 @@ class FactorModel(PanelModel):
                 return series
         raise start_error(names)
 
-    def _fit(self, settings: FactorSettings) -> FactorResults:
-        candidates = Candidates(self, settings)
-        selection = candidates.select() if isinstance(self.factors, str) else None
-        n_factors = int(self.factors) if selection is None else selection.n_factors
-        sample, estimator = candidates.sample, candidates.identified(n_factors)
-        params = candidates.coefficients(estimator)
-        covariance = self._covariance(candidates, estimator, params)
-        unidentified = candidates.traits(estimator).unidentified
-        account, _ = sample.account(estimator.moments if self.in_levels else None, unidentified)
-        minima = candidates.minima(estimator)
-        warnings = [
-            *(selection.warnings if selection else ()),
-            *self._instrument_warnings(),
-            *estimate_warnings(sample, estimator, settings.steps, minima),
-            *rejection_warnings(estimator, self._advice_on_rejection()),
-            *trait_warnings(unidentified),
-            *self._own_warnings(candidates, estimator),
-        ]
-        statistics = FactorStatistics(
-            n_factors,
-            candidates.factors(estimator),
-            estimator.hansen,
-            candidates.instruments(estimator),
-            minima,
-            estimator.has_converged and estimator.solution(settings.steps).converged,
-            None if selection is None else selection.table,
-            "given" if selection is None else selection.description,
-            constant_factor_test(estimator, settings.steps),
-            self._sees_factors(candidates, estimator),
-        )
-        return FactorResults(self, params, covariance, account, warnings, statistics, settings)
-
-    def _covariance(
-        self, candidates: Candidates, estimator: Estimator, params: pd.Series
-    ) -> Covariance:
-        steps, choice = candidates.settings.steps, candidates.settings.covariance
-        corrected = steps == 2 and estimator.corrects_for_weight
-        if choice.cov_type == "bootstrap":
-            estimator.classical_covariance(steps)  # which checks identification
-        if choice.cov_type == "unadjusted" and candidates.sample.traits:
-            raise ValueError(
-                "The date-specific coefficients of a fixed trait have no classical covariance "
-                "here: use cov_type='robust'."
-            )
-        return choice.covariance(
-            self._with(design=replace(self.design, complete=candidates.sample.used)),
-            params,
-            influence=partial(candidates.influence, estimator),
-            refit=partial(_refit, candidates.settings, estimator.n_factors),
-            classical=partial(candidates.classical_covariance, estimator),
-            n_clusters=estimator.data.n_clusters,
-            remark="with Windmeijer's correction" if corrected else "",
-        )
-
     @property
     def has_time_effects(self) -> bool:
         """Whether each date's mean is taken out."""
         return self.demean
 
     def rows_used(self, settings: FactorSettings, n_factors: int) -> np.ndarray:
-        """Mark the rows of the grid that a fit with so many factors uses."""
+        """Mark the rows of the grid that a fit with `n_factors` factors uses."""
         self.design_with_data()
-        candidates = Candidates(self, settings)
+        candidates = self._candidates(settings)
         moments = candidates.get(n_factors).moments if self.in_levels else None
         return candidates.sample.account(moments)[1]
 
     def entity_influence(self, settings: FactorSettings, n_factors: int) -> FloatArray:
-        """Return the influence on the coefficients of such a fit, as entities by coefficients."""
+        """Return each entity's influence on the estimates, as entities by coefficients."""
         self.design_with_data()
-        candidates = Candidates(self, settings)
+        candidates = self._candidates(settings)
         values = candidates.data.by_entity(candidates.influence(candidates.get(n_factors)))
         influence = np.zeros((self.design.n_entities, len(values)))
         influence[candidates.sample.entities] = values.T
@@ -265,18 +193,10 @@ def require_room_for(moments: Moments, n_factors: int) -> None:
         )
 
 
-def _read_factors(factors: Any) -> int | str:
+def _read_factors(factors: int | str) -> int | str:
     if not isinstance(factors, str):
         return whole_number("factors", factors, 0)
     if factors.lower() not in ("auto", *CRITERIA):
         rules = ", ".join(map(repr, ("auto", *CRITERIA)))
         raise ValueError(f"factors={factors!r}: give a whole number, or one of {rules}.")
     return factors.lower()
-
-
-def _refit(
-    settings: FactorSettings, n_factors: int, model: FactorModel, clusters: IntArray | None
-) -> pd.Series:
-    covariance = replace(settings.covariance, clusters=clusters)
-    candidates = Candidates(model, replace(settings, covariance=covariance))
-    return candidates.coefficients(candidates.identified(n_factors))

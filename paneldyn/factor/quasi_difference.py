@@ -9,19 +9,20 @@ from paneldyn._options import one_of
 from paneldyn._typing import FloatArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import CovType, choose_covariance
 from paneldyn.core.entry import estimator
+from paneldyn.design import Design
 from paneldyn.errors import FormulaError, listing
-from paneldyn.factor.candidates import Candidates
+from paneldyn.factor.candidates import Candidates, FactorSettings
 from paneldyn.factor.cautions import normalisation_warnings, sees_factors
 from paneldyn.factor.engine.concentrated import ConcentratedGMM
 from paneldyn.factor.engine.estimator import Estimator, Steps
 from paneldyn.factor.engine.gmm import NonlinearGMM
 from paneldyn.factor.engine.moments import Moments
 from paneldyn.factor.engine.structures import QuasiDifferences, Unrestricted
+from paneldyn.factor.fit import fit_factor_model
 from paneldyn.factor.instruments import Depth, with_predetermined_lags
 from paneldyn.factor.model import (
     FactorModel,
     FactorOptions,
-    FactorSettings,
     has_room_for,
     require_room_for,
 )
@@ -80,13 +81,10 @@ class QuasiDifferenceGMM(FactorModel):
         has_bar = self.design.spec.instruments is not None
         return terms if has_bar else with_predetermined_lags(self.design, terms)
 
-    def _sample(self, settings: FactorSettings) -> FactorSample:
-        sample = super()._sample(settings)
+    def _sample(self, design: Design, settings: FactorSettings) -> FactorSample:
+        sample = super()._sample(design, settings)
         sample.require_balance(self.title)
         return sample
-
-    def _n_instrumented(self, n_equations: int, n_factors: int) -> int:
-        return n_equations - n_factors
 
     def _estimator(
         self, moments: Moments, n_factors: int, n_known: int, start: FloatArray | None
@@ -114,7 +112,7 @@ class QuasiDifferenceGMM(FactorModel):
             yield from normalisation_warnings(candidates, fitted, unrestricted)
 
     def _sees_factors(self, candidates: Candidates, fitted: Estimator) -> bool:
-        """Ask FIVU in the general form, whose own moments change with the number of factors."""
+        """Judge by FIVU if the form is general, since its moments vary with the factors."""
         if self.method == "concentrated" or fitted.moments.is_dynamic:
             return sees_factors(fitted)
         unrestricted = self._unrestricted(candidates, fitted)
@@ -159,7 +157,7 @@ class QuasiDifferenceGMM(FactorModel):
         steps = one_of("steps", allowed[0] if steps is None else steps, allowed)
         if self.method == "general" and steps == 1 and cov_type == "unadjusted":
             raise ValueError("One step has no classical covariance here: use steps=2 or 'robust'.")
-        return self._fit(FactorSettings(steps, choice, start=self._read_start(start)))
+        return fit_factor_model(self, FactorSettings(steps, choice, start=self._read_start(start)))
 
     def describe(self) -> dict[str, object]:
         """Return the form and the effects, for the summary."""

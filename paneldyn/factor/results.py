@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,15 +16,15 @@ from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import frame_table
 from paneldyn.display.table import Table
 from paneldyn.errors import IdentificationError, plural, warn
-from paneldyn.factor.effects import entity_loadings
+from paneldyn.factor.candidates import FactorSettings
+from paneldyn.factor.cautions import search_column
 from paneldyn.factor.engine import constant
 from paneldyn.factor.engine.known import known_factors
+from paneldyn.factor.engine.loadings import entity_loadings
+from paneldyn.factor.model import FactorModel
 from paneldyn.factor.sample import count_known
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample
-
-if TYPE_CHECKING:
-    from paneldyn.factor.model import FactorModel, FactorSettings
 
 _SHOWN_MINIMA = 5
 _UNSEEN = (
@@ -33,12 +33,6 @@ _UNSEEN = (
     "its loadings' correlation with the instruments, and the slopes do not need one that has none. "
     "Use fewer factors, or add instruments that go with the loadings."
 )
-
-
-def search_column(minima: pd.DataFrame, name: str) -> pd.Series:
-    """Return a column about the search; a regressor of the same name would come before it."""
-    found = minima[name]
-    return found if isinstance(found, pd.Series) else found.iloc[:, -1]
 
 
 class FactorStatistics(NamedTuple):

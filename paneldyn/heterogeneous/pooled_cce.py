@@ -13,7 +13,7 @@ from scipy import special
 from paneldyn._linalg import VANISHED
 from paneldyn._options import one_of
 from paneldyn._typing import FloatArray, IntArray, Namespace, Seed, Subset
-from paneldyn.core.covariance import choose_covariance
+from paneldyn.core.covariance import Covariance, choose_covariance
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
 from paneldyn.dynamics.dynamics import read_dynamics
@@ -24,8 +24,8 @@ from paneldyn.heterogeneous.engine.regressions import Regressions
 from paneldyn.heterogeneous.engine.remaining_bias import has_lag_bias, remaining_bias
 from paneldyn.heterogeneous.engine.slopes import slope_test
 from paneldyn.heterogeneous.model import Averaged, AverageLags, LongPanelModel
-from paneldyn.heterogeneous.pooled_results import PooledCCEResults
-from paneldyn.panel import Frequency
+from paneldyn.heterogeneous.results import LongPanelResults
+from paneldyn.panel import Frequency, Sample
 
 
 class PooledCCE(LongPanelModel):
@@ -152,6 +152,44 @@ class PooledCCE(LongPanelModel):
         """Return the correction and the averages, for the summary."""
         correction = {"Correction": "half-panel jackknife"} if self.correction else {}
         return {**correction, **super().describe()}
+
+
+class PooledCCEResults(LongPanelResults):
+    """The pooled slopes of `pooled_cce`.
+
+    `resid` is what they and each entity's own intercept and averages leave unexplained.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    >>> res = pdyn.pooled_cce("n ~ w + k", firms).fit()
+    >>> list(res.params.index), len(res.resid)
+    (['w', 'k'], 1031)
+    """
+
+    model: PooledCCE
+
+    def __init__(
+        self,
+        model: PooledCCE,
+        influence: pd.DataFrame,
+        params: pd.Series,
+        covariance: Covariance,
+        sample: Sample,
+        warnings: Sequence[str | PanelWarning],
+        clusters: IntArray | None,
+    ) -> None:
+        super().__init__(model, params, covariance, sample, warnings)
+        self._entity_terms, self._clusters = influence, clusters
+
+    def _entity_influence(self) -> pd.DataFrame:
+        return self._entity_terms
+
+    def _residual_grid(self) -> FloatArray:
+        regressions = self.model.pooled_regressions()
+        resid = PooledFit(regressions, regressions.rows).residuals(self.params.to_numpy())
+        return np.where(regressions.rows, resid, np.nan)
 
 
 def _jackknife(values: Sequence[FloatArray]) -> FloatArray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, Literal, Unpack
+from typing import Any, ClassVar, Literal, Unpack
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,8 @@ from paneldyn._typing import FloatArray, IntArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import Covariance, choose_covariance
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
+from paneldyn.display.summary import coefficient_table
+from paneldyn.display.table import Table
 from paneldyn.dynamics.distributed_lags import DistributedLag
 from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
 from paneldyn.dynamics.stability import are_stable
@@ -26,7 +28,7 @@ from paneldyn.heterogeneous.engine.estimates import EntityEstimates, adjustment_
 from paneldyn.heterogeneous.engine.regressions import Regressions
 from paneldyn.heterogeneous.engine.remaining_bias import mean_bias, remaining_bias
 from paneldyn.heterogeneous.model import LongPanelModel, variable_names
-from paneldyn.heterogeneous.pooled_results import PooledMeanGroupResults
+from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.panel import Frequency
 
 _EXAMPLE = "such as 'D.y ~ L.y + x + D.x' or 'y ~ L.y + x + L.x'"
@@ -213,6 +215,85 @@ class PooledMeanGroup(LongPanelModel):
         """Return the variables with a common long run, for the summary."""
         common = self._common_variables(read_dynamics(self.design, self.param_names))
         return {"Common long run": listing((variable.label for variable in common), 12)}
+
+
+class PooledMeanGroupResults(MeanGroupResults):
+    """The common long run, and the means of the entities' own coefficients.
+
+    `params` has the mean coefficient of each term of the formula, as after `mean_group`. So in
+    ``D.y ~ L.y + x`` that of x is the speed of adjustment times the long run, which `long_run`
+    gives by itself.
+
+    Attributes
+    ----------
+    entity_params : DataFrame
+        Each entity's coefficients, under the restriction of a common long run.
+    entity_adjustment : Series
+        Each entity's adjustment coefficient, which is negative if it returns to the long run.
+    llf : float
+        The Gaussian log-likelihood.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> data = pdyn.montecarlo.HeterogeneousSlopes(N=10, T=100).draw(seed=1)
+    >>> res = pdyn.pooled_mean_group("D.y ~ L.y + x", data).fit(cov_type="robust")
+    >>> res.entity_adjustment.shape, list(res.adjustment().index)
+    ((10,), ['adjustment'])
+    """
+
+    _compares_long_runs: ClassVar[bool] = True
+    _long_run_title = "Long run, common to all entities"
+    _is_outdated = False
+
+    def __init__(self, *arguments: Any, llf: float) -> None:
+        super().__init__(*arguments)
+        self._llf = llf
+
+    @property
+    def llf(self) -> float:
+        """The Gaussian log-likelihood, with an error variance for each entity."""
+        return self._llf
+
+    @property
+    def entity_adjustment(self) -> pd.Series:
+        """Each entity's phi in D.y = phi (L.y - theta'x) + short-run terms + error."""
+        speeds = adjustment_speed(self._dynamics, self.entity_params.to_numpy().T)
+        return pd.Series(-speeds, self.entity_params.index, name="adjustment")
+
+    def adjustment(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the mean of `entity_adjustment`, xtpmg's ``ec``, with the columns of `tidy`."""
+        dynamics = self._dynamics
+        return self._delta(
+            lambda params: -np.atleast_1d(adjustment_speed(dynamics, params)), ["adjustment"], alpha
+        )
+
+    def long_run(
+        self,
+        alpha: float = 0.05,
+        *,
+        method: Literal["mean_of_ratios", "ratio_of_means"] = "mean_of_ratios",
+    ) -> pd.DataFrame:
+        """Return the common long-run effects.
+
+        Both of `mean_group`'s methods give the same for them. "ratio_of_means" also lists the
+        variables whose long run is not common.
+        """
+        table = super().long_run(alpha, method=method)
+        return table.rename_axis(columns=None) if method == "mean_of_ratios" else table
+
+    def facts(self) -> dict[str, Any]:
+        """Return what a table says about the fit below its coefficients, by label."""
+        return super().facts() | {"Log-likelihood": self.llf}
+
+    def _header(self) -> dict[str, object]:
+        return super()._header() | {"Log-likelihood": f"{self.llf:.3f}"}
+
+    def _body(self, alpha: float) -> list[Table]:
+        coefficients, long_run, *rest = super()._body(alpha)
+        title = "Adjustment towards it: the mean of the entities' coefficients"
+        adjustment = coefficient_table(self.adjustment(alpha), alpha, self.use_t, title)
+        return [coefficients, long_run, adjustment, *rest]
 
 
 def _refit(model: PooledMeanGroup, _: IntArray | None) -> pd.Series:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,9 @@ from paneldyn.display.table import Table
 from paneldyn.errors import BiasWarning, IdentificationError, PanelWarning, listing, warn
 from paneldyn.heterogeneous.engine import dependence, slopes
 from paneldyn.heterogeneous.engine.estimates import EntityEstimates, entity_residuals
+from paneldyn.heterogeneous.model import LongPanelModel
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample, as_frame
-
-if TYPE_CHECKING:
-    from paneldyn.heterogeneous.model import LongPanelModel
 
 _OUTDATED = (
     "These long-run effects were saved by a release that did not join all the lags and differences "

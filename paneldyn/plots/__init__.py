@@ -3,10 +3,9 @@
 They need the extra ``paneldyn[plot]``.
 """
 
-from paneldyn.plots.dynamics import factors, impulse_responses, response
-from paneldyn.plots.eigenvalues import roots
+from paneldyn.plots.common_factors import effects, factors
+from paneldyn.plots.dynamics import impulse_responses, response, roots
 from paneldyn.plots.estimates import coefficients, depth, slopes
-from paneldyn.plots.factor_effects import effects
 from paneldyn.plots.interactions import margins
 from paneldyn.plots.pattern import gaps
 

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from paneldyn.display.pyplot import pyplot
 from paneldyn.panel import Calendar
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 Size = tuple[float, float] | None
 
@@ -21,8 +25,8 @@ _MOST_DATE_LETTERS = 56
 
 def panels(
     count: int, each: tuple[float, float], figsize: Size, across: int = 3, **shared: bool
-) -> tuple[Any, list[Any]]:
-    """Return a figure with `count` panels, `across` in a row, and each of so many inches."""
+) -> tuple[Figure, list[Axes]]:
+    """Return a figure with `count` panels, `across` in a row, and each of size `each` in inches."""
     if not 0 < count <= _MOST_PANELS:
         raise ValueError(f"That makes {count} panels. Choose 1 to {_MOST_PANELS} with names=.")
     rows = -(-count // across)
@@ -40,7 +44,7 @@ def panels(
     return figure, list(axes.flat[:count])
 
 
-def label_dates(ax: Any, calendar: Calendar) -> None:
+def label_dates(ax: Axes, calendar: Calendar) -> None:
     """Label an axis of positions on the calendar with as many of its dates as fit."""
     names = np.array(calendar.names(calendar.positions))
     room = _MOST_DATE_LETTERS // (max(map(len, names)) + 1)
@@ -50,11 +54,11 @@ def label_dates(ax: Any, calendar: Calendar) -> None:
 
 
 def coverage(alpha: float) -> str:
-    """Word the level of an interval: '95%'."""
+    """Write the level of a confidence interval: '95%'."""
     return f"{100 * (1 - alpha):g}%"
 
 
-def require(results: Any, kind: type, source: str) -> None:
-    """Refuse anything but a `kind` of results, which come from `source`."""
+def require(results: object, kind: type, source: str) -> None:
+    """Raise unless `results` is an instance of `kind`. `source` names what gives such results."""
     if not isinstance(results, kind):
         raise TypeError(f"This plot needs the results of {source}, not a {type(results).__name__}.")

@@ -1,30 +1,31 @@
-"""Plots over time: the response to a regressor, impulse responses, and common factors."""
+"""Plots of dynamics: the response to a regressor, and a VAR's impulse responses and roots."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from paneldyn.comparison.terms import Names
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.dynamics.multipliers import multipliers
-from paneldyn.errors import IdentificationError
-from paneldyn.factor.results import FactorResults
 from paneldyn.heterogeneous.results import MeanGroupResults
-from paneldyn.plots.canvas import GUIDE, TEXT, Size, coverage, label_dates, panels, require
+from paneldyn.plots.canvas import GUIDE, TEXT, Size, coverage, panels, require
 from paneldyn.var.results import VARResults
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 def response(
-    results: Any,
+    results: PanelResults,
     regressor: str,
     periods: int = 10,
     *,
     permanent: bool = True,
     alpha: float = 0.05,
     figsize: Size = None,
-) -> Any:
+) -> Figure:
     """Draw the path of the dependent variable after a regressor rises by one unit.
 
     ``results.response()`` gives the numbers. The other regressors stay fixed. The bands are
@@ -71,14 +72,14 @@ def response(
 
 
 def impulse_responses(
-    results: Any,
+    results: VARResults,
     periods: int = 10,
     *,
     shock: Names = None,
     response: Names = None,
     figsize: Size = None,
     **options: Any,
-) -> Any:
+) -> Figure:
     """Draw a VAR's impulse responses: a row for each `response`, and a column for each `shock`.
 
     It is short for ``results.irf(periods, **options).plot(shock, response)``.
@@ -95,32 +96,29 @@ def impulse_responses(
     return results.irf(periods, **options).plot(shock, response, figsize=figsize)
 
 
-def factors(results: Any, *, figsize: Size = None) -> Any:
-    """Draw the estimated common factors over the dates.
+def roots(results: VARResults, *, figsize: Size = None) -> Figure:
+    """Draw the eigenvalues of a VAR's companion matrix, with the unit circle.
 
-    Only the space that they span is identified, so their scale, sign and order are conventions.
+    ``results.stability()`` lists them. The system is stable if all lie inside the circle.
 
     Examples
     --------
     >>> import paneldyn as pdyn
-    >>> data = pdyn.montecarlo.DynamicFactors(N=400).draw(seed=1)
-    >>> pdyn.plots.factors(pdyn.fivr("y ~ L.y + x", data).fit()).axes[0].get_xlabel()
-    'time'
+    >>> firms = pdyn.datasets.employment()
+    >>> res = pdyn.granger_var("n + w ~ TimeEffects", firms, entity="firm", time="year").fit()
+    >>> pdyn.plots.roots(res).axes[0].get_xlabel()
+    'real part'
     """
-    require(results, FactorResults, "fivu, fivr or quasi_difference_gmm")
-    if not results.n_factors:
-        raise IdentificationError("This fit has no factors to draw. Ask for one with factors=1.")
-    calendar = results.model.design.panel.calendar
-    places = calendar.positions[calendar.labels.get_indexer(results.factors.index)]
-    # Dates without an estimate break the lines.
-    paths = results.factors.set_axis(places).reindex(np.arange(places.min(), places.max() + 1))
-    figure, (ax,) = panels(1, (5, 3), figsize)
-    for name, path in paths.items():
-        ax.plot(path, "o-", markersize=4, label=name)
+    require(results, VARResults, "granger_var")
+    found = results.stability()
+    figure, (ax,) = panels(1, (3, 3.6), figsize)
+    ax.scatter(found["real"], found["imaginary"], s=22, zorder=2)
+    angles = np.linspace(0, 2 * np.pi, 361)
+    ax.plot(np.cos(angles), np.sin(angles), **GUIDE)
     ax.axhline(0, **GUIDE)
-    limits = ax.get_xlim()
-    label_dates(ax, calendar)
-    ax.set_xlim(limits)
-    ax.set_title("Estimated factors, up to scale and rotation", **TEXT)
-    figure.legend(loc="outside right center", frameon=False)
+    ax.axvline(0, **GUIDE)
+    ax.set(aspect="equal", xlabel="real part", ylabel="imaginary part")
+    state = "stable" if results.is_stable() else "unstable"
+    largest = f"{state}, largest modulus {found['modulus'].max():.3f}"
+    ax.set_title(f"Roots of the companion matrix\n{largest}", **TEXT)
     return figure

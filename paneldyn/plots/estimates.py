@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,10 +12,15 @@ import pandas as pd
 from paneldyn._options import flag, whole_number
 from paneldyn.comparison.adapters import Fit, read_fits
 from paneldyn.comparison.terms import Names, belongs_to, coefficient_names, select
+from paneldyn.core.model import PanelModel
 from paneldyn.errors import BiasWarning, IdentificationError, PanelWarning, silenced, warn
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.plots.canvas import GUIDE, MOST_NAMED_ENTITIES, TEXT, Size, coverage, panels, require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _USUAL_DEPTHS = range(1, 9)
 _MOST_DEPTHS = 100
@@ -23,7 +28,7 @@ _MOST_DEPTHS = 100
 
 def coefficients(
     results: Any, names: Names = None, *, alpha: float = 0.05, figsize: Size = None
-) -> Any:
+) -> Figure:
     """Draw each coefficient's estimates and confidence intervals across fits.
 
     Parameters
@@ -59,7 +64,7 @@ def coefficients(
 
 
 def depth(
-    estimator: Callable[..., Any],
+    estimator: Callable[..., PanelModel],
     formula: str,
     data: Any,
     *,
@@ -69,7 +74,7 @@ def depth(
     alpha: float = 0.05,
     figsize: Size = None,
     **options: Any,
-) -> Any:
+) -> Figure:
     """Refit with ever more lags as instruments, and draw the estimates and Hansen's p-value.
 
     Estimates that drift, and a p-value that climbs towards 1, are signs of too many instruments.
@@ -119,8 +124,8 @@ def depth(
 
 
 def slopes(
-    results: Any, names: Names = None, *, long_run: bool = False, figsize: Size = None
-) -> Any:
+    results: MeanGroupResults, names: Names = None, *, long_run: bool = False, figsize: Size = None
+) -> Figure:
     """Draw the entities' own estimates from `mean_group`, around their mean and its 95% interval.
 
     Up to 30 entities are shown by name, and more as a histogram. The spread includes each
@@ -165,7 +170,7 @@ def slopes(
     return figure
 
 
-def _histogram(ax: Any, values: pd.Series) -> None:
+def _histogram(ax: Axes, values: pd.Series) -> None:
     """Draw the bulk of the values, and count the far ones, which would leave a single bar."""
     low, high = np.quantile(values[np.isfinite(values)], [0.25, 0.75])
     reach = 5 * (high - low)

@@ -3,26 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.plots.canvas import GUIDE, TEXT, Size, coverage, panels, require
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 _MOST_LINES = 10
 _FEW_POINTS = 5
 
 
 def margins(
-    results: Any,
+    results: PanelResults,
     regressor: str,
     at: Mapping[str, Any],
     *,
     long_run: bool = False,
     alpha: float = 0.05,
     figsize: Size = None,
-) -> Any:
+) -> Figure:
     """Draw ``results.margins(regressor, at)`` with its pointwise intervals.
 
     The first variable in `at` with several values is on the horizontal axis, and each combination

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,6 +11,9 @@ from paneldyn._typing import BoolArray
 from paneldyn.core.results import Results
 from paneldyn.panel import Frequency, Panel, as_frame, column
 from paneldyn.plots.canvas import MOST_NAMED_ENTITIES, TEXT, Size, label_dates, panels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_ROWS = 1000
 _COLOURS = ("0.93", "C1", "C0")
@@ -24,7 +27,7 @@ def gaps(
     time: Hashable | None = None,
     freq: Frequency = None,
     figsize: Size = None,
-) -> Any:
+) -> Figure:
     """Draw the panel as entities by dates, with its absent and its incomplete rows.
 
     The entities are sorted by their first date, their last date and their gaps. Of more than

@@ -1,9 +1,12 @@
-"""The Granger VAR: its entry point, and what its forms for series and for panels share."""
+"""What the VAR on series and the VAR on panels share: their formula and their lags."""
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from itertools import islice
+from numbers import Integral
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -21,11 +24,14 @@ from paneldyn.inference.constraints import has_labels, in_order
 from paneldyn.panel import as_frame
 from paneldyn.panel.grid import is_constant
 from paneldyn.var.engine.least_squares import CRITERIA
-from paneldyn.var.lags import read_lags
 
 _OPTIONS = ("lags", "max_lags")
 _SERIES_ONLY = ("fill",)
 _PANEL_ONLY = ("transform", "depth", "collapse", "instruments", "weights")
+_LAGS_USAGE = (
+    "List different whole numbers of at least 1, such as lags=[1, 10] for those lags alone, or "
+    "give one number for all lags up to it."
+)
 
 
 class GrangerVAR(PanelModel):
@@ -130,7 +136,7 @@ class GrangerVAR(PanelModel):
             self.lag_selection, lags, notes = trial._select(lags)
         elif max_lags is not None:
             raise ValueError(f"max_lags= applies to a criterion such as lags='bic', not to {lags}.")
-        self._add_lags(read_lags(lags))
+        self._add_lags(_read_lags(lags))
         self._note(notes)
 
     def _add_lags(self, included: Sequence[int]) -> None:
@@ -228,6 +234,20 @@ class GrangerVAR(PanelModel):
         grids = fitted_grids(design, params.loc[[name in design.grids for name in params.index]])
         columns = [design.panel.to_rows(grid) for grid in grids.swapaxes(0, 1)]
         return pd.DataFrame(np.column_stack(columns), frame.index, params.columns)
+
+
+def _read_lags(lags: Any) -> Sequence[int]:
+    """Return the lags that `lags` stands for, the shortest first."""
+    if not pd.api.types.is_list_like(lags):
+        return range(1, whole_number("lags", lags) + 1)
+    listed = list(islice(lags, MAX_LAG + 1))
+    if not listed:
+        raise ValueError(f"lags= is empty, and a VAR needs at least one lag. {_LAGS_USAGE}")
+    if wrong := [n for n in listed if isinstance(n, bool) or not isinstance(n, Integral) or n < 1]:
+        raise ValueError(f"lags= holds {listing(map(repr, wrong))}. {_LAGS_USAGE}")
+    if repeated := [lag for lag, count in Counter(listed).items() if count > 1]:
+        raise ValueError(f"lags= repeats {listing(repeated)}. {_LAGS_USAGE}")
+    return sorted(map(int, listed))
 
 
 def _form(is_panel: bool, options: dict[str, Any]) -> Any:

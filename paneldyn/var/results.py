@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -22,10 +22,8 @@ from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample
 from paneldyn.var.engine.system import by_lag
 from paneldyn.var.labels import stacked_names, variable_names
+from paneldyn.var.model import GrangerVAR
 from paneldyn.var.responses import Responses
-
-if TYPE_CHECKING:
-    from paneldyn.var.model import GrangerVAR
 
 Names = str | Sequence[str] | None
 

@@ -1,18 +1,21 @@
-"""The VAR on one series of each variable, by least squares."""
+"""The VAR on one series of each variable, by least squares, and its results."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
 from scipy import special
+from scipy.linalg import block_diag
 
-from paneldyn._linalg import independent_columns
-from paneldyn._options import one_of
+from paneldyn._limits import MAX_HORIZON, within_limit
+from paneldyn._linalg import independent_columns, inverse_root
+from paneldyn._options import one_of, probability, whole_number
 from paneldyn._typing import BoolArray, FloatArray, IntArray, Seed
 from paneldyn.core.covariance import (
     Covariance,
@@ -22,29 +25,34 @@ from paneldyn.core.covariance import (
 from paneldyn.core.model import DataOptions
 from paneldyn.design import Design
 from paneldyn.design.selection import Selection
-from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing, warn
+from paneldyn.display.summary import frame_table
+from paneldyn.display.table import Table
+from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
 from paneldyn.formula import InstrumentTerm, Specification
 from paneldyn.formula.spec import INTERCEPT
-from paneldyn.inference.resampling import repeat
-from paneldyn.panel import Panel, Sample, as_frame
-from paneldyn.panel.frame import names_in
+from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.inference.resampling import BootstrapOptions, Draws, repeat
+from paneldyn.panel import Sample
 from paneldyn.panel.grid import is_constant
+from paneldyn.var.engine import diagnostics
 from paneldyn.var.engine.dates import dates_at
 from paneldyn.var.engine.diagnostics import usual_max_lags
 from paneldyn.var.engine.least_squares import CRITERIA, Regression, SeriesFit
-from paneldyn.var.engine.shocks import require_own_shocks
-from paneldyn.var.frames import (
+from paneldyn.var.engine.shocks import normal_variance, require_own_shocks, sigma_influence
+from paneldyn.var.engine.system import System
+from paneldyn.var.future_exog import future_exog
+from paneldyn.var.labels import product_index, stacked_names
+from paneldyn.var.model import GrangerVAR
+from paneldyn.var.results import GrangerTest, VARResults
+from paneldyn.var.series_data import (
     as_one_entity,
     series_panel,
     undifferenced,
     with_gaps_filled,
 )
-from paneldyn.var.future_dates import counts_rows, same_dates
-from paneldyn.var.labels import stacked_names
-from paneldyn.var.model import GrangerVAR
-from paneldyn.var.series_results import SeriesVARResults
 
 _LEVEL = 0.05  # of the tests behind lags="lr"
+_TESTED_LAGS = 10  # how far beyond the VAR's own lags the portmanteau test looks
 
 
 class SeriesVAR(GrangerVAR, on_panels=False):
@@ -109,7 +117,7 @@ class SeriesVAR(GrangerVAR, on_panels=False):
         return replace(design, spec=spec)
 
     def _usual_max_lags(self) -> int:
-        """Start from the usual rule, and keep half of the rows and two for each regressor."""
+        """Lower the usual rule until half of the rows remain, and two rows per regressor."""
         design, count = self.design, len(self.design.dependents)
         history = self._available_lags()
         for lags in range(round(usual_max_lags(len(history))), 1, -1):
@@ -127,8 +135,8 @@ class SeriesVAR(GrangerVAR, on_panels=False):
         if criterion == "lr":
             best = max(table.index[table["pvalue"] < _LEVEL], default=0)
         else:
-            best = table[criterion].idxmin()
-        lags = best or (1 if criterion == "lr" else table[criterion].iloc[1:].idxmin())
+            best = int(table[criterion].argmin())
+        lags = best or (1 if criterion == "lr" else 1 + table[criterion].iloc[1:].argmin())
         note = f"lags={criterion!r} prefers no lags at all. The fit has {lags}, to give the tests."
         return table, int(lags), [] if best else [note]
 
@@ -136,7 +144,7 @@ class SeriesVAR(GrangerVAR, on_panels=False):
         return self.design_with_data().stack(names)[rows, :, 0]
 
     def estimate(self) -> tuple[SeriesFit, list[str], dict[str, str]]:
-        """Return the fit, the names of its regressors, and the cause for those left out."""
+        """Return the fit, the names of its regressors, and why others were dropped."""
         design = self.design_with_data()
         rows, equations = np.flatnonzero(design.complete), design.dependents
         constant = [INTERCEPT] if design.spec.intercept else []
@@ -165,7 +173,7 @@ class SeriesVAR(GrangerVAR, on_panels=False):
         return SeriesFit(regression, values, rows, self.included_lags), names, dropped
 
     def _independent(self, names: list[str], rows: IntArray) -> list[str]:
-        """Keep each column that adds something to the intercept and to those before it."""
+        """Drop each column that is collinear with the intercept and the columns before it."""
         x = self._columns(names, rows)
         if self.design.spec.intercept:
             x = (x - x.mean(axis=0)) * ~is_constant(x)
@@ -175,7 +183,6 @@ class SeriesVAR(GrangerVAR, on_panels=False):
         self,
         *,
         cov_type: Literal["unadjusted", "robust", "bootstrap"] = "unadjusted",
-        clusters: None = None,
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
@@ -187,15 +194,9 @@ class SeriesVAR(GrangerVAR, on_panels=False):
         cov_type : {"unadjusted", "robust", "bootstrap"}
             "unadjusted" gives the classical t and F tests. "robust" allows the errors' variance
             to change (White's HC1). "bootstrap" redraws residuals and rebuilds the series.
-        clusters : None
-            Only a panel has clusters.
         reps, seed, n_jobs : int
             For "bootstrap": the number of draws (499), their seed, and the worker processes.
         """
-        if clusters is not None:
-            raise PanelDataError(
-                "A VAR on series has no entities to cluster. For a panel, name them with entity=."
-            )
         available = ("unadjusted", "robust", "bootstrap")
         choice = choose_covariance(self, cov_type, None, reps, seed, n_jobs, available=available)
         fit, names, dropped = self.estimate()
@@ -230,89 +231,15 @@ class SeriesVAR(GrangerVAR, on_panels=False):
         return np.ones(len(self.design.panel.calendar), bool) if subset is None else subset[:, 0]
 
     def dates(self, positions: IntArray) -> pd.Index:
-        """Label positions on the calendar, also those that the data do not have."""
+        """Label positions on the calendar, including dates that the data do not have."""
         return dates_at(self.design.panel.calendar, positions, self._keys[2])
 
     def _row_index(self, rows: BoolArray) -> pd.Index:
         return self.dates(np.flatnonzero(rows))
 
     def design_for(self, frame: pd.DataFrame) -> Design:
-        """Evaluate the regressors on new data, with the calendar and the levels of the old."""
+        """Evaluate the regressors on new data, with the fit's calendar and categories."""
         return super().design_for(as_one_entity(frame, self._keys[1]))
-
-    def future(self, names: list[str], positions: IntArray, exog: Any) -> FloatArray:
-        """Evaluate exogenous columns at later dates, on a frame of dates or of one row for each."""
-        old, dates = self.design, self.dates(positions)
-        spec = replace(
-            old.spec, dependents=(), regressors=old.spec.regressors[len(self.lag_names) :]
-        )
-        twin = self._with(design=replace(old, spec=spec))
-        if exog is None:
-            exog = pd.DataFrame(index=range(len(dates)))
-        frame = exog.to_frame() if isinstance(exog, pd.Series) else as_frame(exog)
-        frame = self._dated_by_index(frame, dates)
-        if self._is_dated(frame):
-            design = twin.design_for(frame)
-            calendar = design.panel.calendar
-            start = calendar.positions[list(calendar.labels).index(old.panel.calendar.labels[0])]
-            rows = positions + start
-        else:
-            design, rows = twin._on_rows(frame, dates), np.arange(len(dates))
-        padded = np.pad(
-            design.stack(names)[:, :, 0],
-            [(0, rows[-1]), (0, 0)],
-            "constant",
-            constant_values=np.nan,
-        )
-        values = padded[rows]
-        if (missing := np.isnan(values)).any():
-            raise PanelDataError(
-                f"The forecast lacks {listing(np.array(names)[missing.any(axis=0)])} at "
-                f"{listing(dates[missing.any(axis=1)])}. Lags are taken within exog=, so for those "
-                f"it also needs the earlier dates, with {dates.name!r}."
-            )
-        return values
-
-    def _dated_by_index(self, frame: pd.DataFrame, dates: pd.Index) -> pd.DataFrame:
-        """Name an index that holds dates as the time column, lest they be passed over."""
-        index, known = frame.index, self.design.panel.calendar.labels
-        if self._is_dated(frame) or index.nlevels > 1 or index.equals(pd.RangeIndex(len(index))):
-            return frame
-        if (order := same_dates(index, dates)) is not None:
-            return frame.iloc[order].reset_index(drop=True)
-        is_calendar = index.dtype.kind == known.dtype.kind
-        has_more_dates = set(map(str, index)) >= set(map(str, dates))
-        is_stamped = isinstance(index, pd.DatetimeIndex | pd.PeriodIndex)
-        if is_calendar and (has_more_dates or (is_stamped and len(index) != len(dates))):
-            return frame.rename_axis(dates.name)
-        if not counts_rows(index, known.append(dates)):
-            warn(
-                f"The index of exog= ({listing(index, 3)}) does not hold the forecast's dates "
-                f"({listing(dates, 3)}), so its rows are taken in order. Date them with "
-                f"{dates.name!r}, or reset the index."
-            )
-        return frame
-
-    def _is_dated(self, frame: pd.DataFrame) -> bool:
-        time = self.design.panel.calendar.name
-        has_dates = isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex)
-        return time in map(str, names_in(frame)) or (has_dates and self._keys[1] is None)
-
-    def _on_rows(self, frame: pd.DataFrame, dates: pd.Index) -> Design:
-        if len(frame) != len(dates):
-            raise PanelDataError(
-                f"exog= has {len(frame)} rows for {len(dates)} steps. Give one row for each step, "
-                f"or date the rows with {dates.name!r}."
-            )
-        old, steps = self.design, pd.Series(np.arange(len(dates)), name="step")
-        try:
-            dated = frame.assign(**{dates.name: dates})
-            return self._regressors_on(dated, Panel.from_keys(0 * steps, steps))
-        except FormulaError as error:
-            raise PanelDataError(
-                f"The forecast needs exog=, a frame with the future values of the columns behind "
-                f"{listing(old.spec.regressors)}. It has {listing(frame.columns) or 'none'}."
-            ) from error
 
     def describe(self) -> dict[str, object]:
         """Return the lags and the count of filled values, for the summary."""
@@ -343,3 +270,239 @@ def _covariance(
         task, reps=choice.reps, seed=choice.seed, n_jobs=choice.n_jobs, label="bootstrap"
     )
     return Covariance.of_draws(draws, labels, "draws of the residuals", df)
+
+
+class SeriesVARResults(VARResults):
+    """Results of `granger_var` on single series.
+
+    Attributes
+    ----------
+    rsquared : Series
+        Each equation's R-squared, centred and unadjusted.
+    fill_variances : DataFrame or None
+        After ``fill="kalman"``, the smoother's `noise` and `trend` variances for each series
+        that had gaps.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> from statsmodels.datasets import macrodata
+    >>> macro = macrodata.load_pandas().data.rename_axis("t")
+    >>> res = pdyn.granger_var("D.np.log(realgdp) + unemp ~ 1", macro, lags=4).fit()
+    >>> res.granger(cause="D.np.log(realgdp)", effect="unemp")
+    Granger: F(4, 189) = 5.806, p-value 0.000
+    H0: D.np.log(realgdp) does not help predict unemp
+    The gain in R-squared is 0.0030.
+    """
+
+    model: SeriesVAR
+    _stored = (*VARResults._stored, "_whiteness", "_normality", "_unit_roots")
+
+    def __init__(
+        self,
+        model: SeriesVAR,
+        params: pd.Series,
+        covariance: Covariance,
+        sample: Sample,
+        warnings: Sequence[str],
+        *,
+        fit: SeriesFit,
+    ) -> None:
+        super().__init__(model, params, covariance, sample, warnings)
+        self._fit, self._system, regression = fit, fit.system, fit.regression
+        self.fill_variances = model.fill_variances
+        self._inverse_gram = regression.inverse_gram()[fit.n_exog :, fit.n_exog :]
+        self._rss = (regression.resid**2).sum(axis=0)
+        self._tss = self.nobs * regression.y.var(axis=0)
+        self.rsquared = pd.Series(1 - self._rss / self._tss, self._variables)
+
+    @cached_property
+    def _fit(self) -> SeriesFit:
+        """The regression, which loaded results run again on their data."""
+        return self.model.estimate()[0]
+
+    @property
+    def llf(self) -> float:
+        """The Gaussian log-likelihood, given the first `lags` values."""
+        sigma = self._system.sigma * self.df_resid / self.nobs
+        per_row = len(sigma) * (np.log(2 * np.pi) + 1) + np.linalg.slogdet(sigma)[1]
+        return float(-self.nobs / 2 * per_row)
+
+    @property
+    def series(self) -> pd.DataFrame:
+        """The system's variables at every date of the calendar, with any filled values."""
+        values = self._fit.values
+        return pd.DataFrame(
+            values.copy(), self.model.dates(np.arange(len(values))), self._variables
+        )
+
+    @property
+    def filled(self) -> pd.DataFrame:
+        """True where a value of `series` was filled, or is a difference of a filled value."""
+        marks = self.model.filled
+        return pd.DataFrame(marks.copy(), self.model.dates(np.arange(len(marks))), self._variables)
+
+    def _granger(self, causes: list[str], effects: list[str]) -> HypothesisTest:
+        test = super()._granger(causes, effects)
+        if len(effects) > 1:
+            return test
+        j, lags = self._variables.index(effects[0]), self._lags_of(causes)
+        root = inverse_root(self._inverse_gram[np.ix_(lags, lags)])
+        explained = np.sum((root @ self._system.estimated[:, j].ravel()[lags]) ** 2)
+        gain, rss = float(explained / self._tss[j]), self._rss[j]
+        fields: dict[str, Any] = vars(test) | {"note": f"The gain in R-squared is {gain:.4f}."}
+        return GrangerTest(**fields, r2_gain=gain, partial_r2=float(explained / (explained + rss)))
+
+    def adf(
+        self, lags: int | str = "aic", *, trend: str = "c", max_lags: int | None = None
+    ) -> pd.DataFrame:
+        """Test each variable for a unit root, with the augmented Dickey-Fuller test.
+
+        Parameters
+        ----------
+        lags : int or {"aic", "bic", "hqic"}
+            The lagged differences, or the criterion that chooses them from 0 to `max_lags`.
+        trend : {"c", "ct", "n"}
+            A constant, a constant and a trend, or neither.
+        max_lags : int, optional
+            By default as in statsmodels' `adfuller`, or fewer if gaps would cost half of the rows.
+
+        Returns
+        -------
+        DataFrame
+            For each variable: `stat`, MacKinnon's `pvalue`, `lags`, `nobs`, and the critical
+            values. A small p-value speaks against a unit root.
+        """
+        one_of("trend", trend, diagnostics.TRENDS)
+        if isinstance(lags, str):
+            one_of("lags", lags, CRITERIA)
+            max_lags = None if max_lags is None else whole_number("max_lags", max_lags, 0)
+        elif max_lags is not None:
+            raise ValueError(f"max_lags= applies to a criterion such as lags='bic', not to {lags}.")
+        else:
+            lags = whole_number("lags", lags, 0)
+        tests, rows = {}, self.model.selected_dates
+        for name, series in zip(self._variables, self._fit.values.T, strict=True):
+            try:
+                tests[name] = diagnostics.dickey_fuller(series, trend, lags, max_lags, rows)
+            except PanelDataError as error:
+                raise PanelDataError(f"No ADF test for {name}: {error}. Use fewer lags.") from None
+        return pd.DataFrame.from_dict(tests, orient="index")
+
+    @cached_property
+    def _unit_roots(self) -> pd.DataFrame:
+        with suppress(PanelDataError):
+            return self.adf()[["stat", "pvalue", "lags", "nobs"]]
+        return pd.DataFrame()
+
+    def test_whiteness(self, nlags: int | None = None) -> HypothesisTest:
+        """Test the residuals for autocorrelation up to `nlags`, by default 10 beyond `lags`.
+
+        This is the portmanteau test with its small-sample weights. Residuals on the two sides of
+        a gap are as far apart as their dates.
+        """
+        if nlags is None:
+            return self._whiteness
+        nlags = whole_number("nlags", nlags, self.lags + 1)
+        return diagnostics.portmanteau(self._dated_residuals(), nlags, len(self.included_lags))
+
+    def test_normality(self) -> HypothesisTest:
+        """Test the skewness and kurtosis of the residuals, orthogonalised in the system's order."""
+        return self._normality
+
+    @cached_property
+    def _whiteness(self) -> HypothesisTest:
+        return self.test_whiteness(self.lags + max(min(_TESTED_LAGS, self.nobs // 4), 1))
+
+    @cached_property
+    def _normality(self) -> HypothesisTest:
+        return diagnostics.jarque_bera(self._fit.regression.resid)
+
+    def _dated_residuals(self) -> FloatArray:
+        resid = np.full_like(self._fit.values, np.nan)
+        resid[self._fit.rows] = self._fit.regression.resid
+        return resid
+
+    def forecast(self, steps: int = 1, exog: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Forecast the system from the last date of the subset at which all of it is known.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            The columns that the exogenous terms need: one row for each step, or rows with dates
+            in the time column or in the index.
+        alpha : float
+            The intervals cover 1 - `alpha`. They allow for future shocks, but not for the error
+            of the estimates.
+
+        Returns
+        -------
+        DataFrame
+            `estimate`, `std_error`, `lower` and `upper` by (variable, date).
+        """
+        from statsmodels.tsa.vector_ar.var_model import forecast, forecast_cov
+
+        steps, tail = within_limit("steps", steps, MAX_HORIZON), probability("alpha", alpha) / 2
+        values, system = self._fit.values, self._system
+        start = np.flatnonzero(self.model.selected_dates & ~np.isnan(values).any(axis=1))[-1] + 1
+        history, positions = values[start - self.lags : start], start + np.arange(steps)
+        read = np.subtract.outer(positions[: self.lags], self.included_lags)
+        is_read = np.isin(np.arange(start - self.lags, start), read)
+        if (gaps := is_read & np.isnan(history).any(axis=1)).any():
+            dates = self.model.dates(start - self.lags + np.flatnonzero(gaps))
+            raise PanelDataError(
+                f"A forecast starts from the last {self.lags} dates, which have a gap at "
+                f"{listing(dates)}. Use fill='kalman', or end the data before the gap."
+            )
+        params = self.params.drop(self.model.lag_names)
+        inputs = np.tile(params.reindex([INTERCEPT], fill_value=0.0).to_numpy(), (steps, 1))
+        dates = self.model.dates(positions)
+        if names := [name for name in params.index if name != INTERCEPT]:
+            future = future_exog(self.model, names, positions, dates, exog)
+            inputs += future @ params.loc[names].to_numpy()
+        elif exog is not None:
+            raise ValueError("exog= does not apply: the model has no exogenous terms.")
+        self._warn_if_unstable("forecasts")
+        means = forecast(np.nan_to_num(history), system.coefs, inputs, steps).T.ravel()
+        variances = forecast_cov(system.moving_average(steps), system.sigma, steps)
+        errors = np.sqrt(np.einsum("hii->ih", variances)).ravel()
+        width = -special.ndtri(tail) * errors
+        return pd.DataFrame(
+            {
+                "estimate": means,
+                "std_error": errors,
+                "lower": means - width,
+                "upper": means + width,
+            },
+            product_index(
+                {"variable": self._variables, self.model.design.panel.calendar.name: dates}
+            ),
+        )
+
+    @cached_property
+    def _system_covariance(self) -> FloatArray:
+        if self.cov_type == "unadjusted":
+            own = normal_variance(self._system.sigma, self.nobs)
+        else:
+            dates_as_entities = self._fit.regression.resid.T[None]
+            own = sigma_influence(dates_as_entities, np.ones(self.nobs, dtype=int)).covariance
+        places = self._lag_places()
+        return block_diag(self.cov.to_numpy()[np.ix_(places, places)], own)
+
+    def _resample(self, options: BootstrapOptions) -> tuple[Draws[System], list[str]]:
+        task = partial(_resampled_system, self._fit)
+        return repeat(task, **options, label="bootstrap"), []
+
+    def _heading(self, equation: str) -> str:
+        return f"{super()._heading(equation)}, R-squared {self.rsquared[equation]:.4f}"
+
+    def _tests(self) -> list[HypothesisTest]:
+        return [self._whiteness, self._normality]
+
+    def _details(self) -> list[Table]:
+        title = "ADF tests with a constant, lags by AIC (H0: a unit root)"
+        return [frame_table(self._unit_roots.rename_axis("").reset_index(), title)]
+
+
+def _resampled_system(fit: SeriesFit, rng: np.random.Generator) -> System:
+    return fit.resample(rng).system

@@ -5,9 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
-from paneldyn.factor.candidates import Candidates
+from paneldyn.factor.candidates import FactorSettings
 from paneldyn.factor.engine.gaps import random_gaps_test
-from paneldyn.factor.model import FactorSettings
 from tests.factor.helpers import DYNAMIC, frame, quiet, warned
 
 ESTIMATORS = [pdyn.fivu, pdyn.fivr, pdyn.quasi_difference_gmm]
@@ -41,7 +40,7 @@ def test_gaps_are_told_of_when_they_go_with_the_loadings(estimator):
 
 def test_the_test_of_gaps_equals_a_score_test_on_the_rows():
     data = panel([1, 1, -1, 2, 1, -2], 100)[0].sample(frac=0.9, random_state=0)
-    candidates = Candidates(pdyn.fivu("y ~ x", data), FactorSettings(1))
+    candidates = pdyn.fivu("y ~ x", data)._candidates(FactorSettings(1))
     found = random_gaps_test(candidates.data, 0.8 / candidates.units)
 
     def centred(values):
@@ -87,7 +86,7 @@ def test_quasi_differencing_is_checked_against_fivu():
 @pytest.mark.parametrize("kind", [pdyn.fivu, pdyn.fivr])
 def test_the_bias_equals_the_own_terms_of_the_whole_jacobian(kind):
     data = panel([1, 1, -1, 2, 1, -2], 100)[0]
-    estimator = Candidates(kind("y ~ L.y + x", data), FactorSettings(1)).get(1)
+    estimator = kind("y ~ L.y + x", data)._candidates(FactorSettings(1)).get(1)
     params, structure = estimator.minima[0].params, estimator.structure
     slopes, root = structure.jacobian(params[None])[0], estimator.moments.weight.root
     projection = np.linalg.pinv(root @ slopes, rcond=1e-8)

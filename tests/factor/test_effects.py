@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 import paneldyn as pdyn
 from paneldyn.errors import IdentificationError, PanelDataError, PanelWarning
-from paneldyn.plots.factor_effects import effects
+from paneldyn.plots import effects
 from tests.factor.helpers import DYNAMIC, SlowGMM, frame, grid, quiet, simulate, warned
 
 FACTOR = np.array([0.5, 2.0, -1.0, 1.0, 1.5])

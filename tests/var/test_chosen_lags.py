@@ -13,7 +13,7 @@ from statsmodels.tsa.api import adfuller
 
 import paneldyn as pdyn
 from paneldyn.errors import PanelDataError, silenced
-from paneldyn.plots.eigenvalues import roots
+from paneldyn.plots import roots
 from tests.var.samples import as_array, macro
 
 MACRO = macro()
