@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from paneldyn.formula.names import find_name
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.inference.estimates import TIDY_COLUMNS
 from paneldyn.var.results import VARResults
+
+if TYPE_CHECKING:
+    from paneldyn.comparison.for_linearmodels import ComparableResults
 
 # The order of the usual rows below the coefficients. Any others that a fit states follow them.
 FACTS = (
@@ -55,7 +58,7 @@ class Fit:
     facts : dict
         The rows below the coefficients, as in `Results.facts`.
     effects : tuple of str
-        The terms of effects by date, or by group and date, be they without coefficients.
+        The time effects and group-by-date effects, including absorbed ones.
     results : object
         The results themselves.
     label, group : str
@@ -196,11 +199,11 @@ def _read_linearmodels(results: Any, alpha: float) -> tuple[pd.DataFrame, dict[s
     }
 
 
-def _frame(columns: list[Any], names: Any) -> pd.DataFrame:
+def _frame(columns: list[Any], names: Iterable[object]) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack(columns), [str(name) for name in names], TIDY_COLUMNS)
 
 
-def to_linearmodels(results: Any) -> Any:
+def to_linearmodels(results: Results) -> ComparableResults:
     """Wrap our results for linearmodels' `compare`, which accepts only its own classes.
 
     The rows for R-squared and the F statistic stay empty, since they are not defined here as
@@ -222,7 +225,7 @@ def to_linearmodels(results: Any) -> Any:
     return ComparableResults(results)
 
 
-def to_statsmodels(results: Any) -> Any:
+def to_statsmodels(results: Results) -> Results:
     """Stack a VAR's equations for statsmodels' `summary_col`; other results need no change.
 
     Examples

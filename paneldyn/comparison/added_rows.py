@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
 
 from paneldyn.comparison.adapters import Fit
-from paneldyn.comparison.cells import read_cell
+from paneldyn.comparison.cells import Cell, read_cell
 from paneldyn.display.latex import as_label, joined
 from paneldyn.errors import FormulaError, listing
 
@@ -16,14 +16,14 @@ from paneldyn.errors import FormulaError, listing
 _DOES_NOT_APPLY = (AttributeError, KeyError, FormulaError)
 
 
-def added_rows(rows: Any, fits: Mapping[str, Fit]) -> dict[str, list[Any]]:
+def added_rows(rows: Mapping[str, Any], fits: Mapping[str, Fit]) -> dict[str, list[Cell]]:
     """Return the cells of each row in `rows=`. A frame of several rows gives as many."""
     if not isinstance(rows, Mapping):
         raise TypeError(
             "rows= takes a dict of labels and functions of a fit, such as "
             "{'Long run': lambda res: res.long_run().loc['x']}."
         )
-    found: dict[str, list[Any]] = {}
+    found: dict[str, list[Cell]] = {}
     for key, source in rows.items():
         label = as_label(key)
         values = list(map(_of_equation, _values(label, source, fits), fits.values()))
@@ -56,7 +56,7 @@ def _values(label: str, source: Any, fits: Mapping[str, Fit]) -> list[Any]:
     return values
 
 
-def _computed(label: str, function: Any, fits: Mapping[str, Fit]) -> list[Any]:
+def _computed(label: str, function: Callable[[Any], object], fits: Mapping[str, Fit]) -> list[Any]:
     """Call `function` once on each fit. It must apply to one at least, or it is a mistake."""
     values: dict[int, Any] = {}
     failures = []
@@ -107,7 +107,7 @@ def _rows_of(frame: pd.DataFrame) -> dict[str, pd.Series]:
     }
 
 
-def _cell(label: str, value: Any, column: tuple[str, Fit]) -> Any:
+def _cell(label: str, value: Any, column: tuple[str, Fit]) -> Cell:
     try:
         return read_cell(value, column[1].results)
     except TypeError as error:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import isnan, nan
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ FIGURES = ["estimate", "std_error", "stat", "pvalue"]
 
 
 class Estimate(NamedTuple):
-    """A coefficient or a function of the coefficients. It prints with stars, over its error."""
+    """A coefficient or a function of some. It prints with stars, over its standard error."""
 
     estimate: float
     std_error: float
@@ -31,7 +31,10 @@ class Statistic(NamedTuple):
     pvalue: float
 
 
-def read_cell(value: Any, results: Any) -> Any:
+Cell: TypeAlias = Estimate | Statistic | Real | float | str | None
+
+
+def read_cell(value: Any, results: object) -> Cell:
     """Return an `Estimate`, a `Statistic`, a number, text or None, for a value from `results`."""
     if isinstance(value, np.ndarray | pd.Series) and value.size == 1:
         value = value.item()
@@ -58,7 +61,7 @@ def read_cell(value: Any, results: Any) -> Any:
 
 
 def _estimate(
-    results: Any, estimate: float, error: float, stat: float = nan, pvalue: float = nan
+    results: object, estimate: float, error: float, stat: float = nan, pvalue: float = nan
 ) -> Estimate:
     """Complete an estimate with the test that it is zero, by the fit's own distribution."""
     if error < 0:
@@ -84,7 +87,7 @@ def _read_test(value: Any) -> Estimate | Statistic | None:
     return (Estimate if is_t_test else Statistic)(*(float(np.ravel(part)[0]) for part in parts))
 
 
-def figures_of(cell: Any) -> Estimate:
+def figures_of(cell: Cell) -> Estimate:
     """Return the figures that a cell has, and NaN for the others."""
     if isinstance(cell, Statistic):
         return Estimate(nan, nan, *cell)
@@ -115,13 +118,13 @@ class Style:
     below: str
     levels: Sequence[float]
 
-    def rows(self, label: str, cells: Sequence[Any]) -> list[tuple[str, ...]]:
-        """Print a row of cells, and a second row if any has an error or a p-value."""
+    def rows(self, label: str, cells: Sequence[Cell]) -> list[tuple[str, ...]]:
+        """Print a row of cells, and a second row if any has a standard error or a p-value."""
         upper, lower = zip(*map(self._lines, cells), strict=True)
         is_double = any(lower) or any(isinstance(cell, Estimate) for cell in cells)
         return [(label, *upper), ("", *lower)] if is_double else [(label, *upper)]
 
-    def _lines(self, cell: Any) -> tuple[str, str]:
+    def _lines(self, cell: Cell) -> tuple[str, str]:
         if cell is None or isinstance(cell, str):
             return ("" if cell is None else cell), ""
         if isinstance(cell, Integral):

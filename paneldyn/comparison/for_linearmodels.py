@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from math import nan
 from types import SimpleNamespace
-from typing import Any
 
 from linearmodels.panel.results import PanelResults
+
+from paneldyn.core.results import Results
 
 
 def _column(name: str, label: str) -> property:
@@ -25,7 +26,7 @@ class ComparableResults(PanelResults):
     f_statistic = SimpleNamespace(stat=nan, pval=nan)
 
     # linearmodels' constructor is not called: it needs the parts of a least squares fit.
-    def __init__(self, results: Any) -> None:
+    def __init__(self, results: Results) -> None:
         self._results, self._nobs, self._name = results, results.nobs, results.model.title
         self._cov_type = results.cov_type.capitalize()
         dependent = ", ".join(results.model.design.dependents)

@@ -125,7 +125,7 @@ class Layout:
             for j, (name, *cells) in enumerate(block):
                 is_plain = block is self.statistics
                 figures = [_as_math(cell, booktabs, is_plain) for cell in cells]
-                # A page must not break between an estimate and its error.
+                # A page must not break between an estimate and its standard error.
                 keeps_next = longtable and j + 1 < len(block) and not block[j + 1][0]
                 lines.append(_latex_row([name, *figures]) + ("*" if keeps_next else ""))
             lines.append(middle)
@@ -179,6 +179,6 @@ def _as_math(cell: str, is_hanging: bool, is_plain: bool) -> str:
     raised = f"^{{{stars}}}" if stars else ""
     if not is_hanging:
         return Latex(f"${figure}{raised}$")
-    # The sign and the stars take no room, so that the figure stays centred over its error.
+    # The sign and the stars take no room, so that the figure stays centred over the line below.
     sign = r"\llap{$-$}" if figure.startswith("-") else ""
     return Latex(f"{sign}${figure.removeprefix('-')}$" + (rf"\rlap{{${raised}$}}" if stars else ""))

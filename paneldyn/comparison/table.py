@@ -12,7 +12,7 @@ import pandas as pd
 from paneldyn._options import flag, one_of, probability, whole_number
 from paneldyn.comparison.adapters import Fit, by_equation, read_fits
 from paneldyn.comparison.added_rows import added_rows
-from paneldyn.comparison.cells import FIGURES, Estimate, Statistic, Style, figures_of
+from paneldyn.comparison.cells import FIGURES, Cell, Estimate, Statistic, Style, figures_of
 from paneldyn.comparison.footer import fact_rows, footer_labels, indicated_terms, indicator_rows
 from paneldyn.comparison.layout import Layout
 from paneldyn.comparison.terms import Names, coefficient_names, listed, select
@@ -224,7 +224,7 @@ def _new_labels(rename: Mapping[str, str], names: list[str], others: list[str]) 
     matches = {old: [name for name in known if find_name(old, [name])] for old in renamed}
     if unknown := [old for old in renamed if not matches[old]]:
         raise ValueError(f"rename= names {listing(unknown)}, but there are {listing(names, 20)}.")
-    # Fits may spell one coefficient differently. A label for its very spelling comes first.
+    # Fits may spell one coefficient differently. A label for the exact spelling wins.
     return {name: new for old, new in renamed.items() for name in matches[old]} | renamed
 
 
@@ -243,14 +243,14 @@ def _coefficient_cells(
     return cells
 
 
-def _figures(rows: Mapping[str, Sequence[Any]], fits: Mapping[str, Fit]) -> pd.DataFrame:
+def _figures(rows: Mapping[str, Sequence[Cell]], fits: Mapping[str, Fit]) -> pd.DataFrame:
     """Return the figures of some rows at full precision, with columns by (fit, figure)."""
     columns = pd.MultiIndex.from_product([list(fits), FIGURES])
     values = [[figures_of(cell) for cell in cells] for cells in rows.values()]
     return pd.DataFrame(np.reshape(values, (len(rows), len(columns))), [*map(str, rows)], columns)
 
 
-def _own_notes(caption: str, style: Style, added: Mapping[str, Sequence[Any]]) -> list[str]:
+def _own_notes(caption: str, style: Style, added: Mapping[str, Sequence[Cell]]) -> list[str]:
     has_tests = any(isinstance(cell, Statistic) for cells in added.values() for cell in cells)
     notes = [f"{caption} in parentheses{', p-values in brackets' if has_tests else ''}."]
     if style.levels:

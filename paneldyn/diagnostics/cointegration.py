@@ -134,7 +134,7 @@ def cointegration(
 
 
 def _read_relation(formula: str, data: Any, **keys: Any) -> Design:
-    """Evaluate a formula, and refuse whatever is no series with a unit root of its own."""
+    """Evaluate a formula, and refuse terms that cannot be integrated series."""
     spec = parse(formula)
     has_effects = spec.time_effects or spec.group_effects or spec.entity_trends
     if has_effects or spec.instruments is not None or not spec.intercept:

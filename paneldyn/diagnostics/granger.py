@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from functools import partial
 from typing import Any, Literal
 
@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 
 from paneldyn._options import one_of
-from paneldyn._typing import Seed, Subset
+from paneldyn._typing import Namespace, Seed, Subset
 from paneldyn.core.covariance import Covariance
 from paneldyn.diagnostics.causality import Jackknife, average_wald, jackknife_wald
 from paneldyn.diagnostics.granger_problem import GrangerProblem
@@ -37,7 +37,7 @@ def dumitrescu_hurlin(
     n_jobs: int | None = None,
     subset: Subset = None,
     freq: Frequency = None,
-    eval_env: int | Mapping[str, Any] = 0,
+    eval_env: Namespace = 0,
 ) -> DumitrescuHurlinTest:
     """Test whether x helps predict y in any entity, from the mean of their Wald statistics.
 
@@ -116,7 +116,7 @@ def juodis_karavias_sarafidis(
     n_jobs: int | None = None,
     subset: Subset = None,
     freq: Frequency = None,
-    eval_env: int | Mapping[str, Any] = 0,
+    eval_env: Namespace = 0,
 ) -> JuodisKaraviasSarafidisTest:
     """Test whether x helps predict y, from pooled coefficients less their jackknifed bias.
 

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._options import whole_number
-from paneldyn._typing import BoolArray, IntArray, Seed, Subset
+from paneldyn._typing import BoolArray, IntArray, Namespace, Seed, Subset
 from paneldyn.design import Design, caller_namespace
 from paneldyn.design.selection import Selection
-from paneldyn.diagnostics.causality import CausalPanel
+from paneldyn.diagnostics.causality import AverageWald, CausalPanel, JackknifeWald
 from paneldyn.diagnostics.granger_results import PanelGrangerTest
 from paneldyn.errors import FormulaError, PanelDataError, listing, warn
 from paneldyn.formula import Specification, parse
@@ -40,7 +40,7 @@ class GrangerProblem:
 
     @classmethod
     def read(
-        cls, formula: str, data: Any, keys: tuple, lags: int, subset: Subset, eval_env: Any
+        cls, formula: str, data: Any, keys: tuple, lags: int, subset: Subset, eval_env: Namespace
     ) -> GrangerProblem:
         """Evaluate ``effect ~ causes``; `keys` are the entity, the time and the frequency."""
         spec, frame, lags = parse(formula), as_frame(data), whole_number("lags", lags)
@@ -54,7 +54,7 @@ class GrangerProblem:
         for note in design.notes:
             warn(note)
         selected = design.filled if design.subset is None else design.filled & design.subset
-        kept = selected.any(axis=0)
+        kept = np.any(selected, axis=0)
         if np.count_nonzero(kept) < 2:
             raise PanelDataError("This test needs several entities. For one, use granger_var.")
         values = design.stack([*design.dependents, *design.regressors], np.flatnonzero(kept))
@@ -126,7 +126,7 @@ class GrangerProblem:
     def bootstrapped(
         self,
         test: Test,
-        statistic: Callable[[CausalPanel], Any],
+        statistic: Callable[[CausalPanel], AverageWald | JackknifeWald],
         reps: int | None,
         seed: Seed,
         n_jobs: int | None,
@@ -152,7 +152,7 @@ class GrangerProblem:
 
 
 def _draw(
-    statistic: Callable[[CausalPanel], Any],
+    statistic: Callable[[CausalPanel], AverageWald | JackknifeWald],
     panel: CausalPanel,
     null: EntityFits,
     rng: np.random.Generator,

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
 from paneldyn._linalg import COLLINEAR, inverse_root
+from paneldyn._typing import IntArray
 from paneldyn.core.influence import Influence
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.core.results import Results
@@ -19,7 +19,10 @@ from paneldyn.dynamics.levels import level_column
 from paneldyn.errors import FormulaError, NotApplicableError, PanelDataError, listing
 from paneldyn.formula.names import find_name
 from paneldyn.gmm.engine.limits import CURES
+from paneldyn.gmm.engine.scheme import Instrument
 from paneldyn.gmm.results import GMMResults
+from paneldyn.heterogeneous.pooled_mean_group import PooledMeanGroupResults
+from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.inference.delta import linearise
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.leverage import is_effect
@@ -74,13 +77,13 @@ def hausman(a: Results, b: Results, names: str | Sequence[str] | None = None) ->
     _require_same_sample(a, b)
     require_same_values(a.model.design, b.model.design)
     for pooled, other in ((a, b), (b, a)):
-        if getattr(pooled, "_compares_long_runs", False):
+        if isinstance(pooled, PooledMeanGroupResults):
             return _on_long_runs(pooled, other, names)
     return _on_coefficients(a, b, names)
 
 
 def _require_same_sample(a: Results, b: Results) -> None:
-    """Raise unless the same rows went into both filters, or the same rows came out of them."""
+    """Raise unless both fits have the same complete rows, or use the same rows."""
     designs = [fit.model.design_with_data() for fit in (a, b)]
     rows = [d.panel.series(np.where(d.complete, 1.0, np.nan), "row").index for d in designs]
     if not len(rows[0].symmetric_difference(rows[1])):
@@ -113,12 +116,12 @@ def _compared(first: pd.Index, second: pd.Index, names: str | Sequence[str] | No
     return list(dict.fromkeys(chosen))
 
 
-def _slopes(fit: Any) -> list[str]:
+def _slopes(fit: Results) -> list[str]:
     """List the regressors that a fit has estimated."""
     return [name for name in fit.model.design.regressors if name in fit._vector.index]
 
 
-def _on_coefficients(a: Any, b: Any, names: str | Sequence[str] | None) -> HypothesisTest:
+def _on_coefficients(a: Results, b: Results, names: str | Sequence[str] | None) -> HypothesisTest:
     spellings = Spellings(a.model.design, _slopes(a), b.model.design, _slopes(b))
     (first, first_clusters), (second, second_clusters) = _influence(a), _influence(b)
     estimates = b._vector
@@ -167,7 +170,7 @@ def _caution(a: Results, b: Results, count: int, df: int) -> str:
     return ""
 
 
-def _influence(fit: Any) -> tuple[pd.DataFrame, pd.Series | None]:
+def _influence(fit: Results) -> tuple[pd.DataFrame, pd.Series | None]:
     """Return each entity's influence on the coefficients, and its cluster if there are any."""
     if not hasattr(fit, "_influence_by_entity"):
         raise NotApplicableError(
@@ -178,10 +181,10 @@ def _influence(fit: Any) -> tuple[pd.DataFrame, pd.Series | None]:
     return influence, None if clusters is None else pd.Series(clusters, influence.index)
 
 
-def _common_clusters(entities: pd.Index, *given: pd.Series | None) -> Any:
+def _common_clusters(entities: pd.Index, *given: pd.Series | None) -> IntArray | None:
     """Return the entities' clusters: those of the fit that has any, or of both if they agree."""
     codes = [pd.factorize(c.reindex(entities))[0] for c in given if c is not None]
-    if len(codes) == 2 and not np.array_equal(*codes):
+    if len(codes) == 2 and not np.array_equal(codes[0], codes[1]):
         raise PanelDataError("The two fits have different clusters. Give both the same clusters=.")
     return codes[0] if codes else None
 
@@ -189,7 +192,7 @@ def _common_clusters(entities: pd.Index, *given: pd.Series | None) -> Any:
 def _extra_instruments(a: Results, b: Results, is_respelled: bool) -> int:
     """Count the instruments that one efficient GMM fit adds to the other's; else return 0.
 
-    In the limit such fits differ in no more directions than that.
+    That count bounds the asymptotic rank of the covariance of the fits' difference.
     """
     if not (isinstance(a, GMMResults) and isinstance(b, GMMResults)):
         return 0
@@ -203,7 +206,7 @@ def _extra_instruments(a: Results, b: Results, is_respelled: bool) -> int:
     return (more.hansen.df or 0) - (fewer.hansen.df or 0) if is_same_model and is_nested else 0
 
 
-def _holds(wide: Any, narrow: Any) -> bool:
+def _holds(wide: Instrument, narrow: Instrument) -> bool:
     """Say whether one instrument's columns include another's."""
     same = ("column", "form", "equations", "by_date")
     return (
@@ -213,7 +216,11 @@ def _holds(wide: Any, narrow: Any) -> bool:
     )
 
 
-def _on_long_runs(pooled: Any, other: Any, names: str | Sequence[str] | None) -> HypothesisTest:
+def _on_long_runs(
+    pooled: PooledMeanGroupResults, other: Results, names: str | Sequence[str] | None
+) -> HypothesisTest:
+    if not isinstance(other, PanelResults):
+        raise NotApplicableError(f"{other.model.title} has no long-run effects to compare.")
     (efficient, least), (estimates, covariance) = _long_runs(pooled), _long_runs(other)
     series = [fit._dynamics.dependent.name for fit in (pooled, other)]
     if series[0] != series[1]:
@@ -236,21 +243,19 @@ def _on_long_runs(pooled: Any, other: Any, names: str | Sequence[str] | None) ->
         )
         return HypothesisTest.unavailable(_NAME, null, reason)
     distances = root @ (estimates - efficient)[chosen].to_numpy()
-    return HypothesisTest.chi2(_NAME, null, np.sum(distances**2), len(chosen))
+    return HypothesisTest.chi2(_NAME, null, float(np.sum(distances**2)), len(chosen))
 
 
-def _level_columns(fit: Any) -> dict[str, str]:
+def _level_columns(fit: PanelResults) -> dict[str, str]:
     """Name the column that holds the level of each variable with a long-run effect."""
     found = {x.label: level_column(fit.model.design, x) for x in fit._dynamics.lasting}
     return {label: name for label, name in found.items() if name is not None}
 
 
-def _long_runs(fit: Any) -> tuple[pd.Series, pd.DataFrame]:
+def _long_runs(fit: PanelResults) -> tuple[pd.Series, pd.DataFrame]:
     """Return the long-run effects and their covariance."""
-    if hasattr(fit, "_long_run_estimates"):
+    if isinstance(fit, MeanGroupResults):
         return fit._long_run_estimates()
-    if not isinstance(fit, PanelResults):
-        raise NotApplicableError(f"{fit.model.title} has no long-run effects to compare.")
     dynamics = fit._dynamics
     dynamics.require_linear()
     found = linearise(

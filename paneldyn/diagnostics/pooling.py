@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -25,8 +25,21 @@ from paneldyn.heterogeneous.mean_group import MeanGroup
 from paneldyn.heterogeneous.model import Averaged, AverageLags, LongPanelModel
 from paneldyn.panel import Frequency, Panel, as_frame
 from paneldyn.panel.frame import as_numbers, names_in
+from paneldyn.var.results import VARResults
 
 
+@overload
+def pesaran_cd(values: VARResults) -> pd.DataFrame: ...
+@overload
+def pesaran_cd(
+    values: Any,
+    data: Any = ...,
+    *,
+    entity: Hashable | None = ...,
+    time: Hashable | None = ...,
+    subset: Subset = ...,
+    freq: Frequency = ...,
+) -> DependenceTest: ...
 def pesaran_cd(
     values: Any,
     data: Any = None,
@@ -35,7 +48,7 @@ def pesaran_cd(
     time: Hashable | None = None,
     subset: Subset = None,
     freq: Frequency = None,
-) -> Any:
+) -> DependenceTest | pd.DataFrame:
     """Test a variable, or the residuals of a fit, for correlation between entities.
 
     Parameters
@@ -86,7 +99,7 @@ def pesaran_cd(
 
 
 def pesaran_yamagata(
-    model: Any,
+    model: str | Results,
     data: Any = None,
     *,
     entity: Hashable | None = None,
@@ -130,28 +143,27 @@ def pesaran_yamagata(
     """
     keys: dict[str, Any] = {"entity": entity, "time": time, "subset": subset, "freq": freq}
     if isinstance(model, str):
-        model = MeanGroup.from_formula(model, data, **keys, cce=cce, cce_lags=cce_lags)
+        tested = MeanGroup.from_formula(model, data, **keys, cce=cce, cce_lags=cce_lags)
     elif isinstance(model, Results):
         _refuse_data(
             data=data, **keys, cce=None if cce is False else cce, cce_lags=cce_lags or None
         )
-        model = model.model
-        if isinstance(model, LongPanelModel):
-            return slope_test(model.regressions())
-        model = _as_mean_group(model)
+        if isinstance(model.model, LongPanelModel):
+            return slope_test(model.model.regressions())
+        tested = _as_mean_group(model.model)
     else:
         raise TypeError(
             f"Give a formula and its data, or paneldyn's results, not a {type(model).__name__}."
         )
-    for message in notes_that_bear(model.design, model.ignores_spacing):
+    for message in notes_that_bear(tested.design, tested.ignores_spacing):
         warn(message)
-    regressions = model.regressions()
+    regressions = tested.regressions()
     for message in regressions.omissions():
         warn(message)
     return slope_test(regressions)
 
 
-def _as_mean_group(model: Any) -> MeanGroup:
+def _as_mean_group(model: PanelModel) -> MeanGroup:
     design = model.design_with_data()
     spec = design.spec
     is_plain = spec.instruments is None and design.weights is None and not model.has_time_effects
@@ -164,7 +176,7 @@ def _as_mean_group(model: Any) -> MeanGroup:
     return MeanGroup(replace(design, spec=replace(spec, entity_effects=True)))
 
 
-def _refuse_data(**options: Any) -> None:
+def _refuse_data(**options: object) -> None:
     if given := [f"{name}=" for name, value in options.items() if value is not None]:
         raise ValueError(f"Results carry their own data and options: remove {', '.join(given)}.")
 
@@ -233,7 +245,7 @@ def _warn_if_most_are_empty(grid: FloatArray, panel: Panel, subset: BoolArray | 
         )
 
 
-def _one_column(values: Any) -> pd.Series:
+def _one_column(values: object) -> pd.Series:
     if isinstance(values, pd.DataFrame):
         if values.shape[1] != 1:
             raise PanelDataError(

@@ -20,7 +20,7 @@ from paneldyn.panel.grid import count_spells, shift
 
 @dataclass(eq=False)
 class Spells:
-    """The entities that a test can use, with the account of those that it cannot.
+    """The entities that a test can use, and a record of the dropped entities.
 
     Attributes
     ----------
@@ -40,7 +40,7 @@ class Spells:
 
     @classmethod
     def of(cls, design: Design, before: int = 0, after: int = 0) -> Spells:
-        """Refuse gaps, and extend each spell by so many dates outside the subset, if it can."""
+        """Refuse gaps, and extend each spell to the dates outside the subset that it may use."""
         rows = design.complete
         spells = cls(design, rows, np.any(rows, axis=0))
         for note in notes_that_bear(design):

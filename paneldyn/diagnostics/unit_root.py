@@ -160,7 +160,9 @@ def unit_root(
     )
 
 
-def _lags(test: str, lags: Any, max_lags: int | None, design: Design) -> tuple[int, bool]:
+def _lags(
+    test: str, lags: int | str | None, max_lags: int | None, design: Design
+) -> tuple[int, bool]:
     """Return the number of lags or its bound, and whether AIC chooses."""
     if lags is None:
         lags = 0 if test == "ht" else 1

@@ -109,9 +109,10 @@ class Candidates:
                     f"{_KNOWN[n_known]} alone, even without factors to estimate. {instead} Or use "
                     "more dates or instruments (depth=)."
                 )
+            instruments = listing(item.column for item in self.sample.instruments) or "none"
             raise IdentificationError(
                 f"The model is under-identified even without factors: the instruments "
-                f"({listing(i.column for i in self.sample.instruments) or 'none'}) do not determine the "
+                f"({instruments}) do not determine the "
                 f"coefficients of {listing(self.sample.names, 10)}. With a bar, every regressor "
                 "but the lags of the dependent variable needs a role: exog(x), pred(x) or "
                 "endog(x). If each has one, use a larger depth= or more dates."

@@ -16,7 +16,7 @@ from paneldyn.factor.sample import FactorSample
 
 # A factor that fits only noise gains 1 to 2.5 for each of its parameters.
 _WEAK_FACTOR = 3.0
-# FIVR is as a rule the more precise, so FIVU's own standard error exceeds that of their difference.
+# FIVR is usually more precise, so FIVU's standard error bounds the standard error of the gap.
 _MOST_ERRORS_APART = 3.0
 # Quasi-differencing and FIVU are alike in large samples, so a smaller gap is telling.
 _MOST_ERRORS_FROM_FIVU = 2.0
@@ -71,7 +71,7 @@ def estimate_warnings(
 
 
 def _bias_warnings(sample: FactorSample, estimator: Estimator) -> Iterator[BiasWarning]:
-    bearable = estimator.bearable_bias * _errors(estimator)
+    bearable = estimator.bearable_bias * _std_errors(estimator)
     is_biased = np.abs(estimator.first_order_bias()) > bearable
     if is_biased.any():
         yield BiasWarning(
@@ -85,10 +85,10 @@ def disagreement_warnings(
     candidates: Candidates, unrestricted: Estimator, restricted: Estimator
 ) -> Iterator[str]:
     """Warn if the first steps of FIVU and FIVR are far apart, and say which looks wrong."""
-    errors = _errors(unrestricted)
+    errors = _std_errors(unrestricted)
     if unrestricted.n_known == 2:  # beside entity trends FIVR can be far the less precise
         try:
-            errors = np.maximum(errors, _errors(restricted))
+            errors = np.maximum(errors, _std_errors(restricted))
         except IdentificationError:  # FIVR has no standard errors in this sample
             return
     gaps = _distances(unrestricted, restricted) / errors
@@ -112,7 +112,7 @@ def normalisation_warnings(
 ) -> Iterator[str]:
     """Warn if general quasi-differencing is far from FIVU, which divides by no date's factors."""
     try:
-        errors = np.maximum(_errors(differenced), _errors(unrestricted))
+        errors = np.maximum(_std_errors(differenced), _std_errors(unrestricted))
     except IdentificationError:  # FIVU has no standard errors in this sample
         return
     if (gap := np.max(_distances(differenced, unrestricted) / errors)) > _MOST_ERRORS_FROM_FIVU:
@@ -127,7 +127,7 @@ def _distances(one: Estimator, other: Estimator) -> FloatArray:
     return np.abs(one.solution(1).params[: one.k] - other.solution(1).params[: one.k])
 
 
-def _errors(estimator: Estimator) -> FloatArray:
+def _std_errors(estimator: Estimator) -> FloatArray:
     return np.sqrt(np.diag(estimator.influence(1).covariance))
 
 

@@ -22,7 +22,7 @@ from paneldyn.factor.engine.selection import SEQUENTIAL
 from paneldyn.factor.engine.structures import Restricted, Structure, Unrestricted
 from paneldyn.factor.fit import fit_factor_model
 from paneldyn.factor.instruments import Depth
-from paneldyn.factor.model import FactorModel, require_room_for
+from paneldyn.factor.model import FactorModel, Start, require_room_for
 from paneldyn.factor.results import FactorResults
 from paneldyn.factor.sample import FactorSample
 from paneldyn.panel import Frequency
@@ -51,7 +51,7 @@ class FactorIV(FactorModel):
         cov_type: CovType = "robust",
         clusters: Any = None,
         weight: Literal["2sls", "identity"] = "2sls",
-        start: Any = None,
+        start: Start = None,
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, ClassVar, Unpack
+from typing import Any, ClassVar, TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,9 @@ from paneldyn.factor.sample import FactorSample, count_known
 from paneldyn.formula import InstrumentTerm
 from paneldyn.formula.names import find_name
 from paneldyn.gmm.engine.limits import fits_in_memory
+
+# Starting values of the coefficients, in order or by name.
+Start: TypeAlias = Sequence[float] | FloatArray | Mapping[str, float] | pd.Series | None
 
 
 class FactorOptions(DataOptions, total=False):
@@ -134,7 +137,7 @@ class FactorModel(PanelModel):
             self.design, settings, self._sample, self._estimator, self.depth, self.in_levels
         )
 
-    def _read_start(self, start: Any) -> pd.Series | None:
+    def _read_start(self, start: Start) -> pd.Series | None:
         if start is None:
             return None
         names = self.design.regressors

@@ -23,6 +23,7 @@ from paneldyn.factor.instruments import Depth, with_predetermined_lags
 from paneldyn.factor.model import (
     FactorModel,
     FactorOptions,
+    Start,
     has_room_for,
     require_room_for,
 )
@@ -124,7 +125,7 @@ class QuasiDifferenceGMM(FactorModel):
         *,
         cov_type: CovType = "robust",
         clusters: Any = None,
-        start: Any = None,
+        start: Start = None,
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,

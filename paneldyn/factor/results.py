@@ -15,7 +15,7 @@ from paneldyn.core.covariance import Covariance
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import frame_table
 from paneldyn.display.table import Table
-from paneldyn.errors import IdentificationError, plural, warn
+from paneldyn.errors import IdentificationError, PanelWarning, plural, warn
 from paneldyn.factor.candidates import FactorSettings
 from paneldyn.factor.cautions import search_column
 from paneldyn.factor.engine import constant
@@ -85,7 +85,7 @@ class FactorResults(PanelResults):
         `starts` that ended there, whether the search `converged`, and whether it is a `rival`:
         one that fits about as well, and lies over two standard errors from the estimate.
     converged : bool
-        Whether every step came to rest.
+        Whether the search converged in every step.
 
     Examples
     --------
@@ -108,7 +108,7 @@ class FactorResults(PanelResults):
         params: pd.Series,
         covariance: Covariance,
         sample: Sample,
-        warnings: Sequence[str],
+        warnings: Sequence[str | PanelWarning],
         statistics: FactorStatistics,
         settings: FactorSettings,
     ) -> None:
@@ -171,7 +171,7 @@ class FactorResults(PanelResults):
         places = design.panel.calendar.positions[dates]
         factors = np.hstack([self._factors, known_factors(places, count_known(design.spec))])
         residuals = self._residual_grid()[places]
-        used = ~np.isnan(residuals).all(axis=0)
+        used = ~np.all(np.isnan(residuals), axis=0)
         loadings = entity_loadings(residuals[:, used], factors, self.model.demean)
         return pd.DataFrame(loadings, design.panel.entities[used]), factors
 

@@ -46,8 +46,8 @@ class FactorSample:
         If `with_factors`, the fixed traits that have a coefficient for each date. Their
         regressors are not in `data`.
     shift : dict
-        What the coefficients in `data`, whose dependent variable is in levels, exceed those of the
-        formula by: 1 for L.y in ``D.y ~ L.y``.
+        `data` has the dependent variable in levels. Each of its coefficients is the formula's plus
+        `shift`, which is 1 for L.y in ``D.y ~ L.y``.
     """
 
     def __init__(
@@ -101,7 +101,7 @@ class FactorSample:
         used = self.design.complete
         if balanced:
             used = self._lose(used, self._whole_entities(), _INCOMPLETE)
-            left_out = self.design.complete.any(axis=0) & ~used.any(axis=0)
+            left_out = np.any(self.design.complete, axis=0) & ~np.any(used, axis=0)
             if left_out.any():
                 self.dropped_entities[_INCOMPLETE] = self.design.panel.entities[left_out].tolist()
         enough = min(FEWEST_ENTITIES, np.count_nonzero(used.any(axis=0)))

@@ -32,7 +32,7 @@ class Trait(NamedTuple):
 
 
 def fixed_traits(cells: Cells, names: Sequence[str]) -> list[Trait]:
-    """Group the regressors that are a multiple of one cell at every date, be that multiple zero."""
+    """Group the regressors that are a multiple, perhaps zero, of one cell at every date."""
     is_zero = ~np.any(np.abs(cells.values) > 0, axis=1)[cells.place]
     paths = np.where(is_zero, 0.0, cells.ratio)
     columns: dict[int, list[int]] = {}
@@ -83,7 +83,7 @@ class TraitCoefficients:
             self.unidentified += [name for name in trait.names if name not in self.params]
 
     def influence(self, on_coefficients: FloatArray) -> Iterator[FloatArray]:
-        """Yield each trait's part of the influence on `params`, given that on the other slopes.
+        """Yield each trait's influence on `params`, from the influence on the other slopes.
 
         It is H'(dp - dF a), where H' turns p into c. All arrays have the entities last.
         """
@@ -99,7 +99,7 @@ class TraitCoefficients:
 def _identified(
     paths: FloatArray, known: FloatArray, n_factors: int, dates: BoolArray
 ) -> list[int]:
-    """Choose the columns of `paths` to keep: those of single dates, and the earliest, first.
+    """Choose the columns of `paths` to keep, preferring single dates and then early ones.
 
     The choice is for factors in general position, so that every resample makes the same one.
     """

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,17 @@ from paneldyn.filters import deviations
 from paneldyn.panel import Frequency, Panel, as_frame, column
 from paneldyn.panel.frame import as_numbers
 
+Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
+
 
 def forward_deviations(
-    data: pd.Series | pd.DataFrame,
+    data: Labelled,
     *,
     trend: bool = False,
     entity: Hashable | None = None,
     time: Hashable | None = None,
     freq: Frequency = None,
-) -> Any:
+) -> Labelled:
     """Subtract from each value the mean of the entity's later values, and rescale.
 
     Errors that are uncorrelated and have equal variances stay so.
@@ -61,13 +63,13 @@ def forward_deviations(
 
 
 def backward_deviations(
-    data: pd.Series | pd.DataFrame,
+    data: Labelled,
     *,
     trend: bool = False,
     entity: Hashable | None = None,
     time: Hashable | None = None,
     freq: Frequency = None,
-) -> Any:
+) -> Labelled:
     """Subtract from each value the mean of the entity's earlier values, and rescale.
 
     This is ``bod()`` in a formula. The arguments and the result are those of `forward_deviations`.
@@ -87,13 +89,13 @@ def backward_deviations(
 
 
 def first_difference(
-    data: pd.Series | pd.DataFrame,
+    data: Labelled,
     *,
     trend: bool = False,
     entity: Hashable | None = None,
     time: Hashable | None = None,
     freq: Frequency = None,
-) -> Any:
+) -> Labelled:
     """Subtract from each value the entity's value one date earlier; twice over with `trend`.
 
     A gap is never bridged. The arguments and the result are those of `forward_deviations`.
@@ -115,12 +117,12 @@ def first_difference(
 
 def _apply(
     method: Callable[[FloatArray, BoolArray, int], tuple[FloatArray, BoolArray]],
-    data: pd.Series | pd.DataFrame,
+    data: Labelled,
     trend: bool,
     entity: Hashable | None,
     time: Hashable | None,
     freq: Frequency,
-) -> Any:
+) -> Labelled:
     frame = data.to_frame() if isinstance(data, pd.Series) else as_frame(data)
     panel = Panel.from_frame(frame, entity, time, freq).announce_doubts()
     names = [name for name in frame.columns if name not in (entity, time)]
@@ -135,4 +137,8 @@ def _apply(
     result = frame.copy()
     for j, name in enumerate(names):
         result[name] = panel.to_rows(np.where(kept, filtered[:, j], np.nan))
-    return result.iloc[:, 0].rename(data.name) if isinstance(data, pd.Series) else result
+    if isinstance(data, pd.Series):
+        series = result.iloc[:, 0]
+        series.name = data.name
+        return series
+    return result

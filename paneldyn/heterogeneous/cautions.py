@@ -110,7 +110,7 @@ def bias_caution(
 ) -> Iterator[BiasWarning]:
     """Warn if the `bias` of some slopes is large beside their standard errors."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = pd.Series(bias / np.sqrt(np.diag(covariance)), names)
+        ratios = pd.Series(bias / np.sqrt(np.diag(covariance)), list(names))
     ratios = ratios.drop([INTERCEPT, TREND], errors="ignore")
     if len(large := ratios[ratios > TOLERATED_BIAS].sort_values(ascending=False)):
         worst = large.index[0]

@@ -133,7 +133,7 @@ class LongPanelModel(PanelModel):
         if not design.spec.entity_trends:
             return design
         old, new = self.design.panel.calendar, design.panel.calendar
-        earlier = new.positions[new.labels.get_loc(old.labels[0])]
+        earlier = int(new.positions[new.labels.get_loc(old.labels[0])])
         return _with_trend(design, earlier + 1 - int(self.design.grids[TREND][0, 0]))
 
     @property
@@ -170,7 +170,8 @@ class LongPanelModel(PanelModel):
     ) -> Covariance:
         """Return G / (G - 1) times the sandwich over G entities or clusters, or the bootstrap's.
 
-        `influence` is `figures` by the entities in use, and `words` says where it comes from.
+        `influence` has a row for each of `figures` and a column for each entity in use. `words`
+        describes the covariance in the summary.
         """
         used = regressions.used
         clusters = None if choice.clusters is None else choice.clusters[used]
@@ -200,7 +201,7 @@ class LongPanelModel(PanelModel):
         return {"Averages": f"of {variables}{lags}"}
 
 
-def variable_names(option: str, value: Any, alternatives: str = "") -> tuple[str, ...]:
+def variable_names(option: str, value: Sequence[str], alternatives: str = "") -> tuple[str, ...]:
     """Return an option's list of variables, or raise an error that shows how to write one."""
     is_list = isinstance(value, list | tuple | pd.Index | np.ndarray)
     if not (is_list and len(value) and all(isinstance(name, str) for name in value)):

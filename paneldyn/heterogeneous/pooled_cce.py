@@ -157,7 +157,7 @@ class PooledCCE(LongPanelModel):
 class PooledCCEResults(LongPanelResults):
     """The pooled slopes of `pooled_cce`.
 
-    `resid` is what they and each entity's own intercept and averages leave unexplained.
+    `resid` is net of the slopes, and of each entity's own intercept and cross-section averages.
 
     Examples
     --------
@@ -193,7 +193,7 @@ class PooledCCEResults(LongPanelResults):
 
 
 def _jackknife(values: Sequence[FloatArray]) -> FloatArray:
-    """Return twice the first value less the mean of the others, if there are any."""
+    """Return 2 * whole - mean(halves), where `values` has the whole panel's first."""
     whole, *halves = values
     return 2 * whole - np.mean(halves, axis=0) if halves else whole
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
-from typing import Any, ClassVar, Literal, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ from paneldyn.heterogeneous.engine.regressions import Regressions
 from paneldyn.heterogeneous.engine.remaining_bias import mean_bias, remaining_bias
 from paneldyn.heterogeneous.model import LongPanelModel, variable_names
 from paneldyn.heterogeneous.results import MeanGroupResults
-from paneldyn.panel import Frequency
+from paneldyn.panel import Frequency, Sample
 
 _EXAMPLE = "such as 'D.y ~ L.y + x + D.x' or 'y ~ L.y + x + L.x'"
 _FEW_ROWS = 60
@@ -129,8 +129,9 @@ class PooledMeanGroup(LongPanelModel):
         Parameters
         ----------
         cov_type : {"unadjusted", "robust", "clustered", "bootstrap"}
-            "unadjusted" gives xtpmg's errors: the likelihood's for the long run, which are too
-            small unless the panel is very long, and the spread of the entities for the rest.
+            "unadjusted" gives xtpmg's standard errors. For the long run they come from the
+            likelihood, and are too small unless the panel is very long. For the other
+            coefficients they come from the spread of the entities' estimates.
             "bootstrap" resamples entities, and is the one to report. "robust" is the sandwich
             over entities, its quick approximation.
         clusters : str or Series
@@ -221,8 +222,8 @@ class PooledMeanGroupResults(MeanGroupResults):
     """The common long run, and the means of the entities' own coefficients.
 
     `params` has the mean coefficient of each term of the formula, as after `mean_group`. So in
-    ``D.y ~ L.y + x`` that of x is the speed of adjustment times the long run, which `long_run`
-    gives by itself.
+    ``D.y ~ L.y + x`` the coefficient of x is the speed of adjustment times the long-run effect.
+    `long_run` gives that effect.
 
     Attributes
     ----------
@@ -242,12 +243,20 @@ class PooledMeanGroupResults(MeanGroupResults):
     ((10,), ['adjustment'])
     """
 
-    _compares_long_runs: ClassVar[bool] = True
     _long_run_title = "Long run, common to all entities"
     _is_outdated = False
 
-    def __init__(self, *arguments: Any, llf: float) -> None:
-        super().__init__(*arguments)
+    def __init__(
+        self,
+        model: PooledMeanGroup,
+        estimates: EntityEstimates,
+        joint: Covariance,
+        sample: Sample,
+        warnings: Sequence[str | PanelWarning],
+        clusters: IntArray | None,
+        llf: float,
+    ) -> None:
+        super().__init__(model, estimates, joint, sample, warnings, clusters)
         self._llf = llf
 
     @property
@@ -301,7 +310,7 @@ def _refit(model: PooledMeanGroup, _: IntArray | None) -> pd.Series:
 
 
 def _usual_errors_caution(best: Profile) -> Iterator[str]:
-    """Warn if the panel is too short for the likelihood's errors, or the sandwich is far wider."""
+    """Warn that the usual standard errors are too small: T is short, or robust ones far larger."""
     rows, k = best.entities.nobs.mean(), len(best.theta)
     robust = np.sum(best.influence()[-k:] ** 2, axis=1)
     ratio = np.sqrt(np.max(robust / np.diag(pivoted_inverse(best.information))))

@@ -208,8 +208,9 @@ class MeanGroupResults(LongPanelResults):
         dropped = [label for group in self.sample.dropped_entities.values() for label in group]
         if len(unseen := entities[~entities.isin([*self.entity_params.index, *dropped])]):
             warn(f"The entities {listing(unseen)} were not in the fit, so they get NaN.")
-        weights = {k: v.to_numpy() for k, v in self.entity_params.reindex(entities).items()}
-        fitted = np.where(design.complete, design.combine(weights), np.nan)
+        params = self.entity_params.reindex(entities)
+        terms = (params[name].to_numpy() * design.grids[name] for name in params.columns)
+        fitted = np.where(design.complete, sum(terms), np.nan)
         return pd.Series(design.panel.to_rows(fitted), frame.index, name="fitted")
 
     def facts(self) -> dict[str, Any]:

@@ -104,7 +104,7 @@ def _lags(variable: DistributedLag, name: str, weights: dict[str, float]) -> Ite
 def _as_written(
     design: Design, column: str, coefficient: float, grids: dict[str, FloatArray]
 ) -> LevelTerm:
-    """Keep a column as a term, and put its variable together in `grids` from such lags of it."""
+    """Keep a column as a term, and rebuild its variable in `grids` from the lagged values."""
     parts = next(t.variables for t in design.spec.regressors if column in design.columns[t])
     lag = parts[0].lag if len(parts) == 1 else 0
     name = design.lagged_name(column, -lag) if lag else column

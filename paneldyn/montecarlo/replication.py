@@ -34,7 +34,7 @@ _PAPERS: dict[str, Paper] = {
     )
 }
 
-# The papers' names for the statistics that `measure` knows under another.
+# The papers' names for statistics, and the names that `measure` uses.
 _SYNONYMS = {
     "mean": "bias",
     "median": "median_bias",
@@ -150,7 +150,8 @@ def replicate(
     entropy = whole_number("seed", seed, 0)
 
     designs: dict[SimulationDesign, dict[int, Row]] = {}
-    for position, row in enumerate(values.to_dict("records")):
+    for position, record in enumerate(values.to_dict("records")):
+        row: Row = dict(zip(values.columns, record.values(), strict=True))
         designs.setdefault(source.design(row), {})[position] = row
     compared: dict[int, dict[str, Any]] = {}
     reasons: list[str] = []
@@ -159,7 +160,7 @@ def replicate(
         draws, failures = simulate(
             design,
             {label: source.fitter(row, design) for label, row in fits.items()},
-            partial(source.read, design.params.to_dict()),
+            partial(source.read, dict(design.params)),
             reps,
             np.random.SeedSequence([entropy, crc32(repr(design).encode())]),
             n_jobs,
@@ -213,7 +214,7 @@ def _compare_rows(
 def _error_of_gap(
     statistic: str, is_count: bool, ours: float, error: float, theirs: float, n: int, m: int
 ) -> float:
-    """Return the error of the gap between simulations of one thing, of `n` and `m` replications."""
+    """Return the standard error of the gap between two simulations of `n` and `m` draws."""
     if np.isnan(ours):
         return np.nan
     pooled = (n * ours + m * theirs) / (n + m)
@@ -221,7 +222,7 @@ def _error_of_gap(
         error = share_error(pooled, n + m) * np.sqrt((n + m) / n)
     elif is_count:
         # A rare wrong count may not occur at all in a short run, whose own error is then zero.
-        # These are the least errors that whole numbers allow.
+        # These are the smallest standard errors that whole-number estimates allow.
         least = share_error(abs(pooled) % 1, n) if statistic == "bias" else 0.5 / np.sqrt(n)
         error = max(error, least)
     return error * np.sqrt(1 + n / m)

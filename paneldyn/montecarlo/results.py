@@ -119,10 +119,10 @@ class SimulationResults:
         heads = _HEADS | {_SILENT: "silent"}
         for name, part in self.table.groupby("parameter", sort=False):
             rows = []
-            for (label, _), row in part.iterrows():
+            for label, row in part.droplevel("parameter").iterrows():
                 values, errors = row[list(heads)], row[[f"{s}_mc_error" for s in heads]]
                 counts = (f"{int(row[count]):,}" for count in ("warned", "failed"))
-                rows.append((label, *(_figure(value) for value in values), *counts))
+                rows.append((str(label), *(_figure(value) for value in values), *counts))
                 rows.append(("", *(_figure(error, "({})") for error in errors), "", ""))
             title = f"{name} (true value {part['true'].iloc[0]:.4g})"
             tables.append(Table(rows, ["", *heads.values(), "warned", "failed"], title))

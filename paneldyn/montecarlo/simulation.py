@@ -80,7 +80,7 @@ def run(
             " To make one from a fit, use calibrate(results)."
         )
     fitters = labelled_fitters(estimators, design.formula)
-    read = partial(read_coefficients, design.params.to_dict())
+    read = partial(read_coefficients, dict(design.params))
     found = simulate(design, fitters, read, reps, seed, n_jobs, flag("progress", progress))
     results = SimulationResults(design, list(fitters), reps, *found)
     if lines := results.describe_failures():

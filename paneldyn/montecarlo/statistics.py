@@ -30,7 +30,7 @@ def silent_misses(pvalues: FloatArray, warned: BoolArray) -> tuple[float, float]
 
 
 def share_error(share: float, count: int) -> float:
-    """Return the binomial standard error. A share of 0 or 1 is not certain, so it has one too."""
+    """Return the binomial standard error. It stays positive for a share of 0 or 1."""
     share = min(max(share, 1 / count), 1 - 1 / count)
     return float(np.sqrt(share * (1 - share) / count))
 

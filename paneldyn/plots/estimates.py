@@ -148,7 +148,7 @@ def slopes(
     require(results, MeanGroupResults, "mean_group")
     means = results.long_run() if flag("long_run", long_run) else results.tidy()
     values = results.entity_long_run if long_run else results.entity_params
-    chosen = _chosen(names, list(values))
+    chosen = _chosen(names, list(values.columns))
     by_name = len(values) <= MOST_NAMED_ENTITIES
     height = 0.9 + 0.2 * len(values) if by_name else 2.6
     figure, axes = panels(len(chosen), (2.8, height), figsize, sharey=by_name)

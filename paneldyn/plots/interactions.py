@@ -79,7 +79,7 @@ def margins(
     ax.set_ylabel(f"{kind} of {regressor} on {y}", **TEXT)
     ax.set_xlabel(axis, **TEXT)
     notes = [f"{coverage(alpha)} intervals", table.columns.name]
-    ax.set_title(", ".join(filter(None, notes)), **TEXT)
+    ax.set_title(", ".join(str(note) for note in notes if note), **TEXT)
     if others:
         for text in ax.legend(handles, list(lines), frameon=False).get_texts():
             text.set_parse_math(False)

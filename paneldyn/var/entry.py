@@ -43,7 +43,6 @@ def granger_var(
     max_lags: int | None = ...,
     fill: Literal["kalman"] | None = ...,
     subset: Subset = ...,
-    weights: Weights = ...,
     freq: Frequency = ...,
     eval_env: Namespace = ...,
 ) -> SeriesVAR: ...
@@ -154,14 +153,11 @@ def granger_var(
     Granger: chi2(1) = ...
     H0: w does not help predict n
     """
-    own: dict[str, Any] = {
-        "fill": fill,
-        "transform": transform,
-        "depth": depth,
-        "collapse": collapse,
-    }
-    own |= {"instruments": instruments, "weights": weights}
-    given = {k: v for k, v in own.items() if v is not None}
-    keys: dict[str, Any] = {"entity": entity, "time": time, "freq": freq, "eval_env": eval_env}
-    keys |= {"subset": subset}
-    return GrangerVAR.from_formula(formula, data, **keys, lags=lags, max_lags=max_lags, **given)
+    # Each of these suits only series or only panels, so it is passed on only if it was given.
+    own: dict[str, object] = {"fill": fill, "transform": transform, "depth": depth}
+    own |= {"collapse": collapse, "instruments": instruments, "weights": weights}
+    options = {name: value for name, value in own.items() if value is not None}
+    shared = {"subset": subset, "freq": freq, "lags": lags, "max_lags": max_lags}
+    return GrangerVAR.from_formula(
+        formula, data, entity=entity, time=time, eval_env=eval_env, **shared, **options
+    )

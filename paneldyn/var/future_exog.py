@@ -20,7 +20,7 @@ from paneldyn.var.model import GrangerVAR
 def future_exog(
     model: GrangerVAR, names: list[str], positions: IntArray, dates: pd.Index, exog: Any
 ) -> FloatArray:
-    """Evaluate the columns `names` at the forecast's `dates`, whose `positions` are on the calendar.
+    """Evaluate the columns `names` at the forecast's `dates`, at `positions` on the calendar.
 
     The frame `exog` has either dated rows, or one row for each step.
     """

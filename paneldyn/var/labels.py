@@ -20,14 +20,16 @@ def stacked_names(equations: Iterable[str], regressors: Collection[str]) -> list
 def product_index(levels: Mapping[str, Any]) -> pd.MultiIndex:
     """Return every combination, with the levels in the given order so that `loc` can search it."""
     codes = np.indices([len(level) for level in levels.values()]).reshape(len(levels), -1)
-    return pd.MultiIndex(list(levels.values()), codes, names=list(levels))
+    return pd.MultiIndex(list(levels.values()), codes.tolist(), names=list(levels))
 
 
-def variable_names(role: str, chosen: Any, names: Sequence[str]) -> list[str]:
+def variable_names(
+    role: str, chosen: str | Sequence[str] | None, names: Sequence[str]
+) -> list[str]:
     """Return one variable of the system or several as a list; all of them for None."""
     if chosen is None:
         return list(names)
-    listed = list(chosen) if pd.api.types.is_list_like(chosen) else [chosen]
+    listed: list[Any] = list(chosen) if pd.api.types.is_list_like(chosen) else [chosen]
     listed = [find_name(name, names) or find_name(f"Q({name!r})", names) or name for name in listed]
     if unknown := [name for name in listed if not isinstance(name, str) or name not in names]:
         raise FormulaError(

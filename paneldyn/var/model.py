@@ -65,7 +65,7 @@ class GrangerVAR(PanelModel):
     criteria: ClassVar[tuple[str, ...]] = CRITERIA
 
     # The subclasses for series (False) and for panels (True) enter themselves here.
-    _forms: ClassVar[dict[bool, Any]] = {}
+    _forms: ClassVar[dict[bool, type[Self]]] = {}
 
     lags: int
     lag_names: list[str]
@@ -79,10 +79,30 @@ class GrangerVAR(PanelModel):
 
     def __new__(cls, endog: Any = None, *args: Any, **options: Any) -> Self:
         """Choose the form for series or for panels, as `pathlib.Path` chooses its flavour."""
-        if cls is not GrangerVAR:
-            return super().__new__(cls)
         is_panel = isinstance(endog, pd.Series | pd.DataFrame) and endog.index.nlevels == 2
-        return super().__new__(_form(is_panel, options))
+        is_undecided = cls is GrangerVAR
+        return super().__new__(cls._form(is_panel, options) if is_undecided else cls)
+
+    @classmethod
+    def _form(cls, is_panel: bool, options: dict[str, Any]) -> type[Self]:
+        """Return the class for panels or for series, unless `options` are meant for the other."""
+        own = (*_OPTIONS, *_SERIES_ONLY, *_PANEL_ONLY)
+        shared = ("exog", "eval_env", *DataOptions.__annotations__)
+        if unknown := [name for name in options if name not in own + shared]:
+            raise TypeError(
+                f"GrangerVAR has no option {listing(map(repr, unknown))}. Its own are "
+                f"{listing(own, len(own))}; steps= and cov_type= belong to fit()."
+            )
+        foreign = [
+            f"{name}=" for name in (_SERIES_ONLY if is_panel else _PANEL_ONLY) if name in options
+        ]
+        if foreign and is_panel:
+            raise ValueError(f"{listing(foreign)} applies to series only. A panel keeps its gaps.")
+        if foreign:
+            raise ValueError(
+                f"{listing(foreign)} applies to panels only. Name the entity with entity=."
+            )
+        return cls._forms[is_panel]
 
     @classmethod
     def from_formula(
@@ -93,12 +113,12 @@ class GrangerVAR(PanelModel):
         entity: Hashable | None = None,
         time: Hashable | None = None,
         **options: Any,
-    ) -> Any:
+    ) -> Self:
         """Create the VAR from ``system ~ exogenous terms`` and a frame, as `granger_var` does."""
         frame = as_frame(data)
         if cls is GrangerVAR:
             is_indexed = frame.index.nlevels == 2 and (time is None or time in frame.index.names)
-            form = _form(entity is not None or is_indexed, options)
+            form = cls._form(entity is not None or is_indexed, options)
             return form.from_formula(formula, frame, entity=entity, time=time, **options)
         return super().from_formula(formula, frame, entity=entity, time=time, **options)
 
@@ -248,27 +268,6 @@ def _read_lags(lags: Any) -> Sequence[int]:
     if repeated := [lag for lag, count in Counter(listed).items() if count > 1]:
         raise ValueError(f"lags= repeats {listing(repeated)}. {_LAGS_USAGE}")
     return sorted(map(int, listed))
-
-
-def _form(is_panel: bool, options: dict[str, Any]) -> Any:
-    """Return the class for panels or for series, unless `options` are meant for the other."""
-    own = (*_OPTIONS, *_SERIES_ONLY, *_PANEL_ONLY)
-    shared = ("exog", "eval_env", *DataOptions.__annotations__)
-    if unknown := [name for name in options if name not in own + shared]:
-        raise TypeError(
-            f"GrangerVAR has no option {listing(map(repr, unknown))}. Its own are "
-            f"{listing(own, len(own))}; steps= and cov_type= belong to fit()."
-        )
-    foreign = [
-        f"{name}=" for name in (_SERIES_ONLY if is_panel else _PANEL_ONLY) if name in options
-    ]
-    if foreign and is_panel:
-        raise ValueError(f"{listing(foreign)} applies to series only. A panel keeps its gaps.")
-    if foreign:
-        raise ValueError(
-            f"{listing(foreign)} applies to panels only. Name the entity with entity=."
-        )
-    return GrangerVAR._forms[is_panel]
 
 
 def combined(design: Design, params: FloatArray, names: Sequence[str]) -> FloatArray:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,9 @@ import pandas as pd
 from paneldyn._typing import FloatArray
 from paneldyn.display.pyplot import pyplot
 from paneldyn.var.labels import product_index, variable_names
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class ResponseFrame(pd.DataFrame):
@@ -28,13 +31,14 @@ class ResponseFrame(pd.DataFrame):
     (5, 4)
     """
 
-    def plot(
+    # A method, where pandas has an accessor.
+    def plot(  # type: ignore[override]
         self,
         shock: str | Sequence[str] | None = None,
         response: str | Sequence[str] | None = None,
         *,
         figsize: tuple[float, float] | None = None,
-    ) -> Any:
+    ) -> Figure:
         """Draw a row of panels for each response and a column for each shock; return the figure.
 
         `shock` and `response` choose some of the variables.
@@ -74,5 +78,5 @@ def response_frame(
     horizons = first_horizon + np.arange(len(columns["estimate"]))
     index = product_index({"shock": names, "response": names, "horizon": horizons})
     frame = ResponseFrame({name: values.T.ravel() for name, values in columns.items()}, index)
-    frame.attrs = attrs
+    frame.attrs = dict(attrs.items())
     return frame

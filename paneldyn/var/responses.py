@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,7 +27,7 @@ class Responses:
     """The part of `VARResults` that needs only the lags' coefficients and the shocks."""
 
     _variables: list[str]
-    _last_draws: tuple[Any, Any] = (None, None)
+    _last_draws: tuple[tuple[int, int] | None, tuple[Draws[System], list[str]]] | None = None
 
     @cached_property
     def _system(self) -> System:
@@ -75,7 +74,7 @@ class Responses:
             it came first in the order; or a unit change in one equation's error alone.
         order : list of str, optional
             For "cholesky": all variables, each of which reacts at once only to those before it.
-            By default that of the formula.
+            By default the formula's order.
         cumulative : bool
             Add the responses up over the horizons.
         bands : {"auto", "delta", "bootstrap", None}
@@ -130,8 +129,10 @@ class Responses:
         title = f"Variance shares of {shocks}{notes}"
         return response_frame(columns, self._variables, 1, title=title, is_share=True)
 
-    def _shocks(self, kind: Any, order: Any, kinds: Sequence[str]) -> tuple[str, list[int], str]:
-        """Check `kind` and `order`; return them, the latter as positions, and both in words."""
+    def _shocks(
+        self, kind: str, order: Sequence[str] | None, kinds: Sequence[str]
+    ) -> tuple[str, list[int], str]:
+        """Return the checked `kind`, the positions of `order`, and the shocks' description."""
         kind = one_of("kind", "generalised" if kind == "generalized" else kind, kinds)
         if order is not None and kind != "cholesky":
             raise ValueError(f"order= does not apply to kind={kind!r}, which needs none.")
@@ -196,8 +197,9 @@ class Responses:
 
     def _draws(self, options: BootstrapOptions) -> Draws[System]:
         """Run the bootstrap, or reuse the last one if it had the same `reps` and `seed`."""
-        key = (options["reps"], options["seed"]) if type(options["seed"]) is int else None
-        if key is None or self._last_draws[0] != key:
+        seed = options["seed"]
+        key = (options["reps"], seed) if type(seed) is int else None
+        if key is None or self._last_draws is None or self._last_draws[0] != key:
             self._last_draws = key, self._resample(options)
         draws, warnings = self._last_draws[1]
         draws.require_most()

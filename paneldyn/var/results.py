@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import permutations
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn, overload
 
 import numpy as np
 import pandas as pd
@@ -35,9 +35,9 @@ class GrangerTest(HypothesisTest):
     Attributes
     ----------
     r2_gain : float
-        The equation's R-squared less that without the lags of the cause.
+        How much the lags of the cause raise the equation's R-squared.
     partial_r2 : float
-        The share of the residual sum of squares without those lags that they explain.
+        The share by which those lags lower the residual sum of squares.
     """
 
     r2_gain: float
@@ -121,14 +121,14 @@ class VARResults(Responses, Results):
         return self._unstack(self.tidy()["pvalue"])
 
     def t_test_pairwise(self, *args: Any, **options: Any) -> NoReturn:
-        """Say why the levels of a term are not compared, though statsmodels' results do that."""
+        """Refuse this method of statsmodels: a VAR has a term's coefficients in each equation."""
         raise NotApplicableError(
             "In a VAR a term has coefficients in every equation. Compare those that interest you "
             "with t_test, as in t_test('a:C(kind)[T.2] = a:C(kind)[T.3]')."
         )
 
     def initialize(self, model: Any, params: Any, **kwargs: Any) -> NoReturn:
-        """Say why these results cannot take other estimates, though statsmodels' can."""
+        """Refuse this method of statsmodels: a VAR's results cannot take other estimates."""
         raise NotApplicableError("A VAR's results are set by its fit. Fit the model again.")
 
     def _term_of(self, name: str) -> str:
@@ -147,7 +147,7 @@ class VARResults(Responses, Results):
         stacked.warnings = self.warnings
         return stacked
 
-    def _unstack(self, values: Any) -> pd.DataFrame:
+    def _unstack(self, values: pd.Series | IntArray) -> pd.DataFrame:
         table = np.reshape(np.array(values), (len(self._variables), -1)).T
         return pd.DataFrame(table, self._regressors, self._variables)
 
@@ -169,7 +169,15 @@ class VARResults(Responses, Results):
         frame = self._new_rows(exog, data, transform)
         return self.fittedvalues if frame is None else self.model.predict(self.params, frame)
 
-    def granger(self, cause: Names = None, effect: Names = None) -> Any:
+    @overload
+    def granger(
+        self, cause: str | Sequence[str], effect: str | Sequence[str]
+    ) -> HypothesisTest: ...
+    @overload
+    def granger(self, cause: Names = None, effect: None = None) -> pd.DataFrame: ...
+    @overload
+    def granger(self, cause: None = None, effect: Names = None) -> pd.DataFrame: ...
+    def granger(self, cause: Names = None, effect: Names = None) -> HypothesisTest | pd.DataFrame:
         """Test whether the lags of `cause` help predict `effect`, given all other regressors.
 
         Parameters

@@ -23,8 +23,10 @@ _ENTITY = "series no."
 def series_dates(frame: pd.DataFrame | pd.Series, time: Hashable | None) -> pd.Series:
     """Return each row's date: the column `time`, or else an index that clearly holds dates."""
     if time is not None:
-        return column(frame, time, "time")
-    index = frame.index.droplevel(_ENTITY) if _ENTITY in frame.index.names else frame.index
+        return column(pd.DataFrame(frame), time, "time")
+    index = frame.index
+    if isinstance(index, pd.MultiIndex) and _ENTITY in index.names:
+        index = index.droplevel(_ENTITY)
     if index.nlevels > 1 or (index.name is None and index.dtype.kind in "iuf"):
         raise PanelDataError(
             "Say which column holds the time with time=, and for a panel the entity with entity=. "
@@ -38,7 +40,7 @@ def as_one_entity(data: Any, time: Hashable | None = None) -> Any:
     if not isinstance(data, pd.Series | pd.DataFrame):
         return data
     dates = series_dates(data, time)
-    levels = [np.ones(len(dates), dtype=int), dates]
+    levels = [pd.Series(np.ones(len(dates), dtype=int)), dates]
     return data.set_axis(pd.MultiIndex.from_arrays(levels, names=[_ENTITY, dates.name]))
 
 

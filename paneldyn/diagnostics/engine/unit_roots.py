@@ -104,7 +104,7 @@ class ImPesaranShin(MeanT):
     """W = sqrt(N) (mean t_i - mean E_i) / sqrt(mean V_i), with the tabulated moments of t_i."""
 
     def is_tabulated(self, dates: int) -> bool:
-        """Say whether the table covers series of so many dates, and longer ones."""
+        """Say whether the table covers series of this length, and longer ones."""
         table = _table("ips_moments", self.trend, self.lags)
         return len(table) > 0 and (self.stata or dates - self.lags - 1 >= table[0, 0])
 

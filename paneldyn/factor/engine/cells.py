@@ -13,7 +13,7 @@ import numpy as np
 
 from paneldyn._typing import FloatArray, IntArray
 
-# What fewer entities than this have in common is no evidence of anything.
+# Among fewer entities than this, two cells can be proportional by chance.
 FEWEST_ENTITIES = 10
 _PROBE = 256
 _SAME = 1e-12
@@ -45,7 +45,7 @@ def find_cells(columns: FloatArray) -> Cells:
         if np.isnan(row).all():
             continue
         for other in range(position - position % n_columns, position):
-            # A copy of a column with some values taken out must not get them back.
+            # Merging must not fill in values that are missing from one of the two cells.
             if alike[position, other]:
                 alike[position, other] = np.array_equal(np.isnan(row), np.isnan(rows[other]))
         earlier = place[:position][alike[position, :position]]
@@ -67,7 +67,7 @@ def _is_zero(row: FloatArray) -> bool:
 
 
 def _may_be_proportional(rows: FloatArray) -> np.ndarray:
-    """Rule out most pairs at once, by Cauchy and Schwarz's inequality on a few entities."""
+    """Rule out most pairs at once, by the Cauchy-Schwarz inequality on a few entities."""
     known = ~np.isnan(rows)
     filled = np.where(known, rows, 0.0)
     squares = filled**2 @ known.T

@@ -206,7 +206,7 @@ class ConcentratedGMM(Estimator):
         return least_ratio(signal, unexplained * n_spare / max(n_left, 1))
 
     def last_factor_signal(self) -> float:
-        """Return how far the last factor lowers J, for each parameter that it costs.
+        """Return the fall in J from the last factor, per parameter that the factor adds.
 
         That is N r^2, for the last factor's canonical correlation r between the residuals and the
         L instruments. Its Wald form (N - L) r^2 / (1 - r^2) is not held down by a small N.

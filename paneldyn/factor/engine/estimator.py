@@ -91,7 +91,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def last_factor_signal(self) -> float:
-        """Return how far the last factor lowers J, for each parameter that it costs.
+        """Return the fall in J from the last factor, per parameter that the factor adds.
 
         Unlike `last_factor_strength` it has the efficient weight, under which a factor whose
         loadings are unrelated to the instruments gains no more than noise, however large it is.
@@ -122,7 +122,7 @@ class Estimator(ABC):
 
     @property
     def has_converged(self) -> bool:
-        """Whether the search came to rest, in the first step and in the one that gives J."""
+        """Whether the search converged, in the first step and in the step that gives J."""
         return self.minima[0].converged and (
             not self.hansen.available or self._efficient().converged
         )
@@ -132,7 +132,7 @@ class Estimator(ABC):
         return (value - self.minima[0].value) / max(self.noise, EXACT_FIT)
 
     def rivals(self, steps: Steps) -> list[bool]:
-        """Mark the minima that fit about as well as the best, though its errors exclude them."""
+        """Mark the minima that fit about as well as the best, but lie outside its intervals."""
         if len(self.minima) == 1:
             return [False]
         best = self.solution(steps).params[: self.k]
@@ -146,14 +146,14 @@ class Estimator(ABC):
         ]
 
     def last_factor_strength(self) -> float:
-        """Return what the last factor adds to the fit, for each parameter that it costs.
+        """Return the gain in fit from the last factor, per parameter that the factor adds.
 
         It is infinite where a spare factor does no harm, or where `strength` covers it.
         """
         return np.inf
 
     def first_order_bias(self) -> FloatArray:
-        """Return the first step's finite-sample bias; zero where the estimator has no figure."""
+        """Return the first step's finite-sample bias; zero if no formula for it is known."""
         return np.zeros(self.k)
 
     @cached_property

@@ -117,7 +117,7 @@ class NonlinearGMM(Estimator):
 
     @cached_property
     def _moment_covariance(self) -> FloatArray:
-        """S, the covariance of those terms: their outer products over the number of entities."""
+        """S, the covariance of the moments: the scores' outer products, divided by N."""
         return self._scores.covariance / self.data.n_entities
 
     @cached_property
@@ -253,7 +253,7 @@ class NonlinearGMM(Estimator):
         return least_ratio(slopes.T @ slopes, noise)
 
     def first_order_bias(self) -> FloatArray:
-        """Return the first step's bias from the terms in which a cluster meets itself.
+        """Return the first step's bias from the own-observation (own-cluster) terms.
 
         With a cluster's scores g_i and their slopes G_i, it is -(G'WG)^-1 sum G_i'M g_i / N^2,
         where M is the weight W less its projection on the slopes of all parameters.
@@ -276,7 +276,7 @@ class NonlinearGMM(Estimator):
         return -np.linalg.solve(slopes.T @ slopes, own)
 
     def last_factor_strength(self) -> float:
-        """Return what the last factor adds to the fit, for each parameter that it costs."""
+        """Return the gain in fit from the last factor, per parameter that the factor adds."""
         if not self.n_factors or not self.structure.shifts_only:
             return np.inf
         fewer = NonlinearGMM(type(self.structure), self.moments, self.n_factors - 1, self.n_known)
@@ -284,7 +284,7 @@ class NonlinearGMM(Estimator):
         return self.excess(value) / max(fewer.df - self.df, 1)
 
     def last_factor_signal(self) -> float:
-        """Return how far the last factor lowers J, for each parameter that it costs.
+        """Return the fall in J from the last factor, per parameter that the factor adds.
 
         Both fits have this one's weight, so the moments must be in levels.
         """
@@ -296,7 +296,7 @@ class NonlinearGMM(Estimator):
         )
 
     def factors(self, steps: Steps) -> FloatArray:
-        """Return the factors, with NaN at dates whose instruments are too few to tell them."""
+        """Return the factors, with NaN at dates whose instruments are too few to identify them."""
         structure, point = self.structure, self._arbitrary
         factors = structure.factors(self.solution(steps).params[None])[0]
         if not self.n_factors:

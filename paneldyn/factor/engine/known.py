@@ -31,7 +31,7 @@ def without_known(values: FloatArray, used: BoolArray, dates: IntArray, n_known:
 
 
 def known_filter(dates: IntArray, n_known: int) -> FloatArray:
-    """Return the matrix of those deviations, whose rows are orthonormal; the identity for none."""
+    """Return `without_known` as a matrix with orthonormal rows; the identity if none is known."""
     identity, used = np.eye(len(dates)), np.ones((len(dates), 1), dtype=bool)
     if not n_known:
         return identity

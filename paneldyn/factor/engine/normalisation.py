@@ -39,7 +39,7 @@ def determined_dates(factors: FloatArray, change: FloatArray, known: FloatArray)
 def _leftover(
     factors: FloatArray, change: FloatArray, known: FloatArray, kept: BoolArray
 ) -> FloatArray:
-    """Return how much of the change that is no rotation would go with each date."""
+    """Return each date's part in the change of the factors that no rotation explains."""
     basis = _basis(factors[kept], known[kept])
     squares = np.sum((change[kept] - basis @ (basis.T @ change[kept])) ** 2, axis=1)
     return np.where(squares > 1e-14, squares / np.maximum(1 - np.sum(basis**2, axis=1), 1e-12), 0.0)

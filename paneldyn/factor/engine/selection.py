@@ -83,7 +83,7 @@ def select(rule: str, candidates: Iterable[Estimator]) -> Selection:
 
 def _choice(rule: str, table: pd.DataFrame, levels: dict[str, float], largest: int) -> int:
     if rule not in levels:
-        return int(table[rule].idxmin())
+        return int(table.index[int(table[rule].argmin())])
     passed = table.index[table["pvalue"] > levels[rule]]
     return int(passed[0]) if len(passed) else largest
 

@@ -28,7 +28,7 @@ def starting_values(data: Observations, n_known: int) -> FloatArray:
 
 
 def _own_lag(data: Observations) -> tuple[int | None, float]:
-    """Find the column that is the latest earlier y, and its standardised coefficient of one."""
+    """Find the shortest lag of y, and what a coefficient of 1 on it is in standardised units."""
     for distance in range(1, data.n_equations):
         dates, columns = np.nonzero(data.links[distance:] == data.links[:-distance, :1])
         if len(dates):

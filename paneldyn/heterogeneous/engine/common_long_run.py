@@ -84,7 +84,7 @@ class Unrestricted:
 
 
 class Profile:
-    """The likelihood at one `theta`, with all else at its best in every entity."""
+    """The likelihood at one `theta`, with every entity's other parameters concentrated out."""
 
     def __init__(self, entities: Unrestricted, theta: FloatArray) -> None:
         self.entities, self.theta = entities, theta
@@ -178,7 +178,7 @@ def maximise(entities: Unrestricted) -> tuple[Profile, Profile | None]:
 
 
 def _climb(point: Profile) -> Profile | None:
-    """Take Newton's steps where they gain, and else Pesaran, Shin and Smith's, which always do."""
+    """Maximise by Newton steps, or by Pesaran, Shin and Smith's back-substitution if one fails."""
     entities = point.entities
     for _ in range(_MOST_STEPS):
         score, root = point.scores.sum(axis=0), inverse_root(point.curvature)

@@ -20,7 +20,7 @@ OFF_CENTRE = (
     "Once time effects or common factors are removed, the statistic is not centred at zero in "
     "long panels: read it as a diagnostic."
 )
-# Beyond so many entities with irregular gaps, a summary does not wait for the test.
+# With more entities than this that have irregular gaps, the summary skips the slow test.
 PATIENCE = 5000
 _TILE = 256
 _MAX_PATTERN_CELLS = 2**24

@@ -107,7 +107,7 @@ def partial_out(values: FloatArray, x: FloatArray, mask: BoolArray) -> FloatArra
 
 
 def entity_blocks(n_entities: int, cells: int) -> Iterator[slice]:
-    """Split the entities, each with so many `cells`, into blocks that fit in the cache."""
+    """Split the entities, each with `cells` values, into blocks that fit in the cache."""
     size = max(_BLOCK_CELLS // max(cells, 1), 16)
     return (slice(start, start + size) for start in range(0, n_entities, size))
 

@@ -239,7 +239,7 @@ def _collinear(found: Regressions, kept: BoolArray, halves: bool) -> Dropped | N
 
 
 def _has_large_mean(grid: FloatArray, rows: BoolArray) -> bool:
-    """Say whether a column varies within entities, but by little beside its level."""
+    """Say whether a column varies within entities, but little relative to its mean."""
     values = np.where(rows, grid, np.nan)
     variation, level = np.nanmax(np.abs(within(values))), np.nanmax(np.abs(values))
     return bool(VANISHED * level < variation < level / _LARGE_MEAN)

@@ -60,12 +60,8 @@ class SimulationDesign(ABC):
 def tidy(grids: Mapping[str, FloatArray], first_date: int = 0) -> pd.DataFrame:
     """Turn arrays of dates by entities into a frame. The first array has the full shape."""
     n_dates, n_entities = shape = next(iter(grids.values())).shape
-    index = pd.MultiIndex(
-        levels=[np.arange(n_entities), first_date + np.arange(n_dates)],
-        codes=np.divmod(np.arange(n_entities * n_dates), n_dates),
-        names=["entity", "time"],
-        verify_integrity=False,
-    )
+    levels = [pd.Index(np.arange(n_entities)), pd.Index(first_date + np.arange(n_dates))]
+    index = pd.MultiIndex.from_product(levels, names=["entity", "time"])
     rows = np.stack([np.broadcast_to(grid, shape).T.ravel() for grid in grids.values()], axis=1)
     return pd.DataFrame(rows, index, list(grids))
 
@@ -91,7 +87,7 @@ def check_fields(design: Any, **ranges: tuple[float, float]) -> None:
         number_within(name, getattr(design, name), low, high)
 
 
-def number_within(name: str, value: Any, low: float, high: float) -> float:
+def number_within(name: str, value: object, low: float, high: float) -> float:
     """Return `value` as a float if it lies strictly between `low` and `high`."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
         bounds = [

@@ -7,9 +7,10 @@ from functools import partial
 from typing import Any, ClassVar
 
 import pandas as pd
-from statsmodels.regression.linear_model import OLS
+from statsmodels.regression.linear_model import OLS, RegressionResults
 
 from paneldyn.factor.engine.selection import CRITERIA
+from paneldyn.factor.results import FactorResults
 from paneldyn.montecarlo.designs.base import SimulationDesign
 from paneldyn.montecarlo.designs.factors import DynamicFactors, StaticFactors
 from paneldyn.montecarlo.estimators import Estimator, Fitter
@@ -123,7 +124,7 @@ class AhnLeeSchmidt(Paper):
         return figures
 
 
-def _fit_by_rule(formula: str, data: pd.DataFrame) -> dict[str, Any]:
+def _fit_by_rule(formula: str, data: pd.DataFrame) -> dict[str, FactorResults]:
     """Compare the numbers of factors once, and fit each number that some rule chooses."""
     estimator = partial(
         Estimator, "quasi_difference_gmm", formula, fit={"cov_type": "unadjusted"}, demean=False
@@ -135,5 +136,5 @@ def _fit_by_rule(formula: str, data: pd.DataFrame) -> dict[str, Any]:
     return {rule: fits[count] for rule, count in choices.items()}
 
 
-def _pooled_ols(data: pd.DataFrame) -> Any:
+def _pooled_ols(data: pd.DataFrame) -> RegressionResults:
     return OLS(data["y"], data[["x1", "x2"]]).fit()

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from paneldyn.core.results import Results
 from paneldyn.montecarlo.designs.base import SimulationDesign, tidy
 from paneldyn.montecarlo.designs.fixed_effects import (
     Autoregression,
@@ -34,7 +35,7 @@ class Hayakawa(Paper):
 
     def design(self, row: Row) -> SimulationDesign:
         """Return the autoregression."""
-        alpha2 = None if pd.isna(row["alpha2"]) else row["alpha2"]
+        alpha2: float | None = None if pd.isna(row["alpha2"]) else row["alpha2"]
         return Autoregression(N=row["N"], T=row["T"], alpha1=row["alpha1"], alpha2=alpha2)
 
     def fitter(self, row: Row, design: Autoregression) -> Fitter:
@@ -81,7 +82,7 @@ class QiChapter2(Paper):
         return partial(_without_initial_x, estimator) if "LEV3" in row["estimator"] else estimator
 
 
-def _without_initial_x(estimator: Estimator, data: pd.DataFrame) -> Any:
+def _without_initial_x(estimator: Estimator, data: pd.DataFrame) -> Results:
     """Fit without x at date 0, since the thesis takes instruments from the estimation rows."""
     return estimator(data.assign(x=data["x"].where(data.index.get_level_values("time") > 0)))
 
@@ -150,7 +151,7 @@ class QiChapter3(Paper):
 
 def _on_one_row(
     estimator: Estimator, design: Autoregression, period: int, date: int, data: pd.DataFrame
-) -> Any:
+) -> Results:
     """Fit by 2SLS on one row of each equation, through instruments that are zero elsewhere.
 
     The transformed equation's row is dated `date`, and the level equation's ``period + 1``.

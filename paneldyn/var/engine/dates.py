@@ -30,13 +30,14 @@ def dates_at(calendar: Calendar, positions: IntArray, freq: Frequency) -> pd.Ind
 
 
 def _runs(calendar: Calendar, length: int, freq: Frequency) -> Iterator[pd.Index]:
-    """Yield regular runs of dates from the calendar's first that pass through all of its own."""
+    """Yield each regular sequence of dates that starts with the calendar and contains all of it."""
     try:
         labels = parse_labels(calendar.labels)
     except PanelDataError:
         return
     if labels.dtype.kind in "iuf" and isinstance(freq, str):
-        labels = parse_packed(labels.to_numpy(dtype=float), parse_frequency(freq)[1])
+        periods = parse_packed(labels.to_numpy(dtype=float), parse_frequency(freq)[1])
+        labels = labels if periods is None else periods
     steps, span = np.arange(length), calendar.positions[-1]
     if labels.dtype.kind in "iuf":
         given = labels.to_numpy(dtype=float)
@@ -49,14 +50,14 @@ def _runs(calendar: Calendar, length: int, freq: Frequency) -> Iterator[pd.Index
         yield pd.date_range(days[0], periods=length, freq=f"{calendar.step.split()[0]}B")
     elif isinstance(labels, pd.PeriodIndex):
         yield from _period_run(labels, calendar.positions, steps)
-    else:
+    elif isinstance(labels, pd.DatetimeIndex):
         yield from _datetime_runs(labels, calendar.positions, steps)
 
 
 def _period_run(labels: pd.PeriodIndex, known: IntArray, steps: IntArray) -> Iterator[pd.Index]:
     step = (labels.asi8[-1] - labels.asi8[0]) // known[-1]
     if step and (labels.asi8 == labels.asi8[0] + step * known).all():
-        yield pd.PeriodIndex.from_ordinals(labels.asi8[0] + step * steps, freq=labels.freq)
+        yield pd.PeriodIndex.from_ordinals(labels.asi8[0] + step * steps, freq=labels.freqstr)
     else:
         yield from _datetime_runs(labels.to_timestamp(), known, steps)
 

@@ -9,11 +9,14 @@ Kitagawa, G. and W. Gersch (1996). Smoothness Priors Analysis of Time Series. Sp
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from paneldyn._typing import FloatArray
+
+if TYPE_CHECKING:
+    from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 FEWEST_VALUES = 5  # two start the trend, and the rest must determine two variances
 
@@ -55,7 +58,7 @@ def fill_gaps(series: FloatArray, variances: tuple[float, float] | None = None) 
     return Smoothed(np.where(np.isnan(series), trend, series), *(params * scale**2).tolist())
 
 
-def _most_likely(model: Any) -> FloatArray:
+def _most_likely(model: UnobservedComponents) -> FloatArray:
     """Maximise the likelihood over the ratio of the variances; their size has a closed form."""
     from scipy.optimize import minimize_scalar
     from scipy.special import expit
@@ -69,7 +72,8 @@ def _most_likely(model: Any) -> FloatArray:
         return np.log(size) + np.log(spread).mean(), size * shares
 
     best = int(np.argmin([profile(ratio)[0] for ratio in _LOG_RATIOS]))
-    bounds = _LOG_RATIOS[max(best - 1, 0) : best + 2][[0, -1]]
+    around = _LOG_RATIOS[max(best - 1, 0) : best + 2]
+    bounds = float(around[0]), float(around[-1])
     found = minimize_scalar(
         lambda ratio: profile(ratio)[0], bounds=bounds, method="bounded", options={"xatol": 1e-7}
     )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -41,7 +40,7 @@ class Regression:
     def fit(cls, y: FloatArray, x: FloatArray) -> Regression:
         """Regress each column of `y` on `x`."""
         k = x.shape[1]
-        triangle: Any = np.linalg.qr(np.hstack([x, y]), mode="r")
+        triangle = np.asarray(np.linalg.qr(np.hstack([x, y]), mode="r"))
         params = solve_triangular(triangle[:k, :k], triangle[:k, k:])
         return cls(x, y, params, y - x @ params, triangle)
 
@@ -71,7 +70,7 @@ class Regression:
         return Influence.of(products.reshape(len(self.x), -1).T)
 
     def log_det(self, regressors: int) -> float:
-        """Return ln det(U'U / n) for the fit on the first so many regressors."""
+        """Return ln det(U'U / n) for the fit on the leading regressors only."""
         rest = self.triangle[regressors:, self.x.shape[1] :]
         return float(np.linalg.slogdet(rest.T @ rest / len(self.x))[1])
 

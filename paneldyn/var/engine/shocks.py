@@ -14,7 +14,7 @@ from paneldyn.panel.grid import count_spells
 
 
 def require_own_shocks(sigma: FloatArray, variances: FloatArray, names: Sequence[str]) -> None:
-    """Raise unless each variable has an error of its own; `variances` are the variables'."""
+    """Raise if the errors' covariance is singular, relative to the variables' `variances`."""
     noisy = np.flatnonzero(np.diag(sigma) > COLLINEAR * variances).tolist()
     kept = independent_columns(sigma, noisy)
     if exact := [name for j, name in enumerate(names) if j not in kept]:
