@@ -40,7 +40,7 @@ class Spells:
 
     @classmethod
     def of(cls, design: Design, before: int = 0, after: int = 0) -> Spells:
-        """Refuse gaps, and extend each spell to the dates outside the subset that it may use."""
+        """Refuse gaps, and extend each spell by `before` and `after` dates outside the subset."""
         rows = design.complete
         spells = cls(design, rows, np.any(rows, axis=0))
         for note in notes_that_bear(design):

@@ -9,7 +9,7 @@ import numpy as np
 
 from paneldyn._limits import MAX_LAG, within_limit
 from paneldyn._options import flag, one_of
-from paneldyn._typing import Namespace, Subset
+from paneldyn._typing import FloatArray, Namespace, Subset
 from paneldyn.design import Design
 from paneldyn.diagnostics.engine import unit_roots
 from paneldyn.diagnostics.engine.regressions import TRENDS, Trend
@@ -199,9 +199,11 @@ def _warn_of_size(spells: Spells, verdict: Verdict, stata: bool, from_table: boo
         )
 
 
-def _settings(statistic: unit_roots.UnitRootStatistic, chosen: Any, demean: bool) -> str:
+def _settings(
+    statistic: unit_roots.UnitRootStatistic, chosen: FloatArray | None, demean: bool
+) -> str:
     lags = plural(statistic.lags, "lag")
-    if statistic.by_aic:
+    if statistic.by_aic and chosen is not None:
         lags = f"{chosen.mean():.2f} lags on average, by AIC from 0 to {statistic.lags}"
     words = describe_settings([*TREND_WORDS[statistic.trend], lags], demean)
     return f"{words}, by Stata's conventions" if statistic.stata else words

@@ -64,8 +64,7 @@ class GrangerVAR(PanelModel):
     runs_on_dask = False
     criteria: ClassVar[tuple[str, ...]] = CRITERIA
 
-    # The subclasses for series (False) and for panels (True) enter themselves here.
-    _forms: ClassVar[dict[bool, type[Self]]] = {}
+    _on_panels: ClassVar[bool | None]  # True for `PanelVAR`, False for `SeriesVAR`
 
     lags: int
     lag_names: list[str]
@@ -74,14 +73,12 @@ class GrangerVAR(PanelModel):
 
     def __init_subclass__(cls, *, on_panels: bool | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
-        if on_panels is not None:
-            cls._forms[on_panels] = cls
+        cls._on_panels = on_panels
 
     def __new__(cls, endog: Any = None, *args: Any, **options: Any) -> Self:
         """Choose the form for series or for panels, as `pathlib.Path` chooses its flavour."""
         is_panel = isinstance(endog, pd.Series | pd.DataFrame) and endog.index.nlevels == 2
-        is_undecided = cls is GrangerVAR
-        return super().__new__(cls._form(is_panel, options) if is_undecided else cls)
+        return super().__new__(cls._form(is_panel, options) if cls is GrangerVAR else cls)
 
     @classmethod
     def _form(cls, is_panel: bool, options: dict[str, Any]) -> type[Self]:
@@ -102,7 +99,7 @@ class GrangerVAR(PanelModel):
             raise ValueError(
                 f"{listing(foreign)} applies to panels only. Name the entity with entity=."
             )
-        return cls._forms[is_panel]
+        return next(form for form in cls.__subclasses__() if form._on_panels == is_panel)
 
     @classmethod
     def from_formula(
