@@ -139,6 +139,7 @@ def by_equation(fits: Mapping[str, Fit], wanted: Sequence[str] | None) -> dict[s
 
 
 def _read(label: str, results: Any, alpha: float) -> Fit:
+    estimates: pd.DataFrame
     if isinstance(results, Results | CommonFactorResults):
         estimates, facts = results.tidy(alpha), results.facts()
     elif hasattr(results, "params") and hasattr(results, "bse"):

@@ -11,9 +11,14 @@ import pandas as pd
 
 from paneldyn._options import flag, one_of, probability, whole_number
 from paneldyn.comparison.adapters import Fit, by_equation, read_fits
-from paneldyn.comparison.added_rows import added_rows
 from paneldyn.comparison.cells import FIGURES, Cell, Estimate, Statistic, Style, figures_of
-from paneldyn.comparison.footer import fact_rows, footer_labels, indicated_terms, indicator_rows
+from paneldyn.comparison.footer import (
+    added_rows,
+    fact_rows,
+    footer_labels,
+    indicated_terms,
+    indicator_rows,
+)
 from paneldyn.comparison.layout import Layout
 from paneldyn.comparison.terms import Names, coefficient_names, listed, select
 from paneldyn.display.latex import as_label

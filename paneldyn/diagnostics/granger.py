@@ -13,7 +13,7 @@ from scipy import special
 from paneldyn._options import one_of
 from paneldyn._typing import Namespace, Seed, Subset
 from paneldyn.core.covariance import Covariance
-from paneldyn.diagnostics.causality import Jackknife, average_wald, jackknife_wald
+from paneldyn.diagnostics.engine.granger import Jackknife, average_wald, jackknife_wald
 from paneldyn.diagnostics.granger_problem import GrangerProblem
 from paneldyn.diagnostics.granger_results import (
     DumitrescuHurlinTest,

@@ -14,7 +14,7 @@ from paneldyn._options import whole_number
 from paneldyn._typing import BoolArray, IntArray, Namespace, Seed, Subset
 from paneldyn.design import Design, caller_namespace
 from paneldyn.design.selection import Selection
-from paneldyn.diagnostics.causality import AverageWald, CausalPanel, JackknifeWald
+from paneldyn.diagnostics.engine.granger import AverageWald, CausalPanel, JackknifeWald
 from paneldyn.diagnostics.granger_results import PanelGrangerTest
 from paneldyn.errors import FormulaError, PanelDataError, listing, warn
 from paneldyn.formula import Specification, parse

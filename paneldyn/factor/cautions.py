@@ -11,7 +11,7 @@ from paneldyn._typing import FloatArray
 from paneldyn.errors import BiasWarning, IdentificationError, listing
 from paneldyn.factor.candidates import Candidates
 from paneldyn.factor.engine.estimator import Estimator, Steps
-from paneldyn.factor.engine.gaps import random_gaps_test
+from paneldyn.factor.engine.specification_tests import random_gaps_test
 from paneldyn.factor.sample import FactorSample
 
 # A factor that fits only noise gains 1 to 2.5 for each of its parameters.

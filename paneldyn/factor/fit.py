@@ -15,8 +15,8 @@ from paneldyn.factor.cautions import (
     rejection_warnings,
     trait_warnings,
 )
-from paneldyn.factor.engine.constant import constant_factor_test
 from paneldyn.factor.engine.estimator import Estimator
+from paneldyn.factor.engine.specification_tests import constant_factor_test
 from paneldyn.factor.model import FactorModel
 from paneldyn.factor.results import FactorResults, FactorStatistics
 

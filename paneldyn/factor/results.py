@@ -18,9 +18,9 @@ from paneldyn.display.table import Table
 from paneldyn.errors import IdentificationError, PanelWarning, plural, warn
 from paneldyn.factor.candidates import FactorSettings
 from paneldyn.factor.cautions import search_column
-from paneldyn.factor.engine import constant
+from paneldyn.factor.engine import specification_tests
 from paneldyn.factor.engine.known import known_factors
-from paneldyn.factor.engine.loadings import entity_loadings
+from paneldyn.factor.engine.normalisation import entity_loadings
 from paneldyn.factor.model import FactorModel
 from paneldyn.factor.sample import count_known
 from paneldyn.inference.hypothesis import HypothesisTest
@@ -99,7 +99,9 @@ class FactorResults(PanelResults):
     model: FactorModel
     _factors_seen = True  # in results saved before this was checked
     _constant_factor = HypothesisTest.unavailable(
-        constant.NAME, constant.NULL, "an earlier release saved these results. Fit the model again"
+        specification_tests.NAME,
+        specification_tests.NULL,
+        "an earlier release saved these results. Fit the model again",
     )
 
     def __init__(

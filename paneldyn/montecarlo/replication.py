@@ -17,8 +17,7 @@ from paneldyn.errors import listing, warn
 from paneldyn.montecarlo.designs.base import SimulationDesign
 from paneldyn.montecarlo.papers.base import Paper, Row
 from paneldyn.montecarlo.papers.factors import AhnLeeSchmidt, RobertsonSarafidis
-from paneldyn.montecarlo.papers.linear import Hayakawa, QiChapter2, QiChapter3
-from paneldyn.montecarlo.papers.mean_group import QiChapter4
+from paneldyn.montecarlo.papers.fixed_effects import Hayakawa, QiChapter2, QiChapter3, QiChapter4
 from paneldyn.montecarlo.simulation import simulate
 from paneldyn.montecarlo.statistics import measure, share_error
 

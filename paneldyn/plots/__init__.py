@@ -4,9 +4,8 @@ They need the extra ``paneldyn[plot]``.
 """
 
 from paneldyn.plots.common_factors import effects, factors
-from paneldyn.plots.dynamics import impulse_responses, response, roots
+from paneldyn.plots.dynamics import impulse_responses, margins, response, roots
 from paneldyn.plots.estimates import coefficients, depth, slopes
-from paneldyn.plots.interactions import margins
 from paneldyn.plots.pattern import gaps
 
 __all__ = [

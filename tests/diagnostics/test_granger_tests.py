@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.linalg import block_diag
 
 import paneldyn as pdyn
-from paneldyn.diagnostics.causality import CausalPanel
+from paneldyn.diagnostics.engine.granger import CausalPanel
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, PanelWarning
 from paneldyn.inference.resampling import resample_entities
 from tests.panels import FIRMS, KEYS

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
 from paneldyn.factor.candidates import FactorSettings
-from paneldyn.factor.engine.gaps import random_gaps_test
+from paneldyn.factor.engine.specification_tests import random_gaps_test
 from tests.factor.helpers import DYNAMIC, frame, quiet, warned
 
 ESTIMATORS = [pdyn.fivu, pdyn.fivr, pdyn.quasi_difference_gmm]
