@@ -57,8 +57,7 @@ from paneldyn.least_squares.within_results import (
 from paneldyn.storage.saveable import from_record, load
 from paneldyn.var.entry import granger_var
 from paneldyn.var.model import GrangerVAR
-from paneldyn.var.panel import PanelVAR
-from paneldyn.var.panel_results import PanelVARResults
+from paneldyn.var.panel import PanelVAR, PanelVARResults
 from paneldyn.var.results import VARResults
 from paneldyn.var.series import SeriesVAR, SeriesVARResults
 

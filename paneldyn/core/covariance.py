@@ -1,8 +1,8 @@
-"""The options of `fit` that choose a covariance, and the one path from them to the matrix."""
+"""The options of `fit` that choose a covariance, and the path from an influence to the matrix."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal, TypeAlias, TypeVar
@@ -12,15 +12,12 @@ import pandas as pd
 
 from paneldyn._options import flag, one_of
 from paneldyn._typing import BoolArray, FloatArray, IntArray, Seed
+from paneldyn.core.clusters import LEAST_SQUARES_ONLY, Clustering, read_clusters
 from paneldyn.core.influence import Influence
 from paneldyn.core.model import PanelModel
 from paneldyn.design import Design
-from paneldyn.design.partitioned import PartitionedDesign
-from paneldyn.errors import IdentificationError, PanelDataError, listing
+from paneldyn.errors import IdentificationError, listing
 from paneldyn.inference.resampling import DEFAULT_REPS, Draws, bootstrap_options, resample_entities
-from paneldyn.panel import column
-from paneldyn.panel.frame import factorize
-from paneldyn.panel.labels import label_doubts
 from paneldyn.storage.record import saved
 
 T = TypeVar("T")
@@ -31,11 +28,7 @@ CovType: TypeAlias = Literal["robust", "unadjusted", "clustered", "bootstrap", "
 # The covariances that an estimator offers unless it lists others.
 COV_TYPES: tuple[str, ...] = ("robust", "unadjusted", "clustered", "bootstrap")
 FEW_CLUSTERS = 20
-_MOST_DIMENSIONS = 3
-_LEAST_SQUARES_ONLY = (
-    "only in pooled, within and local_projections. The other estimators filter or weigh each "
-    "entity's dates together, so their clusters must hold whole entities."
-)
+FITS_EXACTLY = "The model fits exactly, so its standard errors and tests are rounding error."
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +95,10 @@ class CovarianceChoice:
     seed: Seed = None
     n_jobs: int = 1
     doubts: tuple[str, ...] = ()
+
+    def clustered(self, found: Clustering) -> CovarianceChoice:
+        """Return the same options, with the clusters that nest entities."""
+        return replace(self, clusters=found.nested, cluster_name=found.name, doubts=found.doubts)
 
     def units(self, design: Design) -> IntArray:
         """Code each entity by the unit that is resampled, or -1 if it has no complete row."""
@@ -209,9 +206,24 @@ def choose_covariance(
     small: bool = False,
     available: Sequence[str] = COV_TYPES,
 ) -> CovarianceChoice:
-    """Check the covariance options of `fit` against each other, and against the data."""
+    """Check the covariance options of `fit`, and read clusters that must nest entities."""
+    choice = check_covariance(model, cov_type, clusters, reps, seed, n_jobs, small, available)
+    return choice if clusters is None else choice.clustered(read_clusters(model, clusters))
+
+
+def check_covariance(
+    model: PanelModel,
+    cov_type: str,
+    clusters: Any,
+    reps: int | None,
+    seed: Seed,
+    n_jobs: int | None,
+    small: bool,
+    available: Sequence[str],
+) -> CovarianceChoice:
+    """Check the covariance options against each other. The clusters are still to be read."""
     if cov_type == "driscoll_kraay" and cov_type not in available:
-        raise ValueError(f"cov_type='driscoll_kraay' is available {_LEAST_SQUARES_ONLY}")
+        raise ValueError(f"cov_type='driscoll_kraay' is available {LEAST_SQUARES_ONLY}")
     one_of("cov_type", cov_type, available)
     model.require_data()
     if flag("small", small) and cov_type == "bootstrap":
@@ -227,55 +239,7 @@ def choose_covariance(
         )
     if clusters is not None and cov_type not in ("clustered", "bootstrap", "doubly_corrected"):
         raise ValueError("clusters= needs cov_type='clustered' or cov_type='bootstrap'.")
-    choice = CovarianceChoice(cov_type, **options)
-    return choice if clusters is None else _with_clusters(choice, model, clusters)
-
-
-def _with_clusters(choice: CovarianceChoice, model: PanelModel, clusters: Any) -> CovarianceChoice:
-    design = model.design
-    clusters, *others = cluster_dimensions(clusters)
-    if others:
-        raise PanelDataError(
-            "clusters= must name one column here. Several work with cov_type='clustered', and "
-            + _LEAST_SQUARES_ONLY
-        )
-    if isinstance(design, PartitionedDesign):
-        if not isinstance(clusters, str):
-            raise PanelDataError("On Dask, clusters= must be the name of a column.")
-        return replace(choice, clusters=clusters, cluster_name=clusters)
-    values = cluster_column(model._frame, clusters)
-    codes = design.panel.group_codes(values, design.subset)
-    if (unplaced := (codes < 0) & design.complete.any(axis=0)).any():
-        raise PanelDataError(
-            f"The cluster {values.name!r} is missing for the entities "
-            f"{listing(design.panel.entities[unplaced])}. Fill it in or drop them."
-        )
-    doubts = label_doubts(factorize(values)[1], values.name, "clusters")
-    return replace(choice, clusters=codes, cluster_name=str(values.name), doubts=tuple(doubts))
-
-
-def cluster_dimensions(clusters: Any) -> list[Any]:
-    """Split `clusters=` into its dimensions: each is a column's name, or a value for each row."""
-    if isinstance(clusters, pd.DataFrame) and clusters.shape[1]:
-        return [values for _, values in clusters.items()]
-    # A longer list holds the rows' values.
-    if isinstance(clusters, list | tuple) and 0 < len(clusters) <= _MOST_DIMENSIONS:
-        return list(clusters)
-    return [clusters]
-
-
-def cluster_column(frame: pd.DataFrame | None, clusters: Any) -> pd.Series:
-    """Return each row's cluster in one dimension."""
-    if frame is None:
-        raise PanelDataError("A loaded model has no frame to take clusters from. Create it anew.")
-    if isinstance(clusters, Hashable):
-        return column(frame, clusters, "clusters")
-    if np.shape(clusters) != (len(frame),) or (
-        isinstance(clusters, pd.Series) and not clusters.index.equals(frame.index)
-    ):
-        raise PanelDataError("clusters= must name one column, or be a Series indexed as the data.")
-    values = pd.Series(clusters)
-    return values.reset_index(drop=True).rename(values.name or "clusters")
+    return CovarianceChoice(cov_type, **options)
 
 
 def _on_resample(

@@ -6,10 +6,11 @@ docs/trust.md gives the coverage, the false alarms and the silent misses of thes
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
+from paneldyn.design import Design
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import BiasWarning, listing
 from paneldyn.gmm.checks.bias import BEARABLE, bias_reaches
@@ -17,18 +18,23 @@ from paneldyn.gmm.checks.overidentification import n_restrictions
 from paneldyn.gmm.checks.pilot import Pilot, Shares
 from paneldyn.gmm.engine import Estimation, Steps
 from paneldyn.gmm.engine.entity_terms import instrumented_columns
+from paneldyn.gmm.settings import Settings
 from paneldyn.inference.leverage import concentration_warning, is_effect
-
-if TYPE_CHECKING:
-    from paneldyn.gmm.model import LinearModel, Settings
 
 # A control is left out of the jackknife if one cluster has this share of its variation.
 _RARE = 0.25
 _MOST_CONTROLS = 4
 
 
+class ModelKind(NamedTuple):
+    """What decides the cures that a warning can suggest."""
+
+    is_var: bool
+    can_collapse: bool
+
+
 def look_ahead(estimation: Estimation) -> None:
-    """Let what `about_the_intervals` must read of every entity share a pass with the fit."""
+    """Have the fit's next pass over the data compute the sums for `about_the_intervals`."""
     if slopes := _slopes(estimation):
         Shares.look_ahead(estimation, slopes)
 
@@ -38,7 +44,7 @@ def _slopes(estimation: Estimation) -> list[int]:
 
 
 def about_the_intervals(
-    model: LinearModel, estimation: Estimation, settings: Settings
+    design: Design, estimation: Estimation, settings: Settings, kind: ModelKind
 ) -> Iterator[str | BiasWarning]:
     """Look for a coefficient that rests on one entity, and for a large finite-sample bias.
 
@@ -59,13 +65,13 @@ def about_the_intervals(
         is_common = shares.notable.max(axis=1, initial=0.0) < _RARE
         controls = [j for j in np.compress(is_common, slopes) if j not in instrumented]
         controls = controls if len(controls) <= _MOST_CONTROLS else []
-        if biased := _biased(model, estimation, settings, instrumented, controls):
-            yield BiasWarning(_bias_message(model, estimation, settings, biased))
+        if biased := _biased(design, estimation, settings, instrumented, controls):
+            yield BiasWarning(_bias_message(kind, estimation, settings, biased))
 
 
-def about_stability(model: LinearModel, estimation: Estimation, steps: Steps) -> Iterator[str]:
+def about_stability(design: Design, estimation: Estimation, steps: Steps) -> Iterator[str]:
     """Say when DFIV's estimate is explosive. It has no moments, so that is no rarity."""
-    dynamics, params = read_dynamics(model.design, estimation.names), estimation.step(steps).params
+    dynamics, params = read_dynamics(design, estimation.names), estimation.step(steps).params
     if dynamics.lag_columns and dynamics.is_autoregression and not dynamics.is_stable(params):
         weights = listing(f"{weight:.2f}" for weight in dynamics.weights(params))
         yield (
@@ -76,20 +82,20 @@ def about_stability(model: LinearModel, estimation: Estimation, steps: Steps) ->
 
 
 def _biased(
-    model: LinearModel,
+    design: Design,
     estimation: Estimation,
     settings: Settings,
     instrumented: list[int],
     controls: list[int],
 ) -> list[str]:
-    """Name the lags of y if any one's bias is past bearing, or else the other such regressors."""
+    """Name the lags of y if one's bias is over the threshold, or else the biased regressors."""
     steps, count = settings.steps, estimation.n_dependents
     names = np.array([estimation.names[j] for j in instrumented] * count)
-    lags = read_dynamics(model.design, estimation.names).lag_columns if count == 1 else names
+    lags = read_dynamics(design, estimation.names).lag_columns if count == 1 else names
     is_lag = np.isin(names, lags)
     if not is_lag.any():
         is_lag[:] = True  # a static model is judged by all its instrumented regressors
-    # The others get twice the room, or a model with many regressors would always warn.
+    # The threshold is doubled for other regressors, or a model with many would always warn.
     bearable = np.where(is_lag, BEARABLE, 2 * BEARABLE)
 
     starts = range(0, len(estimation.first.params), len(estimation.names))
@@ -109,14 +115,14 @@ def _biased(
 
 
 def _bias_message(
-    model: LinearModel, estimation: Estimation, settings: Settings, names: list[str]
+    kind: ModelKind, estimation: Estimation, settings: Settings, names: list[str]
 ) -> str:
     units = "entities" if settings.covariance.clusters is None else "clusters"
-    scheme, is_var = estimation.scheme, hasattr(model, "lag_names")
+    scheme, is_var = estimation.scheme, kind.is_var
     clusters = estimation.moments.sums.clusters
     by_date = any(item.by_date for item in scheme.instruments)
     cures = {
-        "collapse=True": by_date and hasattr(model, "collapse"),
+        "collapse=True": by_date and kind.can_collapse,
         "a smaller depth=": by_date and is_var,
         "instruments='bod'": is_var and not scheme.needs_backward,
         "dfiv": not is_var and scheme.needs_backward and by_date,

@@ -3,41 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from paneldyn.core.covariance import FITS_EXACTLY
+from paneldyn.design import Design
 from paneldyn.errors import listing
-from paneldyn.gmm.alarms import about_the_intervals
 from paneldyn.gmm.engine import Estimation
 from paneldyn.gmm.engine.limits import CURES
-from paneldyn.gmm.validity import validity_warnings
-
-if TYPE_CHECKING:
-    from paneldyn.gmm.model import LinearModel, Settings
+from paneldyn.gmm.settings import Settings
 
 _EXACT_FIT = 1e-14
 
 
-def about_the_fit(model: LinearModel, estimation: Estimation, settings: Settings) -> Iterator[Any]:
-    """Say what is wrong with the sample, and when the estimate's intervals may mislead."""
-    yield from about_the_sample(model, estimation, settings)
-    if not _fits_exactly(estimation):
-        yield from about_the_intervals(model, estimation, settings)
-
-
-def about_the_sample(
-    model: LinearModel, estimation: Estimation, settings: Settings
-) -> Iterator[str]:
-    """Name invalid instruments and dropped regressors, and a sample too small for its errors."""
-    yield from validity_warnings(model, estimation)
+def about_the_sample(design: Design, estimation: Estimation, settings: Settings) -> Iterator[str]:
+    """Name the dropped regressors, and say if the sample is too small for its errors."""
     for cause in dict.fromkeys(estimation.dropped.values()):
-        names = [n for n in model.design.regressors if estimation.dropped.get(n) == cause]
+        names = [n for n in design.regressors if estimation.dropped.get(n) == cause]
         if names:
             yield f"Dropped {listing(names, 20)}: {cause}."
     moments = estimation.moments
-    if _fits_exactly(estimation):
-        yield "The model fits exactly, so its standard errors and tests are rounding error."
+    if fits_exactly(estimation):
+        yield FITS_EXACTLY
     elif settings.robust and moments.sums.clusters <= len(estimation.first.params):
         yield (
             f"There are only {moments.sums.clusters} entities or clusters for "
@@ -45,15 +32,14 @@ def about_the_sample(
         )
 
 
-def _fits_exactly(estimation: Estimation) -> bool:
+def fits_exactly(estimation: Estimation) -> bool:
+    """Say whether some equation's residuals are only rounding error."""
     totals = np.diag(estimation.moments.sums.ww[estimation.variance_equation])
     residuals = np.diag(estimation.error_variance) * estimation.variance_rows
     return bool((residuals < _EXACT_FIT * totals[: len(residuals)]).any())
 
 
-def about_the_instruments(
-    model: LinearModel, estimation: Estimation, settings: Settings
-) -> Iterator[str]:
+def about_the_instruments(estimation: Estimation, settings: Settings) -> Iterator[str]:
     """Say when the instruments are too many for the sample."""
     count, clusters = estimation.first.rank, estimation.moments.sums.clusters
     units = "entities" if settings.covariance.clusters is None else "clusters"

@@ -23,11 +23,11 @@ from paneldyn.gmm.instruments import (
     translate,
     with_sources,
 )
-from paneldyn.gmm.model import LinearModel, LinearOptions, Settings
+from paneldyn.gmm.model import LinearModel, LinearOptions
 from paneldyn.gmm.results import DoubleFilterResults
+from paneldyn.gmm.settings import Settings
+from paneldyn.inference.first_stage import WEAK_F
 from paneldyn.panel import Frequency
-
-_WEAK_F = 10  # Staiger and Stock's rule of thumb
 
 
 class _DoubleFilter(LinearModel[DoubleFilterResults]):
@@ -100,16 +100,16 @@ class DFIV(_DoubleFilter):
 
     def _instrument_warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str]:
         yield from super()._instrument_warnings(estimation, settings)
-        weak = [stage for stage in first_stages(estimation) if stage.conditional_f < _WEAK_F]
+        weak = [stage for stage in first_stages(estimation) if stage.conditional_f < WEAK_F]
         if weak:
             figures = listing(f"{stage.conditional_f:.2f} for {stage.regressor}" for stage in weak)
             yield (
-                f"Weak instruments: the conditional first-stage F is {figures}, below {_WEAK_F}, "
+                f"Weak instruments: the conditional first-stage F is {figures}, below {WEAK_F}, "
                 "so the estimates and their errors can be far off. DFGMM (dfgmm) uses each date's "
                 "instruments separately, and is usually much steadier."
             )
         else:
-            yield from about_stability(self, estimation, settings.steps)
+            yield from about_stability(self.design, estimation, settings.steps)
 
 
 class DFGMM(_DoubleFilter):

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +13,13 @@ import pandas as pd
 from paneldyn._options import one_of
 from paneldyn.design import Design
 from paneldyn.dynamics.dynamics import read_dynamics
-from paneldyn.errors import IdentificationError, PanelDataError, listing
+from paneldyn.errors import IdentificationError, PanelDataError, PanelWarning, listing
 from paneldyn.filters.random_effects import ErrorComponents, after_first
 from paneldyn.formula import InstrumentTerm
-from paneldyn.gmm.checks.strength import error_components
+from paneldyn.gmm.checks.strength import Centre, error_components
 from paneldyn.gmm.engine import LEVEL, TRANSFORMED, Estimation, Instrument, Moments, Scheme
 from paneldyn.gmm.engine.group_effects import net_of_group_means
+from paneldyn.gmm.engine.scheme import Form
 from paneldyn.gmm.instruments import (
     deterministic,
     in_levels,
@@ -29,9 +29,9 @@ from paneldyn.gmm.instruments import (
     with_sources,
 )
 from paneldyn.gmm.lagged_levels import LaggedLevelsModel
-from paneldyn.gmm.model import Settings
+from paneldyn.gmm.moment_model import LevelFilter
 from paneldyn.gmm.results import FilteredLevelResults, GMMResults
-from paneldyn.panel import Sample
+from paneldyn.gmm.settings import Settings
 
 FILTER_NAMES = {"fre": "forward random effects (FRE)", "kr": "Keane-Runkle (KR)"}
 _FALLBACKS = {
@@ -39,16 +39,6 @@ _FALLBACKS = {
     "fre": "the FRE covariance",
     "pooled": "one with the same variance at all dates",
 }
-
-
-@dataclass(frozen=True, eq=False)
-class LevelFilter:
-    """The preliminary estimates, and the covariance of the level errors that they imply."""
-
-    estimator: str
-    params: pd.Series
-    components: ErrorComponents
-    form: str
 
 
 class FilteredLevelModel(LaggedLevelsModel[FilteredLevelResults]):
@@ -73,7 +63,7 @@ class FilteredLevelModel(LaggedLevelsModel[FilteredLevelResults]):
         return self.levels == "level"
 
     @property
-    def results_class(self) -> Any:
+    def results_class(self) -> type[GMMResults]:
         """The class of the results."""
         return GMMResults if self.levels == "level" else FilteredLevelResults
 
@@ -93,23 +83,25 @@ class FilteredLevelModel(LaggedLevelsModel[FilteredLevelResults]):
         return [instrument for instrument in found if instrument.equations[0] in self.equations]
 
     def _scheme(self, h: int) -> Scheme:
-        scheme = super()._scheme(h)
-        if self.levels == "level":
+        scheme, found = super()._scheme(h), self.level_filter
+        if found is None:
             return scheme
-        covariance = self.level_filter.components.on_calendar(self.level_filter.form)
+        covariance = found.components.on_calendar(found.form)
         return replace(scheme, level_covariance=covariance)
 
     @cached_property
-    def level_filter(self) -> LevelFilter:
+    def level_filter(self) -> LevelFilter | None:
         """The covariance of the level errors, from the residuals of DFIV or DFGMM."""
+        if self.levels == "level":
+            return None
         if self._given is not None:
             if self._given.first_positive_definite(self.levels) != self.levels:
                 raise ValueError("sigma= must be positive definite.")
             return LevelFilter("none", pd.Series(dtype=float), self._given, self.levels)
         design, scheme, source = self.design, super()._scheme(2), self.blocks()
         params = self._preliminary_params()
-        centre: Any = "overall" if design.spec.intercept else "none"
-        weights = {design.dependents[0]: 1.0, **(-params).to_dict()}
+        centre: Centre = "overall" if design.spec.intercept else "none"
+        weights = {design.dependents[0]: 1.0, **dict(-params)}
         components = error_components(
             net_of_group_means(source, scheme, weights),
             weights,
@@ -125,7 +117,7 @@ class FilteredLevelModel(LaggedLevelsModel[FilteredLevelResults]):
         for name, role in self._roles().items():
             by_date = role != "exog" and self.first_step == "dfgmm"
             source = design.lagged_name(name, 1) if role == "endog" else name
-            form: Any = "filtered" if role == "exog" else "backward"
+            form: Form = "filtered" if role == "exog" else "backward"
             instruments.append(Instrument(source, f"{role}({name})", form, by_date=by_date))
         scheme = Scheme(
             tuple(design.dependents),
@@ -156,13 +148,10 @@ class FilteredLevelModel(LaggedLevelsModel[FilteredLevelResults]):
                     roles[name] = item.role
         return roles
 
-    def _warnings(
-        self, estimation: Estimation, settings: Settings, sample: Sample
-    ) -> Iterator[str]:
-        yield from super()._warnings(estimation, settings, sample)
-        if self.levels == "level":
+    def _warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str | PanelWarning]:
+        yield from super()._warnings(estimation, settings)
+        if (found := self.level_filter) is None:
             return
-        found = self.level_filter
         cure = " first_step='dfgmm' is steadier." if self.first_step == "dfiv" else ""
         if found.form != self.levels:
             yield (

@@ -2,27 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from paneldyn._typing import FloatArray, IntArray
-from paneldyn.core.covariance import Covariance
+from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.core.influence import Influence
 from paneldyn.dynamics.dynamics import read_dynamics
-from paneldyn.errors import BiasWarning, FormulaError, listing, plural
+from paneldyn.errors import BiasWarning, FormulaError, PanelWarning, listing, plural
+from paneldyn.gmm.checks.overidentification import instrument_groups
+from paneldyn.gmm.engine import Blocks
+from paneldyn.gmm.fit import LinearFit, Report
+from paneldyn.gmm.moment_model import MomentModel
+from paneldyn.gmm.nonlinear import specification_tests
 from paneldyn.gmm.nonlinear.influence import NonlinearInfluence
 from paneldyn.gmm.nonlinear.moments import NonlinearMoments
 from paneldyn.gmm.nonlinear.search import NonlinearEstimation
+from paneldyn.gmm.settings import Settings
+from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.leverage import is_effect
-from paneldyn.panel import Sample
-
-if TYPE_CHECKING:
-    from paneldyn.gmm.model import LinearModel, Settings
 
 # Every search also starts from these values of the first lag's coefficient; in a static model,
 # from as many standard errors on either side of the linear estimate.
@@ -34,25 +36,22 @@ _UNBOUNDED_EXCESS = special.chdtri(1, 0.05)
 _BEARABLE_BIAS = 0.6  # of a standard error
 
 
-class NonlinearFit:
-    """The estimation of one model with one choice of options.
+def estimate_gmm(model: MomentModel, settings: Settings) -> LinearFit:
+    """Estimate a model in closed form, or by search if its criterion is not quadratic."""
+    needs_search = settings.steps == "cue" or model.design.spec.ahn_schmidt is not None
+    return NonlinearFit(model, settings) if needs_search else LinearFit(model, settings)
 
-    Attributes
-    ----------
-    linear : Estimation
-        That of the linear moments, which chooses the sample and the regressors.
-    order : list of int
-        The places among its regressors of the coefficients, in the order of the formula.
-    """
 
-    def __init__(self, model: LinearModel, settings: Settings) -> None:
+class NonlinearFit(LinearFit):
+    """An estimation by search, which starts from that of the linear moments."""
+
+    def __init__(self, model: MomentModel, settings: Settings) -> None:
         _check(model, settings)
-        self.model, self.settings, self.steps = model, settings, settings.steps
-        self.options = model.design.spec.ahn_schmidt
         self.linear_settings = replace(settings, steps=1 if settings.steps == 1 else 2)
-        self.linear = linear = model.estimate(self.linear_settings)
-        start, self.order = model._labelled(linear, 1)
-        self.names = start.index
+        super().__init__(model, self.linear_settings)
+        self.settings, self.steps, linear = settings, settings.steps, self.linear
+        self.options = model.design.spec.ahn_schmidt
+        self.names = model._labelled(linear, 1)[0].index
         self.slopes = [j for j, name in enumerate(linear.names) if not is_effect(name)]
 
         dynamics = read_dynamics(model.design, linear.names)
@@ -79,25 +78,82 @@ class NonlinearFit:
         """The row that turns the scheme's columns into the residual."""
         return self.solution.t[None] @ self.moments.recipe.columns
 
-    def covariance(self, nobs: int) -> Covariance:
-        """Return the covariance that the options ask for."""
-        choice, influence = self.settings.covariance, lambda: self.influence.robust
-        remarks = {1: "", "cue": "Newey and Windmeijer's form"}
-        remark = remarks.get(self.steps, "with Windmeijer's correction")
-        if choice.cov_type == "doubly_corrected":
-            influence, remark = self.influence.doubly_corrected, "doubly corrected"
-        covariance = choice.covariance(
-            self.model,
-            self.params,
-            influence=influence,
-            refit=partial(_refit, self.settings),
-            classical=self.influence.classical,
-            n_clusters=self.moments.count,
-            remark=remark,
+    @property
+    def n_moments(self) -> int:
+        """The linear and the nonlinear moments."""
+        return self.moments.size
+
+    @property
+    def n_clusters(self) -> int:
+        """The entities or clusters in the estimation."""
+        return self.moments.count
+
+    @property
+    def n_iterations(self) -> int:
+        """The steps that iterated GMM took."""
+        return self.estimation.iterated[1]
+
+    @property
+    def _blocks(self) -> Blocks:
+        return self.moments.blocks
+
+    def report(self) -> Report:
+        """Return the estimates and their covariance, and check the fit."""
+        rounding = self._lost_to_rounding(self.linear_settings.steps)
+        params, sample = self.params, self._sample()
+        covariance = self._covariance(params, sample, self.influence.classical)
+        return Report(params, covariance, sample, [*rounding, *self._warnings()])
+
+    def robust_influence(self) -> Influence:
+        """Return the influence behind the default errors."""
+        return self.influence.robust
+
+    def doubly_corrected(self) -> Influence:
+        """Return the influence that holds even if the moments are slightly wrong."""
+        return self.influence.doubly_corrected()
+
+    def instruments(self) -> pd.DataFrame:
+        """Return the table of the linear moments, with rows for those of ``ahn_schmidt()``."""
+        table = super().instruments()
+        counts = {"transformed": self.moments.n_added, "nonlinear": self.moments.n_nonlinear}
+        for equation, count in counts.items():
+            if self.options is not None and (count or equation == "nonlinear"):
+                table.loc[len(table)] = ("ahn_schmidt()", equation, "", count)
+        return table
+
+    def hansen(self) -> HypothesisTest:
+        """Return Hansen's J test of all the moments."""
+        return specification_tests.hansen(self.estimation, self.steps)
+
+    def sargan(self) -> HypothesisTest:
+        """Return Sargan's test, unless some moments are nonlinear."""
+        if self.options is None:
+            return super().sargan()
+        hansen = self.hansen()
+        reason = "the nonlinear moments have no known covariance, even for homoskedastic errors"
+        return HypothesisTest.unavailable("Sargan", hansen.null, reason, df=hansen.df)
+
+    def diff_hansen(self) -> pd.DataFrame:
+        """Return the test of each group of moments."""
+        return specification_tests.difference_tests(self.estimation, self.steps, self._groups())
+
+    def _groups(self) -> Iterator[tuple[str, BoolArray]]:
+        kept, size = self.moments.kept, self.linear.moments.layout.size
+        for label, columns in instrument_groups(self.linear):
+            yield label, np.pad(columns, (0, len(kept) - size))[kept]
+        if self.options is not None:
+            yield self.options.group, (np.arange(len(kept)) >= size)[kept]
+
+    def ar_tests(self, orders: Sequence[int]) -> list[HypothesisTest]:
+        """Return Arellano and Bond's tests."""
+        columns, differences = self.linear.columns, self.linear.scheme.order
+        return specification_tests.ar_tests(
+            self.influence.robust, self.residual_weights, columns, orders, differences
         )
-        return self.model._in_written_order(
-            covariance, self.linear, self.settings, self.order, nobs
-        )
+
+    def bias(self) -> FloatArray:
+        """Return the first-order bias of each estimate."""
+        return self.influence.own_terms[0][self.order]
 
     @cached_property
     def errors(self) -> FloatArray:
@@ -126,9 +182,9 @@ class NonlinearFit:
         }
         return pd.concat([pd.DataFrame(params, columns=self.names), pd.DataFrame(about)], axis=1)
 
-    def warnings(self, sample: Sample) -> Iterator[Any]:
+    def _warnings(self) -> Iterator[str | PanelWarning]:
         """Say what is wrong with the sample, the moments and the search."""
-        found = self.model._warnings(self.linear, self.linear_settings, sample)
+        found = self.model._warnings(self.linear, self.linear_settings)
         # That alarm is about the linear estimate, which is not the one reported.
         yield from (message for message in found if not isinstance(message, BiasWarning))
         yield from self._about_the_moments()
@@ -201,7 +257,7 @@ class NonlinearFit:
             )
 
 
-def _check(model: LinearModel, settings: Settings) -> None:
+def _check(model: MomentModel, settings: Settings) -> None:
     spec = model.design.spec
     what = "steps='cue'" if spec.ahn_schmidt is None else "ahn_schmidt()"
     if spec.group_effects:
@@ -214,7 +270,3 @@ def _check(model: LinearModel, settings: Settings) -> None:
             "After one step with ahn_schmidt() there is no unadjusted covariance, as the first "
             "weight is not efficient for any errors. Use cov_type='robust', or two steps."
         )
-
-
-def _refit(settings: Settings, model: LinearModel, clusters: IntArray | None) -> pd.Series:
-    return NonlinearFit(model, settings.on(clusters)).params

@@ -4,62 +4,43 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._options import flag, whole_number
-from paneldyn._typing import BoolArray
-from paneldyn.core.covariance import Covariance
+from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import facts_table, frame_table
 from paneldyn.display.table import Table, number
 from paneldyn.errors import NotApplicableError, warn
 from paneldyn.filters import deviations
-from paneldyn.gmm.checks import overidentification
-from paneldyn.gmm.checks.portmanteau import portmanteau
-from paneldyn.gmm.checks.strength import FirstStage, error_components, first_stages
-from paneldyn.gmm.engine import Estimation
-from paneldyn.gmm.engine.cluster_moments import ClusterMoments, require_more_clusters
+from paneldyn.gmm.bias_report import has_alarm
+from paneldyn.gmm.checks.strength import Centre, FirstStage, error_components, first_stages
+from paneldyn.gmm.engine.cluster_moments import ClusterMoments
 from paneldyn.gmm.engine.group_effects import net_of_group_means
-from paneldyn.gmm.engine_results import EngineResults, OveridentifiedResults, instrument_table
-from paneldyn.gmm.robust_inference import RobustInference
+from paneldyn.gmm.fit import LinearFit
+from paneldyn.gmm.iv_results import IVResults
+from paneldyn.gmm.moment_model import LevelFilter, MomentModel
+from paneldyn.gmm.nonlinear_fit import estimate_gmm
 from paneldyn.inference.hypothesis import HypothesisTest
-from paneldyn.panel import Sample
-
-if TYPE_CHECKING:
-    from paneldyn.gmm.model import LinearModel, Settings
+from paneldyn.inference.serial_correlation import HIGHEST_SAVED_ORDER, add_ar_tests
 
 
-_STORED_ORDERS = 12
-
-
-class LinearResults(EngineResults, PanelResults):
-    """Results of an estimator that filters out the entity effects: `within`, and GMM.
+class LinearResults(IVResults):
+    """The base of `GMMResults`: estimates from equations whose entity effects are filtered out.
 
     Examples
     --------
     >>> import paneldyn as pdyn
     >>> firms = pdyn.datasets.employment()
-    >>> res = pdyn.within("n ~ w", firms, entity="firm", time="year").fit()
+    >>> res = pdyn.dfiv("n ~ w | exog(w)", firms, entity="firm", time="year").fit()
     >>> len(res.idiosyncratic), len(res.resid_transformed)
     (1031, 891)
     """
 
-    def __init__(
-        self,
-        model: LinearModel,
-        params: pd.Series,
-        covariance: Covariance,
-        sample: Sample,
-        warnings: Sequence[str],
-        *,
-        estimation: Estimation,
-        settings: Settings,
-    ) -> None:
-        super().__init__(model, params, covariance, sample, warnings)
-        self.settings, self._estimation = settings, estimation
+    model: MomentModel
 
     @cached_property
     def resid_transformed(self) -> pd.Series:
@@ -79,28 +60,7 @@ class LinearResults(EngineResults, PanelResults):
         return self.idiosyncratic
 
 
-class SeriallyTestedResults(LinearResults):
-    """Results with tests of serial correlation, which are computed on demand and then kept."""
-
-    _ar_tests: dict[int, HypothesisTest]
-
-    def _serial_correlation(self, orders: Sequence[int]) -> list[HypothesisTest]:
-        raise NotImplementedError
-
-    def _ar_test(self, order: int) -> HypothesisTest:
-        if whole_number("order", order) not in self._ar_tests:
-            self._ar_tests[order] = self._serial_correlation([order])[0]
-        return self._ar_tests[order]
-
-    def _compute_stored(self) -> None:
-        super()._compute_stored()
-        if self.model.has_data:  # any order must still answer once the data are gone
-            longest = min(len(self.model.design.panel.calendar), _STORED_ORDERS)
-            if orders := [m for m in range(1, longest + 1) if m not in self._ar_tests]:
-                self._ar_tests.update(zip(orders, self._serial_correlation(orders), strict=True))
-
-
-class GMMResults(OveridentifiedResults, SeriallyTestedResults, RobustInference):
+class GMMResults(LinearResults):
     """Results of the linear IV and GMM estimators, with the diagnostics that referees ask for.
 
     Attributes
@@ -133,9 +93,53 @@ class GMMResults(OveridentifiedResults, SeriallyTestedResults, RobustInference):
         "_cluster_count",
     )
 
-    def __init__(self, *args: Any, estimation: Estimation, settings: Any) -> None:
-        super().__init__(*args, estimation=estimation, settings=settings)
-        self.n_instruments = estimation.moments.n_instruments + estimation.moments.n_effects
+    _first_step_facts: dict[str, str] | None = None  # unless the level equation is filtered
+
+    def __init__(self, fit: LinearFit) -> None:
+        report = fit.report()
+        super().__init__(fit.model, *report)
+        self.settings, self._fit, self.n_instruments = fit.settings, fit, fit.n_moments
+        self._is_alarmed = has_alarm(report.warnings)
+        if fit.model.level_filter is not None:
+            self._keep_level_filter(fit.model.level_filter)
+
+    def _keep_level_filter(self, found: LevelFilter) -> None:
+        components = found.components
+        dates = self.model.design.panel.calendar.label(np.flatnonzero(components.dates))
+        self.first_step, self.levels_used = found.params, found.form
+        self.sigma = pd.DataFrame(components.structured(found.form), dates, dates)
+        self._first_step_facts = {
+            "Estimator": found.estimator,
+            "Estimates": ", ".join(f"{k} {number(v)}" for k, v in found.params.items()) or "none",
+            "Variance ratio": number(components.ratio, 2) or "not positive",
+            "Filter used": found.form,
+        }
+
+    @cached_property
+    def _fit(self) -> LinearFit:
+        """The estimation, which loaded results make again from their data."""
+        self.model.require_data()
+        return estimate_gmm(self.model, self.settings)
+
+    @cached_property
+    def hansen(self) -> HypothesisTest:
+        """Hansen's J test of the overidentifying restrictions, robust to heteroskedasticity."""
+        return self._fit.hansen()
+
+    @cached_property
+    def sargan(self) -> HypothesisTest:
+        """Sargan's test of the same, from the first step, for homoskedastic errors.
+
+        There is none for nonlinear moments.
+        """
+        return self._fit.sargan()
+
+    @cached_property
+    def _bias(self) -> FloatArray:
+        return self._fit.bias()
+
+    def _influence_by_entity(self) -> tuple[pd.DataFrame, IntArray | None]:
+        return self._fit.influence_by_entity()
 
     def diff_hansen(self) -> pd.DataFrame:
         """Test each group of instruments, and those of the level equation together.
@@ -151,10 +155,7 @@ class GMMResults(OveridentifiedResults, SeriallyTestedResults, RobustInference):
 
     @cached_property
     def _diff_hansen(self) -> pd.DataFrame:
-        settings = self.settings
-        return overidentification.difference_tests(
-            self._estimation, settings.steps, settings.robust
-        )
+        return self._fit.diff_hansen()
 
     def ar_test(self, order: int = 2) -> HypothesisTest:
         """Test for serial correlation of any order in the differenced residuals.
@@ -162,10 +163,11 @@ class GMMResults(OveridentifiedResults, SeriallyTestedResults, RobustInference):
         With serially uncorrelated errors, order 1 should reject and higher orders should not.
         Under `EntityTrends` the residuals are differenced twice, so order 2 should reject too.
         """
-        return self._ar_test(order)
+        add_ar_tests(self._ar_tests, [whole_number("order", order)], self._serial_correlation)
+        return self._ar_tests[order]
 
     @cached_property
-    def _ar_tests(self) -> dict[int, HypothesisTest]:  # type: ignore[override]
+    def _ar_tests(self) -> dict[int, HypothesisTest]:
         return dict(zip(self._ar_orders, self._serial_correlation(self._ar_orders), strict=True))
 
     @property
@@ -173,7 +175,13 @@ class GMMResults(OveridentifiedResults, SeriallyTestedResults, RobustInference):
         return range(1, 3 + self.model.design.spec.entity_trends)
 
     def _serial_correlation(self, orders: Sequence[int]) -> list[HypothesisTest]:
-        return self.model.serial_correlation(self._estimation, self.settings, orders)
+        return self._fit.ar_tests(orders)
+
+    def _compute_stored(self) -> None:
+        super()._compute_stored()
+        if self.model.has_data:
+            highest = min(len(self.model.design.panel.calendar), HIGHEST_SAVED_ORDER)
+            add_ar_tests(self._ar_tests, range(1, highest + 1), self._serial_correlation)
 
     def portmanteau(self, collapse: bool = False) -> HypothesisTest:
         """Test for serial correlation of all orders at once, under any heteroskedasticity.
@@ -206,29 +214,7 @@ class GMMResults(OveridentifiedResults, SeriallyTestedResults, RobustInference):
                 "The portmanteau test needs residuals in levels that hold nothing but the entity "
                 "effect, and these hold entity trends or effects by group and date. Use ar_test."
             )
-        return self._portmanteau(flag("collapse", collapse))
-
-    def _portmanteau(self, collapse: bool) -> HypothesisTest:
-        estimation, steps = self._estimation, self.settings.steps
-        return portmanteau(
-            estimation.moments.blocks,
-            estimation.residual_weights(estimation.step(steps))[0],
-            estimation.columns,
-            self._doubly_corrected().scores.by_entity,
-            collapse,
-            self._dates_with_effects(estimation),
-        )
-
-    def _dates_with_effects(self, estimation: Estimation) -> BoolArray:
-        """Say at which dates the residuals in levels are net of the time effects, if there are any.
-
-        A filter can lose the first dates. Their effects are then not estimated.
-        """
-        design = self.model.design
-        if estimation.dropped.keys().isdisjoint(design.time_effects):
-            return np.ones(len(design.panel.calendar), dtype=bool)
-        estimated = [design.grids[name] for name in design.time_effects if name in self.params]
-        return sum(estimated, np.zeros((len(design.panel.calendar), 1)))[:, 0] > 0
+        return self._fit.portmanteau(flag("collapse", collapse))
 
     @property
     def mmsc(self) -> pd.Series:
@@ -254,18 +240,15 @@ class GMMResults(OveridentifiedResults, SeriallyTestedResults, RobustInference):
 
     @cached_property
     def _cluster_count(self) -> int:
-        return self._estimation.moments.sums.clusters
+        return self._fit.n_clusters
 
     def _gather_moments(self) -> ClusterMoments:
-        estimation = self._estimation
-        if overidentification.n_restrictions(estimation):  # before anything large is made
-            require_more_clusters("This test", estimation.first.rank, self._cluster_count)
-        return ClusterMoments.of(estimation)
+        return self._fit.cluster_moments()
 
     @cached_property
     def instruments(self) -> pd.DataFrame:
         """The instruments: their `term`, `equation`, `lags` and count of usable `columns`."""
-        return instrument_table(self._estimation.moments)
+        return self._fit.instruments()
 
     def instrument_strength(self) -> pd.DataFrame:
         """Return first-stage figures for each instrumented regressor in each equation.
@@ -289,7 +272,7 @@ class GMMResults(OveridentifiedResults, SeriallyTestedResults, RobustInference):
 
     @cached_property
     def _strength(self) -> list[tuple]:
-        return [tuple(stage) for stage in first_stages(self._estimation)]
+        return [tuple(stage) for stage in first_stages(self._fit.linear)]
 
     @cached_property
     def variance_ratio(self) -> float:
@@ -298,24 +281,23 @@ class GMMResults(OveridentifiedResults, SeriallyTestedResults, RobustInference):
         The higher it is, the weaker are the instruments of the level equation. It is NaN under
         `EntityTrends`, and when the estimated variance of the error is not positive.
         """
-        estimation, spec = self._estimation, self.model.design.spec
-        weights = {estimation.scheme.dependents[0]: 1.0, **(-self.params).to_dict()}
+        estimation, spec = self._fit.linear, self.model.design.spec
+        weights = {estimation.scheme.dependents[0]: 1.0, **dict(-self.params)}
         source = net_of_group_means(estimation.moments.source, estimation.scheme, weights)
-        centre: Any = "by_date" if self.model.has_time_effects else "overall"
+        centre: Centre = "by_date" if self.model.has_time_effects else "overall"
         parts = error_components(source, weights, estimation.scheme.columns, centre)
         return np.nan if spec.entity_trends else parts.ratio
 
     @cached_property
     def _step_count(self) -> str:
         steps = self.settings.steps
-        return (
-            f"{self._estimation.iterated.n_steps} (iterated)" if steps == "iterate" else str(steps)
-        )
+        return f"{self._fit.n_iterations} (iterated)" if steps == "iterate" else str(steps)
 
     def facts(self) -> dict[str, Any]:
         """Return what a table says about the fit below its coefficients, by label."""
         tests = {f"AR({order}) p-value": self.ar_test(order).pvalue for order in self._ar_orders}
-        return super().facts() | tests
+        own = {"Steps": str(self.settings.steps), "Instruments": self.n_instruments}
+        return super().facts() | own | {"Hansen p-value": self.hansen.pvalue} | tests
 
     def _header(self) -> dict[str, object]:
         more = {"Steps": self._step_count, "Instruments": f"{self.n_instruments:,}"}
@@ -331,7 +313,11 @@ class GMMResults(OveridentifiedResults, SeriallyTestedResults, RobustInference):
         return [self.wald, self.sargan, self.hansen, *map(self.ar_test, self._ar_orders)]
 
     def _details(self) -> list[Table]:
-        return [frame_table(self.instruments, "Instruments", "lllr")]
+        tables = [frame_table(self.instruments, "Instruments", "lllr")]
+        if self._first_step_facts is not None:
+            title = "First step, for the covariance of the level errors"
+            tables.append(facts_table(self._first_step_facts, title))
+        return tables
 
 
 class DoubleFilterResults(GMMResults):
@@ -377,22 +363,3 @@ class FilteredLevelResults(GMMResults):
     >>> pdyn.forward_system_gmm("n ~ L.n + w", firms, entity="firm", time="year").fit().sigma.shape
     (7, 7)
     """
-
-    def __init__(self, model: Any, *args: Any, estimation: Estimation, settings: Any) -> None:
-        super().__init__(model, *args, estimation=estimation, settings=settings)
-        level_filter = model.level_filter
-        components = level_filter.components
-        dates = model.design.panel.calendar.label(np.flatnonzero(components.dates))
-        self.first_step, self.levels_used = level_filter.params, level_filter.form
-        self.sigma = pd.DataFrame(components.structured(level_filter.form), dates, dates)
-        self._first_step_facts = {
-            "Estimator": level_filter.estimator,
-            "Estimates": ", ".join(f"{k} {number(v)}" for k, v in self.first_step.items())
-            or "none",
-            "Variance ratio": number(components.ratio, 2) or "not positive",
-            "Filter used": self.levels_used,
-        }
-
-    def _details(self) -> list[Table]:
-        title = "First step, for the covariance of the level errors"
-        return [*super()._details(), facts_table(self._first_step_facts, title)]

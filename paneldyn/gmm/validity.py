@@ -7,28 +7,29 @@ of date s, and under the FRE and KR filters the later errors too.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable, Iterator
+from typing import TypeAlias
 
 import numpy as np
 
 from paneldyn.design import Design
 from paneldyn.dynamics.own_errors import OwnError, about_lost_lags, own_errors
 from paneldyn.errors import listing
+from paneldyn.formula import InstrumentTerm
 from paneldyn.gmm.engine import LEVEL, Estimation, Instrument, Scheme
 
-if TYPE_CHECKING:
-    from paneldyn.gmm.model import LinearModel
+# Gives the engine's instruments for one term of the formula.
+Translate: TypeAlias = Callable[[InstrumentTerm], Iterable[Instrument]]
 
 
-def validity_warnings(model: LinearModel, estimation: Estimation) -> Iterator[str]:
+def validity_warnings(
+    design: Design, estimation: Estimation, translate: Translate, lags_are_automatic: bool
+) -> Iterator[str]:
     """Yield the warnings about a GMM estimator's instruments that follow from its formula."""
-    if not model.allows_instruments:  # least squares
-        return
-    yield from dict.fromkeys(_invalid(model.design, estimation.scheme))
-    if model.auto_instruments and not model.allows_several_dependents:
-        yield from about_lost_lags(model.design)
-    yield from _idle(model, estimation)
+    yield from dict.fromkeys(_invalid(design, estimation.scheme))
+    if lags_are_automatic:
+        yield from about_lost_lags(design)
+    yield from _idle(design, estimation, translate)
 
 
 def _invalid(design: Design, scheme: Scheme) -> Iterator[str]:
@@ -69,15 +70,15 @@ def _has_effect(group: str, own: OwnError) -> str:
     )
 
 
-def _idle(model: LinearModel, estimation: Estimation) -> Iterator[str]:
+def _idle(design: Design, estimation: Estimation, translate: Translate) -> Iterator[str]:
     """Name the written terms whose columns are all zero, unless they were dropped as regressors."""
-    design, moments = model.design, estimation.moments
+    moments = estimation.moments
     live = {moments.layout.instruments[i] for i in np.unique(moments.layout.origin[moments.live])}
     idle = [
         item
         for item in design.spec.instruments or ()
         if not estimation.dropped.keys() >= set(design.columns[item.term])
-        and live.isdisjoint(model._translate(item))
+        and live.isdisjoint(translate(item))
     ]
     for group in dict.fromkeys(item.group for item in idle):
         terms = listing(item.term for item in idle if item.group == group)

@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._options import one_of
-from paneldyn._typing import BoolArray
+from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.dynamics.hidden_lags import hidden_lags
-from paneldyn.errors import BiasWarning, FormulaError, PanelDataError, listing
+from paneldyn.errors import BiasWarning, FormulaError, PanelDataError, PanelWarning, listing
 from paneldyn.formula import Specification
-from paneldyn.least_squares.clusters import Dependence
 from paneldyn.least_squares.engine.coefficients import Coefficients
 from paneldyn.least_squares.engine.corrected_moments import CorrectedMoments
 from paneldyn.least_squares.engine.corrected_tests import (
@@ -25,6 +24,7 @@ from paneldyn.least_squares.engine.corrected_tests import (
     bias_from_small_groups,
     exogeneity_test,
 )
+from paneldyn.least_squares.engine.dependence import Dependence
 from paneldyn.least_squares.engine.jackknife import Jackknifed, fewest_rows
 from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import Source
@@ -157,7 +157,7 @@ class CorrectedLeastSquares(LeastSquares):
         sizes = np.count_nonzero(self.design.complete, axis=0)
         return (sizes > 0) & (sizes < self._fewest_rows)
 
-    def _regress(self, clusters: Any = None) -> Regression:
+    def _regress(self, clusters: IntArray | str | None = None) -> Regression:
         if self.correction is None:
             return super()._regress(clusters)
         design, is_short = self.design, self._is_short
@@ -188,11 +188,11 @@ class CorrectedLeastSquares(LeastSquares):
 
     def _robust(
         self, coefficients: Coefficients, params: pd.Series, dependence: Dependence
-    ) -> tuple[Covariance, list[Any]]:
+    ) -> tuple[Covariance, list[str | PanelWarning]]:
         regression = coefficients.regression
         if self.correction is None:
             return super()._robust(coefficients, params, dependence)
-        cautions: list[Any] = list(self._short_entities())
+        cautions: list[str | PanelWarning] = list(self._short_entities())
         if isinstance(regression, CorrectedMoments):
             if not dependence.is_by_entity:
                 raise ValueError(
@@ -207,7 +207,7 @@ class CorrectedLeastSquares(LeastSquares):
         covariance, others = super()._robust(coefficients, params, dependence)
         if isinstance(regression, Jackknifed):
             variances = pd.Series(np.diag(covariance.matrix), params.index)[regression.names]
-            cautions += self._remaining_bias(regression, variances.to_numpy())
+            cautions += self._bias_left(regression, variances.to_numpy())
         return covariance, [*cautions, *others]
 
     def _short_entities(self) -> Iterator[str]:
@@ -228,7 +228,7 @@ class CorrectedLeastSquares(LeastSquares):
                 "stays. Write lags and differences in the formula, with L. and D."
             )
 
-    def _remaining_bias(self, regression: Jackknifed, variances: Any) -> Iterator[BiasWarning]:
+    def _bias_left(self, regression: Jackknifed, variances: FloatArray) -> Iterator[BiasWarning]:
         """Warn if the bias of order 1/T^2 may matter.
 
         With persistence r, it is about 1 / (T (1 - r)) of the bias of order 1/T that was removed.

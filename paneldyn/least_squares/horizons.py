@@ -11,8 +11,8 @@ from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.design import Design
 from paneldyn.errors import IdentificationError, PanelDataError, listing
-from paneldyn.least_squares.clusters import Dependence
-from paneldyn.least_squares.engine.first_stage import Stage, conditional_f, first_stages
+from paneldyn.least_squares.engine.dependence import Dependence
+from paneldyn.least_squares.engine.first_stage import Stage, first_stages, strengths
 from paneldyn.least_squares.engine.jackknife import Jackknife, fewest_rows
 from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import Equation, Rows, Source
@@ -117,9 +117,9 @@ def project(found: Horizon, horizon: int, dependence: Dependence) -> Projection:
     loadings, residuals = found.scores(rows)
     influence = rows.to_grid(loadings[0] * residuals, 0.0)
     stages = first_stages(regression, dependence)
-    strengths = [stage.least_f for stage in stages]
+    f_stats = [stage.least_f for stage in stages]
     for half, _ in found.jackknife.halves if found.jackknife else ():
-        strengths += [conditional_f(half, name) for name in half.endogenous]
+        f_stats += [stage.conditional_f for stage in strengths(half)]
     warnings = list(dropped_columns(regression))
     if (
         is_exact := fits_exactly(regression)
@@ -136,7 +136,7 @@ def project(found: Horizon, horizon: int, dependence: Dependence) -> Projection:
         rows.used,
         found.is_short,
         stages,
-        float(np.fmin.reduce(strengths, initial=np.inf)),
+        float(np.fmin.reduce(f_stats, initial=np.inf)),
         regression.dropped,
         warnings,
     )

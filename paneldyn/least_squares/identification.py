@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,43 +11,11 @@ import pandas as pd
 from paneldyn._linalg import inverse_root, pivoted_inverse
 from paneldyn._typing import FloatArray
 from paneldyn.core.influence import Clusters
-from paneldyn.errors import BiasWarning, IdentificationError, NotApplicableError, listing
-from paneldyn.gmm.bias_report import BiasReport
+from paneldyn.errors import BiasWarning, listing
 from paneldyn.gmm.checks.bias import BEARABLE, one_step_bias
 from paneldyn.gmm.engine.cluster_moments import ClusterMoments, absorbed_share, gather
-from paneldyn.gmm.robust_inference import RobustInference
 from paneldyn.least_squares.engine.regression import Combination, Regression
 from paneldyn.least_squares.engine.rows import Rows
-
-
-class TwoStageInference(BiasReport, RobustInference):
-    """The methods of 2SLS results that allow for weak or many instruments."""
-
-    model: Any
-    _overidentification: Any
-    _is_by_entity: bool
-    _entity_clusters: Any
-
-    def _gather_moments(self) -> ClusterMoments:
-        if self._overidentification is None:
-            raise NotApplicableError(
-                "This concerns the instruments of 2SLS, and the fit has no excluded ones. Write "
-                "them after a bar with the exogenous regressors, as in y ~ x + w | iv(z + w)."
-            )
-        if not self._is_by_entity:
-            raise IdentificationError(
-                "This needs errors that are independent between entities, or between clusters of "
-                f"them, and the covariance is {self.cov_description}. Use cov_type='robust'."
-            )
-        self.model.require_data()
-        regression = self.model._regress(self._entity_clusters)
-        return cluster_moments(regression, regression.names)
-
-    @cached_property
-    def _bias(self) -> FloatArray:
-        moments = self._cluster_moments
-        bias = one_step_bias(moments, self.bse[moments.names].to_numpy())[0]
-        return pd.Series(bias, moments.names).reindex(self.params.index).to_numpy()
 
 
 def cluster_moments(regression: Regression, names: Sequence[str]) -> ClusterMoments:

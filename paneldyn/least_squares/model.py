@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._typing import IntArray
-from paneldyn.core.covariance import Covariance
+from paneldyn.core.covariance import FITS_EXACTLY, Covariance
 from paneldyn.core.model import PanelModel
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.dynamics.own_errors import about_two_stages
 from paneldyn.errors import FormulaError, PanelWarning, listing
 from paneldyn.formula import Specification
-from paneldyn.least_squares.clusters import Dependence
 from paneldyn.least_squares.engine.coefficients import Coefficients
+from paneldyn.least_squares.engine.dependence import Dependence
 from paneldyn.least_squares.engine.first_stage import Stage, first_stages, weak_instruments
 from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import Equation, Source
@@ -27,11 +27,13 @@ from paneldyn.panel import Sample
 
 _EXACT_FIT = 1e-14
 
+R_co = TypeVar("R_co", bound=Regression, covariant=True)
 
-class Fit(NamedTuple):
+
+class Fit(NamedTuple, Generic[R_co]):
     """All that the results of least squares are made from."""
 
-    regression: Regression
+    regression: R_co
     dependence: Dependence
     params: pd.Series
     covariance: Covariance
@@ -70,7 +72,7 @@ class LeastSquares(PanelModel):
     def _equation(self) -> Equation:
         return Equation.of(self.design, self._entity_order)
 
-    def _regress(self, clusters: Any = None) -> Regression:
+    def _regress(self, clusters: IntArray | str | None = None) -> Regression:
         regression = Regression.of(Source(self._equation, self.design, clusters, in_parts=True))
         regression.require_degrees_of_freedom()
         return regression
@@ -78,7 +80,7 @@ class LeastSquares(PanelModel):
     def _find_estimated_names(self) -> list[str]:
         return Coefficients(self._regress(), self.design).names
 
-    def _least_squares(self, dependence: Dependence) -> Fit:
+    def _least_squares(self, dependence: Dependence) -> Fit[Any]:
         """Estimate the coefficients, their covariance and the first stage."""
         regression = self._regress(dependence.choice.clusters)
         coefficients = Coefficients(regression, self.design)
@@ -87,15 +89,13 @@ class LeastSquares(PanelModel):
             *dropped_columns(regression),
             *about_two_stages(self.design, self._entity_order > 0),
         ]
-        cautions: list[str] = []
+        cautions: list[str | PanelWarning] = []
         if dependence.cov_type == "unadjusted":
             covariance = _classical(coefficients, dependence.small)
         else:
             covariance, cautions = self._robust(coefficients, params, dependence)
         if fits_exactly(regression):
-            cautions = [
-                "The model fits exactly, so its standard errors and tests are rounding error."
-            ]
+            cautions = [FITS_EXACTLY]
         stages = first_stages(regression, dependence)
         warnings += [*cautions, *weak_instruments(stages)]
         if has_bias_check(regression, dependence):
@@ -106,7 +106,7 @@ class LeastSquares(PanelModel):
 
     def _robust(
         self, coefficients: Coefficients, params: pd.Series, dependence: Dependence
-    ) -> tuple[Covariance, list[str]]:
+    ) -> tuple[Covariance, list[str | PanelWarning]]:
         regression = coefficients.regression
         sandwich = Sandwich.of(regression, dependence, with_effects=coefficients.has_effects)
         if dependence.cov_type == "bootstrap":

@@ -20,8 +20,8 @@ from paneldyn.least_squares.horizons import Projection
 # With a bias of so many standard errors, or a variance that is too small by this factor, a 95%
 # interval misses 11% of the time.
 _TOLERATED_BIAS, _TOLERATED_INFLATION = 0.7, 1.5
-# The jackknife leaves about this share of its largest correction up to horizon h. The share rises,
-# with that slope, once h exceeds such a part of an entity's rows.
+# With T rows an entity, the jackknife leaves about the share 0.2 + 3.5 max(h / T - 0.14, 0) of its
+# largest correction up to horizon h. This is a rule of thumb.
 _SHARE_LEFT, _SLOPE, _SAFE_REACH = 0.2, 3.5, 0.14
 # Driscoll-Kraay errors need so many times their bandwidth in dates; more if common shocks matter.
 _BANDWIDTHS, _BANDWIDTHS_IF_SHARED = 3, 10

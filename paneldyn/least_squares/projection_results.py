@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import pandas as pd
 
@@ -16,10 +16,15 @@ from paneldyn.errors import FormulaError, NotApplicableError, PanelWarning
 from paneldyn.formula.names import find_name
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.least_squares.engine.first_stage import STAGE_HEADER, STRENGTH_COLUMNS, Stage
+from paneldyn.least_squares.model import LeastSquares
 from paneldyn.panel import Sample
 
-if TYPE_CHECKING:
-    from paneldyn.least_squares.projections import LocalProjections
+
+class ShockRegressions(LeastSquares):
+    """What the results need to know of `LocalProjections`: the shock, and the last horizon."""
+
+    shock: str
+    horizons: int
 
 
 class LocalProjectionResults(PanelResults):
@@ -44,12 +49,12 @@ class LocalProjectionResults(PanelResults):
     (['h0', 'h1', 'h2'], ['estimate', 'std_error', 'lower', 'upper'])
     """
 
-    model: LocalProjections
+    model: ShockRegressions
     _stored: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
         self,
-        model: LocalProjections,
+        model: ShockRegressions,
         params: pd.Series,
         covariance: Covariance,
         sample: Sample,

@@ -19,9 +19,9 @@ from paneldyn.design import Design
 from paneldyn.dynamics.own_errors import about_two_stages
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, PanelWarning, listing
 from paneldyn.formula.names import find_name
+from paneldyn.inference.first_stage import WEAK_F
 from paneldyn.least_squares import projection_cautions as cautions
-from paneldyn.least_squares.clusters import Dependence, choose_dependence
-from paneldyn.least_squares.engine.first_stage import WEAK_F
+from paneldyn.least_squares.engine.dependence import Dependence, choose_dependence
 from paneldyn.least_squares.engine.jackknife import fewest_rows
 from paneldyn.least_squares.engine.rows import Equation
 from paneldyn.least_squares.engine.sandwich import FEW_CLUSTERS
@@ -33,8 +33,7 @@ from paneldyn.least_squares.horizons import (
     joint_covariance,
     project,
 )
-from paneldyn.least_squares.model import LeastSquares
-from paneldyn.least_squares.projection_results import LocalProjectionResults
+from paneldyn.least_squares.projection_results import LocalProjectionResults, ShockRegressions
 from paneldyn.least_squares.projection_shock import (
     functions_of_shock,
     held_fixed,
@@ -46,7 +45,7 @@ from paneldyn.panel.grid import is_constant
 _COV_TYPES = ("robust", "clustered", "driscoll_kraay", "bootstrap")
 
 
-class LocalProjections(LeastSquares):
+class LocalProjections(ShockRegressions):
     """The model of `local_projections`, which can also be made from pandas objects.
 
     Parameters
@@ -132,7 +131,7 @@ class LocalProjections(LeastSquares):
     def _design_at(self, horizon: int) -> Design:
         return at_horizon(self.design, self._candidates, horizon, self.long_difference)
 
-    def _regress_at(self, horizon: int, clusters: Any = None) -> Horizon:
+    def _regress_at(self, horizon: int, clusters: IntArray | None = None) -> Horizon:
         design, is_corrected = self._design_at(horizon), self.correction is not None
         try:
             return Horizon(design, self._equation, self.shock, is_corrected, clusters)

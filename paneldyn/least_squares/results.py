@@ -15,6 +15,10 @@ from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.table import Table
 from paneldyn.errors import IdentificationError, NotApplicableError, listing
 from paneldyn.formula.spec import INTERCEPT
+from paneldyn.gmm.bias_report import has_alarm
+from paneldyn.gmm.checks.bias import one_step_bias
+from paneldyn.gmm.engine.cluster_moments import ClusterMoments
+from paneldyn.gmm.iv_results import IVResults
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.least_squares.engine.coefficients import Coefficients
 from paneldyn.least_squares.engine.first_stage import (
@@ -26,11 +30,11 @@ from paneldyn.least_squares.engine.first_stage import (
 from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import cross, dense, indicators
 from paneldyn.least_squares.engine.sandwich import row_scores
-from paneldyn.least_squares.identification import TwoStageInference
+from paneldyn.least_squares.identification import cluster_moments
 from paneldyn.least_squares.model import Fit, LeastSquares, has_bias_check
 
 
-class LeastSquaresResults(TwoStageInference):
+class LeastSquaresResults(IVResults):
     """Results of `pooled`, and the base of those of `within`: OLS, or 2SLS with its first stage.
 
     Attributes
@@ -53,8 +57,7 @@ class LeastSquaresResults(TwoStageInference):
     _stored: ClassVar[tuple[str, ...]] = (*PanelResults._stored, "rsquared_adj", "_bias")
 
     def __init__(self, model: LeastSquares, fit: Fit) -> None:
-        # Not super(), which for within would go on to the constructor of the GMM engine's results.
-        PanelResults.__init__(self, model, fit.params, fit.covariance, fit.sample, fit.warnings)
+        super().__init__(model, fit.params, fit.covariance, fit.sample, fit.warnings)
         regression, products = fit.regression, fit.regression.products
         self._entity_clusters = fit.dependence.choice.clusters
         self._is_by_entity = fit.dependence.is_by_entity
@@ -63,7 +66,7 @@ class LeastSquaresResults(TwoStageInference):
         if regression.excluded:
             self._overidentification = overidentification(regression, fit.dependence)
         if has_bias_check(regression, fit.dependence):
-            self._note_alarm(fit.warnings)
+            self._is_alarmed = has_alarm(fit.warnings)
         self.rsquared = explained(regression, _total_squares(regression))
         if products.equation.shared == "groups":
             values = products.coefficients @ regression.residual_weights
@@ -92,8 +95,8 @@ class LeastSquaresResults(TwoStageInference):
     def _require_instruments(self) -> tuple[HypothesisTest, HypothesisTest]:
         if self._overidentification is None:
             raise NotApplicableError(
-                "This fit has no excluded instruments. For 2SLS, write them after a bar with the "
-                "exogenous regressors, as in y ~ x + w | iv(z + w)."
+                "This concerns 2SLS, and the fit has no excluded instruments. Write them after a "
+                "bar with the exogenous regressors, as in y ~ x + w | iv(z + w)."
             )
         return self._overidentification
 
@@ -145,13 +148,29 @@ class LeastSquaresResults(TwoStageInference):
         frame = pd.DataFrame(self._stages, columns=Stage._fields)
         return frame[STRENGTH_COLUMNS].set_index("regressor")
 
-    def _influence_by_entity(self) -> tuple[pd.DataFrame, IntArray | None]:
-        """Return each entity's influence on the coefficients, and the entities' clusters."""
+    def _require_independent_entities(self) -> None:
         if not self._is_by_entity:
             raise IdentificationError(
                 "This needs errors that are independent between entities, or between clusters of "
                 f"them, and the covariance is {self.cov_description}. Use cov_type='robust'."
             )
+
+    def _gather_moments(self) -> ClusterMoments:
+        self._require_instruments()
+        self._require_independent_entities()
+        self.model.require_data()
+        regression = self.model._regress(self._entity_clusters)
+        return cluster_moments(regression, regression.names)
+
+    @cached_property
+    def _bias(self) -> FloatArray:
+        moments = self._cluster_moments
+        bias = one_step_bias(moments, self.bse[moments.names].to_numpy())[0]
+        return pd.Series(bias, moments.names).reindex(self.params.index).to_numpy()
+
+    def _influence_by_entity(self) -> tuple[pd.DataFrame, IntArray | None]:
+        """Return each entity's influence on the coefficients, and the entities' clusters."""
+        self._require_independent_entities()
         design = self.model.design_with_data()
         regression = self._regress()
         coefficients, rows = Coefficients(regression, design), regression.products.source.rows
@@ -166,7 +185,9 @@ class LeastSquaresResults(TwoStageInference):
 
     def facts(self) -> dict[str, Any]:
         """Return what a table says about the fit below its coefficients, by label."""
-        facts = super().facts() | {"R-squared": self.rsquared}
+        facts = super().facts()
+        if not np.isnan(self.rsquared):
+            facts["R-squared"] = self.rsquared
         if self._stages:
             facts["First-stage F"] = min(Stage._make(stage).robust_f for stage in self._stages)
         if self._overidentification is not None and self.hansen.available:
@@ -174,7 +195,9 @@ class LeastSquaresResults(TwoStageInference):
         return facts
 
     def _header(self) -> dict[str, object]:
-        more: dict[str, object] = {"R-squared": self._describe_rsquared()}
+        more: dict[str, object] = {}
+        if not np.isnan(self.rsquared):
+            more["R-squared"] = self._describe_rsquared()
         if self._stages:
             stages = list(map(Stage._make, self._stages))
             excluded = stages[0].names[-stages[0].instruments :]

@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any, Unpack, get_args
 
-from paneldyn._options import one_of
 from paneldyn._typing import Namespace, Seed, Subset, Weights
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
-from paneldyn.formula import InstrumentTerm
-from paneldyn.gmm.engine import Instrument, Steps
-from paneldyn.gmm.model import LinearModel
-from paneldyn.gmm.results import LinearResults
-from paneldyn.least_squares.clusters import LeastSquaresCov, choose_dependence
 from paneldyn.least_squares.corrections import CorrectedLeastSquares, Correction
+from paneldyn.least_squares.engine.dependence import LeastSquaresCov, choose_dependence
 from paneldyn.least_squares.within_results import (
     CorrectedMomentsResults,
     JackknifeResults,
@@ -28,7 +23,7 @@ _CORRECTED = {
 }
 
 
-class Within(CorrectedLeastSquares, LinearModel[LinearResults]):
+class Within(CorrectedLeastSquares):
     """The model of `within`, which can also be made from pandas objects.
 
     Parameters
@@ -48,8 +43,6 @@ class Within(CorrectedLeastSquares, LinearModel[LinearResults]):
 
     title = "Within (fixed effects) OLS"
     allows_trends = True
-    allowed_steps = (1,)
-    results_class = WithinResults
 
     def __init__(
         self,
@@ -60,12 +53,7 @@ class Within(CorrectedLeastSquares, LinearModel[LinearResults]):
         correction: Correction = None,
         **options: Unpack[DataOptions],
     ) -> None:
-        if "auto_instruments" in options:
-            raise TypeError(
-                "Within uses only the instruments that are written, so it has no option "
-                "'auto_instruments'."
-            )
-        super().__init__(endog, exog, instruments, auto_instruments=False, **options)
+        super().__init__(endog, exog, instruments, **options)
         if self.design.spec.instruments is not None:
             self.title = "Within (fixed effects) 2SLS"
         self._choose_correction(correction)
@@ -77,20 +65,13 @@ class Within(CorrectedLeastSquares, LinearModel[LinearResults]):
         """Whether the order of the dates matters only to the formula's own lags."""
         return self.correction is None
 
-    def _translate(self, item: InstrumentTerm) -> Iterator[Instrument]:
-        # `fit` does not use the GMM engine, but results in earlier files take residuals from it.
-        # OLS on forward deviations is the within estimator, since F'F is the within projection.
-        return (Instrument(name, item.group, "filtered") for name in self.design.columns[item.term])
-
-    def fit(  # type: ignore[override]
+    def fit(
         self,
-        steps: Steps | None = None,
         *,
         cov_type: LeastSquaresCov = "robust",
         clusters: Any = None,
         lags: int | None = None,
         small: bool = False,
-        h: None = None,
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
@@ -99,8 +80,6 @@ class Within(CorrectedLeastSquares, LinearModel[LinearResults]):
 
         Parameters
         ----------
-        steps, h : optional
-            Those of GMM. Least squares has one step, and no choice of weight.
         cov_type : {"robust", "unadjusted", "clustered", "driscoll_kraay", "bootstrap"}
             "robust" clusters by entity, and "unadjusted" is the classical form. "driscoll_kraay"
             allows for any correlation within a date and between nearby dates, and needs many of
@@ -122,9 +101,6 @@ class Within(CorrectedLeastSquares, LinearModel[LinearResults]):
         dependence = choose_dependence(
             self, cov_type, clusters, lags, small, reps, seed, n_jobs, available
         )
-        if h is not None:
-            raise ValueError(f"h= does not apply to {self.title}, whose first weight is fixed.")
-        one_of("steps", 1 if steps is None else steps, self.allowed_steps)
         results = _CORRECTED[self.correction][1] if self.correction else WithinResults
         return results(self, self._least_squares(dependence))
 

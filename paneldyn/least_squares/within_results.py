@@ -5,31 +5,31 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from paneldyn._options import whole_number
 from paneldyn._typing import FloatArray
-from paneldyn.errors import NotApplicableError, warn
+from paneldyn.errors import warn
 from paneldyn.filters import deviations
-from paneldyn.gmm.engine import Estimation
-from paneldyn.gmm.model import Settings
-from paneldyn.gmm.results import LinearResults, SeriallyTestedResults
 from paneldyn.inference.delta import Function, Linearised
 from paneldyn.inference.functions import Figures
 from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.inference.serial_correlation import HIGHEST_SAVED_ORDER, add_ar_tests
+from paneldyn.least_squares.corrections import CorrectedLeastSquares
 from paneldyn.least_squares.engine.coefficients import Coefficients
+from paneldyn.least_squares.engine.corrected_moments import CorrectedMoments
 from paneldyn.least_squares.engine.corrected_tests import ar_test, exogeneity_test
+from paneldyn.least_squares.engine.jackknife import Jackknifed
+from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import Rows
 from paneldyn.least_squares.model import Fit
 from paneldyn.least_squares.results import LeastSquaresResults, explained
 
-if TYPE_CHECKING:
-    from paneldyn.least_squares.within import Within
 
-
-class WithinResults(LeastSquaresResults, LinearResults):
+class WithinResults(LeastSquaresResults):
     """Results of `within`.
 
     Attributes
@@ -51,18 +51,13 @@ class WithinResults(LeastSquaresResults, LinearResults):
     [0.452, 0.628, 0.992]
     """
 
-    model: Within
+    model: CorrectedLeastSquares
 
-    def __init__(self, model: Within, fit: Fit) -> None:
+    def __init__(self, model: CorrectedLeastSquares, fit: Fit[Regression]) -> None:
         super().__init__(model, fit)
-        self.settings = Settings(1, fit.dependence.choice, fit.dependence.small)
         products = fit.regression.products
         self.rsquared_within = explained(fit.regression, products.totals.ww[0, 0])
         self.rsquared_inclusive = explained(fit.regression, products.total_squares)
-
-    @cached_property
-    def _estimation(self) -> Estimation:
-        raise NotApplicableError("This belongs to the GMM estimators, and within is least squares.")
 
     @cached_property
     def resid_transformed(self) -> pd.Series:
@@ -81,46 +76,30 @@ class WithinResults(LeastSquaresResults, LinearResults):
         errors = rows.demean(rows.read(self._residual_grid()) * rows.root) / rows.root
         return design.panel.series(rows.to_grid(errors), "idiosyncratic")
 
+    @property
+    def _errors(self) -> pd.Series:
+        return self.idiosyncratic
+
+    def _fitted_grid(self) -> FloatArray:
+        fitted = super()._fitted_grid()
+        return np.where(self.model._is_short, np.nan, fitted) if self.model.correction else fitted
+
+    def facts(self) -> dict[str, Any]:
+        """Return what a table says about the fit below its coefficients, by label."""
+        correction = self.model.correction
+        return super().facts() | ({"Correction": correction} if correction else {})
+
     def _describe_rsquared(self) -> str:
         return f"{self.rsquared:.4f} net of the effects, {self.rsquared_inclusive:.4f} with them"
 
 
-class CorrectedWithinResults(WithinResults):
-    """Results of `within` with a correction.
+class CorrectedMomentsResults(WithinResults):
+    """Results of ``within(correction="moments")``.
 
     Attributes
     ----------
     uncorrected_params : Series
         The within estimates on the same rows.
-
-    Examples
-    --------
-    >>> import paneldyn as pdyn
-    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
-    >>> res = pdyn.within("n ~ L.n + w + k + TimeEffects", firms, correction="moments").fit()
-    >>> [round(float(b["L.n"]), 3) for b in (res.uncorrected_params, res.params)]
-    [0.537, 0.762]
-    """
-
-    def __init__(self, model: Within, fit: Fit) -> None:
-        super().__init__(model, fit)
-        regression: Any = fit.regression
-        coefficients = Coefficients(regression, model.design)
-        self.uncorrected_params = coefficients.params(regression.uncorrected)
-
-    def _fitted_grid(self) -> FloatArray:
-        return np.where(self.model._is_short, np.nan, super()._fitted_grid())
-
-    def facts(self) -> dict[str, Any]:
-        """Return what a table says about the fit below its coefficients, by label."""
-        return super().facts() | {"Correction": self.model.correction}
-
-
-class CorrectedMomentsResults(CorrectedWithinResults, SeriallyTestedResults):
-    """Results of ``within(correction="moments")``.
-
-    Attributes
-    ----------
     has_root : bool
         Whether the corrected moments can be solved. If not, `params` is where they come closest to
         zero, and every standard error is NaN.
@@ -137,9 +116,11 @@ class CorrectedMomentsResults(CorrectedWithinResults, SeriallyTestedResults):
     (True, True)
     """
 
-    def __init__(self, model: Within, fit: Fit) -> None:
+    def __init__(self, model: CorrectedLeastSquares, fit: Fit[CorrectedMoments]) -> None:
         super().__init__(model, fit)
-        regression: Any = fit.regression
+        regression = fit.regression
+        coefficients = Coefficients(regression, model.design)
+        self.uncorrected_params = coefficients.params(regression.uncorrected)
         self.has_root = regression.has_root
         self._ar_tests = {order: ar_test(regression, order) for order in (1, 2)}
         self.strict_exogeneity = exogeneity_test(regression)
@@ -150,11 +131,18 @@ class CorrectedMomentsResults(CorrectedWithinResults, SeriallyTestedResults):
         The correction needs serially uncorrelated errors. Order 1 should then reject, and higher
         orders should not.
         """
-        return self._ar_test(order)
+        add_ar_tests(self._ar_tests, [whole_number("order", order)], self._serial_correlation)
+        return self._ar_tests[order]
+
+    def _compute_stored(self) -> None:
+        super()._compute_stored()
+        if self.model.has_data:
+            highest = min(len(self.model.design.panel.calendar), HIGHEST_SAVED_ORDER)
+            add_ar_tests(self._ar_tests, range(1, highest + 1), self._serial_correlation)
 
     def _serial_correlation(self, orders: Sequence[int]) -> list[HypothesisTest]:
         self.model.require_data()
-        regression: Any = self.model._regress(self._entity_clusters)
+        regression = cast("CorrectedMoments", self.model._regress(self._entity_clusters))
         return [ar_test(regression, order) for order in orders]
 
     def facts(self) -> dict[str, Any]:
@@ -168,7 +156,7 @@ class CorrectedMomentsResults(CorrectedWithinResults, SeriallyTestedResults):
         return [*super()._tests(), self.ar_test(1), self.ar_test(2), *feedback]
 
 
-class JackknifeResults(CorrectedWithinResults):
+class JackknifeResults(WithinResults):
     """Results of ``within(correction="jackknife")``.
 
     A function f of the coefficients, such as the long run, is jackknifed as a whole: it is
@@ -177,6 +165,8 @@ class JackknifeResults(CorrectedWithinResults):
 
     Attributes
     ----------
+    uncorrected_params : Series
+        The within estimates on the same rows.
     half_params : DataFrame
         The estimates on each half, in columns that are labelled by their weight. There are four
         if an entity has an odd number of rows. Time effects are those that fit all rows best.
@@ -190,10 +180,11 @@ class JackknifeResults(CorrectedWithinResults):
     (17, 2)
     """
 
-    def __init__(self, model: Within, fit: Fit) -> None:
+    def __init__(self, model: CorrectedLeastSquares, fit: Fit[Jackknifed]) -> None:
         super().__init__(model, fit)
-        regression: Any = fit.regression
+        regression = fit.regression
         coefficients = Coefficients(regression, model.design)
+        self.uncorrected_params = coefficients.params(regression.uncorrected)
         halves, shares = zip(*regression.halves, strict=True)
         estimates = [coefficients.params(half.slopes) for half in halves]
         self.half_params = pd.concat(estimates, axis=1).set_axis(list(shares), axis=1)

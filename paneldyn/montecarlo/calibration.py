@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.core.panel_results import PanelResults
 from paneldyn.design import Design
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.dynamics.stability import companion_roots
@@ -19,7 +20,8 @@ from paneldyn.formula.names import find_name
 from paneldyn.formula.spec import ROLES, Variable
 from paneldyn.gmm.checks.strength import error_components
 from paneldyn.gmm.engine import EntityBlocks
-from paneldyn.gmm.results import LinearResults
+from paneldyn.gmm.results import GMMResults
+from paneldyn.least_squares.within_results import WithinResults
 from paneldyn.montecarlo.designs.base import ANY, NOT_NEGATIVE, number_within
 from paneldyn.montecarlo.designs.calibrated import CalibratedDesign
 from paneldyn.montecarlo.in_levels import LevelTerm, ModelInLevels, model_in_levels
@@ -114,7 +116,7 @@ def calibrate(
 
 def _usable_design(results: Any) -> Design:
     """Return the design of a fit, or say why its model cannot be drawn."""
-    if not isinstance(results, LinearResults):
+    if not isinstance(results, GMMResults | WithinResults):
         raise TypeError(
             "calibrate takes the results of within or of a linear IV or GMM estimator, as in "
             f"calibrate(dfgmm(...).fit()), not {type(results).__name__}: its design has entity "
@@ -134,7 +136,7 @@ def _usable_design(results: Any) -> Design:
     return design
 
 
-def _true_params(results: LinearResults, given: Mapping[str, float]) -> pd.Series:
+def _true_params(results: PanelResults, given: Mapping[str, float]) -> pd.Series:
     fitted = results.params
     truth = fitted[[name for name in results.model.design.regressors if name in fitted]].copy()
     if truth.empty:
@@ -158,7 +160,7 @@ def _plain_names(variables: list[str]) -> dict[str, str]:
     return names
 
 
-def _variances(results: LinearResults, design: Design) -> tuple[float, float]:
+def _variances(results: PanelResults, design: Design) -> tuple[float, float]:
     """Return the variance ratio and the error's variance, from the fit's own residuals."""
     weights = {design.dependents[0]: 1.0, **(-results.params).to_dict()}
     centre: Any = "by_date" if design.spec.time_effects else "overall"

@@ -7,13 +7,14 @@ It works on plain values alone, so it keeps working whatever happens to the clas
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 from paneldyn.errors import PanelDataError
 from paneldyn.storage.values import Node
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def migrate(record: dict[str, Any]) -> Node:
@@ -54,4 +55,25 @@ def _from_format_2(node: Node) -> Node:
     return node
 
 
-_STEPS: dict[int, Callable[[Node], Node]] = {1: _from_format_1, 2: _from_format_2}
+def _from_format_3(node: Node) -> Node:
+    """Take the GMM attributes out of `within`, and give two kinds of results today's classes."""
+    name, state = node["class"], dict(node["state"])
+    if name == "UpdatedFilteredLevelResults":
+        name = "NonlinearGMMResults"
+    model = state["model"]
+    if model["class"] == "Within":
+        own = {k: v for k, v in model["state"].items() if k not in ("terms", "auto_instruments")}
+        state["model"], settings = model | {"state": own}, state.pop("settings")["state"]
+        if name == "LinearResults":  # formats 1 and 2: OLS on the GMM engine, with no R-squared
+            name = "WithinResults"
+            state |= dict.fromkeys(("rsquared", "rsquared_within", "rsquared_inclusive"), math.nan)
+            state |= {"_stages": [], "_overidentification": None, "_is_by_entity": True}
+            state["_entity_clusters"] = settings["covariance"]["state"]["clusters"]
+    return node | {"class": name, "state": state}
+
+
+_STEPS: dict[int, Callable[[Node], Node]] = {
+    1: _from_format_1,
+    2: _from_format_2,
+    3: _from_format_3,
+}

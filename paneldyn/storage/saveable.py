@@ -129,4 +129,6 @@ class Saveable(Recorded):
             "format": state["format_version"],
             "results": codec.object_node(type(self), state),
         }
-        vars(self).update(vars(from_record(record)))
+        migrated = from_record(record)
+        self.__class__ = type(migrated)
+        vars(self).update(vars(migrated))

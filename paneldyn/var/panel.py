@@ -1,11 +1,11 @@
-"""The panel VAR: several dependent variables on the linear GMM engine."""
+"""The panel VAR and its results: several dependent variables on the linear GMM engine."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any, Literal, Unpack
+from functools import cached_property, partial
+from typing import Any, Literal, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -13,24 +13,171 @@ import pandas as pd
 from paneldyn._options import flag, one_of, whole_number
 from paneldyn._typing import BoolArray, FloatArray, IntArray, Seed
 from paneldyn.core.model import DataOptions
+from paneldyn.display.summary import frame_table
+from paneldyn.display.table import Table
 from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.filters.random_effects import after_first
 from paneldyn.formula import InstrumentTerm, Specification
+from paneldyn.gmm.bias_report import bias_line, bias_table, has_alarm
 from paneldyn.gmm.checks.overidentification import hansen
 from paneldyn.gmm.engine import Estimation, Instrument, Moments, Scheme, Steps
+from paneldyn.gmm.fit import LinearFit
 from paneldyn.gmm.instruments import in_levels, sources, translate, with_sources
-from paneldyn.gmm.model import LinearModel, Settings
-from paneldyn.inference.resampling import Draws
+from paneldyn.gmm.model import LinearModel
+from paneldyn.gmm.settings import Settings
+from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.inference.resampling import BootstrapOptions, Draws
 from paneldyn.panel.grid import count_spells
-from paneldyn.var.engine.shocks import less_fixed_effects, require_own_shocks
+from paneldyn.var.engine.shocks import (
+    less_fixed_effects,
+    require_own_shocks,
+    sigma_influence,
+    sigma_slopes,
+)
 from paneldyn.var.engine.system import System
 from paneldyn.var.labels import stacked_names
 from paneldyn.var.model import GrangerVAR, combined
-from paneldyn.var.panel_results import PanelVARResults
+from paneldyn.var.results import VARResults
 from paneldyn.var.roles import check_roles, covariate_instruments, is_fed_back
 
 _CURES = "Use a smaller depth=, collapse=True, or fewer variables."
 _USUAL_MAX_LAGS = 4
+
+
+class PanelVARResults(VARResults):
+    """Results of `granger_var` on a panel.
+
+    Attributes
+    ----------
+    n_entities : int
+        The entities in the estimation.
+    n_instruments, n_moments : int
+        The rank of each equation's instruments, and that times the number of equations.
+
+    Examples
+    --------
+    >>> import paneldyn as pdyn
+    >>> firms = pdyn.datasets.employment()
+    >>> res = pdyn.granger_var("n + w ~ 1", firms, entity="firm", time="year", depth=2).fit()
+    >>> res.n_instruments, res.n_moments, res.hansen.df
+    (26, 52, 48)
+    """
+
+    model: PanelVAR
+    _stored = (*VARResults._stored, "hansen", "sargan", "instruments", "_bias")
+    _is_alarmed: bool | None = None  # None if the fit did not look for a bias
+
+    def __init__(self, fit: LinearFit) -> None:
+        report, linear = fit.report(), fit.linear
+        super().__init__(cast("PanelVAR", fit.model), *report)
+        self.settings, self._fit, self._is_alarmed = fit.settings, fit, has_alarm(report.warnings)
+        self.n_entities = report.sample.entities_used
+        self.n_instruments, self.n_moments = linear.moments.n_instruments, linear.first.rank
+
+    @cached_property
+    def _fit(self) -> LinearFit:
+        """The estimation, which loaded results make again from their data."""
+        self.model.require_data()
+        return LinearFit(self.model, self.settings)
+
+    @cached_property
+    def hansen(self) -> HypothesisTest:
+        """Hansen's J test of the overidentifying restrictions, robust to heteroskedasticity."""
+        return self._fit.hansen()
+
+    @cached_property
+    def sargan(self) -> HypothesisTest:
+        """Sargan's test of the same, from the first step and for homoskedastic errors."""
+        return self._fit.sargan()
+
+    @cached_property
+    def _bias(self) -> FloatArray:
+        return self._fit.bias()
+
+    def finite_sample_bias(self) -> pd.DataFrame:
+        """Estimate each coefficient's bias to first order, as `GMMResults` do."""
+        return bias_table(self, self._bias)
+
+    def _influence_by_entity(self) -> tuple[pd.DataFrame, IntArray | None]:
+        return self._fit.influence_by_entity()
+
+    @cached_property
+    def instruments(self) -> pd.DataFrame:
+        """Each equation's instruments, dated as in xtabond2: `term`, `lags` and `columns`."""
+        return self._fit.instruments().drop(columns="equation")
+
+    @cached_property
+    def idiosyncratic(self) -> pd.DataFrame:
+        """The shocks: `resid` less the entity effects."""
+        return self.model.label(*self.model.shocks(self.params.to_numpy(), self._regressors))
+
+    @property
+    def _errors(self) -> pd.DataFrame:
+        return self.idiosyncratic
+
+    @cached_property
+    def _system(self) -> System:
+        return self.model.system(self._fit.linear, self.settings.steps)
+
+    @cached_property
+    def _system_covariance(self) -> FloatArray:
+        """The covariance of the coefficients and sigma, which also moves with them.
+
+        Removing an entity's mean correlates its errors with the lags, so an error in the
+        coefficients changes sigma at first order. That part is left out for exogenous terms.
+        """
+        model = self.model
+        errors, rows = model.shocks(self.params.to_numpy(), self._regressors)
+        weights, counts = model.shock_weights(rows)
+        clusters, names = self.settings.covariance.clusters, self._regressors
+        own = sigma_influence(np.sqrt(weights) * errors, counts, clusters).covariance
+        moving = [name for name in names if name in model.fed_back]
+        columns = np.nan_to_num(model.design.stack(moving))
+        slopes = np.zeros((len(own), len(self._estimates)))
+        is_moving = np.tile(np.isin(names, moving), len(self._variables))
+        slopes[:, is_moving] = sigma_slopes(weights * errors, columns) / (self.nobs - len(names))
+        mixing = np.vstack([np.eye(len(self._estimates))[self._lag_places()], slopes])
+        covariance = mixing @ self.cov.to_numpy() @ mixing.T
+        covariance[-len(own) :, -len(own) :] += own
+        return covariance
+
+    def _resample(self, options: BootstrapOptions) -> tuple[Draws[System], list[str]]:
+        draws = self.model.resample_systems(self.settings, **options)
+        singular = sum(is_singular for _, is_singular in draws.values.values())
+        warning = (
+            f"The weight matrix was singular in {singular:,} of {options['reps']:,} draws: a "
+            f"resample has only about two thirds of the entities, for {self.n_moments:,} moments. "
+            "The bands are unreliable and depend on the units. Use a smaller depth=, "
+            "collapse=True, steps=1 or bands='delta'."
+        )
+        systems = {number: system for number, (system, _) in draws.values.items()}
+        return Draws(systems, draws.failures), [warning] if singular else []
+
+    def facts(self) -> dict[str, Any]:
+        """Return what a table says about the fit below its coefficients, by label."""
+        return super().facts() | {
+            "Steps": str(self.settings.steps),
+            "Instruments": self.n_instruments,
+            "Hansen p-value": self.hansen.pvalue,
+            "Entities": self.n_entities,
+        }
+
+    def _header(self) -> dict[str, object]:
+        header = super()._header()
+        if self._is_alarmed is not None and self.sargan.df:
+            lags = stacked_names(self.model.design.dependents, self.model.lag_names)
+            header["Bias"] = bias_line(self, self._is_alarmed, lags, lambda: self._bias)
+        return header | {
+            "Entities": f"{self.n_entities:,} ({self.model.design.panel.entities.name})",
+            "Steps": self.settings.steps,
+            "Instruments": f"{self.n_instruments:,} in each equation, {self.n_moments:,} moments",
+        }
+
+    def _tests(self) -> list[HypothesisTest]:
+        return [self.sargan, self.hansen]
+
+    def _details(self) -> list[Table]:
+        return [frame_table(self.instruments, "Instruments", "llr")]
 
 
 class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
@@ -159,7 +306,7 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
         log_n = np.log(longest.moments.nobs)
         for name, penalty in zip(self.criteria, (2, log_n, 2.1 * np.log(log_n)), strict=True):
             table[name] = table["hansen"] - penalty * table["df"]
-        return table, int(table[criterion].idxmin()), []
+        return table, 1 + int(table[criterion].argmin()), []
 
     def _shortened(self, scheme: Scheme, lags: int) -> Estimation:
         left_out = self.lag_names[lags * len(scheme.dependents) :]

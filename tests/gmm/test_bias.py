@@ -88,7 +88,7 @@ def test_the_figures_agree_with_the_slow_version(problem, steps, clusters):
     assert_allclose(found["bias"], first_order, rtol=1e-5, atol=1e-8)
     assert_allclose(found["in_std_errors"], first_order / res.bse[dense.names], 1e-5, 1e-7)
 
-    estimation, errors = res._estimation, res.bse[dense.names].to_numpy()
+    estimation, errors = res._fit.linear, res.bse[dense.names].to_numpy()
     places = [estimation.names.index(name) for name in dense.names]
     *_, exact = bias_reaches(estimation, steps, places, [], errors, Pilot.of(estimation.moments))
     share = np.linalg.eigvals(own).real.max()

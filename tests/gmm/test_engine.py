@@ -142,7 +142,7 @@ def test_a_weight_kept_in_blocks_gives_the_dense_result(extra, monkeypatch):
     formula = f"y ~ L.y + x{extra} | gmm(y, 2) + gmm(x, 1) + iv(z) + iv(v)"
     model = pdyn.difference_gmm(formula, data, **KEYS, transform="fod")
     in_blocks = model.fit(steps=1)
-    assert in_blocks._estimation.moments.in_blocks
+    assert in_blocks._fit.linear.moments.in_blocks
     monkeypatch.setattr(moments, "_DENSE_COLUMNS", 10**6)
     dense = model.fit(steps=1)
     assert_allclose(figures_of(in_blocks), figures_of(dense), rtol=1e-8)

@@ -38,7 +38,7 @@ def test_the_instruments_of_a_weight_in_blocks_are_checked_too():
     data = draw_panel(n_entities=200, n_dates=17)
     data["y"] += 1e7
     res = quietly(pdyn.difference_gmm("y ~ L.y + x", data, **KEYS, transform="fod").fit, 1)
-    assert res._estimation.moments.in_blocks
+    assert res._fit.linear.moments.in_blocks
     assert "105 instruments" in blame(res)[0]
 
 

@@ -1,4 +1,4 @@
-"""The finite-sample bias of linear GMM, from the terms in which an entity meets itself.
+"""The finite-sample bias of linear GMM, from the own-observation terms.
 
 With G_i = Z_i'X_i, g_i = Z_i'e_i and their sums G and g, a step with the weight A solves
 G'A g = 0. That sum holds the *own terms* G_i'A g_i, whose mean is not zero, because the same errors
@@ -23,7 +23,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from paneldyn._linalg import inverse_root
 from paneldyn._typing import FloatArray
@@ -164,7 +164,9 @@ def _sketch(root: Any) -> FloatArray:
 def _whitened(root: Any, products: FloatArray) -> FloatArray:
     """Multiply by the root of a weight, which is for one equation or for all of them together."""
     stacked = products.reshape(-1, root.shape[1], products.shape[-1])
-    return np.array([root @ part for part in stacked]) if sparse.issparse(root) else root @ stacked
+    if isinstance(root, np.ndarray):
+        return root @ stacked
+    return np.array([root @ part for part in stacked])
 
 
 def _own_scores(

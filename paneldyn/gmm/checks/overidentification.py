@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -39,20 +41,29 @@ def sargan(estimation: Estimation) -> HypothesisTest:
     return HypothesisTest.chi2("Sargan", null, float(stat), n_restrictions(estimation))
 
 
+def hansen_test(df: int, criterion: Callable[[], float], null: str = _VALID) -> HypothesisTest:
+    """Test `df` restrictions by the efficient `criterion`, of linear or nonlinear moments."""
+    if not df:
+        return HypothesisTest.unavailable("Hansen", null, _EXACT, 0.0, 0)
+    try:
+        return HypothesisTest.chi2("Hansen", null, criterion(), df)
+    except IdentificationError as error:
+        return HypothesisTest.unavailable("Hansen", null, str(error), df=df)
+
+
 def hansen(estimation: Estimation, steps: Steps) -> HypothesisTest:
     """Test the restrictions from the efficient step, which is run for this after one step."""
-    df = n_restrictions(estimation)
-    if not df:
-        return HypothesisTest.unavailable("Hansen", _VALID, _EXACT, 0.0, 0)
-    try:
+    efficient = 2 if steps == 1 else steps
+
+    def criterion() -> float:
         _require_affordable(estimation, steps)
-        step = estimation.step(2 if steps == 1 else steps)
-    except IdentificationError as error:
-        return HypothesisTest.unavailable("Hansen", _VALID, str(error), df=df)
-    note = ""
-    if step.rank < estimation.first.rank:
+        return estimation.step(efficient).criterion
+
+    test = hansen_test(n_restrictions(estimation), criterion)
+    if test.available and estimation.step(efficient).rank < estimation.first.rank:
         note = "Hansen's test is unreliable here: the covariance of the moments is singular."
-    return HypothesisTest.chi2("Hansen", _VALID, step.criterion, df, note=note)
+        return replace(test, note=note)
+    return test
 
 
 def _require_affordable(estimation: Estimation, steps: Steps) -> None:
@@ -78,24 +89,36 @@ def difference_tests(estimation: Estimation, steps: Steps, robust: bool) -> pd.D
         own = estimation.iterated.scores if steps == "iterate" else estimation.first_scores
         scores = estimation.moment_covariance(own)
         full = estimation.step(2 if steps == 1 else steps).criterion
-    table = {}
-    for label, removed in instrument_groups(estimation):
+
+    def without(removed: BoolArray) -> tuple[int, float | str]:
         remaining = len(moments.inverse_root(moments.gram, ~removed))
         df = (moments.n_instruments - remaining) * estimation.n_dependents
-        table[label] = (np.nan, np.nan, df, np.nan, _why_untestable(estimation, df))
-        if not df or df > n_restrictions(estimation):
-            continue
-        try:
-            excluding = estimation.solve(moments.inverse_root(scores, ~removed)).criterion
-        except IdentificationError:
-            continue
-        test = HypothesisTest.chi2(label, _VALID, full - excluding, df)
-        table[label] = (excluding, test.stat, df, test.pvalue, "")
-    return table_of_groups(table)
+        if 0 < df <= n_restrictions(estimation):
+            with suppress(IdentificationError):
+                return df, estimation.solve(moments.inverse_root(scores, ~removed)).criterion
+        return df, _why_untestable(estimation, df)
+
+    return difference_table(full, instrument_groups(estimation), without)
 
 
-def table_of_groups(table: dict[str, tuple]) -> pd.DataFrame:
-    """Label the rows of `diff_hansen`. The reasons are shown only if some group has no test."""
+def difference_table(
+    full: float,
+    groups: Iterable[tuple[str, BoolArray]],
+    without: Callable[[BoolArray], tuple[int, float | str]],
+) -> pd.DataFrame:
+    """Return the table of `diff_hansen`, from the criterion of the `full` model.
+
+    `without` takes a group's moments. It returns how many restrictions they add, and the criterion
+    of the other moments or the reason why there is none.
+    """
+    table = {}
+    for label, removed in groups:
+        df, excluding = without(removed)
+        if isinstance(excluding, str):
+            table[label] = (np.nan, np.nan, df, np.nan, excluding)
+        else:
+            test = HypothesisTest.chi2(label, _VALID, full - excluding, df)
+            table[label] = (excluding, test.stat, df, test.pvalue, "")
     columns = ["excluding", "stat", "df", "pvalue", "reason"]
     frame = pd.DataFrame.from_dict(table, orient="index", columns=columns).rename_axis("group")
     return frame if frame["reason"].any() else frame.drop(columns="reason")

@@ -14,6 +14,7 @@ from paneldyn.gmm.engine.estimation import Estimation, Steps
 from paneldyn.gmm.engine.layout import Instrumented
 from paneldyn.gmm.engine.scheme import TRANSFORMED
 from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.inference.serial_correlation import ARSums, arellano_bond
 from paneldyn.panel.grid import shift
 
 
@@ -46,30 +47,9 @@ def ar_tests(
     products, pairs, squares, slopes, scores = sums
     scale = 1.0 if error_variance is None else error_variance
     projection, of_estimate = estimation.contrast(slopes, steps, robust)
-    variances = scale * (squares - 2 * np.sum(projection * scores.T, axis=1)) + of_estimate
-    return named_ar_tests(orders, products, pairs, variances, estimation.scheme.order)
-
-
-def named_ar_tests(
-    orders: Sequence[int],
-    products: FloatArray,
-    pairs: FloatArray,
-    variances: FloatArray,
-    differences: int,
-) -> list[HypothesisTest]:
-    """Turn each order's sum of products, count of `pairs` and variance into its test."""
-    residuals = "first-differenced" if differences == 1 else "twice-differenced"
-    tests = []
-    for order, product, count, variance in zip(orders, products, pairs, variances, strict=True):
-        name, null = f"AR({order})", f"no order-{order} correlation in the {residuals} errors"
-        if count and variance > 0:
-            tests.append(HypothesisTest.normal(name, null, product / np.sqrt(variance)))
-            continue
-        reason = f"too few dates: no entity has two {residuals} residuals {order} apart"
-        if count:
-            reason = "its estimated variance is not positive"
-        tests.append(HypothesisTest.unavailable(name, null, reason))
-    return tests
+    cross = np.sum(projection * scores.T, axis=1)
+    terms = ARSums(products, pairs, scale * squares, scale * cross, of_estimate)
+    return arellano_bond(orders, terms, estimation.scheme.order)
 
 
 def _covariances_with_differences(estimation: Estimation) -> tuple[FloatArray, FloatArray]:
@@ -86,7 +66,10 @@ def _covariances_with_differences(estimation: Estimation) -> tuple[FloatArray, F
 def lagged_products(
     weights: FloatArray, orders: Sequence[int], rows: Instrumented
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Lag the differenced residuals, and multiply them by those, by cluster, and by each column."""
+    """Return the lagged differenced residuals, and two sums of their products.
+
+    The first is with the current residuals, by cluster, and the second with each column.
+    """
     differenced = rows.differenced()
     residuals = (weights @ differenced)[:, 0]
     # Each product carries the weight of its later row alone.

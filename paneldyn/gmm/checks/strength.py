@@ -9,16 +9,19 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from paneldyn._linalg import independent_columns, pivoted_inverse
+from paneldyn._linalg import independent_columns
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.filters.random_effects import ErrorComponents, after_first
 from paneldyn.gmm.engine.blocks import Block, Blocks
 from paneldyn.gmm.engine.estimation import Estimation
 from paneldyn.gmm.engine.moments import Moments
 from paneldyn.gmm.engine.scheme import EQUATION_NAMES
+from paneldyn.inference.first_stage import first_stage_strength
 
 # A regressor whose instruments explain all but this share of it is its own instrument.
 _EXOGENOUS = 1e-9
+
+Centre: TypeAlias = Literal["none", "overall", "by_date"]
 
 
 class FirstStage(NamedTuple):
@@ -55,32 +58,20 @@ def _one_equation(moments: Moments, equation: int, columns: list[int]) -> Iterat
     columns = independent_columns(total, [j for j in columns if not vanished[j]])
     whitened = moments.root @ moments.sums.zw
     explained = whitened.T @ whitened
-    unexplained = total - explained
-    endogenous = [j for j in columns if unexplained[j, j] > _EXOGENOUS * total[j, j]]
-    exogenous = [j for j in columns if j not in endogenous]
-    n_rows = int(moments.sums.row_counts[equation].sum())
-    excluded = moments.n_instruments - len(exogenous)
-    df_resid = n_rows - moments.n_instruments - moments.n_effects
-
-    def fit_of(j: int, controls: list[int]) -> float:
-        """Return explained over unexplained squares of regressor j, net of `controls` by 2SLS."""
-        weights = np.eye(len(total))[j]
-        inverse = pivoted_inverse(explained[np.ix_(controls, controls)])
-        weights[controls] = -inverse @ explained[controls, j]
-        rest = weights @ unexplained @ weights
-        return max(weights @ explained @ weights, 0.0) / rest if rest > 0 else np.inf
-
-    for j in endogenous:
-        odds, spare = fit_of(j, exogenous), excluded - len(endogenous) + 1
-        conditional = fit_of(j, [other for other in columns if other != j])
+    unexplained = np.diag(total - explained)
+    endogenous = [j for j in columns if unexplained[j] > _EXOGENOUS * total[j, j]]
+    n_rows, count = int(moments.sums.row_counts[equation].sum()), moments.n_instruments
+    df_resid = n_rows - count - moments.n_effects
+    found = first_stage_strength(total, explained, columns, endogenous, count, df_resid)
+    for j, stage in zip(endogenous, found, strict=True):
         yield FirstStage(
             EQUATION_NAMES[equation],
             names[j],
-            excluded,
-            odds / (1 + odds),
-            n_rows * odds,
-            odds * df_resid / excluded if excluded > 0 else np.nan,
-            conditional * df_resid / spare if spare > 0 else np.nan,
+            stage.instruments,
+            stage.partial_r2,
+            n_rows * stage.odds,
+            stage.f_stat,
+            stage.conditional_f,
         )
 
 
@@ -88,7 +79,7 @@ def error_components(
     source: Blocks,
     weights: Mapping[str, float],
     required: Collection[str],
-    centre: Literal["none", "overall", "by_date"],
+    centre: Centre,
 ) -> ErrorComponents:
     """Estimate the covariance of a weighted sum of columns, on each entity's rows but its first.
 

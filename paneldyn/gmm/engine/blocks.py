@@ -93,7 +93,7 @@ class Block:
         return ~missing
 
     def in_subset(self, rows: BoolArray) -> BoolArray:
-        """Leave out those of some filtered rows, each at its own date, that the subset lacks."""
+        """Drop the filtered rows whose date is outside the subset."""
         return rows if self.kept is None else rows & self.kept
 
 

@@ -231,7 +231,8 @@ class Moments:
         explained = own @ border
         rest = inverse_root(corner - explained.T @ explained, np.diag(corner) * self.live[n_own:])
         last = np.hstack([-rest @ (own.T @ explained).T, rest])
-        own.resize((own.shape[0], self.layout.size))
+        shape = (own.shape[0], self.layout.size)
+        own = sparse.csr_array((own.data, own.indices, own.indptr), shape)
         return sparse.csr_array(sparse.vstack([own, sparse.csr_array(last)]))
 
 

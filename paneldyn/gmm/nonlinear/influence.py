@@ -94,7 +94,7 @@ class NonlinearInfluence:
 
     @cached_property
     def own_terms(self) -> tuple[FloatArray, FloatArray]:
-        """The bias from the terms in which an entity meets itself in G'A g = 0.
+        """The bias from the own-observation terms of G'A g = 0.
 
         To first order it is f = -B sum G_i'A g_i, with what a step inherits from the one before.
         The second figure is the jackknife's, (I - B sum G_i'A G_i)^-1 f, as for linear moments.

@@ -11,13 +11,13 @@ import pandas as pd
 from paneldyn._linalg import inverse_root
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.core.influence import Influence
-from paneldyn.errors import IdentificationError
-from paneldyn.gmm.checks.overidentification import table_of_groups
-from paneldyn.gmm.checks.serial_correlation import lagged_products, named_ar_tests
+from paneldyn.gmm.checks.overidentification import difference_table, hansen_test
+from paneldyn.gmm.checks.serial_correlation import lagged_products
 from paneldyn.gmm.engine.estimation import Steps
 from paneldyn.gmm.engine.layout import Instrumented
 from paneldyn.gmm.nonlinear.search import NonlinearEstimation
 from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.inference.serial_correlation import ARSums, arellano_bond
 
 _VALID = "the moments are valid"
 
@@ -25,14 +25,8 @@ _VALID = "the moments are valid"
 def hansen(estimation: NonlinearEstimation, steps: Steps) -> HypothesisTest:
     """Test the restrictions from the efficient step, which is run for this after one step."""
     df = estimation.moments.size - len(estimation.moments.origin)
-    if not df:
-        reason = "the model is exactly identified, so there are no restrictions to test"
-        return HypothesisTest.unavailable("Hansen", _VALID, reason, 0.0, 0)
-    try:
-        solution = estimation.solution(2 if steps == 1 else steps)
-    except IdentificationError as error:
-        return HypothesisTest.unavailable("Hansen", _VALID, str(error), df=df)
-    return HypothesisTest.chi2("Hansen", _VALID, solution.criterion, df)
+    efficient = 2 if steps == 1 else steps
+    return hansen_test(df, lambda: estimation.solution(efficient).criterion, _VALID)
 
 
 def difference_tests(
@@ -47,22 +41,18 @@ def difference_tests(
     covariance = np.linalg.inv(full.root) @ np.linalg.inv(full.root).T
     slopes = moments.sums.slopes(full.t)[:, 1:, 0]
     squares = np.sum((full.root @ slopes) ** 2, axis=0)
-    table = {}
-    for label, removed in groups:
+
+    def without(removed: BoolArray) -> tuple[int, float | str]:
         df, root = int(removed.sum()), inverse_root(covariance, np.diag(covariance) * ~removed)
         whitened = root @ slopes
         if not df or len(inverse_root(whitened.T @ whitened, squares)) < len(squares):
-            reason = "not identified without it" if df else "it adds no moment to the others"
-            table[label] = (np.nan, np.nan, df, np.nan, reason)
-            continue
+            return df, "not identified without it" if df else "it adds no moment to the others"
         if steps == "cue":
             starts = np.vstack([full.t, estimation.updated_starts])
-            excluding = estimation.updated_minima(starts, ~removed)[0].value
-        else:
-            excluding = estimation.minima(root, full.x)[0].value
-        test = HypothesisTest.chi2(label, _VALID, full.criterion - excluding, df)
-        table[label] = (excluding, test.stat, df, test.pvalue, "")
-    return table_of_groups(table)
+            return df, estimation.updated_minima(starts, ~removed)[0].value
+        return df, estimation.minima(root, full.x)[0].value
+
+    return difference_table(full.criterion, groups, without)
 
 
 def ar_tests(
@@ -74,17 +64,16 @@ def ar_tests(
 ) -> list[HypothesisTest]:
     """Return Arellano and Bond's tests, from the influence psi_i on the coefficients.
 
-    With s_i a cluster's sum of products of differenced residuals, and d the fall of their total as
-    the coefficients rise, the variance is the sum of (s_i - d'psi_i)^2. `weights` turn the scheme's
-    columns into the residual, and the regressors are at the places `columns` among those.
+    `weights` turn the scheme's columns into the residual, and the regressors are at the places
+    `columns` among the scheme's.
     """
     task = partial(_ar_sums, influence.scores.by_entity, weights, tuple(orders))
     products, pairs, squares, slopes, scores = influence.scores.blocks.total(task)
     slopes = slopes[:, columns]
     assert influence.projection is not None
-    variances = squares - 2 * np.sum(slopes * (influence.projection @ scores).T, axis=1)
-    variances += np.sum(slopes @ influence.covariance * slopes, axis=1)
-    return named_ar_tests(orders, products, pairs, variances, differences)
+    cross = np.sum(slopes * (influence.projection @ scores).T, axis=1)
+    of_estimate = np.sum(slopes @ influence.covariance * slopes, axis=1)
+    return arellano_bond(orders, ARSums(products, pairs, squares, cross, of_estimate), differences)
 
 
 def _ar_sums(

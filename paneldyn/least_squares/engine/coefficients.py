@@ -11,6 +11,7 @@ from paneldyn.design import Design
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.least_squares.engine.regression import COLLINEAR_CAUSE, Regression
+from paneldyn.least_squares.engine.rows import dense
 from paneldyn.least_squares.engine.shared_effects import DateEffects
 
 
@@ -98,5 +99,5 @@ class Coefficients:
         """Return the covariance for independent errors of this variance."""
         matrix = self.regression.bread
         if self.has_effects:
-            matrix = block_diag(matrix, self.regression.products.effects.gram)
+            matrix = block_diag(matrix, dense(self.regression.products.effects.gram))
         return variance * self.covariance(matrix)

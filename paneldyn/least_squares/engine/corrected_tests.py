@@ -6,14 +6,13 @@ is its own products, less their derivative by the slopes times its influence on 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy.linalg import null_space
 
 from paneldyn._linalg import inverse_root
 from paneldyn._typing import FloatArray
 from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.inference.serial_correlation import ARSums, ar_hypothesis, arellano_bond
 from paneldyn.least_squares.engine.corrected_moments import CorrectedMoments
 from paneldyn.panel.grid import shift
 
@@ -22,23 +21,24 @@ _NO_ROOT = "the corrected moments have no root"
 
 def ar_test(regression: CorrectedMoments, order: int) -> HypothesisTest:
     """Return Arellano and Bond's test on the differenced residuals."""
-    name, null = f"AR({order})", f"no order-{order} correlation in the first-differenced errors"
     if not regression.has_root:
-        return HypothesisTest.unavailable(name, null, _NO_ROOT)
+        return HypothesisTest.unavailable(*ar_hypothesis(order), _NO_ROOT)
     rows = regression.rows
     residuals = rows.to_grid(regression.residuals)
     changes = residuals - shift(residuals, 1)
     exists, changes = ~np.isnan(changes), np.nan_to_num(changes)
     earlier = shift(changes, order, 0.0)
     products = np.einsum("tn,tn->n", changes, earlier)
-    if not products.any():
-        reason = f"too few dates: no entity has two differenced residuals {order} apart"
-        return HypothesisTest.unavailable(name, null, reason)
-    # Summed by parts, a difference moves from the regressors to the residuals that they meet.
+    # Summation by parts: sum_t (x_t - x_t-1) p_t = sum_t x_t (p_t - p_t+1).
     partners = (earlier + shift(changes, -order, 0.0)) * exists
-    meets = rows.read(partners - shift(partners, -1, 0.0))
-    (terms,) = _net_of_estimation(regression, [products], meets[None])
-    return HypothesisTest.normal(name, null, products.sum() / np.linalg.norm(terms))
+    derivatives = rows.read(partners - shift(partners, -1, 0.0))
+    own = _by_cluster(regression, products[None])
+    shifts = _by_cluster(
+        regression, derivatives[None] @ regression.regressors.T @ regression.influence
+    )
+    terms = (np.sum(term, axis=1) for term in (own**2, own * shifts, shifts**2))
+    sums = ARSums(own.sum(axis=1), np.count_nonzero(own, axis=1), *terms)
+    return arellano_bond([order], sums)[0]
 
 
 def exogeneity_test(regression: CorrectedMoments) -> HypothesisTest:
@@ -69,12 +69,12 @@ def bias_from_changing_variance(regression: CorrectedMoments) -> tuple[FloatArra
     rows, has_lags = regression.rows, regression.dynamics.feedback.any(axis=0)
     sizes = rows.sizes[rows.entity]
     rows_after = sizes - rows.read(np.cumsum(rows.used, axis=0))
-    meets = regression.reach(regression.slopes)[has_lags][:, rows_after]
-    for line in meets:
+    derivatives = regression.reach(regression.slopes)[has_lags][:, rows_after]
+    for line in derivatives:
         line -= rows.by_entity(line)[rows.entity] / sizes
         line *= -regression.residuals / np.maximum(sizes - 2, 1)
-    products = np.array([rows.by_entity(line * regression.residuals) for line in meets])
-    test = _score_test("", "", products, _net_of_estimation(regression, products, 2 * meets))
+    products = np.array([rows.by_entity(line * regression.residuals) for line in derivatives])
+    test = _score_test("", "", products, _net_of_estimation(regression, products, 2 * derivatives))
     return regression.sensitivity[:, has_lags] @ products.sum(axis=1), test.pvalue
 
 
@@ -102,10 +102,14 @@ def _score_test(name: str, null: str, products: FloatArray, terms: FloatArray) -
 
 
 def _net_of_estimation(
-    regression: CorrectedMoments, products: Sequence[FloatArray] | FloatArray, meets: FloatArray
+    regression: CorrectedMoments, products: FloatArray, derivatives: FloatArray
 ) -> FloatArray:
-    """Return the terms by cluster. `meets` holds each sum's derivative by each row's residual."""
-    terms = products - meets @ regression.regressors.T @ regression.influence
+    """Return the terms by cluster. `derivatives` are of each sum by each row's residual."""
+    shifts = derivatives @ regression.regressors.T @ regression.influence
+    return _by_cluster(regression, products - shifts)
+
+
+def _by_cluster(regression: CorrectedMoments, terms: FloatArray) -> FloatArray:
     if (clusters := regression.rows.clusters) is None:
         return terms
     return np.array([np.bincount(clusters + 1, line) for line in terms])

@@ -13,12 +13,12 @@ from paneldyn._linalg import inverse_root
 from paneldyn._typing import FloatArray
 from paneldyn.display.table import number
 from paneldyn.errors import IdentificationError, listing
+from paneldyn.inference.first_stage import WEAK_F, Strength, first_stage_strength
 from paneldyn.inference.hypothesis import HypothesisTest
-from paneldyn.least_squares.clusters import Dependence
+from paneldyn.least_squares.engine.dependence import Dependence
 from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.sandwich import Sandwich, row_scores
 
-WEAK_F = 10  # Staiger and Stock's rule of thumb
 _VALID = "the instruments are valid"
 
 
@@ -56,16 +56,26 @@ STAGE_HEADER = ["", "partial R2", "F", "conditional F", "robust F"]
 
 def first_stages(regression: Regression, dependence: Dependence) -> list[Stage]:
     """Regress each endogenous regressor on the instruments, with the fit's kind of covariance."""
-    return [_stage(regression, name, dependence) for name in regression.endogenous]
+    found = zip(regression.endogenous, strengths(regression), strict=True)
+    return [_stage(regression, name, strength, dependence) for name, strength in found]
 
 
-def _stage(regression: Regression, name: str, dependence: Dependence) -> Stage:
+def strengths(regression: Regression) -> list[Strength]:
+    """Return the usual and the conditional F of each endogenous regressor."""
+    if not regression.endogenous:
+        return []
+    products, count = regression.products, len(regression.instruments)
+    whitened = regression.root @ products.gram
+    regressors, endogenous = map(products.places, (regression.names, regression.endogenous))
+    explained, df = whitened.T @ whitened, _residual_df(regression)
+    return list(first_stage_strength(products.gram, explained, regressors, endogenous, count, df))
+
+
+def _stage(regression: Regression, name: str, strength: Strength, dependence: Dependence) -> Stage:
     stage = Regression(regression.products, name, regression.instruments)
-    exogenous = [other for other in regression.names if other in regression.instruments]
-    count, odds = len(regression.excluded), _explained_odds(regression, name, exogenous)
-    df = _residual_df(regression)
+    count = strength.instruments
     if dependence.cov_type == "unadjusted":
-        rows = df if dependence.small else stage.variance_rows
+        rows = _residual_df(regression) if dependence.small else stage.variance_rows
         covariance = stage.bread * stage.ssr / rows
     else:
         covariance = Sandwich.of(stage, dependence).matrix
@@ -75,28 +85,14 @@ def _stage(regression: Regression, name: str, dependence: Dependence) -> Stage:
     return Stage(
         name,
         count,
-        1 - 1 / (1 + odds),
-        odds * df / count,
-        conditional_f(regression, name),
+        strength.partial_r2,
+        strength.f_stat,
+        strength.conditional_f,
         wald / count,
         stage.names,
         stage.slopes,
         errors,
     )
-
-
-def conditional_f(regression: Regression, name: str) -> float:
-    """Return Sanderson and Windmeijer's F, which allows for the other endogenous regressors."""
-    others = [other for other in regression.names if other != name]
-    spare = len(regression.instruments) - len(others)
-    return _explained_odds(regression, name, others) * _residual_df(regression) / spare
-
-
-def _explained_odds(regression: Regression, name: str, controls: Sequence[str]) -> float:
-    """Return what the instruments explain of a regressor over the rest, net of `controls`."""
-    net = Regression(regression.products, name, controls, regression.instruments)
-    explained = float(net.misfit @ net.misfit)
-    return explained / (net.ssr - explained) if net.ssr > explained else np.inf
 
 
 def _residual_df(regression: Regression) -> float:

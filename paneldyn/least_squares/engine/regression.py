@@ -205,6 +205,8 @@ class Regression:
         The other columns, with the cause.
     bread : ndarray
         (X~'Z~ (Z~'Z~)^-1 Z~'X~)^-1.
+    root : ndarray
+        R, of instruments by the equation's columns.
     projection : ndarray
         P, of slopes by the equation's columns. A row's influence on the slopes is P w~ e.
     residual_weights : ndarray
@@ -251,6 +253,7 @@ class Regression:
         root = np.zeros((len(z), len(gram)))
         correlations = gram[np.ix_(z, z)] / np.outer(lengths[z], lengths[z])
         root[:, z] = np.linalg.inv(np.linalg.cholesky(correlations)) / lengths[z]
+        self.root = root
         left, singular, right = np.linalg.svd(root @ gram[:, x] / lengths[x])
         self._require_identified(singular, right)
         half = right.T / singular / lengths[x, None]

@@ -234,7 +234,7 @@ def gram(matrix: Any) -> Any:
 
 def dense(matrix: Any) -> FloatArray:
     """Return an array, whether or not the matrix is sparse."""
-    return matrix.toarray() if sparse.issparse(matrix) else np.asarray(matrix)
+    return np.asarray(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
 
 
 class Source:

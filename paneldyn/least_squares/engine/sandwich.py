@@ -19,10 +19,11 @@ import pandas as pd
 from scipy.linalg import block_diag
 
 from paneldyn._typing import FloatArray, IntArray
+from paneldyn.core.clusters import Dimension
 from paneldyn.core.covariance import FEW_CLUSTERS, Covariance, few_clusters
 from paneldyn.errors import IdentificationError, PanelDataError, plural
 from paneldyn.inference.leverage import concentration_warning
-from paneldyn.least_squares.clusters import Dependence, Dimension
+from paneldyn.least_squares.engine.dependence import Dependence
 from paneldyn.least_squares.engine.regression import Combination, CorrectedRegression, Regression
 from paneldyn.least_squares.engine.rows import Rows, Source, cross, dense, gram, indicators
 

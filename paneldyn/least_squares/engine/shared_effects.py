@@ -95,7 +95,9 @@ class GroupEffects:
     @cached_property
     def rank(self) -> int:
         """The number of effects that the entity effects and the other terms do not span."""
-        labels = connected_components(self._scaled, directed=False)[1] if self.most_rank else []
+        if not self.most_rank:
+            return 0
+        labels = connected_components(self._scaled, directed=False)[1]
         sizes = np.bincount(np.asarray(labels, dtype=np.intp))
         if sizes.max(initial=0) > MOST_LINKED_EFFECTS:
             raise IdentificationError(

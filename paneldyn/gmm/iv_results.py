@@ -1,28 +1,78 @@
-"""The methods of linear IV and GMM results that do not take identification for granted."""
+"""What the results of 2SLS and of GMM share: the figures for weak or many instruments."""
 
 from __future__ import annotations
 
 from functools import cached_property
 from numbers import Real
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from paneldyn._options import one_of, probability
+from paneldyn._typing import FloatArray
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.errors import FormulaError, IdentificationError, warn
+from paneldyn.gmm.bias_report import bias_line, bias_table
 from paneldyn.gmm.engine.cluster_moments import ClusterMoments
 from paneldyn.gmm.weak.confidence_set import ConfidenceSet
 from paneldyn.gmm.weak.robust_tests import ExactTest, ProfiledTest, underidentification
 from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.inference.leverage import is_effect
 
 Method: TypeAlias = Literal["auto", "S", "KJ"]
 
 
-class RobustInference(PanelResults):
-    """Results that can test a coefficient however weak its instruments are."""
+class IVResults(PanelResults):
+    """Results that estimate their own bias, and test a coefficient under weak instruments."""
+
+    _is_alarmed: bool | None = None  # None if the fit did not look for a bias
+
+    @property
+    def sargan(self) -> HypothesisTest:
+        """Sargan's test of the overidentifying restrictions."""
+        raise NotImplementedError
+
+    @cached_property
+    def _bias(self) -> FloatArray:
+        """The first-order bias of each estimate; NaN for an effect that the fit absorbs."""
+        raise NotImplementedError
+
+    def finite_sample_bias(self) -> pd.DataFrame:
+        """Estimate each coefficient's bias from many or weak instruments, to first order.
+
+        It comes from the own-observation terms of the normal equations:
+        (X'ZAZ'X)^-1 sum_i X_i'Z_i A Z_i'e_i for a step with the weight A. A second step also
+        inherits the bias of the first, through its weight. The figure has the right sign, but is
+        too small when the bias is large. So read it as a diagnostic, and do not subtract it.
+
+        Returns
+        -------
+        DataFrame
+            By coefficient: the `bias`, and the same `in_std_errors`. A bias of one standard error
+            leaves a 95% interval with a coverage of 83%, and one of two with 48%.
+
+        Examples
+        --------
+        >>> import paneldyn as pdyn
+        >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+        >>> res = pdyn.difference_gmm("n ~ L.n + w + k | gmm(n, 2) + iv(w + k)", firms).fit()
+        >>> res.finite_sample_bias().loc["L.n"].round(3).to_dict()
+        {'bias': -0.053, 'in_std_errors': -0.437}
+        """
+        return bias_table(self, self._bias)
+
+    def _header(self) -> dict[str, object]:
+        header = super()._header()
+        if self._is_alarmed is not None and self.sargan.df:
+            header["Bias"] = bias_line(self, self._is_alarmed, self._watched, lambda: self._bias)
+        return header
+
+    @property
+    def _watched(self) -> list[str]:
+        """The coefficients of which the summary shows the most biased."""
+        return [name for name in self.params.index if not is_effect(name)]
 
     def _gather_moments(self) -> ClusterMoments:
         """Return each cluster's moments, from a pass over the data."""
@@ -107,16 +157,16 @@ class RobustInference(PanelResults):
         if probability("alpha", alpha) > 0.5:
             warn(f"alpha={alpha} gives a {1 - alpha:.0%} set. For {alpha:.0%}, pass {1 - alpha:g}.")
         name, test = self._robust(name, method)
-        low, high = self.tidy(alpha).loc[name, ["lower", "upper"]].tolist()
+        low, high = self.conf_int(alpha).to_numpy()[self.params.index.get_loc(name)].tolist()
         intervals = test.intervals(alpha)
         return ConfidenceSet(name, test.method, intervals, alpha, (low, high), test.curve)
 
-    def _robust(self, name: Any, method: str) -> tuple[str, ExactTest | ProfiledTest]:
+    def _robust(self, name: object, method: str) -> tuple[str, ExactTest | ProfiledTest]:
         """Return the coefficient's own spelling, and its test."""
         one_of("method", method, ("auto", "S", "KJ"))
         if not isinstance(name, str):
             raise FormulaError(f"Name one coefficient, such as {self.params.index[-1]!r}.")
-        name = self.params.index[self._places(name)]
+        name = str(self.params.index[self._places(name)])
         moments = self._cluster_moments.net_of_effects()
         if name not in moments.names:
             raise FormulaError(f"{name} is absorbed in this fit. Only a slope can be tested.")

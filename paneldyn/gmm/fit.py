@@ -1,0 +1,274 @@
+"""One GMM estimation, and every figure that its results ask of it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.core.covariance import (
+    Covariance,
+)
+from paneldyn.core.group_effects import effect_tables
+from paneldyn.core.influence import Influence
+from paneldyn.design import Design
+from paneldyn.errors import IdentificationError, PanelWarning
+from paneldyn.gmm import alarms
+from paneldyn.gmm.checks import overidentification
+from paneldyn.gmm.checks.bias import first_order_bias
+from paneldyn.gmm.checks.portmanteau import portmanteau
+from paneldyn.gmm.checks.serial_correlation import ar_tests, defer_ar_sums
+from paneldyn.gmm.engine import (
+    Blocks,
+    Scheme,
+    Steps,
+)
+from paneldyn.gmm.engine.blocks import Block
+from paneldyn.gmm.engine.cluster_moments import ClusterMoments, require_more_clusters
+from paneldyn.gmm.engine.double_correction import doubly_corrected
+from paneldyn.gmm.engine.equations import Equations
+from paneldyn.gmm.engine.group_effects import AbsorbedEstimation
+from paneldyn.gmm.engine.large_means import blame_large_means
+from paneldyn.gmm.engine.layout import Instrumented
+from paneldyn.gmm.instrument_table import instrument_table
+from paneldyn.gmm.moment_model import MomentModel
+from paneldyn.gmm.settings import Settings
+from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.panel import Sample
+
+
+class Report(NamedTuple):
+    """What all results are made from."""
+
+    params: pd.Series
+    covariance: Covariance
+    sample: Sample
+    warnings: list[str | PanelWarning]
+
+
+class LinearFit:
+    """The estimation of one model with one choice of options. `NonlinearFit` adds a search.
+
+    It is not saved: loaded results make it again from their data, if a figure needs it.
+
+    Attributes
+    ----------
+    linear : Estimation
+        That of the linear moments, which chooses the sample and the regressors.
+    """
+
+    def __init__(self, model: MomentModel, settings: Settings) -> None:
+        self.model, self.settings, self.steps = model, settings, settings.steps
+        self.linear = model.estimate(settings)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, in the order of the formula."""
+        return self.model._labelled(self.linear, self.steps)[0]
+
+    @cached_property
+    def order(self) -> list[int]:
+        """The place of each estimate among the engine's."""
+        return self.model._labelled(self.linear, 1)[1]
+
+    @property
+    def residual_weights(self) -> FloatArray:
+        """The rows that turn the scheme's columns into each equation's residual."""
+        return self.linear.residual_weights(self.linear.step(self.steps))
+
+    @property
+    def n_moments(self) -> int:
+        """The moments of each equation, with the effects that were absorbed."""
+        return self.linear.moments.n_instruments + self.linear.moments.n_effects
+
+    @property
+    def n_clusters(self) -> int:
+        """The entities or clusters in the estimation."""
+        return self.linear.moments.sums.clusters
+
+    @property
+    def n_iterations(self) -> int:
+        """The steps that iterated GMM took."""
+        return self.linear.iterated.n_steps
+
+    def report(self) -> Report:
+        """Estimate the coefficients and their covariance, and check the fit."""
+        model, linear, steps = self.model, self.linear, self.steps
+        alarms.look_ahead(linear)
+        params, rounding, sample = self.params, self._lost_to_rounding(steps), self._sample()
+        if isinstance(linear, AbsorbedEstimation):
+            model.group_effects = effect_tables(model.design, linear.effects(steps))
+        if not model.allows_several_dependents:  # the AR tests share a pass with the covariance
+            is_classical = steps == 1 and not self._has_robust_ar
+            defer_ar_sums(linear, range(1, 2 + linear.scheme.order), steps, is_classical)
+        classical = partial(linear.classical_covariance, steps)
+        covariance = self._covariance(params, sample, classical, "(Hwang, Kang and Lee)")
+        warnings = [*rounding, *model._warnings(linear, self.settings)]
+        return Report(params, covariance, sample, warnings)
+
+    def robust_influence(self) -> Influence:
+        """Return the influence behind the default errors."""
+        return self.linear.influence(self.steps)
+
+    def doubly_corrected(self) -> Influence:
+        """Return the influence that holds even if the moments are slightly wrong."""
+        return doubly_corrected(self.linear, self.steps)
+
+    def _covariance(
+        self,
+        params: pd.Series,
+        sample: Sample,
+        classical: Callable[[], FloatArray],
+        source: str = "",
+    ) -> Covariance:
+        """Return the chosen covariance of `params`. `source` credits the double correction."""
+        choice, influence = self.settings.covariance, self.robust_influence
+        remarks = {1: "", "cue": "Newey and Windmeijer's form"}
+        remark = remarks.get(self.steps, "with Windmeijer's correction")
+        if choice.cov_type == "doubly_corrected":
+            influence, remark = self.doubly_corrected, f"doubly corrected {source}".strip()
+        covariance = choice.covariance(
+            self.model,
+            params,
+            influence=influence,
+            refit=partial(_refit, type(self), self.settings),
+            classical=classical,
+            n_clusters=self.n_clusters,
+            remark=remark,
+        )
+        if choice.cov_type == "bootstrap":
+            return covariance
+        factor, df = self._small_sample(sample.used)
+        words = covariance.description + (", small-sample factor" if self.settings.small else "")
+        matrix = factor * covariance.matrix[np.ix_(self.order, self.order)]
+        return replace(covariance, matrix=matrix, description=words, df=df)
+
+    def _small_sample(self, nobs: int) -> tuple[float, int | None]:
+        """Return xtabond2's factor for the covariance, and the degrees of freedom of t tests."""
+        settings, linear = self.settings, self.linear
+        if not settings.small:
+            return 1.0, None
+        k, clusters = len(linear.names) + linear.moments.n_effects, linear.moments.sums.clusters
+        if min(nobs, linear.variance_rows) <= k or (settings.robust and clusters < 2):
+            raise IdentificationError("The sample leaves no degrees of freedom for small=True.")
+        if settings.steps == 1 and not settings.robust:
+            return linear.variance_rows / (linear.variance_rows - k), nobs - k
+        factor = (nobs - 1) / (nobs - k) * clusters / (clusters - 1)
+        return factor, clusters - (linear.scheme.levels and self.model.design.spec.intercept)
+
+    def _lost_to_rounding(self, steps: Steps) -> list[str]:
+        """Warn if a large mean made columns look collinear, and give it as their cause."""
+        linear, second = self.linear, None
+        if steps != 1 and linear.n_dependents == 1:
+            second = linear.first_scores.covariance, linear.second.root
+        blame = blame_large_means(linear.moments, linear.columns, second)
+        if blame is None:
+            return []
+        linear.dropped |= dict.fromkeys(blame.regressors, "lost in the rounding of a large mean")
+        return [str(blame)]
+
+    def _sample(self) -> Sample:
+        design, moments = self.model.design, self.linear.moments
+        instrumented = moments.sums.instrumented_rows
+        lost = {
+            "missing instrument": design.n_complete - instrumented,
+            _filter_loss(moments.scheme): instrumented - moments.nobs,
+        }
+        return design.sample(
+            lost,
+            moments.sums.entities,
+            rows_of=partial(_counted_rows, moments.scheme),
+            dropped_columns=self.linear.dropped,
+        )
+
+    def instruments(self) -> pd.DataFrame:
+        """Return the table of the moments."""
+        return instrument_table(self.linear.moments)
+
+    def hansen(self) -> HypothesisTest:
+        """Return Hansen's J test."""
+        return overidentification.hansen(self.linear, self.steps)
+
+    def sargan(self) -> HypothesisTest:
+        """Return Sargan's test, from the first step."""
+        return overidentification.sargan(self.linear)
+
+    def diff_hansen(self) -> pd.DataFrame:
+        """Return the test of each group of moments."""
+        return overidentification.difference_tests(self.linear, self.steps, self.settings.robust)
+
+    @property
+    def _has_robust_ar(self) -> bool:
+        # xtabond2's homoskedastic form holds for one filter of order 1; the robust one always.
+        has_classical_form = self.linear.scheme.order == 1 and not self.linear.scheme.needs_backward
+        robust = self.settings.robust or (self.steps == 1 and not has_classical_form)
+        return robust and self.n_clusters > 1
+
+    def ar_tests(self, orders: Sequence[int]) -> list[HypothesisTest]:
+        """Return Arellano and Bond's tests, in the form that goes with the fit's covariance."""
+        linear, robust, variance = self.linear, self._has_robust_ar, None
+        if self.steps == 1 and not robust:
+            factor = self._small_sample(linear.moments.nobs)[0]
+            variance = float(linear.error_variance[0, 0]) * factor
+        return ar_tests(linear, orders, self.steps, robust, variance)
+
+    def portmanteau(self, collapse: bool) -> HypothesisTest:
+        """Return Jochmans' test, at the dates whose time effects were estimated, if any were."""
+        design, linear = self.model.design, self.linear
+        dates = np.ones(len(design.panel.calendar), dtype=bool)
+        if not linear.dropped.keys().isdisjoint(design.time_effects):  # a filter loses first dates
+            estimated = [design.grids[name] for name in design.time_effects if name in linear.names]
+            dates = sum(estimated, np.zeros((len(dates), 1)))[:, 0] > 0
+        scores, weights = self.doubly_corrected().scores, self.residual_weights[0]
+        return portmanteau(self._blocks, weights, linear.columns, scores.by_entity, collapse, dates)
+
+    @property
+    def _blocks(self) -> Blocks:
+        return self.linear.moments.blocks
+
+    def bias(self) -> FloatArray:
+        """Return the first-order bias of each estimate."""
+        return first_order_bias(self.linear, self.steps)[self.order]
+
+    def cluster_moments(self) -> ClusterMoments:
+        """Return each cluster's linear moments, for the tests that allow for weak instruments."""
+        if overidentification.n_restrictions(self.linear):  # before anything large is made
+            require_more_clusters("This test", self.linear.first.rank, self.n_clusters)
+        return ClusterMoments.of(self.linear)
+
+    def influence_by_entity(self) -> tuple[pd.DataFrame, IntArray | None]:
+        """Return each entity's doubly corrected influence, and the codes of their clusters."""
+        entities = self.model.design_with_data().panel.entities
+        scores = self.doubly_corrected().scores
+        frames = scores.blocks.total(partial(_labelled_scores, scores.by_entity))[0]
+        frame = pd.concat(frames).reindex(entities, fill_value=0.0)[self.order]
+        return frame.set_axis(self.params.index, axis=1), self.settings.covariance.clusters
+
+
+def _filter_loss(scheme: Scheme) -> str:
+    if scheme.levels:
+        return "an entity's first row, which the level filter leaves out"
+    if scheme.transform == "fd":
+        return "no first difference"
+    return f"no {'forward or backward' if scheme.needs_backward else 'forward'} deviation"
+
+
+def _counted_rows(scheme: Scheme, design: Design) -> BoolArray:
+    return Equations(scheme, Block.of(design), grids=[]).counted()
+
+
+def _labelled_scores(
+    by_entity: Callable[[Instrumented], FloatArray], rows: Instrumented
+) -> tuple[list[pd.DataFrame]]:
+    return ([pd.DataFrame(by_entity(rows).T, rows.block.entities)],)
+
+
+def _refit(
+    kind: type[LinearFit], settings: Settings, model: MomentModel, clusters: IntArray | None
+) -> pd.Series:
+    return kind(model, settings.on(clusters)).params

@@ -1,0 +1,176 @@
+"""A model's moment conditions: from its formula to the scheme of the linear engine."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Literal, Unpack
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._options import flag
+from paneldyn._typing import FloatArray
+from paneldyn.core.model import DataOptions, PanelModel
+from paneldyn.design.partitioned import PartitionedDesign
+from paneldyn.errors import PanelWarning
+from paneldyn.filters.random_effects import ErrorComponents
+from paneldyn.formula import InstrumentTerm
+from paneldyn.formula.spec import INTERCEPT
+from paneldyn.gmm import alarms, cautions
+from paneldyn.gmm.engine import (
+    LEVEL,
+    TRANSFORMED,
+    Blocks,
+    EntityBlocks,
+    Estimation,
+    Moments,
+    PartitionBlocks,
+    Scheme,
+    Steps,
+)
+from paneldyn.gmm.engine.blocks import Block
+from paneldyn.gmm.engine.equations import Equations
+from paneldyn.gmm.engine.group_effects import AbsorbedEstimation
+from paneldyn.gmm.engine.scheme import Instrument
+from paneldyn.gmm.instruments import deterministic, time_dummies, with_group_effects
+from paneldyn.gmm.settings import Settings
+from paneldyn.gmm.validity import validity_warnings
+from paneldyn.panel.grid import shift
+
+
+@dataclass(frozen=True, eq=False)
+class LevelFilter:
+    """The preliminary estimates, and the covariance of the level errors that they imply."""
+
+    estimator: str
+    params: pd.Series
+    components: ErrorComponents
+    form: str
+
+
+class MomentModel(PanelModel):
+    """A choice of filters, instruments and first weight. `LinearModel` adds `fit`.
+
+    Parameters
+    ----------
+    auto_instruments : bool
+        With a bar that does not mention the dependent variable, take its lags as predetermined.
+    """
+
+    transform: Literal["fd", "fod"] = "fod"
+    auto_instruments = True
+    equations: ClassVar[tuple[int, ...]] = (TRANSFORMED,)
+    runs_on_dask = True
+    allows_weights = True
+    allows_group_effects = True
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        instruments: Any = None,
+        *,
+        auto_instruments: bool = True,
+        **options: Unpack[DataOptions],
+    ) -> None:
+        super().__init__(endog, exog, instruments, **options)
+        self.auto_instruments = flag("auto_instruments", auto_instruments)
+        self.terms = self.design.instruments(automatic=self.auto_instruments)
+
+    @property
+    def takes_h(self) -> bool:
+        """Whether `fit` has a choice of the first weight."""
+        return False
+
+    @cached_property
+    def level_filter(self) -> LevelFilter | None:
+        """The filter of the level equation, in the models that have one."""
+        return None
+
+    def _translate(self, item: InstrumentTerm) -> Iterable[Instrument]:
+        """Return the engine's instruments for one term or role."""
+        raise NotImplementedError
+
+    def _scheme(self, h: int) -> Scheme:
+        design = self.design
+        written = [found for item in self.terms for found in self._translate(item)]
+        effects = deterministic(design, self.equations, design.spec.time_instruments)
+        constant = [INTERCEPT] if LEVEL in self.equations and design.spec.intercept else []
+        # The earliest dates become the base, and a regressor that the dummies span is dropped.
+        regressors = (
+            *constant,
+            *reversed(time_dummies(design, self.equations)),
+            *design.regressors,
+        )
+        scheme = Scheme(
+            tuple(design.dependents),
+            regressors,
+            tuple(dict.fromkeys([*written, *effects])),
+            self.transform,
+            order=1 + design.spec.entity_trends,
+            levels=LEVEL in self.equations,
+            h=h,
+            needs_backward=self._needs_backward(written),
+        )
+        return with_group_effects(scheme, design, self.equations, design.spec.effect_instruments)
+
+    def _needs_backward(self, instruments: Iterable[Instrument]) -> bool:
+        return any(item.form == "backward" and not item.by_date for item in instruments)
+
+    def blocks(self, clusters: Any = None) -> Blocks:
+        """Return the entities, for the engine's sums."""
+        design = self.design
+        if isinstance(design, PartitionedDesign):
+            return PartitionBlocks(design if clusters is None else design.clustered(clusters))
+        return EntityBlocks(design, clusters)
+
+    def estimate(self, settings: Settings) -> Estimation:
+        """Run the engine as far as the first step."""
+        source = self.blocks(settings.covariance.clusters)
+        scheme = self._scheme(settings.h)
+        moments = Moments(source, scheme, self.design.magnitudes, dense=settings.steps != 1)
+        return AbsorbedEstimation(moments) if scheme.groups else Estimation(moments)
+
+    def _find_estimated_names(self) -> list[str]:
+        estimated = self._with().estimate(Settings()).names
+        return [name for name in self._written_order() if name in estimated]
+
+    def _written_order(self) -> list[str]:
+        return [INTERCEPT, *self.design.regressors, *self.design.time_effects]
+
+    def _labelled(self, estimation: Estimation, steps: Steps) -> tuple[pd.Series, list[int]]:
+        """Return the estimates in the order of the formula, and their places in the engine's."""
+        place = {name: j for j, name in enumerate(estimation.names)}
+        names = [name for name in self._written_order() if name in place]
+        order = [place[name] for name in names]
+        return pd.Series(estimation.step(steps).params[order], names), order
+
+    def transformed_residuals(self, params: pd.Series) -> FloatArray:
+        """Return the residuals of the transformed equation at their own dates, without weights."""
+        design, scheme = self.design_with_data(), self._scheme(2)
+        errors = design.grids[design.dependents[0]] - self.fitted_grid(design, dict(params))
+        rows = Equations(scheme, replace(Block.of(design), weights=None), [errors])
+        part = rows.rows(TRANSFORMED)
+        return shift(np.where(rows.used[part], rows.values[part, 0], np.nan), -scheme.delay)
+
+    def _warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str | PanelWarning]:
+        design, is_var = self.design, self.allows_several_dependents
+        lags_are_automatic = self.auto_instruments and not is_var
+        yield from validity_warnings(design, estimation, self._translate, lags_are_automatic)
+        yield from cautions.about_the_sample(design, estimation, settings)
+        if not cautions.fits_exactly(estimation):
+            kind = alarms.ModelKind(is_var, can_collapse=hasattr(self, "collapse"))
+            yield from alarms.about_the_intervals(design, estimation, settings, kind)
+        yield from self._instrument_warnings(estimation, settings)
+
+    def _instrument_warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str]:
+        return cautions.about_the_instruments(estimation, settings)
+
+    def describe(self) -> dict[str, object]:
+        """Return the filter, for the summary."""
+        name = "first differences" if self.transform == "fd" else "forward orthogonal deviations"
+        if self.design.spec.entity_trends:
+            name += " from each entity's trend"
+        return {"Filter": name}
