@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from paneldyn._typing import FloatArray, IntArray
+from paneldyn._typing import FloatArray
 from paneldyn.inference.hypothesis import HypothesisTest
 
 # Saved results hold the tests up to this order, so that these answer without the data.
@@ -26,7 +26,7 @@ class ARSums(NamedTuple):
     """The terms of the statistic, with one entry for each order."""
 
     products: FloatArray  # sum s_c
-    pairs: IntArray  # the count of clusters whose s_c is not zero
+    pairs: np.ndarray  # the count of clusters whose s_c is not zero
     squares: FloatArray  # sum s_c^2
     cross: FloatArray  # d' sum psi_c s_c
     of_estimate: FloatArray  # d'Cd

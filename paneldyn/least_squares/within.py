@@ -17,9 +17,9 @@ from paneldyn.least_squares.within_results import (
 )
 from paneldyn.panel import Frequency
 
-_CORRECTED = {
-    "moments": ("Within, with bias-corrected moments", CorrectedMomentsResults),
-    "jackknife": ("Within, with the half-panel jackknife", JackknifeResults),
+_TITLES = {
+    "moments": "Within, with bias-corrected moments",
+    "jackknife": "Within, with the half-panel jackknife",
 }
 
 
@@ -58,7 +58,7 @@ class Within(CorrectedLeastSquares):
             self.title = "Within (fixed effects) 2SLS"
         self._choose_correction(correction)
         if correction is not None:
-            self.title = _CORRECTED[correction][0]
+            self.title = _TITLES[correction]
 
     @property
     def ignores_spacing(self) -> bool:  # type: ignore[override]
@@ -101,8 +101,10 @@ class Within(CorrectedLeastSquares):
         dependence = choose_dependence(
             self, cov_type, clusters, lags, small, reps, seed, n_jobs, available
         )
-        results = _CORRECTED[self.correction][1] if self.correction else WithinResults
-        return results(self, self._least_squares(dependence))
+        fit = self._least_squares(dependence)
+        if self.correction == "moments":
+            return CorrectedMomentsResults(self, fit)
+        return JackknifeResults(self, fit) if self.correction else WithinResults(self, fit)
 
     def describe(self) -> dict[str, object]:
         """Return the effects, and the caution about a lag, for the summary."""

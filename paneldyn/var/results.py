@@ -17,7 +17,7 @@ from paneldyn.core.panel_results import PanelResults
 from paneldyn.core.results import Results
 from paneldyn.display.summary import coefficient_table, frame_table, hypotheses_table
 from paneldyn.display.table import Table, number
-from paneldyn.errors import FormulaError, NotApplicableError, listing, silenced
+from paneldyn.errors import FormulaError, NotApplicableError, PanelWarning, listing, silenced
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample
 from paneldyn.var.engine.system import by_lag
@@ -79,7 +79,7 @@ class VARResults(Responses, Results):
         params: pd.Series,
         covariance: Covariance,
         sample: Sample,
-        warnings: Sequence[str],
+        warnings: Sequence[str | PanelWarning],
     ) -> None:
         self._estimates, self._variables = params, model.design.dependents
         first = params.index[: len(params) // len(self._variables)]

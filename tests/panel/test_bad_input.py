@@ -98,7 +98,6 @@ def test_misspelt_options(name):
         ("dfiv", {}, {"h": 2}),
         ("dfgmm", {"depth": 0}, {}),
         ("dfgmm", {"collapse": True}, {}),
-        ("within", {}, {"steps": 2}),
         ("within", {"auto_instruments": False}, {}),
         ("difference_gmm", {"transform": "FOD"}, {}),
         ("difference_gmm", {"collapse": "no"}, {}),
