@@ -157,7 +157,7 @@ class IVResults(PanelResults):
         if probability("alpha", alpha) > 0.5:
             warn(f"alpha={alpha} gives a {1 - alpha:.0%} set. For {alpha:.0%}, pass {1 - alpha:g}.")
         name, test = self._robust(name, method)
-        low, high = self.conf_int(alpha).to_numpy()[self.params.index.get_loc(name)].tolist()
+        low, high = (self.tidy(alpha)[bound][name].item() for bound in ("lower", "upper"))
         intervals = test.intervals(alpha)
         return ConfidenceSet(name, test.method, intervals, alpha, (low, high), test.curve)
 

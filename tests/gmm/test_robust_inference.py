@@ -293,7 +293,7 @@ def test_bad_arguments_are_told():
 
 
 def test_least_squares_says_what_it_lacks():
-    with pytest.raises(FormulaError, match="no excluded ones"):
+    with pytest.raises(FormulaError, match="no excluded instruments"):
         fit("y ~ x", estimator=pdyn.within).robust_test("x")
     with pytest.raises(FormulaError, match="Only a slope"):
         fit(TWO_STAGE, estimator=pdyn.pooled).robust_test("Intercept")

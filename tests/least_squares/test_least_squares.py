@@ -250,7 +250,9 @@ def test_the_entities_influences_add_up_to_the_covariance(name, effects):
 def test_a_resample_keeps_its_weights_groups_and_subset():
     data, formula = draw(absent=0), "y ~ L.y + x + C(industry):TimeEffects | iv(L.y + v)"
     res = fit("within", formula, data, "w", "t != 3", cov_type="bootstrap", reps=2, seed=5)
-    drawn = pdyn.resampling.resample_entities(lambda ids: ids, np.arange(40), reps=2, seed=5)
+    drawn = pdyn.inference.resampling.resample_entities(
+        lambda ids: ids, np.arange(40), reps=2, seed=5
+    )
     for number, ids in drawn.values.items():
         frame = pd.concat([data[data["id"] == old].assign(id=new) for new, old in enumerate(ids)])
         expected = fit("within", formula, frame, "w", "t != 3")

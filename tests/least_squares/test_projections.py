@@ -141,7 +141,9 @@ def test_the_response_its_plot_and_its_sums():
 def test_a_bootstrap_refits_every_horizon():
     model = project(horizons=1)
     res = model.fit(cov_type="bootstrap", reps=2, seed=1)
-    drawn = pdyn.resampling.resample_entities(model.take, np.arange(25), reps=2, seed=1).values
+    drawn = pdyn.inference.resampling.resample_entities(
+        model.take, np.arange(25), reps=2, seed=1
+    ).values
     assert_allclose(res.bootstrap_params, [twin.fit().params for twin in drawn.values()])
 
 
