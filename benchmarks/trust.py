@@ -10,7 +10,7 @@ from unittest.mock import patch
 from common import KEYS, WORKLOAD, best_times, simulate
 
 import paneldyn as pdyn
-from paneldyn.gmm import alarms, cautions
+from paneldyn.gmm import alarms
 
 EMPLOYMENT = "n ~ L.n + w + k | gmm(n, 2) + iv(w + k)"
 SETS = {
@@ -48,7 +48,7 @@ def alarms_of(fit):
     def without():
         with (
             patch.object(alarms, "look_ahead", lambda *_: None),
-            patch.object(cautions, "about_the_intervals", lambda *_: ()),
+            patch.object(alarms, "about_the_intervals", lambda *_: ()),
         ):
             fit()
 
