@@ -300,7 +300,7 @@ def test_labels_of_any_type_come_back(labels):
 
 @pytest.mark.parametrize("seed", [np.int64(1), np.random.default_rng(1), np.random.SeedSequence(1)])
 def test_any_seed_is_saved_without_naming_numpy(seed):
-    res = pdyn.within("y ~ x", PANEL, **KEYS).fit(cov_type="bootstrap", reps=3, seed=seed)
+    res = pdyn.dfiv("y ~ x | exog(x)", PANEL, **KEYS).fit(cov_type="bootstrap", reps=3, seed=seed)
     content = pickle.dumps(res)
     assert b"numpy" not in content
     assert type(pickle.loads(content).settings.covariance.seed) is type(seed)
