@@ -26,12 +26,12 @@ from paneldyn.gmm.difference import DifferenceGMM, difference_gmm
 from paneldyn.gmm.double_filter import DFGMM, DFIV, dfgmm, dfiv
 from paneldyn.gmm.forward_system import ForwardSystemGMM, forward_system_gmm
 from paneldyn.gmm.level import LevelGMM, level_gmm
-from paneldyn.gmm.nonlinear_results import NonlinearGMMResults
 from paneldyn.gmm.results import (
     DoubleFilterResults,
     FilteredLevelResults,
     GMMResults,
     LinearResults,
+    NonlinearGMMResults,
 )
 from paneldyn.gmm.system import SystemGMM, system_gmm
 from paneldyn.gmm.weak.confidence_set import ConfidenceSet

@@ -6,7 +6,6 @@ docs/trust.md gives the coverage, the false alarms and the silent misses of thes
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,13 +25,6 @@ _RARE = 0.25
 _MOST_CONTROLS = 4
 
 
-class ModelKind(NamedTuple):
-    """What decides the cures that a warning can suggest."""
-
-    is_var: bool
-    can_collapse: bool
-
-
 def look_ahead(estimation: Estimation) -> None:
     """Have the fit's next pass over the data compute the sums for `about_the_intervals`."""
     if slopes := _slopes(estimation):
@@ -44,7 +36,7 @@ def _slopes(estimation: Estimation) -> list[int]:
 
 
 def about_the_intervals(
-    design: Design, estimation: Estimation, settings: Settings, kind: ModelKind
+    design: Design, estimation: Estimation, settings: Settings, is_var: bool, can_collapse: bool
 ) -> Iterator[str | BiasWarning]:
     """Look for a coefficient that rests on one entity, and for a large finite-sample bias.
 
@@ -66,7 +58,7 @@ def about_the_intervals(
         controls = [j for j in np.compress(is_common, slopes) if j not in instrumented]
         controls = controls if len(controls) <= _MOST_CONTROLS else []
         if biased := _biased(design, estimation, settings, instrumented, controls):
-            yield BiasWarning(_bias_message(kind, estimation, settings, biased))
+            yield BiasWarning(_bias_message(estimation, settings, biased, is_var, can_collapse))
 
 
 def about_stability(design: Design, estimation: Estimation, steps: Steps) -> Iterator[str]:
@@ -115,14 +107,13 @@ def _biased(
 
 
 def _bias_message(
-    kind: ModelKind, estimation: Estimation, settings: Settings, names: list[str]
+    estimation: Estimation, settings: Settings, names: list[str], is_var: bool, can_collapse: bool
 ) -> str:
     units = "entities" if settings.covariance.clusters is None else "clusters"
-    scheme, is_var = estimation.scheme, kind.is_var
-    clusters = estimation.moments.sums.clusters
+    scheme, clusters = estimation.scheme, estimation.moments.sums.clusters
     by_date = any(item.by_date for item in scheme.instruments)
     cures = {
-        "collapse=True": by_date and kind.can_collapse,
+        "collapse=True": by_date and can_collapse,
         "a smaller depth=": by_date and is_var,
         "instruments='bod'": is_var and not scheme.needs_backward,
         "dfiv": not is_var and scheme.needs_backward and by_date,

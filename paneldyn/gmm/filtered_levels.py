@@ -28,7 +28,7 @@ from paneldyn.gmm.instruments import (
     with_group_effects,
     with_sources,
 )
-from paneldyn.gmm.lagged_levels import LaggedLevelsModel
+from paneldyn.gmm.model import LaggedLevelsModel
 from paneldyn.gmm.moment_model import LevelFilter
 from paneldyn.gmm.results import FilteredLevelResults, GMMResults
 from paneldyn.gmm.settings import Settings

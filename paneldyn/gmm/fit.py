@@ -24,7 +24,6 @@ from paneldyn.gmm.checks.bias import first_order_bias
 from paneldyn.gmm.checks.portmanteau import portmanteau
 from paneldyn.gmm.checks.serial_correlation import ar_tests, defer_ar_sums
 from paneldyn.gmm.engine import (
-    Blocks,
     Scheme,
     Steps,
 )
@@ -35,7 +34,7 @@ from paneldyn.gmm.engine.equations import Equations
 from paneldyn.gmm.engine.group_effects import AbsorbedEstimation
 from paneldyn.gmm.engine.large_means import blame_large_means
 from paneldyn.gmm.engine.layout import Instrumented
-from paneldyn.gmm.instrument_table import instrument_table
+from paneldyn.gmm.instruments import instrument_table
 from paneldyn.gmm.moment_model import MomentModel
 from paneldyn.gmm.settings import Settings
 from paneldyn.inference.hypothesis import HypothesisTest
@@ -65,6 +64,9 @@ class LinearFit:
     def __init__(self, model: MomentModel, settings: Settings) -> None:
         self.model, self.settings, self.steps = model, settings, settings.steps
         self.linear = model.estimate(settings)
+        moments = self.linear.moments
+        self.n_moments = moments.n_instruments + moments.n_effects  # of each equation
+        self.n_clusters = moments.sums.clusters
 
     @property
     def params(self) -> pd.Series:
@@ -80,16 +82,6 @@ class LinearFit:
     def residual_weights(self) -> FloatArray:
         """The rows that turn the scheme's columns into each equation's residual."""
         return self.linear.residual_weights(self.linear.step(self.steps))
-
-    @property
-    def n_moments(self) -> int:
-        """The moments of each equation, with the effects that were absorbed."""
-        return self.linear.moments.n_instruments + self.linear.moments.n_effects
-
-    @property
-    def n_clusters(self) -> int:
-        """The entities or clusters in the estimation."""
-        return self.linear.moments.sums.clusters
 
     @property
     def n_iterations(self) -> int:
@@ -225,11 +217,8 @@ class LinearFit:
             estimated = [design.grids[name] for name in design.time_effects if name in linear.names]
             dates = sum(estimated, np.zeros((len(dates), 1)))[:, 0] > 0
         scores, weights = self.doubly_corrected().scores, self.residual_weights[0]
-        return portmanteau(self._blocks, weights, linear.columns, scores.by_entity, collapse, dates)
-
-    @property
-    def _blocks(self) -> Blocks:
-        return self.linear.moments.blocks
+        blocks = linear.moments.blocks
+        return portmanteau(blocks, weights, linear.columns, scores.by_entity, collapse, dates)
 
     def bias(self) -> FloatArray:
         """Return the first-order bias of each estimate."""

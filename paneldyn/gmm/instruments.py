@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
+import pandas as pd
+
 from paneldyn.design import Design
 from paneldyn.errors import FormulaError, listing
 from paneldyn.formula import InstrumentTerm
 from paneldyn.formula.spec import INTERCEPT
-from paneldyn.gmm.engine import LEVEL, TRANSFORMED, Instrument, Scheme
-from paneldyn.gmm.engine.scheme import Form
+from paneldyn.gmm.engine import LEVEL, TRANSFORMED, Instrument, Moments, Scheme
+from paneldyn.gmm.engine.scheme import EQUATION_NAMES, Form, Instrument
 
 _EQUATIONS = {"both": (TRANSFORMED, LEVEL), "diff": (TRANSFORMED,), "level": (LEVEL,)}
 
@@ -155,3 +158,41 @@ def require_role_for_depth(items: Iterable[InstrumentTerm], depth: int | None) -
             f"depth={depth} would change nothing: every instrument in the formula has its own "
             "lags. Change those, or write roles such as pred(x) and endog(x)."
         )
+
+
+_FORMS = {
+    "level": "{}",
+    "sample_level": "{}",
+    "difference": "D.{}",
+    "sample_difference": "D.{}",
+    "filtered": "{}",
+    "unfiltered": "{}, unfiltered",
+    "backward": "bod({})",
+}
+
+
+def instrument_table(moments: Moments) -> pd.DataFrame:
+    """Describe the instruments of a fit. The counts add up to its number of instruments."""
+    layout = moments.layout
+    counts = np.bincount(layout.origin[moments.kept_columns()], minlength=len(layout.instruments))
+    rows: dict[tuple[str, str, str], int] = {}
+    for item, count in zip(layout.instruments, counts, strict=True):
+        name = "TimeEffects" if item.column.startswith("TimeEffects[") else item.column
+        style = "gmm" if item.by_date else "iv" if item.last == item.first == 0 else "collapsed"
+        key = (f"{style}({_FORMS[item.form].format(name)})", _equation(item.equations), _lags(item))
+        rows[key] = rows.get(key, 0) + int(count)
+    if moments.n_effects:
+        term = f"iv({' + '.join(name for name, _ in moments.scheme.groups)})"
+        rows[term, _equation(moments.scheme.effect_equations), "0"] = moments.n_effects
+    columns = ["term", "equation", "lags", "columns"]
+    return pd.DataFrame([(*key, count) for key, count in rows.items()], columns=columns)
+
+
+def _equation(equations: tuple[int, ...]) -> str:
+    return "both" if len(equations) > 1 else EQUATION_NAMES[equations[0]]
+
+
+def _lags(item: Instrument) -> str:
+    if item.last is None:
+        return f"{item.first} and up"
+    return str(item.first) if item.first == item.last else f"{item.first} to {item.last}"

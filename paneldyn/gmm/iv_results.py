@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from numbers import Real
 from typing import Literal, TypeAlias
@@ -13,8 +14,9 @@ from scipy import special
 from paneldyn._options import one_of, probability
 from paneldyn._typing import FloatArray
 from paneldyn.core.panel_results import PanelResults
-from paneldyn.errors import FormulaError, IdentificationError, warn
-from paneldyn.gmm.bias_report import bias_line, bias_table
+from paneldyn.core.results import Results
+from paneldyn.display.table import number
+from paneldyn.errors import BiasWarning, FormulaError, IdentificationError, warn
 from paneldyn.gmm.engine.cluster_moments import ClusterMoments
 from paneldyn.gmm.weak.confidence_set import ConfidenceSet
 from paneldyn.gmm.weak.robust_tests import ExactTest, ProfiledTest, underidentification
@@ -22,6 +24,40 @@ from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.leverage import is_effect
 
 Method: TypeAlias = Literal["auto", "S", "KJ"]
+
+
+# Beyond this, the figure for the bias would take the summary as long as the fit.
+_MOST_ENTITIES_FOR_FIGURE = 600
+
+
+def has_alarm(warnings: Iterable[object]) -> bool:
+    """Say whether a fit warned of its bias."""
+    return any(isinstance(warning, BiasWarning) for warning in warnings)
+
+
+def bias_table(results: Results, bias: FloatArray) -> pd.DataFrame:
+    """Return the table of `finite_sample_bias`, less the effects whose `bias` is NaN."""
+    labelled = pd.Series(bias, results._vector.index)
+    frame = pd.DataFrame({"bias": labelled, "in_std_errors": labelled / results._standard_errors})
+    return frame[labelled.notna()]
+
+
+def bias_line(
+    results: Results, is_alarmed: bool, names: list[str], bias: Callable[[], FloatArray]
+) -> str:
+    """Give the fit's verdict and, where it costs little, the largest bias among `names`."""
+    verdict = "may be large (see the warnings)" if is_alarmed else "no alarm"
+    is_at_hand = results.model.has_data or "_bias" in vars(results)
+    if results.sample.entities_used > _MOST_ENTITIES_FOR_FIGURE or not is_at_hand or not names:
+        return f"{verdict}; finite_sample_bias() estimates it"
+    places = results._vector.index.get_indexer(pd.Index(names))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        in_errors = bias()[places] / results._standard_errors[places]
+    j = int(np.argmax(np.abs(in_errors)))
+    return (
+        f"{verdict}; to first order {number(bias()[places[j]])} for {names[j]}, or "
+        f"{abs(in_errors[j]):.1f} standard errors"
+    )
 
 
 class IVResults(PanelResults):

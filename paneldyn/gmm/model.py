@@ -1,11 +1,12 @@
-"""The base of the estimators that run on the linear GMM engine, with their `fit`."""
+"""The bases of the GMM estimators: `fit`, and instruments from lags of the variables."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, ClassVar, Generic, TypeVar, cast
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any, ClassVar, Generic, Literal, TypeVar, Unpack, cast
 
-from paneldyn._options import one_of
+from paneldyn._options import flag, one_of, whole_number
 from paneldyn._typing import Seed
 from paneldyn.core.covariance import (
     COV_TYPES,
@@ -14,14 +15,16 @@ from paneldyn.core.covariance import (
 )
 from paneldyn.core.model import DataOptions
 from paneldyn.core.results import Results
+from paneldyn.formula import InstrumentTerm
 from paneldyn.gmm.engine import (
+    Instrument,
     Steps,
 )
 from paneldyn.gmm.fit import LinearFit
+from paneldyn.gmm.instruments import in_levels, require_role_for_depth, translate
 from paneldyn.gmm.moment_model import MomentModel
 from paneldyn.gmm.nonlinear_fit import NonlinearFit, estimate_gmm
-from paneldyn.gmm.nonlinear_results import NonlinearGMMResults
-from paneldyn.gmm.results import GMMResults
+from paneldyn.gmm.results import GMMResults, NonlinearGMMResults
 from paneldyn.gmm.settings import Settings
 
 FitResults = TypeVar("FitResults", bound=Results)
@@ -96,3 +99,43 @@ class LinearModel(MomentModel, Generic[FitResults]):
         if isinstance(fit, NonlinearFit):
             return cast("FitResults", NonlinearGMMResults(fit))
         return cast("FitResults", self.results_class(fit))
+
+
+class LaggedLevelsModel(LinearModel[FitResults]):
+    """A GMM estimator in xtabond2's model language."""
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        instruments: Any = None,
+        *,
+        transform: Literal["fd", "fod"] = "fd",
+        depth: int | None = None,
+        collapse: bool = False,
+        **options: Unpack[LinearOptions],
+    ) -> None:
+        super().__init__(endog, exog, instruments, **options)
+        self.transform = one_of("transform", transform, ("fd", "fod"))
+        self.depth = None if depth is None else whole_number("depth", depth)
+        self.collapse = flag("collapse", collapse)
+        self._check_depth()
+        if collapse and all(item.kind in ("iv", "exog") for item in self.terms):
+            raise ValueError("collapse=True would change nothing: no instrument is GMM style.")
+
+    @property
+    def takes_h(self) -> bool:
+        """Whether `fit` has a choice of the first weight."""
+        return True
+
+    def _check_depth(self) -> None:
+        is_open = any(i.kind == "gmm" and i.last is None and not i.backward for i in self.terms)
+        if self.depth is not None and not is_open:
+            require_role_for_depth(self.terms, self.depth)
+
+    def _translate(self, item: InstrumentTerm) -> Iterable[Instrument]:
+        return self._with_lags(in_levels(item, self.depth))
+
+    def _with_lags(self, item: InstrumentTerm) -> Iterable[Instrument]:
+        item = replace(item, collapse=item.collapse or self.collapse)
+        return translate(self.design, item, self.equations, self.transform)

@@ -36,7 +36,6 @@ from paneldyn.gmm.engine.group_effects import AbsorbedEstimation
 from paneldyn.gmm.engine.scheme import Instrument
 from paneldyn.gmm.instruments import deterministic, time_dummies, with_group_effects
 from paneldyn.gmm.settings import Settings
-from paneldyn.gmm.validity import validity_warnings
 from paneldyn.panel.grid import shift
 
 
@@ -158,11 +157,13 @@ class MomentModel(PanelModel):
     def _warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str | PanelWarning]:
         design, is_var = self.design, self.allows_several_dependents
         lags_are_automatic = self.auto_instruments and not is_var
-        yield from validity_warnings(design, estimation, self._translate, lags_are_automatic)
+        yield from cautions.validity_warnings(
+            design, estimation, self._translate, lags_are_automatic
+        )
         yield from cautions.about_the_sample(design, estimation, settings)
         if not cautions.fits_exactly(estimation):
-            kind = alarms.ModelKind(is_var, can_collapse=hasattr(self, "collapse"))
-            yield from alarms.about_the_intervals(design, estimation, settings, kind)
+            collapses = hasattr(self, "collapse")
+            yield from alarms.about_the_intervals(design, estimation, settings, is_var, collapses)
         yield from self._instrument_warnings(estimation, settings)
 
     def _instrument_warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str]:

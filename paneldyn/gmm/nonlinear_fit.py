@@ -15,7 +15,6 @@ from paneldyn.core.influence import Influence
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import BiasWarning, FormulaError, PanelWarning, listing, plural
 from paneldyn.gmm.checks.overidentification import instrument_groups
-from paneldyn.gmm.engine import Blocks
 from paneldyn.gmm.fit import LinearFit, Report
 from paneldyn.gmm.moment_model import MomentModel
 from paneldyn.gmm.nonlinear import specification_tests
@@ -60,7 +59,7 @@ class NonlinearFit(LinearFit):
         if (shift := dynamics.towards_levels()) is None:
             shift = np.zeros(len(linear.names))
         self.moments = moments = NonlinearMoments(linear, self.options, leading, shift)
-        trials = _ERRORS_TRIED
+        self.n_moments, trials = moments.size, _ERRORS_TRIED
         if self.lags:
             values = _LAGS_TRIED - shift[leading]
             trials = (values - moments.origin[leading]) / moments.units[leading, 0]
@@ -79,23 +78,9 @@ class NonlinearFit(LinearFit):
         return self.solution.t[None] @ self.moments.recipe.columns
 
     @property
-    def n_moments(self) -> int:
-        """The linear and the nonlinear moments."""
-        return self.moments.size
-
-    @property
-    def n_clusters(self) -> int:
-        """The entities or clusters in the estimation."""
-        return self.moments.count
-
-    @property
     def n_iterations(self) -> int:
         """The steps that iterated GMM took."""
         return self.estimation.iterated[1]
-
-    @property
-    def _blocks(self) -> Blocks:
-        return self.moments.blocks
 
     def report(self) -> Report:
         """Return the estimates and their covariance, and check the fit."""

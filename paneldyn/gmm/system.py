@@ -6,7 +6,7 @@ from typing import Any, Literal
 from paneldyn._typing import Namespace, Subset, Weights
 from paneldyn.core.entry import estimator
 from paneldyn.gmm.engine import LEVEL, TRANSFORMED
-from paneldyn.gmm.lagged_levels import LaggedLevelsModel
+from paneldyn.gmm.model import LaggedLevelsModel
 from paneldyn.gmm.results import GMMResults
 from paneldyn.panel import Frequency
 

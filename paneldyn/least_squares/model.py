@@ -18,11 +18,15 @@ from paneldyn.errors import FormulaError, PanelWarning, listing
 from paneldyn.formula import Specification
 from paneldyn.least_squares.engine.coefficients import Coefficients
 from paneldyn.least_squares.engine.dependence import Dependence
-from paneldyn.least_squares.engine.first_stage import Stage, first_stages, weak_instruments
+from paneldyn.least_squares.engine.first_stage import (
+    Stage,
+    bias_warning,
+    first_stages,
+    weak_instruments,
+)
 from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import Equation, Source
 from paneldyn.least_squares.engine.sandwich import Sandwich
-from paneldyn.least_squares.identification import bias_warning
 from paneldyn.panel import Sample
 
 _EXACT_FIT = 1e-14

@@ -1,18 +1,18 @@
-"""Say at which horizons the intervals of local projections cannot be trusted.
-
-The constants are fitted to simulations, and scripts/projection_simulations.py measures how well
-the warnings then do.
-"""
+"""The checks of local projections: on the shock's place in the formula, and on the intervals."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._typing import BoolArray, FloatArray
-from paneldyn.errors import BiasWarning
+from paneldyn.design import Design
+from paneldyn.errors import BiasWarning, FormulaError, listing
+from paneldyn.formula import Term
+from paneldyn.formula.lags import Scope, dates_behind, holds, read_lags
 from paneldyn.inference.leverage import concentration_warning
 from paneldyn.least_squares.engine.sandwich import FEW_CLUSTERS
 from paneldyn.least_squares.horizons import Projection
@@ -105,3 +105,70 @@ def few_events(first: Projection, shock: str, dates: pd.Index) -> Iterator[str]:
     count = int(first.used.any(axis=1).sum())
     if found := concentration_warning(shares[None], [shock], dates, "date", count):
         yield found
+
+
+def require_own_column(design: Design, shock: str) -> None:
+    """Raise if the shock cannot change at its own date while the other regressors stay fixed."""
+    own, others = _split(design, shock)
+    scope = design.memory.scope
+    current = _addends(own, scope, latest_only=True)
+    sharing = [term for term in others if current & _addends(term, scope)]
+    if len(whole := _addends(own, scope)) == 1:
+        # A multiple of the shock is collinear with it, and the regression says so.
+        sharing = [term for term in sharing if _addends(term, scope) != whole]
+    if current <= {addend for term in sharing for addend in _addends(term, scope)}:
+        raise FormulaError(
+            f"The shock {shock} also enters {listing(map(str, sharing))} at the same date, so its "
+            "own coefficient is not the response. Write the controls without its current value: "
+            "x + L.x for x + D.x, and x + z for x + I(x - z)."
+        )
+
+
+def held_fixed(design: Design, shock: str) -> list[Term]:
+    """List the other terms that are made from the shock's current data, such as x:z."""
+    own, others = _split(design, shock)
+    scope = design.memory.scope
+    data = _data(own, scope)
+    current = {(name, min(lag for other, lag in data if other == name)) for name, _ in data}
+    return [term for term in others if current & _data(term, scope)]
+
+
+def functions_of_shock(design: Design, shock: str) -> list[Term]:
+    """List the other terms that are functions of the shock alone, such as its square."""
+    own, others = _split(design, shock)
+    scope = design.memory.scope
+    return [
+        term
+        for term in others
+        if len(own.variables) == 1
+        and _data(term, scope) == _data(own, scope)
+        and any(holds(variable, own.variables[0], scope) for variable in term.variables)
+    ]
+
+
+def _split(design: Design, shock: str) -> tuple[Term, list[Term]]:
+    """Return the shock's term, and the other regressors."""
+    terms = design.spec.regressors
+    own = next(term for term in terms if shock in design.columns[term])
+    return own, [term for term in terms if term != own]
+
+
+def _data(term: Term, scope: Scope) -> set[tuple[str, int]]:
+    """Return the columns of the data behind a term, each with its lags."""
+    return {pair for variable in term.variables for pair in dates_behind(variable, scope)}
+
+
+def _addends(
+    term: Term, scope: Scope, latest_only: bool = False
+) -> set[tuple[tuple[str, int], ...]]:
+    """Multiply a term out into products of (series, lag): ``D.x:z`` has x z and L.x z."""
+    factors = [
+        [
+            (atom, lag)
+            for atom, polynomial in read_lags(variable, scope).expand().items()
+            for lag, _ in polynomial.terms
+            if lag == polynomial.first or not latest_only
+        ]
+        for variable in term.variables
+    ]
+    return {tuple(sorted(parts)) for parts in product(*factors)}

@@ -34,11 +34,6 @@ from paneldyn.least_squares.horizons import (
     project,
 )
 from paneldyn.least_squares.projection_results import LocalProjectionResults, ShockRegressions
-from paneldyn.least_squares.projection_shock import (
-    functions_of_shock,
-    held_fixed,
-    require_own_column,
-)
 from paneldyn.panel import Frequency, Sample
 from paneldyn.panel.grid import is_constant
 
@@ -85,7 +80,7 @@ class LocalProjections(ShockRegressions):
         self.long_difference = flag("long_difference", long_difference)
         self.correction = one_of("correction", correction, ("jackknife", None))
         self.shock = self._find_shock(shock)
-        require_own_column(self.design, self.shock)
+        cautions.require_own_column(self.design, self.shock)
         if self.has_time_effects and self._is_common:
             raise IdentificationError(
                 f"The shock {self.shock} is the same for all entities at each date, so the time "
@@ -225,7 +220,7 @@ class LocalProjections(ShockRegressions):
         self, path: list[Projection], dependence: Dependence, errors: FloatArray
     ) -> Iterator[str | PanelWarning]:
         yield from dict.fromkeys(words for projection in path for words in projection.warnings)
-        if functions := functions_of_shock(self.design, self.shock):
+        if functions := cautions.functions_of_shock(self.design, self.shock):
             yield (
                 f"The response to {self.shock} depends on its level, through "
                 f"{listing(map(str, functions))}. These estimates leave that part out: beside a "
@@ -276,7 +271,7 @@ class LocalProjections(ShockRegressions):
         outcome = f"{y} at t + h" + (f" less {y} at t - 1" if self.long_difference else "")
         correction = "half-panel jackknife" if self.correction else "none, so the bias grows with h"
         response = f"{outcome}, to a unit of {self.shock} at t"
-        if fixed := held_fixed(self.design, self.shock):
+        if fixed := cautions.held_fixed(self.design, self.shock):
             response += f", apart from any effect through {listing(map(str, fixed))}"
         return {
             "Response": response,

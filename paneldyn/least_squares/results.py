@@ -15,22 +15,21 @@ from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.table import Table
 from paneldyn.errors import IdentificationError, NotApplicableError, listing
 from paneldyn.formula.spec import INTERCEPT
-from paneldyn.gmm.bias_report import has_alarm
 from paneldyn.gmm.checks.bias import one_step_bias
 from paneldyn.gmm.engine.cluster_moments import ClusterMoments
-from paneldyn.gmm.iv_results import IVResults
+from paneldyn.gmm.iv_results import IVResults, has_alarm
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.least_squares.engine.coefficients import Coefficients
 from paneldyn.least_squares.engine.first_stage import (
     STAGE_HEADER,
     STRENGTH_COLUMNS,
     Stage,
+    cluster_moments,
     overidentification,
 )
 from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import cross, dense, indicators
 from paneldyn.least_squares.engine.sandwich import row_scores
-from paneldyn.least_squares.identification import cluster_moments
 from paneldyn.least_squares.model import Fit, LeastSquares, has_bias_check
 
 

@@ -18,11 +18,11 @@ from paneldyn.display.table import Table
 from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.filters.random_effects import after_first
 from paneldyn.formula import InstrumentTerm, Specification
-from paneldyn.gmm.bias_report import bias_line, bias_table, has_alarm
 from paneldyn.gmm.checks.overidentification import hansen
 from paneldyn.gmm.engine import Estimation, Instrument, Moments, Scheme, Steps
 from paneldyn.gmm.fit import LinearFit
 from paneldyn.gmm.instruments import in_levels, sources, translate, with_sources
+from paneldyn.gmm.iv_results import bias_line, bias_table, has_alarm
 from paneldyn.gmm.model import LinearModel
 from paneldyn.gmm.settings import Settings
 from paneldyn.inference.hypothesis import HypothesisTest
