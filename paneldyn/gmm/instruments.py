@@ -13,7 +13,7 @@ from paneldyn.errors import FormulaError, listing
 from paneldyn.formula import InstrumentTerm
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.gmm.engine import LEVEL, TRANSFORMED, Instrument, Moments, Scheme
-from paneldyn.gmm.engine.scheme import EQUATION_NAMES, Form, Instrument
+from paneldyn.gmm.engine.scheme import EQUATION_NAMES, Form
 
 _EQUATIONS = {"both": (TRANSFORMED, LEVEL), "diff": (TRANSFORMED,), "level": (LEVEL,)}
 

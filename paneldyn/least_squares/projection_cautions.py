@@ -1,4 +1,8 @@
-"""The checks of local projections: on the shock's place in the formula, and on the intervals."""
+"""The checks of local projections: on the shock's place in the formula, and on the intervals.
+
+The response holds all other regressors fixed, so beside D.x it is not the response to x at t. The
+constants are fitted to simulations; scripts/projection_simulations.py measures how well they do.
+"""
 
 from __future__ import annotations
 
