@@ -54,16 +54,11 @@ class LinearFit:
     """The estimation of one model with one choice of options. `NonlinearFit` adds a search.
 
     It is not saved: loaded results make it again from their data, if a figure needs it.
-
-    Attributes
-    ----------
-    linear : Estimation
-        That of the linear moments, which chooses the sample and the regressors.
     """
 
     def __init__(self, model: MomentModel, settings: Settings) -> None:
         self.model, self.settings, self.steps = model, settings, settings.steps
-        self.linear = model.estimate(settings)
+        self.linear = model.estimate(settings)  # which chooses the sample and the regressors
         moments = self.linear.moments
         self.n_moments = moments.n_instruments + moments.n_effects  # of each equation
         self.n_clusters = moments.sums.clusters

@@ -72,10 +72,10 @@ class LeastSquaresResults(IVResults):
             values[products.totals.cell_weights == 0] = np.nan
             self.model.group_effects = effect_tables(model.design, values)
 
-    def _regress(self) -> Regression:
+    def _regress(self, clusters: IntArray | None = None) -> Regression:
         """Fit again. The rows are not kept, as they take more memory than the design does."""
         self.model.require_data()
-        return self.model._regress()
+        return self.model._regress(clusters)
 
     @cached_property
     def rsquared_adj(self) -> float:
@@ -157,8 +157,7 @@ class LeastSquaresResults(IVResults):
     def _gather_moments(self) -> ClusterMoments:
         self._require_instruments()
         self._require_independent_entities()
-        self.model.require_data()
-        regression = self.model._regress(self._entity_clusters)
+        regression = self._regress(self._entity_clusters)
         return cluster_moments(regression, regression.names)
 
     @cached_property

@@ -141,8 +141,7 @@ class CorrectedMomentsResults(WithinResults):
             add_ar_tests(self._ar_tests, range(1, highest + 1), self._serial_correlation)
 
     def _serial_correlation(self, orders: Sequence[int]) -> list[HypothesisTest]:
-        self.model.require_data()
-        regression = cast("CorrectedMoments", self.model._regress(self._entity_clusters))
+        regression = cast("CorrectedMoments", self._regress(self._entity_clusters))
         return [ar_test(regression, order) for order in orders]
 
     def facts(self) -> dict[str, Any]:
