@@ -54,7 +54,8 @@ from paneldyn.least_squares.within_results import (
     JackknifeResults,
     WithinResults,
 )
-from paneldyn.storage.saveable import from_record, load
+from paneldyn.storage.reading import from_record
+from paneldyn.storage.saveable import load
 from paneldyn.var.entry import granger_var
 from paneldyn.var.model import GrangerVAR
 from paneldyn.var.panel import PanelVAR, PanelVARResults

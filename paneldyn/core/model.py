@@ -36,7 +36,7 @@ from paneldyn.formula.spec import group_effects_name
 from paneldyn.inference.constraints import has_labels, places_of
 from paneldyn.panel import Calendar, Frequency, Panel, as_frame
 from paneldyn.panel.frame import panel_keys
-from paneldyn.storage.record import Recorded, own_state
+from paneldyn.storage.record import Recorded, own_state, rebuilt
 
 
 class DataOptions(TypedDict, total=False):
@@ -471,12 +471,8 @@ class PanelModel(Recorded, Model):
 
     def _with(self, **changes: Any) -> Self:
         """Return a copy with other attributes. What was computed from a design goes with that."""
-        twin = object.__new__(type(self))
-        vars(twin).update(own_state(self) if "design" in changes else vars(self), **changes)
-        return twin
-
-    def __copy__(self) -> Self:
-        return self._with()
+        state = own_state(self) if "design" in changes else vars(self)
+        return rebuilt(type(self), state | changes)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # The design is never changed, and may hold the caller's modules, which cannot be copied.

@@ -136,7 +136,7 @@ def find_levels(
                 complete = builder.masks(terms)[1]
                 coded = complete if subset is None or after_filter else complete & subset
                 sample = panel.to_rows(coded, False)
-            lagged: Any = operate(rows, panel, variable.lag, variable.diff)
+            lagged = operate(rows, panel, variable.lag, variable.diff)
             found[variable] = Levels.of(lagged, sample)
         elif not np.isnan(rows).all():
             found[variable] = None

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from math import prod
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,9 @@ from paneldyn.errors import FormulaError, PanelDataError, listing
 from paneldyn.formula.spec import Specification, Term, Variable, group_effects_name
 from paneldyn.panel.frame import as_numbers
 from paneldyn.panel.grid import shift
+
+# After `remove_data`, levels that were ids are this and a number.
+HIDDEN_LEVEL = "entity #"
 
 
 @dataclass(frozen=True)
@@ -246,7 +249,7 @@ class Builder:
     def _levels(self, variable: Variable, sample: BoolArray) -> list[Any]:
         """Return the levels of a categorical in the estimation sample, and learn them."""
         if variable not in self.learned:
-            rows: Any = self._rows(variable)
+            rows = cast(Categories, self._rows(variable))
             self.learned[variable] = Levels.of(rows, sample).coded
         levels: list[Any] = self.learned[variable]
         if not levels:
@@ -269,6 +272,11 @@ class Builder:
     def _on_levels(self, variable: Variable, rows: Categories, sample: BoolArray) -> pd.Categorical:
         """Recode a categorical to the levels of the estimation sample; others become missing."""
         levels = self._levels(variable, sample)
+        if levels[0] == f"{HIDDEN_LEVEL}1":
+            raise PanelDataError(
+                f"The levels of {variable} are ids, which were removed with the data. To predict, "
+                "save the results with remove_data=False."
+            )
         values = rows.values.set_categories(pd.Index(levels, dtype=object))
         if (unseen := sample & (values.codes < 0) & ~is_missing(rows)).any():
             raise PanelDataError(

@@ -103,6 +103,11 @@ def _helper(name: str, *arguments: ast.expr) -> ast.expr:
     return ast.Call(ast.Name(name, ast.Load()), list(arguments), [])
 
 
+def _deferred(body: ast.expr) -> ast.expr:
+    """Return ``lambda: body``."""
+    return ast.Lambda(ast.arguments([], [], None, [], [], None, []), body)
+
+
 def _inputs_of(trees: list[Any]) -> set[str]:
     return {ast.unparse(node) for tree in trees for node in _own_nodes(tree) if _is_input(node)}
 
@@ -120,11 +125,10 @@ class _Lookups(ast.NodeTransformer):
             return respelt
         if not isinstance(node, ast.Call):
             return self.generic_visit(node)
+        text = ast.unparse(node)
         if uses_outer_name(node):  # it may run once for each row, so its value is not learned
             return self._visit_call(node)
-        call: Any = syntax_tree(f"_call(lambda: 0, {ast.unparse(node)!r})")
-        call.args[0].body = self._visit_call(node)
-        return call
+        return _helper("_call", _deferred(self._visit_call(node)), ast.Constant(text))
 
     def _visit_conditions(self, node: ast.AST) -> ast.expr | None:
         """Let columns of 0 and 1 take part in logic, and conditions in arithmetic."""
@@ -153,13 +157,13 @@ class _Lookups(ast.NodeTransformer):
                 f"_value({column_name(node)!r}, {quoted}, {categorical}, {is_needed})"
             )
         lags, diff, operand = operation
-        call: Any = syntax_tree(f"_operate(lambda: 0, {lags[0]}, {diff}, {is_needed})")
-        call.args[0].body = _Lookups(operand).visit(operand)
-        return call
+        options = map(ast.Constant, (lags[0], diff, is_needed))
+        return _helper("_operate", _deferred(_Lookups(operand).visit(operand)), *options)
 
-    def _visit_call(self, node: ast.Call) -> ast.AST:
+    def _visit_call(self, node: ast.Call) -> ast.expr:
         if not isinstance(node.func, ast.Name) or is_bound(node.func):
-            return self.generic_visit(node)
+            self.generic_visit(node)
+            return node
         args = [self.visit(argument, node.func.id == "C") for argument in node.args]
         keywords = [self.visit(keyword) for keyword in node.keywords]
         return ast.Call(syntax_tree(f"_callable({node.func.id!r})"), args, keywords)

@@ -116,7 +116,7 @@ def _is_in(name: Hashable, query: str) -> bool:
 
 def _plain(values: pd.Series) -> pd.Series:
     """Give a column a type that neither overflows nor has its own rules for missing values."""
-    if values.dtype.kind in "iu" and values.dtype.itemsize < 8 and not values.hasnans:
+    if values.dtype.kind in "iu" and not values.hasnans and values.to_numpy().itemsize < 8:
         return values.astype(np.int64)
     if values.hasnans and getattr(values.dtype, "na_value", None) is pd.NA:
         if values.dtype.kind in "iuf":

@@ -99,7 +99,7 @@ def _misread_text(name: str, labels: pd.Index, sign: str, constants: list[str]) 
     spelt = labels.append(pd.Index(constants)).unique()
     meant = None
     if (read := _read(spelt)) is not None:
-        dates, stated = read[: len(labels)], read[spelt.get_indexer(constants)]
+        dates, stated = read[: len(labels)], read[spelt.get_indexer(pd.Index(constants))]
         if sign not in _ORDERS and dates.dtype.kind in "iuf":
             return  # '01' and '1' may be two ids
         meant = _compare(dates, sign, list(stated))
@@ -177,7 +177,7 @@ def _in_spans(dates: Any, sign: str, constants: list[Any]) -> BoolArray | None:
         if span is None:
             return None
         if isinstance(dates, pd.DatetimeIndex):
-            coarse = dates.tz_localize(None).to_period(span.freq)
+            coarse = dates.tz_localize(None).to_period(span.freqstr)
         elif (own := dates.freqstr[0]) == span.freqstr[0]:  # a fiscal year goes by its label
             coarse, span = dates, pd.Period(str(span), dates.freq)
         elif own in _UNITS[: _UNITS.index(span.freqstr[0])]:  # a day names the period that has it

@@ -259,7 +259,8 @@ class Design:
 
     def unused_entities(self, rows_of: RowsOf) -> pd.Index:
         """List the entities that have complete rows, of which an estimator uses none."""
-        return self.panel.entities[self.complete.any(axis=0) & ~rows_of(self).any(axis=0)]
+        is_unused = self.complete.any(axis=0) & ~rows_of(self).any(axis=0)
+        return self.panel.entities[np.flatnonzero(is_unused)]
 
     def _mask(self, rows_of: RowsOf) -> BoolArray | None:
         return self.panel.to_rows(rows_of(self), False)

@@ -8,8 +8,9 @@ import unicodedata
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from numbers import Number, Real
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
@@ -17,8 +18,9 @@ import patsy.builtins
 
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.design.compiled import HELPERS, compiled
-from paneldyn.design.memory import is_plain
+from paneldyn.design.memory import is_data, is_plain
 from paneldyn.design.size import MAX_DUMMIES
+from paneldyn.design.untrusted import UntrustedNamespace, is_harmless, needs_trust, require_harmless
 from paneldyn.errors import FormulaError, PanelDataError, PanelWarning, warn
 from paneldyn.formula._patsy import CategoricalBox
 from paneldyn.formula.hints import advice_on_name
@@ -91,6 +93,7 @@ class Evaluation:
     ) -> None:
         self.formula, self.frame, self.panel = formula, frame, panel
         self.namespace, self.learned, self.is_new = namespace, learned, is_new
+        self.trusted = not isinstance(namespace, UntrustedNamespace)
         self.columns: dict[Hashable, pd.Series] = {}
         self.borrowed: dict[str, Any] = {}
         self.undefined: dict[str, BoolArray] = {}
@@ -113,6 +116,8 @@ class Evaluation:
                 return values.to_numpy()
             refuse_numbers_as_text(values, code)
             return self._as_rows(values, code)
+        if not self.trusted:
+            require_harmless(code)
         self._code, self._calls = code, 0
         self._gaps = _Gaps(len(self.frame))
         self.undefined[code] = np.zeros(len(self.frame), dtype=bool)
@@ -197,6 +202,8 @@ class Evaluation:
             found = BUILT_IN.get(name) or getattr(builtins, name)
         else:
             raise self._unknown(name)
+        if not (self.trusted or is_data(found) or is_harmless(found)):
+            raise needs_trust(name)
         if hasattr(found, "__patsy_stateful_transform__"):
             return partial(self._stateful, found.__patsy_stateful_transform__)
         return found
@@ -309,7 +316,7 @@ class Evaluation:
             raise ValueError(f"df={kwargs['df']} is past the limit of {MAX_DUMMIES:,} columns.")
         by_row = [np.shape(argument)[:1] == (len(self.frame),) for argument in args]
         known = np.ones(len(self.frame), dtype=bool)
-        for argument in (a for a, is_data in zip(args, by_row, strict=True) if is_data):
+        for argument in compress(args, by_row):
             known &= ~is_missing(np.asarray(argument, dtype=float))
         inputs = [np.asarray(a)[known] if r else a for a, r in zip(args, by_row, strict=True)]
         worker, key = transform(), (self._code, self._calls)
@@ -393,6 +400,10 @@ def _blank(rows: Rows, missing: BoolArray) -> Rows:
     return np.where(missing, np.nan, rows.T).T
 
 
+@overload
+def operate(rows: Categories, panel: Panel, lag: int, diff: int) -> Categories: ...
+@overload
+def operate(rows: Rows, panel: Panel, lag: int, diff: int) -> Rows: ...
 def operate(rows: Rows, panel: Panel, lag: int, diff: int) -> Rows:
     """Lag and difference values that are in the order of the frame's rows."""
     if isinstance(rows, Categories):

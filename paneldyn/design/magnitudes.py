@@ -54,10 +54,10 @@ def sample_magnitudes(
             sizes[name] = size = float(others.max(initial=0))
         if 2 * np.count_nonzero(values < _DWARFED * size) > len(values) and _are_data(values):
             notes.append(
-                f"{name} reaches {size:.3g} at {panel.describe(complete & (np.abs(grid) == size))}"
-                f", and is mostly near {np.median(values):.3g}. Beside that its other values may "
-                "pass for rounding error, and be dropped as regressors or instruments. If it is a "
-                "code for a missing value, make it missing."
+                f"{name} reaches over {1 / _DWARFED:.0e} times its usual size at "
+                f"{panel.describe(complete & (np.abs(grid) == size))}. Beside that its other "
+                "values may pass for rounding error, and be dropped as regressors or instruments. "
+                "If it is a code for a missing value, make it missing."
             )
     return sizes, notes
 

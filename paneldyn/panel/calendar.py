@@ -204,7 +204,7 @@ def _place_categories(
         return _place(plain, freq)
     continued = across_a_century(in_order.to_numpy()) if are_numbers else None
     if continued is not None and (np.diff(continued) > 0).all():
-        return _place(pd.Index(across_a_century(dates.to_numpy())), freq)
+        return _place(pd.Index(np.asarray(across_a_century(dates.to_numpy()))), freq)
     j = int(np.argmax(in_order[1:] < in_order[:-1]))
     clash = f"declares that {labels[j]} comes before {labels[j + 1]}, against what the labels say."
     # Mere counts, such as the months of a school year, or codes, such as 9912, 0001.

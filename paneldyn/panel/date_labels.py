@@ -56,7 +56,7 @@ def _sensible_reading(readings: Reading, texts: list[str], in_days: bool) -> pd.
         return readings[0]
     # Where the calendars agree, the order decides only the name of the step.
     ranked = sorted(readings, key=lambda dates: dates.max() - dates.min(), reverse=not in_days)
-    places = [_rough_positions(dates) for dates in ranked]
+    places = [_rough_positions(pd.DatetimeIndex(dates)) for dates in ranked]
     best = int(np.argmin([positions.max() for positions in places]))
     for other, positions in zip(ranked, places, strict=True):
         is_far_longer = positions.max() >= _FAR_SHORTER * places[best].max()

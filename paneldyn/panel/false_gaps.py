@@ -56,7 +56,8 @@ def recurring_gap(
 
 def _seasonal_gaps(dates: pd.Index, is_gap: BoolArray) -> tuple[str, IntArray]:
     """Find a season, such as a month of the year, that is followed by a gap whenever it ends."""
-    stamps = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates.tz_localize(None)
+    starts = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
+    stamps = pd.DatetimeIndex(starts).tz_localize(None)
     for cycle, unit, length in _CYCLES:
         ticks = stamps.to_numpy().astype(f"datetime64[{unit}]").astype(np.int64)
         jumps, seasons = np.diff(ticks), ticks % length

@@ -138,7 +138,7 @@ def column(frame: pd.DataFrame, name: Hashable, argument: str = "") -> pd.Series
         if isinstance(values, pd.DataFrame):
             raise PanelDataError(f"Several columns are called {name!r}. Rename all but one.")
     elif name in frame.index.names:
-        values = frame.index.get_level_values(frame.index.names.index(name))
+        values = pd.Series(frame.index.get_level_values(frame.index.names.index(name)))
     else:
         raise PanelDataError(f"The data have no {name!r}. {_where_is(name, frame)}")
     return _as_series(values, name)

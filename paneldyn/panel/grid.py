@@ -56,7 +56,9 @@ class Panel:
     ) -> Panel:
         """Lay out a frame by two of its columns or index levels."""
         keys = panel_keys(frame, entity, time)
-        doubts = swapped_levels(frame.index) if entity is None and time is None else ()
+        doubts: tuple[str, ...] = ()
+        if entity is None and time is None and isinstance(frame.index, pd.MultiIndex):
+            doubts = swapped_levels(frame.index)
         try:
             return replace(cls.from_keys(*keys, freq), index_doubts=doubts)
         except PanelDataError as error:
@@ -126,8 +128,8 @@ class Panel:
         """Label the cells in `mask` by (entity, time), entity by entity."""
         entity, date = np.nonzero(mask.T)
         return pd.MultiIndex(
-            levels=[self.entities, self.calendar.labels],
-            codes=[entity, np.searchsorted(self.calendar.positions, date)],
+            levels=[self.entities, self.calendar.labels],  # type: ignore[list-item]
+            codes=[entity, np.searchsorted(self.calendar.positions, date)],  # type: ignore[list-item]
             names=[self.entities.name, self.calendar.name],
             verify_integrity=False,
         ).remove_unused_levels()
@@ -173,7 +175,7 @@ class Panel:
         counts = np.bincount(self.cells[self.cells >= 0], minlength=self.present.size)
         repeated = counts.reshape(self.shape) > 1
         way_out = "Drop or aggregate the repeated rows, or check entity= and time=."
-        if marks := missing_marks(as_texts(self.entities[repeated.any(axis=0)])):
+        if marks := missing_marks(as_texts(self.entities[np.flatnonzero(repeated.any(axis=0))])):
             way_out = (
                 f"The id {marks[0]!r} seems to stand for a missing one. Fill it in, or make it "
                 f"missing with .replace({marks[0]!r}, None)."

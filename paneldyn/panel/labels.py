@@ -109,6 +109,10 @@ def twins(texts: Sequence[str]) -> IntArray:
     return np.column_stack([first[later], later])
 
 
+# The labels that the first doubt below quotes, which `remove_data` takes out.
+QUOTED_TWINS = re.compile(r"(?<=leading zeros \().*?(?=\), and they were)", re.DOTALL)
+
+
 def describe_labels(
     name: Hashable, role: str, pairs: Sequence[tuple], n_pairs: int, marks: Sequence[str]
 ) -> list[str]:

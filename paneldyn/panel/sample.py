@@ -24,6 +24,7 @@ class Sample:
         The entities in the data, and those with a row in the estimation.
     dropped_entities : dict
         For each cause, the labels of the entities that have no row in the estimation.
+        `remove_data` leaves only the causes.
     dropped_columns : dict
         The cause for each regressor that was left out.
 
@@ -62,7 +63,8 @@ class Sample:
 
     def without_rows(self) -> Sample:
         """Return the counts alone, for results whose data are removed."""
-        return replace(self, _rows=None, _row_labels=None)
+        causes: dict[str, list] = {cause: [] for cause in self.dropped_entities}
+        return replace(self, dropped_entities=causes, _rows=None, _row_labels=None)
 
     def lines(self) -> list[str]:
         """Return the account in words."""
@@ -72,7 +74,7 @@ class Sample:
         ]
         lines += [f"{plural(n, 'row')} lost: {cause}" for cause, n in self.lost.items()]
         for cause, labels in self.dropped_entities.items():
-            lines.append(f"Entities dropped, {cause}: {listing(labels)}")
+            lines.append(f"Entities dropped, {cause}: {listing(labels) or 'ids removed'}")
         for cause in dict.fromkeys(self.dropped_columns.values()):
             names = [name for name, why in self.dropped_columns.items() if why == cause]
             lines.append(f"Columns dropped, {cause}: {listing(names, 10)}")

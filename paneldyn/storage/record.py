@@ -10,7 +10,9 @@ modules are not.
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, ClassVar, TypeVar
+from inspect import getattr_static
+from types import FunctionType
+from typing import Any, ClassVar, Self, TypeVar
 
 from paneldyn.design import Design
 from paneldyn.design.memory import Memory
@@ -24,6 +26,7 @@ from paneldyn.panel import Calendar, Panel, Sample
 from paneldyn.storage.values import Codec, Node
 
 Class = TypeVar("Class", bound=type)
+Instance = TypeVar("Instance")
 
 _CLASSES: dict[str, type] = {}
 
@@ -46,6 +49,13 @@ def own_state(value: object) -> dict[str, Any]:
     }
 
 
+def rebuilt(cls: type[Instance], state: dict[str, Any]) -> Instance:
+    """Return an instance with these attributes, without calling its constructor."""
+    value = object.__new__(cls)
+    vars(value).update(state)
+    return value
+
+
 class Recorded:
     """The base of models and results: every subclass can stand in a record."""
 
@@ -59,11 +69,15 @@ class Recorded:
     def _saved_state(self) -> dict[str, Any]:
         return {k: v for k, v in own_state(self).items() if k not in self._unsaved}
 
+    def __copy__(self) -> Self:
+        return rebuilt(type(self), vars(self))
 
-class _ObjectCodec(Codec):
+
+class ObjectCodec(Codec):
     """Adds this package's classes to the values that a record can hold."""
 
     def encode(self, value: Any) -> Any:
+        """Return what stands for `value` in a record."""
         if isinstance(value, PartitionedDesign):
             value = value.without_partitions()
         if isinstance(value, Recorded):
@@ -83,22 +97,31 @@ class _ObjectCodec(Codec):
 
     def decode_object(self, node: Node) -> Any:
         """Rebuild one of our objects, without calling its constructor."""
-        cls: Any = node["class"]
-        if isinstance(cls, str) and cls not in _CLASSES:
-            raise PanelDataError(
-                f"These results hold a {cls}, which this release of paneldyn does not have. "
-                "Upgrade paneldyn."
-            )
-        value: Any = object.__new__(_CLASSES[cls] if isinstance(cls, str) else cls)
+        cls = node["class"]
+        if isinstance(cls, str) or self.trusted is False:
+            if cls not in _CLASSES:
+                raise PanelDataError(
+                    f"These results hold a {cls}, which this release of paneldyn does not have. "
+                    "Upgrade paneldyn."
+                )
+            cls = _CLASSES[cls]
         state = {key: self.decode(item) for key, item in node["state"].items()}
-        if isinstance(value, Memory):
-            value.__setstate__(state)
-        else:
-            vars(value).update(state)
-        return value
+        if cls is Memory:
+            return Memory.from_state(state, self.trusted)
+        if self.trusted is False and (taken := [key for key in state if _is_reserved(cls, key)]):
+            raise ValueError(f"a record cannot set {cls.__name__}.{taken[0]}")
+        return rebuilt(cls, state)
 
 
-codec = _ObjectCodec()
+def _is_reserved(cls: type, name: str) -> bool:
+    """Say whether an attribute would steer the code, and not only hold a figure."""
+    if name.startswith("__") or name in ("_stored", "_unsaved", *getattr(cls, "_unsaved", ())):
+        return True
+    is_method = isinstance(getattr_static(cls, name, None), FunctionType | classmethod | type)
+    return is_method and name != "normalized_cov_params"  # statsmodels has a stub of that name
+
+
+codec = ObjectCodec()
 
 # The classes below this layer. Those above it register themselves.
 _BELOW = (Calendar, Panel, Sample, Variable, Term, InstrumentTerm, Specification, Memory, Design)

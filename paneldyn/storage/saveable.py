@@ -6,26 +6,33 @@ import copy
 import pickle
 from contextlib import suppress
 from importlib import import_module
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
+from paneldyn._options import flag
 from paneldyn.errors import IdentificationError, NotApplicableError, PanelDataError
 from paneldyn.storage import files
-from paneldyn.storage.migrations import FORMAT_VERSION, migrate
-from paneldyn.storage.record import Recorded, codec
+from paneldyn.storage.anonymous import anonymous
+from paneldyn.storage.migrations import FORMAT_VERSION
+from paneldyn.storage.reading import from_record, read
+from paneldyn.storage.record import Recorded, codec, rebuilt
 
 
-def load(fname: files.File) -> Any:
+def load(fname: files.File, trusted: bool = False) -> Saveable:
     """Open results that `save` wrote, with this release or any earlier one.
 
     Parameters
     ----------
     fname : str, path or binary file
-        It is a pickle, which can run code, so open only files that you trust.
+        The saved results.
+    trusted : bool
+        Whether code from the file may run. By default none does, at loading or later, and
+        ordinary formulas still predict. Files of format 1, objects of your own classes, and
+        formulas that call your own functions need True.
 
     Raises
     ------
     PanelDataError
-        If the file is cut short, holds something else, or is from a later release.
+        If the file is cut short, holds something else, is from a later release, or needs trust.
 
     Examples
     --------
@@ -36,11 +43,10 @@ def load(fname: files.File) -> Any:
     >>> pdyn.load(io.BytesIO(file.getvalue())).nobs
     891
     """
-    results = files.read(fname)
+    results = read(fname, flag("trusted", trusted))
     if not isinstance(results, Saveable):
         raise PanelDataError(
-            f"{files.describe(fname)} holds a {type(results).__name__}, not paneldyn's results. "
-            "Open it with pickle.load."
+            f"{files.describe(fname)} holds a {type(results).__name__}, not paneldyn's results."
         )
     return results
 
@@ -48,11 +54,6 @@ def load(fname: files.File) -> Any:
 def to_record(results: Saveable) -> dict[str, Any]:
     """Return the record of some results, in today's format."""
     return {"format": FORMAT_VERSION, "results": codec.encode(results)}
-
-
-def from_record(record: dict[str, Any]) -> Any:
-    """Return the results in a record of any released format."""
-    return codec.decode(migrate(record))
 
 
 class Saveable(Recorded):
@@ -70,12 +71,12 @@ class Saveable(Recorded):
     def save(self, fname: files.File, remove_data: bool = False) -> None:
         """Write the results to a file that `paneldyn.load` opens in this and every later release.
 
-        With `remove_data` the file holds no observations; these results keep theirs. If saving
-        fails, a file that was there before is left as it was. The file is a pickle, which
-        `pickle.load` opens too.
+        With `remove_data` the file holds no id and no observation, while these results keep
+        theirs. If saving fails, a file that was there before is left as it was. The file is a
+        pickle, which `pickle.load` opens too.
         """
         saved = copy.copy(self)
-        if remove_data:
+        if flag("remove_data", remove_data):
             saved.remove_data()
         try:
             content = pickle.dumps(saved, protocol=4)
@@ -87,14 +88,16 @@ class Saveable(Recorded):
         files.write(fname, content)
 
     @classmethod
-    def load(cls, fname: files.File) -> Any:
+    def load(cls, fname: files.File, trusted: bool = False) -> Self:
         """Open saved results, as `paneldyn.load` does."""
-        return load(fname)
+        return cast(Self, load(fname, trusted))
 
     def remove_data(self) -> None:
-        """Drop the observations. Estimates, tests, the summary and `predict(data)` remain."""
-        kept = self._saved_state() | {"model": self.model.without_data()}
-        kept["sample"] = self.sample.without_rows()
+        """Drop the ids and observations. Estimates, tests, summary and `predict(data)` remain.
+
+        Mean groups keep each entity's own coefficients, under its id.
+        """
+        kept = anonymous(self._saved_state())
         vars(self).clear()
         vars(self).update(kept)
 
@@ -107,17 +110,11 @@ class Saveable(Recorded):
         self._compute_stored()
         return super()._saved_state() | {k: v for k, v in vars(self).items() if k in self._stored}
 
-    def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
-
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # Not by way of a record, which would leave the caller's functions behind.
-        twin, state = object.__new__(type(self)), self._saved_state()
-        model = state.pop("model")
-        vars(twin).update(copy.deepcopy(state, memo), model=copy.copy(model))
-        return twin
+        state = self._saved_state()
+        model = copy.copy(state.pop("model"))
+        return rebuilt(type(self), copy.deepcopy(state, memo) | {"model": model})
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The one name that a file holds is in the top package, so that no move can break it.

@@ -3,7 +3,12 @@
 from __future__ import annotations
 
 import datetime
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from decimal import Decimal
+from fractions import Fraction
+from operator import attrgetter
+from typing import Any, ClassVar, TypeAlias
+from uuid import UUID
 
 import numpy as np
 import pandas as pd
@@ -13,10 +18,49 @@ Node: TypeAlias = dict[str, Any]
 _PLAIN = (type(None), bool, int, float, str, bytes)
 _COLLECTIONS = {"tuple": tuple, "set": set, "frozenset": frozenset}
 _MISSING = {"NA": pd.NA, "NaT": pd.NaT}
+_BIT_GENERATORS = {kind.__name__: kind for kind in np.random.BitGenerator.__subclasses__()}
+# The standard library's types of label, each with the plain arguments that rebuild a value.
+_ARGUMENTS: dict[type, Callable[[Any], tuple]] = {
+    datetime.date: lambda date: date.timetuple()[:3],
+    datetime.datetime: lambda time: (*time.timetuple()[:6], time.microsecond),
+    datetime.time: attrgetter("hour", "minute", "second", "microsecond", "tzinfo"),
+    datetime.timedelta: attrgetter("days", "seconds", "microseconds"),
+    datetime.timezone: lambda zone: (zone.utcoffset(None),),
+    Decimal: lambda number: (str(number),),
+    Fraction: attrgetter("numerator", "denominator"),
+    UUID: lambda label: (label.hex,),
+    complex: attrgetter("real", "imag"),
+    range: attrgetter("start", "stop", "step"),
+}
+STANDARD_TYPES = {(kind.__module__, kind.__name__): kind for kind in _ARGUMENTS}
+
+
+class Call:
+    """A call that an untrusted pickle asks for, noted and not made."""
+
+    function: ClassVar[tuple[str, str]]
+    arguments: tuple = ()
+    state: Any = None
+
+    def __init__(self, *arguments: object) -> None:
+        self.arguments = arguments
+
+    def __setstate__(self, state: object) -> None:  # else the pickle could set any attribute
+        self.state = state
 
 
 class Codec:
-    """`encode` gives plain values, lists and nodes; ``decode_<type>`` reads each type of node."""
+    """`encode` gives plain values, lists and nodes; ``decode_<type>`` reads each type of node.
+
+    Attributes
+    ----------
+    trusted : bool or None
+        What `load` was told. None is for `pickle.load`, which trusts any file, though a formula
+        that was untrusted when it was pickled stays so.
+    """
+
+    def __init__(self, trusted: bool | None = None) -> None:
+        self.trusted = trusted
 
     def encode(self, value: Any) -> Any:
         """Return what stands for `value` in a record."""
@@ -29,7 +73,12 @@ class Codec:
             return self._node("collection", kind=kind.__name__, items=list(value))
         if kind is dict:
             return self._node("dict", keys=list(value), values=list(value.values()))
-        return self._from_numpy(value) or self._from_pandas(value) or _left_to_pickle(value)
+        if node := self._from_numpy(value) or self._from_pandas(value):
+            return node
+        if kind in _ARGUMENTS:
+            name = (kind.__module__, kind.__name__)
+            return self._node("standard", name=name, arguments=_ARGUMENTS[kind](value))
+        return {"type": "pickled", "value": value}  # a user's own object, which needs trust
 
     def decode(self, encoded: Any) -> Any:
         """Return the value that `encode` was given."""
@@ -37,6 +86,8 @@ class Codec:
             return [self.decode(item) for item in encoded]
         if isinstance(encoded, dict):
             return getattr(self, f"decode_{encoded['type']}")(encoded)
+        if self.trusted is False and type(encoded) not in _PLAIN:
+            raise ValueError(f"a record cannot hold a {type(encoded).__name__}")
         return encoded
 
     def _node(self, node_type: str, /, **parts: Any) -> Node:
@@ -71,7 +122,7 @@ class Codec:
             labels = self._node("series", index=value.index, name=value.name)
             return labels | {"array": self._column(value)}
         if isinstance(value, pd.MultiIndex):
-            levels, codes, names = map(list, (value.levels, value.codes, value.names))
+            levels, codes, names = list(value.levels), list(value.codes), list(value.names)
             return self._node("multi_index", levels=levels, codes=codes, names=names)
         if isinstance(value, pd.RangeIndex):
             bounds = [value.start, value.stop, value.step]
@@ -115,12 +166,19 @@ class Codec:
         """Read a dict, whose keys may be any values."""
         return dict(zip(*self._parts(node, "keys", "values"), strict=True))
 
+    def decode_standard(self, node: Node) -> Any:
+        """Read a date, a decimal, a UUID or the like."""
+        name, arguments = self._parts(node, "name", "arguments")
+        return STANDARD_TYPES[name](*arguments)
+
     def decode_pickled(self, node: Node) -> Any:
-        """Read a value of another library, which pickle has restored."""
-        return node["value"]
+        """Read a value that was left to pickle, as the standard types were up to format 3."""
+        return _standard_value(node["value"]) if self.trusted is False else node["value"]
 
     def decode_array(self, node: Node) -> np.ndarray:
         """Read an array of numbers, dates or fixed-width text."""
+        if np.dtype(node["dtype"]).kind not in "biufcmMSU":  # objects would be raw pointers
+            raise ValueError(f"an array of {node['dtype']} cannot be read from bytes")
         return np.ndarray(node["shape"], node["dtype"], bytearray(node["data"]))
 
     def decode_objects(self, node: Node) -> np.ndarray:
@@ -139,21 +197,21 @@ class Codec:
     def decode_generator(self, node: Node) -> np.random.Generator:
         """Read a random generator."""
         state = self.decode(node["state"])
-        bits = getattr(np.random, state["bit_generator"])()
+        bits = _BIT_GENERATORS[state["bit_generator"]]()
         bits.state = state
         return np.random.Generator(bits)
 
     def decode_frame(self, node: Node) -> pd.DataFrame:
         """Read a frame."""
         arrays, index, columns, attrs = self._parts(node, "arrays", "index", "columns", "attrs")
-        frame = pd.DataFrame(dict(enumerate(arrays)), index).set_axis(columns, axis=1)
+        frame = pd.DataFrame(dict(enumerate(arrays)), index).set_axis(_checked(columns), axis=1)
         frame.attrs = attrs
         return frame
 
     def decode_series(self, node: Node) -> pd.Series:
         """Read a Series."""
         array, index, name = self._parts(node, "array", "index", "name")
-        return pd.Series(array, index, name=name)
+        return pd.Series(array, _checked(index), name=name)
 
     def decode_multi_index(self, node: Node) -> pd.MultiIndex:
         """Read an index of several levels."""
@@ -162,7 +220,7 @@ class Codec:
 
     def decode_range_index(self, node: Node) -> pd.RangeIndex:
         """Read an index that counts."""
-        return pd.RangeIndex(*node["bounds"], name=self.decode(node["name"]))
+        return pd.RangeIndex.from_range(range(*node["bounds"]), self.decode(node["name"]))
 
     def decode_index(self, node: Node) -> pd.Index:
         """Read any other index."""
@@ -186,7 +244,7 @@ class Codec:
         utc, zone = self._parts(node, "utc", "zone")
         if isinstance(zone, float):
             zone = datetime.timezone(datetime.timedelta(seconds=zone))
-        return pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(zone).array
+        return pd.DatetimeIndex(utc).tz_localize("UTC").tz_convert(_without_path(zone)).array
 
     def decode_periods(self, node: Node) -> Any:
         """Read periods."""
@@ -198,7 +256,7 @@ class Codec:
 
     def decode_listed(self, node: Node) -> Any:
         """Read values that were saved one by one."""
-        values = pd.Series(self.decode(node["items"]), dtype=node["dtype"])
+        values = pd.Series(self.decode(node["items"]), dtype=_without_path(node["dtype"]))
         return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
 
 
@@ -211,6 +269,28 @@ def _zone_name(zone: Any) -> Any:
     return getattr(zone, "_filename", "").rpartition("zoneinfo/")[2] or zone
 
 
-def _left_to_pickle(value: Any) -> Node:
-    """Keep a value that has no node, such as a date or an id of the standard library."""
-    return {"type": "pickled", "value": value}
+def _without_path(name: Any) -> Any:
+    """Refuse a zone or a dtype such as 'dateutil//etc/passwd', for which pandas opens that file."""
+    if isinstance(name, str | list | dict) and "dateutil/" in str(name):
+        raise ValueError(f"{name} is no time zone")
+    return name
+
+
+def _checked(labels: pd.Index) -> pd.Index:
+    """Refuse labels such as '__array_interface__', which pandas would show NumPy as attributes."""
+    outer = labels.get_level_values(0)
+    if outer.dtype.kind == "O" and any(str(label).startswith("__array") for label in outer):
+        raise ValueError("a label imitates an attribute of arrays")
+    return labels
+
+
+def _standard_value(value: object) -> object:
+    """Make a noted call, if it is that of a standard type on plain values."""
+    if type(value) in _PLAIN:
+        return value
+    if not isinstance(value, Call) or value.function not in STANDARD_TYPES:
+        raise ValueError(f"a record cannot hold a {type(value).__name__}")
+    kind = STANDARD_TYPES[value.function]
+    if kind is UUID:
+        return UUID(int=value.state["int"])
+    return kind(*map(_standard_value, value.arguments))

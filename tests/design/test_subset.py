@@ -185,7 +185,7 @@ def test_a_huge_value_in_the_sample_is_told():
     data = draw_panel()
     data.loc[10, "x"] = 999_999_999_999
     res = fit("within", "y ~ L.y + x", data)
-    assert any("x reaches 1e+12 at (id 1, t 3)" in warning for warning in res.warnings)
+    assert any("times its usual size at (id 1, t 3)" in warning for warning in res.warnings)
 
 
 @pytest.mark.parametrize("name", ["within", "difference_gmm", "mean_group"])

@@ -99,7 +99,7 @@ def store(folder):
     """Write the digests of a folder's files. A file without data lists only its figures' names."""
     stored = {}
     for path in sorted(folder.glob("*.pickle")):
-        found = every_figure(pdyn.load(path))
+        found = every_figure(pdyn.load(path, trusted=True))
         stored[path.stem] = " ".join(found) if path.stem.endswith(".bare") else found
     lines = (f'"{name}":{json.dumps(v, separators=(",", ":"))}' for name, v in stored.items())
     (folder / "every_figure.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

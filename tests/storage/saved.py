@@ -1,7 +1,7 @@
 """Small fits of every estimator, and the figures that their saved files must give back.
 
-`python -m tests.storage.saved FOLDER` stores them. Run it for each new format version, and never replace
-the files of a released one.
+`python -m tests.storage.saved FOLDER` stores them. Run it for each new format version, and never
+replace the files of a released one.
 """
 
 import json

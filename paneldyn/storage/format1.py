@@ -40,7 +40,7 @@ class _Text(pd.arrays.StringArray):
         super().__setstate__(state)
 
 
-def _text_dtype(storage: str | None = None, *missing: Any) -> pd.StringDtype:
+def _text_dtype(storage: str | None = None, *missing: Any) -> pd.api.extensions.ExtensionDtype:
     return pd.StringDtype("python", *missing)
 
 
