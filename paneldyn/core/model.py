@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self, TypedDict
 
@@ -13,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._statsmodels import Model
-from paneldyn._typing import BoolArray, FloatArray, IntArray, Subset, Weights
+from paneldyn._typing import FloatArray, IntArray, Subset, Weights
 from paneldyn.core.group_effects import effects_on_grid
-from paneldyn.design import Design, build_design, caller_namespace
+from paneldyn.core.prediction import panel_of_new_rows, regressors_on, where_effects_are_known
+from paneldyn.design import Design, caller_namespace
 from paneldyn.design.doubts import naming_doubts
 from paneldyn.design.partitioned import PartitionedDesign
 from paneldyn.design.partitions import is_dask_frame
@@ -27,15 +27,13 @@ from paneldyn.errors import (
     PanelDataError,
     listing,
     silenced,
-    warn,
 )
 from paneldyn.formula import Specification, parse
 from paneldyn.formula.direct import specify
 from paneldyn.formula.names import find_name
 from paneldyn.formula.spec import group_effects_name
 from paneldyn.inference.constraints import has_labels, places_of
-from paneldyn.panel import Calendar, Frequency, Panel, as_frame
-from paneldyn.panel.frame import panel_keys
+from paneldyn.panel import Frequency, Panel, as_frame
 from paneldyn.storage.record import Recorded, own_state, rebuilt
 
 
@@ -376,67 +374,12 @@ class PanelModel(Recorded, Model):
 
     def design_for(self, frame: pd.DataFrame) -> Design:
         """Evaluate the regressors on new data, with the calendar and the levels of the old."""
-        old, (entity, time, freq) = self.design, self._keys
-        entities, times = panel_keys(frame, entity, time)
-        # On their own, dates such as 1980 and 1984 would pass for neighbours.
-        known = pd.Series(old.panel.calendar.labels.array)
-        both = pd.concat([known, times], ignore_index=True).rename(times.name)
-        calendar, dates = Calendar.read(both, freq)
-        if calendar.step != old.panel.calendar.step:
-            raise PanelDataError(
-                f"The new dates fall between those of the fit ({old.panel.calendar})."
-            )
-        panel = Panel.on_calendar(entities, calendar, dates[len(known) :])
+        panel, is_new = panel_of_new_rows(self.design.panel.calendar, frame, *self._keys)
         design = self._regressors_on(frame, panel)
-        is_new = ~np.isin(np.arange(len(calendar)), dates[: len(known)])
-        return self._where_effects_are_known(design, is_new)
-
-    def _where_effects_are_known(self, design: Design, is_new: BoolArray) -> Design:
-        """Leave out the rows whose date had no effect in the fit, and refuse dates it never saw.
-
-        The former, such as those outside a subset, must stay in the frame to supply lags.
-        """
-        unknown = [name for name in design.time_effects if name not in self.design.time_effects]
-        lacks = design.combine(dict.fromkeys(unknown, 1.0)) > 0
-        if self.group_effects is not None:
-            lacks |= np.isnan(effects_on_grid(self.group_effects, design, unknown=np.nan))
-        if not (lacks := lacks & design.complete).any():
-            return design
-        if (is_unseen := lacks & is_new[:, None]).any():
-            effect = listing(unknown) or f"effect of {listing(self.group_effects or ())}"
-            where = design.panel.describe(is_unseen)
-            raise PanelDataError(f"The fit has no {effect} for {where}. Leave those dates out.")
-        warn(
-            f"The fit has no effect of the date for {design.panel.describe(lacks)}, so there is no "
-            "prediction there."
-        )
-        return replace(design, complete=design.complete & ~lacks)
+        return where_effects_are_known(design, self.design, self.group_effects, is_new)
 
     def _regressors_on(self, frame: pd.DataFrame, panel: Panel) -> Design:
-        """Code the regressors of new rows as those of the fit were coded."""
-        old = self.design
-        design = build_design(
-            replace(old.spec, dependents=(), instruments=None),
-            frame,
-            panel,
-            old.memory.namespace(caller_namespace()),
-            learned=old.memory.learned,
-            full_dummies=self._full_dummies(old.spec),
-            is_new=True,
-        )
-        if changed := set(design.regressors) ^ set(old.regressors):
-            raise PanelDataError(
-                f"The new data give other columns than those of the fit: {listing(sorted(changed))}"
-                ". Give each variable the type that it had then."
-            )
-        for term in old.spec.regressors:
-            is_relative = any(variable.code in old.memory.relative for variable in term.variables)
-            if is_relative and not all(design.repeats(old, name) for name in old.columns[term]):
-                warn(
-                    f"{term} depends on the other rows of its frame, so it does not mean on the "
-                    "new data what it meant in the fit. Make it a column before the fit."
-                )
-        return design
+        return regressors_on(self.design, frame, panel, self._full_dummies(self.design.spec))
 
     @property
     def has_data(self) -> bool:

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from paneldyn.errors import FormulaError
+from paneldyn.errors import PanelDataError
 from paneldyn.formula.operators import outer_operation
 from paneldyn.formula.syntax import syntax_tree
 
@@ -63,9 +63,9 @@ def require_harmless(code: str) -> None:
         raise needs_trust(ast.unparse(culprit))
 
 
-def needs_trust(what: str) -> FormulaError:
+def needs_trust(what: str) -> PanelDataError:
     """Return the error for a part of a saved formula that could run any code."""
-    return FormulaError(
+    return PanelDataError(
         f"The saved formula uses {what}, which could run any code. If you trust the file, open it "
         "with pdyn.load(..., trusted=True)."
     )

@@ -129,7 +129,7 @@ def column(frame: pd.DataFrame, name: Hashable, argument: str = "") -> pd.Series
             "data.groupby([...]).ngroup() makes one id of several columns."
         )
     if name in frame.columns:
-        values = frame[name]
+        values: pd.Series | pd.DataFrame | pd.Index = frame[name]
         if isinstance(values, pd.DataFrame) and frame.columns.nlevels > 1:
             raise PanelDataError(
                 f"The columns have {frame.columns.nlevels} levels, so {name!r} names no single "
@@ -138,7 +138,7 @@ def column(frame: pd.DataFrame, name: Hashable, argument: str = "") -> pd.Series
         if isinstance(values, pd.DataFrame):
             raise PanelDataError(f"Several columns are called {name!r}. Rename all but one.")
     elif name in frame.index.names:
-        values = pd.Series(frame.index.get_level_values(frame.index.names.index(name)))
+        values = frame.index.get_level_values(frame.index.names.index(name))
     else:
         raise PanelDataError(f"The data have no {name!r}. {_where_is(name, frame)}")
     return _as_series(values, name)

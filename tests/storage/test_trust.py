@@ -203,20 +203,20 @@ def test_any_other_formula_needs_trust(code):
     bare = copy.copy(res)
     bare.remove_data()
     for twin in (res, bare, copy.deepcopy(res), pickle.loads(pickle.dumps(res)), reopened(res)):
-        with pytest.raises(FormulaError, match="trusted=True"):
+        with pytest.raises((FormulaError, PanelDataError), match="trusted=True"):
             twin.predict(PANEL)
     assert CALLS == []
 
 
 def test_margins_refits_and_forecasts_stay_untrusted():
-    res = reopened(fit("I(x.pipe(abs) * z)"))
+    res = reopened(fit("I(x.agg('abs') * z)"))
     for twin in (res, res.model.fit()):
-        with pytest.raises(FormulaError, match="trusted=True"):
+        with pytest.raises(PanelDataError, match="trusted=True"):
             twin.margins("z", at={"x": 1, "z": 1})
     with silenced():
         var = pdyn.granger_var("y + x ~ z.pipe(abs)", SERIES, time="t").fit()
     future = pd.DataFrame({"z": [1.0]})
-    with pytest.raises(ValueError, match="trusted=True"):
+    with pytest.raises(PanelDataError, match="trusted=True"):
         reopened(var).forecast(1, future)
     assert_allclose(reopened(var, trusted=True).forecast(1, future), var.forecast(1, future))
 

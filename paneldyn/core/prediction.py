@@ -1,0 +1,81 @@
+"""Evaluate the regressors of a fit on new rows, with the fit's calendar, levels and effects."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from paneldyn._typing import BoolArray
+from paneldyn.core.group_effects import effects_on_grid
+from paneldyn.design import Design, build_design, caller_namespace
+from paneldyn.errors import PanelDataError, listing, warn
+from paneldyn.panel import Calendar, Frequency, Panel
+from paneldyn.panel.frame import panel_keys
+
+
+def panel_of_new_rows(
+    old: Calendar, frame: pd.DataFrame, entity: Hashable, time: Hashable, freq: Frequency
+) -> tuple[Panel, BoolArray]:
+    """Lay out new rows on a calendar that extends the fit's, and mark the dates that are new."""
+    entities, times = panel_keys(frame, entity, time)
+    # On their own, dates such as 1980 and 1984 would pass for neighbours.
+    known = pd.Series(old.labels.array)
+    both = pd.Series(pd.concat([known, times], ignore_index=True), name=times.name)
+    calendar, dates = Calendar.read(both, freq)
+    if calendar.step != old.step:
+        raise PanelDataError(f"The new dates fall between those of the fit ({old}).")
+    is_new = ~np.isin(np.arange(len(calendar)), dates[: len(known)])
+    return Panel.on_calendar(entities, calendar, dates[len(known) :]), is_new
+
+
+def regressors_on(old: Design, frame: pd.DataFrame, panel: Panel, full_dummies: bool) -> Design:
+    """Code the regressors of new rows as those of the fit were coded."""
+    design = build_design(
+        replace(old.spec, dependents=(), instruments=None),
+        frame,
+        panel,
+        old.memory.namespace(caller_namespace()),
+        learned=old.memory.learned,
+        full_dummies=full_dummies,
+        is_new=True,
+    )
+    if changed := set(design.regressors) ^ set(old.regressors):
+        raise PanelDataError(
+            f"The new data give other columns than those of the fit: {listing(sorted(changed))}"
+            ". Give each variable the type that it had then."
+        )
+    for term in old.spec.regressors:
+        is_relative = any(variable.code in old.memory.relative for variable in term.variables)
+        if is_relative and not all(design.repeats(old, name) for name in old.columns[term]):
+            warn(
+                f"{term} depends on the other rows of its frame, so it does not mean on the "
+                "new data what it meant in the fit. Make it a column before the fit."
+            )
+    return design
+
+
+def where_effects_are_known(
+    design: Design, old: Design, group_effects: Mapping[str, pd.DataFrame] | None, is_new: BoolArray
+) -> Design:
+    """Leave out the rows whose date has no estimated effect, and refuse dates new to the fit.
+
+    A date outside the subset has no effect, but its rows may stay in the frame to supply lags.
+    """
+    unknown = [name for name in design.time_effects if name not in old.time_effects]
+    lacks = design.combine(dict.fromkeys(unknown, 1.0)) > 0
+    if group_effects is not None:
+        lacks |= np.isnan(effects_on_grid(group_effects, design, unknown=np.nan))
+    if not (lacks := lacks & design.complete).any():
+        return design
+    if (is_unseen := lacks & is_new[:, None]).any():
+        effect = listing(unknown) or f"effect of {listing(group_effects or ())}"
+        where = design.panel.describe(is_unseen)
+        raise PanelDataError(f"The fit has no {effect} for {where}. Leave those dates out.")
+    warn(
+        f"The fit has no effect of the date for {design.panel.describe(lacks)}, so there is no "
+        "prediction there."
+    )
+    return replace(design, complete=design.complete & ~lacks)
