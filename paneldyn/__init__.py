@@ -2,7 +2,7 @@
 
 from importlib import import_module
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from paneldyn import datasets, errors, filters
 from paneldyn.comparison.adapters import register_stargazer, to_linearmodels, to_statsmodels
@@ -54,8 +54,8 @@ from paneldyn.least_squares.within_results import (
     JackknifeResults,
     WithinResults,
 )
+from paneldyn.storage.files import File as _File
 from paneldyn.storage.reading import from_record
-from paneldyn.storage.saveable import load
 from paneldyn.var.entry import granger_var
 from paneldyn.var.model import GrangerVAR
 from paneldyn.var.panel import PanelVAR, PanelVARResults
@@ -64,6 +64,22 @@ from paneldyn.var.series import SeriesVAR, SeriesVARResults
 
 if TYPE_CHECKING:
     from paneldyn import montecarlo, plots
+
+    class _AnyResults(  # type: ignore[misc, override]
+        NonlinearGMMResults,
+        FilteredLevelResults,
+        DoubleFilterResults,
+        JackknifeResults,
+        CorrectedMomentsResults,
+        FactorResults,
+        PooledMeanGroupResults,
+        PooledCCEResults,
+        LocalProjectionResults,
+        SeriesVARResults,
+        PanelVARResults,
+    ):
+        """What a type checker knows of loaded results: they may have any estimator's members."""
+
 
 __version__ = "0.1.0"
 
@@ -147,6 +163,35 @@ __all__ = [
     "unit_root",
     "within",
 ]
+
+
+def load(fname: _File, trusted: bool = False) -> "_AnyResults":
+    """Open results that `save` wrote, with this release or any earlier one.
+
+    Parameters
+    ----------
+    fname : str, path or binary file
+        The saved results.
+    trusted : bool
+        Whether code from the file may run. By default none does, at loading or later, and
+        ordinary formulas still predict. Files of format 1, objects of your own classes, and
+        formulas that call your own functions need True.
+
+    Raises
+    ------
+    PanelDataError
+        If the file is cut short, holds something else, is from a later release, or needs trust.
+
+    Examples
+    --------
+    >>> import io
+    >>> import paneldyn as pdyn
+    >>> firms, file = pdyn.datasets.employment(), io.BytesIO()
+    >>> pdyn.within("n ~ L.n + w", firms, entity="firm", time="year").fit().save(file)
+    >>> pdyn.load(io.BytesIO(file.getvalue())).nobs
+    891
+    """
+    return cast("_AnyResults", Results.load(fname, trusted))
 
 
 def _restore(record: dict[str, Any]) -> Any:

@@ -114,16 +114,16 @@ class _Ids:
             levels = self.design.memory.learned.get(variable, [])
             is_column = re.match(rf"(C\()?{column}($|[,)]|\.astype)", variable.code)
             is_copy = len(levels) >= n_entities and self.labels.issuperset(levels)
-            if levels and (is_column or is_copy):
+            shows_ids = variable in self.terms and any(map(self._is_distinctive, map(str, levels)))
+            if levels and (is_column or is_copy or shows_ids):
                 yield variable, {str(old): f"{HIDDEN_LEVEL}{j}" for j, old in enumerate(levels, 1)}
 
     def require_none_in_formula(self) -> None:
         """Raise if the formula spells out an id, since the formula must stay."""
         for variable in self.terms:
             nodes = ast.walk(syntax_tree(variable.code))
-            if any(
-                self._is_distinctive(str(n.value)) for n in nodes if isinstance(n, ast.Constant)
-            ):
+            constants = (str(node.value) for node in nodes if isinstance(node, ast.Constant))
+            if any(map(self._is_distinctive, constants)):
                 raise PanelDataError(
                     f"The term {variable} spells out an id, so the data cannot be removed. Make "
                     "it a column, and fit the model again."

@@ -17,40 +17,6 @@ from paneldyn.storage.reading import from_record, read
 from paneldyn.storage.record import Recorded, codec, rebuilt
 
 
-def load(fname: files.File, trusted: bool = False) -> Saveable:
-    """Open results that `save` wrote, with this release or any earlier one.
-
-    Parameters
-    ----------
-    fname : str, path or binary file
-        The saved results.
-    trusted : bool
-        Whether code from the file may run. By default none does, at loading or later, and
-        ordinary formulas still predict. Files of format 1, objects of your own classes, and
-        formulas that call your own functions need True.
-
-    Raises
-    ------
-    PanelDataError
-        If the file is cut short, holds something else, is from a later release, or needs trust.
-
-    Examples
-    --------
-    >>> import io
-    >>> import paneldyn as pdyn
-    >>> firms, file = pdyn.datasets.employment(), io.BytesIO()
-    >>> pdyn.within("n ~ L.n + w", firms, entity="firm", time="year").fit().save(file)
-    >>> pdyn.load(io.BytesIO(file.getvalue())).nobs
-    891
-    """
-    results = read(fname, flag("trusted", trusted))
-    if not isinstance(results, Saveable):
-        raise PanelDataError(
-            f"{files.describe(fname)} holds a {type(results).__name__}, not paneldyn's results."
-        )
-    return results
-
-
 def to_record(results: Saveable) -> dict[str, Any]:
     """Return the record of some results, in today's format."""
     return {"format": FORMAT_VERSION, "results": codec.encode(results)}
@@ -90,7 +56,12 @@ class Saveable(Recorded):
     @classmethod
     def load(cls, fname: files.File, trusted: bool = False) -> Self:
         """Open saved results, as `paneldyn.load` does."""
-        return cast(Self, load(fname, trusted))
+        results = read(fname, flag("trusted", trusted))
+        if not isinstance(results, Saveable):
+            raise PanelDataError(
+                f"{files.describe(fname)} holds a {type(results).__name__}, not paneldyn's results."
+            )
+        return cast(Self, results)
 
     def remove_data(self) -> None:
         """Drop the ids and observations. Estimates, tests, summary and `predict(data)` remain.

@@ -201,7 +201,8 @@ def test_saved_results_keep_their_figures(estimator, remove_data):
     res, file = model.fit(clusters=["group", "cell"], **CLUSTERED), io.BytesIO()
     res.save(file, remove_data=remove_data)
     loaded = pdyn.load(io.BytesIO(file.getvalue()))
-    assert (str(loaded), loaded.rsquared_adj) == (str(res), res.rsquared_adj)
+    summary = str(res).replace("27, 39, 46", "ids removed") if remove_data else str(res)
+    assert (str(loaded), loaded.rsquared_adj) == (summary, res.rsquared_adj)
     assert_frame_equal(loaded.first_stage(), res.first_stage())
     assert_allclose(loaded.predict(DATA[DATA["t"] < 3]), res.predict(DATA[DATA["t"] < 3]))
 

@@ -7,13 +7,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
-from paneldyn.storage.saveable import from_record, to_record
+from paneldyn.storage.reading import from_record
+from paneldyn.storage.saveable import to_record
 from tests.storage.saved import FOLDER
 
 
 @pytest.mark.parametrize("folder", ["format1", "format2", "format3"])
 def test_old_within_results_lose_what_belonged_to_gmm(folder):
-    res = pdyn.load(FOLDER / folder / "within.pickle")
+    res = pdyn.load(FOLDER / folder / "within.pickle", trusted=True)
     assert type(res) is pdyn.WithinResults
     assert not hasattr(res, "settings")
     assert not hasattr(res.model, "terms")

@@ -116,7 +116,7 @@ def test_twin_labels_and_codes_for_missing_values_are_not_quoted():
 
 
 @pytest.mark.parametrize("estimator", [pdyn.pooled, pdyn.within])
-@pytest.mark.parametrize("term", ["C(id)", "id", "C(id, Sum):z", "C(copy)"])
+@pytest.mark.parametrize("term", ["C(id)", "id", "C(id, Sum):z", "C(copy)", "id.where(t > 3)"])
 def test_dummies_of_the_entities_are_numbered(estimator, term):
     data = NAMED.assign(copy=NAMED["id"])
     with silenced():
