@@ -146,9 +146,9 @@ class _Ids:
         name, numbers = re.escape(str(self.name)), rf"{_NUMBER}(?:, {_NUMBER})*"
         # A short number may be a count, so it is taken for an id only where ids stand: after the
         # word for them, or in a list of their own. On Dask only the `bracket` tells of an id.
-        bracket = rf"(\({name} |% from [\w ]*?entity )[^()]*(?=\))"
+        bracket = rf"(\({name} |% from [\w ]*?entity )(?:[^()]|\([^()]*\))*(?=\))"
         after_word = rf"(\b(?:{name}|entity|entities|ids?) ){numbers}(?![\d%]|[.,]\d)"
-        listed = rf"(: | \(){numbers}(?=\)|\.(?!\d)| and [\d,]+ more)"
+        listed = rf"(: | \((?={_NUMBER}, )){numbers}(?=\)|\.(?!\d)| and [\d,]+ more)"
 
         def remove(text: str) -> str:
             is_name = " " not in text or text in self.design.grids

@@ -9,7 +9,7 @@ modules are not.
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from inspect import getattr_static
 from types import FunctionType
 from typing import Any, ClassVar, Self, TypeVar
@@ -113,6 +113,7 @@ class ObjectCodec(Codec):
         return rebuilt(cls, state)
 
 
+@lru_cache(maxsize=4096)
 def _is_reserved(cls: type, name: str) -> bool:
     """Say whether an attribute would steer the code, and not only hold a figure."""
     if name.startswith("__") or name in ("_stored", "_unsaved", *getattr(cls, "_unsaved", ())):

@@ -96,7 +96,7 @@ def test_no_estimator_keeps_an_id_or_an_observation(name):
 )
 def test_short_numbers_go_where_they_are_ids(sentence):
     res = pdyn.within("y ~ x", PANEL, **KEYS).fit()
-    counts = "With 12 clusters and 3 lags, 25% of 0.17 is lost."
+    counts = "With few clusters (12) and 3 lags, 25% of 0.17 is lost."
     res.warnings = (sentence, counts)
     res.remove_data()
     assert not re.search("17|23", res.warnings[0])
@@ -104,6 +104,17 @@ def test_short_numbers_go_where_they_are_ids(sentence):
 
 
 NAMED = PANEL.assign(id=PANEL["id"].map(SPELLINGS["text"]))
+
+
+@pytest.mark.parametrize("estimator", [pdyn.within, pdyn.difference_gmm])
+def test_a_fit_on_dask_keeps_no_id(estimator):
+    data = PANEL.assign(id=PANEL["id"].map("secret ({})".format))
+    data["x"] *= np.where(PANEL["id"] == 3, 300, 1)
+    frame = pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=2)
+    with silenced():
+        res = estimator("y ~ L.y + x", frame, **KEYS).fit()
+    assert "secret (3)" in " ".join(res.warnings)
+    assert b"secret" not in bare(res)
 
 
 def test_twin_labels_and_codes_for_missing_values_are_not_quoted():
