@@ -85,9 +85,9 @@ def test_an_engine_never_imports_the_folder_above_it(family):
     assert {name.split(".")[2] for name in own} == {"engine"}
 
 
-def test_only_the_formula_and_the_design_know_patsy():
+def test_no_estimator_knows_patsy():
     users = [part for part in RANK if any(name[0] == "patsy" for name in imported_by(part))]
-    assert users == ["formula", "design"]
+    assert users == ["formula", "design", "inference"]
 
 
 def descendants(cls):

@@ -162,7 +162,7 @@ def _plain_names(variables: list[str]) -> dict[str, str]:
 
 def _variances(results: PanelResults, design: Design) -> tuple[float, float]:
     """Return the variance ratio and the error's variance, from the fit's own residuals."""
-    weights = {design.dependents[0]: 1.0, **(-results.params).to_dict()}
+    weights = {design.dependents[0]: 1.0} | {str(k): -b for k, b in results.params.items()}
     centre: Any = "by_date" if design.spec.time_effects else "overall"
     parts = error_components(EntityBlocks(design, None), weights, list(weights), centre)
     if not parts.idiosyncratic > 0:

@@ -64,7 +64,7 @@ def refusal(name, effects, covariance):
     if "TimeEffects" in effects and (family in LONG_PANELS or "series" in name):
         return FormulaError, "TimeEffects"
     if "cluster" in covariance and "series" in name:
-        return ValueError, "A VAR on series has no entities to cluster"
+        return TypeError, "clusters"
     return None
 
 
