@@ -107,7 +107,7 @@ def build_design(
         complete,
         builder.filled,
         magnitudes,
-        Memory(evaluation.borrowed, evaluation.learned, relative=relative),
+        Memory(dict(evaluation.borrowed), evaluation.learned, (), relative, evaluation.trusted),
         (*builder.notes(), *(() if is_new else about_sizes)),
         subset=subset,
         subset_after_filter=after_filter,

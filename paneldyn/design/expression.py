@@ -95,7 +95,8 @@ class Evaluation:
         self.namespace, self.learned, self.is_new = namespace, learned, is_new
         self.trusted = not isinstance(namespace, UntrustedNamespace)
         self.columns: dict[Hashable, pd.Series] = {}
-        self.borrowed: dict[str, Any] = {}
+        # An evaluation that is given the borrowed names inherits the distrust.
+        self.borrowed: dict[str, Any] = {} if self.trusted else UntrustedNamespace()
         self.undefined: dict[str, BoolArray] = {}
         self.remarks: list[str] = []
         # Python normalises the accents in identifiers.

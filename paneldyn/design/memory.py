@@ -129,7 +129,7 @@ class Memory:
                 borrowed[name] = function
         gone = [name for name in (*state["modules"], *functions) if name not in borrowed]
         lost = (*state.get("lost", ()), *gone)
-        return cls(borrowed, state["learned"], lost, state.get("relative", ()), trusted)
+        return cls(borrowed, dict(state["learned"]), lost, state.get("relative", ()), trusted)
 
 
 _LIBRARIES = {"arrays": np, "formulas": patsy.builtins}

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -92,6 +92,7 @@ class _Ids:
         self.labels = {str(label).strip() for label in ids} - {""}
         self.labels |= {text[:-2] for text in self.labels if text.endswith(".0")}
         self._dates = set(map(str, design.panel.calendar.labels))
+        self._formula_words = set(re.findall(r"\w+", design.spec.formula))
         variables, scope = design.spec.variables, design.memory.scope
         self.terms = [v for v in variables if self.name in data_behind(v, scope)]
         self.levels = dict(self._levels(sample.entities_used))
@@ -100,6 +101,13 @@ class _Ids:
         """Say whether text is an id that could not as well be a count, a lag or a date."""
         is_common = re.fullmatch(r"-?\d{1,3}(\.0)?", text) or text in self._dates
         return text in self.labels and not is_common
+
+    def _is_word(self, text: str) -> bool:
+        """Say whether an id, such as "no" or "L", could as well be a word or a part of a name."""
+        return bool(re.fullmatch(r"[a-z]{1,7}|[A-Z]", text)) or text in self._formula_words
+
+    def _is_text_id(self, text: object) -> bool:
+        return isinstance(text, str) and text in self.labels and not re.fullmatch(_NUMBER, text)
 
     def index(self, value: object) -> bool:
         """Say whether the ids index a table."""
@@ -115,15 +123,20 @@ class _Ids:
             is_column = re.match(rf"(C\()?{column}($|[,)]|\.astype)", variable.code)
             is_copy = len(levels) >= n_entities and self.labels.issuperset(levels)
             shows_ids = variable in self.terms and any(map(self._is_distinctive, map(str, levels)))
+            shows_ids |= any(self._is_text_id(x) and not self._is_word(x) for x in levels)
             if levels and (is_column or is_copy or shows_ids):
                 yield variable, {str(old): f"{HIDDEN_LEVEL}{j}" for j, old in enumerate(levels, 1)}
 
     def require_none_in_formula(self) -> None:
         """Raise if the formula spells out an id, since the formula must stay."""
-        for variable in self.terms:
-            nodes = ast.walk(syntax_tree(variable.code))
-            constants = (str(node.value) for node in nodes if isinstance(node, ast.Constant))
-            if any(map(self._is_distinctive, constants)):
+        for variable in self.design.spec.variables:
+            tree = syntax_tree(variable.code)
+            constants = [node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)]
+            spells_out = any(self._is_text_id(x) and not self._is_word(x) for x in constants)
+            if variable in self.terms or variable in self.levels:
+                spells_out |= any(self._is_distinctive(str(x)) for x in constants)
+                spells_out |= not self.labels.isdisjoint(_constants_as_labels(tree))
+            if spells_out:
                 raise PanelDataError(
                     f"The term {variable} spells out an id, so the data cannot be removed. Make "
                     "it a column, and fit the model again."
@@ -142,11 +155,14 @@ class _Ids:
         """Return a function that takes the ids out of any name or sentence of a record."""
         sentences = "\n".join(text for text in _texts(record) if " " in text)
         quoted = [text for text in self.labels if text in sentences and self._is_distinctive(text)]
-        anywhere = "|".join(map(re.escape, sorted(quoted, key=len, reverse=True))) or "(?!)"
         name, numbers = re.escape(str(self.name)), rf"{_NUMBER}(?:, {_NUMBER})*"
+        anywhere = _any_of(text for text in quoted if not self._is_word(text))
+        # An id that is also a word is taken for an id only as a whole item of a list or a quote.
+        word = rf"(?:{_any_of(filter(self._is_word, quoted))})(?=[,;)'\"]|\.(?!\w)|$| and \d| \()"
+        item = rf"([:,] |(?<!\w)[('\"]|\b(?:{name}|entity|entities|ids?) ){word}"
         # A short number may be a count, so it is taken for an id only where ids stand: after the
         # word for them, or in a list of their own. On Dask only the `bracket` tells of an id.
-        bracket = rf"(\({name} |% from [\w ]*?entity )(?:[^()]|\([^()]*\))*(?=\))"
+        bracket = rf"((?<!\w)\({name} |% from [\w ]*?entity )(?:[^()]|\([^()]*\))*(?=\))"
         after_word = rf"(\b(?:{name}|entity|entities|ids?) ){numbers}(?![\d%]|[.,]\d)"
         listed = rf"(: | \((?={_NUMBER}, )){numbers}(?=\)|\.(?!\d)| and [\d,]+ more)"
 
@@ -157,7 +173,7 @@ class _Ids:
                 return text
             text = QUOTED_TWINS.sub(_REMOVED, text)
             text = re.sub(rf"(?<![^\W_])(?<!\d\.)(?:{anywhere})(?![^\W_])", _REMOVED, text)
-            for pattern in (bracket, after_word):
+            for pattern in (item, bracket, after_word):
                 text = re.sub(pattern, rf"\1{_REMOVED}", text)
             return re.sub(listed, self._without_listed_ids, text)
 
@@ -166,6 +182,22 @@ class _Ids:
     def _without_listed_ids(self, match: re.Match[str]) -> str:
         listed = match[0].removeprefix(match[1]).split(", ")
         return match[1] + _REMOVED if self.labels.issuperset(listed) else match[0]
+
+
+def _any_of(texts: Iterable[str]) -> str:
+    return "|".join(map(re.escape, sorted(texts, key=len, reverse=True))) or "(?!)"
+
+
+def _constants_as_labels(tree: ast.expr) -> Iterator[str]:
+    """Yield the constants that pick out a label, as in ``firm == 17`` but not ``firm % 2 == 1``."""
+    for node in ast.walk(tree):
+        match node:
+            case (
+                ast.Compare(ast.Name(), [ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()])
+                | ast.Compare(ast.Constant(), [ast.Eq() | ast.NotEq()], [ast.Name()])
+                | ast.Call(ast.Name("Treatment") | ast.Attribute(ast.Name(), "isin" | "eq" | "ne"))
+            ):
+                yield from (str(x.value) for x in ast.walk(node) if isinstance(x, ast.Constant))
 
 
 def _texts(node: object) -> Iterator[str]:

@@ -164,3 +164,40 @@ def test_a_formula_that_spells_out_an_id_is_refused():
         res = pdyn.within("y ~ I(x * (id == 'secret 3'))", NAMED, **KEYS).fit()
     with pytest.raises(PanelDataError, match="spells out an id"):
         copy.copy(res).remove_data()
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["I(id == 17)", "I(17 == id)", "id.isin([3, 17])", "C(id, Treatment(17))", "I(name == 'Q17x')"],
+)
+def test_a_short_id_or_one_in_a_copy_of_the_column_is_refused_too(term):
+    data = PANEL.assign(name="Q" + PANEL["id"].astype(str) + "x")
+    with silenced():
+        res = pdyn.pooled(f"y ~ x + {term}", data, entity="name" if "Q" in term else "id", time="t")
+        with pytest.raises(PanelDataError, match="spells out an id"):
+            bare(res.fit())
+
+
+def test_arithmetic_on_ids_names_none():
+    res = pdyn.pooled("y ~ x + I(id % 2 == 1)", PANEL, **KEYS).fit()
+    assert opened(bare(res)).params.equals(res.params)
+
+
+def test_ids_among_the_levels_of_another_column_go():
+    data = PANEL.assign(id="Q" + PANEL["id"].astype(str) + "x")
+    data["big"] = data["id"].where(data["id"].isin(["Q2x", "Q5x"]), "other")
+    with silenced():
+        assert b"Q5x" not in bare(pdyn.pooled("y ~ x + C(big)", data, **KEYS).fit())
+
+
+def test_ids_that_are_words_leave_the_sentences_whole():
+    words = dict(enumerate(["no", "in", "be", "L", "y", "first", "the", "sweden", "chile"]))
+    data = PANEL.assign(id=[words.get(number, f"Q{number}") for number in PANEL["id"]])
+    data.loc[data["id"].isin(["sweden", "chile", "be"]), "x"] = np.nan
+    with silenced():
+        res = pdyn.system_gmm("y ~ L.y + x | gmm(y, 2, 4) + iv(x)", data, **KEYS).fit()
+    content = bare(res)
+    whole, found = (" ".join(str(each).split()) for each in (res, opened(content)))
+    assert "be, chile, sweden" in whole
+    assert found == whole.replace("be, chile, sweden", "ids removed")
+    assert b"sweden" not in content

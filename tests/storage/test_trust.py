@@ -5,6 +5,7 @@ import datetime
 import io
 import os
 import pickle
+from contextlib import suppress
 from decimal import Decimal
 from fractions import Fraction
 from functools import cache
@@ -250,3 +251,17 @@ def test_the_draft_is_private_and_its_failure_harmless(tmp_path, monkeypatch):
     assert (modes, path.read_bytes(), list(tmp_path.iterdir())) == ([0, 0], b"old", [path])
     fit().save(path)
     assert path.stat().st_mode & 0o777 == 0o600
+
+
+def test_a_branch_that_only_a_part_of_the_rows_takes_is_untrusted_too(tmp_path):
+    marker = tmp_path / "marker"
+    code = f"open({str(marker)!r}, 'w').close()"
+    res = fit(f"I(x if {PANEL.index[-1]} in x else x + 0 * len(str(eval({code!r}))))")
+    marker.unlink()  # the fit itself tries parts of the rows
+    for learned in (None, codec.encode({})):
+        record = to_record(res)
+        design = record["results"]["state"]["model"]["state"]["design"]
+        design["state"]["memory"]["state"]["learned"] = learned
+        with suppress(PanelDataError), silenced():
+            pdyn.load(as_file(record)).predict(PANEL)
+        assert not marker.exists()
