@@ -10,7 +10,7 @@ from unittest.mock import patch
 from common import KEYS, WORKLOAD, best_times, simulate
 
 import paneldyn as pdyn
-from paneldyn.gmm import alarms
+from paneldyn.gmm import cautions
 
 EMPLOYMENT = "n ~ L.n + w + k | gmm(n, 2) + iv(w + k)"
 SETS = {
@@ -47,8 +47,8 @@ def alarms_of(fit):
 
     def without():
         with (
-            patch.object(alarms, "look_ahead", lambda *_: None),
-            patch.object(alarms, "about_the_intervals", lambda *_: ()),
+            patch.object(cautions, "look_ahead", lambda *_: None),
+            patch.object(cautions, "about_the_intervals", lambda *_: ()),
         ):
             fit()
 

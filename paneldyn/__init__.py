@@ -10,7 +10,7 @@ from paneldyn.comparison.table import Comparison, compare
 from paneldyn.core.model import PanelModel
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.core.results import Results
-from paneldyn.design.columns import evaluate
+from paneldyn.design.build import evaluate
 from paneldyn.diagnostics.cointegration import cointegration
 from paneldyn.diagnostics.granger import dumitrescu_hurlin, juodis_karavias_sarafidis
 from paneldyn.diagnostics.hausman import hausman

@@ -22,8 +22,8 @@ from trust_designs import Panel
 
 import paneldyn as pdyn
 from paneldyn.montecarlo import DynamicFactors, Estimator
+from paneldyn.montecarlo.results import share_error
 from paneldyn.montecarlo.simulation import Figure, read_coefficients, simulate
-from paneldyn.montecarlo.statistics import share_error
 
 RESULTS = Path(__file__).with_name("trust_results.csv")
 SEED, BATCH = 2026, 50

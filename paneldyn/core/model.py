@@ -13,24 +13,22 @@ import pandas as pd
 
 from paneldyn._statsmodels import Model
 from paneldyn._typing import FloatArray, IntArray, Subset, Weights
-from paneldyn.core.group_effects import effects_on_grid
-from paneldyn.core.prediction import panel_of_new_rows, regressors_on, where_effects_are_known
+from paneldyn.core.prediction import (
+    effects_on_grid,
+    panel_of_new_rows,
+    regressors_on,
+    where_effects_are_known,
+)
 from paneldyn.design import Design, caller_namespace
 from paneldyn.design.doubts import naming_doubts
 from paneldyn.design.partitioned import PartitionedDesign
 from paneldyn.design.partitions import is_dask_frame
 from paneldyn.design.selection import Selection
 from paneldyn.dynamics.levels import with_levels
-from paneldyn.errors import (
-    FormulaError,
-    IdentificationError,
-    PanelDataError,
-    listing,
-    silenced,
-)
+from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing, silenced
 from paneldyn.formula import Specification, parse
-from paneldyn.formula.direct import specify
 from paneldyn.formula.names import find_name
+from paneldyn.formula.parser import specify
 from paneldyn.formula.spec import group_effects_name
 from paneldyn.inference.constraints import has_labels, places_of
 from paneldyn.panel import Frequency, Panel, as_frame

@@ -16,11 +16,11 @@ from paneldyn.diagnostics.engine.westerlund import ErrorCorrection, VarianceRati
 from paneldyn.diagnostics.integration import (
     TREND_WORDS,
     IntegrationTest,
+    Spells,
     Verdict,
     check_independence,
     describe_settings,
 )
-from paneldyn.diagnostics.spells import Spells
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import FormulaError, listing, plural
 from paneldyn.formula import parse

@@ -20,7 +20,7 @@ from paneldyn.factor.results import FactorResults
 from paneldyn.formula import parse
 from paneldyn.formula.operators import quote
 from paneldyn.heterogeneous.engine.dependence import OFF_CENTRE, DependenceTest, cd_test
-from paneldyn.heterogeneous.engine.slopes import SlopeTest, slope_test
+from paneldyn.heterogeneous.engine.pooled_slopes import SlopeTest, slope_test
 from paneldyn.heterogeneous.mean_group import MeanGroup
 from paneldyn.heterogeneous.model import Averaged, AverageLags, LongPanelModel
 from paneldyn.panel import Frequency, Panel, as_frame

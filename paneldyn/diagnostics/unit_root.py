@@ -16,12 +16,12 @@ from paneldyn.diagnostics.engine.regressions import TRENDS, Trend
 from paneldyn.diagnostics.integration import (
     TREND_WORDS,
     IntegrationTest,
+    Spells,
     Verdict,
     check_independence,
     describe_settings,
 )
 from paneldyn.diagnostics.pooling import expression_design
-from paneldyn.diagnostics.spells import Spells
 from paneldyn.errors import plural
 from paneldyn.panel import Frequency
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from math import isnan
 from textwrap import wrap
 
-from paneldyn.display.pages import tabulars
+from paneldyn.display.latex import tabulars
 
 WIDTH = 88
 

@@ -21,7 +21,7 @@ from paneldyn._typing import FloatArray
 from paneldyn.design import Design
 from paneldyn.dynamics import stability
 from paneldyn.dynamics.dynamics import Dynamics
-from paneldyn.dynamics.fitted import FittedEquation
+from paneldyn.dynamics.multipliers import FittedEquation
 from paneldyn.dynamics.scenario import Scenario, without_coding
 from paneldyn.errors import FormulaError, listing, warn
 from paneldyn.formula import Term, Variable
@@ -32,11 +32,7 @@ MAX_POINTS = 10_000
 
 
 def margins(
-    fit: FittedEquation,
-    regressor: str,
-    at: Mapping[str, Any] | None,
-    long_run: bool,
-    alpha: float,
+    fit: FittedEquation, regressor: str, at: Mapping[str, Any] | None, long_run: bool, alpha: float
 ) -> pd.DataFrame:
     """Return the table of `PanelResults.margins`."""
     design, dynamics = fit.design, fit.dynamics

@@ -15,9 +15,9 @@ from paneldyn.core.influence import Influence
 from paneldyn.design import Design
 from paneldyn.errors import IdentificationError, listing, plural
 from paneldyn.factor.engine.estimator import Estimator, Steps
-from paneldyn.factor.engine.moments import Moments
-from paneldyn.factor.engine.normalisation import normalised
-from paneldyn.factor.engine.selection import SEQUENTIAL, Selection, select
+from paneldyn.factor.engine.factors import normalised
+from paneldyn.factor.engine.observations import Moments
+from paneldyn.factor.engine.specification_tests import SEQUENTIAL, Selection, select
 from paneldyn.factor.instruments import Depth
 from paneldyn.factor.sample import FactorSample
 from paneldyn.factor.traits import TraitCoefficients

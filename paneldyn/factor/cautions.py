@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import FloatArray
+from paneldyn.core.covariance import FITS_EXACTLY
 from paneldyn.errors import BiasWarning, IdentificationError, listing
 from paneldyn.factor.candidates import Candidates
 from paneldyn.factor.engine.estimator import Estimator, Steps
@@ -36,7 +37,7 @@ def estimate_warnings(
     """Yield the warnings about the sample, the search and identification."""
     yield from _sample_warnings(sample, estimator)
     if estimator.fits_exactly:
-        yield "The model fits exactly, so its standard errors and tests are rounding error."
+        yield FITS_EXACTLY
         return
     yield from _gap_warnings(estimator)
     if not (estimator.minima[0].converged and estimator.solution(steps).converged):

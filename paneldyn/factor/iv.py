@@ -17,13 +17,12 @@ from paneldyn.factor.candidates import Candidates, FactorSettings
 from paneldyn.factor.cautions import disagreement_warnings
 from paneldyn.factor.engine.estimator import Estimator
 from paneldyn.factor.engine.gmm import NonlinearGMM
-from paneldyn.factor.engine.moments import Moments
-from paneldyn.factor.engine.selection import SEQUENTIAL
+from paneldyn.factor.engine.observations import Moments
+from paneldyn.factor.engine.specification_tests import SEQUENTIAL
 from paneldyn.factor.engine.structures import Restricted, Structure, Unrestricted
-from paneldyn.factor.fit import fit_factor_model
 from paneldyn.factor.instruments import Depth
 from paneldyn.factor.model import FactorModel, Start, require_room_for
-from paneldyn.factor.results import FactorResults
+from paneldyn.factor.results import FactorResults, fit_factor_model
 from paneldyn.factor.sample import FactorSample
 from paneldyn.panel import Frequency
 

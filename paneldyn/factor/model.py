@@ -16,12 +16,10 @@ from paneldyn.design import Design
 from paneldyn.dynamics.own_errors import about_dated_instruments, about_lost_lags
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.factor.candidates import Candidates, FactorSettings, start_error
-from paneldyn.factor.cautions import (
-    sees_factors,
-)
+from paneldyn.factor.cautions import sees_factors
 from paneldyn.factor.engine.estimator import Estimator
-from paneldyn.factor.engine.moments import Moments
-from paneldyn.factor.engine.selection import CRITERIA
+from paneldyn.factor.engine.observations import Moments
+from paneldyn.factor.engine.specification_tests import CRITERIA
 from paneldyn.factor.instruments import Depth, dated_instruments
 from paneldyn.factor.sample import FactorSample, count_known
 from paneldyn.formula import InstrumentTerm

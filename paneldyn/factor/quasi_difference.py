@@ -16,18 +16,11 @@ from paneldyn.factor.cautions import normalisation_warnings, sees_factors
 from paneldyn.factor.engine.concentrated import ConcentratedGMM
 from paneldyn.factor.engine.estimator import Estimator, Steps
 from paneldyn.factor.engine.gmm import NonlinearGMM
-from paneldyn.factor.engine.moments import Moments
+from paneldyn.factor.engine.observations import Moments
 from paneldyn.factor.engine.structures import QuasiDifferences, Unrestricted
-from paneldyn.factor.fit import fit_factor_model
 from paneldyn.factor.instruments import Depth, with_predetermined_lags
-from paneldyn.factor.model import (
-    FactorModel,
-    FactorOptions,
-    Start,
-    has_room_for,
-    require_room_for,
-)
-from paneldyn.factor.results import FactorResults
+from paneldyn.factor.model import FactorModel, FactorOptions, Start, has_room_for, require_room_for
+from paneldyn.factor.results import FactorResults, fit_factor_model
 from paneldyn.factor.sample import FactorSample
 from paneldyn.formula import InstrumentTerm
 from paneldyn.panel import Frequency

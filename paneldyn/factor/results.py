@@ -1,9 +1,10 @@
-"""The results of the estimators with common factors."""
+"""The fit and the results of the estimators with common factors."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +17,17 @@ from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import frame_table
 from paneldyn.display.table import Table
 from paneldyn.errors import IdentificationError, PanelWarning, plural, warn
-from paneldyn.factor.candidates import FactorSettings
-from paneldyn.factor.cautions import search_column
+from paneldyn.factor.candidates import Candidates, FactorSettings
+from paneldyn.factor.cautions import (
+    estimate_warnings,
+    rejection_warnings,
+    search_column,
+    trait_warnings,
+)
 from paneldyn.factor.engine import specification_tests
-from paneldyn.factor.engine.known import known_factors
-from paneldyn.factor.engine.normalisation import entity_loadings
+from paneldyn.factor.engine.estimator import Estimator
+from paneldyn.factor.engine.factors import entity_loadings, known_factors
+from paneldyn.factor.engine.specification_tests import constant_factor_test
 from paneldyn.factor.model import FactorModel
 from paneldyn.factor.sample import count_known
 from paneldyn.inference.hypothesis import HypothesisTest
@@ -33,6 +40,74 @@ _UNSEEN = (
     "its loadings' correlation with the instruments, and the slopes do not need one that has none. "
     "Use fewer factors, or add instruments that go with the loadings."
 )
+
+
+def fit_factor_model(model: FactorModel, settings: FactorSettings) -> FactorResults:
+    """Choose the number of factors if a rule was given, and estimate the model."""
+    candidates = model._candidates(settings)
+    selection = None
+    if isinstance(model.factors, str):
+        rule = model.automatic_rule if model.factors == "auto" else model.factors
+        selection = candidates.select(rule, model.max_factors, model.default_max_factors)
+    n_factors = int(model.factors) if selection is None else selection.n_factors
+    sample, estimator = candidates.sample, candidates.identified(n_factors)
+    params = candidates.coefficients(estimator)
+    covariance = _covariance(model, candidates, estimator, params)
+    unidentified = candidates.traits(estimator).unidentified
+    account, _ = sample.account(estimator.moments if model.in_levels else None, unidentified)
+    minima = candidates.minima(estimator)
+    warnings = [
+        *(selection.warnings if selection else ()),
+        *model._instrument_warnings(),
+        *estimate_warnings(sample, estimator, settings.steps, minima),
+        *rejection_warnings(estimator, model._advice_on_rejection()),
+        *trait_warnings(unidentified),
+        *model._own_warnings(candidates, estimator),
+    ]
+    statistics = FactorStatistics(
+        n_factors,
+        candidates.factors(estimator),
+        estimator.hansen,
+        candidates.instruments(estimator),
+        minima,
+        estimator.has_converged and estimator.solution(settings.steps).converged,
+        None if selection is None else selection.table,
+        "given" if selection is None else selection.description,
+        constant_factor_test(estimator, settings.steps),
+        model._sees_factors(candidates, estimator),
+    )
+    return FactorResults(model, params, covariance, account, warnings, statistics, settings)
+
+
+def _covariance(
+    model: FactorModel, candidates: Candidates, estimator: Estimator, params: pd.Series
+) -> Covariance:
+    steps, choice = candidates.settings.steps, candidates.settings.covariance
+    corrected = steps == 2 and estimator.corrects_for_weight
+    if choice.cov_type == "bootstrap":
+        estimator.classical_covariance(steps)  # which checks identification
+    if choice.cov_type == "unadjusted" and candidates.sample.traits:
+        raise ValueError(
+            "The date-specific coefficients of a fixed trait have no classical covariance "
+            "here: use cov_type='robust'."
+        )
+    return choice.covariance(
+        model._with(design=replace(model.design, complete=candidates.sample.used)),
+        params,
+        influence=partial(candidates.influence, estimator),
+        refit=partial(_refit, candidates.settings, estimator.n_factors),
+        classical=partial(candidates.classical_covariance, estimator),
+        n_clusters=estimator.data.n_clusters,
+        remark="with Windmeijer's correction" if corrected else "",
+    )
+
+
+def _refit(
+    settings: FactorSettings, n_factors: int, model: FactorModel, clusters: IntArray | None
+) -> pd.Series:
+    covariance = replace(settings.covariance, clusters=clusters)
+    candidates = model._candidates(replace(settings, covariance=covariance))
+    return candidates.coefficients(candidates.identified(n_factors))
 
 
 class FactorStatistics(NamedTuple):

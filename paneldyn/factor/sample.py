@@ -13,10 +13,14 @@ from paneldyn.design import Design
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.dynamics.levels import level_column
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
-from paneldyn.factor.engine.cells import FEWEST_ENTITIES, Cells, find_cells
-from paneldyn.factor.engine.known import known_factors, known_filter, without_known
-from paneldyn.factor.engine.moments import Moments
-from paneldyn.factor.engine.observations import Observations
+from paneldyn.factor.engine.factors import known_factors, known_filter, without_known
+from paneldyn.factor.engine.observations import (
+    FEWEST_ENTITIES,
+    Cells,
+    Moments,
+    Observations,
+    find_cells,
+)
 from paneldyn.factor.instruments import DatedInstrument, Depth
 from paneldyn.factor.traits import Trait, fixed_traits, is_date_specific
 from paneldyn.formula import Specification

@@ -19,8 +19,8 @@ import numpy as np
 
 from paneldyn._linalg import independent_columns
 from paneldyn._typing import BoolArray, FloatArray
-from paneldyn.factor.engine.cells import Cells
 from paneldyn.factor.engine.estimator import Estimator, Steps
+from paneldyn.factor.engine.observations import Cells
 
 
 class Trait(NamedTuple):

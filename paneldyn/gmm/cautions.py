@@ -1,4 +1,7 @@
-"""The warnings of a GMM fit about its sample, and about invalid, idle or too many instruments."""
+"""The warnings of a GMM fit: about its sample, its instruments, and intervals that may miss.
+
+docs/trust.md gives the coverage, the false alarms and the silent misses of the last kind.
+"""
 
 from __future__ import annotations
 
@@ -9,14 +12,22 @@ import numpy as np
 
 from paneldyn.core.covariance import FITS_EXACTLY
 from paneldyn.design import Design
+from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.dynamics.own_errors import OwnError, about_lost_lags, own_errors
-from paneldyn.errors import listing
+from paneldyn.errors import BiasWarning, listing
 from paneldyn.formula import InstrumentTerm
-from paneldyn.gmm.engine import LEVEL, Estimation, Instrument, Scheme
+from paneldyn.gmm.checks.bias import BEARABLE, Pilot, Shares, bias_reaches
+from paneldyn.gmm.checks.overidentification import n_restrictions
+from paneldyn.gmm.engine import LEVEL, Estimation, Instrument, Scheme, Steps
+from paneldyn.gmm.engine.cluster_moments import instrumented_columns
 from paneldyn.gmm.engine.limits import CURES
 from paneldyn.gmm.settings import Settings
+from paneldyn.inference.leverage import concentration_warning, is_effect
 
 _EXACT_FIT = 1e-14
+# A control is left out of the jackknife if one cluster has this share of its variation.
+_RARE = 0.25
+_MOST_CONTROLS = 4
 
 
 def about_the_sample(design: Design, estimation: Estimation, settings: Settings) -> Iterator[str]:
@@ -132,3 +143,107 @@ def _idle(design: Design, estimation: Estimation, translate: Translate) -> Itera
             f"In {group}, {terms} gives no instrument at all: its lags are outside the sample's "
             "dates, or it is zero or constant within each entity. Change it, or take it out."
         )
+
+
+def look_ahead(estimation: Estimation) -> None:
+    """Have the fit's next pass over the data compute the sums for `about_the_intervals`."""
+    if slopes := _slopes(estimation):
+        Shares.look_ahead(estimation, slopes)
+
+
+def _slopes(estimation: Estimation) -> list[int]:
+    return [j for j, name in enumerate(estimation.names) if not is_effect(name)]
+
+
+def about_the_intervals(
+    design: Design, estimation: Estimation, settings: Settings, is_var: bool, can_collapse: bool
+) -> Iterator[str | BiasWarning]:
+    """Look for a coefficient that rests on one entity, and for a large finite-sample bias.
+
+    A large panel is judged from a few hundred entities. Only if that leaves a doubt are all read.
+    """
+    if not (slopes := _slopes(estimation)):
+        return
+    shares, count = Shares.of(estimation, slopes), estimation.moments.sums.clusters
+    if settings.robust:
+        unit = "entity" if settings.covariance.clusters is None else "the cluster of entity"
+        names = [estimation.names[j] for j in slopes]
+        if found := concentration_warning(shares.notable, names, shares.leaders, unit, count):
+            yield found
+
+    instrumented = [j for j in instrumented_columns(estimation) if j in slopes]
+    if instrumented and n_restrictions(estimation):
+        # A jackknife breaks down on a dummy that few entities have, and is dear with many controls.
+        is_common = shares.notable.max(axis=1, initial=0.0) < _RARE
+        controls = [j for j in np.compress(is_common, slopes) if j not in instrumented]
+        controls = controls if len(controls) <= _MOST_CONTROLS else []
+        if biased := _biased(design, estimation, settings, instrumented, controls):
+            yield BiasWarning(_bias_message(estimation, settings, biased, is_var, can_collapse))
+
+
+def about_stability(design: Design, estimation: Estimation, steps: Steps) -> Iterator[str]:
+    """Say when DFIV's estimate is explosive. It has no moments, so that is no rarity."""
+    dynamics, params = read_dynamics(design, estimation.names), estimation.step(steps).params
+    if dynamics.lag_columns and dynamics.is_autoregression and not dynamics.is_stable(params):
+        weights = listing(f"{weight:.2f}" for weight in dynamics.weights(params))
+        yield (
+            f"The estimate is unstable: it puts the lags of {dynamics.dependent.name} at "
+            f"{weights}, so shocks would never die out. DFIV often strays that far when the series "
+            "is persistent. dfgmm is steadier, and robust_conf_int shows what the data allow."
+        )
+
+
+def _biased(
+    design: Design,
+    estimation: Estimation,
+    settings: Settings,
+    instrumented: list[int],
+    controls: list[int],
+) -> list[str]:
+    """Name the lags of y if one's bias is over the threshold, or else the biased regressors."""
+    steps, count = settings.steps, estimation.n_dependents
+    names = np.array([estimation.names[j] for j in instrumented] * count)
+    lags = read_dynamics(design, estimation.names).lag_columns if count == 1 else names
+    is_lag = np.isin(names, lags)
+    if not is_lag.any():
+        is_lag[:] = True  # a static model is judged by all its instrumented regressors
+    # The threshold is doubled for other regressors, or a model with many would always warn.
+    bearable = np.where(is_lag, BEARABLE, 2 * BEARABLE)
+
+    starts = range(0, len(estimation.first.params), len(estimation.names))
+    watched, others = ([s + j for s in starts for j in part] for part in (instrumented, controls))
+    if settings.robust:
+        variances = estimation.influence(steps).covariance[watched, watched]
+    else:
+        variances = estimation.classical_covariance(steps)[watched, watched]
+    errors = np.sqrt(np.where(variances > 0, variances, np.inf))  # the fit warns of those
+    pilot = Pilot.of(estimation.moments)
+    for size, margin in bias_reaches(estimation, steps, watched, others, errors, pilot):
+        is_biased, is_sure = size > bearable, np.abs(size - bearable) > margin
+        if is_sure.all() or (is_biased & is_lag & is_sure).any():
+            break
+    named = is_lag if (is_biased & is_lag).any() else is_biased
+    return list(dict.fromkeys(names[named].tolist()))
+
+
+def _bias_message(
+    estimation: Estimation, settings: Settings, names: list[str], is_var: bool, can_collapse: bool
+) -> str:
+    units = "entities" if settings.covariance.clusters is None else "clusters"
+    scheme, clusters = estimation.scheme, estimation.moments.sums.clusters
+    by_date = any(item.by_date for item in scheme.instruments)
+    cures = {
+        "collapse=True": by_date and can_collapse,
+        "a smaller depth=": by_date and is_var,
+        "instruments='bod'": is_var and not scheme.needs_backward,
+        "dfiv": not is_var and scheme.needs_backward and by_date,
+        "dfgmm": not is_var and not scheme.needs_backward,
+        "forward_system_gmm": not is_var and scheme.level_covariance is None and scheme.order == 1,
+        f"robust_conf_int({names[0]!r})": not is_var and estimation.first.rank < clusters,
+    }
+    *first, last = [cure for cure, applies in cures.items() if applies] or ["fewer variables"]
+    return (
+        f"The finite-sample bias of {listing(names, 4)} may be large: the instruments are too many "
+        f"or too weak for {clusters:,} {units}, so the usual intervals can miss far more "
+        f"often than they say. Try {', '.join(first)}{' or ' if first else ''}{last}."
+    )

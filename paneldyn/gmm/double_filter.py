@@ -12,7 +12,7 @@ from paneldyn._typing import Namespace, Subset, Weights
 from paneldyn.core.entry import estimator
 from paneldyn.errors import listing
 from paneldyn.formula import InstrumentTerm
-from paneldyn.gmm.alarms import about_stability
+from paneldyn.gmm.cautions import about_stability
 from paneldyn.gmm.checks.strength import first_stages
 from paneldyn.gmm.engine import Estimation, Instrument
 from paneldyn.gmm.engine.limits import CURES

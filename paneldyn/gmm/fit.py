@@ -11,22 +11,16 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import BoolArray, FloatArray, IntArray
-from paneldyn.core.covariance import (
-    Covariance,
-)
-from paneldyn.core.group_effects import effect_tables
+from paneldyn.core.covariance import Covariance
 from paneldyn.core.influence import Influence
+from paneldyn.core.prediction import effect_tables
 from paneldyn.design import Design
 from paneldyn.errors import IdentificationError, PanelWarning
-from paneldyn.gmm import alarms
+from paneldyn.gmm import cautions
 from paneldyn.gmm.checks import overidentification
 from paneldyn.gmm.checks.bias import first_order_bias
-from paneldyn.gmm.checks.portmanteau import portmanteau
-from paneldyn.gmm.checks.serial_correlation import ar_tests, defer_ar_sums
-from paneldyn.gmm.engine import (
-    Scheme,
-    Steps,
-)
+from paneldyn.gmm.checks.serial_correlation import ar_tests, defer_ar_sums, portmanteau
+from paneldyn.gmm.engine import Scheme, Steps
 from paneldyn.gmm.engine.blocks import Block
 from paneldyn.gmm.engine.cluster_moments import ClusterMoments, require_more_clusters
 from paneldyn.gmm.engine.double_correction import doubly_corrected
@@ -86,7 +80,7 @@ class LinearFit:
     def report(self) -> Report:
         """Estimate the coefficients and their covariance, and check the fit."""
         model, linear, steps = self.model, self.linear, self.steps
-        alarms.look_ahead(linear)
+        cautions.look_ahead(linear)
         params, rounding, sample = self.params, self._lost_to_rounding(steps), self._sample()
         if isinstance(linear, AbsorbedEstimation):
             model.group_effects = effect_tables(model.design, linear.effects(steps))

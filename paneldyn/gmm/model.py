@@ -8,18 +8,11 @@ from typing import Any, ClassVar, Generic, Literal, TypeVar, Unpack, cast
 
 from paneldyn._options import flag, one_of, whole_number
 from paneldyn._typing import Seed
-from paneldyn.core.covariance import (
-    COV_TYPES,
-    CovType,
-    choose_covariance,
-)
+from paneldyn.core.covariance import COV_TYPES, CovType, choose_covariance
 from paneldyn.core.model import DataOptions
 from paneldyn.core.results import Results
 from paneldyn.formula import InstrumentTerm
-from paneldyn.gmm.engine import (
-    Instrument,
-    Steps,
-)
+from paneldyn.gmm.engine import Instrument, Steps
 from paneldyn.gmm.fit import LinearFit
 from paneldyn.gmm.instruments import in_levels, require_role_for_depth, translate
 from paneldyn.gmm.moment_model import MomentModel

@@ -18,7 +18,7 @@ from paneldyn.errors import PanelWarning
 from paneldyn.filters.random_effects import ErrorComponents
 from paneldyn.formula import InstrumentTerm
 from paneldyn.formula.spec import INTERCEPT
-from paneldyn.gmm import alarms, cautions
+from paneldyn.gmm import cautions
 from paneldyn.gmm.engine import (
     LEVEL,
     TRANSFORMED,
@@ -163,7 +163,7 @@ class MomentModel(PanelModel):
         yield from cautions.about_the_sample(design, estimation, settings)
         if not cautions.fits_exactly(estimation):
             collapses = hasattr(self, "collapse")
-            yield from alarms.about_the_intervals(design, estimation, settings, is_var, collapses)
+            yield from cautions.about_the_intervals(design, estimation, settings, is_var, collapses)
         yield from self._instrument_warnings(estimation, settings)
 
     def _instrument_warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str]:

@@ -17,7 +17,7 @@ from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import coefficient_table, prose_table
 from paneldyn.display.table import Table
 from paneldyn.errors import BiasWarning, IdentificationError, PanelWarning, listing, warn
-from paneldyn.heterogeneous.engine import dependence, slopes
+from paneldyn.heterogeneous.engine import dependence, pooled_slopes
 from paneldyn.heterogeneous.engine.estimates import EntityEstimates, entity_residuals
 from paneldyn.heterogeneous.model import LongPanelModel
 from paneldyn.inference.hypothesis import HypothesisTest
@@ -56,7 +56,11 @@ class LongPanelResults(PanelResults):
         levels = model.design.grids[model.design.dependents[0]]
         note = dependence.OFF_CENTRE if model.cce else ""
         return [
-            _outcome(slopes.NAME, slopes.NULL, lambda: slopes.slope_test(model.regressions())),
+            _outcome(
+                pooled_slopes.NAME,
+                pooled_slopes.NULL,
+                lambda: pooled_slopes.slope_test(model.regressions()),
+            ),
             _outcome(
                 dependence.NAME,
                 dependence.NULL,

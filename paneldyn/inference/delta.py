@@ -53,11 +53,7 @@ def units_of(covariance: FloatArray) -> FloatArray:
 
 
 def linearise(
-    function: Function,
-    estimate: FloatArray,
-    covariance: FloatArray,
-    *,
-    takes_complex: bool = False,
+    function: Function, estimate: FloatArray, covariance: FloatArray, *, takes_complex: bool = False
 ) -> Linearised:
     """Evaluate and differentiate `function` at `estimate`, which has this `covariance`.
 
@@ -87,11 +83,7 @@ def linearise(
 
 
 def delta_errors(
-    function: Function,
-    estimate: FloatArray,
-    covariance: FloatArray,
-    *,
-    takes_complex: bool = False,
+    function: Function, estimate: FloatArray, covariance: FloatArray, *, takes_complex: bool = False
 ) -> FloatArray:
     """Return the standard errors that `linearise` implies, in the shape of the function's value."""
     return linearise(function, estimate, covariance, takes_complex=takes_complex).errors

@@ -13,21 +13,21 @@ from paneldyn._options import one_of
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.dynamics.dynamics import read_dynamics
-from paneldyn.dynamics.hidden_lags import hidden_lags
+from paneldyn.dynamics.own_errors import hidden_lags
 from paneldyn.errors import BiasWarning, FormulaError, PanelDataError, PanelWarning, listing
 from paneldyn.formula import Specification
 from paneldyn.least_squares.engine.coefficients import Coefficients
-from paneldyn.least_squares.engine.corrected_moments import CorrectedMoments
-from paneldyn.least_squares.engine.corrected_tests import (
+from paneldyn.least_squares.engine.corrected_moments import (
+    CorrectedMoments,
     ar_test,
     bias_from_changing_variance,
     bias_from_small_groups,
     exogeneity_test,
 )
-from paneldyn.least_squares.engine.dependence import Dependence
 from paneldyn.least_squares.engine.jackknife import Jackknifed, fewest_rows
 from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import Source
+from paneldyn.least_squares.engine.sandwich import Dependence
 from paneldyn.least_squares.model import LeastSquares
 from paneldyn.panel import Sample
 from paneldyn.panel.grid import count_spells, is_constant

@@ -11,12 +11,11 @@ from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.design import Design
 from paneldyn.errors import IdentificationError, PanelDataError, listing
-from paneldyn.least_squares.engine.dependence import Dependence
 from paneldyn.least_squares.engine.first_stage import Stage, first_stages, strengths
 from paneldyn.least_squares.engine.jackknife import Jackknife, fewest_rows
 from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import Equation, Rows, Source
-from paneldyn.least_squares.engine.sandwich import RowScores, Sandwich, row_scores
+from paneldyn.least_squares.engine.sandwich import Dependence, RowScores, Sandwich, row_scores
 from paneldyn.least_squares.model import dropped_columns, fits_exactly
 from paneldyn.panel.grid import shift
 

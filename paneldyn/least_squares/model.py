@@ -17,7 +17,6 @@ from paneldyn.dynamics.own_errors import about_two_stages
 from paneldyn.errors import FormulaError, PanelWarning, listing
 from paneldyn.formula import Specification
 from paneldyn.least_squares.engine.coefficients import Coefficients
-from paneldyn.least_squares.engine.dependence import Dependence
 from paneldyn.least_squares.engine.first_stage import (
     Stage,
     bias_warning,
@@ -26,7 +25,7 @@ from paneldyn.least_squares.engine.first_stage import (
 )
 from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import Equation, Source
-from paneldyn.least_squares.engine.sandwich import Sandwich
+from paneldyn.least_squares.engine.sandwich import Dependence, Sandwich
 from paneldyn.panel import Sample
 
 _EXACT_FIT = 1e-14

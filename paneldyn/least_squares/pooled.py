@@ -10,7 +10,7 @@ from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
 from paneldyn.errors import FormulaError
 from paneldyn.formula import Specification
-from paneldyn.least_squares.engine.dependence import LeastSquaresCov, choose_dependence
+from paneldyn.least_squares.engine.sandwich import LeastSquaresCov, choose_dependence
 from paneldyn.least_squares.model import LeastSquares
 from paneldyn.least_squares.results import LeastSquaresResults
 from paneldyn.panel import Frequency

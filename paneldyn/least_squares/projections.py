@@ -21,10 +21,9 @@ from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, P
 from paneldyn.formula.names import find_name
 from paneldyn.inference.first_stage import WEAK_F
 from paneldyn.least_squares import projection_cautions as cautions
-from paneldyn.least_squares.engine.dependence import Dependence, choose_dependence
 from paneldyn.least_squares.engine.jackknife import fewest_rows
 from paneldyn.least_squares.engine.rows import Equation
-from paneldyn.least_squares.engine.sandwich import FEW_CLUSTERS
+from paneldyn.least_squares.engine.sandwich import FEW_CLUSTERS, Dependence, choose_dependence
 from paneldyn.least_squares.horizons import (
     Horizon,
     Projection,

@@ -10,8 +10,8 @@ import pandas as pd
 
 from paneldyn._linalg import COLLINEAR
 from paneldyn._typing import FloatArray, IntArray
-from paneldyn.core.group_effects import effect_tables
 from paneldyn.core.panel_results import PanelResults
+from paneldyn.core.prediction import effect_tables
 from paneldyn.display.table import Table
 from paneldyn.errors import IdentificationError, NotApplicableError, listing
 from paneldyn.formula.spec import INTERCEPT

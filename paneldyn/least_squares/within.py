@@ -9,7 +9,7 @@ from paneldyn._typing import Namespace, Seed, Subset, Weights
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
 from paneldyn.least_squares.corrections import CorrectedLeastSquares, Correction
-from paneldyn.least_squares.engine.dependence import LeastSquaresCov, choose_dependence
+from paneldyn.least_squares.engine.sandwich import LeastSquaresCov, choose_dependence
 from paneldyn.least_squares.within_results import (
     CorrectedMomentsResults,
     JackknifeResults,

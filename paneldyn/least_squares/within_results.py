@@ -20,8 +20,11 @@ from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.serial_correlation import HIGHEST_SAVED_ORDER, add_ar_tests
 from paneldyn.least_squares.corrections import CorrectedLeastSquares
 from paneldyn.least_squares.engine.coefficients import Coefficients
-from paneldyn.least_squares.engine.corrected_moments import CorrectedMoments
-from paneldyn.least_squares.engine.corrected_tests import ar_test, exogeneity_test
+from paneldyn.least_squares.engine.corrected_moments import (
+    CorrectedMoments,
+    ar_test,
+    exogeneity_test,
+)
 from paneldyn.least_squares.engine.jackknife import Jackknifed
 from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import Rows

@@ -10,10 +10,9 @@ from paneldyn.montecarlo.designs.fixed_effects import (
     HeterogeneousSlopes,
     PredeterminedRegressor,
 )
-from paneldyn.montecarlo.estimators import Estimator
 from paneldyn.montecarlo.replication import printed_values, replicate
 from paneldyn.montecarlo.results import SimulationResults
-from paneldyn.montecarlo.simulation import run
+from paneldyn.montecarlo.simulation import Estimator, run
 
 __all__ = [
     "Autoregression",

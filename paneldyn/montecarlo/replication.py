@@ -16,10 +16,16 @@ from paneldyn._typing import Seed
 from paneldyn.errors import listing, warn
 from paneldyn.montecarlo.designs.base import SimulationDesign
 from paneldyn.montecarlo.papers.base import Paper, Row
-from paneldyn.montecarlo.papers.factors import AhnLeeSchmidt, RobertsonSarafidis
-from paneldyn.montecarlo.papers.fixed_effects import Hayakawa, QiChapter2, QiChapter3, QiChapter4
+from paneldyn.montecarlo.papers.tables import (
+    AhnLeeSchmidt,
+    Hayakawa,
+    QiChapter2,
+    QiChapter3,
+    QiChapter4,
+    RobertsonSarafidis,
+)
+from paneldyn.montecarlo.results import measure, share_error
 from paneldyn.montecarlo.simulation import simulate
-from paneldyn.montecarlo.statistics import measure, share_error
 
 _PAPERS: dict[str, Paper] = {
     paper.name: paper

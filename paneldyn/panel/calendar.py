@@ -13,8 +13,13 @@ from paneldyn._typing import FloatArray, IntArray
 from paneldyn.errors import PanelDataError, listing
 from paneldyn.panel.date_arithmetic import across_a_century, are_years, divide
 from paneldyn.panel.date_labels import parse_frequency, parse_labels, parse_packed
-from paneldyn.panel.false_gaps import lost_week, recurring_gap
-from paneldyn.panel.false_order import counted_backwards, misordered_names, misordered_numbers
+from paneldyn.panel.doubts import (
+    counted_backwards,
+    lost_week,
+    misordered_names,
+    misordered_numbers,
+    recurring_gap,
+)
 from paneldyn.panel.frame import factorize
 
 Frequency: TypeAlias = int | float | str | None

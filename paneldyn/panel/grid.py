@@ -13,8 +13,8 @@ from paneldyn._linalg import VANISHED
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.errors import PanelDataError, listing, warn
 from paneldyn.panel.calendar import Calendar, Frequency
+from paneldyn.panel.doubts import swapped_levels
 from paneldyn.panel.frame import factorize, panel_keys
-from paneldyn.panel.index_order import swapped_levels
 from paneldyn.panel.labels import as_texts, missing_marks
 from paneldyn.panel.survey import Survey
 

@@ -1,4 +1,4 @@
-"""What the VAR on series and the VAR on panels share: their formula and their lags."""
+"""What the VARs on series and on panels share: their formula, its roles, and their lags."""
 
 from __future__ import annotations
 
@@ -18,8 +18,9 @@ from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.model import DataOptions, PanelModel
 from paneldyn.design import Design
 from paneldyn.errors import FormulaError, PanelDataError, listing, plural
-from paneldyn.formula import Specification, Term
+from paneldyn.formula import InstrumentTerm, Specification, Term, Variable
 from paneldyn.formula.lags import terms_made_from
+from paneldyn.formula.spec import ROLES
 from paneldyn.inference.constraints import has_labels, in_order
 from paneldyn.panel import as_frame
 from paneldyn.panel.grid import is_constant
@@ -304,3 +305,38 @@ def with_lag_regressors(design: Design, pairs: Sequence[tuple[str, int]]) -> Des
         grids={name: grid for name, grid in design.grids.items() if name not in empty},
         time_effects=tuple(name for name in design.time_effects if name not in empty),
     )
+
+
+def check_roles(spec: Specification) -> None:
+    """Refuse anything after the bar but roles for covariates."""
+    written = spec.instruments or ()
+    if others := [item.group for item in written if item.kind not in ROLES]:
+        raise FormulaError(
+            f"{others[0]} does not apply to a panel VAR. After the bar, give covariates their "
+            "roles with pred(z) or endog(z), and add an outside instrument with exog(w). depth=, "
+            "collapse= and instruments= do the rest."
+        )
+    if own := terms_made_from([item.term for item in written], spec.dependents):
+        raise FormulaError(
+            f"{listing(own)} is made from the system, whose earlier values are instruments "
+            "already. Give roles only to the terms on the right of the ~."
+        )
+
+
+def is_fed_back(term: Term, written: Sequence[InstrumentTerm]) -> bool:
+    """Say whether a covariate is made from a variable that is predetermined or endogenous."""
+    dated = (item.term for item in written if item.kind != "exog")
+    sources = [Term((Variable(part.code),)) for each in dated for part in each.variables]
+    return bool(terms_made_from([term], sources))
+
+
+def covariate_instruments(
+    covariates: Sequence[Term], written: Sequence[InstrumentTerm]
+) -> list[InstrumentTerm]:
+    """Return the roles that are written, and make the other covariates their own instruments.
+
+    A covariate such as L.z beside pred(z) is not exogenous, and relies on the instruments of z.
+    """
+    named = {item.term for item in written}
+    rest = (term for term in covariates if term not in named and not is_fed_back(term, written))
+    return [*written, *(InstrumentTerm("iv", term, "exog") for term in rest)]

@@ -36,9 +36,8 @@ from paneldyn.var.engine.shocks import (
 )
 from paneldyn.var.engine.system import System
 from paneldyn.var.labels import stacked_names
-from paneldyn.var.model import GrangerVAR, combined
+from paneldyn.var.model import GrangerVAR, check_roles, combined, covariate_instruments, is_fed_back
 from paneldyn.var.results import VARResults
-from paneldyn.var.roles import check_roles, covariate_instruments, is_fed_back
 
 _CURES = "Use a smaller depth=, collapse=True, or fewer variables."
 _USUAL_MAX_LAGS = 4

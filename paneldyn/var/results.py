@@ -105,21 +105,6 @@ class VARResults(Responses, Results):
         """The estimates: regressors by equations."""
         return self._unstack(self._estimates)
 
-    @property
-    def bse(self) -> pd.DataFrame:
-        """The standard errors."""
-        return self._unstack(self.tidy()["std_error"])
-
-    @property
-    def tvalues(self) -> pd.DataFrame:
-        """The estimates over their standard errors."""
-        return self._unstack(self.tidy()["stat"])
-
-    @property
-    def pvalues(self) -> pd.DataFrame:
-        """Two-sided p-values."""
-        return self._unstack(self.tidy()["pvalue"])
-
     def t_test_pairwise(self, *args: Any, **options: Any) -> NoReturn:
         """Refuse this method of statsmodels: a VAR has a term's coefficients in each equation."""
         raise NotApplicableError(

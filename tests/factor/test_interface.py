@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError
-from paneldyn.factor.engine.cells import find_cells
+from paneldyn.factor.engine.observations import find_cells
 from tests.factor.helpers import DYNAMIC, quiet, simulate, warned
 
 CASES = {

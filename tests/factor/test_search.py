@@ -10,7 +10,7 @@ import paneldyn as pdyn
 from paneldyn import _optimiser as optimiser
 from paneldyn import montecarlo
 from paneldyn.errors import IdentificationError, PanelWarning
-from paneldyn.factor.engine.moments import Moments, Weight
+from paneldyn.factor.engine.observations import Moments, Weight
 from paneldyn.factor.engine.structures import QuasiDifferences, Restricted, Unrestricted
 from paneldyn.factor.sample import FactorSample
 from tests.factor.helpers import DYNAMIC, numerical_jacobian, quiet, simulate, warned

@@ -12,8 +12,7 @@ from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
 from paneldyn.errors import BiasWarning, IdentificationError
-from paneldyn.gmm.checks.bias import bias_reaches
-from paneldyn.gmm.checks.pilot import Pilot
+from paneldyn.gmm.checks.bias import Pilot, bias_reaches
 from paneldyn.gmm.engine import blocks
 from paneldyn.montecarlo import Autoregression
 from tests.gmm.dense import Dense
@@ -215,10 +214,10 @@ def test_a_large_panel_gets_the_verdict_of_the_exact_figure(n_dates, lag, monkey
     """Its first figures come from some entities, or from a sketch of the moments."""
     data = Autoregression(N=1600, T=n_dates, alpha1=lag).draw(0)
     monkeypatch.setattr(blocks, "_PILOT_ENTITIES", 150)
-    monkeypatch.setattr("paneldyn.gmm.checks.pilot._LARGER", 300)
+    monkeypatch.setattr("paneldyn.gmm.checks.bias._LARGER", 300)
     res = pdyn.system_gmm("y ~ L.y", data, depth=None).fit()
     monkeypatch.setattr(blocks, "_PILOT_ENTITIES", 10**6)
-    monkeypatch.setattr("paneldyn.gmm.checks.pilot._LARGER", 10**6)
+    monkeypatch.setattr("paneldyn.gmm.checks.bias._LARGER", 10**6)
     monkeypatch.setattr("paneldyn.gmm.checks.bias._COMBINATIONS", 10**6)
     exact = pdyn.system_gmm("y ~ L.y", data, depth=None).fit()
     assert res.warnings == exact.warnings

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import paneldyn as pdyn
 from paneldyn.dynamics.stability import are_stable, is_stable
 from paneldyn.heterogeneous.engine import least_squares
-from paneldyn.heterogeneous.engine.least_squares import fit_entities, partial_out
+from paneldyn.heterogeneous.engine.regressions import fit_entities, partial_out
 from tests.panels import KEYS, draw_panel, quietly
 
 seeds = st.integers(0, 10**6)

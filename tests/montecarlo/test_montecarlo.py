@@ -18,7 +18,7 @@ import paneldyn as pdyn
 from paneldyn import montecarlo as mc
 from paneldyn.errors import FormulaError, IdentificationError, PanelWarning
 from paneldyn.inference import resampling
-from paneldyn.montecarlo.statistics import measure
+from paneldyn.montecarlo.results import measure
 
 SMALL = mc.PredeterminedRegressor(N=40, T=6)
 DESIGNS = [

@@ -13,7 +13,7 @@ import paneldyn as pdyn
 from paneldyn.errors import PanelDataError, PanelWarning
 from paneldyn.panel import Calendar
 from paneldyn.var.engine.dates import dates_at
-from paneldyn.var.engine.gaps import fill_gaps
+from paneldyn.var.series_data import fill_gaps
 from tests.var.samples import macro, reference
 
 MACRO = macro()

@@ -17,9 +17,8 @@ from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.influence import Influence, Part, Scores
 from paneldyn.errors import IdentificationError
 from paneldyn.factor.engine.estimator import Estimator, Steps, least_ratio
-from paneldyn.factor.engine.known import known_filter
-from paneldyn.factor.engine.moments import Moments
-from paneldyn.factor.engine.observations import residual_weights
+from paneldyn.factor.engine.factors import known_filter
+from paneldyn.factor.engine.observations import Moments, residual_weights
 
 _MOST_PASSES = 300
 _LONGEST_STEP = 0.05

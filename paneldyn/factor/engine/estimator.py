@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -13,8 +14,8 @@ from paneldyn._optimiser import EXACT_FIT, Minimum, Objective, search
 from paneldyn._typing import FloatArray
 from paneldyn.core.influence import Influence
 from paneldyn.errors import IdentificationError
-from paneldyn.factor.engine.moments import Moments
-from paneldyn.factor.engine.observations import Observations
+from paneldyn.factor.engine.observations import Moments, Observations
+from paneldyn.gmm.checks.overidentification import hansen_test
 from paneldyn.gmm.engine import Steps
 from paneldyn.inference.hypothesis import HypothesisTest
 
@@ -160,14 +161,8 @@ class Estimator(ABC):
     @cached_property
     def hansen(self) -> HypothesisTest:
         """The J test."""
-        if not self.df:
-            reason = "the model is exactly identified, so there are no restrictions to test"
-            return HypothesisTest.unavailable("Hansen", _NULL, reason, 0.0, 0)
-        try:
-            stat = self.data.n_entities * self._efficient().value
-        except IdentificationError as error:
-            return HypothesisTest.unavailable("Hansen", _NULL, str(error), df=self.df)
-        return HypothesisTest.chi2("Hansen", _NULL, stat, self.df, note=self.hansen_note)
+        test = hansen_test(self.df, lambda: self.data.n_entities * self._efficient().value, _NULL)
+        return replace(test, note=self.hansen_note) if test.available else test
 
     def _pseudo_inverse(self, slopes: FloatArray) -> FloatArray:
         """Return (G'G)^-1 G' for the coefficients' whitened Jacobian G, net of the factors."""

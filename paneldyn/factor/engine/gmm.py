@@ -13,8 +13,8 @@ from paneldyn._typing import FloatArray
 from paneldyn.core.influence import Influence, Part, Scores
 from paneldyn.errors import IdentificationError
 from paneldyn.factor.engine.estimator import Estimator, Steps, least_ratio
-from paneldyn.factor.engine.moments import Moments, Weight
-from paneldyn.factor.engine.normalisation import determined_dates
+from paneldyn.factor.engine.factors import determined_dates
+from paneldyn.factor.engine.observations import Moments, Weight
 from paneldyn.factor.engine.structures import Structure, Unrestricted
 
 _RANK = 1e-9

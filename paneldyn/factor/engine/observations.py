@@ -1,18 +1,98 @@
-"""The standardised data of a factor model, and the one pass that takes their moments."""
+"""The standardised data of a factor model, its moments, and their weights.
+
+A cell is one variable at one date. It has one covariance with the loadings, whether it appears as
+y at t, as L.y at t + 1, or as a trait that never changes, and that is what identifies the factor
+models. Cells are matched by their values, so a lag that the user made by hand is found too.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from paneldyn._linalg import VANISHED
+from paneldyn._linalg import VANISHED, independent_columns, inverse_root
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.influence import Clusters, Influence, Part, Parts
-from paneldyn.factor.engine.cells import Cells
-from paneldyn.factor.engine.known import known_factors
+from paneldyn.factor.engine.factors import known_factors
 
+# Among fewer entities than this, two cells can be proportional by chance.
+FEWEST_ENTITIES = 10
+_PROBE = 256
+_SAME = 1e-12
 _BLOCK = 2048
+# Below this many moments one dense product is faster than one for each equation.
+_DENSE = 150
+
+
+class Cells(NamedTuple):
+    """Distinct cells, with ``columns[t, j] = ratio[t, j] * values[place[t, j]]``.
+
+    `place` is -1 where no entity has the column at that date.
+    """
+
+    values: FloatArray
+    place: IntArray
+    ratio: FloatArray
+
+
+def find_cells(columns: FloatArray) -> Cells:
+    """Merge the rows of an array of dates by columns by entities that are multiples of another."""
+    n_dates, n_columns, n_entities = columns.shape
+    rows = columns.reshape(-1, n_entities)
+    probe = rows[:, :: -(-n_entities // _PROBE)]
+    alike = _may_be_proportional(probe)
+    # Dummies for dates give many rows of zeros, which are multiples of nothing.
+    blank = [j for j in np.flatnonzero(~(np.abs(probe) > 0).any(axis=1)) if _is_zero(rows[j])]
+    alike[blank] = alike[:, blank] = False
+    place, ratio = np.full(len(rows), -1), np.ones(len(rows))
+    values: list[FloatArray] = []
+    for position, row in enumerate(rows):
+        if np.isnan(row).all():
+            continue
+        for other in range(position - position % n_columns, position):
+            # Merging must not fill in values that are missing from one of the two cells.
+            if alike[position, other]:
+                alike[position, other] = np.array_equal(np.isnan(row), np.isnan(rows[other]))
+        earlier = place[:position][alike[position, :position]]
+        for cell in dict.fromkeys(earlier[earlier >= 0].tolist()):
+            if multiple := _multiple(row, values[cell]):
+                place[position], ratio[position] = cell, multiple
+                if (missing := np.isnan(values[cell])).any():
+                    values[cell] = np.where(missing, row / multiple, values[cell])
+                break
+        else:
+            place[position] = len(values)
+            values.append(row)
+    shape = (n_dates, n_columns)
+    return Cells(np.array(values), place.reshape(shape), ratio.reshape(shape))
+
+
+def _is_zero(row: FloatArray) -> bool:
+    return not (np.abs(row) > 0).any()
+
+
+def _may_be_proportional(rows: FloatArray) -> np.ndarray:
+    """Rule out most pairs at once, by the Cauchy-Schwarz inequality on a few entities."""
+    known = ~np.isnan(rows)
+    filled = np.where(known, rows, 0.0)
+    squares = filled**2 @ known.T
+    return (filled @ filled.T) ** 2 >= (1 - 1e-9) * squares * squares.T
+
+
+def _multiple(row: FloatArray, other: FloatArray) -> float:
+    """Return `row` over `other` if that is one number wherever both are known, or else zero."""
+    fewest = min(FEWEST_ENTITIES, len(row))
+    if not (both := ~np.isnan(row + other)).all():
+        row, other = row[both], other[both]
+    if len(row) < fewest or not other.any():
+        return 0.0
+    largest = np.argmax(np.abs(other))
+    multiple = float(row[largest] / other[largest])
+    return multiple if np.abs(row - multiple * other).max() <= _SAME * abs(row[largest]) else 0.0
 
 
 class Observations:
@@ -173,3 +253,104 @@ def _standardise(
     units = np.sqrt(np.where(is_left, after, 0.0) / np.maximum(counts.sum(axis=0), 1))
     values /= np.where(is_left, units, np.inf)[:, None]
     return values, units
+
+
+@dataclass(frozen=True)
+class Weight:
+    """A weight matrix B'B, as the diagonal blocks of B."""
+
+    blocks: list[FloatArray]
+
+    @cached_property
+    def root(self) -> FloatArray:
+        """The matrix B."""
+        return block_diag(*self.blocks)
+
+    def __call__(self, values: FloatArray) -> FloatArray:
+        """Multiply a matrix, or a stack of them, by B."""
+        if values.shape[-2] < _DENSE:
+            return self.root @ values
+        parts = np.split(values, np.cumsum([len(b) for b in self.blocks[:-1]], dtype=int), axis=-2)
+        return np.concatenate([b @ part for b, part in zip(self.blocks, parts, strict=True)], -2)
+
+
+class Moments:
+    """The moments of the valid pairs, equation by equation.
+
+    Each is a mean over the entities that have it. Filling the others with zeros would scale the
+    moments unequally, and so break the factor structure.
+
+    Parameters
+    ----------
+    valid : ndarray
+        Cells by equations: whether the cell is uncorrelated with the equation's error.
+    two_stage : bool
+        Weight as two-stage least squares does, or else by the identity in the data's own units.
+
+    Attributes
+    ----------
+    cell, equation : ndarray
+        The pair of each moment. Empty and thin pairs, and collinear instruments, are left out.
+    weight : Weight
+        The first step's weight.
+    """
+
+    def __init__(self, data: Observations, valid: BoolArray, two_stage: bool = True) -> None:
+        self.data = data
+        enough = data.counts >= min(FEWEST_ENTITIES, data.n_entities)
+        usable = valid & enough & (data.cell_units > 0)[:, None]
+        chosen, roots = [], []
+        for equation, column in enumerate(usable.T):
+            cells: IntArray = np.flatnonzero(column)
+            if two_stage:
+                cells, root = _whiten(cells, self._gram(cells, equation))
+            else:
+                root = np.diag(data.cell_units[cells] / data.cell_units.max())
+            chosen.append(cells)
+            roots.append(root)
+        self.cell = np.concatenate(chosen)
+        self.equation = np.repeat(np.arange(len(chosen)), [len(cells) for cells in chosen])
+        self.weight = Weight(roots)
+        self._scale = data.n_entities / data.counts[self.cell, self.equation]
+
+    @property
+    def is_dynamic(self) -> bool:
+        """Whether some date of the dependent variable is an instrument. If not, FIVR is FIVU."""
+        return bool(np.isin(self.data.links[:, 0], self.cell).any())
+
+    def __len__(self) -> int:
+        return len(self.cell)
+
+    @property
+    def is_balanced(self) -> bool:
+        """Whether every entity has every moment."""
+        return bool(np.all(self._scale == 1))
+
+    def _gram(self, cells: IntArray, equation: int) -> FloatArray:
+        data = self.data
+        if data.is_balanced:
+            return data.cell_gram[np.ix_(cells, cells)]
+        scaled = data.cells[cells] * data.used[equation] / data.counts[cells, equation, None]
+        return scaled @ scaled.T * data.n_entities
+
+    def scores(self, errors: FloatArray, block: slice, fit: FloatArray | None = None) -> FloatArray:
+        """Return each entity's term in the instruments times `errors`, less `fit`."""
+        data = self.data
+        scores = data.cells[self.cell, block]
+        scores *= errors[self.equation]
+        if fit is not None:
+            scores -= fit[:, None]
+        if not self.is_balanced:
+            has_moment = data.known[self.cell, block] & data.used[self.equation, block]
+            scores *= has_moment * self._scale[:, None]
+        return scores
+
+
+def _whiten(cells: IntArray, gram: FloatArray) -> tuple[IntArray, FloatArray]:
+    """Return the cells that are not collinear, and the inverse root of their `gram`."""
+    root = inverse_root(gram)
+    if len(root) < len(cells):
+        # In the order of the dates, so that the choice does not depend on rounding.
+        kept = independent_columns(gram, range(len(cells)))
+        cells, root = cells[kept], np.linalg.inv(np.linalg.cholesky(gram[np.ix_(kept, kept)]))
+    return cells, root

@@ -13,9 +13,8 @@ import numpy as np
 
 from paneldyn._optimiser import solve_each
 from paneldyn._typing import FloatArray, IntArray
-from paneldyn.factor.engine.known import known_filter
-from paneldyn.factor.engine.moments import Moments
-from paneldyn.factor.engine.observations import residual_weights
+from paneldyn.factor.engine.factors import known_filter
+from paneldyn.factor.engine.observations import Moments, residual_weights
 
 
 class Structure(ABC):

@@ -76,10 +76,7 @@ def _one_equation(moments: Moments, equation: int, columns: list[int]) -> Iterat
 
 
 def error_components(
-    source: Blocks,
-    weights: Mapping[str, float],
-    required: Collection[str],
-    centre: Centre,
+    source: Blocks, weights: Mapping[str, float], required: Collection[str], centre: Centre
 ) -> ErrorComponents:
     """Estimate the covariance of a weighted sum of columns, on each entity's rows but its first.
 

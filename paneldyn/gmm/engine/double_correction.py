@@ -34,7 +34,7 @@ import numpy as np
 from paneldyn._typing import FloatArray
 from paneldyn.core.influence import Influence, Scores
 from paneldyn.errors import IdentificationError
-from paneldyn.gmm.engine.entity_terms import combined, loadings, times_error_covariance
+from paneldyn.gmm.engine.cluster_moments import combined, loadings, times_error_covariance
 from paneldyn.gmm.engine.estimation import Estimation, Step, Steps
 from paneldyn.gmm.engine.layout import Instrumented
 

@@ -22,9 +22,8 @@ from paneldyn._linalg import inner
 from paneldyn._typing import FloatArray
 from paneldyn.core.influence import Influence, Scores, Sums
 from paneldyn.errors import IdentificationError
-from paneldyn.gmm.engine.absorption import Absorbed, Absorption
+from paneldyn.gmm.engine.absorption import Absorbed, Absorption, Dummies, SparseInverse
 from paneldyn.gmm.engine.blocks import Block, Blocks
-from paneldyn.gmm.engine.dummies import Dummies, SparseInverse
 from paneldyn.gmm.engine.estimation import Estimation, Step, Steps
 from paneldyn.gmm.engine.moments import Moments
 from paneldyn.gmm.engine.scheme import Scheme

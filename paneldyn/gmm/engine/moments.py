@@ -12,9 +12,14 @@ from scipy import sparse
 
 from paneldyn._linalg import COLLINEAR, VANISHED, inverse_root, own_inner
 from paneldyn._typing import BoolArray, FloatArray, IntArray
-from paneldyn.gmm.engine.absorption import Absorbed, Absorption, Netting, dummy_products
+from paneldyn.gmm.engine.absorption import (
+    Absorbed,
+    Absorption,
+    Netting,
+    count_cells,
+    dummy_products,
+)
 from paneldyn.gmm.engine.blocks import Blocks
-from paneldyn.gmm.engine.dummies import count_cells
 from paneldyn.gmm.engine.layout import Instrumented, Layout
 from paneldyn.gmm.engine.limits import require_memory
 from paneldyn.gmm.engine.scheme import Instrument, Scheme

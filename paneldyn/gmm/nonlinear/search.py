@@ -23,9 +23,8 @@ from paneldyn.core.influence import Scores
 from paneldyn.errors import IdentificationError
 from paneldyn.gmm.engine.estimation import Steps
 from paneldyn.gmm.engine.limits import CURES
+from paneldyn.gmm.nonlinear.criteria import FixedWeight, OnSphere, Polynomials, halfway
 from paneldyn.gmm.nonlinear.moments import NonlinearMoments
-from paneldyn.gmm.nonlinear.polynomials import FixedWeight, Polynomials
-from paneldyn.gmm.nonlinear.updating import OnSphere, halfway
 
 _MAX_ITERATIONS = 300
 _CONVERGED = 1e-8  # of a standard error

@@ -19,7 +19,7 @@ from paneldyn._linalg import pivoted_inverse
 from paneldyn._optimiser import Minimum
 from paneldyn._typing import FloatArray
 from paneldyn.gmm.engine.cluster_moments import ClusterMoments
-from paneldyn.gmm.nonlinear.updating import LinearCriterion, halfway
+from paneldyn.gmm.nonlinear.criteria import LinearCriterion, halfway
 from paneldyn.inference.leverage import is_effect
 
 Intervals: TypeAlias = list[tuple[float, float]]

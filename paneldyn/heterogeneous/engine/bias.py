@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from paneldyn._typing import BoolArray, FloatArray
-from paneldyn.heterogeneous.engine.least_squares import EntityFits, entity_blocks, fit_entities
+from paneldyn.heterogeneous.engine.regressions import EntityFits, entity_blocks, fit_entities
 
 
 def jackknife(full: EntityFits, halves: Sequence[EntityFits]) -> FloatArray:

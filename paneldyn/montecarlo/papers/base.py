@@ -7,8 +7,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, TypeAlias
 
 from paneldyn.montecarlo.designs.base import SimulationDesign
-from paneldyn.montecarlo.estimators import Fitter
-from paneldyn.montecarlo.simulation import Figure, read_coefficients
+from paneldyn.montecarlo.simulation import Figure, Fitter, read_coefficients
 
 Row: TypeAlias = Mapping[str, Any]
 
