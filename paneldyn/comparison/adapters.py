@@ -1,12 +1,9 @@
-"""Read the fits of any library, and find the coefficients that an option names in them."""
+"""Between our results and those of statsmodels and linearmodels, in both directions."""
 
 from __future__ import annotations
 
-import re
-import tokenize
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -18,8 +15,7 @@ from paneldyn.core.results import Results
 from paneldyn.display.latex import as_label, joined
 from paneldyn.dynamics.common_factor import CommonFactorResults
 from paneldyn.errors import listing
-from paneldyn.formula.names import find_name, term_of
-from paneldyn.formula.operators import read_factor
+from paneldyn.formula.names import find_name
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.inference.estimates import TIDY_COLUMNS
 from paneldyn.var.results import VARResults
@@ -49,7 +45,6 @@ FACTS = (
     "AR(3) p-value",
     "Common factor p-value",
 )
-Names = str | Sequence[str] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -274,44 +269,3 @@ def _for_stargazer(results: Results) -> dict[str, Any]:
         "resid_std_err": None,
         "f_statistic": None,
     }
-
-
-def coefficient_names(fits: Mapping[str, Fit]) -> list[str]:
-    """List the coefficients of all fits, in the order in which they first appear."""
-    return list(dict.fromkeys(name for fit in fits.values() for name in fit.estimates.index))
-
-
-def belongs_to(name: str, term: str) -> bool:
-    """Say whether a coefficient is `term`, or one of the columns of a categorical `term`."""
-    # In a system, the columns of each equation count: 'gdp:TimeEffects[1980]'.
-    stem = re.sub(r"\[.*?\](?=:|$)", "", name)
-    if term in (name, stem) or (term == "TimeEffects" and stem.endswith(f":{term}")):
-        return True
-    return any(find_name(lag, [own]) for lag in lags_in(term) for own in (name, term_of(name)))
-
-
-@lru_cache(maxsize=256)
-def lags_in(term: str) -> tuple[str, ...]:
-    """Spell out a range such as 'L(1:4).y'. Any other term stands for itself."""
-    try:
-        variables = read_factor(term)
-    except (ValueError, SyntaxError, tokenize.TokenError):
-        return (term,)  # an interaction, or another library's name
-    return tuple(map(str, variables)) if len(variables) > 1 else (term,)
-
-
-def select(option: str, wanted: Names, names: Sequence[str]) -> list[str]:
-    """Return the coefficients that an option asks for; each entry must match at least one."""
-    chosen: list[str] = []
-    for term in listed(wanted):
-        if not (matches := [name for name in names if belongs_to(name, term)]):
-            raise ValueError(f"{option}= names {term!r}, but there are {listing(names, 20)}.")
-        chosen += matches
-    return list(dict.fromkeys(chosen))
-
-
-def listed(names: Names) -> list[str]:
-    """Return one name, several or none as a list."""
-    if names is None:
-        return []
-    return [as_label(name) for name in (names if pd.api.types.is_list_like(names) else [names])]

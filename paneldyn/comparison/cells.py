@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from paneldyn.comparison.adapters import FACTS, Fit, Names, belongs_to, lags_in, listed
+from paneldyn.comparison.adapters import FACTS, Fit
+from paneldyn.comparison.terms import Names, belongs_to, lags_in, listed
 from paneldyn.display.latex import as_label, joined
 from paneldyn.errors import FormulaError, listing
 

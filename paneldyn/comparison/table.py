@@ -10,15 +10,7 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._options import flag, one_of, probability, whole_number
-from paneldyn.comparison.adapters import (
-    Fit,
-    Names,
-    by_equation,
-    coefficient_names,
-    listed,
-    read_fits,
-    select,
-)
+from paneldyn.comparison.adapters import Fit, by_equation, read_fits
 from paneldyn.comparison.cells import (
     FIGURES,
     Cell,
@@ -33,6 +25,7 @@ from paneldyn.comparison.cells import (
     indicator_rows,
 )
 from paneldyn.comparison.layout import Layout
+from paneldyn.comparison.terms import Names, coefficient_names, listed, select
 from paneldyn.display.latex import as_label
 from paneldyn.errors import listing
 from paneldyn.formula.names import find_name

@@ -23,15 +23,6 @@ from paneldyn.formula.parser import parse
 from paneldyn.formula.spec import INTERCEPT, Specification, Variable
 from paneldyn.panel import Frequency, Panel, as_frame
 
-__all__ = [
-    "Levels",
-    "build_design",
-    "caller_namespace",
-    "find_levels",
-    "time_effect_grids",
-    "time_effect_name",
-]
-
 
 def caller_namespace(eval_env: int | Mapping[str, Any] = 0) -> Mapping[str, Any]:
     """Return the names that are visible where the user called the package.

@@ -18,7 +18,7 @@ from paneldyn.design.selection import Selection
 from paneldyn.errors import FormulaError, PanelDataError, listing, warn
 from paneldyn.factor.results import FactorResults
 from paneldyn.formula import parse
-from paneldyn.formula.operators import quote
+from paneldyn.formula.syntax import quote
 from paneldyn.heterogeneous.engine.dependence import OFF_CENTRE, DependenceTest, cd_test
 from paneldyn.heterogeneous.engine.pooled_slopes import SlopeTest, slope_test
 from paneldyn.heterogeneous.mean_group import MeanGroup

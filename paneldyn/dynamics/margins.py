@@ -26,7 +26,8 @@ from paneldyn.dynamics.scenario import Scenario, without_coding
 from paneldyn.errors import FormulaError, listing, warn
 from paneldyn.formula import Term, Variable
 from paneldyn.formula.lags import data_behind, holds, undated
-from paneldyn.formula.operators import quote, read_factor
+from paneldyn.formula.operators import read_factor
+from paneldyn.formula.syntax import quote
 
 MAX_POINTS = 10_000
 

@@ -23,7 +23,8 @@ from paneldyn.dynamics.distributed_lags import column_factors
 from paneldyn.errors import FormulaError, listing
 from paneldyn.formula import Term, Variable
 from paneldyn.formula.lags import Scope, data_behind, holds, read_lags, undated
-from paneldyn.formula.operators import column_name, quote, read_factor, syntax_tree
+from paneldyn.formula.operators import read_factor
+from paneldyn.formula.syntax import column_name, quote, syntax_tree
 from paneldyn.panel import Panel
 
 # A variable of a term, and which of its columns is meant.

@@ -17,13 +17,8 @@ from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import frame_table
 from paneldyn.display.table import Table
 from paneldyn.errors import IdentificationError, PanelWarning, plural, warn
+from paneldyn.factor import cautions
 from paneldyn.factor.candidates import Candidates, FactorSettings
-from paneldyn.factor.cautions import (
-    estimate_warnings,
-    rejection_warnings,
-    search_column,
-    trait_warnings,
-)
 from paneldyn.factor.engine import specification_tests
 from paneldyn.factor.engine.estimator import Estimator
 from paneldyn.factor.engine.factors import entity_loadings, known_factors
@@ -59,9 +54,9 @@ def fit_factor_model(model: FactorModel, settings: FactorSettings) -> FactorResu
     warnings = [
         *(selection.warnings if selection else ()),
         *model._instrument_warnings(),
-        *estimate_warnings(sample, estimator, settings.steps, minima),
-        *rejection_warnings(estimator, model._advice_on_rejection()),
-        *trait_warnings(unidentified),
+        *cautions.estimate_warnings(sample, estimator, settings.steps, minima),
+        *cautions.rejection_warnings(estimator, model._advice_on_rejection()),
+        *cautions.trait_warnings(unidentified),
         *model._own_warnings(candidates, estimator),
     ]
     statistics = FactorStatistics(
@@ -314,7 +309,7 @@ class FactorResults(PanelResults):
         steps = str(self.settings.steps)
         if self.settings.weight == "identity":
             steps += ", with the identity weight in the first"
-        starts, count = search_column(self.minima, "starts").sum(), len(self.minima)
+        starts, count = cautions.search_column(self.minima, "starts").sum(), len(self.minima)
         minima = f"{count} minima" if count > 1 else "1 minimum"
         outcome = "converged" if self.converged else "not converged"
         n_dates, has_effects = len(self._factors), count_known(self.model.design.spec) > 0

@@ -21,29 +21,9 @@ import pandas as pd
 
 from paneldyn._limits import MAX_DIFFERENCES, MAX_LAG, MAX_TERMS
 from paneldyn.errors import FormulaError
+from paneldyn.formula import syntax
 from paneldyn.formula.hints import refuse_foreign_code
 from paneldyn.formula.spec import Variable
-from paneldyn.formula.syntax import (
-    column_name,
-    first_link,
-    is_bound,
-    links,
-    quote,
-    range_of,
-    syntax_tree,
-    uses_outer_name,
-)
-
-__all__ = [
-    "Operation",
-    "column_name",
-    "involves",
-    "operator_call",
-    "outer_operation",
-    "quote",
-    "read_factor",
-    "syntax_tree",
-]
 
 _OPERATORS = re.compile(r"(?:[LFD]\d*)+")
 _COUNTS = {"n", "k", "order"}
@@ -78,11 +58,11 @@ class _Dated(NamedTuple):
     def variable(self) -> Variable:
         """Spell the operand so that a prefix applies to all of it."""
         operand = self.operand
-        if (name := column_name(operand)) is not None:
-            return Variable(quote(name), self.lag, self.diff)
+        if (name := syntax.column_name(operand)) is not None:
+            return Variable(syntax.quote(name), self.lag, self.diff)
         methods = _methods(operand) if self.lag or self.diff else ()
         is_ambiguous = any(self.diff or not _is_by_value(method) for method in methods)
-        if is_ambiguous or not isinstance(first_link(operand), ast.Name):
+        if is_ambiguous or not isinstance(syntax.first_link(operand), ast.Name):
             operand = ast.Call(ast.Name("I", ast.Load()), [operand], [])
         return Variable(ast.unparse(operand), self.lag, self.diff)
 
@@ -94,9 +74,9 @@ class _Dated(NamedTuple):
 
 def read_factor(code: str) -> list[Variable]:
     """Return the variables that a factor stands for: one, or several for a range of lags."""
-    if code.isascii() and code.isidentifier() and quote(code) == code:
+    if code.isascii() and code.isidentifier() and syntax.quote(code) == code:
         return [Variable(code)]
-    return [dated.variable() for dated in _read(syntax_tree(code))]
+    return [dated.variable() for dated in _read(syntax.syntax_tree(code))]
 
 
 def operator_call(letter: str, operand: ast.expr, count: int) -> ast.expr:
@@ -124,7 +104,7 @@ def _read(node: ast.expr) -> list[_Dated]:
 
 
 def _apply(operation: Operation) -> list[_Dated]:
-    if uses_outer_name(operation.operand):
+    if syntax.uses_outer_name(operation.operand):
         raise FormulaError(
             "L, F and D apply to columns, and not to the variable of a lambda or a comprehension. "
             "Put the operator outside it, or write the terms out."
@@ -170,7 +150,7 @@ def _respell(node: Any) -> Any:
         )
     if not (dated.lag or dated.diff):
         return dated.operand
-    return syntax_tree(str(dated.variable()))
+    return syntax.syntax_tree(str(dated.variable()))
 
 
 def _respell_all(nodes: list[Any]) -> list[Any]:
@@ -190,8 +170,10 @@ def _is_method(node: ast.expr) -> bool:
         case ast.Call(ast.Attribute(ast.Attribute(attr=accessor))) if accessor in _ACCESSORS:
             return False
         case ast.Call(ast.Attribute(owner, name)) if hasattr(pd.Series, name):
-            is_path = all(isinstance(link, ast.Name | ast.Attribute) for link in links(owner))
-            return not (is_path and column_name(first_link(owner)) in _MODULES)
+            is_path = all(
+                isinstance(link, ast.Name | ast.Attribute) for link in syntax.links(owner)
+            )
+            return not (is_path and syntax.column_name(syntax.first_link(owner)) in _MODULES)
     return False
 
 
@@ -206,7 +188,7 @@ def _is_by_value(method: Any) -> bool:
 
 
 def _methods(chain: ast.expr) -> Iterator[ast.expr]:
-    return filter(_is_method, links(chain))
+    return filter(_is_method, syntax.links(chain))
 
 
 def _has_method_after_prefix(node: ast.expr) -> bool:
@@ -221,7 +203,7 @@ def outer_operation(node: ast.expr) -> Operation | None:
     """Split off the operator that applies to the whole of `node`, if there is one."""
     match node:
         case ast.Call(ast.Name("L" | "F" | "D" as letter) as name, [operand, *rest], keywords):
-            if is_bound(name):
+            if syntax.is_bound(name):
                 return None
             counts = [*rest, *(keyword.value for keyword in keywords)]
             has_options = any(keyword.arg not in _KEYWORDS[letter] for keyword in keywords)
@@ -233,7 +215,7 @@ def outer_operation(node: ast.expr) -> Operation | None:
 
 def _leading_operator(node: ast.expr) -> Operation | None:
     """Find an operator at the start of a chain: ``L.np.log(x)`` is a lag of ``np.log(x)``."""
-    if isinstance(node, ast.Attribute) and not is_bound(node.value):
+    if isinstance(node, ast.Attribute) and not syntax.is_bound(node.value):
         operand = ast.Name(node.attr, ast.Load())
         match node.value:
             case ast.Name(id=name) if _OPERATORS.fullmatch(name):
@@ -256,11 +238,11 @@ def _leading_operator(node: ast.expr) -> Operation | None:
 
 def _is_count(node: ast.expr) -> bool:
     unsigned = node.operand if isinstance(node, ast.UnaryOp) else node
-    return isinstance(unsigned, ast.Constant) or range_of(node) is not None
+    return isinstance(unsigned, ast.Constant) or syntax.range_of(node) is not None
 
 
 def _operation(letter: str, count: ast.expr, operand: ast.expr) -> Operation:
-    first, last = range_of(count) or (_whole(count),) * 2
+    first, last = syntax.range_of(count) or (_whole(count),) * 2
     if letter == "D":
         if first != last:
             raise FormulaError("Differences take no range. Write each, as in D.x + D2.x.")
@@ -313,6 +295,8 @@ class _StripOperators(ast.NodeTransformer):
 @lru_cache(maxsize=1024)
 def involves(variable: Variable, other: Variable) -> bool:
     """Say whether the text of `other`, at any date, is `variable` or a part of it."""
-    whole, part = (_StripOperators().visit(syntax_tree(item.code)) for item in (variable, other))
+    whole, part = (
+        _StripOperators().visit(syntax.syntax_tree(item.code)) for item in (variable, other)
+    )
     nodes = (node for node in ast.walk(whole) if type(node) is type(part))
     return ast.unparse(part) in map(ast.unparse, nodes)

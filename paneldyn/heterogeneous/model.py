@@ -19,8 +19,8 @@ from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import FormulaError, IdentificationError, listing
 from paneldyn.formula import Specification, parse
 from paneldyn.formula.names import find_name
-from paneldyn.formula.operators import quote
 from paneldyn.formula.spec import INTERCEPT, TREND
+from paneldyn.formula.syntax import quote
 from paneldyn.heterogeneous.engine.averages import AverageChoice
 from paneldyn.heterogeneous.engine.regressions import Regressions, select_regressions
 from paneldyn.panel import Frequency

@@ -15,27 +15,20 @@ from paneldyn._options import flag, one_of, whole_number
 from paneldyn._typing import Seed
 from paneldyn.errors import listing, warn
 from paneldyn.montecarlo.designs.base import SimulationDesign
+from paneldyn.montecarlo.papers import tables
 from paneldyn.montecarlo.papers.base import Paper, Row
-from paneldyn.montecarlo.papers.tables import (
-    AhnLeeSchmidt,
-    Hayakawa,
-    QiChapter2,
-    QiChapter3,
-    QiChapter4,
-    RobertsonSarafidis,
-)
 from paneldyn.montecarlo.results import measure, share_error
 from paneldyn.montecarlo.simulation import simulate
 
 _PAPERS: dict[str, Paper] = {
     paper.name: paper
     for paper in (
-        Hayakawa(),
-        QiChapter2(),
-        QiChapter3(),
-        QiChapter4(),
-        RobertsonSarafidis(),
-        AhnLeeSchmidt(),
+        tables.Hayakawa(),
+        tables.QiChapter2(),
+        tables.QiChapter3(),
+        tables.QiChapter4(),
+        tables.RobertsonSarafidis(),
+        tables.AhnLeeSchmidt(),
     )
 }
 

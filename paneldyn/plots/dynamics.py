@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from paneldyn.comparison.adapters import Names
+from paneldyn.comparison.terms import Names
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.dynamics.multipliers import multipliers
 from paneldyn.heterogeneous.results import MeanGroupResults

@@ -10,14 +10,8 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._options import flag, whole_number
-from paneldyn.comparison.adapters import (
-    Fit,
-    Names,
-    belongs_to,
-    coefficient_names,
-    read_fits,
-    select,
-)
+from paneldyn.comparison.adapters import Fit, read_fits
+from paneldyn.comparison.terms import Names, belongs_to, coefficient_names, select
 from paneldyn.core.model import PanelModel
 from paneldyn.errors import BiasWarning, IdentificationError, PanelWarning, silenced, warn
 from paneldyn.formula.spec import INTERCEPT
