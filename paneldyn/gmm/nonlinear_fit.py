@@ -21,9 +21,8 @@ from paneldyn.gmm.engine.estimation import Steps
 from paneldyn.gmm.engine.layout import Instrumented
 from paneldyn.gmm.fit import LinearFit, Report
 from paneldyn.gmm.moment_model import MomentModel
-from paneldyn.gmm.nonlinear.influence import NonlinearInfluence
 from paneldyn.gmm.nonlinear.moments import NonlinearMoments
-from paneldyn.gmm.nonlinear.search import NonlinearEstimation
+from paneldyn.gmm.nonlinear.search import NonlinearEstimation, NonlinearInfluence
 from paneldyn.gmm.settings import Settings
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.leverage import is_effect

@@ -16,6 +16,7 @@ from paneldyn.core.model import DataOptions
 from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
 from paneldyn.errors import FormulaError, PanelWarning
 from paneldyn.heterogeneous import cautions
+from paneldyn.heterogeneous.engine.bias import has_lag_bias, mean_bias, remaining_bias
 from paneldyn.heterogeneous.engine.estimates import (
     ANALYTIC,
     EntityEstimates,
@@ -23,7 +24,6 @@ from paneldyn.heterogeneous.engine.estimates import (
     is_first_order,
 )
 from paneldyn.heterogeneous.engine.regressions import Regressions
-from paneldyn.heterogeneous.engine.remaining_bias import has_lag_bias, mean_bias, remaining_bias
 from paneldyn.heterogeneous.model import Averaged, AverageLags, LongPanelModel
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.panel import Frequency

@@ -19,6 +19,7 @@ from paneldyn.core.model import DataOptions
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import BiasWarning, IdentificationError, PanelWarning, listing
 from paneldyn.heterogeneous import cautions
+from paneldyn.heterogeneous.engine.bias import has_lag_bias, remaining_bias
 from paneldyn.heterogeneous.engine.pooled_slopes import (
     PooledFit,
     pooled_fits,
@@ -26,7 +27,6 @@ from paneldyn.heterogeneous.engine.pooled_slopes import (
     slope_test,
 )
 from paneldyn.heterogeneous.engine.regressions import Regressions
-from paneldyn.heterogeneous.engine.remaining_bias import has_lag_bias, remaining_bias
 from paneldyn.heterogeneous.model import Averaged, AverageLags, LongPanelModel
 from paneldyn.heterogeneous.results import LongPanelResults
 from paneldyn.panel import Frequency, Sample

@@ -23,10 +23,10 @@ from paneldyn.errors import FormulaError, PanelWarning, listing
 from paneldyn.formula.lags import read_lags
 from paneldyn.formula.names import find_name
 from paneldyn.heterogeneous import cautions
+from paneldyn.heterogeneous.engine.bias import mean_bias, remaining_bias
 from paneldyn.heterogeneous.engine.common_long_run import Profile, Unrestricted, maximise
 from paneldyn.heterogeneous.engine.estimates import EntityEstimates, adjustment_speed
 from paneldyn.heterogeneous.engine.regressions import Regressions
-from paneldyn.heterogeneous.engine.remaining_bias import mean_bias, remaining_bias
 from paneldyn.heterogeneous.model import LongPanelModel, variable_names
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.panel import Frequency, Sample

@@ -16,7 +16,7 @@ from paneldyn._typing import Seed
 from paneldyn.errors import listing, warn
 from paneldyn.montecarlo.designs.base import SimulationDesign
 from paneldyn.montecarlo.papers import tables
-from paneldyn.montecarlo.papers.base import Paper, Row
+from paneldyn.montecarlo.papers.tables import Paper, Row
 from paneldyn.montecarlo.results import measure, share_error
 from paneldyn.montecarlo.simulation import simulate
 

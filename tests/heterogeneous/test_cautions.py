@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import paneldyn as pdyn
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import BiasWarning, PanelWarning
-from paneldyn.heterogeneous.engine.remaining_bias import mean_bias
+from paneldyn.heterogeneous.engine.bias import mean_bias
 from paneldyn.montecarlo.designs.base import autoregress, tidy
 from scripts.long_panel_simulations import draw_ardl
 from tests.panels import KEYS, draw_panel, quietly

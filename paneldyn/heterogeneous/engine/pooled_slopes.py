@@ -14,18 +14,18 @@ from paneldyn.design import Design
 from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.heterogeneous.engine.averages import AverageChoice
+from paneldyn.heterogeneous.engine.bias import (
+    BiasAt,
+    accumulate_by_lag,
+    orthonormal,
+    typical_entities,
+)
 from paneldyn.heterogeneous.engine.regressions import (
     Regressions,
     drop_entities,
     fit_entities,
     partial_out,
     too_short,
-)
-from paneldyn.heterogeneous.engine.remaining_bias import (
-    BiasAt,
-    accumulate_by_lag,
-    orthonormal,
-    typical_entities,
 )
 from paneldyn.inference.hypothesis import HypothesisTest
 
