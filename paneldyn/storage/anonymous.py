@@ -107,7 +107,9 @@ class _Ids:
         return bool(re.fullmatch(r"[a-z]{1,7}|[A-Z]", text)) or text in self._formula_words
 
     def _is_text_id(self, text: object) -> bool:
-        return isinstance(text, str) and text in self.labels and not re.fullmatch(_NUMBER, text)
+        """Say whether a value is an id that could be neither a number nor a word."""
+        is_id = isinstance(text, str) and text in self.labels
+        return is_id and not re.fullmatch(_NUMBER, str(text)) and not self._is_word(str(text))
 
     def index(self, value: object) -> bool:
         """Say whether the ids index a table."""
@@ -123,7 +125,7 @@ class _Ids:
             is_column = re.match(rf"(C\()?{column}($|[,)]|\.astype)", variable.code)
             is_copy = len(levels) >= n_entities and self.labels.issuperset(levels)
             shows_ids = variable in self.terms and any(map(self._is_distinctive, map(str, levels)))
-            shows_ids |= any(self._is_text_id(x) and not self._is_word(x) for x in levels)
+            shows_ids |= any(map(self._is_text_id, levels))
             if levels and (is_column or is_copy or shows_ids):
                 yield variable, {str(old): f"{HIDDEN_LEVEL}{j}" for j, old in enumerate(levels, 1)}
 
@@ -132,7 +134,7 @@ class _Ids:
         for variable in self.design.spec.variables:
             tree = syntax_tree(variable.code)
             constants = [node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)]
-            spells_out = any(self._is_text_id(x) and not self._is_word(x) for x in constants)
+            spells_out = any(map(self._is_text_id, constants))
             if variable in self.terms or variable in self.levels:
                 spells_out |= any(self._is_distinctive(str(x)) for x in constants)
                 spells_out |= not self.labels.isdisjoint(_constants_as_labels(tree))
