@@ -46,12 +46,19 @@ class BiasWarning(PanelWarning):
     """The estimate may be so biased in this sample that its interval misleads."""
 
 
+class Note(str):
+    """A remark on something that was done right, such as dropping a collinear dummy.
+
+    It stands in the summary's account of the sample, and is never issued as a warning.
+    """
+
+
 _SILENT: ContextVar[bool] = ContextVar("silent", default=False)
 
 
 def warn(message: str | PanelWarning) -> None:
     """Issue a `PanelWarning`, or the given kind of one, that points at the caller's own line."""
-    if _SILENT.get():
+    if _SILENT.get() or isinstance(message, Note):
         return
     level = 1
     frame: FrameType | None = sys._getframe()

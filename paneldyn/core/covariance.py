@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Literal, TypeAlias, TypeVar
@@ -48,6 +48,15 @@ class Covariance:
     n_clusters, n_effect_clusters : int or None
         The entities or clusters whose spread gives a robust covariance; and those behind the
         errors of the time effects, if they are others.
+    coefficient_df : ndarray or None
+        Degrees of freedom that differ by coefficient, as Bell and McCaffrey's do.
+    hotelling : bool
+        Whether joint tests refer W (df - q + 1) / (q df) to F(q, df - q + 1).
+    withheld : dict
+        For each coefficient that has an estimate but no standard error, the reason.
+    df_resid : int or None
+        The rows less all estimated and absorbed effects, if that is not the rows less the
+        coefficients.
     """
 
     matrix: FloatArray
@@ -62,6 +71,10 @@ class Covariance:
     )
     n_clusters: int | None = None
     n_effect_clusters: int | None = None
+    coefficient_df: FloatArray | None = None
+    hotelling: bool = False
+    withheld: Mapping[str, str] = field(default_factory=dict)
+    df_resid: int | None = None
 
     @classmethod
     def of_draws(

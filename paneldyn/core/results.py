@@ -16,7 +16,7 @@ from paneldyn.core.model import PanelModel
 from paneldyn.design.doubts import notes_of_fit
 from paneldyn.display.summary import Summary, facts_table, prose_table
 from paneldyn.display.table import Table, number
-from paneldyn.errors import NotApplicableError, PanelWarning, listing, plural, warn
+from paneldyn.errors import NotApplicableError, Note, PanelWarning, listing, plural, warn
 from paneldyn.formula.names import split_name
 from paneldyn.formula.spec import group_effects_name
 from paneldyn.inference.estimates import Estimates, Labelled
@@ -153,7 +153,7 @@ class Results(Saveable, Estimates[Labelled]):
         self.bootstrap_params = covariance.draws
         self._n_clusters = covariance.n_clusters
         self._n_effect_clusters = covariance.n_effect_clusters
-        self.sample, self.nobs = sample, sample.used
+        self.nobs = sample.used
         self.use_t = covariance.df is not None
         self.df_resid = self.nobs - len(regressors) if covariance.df is None else covariance.df
         ignores_spacing = model.ignores_spacing and covariance.cov_type != "driscoll_kraay"
@@ -164,7 +164,9 @@ class Results(Saveable, Estimates[Labelled]):
                 f"The estimated variance of {listing(names[is_negative])} is negative, so there is "
                 f"no standard error. {covariance.why_negative}",
             )
-        self.warnings = tuple(map(str, messages))
+        done = (str(message) for message in messages if isinstance(message, Note))
+        self.sample = replace(sample, notes=tuple(dict.fromkeys([*sample.notes, *done])))
+        self.warnings = tuple(str(m) for m in messages if not isinstance(m, Note))
         for message in messages:
             warn(message)
 

@@ -27,6 +27,8 @@ class Sample:
         `remove_data` leaves only the causes.
     dropped_columns : dict
         The cause for each regressor that was left out.
+    notes : tuple of str
+        What else was done to the data or to the model, and needs no action.
 
     Examples
     --------
@@ -46,6 +48,7 @@ class Sample:
     dropped_columns: dict[str, str] = field(default_factory=dict)
     _rows: BoolArray | None = field(default=None, compare=False)
     _row_labels: pd.Index | None = field(default=None, compare=False)
+    notes: tuple[str, ...] = field(default=(), compare=False)
 
     @property
     def mask(self) -> pd.Series:
@@ -78,7 +81,7 @@ class Sample:
         for cause in dict.fromkeys(self.dropped_columns.values()):
             names = [name for name, why in self.dropped_columns.items() if why == cause]
             lines.append(f"Columns dropped, {cause}: {listing(names, 10)}")
-        return lines
+        return [*lines, *self.notes]
 
     def to_frame(self) -> pd.DataFrame:
         """Return the counts of rows as a table."""

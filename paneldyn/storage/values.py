@@ -13,6 +13,8 @@ from uuid import UUID
 import numpy as np
 import pandas as pd
 
+from paneldyn.errors import Note
+
 Node: TypeAlias = dict[str, Any]
 
 _PLAIN = (type(None), bool, int, float, str, bytes)
@@ -67,6 +69,8 @@ class Codec:
         kind = type(value)
         if kind in _PLAIN:
             return value
+        if kind is Note:
+            return self._node("note", text=str(value))
         if kind is list:
             return [self.encode(item) for item in value]
         if kind in _COLLECTIONS.values():
@@ -165,6 +169,10 @@ class Codec:
     def decode_dict(self, node: Node) -> dict[Any, Any]:
         """Read a dict, whose keys may be any values."""
         return dict(zip(*self._parts(node, "keys", "values"), strict=True))
+
+    def decode_note(self, node: Node) -> Note:
+        """Read a remark that is no warning."""
+        return Note(self.decode(node["text"]))
 
     def decode_standard(self, node: Node) -> Any:
         """Read a date, a decimal, a UUID or the like."""
