@@ -36,6 +36,7 @@ from paneldyn.gmm.engine.group_effects import AbsorbedEstimation
 from paneldyn.gmm.engine.scheme import Instrument
 from paneldyn.gmm.instruments import deterministic, time_dummies, with_group_effects
 from paneldyn.gmm.settings import Settings
+from paneldyn.gmm.validity import validity_warnings
 from paneldyn.panel.grid import shift
 
 
@@ -157,9 +158,7 @@ class MomentModel(PanelModel):
     def _warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str | PanelWarning]:
         design, is_var = self.design, self.allows_several_dependents
         lags_are_automatic = self.auto_instruments and not is_var
-        yield from cautions.validity_warnings(
-            design, estimation, self._translate, lags_are_automatic
-        )
+        yield from validity_warnings(design, estimation, self._translate, lags_are_automatic)
         yield from cautions.about_the_sample(design, estimation, settings)
         if not cautions.fits_exactly(estimation):
             collapses = hasattr(self, "collapse")

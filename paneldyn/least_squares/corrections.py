@@ -13,7 +13,7 @@ from paneldyn._options import one_of
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.dynamics.dynamics import read_dynamics
-from paneldyn.dynamics.own_errors import hidden_lags
+from paneldyn.dynamics.hidden_lags import hidden_lags
 from paneldyn.errors import BiasWarning, FormulaError, PanelDataError, PanelWarning, listing
 from paneldyn.formula import Specification
 from paneldyn.least_squares.engine.coefficients import Coefficients

@@ -1,0 +1,116 @@
+"""Find the regressors that hold a lag of the dependent variable which the formula does not show.
+
+A lag that was made by hand is an ordinary column to the formula. The long run of such a model
+would be its short run, so the data are asked too: do the regressors that are supposed to be free
+of y all but reproduce one of its earlier values?
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+import numpy as np
+
+from paneldyn._typing import FloatArray, IntArray
+from paneldyn.design import Design
+from paneldyn.design.partitioned import PartitionedDesign
+from paneldyn.dynamics.dynamics import Dynamics
+from paneldyn.filters.deviations import within
+from paneldyn.formula.lags import data_behind
+from paneldyn.panel.grid import shift
+
+_LONGEST_LAG = 4
+_ENOUGH_ENTITIES = 200
+_MOST_COLUMNS = 30
+_FEWEST_DEGREES_OF_FREEDOM = 20
+_MOST_WINSORISED = 0.15
+# Of a lag that was rounded, or a growth rate for a change in logs, less than this share of the
+# variance is left.
+_SAME = 0.05
+# Regressors that merely explain y well, or share its trend, do about as well at its own date.
+_TIMES_BETTER = 10
+
+
+def hidden_lags(design: Design, dynamics: Dynamics) -> list[str]:
+    """List the regressors that hold earlier values of the dependent variable, unrecognised."""
+    scope, dependent = design.memory.scope, design.spec.dependents[0].variables[0]
+    unread = [n for n in design.regressors if n in dynamics.names and n not in dynamics.lag_columns]
+    from_same_data = [
+        name
+        for term in design.spec.regressors
+        if len(term.variables) == len(design.columns[term]) == 1
+        and data_behind(term.variables[0], scope) == data_behind(dependent, scope)
+        for name in design.columns[term]
+        if name in unread
+    ]
+    if from_same_data or not unread:
+        return from_same_data
+    # Dummies come last, in case there are too many columns to try them all.
+    unread = sorted(unread, key=lambda name: name.endswith("]"))[:_MOST_COLUMNS]
+    search = partial(_search, dynamics.left, unread)
+    if isinstance(design, PartitionedDesign):
+        return design.reduce(search, _of_largest)[1]
+    return search(design)[1]
+
+
+def _of_largest(findings: Iterable[tuple[int, list[str]]]) -> tuple[int, list[str]]:
+    return max(findings)
+
+
+def _search(
+    left: str, unread: list[str], design: Design, _: IntArray | None = None
+) -> tuple[int, list[str]]:
+    """Return the number of entities that were asked, and the columns that they point to."""
+    some = np.flatnonzero(design.complete.any(axis=0))[:_ENOUGH_ENTITIES]
+    if not len(some):
+        return 0, []
+    y, x = design.stack([left], some)[:, 0], _without_extremes(design.stack(unread, some))
+    for target, columns in _as_if_lagged(y, x):
+        bound = min(_SAME, _unexplained(target, columns) / _TIMES_BETTER)
+        for lag in range(1, _LONGEST_LAG + 1):
+            earlier = shift(target, lag)
+            if _unexplained(earlier, columns) < bound:
+                return len(some), [unread[j] for j in _needed(earlier, columns, bound)]
+    return len(some), []
+
+
+def _without_extremes(x: FloatArray) -> FloatArray:
+    """Blank each column's least and greatest values, as it may be winsorised; not a dummy's."""
+    low, high = (end.reduce(x, axis=(0, 2), keepdims=True) for end in (np.fmin, np.fmax))
+    is_extreme = (x == low) | (x == high)
+    is_rare = is_extreme.sum(axis=(0, 2)) < _MOST_WINSORISED * np.isfinite(x).sum(axis=(0, 2))
+    return np.where(is_extreme & is_rare[:, None], np.nan, x)
+
+
+def _as_if_lagged(y: FloatArray, x: FloatArray) -> Iterator[tuple[FloatArray, FloatArray]]:
+    """Yield the pairs to compare: `x` may hold a lag of `y`, of its level, or of its change."""
+    changes_in_y, changes_in_x = y - shift(y, 1), x - shift(x, 1)
+    yield from [(y, x), (y, changes_in_x), (changes_in_y, x)]
+
+
+def _needed(target: FloatArray, columns: FloatArray, bound: float) -> list[int]:
+    """Drop the columns, from the last on, without which the others still explain `target`."""
+    kept = list(range(columns.shape[1]))
+    for j in reversed(kept.copy()):
+        others = [k for k in kept if k != j]
+        if others and _unexplained(target, columns[:, others]) < bound:
+            kept = others
+    return kept
+
+
+def _unexplained(target: FloatArray, columns: FloatArray) -> float:
+    """Return 1 - R^2 within entities; `columns` is dates by columns by entities."""
+    known = ~np.isnan(target + columns.sum(axis=1))
+    df = np.count_nonzero(known) - np.count_nonzero(known.any(axis=0))
+    if df - columns.shape[1] < _FEWEST_DEGREES_OF_FREEDOM:
+        return 1.0
+    grids = (target, *columns.swapaxes(0, 1))
+    values = np.stack([within(np.where(known, grid, np.nan))[known] for grid in grids], axis=1)
+    sizes = np.linalg.norm(values, axis=0)
+    if not sizes[0] > 0:
+        return 1.0
+    values /= np.where(sizes > 0, sizes, 1.0)
+    y, x = values[:, 0], values[:, 1:]
+    residuals = y - x @ np.linalg.lstsq(x, y, rcond=1e-8)[0]
+    return max(float(residuals @ residuals) * df / (df - columns.shape[1]), 1e-12)
