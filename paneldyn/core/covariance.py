@@ -155,7 +155,7 @@ class CovarianceChoice:
             few = (few_clusters(f"{n_clusters} of {self.cluster_name}"),)
         if self.cov_type == "bootstrap":
             found = self.bootstrap(model, params, refit)
-            return replace(found, warnings=(*few, *found.warnings))
+            return replace(found, warnings=(*few, *found.warnings), n_clusters=n_clusters)
         counted = "" if self.clusters is None else f"{n_clusters:,} clusters"
         words = (f"robust, clustered by {self.cluster_name}", counted, remark)
         description = ", ".join(filter(None, words))

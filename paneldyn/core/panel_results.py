@@ -18,9 +18,10 @@ from paneldyn.display.summary import coefficient_table, hypotheses_table
 from paneldyn.display.table import Table
 from paneldyn.dynamics.common_factor import CommonFactorResults, Unrestricted, common_factor
 from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
+from paneldyn.dynamics.equation import FittedEquation
 from paneldyn.dynamics.hidden_lags import hidden_lags
 from paneldyn.dynamics.margins import margins
-from paneldyn.dynamics.multipliers import FittedEquation, multipliers
+from paneldyn.dynamics.multipliers import multipliers
 from paneldyn.errors import PanelWarning, listing, warn
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.inference.hypothesis import HypothesisTest

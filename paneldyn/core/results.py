@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -10,100 +10,17 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from paneldyn._options import flag
 from paneldyn.core.covariance import Covariance
+from paneldyn.core.folded_summary import FoldedSummary
 from paneldyn.core.model import PanelModel
 from paneldyn.design.doubts import notes_of_fit
-from paneldyn.display.summary import Summary, facts_table, prose_table
-from paneldyn.display.table import Table, number
-from paneldyn.errors import NotApplicableError, Note, PanelWarning, listing, plural, warn
-from paneldyn.formula.names import split_name
+from paneldyn.display.summary import facts_table, prose_table
+from paneldyn.display.table import Table
+from paneldyn.errors import NotApplicableError, Note, PanelWarning, warn
 from paneldyn.formula.spec import group_effects_name
 from paneldyn.inference.estimates import Estimates, Labelled
 from paneldyn.panel import Sample
 from paneldyn.storage.saveable import Saveable
-
-_EFFECTS = "TimeEffects"
-
-
-class FoldedSummary(Summary):
-    """A `Summary` whose call also takes ``effects=True``, to list the effects of dates."""
-
-    def __init__(
-        self, model: PanelModel, estimates: Estimates, tables: Callable[[float], list[Table]]
-    ) -> None:
-        self._model, self._estimates, self._tables_of_fit = model, estimates, tables
-        super().__init__(model.title, self._folded_tables)
-
-    def __call__(
-        self,
-        alpha: float = 0.05,
-        title: str | None = None,
-        *,
-        yname: str | None = None,
-        xname: Sequence[str] | None = None,
-        effects: bool = False,
-    ) -> Summary:
-        """Return the summary with intervals of coverage 1 - `alpha`, and perhaps all `effects`.
-
-        As in statsmodels, `yname` names the dependent variable and `xname` the coefficients.
-        """
-        names_all = xname is not None and len(xname) == len(self._model.param_names)
-        if not (flag("effects", effects) or names_all):
-            return super().__call__(alpha, title, yname=yname, xname=xname)
-        whole = Summary(self.title, self._all_tables)
-        whole.extra_txt = self.extra_txt
-        return whole(alpha, title, yname=yname, xname=xname)
-
-    def _all_tables(self, alpha: float) -> list[Table]:
-        tables = self._tables_of_fit(alpha)
-        after = max(_coefficient_places(tables), default=0) + 1
-        absorbed = self._model.group_effects or {}
-        tables[after:after] = [_group_table(term, effects) for term, effects in absorbed.items()]
-        return tables
-
-    def _folded_tables(self, alpha: float) -> list[Table]:
-        names, spec = self._estimates._vector.index, self._model.design.spec
-        tables, effects = self._tables_of_fit(alpha), list(filter(_is_time_effect, names))
-        places = _coefficient_places(tables)
-        groups = map(group_effects_name, spec.group_effects)
-        lines = dict.fromkeys(groups, "an effect for each group and date, absorbed")
-        if lines and spec.time_effects:
-            lines[_EFFECTS] = "absorbed with those"
-        if 0 < len(effects) < len(names):
-            for j in places:
-                rows = [row for row in tables[j].rows if not _is_time_effect(row[0])]
-                tables[j] = replace(tables[j], rows=rows)
-            lines[_EFFECTS] = self._describe(effects)
-        tables.insert(max(places, default=0) + 1, facts_table(lines))
-        return tables
-
-    def _describe(self, effects: list[str]) -> str:
-        line = plural(len(effects), "coefficient")
-        test = self._estimates.joint_test(effects, _EFFECTS, "they are zero")
-        if test.available:
-            line += f"; all zero: {test.distribution} = {test.stat:.3f}, p-value {test.pvalue:.3f}"
-        return " ".join(filter(None, [f"{line}.", test.note, "summary(effects=True) lists them."]))
-
-
-def _coefficient_places(tables: Sequence[Table]) -> list[int]:
-    return [j for j, table in enumerate(tables) if "coef" in table.header[1:2]]
-
-
-def _group_table(term: str, effects: pd.DataFrame) -> Table:
-    """List the effects of one term, which come as dates by groups."""
-    rows = [
-        (str(group), str(date), number(effect))
-        for group, by_date in effects.items()
-        for date, effect in by_date.dropna().items()
-    ]
-    title = f"{term} (absorbed, so without standard errors)"
-    return Table(rows, ["group", "date", "effect"], title, "llr")
-
-
-def _is_time_effect(name: str) -> bool:
-    """Say whether a coefficient is the effect of a date, alone or for a group or an equation."""
-    return any(factor == _EFFECTS and level for factor, level in split_name(name))
 
 
 class Results(Saveable, Estimates[Labelled]):
@@ -117,6 +34,8 @@ class Results(Saveable, Estimates[Labelled]):
         A copy of the model that was fitted.
     nobs : int
         The rows in the estimation.
+    df_resid : int
+        The rows less the coefficients and the absorbed effects. Tests have `df_resid_inference`.
     sample : Sample
         The rows given, used and lost, by cause.
     cov_type, cov_description : str
@@ -148,22 +67,27 @@ class Results(Saveable, Estimates[Labelled]):
         warnings: Sequence[str | PanelWarning],
     ) -> None:
         self.model = model._with(param_names=regressors)
-        self.normalized_cov_params = pd.DataFrame(covariance.matrix, names, names, copy=False)
+        negative = names[np.diag(covariance.matrix) < 0]
+        why_negative = f"The estimated variance is negative. {covariance.why_negative}"
+        self._withheld = dict.fromkeys(negative, why_negative) | dict(covariance.withheld)
+        matrix = covariance.matrix
+        if (is_withheld := names.isin(list(self._withheld))).any():
+            matrix = np.where(is_withheld | is_withheld[:, None], np.nan, matrix)
+        self.normalized_cov_params = pd.DataFrame(matrix, names, names, copy=False)
         self.cov_type, self.cov_description = covariance.cov_type, covariance.description
         self.bootstrap_params = covariance.draws
         self._n_clusters = covariance.n_clusters
         self._n_effect_clusters = covariance.n_effect_clusters
         self.nobs = sample.used
-        self.use_t = covariance.df is not None
-        self.df_resid = self.nobs - len(regressors) if covariance.df is None else covariance.df
+        self.use_t = covariance.df is not None or covariance.coefficient_df is not None
+        self._df, self._hotelling = covariance.df, covariance.hotelling
+        self._coefficient_df = covariance.coefficient_df
+        self.df_resid = self.nobs - len(regressors)
+        if covariance.df_resid is not None:
+            self.df_resid = covariance.df_resid
         ignores_spacing = model.ignores_spacing and covariance.cov_type != "driscoll_kraay"
         notes = notes_of_fit(model.design, sample, ignores_spacing)
         messages = (*notes, *warnings, *covariance.warnings)
-        if (is_negative := np.diag(covariance.matrix) < 0).any():
-            messages += (
-                f"The estimated variance of {listing(names[is_negative])} is negative, so there is "
-                f"no standard error. {covariance.why_negative}",
-            )
         done = (str(message) for message in messages if isinstance(message, Note))
         self.sample = replace(sample, notes=tuple(dict.fromkeys([*sample.notes, *done])))
         self.warnings = tuple(str(m) for m in messages if not isinstance(m, Note))
@@ -271,6 +195,7 @@ class Results(Saveable, Estimates[Labelled]):
         return [
             facts_table(self._header() | weights),
             *self._body(alpha),
+            prose_table("", self._why_withheld(self._withheld)),
             *self._details(),
             prose_table("Sample", self.sample.lines()),
             prose_table("Warnings", self.warnings),

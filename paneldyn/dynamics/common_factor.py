@@ -67,10 +67,13 @@ class CommonFactorResults(Estimates["pd.Series[float]"]):
         covariance: FloatArray,
         test: HypothesisTest,
         unrestricted: Unrestricted,
+        df: float,
     ) -> None:
         self.params, self.test = params, test
         self.normalized_cov_params = pd.DataFrame(covariance, params.index, params.index)
-        self.use_t, self.df_resid = unrestricted.estimates.use_t, unrestricted.estimates.df_resid
+        fit = unrestricted.estimates
+        self.use_t, self.df_resid, self._hotelling = fit.use_t, fit.df_resid, fit._hotelling
+        self._df = df
         self._effects, self._facts = unrestricted.effects, unrestricted.facts
 
     @property
@@ -112,6 +115,10 @@ def common_factor(fit: Unrestricted, dynamics: Dynamics) -> CommonFactorResults:
         return np.concatenate([np.vstack(loadings) @ params, -own[1:]]) / own[0]
 
     found = fit.estimates._estimate_function(unrestricted)
+    if found.is_withheld.any():
+        involved = fit.estimates._vector.index[found.jacobian.any(axis=0)]
+        why = " ".join(fit.estimates._why_withheld(involved))
+        raise IdentificationError(f"comfac needs the standard errors of the lags. {why}".strip())
     root = inverse_root(found.joint_covariance)
     if len(root) < len(found.value):
         names = listing(x.name for x in (dynamics.dependent, *variables))
@@ -136,7 +143,8 @@ def common_factor(fit: Unrestricted, dynamics: Dynamics) -> CommonFactorResults:
         order * len(variables),
         note=f"Left free, with too few lags: {listing(free, 12)}." if free else "",
     )
-    return CommonFactorResults(pd.Series(theta, labels), half.T @ half, test, fit)
+    df = np.min(fit.estimates._df_of(found.jacobian)).item()
+    return CommonFactorResults(pd.Series(theta, labels), half.T @ half, test, fit, df)
 
 
 def _restricted_variables(dynamics: Dynamics, order: int) -> list[DistributedLag]:

@@ -21,7 +21,7 @@ from paneldyn._typing import FloatArray
 from paneldyn.design import Design
 from paneldyn.dynamics import stability
 from paneldyn.dynamics.dynamics import Dynamics
-from paneldyn.dynamics.multipliers import FittedEquation
+from paneldyn.dynamics.equation import FittedEquation
 from paneldyn.dynamics.scenario import Scenario, without_coding
 from paneldyn.errors import FormulaError, listing, warn
 from paneldyn.formula import Term, Variable

@@ -1,8 +1,8 @@
-"""An estimated equation, and the response over time of its dependent variable to a regressor."""
+"""The response over time of the dependent variable to a regressor."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import permutations
 
@@ -14,49 +14,11 @@ from paneldyn._options import flag
 from paneldyn.design import Design
 from paneldyn.dynamics.distributed_lags import DistributedLag
 from paneldyn.dynamics.dynamics import Dynamics
+from paneldyn.dynamics.equation import FittedEquation
 from paneldyn.errors import FormulaError, listing, warn
 from paneldyn.formula import Term
 from paneldyn.formula.lags import holds, read_lags, undated
 from paneldyn.formula.names import find_name
-from paneldyn.inference.estimates import Estimates
-
-
-@dataclass(frozen=True, eq=False)
-class FittedEquation:
-    """The estimates of one equation, with its columns and its lag polynomials.
-
-    Attributes
-    ----------
-    frame : DataFrame or None
-        The user's data, unless the results were loaded from a file or fitted on Dask.
-    hidden_lags : callable
-        Lists the regressors that are lags of the dependent variable made by hand.
-    """
-
-    estimates: Estimates[pd.Series[float]]
-    design: Design
-    dynamics: Dynamics
-    frame: pd.DataFrame | None
-    hidden_lags: Callable[[], list[str]]
-
-    def warn_of_unseen_lags(self, if_static: bool = True) -> None:
-        """Say so if effects over time would leave out the feedback that the user has in mind."""
-        dynamics = self.dynamics
-        y = dynamics.dependent.name
-        none_found = "" if dynamics.lag_columns else f"No lag of {y} was found in the formula. "
-        polynomials = (p for x in dynamics.regressors for p in x.columns.values())
-        has_lags = dynamics.lag_columns or any(p.first or p.last for p in polynomials)
-        if hidden := self.hidden_lags():
-            warn(
-                f"{none_found}{' with '.join(hidden)} seems to be made from earlier "
-                f"values of {y}, but is held fixed here like any other regressor. Write lags and "
-                "differences in the formula, with L. and D., so that they feed back."
-            )
-        elif if_static and not has_lags:
-            warn(
-                f"{none_found}So the effects are those of the short run. If a regressor is such a "
-                "lag, write it with L."
-            )
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from types import SimpleNamespace
+from collections.abc import Iterable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Generic, Literal, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults as PlainResults
-from statsmodels.stats.contrast import WaldTestResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.tools.tools import recipr
 
 from paneldyn._linalg import inverse_root
 from paneldyn._options import one_of, probability
 from paneldyn._statsmodels import LikelihoodModelResults
 from paneldyn._typing import FloatArray, Labels, TidyFrame
-from paneldyn.errors import FormulaError, listing, warn
+from paneldyn.errors import FormulaError, IdentificationError, listing, plural, warn
 from paneldyn.formula.names import find_name, term_of
 from paneldyn.inference.arithmetic import Coefficients
 from paneldyn.inference.constraints import (
@@ -26,7 +27,7 @@ from paneldyn.inference.constraints import (
     is_text,
     linear_restrictions,
 )
-from paneldyn.inference.delta import Function, Linearised, linearise
+from paneldyn.inference.delta import Function, Linearised, has_variance, linearise, without_rounding
 from paneldyn.inference.functions import Figures, Requests, has_pole, read_figures
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.leverage import is_effect
@@ -56,6 +57,11 @@ class Estimates(LikelihoodModelResults, Generic[Labelled]):
     scale = 1.0
     _n_clusters: int | None = None
     _n_effect_clusters: int | None = None
+    # As in `Covariance`. Saved results that lack `_df` hold it in `df_resid`.
+    _df: float | None = None
+    _coefficient_df: FloatArray | None = None
+    _hotelling: bool = False
+    _withheld: Mapping[str, str] = MappingProxyType({})
 
     @property
     def _vector(self) -> pd.Series:
@@ -63,13 +69,42 @@ class Estimates(LikelihoodModelResults, Generic[Labelled]):
         raise NotImplementedError
 
     @property
-    def _df_denominator(self) -> int:
-        """The second degrees of freedom of an F test."""
-        return self.df_resid
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of t and F tests: with clusters, their number less one.
+
+        Where each coefficient has its own, `coefficient_df` lists them.
+        """
+        if self._df is not None:
+            return self._df
+        return self.df_resid if self.use_t or not self._n_clusters else self._n_clusters - 1
+
+    @property
+    def coefficient_df(self) -> Labelled:
+        """The degrees of freedom of each coefficient's t test; infinite if the test is normal."""
+        each = self._df_of(np.eye(len(self._vector))) if self.use_t else np.inf
+        return self._as_params(np.full(len(self._vector), each, dtype=float))
+
+    def _df_of(self, jacobian: FloatArray) -> Any:
+        """Give each figure the fewest degrees of freedom of any coefficient that it involves."""
+        own = self._coefficient_df
+        if own is None:
+            return self.df_resid_inference
+        involved = np.where(jacobian != 0, own, np.inf)
+        return np.fmin.reduce(involved, axis=-1, initial=np.inf)
+
+    def _why_withheld(self, names: Iterable[str]) -> list[str]:
+        """Say why some of `names` have no standard error, in one line for each reason."""
+        by_reason: dict[str, list[str]] = {}
+        for name in (name for name in names if name in self._withheld):
+            by_reason.setdefault(self._withheld[name], []).append(name)
+        return [
+            f"No standard error for {listing(own, 12)}: {reason.removesuffix('.')}."
+            for reason, own in by_reason.items()
+        ]
 
     @property
     def _standard_errors(self) -> FloatArray:
-        with np.errstate(invalid="ignore"):  # the fit has warned of a negative variance
+        with np.errstate(invalid="ignore"):  # a negative variance, in saved results
             return np.sqrt(np.diag(self.normalized_cov_params))
 
     @property
@@ -84,7 +119,7 @@ class Estimates(LikelihoodModelResults, Generic[Labelled]):
 
     @property
     def pvalues(self) -> Labelled:
-        """Two-sided p-values: normal, or Student's after ``small=True``."""
+        """Two-sided p-values: Student's with `coefficient_df` if `use_t`, or else normal."""
         return self._as_params(self.tidy()["pvalue"].to_numpy())
 
     @property
@@ -108,6 +143,12 @@ class Estimates(LikelihoodModelResults, Generic[Labelled]):
         if column is not None and cov_p is None and r_matrix is None:
             places = self._places(column)
             return matrix.iloc[places, places]
+        if r_matrix is not None and column is None and other is None:
+            weights = np.asarray(in_order(r_matrix, names), dtype=float)
+            if weights.ndim and weights.shape[-1] == len(names):
+                ordered = np.asarray(covariance_in_order(matrix, names))
+                found = Linearised(np.zeros(0), np.atleast_2d(weights), ordered)
+                return found.joint_covariance.reshape(weights.shape[:-1] * 2)[()]
         return self._plain().cov_params(
             in_order(r_matrix, names),
             None if column is None else self._places(column),
@@ -126,30 +167,37 @@ class Estimates(LikelihoodModelResults, Generic[Labelled]):
         if level is not None:
             alpha = 1 - probability("level", level)
         elif probability("alpha", alpha) > 0.5:
-            warn(f"conf_int({alpha}) covers {1 - alpha:.0%}. For {alpha:.0%}, pass level={alpha}.")
+            raise ValueError(
+                f"conf_int({alpha}) would cover {1 - alpha:.0%}: its first argument is alpha. "
+                f"Pass level={alpha}, or level={1 - alpha:.3g} if you mean that."
+            )
         bounds = self.tidy(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
         return bounds if cols is None else bounds.iloc[np.atleast_1d(self._places(cols))]
 
     def tidy(self, alpha: float = 0.05) -> TidyFrame:
         """Return the estimates, errors, statistics, p-values and intervals in one frame."""
         vector = self._vector
-        return self._inference(vector.to_numpy(), self._standard_errors, vector.index, alpha)
+        errors, df = self._standard_errors, self._coefficient_df
+        return self._inference(vector.to_numpy(), errors, vector.index, alpha, df)
 
     def _inference(
-        self, estimates: FloatArray, errors: FloatArray, index: Labels, alpha: float
+        self, estimates: FloatArray, errors: FloatArray, index: Labels, alpha: float, df: Any = None
     ) -> TidyFrame:
-        """Return the columns of `tidy` for any figures with standard errors."""
+        """Return the columns of `tidy` for any figures with standard errors, and their own `df`."""
         with np.errstate(divide="ignore", invalid="ignore"):
             stat = estimates / errors
-        tail = special.stdtr(self.df_resid, -abs(stat)) if self.use_t else special.ndtr(-abs(stat))
-        critical = self._critical_value(alpha)
+        df = self.df_resid_inference if df is None else df
+        tail = special.stdtr(df, -abs(stat)) if self.use_t else special.ndtr(-abs(stat))
+        critical = self._critical_value(alpha, df)
         bounds = estimates - critical * errors, estimates + critical * errors
         columns = np.column_stack([estimates, errors, stat, 2 * tail, *bounds])
         return TidyFrame(columns, cast(pd.Index, index), TIDY_COLUMNS)
 
-    def _critical_value(self, alpha: float) -> float:
+    def _critical_value(self, alpha: float, df: Any = None) -> Any:
         level = 1 - probability("alpha", alpha) / 2
-        return float(special.stdtrit(self.df_resid, level) if self.use_t else special.ndtri(level))
+        if not self.use_t:
+            return special.ndtri(level)
+        return special.stdtrit(self.df_resid_inference if df is None else df, level)
 
     def _estimate_function(self, function: Function, *, takes_complex: bool = True) -> Linearised:
         """Estimate a function of the parameters, by its value at the estimates.
@@ -159,7 +207,8 @@ class Estimates(LikelihoodModelResults, Generic[Labelled]):
         `_draws_of`.
         """
         estimate, covariance = self._vector.to_numpy(), self.normalized_cov_params.to_numpy()
-        return linearise(function, estimate, covariance, takes_complex=takes_complex)
+        found = linearise(function, estimate, covariance, takes_complex=takes_complex)
+        return found if takes_complex else without_rounding(found, function, estimate)
 
     def _draws_of(self, figures: Figures) -> FloatArray:
         """Estimate some figures in each of the bootstrap's draws, as `_estimate_function` would."""
@@ -168,13 +217,16 @@ class Estimates(LikelihoodModelResults, Generic[Labelled]):
     def _delta(self, function: Function, labels: Labels, alpha: float) -> TidyFrame:
         """Return the columns of `tidy` for arithmetic on the parameters."""
         found = self._estimate_function(function)
-        return self._inference(found.value, found.errors, labels, alpha)
+        return self._inference(
+            found.value, found.errors, labels, alpha, self._df_of(found.jacobian)
+        )
 
     def _warn_if_near_zero(self, denominators: Function, labels: Labels, alpha: float) -> None:
         """Warn of each denominator whose interval holds zero: Fieller's set is then unbounded."""
         estimate, covariance = self._vector.to_numpy(), self.normalized_cov_params.to_numpy()
         found = linearise(denominators, estimate, covariance, takes_complex=True)
-        is_near = np.abs(found.value) < self._critical_value(alpha) * found.errors
+        critical = self._critical_value(alpha, self._df_of(found.jacobian))
+        is_near = np.abs(found.value) < critical * found.errors
         near = [
             f"{labels[j]} ({found.value[j]:.3g}, standard error {found.errors[j]:.3g})"
             for j in np.flatnonzero(is_near).tolist()
@@ -243,21 +295,31 @@ class Estimates(LikelihoodModelResults, Generic[Labelled]):
                     "standard error and interval mislead."
                 )
         labels = pd.Index(figures.labels, tupleize_cols=False)
+        df = self._df_of(found.jacobian)
         if method == "delta" or self.bootstrap_params is None:
-            return self._inference(found.value, found.errors, labels, alpha)
-        draws = self._draws_of(figures)
-        table = self._inference(found.value, draws.std(axis=0, ddof=1), labels, alpha)
+            return self._inference(found.value, found.errors, labels, alpha, df)
+        draws = np.where(found.is_withheld, np.nan, self._draws_of(figures))
+        table = self._inference(found.value, draws.std(axis=0, ddof=1), labels, alpha, df)
         if method == "percentile":
             table[["lower", "upper"]] = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0).T
             beyond = np.minimum(np.sum(draws <= 0, axis=0), np.sum(draws >= 0, axis=0))
             table["pvalue"] = np.minimum(2 * (beyond + 1) / (len(draws) + 1), 1.0)
+            table.loc[found.is_withheld, "pvalue"] = np.nan
         return table
 
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """Test linear restrictions one by one, as in ``t_test("L.y + L2.y = 1")``."""
         names = list(self._vector.index)
-        restrictions = linear_restrictions(names, r_matrix)
-        return self._plain().t_test(restrictions, covariance_in_order(cov_p, names), use_t)
+        matrix, values = linear_restrictions(names, r_matrix)
+        covariance = self.cov if cov_p is None else covariance_in_order(cov_p, names)
+        found = Linearised(matrix @ self._vector.to_numpy(), matrix, np.asarray(covariance))
+        # As in statsmodels, the error of a single restriction is a matrix.
+        errors = found.errors if len(matrix) > 1 else found.errors[:, None]
+        stat, df = (found.value - values) * recipr(errors), self._df_of(matrix)
+        figures = {"effect": found.value, "sd": errors, "df_denom": np.squeeze(df)[()]}
+        if self.use_t if use_t is None else use_t:
+            return ContrastResults(t=stat, **figures)
+        return ContrastResults(statistic=stat, distribution="norm", **figures)
 
     def wald_test(
         self,
@@ -288,22 +350,52 @@ class Estimates(LikelihoodModelResults, Generic[Labelled]):
         if isinstance(invcov, pd.DataFrame):
             rows = (by_restriction(axis, found.jacobian, names) for axis in invcov.axes)
             invcov = invcov.to_numpy()[np.ix_(*rows)]
+        is_f = self.use_t or self._hotelling if use_f is None else use_f
+        count, involved = len(labels), found.jacobian.any(axis=0)
         if invcov is None:
             kept = distinct_restrictions(found, labels, function, self._vector.to_numpy())
             found = found._replace(value=found.value[kept], jacobian=found.jacobian[kept])
-            invcov, rank = testable_inverse(found.joint_covariance, [labels[j] for j in kept])
-            stat, places = found.value @ invcov @ found.value, found.jacobian.any(axis=0)
-            is_own = cov_p is None and rank == len(kept)
-            if is_own and (doubt := self._doubt(stat, rank, np.flatnonzero(places))):
+            count, invcov = len(kept), np.full((len(kept), len(kept)), np.nan)
+            if not found.is_withheld.any():
+                invcov = testable_inverse(found.joint_covariance, [labels[j] for j in kept])
+            stat = found.value @ invcov @ found.value
+            if cov_p is None and (doubt := self._doubt(stat, count, np.flatnonzero(involved))):
                 warn(doubt)
-            df_constraints = rank if df_constraints is None else df_constraints
-        plain = self._plain(pd.Series(found.value), found.joint_covariance)
-        identity = np.eye(len(found.value))
-        test = plain.wald_test(identity, None, invcov, use_f, df_constraints, scalar)
-        test.stat, test.pval = float(np.squeeze(test.statistic)), float(test.pvalue)
-        is_f = test.distribution == "F"
-        test.df = (int(test.df_num), int(test.df_denom)) if is_f else int(test.df_denom)
+        stat = float(found.value @ np.atleast_2d(invcov) @ found.value)
+        count = count if df_constraints is None else df_constraints
+        if is_f:
+            stat, df = self._as_f(stat, count, involved)
+        statistic = stat if scalar else np.array([[stat]])
+        if is_f:
+            test = ContrastResults(F=statistic, df_denom=df, df_num=count)
+        else:
+            test = ContrastResults(
+                chi2=statistic,
+                df_denom=count,
+                statistic=statistic,
+                distribution="chi2",
+                distargs=(count,),
+            )
+        test.stat, test.pval = stat, float(test.pvalue)
+        test.df = (count, df) if is_f else count
         return test
+
+    def _as_f(self, wald: float, count: int, involved: Any) -> tuple[float, Any]:
+        """Turn Wald's W for q restrictions into F, and give its second degrees of freedom.
+
+        The usual F is W / q. Hotelling's allows for the noise in a covariance with df degrees of
+        freedom: W (df - q + 1) / (q df) is F(q, df - q + 1).
+        """
+        df = np.asarray(self._df_of(involved)).item()
+        if not self._hotelling:
+            return wald / count, df
+        spare = df - count + 1
+        if spare <= 0 and not np.isnan(wald):
+            raise IdentificationError(
+                f"{plural(count, 'restriction')} are too many for a covariance with {df:.3g} "
+                "degrees of freedom. Test fewer."
+            )
+        return wald * spare / (count * df), spare
 
     def _misfit(self, restrictions: Any) -> tuple[Linearised, list[str], Function | None]:
         """Estimate how far each restriction is from holding, and spell it.
@@ -336,21 +428,30 @@ class Estimates(LikelihoodModelResults, Generic[Labelled]):
     def joint_test(self, names: Sequence[str], name: str, null: str) -> HypothesisTest:
         """Test that the parameters in `names` are all zero; `name` and `null` label the test."""
         places = self._places(list(names))
-        root = inverse_root(self.normalized_cov_params.to_numpy()[np.ix_(places, places)])
+        covariance = self.normalized_cov_params.to_numpy()[np.ix_(places, places)]
         if not len(names):
             return HypothesisTest.unavailable(name, null, "there are no such coefficients")
-        if len(root) < len(names):
+        if not (known := has_variance(covariance)).all():
+            reason = f"there is no standard error for {listing(self._vector.index[places][~known])}"
+            return HypothesisTest.unavailable(name, null, reason)
+        root, count = inverse_root(covariance), len(names)
+        if len(root) < count:
             reason = "the covariance of these coefficients is singular"
             return HypothesisTest.unavailable(name, null, reason)
         stat = float(np.sum((root @ self._vector.to_numpy()[places]) ** 2))
-        count = len(names)
         note = self._doubt(stat, count, places)
-        if self.use_t:
-            return HypothesisTest.f(name, null, stat / count, (count, self.df_resid), note=note)
-        return HypothesisTest.chi2(name, null, stat, count, note=note)
+        if not (self.use_t or self._hotelling):
+            return HypothesisTest.chi2(name, null, stat, count, note=note)
+        try:
+            stat, df = self._as_f(stat, count, np.isin(np.arange(len(self._vector)), places))
+        except IdentificationError as error:
+            return HypothesisTest.unavailable(name, null, str(error))
+        return HypothesisTest.f(name, null, stat, (count, df), note=note)
 
     def _doubt(self, stat: float, count: int, places: Any) -> str:
         """Say if `count` restrictions on the estimates at `places` are many for the clusters."""
+        if self._hotelling:
+            return ""
         clusters = self._n_clusters
         if self._n_effect_clusters and all(map(is_effect, self._vector.index[places])):
             clusters = self._n_effect_clusters
@@ -392,11 +493,17 @@ class Estimates(LikelihoodModelResults, Generic[Labelled]):
                 raise FormulaError(f"No term holds {text!r}: they are {listing(terms, 12)}.")
             rows.append((text, identity[places]))
         rows += extra_constraints or ()
-        tests = [self.wald_test(restrictions, scalar=scalar) for _, restrictions in rows]
-        columns = ["statistic", "pvalue", "df_constraint", *(["df_denom"] if self.use_t else [])]
-        figures = [(test.statistic, test.pvalue, *np.atleast_1d(test.df)) for test in tests]
+        is_f = self.use_t or self._hotelling
+        columns = ["statistic", "pvalue", "df_constraint", *(["df_denom"] if is_f else [])]
+        figures: list[tuple[Any, ...]] = []
+        for _, restrictions in rows:
+            try:
+                test = self.wald_test(restrictions, scalar=scalar)
+                figures.append((test.statistic, test.pvalue, *(test.df if is_f else [test.df])))
+            except IdentificationError:  # the term has more columns than can be tested
+                figures.append((np.nan,) * len(columns))
         table = pd.DataFrame(figures, [label for label, _ in rows], columns)
-        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+        return WaldTestResults(None, "F" if is_f else "chi2", None, table=table)
 
     def _as_params(self, vector: FloatArray) -> Labelled:
         """Label a vector like `params`, which in a VAR has a column for each equation."""
@@ -434,12 +541,6 @@ class Estimates(LikelihoodModelResults, Generic[Labelled]):
             return [self._places(item) for item in chosen]
         return list(chosen) if isinstance(chosen, tuple) else chosen
 
-    def _plain(self, vector: pd.Series | None = None, covariance: Any = None) -> PlainResults:
-        """Return the estimates, or other figures, without labels, as statsmodels' tests expect."""
-        if vector is None:
-            vector, covariance = self._vector, self.cov.to_numpy()
-        names = list(map(str, vector.index))
-        model = SimpleNamespace(data=SimpleNamespace(param_names=names, cov_names=names))
-        plain = PlainResults(model, vector.to_numpy(), covariance)
-        plain.use_t, plain.df_resid = self.use_t, self._df_denominator
-        return plain
+    def _plain(self) -> PlainResults:
+        """Return the estimates without labels, as statsmodels' methods expect."""
+        return PlainResults(None, self._vector.to_numpy(), self.cov.to_numpy())

@@ -49,10 +49,10 @@ class HypothesisTest:
         return cls(name, null, float(stat), int(df), pvalue, f"chi2({df})", **more)
 
     @classmethod
-    def f(cls, name: str, null: str, stat: float, df: tuple[int, int], **more: Any) -> Self:
+    def f(cls, name: str, null: str, stat: float, df: tuple[int, float], **more: Any) -> Self:
         """Refer `stat` to the F distribution."""
         pvalue = float(special.fdtrc(*df, max(stat, 0.0)))
-        return cls(name, null, float(stat), df, pvalue, f"F({df[0]}, {df[1]})", **more)
+        return cls(name, null, float(stat), df, pvalue, f"F({df[0]}, {round(df[1], 1)})", **more)
 
     @classmethod
     def normal(cls, name: str, null: str, stat: float, **more: Any) -> Self:

@@ -52,9 +52,9 @@ def distinct_restrictions(
     others = [j for j in range(len(rows)) if j not in kept]
     if not others:
         if function is not None and at_null is None:
-            warn(
-                f"No coefficients were found at which {listing(labels)} can hold. If there are "
-                "none, the test means nothing."
+            raise FormulaError(
+                f"No coefficients were found at which {listing(labels)} can hold, so there is no "
+                "test. Check the restriction, or write it without ratios, roots and logs."
             )
         return kept
     if at_null is None:
@@ -114,8 +114,8 @@ def _jacobian_at_null(
     return None
 
 
-def testable_inverse(covariance: FloatArray, labels: Sequence[str]) -> tuple[FloatArray, int]:
-    """Invert the covariance of some restrictions where it is positive, and count that rank."""
+def testable_inverse(covariance: FloatArray, labels: Sequence[str]) -> FloatArray:
+    """Invert the covariance of some restrictions; raise unless it is positive definite."""
     errors = units_of(covariance)
     correlation = np.nan_to_num(covariance / errors / errors[:, None])
     variances, axes = np.linalg.eigh(correlation)
@@ -125,13 +125,13 @@ def testable_inverse(covariance: FloatArray, labels: Sequence[str]) -> tuple[Flo
             f"{listing(labels)} cannot be tested: the estimated variance is not positive."
         )
     if not varies.all():
-        warn(
+        raise IdentificationError(
             f"The estimated variance is positive in only {plural(varies.sum(), 'combination')} of "
             f"these {len(labels):,} restrictions, as happens with too few entities or clusters. "
-            "The test covers no others and is unreliable: test fewer restrictions."
+            "Test fewer restrictions."
         )
-    root = axes[:, varies] / np.sqrt(variances[varies]) / errors[:, None]
-    return root @ root.T, int(varies.sum())
+    root = axes / np.sqrt(variances) / errors[:, None]
+    return root @ root.T
 
 
 def too_many_restrictions(stat: float, count: int, clusters: int | None, is_scaled: bool) -> str:

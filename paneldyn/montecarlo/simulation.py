@@ -216,7 +216,8 @@ def read_coefficients(truth: Mapping[str, float], results: Any) -> dict[str, Fig
         )
     bse = getattr(results, "bse", None)
     errors = np.full(len(params), np.nan) if bse is None else np.asarray(bse)
-    df = results.df_resid if getattr(results, "use_t", False) else None
+    df = getattr(results, "df_resid_inference", None) or getattr(results, "df_resid", None)
+    df = df if getattr(results, "use_t", False) else None
     figures = {}
     for name, estimate, error in zip(params.index, params.to_numpy(), errors, strict=True):
         if name in truth:

@@ -97,8 +97,11 @@ class VARResults(Responses, Results):
         return self._estimates
 
     @property
-    def _df_denominator(self) -> int:
-        return self.df_resid if self.use_t else self.nobs - len(self._estimates)
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of t and F tests."""
+        if self.use_t or self._n_clusters:
+            return super().df_resid_inference
+        return self.nobs - len(self._estimates)
 
     @property
     def params(self) -> pd.DataFrame:
@@ -122,9 +125,18 @@ class VARResults(Responses, Results):
 
     def _as_one_equation(self) -> PanelResults:
         """Return all the coefficients in one column, for tables that know no systems."""
-        matrix, df = self.normalized_cov_params.to_numpy(), self.df_resid if self.use_t else None
-        draws = self.bootstrap_params
-        covariance = Covariance(matrix, self.cov_type, self.cov_description, df, draws)
+        covariance = Covariance(
+            self.normalized_cov_params.to_numpy(),
+            self.cov_type,
+            self.cov_description,
+            int(self.df_resid_inference) if self.use_t else None,
+            self.bootstrap_params,
+            n_clusters=self._n_clusters,
+            coefficient_df=self._coefficient_df,
+            hotelling=self._hotelling,
+            withheld=self._withheld,
+            df_resid=self.df_resid,
+        )
         with silenced():
             stacked = PanelResults(
                 self.model.without_data(), self._estimates, covariance, self.sample

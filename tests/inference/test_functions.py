@@ -196,7 +196,7 @@ def test_nonlinear_restrictions_are_walds(small):
     for text in ("L.x = -x * L.y, L.z == -z * L.y", ["L.x + x * L.y", "L.z + z * L.y = 0"]):
         test = res.wald_test(text)
         assert_allclose(test.stat, stat / 2 if small else stat)
-        assert test.df == ((2, res.df_resid) if small else 2)
+        assert test.df == ((2, res.n_entities - 1) if small else 2)
     assert_allclose(res.wald_test(text, cov_p=2 * res.cov, use_f=False).stat, stat / 2)
 
 
@@ -250,7 +250,7 @@ def test_redundant_restrictions_are_left_out(text, distinct):
 
 
 def test_restrictions_that_the_sample_cannot_bear_are_told():
-    with pytest.warns(PanelWarning, match="No coefficients were found"):
+    with pytest.raises(FormulaError, match="No coefficients were found"):
         RES.wald_test("x ** 2 = -1")
     few = quietly(within, "y ~ L.y + x + z + v", cov_type="clustered", clusters="kind")
     with pytest.warns(PanelWarning, match="only 2 combinations of these 4"):
