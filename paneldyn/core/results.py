@@ -68,7 +68,7 @@ class Results(Saveable, Estimates[Labelled]):
     ) -> None:
         self.model = model._with(param_names=regressors)
         negative = names[np.diag(covariance.matrix) < 0]
-        why_negative = f"The estimated variance is negative. {covariance.why_negative}"
+        why_negative = f"the estimated variance is negative. {covariance.why_negative}"
         self._withheld = dict.fromkeys(negative, why_negative) | dict(covariance.withheld)
         matrix = covariance.matrix
         if (is_withheld := names.isin(list(self._withheld))).any():

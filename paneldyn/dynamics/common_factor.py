@@ -116,7 +116,7 @@ def common_factor(fit: Unrestricted, dynamics: Dynamics) -> CommonFactorResults:
 
     found = fit.estimates._estimate_function(unrestricted)
     if found.is_withheld.any():
-        involved = fit.estimates._vector.index[found.jacobian.any(axis=0)]
+        involved = fit.estimates._vector.index[np.flatnonzero(found.jacobian.any(axis=0))]
         why = " ".join(fit.estimates._why_withheld(involved))
         raise IdentificationError(f"comfac needs the standard errors of the lags. {why}".strip())
     root = inverse_root(found.joint_covariance)

@@ -97,7 +97,7 @@ def linearise(
     variances, own_axes = np.linalg.eigh(correlation)
     axes = np.eye(len(estimate))[:, np.r_[varies, np.flatnonzero(~known)]]
     axes[varies, : len(varies)] = own_axes
-    variances = np.r_[np.abs(variances), np.ones(np.sum(~known))]
+    variances = np.r_[np.abs(variances), np.ones(np.count_nonzero(~known))]
     lengths = _REAL_STEP * np.cbrt(np.maximum(variances, np.finfo(float).eps))
     slopes = np.zeros((*value.shape, len(lengths)))
     for j, length in enumerate(lengths):

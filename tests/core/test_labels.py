@@ -162,8 +162,8 @@ def test_the_summary_takes_statsmodels_arguments_and_results():
 
 def test_a_negative_variance_is_named():
     covariance = Covariance(np.diag([1.0, -1.0, 1.0]), "robust", "")
-    with pytest.warns(PanelWarning, match="variance of x is negative"):
-        res = pdyn.PanelResults(RES.model, RES.params, covariance, RES.sample)
+    res = pdyn.PanelResults(RES.model, RES.params, covariance, RES.sample)
+    assert "No standard error for x: the estimated variance is negative" in str(res.summary())
     assert res.bse.isna().tolist() == [False, True, False]
 
 

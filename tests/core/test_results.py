@@ -12,7 +12,7 @@ from scipy import stats
 from statsmodels.base.model import Model, Results
 
 import paneldyn as pdyn
-from paneldyn.errors import FormulaError, PanelDataError, PanelWarning
+from paneldyn.errors import FormulaError, PanelDataError
 from tests.panels import FIRMS, KEYS, LINEAR, draw_panel
 
 DATA = draw_panel(n_entities=300, n_dates=8, absent=0.05, missing=0.02)
@@ -62,7 +62,7 @@ def test_intervals_and_tests(small, res):
 
 
 def test_the_other_librarys_positional_level_is_caught(res):
-    with pytest.warns(PanelWarning, match=r"level=0\.95"):
+    with pytest.raises(ValueError, match=r"level=0\.95"):
         res.conf_int(0.95)
 
 

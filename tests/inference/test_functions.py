@@ -253,8 +253,9 @@ def test_restrictions_that_the_sample_cannot_bear_are_told():
     with pytest.raises(FormulaError, match="No coefficients were found"):
         RES.wald_test("x ** 2 = -1")
     few = quietly(within, "y ~ L.y + x + z + v", cov_type="clustered", clusters="kind")
-    with pytest.warns(PanelWarning, match="only 2 combinations of these 4"):
-        assert few.wald_test(np.eye(4)).df == 2
+    with pytest.raises(IdentificationError, match="only 2 combinations of these 4"):
+        few.wald_test(np.eye(4))
+    assert few.wald_test(np.eye(4)[:2]).pvalue > 0
     with pytest.raises(IdentificationError, match="variance is not positive"):
         RES.wald_test("x = 0", cov_p=0 * V)
 

@@ -57,7 +57,7 @@ def test_every_option_equals_the_dummies_written_out(
     dense = Dense(rows, "y", x, z, ["1" if name == "pooled" else "id", *effects], weights)
     if options.get("cov_type") == "unadjusted":
         expected = dense.bread * (dense.resid @ dense.resid) / dense.df
-        assert res.df_resid == dense.df
+        assert res.df_resid_inference == dense.df
     elif "lags" in options:
         expected = driscoll_kraay(rows, dense.influence, options["lags"])
     else:
@@ -202,7 +202,7 @@ def test_a_rotating_panel_with_group_effects():
     data = data[(data["t"] - data["id"] // 4).between(0, 3)]
     res = fit("within", "y ~ x + C(region):TimeEffects", data, cov_type="unadjusted", small=True)
     dense = Dense(data, "y", ["x"], effects=["id", "C(region):TimeEffects"])
-    assert res.df_resid == dense.df
+    assert res.df_resid_inference == dense.df
     assert_allclose(res.idiosyncratic, dense.resid, atol=1e-7)
 
 
