@@ -102,7 +102,7 @@ def replicate(
     table: str | Sequence[str] | None = None,
     reps: int = 1000,
     seed: Seed = None,
-    n_jobs: int = 1,
+    n_jobs: int | None = None,
     *,
     progress: bool = True,
     **cell: Any,

@@ -153,7 +153,7 @@ def run(
     estimators: Any,
     reps: int = 1000,
     seed: Seed = None,
-    n_jobs: int = 1,
+    n_jobs: int | None = None,
     *,
     progress: bool = True,
 ) -> SimulationResults:
@@ -171,9 +171,9 @@ def run(
         The number of replications.
     seed : int or Generator, optional
         The same seed gives the same result with any `n_jobs` and any joblib backend.
-    n_jobs : int
-        The worker processes; -1 for one on each core. Inside
-        ``joblib.parallel_config(backend="dask")``, pass -1 to use the cluster.
+    n_jobs : int, optional
+        The worker processes; -1 for one on each core. By default one, or as many as
+        ``joblib.parallel_config`` says. With its ``backend="dask"``, -1 uses the cluster.
     progress : bool
         Show a progress bar once the run has lasted two seconds.
 
@@ -235,7 +235,7 @@ def simulate(
     read: Reader,
     reps: int,
     seed: Seed,
-    n_jobs: int,
+    n_jobs: int | None,
     progress: bool,
     label: str = "replications",
 ) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -1,6 +1,7 @@
 """The runner, its statistics and the designs."""
 
 import pickle
+import threading
 from functools import partial
 from types import SimpleNamespace
 
@@ -284,3 +285,18 @@ def test_a_mistake_stops_the_run(estimators, options, error, message):
 def test_a_frame_is_not_a_design():
     with pytest.raises(TypeError, match="calibrate"):
         mc.run(SMALL.draw(0), "dfiv")
+
+
+def test_the_workers_follow_joblib_unless_they_are_given():
+    threads = set()
+
+    def estimator(data):
+        threads.add(threading.current_thread())
+        return pdyn.within("y ~ L.y + x", data).fit()
+
+    design = pdyn.montecarlo.DynamicFactors(N=30)
+    with joblib.parallel_config(backend="threading", n_jobs=2):
+        pdyn.montecarlo.run(design, {"within": estimator}, reps=2, seed=0, n_jobs=1)
+        assert threads == {threading.current_thread()}
+        pdyn.montecarlo.run(design, {"within": estimator}, reps=2, seed=0)
+    assert len(threads) > 1
