@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.design import Design
-from paneldyn.errors import FormulaError, PanelDataError, listing, warn
+from paneldyn.errors import FormulaError, PanelDataError, listing
 from paneldyn.panel import Panel, as_frame
 from paneldyn.panel.frame import names_in
 from paneldyn.var.model import GrangerVAR
@@ -27,10 +27,7 @@ def future_exog(
     old = model.design
     spec = replace(old.spec, dependents=(), regressors=old.spec.regressors[len(model.lag_names) :])
     model = model._with(design=replace(old, spec=spec))
-    if exog is None:
-        exog = pd.DataFrame(index=range(len(dates)))
-    frame = exog.to_frame() if isinstance(exog, pd.Series) else as_frame(exog)
-    frame = _dated_by_index(model, frame, dates)
+    frame = _dated_by_index(model, _future_frame(exog, len(dates)), dates)
     if _is_dated(model, frame):
         design = model.design_for(frame)
         calendar = design.panel.calendar
@@ -49,6 +46,24 @@ def future_exog(
     return values
 
 
+def _future_frame(exog: Any, steps: int) -> pd.DataFrame:
+    """Turn `exog` into a frame. In a mapping, a single value holds at every step."""
+    if exog is None:
+        exog = {}
+    if isinstance(exog, pd.Series):
+        return exog.to_frame()
+    if not isinstance(exog, Mapping):
+        return as_frame(exog)
+    has_rows = any(map(pd.api.types.is_list_like, exog.values()))
+    try:
+        return pd.DataFrame(dict(exog), None if has_rows else pd.RangeIndex(steps))
+    except (TypeError, ValueError) as error:
+        raise PanelDataError(
+            f"exog= cannot be read as a table ({error}). Give each column one value, or one for "
+            f"each of the {steps} steps."
+        ) from None
+
+
 def _dated_by_index(model: GrangerVAR, frame: pd.DataFrame, dates: pd.Index) -> pd.DataFrame:
     """If an unnamed index holds dates, make them count: sort the rows by it, or name it."""
     index, known = frame.index, model.design.panel.calendar.labels
@@ -62,10 +77,10 @@ def _dated_by_index(model: GrangerVAR, frame: pd.DataFrame, dates: pd.Index) -> 
     if is_calendar and (has_more_dates or (is_stamped and len(index) != len(dates))):
         return frame.set_axis(index.rename(dates.name))
     if not _counts_rows(index, known.append(dates)):
-        warn(
+        raise PanelDataError(
             f"The index of exog= ({listing(index, 3)}) does not hold the forecast's dates "
-            f"({listing(dates, 3)}), so its rows are taken in order. Date them with "
-            f"{dates.name!r}, or reset the index."
+            f"({listing(dates, 3)}). Give the values at those dates, or pass "
+            "exog.reset_index(drop=True) to take the rows as the steps."
         )
     return frame
 

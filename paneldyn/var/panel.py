@@ -27,7 +27,7 @@ from paneldyn.gmm.model import LinearModel
 from paneldyn.gmm.settings import Settings
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.resampling import BootstrapOptions, Draws
-from paneldyn.panel.grid import count_spells
+from paneldyn.panel.grid import count_spells, is_constant
 from paneldyn.var.engine.shocks import (
     less_fixed_effects,
     require_own_shocks,
@@ -134,7 +134,13 @@ class PanelVARResults(VARResults):
         columns = np.nan_to_num(model.design.stack(moving))
         slopes = np.zeros((len(own), len(self._estimates)))
         is_moving = np.tile(np.isin(names, moving), len(self._variables))
-        slopes[:, is_moving] = sigma_slopes(weights * errors, columns) / (self.nobs - len(names))
+        slopes[:, is_moving] = sigma_slopes(weights * errors, columns)
+        # The lags hold any constant of a date, and the time effects' own error offsets that.
+        effects = [name for name in names if name in model.design.time_effects]
+        by_date = (weights * errors).sum(axis=2, keepdims=True)
+        is_effect = np.tile(np.isin(names, effects), len(self._variables))
+        slopes[:, is_effect] = sigma_slopes(by_date, model.design.stack(effects, slice(1)))
+        slopes /= self.nobs - len(names)
         mixing = np.vstack([np.eye(len(self._estimates))[self._lag_places()], slopes])
         covariance = mixing @ self.cov.to_numpy() @ mixing.T
         covariance[-len(own) :, -len(own) :] += own
@@ -222,12 +228,27 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
                 "A panel VAR needs many entities, and the data have one. For single series, "
                 "leave entity= out and index the frame by time alone."
             )
+        self._refuse_common_series()
         self._set_lags(lags, max_lags)
 
     @classmethod
     def _check_formula(cls, spec: Specification) -> None:
         super()._check_formula(spec)
         check_roles(spec)
+
+    def _refuse_common_series(self) -> None:
+        """Refuse a variable whose shock all entities share: they say nothing of its variance."""
+        grids = {name: self.design.grids[name] for name in self.design.dependents}
+        if common := [
+            name
+            for name, grid in grids.items()
+            if is_constant(grid.T).all() and not is_constant(grid).all()
+        ]:
+            raise IdentificationError(
+                f"{listing(common)} is the same for all entities at each date, so a panel VAR "
+                "cannot estimate its equation. Take it out of the system. Without TimeEffects, "
+                "its lag can go on the right of the formula."
+            )
 
     def _add_lags(self, included: Sequence[int]) -> None:
         super()._add_lags(included)
@@ -382,7 +403,7 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
         return [*self.lag_names, *self.design.names(terms)]
 
     def resample_systems(
-        self, settings: Settings, reps: int, seed: Seed, n_jobs: int
+        self, settings: Settings, reps: int, seed: Seed, n_jobs: int | None
     ) -> Draws[tuple[System, bool]]:
         """Refit resamples of entities or clusters; each says if its weight was singular."""
         choice = replace(settings.covariance, reps=reps, seed=seed, n_jobs=n_jobs)

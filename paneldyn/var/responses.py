@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +15,7 @@ from paneldyn._limits import MAX_HORIZON, within_limit
 from paneldyn._options import flag, one_of, probability
 from paneldyn._typing import FloatArray, Seed
 from paneldyn.display.pyplot import pyplot
-from paneldyn.errors import FormulaError, listing, warn
+from paneldyn.errors import FormulaError, IdentificationError, listing, warn
 from paneldyn.inference.delta import delta_errors
 from paneldyn.inference.resampling import BootstrapOptions, Draws, bootstrap_options
 from paneldyn.var.engine.system import System
@@ -167,7 +168,8 @@ class Responses:
             order=places,
             cumulative=flag("cumulative", cumulative),
         )
-        columns, notes = self._with_bands(statistic, bands, alpha, reps, seed, n_jobs)
+        with self._until_overflow("periods"):
+            columns, notes = self._with_bands(statistic, bands, alpha, reps, seed, n_jobs)
         title = f"{'Cumulative responses' if cumulative else 'Responses'} to {shocks}{notes}"
         return response_frame(columns, self._variables, 0, title=title)
 
@@ -191,7 +193,8 @@ class Responses:
         kind, places, shocks = self._shocks(kind, order, ("cholesky", "generalised"))
         periods = within_limit("periods", periods, MAX_HORIZON)
         statistic = partial(System.variance_shares, periods=periods, kind=kind, order=places)
-        columns, notes = self._with_bands(statistic, bands, alpha, reps, seed, n_jobs)
+        with self._until_overflow("periods"):
+            columns, notes = self._with_bands(statistic, bands, alpha, reps, seed, n_jobs)
         columns |= {
             side: columns[side].clip(0, 1) for side in ("lower", "upper") if side in columns
         }
@@ -254,13 +257,26 @@ class Responses:
         columns = {"estimate": estimate, "std_error": errors, "lower": lower, "upper": upper}
         return columns, f"\n{100 * (1 - alpha):g}% bands, {source}{notes}"
 
+    @contextmanager
+    def _until_overflow(self, option: str) -> Iterator[None]:
+        """Refuse horizons at which explosive responses, or their squares, are no longer numbers."""
+        try:
+            with np.errstate(over="raise"):
+                yield
+        except FloatingPointError:
+            raise IdentificationError(
+                "The system, or a bootstrap draw of it, is unstable, and its responses grow past "
+                f"the largest number. Lower {option}=, or difference the variables."
+            ) from None
+
     def _warn_if_unstable(self, figures: str) -> str:
         if self.is_stable():
             return ""
         warn(
             f"The system is unstable: its largest eigenvalue has modulus "
-            f"{self.stability()['modulus'].max():.3f}, so shocks never die out and these "
-            f"{figures} are unreliable. Consider differencing the variables."
+            f"{self.stability()['modulus'].max():.3f}, so these {figures} never settle. If the "
+            "true root is one or more, their long horizons and their bands are unreliable: "
+            "difference the variables."
         )
         return "\nThe system is unstable"
 

@@ -14,7 +14,7 @@ from scipy import special
 from scipy.linalg import block_diag
 
 from paneldyn._limits import MAX_HORIZON, within_limit
-from paneldyn._linalg import independent_columns, inverse_root
+from paneldyn._linalg import inverse_root
 from paneldyn._options import one_of, probability, whole_number
 from paneldyn._typing import BoolArray, FloatArray, IntArray, Seed
 from paneldyn.core.covariance import (
@@ -23,11 +23,12 @@ from paneldyn.core.covariance import (
     choose_covariance,
 )
 from paneldyn.core.model import DataOptions
+from paneldyn.core.orthogonal import independent_regressors
 from paneldyn.design import Design
 from paneldyn.design.selection import Selection
 from paneldyn.display.summary import frame_table
 from paneldyn.display.table import Table
-from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
+from paneldyn.errors import FormulaError, IdentificationError, Note, PanelDataError, listing
 from paneldyn.formula import InstrumentTerm, Specification
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.inference.hypothesis import HypothesisTest
@@ -138,7 +139,7 @@ class SeriesVAR(GrangerVAR, on_panels=False):
             best = int(table[criterion].argmin())
         lags = best or (1 if criterion == "lr" else 1 + table[criterion].iloc[1:].argmin())
         note = f"lags={criterion!r} prefers no lags at all. The fit has {lags}, to give the tests."
-        return table, int(lags), [] if best else [note]
+        return table, int(lags), [] if best else [Note(note)]
 
     def _columns(self, names: list[str], rows: IntArray | slice) -> FloatArray:
         return self.design_with_data().stack(names)[rows, :, 0]
@@ -177,7 +178,7 @@ class SeriesVAR(GrangerVAR, on_panels=False):
         x = self._columns(names, rows)
         if self.design.spec.intercept:
             x = (x - x.mean(axis=0)) * ~is_constant(x)
-        return [names[j] for j in independent_columns(x.T @ x, range(len(names)))]
+        return [names[j] for j in independent_regressors(x)]
 
     def fit(
         self,
@@ -430,7 +431,7 @@ class SeriesVARResults(VARResults):
         ----------
         exog : DataFrame, optional
             The columns that the exogenous terms need: one row for each step, or rows with dates
-            in the time column or in the index.
+            in the time column or in the index. In a dict, a single value holds at every step.
         alpha : float
             The intervals cover 1 - `alpha`. They allow for future shocks, but not for the error
             of the estimates.
@@ -462,9 +463,10 @@ class SeriesVARResults(VARResults):
             inputs += future @ params.loc[names].to_numpy()
         elif exog is not None:
             raise ValueError("exog= does not apply: the model has no exogenous terms.")
+        with self._until_overflow("steps"):
+            means = forecast(np.nan_to_num(history), system.coefs, inputs, steps).T.ravel()
+            variances = forecast_cov(system.moving_average(steps), system.sigma, steps)
         self._warn_if_unstable("forecasts")
-        means = forecast(np.nan_to_num(history), system.coefs, inputs, steps).T.ravel()
-        variances = forecast_cov(system.moving_average(steps), system.sigma, steps)
         errors = np.sqrt(np.einsum("hii->ih", variances)).ravel()
         width = -special.ndtri(tail) * errors
         return pd.DataFrame(

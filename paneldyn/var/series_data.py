@@ -78,7 +78,7 @@ def undifferenced(term: Term) -> Term:
 
 
 def with_gaps_filled(design: Design) -> tuple[Design, BoolArray, pd.DataFrame]:
-    """Fill the system's variables between the first and the last date at which any is known.
+    """Fill each variable of the system between its own first and last values.
 
     Returns the design, the values that rest on a filled one (dates by variables), and the
     variances of each smoother.
@@ -87,20 +87,15 @@ def with_gaps_filled(design: Design) -> tuple[Design, BoolArray, pd.DataFrame]:
     levels = {str(undifferenced(t)): grids[str(undifferenced(t))][:, 0] for t in terms}
     dates = np.flatnonzero(~np.isnan(list(levels.values())).all(axis=0))
     span = slice(dates[0], dates[-1] + 1)
-    variances, notes = {}, list(design.notes)
+    variances = {}
     for name, values in levels.items():
-        known = np.flatnonzero(~np.isnan(values[span]))
-        if len(known) == len(values[span]):
+        known = np.flatnonzero(~np.isnan(values))
+        if not (np.diff(known) > 1).any():
             continue
         if len(known) < FEWEST_VALUES:
             raise PanelDataError(f"{name} has {len(known)} values, too few to fill its gaps from.")
-        if beyond := len(values[span]) - (known[-1] + 1 - known[0]):
-            notes.append(
-                f"{name} starts late or ends early, so {beyond} of its values were extrapolated "
-                "along a line. Drop those dates unless that is plausible."
-            )
         grids[name] = grids[name].copy()
-        grids[name][span, 0], *variances[name] = fill_gaps(values[span])
+        grids[name][:, 0], *variances[name] = fill_gaps(values)
     for term in terms:
         variable, grid = term.variables[0], grids[str(undifferenced(term))]
         for _ in range(variable.diff):
@@ -109,7 +104,7 @@ def with_gaps_filled(design: Design) -> tuple[Design, BoolArray, pd.DataFrame]:
     names = design.dependents
     marks = np.hstack([np.isnan(design.grids[name]) & ~np.isnan(grids[name]) for name in names])
     table = pd.DataFrame.from_dict(variances, orient="index", columns=["noise", "trend"])
-    return _with_rows(replace(design, grids=grids, notes=tuple(notes)), span), marks, table
+    return _with_rows(replace(design, grids=grids), span), marks, table
 
 
 def _with_rows(design: Design, span: slice) -> Design:
@@ -147,27 +142,25 @@ class Smoothed(NamedTuple):
 
 
 def fill_gaps(series: FloatArray, variances: tuple[float, float] | None = None) -> Smoothed:
-    """Replace each NaN with the smoothed trend, which goes on in a line beyond the ends.
+    """Replace each NaN between the first and the last value with the smoothed trend.
 
     The variances of the noise and the trend are estimated by maximum likelihood unless given.
     """
     from statsmodels.tsa.statespace.structural import UnobservedComponents
 
-    dates = np.arange(len(series))
     known = np.flatnonzero(~np.isnan(series))
-    inside = slice(known[0], known[-1] + 1)
+    inside = np.arange(known[0], known[-1] + 1)
     # The model is the same for any added line and any units, and the filter's tolerances are not.
-    line = np.polynomial.Polynomial.fit(known, series[known], 1)(dates)
-    scale = np.nanstd(series - line)
+    trend = np.full(len(series), np.nan)
+    trend[inside] = np.polynomial.Polynomial.fit(known, series[known], 1)(inside)
+    scale = np.nanstd(series - trend)
     if scale <= _STRAIGHT * np.nanmax(np.abs(series)):
-        return Smoothed(np.where(np.isnan(series), line, series), 0.0, 0.0)
+        return Smoothed(np.where(np.isnan(series), trend, series), 0.0, 0.0)
     model = UnobservedComponents(
-        ((series - line) / scale)[inside], "smooth trend", use_exact_diffuse=True, tolerance=0
+        ((series - trend) / scale)[inside], "smooth trend", use_exact_diffuse=True, tolerance=0
     )
     params = _most_likely(model) if variances is None else np.array(variances) / scale**2
-    level, slope = model.smooth(params / params.max(), return_ssm=True).smoothed_state
-    nearest = np.clip(dates, known[0], known[-1]) - known[0]
-    trend = line + scale * (level[nearest] + slope[nearest] * (dates - known[0] - nearest))
+    trend[inside] += scale * model.smooth(params / params.max(), return_ssm=True).smoothed_state[0]
     return Smoothed(np.where(np.isnan(series), trend, series), *(params * scale**2).tolist())
 
 

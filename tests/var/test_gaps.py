@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 import paneldyn as pdyn
-from paneldyn.errors import PanelDataError, PanelWarning
+from paneldyn.errors import PanelDataError
 from paneldyn.panel import Calendar
 from paneldyn.var.engine.dates import dates_at
 from paneldyn.var.series_data import fill_gaps
@@ -72,6 +72,7 @@ def test_the_smoother_is_penalised_least_squares(seed, log_ratio, scale):
     rng = np.random.default_rng(seed)
     series = np.where(rng.random(40) < 0.3, np.nan, rng.normal(size=40).cumsum())
     expected = np.where(np.isnan(series), penalised(series, np.exp(log_ratio))[0], series)
+    expected[pd.Series(series).interpolate(limit_area="inside").isna()] = np.nan
     variances = (np.exp(log_ratio) * scale**2, scale**2)
     assert_allclose(fill_gaps(scale * series, variances).values / scale, expected, atol=1e-7)
 
@@ -107,12 +108,11 @@ def test_levels_are_filled_before_they_are_differenced():
     assert res.filled["D.unemp"].sum() == 24
 
 
-def test_a_ragged_end_is_extrapolated_with_a_warning():
-    ragged = MACRO.assign(unemp=MACRO["unemp"][:-4], gdp=MACRO["gdp"][:-1])
-    with pytest.warns(PanelWarning, match="unemp .* 3 of its values were extrapolated"):
-        res = fit(ragged, fill="kalman")
-    assert res.filled.sum().to_dict() == {"gdp": 0, "unemp": 3}
-    assert_allclose(np.diff(res.series["unemp"].iloc[-4:-1], 2), 0, atol=1e-10)
+def test_only_inner_gaps_are_filled():
+    unemp = MACRO["unemp"][40:-4].drop([70, 71])
+    res = fit(MACRO.assign(unemp=unemp), fill="kalman")
+    assert res.filled.sum().to_dict() == {"gdp": 0, "unemp": 2}
+    assert_allclose(res.params, fit(MACRO.assign(unemp=unemp)[40:-4], fill="kalman").params)
 
 
 def test_too_little_to_fill_from():

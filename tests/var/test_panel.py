@@ -243,7 +243,7 @@ ODD = draw(n_entities=40).eval("total = y + x\nfixed = 0.1 * id\ncommon = t ** 2
     [
         ("y + fixed ~ 1", {}, PanelDataError, "^fixed is constant within each entity"),
         ("y + x + total ~ 1", {}, IdentificationError, r"L\.total is collinear"),
-        ("y + common ~ TimeEffects", {}, IdentificationError, r"L\.common is collinear"),
+        ("y + common ~ TimeEffects", {}, IdentificationError, "common is the same for all"),
         ("y + moved ~ z", {}, IdentificationError, "moved is collinear"),
         ("y + x ~ 1", {"lags": 6}, PanelDataError, "6 lags of y, x: an entity needs 8 dates"),
         ("y + x ~ 1", {"lags": 7}, PanelDataError, "Too few dates for 7 lags"),

@@ -127,10 +127,11 @@ def test_testing_down_takes_the_longest_significant_lag():
     assert res.lags == 2 + np.flatnonzero(np.array(ratios) > 9.4877)[-1]
 
 
-def test_white_noise_gets_one_lag_and_a_warning():
+def test_white_noise_gets_one_lag_and_a_note():
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 2)), columns=SYSTEM)
-    with pytest.warns(PanelWarning, match="no lags at all"):
-        assert fit("gdp + unemp ~ 1", noise.rename_axis("t"), "bic", time=None).lags == 1
+    res = fit("gdp + unemp ~ 1", noise.rename_axis("t"), "bic", time=None)
+    assert res.lags == 1
+    assert "no lags at all" in res.sample.notes[0]
 
 
 @pytest.mark.filterwarnings("ignore:adfuller:FutureWarning")

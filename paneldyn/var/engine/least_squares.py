@@ -54,10 +54,14 @@ class Regression:
         """The covariance of the errors."""
         return self.resid.T @ self.resid / self.df_resid
 
+    def _inverse_triangle(self) -> FloatArray:
+        """Return R^-1 of X = QR."""
+        k = self.x.shape[1]
+        return solve_triangular(self.triangle[:k, :k], np.eye(k))
+
     def inverse_gram(self) -> FloatArray:
         """Return the inverse of X'X."""
-        k = self.x.shape[1]
-        root = solve_triangular(self.triangle[:k, :k], np.eye(k))
+        root = self._inverse_triangle()
         return root @ root.T
 
     def classical_covariance(self) -> FloatArray:
@@ -66,7 +70,8 @@ class Regression:
 
     def influence(self) -> Influence:
         """Return each row's influence on those coefficients, u_t x (X'X)^-1 x_t."""
-        products = self.resid[:, :, None] * (self.x @ self.inverse_gram())[:, None]
+        root = self._inverse_triangle()  # X (X'X)^-1 = (X R^-1) R^-T, with far less rounding
+        products = self.resid[:, :, None] * (self.x @ root @ root.T)[:, None]
         return Influence.of(products.reshape(len(self.x), -1).T)
 
     def log_det(self, regressors: int) -> float:
