@@ -55,8 +55,9 @@ class Candidates:
         Takes the moments, the numbers of estimated and of known factors, and a starting value.
     in_levels : bool
         Whether the moments are in levels. If not, they are quasi-differences.
-    units : ndarray
-        The engine works on standardised data. Its coefficients times `units` are in the data's.
+    units, to_formula : ndarray
+        The engine works on standardised data. Its coefficients times `units` are in the data's
+        units, and the matrix `to_formula` also undoes the sample's `mixing`.
     """
 
     design: Design
@@ -69,7 +70,9 @@ class Candidates:
     def __post_init__(self) -> None:
         self.sample, start = self.make_sample(self.design, self.settings), self.settings.start
         self.data = self.sample.data
+        mixing = self.sample.mixing.loc[self.sample.names, self.sample.names].to_numpy()
         self.units = self.data.units[0] / self.data.units[1:]
+        self.to_formula = mixing * self.units
         self._shift = np.array([self.sample.shift[name] for name in self.sample.names])
         if start is not None and set(self.sample.names) - set(start.index):
             raise start_error(self.sample.names)
@@ -85,7 +88,8 @@ class Candidates:
             moments = Moments(self.data, valid, self.settings.weight == "2sls")
             scaled = None
             if start is not None:
-                scaled = (start[sample.names].to_numpy() + self._shift) / self.units
+                in_levels = start[sample.names].to_numpy() + self._shift
+                scaled = np.linalg.solve(self.to_formula, in_levels)
             self._built[key] = self.make_estimator(moments, n_factors, sample.n_known, scaled)
         return self._built[key]
 
@@ -161,8 +165,9 @@ class Candidates:
 
     def coefficients(self, estimator: Estimator) -> pd.Series:
         """Return the estimates in the units of the data."""
+        estimator.require_convergence(self.settings.steps)
         params = estimator.solution(self.settings.steps).params[: estimator.k]
-        found = dict(zip(self.sample.names, params * self.units - self._shift, strict=True))
+        found = dict(zip(self.sample.names, self.to_formula @ params - self._shift, strict=True))
         found |= self.traits(estimator).params
         return pd.Series({n: found[n] for n in self.design.regressors if n in found})
 
@@ -175,17 +180,16 @@ class Candidates:
         own = estimator.influence(self.settings.steps)
         if not self.sample.traits:
             projection = np.eye(estimator.k) if own.projection is None else own.projection
-            return Influence(own.scores, self.units[:, None] * projection)
+            return Influence(own.scores, self.to_formula @ projection)
         traits, values = self.traits(estimator), self.data.by_entity(own)
-        values = np.vstack([self.units[:, None] * values, *traits.influence(values)])
+        values = np.vstack([self.to_formula @ values, *traits.influence(values)])
         places = map(self.design.regressors.index, [*self.sample.names, *traits.params])
         return Influence.of(values[np.argsort(list(places))], self.data.clusters)
 
     def classical_covariance(self, estimator: Estimator) -> FloatArray:
         """Return the covariance of `coefficients` in the form that the papers give."""
-        return estimator.classical_covariance(self.settings.steps) * np.outer(
-            self.units, self.units
-        )
+        covariance = estimator.classical_covariance(self.settings.steps)
+        return self.to_formula @ covariance @ self.to_formula.T
 
     def factors(self, estimator: Estimator) -> pd.DataFrame:
         """Return the normalised factors by date."""
@@ -209,9 +213,9 @@ class Candidates:
     def minima(self, estimator: Estimator) -> pd.DataFrame:
         """Return the table of the first step's minima."""
         found = estimator.minima
-        coefficients = np.array([m.params[: estimator.k] * self.units - self._shift for m in found])
+        coefficients = np.array([self.to_formula @ m.params[: estimator.k] for m in found])
         columns = [
-            *coefficients.T,
+            *(coefficients - self._shift).T,
             [self.data.n_entities * m.value for m in found],
             [estimator.excess(m.value) for m in found],
             [m.starts for m in found],

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import FloatArray
-from paneldyn.core.covariance import FITS_EXACTLY
 from paneldyn.errors import BiasWarning, IdentificationError, listing
 from paneldyn.factor.candidates import Candidates
-from paneldyn.factor.engine.estimator import Estimator, Steps
+from paneldyn.factor.engine.estimator import Estimator
 from paneldyn.factor.engine.specification_tests import random_gaps_test
 from paneldyn.factor.sample import FactorSample
 
@@ -32,21 +31,13 @@ def search_column(minima: pd.DataFrame, name: str) -> pd.Series:
 
 
 def estimate_warnings(
-    sample: FactorSample, estimator: Estimator, steps: Steps, minima: pd.DataFrame
+    sample: FactorSample, estimator: Estimator, minima: pd.DataFrame
 ) -> Iterator[str | BiasWarning]:
-    """Yield the warnings about the sample, the search and identification."""
+    """Yield the warnings about the sample, rival minima and identification."""
     yield from _sample_warnings(sample, estimator)
     if estimator.fits_exactly:
-        yield FITS_EXACTLY
         return
     yield from _gap_warnings(estimator)
-    if not (estimator.minima[0].converged and estimator.solution(steps).converged):
-        yield (
-            "The search did not converge, so the estimates are unreliable. The usual cause is a "
-            "weak or spare factor: try fewer factors."
-        )
-    elif not estimator.has_converged:
-        yield "The step that gives Hansen's test did not converge, so J may be too large."
     if (is_rival := search_column(minima, "rival").to_numpy()).any():
         values = zip(sample.names, minima.iloc[is_rival.argmax()], strict=False)
         yield (
@@ -139,7 +130,7 @@ def _first_step(candidates: Candidates, estimator: Estimator) -> str:
 
 def rejection_warnings(estimator: Estimator, advice: str) -> Iterator[str]:
     """Warn if J rejects beyond doubt, with the model's own `advice`."""
-    test = estimator.hansen
+    test = estimator.reported_hansen
     if test.available and not estimator.fits_exactly and test.pvalue < _HANSEN_LEVEL:
         yield (
             f"The J test rejects the model (p < {_HANSEN_LEVEL}), so the estimates may be biased. "

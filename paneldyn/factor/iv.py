@@ -12,7 +12,7 @@ from paneldyn._typing import FloatArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import CovType, choose_covariance
 from paneldyn.core.entry import estimator
 from paneldyn.dynamics.dynamics import read_dynamics
-from paneldyn.errors import listing
+from paneldyn.errors import Note, listing
 from paneldyn.factor.candidates import Candidates, FactorSettings
 from paneldyn.factor.cautions import disagreement_warnings
 from paneldyn.factor.engine.estimator import Estimator
@@ -151,7 +151,7 @@ class FIVR(FactorIV):
         sample = candidates.sample
         if not fitted.moments.is_dynamic and fitted.n_factors + fitted.n_known:
             name = self.endog_names
-            yield (
+            yield Note(
                 f"FIVR restricts nothing here and equals FIVU, because no lag of {name} is an "
                 f"instrument. If the errors are serially uncorrelated, add endog({name})."
             )

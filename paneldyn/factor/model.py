@@ -128,6 +128,7 @@ class FactorModel(PanelModel):
             balanced=self.balanced,
             clusters=settings.covariance.clusters,
             with_factors=self.factors != 0,
+            may_mix=settings.weight != "identity",
         )
 
     def _candidates(self, settings: FactorSettings) -> Candidates:

@@ -29,6 +29,7 @@ from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample
 
 _SHOWN_MINIMA = 5
+_EXACT = "the model fits exactly"
 _UNSEEN = (
     "The factors, loadings, effects, efficiencies and the test for a constant factor are "
     "unreliable: one factor fewer fits the moments nearly as well. A factor is seen only through "
@@ -48,13 +49,15 @@ def fit_factor_model(model: FactorModel, settings: FactorSettings) -> FactorResu
     sample, estimator = candidates.sample, candidates.identified(n_factors)
     params = candidates.coefficients(estimator)
     covariance = _covariance(model, candidates, estimator, params)
+    if estimator.fits_exactly:
+        covariance = replace(covariance, withheld=dict.fromkeys(params.index, _EXACT))
     unidentified = candidates.traits(estimator).unidentified
     account, _ = sample.account(estimator.moments if model.in_levels else None, unidentified)
     minima = candidates.minima(estimator)
     warnings = [
         *(selection.warnings if selection else ()),
         *model._instrument_warnings(),
-        *cautions.estimate_warnings(sample, estimator, settings.steps, minima),
+        *cautions.estimate_warnings(sample, estimator, minima),
         *cautions.rejection_warnings(estimator, model._advice_on_rejection()),
         *cautions.trait_warnings(unidentified),
         *model._own_warnings(candidates, estimator),
@@ -62,10 +65,10 @@ def fit_factor_model(model: FactorModel, settings: FactorSettings) -> FactorResu
     statistics = FactorStatistics(
         n_factors,
         candidates.factors(estimator),
-        estimator.hansen,
+        estimator.reported_hansen,
         candidates.instruments(estimator),
         minima,
-        estimator.has_converged and estimator.solution(settings.steps).converged,
+        estimator.has_converged,
         None if selection is None else selection.table,
         "given" if selection is None else selection.description,
         constant_factor_test(estimator, settings.steps),
@@ -155,7 +158,7 @@ class FactorResults(PanelResults):
         `starts` that ended there, whether the search `converged`, and whether it is a `rival`:
         one that fits about as well, and lies over two standard errors from the estimate.
     converged : bool
-        Whether the search converged in every step.
+        Whether the search converged in the step that gives J too. If not, J is left out.
 
     Examples
     --------

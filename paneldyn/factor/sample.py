@@ -9,6 +9,7 @@ import pandas as pd
 
 from paneldyn._linalg import VANISHED, independent_columns
 from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.core.orthogonal import independent_regressors
 from paneldyn.design import Design
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.dynamics.levels import level_column
@@ -20,6 +21,7 @@ from paneldyn.factor.engine.observations import (
     Moments,
     Observations,
     find_cells,
+    without_date_constants,
 )
 from paneldyn.factor.instruments import DatedInstrument, Depth
 from paneldyn.factor.traits import Trait, fixed_traits, is_date_specific
@@ -29,6 +31,8 @@ from paneldyn.panel.grid import is_constant
 
 _INCOMPLETE = "not observed at every date"
 _THIN = f"fewer than {FEWEST_ENTITIES} entities at that date"
+# Below this root of the regressors' correlations, their cross products lose too many digits.
+_ILL_CONDITIONED = 1e-5
 _COLLINEAR = "collinear with the other regressors"
 
 
@@ -52,6 +56,9 @@ class FactorSample:
     shift : dict
         `data` has the dependent variable in levels. Each of its coefficients is the formula's plus
         `shift`, which is 1 for L.y in ``D.y ~ L.y``.
+    mixing : DataFrame
+        The formula's coefficients are `mixing` times those of `data`. It is the identity, unless
+        `may_mix` let nearly collinear regressors be orthogonalised.
     """
 
     def __init__(
@@ -63,6 +70,7 @@ class FactorSample:
         balanced: bool,
         clusters: IntArray | None = None,
         with_factors: bool = True,
+        may_mix: bool = True,
     ) -> None:
         self.design, self.instruments, self.n_known = design, instruments, count_known(design.spec)
         self.lost: dict[str, int] = {}
@@ -80,10 +88,17 @@ class FactorSample:
         entities = slice(None) if everyone else self.entities
         columns = design.stack(self._columns, entities)
         self.shift = self._put_in_levels(columns, entities)
+        if demean:
+            for j in range(1, len(self._columns)):
+                columns[:, j] = without_date_constants(columns[:, j])
         self._cells = find_cells(columns)
         clusters = None if clusters is None else clusters[entities]
         self.traits = self._set_traits_aside(demean) if with_factors else []
         self.data = self._observe(columns, demean, clusters)
+        self.mixing = pd.DataFrame(np.eye(len(self.names)), self.names, self.names)
+        if may_mix and self._orthogonalise(columns):
+            self._cells = find_cells(columns)
+            self.data = self._observe(columns, demean, clusters)
         if self._drop_regressors():
             self.data = self._observe(columns, demean, clusters)
         self._refuse_own_error()
@@ -200,6 +215,49 @@ class FactorSample:
         if self.traits:
             traits = np.nan_to_num(cells.values[[trait.cell for trait in self.traits]])
         return Observations(equations, used, self.dates, cells, demean, clusters, traits)
+
+    def _orthogonalise(self, columns: FloatArray) -> bool:
+        """Take out of a regressor, such as the cube of a year, what earlier ones nearly explain.
+
+        x_j becomes x_j - sum_i a_i x_i. That leaves the moments' span as it is, if each x_i is an
+        instrument at the same dates as x_j, and x_j is no lag of another column.
+        """
+        data = self.data
+        rows = data.equations[:, 1:]
+        gram = np.sum(rows @ rows.swapaxes(1, 2), axis=0) / np.count_nonzero(data.used)
+        if np.linalg.eigvalsh(gram)[0] > _ILL_CONDITIONED:
+            return False
+        if self.n_known:
+            rows = self._without_known(rows)
+        x, units = rows.swapaxes(0, 1).reshape(len(self.names), -1).T, data.units[1:]
+        kept = independent_regressors(x)
+        places = np.array([self._columns.index(name) for name in self.names])
+        given, mixing = columns[:, places], self.mixing.to_numpy(copy=True)
+        for j in kept:
+            peers = [i for i in kept if i < j and self._are_alike(places[i], places[j], columns)]
+            if not peers or self._shares_cells(places[j]):
+                continue
+            slopes = np.linalg.lstsq(x[:, peers], x[:, j], rcond=None)[0]
+            rest = x[:, j] - x[:, peers] @ slopes
+            if rest @ rest < _ILL_CONDITIONED * len(peers) * (x[:, j] @ x[:, j]):
+                mixing[peers, j] = -slopes * units[j] / units[peers]
+                columns[:, places[j]] += mixing[peers, j] @ given[:, peers]
+        self.mixing.iloc[:] = mixing
+        return bool(np.triu(mixing, 1).any())
+
+    def _are_alike(self, one: int, other: int, columns: FloatArray) -> bool:
+        """Say whether two columns have the same holes, and are instruments at the same dates."""
+        roles = [
+            {(i.first, i.depth) for i in self.instruments if i.column == self._columns[place]}
+            for place in (one, other)
+        ]
+        holes = np.isnan(columns[:, [one, other]])
+        is_own_lag = np.isin(self._cells.place[:, one], self.data.links[:, 0]).any()
+        return roles[0] == roles[1] and not is_own_lag and np.array_equal(holes[:, 0], holes[:, 1])
+
+    def _shares_cells(self, place: int) -> bool:
+        own = self._cells.place[:, place]
+        return bool(np.isin(own[own >= 0], np.delete(self._cells.place, place, axis=1)).any())
 
     def _drop_regressors(self) -> bool:
         """Refuse variables that the effects remove, and drop those that are collinear."""

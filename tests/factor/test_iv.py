@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
 from paneldyn.errors import IdentificationError
-from tests.factor.helpers import DYNAMIC, quiet, simulate, slow_factor_iv, warned
+from tests.factor.helpers import DYNAMIC, quiet, simulate, slow_factor_iv
 
 BOTH = pytest.mark.parametrize("estimator", [pdyn.fivu, pdyn.fivr], ids=["fivu", "fivr"])
 
@@ -99,7 +99,9 @@ def test_without_errors_the_truth_is_recovered_exactly(estimator, weight):
     assert_allclose(
         res.factors["factor1"], truth * np.sign(truth[np.abs(truth).argmax()]), atol=1e-7
     )
-    assert warned(res, "fits exactly")
+    assert res.bse.isna().all()
+    assert res.pvalues.isna().all()
+    assert "fits exactly" in str(res.summary())
     assert not res.hansen.available
 
 
@@ -169,7 +171,7 @@ def test_a_lag_made_by_hand_is_restricted_like_the_operator():
 def test_fivr_says_when_it_restricts_nothing():
     data = simulate(lags=())[0]
     restricted = quiet(pdyn.fivr, "y ~ x", data)
-    assert warned(restricted, "equals FIVU")
+    assert "equals FIVU" in restricted.sample.notes[0]
     assert_allclose(restricted.params, pdyn.fivu("y ~ x", data).fit().params, rtol=1e-7)
 
 

@@ -117,15 +117,14 @@ def test_an_irrelevant_instrument_is_a_warning():
         assert warned(quiet(estimator, "y ~ x | exog(z)", data, factors=0), "first-stage F")
 
 
-def test_a_search_that_is_cut_short_is_a_warning(monkeypatch):
+def test_a_search_that_is_cut_short_is_refused(monkeypatch):
     def one_step(objective, starts, gain, steps, move=np.inf):
         return descend(objective, starts, gain, 1, move)
 
     descend = optimiser.descend
     monkeypatch.setattr(optimiser, "descend", one_step)
-    res = quiet(pdyn.fivr, DYNAMIC, simulate()[0], fit={"start": [-3.0, 9.0]})
-    assert not res.converged
-    assert warned(res, "did not converge")
+    with pytest.raises(pdyn.errors.IdentificationError, match=r"did not converge.*factors="):
+        quiet(pdyn.fivr, DYNAMIC, simulate()[0], fit={"start": [-3.0, 9.0]})
 
 
 @pytest.mark.parametrize("estimator", [pdyn.fivu, pdyn.fivr])

@@ -119,8 +119,20 @@ class Estimator(ABC):
 
     @property
     def fits_exactly(self) -> bool:
-        """Whether more moments hold to rounding error than there are parameters."""
-        return self.df > 0 and self.minima[0].value < EXACT_FIT
+        """Whether the model leaves no error, so that the estimates vary only by rounding."""
+        if self.df > 0:
+            return self.minima[0].value < EXACT_FIT
+        # With no moment to spare the objective is always zero, so the estimates' variance tells.
+        return bool(np.diag(self.influence(1).covariance).max() < EXACT_FIT)
+
+    def require_convergence(self, steps: Steps) -> None:
+        """Raise unless the search came to rest in each of the `steps`."""
+        if not (self.minima[0].converged and self.solution(steps).converged):
+            raise IdentificationError(
+                f"With {self.n_factors} factor(s) the search did not converge, so there is no "
+                "estimate. The usual cause is a weak or spare factor: lower factors=, or try "
+                "another depth= or start=."
+            )
 
     @property
     def has_converged(self) -> bool:
@@ -163,6 +175,14 @@ class Estimator(ABC):
         """The J test."""
         test = hansen_test(self.df, lambda: self.data.n_entities * self._efficient().value, _NULL)
         return replace(test, note=self.hansen_note) if test.available else test
+
+    @property
+    def reported_hansen(self) -> HypothesisTest:
+        """The J test, unless its search stopped short, where `hansen` is only an upper bound."""
+        if self.has_converged:
+            return self.hansen
+        reason = "the search of the efficient step did not converge"
+        return HypothesisTest.unavailable(self.hansen.name, _NULL, reason)
 
     def _pseudo_inverse(self, slopes: FloatArray) -> FloatArray:
         """Return (G'G)^-1 G' for the coefficients' whitened Jacobian G, net of the factors."""

@@ -18,6 +18,7 @@ from paneldyn._linalg import VANISHED, independent_columns, inverse_root
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.influence import Clusters, Influence, Part, Parts
 from paneldyn.factor.engine.factors import known_factors
+from paneldyn.panel.grid import is_constant
 
 # Among fewer entities than this, two cells can be proportional by chance.
 FEWEST_ENTITIES = 10
@@ -69,6 +70,29 @@ def find_cells(columns: FloatArray) -> Cells:
             values.append(row)
     shape = (n_dates, n_columns)
     return Cells(np.array(values), place.reshape(shape), ratio.reshape(shape))
+
+
+def without_date_constants(column: FloatArray) -> FloatArray:
+    """Return a column of dates by entities, less its date constants if it is otherwise fixed.
+
+    An age is the date less the year of birth. Beside time effects it is a fixed trait, with one
+    cell for all dates, and `find_cells` must see that.
+    """
+    rounding = _SAME * max(np.fmax.reduce(column, axis=None), -np.fmin.reduce(column, axis=None))
+    if (_spread(np.diff(column[:, :_PROBE], axis=0)) > rounding).any():  # as most columns do
+        return column
+    known = ~np.isnan(column)
+    reference = column[np.argmax(known.sum(axis=1))]
+    steps = column - reference
+    constants = np.fmin.reduce(steps, axis=1)
+    is_unlinked = np.isnan(constants) & known.any(axis=1)
+    if is_constant(reference) or is_unlinked.any() or (_spread(steps) > rounding).any():
+        return column
+    return np.where(np.isnan(steps), column - constants[:, None], reference)
+
+
+def _spread(rows: FloatArray) -> FloatArray:
+    return np.fmax.reduce(rows, axis=1) - np.fmin.reduce(rows, axis=1)
 
 
 def _is_zero(row: FloatArray) -> bool:

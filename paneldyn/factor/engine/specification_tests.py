@@ -77,7 +77,10 @@ def select(rule: str, candidates: Iterable[Estimator]) -> Selection:
             "instruments may be invalid."
         )
     elif rule not in levels and untested is None and len(tested) == 1:
-        warnings.append("No model with a factor can be tested, so there was nothing to choose.")
+        raise IdentificationError(
+            "The number of factors cannot be chosen, because no model with a factor can be tested "
+            "on these dates and instruments. Give it, as in factors=0 or factors=1."
+        )
     if rule != SEQUENTIAL and tested[0].is_crowded:
         warnings.append(
             f"{rule.upper()} compares models with {tested[0].n_moments:,} moments. For this "
