@@ -27,8 +27,8 @@ from paneldyn.design.selection import Selection
 from paneldyn.dynamics.levels import with_levels
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing, silenced
 from paneldyn.formula import Specification, parse
+from paneldyn.formula.from_pandas import specify
 from paneldyn.formula.names import find_name
-from paneldyn.formula.parser import specify
 from paneldyn.formula.spec import group_effects_name
 from paneldyn.inference.constraints import has_labels, places_of
 from paneldyn.panel import Frequency, Panel, as_frame

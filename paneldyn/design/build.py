@@ -16,7 +16,7 @@ from paneldyn.design.builder import Builder, Levels, sample_magnitudes
 from paneldyn.design.design import Design
 from paneldyn.design.expression import Categories, Evaluation, operate
 from paneldyn.design.memory import Memory
-from paneldyn.design.rowwise import relative_expressions
+from paneldyn.design.relative import relative_expressions
 from paneldyn.design.size import require_room
 from paneldyn.errors import FormulaError, warn
 from paneldyn.formula.parser import parse

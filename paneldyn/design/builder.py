@@ -15,6 +15,7 @@ import patsy
 from paneldyn._linalg import VANISHED
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.design.expression import Categories, Evaluation, Rows, is_missing, operate
+from paneldyn.design.order import in_calendar_order
 from paneldyn.design.size import MAX_DUMMIES, require_few_dummies, require_room
 from paneldyn.errors import FormulaError, PanelDataError, listing
 from paneldyn.formula.spec import Specification, Term, Variable, group_effects_name
@@ -82,7 +83,7 @@ class Builder:
         terms = {*spec.dependents, *spec.regressors, *(i.term for i in spec.instruments or ())}
         require_room(len(terms), self.panel)
         codes = dict.fromkeys(variable.code for variable in spec.variables)
-        self.rows = {code: evaluation.rows(code) for code in codes}
+        self.rows = {code: in_calendar_order(evaluation, code) for code in codes}
         for variable in spec.variables:
             rows = self.rows[variable.code]
             # A categorical with no values at all is read as numbers, but must keep its columns.
@@ -105,6 +106,12 @@ class Builder:
         self.subset = subset
         if subset is not None:
             self._leave_out(subset)
+        for text, variables in spec.ratios:
+            if not evaluation.is_new and self._may_divide(variables):
+                raise FormulaError(
+                    f"{text} is no ratio: in a formula a / b nests, and stands for a + a:b. For "
+                    f"the ratio write I({text}), and for the nesting a + a:b."
+                )
 
     def _leave_out(self, subset: BoolArray) -> None:
         """Empty the entities outside the subset, and take infinite values outside it as missing."""
@@ -171,11 +178,6 @@ class Builder:
         """Yield the warnings about what was typed and is not in the columns."""
         yield from self.spec.remarks
         yield from dict.fromkeys(self.evaluation.remarks)
-        for text in dict.fromkeys(t for t, parts in self.spec.ratios if self._may_divide(parts)):
-            yield (
-                f"{text} is no ratio: in a formula a / b nests, and stands for a + a:b. For the "
-                f"ratio write I({text})."
-            )
         if empty := [term for term, names in self.columns.items() if not names]:
             yield f"Dropped {listing(empty)}: a categorical with one level gives no column."
         wanted = True if self.subset is None else self.subset

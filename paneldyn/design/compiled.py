@@ -12,10 +12,11 @@ from typing import Any, TypeGuard
 from paneldyn.formula.operators import outer_operation
 from paneldyn.formula.syntax import column_name, is_bound, syntax_tree, uses_outer_name
 
-_FILLS = {"fillna", "nan_to_num", "combine_first", "fmax", "fmin"}
+_FILLS = {"fillna", "nan_to_num", "combine_first", "fmax", "fmin", "interpolate"}
 _FILLS |= {"nanmean", "nanmedian", "nansum", "nanmax", "nanmin"}
 _COMPARES = {"isin", "between", "eq", "ne", "lt", "le", "gt", "ge"}
 _LOGIC = (ast.BitAnd, ast.BitOr, ast.Invert)
+_NO_CONDITIONS = (ast.Name, ast.Constant)  # a boolean column is read as numbers
 HELPERS = ("_value", "_callable", "_operate", "_call", "_truth", "_add", "_count")
 _TESTS = {"isnan", "isfinite", "isna", "isnull", "notna", "notnull"}
 
@@ -145,7 +146,7 @@ class _Lookups(ast.NodeTransformer):
                 return ast.UnaryOp(sign, through("_count", operand))
             case ast.BinOp(left, ast.Sub() as sign, right) if _has_condition(right):
                 return ast.BinOp(self.visit(left), sign, through("_count", right))
-            case ast.BinOp(left, ast.Add(), right) if _has_condition(right):
+            case ast.BinOp(left, ast.Add(), right) if not isinstance(right, _NO_CONDITIONS):
                 return _helper("_add", self.visit(left), self.visit(right))
         return None
 

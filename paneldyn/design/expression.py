@@ -16,12 +16,12 @@ import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from paneldyn._typing import BoolArray, FloatArray
+from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.design.compiled import HELPERS, compiled
 from paneldyn.design.memory import is_data, is_plain
 from paneldyn.design.size import MAX_DUMMIES
 from paneldyn.design.untrusted import UntrustedNamespace, is_harmless, needs_trust, require_harmless
-from paneldyn.errors import FormulaError, PanelDataError, PanelWarning, warn
+from paneldyn.errors import FormulaError, Note, PanelDataError, PanelWarning
 from paneldyn.formula._patsy import CategoricalBox
 from paneldyn.formula.hints import advice_on_name
 from paneldyn.formula.parser import pointing_at
@@ -76,8 +76,8 @@ class Evaluation:
     learned : dict
         What stateful transforms such as ``center`` learned, and the values of statistics such as
         ``x.median()``; given, they are reused.
-    remarks : list of str
-        Warnings about expressions whose values may not be the ones that were meant.
+    remarks : list of Note
+        Remarks on values that were put back on their rows.
     is_new : bool
         Whether the frame holds new data, from which nothing may be learned.
     """
@@ -98,7 +98,7 @@ class Evaluation:
         # An evaluation that is given the borrowed names inherits the distrust.
         self.borrowed: dict[str, Any] = {} if self.trusted else UntrustedNamespace()
         self.undefined: dict[str, BoolArray] = {}
-        self.remarks: list[str] = []
+        self.remarks: list[Note] = []
         # Python normalises the accents in identifiers.
         names = names_in(frame)
         self._names = {unicodedata.normalize("NFKC", str(name)): name for name in names}
@@ -140,6 +140,23 @@ class Evaluation:
             raise self._error(code, f"{code} cannot be computed: {detail}") from error
         self.undefined[code] |= is_missing(result) & ~self._gaps.of_any
         return _blank(result, self._gaps.of_needed)
+
+    def on_rows(self, rows: IntArray, learned: Mapping[Any, Any]) -> Evaluation:
+        """Return an evaluation of the same expressions on some of the rows, or in another order.
+
+        The caller's arrays follow a new order. They are not cut, since new data would lack them.
+        """
+        namespace = copy.copy(self.borrowed)  # of the same class, and so as little trusted
+        for name, found in self.borrowed.items():
+            is_table = isinstance(found, pd.Series | pd.DataFrame)
+            is_array = isinstance(found, list) or (isinstance(found, np.ndarray) and found.ndim)
+            if (is_table or is_array) and len(found) == len(rows) == len(self.frame):
+                namespace[name] = _renumbered(found, rows) if is_table else np.asarray(found)[rows]
+        frame = pd.DataFrame(index=range(len(rows)))
+        for name in self.columns:
+            frame[name] = _renumbered(column(self.frame, name), rows)
+        panel = replace(self.panel, cells=self.panel.cells[rows])
+        return Evaluation(self.formula, frame, panel, namespace, dict(learned), self.is_new)
 
     def _error(self, text: str, message: str) -> FormulaError:
         """Underline the first place where `text` stands as a whole word."""
@@ -258,7 +275,10 @@ class Evaluation:
             return self.learned[key]
         if self._reads > reads and isinstance(value, _STATISTIC):
             if self.is_new:
-                warn(f"These results do not hold the fit's {text}, so it is that of the new data.")
+                raise FormulaError(
+                    f"These results do not hold the fit's {text}, and that of new data is another "
+                    f"number. Make {self._code} a column, and fit the model again."
+                )
             self.learned[key] = value
         return value
 
@@ -276,9 +296,10 @@ class Evaluation:
 
     def _add(self, left: Any, right: Any) -> Any:
         if _is_boolean(left) and _is_boolean(right) and np.any(left & right):
-            self.remarks.append(
+            raise self._error(
+                self._code,
                 f"In {self._code}, + between conditions means 'or', so two that hold give 1 and "
-                "not 2. To count them, write 1 * (a > 0) + 1 * (b > 0). For 'or', write |."
+                "not 2. To count them, write 1 * (a > 0) + 1 * (b > 0). For 'or', write |.",
             )
         return left + right
 
@@ -291,23 +312,20 @@ class Evaluation:
         rows, numbers = value.index.get_level_values(-1), pd.RangeIndex(len(self.frame))
         if rows.dtype.kind != "i" or rows.equals(numbers) or not rows.sort_values().equals(numbers):
             return value
-        if value.index.nlevels == 1:  # which may also be a shuffle that was meant
-            self.remarks.append(
-                f"{self._code} gives its values in another order than the rows, and each was put "
-                "back on its own row. To take them in their new order, end with .to_numpy()."
-            )
+        if value.index.nlevels == 1:
+            self.remarks.append(Note(f"Each value of {self._code} was put back on its own row."))
         return value.set_axis(rows).sort_index()
 
     def _check_type(self, name: str, values: pd.Series) -> None:
-        """Learn whether a column holds numbers, and warn if it is otherwise in new data."""
+        """Learn whether a column holds numbers, and refuse it if it is otherwise in new data."""
         kind = values.cat.categories.dtype.kind if values.dtype == "category" else values.dtype.kind
         found = "numbers" if kind in "biuf" else "text or dates"
         if not self.is_new:
             self.learned.setdefault((name, _TYPE), found)
         elif self.learned.get((name, _TYPE), found) != found and values.notna().any():
-            warn(
+            raise PanelDataError(
                 f"{name} held {self.learned[name, _TYPE]} in the fit, and now holds {found}, so "
-                f"{self._code} may mean something else. Give it the type that it had then."
+                f"{self._code} would mean something else. Give it the type that it had then."
             )
 
     def _stateful(self, transform: type, *args: Any, **kwargs: Any) -> FloatArray:
@@ -369,6 +387,10 @@ class Evaluation:
         return Categories(values.set_categories(list(box.levels)), box.contrast, fixed_levels=True)
 
 
+def _renumbered(table: Any, rows: IntArray) -> Any:
+    return table.iloc[rows].reset_index(drop=True)
+
+
 def _is_boolean(value: Any) -> bool:
     return isinstance(value, pd.Series | np.ndarray) and value.dtype.kind == "b"
 
@@ -392,6 +414,28 @@ def is_missing(rows: Rows) -> BoolArray:
     if isinstance(rows, Categories):
         return rows.values.codes < 0
     return np.any(np.isnan(rows).reshape(len(rows), -1), axis=1)
+
+
+def take(values: Rows, rows: IntArray) -> Rows:
+    """Return the values of some rows."""
+    if isinstance(values, Categories):
+        return replace(values, values=values.values[rows])
+    return values[rows]
+
+
+def are_equal(first: Rows, second: Rows) -> bool:
+    """Say whether two evaluations of the same rows differ by rounding error at most."""
+    if isinstance(first, Categories) and isinstance(second, Categories):
+        recoded = second.values.set_categories(first.values.categories)
+        return np.array_equal(first.values.codes, recoded.codes) and np.array_equal(
+            is_missing(first), is_missing(second)
+        )
+    if isinstance(first, Categories) or isinstance(second, Categories):
+        return bool(is_missing(first).all() and is_missing(second).all())
+    size = np.abs(first[np.isfinite(first)]).max(initial=0)
+    return first.shape == second.shape and np.allclose(
+        first, second, rtol=1e-6, atol=1e-9 * size, equal_nan=True
+    )
 
 
 def _blank(rows: Rows, missing: BoolArray) -> Rows:

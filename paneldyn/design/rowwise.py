@@ -1,8 +1,7 @@
-"""Find the expressions of a formula whose value in one row depends on other entities' rows.
+"""Tell from its code whether an expression's value in one row may depend on other rows.
 
-Dask cannot evaluate such an expression on one partition, so its code is read before it runs.
-``x.rank()`` and ``pd.qcut(x, 3)`` mean something else on every frame, so a prediction from new
-data must say so. No reading of the code can tell what a caller's function does, so it is tried.
+Dask cannot evaluate such an expression on one partition, so its code is read before it runs. In
+memory it is tried, in `order.py` and `relative.py`.
 """
 
 from __future__ import annotations
@@ -10,22 +9,18 @@ from __future__ import annotations
 import ast
 import builtins
 import unicodedata
-import warnings
 from collections.abc import Collection, Hashable, Iterator, Mapping
-from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import patsy.builtins
 
-from paneldyn._typing import IntArray
-from paneldyn.design.expression import BUILT_IN, Categories, Evaluation, Rows, is_missing
+from paneldyn.design.expression import BUILT_IN
 from paneldyn.errors import FormulaError
 from paneldyn.formula.operators import outer_operation
 from paneldyn.formula.spec import Specification
 from paneldyn.formula.syntax import column_name, syntax_tree
-from paneldyn.panel import Panel
 
 _CODINGS = ("C", "I", "Treatment", "Sum", "Poly", "Helmert", "Diff")
 _FUNCTIONS = (abs, float, int, np.where, np.clip, np.isin, np.nan_to_num, np.round)
@@ -33,8 +28,7 @@ _FUNCTIONS += tuple(getattr(patsy.builtins, name) for name in _CODINGS)  # type:
 _METHODS = {"abs", "astype", "between", "clip", "fillna", "isin", "isna", "notna", "round"}
 _SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.Constant, ast.List, ast.Tuple)
 _OF_WHOLES = (ast.In, ast.NotIn, ast.Is, ast.IsNot)
-_MOST_ENTITIES = 20
-_FEWEST_ROWS, _MOST_ROWS = 5, 200
+_STATISTICS = {"mean", "median", "min", "max", "std", "var", "sum", "quantile"}
 
 
 def rowwise_inputs(
@@ -56,9 +50,12 @@ def rowwise_inputs(
     return reader.read, reader.borrowed
 
 
-def is_rowwise(code: str, columns: Collection[Hashable], namespace: Mapping[str, Any]) -> bool:
-    """Say whether an expression is known to work row by row."""
-    return not any(_Reader(columns, namespace).culprits(syntax_tree(code)))
+def needs_trial(code: str, columns: Collection[Hashable], namespace: Mapping[str, Any]) -> bool:
+    """Say whether an expression may depend on other rows, beyond what a fit learns from them."""
+    if code.isidentifier():
+        return False
+    reader = _Reader(columns, namespace)
+    return not all(map(reader.is_learned, reader.culprits(syntax_tree(code))))
 
 
 class _Reader:
@@ -90,6 +87,18 @@ class _Reader:
             yield node
         for part in parts:
             yield from self.culprits(part)
+
+    def is_learned(self, node: ast.expr) -> bool:
+        """Say whether a node is a transform of patsy's, or a statistic such as ``x.mean()``."""
+        match node:
+            case ast.Call(ast.Attribute(owner, method), args, []) if method in _STATISTICS:
+                is_plain = all(isinstance(argument, ast.Constant) for argument in args)
+                return is_plain and self._holds_column(owner) and not any(self.culprits(owner))
+            case ast.Call(function):
+                found = self._look_up(function)
+                is_patsys = any(found is known for known in BUILT_IN.values())
+                return is_patsys and hasattr(found, "__patsy_stateful_transform__")
+        return False
 
     def _taken_whole(self, node: ast.expr) -> list[ast.expr]:
         """List the parts that are not read row by row, as b is not in ``a.isin(b)``."""
@@ -157,74 +166,3 @@ def _is_constant(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return all(map(_is_constant, value))
     return isinstance(value, str | int | float | np.number) or _is_elementwise(value)
-
-
-def relative_expressions(
-    evaluation: Evaluation, spec: Specification, values: Mapping[str, Rows]
-) -> tuple[str, ...]:
-    """List the regressors' codes whose `values` change when only a part of the panel is given."""
-    codes = dict.fromkeys(v.code for term in spec.regressors for v in term.variables)
-    doubtful = [
-        code
-        for code in codes
-        if not code.isidentifier() and not is_rowwise(code, evaluation.columns, evaluation.borrowed)
-    ]
-    if not doubtful:
-        return ()
-    corners = _corners(evaluation.panel)
-    return tuple(
-        code
-        for code in doubtful
-        if not all(
-            _agrees(evaluation, code, values[code], rows)
-            for rows in (*corners, *_extremes(values[code], evaluation.panel))
-        )
-    )
-
-
-def _corners(panel: Panel) -> list[IntArray]:
-    """Choose the earlier rows of the first entities, and the later rows of the last."""
-    n_entities = len(panel.entities)
-    dates, entities = np.divmod(panel.cells, n_entities)
-    count = np.clip(n_entities // 2, 1, _MOST_ENTITIES)
-    corners: list[IntArray] = []
-    for places, order in [(entities, dates), (n_entities - 1 - entities, -dates)]:
-        if (chosen := (panel.cells >= 0) & (places < count)).any():
-            corners.append(np.flatnonzero(chosen & (order <= np.quantile(order[chosen], 0.7))))
-    return corners
-
-
-def _extremes(whole: Rows, panel: Panel) -> list[IntArray]:
-    """Choose the rows of the lowest value, and of the highest: each lacks the other levels."""
-    known = ~is_missing(whole) & (panel.cells >= 0)
-    values = whole.values.codes if isinstance(whole, Categories) else whole
-    if values.ndim > 1 or not known.any():
-        return []
-    found = (np.flatnonzero(known & (values == end(values[known]))) for end in (np.min, np.max))
-    return [rows[:_MOST_ROWS] for rows in found if len(rows) >= _FEWEST_ROWS]
-
-
-def _agrees(evaluation: Evaluation, code: str, whole: Rows, rows: IntArray) -> bool:
-    """Say whether `code` has the same values on `rows` when it sees only those."""
-    corner = Evaluation(
-        evaluation.formula,
-        evaluation.frame.iloc[rows],
-        replace(evaluation.panel, cells=evaluation.panel.cells[rows]),
-        evaluation.borrowed,
-        dict(evaluation.learned),
-    )
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            part = corner.rows(code)
-    except ValueError:  # such as too few values for the quantiles
-        return False
-    known = ~is_missing(part) & ~is_missing(whole)[rows]
-    if isinstance(part, Categories) and isinstance(whole, Categories):
-        return list(part.values[known]) == list(whole.values[rows][known])
-    if isinstance(part, Categories) or isinstance(whole, Categories):
-        return not known.any()
-    if part.shape[1:] != whole.shape[1:]:
-        return False
-    return np.allclose(
-        part[known], whole[rows][known], atol=1e-12 * np.abs(part[known]).max(initial=0)
-    )

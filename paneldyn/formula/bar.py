@@ -18,9 +18,9 @@ from paneldyn.errors import FormulaError
 from paneldyn.formula._patsy import Operator, ParseNode, parse_formula
 from paneldyn.formula.hints import advice_on_instrument
 from paneldyn.formula.operators import read_factor
-from paneldyn.formula.spec import AhnSchmidt, InstrumentTerm, Term, Variable
+from paneldyn.formula.spec import AhnSchmidt, InstrumentTerm, Ratio, Term, Variable
 from paneldyn.formula.syntax import tokens
-from paneldyn.formula.terms import Account, TermAlgebra, written
+from paneldyn.formula.terms import TermAlgebra, written
 
 BAR = Operator("|", 2, 50)
 
@@ -39,7 +39,7 @@ def plain_variables(code: str) -> list[Variable]:
     return read_factor(code)
 
 
-def read_bar(tree: ParseNode, account: Account) -> Iterator[InstrumentTerm | AhnSchmidt]:
+def read_bar(tree: ParseNode, ratios: list[Ratio]) -> Iterator[InstrumentTerm | AhnSchmidt]:
     """Yield each term of each call, in the order in which they are written."""
     waiting = [tree]
     while waiting:
@@ -48,12 +48,12 @@ def read_bar(tree: ParseNode, account: Account) -> Iterator[InstrumentTerm | Ahn
             waiting += reversed(node.args)
             continue
         try:
-            yield from _read_group(node, account)
+            yield from _read_group(node, ratios)
         except ValueError as error:
             raise patsy.PatsyError(str(error), node) from None
 
 
-def _read_group(node: ParseNode, account: Account) -> Iterator[InstrumentTerm | AhnSchmidt]:
+def _read_group(node: ParseNode, ratios: list[Ratio]) -> Iterator[InstrumentTerm | AhnSchmidt]:
     group, is_factor = written(node), node.type == "PYTHON_EXPR"
     call = _Call.read(node.token.extra) if is_factor else None
     if call is None or call.name == "bod":
@@ -63,7 +63,7 @@ def _read_group(node: ParseNode, account: Account) -> Iterator[InstrumentTerm | 
     if call.name == "ahn_schmidt":
         yield AhnSchmidt(**options, group=group)
         return
-    for term in call.terms(partial(_maybe_backward, account), account):
+    for term in call.terms(partial(_maybe_backward, ratios), ratios):
         yield _instrument(call, term, options, group)
 
 
@@ -78,12 +78,12 @@ class _Backward:
         return f"bod({self.term})"
 
 
-def _maybe_backward(account: Account, code: str) -> list[Any]:
+def _maybe_backward(ratios: list[Ratio], code: str) -> list[Any]:
     call = _Call.read(code)
     if call is None or call.name != "bod":
         return plain_variables(code)
     depth = call.options()["depth"]
-    return [_Backward(term, depth) for term in call.terms(plain_variables, account)]
+    return [_Backward(term, depth) for term in call.terms(plain_variables, ratios)]
 
 
 def _instrument(call: _Call, term: Term, options: dict[str, Any], group: str) -> InstrumentTerm:
@@ -175,21 +175,21 @@ class _Call:
         arguments = [token.string for token in found[(comma or position) + 1 : position]]
         return cls(found[0].string, subject, arguments, position == len(found) - 1)
 
-    def terms(self, read: Callable[[str], list[Any]], account: Account) -> tuple[Term, ...]:
+    def terms(self, read: Callable[[str], list[Any]], ratios: list[Ratio]) -> tuple[Term, ...]:
         """Expand the first argument."""
         if self.subject.lstrip().startswith("~"):
             raise FormulaError("Write the negation of a condition as I(~(x > 0)).")
         try:
             tree = parse_formula(self.subject, [BAR])
-            found = TermAlgebra(read, account).expand(tree.args[0] if len(tree.args) == 1 else tree)
+            found = TermAlgebra(read, ratios).expand(tree.args[0] if len(tree.args) == 1 else tree)
         except patsy.PatsyError as error:
             raise FormulaError(error.message) from None
         if found.intercept or not found.terms:
             raise FormulaError(f"{self.name}() takes variables; an intercept instruments itself.")
         if found.intercept is False:
-            account.remarks.append(
-                f"The number in {self.name}({self.subject}) is left out. For arithmetic write it "
-                "inside I(), and to remove the intercept put - 1 before the bar."
+            raise FormulaError(
+                f"The number in {self.name}({self.subject}) would be left out. For arithmetic "
+                "write it inside I(), and to remove the intercept put - 1 before the bar."
             )
         return found.terms
 

@@ -30,7 +30,7 @@ _STATA_OPERATORS = re.compile(r"[lfd]\d*|l\d*d\d*|dl\d*")
 _STATA_FACTORS = re.compile(r"i|ib\d+|ibn|c")
 
 _BY_ROW = {"shift", "diff", "pct_change", "roll", "rolling", "cumsum", "ffill", "bfill"}
-# These are right on sorted rows of a single series, so they get a warning and no refusal.
+# These are right on sorted rows of a single series, so only the data can refuse them.
 _RUNNING = {"cumprod", "cummax", "cummin", "ewm", "expanding", "interpolate", "pad", "backfill"}
 _RUNNING |= {"gradient", "accumulate", "nancumsum", "nancumprod", "ediff1d", "cumulative_sum"}
 
@@ -157,17 +157,6 @@ def row_order_method(node: ast.AST) -> str | None:
             fills = method == "fillna" and any(keyword.arg == "method" for keyword in keywords)
             return method if fills or method in _BY_ROW | _RUNNING else None
     return None
-
-
-def running_remarks(code: str) -> Iterator[str]:
-    """Yield a warning if an expression runs down the rows, without regard to the entities."""
-    if code.isidentifier() or "groupby(" in code:
-        return
-    for method in filter(None, map(row_order_method, ast.walk(syntax_tree(code)))):
-        yield (
-            f"In {code}, {method}() follows the order of the rows, and runs on from one entity to "
-            "the next. Make the column before the fit, entity by entity."
-        )
 
 
 def advice_on_name(name: str, code: str) -> str | None:

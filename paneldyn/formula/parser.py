@@ -1,4 +1,4 @@
-"""Make a specification from ``dependent ~ regressors | instruments``, or from pandas objects."""
+"""Make a specification from ``dependent ~ regressors | instruments``."""
 
 from __future__ import annotations
 
@@ -10,18 +10,23 @@ from functools import lru_cache
 from itertools import accumulate
 from typing import Any
 
-import pandas as pd
 import patsy
 
 from paneldyn._limits import MAX_NESTING, MAX_TERMS
-from paneldyn._options import flag
-from paneldyn.errors import FormulaError, PanelDataError
+from paneldyn.errors import FormulaError
 from paneldyn.formula._patsy import ParseNode, parse_formula
 from paneldyn.formula.bar import BAR, plain_variables, read_bar
-from paneldyn.formula.hints import foreign_text, running_remarks, without_quoted_text
-from paneldyn.formula.spec import ROLES, AhnSchmidt, InstrumentTerm, Specification, Term, Variable
-from paneldyn.formula.syntax import quote
-from paneldyn.formula.terms import Account, TermAlgebra, written
+from paneldyn.formula.hints import foreign_text, without_quoted_text
+from paneldyn.formula.spec import (
+    ROLES,
+    AhnSchmidt,
+    InstrumentTerm,
+    Ratio,
+    Specification,
+    Term,
+    Variable,
+)
+from paneldyn.formula.terms import IgnoredPieceError, TermAlgebra, written
 
 _EFFECTS = {
     "TimeEffects": "time_effects",
@@ -81,10 +86,11 @@ def _depths(text: str) -> list[int]:
 
 
 def _specification(formula: str, tree: ParseNode) -> Specification:
-    account, right = Account(), tree.args[-1]
+    ratios: list[Ratio] = []
+    right = tree.args[-1]
     dependents = _dependents(tree.args[0]) if len(tree.args) == 2 else ()
     right, bar = right.args if right.type == "|" else (right, None)
-    regressors = TermAlgebra(plain_variables, account).expand(right)
+    regressors = TermAlgebra(plain_variables, ratios).expand(right)
     terms, groups = [], []
     effects: dict[str, Any] = {}
     for term in regressors.terms:
@@ -106,7 +112,7 @@ def _specification(formula: str, tree: ParseNode) -> Specification:
         group_effects=tuple(groups),
     )
     if bar is not None:
-        spec = _with_instruments(spec, bar, regressors.terms, account)
+        spec = _with_instruments(spec, bar, regressors.terms, ratios)
     for variable in spec.variables:
         if variable.code in _EFFECTS:
             raise patsy.PatsyError(
@@ -115,15 +121,12 @@ def _specification(formula: str, tree: ParseNode) -> Specification:
                 "uses write C(<time column>).",
                 tree,
             )
-    for code in dict.fromkeys(variable.code for variable in spec.variables):
-        account.remarks += running_remarks(code)
-    remarks, ratios = dict.fromkeys(account.remarks), dict.fromkeys(account.ratios)
-    return replace(spec, remarks=tuple(remarks), ratios=tuple(ratios))
+    return replace(spec, ratios=tuple(dict.fromkeys(ratios)))
 
 
 def _dependents(left: ParseNode) -> tuple[Term, ...]:
     """Read the left side: variables joined by +, or else arithmetic, as in ``y - L.y``."""
-    text, account = written(left), Account()
+    text = written(left)
     signs = re.sub(r"(?<=\d[eE])\+(?=\d)", "0", without_quoted_text(text))  # 1e+3 is no sum
     outline = zip(signs, _depths(text), strict=True)
     if left.type in ("-", "*", "/", "**") and ("+", 0) not in outline:
@@ -131,24 +134,28 @@ def _dependents(left: ParseNode) -> tuple[Term, ...]:
             return tuple(Term((variable,)) for variable in plain_variables(f"({text})"))
         except ValueError as error:
             raise patsy.PatsyError(str(error), left) from None
-    found = TermAlgebra(plain_variables, account).expand(left)
+    arithmetic = patsy.PatsyError(
+        "On the left, + separates the variables of a system. For arithmetic write "
+        f"I({text}), or I() around each variable of the system.",
+        left,
+    )
+    try:
+        found = TermAlgebra(plain_variables, []).expand(left)
+    except IgnoredPieceError:
+        raise arithmetic from None
     if not found.terms:
         raise patsy.PatsyError("The formula needs a dependent variable.", left)
     is_doubled = left.type == "+" and len(left.args) == 2 and len(found.terms) == 1
-    if account.remarks or found.intercept is not None or is_doubled:
-        raise patsy.PatsyError(
-            "On the left, + separates the variables of a system. For arithmetic write "
-            f"I({text}), or I() around each variable of the system.",
-            left,
-        )
+    if found.intercept is not None or is_doubled:
+        raise arithmetic
     return found.terms
 
 
 def _with_instruments(
-    spec: Specification, bar: ParseNode, regressors: tuple[Term, ...], account: Account
+    spec: Specification, bar: ParseNode, regressors: tuple[Term, ...], ratios: list[Ratio]
 ) -> Specification:
     instruments, of_effects, nonlinear = [], [], []
-    for count, item in enumerate(read_bar(bar, account), 1):
+    for count, item in enumerate(read_bar(bar, ratios), 1):
         if count > MAX_TERMS:
             raise patsy.PatsyError(f"The bar has more terms than the limit of {MAX_TERMS:,}.", bar)
         if isinstance(item, AhnSchmidt):
@@ -159,12 +166,12 @@ def _with_instruments(
             instruments.append(item)
     if len(set(nonlinear)) > 1:
         raise patsy.PatsyError("A formula takes ahn_schmidt() once.", bar)
-    account.remarks += _about_two_roles(instruments)
     return replace(
         spec,
         instruments=tuple(dict.fromkeys(instruments)),
         effect_instruments=tuple(dict.fromkeys(of_effects)),
         ahn_schmidt=nonlinear[0] if nonlinear else None,
+        remarks=tuple(dict.fromkeys(_about_two_roles(instruments))),
     )
 
 
@@ -198,56 +205,3 @@ def _of_effects(
         "For dummies that are instruments alone, write iv(C(<time column>)).",
         bar,
     )
-
-
-def specify(
-    endog: Any,
-    exog: Any,
-    instruments: Any,
-    intercept: bool,
-    time_effects: bool,
-    entity_effects: bool,
-    entity_trends: bool,
-) -> tuple[Specification, pd.DataFrame]:
-    """Join the objects into one frame, and write the formula that they stand for."""
-    if isinstance(endog, str):
-        raise FormulaError("Give a formula to from_formula(), or to the lower-case function.")
-    parts = {"y": _labelled(endog, "y")}
-    if exog is not None:
-        parts["x"] = _labelled(exog, "x")
-    if instruments is not None and not isinstance(instruments, str):
-        parts["z"] = _labelled(instruments, "z")
-    frame = _join(list(parts.values()))
-    names = {role: [quote(name) for name in part.columns] for role, part in parts.items()}
-    effects = {
-        "TimeEffects": time_effects,
-        "EntityEffects": entity_effects,
-        "EntityTrends": entity_trends,
-    }
-    right = names.get("x", []) + [term for term, on in effects.items() if flag(term, on)]
-    formula = f"{' + '.join(names['y'])} ~ {' + '.join(right) or 1}"
-    formula += "" if flag("intercept", intercept) else " - 1"
-    if instruments is not None:
-        formula += f" | iv({' + '.join(names['z'])})" if "z" in names else f" | {instruments}"
-    return parse(formula), frame
-
-
-def _labelled(values: object, default: str) -> pd.DataFrame:
-    if not isinstance(values, pd.Series | pd.DataFrame) or values.index.nlevels != 2:
-        raise PanelDataError("Give pandas objects that are indexed by (entity, time).")
-    if isinstance(values, pd.Series):
-        values = values.to_frame(default if values.name is None else values.name)
-    return values.rename(columns=str)
-
-
-def _join(parts: list[pd.DataFrame]) -> pd.DataFrame:
-    if not all(part.index.equals(parts[0].index) for part in parts):
-        if any(part.index.has_duplicates for part in parts):
-            raise PanelDataError("The objects have different indexes, with duplicate pairs.")
-        index = pd.concat([part.iloc[:, :0] for part in parts], axis=1).index
-        parts = [part.reindex(index) for part in parts]
-    columns: dict[str, pd.Series] = {}
-    for name, values in (item for part in parts for item in part.items()):
-        if not columns.setdefault(str(name), values).equals(values):
-            raise PanelDataError(f"Two different columns are called {name!r}. Rename one.")
-    return pd.DataFrame({name: values.array for name, values in columns.items()}, parts[0].index)

@@ -1,7 +1,7 @@
-"""Wilkinson's algebra of terms on patsy's parse tree, with an account of all that was typed.
+"""Wilkinson's algebra of terms on patsy's parse tree.
 
 The terms and their order are patsy's. But where patsy passes over a piece of the formula, as over
-the square in ``w + w**2``, a remark is kept, since the user most likely meant arithmetic.
+the square in ``w + w**2``, the formula is refused, since the user most likely meant arithmetic.
 """
 
 from __future__ import annotations
@@ -54,28 +54,24 @@ class Expansion:
         return self
 
 
-@dataclass
-class Account:
-    """The pieces of a formula that may not do what the user meant.
-
-    Attributes
-    ----------
-    remarks : list of str
-        Warnings about pieces that leave no trace in the model.
-    ratios : list of Ratio
-        Each ``a / b``. Only the data can tell nesting from a division.
-    """
-
-    remarks: list[str] = field(default_factory=list)
-    ratios: list[Ratio] = field(default_factory=list)
+class IgnoredPieceError(PatsyError):
+    """A piece of the formula would leave no trace in the model."""
 
 
 @dataclass(frozen=True)
 class TermAlgebra:
-    """Expands parse trees. `read` gives the variables that one factor stands for."""
+    """Expands parse trees.
+
+    Attributes
+    ----------
+    read : callable
+        Gives the variables that one factor stands for.
+    ratios : list of Ratio
+        Collects each ``a / b``. Only the data can tell nesting from a division.
+    """
 
     read: Callable[[str], Sequence[Any]]
-    account: Account
+    ratios: list[Ratio]
 
     def expand(self, tree: ParseNode) -> Expansion:
         """Return the terms of a tree. A long sum nests to the left, so that side is a loop."""
@@ -120,37 +116,48 @@ class TermAlgebra:
 
     def _sum(self, left: Expansion, right: Expansion, node: ParseNode) -> Expansion:
         if right.intercept is not None and right.by_factors:
-            self._remark_on_number(node.args[1])
+            raise _ignored_number(node.args[1])
+        is_bracketed = node.origin.start < node.args[0].origin.start
+        if is_bracketed and left.by_factors and right.intercept is not None:
+            raise _ignored_number(node)
         if right.intercept or (right.intercept is False and not right.by_factors):
             left.intercept = right.intercept == (node.type == "+")
         if node.type == "+":
             return left.extend(right.terms, node)
-        removed = {term: left.by_factors.pop(key, None) for key, term in right.by_factors.items()}
-        absent = [str(term) for term, found in removed.items() if found is None]
-        if "EntityEffects" in map(str, removed):
-            self.account.remarks.append(
+        if problem := self._problem_with_minus(left, right, node):
+            raise IgnoredPieceError(problem, node)
+        for key in right.by_factors:
+            del left.by_factors[key]
+        return left
+
+    def _problem_with_minus(self, left: Expansion, right: Expansion, node: ParseNode) -> str | None:
+        """Say why taking the terms of `right` out of `left` is not what the user meant."""
+        absent = [str(term) for key, term in right.by_factors.items() if key not in left.by_factors]
+        minus = f"- {written(node.args[1])}"
+        if "EntityEffects" in map(str, right.terms):
+            return (
                 "- EntityEffects does not take the effects out of an estimator that implies them, "
                 "such as within or difference_gmm. For least squares without them, use pooled."
             )
-        elif absent == ["Intercept"]:
-            self.account.remarks.append("- Intercept leaves the intercept in. For none write - 1.")
-        elif absent and all(term.endswith(("TimeEffects", "EntityTrends")) for term in absent):
-            self.account.remarks.append(
-                f"- {written(node.args[1])} finds no {listing(absent)} to remove: a model has "
-                "them only if its formula adds them."
+        if absent == ["Intercept"]:
+            return "- Intercept leaves the intercept in. For none write - 1."
+        if absent and all(term.endswith(("TimeEffects", "EntityTrends")) for term in absent):
+            return (
+                f"{minus} finds no {listing(absent)} to remove: a model has them only if its "
+                "formula adds them. Leave this piece out."
             )
-        elif not absent and self._looks_like_change(node):
-            self.account.remarks.append(
-                f"- {written(node.args[1])} takes that term out of the model, and subtracts no "
-                f"values. For a difference write I({_last_step(node)})."
+        if absent:
+            return (
+                f"{minus} finds no {listing(absent)} to remove: in a formula a minus takes out "
+                "terms that stand before it, and subtracts no values. For a difference write "
+                f"I({_last_step(node)})."
             )
-        elif absent:
-            self.account.remarks.append(
-                f"- {written(node.args[1])} finds no {listing(absent)} to remove: in a formula a "
-                "minus takes out terms that stand before it, and subtracts no values. For a "
+        if self._looks_like_change(node):
+            return (
+                f"{minus} takes that term out of the model, and subtracts no values. For a "
                 f"difference write I({_last_step(node)})."
             )
-        return left
+        return None
 
     def _looks_like_change(self, node: ParseNode) -> bool:
         """Say whether a minus stands between two dates of one variable, as in ``w - L.w``."""
@@ -168,13 +175,13 @@ class TermAlgebra:
         own, other = _factors(left.terms), _factors(right.terms)
         if shared := set(own) & set(other):
             square = next(factor for factor in own if factor in shared)
-            self.account.remarks.append(
+            raise IgnoredPieceError(
                 f"{written(node)} has no square of {square}: in a formula a variable that is "
-                f"crossed with itself stays as it is. For the square write I({square}**2)."
+                f"crossed with itself stays as it is. For the square write I({square}**2).",
+                node,
             )
-        elif node.type == "/":
-            self.account.ratios += [(written(node), (first, *own, *other)) for first in own]
         if node.type == "/":
+            self.ratios.extend((written(node), (first, *own, *other)) for first in own)
             return left.extend(_interactions([Term(own)], right.terms), node)
         main_effects = (*left.terms, *right.terms) if node.type == "*" else ()
         return Expansion().extend(chain(main_effects, _interactions(left.terms, right.terms)), node)
@@ -190,9 +197,10 @@ class TermAlgebra:
         is_bracketed = written(node.args[0])[0] == "("
         if int(exponent) > 1 and (base.terms == terms or not is_bracketed):
             meant = written(node.args[0]) if is_bracketed else terms[0]
-            self.account.remarks.append(
+            raise IgnoredPieceError(
                 f"{written(node)} has no power of {meant}: in a formula ** crosses terms with "
-                f"each other. For the power write I({meant}**{exponent})."
+                f"each other. For the power write I({meant}**{exponent}).",
+                node,
             )
         return base
 
@@ -200,14 +208,8 @@ class TermAlgebra:
         if operand.intercept or not operand.by_factors:
             raise _arithmetic(node)
         if operand.intercept is False:
-            self._remark_on_number(node)
+            raise _ignored_number(node)
         return Expansion(operand.by_factors)
-
-    def _remark_on_number(self, node: ParseNode) -> None:
-        self.account.remarks.append(
-            f"The number in {written(node)} is left out. For arithmetic write it inside I(), and "
-            "for the intercept put + 1 or - 1 outside the brackets."
-        )
 
 
 def written(node: ParseNode) -> str:
@@ -226,6 +228,14 @@ def _interactions(left: Sequence[Term], right: Sequence[Term]) -> Iterable[Term]
 def _arithmetic(node: ParseNode) -> PatsyError:
     return PatsyError(
         f"Between terms, {node.type} does no arithmetic. For that write I({_last_step(node)}).",
+        node,
+    )
+
+
+def _ignored_number(node: ParseNode) -> PatsyError:
+    return IgnoredPieceError(
+        f"The number in {written(node)} would be left out. For arithmetic write it inside I(), "
+        "and for the intercept put + 1 or - 1 outside the brackets.",
         node,
     )
 

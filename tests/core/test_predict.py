@@ -103,11 +103,11 @@ def test_a_trend_from_the_first_date_goes_on_in_a_forecast():
     assert_allclose(reopened(learned).forecast(3), given.forecast(3))
 
 
-def test_a_column_of_another_type_inside_an_expression_is_told():
+def test_a_column_of_another_type_inside_an_expression_is_refused():
     codes = DATA.assign(sic=np.where(DATA["v"] > 0, "01", "x2"))
     res = pdyn.within("y ~ I(sic == '01') + I(level == 1)", codes, **KEYS).fit()
     for changed in (codes.assign(sic=1), codes.astype({"level": str})):
-        with pytest.warns(PanelWarning, match="may mean something else"):
+        with pytest.raises(pdyn.errors.PanelDataError, match="would mean something else"):
             reopened(res).predict(changed)
 
 

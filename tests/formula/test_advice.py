@@ -16,9 +16,9 @@ def fit(formula, data=DATA, **options):
 
 @pytest.mark.parametrize(("term", "advice"), [("Intercept", "- 1"), ("TimeEffects", "adds them")])
 def test_taking_out_an_effect_is_not_read_as_a_difference(term, advice):
-    (warning,) = fit(f"y ~ x - {term}").warnings
-    assert advice in warning
-    assert "I(" not in warning
+    with pytest.raises(FormulaError, match=advice) as caught:
+        fit(f"y ~ x - {term}")
+    assert "I(" not in str(caught.value)
 
 
 def test_commas_between_terms():

@@ -1,6 +1,5 @@
 """The model is the one that was typed, or the user is told: arithmetic, methods and spellings."""
 
-import io
 import re
 import warnings
 
@@ -52,49 +51,44 @@ def test_arithmetic_on_the_left_is_done(left, data):
 
 
 @pytest.mark.parametrize(
-    ("written", "fitted", "advice"),
+    ("written", "advice"),
     [
-        ("x + x**2", "x", "I(x**2)"),
-        ("z + L.x**3", "z + L.x", "I(L.x**3)"),
-        ("x * x", "x", "I(x**2)"),
-        ("x + L.x:L(x, 1)", "x + L.x", "I(L.x**2)"),
-        ("x * (x + z)", "x * z", "I(x**2)"),
-        ("z + x - L.x", "z + x", "I(x - L.x)"),
-        ("v + (x - z)", "v + x", "I(x - z)"),
-        ("x * (z - v)", "x * z", "I(z - v)"),
-        ("L(0:1).x - L(1:2).x", "x", "no L2.x to remove"),
-        ("L.x + x - L.x", "x", "I(x - L.x)"),
-        ("(x * z)**2", "x * z", "I((x * z)**2)"),
-        ("x / z", "x + x:z", "I(x / z)"),
-        ("(flag + x) / z", "flag + x + flag:x:z", "I((flag + x) / z)"),
-        ("x + (z + 1)", "x + z", "The number in (z + 1)"),
-        ("x + (z - 1)", "x + z", "The number in (z - 1)"),
-        ("x * (z - 1)", "x * z", "The number in x * (z - 1)"),
-        ("x - EntityEffects", "x", "use pooled"),
-        ("x + EntityEffects - EntityEffects", "x", "use pooled"),
-        ("x - TimeEffects", "x", "no TimeEffects to remove"),
-        ("x + I(z > 100)", "x", "Dropped I(z > 100)"),
-        ("x | iv(z + v - L.v)", "x | iv(z + v)", "I(v - L.v)"),
-        ("x | iv(v + v**2)", "x | iv(v)", "I(v**2)"),
-        ("x | iv(v - 1)", "x | iv(v)", "The number in iv(v - 1)"),
+        ("x + x**2", "I(x**2)"),
+        ("z + L.x**3", "I(L.x**3)"),
+        ("x * x", "I(x**2)"),
+        ("x + L.x:L(x, 1)", "I(L.x**2)"),
+        ("x * (x + z)", "I(x**2)"),
+        ("z + x - L.x", "I(x - L.x)"),
+        ("v + (x - z)", "I(x - z)"),
+        ("x * (z - v)", "I(z - v)"),
+        ("L(0:1).x - L(1:2).x", "no L2.x to remove"),
+        ("L.x + x - L.x", "I(x - L.x)"),
+        ("(x * z)**2", "I((x * z)**2)"),
+        ("x / z", "I(x / z)"),
+        ("(flag + x) / z", "I((flag + x) / z)"),
+        ("x + (z + 1)", "The number in (z + 1)"),
+        ("x + (z - 1)", "The number in (z - 1)"),
+        ("x * (z - 1)", "The number in (z - 1)"),
+        ("x - EntityEffects", "use pooled"),
+        ("x + EntityEffects - EntityEffects", "use pooled"),
+        ("x - TimeEffects", "no TimeEffects to remove"),
+        ("(x - 1)", "The number in (x - 1)"),
+        ("(x + 1) + z", "The number in (x + 1)"),
+        ("x | iv(z + v - L.v)", "I(v - L.v)"),
+        ("x | iv(v + v**2)", "I(v**2)"),
+        ("x | iv(v - 1)", "The number in iv(v - 1)"),
     ],
 )
-def test_a_piece_that_leaves_no_trace_is_named(written, fitted, advice, data):
-    res = quietly(pdyn.within(f"y ~ {written}", data, **KEYS).fit)
-    plain = quietly(pdyn.within(f"y ~ {fitted}", data, **KEYS).fit)
-    (message,) = set(res.warnings) - set(plain.warnings)
-    assert advice in message
-    if "100" not in written:  # whose missing values still cost rows
-        assert_allclose(res.params, plain.params)
+def test_a_piece_that_leaves_no_trace_is_refused(written, advice, data):
+    with pytest.raises(FormulaError, match=re.escape(advice)):
+        pdyn.within(f"y ~ {written}", data, **KEYS)
+    if advice.startswith("I("):
+        assert pdyn.evaluate(advice, data, **KEYS).shape[1] == 1
 
 
-def test_remarks_are_issued_and_outlast_saving(data):
-    with pytest.warns(PanelWarning, match="is no ratio"):
-        res = pdyn.within("y ~ x / z", data, **KEYS).fit()
-    res.save(file := io.BytesIO(), remove_data=True)
-    loaded = pdyn.load(io.BytesIO(file.getvalue()))
-    assert loaded.warnings == res.warnings
-    assert_allclose(loaded.predict(data), res.predict(data))
+def test_a_categorical_with_one_level_is_named(data):
+    with pytest.warns(PanelWarning, match=re.escape("Dropped I(z > 100)")):
+        pdyn.within("y ~ x + I(z > 100)", data, **KEYS).fit()
 
 
 @pytest.mark.parametrize(
@@ -108,7 +102,7 @@ def test_remarks_are_issued_and_outlast_saving(data):
         "flag / x",
         "1 + x + EntityEffects",
         "0 + x + x",
-        "x + x.groupby(t).cummax()",
+        "x + x.groupby(id).cummax()",
     ],
 )
 def test_the_algebra_of_terms_is_left_in_peace(right, data):
@@ -208,23 +202,14 @@ def test_a_method_after_an_operator_is_predicted_and_tested_as_typed(data):
     assert res.t_test("D.x.abs() = 0").tvalue == pytest.approx(res.tvalues["D(x).abs()"])
 
 
-@pytest.mark.parametrize("term", ["x.interpolate()", "t.transform('cumsum')"])
-def test_a_running_method_is_told(term, data):
-    with pytest.warns(PanelWarning, match="runs on from one entity to the next"):
-        pdyn.evaluate(term, data, **KEYS)
-
-
 def test_values_that_were_sorted_return_to_their_rows(data):
-    with pytest.warns(PanelWarning, match="back on its own row"):
-        assert_allclose(pdyn.evaluate("x.sort_values()", data, **KEYS).squeeze(), data.x)
-    as_sorted = pdyn.evaluate("t.sort_values().to_numpy()", data, **KEYS)
-    assert_allclose(as_sorted.squeeze(), np.sort(data.t))
+    assert_allclose(pdyn.evaluate("x.sort_values()", data, **KEYS).squeeze(), data.x)
 
 
-def test_a_sum_of_conditions_is_told_where_it_is_no_count(data):
-    with pytest.warns(PanelWarning, match="means 'or'"):
-        either = pdyn.evaluate("I((t > 2) + (t > 4))", data, **KEYS)
-    assert_allclose(either.squeeze(), data.t > 2)
+def test_a_sum_of_conditions_is_refused_where_it_is_no_count(data):
+    for term in ("I((t > 2) + (t > 4))", "I(z * ((t > 2) + g.str.startswith('u')))"):
+        with pytest.raises(FormulaError, match="means 'or'"):
+            pdyn.evaluate(term, data, **KEYS)
     assert not pdyn.within("y ~ I((t < 2) + (t > 4))", data, **KEYS).design.notes
 
 
@@ -374,15 +359,16 @@ def test_dask_refuses_a_column_that_is_taken_whole(term):
         rowwise_inputs(parse(f"y ~ {term}"), ["y", "a", "b"], {})
 
 
-def test_dask_has_the_same_terms_and_remarks(data):
+def test_dask_has_the_same_terms_and_refusals(data):
     dd = pytest.importorskip("dask.dataframe")
-    formula = "y ~ D.x.abs() + L.z.fillna(v) + t.isin(early) + np.isin(group, [1, 2]):x + v + v**2"
+    formula = "y ~ D.x.abs() + L.z.fillna(v) + t.isin(early) + np.isin(group, [1, 2]):x + v"
     fits = [
         quietly(pdyn.within(formula, frame, **KEYS, eval_env={"early": [2, 3]}).fit)
         for frame in (data, dd.from_pandas(data, 3))
     ]
     assert_allclose(*(res.params for res in fits))
-    assert [sum("no power" in text for text in res.warnings) for res in fits] == [1, 1]
+    with pytest.raises(FormulaError, match="is no ratio"):
+        pdyn.within("y ~ x / z", dd.from_pandas(data, 3), **KEYS).fit()
 
 
 def test_a_prediction_tells_of_a_column_that_is_taken_whole(data):

@@ -184,20 +184,20 @@ def draw_algebra(rng, depth):
 
 def check_algebra(seed):
     rng = random.Random(seed)
-    right = draw_algebra(rng, 3) + rng.choice(["", "", " - 1", " + 0", " + 1"])
+    right = draw_algebra(rng, rng.randint(1, 3)) + rng.choice(["", "", " - 1", " + 0", " + 1"])
+    letters, subtracts = re.findall("[a-e]", right), bool(re.search(r"- [(a-e]", right))
+    is_plain = len(set(letters)) == len(letters) and "**" not in right
     try:
         spec = parse(f"y ~ {right}")
     except FormulaError:
-        assert " - " in right  # a product with nothing left on one side
+        assert subtracts or not is_plain, right
         return
     theirs = patsy.ModelDesc.from_formula(f"y ~ {right}").rhs_termlist
     ours = ["Intercept"] * spec.intercept + list(map(str, spec.regressors))
     assert ours == [term.name() for term in theirs], right
-    letters, subtracts = re.findall("[a-e]", right), bool(re.search(r"- [(a-e]", right))
     if not subtracts:
         assert {"y", *letters} == set(map(str, spec.variables)), right
-    if len(set(letters)) == len(letters) and "**" not in right:
-        assert bool(spec.remarks) == subtracts, right
+    assert not (is_plain and subtracts), right  # there is nothing to take out
 
 
 @pytest.mark.parametrize(
