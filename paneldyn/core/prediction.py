@@ -24,7 +24,7 @@ def panel_of_new_rows(
     # On their own, dates such as 1980 and 1984 would pass for neighbours.
     known = pd.Series(old.labels.array)
     both = pd.Series(pd.concat([known, times], ignore_index=True), name=times.name)
-    calendar, dates = Calendar.read(both, freq)
+    calendar, dates = Calendar.read(both, freq, defer=bool(old.doubts))
     if calendar.step != old.step:
         raise PanelDataError(f"The new dates fall between those of the fit ({old}).")
     is_new = ~np.isin(np.arange(len(calendar)), dates[: len(known)])

@@ -14,6 +14,7 @@ import pandas as pd
 from paneldyn._typing import BoolArray, FloatArray, Namespace
 from paneldyn.design.builder import Builder, Levels, sample_magnitudes
 from paneldyn.design.design import Design
+from paneldyn.design.doubts import follows_the_calendar
 from paneldyn.design.expression import Categories, Evaluation, operate
 from paneldyn.design.memory import Memory
 from paneldyn.design.relative import relative_expressions
@@ -197,7 +198,7 @@ def evaluate(
             "The estimators remove EntityEffects, EntityTrends and effects by group and date "
             "without any columns. For dummies write C(<entity column>), or C(g):C(<time column>)."
         )
-    panel = Panel.from_frame(frame, entity, time, freq).announce_doubts()
+    panel = Panel.from_frame(frame, entity, time, freq).checked(follows_the_calendar(spec))
     evaluation = Evaluation(spec.formula, frame, panel, caller_namespace(eval_env), {})
     builder = Builder(evaluation, spec, keeps_empty_rows=True)
     for term in spec.dependents:

@@ -233,13 +233,18 @@ def as_python(query: str) -> ast.expr:
     return ast.parse(_QUERY_SYNTAX.sub(respell, _one_line(query)), mode="eval").body
 
 
-def evaluate_condition(query: str, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> pd.Series:
-    """Return the value of a query on each row, under the frame's index."""
+def evaluate_condition(
+    query: str, frame: pd.DataFrame, namespace: Mapping[str, Any], is_part: bool = False
+) -> pd.Series:
+    """Return the value of a query on each row, under the frame's index.
+
+    If the frame `is_part` of the data, the caller must give the `compared_labels` of all parts to
+    `check_labels`.
+    """
     names = names_in(frame)
     if query in names:
         return column(frame, query).set_axis(frame.index)
-    shown = repr(query if len(query) <= _LONGEST_SHOWN else f"{query[:_LONGEST_SHOWN]}...")
-    plain = {str(name): _plain(column(frame, name)) for name in names if _is_in(name, query)}
+    shown, plain = _shown(query), _columns_of(query, frame)
     with suppress(SyntaxError):
         for name in _used_as_flags(as_python(query)) & plain.keys():
             if plain[name].dtype.kind in "iuf" and plain[name].isin((0, 1)).all():
@@ -261,11 +266,45 @@ def evaluate_condition(query: str, frame: pd.DataFrame, namespace: Mapping[str, 
         raise PanelDataError(
             f"subset={shown} is no condition on the rows. Compare columns, with == for equality."
         )
+    if is_part:
+        plain = {name: values for name, values in plain.items() if _is_numeric(values)}
+    _refuse_faults(query, shown, plain, namespace)
+    return found
+
+
+def compared_labels(query: str, frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the distinct rows of the text and the dates that a query reads."""
+    columns = _columns_of(query, frame)
+    labels = {name: values for name, values in columns.items() if not _is_numeric(values)}
+    return pd.DataFrame(labels).drop_duplicates()
+
+
+def check_labels(query: str, labels: pd.DataFrame, namespace: Mapping[str, Any]) -> None:
+    """Refuse a query that does not compare its text and its dates as it says."""
+    columns = _columns_of(query, labels)
+    _refuse_faults(with_equal_dates(query, columns), _shown(query), columns, namespace)
+
+
+def _refuse_faults(
+    query: str, shown: str, columns: Mapping[str, pd.Series], namespace: Mapping[str, Any]
+) -> None:
     with suppress(SyntaxError):  # pandas has read it, which is what counts
         for node in ast.walk(as_python(query)):
-            for fault in _faults(node, plain, namespace):
+            for fault in _faults(node, columns, namespace):
                 raise PanelDataError(f"subset={shown} does not do what it says: {fault}")
-    return found
+
+
+def _shown(query: str) -> str:
+    return repr(query if len(query) <= _LONGEST_SHOWN else f"{query[:_LONGEST_SHOWN]}...")
+
+
+def _columns_of(query: str, frame: pd.DataFrame) -> dict[str, pd.Series]:
+    names = (name for name in names_in(frame) if _is_in(name, query))
+    return {str(name): _plain(column(frame, name)) for name in names}
+
+
+def _is_numeric(values: pd.Series) -> bool:
+    return values.dtype.kind in "biuf"
 
 
 def _used_as_flags(tree: ast.expr) -> set[str]:

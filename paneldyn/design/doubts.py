@@ -1,7 +1,8 @@
-"""Bring the doubts about how the data were read to a fit's warnings, and to its errors.
+"""Refuse data that may be misread, as far as the misreading would change a fit.
 
-The calendar's step, the order of its labels, the order of the index and the identity of an id are
-guesses. `paneldyn.panel` finds the signs that one was wrong.
+The calendar's step, the order of its labels and the identity of an id are guesses.
+`paneldyn.panel` finds the signs that one was wrong. Ids matter to every fit, but the calendar only
+to those that follow it, so its doubts wait on the design until that is known.
 """
 
 from __future__ import annotations
@@ -14,7 +15,8 @@ from typing import Any, TypeVar, cast
 
 from paneldyn.design.design import Design
 from paneldyn.design.size import out_of_memory
-from paneldyn.errors import IdentificationError, PanelDataError, listing
+from paneldyn.errors import IdentificationError, Note, PanelDataError, listing
+from paneldyn.formula.spec import Specification
 from paneldyn.panel import Sample
 from paneldyn.panel.labels import are_amounts, label_doubts
 from paneldyn.panel.survey import Survey
@@ -23,49 +25,53 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 _ALL_ROWS = "The calendar is read from all rows: subset= does not change it."
 _NOT_THE_CALENDAR = ("collinear", "missing values")
-_INNER_OPERATOR = re.compile(r"\b([LFD]+\d*|lag|lead|diff)\s*[.(]", re.IGNORECASE)
+_ALONG_TIME = re.compile(
+    r"\b([LFD]+\d*|lag|lead|diff|shift|cum\w+|rolling|expanding|ewm|[fb]fill|interpolate"
+    r"|pct_change)\s*[.(]",
+    re.IGNORECASE,
+)
 
 
 def with_doubts(design: Design, survey: Survey | None = None) -> Design:
-    """Put the doubts about the data at the head of a design's notes.
+    """Refuse misread labels, and a doubtful calendar if the formula follows it.
 
     On Dask, `survey` is the sum of the partitions' surveys.
     """
     panel = design.panel
     survey = survey or panel.survey(design.filled)
-    about_dates = survey.calendar_doubts(panel.calendar)
-    if design.subset is not None:
-        about_dates = tuple(f"{doubt} {_ALL_ROWS}" for doubt in about_dates)
-    about_labels = (*survey.id_doubts(panel.entities.name), *_about_categories(design))
-    if not (doubts := (*panel.index_doubts, *about_dates, *about_labels)):
-        return design
-    panel = replace(panel, calendar=replace(panel.calendar, doubts=about_dates))
-    return replace(design, panel=panel, notes=tuple(dict.fromkeys([*doubts, *design.notes])))
+    about_labels = (*survey.check_ids(panel.entities.name), *_check_categories(design))
+    calendar = survey.judge(panel.calendar)
+    if design.subset is not None and calendar.doubts:
+        calendar = replace(calendar, doubts=(*calendar.doubts, _ALL_ROWS))
+    if follows_the_calendar(design.spec):
+        calendar.require_clear()
+    notes = tuple(dict.fromkeys([*calendar.notes, *about_labels, *design.notes]))
+    return replace(design, panel=replace(panel, calendar=calendar), notes=notes)
 
 
-def _about_categories(design: Design) -> Iterator[str]:
-    """Tell of text whose values became dummies, though they are amounts, twins or missing."""
+def _check_categories(design: Design) -> Iterator[str]:
+    """Refuse text whose values would become dummies, though they are amounts, twins or missing."""
     learned = design.memory.learned
     coded = {v.code: learned[v] for v in design.spec.variables if v in learned}
     for code, levels in coded.items():
-        yield from label_doubts(levels, code, "categories")
         texts = [level for level in levels if isinstance(level, str)]
         if not code.startswith("C(") and are_amounts(texts):
-            yield (
+            raise PanelDataError(
                 f"{code!r} holds amounts stored as text, such as {listing(map(repr, texts), 3)}, "
-                "and each became a dummy. Take out the units and convert it with pd.to_numeric. "
-                f"If the values are categories, write C({code})."
+                "and each would become a dummy. Take out the units and convert it with "
+                f"pd.to_numeric. If the values are categories, write C({code})."
             )
+        yield from label_doubts(levels, code, "categories")
 
 
 def notes_that_bear(design: Design, ignores_spacing: bool = False) -> list[str]:
-    """Return a design's notes, less those about a calendar that nothing will follow.
+    """Return a design's notes, and refuse a doubtful calendar that a method follows.
 
     A method that `ignores_spacing` takes no lags or differences but those in its formula.
     """
-    is_timeless = ignores_spacing and not _follows_the_calendar(design)
-    idle = design.panel.calendar.doubts if is_timeless else ()
-    return [note for note in design.notes if note not in idle]
+    if not ignores_spacing:
+        design.panel.calendar.require_clear()
+    return list(design.notes)
 
 
 def notes_of_fit(design: Design, sample: Sample, ignores_spacing: bool = False) -> list[str]:
@@ -73,10 +79,10 @@ def notes_of_fit(design: Design, sample: Sample, ignores_spacing: bool = False) 
     return [*notes_that_bear(design, ignores_spacing), *_lost_entities(design, sample)]
 
 
-def _follows_the_calendar(design: Design) -> bool:
-    variables = design.spec.variables
-    has_lags = any(v.lag or v.diff or _INNER_OPERATOR.search(v.code) for v in variables)
-    return has_lags or design.spec.entity_trends
+def follows_the_calendar(spec: Specification) -> bool:
+    """Say whether a formula's own terms depend on the order or the spacing of the dates."""
+    has_lags = any(v.lag or v.diff or _ALONG_TIME.search(v.code) for v in spec.variables)
+    return has_lags or spec.entity_trends
 
 
 def _lost_entities(design: Design, sample: Sample) -> list[str]:
@@ -93,26 +99,29 @@ def _lost_entities(design: Design, sample: Sample) -> list[str]:
     # A wrong step takes entities by their lags, or leaves them too few rows.
     by_cause = sample.dropped_entities.items()
     n_unrelated = sum(len(labels) for cause, labels in by_cause if cause in _NOT_THE_CALENDAR)
-    if 2 * n_unrelated <= wanted - sample.entities_used:
-        calendar = design.panel.calendar
-        sentences += [f"The calendar is {calendar}; if that step is wrong, give it with freq=."]
-        sentences += [] if design.subset is None else [_ALL_ROWS]
-    return [" ".join([*sentences, "If the loss is expected, choose the entities with subset=."])]
+    calendar = design.panel.calendar
+    if calendar.is_stated or 2 * n_unrelated > wanted - sample.entities_used:
+        return [Note(" ".join(sentences))]
+    sentences += [f"The calendar is {calendar}: correct that step, or confirm it, with freq=."]
+    return [" ".join(sentences if design.subset is None else [*sentences, _ALL_ROWS])]
 
 
 def naming_doubts(method: Method) -> Method:
-    """Add a model's notes to the errors of one of its methods, since they may be the true cause.
+    """Refuse to fit on a doubtful calendar, and add a model's doubts to its other errors.
 
-    A step that is too fine, for one, ends in "too few dates" before any warning is issued. A lack
-    of memory gets a message too.
+    A step that is too fine, for one, ends in "too few dates" while the model is still being
+    created. A lack of memory gets a message too.
     """
 
     @wraps(method)
     def run(model: Any, *args: Any, **options: Any) -> Any:
+        if method.__name__ == "fit" and not model.ignores_spacing:
+            model.design.panel.calendar.require_clear()
         try:
             return method(model, *args, **options)
         except (PanelDataError, IdentificationError) as error:
-            notes = model.design.notes if hasattr(model, "design") else ()
+            design = getattr(model, "design", None)
+            notes = () if design is None else (*design.panel.calendar.doubts, *design.notes)
             error.args = (" ".join([str(error), *(n for n in notes if n not in str(error))]),)
             raise
         except MemoryError as error:

@@ -115,7 +115,8 @@ class Evaluation:
             values = self._column(name)
             if values.dtype.kind == "f":
                 return values.to_numpy()
-            refuse_numbers_as_text(values, code)
+            if not self.panel.is_part:
+                refuse_numbers_as_text(values, code)
             return self._as_rows(values, code)
         if not self.trusted:
             require_harmless(code)

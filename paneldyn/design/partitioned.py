@@ -6,6 +6,7 @@ import ast
 import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
 from functools import partial, reduce
 from itertools import chain
@@ -16,7 +17,8 @@ import pandas as pd
 
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.design.build import Levels, find_levels, time_effect_grids
-from paneldyn.design.conditions import VARIABLE, as_python
+from paneldyn.design.compiled import compiled
+from paneldyn.design.conditions import VARIABLE, as_python, check_labels, compared_labels
 from paneldyn.design.design import Design, RowsOf
 from paneldyn.design.doubts import with_doubts
 from paneldyn.design.partitions import Partitions, empty_frame
@@ -25,8 +27,9 @@ from paneldyn.design.selection import Selection, weight_column
 from paneldyn.errors import FormulaError, PanelDataError
 from paneldyn.formula.spec import Specification, Term, Variable
 from paneldyn.panel import Frequency, Panel, column
-from paneldyn.panel.frame import factorize, names_in
+from paneldyn.panel.frame import factorize, names_in, refuse_numbers_as_text
 from paneldyn.panel.grid import shift
+from paneldyn.panel.labels import label_doubts
 from paneldyn.panel.survey import Survey
 
 T = TypeVar("T")
@@ -51,7 +54,10 @@ class _Recipe:
         if self.cluster is None:
             return function(design, None)
         values = column(frame, self.cluster)
-        if (factorize(values)[0] < 0).any():
+        codes, labels = factorize(values)
+        # Twin labels always meet in one partition, so this judges those of all.
+        label_doubts(labels, self.cluster, "clusters")
+        if (codes < 0).any():
             raise PanelDataError(f"On Dask, the cluster {self.cluster!r} must be on every row.")
         return function(design, panel.group_codes(values))
 
@@ -76,6 +82,8 @@ class _FirstLook(NamedTuple):
 
     levels: dict[Variable, Levels | None]
     census: _Census | None  # None unless the partitions' codings agree
+    texts: dict[str, pd.Series]  # the distinct values of each term that is a column of labels
+    compared: pd.DataFrame  # the distinct rows of the labels that the subset reads
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -105,7 +113,11 @@ class PartitionedDesign(Design):
         partitions = split()
         build = partial(selection.build_part, spec, namespace=borrowed, full_dummies=full_dummies)
         look = partial(_first_look, spec, selection, borrowed, build)
-        found, census = partitions.reduce(look, _merge_looks)
+        found, census, texts, compared = partitions.reduce(look, _merge_looks)
+        for code, labels in texts.items():
+            refuse_numbers_as_text(labels, code)
+        if isinstance(selection.subset, str):
+            check_labels(selection.subset, compared, borrowed)
         learned = {variable: levels.coded for variable, levels in found.items() if levels}
         build = partial(build, learned=learned)
         if census is None:
@@ -214,11 +226,21 @@ def _first_look(
 ) -> _FirstLook:
     chosen = selection.grid(frame, panel, namespace)
     found = find_levels(spec, frame, panel, namespace, chosen, selection.after_filter)
-    try:
-        return _FirstLook(found, _census_of(build, frame, panel))
-    except (FormulaError, PanelDataError):
-        # A partition can be too small to code alone. A true fault comes back in the next pass.
-        return _FirstLook(found, None)
+    query = selection.subset if isinstance(selection.subset, str) else ""
+    census = None
+    # A partition can be too small to code alone. A true fault comes back in the next pass.
+    with suppress(FormulaError, PanelDataError):
+        census = _census_of(build, frame, panel)
+    return _FirstLook(found, census, _texts(spec, frame), compared_labels(query, frame))
+
+
+def _texts(spec: Specification, frame: pd.DataFrame) -> dict[str, pd.Series]:
+    names, texts = names_in(frame), {}
+    for code in {variable.code for variable in spec.variables}:
+        name = code if code in names else compiled(code).column
+        if name in names and (values := column(frame, name)).dtype.kind == "O":
+            texts[code] = values.drop_duplicates()
+    return texts
 
 
 def _merge_looks(values: Iterable[_FirstLook]) -> _FirstLook:
@@ -232,7 +254,19 @@ def _merge_looks(values: Iterable[_FirstLook]) -> _FirstLook:
         )
         for census in counted
     )
-    return _FirstLook(levels, _merge_counts(counted) if agree else None)
+    texts = {
+        code: _distinct([look.texts[code] for look in looks if code in look.texts])
+        for code in sorted({code for look in looks for code in look.texts})
+    }
+    compared = _distinct([look.compared for look in looks])
+    return _FirstLook(levels, _merge_counts(counted) if agree else None, texts, compared)
+
+
+def _distinct(parts: Sequence[Any]) -> Any:
+    """Stack the rows of some partitions, without repeats. A categorical stays one."""
+    rows = pd.concat(parts, ignore_index=True).drop_duplicates()
+    is_coded = parts[0].ndim == 1 and isinstance(parts[0].dtype, pd.CategoricalDtype)
+    return rows.astype("category") if is_coded else rows
 
 
 def _coding(

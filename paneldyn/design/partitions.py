@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from paneldyn._typing import FloatArray
 from paneldyn.errors import PanelDataError
 from paneldyn.panel.calendar import Calendar, Frequency
 from paneldyn.panel.frame import as_numbers, column, factorize
@@ -21,6 +22,8 @@ T = TypeVar("T")
 
 _HASH = "__paneldyn_hash__"
 _FAN_IN = 8
+# After a shuffle, Dask may add up a group's rows in another order in each pass.
+_ROUNDING = 1e-11
 
 
 def is_dask_frame(data: Any) -> bool:
@@ -39,6 +42,8 @@ class Partitions:
 
     Attributes
     ----------
+    unit : label
+        The column whose ids no two partitions share: the entities, or their clusters.
     positions : dict
         The place on the calendar of each value of the time column.
     checksums : dict
@@ -48,10 +53,11 @@ class Partitions:
     frames: Sequence[Any]
     entity: Hashable
     time: Hashable
+    unit: Hashable
     calendar: Calendar
     positions: dict[Any, int]
     n_rows: int
-    checksums: dict[Hashable, int]
+    checksums: dict[Hashable, FloatArray]
 
     @classmethod
     def split(
@@ -61,7 +67,7 @@ class Partitions:
         keys: tuple[Hashable | None, Hashable | None, Frequency],
         cluster: Hashable | None = None,
         *,
-        checksums: dict[Hashable, int],
+        checksums: dict[Hashable, FloatArray],
     ) -> Partitions:
         """Agree the calendar, and shuffle `columns` if entities or clusters span partitions."""
         entity, time, freq = keys
@@ -71,38 +77,45 @@ class Partitions:
         for name, argument in ((entity, "entity"), (time, "time"), (unit, "clusters")):
             column(empty_frame(data), name, argument)
 
-        def only(names: Collection[Hashable]) -> Any:
-            return data[[name for name in data.columns if name in names]]
-
-        surveys = _each(only({unit, time}).to_delayed(), partial(_survey, unit, time))
+        # Dask cuts the same rows differently for other columns, so these very frames are surveyed.
+        wanted = {*columns, entity, time, unit}
+        selected = data[[name for name in data.columns if name in wanted]]
+        frames = selected.to_delayed()
+        surveys = _each(frames, partial(_survey, unit, time))
         sizes, ranges, dates = zip(*_compute(surveys), strict=True)
         if not sum(sizes):
             raise PanelDataError("The data have no rows.")
         times = pd.concat([part for part in dates if len(part)] or dates, ignore_index=True)
-        calendar, places = Calendar.read(times.rename(time), freq)
-        selected = only({*columns, entity, time, unit})
+        calendar, places = Calendar.read(times.rename(time), freq, defer=True)
         if _overlap(ranges):
-            selected = _shuffle(selected, unit)
+            frames = _shuffle(selected, unit).to_delayed()
         positions = dict(zip(times, places.tolist(), strict=True))
-        return cls(selected.to_delayed(), entity, time, calendar, positions, sum(sizes), checksums)
+        return cls(frames, entity, time, unit, calendar, positions, sum(sizes), checksums)
 
     def reduce(
         self, function: Callable[[pd.DataFrame, Panel], T], combine: Callable[[Iterable[T]], T]
     ) -> T:
         """Combine the values of `function` on the partitions, in a fixed order."""
         place = partial(_place, self.entity, self.time, self.calendar, self.positions)
-        values = _each(self.frames, partial(_on_panel, place, function))
+        values = _each(self.frames, partial(_on_panel, place, self.unit, function))
         while len(values) > 1:
             groups = [values[start : start + _FAN_IN] for start in range(0, len(values), _FAN_IN)]
-            values = _each(groups, partial(_combine, combine))
+            values = _each(groups, partial(_combine, self.unit, combine))
         (total,) = _compute(values)
         if total is None:
             raise PanelDataError(f"The column {self.entity!r} has no values.")
-        value, checksums = total
-        for name, checksum in checksums.items():
-            if self.checksums.setdefault(name, checksum) != checksum:
+        for name, (sums, sizes) in total.checksums.items():
+            if (np.abs(self.checksums.setdefault(name, sums) - sums) > _ROUNDING * sizes).any():
                 raise _changed(name)
-        return value
+        return total.value
+
+
+class _Outcome(NamedTuple):
+    """What a pass finds in some partitions, with the evidence that it read them rightly."""
+
+    value: Any
+    checksums: dict[Hashable, FloatArray]
+    id_hashes: np.ndarray
 
 
 def _changed(name: Hashable) -> PanelDataError:
@@ -169,8 +182,11 @@ def _shuffle(data: Any, unit: Hashable) -> Any:
 
 def _with_hash(unit: Hashable, frame: pd.DataFrame) -> pd.DataFrame:
     codes, labels = factorize(column(frame, unit))
-    hashes = np.append(pd.util.hash_array(_comparable(pd.Series(labels))), np.uint64(0))
-    return frame.assign(**{_HASH: hashes[codes]})
+    return frame.assign(**{_HASH: np.append(_hashes(labels), np.uint64(0))[codes]})
+
+
+def _hashes(ids: pd.Index) -> np.ndarray:
+    return pd.util.hash_array(_comparable(pd.Series(ids)))
 
 
 def _place(
@@ -183,35 +199,58 @@ def _place(
     if any(label not in positions for label in labels):
         raise _changed(time)
     dates = np.array([*(positions[label] for label in labels), -1])[codes]
-    return Panel.on_calendar(entities, calendar, dates)
+    return replace(Panel.on_calendar(entities, calendar, dates), is_part=True)
 
 
-def _on_panel(place: Callable, function: Callable, frame: pd.DataFrame) -> Any:
+def _on_panel(
+    place: Callable, unit: Hashable, function: Callable, frame: pd.DataFrame
+) -> _Outcome | None:
     panel = place(frame)
-    return None if panel is None else (function(frame, panel), _checksums(frame, panel))
+    if panel is None:
+        return None
+    entities = _hashes(panel.entities)
+    units = entities if unit == panel.entities.name else _hashes(factorize(column(frame, unit))[1])
+    return _Outcome(function(frame, panel), _checksums(frame, panel, entities), pd.unique(units))
 
 
-def _checksums(frame: pd.DataFrame, panel: Panel) -> dict[Hashable, int]:
-    """Add up each column's bits, weighted by entity and date: the same for any cut into parts."""
-    entities = pd.util.hash_array(_comparable(pd.Series(panel.entities)))
+def _checksums(
+    frame: pd.DataFrame, panel: Panel, entity_hashes: np.ndarray
+) -> dict[Hashable, FloatArray]:
+    """Add up each column, weighted by entity and date: the same for any cut into parts.
+
+    The first row of a checksum has the sums of the values and of the gaps, and the second has
+    the sizes against which their rounding errors are judged.
+    """
     dates = pd.util.hash_array(np.arange(len(panel.calendar)))
-    weights = panel.to_rows((dates[:, None] ^ entities) | np.uint64(1), np.uint64(0))
-    sums = {panel.entities.name: int(weights.sum())}
+    # An odd multiplier spreads all bits to the high ones, which alone survive in a float.
+    cells = (dates[:, None] ^ entity_hashes) * np.uint64(0x9E3779B97F4A7C15)
+    weights = panel.to_rows(cells, np.uint64(0)) / 2.0**64
+    sums = {panel.entities.name: np.full((2, 2), weights.sum())}
     for name in frame.columns.difference([panel.entities.name, panel.calendar.name, _HASH], False):
         values = column(frame, name)
         if (numbers := as_numbers(values)) is None:
-            bits = pd.util.hash_array(values.astype(str).to_numpy(dtype=object))
-        else:
-            bits = np.ascontiguousarray(numbers).view(np.uint64)
-        # Whole numbers end in zeros, which would cancel the weights' high bits.
-        sums[name] = int(np.dot(bits ^ (bits >> np.uint64(32)), weights))
+            codes, labels = factorize(values)
+            hashes = pd.util.hash_array(labels.astype(str).to_numpy(dtype=object))
+            numbers = np.append(hashes / 2.0**64, np.nan)[codes]
+        is_gap = ~np.isfinite(numbers)
+        known, gaps = np.where(is_gap, 0.0, numbers), weights[is_gap].sum()
+        sums[name] = np.array([[known @ weights, gaps], [np.abs(known) @ weights, gaps]])
     return sums
 
 
-def _combine(combine: Callable, parts: Sequence[Any]) -> Any:
+def _combine(
+    unit: Hashable, combine: Callable, parts: Sequence[_Outcome | None]
+) -> _Outcome | None:
     present = [part for part in parts if part is not None]
     if not present:
         return None
-    values, checksums = zip(*present, strict=True)
-    totals = {name: sum(found[name] for found in checksums) % 2**64 for name in checksums[0]}
-    return combine(values), totals
+    values, checksums, hashes = zip(*present, strict=True)
+    ids = np.sort(np.concatenate(hashes))
+    if (ids[1:] == ids[:-1]).any():
+        raise PanelDataError(
+            f"Two partitions share an id of {unit!r}, though none did when the model was created. "
+            "Dask reads the data again for each pass, and has cut them differently: call "
+            "data.persist(), and create the model anew."
+        )
+    totals = {name: np.sum([found[name] for found in checksums], axis=0) for name in checksums[0]}
+    return _Outcome(combine(values), totals, ids)

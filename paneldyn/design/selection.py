@@ -75,7 +75,7 @@ class Selection:
         """Mark the rows that are in the subset and whose weight is not zero; None if all are."""
         rows = np.ones(len(frame), dtype=bool)
         if self.subset is not None:
-            rows &= _subset_rows(self.subset, frame, namespace)
+            rows &= _subset_rows(self.subset, frame, namespace, panel.is_part)
         if self.weights is not None:
             rows &= self._weight_rows(frame) != 0
         return None if rows.all() else panel.to_grid(rows, False)
@@ -151,9 +151,13 @@ def by_row(option: str, values: Any, frame: pd.DataFrame) -> pd.Series:
     return pd.Series(values).reset_index(drop=True)
 
 
-def _subset_rows(subset: Any, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> BoolArray:
+def _subset_rows(
+    subset: Any, frame: pd.DataFrame, namespace: Mapping[str, Any], is_part: bool
+) -> BoolArray:
     """Read a condition. A row where it is missing is outside the subset."""
-    found = evaluate_condition(subset, frame, namespace) if isinstance(subset, str) else subset
+    found = subset
+    if isinstance(subset, str):
+        found = evaluate_condition(subset, frame, namespace, is_part)
     values = by_row("subset", found, frame)
     numbers = as_numbers(values)
     if numbers is None or not np.isin(numbers[~np.isnan(numbers)], (0, 1)).all():

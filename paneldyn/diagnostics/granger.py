@@ -15,6 +15,7 @@ from paneldyn._options import one_of, whole_number
 from paneldyn._typing import BoolArray, IntArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import Covariance
 from paneldyn.design import Design, caller_namespace
+from paneldyn.design.doubts import notes_that_bear
 from paneldyn.design.selection import Selection
 from paneldyn.diagnostics.engine.granger import (
     AverageWald,
@@ -258,7 +259,7 @@ class GrangerProblem:
         selection.require_rows(design)
         if empty := [term for term in spec.regressors if not design.columns[term]]:
             raise PanelDataError(f"{listing(empty)} is constant, so it cannot be a cause.")
-        for note in design.notes:
+        for note in notes_that_bear(design):
             warn(note)
         selected = design.filled if design.subset is None else design.filled & design.subset
         kept = np.any(selected, axis=0)

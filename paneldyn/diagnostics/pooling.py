@@ -278,7 +278,7 @@ def _series_grid(
             )
         frame = frame.loc[series.index]
     # Correlations pair up dates, and do not depend on their spacing.
-    panel = Panel.from_frame(frame, entity, time, "rank").announce_doubts()
+    panel = Panel.from_frame(frame, entity, time, "rank").checked(takes_lags=False)
     chosen, grid = Selection(subset).grid(frame, panel, caller_namespace()), panel.to_grid(numbers)
     if chosen is not None:
         grid = np.where(chosen, grid, np.nan)

@@ -124,7 +124,7 @@ def _apply(
     freq: Frequency,
 ) -> Labelled:
     frame = data.to_frame() if isinstance(data, pd.Series) else as_frame(data)
-    panel = Panel.from_frame(frame, entity, time, freq).announce_doubts()
+    panel = Panel.from_frame(frame, entity, time, freq).checked()
     names = [name for name in frame.columns if name not in (entity, time)]
     values = np.empty((panel.shape[0], len(names), panel.shape[1]))
     for j, name in enumerate(names):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, NoReturn, TypeAlias
 
@@ -10,10 +10,16 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import FloatArray, IntArray
-from paneldyn.errors import PanelDataError, listing
+from paneldyn.errors import Note, PanelDataError, listing
 from paneldyn.panel.date_arithmetic import across_a_century, are_years, divide
-from paneldyn.panel.date_labels import parse_frequency, parse_labels, parse_packed
+from paneldyn.panel.date_labels import (
+    parse_frequency,
+    parse_labels,
+    parse_packed,
+    parse_short_years,
+)
 from paneldyn.panel.doubts import (
+    UNITS,
     counted_backwards,
     lost_week,
     misordered_names,
@@ -24,8 +30,6 @@ from paneldyn.panel.frame import factorize
 
 Frequency: TypeAlias = int | float | str | None
 
-_UNITS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day", "h": "hour"}
-_UNITS |= {"B": "business day", "min": "minute", "s": "second"}
 _NANOSECONDS = {"hour": 3600 * 10**9, "minute": 60 * 10**9, "second": 10**9, "nanosecond": 1}
 _PACKED = {
     "Q": ("YYYYQ", "'Q'"),
@@ -35,6 +39,10 @@ _PACKED = {
 # A calendar is refused if it is this long and no more than one date in so many is observed.
 _SPARSE_LENGTH, _SPARSE_RATIO = 200, 12
 _DAYS_IN_A_PERIOD = (28, 29, 30, 31, 90, 91, 92, 365, 366)
+
+
+class _OpenStepError(PanelDataError):
+    """The dates are clear, but not which of them are neighbours."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +62,10 @@ class Calendar:
     is_stated : bool
         Whether `freq=` gave the step. Otherwise it is a guess.
     doubts : tuple of str
-        Signs that the dates were put in the wrong order, or too far apart.
+        Signs that the dates are in the wrong order, or too far apart. A method that follows the
+        calendar must refuse it: see `require_clear`.
+    notes : tuple of Note
+        How the dates were read, where that is not plain.
     """
 
     name: str
@@ -63,39 +74,74 @@ class Calendar:
     step: str
     is_stated: bool = False
     doubts: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     @classmethod
-    def read(cls, times: pd.Series, freq: Frequency = None) -> tuple[Calendar, IntArray]:
-        """Find the calendar of `times`, and the position of each row on it (-1 if missing)."""
+    def read(
+        cls, times: pd.Series, freq: Frequency = None, defer: bool = False
+    ) -> tuple[Calendar, IntArray]:
+        """Find the calendar of `times`, and the position of each row on it (-1 if missing).
+
+        With `defer`, dates whose step is open are ranked, and the error becomes one of `doubts`.
+        """
         name = str(times.name)
         codes, values = _without_blanks(*factorize(times))
         if not len(values):
             raise PanelDataError(f"The time column {name!r} has no values.")
         try:
-            positions, step, doubts = _place(values, freq)
+            calendar, positions = cls._of_values(name, values, freq)
         except PanelDataError as error:
-            raise PanelDataError(f"The time column {name!r} {error}") from None
+            message = f"The time column {name!r} {error}"
+            if not (defer and isinstance(error, _OpenStepError)):
+                raise PanelDataError(message) from None
+            calendar, positions = cls._of_values(name, values, "rank")
+            calendar = replace(calendar, doubts=(message,))
+        return calendar, np.append(positions, -1)[codes]
+
+    @classmethod
+    def _of_values(cls, name: str, values: pd.Index, freq: Frequency) -> tuple[Calendar, IntArray]:
+        """Place distinct time values, and refuse a calendar that is nearly empty."""
+        positions, step, remarks = _place(values, freq)
         positions = positions - positions.min()
         observed, first = np.unique(positions, return_index=True)
-        told = tuple(f"The time column {name!r} {doubt}" for doubt in doubts)
-        calendar = cls(name, values[first].rename(name), observed, step, freq is not None, told)
-        if len(calendar) > max(_SPARSE_LENGTH, _SPARSE_RATIO * len(observed)):
-            cause = (
-                f"{calendar._why_sparse()} Otherwise state the step with freq= (such as freq='Y' "
-                "for datetimes), or make the dates consecutive with freq='rank'."
-            )
-            cause = f"It {doubts[0]}" if doubts else cause
-            raise PanelDataError(
-                f"The time column {name!r} has {len(observed):,} different dates, but in steps of "
-                f"{step} it takes {len(calendar):,} to get from {calendar.labels[0]} to "
-                f"{calendar.labels[-1]}. {cause}"
-            )
-        return calendar, np.append(positions, -1)[codes]
+        doubts = [remark for remark in remarks if not isinstance(remark, Note)]
+        calendar = cls(
+            name,
+            values[first].rename(name),
+            observed,
+            step,
+            freq is not None,
+            tuple(f"The time column {name!r} {doubt}" for doubt in doubts),
+            tuple(Note(f"The time column {name!r} {r}") for r in remarks if isinstance(r, Note)),
+        )
+        if len(calendar) <= max(_SPARSE_LENGTH, _SPARSE_RATIO * len(observed)):
+            return calendar, positions
+        cause = (
+            f"{calendar._why_sparse()} Otherwise state the step with freq= (such as freq='Y' "
+            "for datetimes), or make the dates consecutive with freq='rank'."
+        )
+        # A mistyped date or a total spoils any fit, whether or not it has lags.
+        is_open = freq is None and (bool(doubts) or not calendar._has_strays)
+        raise (_OpenStepError if is_open else PanelDataError)(
+            f"has {len(observed):,} different dates, but in steps of {step} it takes "
+            f"{len(calendar):,} to get from {calendar.labels[0]} to {calendar.labels[-1]}. "
+            + (f"It {doubts[0]}" if doubts else cause)
+        )
+
+    def require_clear(self) -> None:
+        """Raise if the order of the dates, or their spacing, is in doubt."""
+        if self.doubts:
+            raise PanelDataError(" ".join(self.doubts))
+
+    @property
+    def _has_strays(self) -> bool:
+        """Whether one gap takes up most of the calendar."""
+        return bool(2 * np.diff(self.positions).max() > len(self))
 
     def _why_sparse(self) -> str:
         """Guess why so few of the calendar's dates are observed."""
         gaps = np.diff(self.positions)
-        if 2 * gaps.max() > len(self):
+        if self._has_strays:
             j = int(gaps.argmax())
             strays = (
                 self.positions[: j + 1] if 2 * (j + 1) < len(gaps) + 1 else self.positions[j + 1 :]
@@ -112,7 +158,7 @@ class Calendar:
             for weeks, unit in (((52, 53), "Y"), ((12, 13, 14), "Q")):
                 if np.isin(gaps, weeks).all():
                     return (
-                        f"They seem to end fiscal {_UNITS[unit]}s of whole weeks, two of which "
+                        f"They seem to end fiscal {UNITS[unit]}s of whole weeks, two of which "
                         "may end in one calendar period: number them, or use freq='rank'."
                     )
         return "Look for a mistyped date."
@@ -154,15 +200,17 @@ def _without_blanks(codes: IntArray, values: pd.Index) -> tuple[IntArray, pd.Ind
 
 
 def _place(values: pd.Index, freq: Frequency) -> tuple[IntArray, str, list[str]]:
-    """Return whole-number positions for distinct time values, the step in words, and any doubts."""
+    """Return whole-number positions for distinct time values, the step in words, and remarks."""
     is_step = isinstance(freq, Real) and not isinstance(freq, bool) and 0 < freq < np.inf
     if not (freq is None or isinstance(freq, str) or is_step):
         raise ValueError(f"freq={freq!r}: give a positive step, a unit such as 'Q', or 'rank'.")
     if isinstance(values, pd.CategoricalIndex):
         return _place_categories(values, freq)
-    in_days = isinstance(freq, str) and freq != "rank" and parse_frequency(freq)[1] not in "YQM"
+    in_days = isinstance(freq, str) and freq != "rank" and parse_frequency(freq).unit not in "YQM"
     # Two labels may spell one date, as when a spreadsheet holds some as dates and some as text.
     codes, dates = pd.factorize(parse_labels(values, in_days), sort=True)
+    if freq is None:
+        dates = _as_weeks_if_clear(dates)
     positions: IntArray
     if freq == "rank":
         positions, step = np.arange(len(dates)), "1 wave (by rank)"
@@ -179,6 +227,16 @@ def _place(values: pd.Index, freq: Frequency) -> tuple[IntArray, str, list[str]]
         doubts = recurring_gap(dates, positions, lambda j: _short(labels[j]), step)
         doubts = doubts or lost_week(labels, positions)
     return positions[codes], step, doubts
+
+
+def _as_weeks_if_clear(dates: pd.Index) -> pd.Index:
+    """Read numbers, given in order, as weeks if they carry over as 200852, 200901 do."""
+    if dates.dtype.kind not in "iuf" or not are_years((numbers := dates.to_numpy(float)) / 100):
+        return dates
+    week = numbers % 100
+    turns = (week[:-1] >= 52) & (week[1:] == 1) & (np.diff(numbers) < 50)
+    weeks = parse_packed(numbers, "W") if turns.any() else None
+    return dates if weeks is None else weeks
 
 
 def _place_categories(
@@ -198,11 +256,8 @@ def _place_categories(
     is_alphabetical = labels == sorted(labels) and plain.dtype.kind not in "iuf"
     are_numbers, is_in_order = dates.dtype.kind in "iuf", in_order.is_monotonic_increasing
     if is_in_order and not (is_alphabetical or are_numbers or freq) and _are_irregular(plain):
-        doubt = (
-            "holds irregular dates in a declared order, so each category was taken as one step. "
-            "Confirm that with freq='rank', or follow the dates with .cat.as_unordered()."
-        )
-        return _place_in_order(declared, freq, [doubt])
+        note = Note("holds irregular dates in a declared order, so each category is one step.")
+        return _place_in_order(declared, freq, [note])
     if is_in_order and isinstance(dates, pd.DatetimeIndex) and isinstance(freq, Real):
         return _place_in_order(declared, freq, [])  # a step without a unit counts categories
     if is_in_order or is_alphabetical:
@@ -214,11 +269,14 @@ def _place_categories(
     clash = f"declares that {labels[j]} comes before {labels[j + 1]}, against what the labels say."
     # Mere counts, such as the months of a school year, or codes, such as 9912, 0001.
     if are_numbers and not _begin_with_years(dates.to_numpy(dtype=float)):
+        # An order that is a cycle, or that counts down to a date, is no accident of the rows.
+        is_cycle = np.count_nonzero(in_order < np.roll(in_order, 1)) == 1
+        if is_cycle or (in_order.is_monotonic_decreasing and counted_backwards(labels[::-1])):
+            return _place_in_order(declared, freq, [Note(f"{clash} That order was followed.")])
         way_out = "To follow the labels, use .cat.as_unordered(); to confirm the order, .cat.codes."
-        return _place_in_order(declared, freq, [f"{clash} That order was followed. {way_out}"])
-    positions, step, doubts = _place(plain, freq)
-    way_out = "To follow that order, use .cat.codes; to confirm the labels, .cat.as_unordered()."
-    return positions, step, [f"{clash} The labels were followed. {way_out}", *doubts]
+        return _place_in_order(declared, freq, [f"{clash} {way_out}"])
+    positions, step, remarks = _place(plain, freq)
+    return positions, step, [Note(f"{clash} The labels were followed."), *remarks]
 
 
 def _begin_with_years(numbers: FloatArray) -> bool:
@@ -245,7 +303,9 @@ def _place_numbers(values: FloatArray, freq: Frequency) -> tuple[IntArray, str]:
     if not np.isfinite(values).all():
         raise PanelDataError("has infinite values. Remove those rows.")
     if isinstance(freq, str):
-        periods = parse_packed(values, parse_frequency(freq)[1])
+        unit = parse_frequency(freq).unit
+        periods = parse_short_years(values, unit)
+        periods = parse_packed(values, unit) if periods is None else periods
         if periods is None:
             raise PanelDataError(
                 f"holds numbers ({values[0]:.10g}, ...) that are no dates of freq={freq!r}. Give "
@@ -268,11 +328,11 @@ def _place_numbers(values: FloatArray, freq: Frequency) -> tuple[IntArray, str]:
             return positions, f"{step / per_year:.4g}"
     for unit, parts in (("Q", "quarters"), ("M", "months"), ("W", "weeks")):
         if parse_packed(values, unit) is not None:
-            raise PanelDataError(
+            raise _OpenStepError(
                 f"is ambiguous: {listing(np.sort(values).round(2), 3)} look like years and their "
                 f"{parts}. Pass freq={unit!r} if they are, or freq='rank' for other parts."
             )
-    raise PanelDataError(
+    raise _OpenStepError(
         f"has fractional values ({listing(np.sort(values), 3)}) with no clear step. State it with "
         "freq=, use labels such as '2001Q3', or make the dates consecutive with freq='rank'."
     )
@@ -291,7 +351,7 @@ def _refuse_packed_dates(values: FloatArray, positions: IntArray) -> None:
     if periods is None or np.array_equal(divide(periods.asi8)[0], positions):
         return
     pattern, ways = _PACKED[periods.freqstr[0]]
-    raise PanelDataError(
+    raise _OpenStepError(
         f"is ambiguous: {listing(np.sort(values).astype(np.int64), 3)} look like dates written as "
         f"{pattern}. Pass freq={ways} if they are, freq='rank' if they count other parts of the "
         "year, such as halves, or freq=1 if they are plain numbers."
@@ -305,7 +365,7 @@ def _place_periods(values: pd.PeriodIndex, freq: Frequency) -> tuple[IntArray, s
             return _place_datetimes(values.to_timestamp(), None)
         positions, step = divide(values.asi8)
         return positions, _in_words(step, own_unit)
-    step, unit = parse_frequency(freq if isinstance(freq, str) else f"{freq:g}{own_unit}")
+    step, unit, _ = parse_frequency(freq if isinstance(freq, str) else f"{freq:g}{own_unit}")
     if unit == own_unit:
         return _divide_by(values.asi8, step, freq), _in_words(step, unit)
     return _place_datetimes(values.to_timestamp(), freq)
@@ -315,15 +375,15 @@ def _place_datetimes(values: pd.DatetimeIndex, freq: Frequency) -> tuple[IntArra
     local = values.tz_localize(None)  # dates are those of the wall clock
     days = local.to_numpy().astype("datetime64[D]")
     if isinstance(freq, str):
-        step, unit = parse_frequency(freq)
+        step, unit, period = parse_frequency(freq)
         if unit == "B":
             if not np.is_busday(days).all():
                 raise PanelDataError("has dates on weekends, so freq='B' cannot be right.")
             ticks = np.busday_count(days.min(), days)
         elif unit in ("h", "min", "s"):
-            ticks = values.as_unit("ns").asi8 // _NANOSECONDS[_UNITS[unit]]
+            ticks = values.as_unit("ns").asi8 // _NANOSECONDS[UNITS[unit]]
         else:
-            ticks = local.to_period(unit).asi8
+            ticks = local.to_period(period).asi8
         return _divide_by(ticks, step, freq), _in_words(step, unit)
     if freq is not None:
         raise PanelDataError(f"holds dates, so freq={freq!r} needs a unit, such as '{freq}Y'.")
@@ -338,7 +398,7 @@ def _place_datetimes(values: pd.DatetimeIndex, freq: Frequency) -> tuple[IntArra
         return positions, _in_words(step, "M")
     positions, step = divide(days.astype(np.int64))
     if step == 1 and np.is_busday(days).all() and positions.max() > 4:
-        raise PanelDataError(
+        raise _OpenStepError(
             "is ambiguous: it has no weekends. Pass freq='B' if Friday and Monday are neighbours, "
             "freq='D' if weekends are gaps, or the true step, such as freq='M'."
         )
@@ -363,4 +423,4 @@ def _in_words(step: int, unit: str) -> str:
     for small, size, large in (("M", 12, "Y"), ("M", 3, "Q"), ("Q", 4, "Y"), ("D", 7, "W")):
         if unit == small and step % size == 0:
             step, unit = step // size, large
-    return f"{step} {_UNITS.get(unit, unit)}{'s' * (step != 1)}"
+    return f"{step} {UNITS.get(unit, unit)}{'s' * (step != 1)}"

@@ -31,7 +31,15 @@ def across_a_century(numbers: np.ndarray, least_gap: int = 20) -> IntArray | Non
     gaps, turn = np.diff(distinct), 100 - distinct[-1] + distinct[0]
     if turn > 10 or gaps.max() < max(least_gap, 3 * turn):
         return None
+    if gaps.max() < 3 * np.sort(gaps)[:-1].max(initial=0):  # as in 0, 30, 60, 90
+        return None
     return (numbers + 100 * (numbers <= distinct[gaps.argmax()])).astype(np.int64)
+
+
+def with_centuries(numbers: np.ndarray, base: int) -> np.ndarray | None:
+    """Complete the years in codes `year * base + part`, if they have two digits and pass 1999."""
+    years = across_a_century(numbers // base)
+    return None if years is None else (1900 + years) * base + numbers % base
 
 
 def full_years(figures: Sequence[str]) -> IntArray:

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import datetime
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.errors import PanelDataError, listing
-from paneldyn.panel.date_arithmetic import are_years, divide, periods, weeks
-from paneldyn.panel.spellings import Reading, read_text
+from paneldyn.panel.date_arithmetic import are_years, divide, periods, weeks, with_centuries
+from paneldyn.panel.spellings import MONTHS, Reading, read_text
 
 _ALIASES = {"A": "Y", "AS": "Y", "YS": "Y", "YE": "Y", "QS": "Q", "QE": "Q", "MS": "M", "ME": "M"}
 _ALIASES |= {"H": "h", "MIN": "min", "S": "s"} | {unit: unit for unit in "YQMWDB"}
+_ALIASES |= {f"B{alias}": unit for alias, unit in _ALIASES.items() if unit in "YQM"}
+_MONTHS = [month.upper() for month in MONTHS]
+_ANCHORS = {"Y": _MONTHS, "Q": _MONTHS, "W": ["MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN"]}
 # A reading of the dates is not sensible if another needs a calendar so many times shorter.
 _FAR_SHORTER = 5
 
@@ -101,15 +105,33 @@ def _rough_positions(dates: pd.DatetimeIndex) -> IntArray:
     return divide(months if by_month else dates.as_unit("s").asi8)[0]
 
 
-def parse_frequency(freq: str) -> tuple[int, str]:
-    """Split a frequency such as '5Y' into its multiple and its unit."""
-    match = re.fullmatch(r"([1-9]\d*)?\s*([A-Z]+)", freq.strip().upper())
-    if match is None or match[2] not in _ALIASES:
+class Step(NamedTuple):
+    """So many of a unit. `period` is pandas' code for the unit, such as 'Y-JUN'."""
+
+    multiple: int
+    unit: str
+    period: str
+
+
+def parse_frequency(freq: str) -> Step:
+    """Read a frequency such as '5Y', 'QS-OCT' or 'W-MON' as pandas means it."""
+    match = re.fullmatch(r"([1-9]\d*)?\s*([A-Z]+)(?:-([A-Z]+))?", freq.strip().upper())
+    multiple, alias, anchor = match.groups() if match else (None, "", None)
+    unit = _ALIASES.get(alias)
+    if unit is None or (anchor and anchor not in _ANCHORS.get(unit, ())):
         raise ValueError(
             f"freq={freq!r}: give a number, 'rank', or a unit from 'Y', 'Q', 'M', 'W', 'D', 'B', "
             "'h', 'min' and 's', with a multiple if needed ('5Y')."
         )
-    return int(match[1] or 1), _ALIASES[match[2]]
+    if anchor and alias.endswith("S"):  # a period is named by the month in which it ends
+        anchor = _MONTHS[_MONTHS.index(anchor) - 1]
+    return Step(int(multiple or 1), unit, f"{unit}-{anchor}" if anchor else unit)
+
+
+def parse_short_years(values: FloatArray, unit: str) -> pd.PeriodIndex | None:
+    """Read numbers as YY, YYQ, YYMM, YYWW or YYMMDD, if they cross a century."""
+    completed = with_centuries(values, {"Y": 1, "Q": 10, "M": 100, "W": 100}.get(unit, 10_000))
+    return None if completed is None else parse_packed(completed, unit)
 
 
 def parse_packed(values: FloatArray, unit: str) -> pd.PeriodIndex | None:

@@ -1,6 +1,7 @@
 """Signs that a panel was misread: false gaps, dates out of order, or a swapped index.
 
-A check of the dates returns the end of a sentence about the time column, or nothing.
+A check of the dates returns the end of a sentence about the time column, or nothing. The sentence
+becomes the error of any method that follows the calendar.
 """
 
 from __future__ import annotations
@@ -14,14 +15,17 @@ import pandas as pd
 from paneldyn._typing import BoolArray, IntArray
 from paneldyn.errors import PanelDataError, listing
 from paneldyn.panel.date_arithmetic import across_a_century, are_years
-from paneldyn.panel.date_labels import parse_labels, parse_packed
+from paneldyn.panel.date_labels import parse_labels, parse_packed, parse_short_years
 from paneldyn.panel.spellings import MONTHS, month_named
 
 # A cycle, NumPy's unit for its seasons, and their number.
 _CYCLES = (("year", "M", 12), ("week", "D", 7), ("day", "h", 24))
+UNITS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day", "h": "hour"}
+UNITS |= {"B": "business day", "min": "minute", "s": "second"}
+_CODES = {name: code for code, name in UNITS.items()}
 _BACKWARDS = re.compile(r"(?:[tn]-|[fc]y-|lag[-_ ]?)(\d)", re.IGNORECASE)
 _FIGURES_OF_A_DAY = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d.*")
-_CONFIRM = "If not, confirm the step with freq=."
+_CONFIRM = "If they are in order as they stand, pass freq=1."
 _TIME_WORDS = re.compile(
     r"t|[fc]?(year|yr)s?|(data)?dates?|datetime|time(stamp)?|periods?|quarter|qtr|month|week|day"
     r"|hour|wave|round|age|y[qmh]|[yqm]date|jahr|jaar|annee|année|anno|ano|año"
@@ -34,14 +38,21 @@ _ENTITY_WORDS = re.compile(rf"i|[a-z]id|unit|cohort|vintage|{_NEVER_TIME.pattern
 _MOST_LABELS_READ = 8
 
 
+def as_freq(step: str) -> str:
+    """Spell a step as the option that states it: freq='2Q' for '2 quarters'."""
+    multiple, _, unit = step.partition(" ")
+    code = _CODES.get(unit.removesuffix("s"))
+    return f"freq='{multiple if multiple != '1' else ''}{code}'" if code else f"freq={multiple}"
+
+
 def lost_week(labels: pd.Index, positions: IntArray) -> list[str]:
     """Tell if ISO 8601 gives a year a 53rd week that no row has, given the labels in order."""
     for j in np.flatnonzero(np.diff(positions) == 2):
         last, first = (str(label).strip() for label in labels[j : j + 2])
         if last.upper().endswith("W52") and first.upper().endswith("W01"):
             return [
-                f"was read as ISO weeks, which have a 53rd between {last} and {first}. No row has "
-                "it, so it is a gap. If those weeks are neighbours, pass freq='rank'. If the gap "
+                f"holds ISO weeks, which have a 53rd between {last} and {first}, but no row has "
+                "it. If those weeks are neighbours, pass freq='rank'. If the gap "
                 "is real, confirm it with freq='W'."
             ]
     return []
@@ -52,13 +63,12 @@ def recurring_gap(
 ) -> list[str]:
     """Tell of a gap that every year, week or day has, given the distinct dates in order."""
     is_gap = np.diff(positions) > 1
-    as_weeks, confirmation = "", "the step with freq="
+    as_weeks = ""
     if isinstance(dates, pd.PeriodIndex | pd.DatetimeIndex):
         cycle, gaps = _seasonal_gaps(dates, is_gap)
     else:
         numbers = dates.to_numpy(dtype=float)
         cycle, gaps = "year", _gaps_in_a_code(numbers, is_gap)
-        confirmation = f"it with freq={step}"
         if parse_packed(numbers, "W") is not None:
             as_weeks = "freq='W' if they are weeks, or else "
     if not len(gaps):
@@ -66,7 +76,7 @@ def recurring_gap(
     return [
         f"has the same gap in every {cycle}: in steps of {step}, no lag reaches from "
         f"{name(gaps[0] + 1)} back to {name(gaps[0])}. If those dates are neighbours, pass "
-        f"{as_weeks}freq='rank'. If the gaps are real, confirm {confirmation}."
+        f"{as_weeks}freq='rank'. If the gaps are real, pass {as_freq(step)}."
     ]
 
 
@@ -98,7 +108,7 @@ def _gaps_in_a_code(numbers: np.ndarray, is_gap: BoolArray) -> IntArray:
         first = max(part.min(), 1) if are_years(year) else 1  # terms may be 201010, 201020
         starts_again = (np.diff(year)[turns] == 1) & (part[turns + 1] <= first)
         if are_years(numbers):  # 1912, 2001 are months in a code, but 1950, 2000 are years
-            starts_again &= part[turns + 1] == 1
+            starts_again &= (part[turns + 1] == 1) & np.isin(part[turns], (12, 52, 53))
         is_wide = is_gap[turns] & (np.diff(numbers)[turns] > 0.4 * base)
         if (starts_again & is_wide).mean() > 0.75 and not is_gap.all():
             return turns[starts_again & is_wide]
@@ -110,18 +120,20 @@ def misordered_numbers(dates: pd.Index) -> list[str]:
     if dates.dtype.kind not in "iuf":
         return []
     numbers = dates.to_numpy(dtype=float)
-    read_as = f"was read as running from {numbers[0]:.15g} to {numbers[-1]:.15g}"
+    read_as = f"is ambiguous: its numbers run from {numbers[0]:.15g} to {numbers[-1]:.15g}"
     if (numbers % 1).any():
         return []
     # The year may be followed by a quarter, a month or week, or a month and a day.
-    for base, least_gap in ((1, 20), (10, 50), (100, 50), (10_000, 50)):
+    for base, least_gap, unit in ((1, 20, "Y"), (10, 50, "Q"), (100, 50, "M"), (10_000, 50, "D")):
         continued = across_a_century(numbers // base, least_gap)
         if continued is not None:
             turn = continued.argmax()
+            is_read = parse_short_years(numbers, unit) is not None
+            cure = f"pass freq={unit!r}, or " if is_read else ""
             return [
                 f"{read_as}, with nothing between {numbers[turn]:.0f} and {numbers[turn + 1]:.0f}. "
-                f"If the years have two digits, the order is wrong: write them with four digits. "
-                f"{_CONFIRM}"
+                f"If the years have two digits, the order is wrong: {cure}write them with four "
+                f"digits. {_CONFIRM}"
             ]
     endings = numbers % 10_000
     if numbers[0] > 10_000 and are_years(endings) and (np.diff(endings) < 0).any():
@@ -132,14 +144,15 @@ def misordered_numbers(dates: pd.Index) -> list[str]:
     return []
 
 
-def counted_backwards(labels: pd.Index) -> list[str]:
+def counted_backwards(labels: pd.Index | Sequence[str]) -> list[str]:
     """Tell of labels such as 't-1', 't-2', given in the order of their numbers."""
     found = [_BACKWARDS.fullmatch(str(label).strip()) for label in labels[:2]]
     if len(found) < 2 or not all(match and int(match[1]) < 3 for match in found):
         return []
     return [
-        f"was read with {labels[0]} before {labels[1]}. If the numbers count backwards, the order "
-        f"is wrong: write them as negative numbers. {_CONFIRM}"
+        f"is ambiguous: {labels[0]} may come before {labels[1]}, or after it. If the numbers count "
+        "backwards, write them as negative numbers, or give their order with pd.Categorical(..., "
+        "categories=[...], ordered=True). If they count forwards, pass freq=1."
     ]
 
 
@@ -158,26 +171,27 @@ def misordered_names(labels: Sequence[str]) -> list[str]:
     else:
         return []
     return [
-        f"declares that {labels[j]} comes before {labels[j + 1]}, and that order was followed. "
+        f"declares that {labels[j]} comes before {labels[j + 1]}. "
         "Without categories=, pd.Categorical sorts text by the alphabet. List the dates there in "
         "their order, or confirm this one with .cat.codes."
         for j in np.flatnonzero(is_doubtful)[:1]
     ]
 
 
-def swapped_levels(index: pd.MultiIndex) -> tuple[str, ...]:
-    """Tell if the first level looks more like time than the second does."""
+def refuse_swapped_levels(index: pd.MultiIndex) -> None:
+    """Raise if the first level looks more like time than the second does."""
     first, named_entities = _likeness_to_time(index, 0), _NEVER_TIME.fullmatch(_name(index, 1))
     if first < (0 if named_entities else 1) or first <= _likeness_to_time(index, 1):
-        return ()
+        return
     names = [repr(name) if name is not None else f"level {j}" for j, name in enumerate(index.names)]
-    way_out = "If it is (time, entity), use data.swaplevel(). If not, name the levels, and pass"
+    cure, confirmation = "", "name the levels, and pass entity= and time="
     if None not in index.names:
-        way_out = f"If it is (time, entity), pass entity={names[1]}, time={names[0]}. If not, pass"
-    return (
-        f"The index was read as (entity, time), so the entities are {names[0]} "
-        f"({listing(index.unique(0), 3)}) and the dates are {names[1]}, which looks like the "
-        f"wrong way round. {way_out} entity= and time= to confirm the order.",
+        cure = f"pass entity={names[1]}, time={names[0]}, or "
+        confirmation = f"pass entity={names[0]}, time={names[1]}"
+    raise PanelDataError(
+        f"An index is read as (entity, time), so the entities would be {names[0]} "
+        f"({listing(index.unique(0), 3)}) and the dates {names[1]}, which looks like the wrong way "
+        f"round. If it is (time, entity), {cure}use data.swaplevel(). If not, {confirmation}."
     )
 
 

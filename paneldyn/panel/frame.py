@@ -46,6 +46,8 @@ def _from_polars(series: Any) -> Any:
     kind = type(series.dtype).__name__
     if kind == "Enum":
         return pd.Categorical(series.to_list(), series.dtype.categories.to_list(), ordered=True)
+    if kind == "Categorical":
+        return pd.Categorical(series.to_list())
     if zone := getattr(series.dtype, "time_zone", None):
         universal = series.dt.convert_time_zone("UTC").dt.replace_time_zone(None).to_numpy()
         return pd.DatetimeIndex(universal).tz_localize("UTC").tz_convert(zone).array

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from paneldyn._linalg import VANISHED
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.errors import PanelDataError, listing, warn
 from paneldyn.panel.calendar import Calendar, Frequency
-from paneldyn.panel.doubts import swapped_levels
+from paneldyn.panel.doubts import refuse_swapped_levels
 from paneldyn.panel.frame import factorize, panel_keys
 from paneldyn.panel.labels import as_texts, missing_marks
 from paneldyn.panel.survey import Survey
@@ -36,15 +36,16 @@ class Panel:
         For each row, its place in the flattened grid; -1 if it lacks an entity or a date.
     present : ndarray
         Whether each cell of the grid has a row.
-    index_doubts : tuple of str
-        A sign that the levels of the frame's index are (time, entity).
+    is_part : bool
+        Whether this is one partition of a Dask frame. What a column's labels mean is then judged
+        elsewhere, from those of all partitions.
     """
 
     entities: pd.Index
     calendar: Calendar
     cells: IntArray
     present: BoolArray
-    index_doubts: tuple[str, ...] = ()
+    is_part: bool = False
 
     @classmethod
     def from_frame(
@@ -54,22 +55,23 @@ class Panel:
         time: Hashable | None = None,
         freq: Frequency = None,
     ) -> Panel:
-        """Lay out a frame by two of its columns or index levels."""
+        """Lay out a frame by two of its columns or index levels.
+
+        The caller must check the calendar's doubts, as `checked` does, before it takes a lag.
+        """
         keys = panel_keys(frame, entity, time)
-        doubts: tuple[str, ...] = ()
         if entity is None and time is None and isinstance(frame.index, pd.MultiIndex):
-            doubts = swapped_levels(frame.index)
-        try:
-            return replace(cls.from_keys(*keys, freq), index_doubts=doubts)
-        except PanelDataError as error:
-            raise PanelDataError(" ".join([*doubts, str(error)])) from None
+            refuse_swapped_levels(frame.index)
+        return cls.from_keys(*keys, freq, defer=True)
 
     @classmethod
-    def from_keys(cls, entity: pd.Series, time: pd.Series, freq: Frequency = None) -> Panel:
-        """Lay out rows by their entities and dates."""
+    def from_keys(
+        cls, entity: pd.Series, time: pd.Series, freq: Frequency = None, defer: bool = False
+    ) -> Panel:
+        """Lay out rows by their entities and dates. `defer` is that of `Calendar.read`."""
         if not len(time):
             raise PanelDataError("The data have no rows.")
-        return cls.on_calendar(entity, *Calendar.read(time, freq))
+        return cls.on_calendar(entity, *Calendar.read(time, freq, defer))
 
     @classmethod
     def on_calendar(cls, entity: pd.Series, calendar: Calendar, dates: IntArray) -> Panel:
@@ -101,12 +103,13 @@ class Panel:
         """Gather the evidence on the step and the ids, from the rows in `filled` or from all."""
         return Survey.of(self.entities, self.present if filled is None else filled)
 
-    def announce_doubts(self) -> Panel:
-        """Warn of each sign that the rows were misread, for work that has no summary to hold it."""
+    def checked(self, takes_lags: bool = True) -> Panel:
+        """Refuse rows that may be misread, for work that builds no design."""
         survey = self.survey()
-        about_ids = survey.id_doubts(self.entities.name)
-        for doubt in (*self.index_doubts, *survey.calendar_doubts(self.calendar), *about_ids):
+        for doubt in survey.check_ids(self.entities.name):
             warn(doubt)
+        if takes_lags:
+            survey.judge(self.calendar).require_clear()
         return self
 
     def to_grid(self, values: np.ndarray, fill: Any = np.nan) -> np.ndarray:

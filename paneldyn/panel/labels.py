@@ -12,13 +12,17 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import IntArray
-from paneldyn.errors import listing
+from paneldyn.errors import PanelDataError, listing
 
 # 'NA' is left out, since it is Namibia.
 _MISSING_MARKS = {"", ".", "..", "...", "nan", "NaN", "NaT", "<NA>", "N/A", "n/a", "NULL", "null"}
 _MISSING_MARKS |= {"#N/A", "#REF!", "#VALUE!", "\\N", *(f".{letter}" for letter in ascii_lowercase)}
 # These are common categories, but name no entity or cluster.
 _MISSING_IDS = _MISSING_MARKS | {"None", "-", "?"}
+# In a survey these are answers, as well as marks.
+_NOT_APPLICABLE = {"N/A", "n/a"}
+_LONGEST_CODE = 3
+_UNSEEN = re.compile("[\u200b-\u200f\u2060\ufeff\u00ad]")
 _UNSEEN_OR_ACCENT = re.compile("[\u200b-\u200f\u2060\ufeff\u00ad\u0300-\u036f\u2018-\u201f]")
 
 _FIGURES = r"[.,]?\d[\d.,'\u2019\s]*(?:[eE][-+]?\d+)?"
@@ -76,7 +80,7 @@ def as_texts(labels: pd.Index) -> list[str]:
 
 def missing_marks(texts: Sequence[str], are_ids: bool = True) -> list[str]:
     """List the labels that other programs write for a missing value, such as Stata's ''."""
-    marks = _MISSING_IDS if are_ids else _MISSING_MARKS
+    marks = _MISSING_IDS if are_ids else _MISSING_MARKS - _NOT_APPLICABLE
     found = marks.intersection(map(str.strip, texts))
     return [text for text in texts if text.strip() in found] if found else []
 
@@ -109,45 +113,58 @@ def twins(texts: Sequence[str]) -> IntArray:
     return np.column_stack([first[later], later])
 
 
-# The labels that the first doubt below quotes, which `remove_data` takes out.
-QUOTED_TWINS = re.compile(r"(?<=leading zeros \().*?(?=\), and they were)", re.DOTALL)
+def differ_by_blanks(first: object, second: object) -> bool:
+    """Say whether two labels look the same in print."""
+    return _UNSEEN.sub("", str(first)).split() == _UNSEEN.sub("", str(second)).split()
 
 
-def describe_labels(
-    name: Hashable, role: str, pairs: Sequence[tuple], n_pairs: int, marks: Sequence[str]
-) -> list[str]:
-    """Word the doubts about labels that name `role`, such as entities or clusters."""
-    doubts = []
-    if n_pairs:
-        shown = "; ".join(f"{first!r} and {second!r}" for first, second in pairs[:2])
-        more = f", and {n_pairs - 2:,} more" if n_pairs > 2 else ""
-        doubts.append(
-            f"{name!r} has labels that differ only by blanks, case, accents, quotes or leading "
-            f"zeros ({shown}{more}), and they were taken as different {role}. If they are the "
-            "same, clean them, as with .str.strip().str.lower(). If not, number them with "
-            "pd.factorize."
-        )
+# The labels that `about_twins` quotes, which `remove_data` takes out.
+QUOTED_TWINS = re.compile(r"(?<=leading zeros \().*?(?=\), and they (?:were|count))", re.DOTALL)
+
+
+def about_twins(name: Hashable, role: str, pairs: Sequence[tuple]) -> str:
+    """Word the doubt about twin labels that name `role`, such as entities or clusters."""
+    shown = "; ".join(f"{first!r} and {second!r}" for first, second in pairs[:2])
+    more = f", and {len(pairs) - 2:,} more" if len(pairs) > 2 else ""
+    return (
+        f"{name!r} has labels that differ only by blanks, case, accents, quotes or leading zeros "
+        f"({shown}{more}), and they count as different {role}. If they are the same, spell them "
+        "alike, as with .str.strip().str.lower(). If not, number them with pd.factorize."
+    )
+
+
+def refuse_marks(name: Hashable, role: str, marks: Sequence[str]) -> None:
+    """Raise if there are labels that stand for a missing value."""
     if marks:
-        doubts.append(
-            f"{name!r} has the label {listing(map(repr, marks))}, which was taken as one of the "
+        raise PanelDataError(
+            f"{name!r} has the label {listing(map(repr, marks))}, which would count as one of the "
             f"{role}. If it stands for a missing value, as empty text does in Stata, fill it in "
             f"or use .replace({marks[0]!r}, None). If not, rename it."
         )
-    return doubts
 
 
 def label_doubts(labels: Sequence | pd.Index, name: Hashable, role: str) -> list[str]:
-    """Tell of twins and of marks for missing values among the distinct `labels` of a column.
+    """Refuse twins and marks for missing values among the distinct `labels` of a column.
+
+    Short codes, such as the ratings 'AA' and 'Aa', may well differ by case alone. The doubt about
+    those is returned.
 
     Examples
     --------
     >>> label_doubts(["North", "South"], "region", "clusters")
     []
-    >>> label_doubts(["North", "north ", "South"], "region", "clusters")[0]
-    "'region' has labels that differ only by blanks, case, ..."
+    >>> label_doubts(["AA", "Aa"], "rating", "clusters")[0]
+    "'rating' has labels that differ only by blanks, case, ..."
     """
-    labels = pd.Index(labels, tupleize_cols=False)
-    pairs = twins(texts := as_texts(labels))
-    marks = missing_marks(texts, are_ids=role != "categories")
-    shown = [tuple(labels[pair].tolist()) for pair in pairs[:2]]
-    return describe_labels(name, role, shown, len(pairs), marks)
+    texts = as_texts(pd.Index(labels, tupleize_cols=False))
+    refuse_marks(name, role, missing_marks(texts, are_ids=role != "categories"))
+    pairs = [(texts[first], texts[second]) for first, second in twins(texts)]
+    if clear := [pair for pair in pairs if not _may_be_two_codes(*pair)]:
+        raise PanelDataError(about_twins(name, role, clear))
+    return [about_twins(name, role, pairs)] if pairs else []
+
+
+def _may_be_two_codes(first: str, second: str) -> bool:
+    is_short = len(first) == len(second) <= _LONGEST_CODE and " " not in first + second
+    are_figures = first.isdigit() and second.isdigit()  # '01' and '001' are two industries
+    return is_short or are_figures

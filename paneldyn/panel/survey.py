@@ -4,15 +4,23 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._typing import BoolArray, IntArray
-from paneldyn.errors import listing, plural
+from paneldyn.errors import Note, PanelDataError, listing, plural
 from paneldyn.panel.calendar import Calendar
-from paneldyn.panel.labels import as_texts, describe_labels, missing_marks, twins
+from paneldyn.panel.doubts import as_freq
+from paneldyn.panel.labels import (
+    about_twins,
+    as_texts,
+    differ_by_blanks,
+    missing_marks,
+    refuse_marks,
+    twins,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +40,8 @@ class Survey:
         The number of rows at each date of the calendar.
     twins : tuple
         Pairs of ids that seem to name one entity.
+    n_lookalikes : int
+        The number of other such pairs, which share a date and so are two entities.
     marks : tuple of str
         Ids that seem to stand for a missing value.
     """
@@ -42,6 +52,7 @@ class Survey:
     n_entities: int
     rows_by_date: IntArray
     twins: tuple[tuple, ...]
+    n_lookalikes: int
     marks: tuple[str, ...]
 
     @classmethod
@@ -58,34 +69,43 @@ class Survey:
         lagless = np.flatnonzero((counts > 2) & ~has_lag.any(axis=0))
         texts, has_rows = as_texts(entities), counts > 0
         pairs, marks = twins(texts), missing_marks(texts)
+        pairs = pairs[has_rows[pairs].all(axis=1)]
+        split = _split_entities(entities, pairs, rows)
         return cls(
             distances,
             _distances(rows[:, lagless]),
             len(lagless),
             int(np.count_nonzero(counts > 2)),
             np.array([np.count_nonzero(date) for date in rows]),
-            _split_entities(entities, pairs[has_rows[pairs].all(axis=1)], rows),
+            split,
+            len(pairs) - len(split),
             tuple(mark for mark in marks if has_rows[texts.index(mark)]),
         )
 
     def __add__(self, other: Survey) -> Survey:
         return Survey(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
-    def id_doubts(self, name: Hashable) -> list[str]:
-        """Tell of ids that seem to split an entity, or to stand for none."""
-        pairs = sorted(self.twins, key=repr)
-        return describe_labels(name, "entities", pairs, len(pairs), sorted(self.marks))
+    def check_ids(self, name: Hashable) -> list[str]:
+        """Refuse ids that split an entity, or stand for none, and return the doubt that is left.
 
-    def calendar_doubts(self, calendar: Calendar) -> tuple[str, ...]:
-        """Return the calendar's own doubts, and tell if its step is not that of the rows."""
+        Where case or accents are seen to tell some entities apart, they may do so for others.
+        """
+        refuse_marks(name, "entities", sorted(self.marks))
+        pairs = sorted(self.twins, key=repr)
+        if clear := [pair for pair in pairs if not self.n_lookalikes or differ_by_blanks(*pair)]:
+            raise PanelDataError(about_twins(name, "entities", clear))
+        return [about_twins(name, "entities", pairs)] if pairs else []
+
+    def judge(self, calendar: Calendar) -> Calendar:
+        """Return the calendar, with a further doubt if its step is not that of the rows."""
         sign = self._too_fine_for_most_rows(calendar) or self._too_fine_for_many_entities()
         if calendar.is_stated or not sign:
-            return calendar.doubts
-        doubt = (
-            f"The step of {calendar.name!r} was taken to be {calendar.step}, but {sign} If the "
-            "step is right, confirm it with freq=."
-        )
-        return (*calendar.doubts, doubt)
+            return calendar
+        found = f"The step of {calendar.name!r} was taken to be {calendar.step}, but {sign}"
+        if isinstance(sign, Note):
+            return replace(calendar, notes=(*calendar.notes, Note(found)))
+        doubt = f"{found} If the step is right, pass {as_freq(calendar.step)}."
+        return replace(calendar, doubts=(*calendar.doubts, doubt))
 
     def _too_fine_for_most_rows(self, calendar: Calendar) -> str:
         usual, n_neighbours = _commonest_gap(self.distances), self.distances[1]
@@ -93,10 +113,15 @@ class Survey:
         count = self.distances[usual] if usual else 0
         if count <= 2 * n_neighbours or 3 * count < self.distances.total():
             return ""
+        sign = f"an entity's rows are mostly {usual:,} such steps apart"
+        phases = np.arange(len(calendar)) % usual
+        is_odd = phases != np.bincount(phases, self.rows_by_date).argmax()
+        odd_dates = np.flatnonzero(is_odd & (self.rows_by_date > 0))
+        if not len(odd_dates):  # as with a census in a yearly panel, whose lag is L10
+            return Note(f"{sign}. The dates between them have no values.")
         return (
-            f"an entity's rows are mostly {usual:,} such steps apart, and only {n_neighbours:,} of "
-            f"{plural(int(self.rows_by_date.sum()), 'row')} have a lag. "
-            f"{self._way_out(calendar, usual)}"
+            f"{sign}, and only {n_neighbours:,} of {plural(int(self.rows_by_date.sum()), 'row')} "
+            f"have a lag. {self._way_out(calendar, odd_dates)}"
         )
 
     def _too_fine_for_many_entities(self) -> str:
@@ -110,13 +135,8 @@ class Survey:
             "all. Keep the dates that they have, or fit them apart from the others."
         )
 
-    def _way_out(self, calendar: Calendar, usual: int) -> str:
-        phases = np.arange(len(calendar)) % usual
-        is_odd = phases != np.bincount(phases, self.rows_by_date).argmax()
-        dates = np.flatnonzero(is_odd & (self.rows_by_date > 0))
+    def _way_out(self, calendar: Calendar, dates: IntArray) -> str:
         n_odd = int(self.rows_by_date[dates].sum())
-        if not n_odd:
-            return "The dates between them have no values: drop those rows."
         if 4 * n_odd < self.rows_by_date.sum():
             return (
                 f"The step comes from {plural(n_odd, 'row')} at {listing(calendar.names(dates), 3)}"
@@ -146,5 +166,5 @@ def _split_entities(entities: pd.Index, pairs: IntArray, rows: BoolArray) -> tup
     return tuple(
         (first, second)
         for (first, second), overlap in zip(labels, share_a_date, strict=True)
-        if not overlap or str(first).split() == str(second).split()
+        if not overlap or differ_by_blanks(first, second)
     )

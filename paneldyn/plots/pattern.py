@@ -83,7 +83,7 @@ def _complete_rows(data: Any, variables: Any, *keys: Any) -> tuple[Panel, BoolAr
         design = data.model.design_with_data()
         return design.panel, design.complete
     frame = as_frame(data)
-    panel = Panel.from_frame(frame, *keys).announce_doubts()
+    panel = Panel.from_frame(frame, *keys).checked(takes_lags=False)
     if variables is None:
         return panel, panel.to_grid(frame.notna().all(axis=1).to_numpy(), False)
     known = np.ones(len(frame), dtype=bool)

@@ -221,24 +221,23 @@ def test_values_outside_the_subset_change_nothing_on_dask():
 def test_doubts_about_ids_outside_the_subset_are_not_raised():
     data = draw_panel()
     data["id"] = ("firm " + data["id"].astype(str)).replace({"firm 0": "", "firm 1": "firm 2 "})
-    assert fit("pooled", "y ~ x", data).warnings
+    with pytest.raises(PanelDataError, match="has the label"):
+        fit("pooled", "y ~ x", data)
     assert not fit("pooled", "y ~ x", data, subset="group > 0").warnings
 
 
 def test_a_subset_is_said_not_to_change_the_calendar():
     data = draw_panel()
     data = pd.concat([data, data.query("id < 2").eval("t = t + 0.5")], ignore_index=True)
-    res = fit("within", "y ~ L.y + x", data, subset="t % 1 == 0")
-    told = [warning for warning in res.warnings if "freq=" in warning]
-    assert told
-    assert all("subset= does not change it" in warning for warning in told)
+    with pytest.raises(PanelDataError, match="subset= does not change it"):
+        fit("within", "y ~ L.y + x", data, subset="t % 1 == 0")
 
 
-def test_the_calendar_is_not_blamed_for_collinear_entities():
+def test_the_calendar_is_not_blamed_for_missing_values():
     data = draw_panel()
-    res = fit("mean_group", "y ~ x", data.assign(x=data["x"].where(data["id"] < 9, 1.0)))
-    (warning,) = (warning for warning in res.warnings if "uses only 9" in warning)
-    assert "calendar" not in warning
+    res = fit("mean_group", "y ~ x", data.assign(x=data["x"].where(data["id"] < 9)))
+    (note,) = (note for note in res.sample.notes if "uses only 9" in note)
+    assert "calendar" not in note
 
 
 def test_clusters_need_nest_entities_only_in_the_subset():

@@ -1,8 +1,9 @@
 """Dates and ids that can be misread: the fit on plain integers, or a message with the cause."""
 
+import ast
 import datetime
 import io
-import pickle
+import re
 import warnings
 
 import numpy as np
@@ -43,6 +44,20 @@ def told(match, function, *args, **options):
     (message,) = messages[messages.str.contains(match)]
     if hasattr(res, "warnings") and hasattr(res, "summary"):
         assert " ".join(message.split()) in " ".join(str(res.summary()).split())
+    return res
+
+
+def refused(match, function, *args, **options):
+    """Check that a call is refused, and names `match` just once."""
+    with pytest.raises(PanelDataError) as error:
+        function(*args, **options)
+    assert len(re.findall(match, str(error.value))) == 1, error.value
+
+
+def noted(match, res):
+    """Return results whose account of the sample has `match`, and which have no warning."""
+    assert re.search(match, " ".join(res.sample.notes))
+    assert res.warnings == ()
     return res
 
 
@@ -93,6 +108,8 @@ READ = {
     "99-Jul": MONTHS.strftime("%y-%b"),
     "Mar-01, quarterly": pd.period_range("2001-03", periods=12, freq="3M").strftime("%b-%y"),
     "French months": [f"{FRENCH[month.month - 1]} {month.year}" for month in MONTHS],
+    "packed weeks": MONDAYS.strftime("%G%V").astype(int),
+    "packed weeks as text": [f"{2008 + (46 + t) // 52}{(46 + t) % 52 + 1:02}" for t in T],
     "2020-48": MONDAYS.strftime("%G-%V"),
     "pandas' weeks as text": MONDAYS.to_period("W").astype(str),
     "hours without a colon": [f"2001-01-01T{t:02}00Z" for t in T],
@@ -163,33 +180,53 @@ def test_labels_whose_order_is_open_are_refused(labels):
         Calendar.read(pd.Series(labels))
 
 
-def test_years_without_a_century_are_told():
-    told("running from 0 to 99.*four digits", fit, dated((94 + T) % 100))
+@pytest.mark.parametrize(
+    ("labels", "freq"),
+    [
+        ((94 + T) % 100, "Y"),
+        ((70 + 5 * T) % 100, "5Y"),
+        (QUARTERS.strftime("%y%q").astype(int), "Q"),
+        (MONTHS.strftime("%y%m").astype(int), "M"),
+    ],
+)
+def test_years_without_a_century_need_a_step(labels, freq):
+    refused(f"two digits.*freq='{freq[-1]}'", fit, dated(labels))
+    assert_clean(fit(dated(labels), freq=freq))
+
+
+def test_numbers_that_only_look_like_short_years_can_be_confirmed():
+    assert fit(dated((94 + T) % 100), freq=1).nobs == CLEAN.nobs - 60
+
+
+@pytest.mark.parametrize(
+    "dates", [[0, 30, 60, 90], [1950, *range(2000, 2010)], [*range(1950, 1960), 2001, 2002]]
+)
+def test_plain_numbers_are_no_code(dates):
+    assert Calendar.read(pd.Series(dates))[0].doubts == ()
 
 
 @pytest.mark.parametrize(
     ("form", "doubt"), [("%y%m", "years have two digits"), ("%m%Y", "last four digits")]
 )
-def test_ranks_of_a_code_that_does_not_sort_are_told(form, doubt):
-    data = dated(MONTHS.strftime(form).astype(int))
-    with pytest.raises(PanelDataError, match=doubt) as refusal:
-        fit(data)
-    assert "rank" not in str(refusal.value)
-    told(doubt, fit, data, freq="rank")
+def test_ranks_of_a_code_that_does_not_sort_are_refused(form, doubt):
+    refused(doubt, fit, dated(MONTHS.strftime(form).astype(int)), freq="rank")
     declared = dated(pd.Categorical.from_codes(T, MONTHS.strftime(form), ordered=True))
-    assert_clean(told("order was followed", fit, declared))
+    assert_clean(noted("order was followed", fit(declared)))
 
 
-def test_labels_that_may_count_backwards_are_told():
-    told("t-1 before t-2.*backwards", fit, dated([f"t-{12 - t}" for t in T]))
+def test_labels_that_may_count_backwards_need_an_order():
+    backwards = [f"t-{12 - t}" for t in T]
+    refused("t-1 may come before t-2.*Categorical.*freq=1", fit, dated(backwards))
+    assert_clean(fit(dated(pd.Categorical(backwards, backwards, ordered=True))))
+    assert_clean(fit(dated(backwards[::-1]), freq=1))
     assert_clean(fit(dated([f"FY-{year}" for year in SHORT_YEARS])))
 
 
 @pytest.mark.parametrize(
     "labels", [MONTHS.strftime("%b"), [f"{['Spring', 'Fall'][t % 2]} {2010 + t // 2}" for t in T]]
 )
-def test_names_that_were_ordered_by_the_alphabet_are_told(labels):
-    told("by the alphabet", fit, dated(pd.Categorical(labels, ordered=True)))
+def test_names_that_were_ordered_by_the_alphabet_are_refused(labels):
+    refused("by the alphabet", fit, dated(pd.Categorical(labels, ordered=True)))
     assert_clean(fit(dated(pd.Categorical(labels, labels, ordered=True))))
 
 
@@ -198,23 +235,27 @@ def test_open_dates_that_were_ordered_by_the_alphabet_are_told():
     assert "by the alphabet" in Calendar.read(pd.Series(labels))[0].doubts[0]
 
 
-def test_a_declared_order_against_the_labels_is_told():
+def test_a_declared_order_against_the_labels():
     school_year = [f"month {(t + 8) % 12 + 1}" for t in T]
     declared = dated(pd.Categorical.from_codes(T, school_year, ordered=True))
-    assert_clean(told("month 12 comes before month 1.*order was followed", fit, declared))
+    assert_clean(noted("month 12 comes before month 1.*order was followed", fit(declared)))
     backwards = dated(pd.Categorical(2000 + T, 2011 - T, ordered=True))
-    assert_clean(told("2011 comes before 2010.*labels were followed", fit, backwards))
+    assert_clean(noted("2011 comes before 2010.*labels were followed", fit(backwards)))
+    waves = [f"wave {t}" for t in T]
+    jumbled = pd.Categorical(waves, waves[1::2] + waves[::2], ordered=True)
+    refused("as_unordered", fit, dated(jumbled))
+    assert_clean(fit(dated(jumbled.as_unordered())))
 
 
 def test_irregular_dates_in_a_declared_order_are_waves():
     waves = (pd.Period("1999-07") + np.cumsum(7 + T % 5)).tolist()
     data = dated(pd.Categorical.from_codes(T, [wave.strftime("%b-%y") for wave in waves], True))
-    assert_clean(told("irregular dates in a declared order", fit, data))
+    assert_clean(noted("irregular dates in a declared order", fit(data)))
     assert_clean(fit(data, freq="rank"))
 
 
 FALSE_GAPS = {
-    "weeks": ([*range(200847, 200853), *range(200901, 200907)], "year", "W"),
+    "YYWW": ([*range(9447, 9453), *range(9501, 9507)], "year", "rank"),
     "half-years": ([f"{2010 + t // 2}/{t % 2 + 1}" for t in T], "year", "rank"),
     "quarters as 2010-1": ([f"{2010 + t // 4}-{t % 4 + 1}" for t in T], "year", "rank"),
     "YYMM": ([*range(9407, 9413), *range(9501, 9507)], "year", "rank"),
@@ -234,19 +275,34 @@ FALSE_GAPS = {
 
 
 @pytest.mark.parametrize("code", FALSE_GAPS)
-def test_the_same_gap_in_every_year_is_told_with_its_cure(code):
+def test_the_same_gap_in_every_year_is_refused_with_both_ways_out(code):
     labels, cycle, freq = FALSE_GAPS[code]
-    res = told(f"same gap in every {cycle}.*freq='{freq}'", fit, dated(labels))
-    assert res.nobs < CLEAN.nobs
+    with pytest.raises(PanelDataError, match=f"same gap in every {cycle}.*freq='{freq}'") as error:
+        fit(dated(labels))
     assert_clean(fit(dated(labels), freq=freq))
+    stated = ast.literal_eval(re.search(r"real, pass freq=(.*)\.", str(error.value))[1])
+    assert fit(dated(labels), freq=stated).nobs < CLEAN.nobs
 
 
-def test_an_early_benchmark_year_is_no_code():
-    assert Calendar.read(pd.Series([1950, *range(2000, 2010)]))[0].doubts == ()
+@pytest.mark.parametrize(
+    "freq", ["YE-DEC", "YE-JUN", "YS-JUL", "BYE-MAR", "2QE-NOV", "QS-FEB", "BME", "W-MON", "2W-FRI"]
+)
+def test_a_step_is_read_as_pandas_means_it(freq):
+    assert_clean(fit(dated(pd.date_range("2000-01-01", periods=12, freq=freq)), freq=freq))
+
+
+@pytest.mark.parametrize(
+    ("freq", "period"),
+    [("YE-JUN", "Y-JUN"), ("YS-JUL", "Y-JUN"), ("QS-FEB", "Q-JAN"), ("W-WED",) * 2],
+)
+def test_an_anchor_says_where_periods_end(freq, period):
+    spans = pd.PeriodIndex(dated(pd.period_range("2000", periods=12, freq=period))["t"])
+    days = np.where(DATA["id"] % 2, spans.start_time, spans.end_time.normalize())
+    assert_clean(fit(DATA.assign(t=days), freq=freq))
 
 
 def test_a_stated_step_is_no_guess():
-    assert fit(dated(FALSE_GAPS["weeks"][0]), freq=1).nobs == CLEAN.nobs - 60
+    assert fit(dated(FALSE_GAPS["YYWW"][0]), freq=1).nobs == CLEAN.nobs - 60
 
 
 YEARLY = dated(pd.date_range("2000-12-31", periods=12, freq="YE"))
@@ -256,19 +312,23 @@ JUNES = YEARLY[YEARLY["id"] < 3].assign(
 STEP = "step of 't' was taken to be 2 quarters.*rows? at 2000-06-30"
 
 
-def test_a_few_rows_that_set_the_step_are_told():
-    res = told(STEP, fit, pd.concat([YEARLY, JUNES]))
-    assert any(
-        "only 3 of the 60 entities" in text and "2 quarters" in text for text in res.warnings
-    )
-    assert STEP[:20] in str(pickle.loads(pickle.dumps(res)).summary())
+def test_a_few_rows_that_set_the_step_are_refused():
+    data = pd.concat([YEARLY, JUNES])
+    refused(f"{STEP}.*freq='2Q'", fit, data)
+    assert fit(data, freq="2Q").n_entities == 3
 
 
-def test_a_few_monthly_entities_that_have_most_rows_are_told():
+def test_a_census_in_a_yearly_panel_keeps_its_calendar():
+    census = DATA.assign(y=DATA["y"].where(DATA["t"] % 3 == 0))
+    res = noted("dates between them have no values", fit(census, "y ~ L3.y"))
+    assert_allclose(res.params, fit(census.dropna(subset="y"), "y ~ L.y").params)
+
+
+def test_a_few_monthly_entities_that_have_most_rows_are_refused():
     months = pd.DataFrame({"t": pd.date_range("2000-12-31", periods=133, freq="ME"), "y": 1.0})
     monthly = months.merge(pd.DataFrame({"id": range(100, 106)}), how="cross")
     data = pd.concat([YEARLY, monthly])
-    told("1 month, but 60 entities have rows 12 such steps", pdyn.evaluate, "L.y", data, **KEYS)
+    refused("1 month, but 60 entities have rows 12 such steps", pdyn.evaluate, "L.y", data, **KEYS)
 
 
 def test_year_ends_in_different_months_are_told():
@@ -301,70 +361,95 @@ def run(name, data, **keys):
 
 
 @pytest.mark.parametrize("name", EVERYTHING)
-def test_every_estimator_and_test_tells(name):
+def test_every_estimator_and_test_refuses_an_empty_id(name):
     data = DATA.assign(id=DATA["id"].map("f{}".format).replace("f0", ""))
-    told("has the label ''", run, name, data, **KEYS)
+    refused("has the label ''", run, name, data, **KEYS)
 
 
 @pytest.mark.parametrize("name", EVERYTHING)
-def test_a_failure_names_the_step(name):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        with pytest.raises(ValueError) as error:
-            run(name, pd.concat([YEARLY, JUNES[:1]]), **KEYS)
-    said = " ".join([str(error.value), *(str(warning.message) for warning in caught)])
-    assert said.count("taken to be 2 quarters") == 1
+@pytest.mark.parametrize("n_strays", [1, 36])
+def test_every_method_with_lags_refuses_stray_dates(name, n_strays):
+    refused("taken to be 2 quarters", run, name, pd.concat([YEARLY, JUNES[:n_strays]]), **KEYS)
+
+
+OPEN_CALENDARS = {
+    "short years": (94 + T) % 100,
+    "t-1": [f"t-{12 - t}" for t in T],
+    "packed months": MONTHS.strftime("%Y%m").astype(int),
+    "weekdays": pd.bdate_range("2021-01-04", periods=12),
+    "irregular days": pd.Timestamp("2000") + pd.to_timedelta(np.cumsum(200 + T**2), "D"),
+}
+
+
+@pytest.mark.parametrize("name", ["within", "pooled", "mean_group"])
+@pytest.mark.parametrize("spelling", OPEN_CALENDARS)
+def test_a_static_fit_ignores_the_calendar(name, spelling):
+    data = dated(OPEN_CALENDARS[spelling])
+    res, clean = (getattr(pdyn, name)("y ~ x", frame, **KEYS).fit() for frame in (data, DATA))
+    assert_allclose([*res.params, *res.bse], [*clean.params, *clean.bse])
+    assert_allclose(res.predict(data), clean.predict(DATA))
+    assert_allclose(pdyn.evaluate("x", data, **KEYS)["x"], DATA["x"])
 
 
 def test_a_static_fit_does_not_care_for_the_step():
     assert fit(pd.concat([YEARLY, JUNES]), "y ~ x").warnings == ()
 
 
-def test_a_static_fit_that_follows_the_calendar_tells_of_it():
-    data = dated((94 + T) % 100)
-    told("four digits", pdyn.pooled("y ~ x", data, **KEYS).fit, cov_type="driscoll_kraay")
-    told("four digits", fit, data, "y ~ x", correction="jackknife")
+@pytest.mark.parametrize("spelling", OPEN_CALENDARS)
+def test_a_static_formula_is_refused_where_the_method_follows_the_calendar(spelling):
+    data, doubt = dated(OPEN_CALENDARS[spelling]), "The time column 't'"
+    refused(doubt, pdyn.pooled("y ~ x", data, **KEYS).fit, cov_type="driscoll_kraay")
+    refused(doubt, fit, data, "y ~ x", correction="jackknife")
+    refused(doubt, lambda: pdyn.difference_gmm("y ~ x", data, **KEYS).fit())
+    for name in EVERYTHING:
+        refused(doubt, run, name, data, **KEYS)
 
 
-def test_the_filters_and_evaluate_tell():
+def test_the_filters_and_evaluate_refuse_stray_dates():
     data = pd.concat([YEARLY, JUNES])[["id", "t", "y"]]
-    told(STEP, pdyn.filters.first_difference, data, **KEYS)
-    told(STEP, pdyn.evaluate, "L.y", data, **KEYS)
+    refused(STEP, pdyn.filters.first_difference, data, **KEYS)
+    refused(STEP, pdyn.evaluate, "L.y", data, **KEYS)
 
 
-def test_a_var_on_series_tells():
-    series = dated(FALSE_GAPS["weeks"][0]).query("id == 0")
-    told("same gap in every year", pdyn.granger_var("y + x ~ 1", series, time="t").fit)
+def test_a_var_on_series_refuses_false_gaps():
+    series = dated(FALSE_GAPS["YYWW"][0]).query("id == 0")
+    refused("same gap in every year", lambda: pdyn.granger_var("y + x ~ 1", series, time="t").fit())
 
 
-def test_dask_tells_the_same():
+@pytest.mark.parametrize(
+    "data",
+    [
+        pd.concat([YEARLY, JUNES], ignore_index=True),
+        DATA.assign(id=DATA["id"].map("f{}".format).mask(DATA.index < 4, "F0 ")),
+    ],
+)
+def test_dask_refuses_the_same(data):
     dd = pytest.importorskip("dask.dataframe")
-    data = pd.concat([YEARLY, JUNES], ignore_index=True)
-    data["id"] = data["id"].map("f{}".format).mask(data.index < 4, "F0 ")
-    frames = data, dd.from_pandas(data.sort_values("id", ignore_index=True), 3)
-    here, there = (quietly(run, "dfiv", frame, **KEYS).warnings for frame in frames)
-    assert here[:3] == there[:3]
-    assert ["step" in here[0], "'F0 '" in here[1], "only 3 of" in here[2]] == [True] * 3
+    with pytest.raises(PanelDataError) as in_memory:
+        fit(data)
+    parts = dd.from_pandas(data.sort_values("id", ignore_index=True), 3)
+    refused(re.escape(str(in_memory.value)), fit, parts)
 
 
-def test_any_fit_that_loses_most_entities_is_told():
-    sparse = DATA.assign(x=DATA["x"].where(DATA["id"] < 29))
-    told("only 29 of the 60 entities.*missing values", fit, sparse)
-    assert fit(sparse, subset="id < 40").warnings == ()
-    assert fit(DATA.assign(x=DATA["x"].where(DATA["id"] < 30))).warnings == ()
+def test_a_fit_that_loses_most_entities_says_so():
+    noted("only 29 of the 60.*missing values", fit(DATA.assign(x=DATA["x"].where(DATA["id"] < 29))))
+    assert fit(DATA.assign(x=DATA["x"].where(DATA["id"] < 30))).sample.notes == ()
+    short = DATA[(DATA["id"] < 29) | (DATA["t"] == 0)]
+    told("only 29 of the 60 entities.*freq=", fit, short)
+    noted("only 29 of the 60", fit(short, freq=1))
+    assert fit(short, subset="id < 40").warnings == ()
 
 
 @pytest.mark.parametrize("names", [["year", "firm"], [None, None], ["a", "b"]])
-def test_an_index_of_time_and_entity_is_told(firms, names):
+def test_an_index_of_time_and_entity_is_refused(firms, names):
     swapped = firms.set_index(["year", "firm"]).rename_axis(names)
-    res = told(r"read as \(entity, time\).*1977.*entity=", pdyn.within("n ~ L.n + w", swapped).fit)
-    assert res.n_entities == 9
+    refused(r"read as \(entity, time\).*1977.*swaplevel", pdyn.within, "n ~ L.n + w", swapped)
     assert pdyn.within("n ~ L.n + w", swapped.swaplevel()).fit().n_entities == 140
 
 
-def test_a_second_level_that_names_entities_is_told():
+def test_a_second_level_that_names_entities_is_refused():
     swapped = DATA.set_index(["t", "id"]).rename_axis(["tt", "firm_id"])
-    told("wrong way round", pdyn.within("y ~ L.y + x", swapped).fit)
+    refused("wrong way round", pdyn.within, "y ~ L.y + x", swapped)
 
 
 def test_the_order_of_the_index_can_be_stated(firms):
@@ -428,31 +513,41 @@ def test_the_error_names_the_culprit(data, keys, culprit):
     "twin",
     ["Café 7 ", "café 7", "Café\u00a07", "Cafe\u0301 7", "Café7", "Cafe 7", "'Café 7", "Café 07"],
 )
-def test_ids_that_differ_by_a_blank_or_by_case_are_told(twin):
+def test_ids_that_differ_by_a_blank_or_by_case_are_refused(twin):
     ids = DATA["id"].map("Café {}".format).mask((DATA["id"] == 7) & (DATA["t"] > 5), twin)
-    assert told("differ only by blanks, case", fit, DATA.assign(id=ids)).n_entities == 61
+    refused("differ only by blanks, case", fit, DATA.assign(id=ids))
+    assert fit(DATA.assign(id=pd.factorize(ids)[0])).n_entities == 61
 
 
-def test_ids_with_and_without_leading_zeros_are_told():
+def test_ids_with_and_without_leading_zeros_are_refused():
     ids = DATA["id"].map("{:03}".format).mask(DATA["t"] > 5, DATA["id"].map(str))
-    told("leading zeros.*58 more", fit, DATA.assign(id=ids))
+    refused("leading zeros.*58 more", fit, DATA.assign(id=ids))
 
 
 def test_ids_that_share_a_date_may_differ_by_case():
     assert_clean(fit(DATA.assign(id=[f"{'aA'[i % 2]}{i // 2}" for i in DATA["id"]])))
+    rotating = DATA[(DATA["id"] > 1) | ((DATA["t"] > 5) == DATA["id"])]
+    ids = [f"{'aA'[i % 2]}{i // 2}" for i in rotating["id"]]
+    assert told("'A0' and 'a0'", fit, rotating.assign(id=ids)).n_entities == 60
+
+
+def test_short_codes_may_differ_by_case():
+    data = DATA.assign(g=np.array(["AA", "Aa", "B"])[DATA["t"] % 3])
+    assert len(told("'AA' and 'Aa'", fit, data, "y ~ g").params) == 2
+    refused("'North' and 'north'", fit, data.replace({"AA": "North", "Aa": "north"}), "y ~ g")
 
 
 @pytest.mark.parametrize(("odd", "doubt"), [("", "the label ''"), ("G1 ", "differ only by")])
-def test_clusters_and_categories_are_doubted_like_ids(odd, doubt):
+def test_clusters_and_categories_are_refused_like_ids(odd, doubt):
     data = DATA.assign(g=DATA["group"].map("g{}".format).mask(DATA["id"] > 55, odd))
     model = pdyn.within("y ~ x", data, **KEYS)
-    told(f"{doubt}.*clusters", model.fit, cov_type="clustered", clusters="g")
-    told(f"{doubt}.*categories", fit, data, "y ~ x:g")
+    refused(f"{doubt}.*clusters", model.fit, cov_type="clustered", clusters="g")
+    refused(f"{doubt}.*categories", fit, data, "y ~ x:g")
 
 
 def test_none_is_a_category_but_no_cluster():
     data = DATA.assign(g=DATA["group"].map("g{}".format).mask(DATA["id"] > 55, "None"))
-    told(
+    refused(
         "the label 'None'",
         pdyn.within("y ~ x", data, **KEYS).fit,
         cov_type="clustered",
@@ -462,9 +557,9 @@ def test_none_is_a_category_but_no_cluster():
 
 
 @pytest.mark.parametrize(("form", "count"), [("{}0k", 3), ("{} zł", 15), ("SEK {}.5", 35)])
-def test_amounts_in_an_unknown_unit_are_told(form, count):
+def test_amounts_in_an_unknown_unit_are_refused(form, count):
     amounts = (DATA.index % count + 1).map(form.format)
-    told("'x' holds amounts stored as text", fit, DATA.assign(x=amounts), "y ~ x")
+    refused("'x' holds amounts stored as text", fit, DATA.assign(x=amounts), "y ~ x")
 
 
 @pytest.mark.parametrize("form", ["{:.1f}M", "R$ {:.1f}", "{:.2f} kg", "USD {:.1f}", "{:.1f} €"])
@@ -477,7 +572,7 @@ def test_amounts_as_text_do_not_become_dummies_unsaid(form):
         fit(spell(DATA["x"].abs() * 9))
     few = spell(1.5 + (DATA["x"] > 0))
     if "€" not in form:
-        told("'x' holds amounts stored as text", fit, few)
+        refused("'x' holds amounts stored as text", fit, few)
     assert fit(few, "y ~ C(x)").warnings == ()
 
 
@@ -502,6 +597,15 @@ def test_polars_loses_nothing():
         id=pl.col("id") + 2**60,
     )
     assert_clean(fit(pl.concat([frame, frame[:1].with_columns(id=pl.lit(None, pl.Int64))])))
+
+
+def test_a_polars_categorical_of_codes_is_one_of_pandas():
+    pl = pytest.importorskip("polars")
+    data = DATA.assign(g=(9 - DATA["t"] % 3).astype(str))
+    res = fit(pl.from_pandas(data).with_columns(pl.col("g").cast(pl.Categorical)), "y ~ x + g")
+    pd.testing.assert_series_equal(
+        res.params, fit(data.astype({"g": "category"}), "y ~ x + g").params
+    )
 
 
 def test_arrow_dictionaries_are_categories():
