@@ -76,7 +76,8 @@ def notes_that_bear(design: Design, ignores_spacing: bool = False) -> list[str]:
 
 def notes_of_fit(design: Design, sample: Sample, ignores_spacing: bool = False) -> list[str]:
     """Return the notes that bear on a fit, and tell if it lost most entities."""
-    return [*notes_that_bear(design, ignores_spacing), *_lost_entities(design, sample)]
+    has_lags = not ignores_spacing or follows_the_calendar(design.spec)
+    return [*notes_that_bear(design, ignores_spacing), *_lost_entities(design, sample, has_lags)]
 
 
 def follows_the_calendar(spec: Specification) -> bool:
@@ -85,7 +86,8 @@ def follows_the_calendar(spec: Specification) -> bool:
     return has_lags or spec.entity_trends
 
 
-def _lost_entities(design: Design, sample: Sample) -> list[str]:
+def _lost_entities(design: Design, sample: Sample, has_lags: bool) -> list[str]:
+    """Tell if most entities were lost. That is a warning only if a guessed step may be to blame."""
     unwanted = (labels for cause, labels in sample.dropped_entities.items() if "subset" in cause)
     wanted = sample.entities_given - sum(map(len, unwanted))
     if 2 * sample.entities_used >= wanted:
@@ -100,7 +102,7 @@ def _lost_entities(design: Design, sample: Sample) -> list[str]:
     by_cause = sample.dropped_entities.items()
     n_unrelated = sum(len(labels) for cause, labels in by_cause if cause in _NOT_THE_CALENDAR)
     calendar = design.panel.calendar
-    if calendar.is_stated or 2 * n_unrelated > wanted - sample.entities_used:
+    if calendar.is_stated or not has_lags or 2 * n_unrelated > wanted - sample.entities_used:
         return [Note(" ".join(sentences))]
     sentences += [f"The calendar is {calendar}: correct that step, or confirm it, with freq=."]
     return [" ".join(sentences if design.subset is None else [*sentences, _ALL_ROWS])]

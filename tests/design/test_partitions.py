@@ -50,7 +50,7 @@ def merged(frame):
 
 RECUT = {
     "transform": lambda frame: frame.assign(m=date_means(frame, "x")),
-    "transform less": lambda frame: frame.assign(m=frame["z"] - date_means(frame, "z")),
+    "assign": lambda frame: frame.assign(m=date_means(frame, "z")).assign(m=lambda f: f.z - f.m),
     "merge": merged,
 }
 

@@ -101,5 +101,5 @@ def test_a_clean_panel_raises_no_doubt(seed):
     frame = pd.DataFrame({"id": ids, "t": times})[is_in].set_index(["id", "t"])
     panel = Panel.from_frame(frame)
     survey = panel.survey()
-    assert [*panel.index_doubts, *survey.calendar_doubts(panel.calendar)] == []
+    assert survey.judge(panel.calendar).doubts == ()
     assert survey.id_doubts("id") == []
