@@ -109,7 +109,7 @@ def _lost_entities(design: Design, sample: Sample, has_lags: bool) -> list[str]:
 
 
 def naming_doubts(method: Method) -> Method:
-    """Refuse to fit on a doubtful calendar, and add a model's doubts to its other errors.
+    """Refuse a new model whose calendar is in doubt, and add its doubts to its other errors.
 
     A step that is too fine, for one, ends in "too few dates" while the model is still being
     created. A lack of memory gets a message too.
@@ -117,10 +117,8 @@ def naming_doubts(method: Method) -> Method:
 
     @wraps(method)
     def run(model: Any, *args: Any, **options: Any) -> Any:
-        if method.__name__ == "fit" and not model.ignores_spacing:
-            model.design.panel.calendar.require_clear()
         try:
-            return method(model, *args, **options)
+            result = method(model, *args, **options)
         except (PanelDataError, IdentificationError) as error:
             design = getattr(model, "design", None)
             notes = () if design is None else (*design.panel.calendar.doubts, *design.notes)
@@ -128,5 +126,9 @@ def naming_doubts(method: Method) -> Method:
             raise
         except MemoryError as error:
             raise out_of_memory() from error
+        # Only the outermost constructor leaves a model that knows its options.
+        if type(model).__init__ is run and not model.ignores_spacing:
+            model.design.panel.calendar.require_clear()
+        return result
 
     return cast(Method, run)

@@ -132,8 +132,11 @@ def test_the_same_data_give_the_same_result(name, variant):
 @everywhere
 def test_yyyymm_needs_a_step(name):
     data = dated("2000-08", "M", lambda p: p.year * 100 + p.month)(CLEAN)
-    with pytest.raises(PanelDataError, match=r"YYYYMM.*freq='M'"):
-        fit(name, data)
+    if name == "pesaran_yamagata":  # its formula has no lag
+        assert_same(figures(fit(name, data)), clean_figures(name))
+    else:
+        with pytest.raises(PanelDataError, match=r"YYYYMM.*freq='M'"):
+            fit(name, data)
     assert_same(figures(fit(name, data, freq="M")), clean_figures(name))
 
 

@@ -102,4 +102,4 @@ def test_a_clean_panel_raises_no_doubt(seed):
     panel = Panel.from_frame(frame)
     survey = panel.survey()
     assert survey.judge(panel.calendar).doubts == ()
-    assert survey.id_doubts("id") == []
+    assert survey.check_ids("id") == []

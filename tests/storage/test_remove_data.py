@@ -118,12 +118,12 @@ def test_a_fit_on_dask_keeps_no_id(estimator):
 
 
 def test_twin_labels_and_codes_for_missing_values_are_not_quoted():
-    data = NAMED.assign(town=np.where(PANEL["id"] < 20, "secret", "Secret "))
+    data = NAMED.assign(town=np.where(PANEL["id"] < 20, "qzx", "Qzx"))
     data.loc[5, "x"] = 987654e9
     with silenced():
         res = pdyn.within("y ~ x", data, **KEYS).fit(cov_type="clustered", clusters="town")
-    assert "Secret" in " ".join(res.warnings)
-    assert not re.search(rb"ecret|9\.88e|987654", bare(res))
+    assert "Qzx" in " ".join(res.warnings)
+    assert not re.search(rb"[qQ]zx|9\.88e|987654", bare(res))
 
 
 @pytest.mark.parametrize("estimator", [pdyn.pooled, pdyn.within])
