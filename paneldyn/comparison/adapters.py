@@ -44,6 +44,7 @@ FACTS = (
     "AR(2) p-value",
     "AR(3) p-value",
     "Common factor p-value",
+    "Rejected at 5% by",
 )
 
 
@@ -178,6 +179,7 @@ def _read_statsmodels(results: Any, alpha: float) -> tuple[pd.DataFrame, dict[st
         "Dependent variable": str(model.endog_names),
         "Estimator": type(model).__name__,
         "Covariance": getattr(results, "cov_type", None),
+        "Weighted": _weighted(getattr(model, "weights", None)),
         "Observations": None if nobs is None else int(nobs),
         "R-squared": getattr(results, "rsquared", None),
     }
@@ -193,11 +195,18 @@ def _read_linearmodels(results: Any, alpha: float) -> tuple[pd.DataFrame, dict[s
         "Estimator": type(results.model).__name__,
         "Covariance": str(getattr(results, "_cov_type", "")).lower(),
         "PanelOLS effects": ", ".join(getattr(results, "included_effects", [])).lower() or None,
+        "Weighted": _weighted(getattr(results.model, "weights", None)),
         "Observations": int(results.nobs),
         "Entities": None if entities is None else int(entities["total"]),
         "R-squared": getattr(results, "rsquared", None),
         "Hansen p-value": None if j_test is None else j_test.pval,
     }
+
+
+def _weighted(weights: Any) -> str | None:
+    """Say "Yes" if another library's weights differ by row; those of a plain fit are all one."""
+    values = np.asarray(getattr(weights, "dataframe", getattr(weights, "ndarray", weights)))
+    return "Yes" if values.size > 1 and np.ptp(values) > 0 else None
 
 
 def _frame(columns: list[Any], names: Iterable[object]) -> pd.DataFrame:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from math import isnan, nan
+from math import isinf, isnan, nan
 from numbers import Integral, Real
 from typing import Any, NamedTuple, TypeAlias
 
@@ -32,6 +32,10 @@ class Estimate(NamedTuple):
     pvalue: float
 
 
+class Unbounded(Estimate):
+    """An estimate whose interval is not bounded. It prints so, in place of its standard error."""
+
+
 class Statistic(NamedTuple):
     """The outcome of a test. It prints over its p-value."""
 
@@ -54,7 +58,8 @@ def read_cell(value: Any, results: object) -> Cell:
         return value
     if isinstance(value, pd.Series | Mapping):
         if "estimate" in value and "std_error" in value:
-            return _estimate(results, *(float(value.get(name, nan)) for name in FIGURES))
+            found = _estimate(results, *(float(value.get(name, nan)) for name in FIGURES))
+            return Unbounded(*found) if isinf(value.get("upper", nan)) else found
         if "stat" in value and "pvalue" in value:
             return Statistic(float(value["stat"]), float(value["pvalue"]))
     elif isinstance(value, tuple | list) and len(value) == 2:
@@ -147,6 +152,8 @@ class Style:
         below = getattr(cell, self.below)
         is_error = self.below == "std_error"
         text = figure(below, self.digits) if is_error else f"{below:.{self.digits}f}"
+        if isinstance(cell, Unbounded):
+            text = "unbounded"
         return figure(cell.estimate, self.digits) + stars, "" if isnan(below) else f"({text})"
 
 

@@ -106,7 +106,7 @@ class CovarianceChoice:
     cluster_name: str = "entity"
     reps: int = DEFAULT_REPS
     seed: Seed = None
-    n_jobs: int = 1
+    n_jobs: int | None = None
     doubts: tuple[str, ...] = ()
 
     def clustered(self, found: Clustering) -> CovarianceChoice:

@@ -99,6 +99,8 @@ class PanelModel(Recorded, Model):
     # The user's frame may hold much that the model never used, so it is not saved.
     _frame: pd.DataFrame | None = None
     _unsaved = ("_frame",)
+    # The index of that frame, under which results give `resid` and `fittedvalues`.
+    _row_labels: pd.Index | None = None
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -196,6 +198,7 @@ class PanelModel(Recorded, Model):
         namespace, selection = caller_namespace(eval_env), cls._selection(subset, weights)
         model = cls(cls._evaluate(spec, frame, keys, namespace, selection), **options)
         model._frame, model._keys = None if on_dask else frame.copy(deep=False), keys
+        model._row_labels = None if on_dask else frame.index
         return model
 
     @classmethod
@@ -356,7 +359,7 @@ class PanelModel(Recorded, Model):
         names = estimated if len(params) == len(estimated) else self.param_names
         if len(params) != len(names):
             raise FormulaError(f"params must have a value for each of {listing(estimated, 12)}.")
-        places_of(params.index, names)  # which warns if labels are passed over
+        places_of(params.index, names)  # which refuses labels that name nothing
         return params.set_axis(names)
 
     def _estimated_names(self) -> list[str]:
@@ -404,7 +407,7 @@ class PanelModel(Recorded, Model):
 
     def take(self, entities: IntArray) -> Self:
         """Return the same model on the entities at these positions, which may repeat."""
-        return self._with(design=self.design.take(entities), _frame=None)
+        return self._with(design=self.design.take(entities), _frame=None, _row_labels=None)
 
     def without_data(self) -> Self:
         """Return a copy that keeps the specification and no observations."""

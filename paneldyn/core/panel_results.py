@@ -20,9 +20,10 @@ from paneldyn.dynamics.common_factor import CommonFactorResults, Unrestricted, c
 from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
 from paneldyn.dynamics.equation import FittedEquation
 from paneldyn.dynamics.hidden_lags import hidden_lags
+from paneldyn.dynamics.long_run import UNSTABLE, Interval, long_run_table
 from paneldyn.dynamics.margins import margins
 from paneldyn.dynamics.multipliers import multipliers
-from paneldyn.errors import PanelWarning, listing, warn
+from paneldyn.errors import PanelWarning, listing
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.pairwise import compare_pairs, level_effects
@@ -49,6 +50,8 @@ class PanelResults(Results["pd.Series[float]"]):
     """
 
     _stored: ClassVar[tuple[str, ...]] = ("_hidden_lags",)
+    # The default for long runs. Results that were saved without one had the delta method's.
+    _interval: Interval = "delta"
 
     def __init__(
         self,
@@ -62,6 +65,7 @@ class PanelResults(Results["pd.Series[float]"]):
         super().__init__(model, names, params.index, covariance, sample, warnings)
         self.params, self.n_entities = params, sample.entities_used
         self.k_constant = int(INTERCEPT in names)
+        self._interval = "fieller"
         self.df_model = len(params) - self.k_constant
 
     @property
@@ -99,31 +103,40 @@ class PanelResults(Results["pd.Series[float]"]):
             effects = dict(zip(factor_labels, effects.values(), strict=True))
         return compare_pairs(self, term_name, effects, method, alpha)
 
-    def long_run(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return each variable's long-run effect, with delta-method errors.
+    def long_run(self, alpha: float = 0.05, *, interval: Interval | None = None) -> pd.DataFrame:
+        """Return each variable's long-run effect.
 
         In A(L) y = B(L) x + error the effect is B(1) / A(1): the sum of the coefficients of x at
         all lags, over one minus the sum of those of the lags of y. It is the same whether the
         model is written in levels, in differences or in error-correction form.
 
+        Parameters
+        ----------
+        interval : {"fieller", "delta"}
+            Where the statistic, the p-value and the interval come from. Fieller's, the default,
+            stay valid when A(1) is near zero; the bounds are infinite if the data do not bound
+            the effect. The standard error is always the delta method's.
+
         Returns
         -------
         DataFrame
-            The columns of `tidy`, with a row for each variable.
+            The columns of `tidy`, with a row for each variable. If the estimated dynamics are not
+            stable the effects are NaN, and the name of the columns says so.
+
+        References
+        ----------
+        Fieller, E. C. (1954). Some problems in interval estimation. Journal of the Royal
+        Statistical Society B 16, 175-185.
         """
         dynamics = self._dynamics
         dynamics.require_linear()
         self._equation.warn_of_unseen_lags()
-        if not dynamics.is_stable(self.params.to_numpy()):
-            warn("The estimated dynamics are not stable, so these long-run effects mean nothing.")
-        elif dynamics.labels:
-            self._warn_if_near_unit_root(alpha)
-        return self._delta(dynamics.long_run, dynamics.labels, alpha)
-
-    def _warn_if_near_unit_root(self, alpha: float) -> None:
-        dynamics = self._dynamics
-        label = f"of the long run, one less the persistence of {dynamics.dependent.name}"
-        self._warn_if_near_zero(lambda b: dynamics.polynomial(b).sum(keepdims=True), [label], alpha)
+        feedback = np.tile(dynamics.feedback.sum(axis=0), (len(dynamics.labels), 1))
+        is_stable = np.full(len(feedback), dynamics.is_stable(self.params.to_numpy()))
+        own, chosen = dynamics.own.sum(), self._interval if interval is None else interval
+        return long_run_table(
+            self, dynamics.sums, own, feedback, is_stable, dynamics.labels, alpha, chosen
+        )
 
     def response(
         self, regressor: str, periods: int = 10, *, permanent: bool = True, alpha: float = 0.05
@@ -156,16 +169,17 @@ class PanelResults(Results["pd.Series[float]"]):
         [-0.604, -1.098, -1.5]
         """
         found = multipliers(self._equation, regressor, periods, permanent, alpha)
-        found.warn_if_unstable()
-        return found.path.drop(columns=["stat", "pvalue"])
+        path = found.path.drop(columns=["stat", "pvalue"])
+        return path.rename_axis(columns=UNSTABLE) if found.limit is None else path
 
     def margins(
         self,
-        regressor: str,
+        regressor: str | Sequence[str],
         at: Mapping[str, Any] | None = None,
         *,
         long_run: bool = False,
         alpha: float = 0.05,
+        interval: Interval | None = None,
     ) -> pd.DataFrame:
         """Return the effect of a variable through all its interactions, powers and transforms.
 
@@ -174,20 +188,23 @@ class PanelResults(Results["pd.Series[float]"]):
 
         Parameters
         ----------
-        regressor : str
-            A column of the data or a variable of the formula, such as ``"np.log(x)"``.
+        regressor : str or list of str
+            A column of the data or a variable of the formula, such as ``"np.log(x)"``. With a
+            list, the rows are first labelled by the variable.
         at : dict, optional
             A value or a list of values for each variable on which the effect depends. A value
             holds for the variable's lags too. Those left out stay at their means in the sample.
         long_run : bool
             Give the effect of a lasting rise once the dependent variable has settled, and not the
             effect at the same date. The lags of the dependent variable may be interacted too.
+        interval : {"fieller", "delta"}
+            With `long_run`, as in the method of that name.
 
         Returns
         -------
         DataFrame
-            The columns of `tidy`, by the delta method, with a row for each combination of the
-            values in `at`. The name of the columns says what was held at its mean.
+            The columns of `tidy`, with a row for each combination of the values in `at`. The name
+            of the columns says what was held at its mean.
 
         Examples
         --------
@@ -198,7 +215,10 @@ class PanelResults(Results["pd.Series[float]"]):
         >>> bool(np.isclose(effects[1] - effects[0], res.params["w:k"]))
         True
         """
-        return margins(self._equation, regressor, at, flag("long_run", long_run), alpha)
+        if not flag("long_run", long_run) and interval not in (None, "delta"):
+            raise ValueError("interval= applies only with long_run=True.")
+        chosen = self._interval if interval is None else interval
+        return margins(self._equation, regressor, at, long_run, alpha, chosen)
 
     def comfac(self) -> CommonFactorResults:
         """Impose and test the common factor restriction, by optimal minimum distance.
@@ -257,13 +277,13 @@ class PanelResults(Results["pd.Series[float]"]):
         return design.grids[design.dependents[0]] - self._fitted_grid()
 
     @cached_property
-    def fittedvalues(self) -> pd.Series[float]:
+    def fitted_values(self) -> pd.Series[float]:
         """The regressors times the estimates, in levels, by (entity, time); no entity effects."""
         return self.model.design.panel.series(self._fitted_grid(), "fitted")
 
     @cached_property
-    def resid(self) -> pd.Series[float]:
-        """The dependent variable less `fittedvalues`. It includes the entity effects."""
+    def resids(self) -> pd.Series[float]:
+        """The dependent variable less `fitted_values`. It includes the entity effects."""
         return self.model.design.panel.series(self._residual_grid(), "resid")
 
     def predict(

@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from paneldyn._typing import IntArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.core.folded_summary import FoldedSummary
 from paneldyn.core.model import PanelModel
@@ -19,8 +20,12 @@ from paneldyn.display.table import Table
 from paneldyn.errors import NotApplicableError, Note, PanelWarning, warn
 from paneldyn.formula.spec import group_effects_name
 from paneldyn.inference.estimates import Estimates, Labelled
+from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample
 from paneldyn.storage.saveable import Saveable
+
+# The level at which a specification test counts as rejecting.
+_REJECTS = 0.05
 
 
 class Results(Saveable, Estimates[Labelled]):
@@ -105,7 +110,23 @@ class Results(Saveable, Estimates[Labelled]):
             "Covariance": self.cov_type,
             "Observations": self.nobs,
         }
-        return facts | {"Weighted": "Yes"} if self._is_weighted else facts
+        if self._is_weighted:
+            facts["Weighted"] = "Yes"
+        if rejections := self._rejections():
+            facts["Rejected at 5% by"] = ", ".join(test.name for test in rejections)
+        return facts
+
+    def _specification_tests(self) -> list[HypothesisTest]:
+        """Return the tests that must not reject if the estimates are to be trusted."""
+        return []
+
+    def _rejections(self) -> list[HypothesisTest]:
+        return [test for test in self._specification_tests() if test.pvalue < _REJECTS]
+
+    def _verdict(self) -> list[str]:
+        """Return the summary's line on the specification tests that reject, if any do."""
+        found = ", ".join(f"{test.name} (p = {test.pvalue:.2g})" for test in self._rejections())
+        return [f"The specification is rejected at 5% by {found}."] if found else []
 
     @property
     def _is_weighted(self) -> bool:
@@ -118,14 +139,45 @@ class Results(Saveable, Estimates[Labelled]):
         return ("TimeEffects", *by_group) if self.model.has_time_effects else by_group
 
     @cached_property
-    def fittedvalues(self) -> Labelled:
-        """The regressors times the estimates."""
+    def fitted_values(self) -> Labelled:
+        """The regressors times the estimates, by (entity, time) as in linearmodels."""
         raise NotImplementedError
 
     @cached_property
-    def resid(self) -> Labelled:
-        """The dependent variables less `fittedvalues`."""
+    def resids(self) -> Labelled:
+        """The dependent variables less `fitted_values`."""
         raise NotImplementedError
+
+    @cached_property
+    def fittedvalues(self) -> Labelled:
+        """`fitted_values` under the frame's own index, as in statsmodels."""
+        return self._under_row_labels(self.fitted_values)
+
+    @cached_property
+    def resid(self) -> Labelled:
+        """`resids` under the frame's own index, as in statsmodels."""
+        return self._under_row_labels(self.resids)
+
+    def _under_row_labels(self, values: Any) -> Any:
+        """Give figures by (entity, time) the labels of their rows, to be assigned to the frame.
+
+        If labels repeat, pandas can align only identical indexes. Every row of the frame is then
+        listed, with NaN outside the sample.
+        """
+        labels, panel = self.model._row_labels, self.model.design.panel
+        if labels is None:
+            return values
+        rows = panel.to_grid(np.arange(len(labels)), -1)[self._cells_of(values.index)]
+        values, rows = values[rows >= 0], rows[rows >= 0]  # a date that was filled has no row
+        if labels.is_unique:
+            return values.set_axis(labels[rows])
+        return values.set_axis(rows).reindex(range(len(labels))).set_axis(labels)
+
+    def _cells_of(self, index: Any) -> tuple[IntArray, IntArray]:
+        """Find the date and the entity on the grid for each label of `resids`."""
+        panel = self.model.design.panel
+        dates = panel.calendar.positions[panel.calendar.labels.get_indexer(index.levels[1])]
+        return dates[index.codes[1]], panel.entities.get_indexer(index.levels[0])[index.codes[0]]
 
     @property
     def std_errors(self) -> Labelled:
@@ -138,19 +190,9 @@ class Results(Saveable, Estimates[Labelled]):
         return self.tvalues
 
     @property
-    def resids(self) -> Labelled:
-        """The same as `resid`, as in linearmodels."""
-        return self.resid
-
-    @property
-    def fitted_values(self) -> Labelled:
-        """The same as `fittedvalues`, as in linearmodels."""
-        return self.fittedvalues
-
-    @property
     def _errors(self) -> Labelled:
         """The residuals that come closest to the model's errors, for tests on those."""
-        return self.resid
+        return self.resids
 
     @property
     def llf(self) -> float:
@@ -195,7 +237,7 @@ class Results(Saveable, Estimates[Labelled]):
         return [
             facts_table(self._header() | weights),
             *self._body(alpha),
-            prose_table("", self._why_withheld(self._withheld)),
+            prose_table("", [*self._verdict(), *self._why_withheld(self._withheld)]),
             *self._details(),
             prose_table("Sample", self.sample.lines()),
             prose_table("Warnings", self.warnings),

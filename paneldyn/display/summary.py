@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from math import isnan
+from math import isinf, isnan
 from typing import Any
 
 import pandas as pd
@@ -191,10 +191,14 @@ def coefficient_table(tidy: pd.DataFrame, alpha: float, use_t: bool, title: str 
         f"{1 - alpha / 2:g}]",
     ]
     rows = [
-        (str(name), number(b), number(se), _fixed(z), _fixed(p), number(low), number(high))
+        (str(name), number(b), number(se), _fixed(z), _fixed(p), *_bounds(low, high))
         for name, (b, se, z, p, low, high) in zip(tidy.index, tidy.to_numpy(), strict=True)
     ]
     return Table(rows, header, title)
+
+
+def _bounds(lower: float, upper: float) -> tuple[str, str]:
+    return ("unbounded", "") if isinf(upper) else (number(lower), number(upper))
 
 
 def _fixed(value: float) -> str:

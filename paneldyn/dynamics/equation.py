@@ -9,7 +9,7 @@ import pandas as pd
 
 from paneldyn.design import Design
 from paneldyn.dynamics.dynamics import Dynamics
-from paneldyn.errors import warn
+from paneldyn.errors import FormulaError, warn
 from paneldyn.inference.estimates import Estimates
 
 
@@ -32,19 +32,19 @@ class FittedEquation:
     hidden_lags: Callable[[], list[str]]
 
     def warn_of_unseen_lags(self, if_static: bool = True) -> None:
-        """Say so if effects over time would leave out the feedback that the user has in mind."""
+        """Refuse lags made by hand, which would not feed back; warn of a model with no lag."""
         dynamics = self.dynamics
         y = dynamics.dependent.name
         none_found = "" if dynamics.lag_columns else f"No lag of {y} was found in the formula. "
         polynomials = (p for x in dynamics.regressors for p in x.columns.values())
         has_lags = dynamics.lag_columns or any(p.first or p.last for p in polynomials)
         if hidden := self.hidden_lags():
-            warn(
+            raise FormulaError(
                 f"{none_found}{' with '.join(hidden)} seems to be made from earlier "
-                f"values of {y}, but is held fixed here like any other regressor. Write lags and "
-                "differences in the formula, with L. and D., so that they feed back."
+                f"values of {y}, so effects over time would leave out its feedback. Write lags and "
+                "differences in the formula, with L. and D., or compute the effect with nlcom."
             )
-        elif if_static and not has_lags:
+        if if_static and not has_lags:
             warn(
                 f"{none_found}So the effects are those of the short run. If a regressor is such a "
                 "lag, write it with L."

@@ -10,20 +10,22 @@ At given values of the variables, both sums are linear in the parameters.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from itertools import islice
 from math import prod
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from paneldyn._typing import FloatArray
+from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.design import Design
 from paneldyn.dynamics import stability
 from paneldyn.dynamics.dynamics import Dynamics
 from paneldyn.dynamics.equation import FittedEquation
+from paneldyn.dynamics.long_run import UNSTABLE, Interval, long_run_table, with_remark
 from paneldyn.dynamics.scenario import Scenario, without_coding
-from paneldyn.errors import FormulaError, listing, warn
+from paneldyn.errors import FormulaError, listing
 from paneldyn.formula import Term, Variable
 from paneldyn.formula.lags import data_behind, holds, undated
 from paneldyn.formula.operators import read_factor
@@ -33,9 +35,50 @@ MAX_POINTS = 10_000
 
 
 def margins(
-    fit: FittedEquation, regressor: str, at: Mapping[str, Any] | None, long_run: bool, alpha: float
+    fit: FittedEquation,
+    regressors: str | Sequence[str],
+    at: Mapping[str, Any] | None,
+    long_run: bool,
+    alpha: float,
+    interval: Interval,
 ) -> pd.DataFrame:
     """Return the table of `PanelResults.margins`."""
+    if at is not None and not isinstance(at, Mapping):
+        raise TypeError("at= must be a dict of variables and values, as in at={'z': [0, 1]}.")
+    # A generator can be read only once, and may never end.
+    lists = {
+        key: list(islice(each, MAX_POINTS + 1)) if pd.api.types.is_list_like(each) else [each]
+        for key, each in (at or {}).items()
+    }
+    is_several = pd.api.types.is_list_like(regressors)
+    names: list[Any] = list(regressors) if is_several else [regressors]
+    if not names or not all(isinstance(name, str) for name in names):
+        raise TypeError(
+            f"margins takes the name of a variable or a list of them, not {regressors!r}."
+        )
+    found = {name: _margins_of(fit, name, lists, long_run, alpha, interval) for name in names}
+    tables = {name: table for name, (table, _) in found.items()}
+    is_unstable = any(table.columns.name for table in tables.values())
+    table = (
+        pd.concat(tables, names=["regressor"])
+        if is_several and lists
+        else pd.concat(tables.values())
+    )
+    means = {name: mean for _, held in found.values() for name, mean in held.items()}
+    held = ", ".join(f"{name} = {mean:.4g}" for name, mean in means.items())
+    table = table.rename_axis(columns=UNSTABLE if is_unstable else None)
+    return with_remark(table, f"at the mean: {held}" if held else "")
+
+
+def _margins_of(
+    fit: FittedEquation,
+    regressor: str,
+    at: Mapping[str, list[Any]],
+    long_run: bool,
+    alpha: float,
+    interval: Interval,
+) -> tuple[pd.DataFrame, dict[str, float]]:
+    """Return the effects of one variable, and the means at which others were held."""
     design, dynamics = fit.design, fit.dynamics
     terms = {name: term for term in design.spec.regressors for name in design.columns[term]}
     columns = {name: terms[name] for name in dynamics.names if name in terms}
@@ -49,47 +92,25 @@ def margins(
         not values or _loadings(scenario, dynamics, columns, target, not long_run).any()
     ):
         _explain_no_effect(regressor, long_run)
-    table: pd.DataFrame
     if not long_run:
-        table = fit.estimates._delta(lambda params: effects @ params, points, alpha)
-    elif design.involves_dependent(Term((target,))):
+        return fit.estimates._delta(lambda params: effects @ params, points, alpha), scenario.held
+    if design.involves_dependent(Term((target,))):
         raise FormulaError(f"{regressor} holds the dependent variable, so it has no long run.")
-    else:
-        table = _long_run(fit, effects, _feedback(scenario, dynamics, columns), points, alpha)
-    held = ", ".join(f"{name} = {mean:.4g}" for name, mean in scenario.held.items())
-    return table.rename_axis(columns=f"at the mean: {held}" if held else None)
-
-
-def _long_run(
-    fit: FittedEquation, effects: FloatArray, feedback: FloatArray, points: pd.Index, alpha: float
-) -> pd.DataFrame:
-    """Divide the effects by A(1) at each point, and say where that is unstable or near zero."""
-    dynamics = fit.dynamics
-    own = np.pad(dynamics.own, (0, feedback.shape[1] - len(dynamics.own)))
-    sums = feedback.sum(axis=1)
+    feedback = _feedback(scenario, dynamics, columns)
     if not dynamics.nonlinear:
         fit.warn_of_unseen_lags()
+    is_stable = _is_stable(dynamics, feedback @ fit.estimates.params.to_numpy())
+    own, sums = dynamics.own.sum(), feedback.sum(axis=1)
+    table = long_run_table(fit.estimates, effects, own, sums, is_stable, points, alpha, interval)
+    return table, scenario.held
 
-    def denominators(params: np.ndarray) -> np.ndarray:
-        return own.sum() - sums @ params
 
-    places = [_describe(points, j) for j in range(len(points))]
+def _is_stable(dynamics: Dynamics, slopes: FloatArray) -> BoolArray:
+    """Say at which points shocks die out, from the `slopes` in each lag of y, as points by lags."""
+    polynomials = np.pad(dynamics.own, (0, slopes.shape[1] - len(dynamics.own))) - slopes
+    leads = -dynamics.dependent.first
     with np.errstate(divide="ignore", invalid="ignore"):
-        unstable = [
-            place
-            for place, a in zip(
-                places, own - feedback @ fit.estimates.params.to_numpy(), strict=True
-            )
-            if not stability.is_stable(-a[1:] / a[0], leads=-dynamics.dependent.first)
-        ]
-        table = fit.estimates._delta(lambda b: effects @ b / denominators(b), points, alpha)
-    if unstable:
-        warn(f"The estimated dynamics are not stable{listing(unstable)}, so there is no long run.")
-    else:
-        fit.estimates._warn_if_near_zero(
-            denominators, [f"of the long run{p}" for p in places], alpha
-        )
-    return table
+        return np.array([stability.is_stable(-a[1:] / a[0], leads) for a in polynomials])
 
 
 def _explain_no_effect(regressor: str, long_run: bool) -> None:
@@ -124,20 +145,17 @@ def _variable(design: Design, columns: Mapping[str, Term], typed: Any, refusal: 
 
 
 def _points(
-    design: Design, columns: Mapping[str, Term], regressor: str, at: Mapping[str, Any] | None
+    design: Design, columns: Mapping[str, Term], regressor: str, at: Mapping[str, list[Any]]
 ) -> tuple[pd.Index, dict[Variable, np.ndarray]]:
     """Return every combination of the values in `at`, as an index and by variable."""
-    if at is not None and not isinstance(at, Mapping):
-        raise TypeError("at= must be a dict of variables and values, as in at={'z': [0, 1]}.")
     if not at:
         return pd.Index([regressor]), {}
     variables = [_variable(design, columns, key, "at= cannot set") for key in at]
     if len(set(variables)) < len(variables):
         raise FormulaError(f"at= names a variable twice, among {listing(at, 12)}.")
-    lists = [each if pd.api.types.is_list_like(each) else [each] for each in at.values()]
-    if prod(len(each) for each in lists) > MAX_POINTS:
+    if prod(map(len, at.values())) > MAX_POINTS:
         raise ValueError(f"at= makes more than {MAX_POINTS:,} points. Ask for fewer.")
-    levels = [pd.Index(list(each)) for each in lists]
+    levels = [pd.Index(each) for each in at.values()]
     for key, level in zip(at, levels, strict=True):
         if not len(level) or level.hasnans or level.isin([np.inf, -np.inf]).any():
             raise ValueError(f"at= needs values for {key}, none of them missing or infinite.")
@@ -145,13 +163,6 @@ def _points(
     values = [points.get_level_values(j) for j in range(len(levels))]
     by_variable = {v: each.to_numpy() for v, each in zip(variables, values, strict=True)}
     return points if len(values) > 1 else values[0], by_variable
-
-
-def _describe(points: pd.Index, place: int) -> str:
-    if points.names[0] is None:
-        return ""
-    values = points[place] if points.nlevels > 1 else [points[place]]
-    return " at " + " and ".join(f"{n} = {v}" for n, v in zip(points.names, values, strict=True))
 
 
 def _loadings(

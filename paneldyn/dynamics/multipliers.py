@@ -15,7 +15,7 @@ from paneldyn.design import Design
 from paneldyn.dynamics.distributed_lags import DistributedLag
 from paneldyn.dynamics.dynamics import Dynamics
 from paneldyn.dynamics.equation import FittedEquation
-from paneldyn.errors import FormulaError, listing, warn
+from paneldyn.errors import FormulaError, listing
 from paneldyn.formula import Term
 from paneldyn.formula.lags import holds, read_lags, undated
 from paneldyn.formula.names import find_name
@@ -37,11 +37,6 @@ class Multipliers:
     limit: float | None
     impulse: str
     response: str
-
-    def warn_if_unstable(self) -> None:
-        """Say so if the path has no limit."""
-        if self.limit is None:
-            warn("The estimated dynamics are not stable, so the response never settles.")
 
 
 def multipliers(

@@ -10,6 +10,7 @@ from __future__ import annotations
 import ast
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -31,8 +32,11 @@ from paneldyn.panel import Panel
 Factor: TypeAlias = tuple[Variable, str]
 
 # f'(x) = (f(x - 2h) - 8 f(x - h) + 8 f(x + h) - f(x + 2h)) / 12h, with h a small share of x.
+# The right share depends on the origin of x, so ever larger ones are tried until two agree.
 _OFFSETS, _WEIGHTS = np.array([-2, -1, 1, 2]), np.array([1, -8, 8, -1]) / 12
-_STEP = 1e-4
+_SHARES = np.logspace(-10, -4, 7)
+_AGREE = 1e-8
+_BY_GROUP = ("groupby", "rank")
 
 
 class Scenario:
@@ -79,8 +83,40 @@ class Scenario:
             not found[1:] and read_lags(inputs.rewrite(found[0]), self.scope).series == series
             for found in filter(None, moving.values())
         )
-        level, trials, weights = self._trials(target, is_linear)
+        at_step = partial(self._differences, target, inputs, products, lasting, is_linear)
+        previous = best = at_step(_SHARES[0])
+        if is_linear or self._levels(target) is not None:
+            return dict(zip(products, best, strict=True))
+        least = np.full(best.shape, np.inf)
+        is_settled = np.zeros(best.shape, dtype=bool)
+        for share in _SHARES[1:]:
+            try:
+                current = at_step(share)
+            except FormulaError:  # the step reaches a jump, or leaves the column's domain
+                break
+            change = np.abs(current - previous)
+            is_better = ~is_settled & (change <= least)
+            best, least = np.where(is_better, current, best), np.where(is_better, change, least)
+            # The two smallest steps may both be lost in rounding.
+            is_settled |= (change <= _AGREE * np.abs(current)) & (
+                (current != 0) | (share > _SHARES[1])
+            )
+            if is_settled.all():
+                break
+            previous = current
+        return dict(zip(products, best, strict=True))
 
+    def _differences(
+        self,
+        target: Variable,
+        inputs: _Inputs,
+        products: Mapping[str, Sequence[Factor]],
+        lasting: bool,
+        is_linear: bool,
+        share: float,
+    ) -> FloatArray:
+        """Return the slopes as columns by points, from steps of this `share` of the level."""
+        level, trials, weights = self._trials(target, is_linear, share)
         frame, panel, now = self._entities(len(trials))
         # A value holds at every date, unless at= gives that lag a value of its own.
         others = {v: x for v, x in self.values.items() if v != target}
@@ -92,7 +128,7 @@ class Scenario:
                 rows = np.arange(len(frame))
             frame.loc[rows, inputs.column_of(variable)] = np.resize(values, len(rows))
 
-        slopes = {}
+        slopes = []
         for name, factors in products.items():
             free = [factor for factor in factors if not inputs.sets(factor[0])]
             values = np.full(trials.shape, self._mean(free) if free else 1.0)
@@ -100,12 +136,42 @@ class Scenario:
                 rewritten = inputs.rewrite(factor[0])
                 for column in sorted(data_behind(rewritten, self.scope) - set(frame)):
                     frame[column] = self._mean([(Variable(quote(column)), "")])
-                values *= self._column(factor, rewritten, frame, panel)[now].reshape(trials.shape)
+                values *= self._at_points(factor, rewritten, frame, panel)[now].reshape(
+                    trials.shape
+                )
             _require_smooth(name, values)
-            slopes[name] = np.sum(weights * values, axis=0)
-        return slopes
+            slopes.append(np.sum(weights * (values - values[0]), axis=0))
+        return np.array(slopes)
 
-    def _trials(self, target: Variable, is_linear: bool) -> tuple[np.ndarray, np.ndarray, Any]:
+    def _at_points(
+        self, factor: Factor, rewritten: Variable, frame: pd.DataFrame, panel: Panel
+    ) -> FloatArray:
+        """Evaluate a column on the imaginary entities; raise if it needs other rows of the data."""
+        nodes = ast.walk(syntax_tree(rewritten.code))
+        if not any(isinstance(node, ast.Attribute) and node.attr in _BY_GROUP for node in nodes):
+            values, width = self._column(factor, rewritten, frame, panel), len(panel.entities)
+            # The first and the last entity must each get the same values on their own.
+            alone = (
+                self._column(
+                    factor,
+                    rewritten,
+                    frame[j::width].reset_index(drop=True),
+                    panel.take(np.array([j])),
+                )
+                for j in (0, width - 1)
+            )
+            if np.allclose(
+                list(alone), [values[::width], values[width - 1 :: width]], 1e-10, 1e-12, True
+            ):
+                return values
+        raise FormulaError(
+            f"{factor[0]} depends on other rows of the data, so it has no value at a point. Make "
+            "it a column of the data, and ask for the effect of that column or set it in at=."
+        )
+
+    def _trials(
+        self, target: Variable, is_linear: bool, share: float
+    ) -> tuple[np.ndarray, np.ndarray, Any]:
         """Return the target's level, the values to try by point, and their weights in the slope."""
         base, levels = undated(target, self.scope)[0], self._levels(target)
         given = [v for key, v in self.values.items() if undated(key, self.scope)[0] == base]
@@ -116,7 +182,8 @@ class Scenario:
         level = self.values.get(target, given[0] if given else None)
         level = np.full(self.size, self._mean([(base, "")]) if level is None else level, float)
         typical = self.design.magnitudes.get(str(base)) or np.abs(level).max() or 1.0
-        step = _STEP * np.where(np.abs(level) > 1e-9 * typical, np.abs(level), typical)
+        step = share * np.where(np.abs(level) > 1e-9 * typical, np.abs(level), typical)
+        step = np.exp2(np.round(np.log2(step)))  # a power of two is added without rounding
         return level, level + _OFFSETS[:, None] * step, _WEIGHTS[:, None] / step
 
     def _levels(self, target: Variable) -> list[Any] | None:

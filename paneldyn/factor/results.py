@@ -326,6 +326,9 @@ class FactorResults(PanelResults):
             "Search": f"{minima} from {plural(starts, 'start')}, {outcome}",
         }
 
+    def _specification_tests(self) -> list[HypothesisTest]:
+        return [self.hansen]
+
     def _tests(self) -> list[HypothesisTest]:
         return [self.wald, self.hansen]
 

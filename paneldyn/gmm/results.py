@@ -310,6 +310,19 @@ class GMMResults(LinearResults):
     def _watched(self) -> list[str]:
         return self._dynamics.lag_columns or super()._watched
 
+    def _specification_tests(self) -> list[HypothesisTest]:
+        # Instruments that start at lag m of y allow for serial correlation below order m.
+        y = self.model.design.spec.dependents[0].variables[0]
+        nearest = [
+            term.first + term.term.variables[0].lag - y.lag
+            for term in self.model.terms
+            if term.first is not None and term.term.variables[0].code == y.code
+        ]
+        order = max(self._ar_orders[-1], min(nearest, default=0))
+        is_saved = order <= min(len(self.model.design.panel.calendar), HIGHEST_SAVED_ORDER)
+        serial = [self.ar_test(order)] if is_saved else []
+        return [test for test in self._tests() if "Hansen" in test.name] + serial
+
     def _tests(self) -> list[HypothesisTest]:
         return [self.wald, self.sargan, self.hansen, *map(self.ar_test, self._ar_orders)]
 

@@ -18,6 +18,7 @@ from paneldyn.display.summary import coefficient_table
 from paneldyn.display.table import Table
 from paneldyn.dynamics.distributed_lags import DistributedLag
 from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
+from paneldyn.dynamics.long_run import Interval
 from paneldyn.dynamics.stability import are_stable
 from paneldyn.errors import FormulaError, PanelWarning, listing
 from paneldyn.formula.lags import read_lags
@@ -282,13 +283,14 @@ class PooledMeanGroupResults(MeanGroupResults):
         alpha: float = 0.05,
         *,
         method: Literal["mean_of_ratios", "ratio_of_means"] = "mean_of_ratios",
+        interval: Interval | None = None,
     ) -> pd.DataFrame:
         """Return the common long-run effects.
 
         Both of `mean_group`'s methods give the same for them. "ratio_of_means" also lists the
         variables whose long run is not common.
         """
-        table = super().long_run(alpha, method=method)
+        table = super().long_run(alpha, method=method, interval=interval)
         return table.rename_axis(columns=None) if method == "mean_of_ratios" else table
 
     def facts(self) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from paneldyn.core.covariance import Covariance
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import coefficient_table, prose_table
 from paneldyn.display.table import Table
+from paneldyn.dynamics.long_run import Interval, with_remark
 from paneldyn.errors import BiasWarning, IdentificationError, PanelWarning, listing, warn
 from paneldyn.heterogeneous.engine import dependence, pooled_slopes
 from paneldyn.heterogeneous.engine.estimates import EntityEstimates, entity_residuals
@@ -147,6 +148,7 @@ class MeanGroupResults(LongPanelResults):
         alpha: float = 0.05,
         *,
         method: Literal["mean_of_ratios", "ratio_of_means"] = "mean_of_ratios",
+        interval: Interval | None = None,
     ) -> pd.DataFrame:
         """Return each regressor's long-run effect.
 
@@ -157,6 +159,8 @@ class MeanGroupResults(LongPanelResults):
             directly; or the long run of the mean coefficients, with delta-method errors. One
             entity with a root near 1 can dominate the first. The second is steadier, but is a
             different quantity when the dynamics differ.
+        interval : {"fieller", "delta"}
+            For "ratio_of_means", as in `PanelResults.long_run`.
 
         Returns
         -------
@@ -165,7 +169,9 @@ class MeanGroupResults(LongPanelResults):
             shows.
         """
         if one_of("method", method, ("mean_of_ratios", "ratio_of_means")) == "ratio_of_means":
-            return super().long_run(alpha).rename_axis(columns="ratio of the means")
+            return with_remark(super().long_run(alpha, interval=interval), "ratio of the means")
+        if interval not in (None, "delta"):
+            raise ValueError(f"interval={interval!r} does not apply to method='mean_of_ratios'.")
         self._dynamics.require_linear()
         self._equation.warn_of_unseen_lags()
         if self._is_outdated:

@@ -11,7 +11,7 @@ import pandas as pd
 import patsy
 
 from paneldyn._typing import FloatArray
-from paneldyn.errors import FormulaError, listing, warn
+from paneldyn.errors import FormulaError, listing
 from paneldyn.formula.names import find_name, respell
 
 # On text that it cannot read, patsy also fails in ways that are not its own errors.
@@ -59,20 +59,17 @@ def has_labels(labels: pd.Index) -> bool:
 
 
 def places_of(labels: pd.Index, names: Sequence[str]) -> list[int] | None:
-    """Find each label among the parameters `names`; None if they must be read by position."""
+    """Find each label among the parameters `names`; None if the labels only count."""
     if not has_labels(labels):
         return None
     found = [find_name(label, names) for label in labels]
     unknown = [label for label, name in zip(labels, found, strict=True) if name is None]
-    if len(unknown) == len(labels) == len(names):
-        warn(
-            f"The labels {listing(labels)} name no parameter, so their values are taken in the "
-            f"order of {listing(names, 12)}."
-        )
-        return None
     if unknown or len(set(found)) < len(found):
         fault = f"{listing(map(repr, unknown))} is no parameter" if unknown else "One is repeated"
-        raise FormulaError(f"Cannot match the labels. {fault}: they are {listing(names, 12)}.")
+        raise FormulaError(
+            f"Cannot match the labels. {fault}: they are {listing(names, 12)}. To give values in "
+            "that order, pass an array, as from .to_numpy()."
+        )
     place = {name: j for j, name in enumerate(names)}
     return [place[str(name)] for name in found]
 
@@ -123,9 +120,9 @@ def by_restriction(
     if len(set(given)) == len(wanted) and set(given) == set(wanted):
         return [given.index(label) for label in wanted]
     if is_labelled or set(given) & set(names):
-        warn(
-            f"The labels {listing(labels)} are not those of the restrictions ({listing(wanted)}), "
-            "so their values are taken in order."
+        raise FormulaError(
+            f"The labels {listing(labels)} are not those of the restrictions ({listing(wanted)}). "
+            "To give values in that order, pass an array, as from .to_numpy()."
         )
     return as_given
 

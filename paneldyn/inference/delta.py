@@ -39,16 +39,22 @@ class Linearised(NamedTuple):
         return np.asarray(self.jacobian[..., ~has_variance(self.covariance)].any(axis=-1))
 
     @property
+    def known_covariance(self) -> FloatArray:
+        """V, with zeros in the rows and the columns of the parameters that have no variance."""
+        known = has_variance(self.covariance)
+        return np.where(known & known[:, None], self.covariance, 0.0)
+
+    @property
     def errors(self) -> FloatArray:
         """The square roots of the diagonal of J V J'; NaN where that is negative or withheld."""
         with np.errstate(invalid="ignore", over="ignore"):
-            variances = np.sum(self.jacobian @ _known(self.covariance) * self.jacobian, axis=-1)
+            variances = np.sum(self.jacobian @ self.known_covariance * self.jacobian, axis=-1)
             return np.sqrt(np.where(self.is_withheld, np.nan, variances))
 
     @property
     def joint_covariance(self) -> FloatArray:
         """J V J', for a vector of figures."""
-        matrix = self.jacobian @ _known(self.covariance) @ self.jacobian.T
+        matrix = self.jacobian @ self.known_covariance @ self.jacobian.T
         is_withheld = self.is_withheld
         return np.where(is_withheld | is_withheld[:, None], np.nan, matrix)
 
@@ -56,12 +62,6 @@ class Linearised(NamedTuple):
 def has_variance(covariance: FloatArray) -> BoolArray:
     """Say which estimates have a variance: one that is neither missing nor negative."""
     return np.diag(covariance) >= 0
-
-
-def _known(covariance: FloatArray) -> FloatArray:
-    """Put zeros in the rows and the columns of the estimates that have no variance."""
-    known = has_variance(covariance)
-    return covariance if known.all() else np.where(known & known[:, None], covariance, 0.0)
 
 
 def units_of(covariance: FloatArray) -> FloatArray:

@@ -53,7 +53,7 @@ class BootstrapOptions(TypedDict):
 
     reps: int
     seed: Seed
-    n_jobs: int
+    n_jobs: int | None
 
 
 def bootstrap_options(
@@ -63,7 +63,7 @@ def bootstrap_options(
     if not is_chosen and not (reps is None and seed is None and n_jobs is None):
         raise ValueError(refusal)
     reps = DEFAULT_REPS if reps is None else within_limit("reps", reps, MAX_REPS, 2)
-    return {"reps": reps, "seed": seed, "n_jobs": n_jobs or 1}
+    return {"reps": reps, "seed": seed, "n_jobs": n_jobs}
 
 
 def repeat(
@@ -71,14 +71,15 @@ def repeat(
     *,
     reps: int,
     seed: Seed = None,
-    n_jobs: int = 1,
+    n_jobs: int | None = None,
     progress: bool = True,
     label: str = "replications",
 ) -> Draws[T]:
     """Call `task` `reps` times, each with a random stream of its own.
 
     The streams depend on `seed` and the replication's number alone, so the result is the same
-    for any `n_jobs` and any joblib backend. A progress bar appears if the run is long.
+    for any `n_jobs` and any joblib backend. Without `n_jobs`, `joblib.parallel_config` decides. A
+    progress bar appears if the run is long.
     """
     from joblib import Parallel, delayed
     from tqdm import tqdm
@@ -108,7 +109,7 @@ def resample_entities(
     *,
     reps: int,
     seed: Seed = None,
-    n_jobs: int = 1,
+    n_jobs: int | None = None,
     progress: bool = True,
 ) -> Draws[T]:
     """Bootstrap `statistic`, which takes the positions of the entities in one resample.

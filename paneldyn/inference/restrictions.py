@@ -9,7 +9,7 @@ from scipy import special
 
 from paneldyn._linalg import COLLINEAR, independent_columns
 from paneldyn._typing import FloatArray
-from paneldyn.errors import FormulaError, IdentificationError, listing, plural, warn
+from paneldyn.errors import FormulaError, IdentificationError, listing, plural
 from paneldyn.inference.delta import Function, Linearised, linearise, units_of
 
 # A restriction holds if it is met to this share of its standard error.
@@ -70,10 +70,6 @@ def distinct_restrictions(
                 f"The restrictions contradict each other: {labels[others[worst]]} cannot hold "
                 f"together with {listing(rivals)}. Test them one at a time."
             )
-    warn(
-        f"Left out as redundant: {listing(labels[j] for j in others)}. That leaves "
-        f"{plural(len(kept), 'restriction')} to test."
-    )
     return kept
 
 

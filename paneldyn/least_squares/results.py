@@ -206,6 +206,9 @@ class LeastSquaresResults(IVResults):
     def _describe_rsquared(self) -> str:
         return f"{self.rsquared:.4f}"
 
+    def _specification_tests(self) -> list[HypothesisTest]:
+        return [] if self._overidentification is None else [self.hansen]
+
     def _tests(self) -> list[HypothesisTest]:
         return [*super()._tests(), *(t for t in self._overidentification or () if t.available)]
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from paneldyn._options import whole_number
 from paneldyn._typing import FloatArray
+from paneldyn.dynamics.long_run import Interval
 from paneldyn.errors import warn
 from paneldyn.filters import deviations
 from paneldyn.inference.delta import Function, Linearised
@@ -206,9 +207,9 @@ class JackknifeResults(WithinResults):
     def _draws_of(self, figures: Figures) -> FloatArray:
         return super()._draws_of(replace(figures, function=self._jackknifed(figures.function)))
 
-    def long_run(self, alpha: float = 0.05) -> pd.DataFrame:
+    def long_run(self, alpha: float = 0.05, *, interval: Interval | None = None) -> pd.DataFrame:
         """Return each variable's long-run effect B(1) / A(1), jackknifed as a whole."""
-        table = super().long_run(alpha)
+        table = super().long_run(alpha, interval=interval)
         if not all(map(self._dynamics.is_stable, self.half_params.to_numpy().T)):
             warn(
                 "The dynamics of one half of the rows are not stable, so its long run, and with "

@@ -9,6 +9,7 @@ import numpy as np
 
 from paneldyn.comparison.terms import Names
 from paneldyn.core.panel_results import PanelResults
+from paneldyn.dynamics.long_run import UNSTABLE, Interval
 from paneldyn.dynamics.multipliers import multipliers
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.plots.canvas import GUIDE, TEXT, Size, coverage, panels, require
@@ -59,12 +60,13 @@ def response(
     ax.plot(path["estimate"], "o-", markersize=3, label="estimate")
     label = f"{coverage(alpha)} interval"
     ax.fill_between(path.index, path["lower"], path["upper"], alpha=0.2, lw=0, label=label)
-    found.warn_if_unstable()
     if permanent and found.limit is not None:
         ax.axhline(found.limit, color="C1", linestyle="--", label="long run")
     ax.axhline(0, **GUIDE)
     kind = "permanent" if permanent else "one-period"
     title = f"Response of {found.response} to a {kind} unit rise in {found.impulse}"
+    if found.limit is None:
+        title += f"\n({UNSTABLE})"
     if isinstance(results, MeanGroupResults):
         title += ",\nat the mean coefficients"
     ax.set_title(title, **TEXT)
@@ -134,12 +136,13 @@ def margins(
     *,
     long_run: bool = False,
     alpha: float = 0.05,
+    interval: Interval | None = None,
     figsize: Size = None,
 ) -> Figure:
     """Draw ``results.margins(regressor, at)`` with its pointwise intervals.
 
     The first variable in `at` with several values is on the horizontal axis, and each combination
-    of the others has a line.
+    of the others has a line. An unbounded interval is a dotted line over the whole height.
 
     Examples
     --------
@@ -150,7 +153,11 @@ def margins(
     'Effect of w on n'
     """
     require(results, PanelResults, "one equation")
-    table = results.margins(regressor, at, long_run=long_run, alpha=alpha)
+    if not isinstance(regressor, str):
+        raise TypeError("The plot shows one variable. Give its name.")
+    table = results.margins(regressor, at, long_run=long_run, alpha=alpha, interval=interval)
+    is_unbounded = np.isinf(table["upper"].to_numpy())
+    table = table.replace([-np.inf, np.inf], np.nan)
     if not at:
         raise ValueError("The plot needs values for its axis, as in at={'z': [0, 1, 2]}.")
     points = table.index.to_frame(index=False)
@@ -182,13 +189,19 @@ def margins(
             x = x + 0.015 * np.ptp(places) * (number - (len(lines) - 1) / 2)
             ax.vlines(x, part["lower"], part["upper"], color=colour)
             style = "o-" if is_numeric else "o"
+        for place in x[is_unbounded[ordered]]:
+            ax.axvline(place, color=colour, linestyle=":", alpha=0.5)
         handles += ax.plot(x, part["estimate"].to_numpy(), style, color=colour)
     ax.axhline(0, **GUIDE)
     kind = "Long-run effect" if long_run else "Effect"
     y = results._dynamics.dependent.name if long_run else results.model.endog_names
     ax.set_ylabel(f"{kind} of {regressor} on {y}", **TEXT)
     ax.set_xlabel(axis, **TEXT)
-    notes = [f"{coverage(alpha)} intervals", table.columns.name]
+    notes = [
+        f"{coverage(alpha)} intervals",
+        "dotted where unbounded" if is_unbounded.any() else "",
+        table.columns.name,
+    ]
     ax.set_title(", ".join(str(note) for note in notes if note), **TEXT)
     if others:
         for text in ax.legend(handles, list(lines), frameon=False).get_texts():

@@ -161,8 +161,10 @@ def slopes(
             _histogram(ax, values[name])
         mean = means.loc[name]
         ax.axvline(mean["estimate"], color="C1")
-        ax.axvspan(mean["lower"], mean["upper"], color="C1", alpha=0.25, linewidth=0)
-        ax.set_title(name, **TEXT)
+        is_unbounded = np.isinf(mean["upper"])
+        if not is_unbounded:
+            ax.axvspan(mean["lower"], mean["upper"], color="C1", alpha=0.25, linewidth=0)
+        ax.set_title(f"{name} (interval unbounded)" if is_unbounded else name, **TEXT)
     axes[0].set_ylabel(values.index.name if by_name else "entities", **TEXT)
     what = "Long-run effects" if long_run else "Slopes"
     title = f"{what} of {len(values):,} entities, their mean and its 95% interval"

@@ -178,6 +178,9 @@ class PanelVARResults(VARResults):
             "Instruments": f"{self.n_instruments:,} in each equation, {self.n_moments:,} moments",
         }
 
+    def _specification_tests(self) -> list[HypothesisTest]:
+        return [self.hansen]
+
     def _tests(self) -> list[HypothesisTest]:
         return [self.sargan, self.hansen]
 

@@ -149,15 +149,15 @@ class VARResults(Responses, Results):
         return pd.DataFrame(table, self._regressors, self._variables)
 
     @cached_property
-    def fittedvalues(self) -> pd.DataFrame:
+    def fitted_values(self) -> pd.DataFrame:
         """The regressors times the estimates, in levels and without entity effects."""
         return self.model.predict(self.params)
 
     @cached_property
-    def resid(self) -> pd.DataFrame:
-        """The variables less `fittedvalues`. On a panel it includes the entity effects."""
+    def resids(self) -> pd.DataFrame:
+        """The variables less `fitted_values`. On a panel it includes the entity effects."""
         design = self.model.design_with_data()
-        return self.model.label(design.stack(self._variables), design.complete) - self.fittedvalues
+        return self.model.label(design.stack(self._variables), design.complete) - self.fitted_values
 
     def predict(
         self, exog: Any = None, transform: bool = True, *, data: Any = None

@@ -498,6 +498,9 @@ class SeriesVARResults(VARResults):
     def _heading(self, equation: str) -> str:
         return f"{super()._heading(equation)}, R-squared {self.rsquared[equation]:.4f}"
 
+    def _cells_of(self, index: Any) -> tuple[IntArray, IntArray]:
+        return np.nonzero(self.model.design.complete)  # type: ignore[return-value]
+
     def _tests(self) -> list[HypothesisTest]:
         return [self._whiteness, self._normality]
 

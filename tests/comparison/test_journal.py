@@ -48,8 +48,8 @@ def test_every_way_to_the_long_run_gives_one_row(fits):
     gradient[:2] = value / (1 - b["L.n"]), 1 / (1 - b["L.n"])
     error = np.sqrt(gradient @ res.cov @ gradient)
     for source in (
-        lambda r: r.long_run().loc["w"],
-        lambda r: r.long_run().loc[["w"]],
+        lambda r: r.long_run(interval="delta").loc["w"],
+        lambda r: r.long_run(interval="delta").loc[["w"]],
         lambda r: r.nlcom("w / (1 - L.n)"),
         lambda r: r.response("w", periods=200).loc[200],
         [(value, error)],

@@ -1,5 +1,7 @@
 """The bootstrap over entities, for every panel estimator."""
 
+import threading
+
 import joblib
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from pandas.testing import assert_frame_equal
 import paneldyn as pdyn
 from paneldyn import montecarlo as mc
 from paneldyn.errors import PanelWarning
-from paneldyn.inference.resampling import resample_entities
+from paneldyn.inference.resampling import bootstrap_options, repeat, resample_entities
 
 LINEAR = mc.PredeterminedRegressor(N=500, T=5, var_eta=0.1, var_e=1)
 MODEL = "y ~ L.y + x"
@@ -95,3 +97,13 @@ def test_resamples_that_fail_are_reported():
     ):
         res = pdyn.within("y ~ x + rare", data).fit(cov_type="bootstrap", reps=60, seed=0)
     assert len(res.bootstrap_params) < 60 and "draws failed" in str(res)
+
+
+def test_joblibs_configuration_chooses_the_workers():
+    def threads(**options):
+        with joblib.parallel_config(backend="threading", n_jobs=2):
+            chosen = bootstrap_options(True, "", 4, 0, options.get("n_jobs"))
+            return set(repeat(lambda _: threading.get_ident(), **chosen).values.values())
+
+    assert threading.get_ident() not in threads()
+    assert threads(n_jobs=1) == {threading.get_ident()}

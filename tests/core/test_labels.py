@@ -67,8 +67,8 @@ def test_restrictions_and_covariances_are_read_by_label():
     assert_allclose(RES.wald_test(matrix, value=pd.Series({"b": 1, "a": 0.5})).stat, expected)
     assert_allclose(RES.wald_test("z = 0.5, x = 1", RES.cov.iloc[::-1, [1, 2, 0]]).stat, expected)
     assert_allclose(RES.t_test(pd.Series([0, 0, 1])).effect, RES.params["z"])
-    with pytest.warns(PanelWarning, match="taken in the order"):
-        assert_allclose(RES.t_test(pd.Series([0, 0, 1], list("abc"))).effect, RES.params["z"])
+    with pytest.raises(FormulaError, match="to_numpy"):
+        RES.t_test(pd.Series([0, 0, 1], list("abc")))
     with pytest.raises(FormulaError, match="'w' is no parameter"):
         RES.t_test(weights.rename({"x": "w"}))
     with pytest.raises(FormulaError, match="no 'w'"):
@@ -120,7 +120,7 @@ def test_a_forecast_takes_quarters_by_either_end_and_tells_of_other_dates():
     ends = starts[40:43] + pd.offsets.QuarterEnd()
     assert_allclose(res.forecast(3, future.set_axis(ends)[::-1]), expected)
     for other in (starts[37:40], [2030, 2031, 2032]):
-        with pytest.warns(PanelWarning, match="taken in order"):
+        with pytest.raises(FormulaError, match="not those of the restrictions"):
             assert_allclose(res.forecast(3, future.set_axis(other)), expected)
 
 
@@ -130,7 +130,7 @@ def test_the_right_side_of_a_restriction_is_read_by_label():
     matrix = pd.DataFrame(np.eye(3), b.index, b.index).loc[["x", "L.y"]]
     test = RES.t_test((matrix, pd.Series({"L1.y": 1, "x": 0})))
     assert_allclose(test.tvalue, ((b - [1, 0, 0]) / RES.bse)[["x", "L.y"]])
-    with pytest.warns(PanelWarning, match="taken in order"):
+    with pytest.raises(FormulaError, match="not those of the restrictions"):
         RES.t_test((matrix, pd.Series({"L.y": 1, "z": 0})))
     inverse = pd.DataFrame(np.linalg.inv(RES.cov), b.index, b.index).iloc[::-1, ::-1]
     assert_allclose(RES.wald_test(np.eye(3), invcov=inverse).stat, RES.wald.stat)

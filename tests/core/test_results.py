@@ -30,13 +30,13 @@ def test_both_libraries_names(name):
     assert isinstance(res.model, Model)
     pairs = {"bse": "std_errors", "tvalues": "tstats", "resid": "resids"}
     for ours, theirs in (pairs | {"fittedvalues": "fitted_values"}).items():
-        assert getattr(res, ours).equals(getattr(res, theirs))
+        assert np.array_equal(getattr(res, ours), getattr(res, theirs))
     assert res.cov.equals(res.cov_params())
     assert str(res.summary) == str(res.summary()) == repr(res)
     assert res.sample.given == len(DATA) == res.nobs + sum(res.sample.lost.values())
-    assert res.resid.index.names == ["id", "t"]
+    assert res.resids.index.names == ["id", "t"]
     y = DATA.set_index(["id", "t"])["y"]
-    assert_allclose(res.resid + res.fittedvalues, y[res.resid.index])
+    assert_allclose(res.resids + res.fitted_values, y[res.resids.index])
     assert_allclose(res.model.exog @ res.params.filter(res.model.exog_names), res.fittedvalues)
 
 
@@ -103,7 +103,7 @@ def test_prediction_keeps_the_calendar_and_the_levels(firms):
     res = pdyn.within("n ~ L.n + center(w) + C(k > 0) + TimeEffects", firms, **FIRMS).fit()
     new = firms[(firms["firm"] < 4) & (firms["year"] != 1980)][::-1]
     keys = pd.MultiIndex.from_frame(new[["firm", "year"]])
-    expected = res.fittedvalues.reindex(keys).mask(new["year"].to_numpy() == 1981)
+    expected = res.fitted_values.reindex(keys).mask(new["year"].to_numpy() == 1981)
     assert res.predict(new).index.equals(new.index)
     assert_allclose(res.predict(new), expected)
     assert res.predict(new[new["year"] % 2 == 1]).isna().all()

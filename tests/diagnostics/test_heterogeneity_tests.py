@@ -64,7 +64,7 @@ def test_cd_takes_the_results_of_other_libraries(firms):
     ours = pdyn.within("n ~ w + k", indexed).fit()
     dummies = "n ~ w + k + C(firm)"
     others = [
-        pdyn.pesaran_cd(ours.resid),
+        pdyn.pesaran_cd(ours.resids),
         pdyn.pesaran_cd(PanelOLS.from_formula("n ~ w + k + EntityEffects", indexed).fit()),
         pdyn.pesaran_cd(
             smf.ols(dummies, firms.sample(frac=1, random_state=0)).fit(), firms, **FIRMS
@@ -83,10 +83,10 @@ def test_cd_of_residuals_is_free_of_trends_and_warns_of_time_effects(firms):
 
 def test_cd_of_a_var_and_of_a_factor_model(firms):
     var = quietly(pdyn.granger_var("n + w ~ 1", firms, **FIRMS, depth=2).fit)
-    expected = {name: pdyn.pesaran_cd(var.resid[name]).stat for name in ("n", "w")}
+    expected = {name: pdyn.pesaran_cd(var.resids[name]).stat for name in ("n", "w")}
     assert pdyn.pesaran_cd(var)["stat"].to_dict() == pytest.approx(expected)
     factor = quietly(pdyn.fivu("n ~ L.n", firms, **FIRMS).fit)
-    assert pdyn.pesaran_cd(factor).stat == pytest.approx(pdyn.pesaran_cd(factor.resid).stat)
+    assert pdyn.pesaran_cd(factor).stat == pytest.approx(pdyn.pesaran_cd(factor.resids).stat)
     assert "still hold the common factors" in pdyn.pesaran_cd(factor).note
 
 
@@ -121,8 +121,8 @@ def test_cd_refusals(firms):
         ([firms], {}, PanelDataError, "one variable"),
         ([firms["n"]], {}, PanelDataError, "entity="),
         ([firms["n"].to_numpy()], {}, PanelDataError, "no entities and dates"),
-        ([res.resid * np.inf], {}, PanelDataError, "finite"),
-        ([res.resid, firms], FIRMS, PanelDataError, "cannot be matched"),
+        ([res.resids * np.inf], {}, PanelDataError, "finite"),
+        ([res.resids, firms], FIRMS, PanelDataError, "cannot be matched"),
         ([res, firms], {}, ValueError, "remove data="),
         (["n ~ w", firms], FIRMS, FormulaError, "Fit the formula first"),
         (["sector", firms], FIRMS, IdentificationError, "vary"),

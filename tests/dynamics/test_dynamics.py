@@ -284,7 +284,7 @@ def test_lags_that_were_made_by_hand_are_noticed(formula):
     uses = [res.long_run, bare.long_run, fit(formula, data, pdyn.mean_group).long_run]
     uses += [lambda: multipliers(res._equation, "x", 3, True, 0.05), lambda: mc.calibrate(res)]
     for use in uses:
-        with pytest.warns(PanelWarning, match="seems to be made from earlier values"):
+        with pytest.raises(FormulaError, match="seems to be made from earlier values"):
             use()
 
 
@@ -306,14 +306,14 @@ def test_lags_that_were_changed_by_hand_are_noticed(formula, named):
         gap=before["y"] - before["z"],
         growth=100 * np.expm1((LONG["y"] - before["y"]) / 4),
     )
-    with pytest.warns(PanelWarning, match=f"{named}.* seems to be made from earlier values"):
+    with pytest.raises(FormulaError, match=f"{named}.* seems to be made from earlier values"):
         fit(formula, data).long_run()
 
 
 def test_a_lag_that_was_made_by_hand_is_noticed_on_dask():
     dask = pytest.importorskip("dask.dataframe")
     data = dask.from_pandas(LONG.assign(ylag=LONG.groupby("id")["y"].shift()), npartitions=2)
-    with pytest.warns(PanelWarning, match="ylag seems to be made from"):
+    with pytest.raises(FormulaError, match="ylag seems to be made from"):
         fit("y ~ ylag + x + L.x", data).long_run()
 
 
@@ -325,7 +325,7 @@ def test_a_close_fit_is_not_taken_for_a_lag():
 def test_a_static_model_says_that_its_long_run_is_the_short_run():
     with pytest.warns(PanelWarning, match="No lag of y was found"):
         fit("y ~ x + z").long_run()
-    with pytest.warns(PanelWarning, match="L.Y seems to be made from"):
+    with pytest.raises(FormulaError, match=r"L\.Y seems to be made from"):
         fit("np.log(Y) ~ L.Y + x").long_run()
 
 
@@ -341,8 +341,10 @@ def test_stability_is_judged_by_the_roots():
         y[:, t] += 0.2 * y[:, t - 1] - 1.2 * y[:, t - 2]
     res = fit("y ~ L(1:2).y + x", data.assign(y=y.ravel()))
     assert -1.1 < res.params[:2].sum() < 0
-    with pytest.warns(PanelWarning, match="not stable"):
-        res.long_run()
+    for table in (res.long_run(), res.long_run(interval="delta"), res.margins("x", long_run=True)):
+        assert table.isna().all(axis=None)
+        assert "not stable" in table.columns.name
+    assert "not stable" in res.response("x").columns.name
     assert multipliers(res._equation, "x", 3, True, 0.05).limit is None
     with pytest.raises(ValueError, match="not stable"):
         mc.calibrate(res)

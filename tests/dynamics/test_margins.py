@@ -1,6 +1,7 @@
 """Effects through interactions and powers, against their derivatives written out."""
 
 import io
+import itertools
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from matplotlib import pyplot as plt
 from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
-from paneldyn.errors import FormulaError, PanelWarning
+from paneldyn.errors import FormulaError
 from tests.panels import KEYS, draw_panel
 
 DATA = draw_panel(n_entities=120, absent=0.03).assign(
@@ -127,11 +128,39 @@ def test_bad_margins_are_named(right, name, at, words):
         within(f"y ~ {right}").margins(name, at)
 
 
+def test_several_variables_and_a_generator():
+    res = within("y ~ L.y + x * z")
+    table = res.margins(["x", "z"], {"x": (value for value in (0, 1)), "z": 2})
+    for name in ("x", "z"):
+        assert_allclose(table.loc[name], res.margins(name, {"x": [0, 1], "z": 2}))
+    assert list(res.margins(["x", "z"]).index) == ["x", "z"]
+    with pytest.raises(ValueError, match="more than"):
+        res.margins("x", {"z": itertools.count()})
+
+
+@pytest.mark.parametrize("origin", [2_000, 1e6])
+@pytest.mark.parametrize("term", ["bs(u, df=5)", "cr(u, df=4, constraints='center')"])
+def test_a_splines_slope_does_not_depend_on_the_origin(term, origin):
+    def margins(shift):
+        res = pdyn.within(f"y ~ L.y + {term}", DATA.assign(u=DATA["x"] + shift), **KEYS).fit()
+        return res.margins("u", {"u": np.array([-1.0, 0.3, 1.0]) + shift})
+
+    assert_allclose(margins(origin).iloc[:, :2], margins(0).iloc[:, :2], rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::paneldyn.errors.PanelWarning")
+@pytest.mark.parametrize("term", ["x.rank()", "x.groupby(t).transform('mean')", "np.argsort(x)"])
+def test_a_term_that_reads_other_rows_has_no_margin(term):
+    with pytest.raises(FormulaError, match="other rows"):
+        within(f"y ~ L.y + x + z:{term}").margins("z", {"x": [0, 1]})
+
+
 def test_a_long_run_margin_says_where_there_is_none():
     res = within("y ~ L.y * z + x")
     far = round(2 / res.params["L.y:z"])
-    with pytest.warns(PanelWarning, match=f"not stable at z = {far},"):
-        res.margins("x", {"z": [0, far]}, long_run=True)
+    table = res.margins("x", {"z": [0, far]}, long_run=True)
+    assert table["estimate"].isna().tolist() == [False, True]
+    assert "not stable" in table.columns.name
     with pytest.raises(FormulaError, match="only by its changes"):
         within("y ~ L.y + D.x").margins("x", long_run=True)
 

@@ -47,7 +47,7 @@ def slow_quasi_differences(data, with_trait):
 def test_loadings_are_each_entitys_least_squares(effect):
     data = simulate(120, 7, effect=1.0)[0].query("t < 4 or id >= 20").query("t < 2 or id > 0")
     res = quiet(pdyn.fivr, f"y ~ L.y + x{effect}", data)
-    resid = res.resid - res.resid.groupby(level="t").transform("mean")
+    resid = res.resids - res.resids.groupby(level="t").transform("mean")
     for entity in (5, 60):
         own = resid[entity]
         x = res.factors.assign(constant=1.0 * bool(effect)).loc[own.index]

@@ -99,7 +99,7 @@ def test_the_diagnostics_and_the_fitted_values_equal_those_of_dummies():
     assert res.variance_ratio == pytest.approx(expected.variance_ratio, rel=0.02)
     late = data[data["t"] >= 2]
     predicted = res.predict(late).dropna()
-    fitted = expected.fittedvalues.loc[
+    fitted = expected.fitted_values.loc[
         pd.MultiIndex.from_frame(late.loc[predicted.index, ["id", "t"]])
     ]
     assert_allclose(predicted, fitted, atol=1e-8)

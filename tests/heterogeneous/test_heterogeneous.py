@@ -142,7 +142,7 @@ def test_lags_of_the_averages_are_chudik_and_pesarans(option, lags):
     for entity, rows in data.groupby("id"):
         expected = ols(rows, [*res.params.index, *means.columns])
         assert_allclose(res.entity_params.loc[entity], expected.params[res.params.index])
-        assert_allclose(res.resid[entity], expected.resid, atol=1e-10)
+        assert_allclose(res.resids[entity], expected.resid, atol=1e-10)
     assert res.nobs == len(data)
     assert res.sample.lost.get("no lag of the averages", 0) == 6 * (lags - 1)
 

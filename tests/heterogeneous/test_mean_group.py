@@ -262,7 +262,7 @@ def test_predictions_use_each_entitys_own_coefficients(data):
     expected = columns @ res.entity_params.loc[3].to_numpy()
     assert_allclose(res.predict(rows), expected)
     assert_allclose(res.predict(rows[20:])[1:], expected[21:])
-    assert_allclose(res.fittedvalues[3], expected[6:])
+    assert_allclose(res.fitted_values[3], expected[6:])
     assert_allclose(res.model.predict(res.params, rows), columns @ res.params.to_numpy())
     with pytest.warns(PanelWarning, match="99 were not in the fit"):
         assert res.predict(rows.assign(id=99)).isna().all()

@@ -132,7 +132,7 @@ def test_subset_keeps_the_lags_of_other_rows(data):
     res = fit(data, subset="t >= 10 and id != 3")
     assert_frame_equal(res.tidy(), fit(data.query("t >= 9 and id != 3")).tidy())
     rows = data[res.sample.mask]
-    assert list(zip(rows["id"], rows["t"], strict=True)) == list(res.resid.index)
+    assert list(zip(rows["id"], rows["t"], strict=True)) == list(res.resids.index)
 
 
 def test_bootstrap_and_clusters():

@@ -44,7 +44,9 @@ def test_a_ratio_has_the_error_of_the_delta_method():
 
 def test_the_long_run_is_one_of_its_functions():
     found = RES.nlcom({"x": "sum(L(0:1).x) / (1 - sum(L(1:2).y))"})
-    pd.testing.assert_frame_equal(found, RES.long_run().loc[["x"]], check_index_type=False)
+    pd.testing.assert_frame_equal(
+        found, RES.long_run(interval="delta").loc[["x"]], check_index_type=False
+    )
     assert_allclose(found["stat"], found["estimate"] / found["std_error"])
 
 
@@ -92,7 +94,7 @@ def test_after_a_bootstrap_the_errors_come_from_its_draws():
     ratios = draws["x"] / (1 - draws["L.y"])
     assert_allclose(res.nlcom(text)["std_error"], ratios.std())
     assert_allclose(res.nlcom("x"), res.tidy().loc[["x"]])
-    assert_allclose(res.nlcom(text, method="delta"), res.long_run())
+    assert_allclose(res.nlcom(text, method="delta"), res.long_run(interval="delta"))
     row = res.nlcom(text, method="percentile").iloc[0]
     assert_allclose(row[["lower", "upper", "pvalue"]], [*ratios.quantile([0.025, 0.975]), 0.05])
     with pytest.warns(PanelWarning, match="in 4 of the 39 draws"):
@@ -178,12 +180,12 @@ def test_a_denominator_near_zero_is_named():
     RES.nlcom([lambda b: (b["z"] - shift) ** 2, lambda b: 1 / (b["z"] - shift - 2 * RES.bse["z"])])
 
 
-def test_the_long_run_warns_if_a_unit_root_is_within_the_interval():
+def test_the_delta_method_warns_if_a_unit_root_is_within_the_interval():
     short = DATA.query("id < 12").assign(y=lambda d: d["y"] + 3 * d["t"])
     res = within("y ~ L.y + x", short)
     assert res.params["L.y"] < 1 < res.conf_int(0.001).loc["L.y", 1]
     with pytest.warns(PanelWarning, match="denominator of the long run"):
-        res.long_run(0.001)
+        res.long_run(0.001, interval="delta")
 
 
 @pytest.mark.parametrize("small", [False, True])
@@ -244,8 +246,7 @@ def test_restrictions_that_cannot_be_tested_are_refused(restrictions, words):
     [("x = 1, 2 * x = 2", "x = 1"), ("x, z, x + z", "x, z"), ("x / z = 1, x = z", "x / z = 1")],
 )
 def test_redundant_restrictions_are_left_out(text, distinct):
-    with pytest.warns(PanelWarning, match="redundant"):
-        test = RES.wald_test(text)
+    test = RES.wald_test(text)
     assert_allclose([test.stat, test.df], [RES.wald_test(distinct).stat, distinct.count(",") + 1])
 
 
@@ -255,7 +256,7 @@ def test_restrictions_that_the_sample_cannot_bear_are_told():
     few = quietly(within, "y ~ L.y + x + z + v", cov_type="clustered", clusters="kind")
     with pytest.raises(IdentificationError, match="only 2 combinations of these 4"):
         few.wald_test(np.eye(4))
-    assert few.wald_test(np.eye(4)[:2]).pvalue > 0
+    assert few.wald_test(np.eye(4)[:2]).stat > 0
     with pytest.raises(IdentificationError, match="variance is not positive"):
         RES.wald_test("x = 0", cov_p=0 * V)
 

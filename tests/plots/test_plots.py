@@ -139,10 +139,9 @@ def test_response_refuses_what_has_no_one_path(firms, formula, message):
         plots.response(within(formula, firms), "w")
 
 
-def test_response_warns_of_unstable_dynamics(firms):
+def test_response_tells_of_unstable_dynamics(firms):
     res = within("n ~ L.n + w", firms.assign(n=firms["n"] + 1.5 ** (firms["year"] - 1970)))
-    with pytest.warns(PanelWarning, match="never settles"):
-        plots.response(res, "w")
+    assert "not stable" in plots.response(res, "w").axes[0].get_title()
 
 
 def test_factors_follow_the_calendar():

@@ -26,6 +26,7 @@ from paneldyn.storage.record import _CLASSES, codec
 from paneldyn.storage.saveable import to_record
 from tests.panels import KEYS, quietly
 from tests.storage import saved
+from tests.storage.corrected import CORRECTED
 from tests.storage.every_figure import every_figure
 from tests.storage.saved import CASES, FOLDER, PANEL, figures, layout
 
@@ -94,7 +95,7 @@ def test_released_formats_still_open(path):
     else:
         fresh = fit(name)
         assert_allclose(res.resid, fresh.resid, rtol=1e-5, atol=1e-6)
-        assert list(res.resid.index) == list(fresh.resid.index)
+        assert list(res.resids.index) == list(fresh.resids.index)
         if "clusters" not in CASES[name].fit:
             assert_allclose(quietly(res.model.fit, **CASES[name].fit).params, res.params, rtol=1e-5)
 
@@ -104,7 +105,8 @@ def test_released_formats_give_every_figure(path):
     stored = json.loads((path.parent / "every_figure.json").read_text())
     expected, found = stored[path.name.split(".")[0]], every_figure(load(path))
     for name in stored[path.stem].split() if "bare" in path.name else expected:
-        assert_allclose(found[name], expected[name], rtol=1e-7, atol=1e-10, err_msg=name)
+        if name not in CORRECTED:
+            assert_allclose(found[name], expected[name], rtol=1e-7, atol=1e-10, err_msg=name)
 
 
 @pytest.mark.parametrize("folder", [f"format{n + 1}" for n in range(1, migrations.FORMAT_VERSION)])

@@ -149,7 +149,7 @@ def test_dates_outside_the_subset_supply_lags():
 def test_a_filled_date_is_in_the_subset_with_its_neighbours():
     data = MACRO.query("t not in (20, 100)")
     res = fit(1, data, subset="t >= 50", fill="kalman")
-    assert list(res.resid.index) == list(range(50, 203))
+    assert list(res.resids.index) == list(range(50, 203))
     assert res.sample.mask.equals(data["t"] >= 50)
 
 

@@ -56,8 +56,8 @@ def test_the_checks_never_join_the_two_sides_of_a_gap():
         res.adf(1).loc["unemp", "stat"], sm.OLS(change, x, "drop").fit().tvalues.iloc[1]
     )
 
-    errors = dict(zip(res.resid.index, res.resid.to_numpy(), strict=True))
-    inverse, total = np.linalg.inv(np.cov(res.resid.T, ddof=0)), 0.0
+    errors = dict(zip(res.resids.index, res.resids.to_numpy(), strict=True))
+    inverse, total = np.linalg.inv(np.cov(res.resids.T, ddof=0)), 0.0
     for lag in range(1, 6):
         pairs = [np.outer(errors[t], errors[t - lag]) for t in errors if t - lag in errors]
         total += np.trace(sum(pairs).T @ inverse @ sum(pairs) @ inverse) / len(pairs)
