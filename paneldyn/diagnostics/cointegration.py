@@ -24,6 +24,7 @@ from paneldyn.diagnostics.integration import (
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import FormulaError, listing, plural
 from paneldyn.formula import parse
+from paneldyn.heterogeneous.engine.date_means import Averages, own_terms
 from paneldyn.panel import Frequency
 
 _DEFAULTS = {"lags": 1, "leads": 0, "window": 2}
@@ -41,6 +42,7 @@ def cointegration(
     leads: int | None = None,
     window: int | None = None,
     demean: bool = False,
+    averages: Averages = "net",
     subset: Subset = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
@@ -68,6 +70,10 @@ def cointegration(
         differences (0), and the lags in Bartlett's long-run variances (2).
     demean : bool
         First subtract each date's means, which removes shocks that hit all entities alike.
+    averages : {"net", "raw"}
+        The dates' means, for `demean` in an unbalanced panel. "net" takes the date effects
+        of a regression that also has each entity's intercept and any trend. "raw" takes plain
+        means, as plm and Stata do, which jump when an entity enters or leaves.
 
     Returns
     -------
@@ -112,7 +118,8 @@ def cointegration(
         statistic = ErrorCorrection(trend, k, **chosen)
         spells = Spells.of(design, before=statistic.lags + 1, after=statistic.leads)
         settings += [plural(statistic.lags, "lag"), plural(statistic.leads, "lead")]
-    measured = spells.measure(statistic, statistic.fewest_dates, flag("demean", demean))
+    n_terms, demean = own_terms(averages, trend == "ct"), flag("demean", demean)
+    measured = spells.measure(statistic, statistic.fewest_dates, n_terms if demean else None)
     verdict = Verdict.of(statistic, spells, measured)
     table = verdict.table.assign(z=verdict.standardised().table["value"])
     advice = "Read a rejection with caution." if demean else "Try demean=True."

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from paneldyn._options import one_of, whole_number
+from paneldyn._options import flag, one_of, whole_number
 from paneldyn._typing import BoolArray, IntArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import Covariance
 from paneldyn.design import Design, caller_namespace
@@ -40,6 +40,11 @@ from paneldyn.panel.grid import is_constant, shift
 
 Test = TypeVar("Test", bound=PanelGrangerTest)
 
+# By default the bootstrap takes the most of these draws that rebuild at most so many rows in all.
+# One more than each count is a multiple of 20, so a test at 5% has its exact size.
+_DEFAULT_REPS, _MOST_REBUILT_ROWS = (499, 199, 99, 39), 10_000_000
+_DEFAULT_SEED = 0
+
 
 def dumitrescu_hurlin(
     formula: str,
@@ -48,6 +53,7 @@ def dumitrescu_hurlin(
     entity: Hashable | None = None,
     time: Hashable | None = None,
     lags: int = 1,
+    bootstrap: bool = True,
     reps: int | None = None,
     seed: Seed = None,
     n_jobs: int | None = None,
@@ -70,15 +76,18 @@ def dumitrescu_hurlin(
         As in every formula function.
     lags : int
         The number of lags of the effect and of each cause.
+    bootstrap : bool
+        Take the p-value from a bootstrap, which allows the entities' errors to be correlated.
+        False takes the asymptotic one, which rejects too often then, and in short panels.
     reps, seed, n_jobs : int, optional
-        Giving `reps` (499) or `seed` takes the p-value from a bootstrap, which allows the
-        entities' errors to be correlated. The plain test assumes that they are independent.
+        The bootstrap's draws, seed and worker processes. By default the seed is fixed, and there
+        are 499 draws; beyond 20,000 rows fewer, down to 39.
 
     Returns
     -------
     DumitrescuHurlinTest
-        `stat` is Z-tilde. Its p-value is two-sided, as in R's plm; the bootstrap's is the upper
-        tail.
+        `stat` is Z-tilde. The bootstrap's p-value is the upper tail; the asymptotic one is
+        two-sided, as in R's plm.
 
     References
     ----------
@@ -116,7 +125,7 @@ def dumitrescu_hurlin(
         zbar=found.zbar,
         individual=pd.DataFrame(individual, problem.entities),
     )
-    return problem.bootstrapped(test, average_wald, reps, seed, n_jobs)
+    return problem.bootstrapped(test, average_wald, bootstrap, reps, seed, n_jobs)
 
 
 def juodis_karavias_sarafidis(
@@ -127,6 +136,7 @@ def juodis_karavias_sarafidis(
     time: Hashable | None = None,
     lags: int = 1,
     cov_type: Literal["unadjusted", "robust", "bootstrap"] = "unadjusted",
+    bootstrap: bool = True,
     reps: int | None = None,
     seed: Seed = None,
     n_jobs: int | None = None,
@@ -138,12 +148,11 @@ def juodis_karavias_sarafidis(
 
     Each entity has its own constant and lags of y. The panel may be unbalanced and have gaps: as
     in Stata's xtgrangert, each entity's dates are halved at their own middle. An entity should have
-    at least 4 + 4 `lags` dates. With few dates, or correlated entities, the test rejects far too
-    often unless `reps` asks for the bootstrap.
+    at least 4 + 4 `lags` dates.
 
     Parameters
     ----------
-    formula, data, entity, time, lags, reps, seed, n_jobs, subset, freq, eval_env
+    formula, data, entity, time, lags, bootstrap, reps, seed, n_jobs, subset, freq, eval_env
         As in `dumitrescu_hurlin`.
     cov_type : {"unadjusted", "robust", "bootstrap"}
         "robust" lets the errors' variance differ between entities, and needs many of them. So
@@ -172,7 +181,8 @@ def juodis_karavias_sarafidis(
     one_of("cov_type", cov_type, ("unadjusted", "robust", "bootstrap"))
     problem = GrangerProblem.read(formula, data, (entity, time, freq), lags, subset, eval_env)
     panel, names, robust = problem.panel, problem.names, cov_type == "robust"
-    _require_halves(problem)
+    # The bootstrap's draws share any bias that the jackknife leaves, so its p-value allows for it.
+    _require_halves(problem, warns=not bootstrap or cov_type == "bootstrap")
     null, fits = panel.restricted(), panel.unrestricted()
     problem.refuse(
         ~null.full_rank | fits.exact,
@@ -213,15 +223,17 @@ def juodis_karavias_sarafidis(
     )
     if cov_type == "bootstrap":
         return test
-    return problem.bootstrapped(test, partial(jackknife_wald, robust=robust), reps, seed, n_jobs)
+    return problem.bootstrapped(
+        test, partial(jackknife_wald, robust=robust), bootstrap, reps, seed, n_jobs
+    )
 
 
-def _require_halves(problem: GrangerProblem) -> None:
+def _require_halves(problem: GrangerProblem, warns: bool) -> None:
     """Refuse entities whose halves cannot be fitted, and warn of those that they fit exactly."""
     enough = 4 * problem.panel.lags + 4
     is_short = problem.n_dates < enough
     problem.require_dates(enough if is_short.all() else enough - 2)
-    if is_short.any():
+    if warns and is_short.any():
         warn(
             f"{np.count_nonzero(is_short):,} of {len(is_short):,} entities have fewer than "
             f"{enough} dates ({listing(problem.entities[is_short])}). Their own lags fit one half "
@@ -335,15 +347,21 @@ class GrangerProblem:
         self,
         test: Test,
         statistic: Callable[[CausalPanel], AverageWald | JackknifeWald],
+        bootstrap: bool,
         reps: int | None,
         seed: Seed,
         n_jobs: int | None,
     ) -> Test:
-        """Replace the p-value with the bootstrap's, if `reps` or `seed` asks for one."""
-        is_chosen = reps is not None or seed is not None
-        refusal = "n_jobs= applies only to the bootstrap, which reps= asks for."
-        options = bootstrap_options(is_chosen, refusal, reps, seed, n_jobs)
-        if not is_chosen:
+        """Replace the p-value with the bootstrap's, unless `bootstrap` is off."""
+        if flag("bootstrap", bootstrap):
+            affordable = (
+                n for n in _DEFAULT_REPS if n * self.panel.rows.size <= _MOST_REBUILT_ROWS
+            )
+            reps = next(affordable, _DEFAULT_REPS[-1]) if reps is None else reps
+            seed = _DEFAULT_SEED if seed is None else seed
+        refusal = "reps=, seed= and n_jobs= apply only to the bootstrap: remove bootstrap=False."
+        options = bootstrap_options(bootstrap, refusal, reps, seed, n_jobs)
+        if not bootstrap:
             return test
         task = partial(_draw, statistic, self.panel, self.panel.restricted())
         draws = repeat(task, **options, label="bootstrap")
@@ -353,7 +371,7 @@ class GrangerProblem:
         stats = pd.Series(draws.values, name="stat")
         return replace(
             test,
-            pvalue=float((1 + (stats >= test.stat).sum()) / (1 + len(stats))),
+            pvalue=float((1 + len(stats) - (stats < test.stat).sum()) / (1 + len(stats))),
             bootstrap_stats=stats,
             note=f"The p-value is from {len(stats):,} bootstrap draws.",
         )

@@ -55,6 +55,7 @@ def hausman(a: Results, b: Results, names: str | Sequence[str] | None = None) ->
         spelled in two ways, as ``y ~ L.y + x + L.x`` and ``D.y ~ L.y + x + D.x``.
     names : str or list of str, optional
         What to compare; by default all common coefficients but the intercept and time effects.
+        The default passes over those that have no standard error in either fit.
         A coefficient that has one name but two meanings in the fits is refused.
 
     Returns
@@ -127,20 +128,37 @@ def _slopes(fit: Results) -> list[str]:
     return [name for name in fit.model.design.regressors if name in fit._vector.index]
 
 
+def _without_errors(fit: Results) -> pd.Index:
+    """List the coefficients that have no standard error."""
+    return fit._vector.index[np.isnan(np.diag(fit.cov))]
+
+
 def _on_coefficients(a: Results, b: Results, names: str | Sequence[str] | None) -> HypothesisTest:
     spellings = Spellings(a.model.design, _slopes(a), b.model.design, _slopes(b))
     (first, first_clusters), (second, second_clusters) = _influence(a), _influence(b)
-    estimates = b._vector
+    estimates, second = (
+        b._vector.rename(spellings.aliases),
+        second.rename(columns=spellings.aliases),
+    )
+    lacking = {*_without_errors(a), *(spellings.aliases.get(n, n) for n in _without_errors(b))}
     translation = spellings.translation() if names is None else None
     if translation is not None:
         matrix, shift = translation
         slopes = matrix.columns
+        takes_part = matrix.abs() > _ROUNDING * matrix.abs().max()
+        lacking |= {*matrix.index[takes_part[[n for n in slopes if n in lacking]].any(axis=1)]}
+        second = second.fillna(0.0)
         estimates = pd.concat([matrix @ estimates[slopes] - shift, estimates.drop(slopes)])
         second = pd.concat([second[slopes] @ matrix.T, second.drop(columns=slopes)], axis=1)
     chosen = _compared(a._vector.index, estimates.index, names)
     if translation is None:
         spellings.require_same_meaning(chosen)
+    if names is None:
+        chosen = [name for name in chosen if name not in lacking] or chosen
     null = f"both fits estimate the same coefficients of {listing(chosen, 6)}"
+    if untestable := [name for name in chosen if name in lacking]:
+        reason = f"one fit has no standard error for {listing(untestable)}"
+        return HypothesisTest.unavailable(_NAME, null, reason)
     first, second = first[chosen], second[chosen]
     gaps = first.sub(second, fill_value=0.0)
     gaps = gaps[(first.abs().add(second.abs(), fill_value=0.0) > 0).any(axis=1)]
@@ -206,7 +224,7 @@ def _extra_instruments(a: Results, b: Results, is_respelled: bool) -> int:
         return 0
     fewer, more = sorted((a, b), key=lambda fit: fit.hansen.df or 0)
     own, others = (fit.model._scheme(fit.settings.h) for fit in (fewer, more))
-    has_same_columns = is_respelled or set(own.columns) <= set(others.columns)
+    has_same_columns = is_respelled or all(find_name(n, others.columns) for n in own.columns)
     is_same_model = own.transform == others.transform and has_same_columns
     is_nested = all(any(_holds(x, item) for x in others.instruments) for item in own.instruments)
     return (more.hansen.df or 0) - (fewer.hansen.df or 0) if is_same_model and is_nested else 0
@@ -214,9 +232,10 @@ def _extra_instruments(a: Results, b: Results, is_respelled: bool) -> int:
 
 def _holds(wide: Instrument, narrow: Instrument) -> bool:
     """Say whether one instrument's columns include another's."""
-    same = ("column", "form", "equations", "by_date")
+    same = ("form", "equations", "by_date")
     return (
-        all(getattr(wide, name) == getattr(narrow, name) for name in same)
+        find_name(narrow.column, [wide.column]) is not None
+        and all(getattr(wide, name) == getattr(narrow, name) for name in same)
         and wide.first <= narrow.first
         and (wide.last is None or (narrow.last is not None and narrow.last <= wide.last))
     )
@@ -231,17 +250,24 @@ def _on_long_runs(
     series = [fit._dynamics.dependent.name for fit in (pooled, other)]
     if series[0] != series[1]:
         raise FormulaError(f"The fits explain different variables ({' and '.join(series)}).")
-    chosen = _compared(efficient.index, estimates.index, names)
     own, theirs = _level_columns(pooled), _level_columns(other)
-    Spellings(
-        pooled.model.design,
-        [*own.values()],
-        other.model.design,
-        [*theirs.values()],
-        with_left=False,
-    ).require_same_meaning([own[label] for label in chosen if label in own])
+    designs = pooled.model.design, other.model.design
+    spellings = Spellings(designs[0], [*own.values()], designs[1], [*theirs.values()], False)
+    labels = {name: label for label, name in own.items()}
+    aliases = {x: find_name(x, efficient.index) or x for x in estimates.index}
+    aliases |= {
+        x: labels[spellings.aliases[n]] for x, n in theirs.items() if n in spellings.aliases
+    }
+    estimates = estimates.rename(aliases)
+    covariance = covariance.rename(index=aliases, columns=aliases)
+    chosen = _compared(efficient.index, estimates.index, names)
+    spellings.require_same_meaning([own[label] for label in chosen if label in own])
     null = f"all entities have the same long-run effects of {listing(chosen, 6)}"
-    root = inverse_root((covariance - least).loc[chosen, chosen].to_numpy())
+    excess = (covariance - least).loc[chosen, chosen].to_numpy()
+    if lacking := np.array(chosen)[np.isnan(np.diag(excess))].tolist():
+        reason = f"one fit has no long run of {listing(lacking)}, or no standard error for it"
+        return HypothesisTest.unavailable(_NAME, null, reason)
+    root = inverse_root(excess)
     if len(root) < len(chosen):
         reason = (
             "the pooled mean group's errors are not the smaller ones, as the test assumes: the "
@@ -264,18 +290,21 @@ def _long_runs(fit: PanelResults) -> tuple[pd.Series, pd.DataFrame]:
         return fit._long_run_estimates()
     dynamics = fit._dynamics
     dynamics.require_linear()
-    found = linearise(
-        dynamics.long_run, fit.params.to_numpy(), fit.cov.to_numpy(), takes_complex=True
+    labels, params = dynamics.labels, fit.params.to_numpy()
+    found = linearise(dynamics.long_run, params, np.nan_to_num(fit.cov), takes_complex=True)
+    is_lacking = (found.jacobian != 0) @ np.isnan(np.diag(fit.cov)) | (
+        not dynamics.is_stable(params)
     )
-    labels = dynamics.labels
-    return pd.Series(found.value, labels), pd.DataFrame(found.joint_covariance, labels, labels)
+    covariance = np.where(is_lacking | is_lacking[:, None], np.nan, found.joint_covariance)
+    return pd.Series(found.value, labels), pd.DataFrame(covariance, labels, labels)
 
 
 def require_same_values(first: Design, second: Design) -> None:
     """Raise if a column that both designs hold differs on their common rows."""
     theirs = set(second.names(second.columns))
-    names = [name for name in first.names(first.columns) if name in theirs]
-    own, other = _on_common_rows(first, names, second, names)
+    shared = {n: found for n in first.names(first.columns) if (found := find_name(n, theirs))}
+    names = list(shared)
+    own, other = _on_common_rows(first, names, second, list(shared.values()))
     differs = np.abs(own - other) > _ROUNDING * np.array([first.magnitudes[n] for n in names])
     if changed := [name for name, column in zip(names, differs.T, strict=True) if column.any()]:
         raise PanelDataError(
@@ -289,6 +318,12 @@ class Spellings:
 
     With `with_left`, the dependent variables may differ by a sum of regressors, as y and D.y do
     beside L.y. Any other difference between them is an error.
+
+    Attributes
+    ----------
+    aliases : dict
+        The first design's name for each column that the second has under another, as ``w:k`` for
+        ``k:w`` or ``I(w * k)``. `other` has those names.
     """
 
     def __init__(
@@ -300,12 +335,18 @@ class Spellings:
         with_left: bool = True,
     ) -> None:
         self.own, self.other = list(own), list(other)
+        self.aliases: dict[str, str] = {}
         left = first.dependents, second.dependents
         is_moved = with_left and left[0] != left[1]
         self.are_alike = set(own) == set(other) and not is_moved
         if self.are_alike:
             return
         a, b = _on_common_rows(first, [left[0][0], *own], second, [left[1][0], *other])
+        self.aliases = _aliases(
+            dict(zip(own, a.T[1:], strict=True)), dict(zip(other, b.T[1:], strict=True))
+        )
+        self.other = [self.aliases.get(name, name) for name in other]
+        self.are_alike = set(own) == set(self.other) and not is_moved
         gap = b[:, :1] - a[:, :1] if is_moved else np.zeros((len(a), 1))
         values = np.hstack([gap, a[:, 1:], b[:, 1:]])
         # The triangle has the same relations as the columns, with far fewer rows.
@@ -360,6 +401,16 @@ class Spellings:
                 "that of x does beside L.x and beside D.x. Write both formulas in the same form, "
                 "or choose other coefficients with names=."
             )
+
+
+def _aliases(own: dict[str, FloatArray], other: dict[str, FloatArray]) -> dict[str, str]:
+    """Name each column of `other` after the column of `own` that has the same values."""
+    return {
+        alias: name
+        for alias in other.keys() - own.keys()
+        for name in own.keys() - other.keys()
+        if np.abs(other[alias] - own[name]).max() <= _ROUNDING * np.ptp(own[name])
+    }
 
 
 def _on_common_rows(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from textwrap import fill
 from typing import Any, Self
 
@@ -14,10 +14,11 @@ from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.design import Design
 from paneldyn.design.doubts import notes_that_bear
 from paneldyn.diagnostics.engine.null import Measured, Statistic, simulate
-from paneldyn.diagnostics.engine.unit_roots import date_means
 from paneldyn.display.table import WIDTH
-from paneldyn.errors import IdentificationError, PanelDataError, listing, warn
+from paneldyn.errors import IdentificationError, Note, PanelDataError, listing, warn
 from paneldyn.heterogeneous.engine import dependence
+from paneldyn.heterogeneous.engine.date_means import DateMeans
+from paneldyn.heterogeneous.engine.regressions import Dropped, fit_entities
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample
 from paneldyn.panel.grid import count_spells, shift
@@ -40,7 +41,7 @@ class Spells:
     kept : ndarray
         The entities in the test.
     warnings : list of str
-        What the user has been told.
+        What the user has been told, in warnings and in notes.
     """
 
     design: Design
@@ -109,10 +110,7 @@ class Spells:
         message = ""
         if entities.any():
             self.dropped.setdefault(cause, []).extend(labels[entities].tolist())
-            message = (
-                f"Dropped {entities.sum():,} of {len(labels):,} entities ({labels.name} "
-                f"{listing(labels[entities])}) as {cause}: {explanation}."
-            )
+            message = Dropped(entities, cause, explanation).describe(labels)
         if (count := self.kept.sum()) < 2:
             raise IdentificationError(
                 f"A panel test needs at least 2 entities, and has {count}. "
@@ -121,25 +119,37 @@ class Spells:
         if message:
             self.warn(message)
 
-    def measure(self, statistic: Statistic, fewest_dates: int, demean: bool) -> Measured:
-        """Take a statistic's terms from all entities that are long enough and vary."""
+    def measure(
+        self, statistic: Statistic, fewest_dates: int, demean: int | None, stata: bool = False
+    ) -> Measured:
+        """Take a statistic's terms from all entities that are long enough and vary.
+
+        Unless `demean` is None, the dates' means go first, net of so many of each entity's own
+        terms. With `stata` those means also count the entities that the test cannot use.
+        """
+        series = np.array(
+            [np.where(self.present, self.design.grids[n], np.nan) for n in self.names]
+        )
+        if demean is not None:
+            self._refuse_common(series)
+            if self.kept.sum() == 2:
+                raise IdentificationError(
+                    "Less the dates' means two entities mirror each other, so they count as one. "
+                    "Add entities, or remove demean=True."
+                )
+            if stata:
+                series, demean = series - DateMeans(self.present, demean)(series), None
         self.drop(
             self.kept & (self.present.sum(axis=0) < fewest_dates),
             "too short",
             f"with these lags and this trend, the test needs {fewest_dates} consecutive dates",
         )
-        series = np.array(
-            [np.where(self.present, self.design.grids[n], np.nan) for n in self.names]
-        )
         self._drop_deterministic(series)
+        self._refuse_common(series)
         while True:
             used = series.compress(self.kept, axis=2)
-            if demean:
-                used = used - date_means(used)
-                if self._is_deterministic(used).all(axis=1).any():
-                    raise IdentificationError(
-                        "A series moves alike in all entities, so demean=True leaves nothing of it."
-                    )
+            if demean is not None:
+                used = used - DateMeans(self.dates, demean)(used)
             eligible = self.design.complete.compress(self.kept, axis=1)
             measured = statistic.measure(used, eligible, used.shape[2])
             failed = np.zeros_like(self.kept)
@@ -147,6 +157,23 @@ class Spells:
             if not failed.any():
                 return measured
             self.drop(failed, "collinear", "their regression is collinear, or fits exactly")
+
+    def _refuse_common(self, series: FloatArray) -> None:
+        """Raise if each entity's changes in a variable are a line in the mean of those changes."""
+        rows = self.dates[1:] & self.dates[:-1]
+        rows &= rows.sum(axis=1, keepdims=True) > 1
+        for name, values in zip(self.names, series, strict=True):
+            changes = np.diff(values.compress(self.kept, axis=1), axis=0)
+            x = np.ones((len(rows), 2, rows.shape[1]))
+            x[:, 1] = DateMeans(rows, 1)(changes)
+            fits = fit_entities(changes, x, rows)
+            rounding = fits.nobs * (VANISHED * self.design.magnitudes[name]) ** 2
+            follows = (fits.nobs > 2) & (fits.effects[1] ** 2 > rounding)
+            if follows.sum() > 1 and np.all(fits.rss <= rounding):
+                raise IdentificationError(
+                    f"{name} moves alike in all entities, so it is one series and no panel. Test "
+                    "it with statsmodels' adfuller or coint, on the rows of one entity."
+                )
 
     def _is_deterministic(self, series: FloatArray) -> BoolArray:
         """Say, for variables by entities, whether all changes are equal up to rounding."""
@@ -170,7 +197,9 @@ class Spells:
             "in a dropped entity": left_out,
             "no lag or lead for the test": design.n_complete - left_out - int(rows.sum()),
         }
-        return design.sample(lost, used, dropped_entities=self.dropped)
+        sample = design.sample(lost, used, dropped_entities=self.dropped)
+        notes = (str(text) for text in self.warnings if isinstance(text, Note))
+        return replace(sample, notes=(*sample.notes, *notes))
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -240,7 +269,7 @@ class IntegrationTest(HypothesisTest):
             critical_values=verdict.critical_values,
             individual=pd.DataFrame(measured.individual, spells.labels),
             sample=spells.sample(measured.rows),
-            warnings=tuple(spells.warnings),
+            warnings=tuple(text for text in spells.warnings if not isinstance(text, Note)),
             **fields,
         )
 
@@ -257,7 +286,7 @@ class IntegrationTest(HypothesisTest):
             table = self.statistics.drop(columns="simulated")
             formats = {"value": "{:.4g}".format, "pvalue": "{:.3f}".format}
             lines.append(table.to_string(formatters=formats, float_format="{:.3f}".format))
-        notes = [self.note, *(f"Warning: {text}" for text in self.warnings)]
+        notes = [self.note, *self.sample.notes, *(f"Warning: {text}" for text in self.warnings)]
         return "\n".join([*lines, *(fill(text, WIDTH) for text in notes if text)])
 
 

@@ -19,6 +19,7 @@ from paneldyn.errors import FormulaError, PanelDataError, listing, warn
 from paneldyn.factor.results import FactorResults
 from paneldyn.formula import parse
 from paneldyn.formula.syntax import quote
+from paneldyn.heterogeneous.engine.date_means import Averages
 from paneldyn.heterogeneous.engine.dependence import OFF_CENTRE, DependenceTest, cd_test
 from paneldyn.heterogeneous.engine.pooled_slopes import SlopeTest, slope_test
 from paneldyn.heterogeneous.mean_group import MeanGroup
@@ -108,6 +109,7 @@ def pesaran_yamagata(
     freq: Frequency = None,
     cce: Averaged = False,
     cce_lags: AverageLags = 0,
+    averages: Averages = "net",
 ) -> SlopeTest:
     """Test that all entities have the same slopes, while their intercepts may differ.
 
@@ -120,7 +122,7 @@ def pesaran_yamagata(
         A formula without instruments, or the results of fitting one.
     data, entity, time, subset, freq
         For a formula: as in the estimators.
-    cce, cce_lags
+    cce, cce_lags, averages
         For a formula: first remove cross-section averages, as `mean_group` does.
 
     Returns
@@ -143,10 +145,16 @@ def pesaran_yamagata(
     """
     keys: dict[str, Any] = {"entity": entity, "time": time, "subset": subset, "freq": freq}
     if isinstance(model, str):
-        tested = MeanGroup.from_formula(model, data, **keys, cce=cce, cce_lags=cce_lags)
+        tested = MeanGroup.from_formula(
+            model, data, **keys, cce=cce, cce_lags=cce_lags, averages=averages
+        )
     elif isinstance(model, Results):
         _refuse_data(
-            data=data, **keys, cce=None if cce is False else cce, cce_lags=cce_lags or None
+            data=data,
+            **keys,
+            cce=None if cce is False else cce,
+            cce_lags=cce_lags or None,
+            averages=None if averages == "net" else averages,
         )
         if isinstance(model.model, LongPanelModel):
             return slope_test(model.model.regressions())
@@ -158,9 +166,11 @@ def pesaran_yamagata(
     for message in notes_that_bear(tested.design, tested.ignores_spacing):
         warn(message)
     regressions = tested.regressions()
-    for message in regressions.omissions():
+    omissions = regressions.omissions()
+    for message in omissions:
         warn(message)
-    return slope_test(regressions)
+    test = slope_test(regressions)
+    return replace(test, note=" ".join([*omissions, test.note]).strip())
 
 
 def _as_mean_group(model: PanelModel) -> MeanGroup:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -23,6 +24,7 @@ from paneldyn.diagnostics.integration import (
 )
 from paneldyn.diagnostics.pooling import expression_design
 from paneldyn.errors import plural
+from paneldyn.heterogeneous.engine.date_means import Averages, own_terms
 from paneldyn.panel import Frequency
 
 # Each test's name and statistic, and in how many entities its alternative has y stationary.
@@ -50,6 +52,7 @@ def unit_root(
     lags: int | Literal["aic"] | None = None,
     max_lags: int | None = None,
     demean: bool = False,
+    averages: Averages = "net",
     stata: bool = False,
     subset: Subset = None,
     freq: Frequency = None,
@@ -78,9 +81,13 @@ def unit_root(
         The most that "aic" tries: by default 4, or fewer in a short panel.
     demean : bool
         First subtract each date's mean, which removes a shock that hits all entities alike.
+    averages : {"net", "raw"}
+        For `demean` and "cips" in an unbalanced panel. "net" takes the date effects
+        of a regression that also has each entity's intercept and any trend. "raw" takes plain
+        means, as plm and Stata do, which jump when an entity enters or leaves.
     stata : bool
         Follow the conventions of Stata's xtunitroot, under which "llc" and "ht" reject a true
-        null far too often.
+        null far too often. It implies ``averages="raw"``.
 
     Returns
     -------
@@ -123,6 +130,9 @@ def unit_root(
         variable, data, entity=entity, time=time, subset=subset, freq=freq, eval_env=eval_env
     )
     statistic = kind(trend, *_lags(test, lags, max_lags, design), flag("stata", stata))
+    n_terms = own_terms(averages, trend == "ct") * (not stata)
+    if isinstance(statistic, unit_roots.CIPS):
+        statistic = replace(statistic, n_terms=n_terms)
     spells = Spells.of(design, before=statistic.lags + 1)
     if test in ("llc", "ht"):
         spells.require_balance(test)
@@ -132,7 +142,9 @@ def unit_root(
         if not statistic.is_tabulated(shortest):
             statistic = unit_roots.MeanT(trend, statistic.lags, statistic.by_aic, stata)
 
-    measured = spells.measure(statistic, statistic.fewest_dates, demean)
+    measured = spells.measure(statistic, statistic.fewest_dates, n_terms if demean else None, stata)
+    if isinstance(statistic, unit_roots.Fisher):
+        statistic = replace(statistic, n_left_out=int(np.sum(measured.terms[-1] == 0)))
     # With at most one fixed lag, the table is accurate between its rows and beyond them.
     is_simple = statistic.lags <= 1 and not statistic.by_aic and not stata
     trusted = is_simple and isinstance(statistic, unit_roots.ImPesaranShin)

@@ -3,27 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from paneldyn._typing import FloatArray
+from paneldyn.core.covariance import Covariance
 from paneldyn.dynamics.dynamics import Dynamics
-from paneldyn.errors import BiasWarning, PanelWarning, listing
+from paneldyn.errors import BiasWarning, Note, listing
 from paneldyn.formula.spec import INTERCEPT, TREND
-from paneldyn.heterogeneous.engine.averages import is_common
 from paneldyn.heterogeneous.engine.estimates import (
     EntityEstimates,
     adjustment_speed,
     speed_variance,
 )
+from paneldyn.heterogeneous.engine.pooled_slopes import TWO_ENTITIES
 from paneldyn.heterogeneous.engine.regressions import Regressions
 
 # With a bias of so many standard errors, a 95% interval misses 11% of the time.
 TOLERATED_BIAS = 0.7
 # The chance that a test among these cautions gives a false alarm.
 FALSE_ALARMS = 0.01
+
+UNSTABLE_MEANS = "There is no long run, since the mean dynamics are not stable."
 
 _FEWEST_SPARE_ROWS = 4
 _THIN_SHARE = 0.05
@@ -34,23 +38,47 @@ _CURVATURE = {None: 0.35, "kp1": 0.9, "kp2": 0.9, "dbc1": 0.15, "dbc2": 0.05, "j
 _NOISIEST_SPEED = 0.7
 
 
-def sample_cautions(regressions: Regressions) -> Iterator[str]:
-    """Say what was left out, and what the cross-section averages cannot do."""
-    yield from regressions.omissions()
-    if not regressions.averages:
-        return
-    design, rows = regressions.design, regressions.rows
-    if (alone := rows.sum(axis=1, keepdims=True) == 1).any():
-        yield (
-            "The cross-section averages are one entity's own values at "
-            f"{design.panel.describe(alone & rows)}. Drop those dates."
-        )
-    constant = INTERCEPT in regressions.fixed
-    if common := [n for n in regressions.slopes if is_common(design, n, rows, constant)]:
-        yield (
-            f"{listing(common)} is the same for all entities, so the cross-section averages absorb "
-            "its mean effect. It serves as a control, but its coefficient means nothing."
-        )
+def why_no_errors(regressions: Regressions, is_exact: bool) -> str:
+    """Say why the sample gives no standard errors at all; empty if it gives them."""
+    if regressions.averages and regressions.used.sum() == 2:
+        return TWO_ENTITIES
+    if is_exact:
+        return "The model fits exactly. Look for a regressor that repeats the dependent variable."
+    return ""
+
+
+def withhold(covariance: Covariance, names: Sequence[str], reasons: dict[str, str]) -> Covariance:
+    """Blank the rows and columns of those `names` that have a reason for no standard error."""
+    is_blank = np.isin(names, list(reasons))
+    matrix = np.where(is_blank | is_blank[:, None], np.nan, covariance.matrix)
+    return replace(covariance, matrix=matrix, withheld=reasons)
+
+
+def partial_means(estimates: EntityEstimates) -> Iterator[Note]:
+    """Say which mean coefficients leave out the entities that have no such coefficient."""
+    counts, total = estimates.params.count(), len(estimates.params)
+    for count, names in counts.index.groupby(counts).items():
+        if count < total:
+            yield Note(
+                f"The mean of {listing(names)} is over {count:,} of {total:,} entities. In the "
+                "others a regressor is constant or collinear, which leaves that coefficient open."
+            )
+
+
+def unstable_entities(estimates: EntityEstimates) -> str:
+    """Say how many entities have no long run, since their estimates are unstable."""
+    unstable, ratios = estimates.without_ratio, estimates.long_run
+    if ratios.empty or unstable is None:
+        return ""
+    if not len(unstable):
+        return "" if estimates.has_long_run else UNSTABLE_MEANS
+    who = f"{len(unstable):,} of {len(ratios):,} entities"
+    if estimates.has_long_run:
+        return f"The mean long run leaves out {who}, whose estimates are unstable and so have none."
+    return (
+        f"There is no mean long run: the estimates of {who} are unstable, and the others do not "
+        "stand for the panel. Use long_run(method='ratio_of_means'), or pooled_mean_group."
+    )
 
 
 def common_shocks(regressions: Regressions, advice: str) -> Iterator[BiasWarning]:
@@ -137,7 +165,7 @@ def explosive_entities(regressions: Regressions, dynamics: Dynamics) -> Iterator
         yield (
             f"The dynamics are explosive, beyond what chance explains, in {len(explosive):,} of "
             f"{used.sum():,} entities ({labels.name} {listing(labels[explosive])}). These stay in "
-            "the means, but have no long run. Look for a trend, a break or an outlier in them."
+            "the mean coefficients. Look for a trend, a break or an outlier in them."
         )
 
 
@@ -147,23 +175,14 @@ def long_run_cautions(
     estimates: EntityEstimates,
     errors: FloatArray,
     correction: str | None,
-) -> Iterator[PanelWarning]:
+) -> Iterator[BiasWarning]:
     """Say why the mean of the entities' long-run ratios, with its `errors`, may mislead."""
     ratios = estimates.long_run
-    if ratios.empty:
+    if ratios.empty or not estimates.has_long_run:
         return
-    means = ratios.to_numpy().mean(axis=0)
+    means = ratios.mean().to_numpy()
     steadier = "Compare long_run(method='ratio_of_means'), or use pooled_mean_group."
-    if (unstable := estimates.unstable) is not None and len(unstable):
-        moved = np.abs(means - ratios.drop(unstable).mean().to_numpy())
-        if not np.all(moved <= TOLERATED_BIAS * errors):
-            yield PanelWarning(
-                f"The estimates are unstable for {len(unstable):,} of {len(ratios):,} entities "
-                f"({unstable.name} {listing(unstable)}). Their ratios mean nothing, and move the "
-                f"mean long run by about its standard error or more. {steadier}"
-            )
-            return
-    speed = np.median(adjustment_speed(dynamics, estimates.params.to_numpy().T))
+    speed = np.median(adjustment_speed(dynamics, np.nan_to_num(estimates.params.to_numpy().T)))
     spread = np.sqrt(np.median(speed_variance(regressions, dynamics)[regressions.used]))
     if spread > _NOISIEST_SPEED * speed:
         yield BiasWarning(

@@ -8,7 +8,7 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
-from paneldyn._options import one_of
+from paneldyn._options import flag, one_of
 from paneldyn._typing import FloatArray, IntArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import choose_covariance
 from paneldyn.core.entry import estimator
@@ -17,6 +17,7 @@ from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
 from paneldyn.errors import FormulaError, PanelWarning
 from paneldyn.heterogeneous import cautions
 from paneldyn.heterogeneous.engine.bias import has_lag_bias, mean_bias, remaining_bias
+from paneldyn.heterogeneous.engine.date_means import Averages
 from paneldyn.heterogeneous.engine.estimates import (
     ANALYTIC,
     EntityEstimates,
@@ -37,6 +38,10 @@ _CORRECTIONS = {
     "dbc2": "Kiviet-Phillips, to order 1/T^2, with the long run corrected directly",
     "jackknife": "half-panel jackknife",
 }
+# Residuals that differ by less than this share of their length are the same.
+_SAME = 1e-9
+# With a larger share of unstable entities, the mean long run of the rest is biased by selection.
+_MOST_UNSTABLE = 0.25
 
 
 class MeanGroup(LongPanelModel):
@@ -58,6 +63,7 @@ class MeanGroup(LongPanelModel):
     """
 
     title = "Mean group"
+    keep_unstable = True  # of results that were saved before there was a choice
 
     def __init__(
         self,
@@ -67,11 +73,14 @@ class MeanGroup(LongPanelModel):
         correction: Literal["kp1", "kp2", "dbc1", "dbc2", "jackknife"] | None = None,
         cce: Averaged = False,
         cce_lags: AverageLags = 0,
+        averages: Averages = "net",
+        keep_unstable: bool = False,
         **options: Unpack[DataOptions],
     ) -> None:
         self.correction = one_of("correction", correction, list(_CORRECTIONS))
         super().__init__(endog, exog, **options)
-        self._choose_averages(cce, cce_lags)
+        self._choose_averages(cce, cce_lags, averages)
+        self.keep_unstable = flag("keep_unstable", keep_unstable)
         if self.cce:
             self.title = "Common correlated effects mean group"
         if self.correction in ANALYTIC:
@@ -124,19 +133,19 @@ class MeanGroup(LongPanelModel):
             self, cov_type, clusters, reps, seed, n_jobs, available=available, small=small
         )
         regressions = self.regressions()
-        estimates = estimate_entities(regressions, self.correction)
-        values = np.concatenate([estimates.params.to_numpy().T, estimates.long_run.to_numpy().T])
-        with np.errstate(invalid="ignore"):  # a root of exactly 1 has an infinite long run
-            influence = (values - values.mean(axis=1, keepdims=True)) / values.shape[1]
-            joint = self._entity_covariance(
-                choice,
-                regressions,
-                estimates.means(),
-                influence,
-                _refit,
-                words="from the spread of the entities' estimates",
-                small=small,
-            )
+        estimates = self._estimate(regressions)
+        means = estimates.means()
+        joint = self._entity_covariance(
+            choice,
+            regressions,
+            means,
+            estimates.influence(),
+            _refit,
+            words="from the spread of the entities' estimates",
+            small=small,
+        )
+        reasons = _without_errors(regressions, estimates)
+        joint = cautions.withhold(joint, means.index.tolist(), reasons)
         k, dynamics = len(regressions.names), read_dynamics(self.design, regressions.names)
         warnings = list(self._warnings(regressions, dynamics, estimates, joint.matrix[:k, :k]))
         doubts: list[PanelWarning] = []
@@ -149,6 +158,17 @@ class MeanGroup(LongPanelModel):
             self, estimates, joint, regressions.sample(), warnings, choice.clusters, doubts
         )
 
+    def _estimate(self, regressions: Regressions) -> EntityEstimates:
+        estimates = estimate_entities(regressions, self.correction)
+        if self.keep_unstable:
+            return estimates
+        unstable = estimates.unstable
+        if self.correction in ("dbc1", "dbc2"):
+            # These correct the ratio of least squares, and never divide by the corrected root.
+            unstable = estimate_entities(regressions, None).unstable
+        dynamics = read_dynamics(self.design, regressions.names)
+        return estimates.without_long_runs(unstable, dynamics, _MOST_UNSTABLE)
+
     def _warnings(
         self,
         regressions: Regressions,
@@ -156,12 +176,9 @@ class MeanGroup(LongPanelModel):
         estimates: EntityEstimates,
         covariance: FloatArray,
     ) -> Iterator[str | PanelWarning]:
-        yield from cautions.sample_cautions(regressions)
-        if regressions.fits.exact[regressions.used].all():
-            yield (
-                "Every entity's regression fits exactly, so the standard errors and tests may be "
-                "rounding error. Look for a regressor that repeats the dependent variable."
-            )
+        yield from regressions.omissions()
+        yield from cautions.partial_means(estimates)
+        if np.isnan(covariance).all():
             return
         yield from cautions.common_shocks(regressions, "Use cce=True.")
         if self.correction == "jackknife":
@@ -169,7 +186,7 @@ class MeanGroup(LongPanelModel):
         if has_lag_bias(dynamics):
             if estimates.unstable is not None:
                 yield from cautions.explosive_entities(regressions, dynamics)
-            bias = self._remaining_bias(regressions, dynamics, estimates.params.to_numpy().mean(0))
+            bias = self._remaining_bias(regressions, dynamics, estimates.params.mean().to_numpy())
             advice = self._advice(regressions, dynamics)
             yield from cautions.bias_caution(regressions.names, bias, covariance, advice)
 
@@ -207,7 +224,16 @@ class MeanGroup(LongPanelModel):
 
 
 def _refit(model: MeanGroup, _: IntArray | None) -> pd.Series:
-    return estimate_entities(model.regressions(), model.correction).means()
+    return model._estimate(model.regressions()).means()
+
+
+def _without_errors(regressions: Regressions, estimates: EntityEstimates) -> dict[str, str]:
+    """Give the reason for each of the means whose spread over entities tells nothing."""
+    fits, used, names = regressions.fits, regressions.used, estimates.means().index
+    reason = cautions.why_no_errors(regressions, bool(fits.exact[used].all()))
+    if not reason and np.all(np.ptp(fits.resid[:, used], axis=1) <= _SAME * fits.rss.max() ** 0.5):
+        reason = "The entities are copies of one another. Check entity=."
+    return dict.fromkeys(names, reason) if reason else estimates.lone_figures()
 
 
 @estimator(MeanGroup)
@@ -220,6 +246,8 @@ def mean_group(
     correction: Literal["kp1", "kp2", "dbc1", "dbc2", "jackknife"] | None = None,
     cce: Averaged = False,
     cce_lags: AverageLags = 0,
+    averages: Averages = "net",
+    keep_unstable: bool = False,
     subset: Subset = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
@@ -247,6 +275,13 @@ def mean_group(
     cce_lags : int or "auto"
         Also add so many lags of the averages, as a dynamic model needs. "auto" takes the whole
         part of the cube root of the number of dates.
+    averages : {"net", "raw"}
+        In an unbalanced panel, "net" takes the date effects of a regression on entity and date
+        effects, and on any ``EntityTrends``. "raw" takes each date's plain mean, as plm and xtdcce2
+        do, which jumps when an entity enters or leaves. In a balanced panel both are the same.
+    keep_unstable : bool
+        An entity whose estimates have a root of 1 or more has no long run, and is left out of the
+        mean long run; if over a quarter are, that mean is NaN. True keeps all, as xtpmg does.
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags.
     freq : number or str, optional
@@ -292,6 +327,8 @@ def mean_group(
         correction=correction,
         cce=cce,
         cce_lags=cce_lags,
+        averages=averages,
+        keep_unstable=keep_unstable,
         subset=subset,
         freq=freq,
         eval_env=eval_env,

@@ -22,6 +22,7 @@ from paneldyn.formula.names import find_name
 from paneldyn.formula.spec import INTERCEPT, TREND
 from paneldyn.formula.syntax import quote
 from paneldyn.heterogeneous.engine.averages import AverageChoice
+from paneldyn.heterogeneous.engine.date_means import Averages, is_balanced, own_terms
 from paneldyn.heterogeneous.engine.regressions import Regressions, select_regressions
 from paneldyn.panel import Frequency
 from paneldyn.panel.frame import names_in
@@ -40,6 +41,8 @@ class LongPanelModel(PanelModel):
         Whether each entity's regression has cross-section averages, and how many lags of them.
     averaged : tuple of str or None
         The columns that the user chose to average; None for all those of the formula.
+    averages : {"net", "raw"}
+        Whether the averages are net of the entities' levels.
     """
 
     absorbs_constant = False
@@ -49,7 +52,9 @@ class LongPanelModel(PanelModel):
     correction: str | None = None
     cce = False
     cce_lags = 0
+    _is_balanced = True
     averaged: tuple[str, ...] | None = None
+    averages: Averages = "raw"  # of results that were saved before there was a choice
 
     def __init__(self, endog: Any, exog: Any = None, **options: Any) -> None:
         super().__init__(endog, exog, **options)
@@ -89,8 +94,9 @@ class LongPanelModel(PanelModel):
                 "common shocks."
             )
 
-    def _choose_averages(self, cce: Averaged, lags: AverageLags) -> None:
-        """Check the options `cce` and `cce_lags`, and keep them."""
+    def _choose_averages(self, cce: Averaged, lags: AverageLags, averages: Averages) -> None:
+        """Check the options `cce`, `cce_lags` and `averages`, and keep them."""
+        self.averages = one_of("averages", averages, ("net", "raw"))
         if isinstance(cce, bool | np.bool_):
             self.cce = flag("cce", cce)
         else:
@@ -103,6 +109,7 @@ class LongPanelModel(PanelModel):
         if lags >= len(self.design.panel.calendar):
             raise IdentificationError(f"cce_lags={lags} leaves no date. Use fewer lags.")
         self.cce_lags = int(lags)
+        self._is_balanced = is_balanced(self.design.complete)
         self._evaluate_averaged({})
 
     def _evaluate_averaged(self, namespace: Mapping[str, Any]) -> None:
@@ -150,7 +157,8 @@ class LongPanelModel(PanelModel):
 
     @property
     def _averages(self) -> AverageChoice | None:
-        return AverageChoice(self.cce_lags, self.averaged) if self.cce else None
+        n_terms = own_terms(self.averages, self.design.spec.entity_trends)
+        return AverageChoice(self.cce_lags, self.averaged, n_terms) if self.cce else None
 
     def regressions(self) -> Regressions:
         """Return the entities' own regressions, before any correction or pooling."""
@@ -198,7 +206,9 @@ class LongPanelModel(PanelModel):
         if read_dynamics(self.design).is_dynamic and not lags:
             lags = "; cce_lags= adds the further lags that a dynamic model may need"
         variables = listing(self.averaged or ["the dependent variable and the regressors"], 10)
-        return {"Averages": f"of {variables}{lags}"}
+        is_net = self.averages == "net" and not self._is_balanced
+        net = ", net of the entities' levels" if is_net else ""
+        return {"Averages": f"of {variables}{net}{lags}"}
 
 
 def variable_names(option: str, value: Sequence[str], alternatives: str = "") -> tuple[str, ...]:

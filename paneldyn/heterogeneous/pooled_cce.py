@@ -20,6 +20,7 @@ from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import BiasWarning, IdentificationError, PanelWarning, listing
 from paneldyn.heterogeneous import cautions
 from paneldyn.heterogeneous.engine.bias import has_lag_bias, remaining_bias
+from paneldyn.heterogeneous.engine.date_means import Averages
 from paneldyn.heterogeneous.engine.pooled_slopes import (
     PooledFit,
     pooled_fits,
@@ -61,11 +62,12 @@ class PooledCCE(LongPanelModel):
         correction: Literal["jackknife"] | None = None,
         cce: Averaged = True,
         cce_lags: AverageLags = 0,
+        averages: Averages = "net",
         **options: Unpack[DataOptions],
     ) -> None:
         self.correction = one_of("correction", correction, [None, "jackknife"])
         super().__init__(endog, exog, **options)
-        self._choose_averages(cce, cce_lags)
+        self._choose_averages(cce, cce_lags, averages)
         if not self.cce:
             raise ValueError("pooled_cce needs averages. For pooled slopes without, use within.")
 
@@ -118,6 +120,11 @@ class PooledCCE(LongPanelModel):
         covariance = self._entity_covariance(
             choice, regressions, params, influence, _refit, words=words, small=small
         )
+        scale = self.design.magnitudes[self.design.dependents[0]]
+        is_exact = np.abs(whole.residuals(whole.params)).max() <= VANISHED * scale
+        if reason := cautions.why_no_errors(regressions, is_exact):
+            reasons = dict.fromkeys(regressions.slopes, reason)
+            covariance = cautions.withhold(covariance, regressions.slopes, reasons)
         return PooledCCEResults(
             self,
             pd.DataFrame(influence.T, self.design.panel.entities[used], params.index),
@@ -133,13 +140,8 @@ class PooledCCE(LongPanelModel):
     ) -> Iterator[str | PanelWarning]:
         whole, *halves = fits
         regressions = whole.regressions
-        yield from cautions.sample_cautions(regressions)
-        scale = self.design.magnitudes[self.design.dependents[0]]
-        if np.abs(whole.residuals(whole.params)).max() <= VANISHED * scale:
-            yield (
-                "The model fits exactly, so the standard errors and tests may be rounding error. "
-                "Look for a regressor that repeats the dependent variable."
-            )
+        yield from regressions.omissions()
+        if np.isnan(covariance).all():
             return
         if halves:
             yield from cautions.thin_halves(regressions, regressions.n_nuisance)
@@ -192,7 +194,8 @@ class PooledCCEResults(LongPanelResults):
 
     def _residual_grid(self) -> FloatArray:
         regressions = self.model.pooled_regressions()
-        resid = PooledFit(regressions, regressions.rows).residuals(self.params.to_numpy())
+        slopes = self.params[regressions.slopes].to_numpy()
+        resid = PooledFit(regressions, regressions.rows).residuals(slopes)
         return np.where(regressions.rows, resid, np.nan)
 
 
@@ -236,6 +239,7 @@ def pooled_cce(
     correction: Literal["jackknife"] | None = None,
     cce: Averaged = True,
     cce_lags: AverageLags = 0,
+    averages: Averages = "net",
     subset: Subset = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
@@ -261,6 +265,10 @@ def pooled_cce(
     cce_lags : int or "auto"
         Also add so many lags of the averages, as a dynamic model needs. "auto" takes the whole
         part of the cube root of the number of dates.
+    averages : {"net", "raw"}
+        In an unbalanced panel, "net" takes the date effects of a regression on entity and date
+        effects, and on any ``EntityTrends``. "raw" takes each date's plain mean, as plm and xtdcce2
+        do, which jumps when an entity enters or leaves. In a balanced panel both are the same.
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags.
     freq : number or str, optional
@@ -295,6 +303,7 @@ def pooled_cce(
         correction=correction,
         cce=cce,
         cce_lags=cce_lags,
+        averages=averages,
         subset=subset,
         freq=freq,
         eval_env=eval_env,

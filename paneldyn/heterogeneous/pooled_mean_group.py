@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from paneldyn._linalg import pivoted_inverse
 from paneldyn._typing import FloatArray, IntArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import Covariance, choose_covariance
 from paneldyn.core.entry import estimator
@@ -25,8 +24,17 @@ from paneldyn.formula.lags import read_lags
 from paneldyn.formula.names import find_name
 from paneldyn.heterogeneous import cautions
 from paneldyn.heterogeneous.engine.bias import mean_bias, remaining_bias
-from paneldyn.heterogeneous.engine.common_long_run import Profile, Unrestricted, maximise
-from paneldyn.heterogeneous.engine.estimates import EntityEstimates, adjustment_speed
+from paneldyn.heterogeneous.engine.common_long_run import (
+    Profile,
+    Unrestricted,
+    maximise,
+    total_loadings,
+)
+from paneldyn.heterogeneous.engine.estimates import (
+    EntityEstimates,
+    adjustment_speed,
+    mean_influence,
+)
 from paneldyn.heterogeneous.engine.regressions import Regressions
 from paneldyn.heterogeneous.model import LongPanelModel, variable_names
 from paneldyn.heterogeneous.results import MeanGroupResults
@@ -108,12 +116,15 @@ class PooledMeanGroup(LongPanelModel):
         common = self._common_variables(dynamics)
         best, rival = maximise(Unrestricted.of(regressions, dynamics, common))
         labels = self.design.panel.entities[regressions.used]
+        known = regressions.estimable()[:, regressions.used].T
         estimates = EntityEstimates(
-            pd.DataFrame(best.params, labels, regressions.names),
-            pd.DataFrame(np.tile(best.theta, (len(labels), 1)), labels, [x.label for x in common]),
+            pd.DataFrame(np.where(known, best.params, np.nan), labels, regressions.names),
+            pd.DataFrame(
+                np.tile(best.long_run, (len(labels), 1)), labels, [x.label for x in common]
+            ),
             labels[~are_stable(dynamics.weights(best.params.T))],
         )
-        return estimates, best, rival
+        return estimates.without_long_runs(estimates.unstable, dynamics, most=1.0), best, rival
 
     def fit(
         self,
@@ -148,7 +159,7 @@ class PooledMeanGroup(LongPanelModel):
         estimates, best, rival = self._estimate(regressions)
         warnings = list(self._warnings(regressions, dynamics, estimates, best, rival))
         if cov_type == "unadjusted":
-            matrix = self._usual_covariance(dynamics, best)
+            matrix = self._usual_covariance(dynamics, estimates, best)
             words = "the likelihood's for the long run, and the entities' spread for the rest"
             df = len(estimates.params) - 1 if small else None
             joint = Covariance(matrix, cov_type, words, df)
@@ -158,35 +169,40 @@ class PooledMeanGroup(LongPanelModel):
                 choice,
                 regressions,
                 estimates.means(),
-                best.influence(),
+                best.influence(estimates.params.notna().to_numpy()),
                 _refit,
                 words="robust, from the entities' scores",
                 small=small,
             )
+        joint = cautions.withhold(joint, estimates.means().index.tolist(), estimates.lone_figures())
         warnings += _bias_caution(regressions, dynamics, best, joint.matrix)
         return PooledMeanGroupResults(
             self, estimates, joint, regressions.sample(), warnings, choice.clusters, llf=best.llf
         )
 
-    def _usual_covariance(self, dynamics: Dynamics, best: Profile) -> FloatArray:
+    def _usual_covariance(
+        self, dynamics: Dynamics, estimates: EntityEstimates, best: Profile
+    ) -> FloatArray:
         """Return xtpmg's covariance of the mean coefficients and the long run.
 
         It takes the long run as uncorrelated with the means of the speed and of the short-run
         terms, in the error-correction form whose bracket has each x at its latest date.
         """
-        names, loadings = dynamics.names, best.entities.loadings
+        names, common = dynamics.names, self._common_variables(dynamics)
+        loadings = total_loadings(dynamics, common)
         by_lag = [variable.loadings(names) for variable in dynamics.variables]
         first_rows = np.cumsum([0, *map(len, by_lag)])
-        common = self._common_variables(dynamics)
         latest = [first_rows[dynamics.variables.index(x)] + max(x.first, 0) for x in common]
         # The change in the coefficients that raises B(1) by 1, through the latest date alone if
         # the formula allows it.
         raises = np.linalg.pinv(np.concatenate(by_lag))[:, latest]
         raises += np.linalg.pinv(loadings) @ (np.eye(len(loadings))[:, 1:] - loadings @ raises)
         slopes = np.concatenate([best.speed.mean() * raises, np.eye(len(common))])
-        spread = np.cov(best.params.T) / len(best.params)
+        influence, count = mean_influence(estimates.params.to_numpy()), len(best.params)
+        influence = np.nan_to_num(influence)
+        spread = influence.T @ influence * count / (count - 1)
         known_long_run = linalg.block_diag(spread, np.zeros((len(common), len(common))))
-        return known_long_run + slopes @ pivoted_inverse(best.information) @ slopes.T
+        return known_long_run + slopes @ best.usual_covariance @ slopes.T
 
     def _warnings(
         self,
@@ -196,10 +212,11 @@ class PooledMeanGroup(LongPanelModel):
         best: Profile,
         rival: Profile | None,
     ) -> Iterator[str | PanelWarning]:
-        yield from cautions.sample_cautions(regressions)
+        yield from regressions.omissions()
+        yield from cautions.partial_means(estimates)
         yield from cautions.common_shocks(regressions, "Compare mean_group with cce=True.")
         if rival is not None:
-            effects = zip(estimates.long_run.columns, rival.theta, strict=True)
+            effects = zip(estimates.long_run.columns, rival.long_run, strict=True)
             yield (
                 f"The likelihood has another maximum, lower by {best.llf - rival.llf:.3g}, at the "
                 f"long run {listing(f'{name} = {value:.4g}' for name, value in effects)}. The "
@@ -259,6 +276,8 @@ class PooledMeanGroupResults(MeanGroupResults):
     ) -> None:
         super().__init__(model, estimates, joint, sample, warnings, clusters)
         self._llf = llf
+        # Unstable entities count in the likelihood like the others, and the fit has named them.
+        self._no_long_run = "" if estimates.has_long_run else cautions.UNSTABLE_MEANS
 
     @property
     def llf(self) -> float:
@@ -268,7 +287,7 @@ class PooledMeanGroupResults(MeanGroupResults):
     @property
     def entity_adjustment(self) -> pd.Series:
         """Each entity's phi in D.y = phi (L.y - theta'x) + short-run terms + error."""
-        speeds = adjustment_speed(self._dynamics, self.entity_params.to_numpy().T)
+        speeds = adjustment_speed(self._dynamics, self.entity_params.fillna(0).to_numpy().T)
         return pd.Series(-speeds, self.entity_params.index, name="adjustment")
 
     def adjustment(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -313,9 +332,9 @@ def _refit(model: PooledMeanGroup, _: IntArray | None) -> pd.Series:
 
 def _usual_errors_caution(best: Profile) -> Iterator[str]:
     """Warn that the usual standard errors are too small: T is short, or robust ones far larger."""
-    rows, k = best.entities.nobs.mean(), len(best.theta)
-    robust = np.sum(best.influence()[-k:] ** 2, axis=1)
-    ratio = np.sqrt(np.max(robust / np.diag(pivoted_inverse(best.information))))
+    rows = best.entities.nobs.mean()
+    robust = np.sum((best.entities.basis @ best.influence_on_theta) ** 2, axis=1)
+    ratio = np.sqrt(np.max(robust / np.diag(best.usual_covariance)))
     if rows < _FEW_ROWS or ratio > _UNDERSTATED:
         cause = f"robust ones are up to {ratio:.1f} times as large"
         if ratio <= _UNDERSTATED:

@@ -18,8 +18,13 @@ from paneldyn.display.summary import coefficient_table, prose_table
 from paneldyn.display.table import Table
 from paneldyn.dynamics.long_run import Interval, with_remark
 from paneldyn.errors import BiasWarning, IdentificationError, PanelWarning, listing, warn
+from paneldyn.heterogeneous import cautions
 from paneldyn.heterogeneous.engine import dependence, pooled_slopes
-from paneldyn.heterogeneous.engine.estimates import EntityEstimates, entity_residuals
+from paneldyn.heterogeneous.engine.estimates import (
+    EntityEstimates,
+    entity_residuals,
+    mean_influence,
+)
 from paneldyn.heterogeneous.model import LongPanelModel
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample, as_frame
@@ -56,6 +61,8 @@ class LongPanelResults(PanelResults):
         model = self.model
         levels = model.design.grids[model.design.dependents[0]]
         note = dependence.OFF_CENTRE if model.cce else ""
+        if self.bse.isna().all():
+            return []
         return [
             _outcome(
                 pooled_slopes.NAME,
@@ -97,9 +104,10 @@ class MeanGroupResults(LongPanelResults):
     Attributes
     ----------
     entity_params : DataFrame
-        Each entity's coefficients, after any correction. `params` is their mean.
+        Each entity's coefficients, after any correction. `params` is their mean. A coefficient that
+        an entity's rows do not determine is NaN, and its mean is over the other entities.
     entity_long_run : DataFrame
-        Each entity's long-run effects. `long_run()` shows their mean.
+        Each entity's long-run effects, NaN if it is unstable. `long_run()` shows their mean.
     unstable_entities : Index or None
         The entities whose estimates have a root of 1 or more, and `n_unstable` their number.
         Both are None if the dependent variable enters other than by its lags, or if the left side
@@ -117,6 +125,9 @@ class MeanGroupResults(LongPanelResults):
     _long_run_covariance: FloatArray | None = None
     # What `long_run` warns of, each with whether it is a `BiasWarning`.
     _long_run_doubts: tuple[tuple[str, bool], ...] = ()
+    # Why some entities, or all, have no long run.
+    _no_long_run = ""
+    _has_long_run = True
     _long_run_title: ClassVar[str] = "Long run: the mean of the entities' ratios"
 
     def __init__(
@@ -134,12 +145,15 @@ class MeanGroupResults(LongPanelResults):
         draws = joint.draws
         if draws is not None:
             draws = draws.iloc[:, :k].set_axis(estimates.params.columns, axis=1)
-        covariance = replace(joint, matrix=joint.matrix[:k, :k], draws=draws)
+        withheld = {name: why for name, why in joint.withheld.items() if name in estimates.params}
+        covariance = replace(joint, matrix=joint.matrix[:k, :k], draws=draws, withheld=withheld)
         super().__init__(model, estimates.params.mean(), covariance, sample, warnings)
         self.entity_params, self.entity_long_run = estimates.params, estimates.long_run
         self.unstable_entities = estimates.unstable
         self.n_unstable = None if estimates.unstable is None else len(estimates.unstable)
         self._clusters, self._long_run_covariance = clusters, joint.matrix[k:, k:]
+        self._has_long_run = estimates.has_long_run
+        self._no_long_run = cautions.unstable_entities(estimates)
         self._long_run_errors = np.sqrt(np.diag(self._long_run_covariance))
         self._long_run_doubts = tuple((str(d), isinstance(d, BiasWarning)) for d in long_run_doubts)
 
@@ -155,8 +169,8 @@ class MeanGroupResults(LongPanelResults):
         Parameters
         ----------
         method : {"mean_of_ratios", "ratio_of_means"}
-            The mean of the entities' own long-run effects, which "dbc1" and "dbc2" correct
-            directly; or the long run of the mean coefficients, with delta-method errors. One
+            The mean of the entities' own long-run effects, which "dbc1", "dbc2" and the
+            jackknife correct directly; or the long run of the mean coefficients. One
             entity with a root near 1 can dominate the first. The second is steadier, but is a
             different quantity when the dynamics differ.
         interval : {"fieller", "delta"}
@@ -176,6 +190,8 @@ class MeanGroupResults(LongPanelResults):
         self._equation.warn_of_unseen_lags()
         if self._is_outdated:
             warn(_OUTDATED)
+        if not self._has_long_run and self._no_long_run:
+            warn(self._no_long_run)
         for text, is_bias in self._long_run_doubts:
             warn(BiasWarning(text) if is_bias else text)
         return self._mean_of_ratios(alpha).rename_axis(columns="mean of the ratios")
@@ -186,8 +202,12 @@ class MeanGroupResults(LongPanelResults):
         dynamics = self._dynamics
         return not dynamics.nonlinear and list(self.entity_long_run) != dynamics.labels
 
+    @property
+    def _mean_long_run(self) -> pd.Series:
+        return self.entity_long_run.mean() * (1.0 if self._has_long_run else np.nan)
+
     def _mean_of_ratios(self, alpha: float) -> pd.DataFrame:
-        means = self.entity_long_run.mean(skipna=False)
+        means = self._mean_long_run
         return self._inference(means.to_numpy(float), self._long_run_errors, means.index, alpha)
 
     def _long_run_estimates(self) -> tuple[pd.Series, pd.DataFrame]:
@@ -196,13 +216,15 @@ class MeanGroupResults(LongPanelResults):
         ratios, covariance = self.entity_long_run, self._long_run_covariance
         if covariance is None:  # results that were saved without it
             covariance = ratios.corr().to_numpy() * np.outer(*[self._long_run_errors] * 2)
-        return ratios.mean(skipna=False), pd.DataFrame(covariance, ratios.columns, ratios.columns)
+        return self._mean_long_run, pd.DataFrame(covariance, ratios.columns, ratios.columns)
 
     def _entity_influence(self) -> pd.DataFrame:
-        return (self.entity_params - self.params) / self.n_entities
+        params = self.entity_params
+        return pd.DataFrame(mean_influence(params.to_numpy()), params.index, params.columns)
 
     def _residual_grid(self) -> FloatArray:
-        return entity_residuals(self.model.regressions(), self.entity_params.to_numpy().T)
+        regressions = self.model.regressions()
+        return entity_residuals(regressions, self.entity_params[regressions.names].to_numpy().T)
 
     def predict(self, exog: Any = None, transform: bool = True, *, data: Any = None) -> pd.Series:
         """Return `fittedvalues`, or the same for each row of a new frame.
@@ -219,8 +241,12 @@ class MeanGroupResults(LongPanelResults):
         if len(unseen := entities[~entities.isin([*self.entity_params.index, *dropped])]):
             warn(f"The entities {listing(unseen)} were not in the fit, so they get NaN.")
         params = self.entity_params.reindex(entities)
-        terms = (params[name].to_numpy() * design.grids[name] for name in params.columns)
-        fitted = np.where(design.complete, sum(terms), np.nan)
+        grids = {name: design.grids[name] for name in params.columns}
+        # A column of zeros needs no coefficient.
+        terms = (np.where(x == 0, 0.0, params[name].to_numpy() * x) for name, x in grids.items())
+        fitted = np.where(
+            design.complete & entities.isin(self.entity_params.index), sum(terms), np.nan
+        )
         return pd.Series(design.panel.to_rows(fitted), frame.index, name="fitted")
 
     def facts(self) -> dict[str, Any]:
@@ -242,7 +268,7 @@ class MeanGroupResults(LongPanelResults):
         table = self._mean_of_ratios(alpha)
         long_run = coefficient_table(table, alpha, self.use_t, self._long_run_title)
         doubts = [_OUTDATED] if self._is_outdated else [text for text, _ in self._long_run_doubts]
-        notes = prose_table("", doubts)
+        notes = prose_table("", [*filter(None, [self._no_long_run]), *doubts])
         return [coefficients, long_run, notes, *rest]
 
 

@@ -34,7 +34,10 @@ DH, JKS = pdyn.dumitrescu_hurlin, pdyn.juodis_karavias_sarafidis
     ],
 )
 def test_dumitrescu_hurlin_equals_plm(case, formula, data, lags):
-    test, plm = DH(formula, data, entity=data.columns[0], time="year", lags=lags), reference("plm")
+    test, plm = (
+        DH(formula, data, entity=data.columns[0], time="year", lags=lags, bootstrap=False),
+        reference("plm"),
+    )
     assert_allclose([test.stat, test.pvalue], plm[f"{case} Ztilde"])
     assert_allclose(test.wbar, plm[f"{case} Wbar"])
     assert_allclose(test.individual["wald"], plm[f"{case} wald"])
@@ -86,7 +89,7 @@ def test_the_jackknife_equals_three_dummy_variable_regressions(seed, lags, lost)
         ("unadjusted", full.normalized_cov_params * full.ssr / dof),
         ("robust", clustered * len(data) / dof),
     ]:
-        test = JKS("y ~ x + w", data, **KEYS, lags=lags, cov_type=cov_type)
+        test = JKS("y ~ x + w", data, **KEYS, lags=lags, cov_type=cov_type, bootstrap=False)
         assert_allclose(test.pooled_params, full.params[:q])
         assert_allclose(test.params, params)
         assert_allclose(test.bse, np.sqrt(np.diag(cov)[:q]))
@@ -103,7 +106,7 @@ def test_the_jackknife_takes_gaps_and_warns_of_short_entities():
     assert_allclose(test.pooled_params, sm.OLS(rows["inv"], x).fit().params.iloc[0])
     assert data.index[test.sample.mask].equals(rows.index)
     with pytest.warns(PanelWarning, match="103 of 140 entities have fewer than 8 dates"):
-        assert JKS("n ~ w", pdyn.datasets.employment(), **FIRMS).nobs == 891
+        assert JKS("n ~ w", pdyn.datasets.employment(), **FIRMS, bootstrap=False).nobs == 891
 
 
 def test_the_jackknifes_covariance_from_resampled_entities():
@@ -112,7 +115,7 @@ def test_the_jackknifes_covariance_from_resampled_entities():
 
     def refit(chosen):
         data = pd.concat([firms[j].assign(firm=label) for label, j in enumerate(chosen)])
-        return JKS("inv ~ value", data, **FIRMS).params.item()
+        return JKS("inv ~ value", data, **FIRMS, bootstrap=False).params.item()
 
     draws = list(resample_entities(refit, np.arange(10), reps=5, seed=0).values.values())
     assert_allclose(test.stat, refit(range(10)) ** 2 / np.var(draws, ddof=1))
@@ -160,7 +163,10 @@ def test_a_draw_follows_the_null_with_one_sign_for_each_date():
 @pytest.mark.parametrize("function", [DH, JKS])
 def test_the_bootstrap_is_seeded_and_widens_under_a_common_factor(function):
     data = draw_heterogeneous(np.random.default_rng(0), 80, 30, factor=0.8)
-    test, plain = function("y ~ x", data, **KEYS, reps=99, seed=0), function("y ~ x", data, **KEYS)
+    test, plain = (
+        function("y ~ x", data, **KEYS, reps=99, seed=0),
+        function("y ~ x", data, **KEYS, bootstrap=False),
+    )
     assert test.bootstrap_stats[:9].equals(
         function("y ~ x", data, **KEYS, reps=9, seed=0).bootstrap_stats
     )
@@ -169,6 +175,15 @@ def test_the_bootstrap_is_seeded_and_widens_under_a_common_factor(function):
     assert test.bootstrap_stats.std() > 2  # 1 and 1.41 for independent entities
     caused = draw_heterogeneous(np.random.default_rng(0), 20, 30, effect=1.0, factor=0.5)
     assert function("y ~ x", caused, **KEYS, reps=19, seed=0).pvalue == 0.05
+
+
+@pytest.mark.parametrize("function", [DH, JKS])
+def test_the_default_is_the_bootstrap_with_a_fixed_seed(function, monkeypatch):
+    test = function("inv ~ value", GRUNFELD, **FIRMS)
+    assert test.pvalue == (1 + (test.bootstrap_stats >= test.stat).sum()) / 500
+    monkeypatch.setattr("paneldyn.diagnostics.granger._MOST_REBUILT_ROWS", 100 * len(GRUNFELD))
+    fewer = function("inv ~ value", GRUNFELD, **FIRMS)
+    assert fewer.bootstrap_stats.equals(test.bootstrap_stats[:99])
 
 
 def test_the_bootstrap_takes_an_unbalanced_panel():
@@ -214,7 +229,7 @@ def test_the_fewest_dates(function, needed):
             "firm 1, 2",
         ),
         ({"lags": 0}, ValueError, "lags=0"),
-        ({"n_jobs": 2}, ValueError, "bootstrap"),
+        ({"n_jobs": 2, "bootstrap": False}, ValueError, "bootstrap"),
         ({"formula": "inv ~ worth"}, FormulaError, "worth"),
         ({"formula": "inv ~ L.value"}, FormulaError, "L.value cannot be a cause"),
         ({"formula": "inv ~ value + D.inv"}, FormulaError, "D.inv cannot be a cause"),

@@ -13,7 +13,7 @@ from linearmodels import PanelOLS
 from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
-from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, PanelWarning
+from paneldyn.errors import FormulaError, IdentificationError, PanelDataError
 from paneldyn.heterogeneous.engine import dependence
 from paneldyn.montecarlo.designs.base import tidy
 from tests.panels import FIRMS, KEYS, draw_panel, quietly
@@ -167,7 +167,7 @@ def slow_slope_test(data, nuisance):
 def test_slope_test_follows_the_paper(terms, cce, nuisance):
     data = draw_panel(0, 15, 16, absent=0.15)
     data = data.join(data.groupby("t")[["y", "x", "z"]].transform("mean").add_suffix("_m"))
-    test = pdyn.pesaran_yamagata("y ~ x + z" + terms, data, **KEYS, cce=cce)
+    test = pdyn.pesaran_yamagata("y ~ x + z" + terms, data, **KEYS, cce=cce, averages="raw")
     assert_allclose([test.stat, test.delta], slow_slope_test(data, nuisance))
 
 
@@ -190,10 +190,9 @@ def test_slope_test_of_results_and_its_refusals(firms):
     for estimator, formula in [(pdyn.within, "n ~ w + k - 1"), (pdyn.mean_group, "n ~ w + k")]:
         assert pdyn.pesaran_yamagata(estimator(formula, firms, **FIRMS).fit()) == expected
     short = pd.concat([firms, firms[:2].assign(firm=999)])
-    with pytest.warns(PanelWarning, match=r"\(firm 999\) as too short"):
-        assert pdyn.pesaran_yamagata("n ~ w + k", short, **FIRMS).stat == pytest.approx(
-            expected.stat
-        )
+    test = pdyn.pesaran_yamagata("n ~ w + k", short, **FIRMS)
+    assert test.stat == pytest.approx(expected.stat)
+    assert "(firm 999) as too short" in test.note
     with pytest.raises(FormulaError, match="without instruments"):
         pdyn.pesaran_yamagata(quietly(pdyn.dfgmm("n ~ w | endog(w)", firms, **FIRMS).fit))
     with pytest.raises(ValueError, match="remove cce="):

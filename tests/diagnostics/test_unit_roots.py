@@ -264,7 +264,7 @@ def test_a_gap_is_named(function, text, test):
         ("u", {"subset": "entity == 0"}, IdentificationError, "adfuller"),
         ("time", {}, IdentificationError, "straight line"),
         ("np.sin(time)", {"demean": True}, IdentificationError, "alike in all"),
-        ("np.sin(time**2)", {"test": "cips"}, IdentificationError, "collinear"),
+        ("np.sin(time**2)", {"test": "cips"}, IdentificationError, "moves alike"),
         ("u + x", {}, FormulaError, "one variable"),
         ("y ~ x", {}, FormulaError, "not a formula"),
     ],

@@ -75,9 +75,9 @@ def test_noise_that_puts_estimates_past_one_is_no_reason_to_warn_of_them():
     res = quietly(pdyn.mean_group(FORMULA, draw(100, 20, 0.9), correction="jackknife").fit)
     assert res.n_unstable > 10
     assert not any("explosive" in text or "unstable" in text for text in res.warnings)
-    # The long run does suffer, and says so where it is shown.
+    # There is no mean long run, and the reason stands where it would be shown.
     with pytest.warns(PanelWarning, match="ratio_of_means"):
-        res.long_run()
+        assert res.long_run().isna().all(axis=None)
     assert "ratio_of_means" in str(res.summary())
 
 
@@ -110,18 +110,6 @@ def test_a_large_mean_is_not_collinearity(options, origin):
     assert_allclose(moved.params[1:], res.params[1:], rtol=1e-5)
     assert_allclose(moved.bse[1:], res.bse[1:], rtol=1e-5)
     assert moved.warnings == res.warnings
-
-
-def test_the_square_of_a_year_is_kept_and_a_lost_power_is_explained():
-    data = draw_panel(0, 12, 9).eval("year = t + 2000")
-    res = pdyn.mean_group("y ~ x + year + I(year**2)", data, **KEYS).fit()
-    assert_allclose(
-        res.tidy().iloc[[1, 3]],
-        pdyn.mean_group("y ~ x + t + I(t**2)", data, **KEYS).fit().tidy().iloc[[1, 3]],
-        rtol=1e-6,
-    )
-    with pytest.warns(PanelWarning, match=r"Dropped I\(year \*\* 3\).*subtract a typical value"):
-        pdyn.mean_group("y ~ year + I(year**2) + I(year**3)", data, **KEYS).fit()
 
 
 @pytest.mark.parametrize("correction", [None, "dbc2", "jackknife"])

@@ -121,7 +121,7 @@ def test_direct_correction_adds_up_the_lags_of_a_regressor(order):
 @pytest.mark.parametrize("cce", [False, True])
 def test_jackknife_halves_each_entitys_own_rows(cce):
     data = ragged(2)
-    found = fit("y ~ L.y + x", data, correction="jackknife", cce=cce).entity_params
+    found = fit("y ~ L.y + x", data, correction="jackknife", cce=cce, averages="raw").entity_params
     data = data.dropna()
     means = data.groupby("t")[["y", "L.y", "x"] if cce else []].transform("mean").add_suffix("_m")
     assert set(data.groupby("id").size() % 2) == {0, 1}

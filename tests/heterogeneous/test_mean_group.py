@@ -74,12 +74,12 @@ def test_a_model_without_a_linear_long_run_still_fits(data):
 def test_dropped_entities_are_listed_and_have_no_influence(data, options):
     extra = draw_panel(1, 3, 30).assign(id=lambda rows: rows["id"] + 100)
     extra = extra.query("id == 102 | t < 1 + 2 * (id - 100)")
-    extra = extra.assign(x=extra["x"].mask(extra["id"] == 102, 0.7))
-    with pytest.warns(PanelWarning) as caught:
+    extra = extra.assign(y=extra["y"].mask(extra["id"] == 102, 0.7))
+    with pytest.warns(PanelWarning, match="as too short"):
         res = model(pd.concat([data, extra]), **options).fit()
     assert res.sample.dropped_entities == {"too short": [100, 101], "collinear": [102]}
     assert res.sample.lost["in a dropped entity"] == 2 + 29
-    assert any("(id 102) as collinear" in str(item.message) for item in caught)
+    assert any("(id 102) as collinear" in note for note in res.sample.notes)
     clean = fit(data, **options)
     assert_frame_equal(res.entity_params, clean.entity_params)
     assert_series_equal(res.resid, clean.resid)
@@ -174,11 +174,12 @@ def test_a_correction_that_overflows_is_refused():
 
 
 @pytest.mark.parametrize("common", ["np.sin(t)", "I(t - id)"])
-def test_a_common_regressor_is_not_averaged(data, common):
+def test_a_common_regressor_is_a_control_without_a_coefficient(data, common):
     res = fit(data, f"y ~ x + {common}", cce=True)
+    assert list(res.params.index) == ["Intercept", "x"]
     rows = data.join(data.groupby("t")[["y", "x"]].mean().add_suffix("_m"), on="t").query("id == 2")
     expected = sm.OLS.from_formula(f"y ~ x + {common} + y_m + x_m", rows).fit()
-    assert_allclose(res.entity_params.loc[2], expected.params[res.params.index])
+    assert res.entity_params.at[2, "x"] == pytest.approx(expected.params["x"])
 
 
 def test_averages_of_demeaned_data_add_nothing(data):
@@ -186,9 +187,12 @@ def test_averages_of_demeaned_data_add_nothing(data):
     assert_series_equal(fit(data, cce=True).params, fit(data).params)
 
 
-def test_averages_of_one_entity_get_a_warning(data):
-    with pytest.warns(PanelWarning, match=r"one entity's own values at \(id 0, t 29\)"):
-        model(data.query("t < 29 | id == 0"), "y ~ x", cce=True).fit()
+def test_a_date_with_one_entity_is_left_out(data):
+    res = model(data.query("t < 29 | id == 0"), "y ~ x", cce=True).fit()
+    assert res.sample.lost == {"the only row of its date": 1}
+    assert_allclose(
+        res.tidy().loc["x"], fit(data.query("t < 29"), "y ~ x", cce=True).tidy().loc["x"]
+    )
 
 
 def test_cce_and_the_jackknife_remove_their_biases():
@@ -294,6 +298,7 @@ def test_saved_results_keep_their_figures(data, tmp_path, remove_data):
 
 
 @pytest.mark.parametrize("y", ["x", "1.0"])
-def test_an_exact_fit_is_flagged(data, y):
-    with pytest.warns(PanelWarning, match="fits exactly"):
-        pdyn.mean_group("y ~ x", data.eval(f"y = {y}"), **KEYS).fit()
+def test_an_exact_fit_has_no_standard_errors(data, y):
+    res = fit(data.eval(f"y = {y}"), "y ~ x")
+    assert res.bse.isna().all()
+    assert "fits exactly" in " ".join(str(res.summary()).split())

@@ -40,7 +40,7 @@ def cases(*names):
 @pytest.mark.parametrize(("case", "data", "formula", "rows"), cases("mg", "cce", "pcce", "trend"))
 def test_estimates_match_plm(case, data, formula, rows):
     formula += " + EntityTrends" * (case == "trend")
-    res = quietly(pdyn.mean_group(formula, load(data), cce="cce" in case).fit)
+    res = quietly(pdyn.mean_group(formula, load(data), cce="cce" in case, averages="raw").fit)
     ours = {"params": res.params, "bse": res.bse, "first_entity": res.entity_params.iloc[0]}
     # pcce inverts cross products of nearly collinear averages, and is 3e-7 from plm's own pmg.
     tolerance = 1e-6 if case == "pcce" else 1e-8
@@ -58,7 +58,9 @@ def test_cd_matches_plm(case, data, formula, rows):
     elif case == "cd_within":
         test = pdyn.pesaran_cd(pdyn.within(formula, load(data)).fit())
     else:
-        test = pdyn.pesaran_cd(pdyn.mean_group(formula, load(data), cce=case == "cd_cce").fit())
+        test = pdyn.pesaran_cd(
+            pdyn.mean_group(formula, load(data), cce=case == "cd_cce", averages="raw").fit()
+        )
     found = [getattr(test, name) for name in rows["name"]]
     assert_allclose(found, rows["value"], atol=1e-5 if case == "cd_cce" else 1e-9)
 

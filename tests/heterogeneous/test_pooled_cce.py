@@ -40,10 +40,14 @@ def with_means(data, names):
 @pytest.mark.parametrize(("case", "rows"), cases("pooled_cce", "cs_ardl"))
 def test_estimates_match_plm(case, rows):
     if case.case == "pooled_cce":
-        res = quietly(pdyn.pooled_cce(case.formula, load(case.data)).fit)
+        res = quietly(pdyn.pooled_cce(case.formula, load(case.data), averages="raw").fit)
         ours = {"params": res.params, "bse": res.bse}
     else:
-        res = quietly(pdyn.mean_group(case.formula, load(case.data), cce=True, cce_lags=2).fit)
+        res = quietly(
+            pdyn.mean_group(
+                case.formula, load(case.data), cce=True, cce_lags=2, keep_unstable=True
+            ).fit
+        )
         ours = {"params": res.params, "long_run": quietly(res.long_run).loc["n"]}
     for row in rows.itertuples():  # plm inverts cross products of nearly collinear averages
         assert ours[row.figure][row.name] == pytest.approx(row.value, abs=2e-6), row
@@ -51,7 +55,7 @@ def test_estimates_match_plm(case, rows):
 
 def test_entities_without_slopes_of_their_own_stay_in(data):
     data = data.query("id > 0 or index < 5").assign(z=lambda d: d["z"].mask(d["id"] == 1, 0.3))
-    res, rows = fit(data), with_means(data, "yxz")
+    res, rows = fit(data, averages="raw"), with_means(data, "yxz")
     options = {"groups": rows["id"], "use_correction": False}
     expected = with_dummies(rows, ["x", "z"], ["y_m", "x_m", "z_m"]).fit("pinv", "cluster", options)
     assert_allclose(res.params, expected.params[:2])
@@ -70,7 +74,10 @@ def test_the_jackknife_halves_each_entitys_rows(data):
         with_dummies(part, ["x", "z"], ["y_m", "x_m", "z_m"]).fit().params[:2]
         for part in (rows, *(rows[side] for side in sides))
     )
-    assert_allclose(fit(data, correction="jackknife").params, 2 * whole - np.mean(halves, axis=0))
+    assert_allclose(
+        fit(data, correction="jackknife", averages="raw").params,
+        2 * whole - np.mean(halves, axis=0),
+    )
 
 
 @pytest.mark.parametrize("chosen", [["y", "x"], ["x"], ["y", "v"]])
@@ -138,17 +145,17 @@ def test_saved_results_keep_their_figures(data, remove_data):
 def test_what_is_dropped_is_named(data):
     with pytest.warns(PanelWarning) as caught:
         res = pdyn.pooled_cce("y ~ group + x + z", data.query("id > 0 or t < 4"), **KEYS).fit()
-    assert [str(w.message)[:30] for w in caught] == [
-        "Dropped group: constant or col",
-        "Dropped 1 of 10 entities (id 0",
-    ]
+    assert [str(w.message)[:30] for w in caught] == ["Dropped group: constant or col"]
+    assert res.sample.notes[-1].startswith("Dropped 1 of 10 entities (id 0")
     assert_frame_equal(res.tidy(), fit(data.query("id > 0")).tidy())
 
 
 @pytest.mark.parametrize("function", BOTH)
-def test_a_common_regressor_gets_a_warning(data, function):
-    with pytest.warns(PanelWarning, match=r"np.sin\(t\) is the same for all entities"):
-        function("y ~ x + np.sin(t)", data, **KEYS, cce=True).fit()
+def test_a_common_regressor_has_no_coefficient(data, function):
+    with pytest.warns(PanelWarning, match=r"Dropped np.sin\(t\): the same for all entities"):
+        res = function("y ~ x + np.sin(t)", data, **KEYS, cce=True).fit()
+    averaged = fit(data.eval("s = sin(t)"), "y ~ x", function, cce=["y", "x", "s"])
+    assert_frame_equal(res.tidy(), averaged.tidy())
 
 
 @pytest.mark.parametrize(

@@ -112,7 +112,7 @@ def test_the_influence_is_the_effect_of_one_entity_more():
     estimates, best, _ = model._estimate(model.regressions())
     more = model.take(np.append(np.arange(400), 7))
     change = more._estimate(more.regressions())[0].means() - estimates.means()
-    assert_allclose(best.influence()[:, 7], change, rtol=0.03)
+    assert_allclose(best.influence(np.isfinite(best.params))[:, 7], change, rtol=0.03)
     scores = lambda theta: Profile(best.entities, theta).scores.sum(axis=0)  # noqa: E731
     assert_allclose(-optimize.approx_fprime(best.theta, scores), best.curvature, rtol=1e-4)
 

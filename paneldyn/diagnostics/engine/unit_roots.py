@@ -22,11 +22,13 @@ from paneldyn.diagnostics.engine.regressions import (
     long_run_variance,
 )
 from paneldyn.filters.deviations import within
+from paneldyn.heterogeneous.engine.date_means import DateMeans
 from paneldyn.panel.grid import shift
 
 # Pesaran's bounds on each entity's t-ratio.
 _TRUNCATION = {"n": (-6.12, 4.16), "c": (-6.19, 2.61), "ct": (-6.42, 1.70)}
 _LARGEST_SCORE = 30.0
+_STATAS_LEAST_PVALUE = 2.0**-52
 
 
 @dataclass(frozen=True)
@@ -126,9 +128,15 @@ class ImPesaranShin(MeanT):
 
 @dataclass(frozen=True)
 class Fisher(UnitRootStatistic):
-    """Four combinations of the entities' p-values p_i (Maddala and Wu 1999, Choi 2001)."""
+    """Four combinations of the entities' p-values p_i (Maddala and Wu 1999, Choi 2001).
+
+    Stata raises each p_i to at least 2^-52, and leaves a p_i of 1 out of Z and L, where it would be
+    infinite. `n_left_out` counts those, for the degrees of freedom of L.
+    """
 
     names = ("Z", "L", "P", "Pm")
+
+    n_left_out: int = 0
 
     @property
     def signs(self) -> FloatArray:
@@ -136,20 +144,26 @@ class Fisher(UnitRootStatistic):
         return np.array([1.0, 1.0, -1.0, -1.0])
 
     def _terms(self, y: FloatArray, fit: Regression, lags: IntArray) -> FloatArray:
-        scores = normal_scores(fit.tvalues, self.trend)
+        scores, counts = normal_scores(fit.tvalues, self.trend, self.stata), np.ones(len(lags))
         logs = special.log_ndtr(scores)
-        return np.array([scores, logs - special.log_ndtr(-scores), -2 * logs])
+        if self.stata:
+            counts = special.ndtr(scores) < 1
+            scores = np.where(counts, scores, 0.0)
+        logits = special.log_ndtr(scores) - special.log_ndtr(-scores)
+        return np.array([scores, logits, -2 * logs, counts])
 
     def combine(self, means: FloatArray, n: int) -> FloatArray:
         """Scale the sums of Phi^-1(p_i), of log(p_i / (1 - p_i)), and of -2 log p_i."""
-        scores, logits, logs = n * means
-        scale = np.sqrt(3 * (5 * n + (3 if self.stata else 4)) / (np.pi**2 * n * (5 * n + 2)))
-        return np.array([scores / n**0.5, scale * logits, logs, (logs - 2 * n) / (2 * n**0.5)])
+        scores, logits, logs, m = n * means
+        m = np.where(m > 0.5, m, np.nan)
+        scale = np.sqrt(3 * (5 * m + (3 if self.stata else 4)) / (np.pi**2 * m * (5 * m + 2)))
+        return np.array([scores / m**0.5, scale * logits, logs, (logs - 2 * n) / (2 * n**0.5)])
 
     def asymptotic_pvalues(self, values: FloatArray, n: int) -> FloatArray | None:
         """Refer Z and Pm to the normal distribution, L to t(5N + 4), and P to chi2(2N)."""
         z, logit, p, pm = values
-        tails = special.stdtr(5 * n + 4, logit), special.chdtrc(2 * n, p), special.ndtr(-pm)
+        df = 5 * (n - self.n_left_out) + 4
+        tails = special.stdtr(df, logit), special.chdtrc(2 * n, p), special.ndtr(-pm)
         return np.array([special.ndtr(z), *tails])
 
 
@@ -237,10 +251,15 @@ class HarrisTzavalis(UnitRootStatistic):
 
 @dataclass(frozen=True)
 class CIPS(UnitRootStatistic):
-    """The mean of the truncated t-ratios, from regressions that include the mean of y."""
+    """The mean of the truncated t-ratios, from regressions that include the mean of y.
+
+    That mean is net of `n_terms` of each entity's own terms, as in `DateMeans`.
+    """
 
     names = ("CIPS",)
     is_joint = True
+
+    n_terms: int = 0
 
     @property
     def fewest_dates(self) -> int:
@@ -248,7 +267,9 @@ class CIPS(UnitRootStatistic):
         return super().fewest_dates + self.lags + 2
 
     def _average(self, y: FloatArray, n: int) -> FloatArray | None:
-        return np.repeat(date_means(y.reshape(len(y), -1, n)), n, axis=2).reshape(y.shape)
+        panels = y.reshape(len(y), -1, n).swapaxes(0, 1)  # all have the same dates
+        means = DateMeans(~np.isnan(panels[0]), self.n_terms)(panels)
+        return np.repeat(means[..., 0].T, n, axis=1)
 
     def _terms(self, y: FloatArray, fit: Regression, lags: IntArray) -> FloatArray:
         return np.clip(fit.tvalues, *_TRUNCATION[self.trend])[None]
@@ -258,21 +279,22 @@ class CIPS(UnitRootStatistic):
         return None
 
 
-def date_means(series: FloatArray) -> FloatArray:
-    """Average the known values along the last axis, and keep that axis."""
-    counts = np.sum(~np.isnan(series), axis=-1, keepdims=True)
-    return np.nansum(series, axis=-1, keepdims=True) / np.where(counts, counts, np.nan)
+def normal_scores(tvalues: FloatArray, trend: str, stata: bool = False) -> FloatArray:
+    """Return Phi^-1 of MacKinnon's (1994) p-values, which stop at the ends of his surface.
 
-
-def normal_scores(tvalues: FloatArray, trend: str) -> FloatArray:
-    """Return Phi^-1 of MacKinnon's (1994) p-values, which stop at the ends of his surface."""
+    With `stata` they go on to 2^-52 at one end, and to 1 at the other.
+    """
     from statsmodels.tsa import adfvalues  # its own function takes one value at a time
 
     case = "nc" if trend == "n" else trend
     low, middle, high = (getattr(adfvalues, f"tau_{k}_{case}")[0] for k in ("min", "star", "max"))
     left, right = (getattr(adfvalues, f"tau_{case}_{k}")[0] for k in ("smallp", "largep"))
     t = np.clip(tvalues, low, high)
-    return np.minimum(np.where(t <= middle, polyval(t, left), polyval(t, right)), _LARGEST_SCORE)
+    scores = np.minimum(np.where(t <= middle, polyval(t, left), polyval(t, right)), _LARGEST_SCORE)
+    if not stata:
+        return scores
+    scores = np.select([tvalues < low, tvalues > high], [-np.inf, np.inf], scores)
+    return np.maximum(scores, special.ndtri(_STATAS_LEAST_PVALUE))
 
 
 @cache

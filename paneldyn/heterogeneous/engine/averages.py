@@ -16,16 +16,28 @@ from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.dynamics.levels import level_column
 from paneldyn.filters.deviations import within
 from paneldyn.formula.polynomial import LagPolynomial
+from paneldyn.heterogeneous.engine.date_means import DateMeans
 
 # A column, as the lag polynomial that it applies to each variable.
 _Lags: TypeAlias = dict[DistributedLag, LagPolynomial]
 
 
 class AverageChoice(NamedTuple):
-    """The number of lags of the averages, and the columns to average; None for the formula's."""
+    """The options that choose the averages.
+
+    Attributes
+    ----------
+    lags : int
+        The number of lags of the averages.
+    columns : tuple of str or None
+        The columns to average; None for the formula's.
+    n_terms : int
+        The number of each entity's own terms that the averages are net of, as in `DateMeans`.
+    """
 
     lags: int
-    columns: tuple[str, ...] | None = None
+    columns: tuple[str, ...] | None
+    n_terms: int
 
 
 def cross_section_averages(
@@ -34,43 +46,48 @@ def cross_section_averages(
     rows: BoolArray,
     choice: AverageChoice,
     constant: bool,
-) -> dict[str, FloatArray]:
+) -> tuple[dict[str, FloatArray], list[str]]:
     """Average the dependent variable and the regressors, or the chosen columns, date by date.
 
     Each average runs over the entities that have one of `rows` at that date, and is NaN where
     none of them has a value. Those that would add nothing to a regression are left out.
+
+    Returns
+    -------
+    averages : dict
+        Each as a column of dates.
+    common : list of str
+        The columns of the formula that are the same for all entities, up to each entity's
+        `constant`. Such a column is an observed factor: it is among the averages, with no lags.
     """
-    names = [
-        name
-        for name in choice.columns or [*design.dependents, *regressors]
-        if name not in regressors or not is_common(design, name, rows, constant)
-    ]
+    on_rows = DateMeans(rows, choice.n_terms)
+
+    def average(grid: FloatArray) -> FloatArray:
+        known = rows & ~np.isnan(grid)
+        is_whole = np.array_equal(known, rows)
+        return (on_rows if is_whole else DateMeans(known, choice.n_terms))(grid)
+
+    means = {name: average(design.grids[name]) for name in [*design.dependents, *regressors]}
+    common = []
+    for name, values in means.items():
+        gaps = np.where(rows, design.grids[name] - values, np.nan)
+        if _vanishes(within(gaps) if constant else gaps, design.magnitudes[name]):
+            common.append(name)
+    names = [name for name in choice.columns or means if name not in set(common) & {*regressors}]
     if choice.columns is None:
         earlier = list(_further_lags(design, names, choice.lags))
     else:
         earlier = list(product(names, range(1, choice.lags + 1)))
     grids = design.with_lags(earlier).grids
-    sources = {name: name for name in names} | {design.lagged_name(*p): p[0] for p in earlier}
-    averages = {name: _date_means(grids[name], rows) for name in sources}
+    sources = {name: name for name in [*common, *names]}
+    sources |= {design.lagged_name(*pair): pair[0] for pair in earlier}
+    averages = {name: means[name] if name in means else average(grids[name]) for name in sources}
     # Data that were demeaned by date leave averages of pure rounding error.
     return {
-        name: means
-        for name, means in averages.items()
-        if np.isnan(means).all() or not _vanishes(means, design.magnitudes[sources[name]])
-    }
-
-
-def _date_means(grid: FloatArray, rows: BoolArray) -> FloatArray:
-    known = rows & ~np.isnan(grid)
-    counts = known.sum(axis=1, keepdims=True)
-    return np.where(known, grid, 0.0).sum(axis=1, keepdims=True) / np.where(counts, counts, np.nan)
-
-
-def is_common(design: Design, name: str, rows: BoolArray, constant: bool) -> bool:
-    """Say whether a regressor is its own average, up to each entity's `constant`."""
-    grid = design.grids[name]
-    gaps = np.where(rows, grid - _date_means(grid, rows), np.nan)
-    return _vanishes(within(gaps) if constant else gaps, design.magnitudes[name])
+        name: values
+        for name, values in averages.items()
+        if np.isnan(values).all() or not _vanishes(values, design.magnitudes[sources[name]])
+    }, common
 
 
 def _vanishes(values: FloatArray, magnitude: float) -> bool:

@@ -43,10 +43,12 @@ _MOST_ENTITIES = 500
 _SHARE_LEFT = {1: (3.5, 0.2), 2: (2.7, 0.08)}
 
 
-def jackknife(full: EntityFits, halves: Sequence[EntityFits]) -> FloatArray:
-    """Return twice the estimates less the mean of those on the halves, weighted by length."""
+def jackknife(regressions: Regressions, figure: Callable[[FloatArray], FloatArray]) -> FloatArray:
+    """Return twice a `figure` of the estimates, less its mean on the halves, weighted by length."""
+    halves, places = regressions.halves, regressions.reported
     rows = np.maximum(sum(half.nobs for half in halves), 1)
-    return 2 * full.params - sum(half.nobs * half.params for half in halves) / rows
+    on_halves = sum(half.nobs * figure(half.params[places]) for half in halves) / rows
+    return 2 * figure(regressions.fits.params[places]) - on_halves
 
 
 def kiviet_phillips(
@@ -62,7 +64,7 @@ def kiviet_phillips(
     variance, bias = fits.variance, np.empty((width, n_entities))
     for block in entity_blocks(n_entities, n_dates * width):
         mask = rows[:, block]
-        columns = np.where(mask[:, None], x[:, :, block], 0.0)
+        columns = np.where(mask[:, None] & fits.independent[:, block], x[:, :, block], 0.0)
         errors = _accumulate(fits.resid[:, block], root[block], mask)
         bias[[lag, *others], block] = _bias(
             columns[:, lag] - errors, columns[:, others], mask, root[block], variance[block], order

@@ -8,6 +8,9 @@ variance, and g = (1, theta). The restriction adds to the residual sum of square
 
 So the search for theta needs only these small arrays, and does not depend on whether the model is
 written in levels or in error-correction form. Entities run along the first axis here.
+
+The search runs in a basis of the long-run variables in which the sum of their P is I, so that
+nearly collinear ones, such as the powers of a year, cost it no precision.
 """
 
 from __future__ import annotations
@@ -17,12 +20,14 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from paneldyn._linalg import inverse_root, pivoted_inverse
-from paneldyn._typing import FloatArray, IntArray
+from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.dynamics.distributed_lags import DistributedLag
 from paneldyn.dynamics.dynamics import Dynamics
 from paneldyn.errors import IdentificationError, listing
+from paneldyn.heterogeneous.engine.estimates import mean_influence
 from paneldyn.heterogeneous.engine.regressions import Regressions
 
 _MOST_STEPS = 1000
@@ -41,9 +46,11 @@ class Unrestricted:
     params, root : ndarray
         The estimates, and R such that R R' = (X'X)^-1.
     totals, precision : ndarray
-        u and P.
+        u and P. P is zero for a variable of which an entity's rows determine no B(1).
     loadings : ndarray
         F, the derivative of u in the coefficients.
+    basis : ndarray
+        The matrix that turns theta into the long-run effects of the variables themselves.
     """
 
     params: FloatArray
@@ -53,6 +60,7 @@ class Unrestricted:
     precision: FloatArray
     rss: FloatArray
     nobs: IntArray
+    basis: FloatArray
 
     @classmethod
     def of(
@@ -66,21 +74,39 @@ class Unrestricted:
                 f"The regressions of the entities {labels} fit exactly, so the likelihood has no "
                 "maximum. Look for a regressor that repeats the dependent variable, or drop them."
             )
-        sums = [variable.loadings(dynamics.names).sum(axis=0) for variable in common]
-        loadings = np.array([-dynamics.feedback.sum(axis=0), *sums])
+        loadings = total_loadings(dynamics, common)
         params, root = fits.params[:, used].T, fits.root[..., used].transpose(2, 0, 1)
         totals = params @ loadings.T
         totals[:, 0] += dynamics.own.sum()
-        factor = loadings @ root
-        scale = np.sqrt(np.einsum("nij,nij->ni", factor, factor))[:, :, None]
-        factor /= scale
-        precision = np.linalg.inv(factor @ factor.swapaxes(1, 2)) / scale / scale.swapaxes(1, 2)
-        return cls(params, root, loadings, totals, precision, fits.rss[used], fits.nobs[used])
+        known = ~((loadings != 0) @ ~regressions.estimable()[:, used]).T[:, :, None]
+        # P = K'K. Unit columns stand in for the totals that an entity lacks.
+        factor = np.concatenate([known * (loadings @ root), ~known * np.eye(len(loadings))], axis=2)
+        triangle = np.asarray(np.linalg.qr(factor.swapaxes(1, 2), mode="r"))
+        k = (known * np.linalg.inv(triangle)).swapaxes(1, 2)
+        turn = linalg.block_diag(1.0, np.linalg.qr(k[..., 1:].reshape(-1, len(common)), mode="r"))
+        back = np.linalg.inv(turn)
+        k = k @ back
+        return cls(
+            params,
+            root,
+            turn @ loadings,
+            totals @ turn.T,
+            k.swapaxes(1, 2) @ k,
+            fits.rss[used],
+            fits.nobs[used],
+            back[1:, 1:],
+        )
 
     @cached_property
     def gain(self) -> FloatArray:
         """(X'X)^-1 F'P: how the coefficients move when u is restricted."""
         return self.root @ (self.loadings @ self.root).swapaxes(1, 2) @ self.precision
+
+
+def total_loadings(dynamics: Dynamics, common: Sequence[DistributedLag]) -> FloatArray:
+    """Return the derivative of A(1), and of each `common` variable's B(1), in the coefficients."""
+    sums = [variable.loadings(dynamics.names).sum(axis=0) for variable in common]
+    return np.array([-dynamics.feedback.sum(axis=0), *sums])
 
 
 class Profile:
@@ -97,6 +123,16 @@ class Profile:
         rss = entities.rss + np.einsum("ni,ni->n", self.gap, self.weighted_gap)
         self.variance = rss / entities.nobs
         self.llf = float(-entities.nobs @ (np.log(2 * np.pi * self.variance) + 1) / 2)
+
+    @property
+    def long_run(self) -> FloatArray:
+        """The common long-run effects."""
+        return self.entities.basis @ self.theta
+
+    @property
+    def usual_covariance(self) -> FloatArray:
+        """The covariance of `long_run` from the `information`."""
+        return self.entities.basis @ pivoted_inverse(self.information) @ self.entities.basis.T
 
     @cached_property
     def scores(self) -> FloatArray:
@@ -131,13 +167,21 @@ class Profile:
         """Each entity's coefficients under the restriction."""
         return self.entities.params - np.einsum("nij,nj->ni", self.entities.gain, self.gap)
 
-    def influence(self) -> FloatArray:
-        """Return how each entity moves the mean coefficients and theta, as figures by entities."""
-        on_theta = pivoted_inverse(self.curvature) @ self.scores.T
-        gain, count = self.entities.gain, len(self.speed)
+    @cached_property
+    def influence_on_theta(self) -> FloatArray:
+        """How each entity moves theta, as figures by entities."""
+        return pivoted_inverse(self.curvature) @ self.scores.T
+
+    def influence(self, known: BoolArray) -> FloatArray:
+        """Return how each entity (column) moves the mean coefficients and `long_run`.
+
+        Each mean is over the entities in which the coefficient is `known`.
+        """
+        gain, on_theta = self.entities.gain * known[:, :, None], self.influence_on_theta
         slopes = (gain @ self.g).T @ self.speed_slopes + np.tensordot(self.speed, gain, 1)[:, 1:]
-        on_means = ((self.params - self.params.mean(axis=0)).T + slopes @ on_theta) / count
-        return np.concatenate([on_means, on_theta])
+        directly = mean_influence(np.where(known, self.params, np.nan)).T
+        on_means = directly + slopes @ on_theta / known.sum(axis=0)[:, None]
+        return np.concatenate([on_means, self.entities.basis @ on_theta])
 
     def restricted_root(self) -> FloatArray:
         """Return `Unrestricted.root` for the regressions in which theta is known."""
@@ -163,8 +207,10 @@ def maximise(entities: Unrestricted) -> tuple[Profile, Profile | None]:
         Profile(entities, np.median(own, axis=0)),
         max((Profile(entities, theta) for theta in clearest), key=lambda start: start.llf),
     ]
-    ends = [end for start in starts if (end := _climb(start)) is not None]
-    if not ends:
+    climbs = [_climb(start) for start in starts]
+    ends = [point for point, has_converged in climbs if has_converged]
+    # A search that is still rising above every maximum shows that none of them is the highest.
+    if not ends or max(end.llf for end in ends) < max(p.llf for p, _ in climbs) - _SAME_MAXIMUM:
         raise IdentificationError(
             "The likelihood rises without end as the long-run effects grow, so y does not seem to "
             "adjust towards these regressors. Test that with cointegration()."
@@ -177,21 +223,24 @@ def maximise(entities: Unrestricted) -> tuple[Profile, Profile | None]:
     return best, None
 
 
-def _climb(point: Profile) -> Profile | None:
-    """Maximise by Newton steps, or by Pesaran, Shin and Smith's back-substitution if one fails."""
+def _climb(point: Profile) -> tuple[Profile, bool]:
+    """Return the point at which the search ends, and whether that is a maximum.
+
+    It takes Newton steps, or Pesaran, Shin and Smith's back-substitution if one fails.
+    """
     entities = point.entities
     for _ in range(_MOST_STEPS):
         score, root = point.scores.sum(axis=0), inverse_root(point.curvature)
         if len(root) == len(score):
             trial = Profile(entities, point.theta + root.T @ root @ score)
             if np.sum((root @ score) ** 2) < _CONVERGED * len(point.speed):
-                return trial
+                return trial, True
             if trial.llf >= point.llf - _ROUNDING * entities.nobs.sum():
                 point = trial
                 continue
         step = pivoted_inverse(point.information_given_speeds) @ score
         point = Profile(entities, point.theta + step)
-    return None
+    return point, False
 
 
 def _outer_sum(vectors: FloatArray, weights: FloatArray) -> FloatArray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -25,44 +25,106 @@ class EntityEstimates:
 
     Attributes
     ----------
+    params : DataFrame
+        NaN where an entity's rows do not determine a coefficient.
     long_run : DataFrame
-        It has no columns if the model has no linear long run.
+        NaN where an entity has no long run. It has no columns if the model has no linear one.
     unstable : Index or None
         The entities with a root of 1 or more; None if the model is no linear autoregression.
+    without_ratio : Index or None
+        The entities whose long run was blanked.
+    has_long_run : bool
+        Whether the mean of `long_run` stands for the panel.
     """
 
     params: pd.DataFrame
     long_run: pd.DataFrame
     unstable: pd.Index | None
+    without_ratio: pd.Index | None = None
+    has_long_run: bool = True
 
     def means(self) -> pd.Series:
         """Return the mean coefficients, followed by the mean long-run effects."""
         effects = (f"the long run of {name}" for name in self.long_run.columns.tolist())
-        means = [table.to_numpy().mean(axis=0) for table in (self.params, self.long_run)]
+        means = [table.mean().to_numpy() for table in (self.params, self.long_run)]
         return pd.Series(np.concatenate(means), [*self.params.columns.tolist(), *effects])
+
+    def influence(self) -> FloatArray:
+        """Return how each entity moves the `means`, as figures by entities."""
+        return mean_influence(np.hstack([self.params.to_numpy(), self.long_run.to_numpy()])).T
+
+    def lone_figures(self) -> dict[str, str]:
+        """Say which of the `means` have no standard error, as too few entities have the figure."""
+        counts = np.concatenate(
+            [self.params.count().to_numpy(), self.long_run.count().to_numpy() * self.has_long_run]
+        )
+        reason = "Fewer than two entities have such an estimate."
+        return dict.fromkeys(self.means().index[counts < 2], reason)
+
+    def without_long_runs(
+        self, unstable: pd.Index | None, dynamics: Dynamics, most: float
+    ) -> EntityEstimates:
+        """Blank the long runs of the `unstable` entities.
+
+        The panel has none either if those are over the share `most`, or its mean model is unstable.
+        """
+        if unstable is None:
+            return self
+        long_run = self.long_run.copy()
+        long_run.loc[(is_unstable := long_run.index.isin(unstable))] = np.nan
+        is_stable = dynamics.is_stable(self.params.mean().to_numpy())
+        has_long_run = is_stable and bool(is_unstable.mean() <= most)
+        return replace(self, long_run=long_run, without_ratio=unstable, has_long_run=has_long_run)
+
+
+def mean_influence(values: FloatArray) -> FloatArray:
+    """Return each entity's (row's) influence on the column means, which pass over NaN.
+
+    A column that only n of the N entities have is scaled so that the sandwich, times N / (N - 1),
+    is the variance of those n over n.
+    """
+    known, total = np.isfinite(values), len(values)
+    counts = np.where(known.sum(axis=0) > 1, known.sum(axis=0), np.nan)
+    gaps = np.where(known, values - np.sum(values, axis=0, where=known) / counts, 0.0)
+    return gaps * np.sqrt((total - 1) / (total * counts * (counts - 1)))
 
 
 def estimate_entities(regressions: Regressions, correction: str | None) -> EntityEstimates:
     """Estimate every entity's coefficients and long-run effects."""
     fits, used, names = regressions.fits, regressions.used, regressions.names
     dynamics = read_dynamics(regressions.design, names)
-    params, shift = fits.params[regressions.reported], None
-    if correction == "jackknife":
-        params = bias.jackknife(fits, regressions.halves)[regressions.reported]
-    elif correction is not None:
-        shift = _analytic_bias(regressions, dynamics, ANALYTIC[correction])
-        params = params - shift
+    params, shift = _solutions(regressions, correction), None
+    if correction in ("dbc1", "dbc2"):
+        shift = fits.params - params
+    known = regressions.estimable(halves=correction == "jackknife")
     labels = regressions.design.panel.entities[used]
     long_run = pd.DataFrame({}, labels, dtype=float)  # if there is none, long_run() says why
     if not dynamics.nonlinear:
-        effects = dynamics.long_run(params)
-        if shift is not None and correction in ("dbc1", "dbc2"):
+        if shift is not None:
             effects = _corrected_long_run(fits, dynamics, shift)
+        elif correction == "jackknife":
+            with np.errstate(invalid="ignore"):  # a root of exactly 1 has an infinite ratio
+                effects = bias.jackknife(regressions, dynamics.long_run)
+        else:
+            effects = dynamics.long_run(params)
+        effects[(dynamics.sums != 0) @ ~known] = np.nan
         long_run = pd.DataFrame(effects[:, used].T, labels, dynamics.labels)
     unstable = None
     if dynamics.is_autoregression and not dynamics.is_cumulative:
         unstable = labels[~are_stable(dynamics.weights(params[:, used]))]
+    params = np.where(known, params, np.nan)
     return EntityEstimates(pd.DataFrame(params[:, used].T, labels, names), long_run, unstable)
+
+
+def _solutions(regressions: Regressions, correction: str | None) -> FloatArray:
+    """Return the corrected coefficients by entities, with zero for a collinear column."""
+    if correction == "jackknife":
+        return bias.jackknife(regressions, lambda params: params)
+    params = regressions.fits.params[regressions.reported]
+    if correction is None:
+        return params
+    dynamics = read_dynamics(regressions.design, regressions.names)
+    return params - _analytic_bias(regressions, dynamics, ANALYTIC[correction])
 
 
 def is_first_order(dynamics: Dynamics) -> bool:
@@ -86,14 +148,18 @@ def speed_variance(regressions: Regressions, dynamics: Dynamics) -> FloatArray:
 def entity_residuals(regressions: Regressions, params: FloatArray) -> FloatArray:
     """Return the grid of residuals at `params`, which are `names` by the entities in use.
 
-    The averages, and the fixed terms with them, get the coefficients that fit best given these.
+    The averages with the fixed terms, and the columns whose coefficient is NaN, get the
+    coefficients that fit best given the others.
     """
     x, rows = regressions.x, regressions.rows
     weights = np.zeros(x.shape[1:])
     weights[np.array(regressions.reported)[:, None], regressions.used] = params
-    resid = regressions.y - np.einsum("tjn,jn->tn", x, weights)
-    if regressions.averages:
-        resid = partial_out(resid[:, None], x[:, : regressions.n_nuisance], rows)[:, 0]
+    is_free = np.isnan(weights)
+    is_free[: regressions.n_nuisance] |= bool(regressions.averages)
+    resid = regressions.y - np.einsum("tjn,jn->tn", x, np.nan_to_num(weights))
+    if (some := is_free.any(axis=1)).any():
+        free = x[:, some] * (is_free & regressions.fits.independent)[some]
+        resid = partial_out(resid[:, None], free, rows)[:, 0]
     return np.where(rows, resid, np.nan)
 
 

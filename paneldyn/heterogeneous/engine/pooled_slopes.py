@@ -8,7 +8,7 @@ from math import nan
 
 import numpy as np
 
-from paneldyn._linalg import VANISHED, pivoted_inverse
+from paneldyn._linalg import VANISHED
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.design import Design
 from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
@@ -30,6 +30,10 @@ from paneldyn.heterogeneous.engine.regressions import (
 from paneldyn.inference.hypothesis import HypothesisTest
 
 NAME, NULL = "Pesaran-Yamagata", "all entities have the same slopes"
+TWO_ENTITIES = (
+    "Net of their cross-section averages two entities mirror each other, so they count as one. "
+    "Add entities."
+)
 _DYNAMIC = "In a dynamic model it rejects too often if the panel is short, wide or persistent."
 
 
@@ -53,11 +57,14 @@ class PooledFit:
         values = partial_out(values, x[:, :first], rows)
         self.y, self.x = values[:, 0], values[:, 1:]
         stacked = values.swapaxes(1, 2)[rows][:, :, None]
-        fit = fit_entities(stacked[:, 0], stacked[:, 1:], np.ones((len(stacked), 1), dtype=bool))
-        self.params, self.inverse_gram = fit.params[:, 0], fit.inverse_gram()[..., 0]
+        # With their means back, beside a constant, the powers of a year are told from collinearity.
+        means = x[:, first:].mean(axis=(0, 2), where=rows[:, None])[:, None]
+        columns = np.concatenate([np.ones_like(stacked[:, :1]), stacked[:, 1:] + means], axis=1)
+        fit = fit_entities(stacked[:, 0], columns, np.ones((len(stacked), 1), dtype=bool))
+        self.params, self.inverse_gram = fit.params[1:, 0], fit.inverse_gram()[1:, 1:, 0]
         magnitudes = np.array([regressions.design.magnitudes[n] for n in regressions.slopes])
         rounding = VANISHED * magnitudes * np.sqrt(len(stacked))
-        self.identified = fit.independent[:, 0] & (rounding * np.diag(fit.root[..., 0]) < 1)
+        self.identified = fit.independent[1:, 0] & (rounding * np.diag(fit.root[1:, 1:, 0]) < 1)
 
     def residuals(self, params: FloatArray) -> FloatArray:
         """Return M_H (y - X params), as dates by entities."""
@@ -104,13 +111,16 @@ def select_pooled(
     if found.slopes:
         varies = PooledFit(found, found.rows).identified
         found = replace(found, slopes=np.array(found.slopes)[varies].tolist())
+    if found.slopes:
+        found = drop_entities(
+            found, averages, lambda found, kept: too_short(found, kept, found.n_nuisance, halves)
+        )
     if not found.slopes:
         raise IdentificationError(
-            "There is no slope to estimate. Add a regressor that varies within entities."
+            "There is no slope to estimate. Add a regressor that varies within entities, and "
+            "differs between them."
         )
-    return drop_entities(
-        found, averages, lambda found, kept: too_short(found, kept, found.n_nuisance, halves)
-    )
+    return found
 
 
 def pooled_fits(regressions: Regressions, halves: bool) -> list[PooledFit]:
@@ -146,15 +156,19 @@ class SlopeTest(HypothesisTest):
 
 def slope_test(regressions: Regressions) -> SlopeTest:
     """Compare each entity's slopes with their pooled estimate, weighted by precision."""
-    k, first, used = len(regressions.slopes), regressions.n_nuisance, regressions.used
-    if not k:
+    first, used = regressions.n_nuisance, regressions.used
+    if not regressions.slopes:
         raise IdentificationError("There are no slopes to compare. Add a regressor.")
+    if regressions.averages and used.sum() == 2:
+        raise IdentificationError(TWO_ENTITIES)
     rows, levels, x = regressions.rows, regressions.y, regressions.x
     values = np.concatenate([levels[:, None], x[:, first:]], axis=1)
     values = partial_out(values, x[:, :first], rows)
-    df = regressions.fits.df_resid + k
+    independent = regressions.fits.independent
+    ranks = independent[first:].sum(axis=0)
+    df = regressions.fits.df_resid + ranks
 
-    squares = np.sum(_pooled_residuals(values) ** 2, axis=0)
+    squares = np.sum(_pooled_residuals(values, rows) ** 2, axis=0)
     exact = used & (squares <= VANISHED**2 * np.sum(levels**2, axis=0, where=rows))
     if exact.any():
         labels = regressions.design.panel.entities[exact]
@@ -164,19 +178,22 @@ def slope_test(regressions: Regressions) -> SlopeTest:
         )
     values *= np.sqrt(df / np.where(used, squares, np.inf))
     # An entity's distance from the pooled slopes is what its own would explain beyond them.
-    gains, df = fit_entities(_pooled_residuals(values), values[:, 1:], rows).effects, df[used]
+    gains = fit_entities(_pooled_residuals(values, rows), x * independent, rows).effects[first:]
+    df, k = df[used], ranks[used]
     excess = (np.sum(gains**2, axis=0)[used] - k) / np.sqrt(len(df))
     return SlopeTest.normal(
         NAME,
         NULL,
         float(np.sum(excess / np.sqrt(2 * k * (df - k) / (df + 2)))),
         note=_DYNAMIC if read_dynamics(regressions.design).is_dynamic else "",
-        delta=float(excess.sum() / np.sqrt(2 * k)),
+        delta=float(np.sum(excess / np.sqrt(2 * k))),
         n_entities=len(df),
     )
 
 
-def _pooled_residuals(values: FloatArray) -> FloatArray:
+def _pooled_residuals(values: FloatArray, rows: BoolArray) -> FloatArray:
     """Regress the first column on the others, with all entities as one."""
-    gram = np.sum(values @ values.swapaxes(1, 2), axis=0)
-    return np.append(1.0, -pivoted_inverse(gram[1:, 1:]) @ gram[1:, 0]) @ values
+    stacked = values.swapaxes(1, 2)[rows]
+    lengths = np.linalg.norm(stacked[:, 1:], axis=0)
+    slopes = np.linalg.lstsq(stacked[:, 1:] / lengths, stacked[:, 0], rcond=None)[0] / lengths
+    return np.append(1.0, -slopes) @ values

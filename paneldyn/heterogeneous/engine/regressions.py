@@ -11,12 +11,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from paneldyn._linalg import COLLINEAR, VANISHED
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.design import Design
-from paneldyn.errors import IdentificationError, listing
-from paneldyn.filters.deviations import within
+from paneldyn.dynamics.dynamics import read_dynamics
+from paneldyn.errors import IdentificationError, Note, listing
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.heterogeneous.engine.averages import AverageChoice, cross_section_averages
 from paneldyn.least_squares.engine.jackknife import half_panels
@@ -25,7 +26,13 @@ from paneldyn.panel import Sample
 _BLOCK_CELLS = 2**17  # a block of this many values stays in the processor's cache
 _EXACT_FIT = 1e-22
 _COLLINEAR_COLUMN = "constant or collinear within every entity"
-_LARGE_MEAN = 10
+_COMMON_COLUMN = "the same for all entities, so a control among the cross-section averages"
+# A column has a large mean if its variation is less than this share of its sum of squares.
+_LARGE_MEAN = 1e-2
+# A column takes part in a collinearity if it gives this share of the dependent column's spread.
+_INVOLVED = 1e-6
+# The loss of more than this share of the entities puts in doubt whom an estimate stands for.
+_FEW_ENTITIES = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,16 +143,29 @@ def _sweep(x: FloatArray, targets: FloatArray, mask: BoolArray) -> tuple[FloatAr
         for j in range(k):
             column, rest = work[j], work[j + 1 :]
             left = np.einsum("tn,tn->n", column, column)
-            # Beside a constant, only the variation around the mean counts: a large mean, as of
-            # a year or its square, is no collinearity until rounding hides that variation.
-            variation = left + np.sum(triangle[int(has_constant) : j, j] ** 2, axis=0)
-            independent = (left > COLLINEAR * variation) & (left > VANISHED**2 * squares[j])
+            taken = triangle[int(has_constant) : j, j] ** 2
+            independent = _is_independent(left, taken, squares[j])
             triangle[j, j] = np.sqrt(left) * independent
             column *= _reciprocal(triangle[j, j], independent)
             triangle[j, j + 1 :] = np.einsum("tn,jtn->jn", column, rest)
             rest -= triangle[j, j + 1 :, None] * column
         resid[:, :, block] = work[k:].swapaxes(0, 1)
     return resid, factor
+
+
+def _is_independent(left: FloatArray, taken: FloatArray, squares: FloatArray) -> BoolArray:
+    """Say whether enough is `left` of a column's `squares`, when each earlier column has `taken`.
+
+    A constant is not among those, since only the variation around the mean counts. The powers of
+    a variable with a large mean, such as a year, keep very little even of that. But they lose it
+    in several moderate steps, while a collinear column loses all in one.
+    """
+    variation = left + taken.sum(axis=0)
+    independent = left > COLLINEAR * variation
+    if (unsure := ~independent & (variation < _LARGE_MEAN * squares)).any():
+        remaining = np.cumsum(np.vstack([left, taken[::-1]]), axis=0)
+        independent |= unsure & np.all(remaining[:-1] > COLLINEAR * remaining[1:], axis=0)
+    return independent & (left > VANISHED**2 * squares)
 
 
 def _reciprocal(values: FloatArray, where: BoolArray) -> FloatArray:
@@ -159,6 +179,14 @@ class Dropped:
     entities: BoolArray
     cause: str
     explanation: str
+
+    def describe(self, labels: pd.Index) -> str:
+        """Name the entities, in a `Note` if they are few, and otherwise in a warning's text."""
+        text = (
+            f"Dropped {self.entities.sum():,} of {len(labels):,} entities ({labels.name} "
+            f"{listing(labels[self.entities])}) as {self.cause}: {self.explanation}."
+        )
+        return Note(text) if self.entities.mean() <= _FEW_ENTITIES else text
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,6 +202,10 @@ class Regressions:
     averages : dict
         The cross-section averages. Their coefficients are of no interest, so they may be
         collinear among themselves.
+    common : tuple of str
+        The regressors that are the same for all entities, and so are among the averages.
+    n_alone : int
+        The rows that were left out as the only ones of their dates.
     """
 
     design: Design
@@ -182,6 +214,8 @@ class Regressions:
     slopes: list[str]
     averages: dict[str, FloatArray]
     dropped: tuple[Dropped, ...] = ()
+    common: tuple[str, ...] = ()
+    n_alone: int = 0
 
     @property
     def names(self) -> list[str]:
@@ -220,7 +254,7 @@ class Regressions:
     @cached_property
     def fits(self) -> EntityFits:
         """The least squares estimates."""
-        return fit_entities(self.y, self.x, self.rows)
+        return self._fit(self.rows)
 
     @cached_property
     def half_rows(self) -> list[BoolArray]:
@@ -230,13 +264,44 @@ class Regressions:
     @cached_property
     def halves(self) -> list[EntityFits]:
         """The estimates on each of `half_rows`."""
-        return [fit_entities(self.y, self.x, rows) for rows in self.half_rows]
+        return [self._fit(rows) for rows in self.half_rows]
 
-    def identified(self, fits: EntityFits) -> BoolArray:
-        """Say, for `names` by entities, whether a column has variation of its own."""
+    def _fit(self, rows: BoolArray) -> EntityFits:
+        """Fit on `rows`, without the columns whose variation in an entity is rounding error."""
+        fits = fit_entities(self.y, self.x, rows)
         magnitudes = np.array([self.design.magnitudes[name] for name in self.names])[:, None]
         inverse_lengths = np.einsum("iin->in", fits.root)[self.reported]
-        return fits.independent[self.reported] & (VANISHED * magnitudes * inverse_lengths < 1)
+        is_noise = np.zeros_like(fits.independent)
+        is_noise[self.reported] = VANISHED * magnitudes * inverse_lengths >= 1
+        return fit_entities(self.y, self.x * ~is_noise, rows) if is_noise.any() else fits
+
+    def estimable(self, halves: bool = False) -> BoolArray:
+        """Say, for `names` by entities, whether the rows and any `halves` determine a coefficient.
+
+        A dummy that is always 0 in an entity has no coefficient there. One that is always 1 takes
+        the intercept with it. The entity's other coefficients are not affected.
+        """
+        found = self._estimable(self.fits, self.rows)
+        if halves:
+            for fits, rows in zip(self.halves, self.half_rows, strict=True):
+                found &= self._estimable(fits, rows)
+        return found
+
+    def _estimable(self, fits: EntityFits, rows: BoolArray) -> BoolArray:
+        """Rule out each dependent column, and the earlier columns of which it is a sum."""
+        found = fits.independent.copy()
+        for j, name in zip(self.reported, self.names, strict=True):
+            some = np.flatnonzero(~fits.independent[j] & (fits.nobs > 0))
+            if not len(some):
+                continue
+            x = np.where(rows[:, None, some], self.x[:, : j + 1, some], 0.0)
+            earlier = x[:, :j] * fits.independent[:j, some]
+            weights = fit_entities(x[:, j], earlier, rows[:, some]).params
+            spreads = np.nanstd(np.where(rows[:, None, some], x, np.nan), axis=0)
+            scales = np.where(spreads[:j] > 0, spreads[:j], np.abs(x[:, :j]).max(axis=0))
+            rounding = VANISHED * self.design.magnitudes[name]
+            found[:j, some] &= np.abs(weights) * scales <= rounding + _INVOLVED * spreads[j]
+        return found[self.reported]
 
     def sample(self) -> Sample:
         """Account for the rows, entities and columns that are not used."""
@@ -244,8 +309,9 @@ class Regressions:
         left_out = int(np.count_nonzero(design.complete & ~self.used))
         lost = {
             "in a dropped entity": left_out,
-            "no lag of the averages": design.n_complete - left_out - int(self.rows.sum()),
+            "the only row of its date": self.n_alone,
         }
+        lost["no lag of the averages"] = design.n_complete - sum(lost.values()) - self.rows.sum()
         causes: dict[str, BoolArray] = {}
         for group in self.dropped:
             causes[group.cause] = causes.get(group.cause, False) | group.entities
@@ -253,30 +319,27 @@ class Regressions:
             lost,
             self.rows,
             dropped_entities={k: design.panel.entities[v].tolist() for k, v in causes.items()},
-            dropped_columns={
-                name: _COLLINEAR_COLUMN for name in design.regressors if name not in self.slopes
-            },
+            dropped_columns=self._dropped_columns(),
         )
+
+    def _dropped_columns(self) -> dict[str, str]:
+        return {
+            name: _COMMON_COLUMN if name in self.common else _COLLINEAR_COLUMN
+            for name in self.design.regressors
+            if name not in self.slopes
+        }
 
     def omissions(self) -> list[str]:
         """Describe the columns and the entities that were left out."""
-        columns = [name for name in self.design.regressors if name not in self.slopes]
-        lines = [f"Dropped {listing(columns, 20)}: {_COLLINEAR_COLUMN}."] if columns else []
-        if any(_has_large_mean(self.design.grids[name], self.rows) for name in columns):
-            lines[0] += (
-                " The powers of a variable with a large mean, such as a year, are collinear to "
-                "rounding error: subtract a typical value first."
-            )
+        columns = self._dropped_columns()
+        lines = [
+            f"Dropped {listing((name for name in columns if columns[name] == cause), 20)}: {cause}."
+            for cause in dict.fromkeys(columns.values())
+        ]
         return lines + self._dropped_entities()
 
     def _dropped_entities(self) -> list[str]:
-        labels = self.design.panel.entities
-        return [
-            f"Dropped {group.entities.sum():,} of {len(labels):,} entities "
-            f"({labels.name} {listing(labels[group.entities])}) as {group.cause}: "
-            f"{group.explanation}."
-            for group in self.dropped
-        ]
+        return [group.describe(self.design.panel.entities) for group in self.dropped]
 
 
 def select_regressions(
@@ -284,7 +347,7 @@ def select_regressions(
 ) -> Regressions:
     """Keep the entities whose regressions can be estimated, in both `halves` if asked."""
     found = Regressions(design, design.complete, fixed, design.regressors, {})
-    varies = found.identified(found.fits)[len(fixed) :]
+    varies = found.fits.independent[len(fixed) :]
     slopes = [name for name, row in zip(found.slopes, varies, strict=True) if row.any()]
     # Too few rows make columns look collinear too, and then it is the rows that are to blame.
     if slopes != found.slopes and found.fits.nobs.max() > len(fixed) + len(slopes):
@@ -296,7 +359,14 @@ def select_regressions(
         width = found.n_nuisance + len(found.slopes)
         return too_short(found, kept, width, halves) or _collinear(found, kept, halves)
 
-    return drop_entities(found, averages, unfit)
+    found = drop_entities(found, averages, unfit)
+    known = found.estimable(halves)[:, found.used].any(axis=1)
+    if not known.all():
+        raise IdentificationError(
+            f"No entity has a coefficient: {_why_collinear(found, ~known, halves)}. Remove it"
+            + (", or the jackknife." if halves else ".")
+        )
+    return found
 
 
 def drop_entities(
@@ -308,13 +378,13 @@ def drop_entities(
 
     The averages are taken over the entities that remain, so one that is dropped has no influence.
     """
-    design = found.design
+    design, slopes = found.design, found.slopes
     kept: BoolArray = np.ones(design.n_entities, dtype=bool)
     if design.subset is not None:
         kept = np.any(design.subset, axis=0)
     while True:
         if averages is not None:
-            found = _with_averages(found, design.complete & kept, averages)
+            found = _with_averages(replace(found, slopes=slopes), design.complete & kept, averages)
         if (group := unfit(found, kept)) is None:
             break
         kept = kept & ~group.entities
@@ -328,15 +398,29 @@ def drop_entities(
             f"At least 2 entities need a regression of their own, and {kept.sum()} can have one. "
             + (f"{reasons} Use fewer {fewer}, or within or GMM." if reasons else "Add more.")
         )
+    if (y := design.dependents[0]) in found.common:
+        raise IdentificationError(
+            f"{y} is the same for all entities, so its cross-section average explains all of it. "
+            "Choose a dependent variable that differs between entities."
+        )
     return found
 
 
 def _with_averages(found: Regressions, rows: BoolArray, choice: AverageChoice) -> Regressions:
     constant = INTERCEPT in found.fixed
-    averages = cross_section_averages(found.design, found.slopes, rows, choice, constant)
+    averages, common = cross_section_averages(found.design, found.slopes, rows, choice, constant)
     for means in averages.values():
         rows = rows & ~np.isnan(means)
-    return replace(found, rows=rows, averages=averages)
+    # The averages of a date with one entity are that entity's own values, and hold its error.
+    is_alone = rows & (rows.sum(axis=1, keepdims=True) == 1) & (choice.n_terms > 0)
+    return replace(
+        found,
+        rows=rows & ~is_alone,
+        slopes=[name for name in found.slopes if name not in common],
+        averages=averages,
+        common=tuple(common),
+        n_alone=int(is_alone.sum()),
+    )
 
 
 def too_short(found: Regressions, kept: BoolArray, width: int, halves: bool) -> Dropped | None:
@@ -352,19 +436,19 @@ def too_short(found: Regressions, kept: BoolArray, width: int, halves: bool) -> 
 
 
 def _collinear(found: Regressions, kept: BoolArray, halves: bool) -> Dropped | None:
-    parts = [found.fits, *(found.halves if halves else [])]
-    lacking = kept & ~np.all([found.identified(fits) for fits in parts], axis=0)
-    if not lacking.any():
+    """Find the entities that have no slope at all, or none for a lag of the dependent variable."""
+    lacking = ~found.estimable(halves)
+    lags = np.isin(found.names, read_dynamics(found.design, found.names).lag_columns)
+    slopes = lacking[len(found.fixed) :] if found.slopes else lacking
+    unfit = kept & (slopes.all(axis=0) | lacking[lags].any(axis=0))
+    if not unfit.any():
         return None
-    names = [name for name, row in zip(found.names, lacking, strict=True) if row.any()]
+    return Dropped(unfit, "collinear", _why_collinear(found, lacking[:, unfit].any(axis=1), halves))
+
+
+def _why_collinear(found: Regressions, lacking: BoolArray, halves: bool) -> str:
+    names = np.array(found.names)[lacking].tolist()
+    names = [name for name in names if name in found.slopes] or names
     others = "the other columns and the averages" if found.averages else "the other columns"
-    where = "one half of their rows" if halves else "their rows"
-    explanation = f"in {where}, {listing(names)} is constant or collinear with {others}"
-    return Dropped(np.any(lacking, axis=0), "collinear", explanation)
-
-
-def _has_large_mean(grid: FloatArray, rows: BoolArray) -> bool:
-    """Say whether a column varies within entities, but little relative to its mean."""
-    values = np.where(rows, grid, np.nan)
-    variation, level = np.nanmax(np.abs(within(values))), np.nanmax(np.abs(values))
-    return bool(VANISHED * level < variation < level / _LARGE_MEAN)
+    where = "one half of the rows" if halves else "the rows"
+    return f"in {where}, {listing(names)} is constant or collinear with {others}"
