@@ -25,7 +25,7 @@ from paneldyn.comparison.cells import (
     indicator_rows,
 )
 from paneldyn.comparison.layout import Layout
-from paneldyn.comparison.terms import Names, coefficient_names, listed, select
+from paneldyn.comparison.terms import Names, coefficient_names, in_one_spelling, listed, select
 from paneldyn.display.latex import as_label
 from paneldyn.errors import listing
 from paneldyn.formula.names import find_name
@@ -175,6 +175,7 @@ def compare(
     if equations:
         fits = by_equation(fits, None if equations is True else listed(equations))
 
+    fits = in_one_spelling(fits)
     names, indicated = coefficient_names(fits), indicated_terms(indicate, fits)
     terms = [*names, *(effects for fit in fits.values() for effects in fit.effects)]
     hidden = {*select("drop", drop, terms)}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import tokenize
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import pandas as pd
@@ -14,8 +15,25 @@ from paneldyn.display.latex import as_label
 from paneldyn.errors import listing
 from paneldyn.formula.names import find_name, term_of
 from paneldyn.formula.operators import read_factor
+from paneldyn.var.results import VARResults
 
 Names = str | Sequence[str] | None
+
+
+def in_one_spelling(fits: Mapping[str, Fit]) -> dict[str, Fit]:
+    """Name each coefficient as the first fit that has it does: ``k:w`` as ``w:k``."""
+    known: list[str] = []
+    respelt = dict(fits)
+    for label, fit in fits.items():
+        if isinstance(fit.results, VARResults) and fit.equation is None:
+            continue  # its rows are 'equation:regressor', and no interactions
+        own = fit.estimates.index
+        others = [name for name in known if name not in own]
+        earlier = {find_name(name, others): name for name in own.difference(known, sort=False)}
+        names = {name: first for first, name in earlier.items() if first}
+        respelt[label] = replace(fit, estimates=fit.estimates.rename(index=names))
+        known = list(dict.fromkeys([*known, *respelt[label].estimates.index]))
+    return respelt
 
 
 def coefficient_names(fits: Mapping[str, Fit]) -> list[str]:

@@ -25,6 +25,7 @@ from paneldyn.formula.lags import (
     Series,
     add,
     holds,
+    product_factors,
     read_lags,
     spell,
     times,
@@ -171,7 +172,8 @@ def sort_columns(
     left = next(iter(terms))
     dependent = terms[left].variables[0]
     columns = {name: _factors(name, term, scope) for name, term in terms.items()}
-    own = columns[left][0]
+    own = columns.pop(left)[0]
+    columns = {left: [own]} | _join_products(columns, scope)
     with_y = [n for n, t in terms.items() if any(holds(v, dependent, scope) for v in t.variables)]
     linear = [
         name
@@ -210,11 +212,47 @@ def column_factors(name: str, term: Term) -> list[tuple[Variable, str]]:
 
 
 def _factors(name: str, term: Term, scope: Scope) -> list[_Factor]:
-    factors = []
-    for variable, suffix in column_factors(name, term):
-        series, polynomial = read_lags(variable, scope)
-        factors.append(_Factor(series, suffix, polynomial, undated(variable, scope)[0]))
-    return factors
+    return [_factor(variable, suffix, scope) for variable, suffix in column_factors(name, term)]
+
+
+def _factor(variable: Variable, suffix: str, scope: Scope) -> _Factor:
+    series, polynomial = read_lags(variable, scope)
+    return _Factor(series, suffix, polynomial, undated(variable, scope)[0])
+
+
+def _join_products(columns: _Columns, scope: Scope) -> _Columns:
+    """Read ``I(w * k)`` as ``w:k`` where another column has that product in another form."""
+    products = {name: _as_interaction(factors, scope) for name, factors in columns.items()}
+    # For each product, the forms in which it is written, and whether any use of each is a level.
+    forms: dict[frozenset, dict[frozenset, bool]] = {}
+    for name, factors in columns.items():
+        known, form = (
+            forms.setdefault(frozenset(_keys(products[name])), {}),
+            frozenset(_keys(factors)),
+        )
+        known[form] = known.get(form) or not any(f.polynomial.is_change for f in factors)
+    joined = {key for key, known in forms.items() if len(known) > 1 and any(known.values())}
+    return {
+        name: products[name] if frozenset(_keys(products[name])) in joined else factors
+        for name, factors in columns.items()
+    }
+
+
+def _as_interaction(factors: Sequence[_Factor], scope: Scope) -> list[_Factor]:
+    """Split each factor that is a product. Its first part takes the operators and the scale."""
+    split = []
+    for factor in factors:
+        (atom, _), *other_atoms = factor.series
+        variables = product_factors(Variable(atom), scope)
+        if other_atoms or factor.suffix or len(variables) == 1:
+            split.append(factor)
+            continue
+        first, *others = (_factor(variable, "", scope) for variable in variables)
+        polynomial = first.polynomial * factor.polynomial
+        # With a change or a scale, the part is no longer the variable that is written.
+        written = first.written if factor.polynomial.undated() == LagPolynomial.operator() else None
+        split += [first._replace(polynomial=polynomial, written=written), *others]
+    return split
 
 
 def _keys(factors: Sequence[_Factor]) -> Iterator[tuple[Series, str, int]]:
@@ -296,7 +334,7 @@ def _distributed_lag(
         ":".join(f"{unit.written}{unit.suffix}" for unit in units),
         unit.written.lagged(date) if is_plain and unit.written else None,
         columns,
-        frozenset(name for name, parts in group.items() if parts[0].written is None),
+        frozenset(name for name, (f, *rest) in group.items() if f.written is None and not rest),
         is_interaction=bool(others),
         is_transitory=any(u.polynomial.is_change and u.series in in_levels for u in units),
     )

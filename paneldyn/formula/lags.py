@@ -12,7 +12,7 @@ import ast
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from fractions import Fraction
-from functools import lru_cache
+from functools import lru_cache, reduce
 from math import isfinite
 from numbers import Real
 from types import ModuleType
@@ -99,6 +99,20 @@ def undated(variable: Variable, scope: Scope = ()) -> tuple[Variable, int]:
     """
     code, lag = _Algebra(scope).undated(syntax_tree(variable.code))
     return Variable(code, 0, variable.diff), variable.lag + lag
+
+
+@lru_cache(maxsize=4096)
+def product_factors(variable: Variable, scope: Scope = ()) -> tuple[Variable, ...]:
+    """Split a product into the variables of the same interaction, or else return it alone.
+
+    ``L.I(w * k)`` gives ``L.w`` and ``L.k``, and ``I(w**2)`` gives w twice.
+    """
+    if variable.diff or "*" not in variable.code:
+        return (variable,)
+    factors = _Algebra(scope).factors(syntax_tree(variable.code))
+    if len(factors) == 1:
+        return (variable,)
+    return tuple(read_factor(ast.unparse(factor))[0].lagged(variable.lag) for factor in factors)
 
 
 @lru_cache(maxsize=4096)
@@ -239,6 +253,19 @@ class _Algebra:
                 return _scaled(self.logarithm(log, left), power)
         return self.atom(ast.Call(log, [node], []))
 
+    def factors(self, node: ast.expr) -> list[ast.expr]:
+        """List the factors of a product or a low power. A constant stays with its neighbour."""
+        match node:
+            case ast.Call(ast.Name("I"), [inner], []):
+                return self.factors(inner)
+            case ast.BinOp(left, ast.Mult(), right) if not any(
+                map(self.is_constant, (left, right))
+            ):
+                return self.factors(left) + self.factors(right)
+            case ast.BinOp(base, ast.Pow(), ast.Constant(int(2 | 3 | 4 as power))):
+                return self.factors(base) * power
+        return [node]
+
     def atom(self, node: ast.expr) -> LinearForm:
         """Take an expression whole."""
         code, lag = self.undated(_OneSpelling(self).visit(copy_tree(node)))
@@ -312,7 +339,10 @@ def _arithmetic(a: Fraction | None, sign: ast.operator, b: Fraction | None) -> F
 
 
 class _OneSpelling(ast.NodeTransformer):
-    """Spell equal expressions alike: ``log1p(x)`` and ``np.log(1 + x)`` as ``np.log(x + 1)``."""
+    """Spell equal expressions alike: ``log1p(x)`` and ``np.log(1 + x)`` as ``np.log(x + 1)``.
+
+    The factors of a product are sorted, in a way that does not depend on the product's date.
+    """
 
     def __init__(self, algebra: _Algebra) -> None:
         self.algebra = algebra
@@ -330,6 +360,9 @@ class _OneSpelling(ast.NodeTransformer):
         self.generic_visit(node)
         if isinstance(node.op, ast.Add | ast.Mult) and self.algebra.number(node.left) is not None:
             node.left, node.right = node.right, node.left
+        if isinstance(node.op, ast.Mult) and len(factors := self.algebra.factors(node)) > 1:
+            in_order = map(copy_tree, sorted(factors, key=self.algebra.undated))
+            return reduce(lambda left, right: ast.BinOp(left, ast.Mult(), right), in_order)
         return node
 
 

@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import Any
 
 from paneldyn.errors import FormulaError
-from paneldyn.formula.lags import undated
+from paneldyn.formula.lags import product_factors, undated
 from paneldyn.formula.operators import read_factor
 
 _QUOTED_OR_ONE = re.compile(r"""'[^']*'|"[^"]*"|.""", re.DOTALL)
@@ -22,7 +22,7 @@ def find_name(typed: Any, names: Collection[str]) -> str | None:
     """Return the one of `names` that `typed` stands for, or None.
 
     Blanks, quotes, the spelling and the place of operators, and the order within an interaction
-    do not matter.
+    do not matter, and ``I(a * b)`` is ``a:b``.
 
     Examples
     --------
@@ -73,16 +73,18 @@ def _split_level(factor: str) -> tuple[str, str]:
 
 @lru_cache(maxsize=4096)
 def _meaning(name: str) -> tuple[tuple[str, str], ...]:
-    return tuple(sorted((_one_spelling(factor), level) for factor, level in split_name(name)))
+    parts = (part for factor, level in split_name(name) for part in _one_spelling(factor, level))
+    return tuple(sorted(parts))
 
 
-def _one_spelling(factor: str) -> str:
+def _one_spelling(factor: str, level: str) -> list[tuple[str, str]]:
+    """Spell a factor, or each part of a product, with its lag in front."""
     try:
         (variable,) = read_factor(factor)
-        present, lag = undated(variable)
+        dated = list(map(undated, [variable] if level else product_factors(variable)))
     except (FormulaError, ValueError, SyntaxError, tokenize.TokenError):
-        return factor  # another library's name, which need not be a formula
-    return str(present.lagged(lag))
+        return [(factor, level)]  # another library's name, which need not be a formula
+    return [(str(present.lagged(lag)), level) for present, lag in dated]
 
 
 def _symbols(text: str) -> Iterator[tuple[int, int, str]]:

@@ -17,6 +17,7 @@ from paneldyn.errors import FormulaError
 from paneldyn.formula._patsy import ParseNode, parse_formula
 from paneldyn.formula.bar import BAR, plain_variables, read_bar
 from paneldyn.formula.hints import foreign_text, without_quoted_text
+from paneldyn.formula.lags import product_factors
 from paneldyn.formula.spec import (
     ROLES,
     AhnSchmidt,
@@ -155,6 +156,8 @@ def _with_instruments(
     spec: Specification, bar: ParseNode, regressors: tuple[Term, ...], ratios: list[Ratio]
 ) -> Specification:
     instruments, of_effects, nonlinear = [], [], []
+    # A term keeps its first spelling, so that iv(k:w) and iv(I(w * k)) are the regressor w:k.
+    spellings = {_as_product(term): term for term in reversed((*spec.dependents, *regressors))}
     for count, item in enumerate(read_bar(bar, ratios), 1):
         if count > MAX_TERMS:
             raise patsy.PatsyError(f"The bar has more terms than the limit of {MAX_TERMS:,}.", bar)
@@ -163,7 +166,8 @@ def _with_instruments(
         elif _TIME_EFFECTS in item.term.variables:
             of_effects.append(_of_effects(item, regressors, bar))
         else:
-            instruments.append(item)
+            term = spellings.setdefault(_as_product(item.term), item.term)
+            instruments.append(replace(item, term=term))
     if len(set(nonlinear)) > 1:
         raise patsy.PatsyError("A formula takes ahn_schmidt() once.", bar)
     return replace(
@@ -187,6 +191,13 @@ def _about_two_roles(instruments: list[InstrumentTerm]) -> Iterator[str]:
             )
 
 
+def _as_product(term: Term) -> Term:
+    """Write ``I(w * k)`` as ``w:k``, unless it has a comparison, which ``:`` makes dummies."""
+    if re.search("[<>=]", str(term)):
+        return term
+    return Term(tuple(part for variable in term.variables for part in product_factors(variable)))
+
+
 def _of_effects(
     item: InstrumentTerm, regressors: tuple[Term, ...], bar: ParseNode
 ) -> InstrumentTerm:
@@ -198,7 +209,7 @@ def _of_effects(
             bar,
         )
     for term in regressors:
-        if set(term.variables) == set(item.term.variables):
+        if term == item.term:
             return replace(item, kind="iv", term=term)
     raise patsy.PatsyError(
         f"{item.group} needs {item.term} among the regressors, where they need no instruments. "

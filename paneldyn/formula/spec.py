@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
@@ -34,11 +35,20 @@ class Variable:
         return self.prefix + self.code
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Term:
-    """A variable, or the interaction of several."""
+    """A variable, or the interaction of several. ``a:b`` equals ``b:a``, but keeps its name."""
 
     variables: tuple[Variable, ...]
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Term):
+            return NotImplemented
+        own, theirs = self.variables, other.variables
+        return own == theirs or (len(own) > 1 and Counter(own) == Counter(theirs))
+
+    def __hash__(self) -> int:
+        return hash(frozenset(self.variables))
 
     def __str__(self) -> str:
         return ":".join(map(str, self.variables))

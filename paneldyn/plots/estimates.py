@@ -11,7 +11,7 @@ import pandas as pd
 
 from paneldyn._options import flag, whole_number
 from paneldyn.comparison.adapters import Fit, read_fits
-from paneldyn.comparison.terms import Names, belongs_to, coefficient_names, select
+from paneldyn.comparison.terms import Names, belongs_to, coefficient_names, in_one_spelling, select
 from paneldyn.core.model import PanelModel
 from paneldyn.errors import BiasWarning, IdentificationError, PanelWarning, silenced, warn
 from paneldyn.formula.spec import INTERCEPT
@@ -46,7 +46,7 @@ def coefficients(
     >>> [ax.get_title() for ax in pdyn.plots.coefficients(fits).axes]
     ['L.n', 'w']
     """
-    fits = read_fits(results, alpha)
+    fits = in_one_spelling(read_fits(results, alpha))
     chosen = _chosen(names, coefficient_names(fits))
     figure, axes = panels(len(chosen), (2.4, 0.7 + 0.3 * len(fits)), figsize, sharey=True)
     for ax, name in zip(axes, chosen, strict=True):

@@ -168,7 +168,10 @@ class Codec:
 
     def decode_dict(self, node: Node) -> dict[Any, Any]:
         """Read a dict, whose keys may be any values."""
-        return dict(zip(*self._parts(node, "keys", "values"), strict=True))
+        found: dict[Any, Any] = {}
+        for key, value in zip(*self._parts(node, "keys", "values"), strict=True):
+            found.setdefault(key, value)  # formats 1 to 3 may hold a:b, and after it b:a
+        return found
 
     def decode_note(self, node: Node) -> Note:
         """Read a remark that is no warning."""
