@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self, TypedDict
 
@@ -24,7 +25,7 @@ from paneldyn.design.doubts import naming_doubts
 from paneldyn.design.partitioned import PartitionedDesign
 from paneldyn.design.partitions import is_dask_frame
 from paneldyn.design.selection import Selection
-from paneldyn.dynamics.levels import with_levels
+from paneldyn.dynamics.levels import with_levels, with_levels_on_dask
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing, silenced
 from paneldyn.formula import Specification, parse
 from paneldyn.formula.from_pandas import specify
@@ -232,11 +233,21 @@ class PanelModel(Recorded, Model):
         full_dummies = cls._full_dummies(spec)
         design: Design
         if is_dask_frame(frame):
-            design = PartitionedDesign.build(spec, frame, keys, namespace, selection, full_dummies)
+            build = partial(
+                PartitionedDesign.build,
+                data=frame,
+                keys=keys,
+                namespace=namespace,
+                selection=selection,
+                full_dummies=full_dummies,
+            )
+            design = build(spec)
+            if cls.allows_instruments or spec.instruments:
+                design = with_levels_on_dask(design, build)
         else:
             panel = Panel.from_frame(frame, *keys)
             design = selection.build(spec, frame, panel, namespace, full_dummies=full_dummies)
-            if not cls.allows_several_dependents:
+            if not cls.allows_several_dependents or spec.instruments:
                 design = with_levels(design, frame, namespace)
         selection.require_rows(design)
         return design

@@ -14,12 +14,10 @@ import pandas as pd
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.design.memory import Memory
 from paneldyn.errors import PanelDataError, listing
-from paneldyn.formula.lags import holds, read_lags
+from paneldyn.formula.lags import holds
 from paneldyn.formula.spec import (
     INTERCEPT,
     TREND,
-    InstrumentTerm,
-    Kind,
     Specification,
     Term,
     group_effects_name,
@@ -155,37 +153,6 @@ class Design:
         own, theirs = (d.panel.series(d.grids[name], name) for d in (self, other))
         tolerance = 1e-10 * other.magnitudes[name]
         return np.allclose(own, theirs.reindex(own.index), rtol=0, atol=tolerance)
-
-    def lags_of_dependent(self) -> list[Term]:
-        """List the regressors that are made of earlier values of the dependent variable alone."""
-        scope = self.memory.scope
-        own = read_lags(self.spec.dependents[0].variables[0], scope)
-        single = (term for term in self.spec.regressors if len(term.variables) == 1)
-        readings = ((term, read_lags(term.variables[0], scope)) for term in single)
-        return [
-            term
-            for term, (series, polynomial) in readings
-            if series == own.series and polynomial.first > own.polynomial.first
-        ]
-
-    def instruments(
-        self, default: Kind = "pred", automatic: bool = True
-    ) -> tuple[InstrumentTerm, ...]:
-        """Return the written instruments and the implied ones.
-
-        With no bar every regressor takes the role `default`. With one, the lags of the dependent
-        variable are predetermined unless the bar mentions it or `automatic` is off.
-        """
-        written = self.spec.instruments
-        if written is None:
-            return tuple(
-                InstrumentTerm(default, t, f"{default}({t})") for t in self.spec.regressors
-            )
-        if not automatic or any(self.involves_dependent(item.term) for item in written):
-            return written
-        lags = self.lags_of_dependent()
-        group = f"pred({' + '.join(map(str, lags))})"
-        return (*(InstrumentTerm("pred", term, group) for term in lags), *written)
 
     def involves_dependent(self, term: Term) -> bool:
         """Say whether a term is made from the dependent variable, at any date."""

@@ -1,13 +1,13 @@
 """Evaluate the levels of variables that a formula has only in differences.
 
 ``D.y ~ L.y`` has no column for y itself, and its columns lack the values of y beside a gap. The
-averages of CCE, the moments of the factor models and `calibrate` need them all, to give the same
-answer as for ``y ~ L.y``.
+averages of CCE, the automatic instruments, the moments of the factor models and `calibrate` need
+them all, to give the same answer as for ``y ~ L.y``.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from paneldyn.design import Design, build_design
 from paneldyn.dynamics.distributed_lags import DistributedLag
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import FormulaError, PanelDataError
-from paneldyn.formula import Term
+from paneldyn.formula import InstrumentTerm, Specification, Term
 from paneldyn.formula.lags import read_lags
 
 
@@ -32,15 +32,45 @@ def level_column(design: Design, variable: DistributedLag) -> str | None:
     return name if name in design.grids else None
 
 
-def with_levels(design: Design, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Design:
-    """Add the grids that `level_column` names. They are no regressors, and change no sample."""
+def terms_in_levels(design: Design) -> dict[Term, tuple[Term, ...]]:
+    """Return the plain lags in each regressor whose variables enter in a difference or a sum.
+
+    In ``D.y ~ L.y + L.x + D.x`` D.x holds x and L.x, and L.x holds itself. A variable that enters
+    only by its changes, as x does in ``y ~ D.x + LD.x``, is in levels as it stands.
+    """
     if not _has_difference_or_sum(design):
-        return design
-    terms = tuple(
+        return {}
+    term_of = {name: term for term in design.spec.regressors for name in design.columns[term]}
+    variables = read_dynamics(design).variables
+    if any(variable.shared and variable.present is None for variable in variables):
+        return {}
+    levels: dict[Term, tuple[Term, ...]] = {}
+    for variable in variables:
+        columns = {name: lags for name, lags in variable.columns.items() if name in term_of}
+        is_mixed = variable.shared or any(lags.span for lags in columns.values())
+        if is_mixed and (present := variable.present) is not None:
+            for name, lags in columns.items():
+                own = (Term((present.lagged(lag),)) for lag, _ in lags.terms)
+                levels[term_of[name]] = (*levels.get(term_of[name], ()), *own)
+    return levels
+
+
+def _unevaluated(design: Design) -> tuple[Term, ...]:
+    """List the terms of `level_column` and `terms_in_levels` that have no grid yet."""
+    if not _has_difference_or_sum(design):
+        return ()
+    latest = (
         Term((variable.present.lagged(variable.first),))
         for variable in read_dynamics(design).variables
         if variable.present is not None and level_column(design, variable) is None
     )
+    lags = (term for terms in terms_in_levels(design).values() for term in terms)
+    return tuple(dict.fromkeys([*latest, *(term for term in lags if term not in design.columns)]))
+
+
+def with_levels(design: Design, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Design:
+    """Add the grids of the levels. They are no regressors, and change no sample."""
+    terms = _unevaluated(design)
     if not terms:
         return design
     spec = replace(
@@ -66,6 +96,19 @@ def with_levels(design: Design, frame: pd.DataFrame, namespace: Mapping[str, Any
         magnitudes=design.magnitudes | {name: found.magnitudes[name] for name in names},
         columns=design.columns | {term: found.columns[term] for term in terms},
     )
+
+
+def with_levels_on_dask(design: Design, build: Callable[[Specification], Design]) -> Design:
+    """Have each partition evaluate the levels that instruments need. It takes another pass."""
+    levels = dict.fromkeys(term for terms in terms_in_levels(design).values() for term in terms)
+    extra = [InstrumentTerm("iv", term, "") for term in levels if term not in design.columns]
+    if not extra:
+        return design
+    try:
+        found = build(replace(design.spec, instruments=(*(design.spec.instruments or ()), *extra)))
+    except (FormulaError, PanelDataError):
+        return design  # as in `with_levels`
+    return design if set(found.notes) - set(design.notes) else replace(found, spec=design.spec)
 
 
 def _has_difference_or_sum(design: Design) -> bool:

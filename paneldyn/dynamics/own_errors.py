@@ -8,14 +8,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Iterator
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from paneldyn._typing import FloatArray
 from paneldyn.design import Design
-from paneldyn.errors import listing
+from paneldyn.errors import FormulaError, Note
 from paneldyn.formula import Term, Variable
 from paneldyn.formula.lags import Scope, data_behind, dates_behind, holds, read_lags
 from paneldyn.formula.polynomial import common_factor
@@ -26,6 +25,26 @@ _ENTITIES_TRIED = 20
 _FEWEST_MATCHES = 10
 # With this many dates, the bias of order 1/T is commonly put up with, as it is in OLS.
 _LONG_PANEL = 30
+
+
+class Objection(NamedTuple):
+    """Why an instrument is not valid. It is in doubt if the left side has several variables."""
+
+    text: str
+    is_certain: bool = True
+
+
+def refuse(objections: Iterable[Objection]) -> None:
+    """Raise the first objection that is certain."""
+    for text, is_certain in objections:
+        if is_certain:
+            raise FormulaError(f"{text} To fit it as it stands, pass check_instruments=False.")
+
+
+def remarks_on(objections: Iterable[Objection], is_checked: bool) -> list[str]:
+    """Return the doubts that `refuse` let pass as warnings; if unchecked, all of them as notes."""
+    texts = dict.fromkeys(objection.text for objection in objections)
+    return [text if is_checked else Note(text) for text in texts]
 
 
 class OwnError(NamedTuple):
@@ -54,18 +73,19 @@ class OwnError(NamedTuple):
             return ""
         return f" This does not apply if the error moves only the rest of {self.dependent}."
 
-    def invalid(self, group: str, how: str = "") -> str:
+    def invalid(self, group: str, how: str = "") -> Objection:
         """Say that the call `group` sets this column against an error that it contains."""
         if self.lag > 0:
             role = f"pred({self.term})"
         else:
             variable = (self.part or self.dependent) if self.lag else self.term
             role = f"endog({variable}) or gmm({variable}, 2)"
-        return (
+        text = (
             f"{group} is not valid: {how}it makes {self.term} an instrument for an error of "
             f"{self.dependent} that it contains, so the estimates are inconsistent. Write {role} "
             f"after the bar, to take only values that are earlier than the error.{self.proviso}"
         )
+        return Objection(text, is_certain=not self.part)
 
 
 def own_errors(design: Design) -> dict[str, OwnError]:
@@ -181,20 +201,27 @@ def _differ(a: FloatArray, b: FloatArray) -> np.ndarray:
     return np.abs(a - b) > 1e-7 * np.abs(b)  # as single precision would; NaN does not differ
 
 
-def about_dated_instruments(
+def against_dated_instruments(
     design: Design, instruments: Iterable[tuple[str, str, int | None]]
-) -> Iterator[str]:
-    """Warn of the instruments of an equation in levels that contain its error.
+) -> list[Objection]:
+    """Object to the instruments of an equation in levels that contain its error.
 
     Each is given by its call, its column, and its shortest lag: None if it serves at all dates.
     """
     found = own_errors(design)
-    messages = (
+    return [
         found[column].invalid(group)
         for group, column, first in instruments
         if column in found and (first is None or found[column].lag + first <= 0)
+    ]
+
+
+def without_values(group: str, terms: str) -> Objection:
+    """Object to written terms that give no instrument."""
+    return Objection(
+        f"In {group}, {terms} gives no instrument at all: its lags are outside the sample's "
+        "dates, or it is zero or constant within each entity. Change it, or take it out."
     )
-    return iter(dict.fromkeys(messages))
 
 
 def about_two_stages(design: Design, has_entity_effects: bool) -> Iterator[str]:
@@ -218,29 +245,3 @@ def about_two_stages(design: Design, has_entity_effects: bool) -> Iterator[str]:
                 "bias is of order 1/T, as in OLS. difference_gmm and dfiv are free of it."
                 + own.proviso
             )
-
-
-def about_lost_lags(design: Design) -> Iterator[str]:
-    """Warn if a mere function of y after the bar has turned off the instruments of its lags."""
-    written = design.spec.instruments or ()
-    mentions = [item for item in written if design.involves_dependent(item.term)]
-    if not mentions or any(_spans_dependent(design, item.term) for item in mentions):
-        return
-    if lags := design.lags_of_dependent():
-        yield (
-            f"{listing(lags)} has no instruments of its own: {mentions[0].group} mentions "
-            f"{design.dependents[0]}, so its lags were not added as predetermined, and they may be "
-            f"barely identified. Add pred({' + '.join(map(str, lags))}) after the bar, or pass "
-            "auto_instruments=False if this is meant."
-        )
-
-
-def _spans_dependent(design: Design, term: Term) -> bool:
-    """Say whether a term has y linearly: alone, in a sum, or times all levels of a categorical."""
-    scope, learned = design.memory.scope, design.memory.learned
-    numbers = [variable for variable in term.variables if variable not in learned]
-    n_cells = prod(len(learned[variable]) for variable in term.variables if variable in learned)
-    if len(numbers) != 1 or len(design.columns[term]) < n_cells:
-        return False
-    own = dict(read_lags(design.spec.dependents[0].variables[0], scope).series)
-    return own.keys() <= dict(read_lags(numbers[0], scope).series).keys()

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
+import numpy as np
+
 from paneldyn.design import Design
+from paneldyn.dynamics.own_errors import Objection, against_dated_instruments, without_values
+from paneldyn.dynamics.roles import conflicting_roles
 from paneldyn.errors import FormulaError
 from paneldyn.formula import InstrumentTerm
 from paneldyn.storage.record import saved
@@ -48,16 +52,17 @@ def dated_instruments(
     return list(dict.fromkeys(i for item in terms for i in _translate(design, item, in_levels)))
 
 
-def with_predetermined_lags(
-    design: Design, terms: Sequence[InstrumentTerm]
-) -> list[InstrumentTerm]:
-    """Make the terms that are built from the dependent variable predetermined."""
-    return [
-        replace(item, kind="pred", group=f"pred({item.term})")
-        if design.involves_dependent(item.term)
-        else item
-        for item in terms
+def objections_to(design: Design, instruments: Sequence[DatedInstrument]) -> list[Objection]:
+    """List what the formula says against a factor model's instruments."""
+    dated = [(f"{item.kind}({item.column})", item.column, item.first) for item in instruments]
+    last = int(np.flatnonzero(design.complete_dates)[-1])
+    too_early = [
+        without_values(group, column)
+        for group, column, first in dated
+        if first is not None and not design.known_dates(column)[: max(last - first + 1, 0)].any()
     ]
+    two_roles = map(Objection, conflicting_roles(design))
+    return [*two_roles, *against_dated_instruments(design, dated), *too_early]
 
 
 def _translate(design: Design, item: InstrumentTerm, in_levels: bool) -> Iterator[DatedInstrument]:

@@ -191,6 +191,7 @@ def fivu(
     demean: bool = True,
     balanced: bool = False,
     auto_instruments: bool = True,
+    check_instruments: bool = True,
     subset: Subset = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
@@ -228,7 +229,10 @@ def fivu(
     balanced : bool
         Leave out the entities that are not observed at every date.
     auto_instruments : bool
-        With a bar that does not mention the dependent variable, take its lags as predetermined.
+        Take the lags of y as predetermined, unless y itself has instruments after the bar.
+    check_instruments : bool
+        Refuse an instrument that the formula shows to be invalid or empty, and two roles for one
+        variable. False fits the model as it is written.
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
     freq : number or str, optional
@@ -265,6 +269,7 @@ def fivu(
         demean=demean,
         balanced=balanced,
         auto_instruments=auto_instruments,
+        check_instruments=check_instruments,
         subset=subset,
         freq=freq,
         eval_env=eval_env,
@@ -284,6 +289,7 @@ def fivr(
     demean: bool = True,
     balanced: bool = False,
     auto_instruments: bool = True,
+    check_instruments: bool = True,
     subset: Subset = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
@@ -321,7 +327,10 @@ def fivr(
     balanced : bool
         Leave out the entities that are not observed at every date.
     auto_instruments : bool
-        With a bar that does not mention the dependent variable, take its lags as predetermined.
+        Take the lags of y as predetermined, unless y itself has instruments after the bar.
+    check_instruments : bool
+        Refuse an instrument that the formula shows to be invalid or empty, and two roles for one
+        variable. False fits the model as it is written.
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
     freq : number or str, optional
@@ -358,6 +367,7 @@ def fivr(
         demean=demean,
         balanced=balanced,
         auto_instruments=auto_instruments,
+        check_instruments=check_instruments,
         subset=subset,
         freq=freq,
         eval_env=eval_env,

@@ -13,14 +13,15 @@ from paneldyn._options import flag, whole_number
 from paneldyn._typing import FloatArray
 from paneldyn.core.model import DataOptions, PanelModel
 from paneldyn.design import Design
-from paneldyn.dynamics.own_errors import about_dated_instruments, about_lost_lags
+from paneldyn.dynamics.own_errors import refuse, remarks_on
+from paneldyn.dynamics.roles import instrument_terms
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.factor.candidates import Candidates, FactorSettings, start_error
 from paneldyn.factor.cautions import sees_factors
 from paneldyn.factor.engine.estimator import Estimator
 from paneldyn.factor.engine.observations import Moments
 from paneldyn.factor.engine.specification_tests import CRITERIA
-from paneldyn.factor.instruments import Depth, dated_instruments
+from paneldyn.factor.instruments import Depth, dated_instruments, objections_to
 from paneldyn.factor.sample import FactorSample, count_known
 from paneldyn.formula import InstrumentTerm
 from paneldyn.formula.names import find_name
@@ -39,6 +40,7 @@ class FactorOptions(DataOptions, total=False):
     demean: bool
     balanced: bool
     auto_instruments: bool
+    check_instruments: bool
 
 
 class FactorModel(PanelModel):
@@ -52,6 +54,7 @@ class FactorModel(PanelModel):
 
     allows_trends = True
     auto_instruments = True
+    check_instruments = False  # of the models in files that were saved without this option
     automatic_rule: ClassVar[str]
     default_max_factors: ClassVar[int]
     in_levels: ClassVar[bool]
@@ -68,6 +71,7 @@ class FactorModel(PanelModel):
         demean: bool = True,
         balanced: bool = False,
         auto_instruments: bool = True,
+        check_instruments: bool = True,
         **options: Unpack[DataOptions],
     ) -> None:
         super().__init__(endog, exog, instruments, **options)
@@ -79,8 +83,11 @@ class FactorModel(PanelModel):
         if self.design.spec.time_effects and not self.demean:
             raise ValueError("TimeEffects are removed by demeaning, so leave demean=True.")
         self.auto_instruments = flag("auto_instruments", auto_instruments)
+        self.check_instruments = flag("check_instruments", check_instruments)
         terms = self._terms(self.auto_instruments)
         self.terms = dated_instruments(self.design, terms, self.in_levels)
+        if self.check_instruments:
+            refuse(objections_to(self.design, self.terms))
         is_named = depth is None or (isinstance(depth, str) and depth == "all")
         self.depth = depth if is_named else whole_number("depth", depth)
         if depth is not None and all(i.first is None or i.depth for i in self.terms):
@@ -90,7 +97,7 @@ class FactorModel(PanelModel):
             )
 
     def _terms(self, automatic: bool) -> Sequence[InstrumentTerm]:
-        return self.design.instruments(automatic=automatic)
+        return instrument_terms(self.design, automatic=automatic)
 
     def _estimator(
         self, moments: Moments, n_factors: int, n_known: int, start: FloatArray | None
@@ -115,10 +122,7 @@ class FactorModel(PanelModel):
         )
 
     def _instrument_warnings(self) -> Iterator[str]:
-        dated = [(f"{i.kind}({i.column})", i.column, i.first) for i in self.terms]
-        yield from about_dated_instruments(self.design, dated)
-        if self.auto_instruments:
-            yield from about_lost_lags(self.design)
+        yield from remarks_on(objections_to(self.design, self.terms), self.check_instruments)
 
     def _sample(self, design: Design, settings: FactorSettings) -> FactorSample:
         return FactorSample(
@@ -129,6 +133,7 @@ class FactorModel(PanelModel):
             clusters=settings.covariance.clusters,
             with_factors=self.factors != 0,
             may_mix=settings.weight != "identity",
+            check_instruments=self.check_instruments,
         )
 
     def _candidates(self, settings: FactorSettings) -> Candidates:

@@ -10,6 +10,7 @@ from paneldyn._typing import FloatArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import CovType, choose_covariance
 from paneldyn.core.entry import estimator
 from paneldyn.design import Design
+from paneldyn.dynamics.roles import instrument_terms
 from paneldyn.errors import FormulaError, listing
 from paneldyn.factor.candidates import Candidates, FactorSettings
 from paneldyn.factor.cautions import normalisation_warnings, sees_factors
@@ -18,7 +19,7 @@ from paneldyn.factor.engine.estimator import Estimator, Steps
 from paneldyn.factor.engine.gmm import NonlinearGMM
 from paneldyn.factor.engine.observations import Moments
 from paneldyn.factor.engine.structures import QuasiDifferences, Unrestricted
-from paneldyn.factor.instruments import Depth, with_predetermined_lags
+from paneldyn.factor.instruments import Depth
 from paneldyn.factor.model import FactorModel, FactorOptions, Start, has_room_for, require_room_for
 from paneldyn.factor.results import FactorResults, fit_factor_model
 from paneldyn.factor.sample import FactorSample
@@ -71,9 +72,7 @@ class QuasiDifferenceGMM(FactorModel):
             )
 
     def _terms(self, automatic: bool) -> Sequence[InstrumentTerm]:
-        terms = self.design.instruments("exog", automatic)
-        has_bar = self.design.spec.instruments is not None
-        return terms if has_bar else with_predetermined_lags(self.design, terms)
+        return instrument_terms(self.design, "exog", automatic)
 
     def _sample(self, design: Design, settings: FactorSettings) -> FactorSample:
         sample = super()._sample(design, settings)
@@ -172,6 +171,7 @@ def quasi_difference_gmm(
     demean: bool = True,
     balanced: bool = False,
     auto_instruments: bool = True,
+    check_instruments: bool = True,
     subset: Subset = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
@@ -212,7 +212,10 @@ def quasi_difference_gmm(
     balanced : bool
         Leave out the entities that are not observed at every date.
     auto_instruments : bool
-        With a bar that does not mention the dependent variable, take its lags as predetermined.
+        Take the lags of y as predetermined, unless y itself has instruments after the bar.
+    check_instruments : bool
+        Refuse an instrument that the formula shows to be invalid or empty, and two roles for one
+        variable. False fits the model as it is written.
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
     freq : number or str, optional
@@ -250,6 +253,7 @@ def quasi_difference_gmm(
         demean=demean,
         balanced=balanced,
         auto_instruments=auto_instruments,
+        check_instruments=check_instruments,
         subset=subset,
         freq=freq,
         eval_env=eval_env,

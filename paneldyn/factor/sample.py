@@ -71,6 +71,7 @@ class FactorSample:
         clusters: IntArray | None = None,
         with_factors: bool = True,
         may_mix: bool = True,
+        check_instruments: bool = True,
     ) -> None:
         self.design, self.instruments, self.n_known = design, instruments, count_known(design.spec)
         self.lost: dict[str, int] = {}
@@ -101,7 +102,8 @@ class FactorSample:
             self.data = self._observe(columns, demean, clusters)
         if self._drop_regressors():
             self.data = self._observe(columns, demean, clusters)
-        self._refuse_own_error()
+        if check_instruments:
+            self._refuse_own_error()
         self._require_valid_traits()
 
     def _put_in_levels(self, columns: FloatArray, entities: slice | IntArray) -> dict[str, float]:

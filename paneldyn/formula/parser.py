@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import tokenize
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
 from itertools import accumulate
@@ -19,7 +18,6 @@ from paneldyn.formula.bar import BAR, plain_variables, read_bar
 from paneldyn.formula.hints import foreign_text, without_quoted_text
 from paneldyn.formula.lags import product_factors
 from paneldyn.formula.spec import (
-    ROLES,
     AhnSchmidt,
     InstrumentTerm,
     Ratio,
@@ -177,18 +175,6 @@ def _with_instruments(
         ahn_schmidt=nonlinear[0] if nonlinear else None,
         remarks=tuple(dict.fromkeys(_about_two_roles(instruments))),
     )
-
-
-def _about_two_roles(instruments: list[InstrumentTerm]) -> Iterator[str]:
-    """Warn of a term with two roles: it gets the instruments of both, so the weaker is void."""
-    strongest: dict[Term, InstrumentTerm] = {}
-    for item in (item for role in ROLES for item in instruments if item.kind == role):
-        if (first := strongest.setdefault(item.term, item)).kind != item.kind:
-            yield (
-                f"{item.term} has two roles, in {first.group} and in {item.group}. It gets the "
-                f"instruments of both, so the fit is not consistent if only {item.kind} holds. "
-                "Keep one role."
-            )
 
 
 def _as_product(term: Term) -> Term:

@@ -12,7 +12,7 @@ import numpy as np
 from paneldyn.core.covariance import FITS_EXACTLY
 from paneldyn.design import Design
 from paneldyn.dynamics.dynamics import read_dynamics
-from paneldyn.errors import BiasWarning, listing
+from paneldyn.errors import BiasWarning, Note, listing
 from paneldyn.gmm.checks.bias import BEARABLE, Pilot, Shares, bias_reaches
 from paneldyn.gmm.checks.overidentification import n_restrictions
 from paneldyn.gmm.engine import Estimation, Steps
@@ -29,10 +29,7 @@ _MOST_CONTROLS = 4
 
 def about_the_sample(design: Design, estimation: Estimation, settings: Settings) -> Iterator[str]:
     """Name the dropped regressors, and say if the sample is too small for its errors."""
-    for cause in dict.fromkeys(estimation.dropped.values()):
-        names = [n for n in design.regressors if estimation.dropped.get(n) == cause]
-        if names:
-            yield f"Dropped {listing(names, 20)}: {cause}."
+    yield from _dropped(design, estimation.dropped)
     moments = estimation.moments
     if fits_exactly(estimation):
         yield FITS_EXACTLY
@@ -41,6 +38,18 @@ def about_the_sample(design: Design, estimation: Estimation, settings: Settings)
             f"There are only {moments.sums.clusters} entities or clusters for "
             f"{len(estimation.first.params)} coefficients, so robust errors are unreliable."
         )
+
+
+def _dropped(design: Design, causes: dict[str, str]) -> Iterator[str]:
+    """Warn of a term that is dropped whole. Some dummies of a categorical only get a note."""
+    terms = (design.columns[term] for term in design.spec.regressors)
+    whole = {name for names in terms if causes.keys() >= set(names) for name in names}
+    for cause in dict.fromkeys(causes.values()):
+        dropped = [name for name in design.regressors if causes.get(name) == cause]
+        if typed := [name for name in dropped if name in whole]:
+            yield f"Dropped {listing(typed, 20)}: {cause}."
+        if dummies := [name for name in dropped if name not in whole]:
+            yield Note(f"Dropped {listing(dummies, 20)}: {cause}.")
 
 
 def fits_exactly(estimation: Estimation) -> bool:

@@ -44,6 +44,7 @@ def difference_gmm(
     depth: int | None = None,
     collapse: bool = False,
     auto_instruments: bool = True,
+    check_instruments: bool = True,
     subset: Subset = None,
     weights: Weights = None,
     freq: Frequency = None,
@@ -69,7 +70,10 @@ def difference_gmm(
     collapse : bool
         Give every GMM-style instrument one column for each lag, not for each date and lag.
     auto_instruments : bool
-        With a bar that does not mention the dependent variable, take its lags as predetermined.
+        Take the lags of y as predetermined, unless y itself has instruments after the bar.
+    check_instruments : bool
+        Refuse an instrument that the formula shows to be invalid or empty, and two roles for one
+        variable. False fits the model as it is written.
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
     weights : str or Series, optional
@@ -107,6 +111,7 @@ def difference_gmm(
         depth=depth,
         collapse=collapse,
         auto_instruments=auto_instruments,
+        check_instruments=check_instruments,
         subset=subset,
         weights=weights,
         freq=freq,

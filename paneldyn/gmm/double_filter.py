@@ -156,6 +156,7 @@ def dfiv(
     entity: Hashable | None = None,
     time: Hashable | None = None,
     auto_instruments: bool = True,
+    check_instruments: bool = True,
     subset: Subset = None,
     weights: Weights = None,
     freq: Frequency = None,
@@ -178,7 +179,10 @@ def dfiv(
     entity, time : str, optional
         Columns or index levels; by default the two levels of the index.
     auto_instruments : bool
-        With a bar that does not mention the dependent variable, take its lags as predetermined.
+        Take the lags of y as predetermined, unless y itself has instruments after the bar.
+    check_instruments : bool
+        Refuse an instrument that the formula shows to be invalid or empty, and two roles for one
+        variable. False fits the model as it is written.
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
     weights : str or Series, optional
@@ -213,6 +217,7 @@ def dfiv(
         entity=entity,
         time=time,
         auto_instruments=auto_instruments,
+        check_instruments=check_instruments,
         subset=subset,
         weights=weights,
         freq=freq,
@@ -229,6 +234,7 @@ def dfgmm(
     time: Hashable | None = None,
     depth: int = 1,
     auto_instruments: bool = True,
+    check_instruments: bool = True,
     subset: Subset = None,
     weights: Weights = None,
     freq: Frequency = None,
@@ -249,7 +255,10 @@ def dfgmm(
         The dates of each backward deviation that instrument a row, for the roles that state no
         depth of their own. More than 1 adds bias and almost no precision.
     auto_instruments : bool
-        With a bar that does not mention the dependent variable, take its lags as predetermined.
+        Take the lags of y as predetermined, unless y itself has instruments after the bar.
+    check_instruments : bool
+        Refuse an instrument that the formula shows to be invalid or empty, and two roles for one
+        variable. False fits the model as it is written.
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
     weights : str or Series, optional
@@ -283,6 +292,7 @@ def dfgmm(
         time=time,
         depth=depth,
         auto_instruments=auto_instruments,
+        check_instruments=check_instruments,
         subset=subset,
         weights=weights,
         freq=freq,

@@ -13,6 +13,7 @@ import pandas as pd
 from paneldyn._options import one_of
 from paneldyn.design import Design
 from paneldyn.dynamics.dynamics import read_dynamics
+from paneldyn.dynamics.roles import regressor_roles
 from paneldyn.errors import IdentificationError, PanelDataError, PanelWarning, listing
 from paneldyn.filters.random_effects import ErrorComponents, after_first
 from paneldyn.formula import InstrumentTerm
@@ -139,14 +140,7 @@ class FilteredLevelModel(LaggedLevelsModel[FilteredLevelResults]):
 
         A wrong guess costs only precision: any positive definite covariance is valid.
         """
-        design = self.design
-        roles = dict.fromkeys(design.regressors, "endog")
-        roles |= dict.fromkeys(design.names(design.lags_of_dependent()), "pred")
-        for item in self.terms:
-            for name in design.columns[item.term]:
-                if roles.get(name) == "endog":
-                    roles[name] = item.role
-        return roles
+        return regressor_roles(self.design, self.terms)
 
     def _warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str | PanelWarning]:
         yield from super()._warnings(estimation, settings)

@@ -92,6 +92,7 @@ def forward_system_gmm(
     variance_ratio: float | None = None,
     sigma: pd.DataFrame | None = None,
     auto_instruments: bool = True,
+    check_instruments: bool = True,
     subset: Subset = None,
     weights: Weights = None,
     freq: Frequency = None,
@@ -127,7 +128,10 @@ def forward_system_gmm(
     sigma : DataFrame, optional
         Skip the first step, and take this covariance of the level errors, labelled by date.
     auto_instruments : bool
-        With a bar that does not mention the dependent variable, take its lags as predetermined.
+        Take the lags of y as predetermined, unless y itself has instruments after the bar.
+    check_instruments : bool
+        Refuse an instrument that the formula shows to be invalid or empty, and two roles for one
+        variable. False fits the model as it is written.
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
     weights : str or Series, optional
@@ -166,6 +170,7 @@ def forward_system_gmm(
         variance_ratio=variance_ratio,
         sigma=sigma,
         auto_instruments=auto_instruments,
+        check_instruments=check_instruments,
         subset=subset,
         weights=weights,
         freq=freq,

@@ -11,6 +11,7 @@ from paneldyn._typing import Seed
 from paneldyn.core.covariance import COV_TYPES, CovType, choose_covariance
 from paneldyn.core.model import DataOptions
 from paneldyn.core.results import Results
+from paneldyn.dynamics.own_errors import refuse
 from paneldyn.formula import InstrumentTerm
 from paneldyn.gmm.engine import Instrument, Steps
 from paneldyn.gmm.fit import LinearFit
@@ -29,6 +30,7 @@ class LinearOptions(DataOptions, total=False):
     """The keywords of every linear IV and GMM model."""
 
     auto_instruments: bool
+    check_instruments: bool
 
 
 class LinearModel(MomentModel, Generic[FitResults]):
@@ -88,7 +90,12 @@ class LinearModel(MomentModel, Generic[FitResults]):
         allowed = self.allowed_steps + (() if self.allows_several_dependents else ("cue",))
         steps = one_of("steps", allowed[0] if steps is None else steps, allowed)
         h = one_of("h", 3 if h is None else h, (1, 2, 3)) if self.takes_h else 2
-        fit = estimate_gmm(self._with(), Settings(steps, choice, small, h))  # the copy takes caches
+        model = self._with()  # the copy takes the caches
+        if self.check_instruments:
+            refuse(model._objections)
+        fit = estimate_gmm(model, Settings(steps, choice, small, h))
+        if self.check_instruments:
+            refuse(model._idle(fit.linear))
         if isinstance(fit, NonlinearFit):
             return cast("FitResults", NonlinearGMMResults(fit))
         return cast("FitResults", self.results_class(fit))

@@ -14,6 +14,8 @@ from paneldyn._options import flag
 from paneldyn._typing import FloatArray
 from paneldyn.core.model import DataOptions, PanelModel
 from paneldyn.design.partitioned import PartitionedDesign
+from paneldyn.dynamics.own_errors import Objection, remarks_on
+from paneldyn.dynamics.roles import conflicting_roles, instrument_terms
 from paneldyn.errors import PanelWarning
 from paneldyn.filters.random_effects import ErrorComponents
 from paneldyn.formula import InstrumentTerm
@@ -36,7 +38,7 @@ from paneldyn.gmm.engine.group_effects import AbsorbedEstimation
 from paneldyn.gmm.engine.scheme import Instrument
 from paneldyn.gmm.instruments import deterministic, time_dummies, with_group_effects
 from paneldyn.gmm.settings import Settings
-from paneldyn.gmm.validity import validity_warnings
+from paneldyn.gmm.validity import idle_instruments, invalid_instruments
 from paneldyn.panel.grid import shift
 
 
@@ -56,11 +58,15 @@ class MomentModel(PanelModel):
     Parameters
     ----------
     auto_instruments : bool
-        With a bar that does not mention the dependent variable, take its lags as predetermined.
+        Take the lags of y as predetermined, unless y itself has instruments after the bar.
+    check_instruments : bool
+        Refuse an instrument that the formula shows to be invalid or empty, and two roles for one
+        variable. False fits the model as it is written.
     """
 
     transform: Literal["fd", "fod"] = "fod"
     auto_instruments = True
+    check_instruments = False  # of the models in files that were saved without this option
     equations: ClassVar[tuple[int, ...]] = (TRANSFORMED,)
     runs_on_dask = True
     allows_weights = True
@@ -73,11 +79,13 @@ class MomentModel(PanelModel):
         instruments: Any = None,
         *,
         auto_instruments: bool = True,
+        check_instruments: bool = True,
         **options: Unpack[DataOptions],
     ) -> None:
         super().__init__(endog, exog, instruments, **options)
         self.auto_instruments = flag("auto_instruments", auto_instruments)
-        self.terms = self.design.instruments(automatic=self.auto_instruments)
+        self.check_instruments = flag("check_instruments", check_instruments)
+        self.terms = instrument_terms(self.design, automatic=self.auto_instruments)
 
     @property
     def takes_h(self) -> bool:
@@ -155,10 +163,19 @@ class MomentModel(PanelModel):
         part = rows.rows(TRANSFORMED)
         return shift(np.where(rows.used[part], rows.values[part, 0], np.nan), -scheme.delay)
 
+    @cached_property
+    def _objections(self) -> list[Objection]:
+        """What the formula alone says against the instruments."""
+        invalid = invalid_instruments(self.design, self._scheme(2))
+        return [*map(Objection, conflicting_roles(self.design)), *invalid]
+
+    def _idle(self, estimation: Estimation) -> Iterator[Objection]:
+        return idle_instruments(self.design, estimation, self.terms, self._translate)
+
     def _warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str | PanelWarning]:
         design, is_var = self.design, self.allows_several_dependents
-        lags_are_automatic = self.auto_instruments and not is_var
-        yield from validity_warnings(design, estimation, self._translate, lags_are_automatic)
+        objections = [*self._objections, *self._idle(estimation)]
+        yield from remarks_on(objections, self.check_instruments)
         yield from cautions.about_the_sample(design, estimation, settings)
         if not cautions.fits_exactly(estimation):
             collapses = hasattr(self, "collapse")

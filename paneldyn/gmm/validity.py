@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 
 from paneldyn.design import Design
-from paneldyn.dynamics.own_errors import OwnError, about_lost_lags, own_errors
+from paneldyn.dynamics.own_errors import Objection, OwnError, own_errors, without_values
 from paneldyn.errors import listing
 from paneldyn.formula import InstrumentTerm
 from paneldyn.gmm.engine import LEVEL, Estimation, Instrument, Scheme
@@ -17,17 +17,7 @@ from paneldyn.gmm.engine import LEVEL, Estimation, Instrument, Scheme
 Translate: TypeAlias = Callable[[InstrumentTerm], Iterable[Instrument]]
 
 
-def validity_warnings(
-    design: Design, estimation: Estimation, translate: Translate, lags_are_automatic: bool
-) -> Iterator[str]:
-    """Yield the warnings about a GMM estimator's instruments that follow from its formula."""
-    yield from dict.fromkeys(_invalid(design, estimation.scheme))
-    if lags_are_automatic:
-        yield from about_lost_lags(design)
-    yield from _idle(design, estimation, translate)
-
-
-def _invalid(design: Design, scheme: Scheme) -> Iterator[str]:
+def invalid_instruments(design: Design, scheme: Scheme) -> Iterator[Objection]:
     """Name the instruments that contain an error of their own row.
 
     The transformed row at date s has the errors of dates s - 1 and s under first differences, and
@@ -48,7 +38,7 @@ def _invalid(design: Design, scheme: Scheme) -> Iterator[str]:
         elif item.form == "filtered" and any(_is_forward(scheme, e) for e in item.equations):
             yield own.invalid(item.group, "as the forward filter takes in all later values, ")
         elif own.has_effect and LEVEL in item.equations and "difference" not in item.form:
-            yield _has_effect(item.group, own)
+            yield Objection(_has_effect(item.group, own))
 
 
 def _margin(item: Instrument, scheme: Scheme, equation: int) -> int:
@@ -71,19 +61,18 @@ def _has_effect(group: str, own: OwnError) -> str:
     )
 
 
-def _idle(design: Design, estimation: Estimation, translate: Translate) -> Iterator[str]:
+def idle_instruments(
+    design: Design, estimation: Estimation, terms: Iterable[InstrumentTerm], translate: Translate
+) -> Iterator[Objection]:
     """Name the written terms whose columns are all zero, unless they were dropped as regressors."""
     moments = estimation.moments
     live = {moments.layout.instruments[i] for i in np.unique(moments.layout.origin[moments.live])}
     idle = [
         item
-        for item in design.spec.instruments or ()
-        if not estimation.dropped.keys() >= set(design.columns[item.term])
+        for item in terms
+        if item in (design.spec.instruments or ())
+        and not estimation.dropped.keys() >= set(design.columns[item.term])
         and live.isdisjoint(translate(item))
     ]
     for group in dict.fromkeys(item.group for item in idle):
-        terms = listing(item.term for item in idle if item.group == group)
-        yield (
-            f"In {group}, {terms} gives no instrument at all: its lags are outside the sample's "
-            "dates, or it is zero or constant within each entity. Change it, or take it out."
-        )
+        yield without_values(group, listing(item.term for item in idle if item.group == group))

@@ -26,6 +26,7 @@ def granger_var(
     depth: int | None = ...,
     collapse: bool | None = ...,
     instruments: Literal["levels", "bod"] | None = ...,
+    check_instruments: bool | None = ...,
     subset: Subset = ...,
     weights: Weights = ...,
     freq: Frequency = ...,
@@ -63,6 +64,7 @@ def granger_var(
     depth: int | None = ...,
     collapse: bool | None = ...,
     instruments: Literal["levels", "bod"] | None = ...,
+    check_instruments: bool | None = ...,
     subset: Subset = ...,
     weights: Weights = ...,
     freq: Frequency = ...,
@@ -84,6 +86,7 @@ def granger_var(
     depth: int | None = None,
     collapse: bool | None = None,
     instruments: Literal["levels", "bod"] | None = None,
+    check_instruments: bool | None = None,
     subset: Subset = None,
     weights: Weights = None,
     freq: Frequency = None,
@@ -122,6 +125,8 @@ def granger_var(
     instruments : {"levels", "bod"}
         Panels only. Earlier levels of the system, the default, or the backward deviations of its
         lags, as in `dfgmm`.
+    check_instruments : bool
+        Panels only. False fits instruments that the formula shows to be invalid or empty.
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
     weights : str or Series, optional
@@ -156,6 +161,7 @@ def granger_var(
     # Each of these suits only series or only panels, so it is passed on only if it was given.
     own: dict[str, object] = {"fill": fill, "transform": transform, "depth": depth}
     own |= {"collapse": collapse, "instruments": instruments, "weights": weights}
+    own |= {"check_instruments": check_instruments}
     options = {name: value for name, value in own.items() if value is not None}
     shared = {"subset": subset, "freq": freq, "lags": lags, "max_lags": max_lags}
     return GrangerVAR.from_formula(

@@ -15,6 +15,7 @@ from paneldyn._typing import BoolArray, FloatArray, IntArray, Seed
 from paneldyn.core.model import DataOptions
 from paneldyn.display.summary import frame_table
 from paneldyn.display.table import Table
+from paneldyn.dynamics.roles import stated_terms
 from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.filters.random_effects import after_first
 from paneldyn.formula import InstrumentTerm, Specification
@@ -215,9 +216,11 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
         depth: int | None = None,
         collapse: bool = False,
         instruments: Literal["levels", "bod"] = "levels",
+        check_instruments: bool = True,
         **options: Unpack[DataOptions],
     ) -> None:
         super().__init__(endog, exog, **options)
+        self.check_instruments = flag("check_instruments", check_instruments)
         self.transform = one_of("transform", transform, ("fod", "fd"))
         self.depth = None if depth is None else whole_number("depth", depth)
         self.collapse = flag("collapse", collapse)
@@ -271,7 +274,7 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
             terms = [own(term, first=2) for term in spec.dependents]
         self.terms = (
             *terms,
-            *covariate_instruments(spec.regressors[count:], spec.instruments or ()),
+            *covariate_instruments(spec.regressors[count:], stated_terms(self.design)),
         )
         if self.instruments == "bod":
             self.design = with_sources(self.design, self.terms)

@@ -1,4 +1,4 @@
-"""Instruments that cannot be valid for the model as written, or that do nothing, are told."""
+"""Instruments that cannot be valid for the model as written, or that do nothing, are refused."""
 
 import itertools
 
@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 import paneldyn as pdyn
-from paneldyn.errors import PanelWarning
+from paneldyn.errors import FormulaError
 from tests.panels import GMM, KEYS, draw_panel, quietly
 
 OWN, EFFECT = "an error of", "contains the entity effect"
-LOST, IDLE = "no instruments of its own", "gives no instrument at all"
+IDLE, DOUBT = "gives no instrument at all", "does not apply if the error moves"
 IN_WITHIN, IN_2SLS = "beside entity effects", "that it instruments"
 FOD = {"transform": "fod"}
 
@@ -24,16 +24,23 @@ DATA = with_extras(draw_panel(n_entities=150, n_dates=6))
 
 
 def told(name, formula, data=DATA, **options):
-    """Return the kinds of warning about instruments that a fit gives."""
-    text = " ".join(quietly(getattr(pdyn, name)(formula, data, **KEYS, **options).fit).warnings)
-    return {kind for kind in (OWN, EFFECT, LOST, IDLE, IN_WITHIN, IN_2SLS) if kind in text}
+    """Return the kinds of objection to the instruments. Only a doubt may be a mere warning."""
+    try:
+        text = " ".join(quietly(getattr(pdyn, name)(formula, data, **KEYS, **options).fit).warnings)
+    except FormulaError as error:
+        text = str(error)
+        quietly(getattr(pdyn, name)(formula, data, **KEYS, **options, check_instruments=False).fit)
+    else:
+        assert DOUBT in text or not any(kind in text for kind in (OWN, EFFECT, IDLE))
+    return {kind for kind in (OWN, EFFECT, IDLE, IN_WITHIN, IN_2SLS) if kind in text}
 
 
-def test_the_warning_is_issued_and_the_estimate_is_kept():
-    data = draw_panel(n_entities=1000)
-    model = pdyn.difference_gmm("y ~ L.y + x + z | gmm(y) + iv(x + z)", data, **KEYS)
-    with pytest.warns(PanelWarning, match=r"gmm\(y\) is not valid.*gmm\(y, 2\)"):
-        assert model.fit().params["L.y"] < 0.4
+def test_the_error_names_two_ways_out():
+    data, formula = draw_panel(n_entities=1000), "y ~ L.y + x + z | gmm(y) + iv(x + z)"
+    with pytest.raises(FormulaError, match=r"gmm\(y\) is not valid.*gmm\(y, 2\).*check_instr"):
+        pdyn.difference_gmm(formula, data, **KEYS).fit()
+    unchecked = pdyn.difference_gmm(formula, data, **KEYS, check_instruments=False).fit()
+    assert unchecked.params["L.y"] < 0.4
     cured = pdyn.difference_gmm("y ~ L.y + x + z | gmm(y, 2) + iv(x + z)", data, **KEYS).fit()
     assert cured.params["L.y"] == pytest.approx(0.5, abs=0.03)
 
@@ -46,7 +53,7 @@ def test_the_warning_is_issued_and_the_estimate_is_kept():
         ("D.y ~ L.y + x", set()),
         ("y ~ F.y + x", {OWN}),
         ("y ~ L.y + x | pred(y) + exog(x)", {OWN}),
-        ("y ~ L.y + x + L.y:z | exog(x) + pred(L.y:z + L.y:v)", {LOST}),
+        ("y ~ L.y + x + L.y:z | exog(x) + pred(L.y:z + L.y:v)", set()),
     ],
 )
 def test_in_every_estimator(name, formula, kinds):
@@ -69,7 +76,7 @@ def test_in_every_estimator(name, formula, kinds):
         ("difference_gmm", "gmm(y, 2) + iv(I(y > 0))", {}, {OWN}),
         ("difference_gmm", "gmm(y, 2) + iv(ylag)", {}, {OWN}),
         ("difference_gmm", "gmm(y, 2) + iv(y.groupby([g, t]).transform('mean'))", {}, set()),
-        ("difference_gmm", "gmm(I(y**2), 2)", {}, {LOST}),
+        ("difference_gmm", "gmm(I(y**2), 2)", {}, set()),
         ("difference_gmm", "gmm(I(y**2), 2)", {"auto_instruments": False}, set()),
         ("difference_gmm", "gmm(y:C(g), 2, 2)", {}, set()),
         ("difference_gmm", "gmm(y, 20) + iv(L.x)", {}, {IDLE}),
@@ -91,7 +98,10 @@ def test_in_every_estimator(name, formula, kinds):
         ("within", "iv(L.y + z)", {}, {IN_WITHIN}),
         ("within", "iv(L.x)", {}, set()),
         ("fivu", "pred(L.y) + exog(L.y:z)", {"factors": 0}, {OWN}),
-        ("fivu", "pred(L.y:z)", {"factors": 0}, {LOST}),
+        ("fivu", "pred(y)", {}, {OWN}),
+        ("fivr", "pred(y)", {}, {OWN}),
+        ("fivu", "gmm(z, 20)", {"factors": 0}, {IDLE}),
+        ("fivu", "pred(L.y:z)", {"factors": 0}, set()),
     ],
 )
 def test_each_form_of_instrument(name, instruments, options, kinds):
@@ -130,7 +140,7 @@ def test_a_long_panel_may_take_its_lag_as_exogenous_in_2sls():
 
 
 @pytest.mark.slow
-def test_the_warning_comes_exactly_where_a_large_sample_rejects_the_instrument():
+def test_the_objection_comes_exactly_where_a_large_sample_rejects_the_instrument():
     # A moment that sums over dates can vanish by chance for one length of panel, so take two.
     panels = [draw_panel(n_entities=20_000, n_dates=n_dates) for n_dates in (7, 9)]
     forms = ["iv({})", "iv({}, transform=False)", "gmm({}, 1, 2, collapse=True)"]
@@ -142,9 +152,10 @@ def test_the_warning_comes_exactly_where_a_large_sample_rejects_the_instrument()
         instrument = f"{form.format(variable)[:-1]}, eq={eq!r})"
         valid = "gmm(x, 0, 2, collapse=True, eq='diff') + iv(z + L.z)"
         formula = f"y ~ L.y + x + z | {valid} + {instrument}"
-        models = (pdyn.system_gmm(formula, data, **KEYS, transform=transform) for data in panels)
+        options = {"transform": transform, "check_instruments": False}
+        models = (pdyn.system_gmm(formula, data, **KEYS, **options) for data in panels)
         fits = [quietly(model.fit) for model in models]
-        is_told = any("is not valid" in text for text in fits[0].warnings)
+        is_told = any("is not valid" in text for text in fits[0].sample.notes)
         if is_told != any(res.hansen.pvalue < 1e-4 for res in fits):
             wrong.append((instrument, transform, is_told))
     assert not wrong
