@@ -11,8 +11,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from paneldyn._linalg import VANISHED
 from paneldyn.design import Design, build_design
 from paneldyn.dynamics.distributed_lags import DistributedLag
 from paneldyn.dynamics.dynamics import read_dynamics
@@ -53,6 +55,28 @@ def terms_in_levels(design: Design) -> dict[Term, tuple[Term, ...]]:
                 own = (Term((present.lagged(lag),)) for lag, _ in lags.terms)
                 levels[term_of[name]] = (*levels.get(term_of[name], ()), *own)
     return levels
+
+
+def weights_in_levels(design: Design, name: str) -> dict[str, float]:
+    """Write a column that mixes dates or variables as a sum of grids in levels, the latest first.
+
+    D.x beside L.x gives x - L.x. The result is empty for any other column, and if a grid is absent.
+    """
+    if not _has_difference_or_sum(design):
+        return {}
+    variables = [v for v in read_dynamics(design).variables if name in v.columns]
+    weights = {
+        str(variable.present.lagged(lag)): float(weight)
+        for variable in variables
+        if variable.present is not None
+        for lag, weight in variable.columns[name].terms
+    }
+    if len(weights) < 2 or not design.grids.keys() >= weights.keys():
+        return {}
+    # The algebra of lags leaves out added constants, so the values must agree too.
+    error = (design.combine(weights) - design.grids[name])[design.complete]
+    size = max(design.magnitudes[level] * abs(weight) for level, weight in weights.items())
+    return weights if (np.abs(error) <= VANISHED * size).all() else {}
 
 
 def _unevaluated(design: Design) -> tuple[Term, ...]:

@@ -63,8 +63,13 @@ def stated_terms(design: Design) -> tuple[InstrumentTerm, ...]:
 def regressors_in_levels(design: Design) -> list[Term]:
     """List the regressors of the equation in levels: x and L.x for ``L.x + D.x``."""
     levels = _evaluated_levels(design)
-    terms = (level for term in design.spec.regressors for level in levels.get(term, (term,)))
-    return list(dict.fromkeys(terms))
+    if not levels:
+        return list(design.spec.regressors)
+    scope = design.memory.scope
+    terms = dict.fromkeys(t for term in design.spec.regressors for t in levels.get(term, (term,)))
+    shapes = [_shape(term, scope) for term in terms]
+    # Each variable's lags stand together, the shortest first.
+    return sorted(terms, key=lambda term: (shapes.index(_shape(term, scope)), _lag(term, scope)))
 
 
 def regressor_roles(design: Design, items: Sequence[InstrumentTerm]) -> dict[str, str]:

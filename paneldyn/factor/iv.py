@@ -5,14 +5,11 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator
 from typing import Any, ClassVar, Literal
 
-import numpy as np
-
 from paneldyn._options import one_of
 from paneldyn._typing import FloatArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import CovType, choose_covariance
 from paneldyn.core.entry import estimator
-from paneldyn.dynamics.dynamics import read_dynamics
-from paneldyn.errors import Note, listing
+from paneldyn.errors import Note
 from paneldyn.factor.candidates import Candidates, FactorSettings
 from paneldyn.factor.cautions import disagreement_warnings
 from paneldyn.factor.engine.estimator import Estimator
@@ -23,7 +20,6 @@ from paneldyn.factor.engine.structures import Restricted, Structure, Unrestricte
 from paneldyn.factor.instruments import Depth
 from paneldyn.factor.model import FactorModel, Start, require_room_for
 from paneldyn.factor.results import FactorResults, fit_factor_model
-from paneldyn.factor.sample import FactorSample
 from paneldyn.panel import Frequency
 
 
@@ -148,34 +144,12 @@ class FIVR(FactorIV):
         )
 
     def _own_warnings(self, candidates: Candidates, fitted: Estimator) -> Iterator[str]:
-        sample = candidates.sample
         if not fitted.moments.is_dynamic and fitted.n_factors + fitted.n_known:
             name = self.endog_names
             yield Note(
                 f"FIVR restricts nothing here and equals FIVU, because no lag of {name} is an "
                 f"instrument. If the errors are serially uncorrelated, add endog({name})."
             )
-        elif fitted.n_factors + fitted.n_known and (unlinked := self._unlinked_changes(sample)):
-            yield (
-                f"FIVR loses its restrictions on {listing(unlinked)}, and may equal FIVU: it needs "
-                "each regressor to be an instrument at some date. "
-                "Write the model in levels, as in y ~ L.y + x + L.x."
-            )
-
-    def _unlinked_changes(self, sample: FactorSample) -> list[str]:
-        """List the differences and sums among the regressors that are no instruments themselves."""
-        dynamics, data = read_dynamics(self.design, sample.names), sample.data
-        instruments = np.nonzero(sample.valid([None] * len(self.terms)))[0]
-        cells = zip(sample.names, data.links[:, 1:].T, strict=True)
-        is_linked = {name: np.isin(own, instruments).any() for name, own in cells}
-        unlinked = [
-            name
-            for name in sample.names
-            for variable in dynamics.variables
-            if name in variable.columns and not is_linked[name]
-            if name in variable.shared or variable.columns[name].span
-        ]
-        return list(dict.fromkeys(unlinked))
 
 
 @estimator(FIVU)

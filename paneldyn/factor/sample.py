@@ -12,7 +12,7 @@ from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.orthogonal import independent_regressors
 from paneldyn.design import Design
 from paneldyn.dynamics.dynamics import read_dynamics
-from paneldyn.dynamics.levels import level_column
+from paneldyn.dynamics.levels import level_column, weights_in_levels
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing
 from paneldyn.factor.engine.factors import known_factors, known_filter, without_known
 from paneldyn.factor.engine.observations import (
@@ -81,9 +81,12 @@ class FactorSample:
         self.names = design.regressors
         if not self.names:
             raise IdentificationError("There is nothing to estimate: add a regressor.")
-        self._columns = list(
-            dict.fromkeys([*design.dependents, *self.names, *(i.column for i in instruments)])
-        )
+        own, instrumenting = [*design.dependents, *self.names], [i.column for i in instruments]
+        # A difference that is no instrument itself takes the cells of its levels.
+        sums = {name: weights_in_levels(design, name) for name in own if name not in instrumenting}
+        self._sums = {name: weights for name, weights in sums.items() if weights}
+        levels = (level for weights in self._sums.values() for level in weights)
+        self._columns = list(dict.fromkeys([*own, *instrumenting, *levels]))
         self._choose_rows(balanced)
         everyone = len(self.entities) == design.panel.shape[1]
         entities = slice(None) if everyone else self.entities
@@ -115,6 +118,7 @@ class FactorSample:
         shift = None if level == dynamics.left or is_instrument else dynamics.towards_levels()
         if shift is None or level is None:
             return dict.fromkeys(self.names, 0.0)
+        self._sums.pop(dynamics.left, None)
         columns[:, 0] = dynamics.own[0] * design.stack([level], entities)[:, 0]
         return dict(zip(self.names, shift, strict=True))
 
@@ -216,7 +220,12 @@ class FactorSample:
         cells, traits = self._cells_of(names), None
         if self.traits:
             traits = np.nan_to_num(cells.values[[trait.cell for trait in self.traits]])
-        return Observations(equations, used, self.dates, cells, demean, clusters, traits)
+        data = Observations(equations, used, self.dates, cells, demean, clusters, traits)
+        for column, name in enumerate(names):
+            if weights := self._sums.get(name):
+                levels = self._cells_of(list(weights))
+                data.link_to_levels(column, levels, np.array(list(weights.values())))
+        return data
 
     def _orthogonalise(self, columns: FloatArray) -> bool:
         """Take out of a regressor, such as the cube of a year, what earlier ones nearly explain.

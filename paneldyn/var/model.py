@@ -28,7 +28,7 @@ from paneldyn.var.engine.least_squares import CRITERIA
 
 _OPTIONS = ("lags", "max_lags")
 _SERIES_ONLY = ("fill",)
-_PANEL_ONLY = ("transform", "depth", "collapse", "instruments", "weights")
+_PANEL_ONLY = ("transform", "depth", "collapse", "instruments", "check_instruments", "weights")
 _LAGS_USAGE = (
     "List different whole numbers of at least 1, such as lags=[1, 10] for those lags alone, or "
     "give one number for all lags up to it."

@@ -24,7 +24,8 @@ def fit(name, formula, data=None, **options):
 def assert_same_model(res, other):
     assert (res.nobs, res.hansen.df) == (other.nobs, other.hansen.df)
     assert_allclose(res.hansen.stat, other.hansen.stat, rtol=1e-5, atol=1e-8)
-    assert_allclose(res.long_run().iloc[:, :2], other.long_run().iloc[:, :2], rtol=1e-5)
+    with silenced():
+        assert_allclose(res.long_run().iloc[:, :2], other.long_run().iloc[:, :2], rtol=1e-5)
 
 
 @pytest.mark.parametrize("name", [*GMM, "fivu"])
@@ -63,7 +64,7 @@ def test_the_error_correction_form_is_the_model_in_levels(name):
     assert_same_model(fit(name, CORRECTION), fit(name, LEVELS))
 
 
-@pytest.mark.parametrize("name", ["dfiv", "forward_system_gmm"])
+@pytest.mark.parametrize("name", ["dfiv", "forward_system_gmm", "fivr"])
 @pytest.mark.parametrize(
     ("spelling", "levels"),
     [
@@ -78,6 +79,8 @@ def test_the_error_correction_form_is_the_model_in_levels(name):
     ],
 )
 def test_other_spellings(name, spelling, levels):
+    if name == "fivr" and "iv(" in spelling:
+        spelling, levels = f"{CORRECTION} | exog(x)", f"{LEVELS} | exog(x)"
     assert_same_model(fit(name, spelling), fit(name, levels))
 
 

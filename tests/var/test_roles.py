@@ -29,7 +29,7 @@ def fit(formula, data=DATA, steps=1, **options):
         (
             "z + L.z | pred(z, 3)",
             {"collapse": True},
-            "L.y + L.x + z + L.z | gmm(y + x, 2, collapse=True) + gmm(z, 1, 3, collapse=True)",
+            "L.y + L.x + z + L.z | gmm(y + x, 2, collapse=True) + gmm(z, 1, 4, collapse=True)",
         ),
         ("z", {"lags": [1, 3]}, "L.y + L.x + L3.y + L3.x + z | gmm(y + x, 2) + iv(z)"),
     ],

@@ -177,6 +177,7 @@ class Observations:
         divisors = np.where(self.units > 0, self.units, np.inf)
         sizes = cells.ratio * self.cell_units[cells.place] / divisors
         self.selectors[columns, rows, cells.place] = sizes
+        self._cells_of_columns = list(cells.place.T)
         if traits is not None:
             self.trait_weights = _regression_on(traits, used, demean)[1]
             slopes = np.where(used[:, None], equations, 0.0) @ self.trait_weights.swapaxes(1, 2)
@@ -188,6 +189,21 @@ class Observations:
             self.counts = self.known.astype(float) @ used.T.astype(float)
         sums = self.cells @ self.equations.reshape(-1, self.n_entities).T
         self.cross = sums.reshape(*self.counts.shape, -1) / np.maximum(self.counts, 1)[..., None]
+
+    def link_to_levels(self, column: int, levels: Cells, weights: FloatArray) -> None:
+        """Express a column such as D.x by the cells of its `levels`, x and L.x, times `weights`."""
+        sizes = weights * levels.ratio * self.cell_units[levels.place]
+        rows = np.arange(self.n_equations)[:, None]
+        self.selectors[column] = 0.0
+        np.add.at(self.selectors[column], (rows, levels.place), sizes / (self.units[column] or 1.0))
+        self._cells_of_columns[column] = levels.place.ravel()
+        if column == 0:
+            self.links = np.column_stack([levels.place[:, 0], self.links[:, 1:]])
+
+    @property
+    def linked_cells(self) -> IntArray:
+        """The cells of which the equations' columns are made."""
+        return np.unique(np.concatenate(self._cells_of_columns))
 
     @property
     def n_clusters(self) -> int:

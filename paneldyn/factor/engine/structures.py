@@ -144,7 +144,7 @@ class Restricted(_FittedCovariances):
 
     def __init__(self, moments: Moments, n_factors: int, n_known: int) -> None:
         super().__init__(moments, n_factors, n_known)
-        self._cells = np.union1d(moments.cell, self.data.links)
+        self._cells = np.union1d(moments.cell, self.data.linked_cells)
         self._row = np.searchsorted(self._cells, moments.cell)
         self._selectors = self.data.selectors[:, :, self._cells]
         self._own = np.searchsorted(self._cells, self.data.links[:, 0])

@@ -19,6 +19,7 @@ from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.influence import Sums, add_up
 from paneldyn.design import Design
 from paneldyn.design.partitioned import PartitionedDesign
+from paneldyn.dynamics.roles import stated_terms
 from paneldyn.formula.spec import INTERCEPT
 
 # From this share of entries that are not zero, a dense product is faster than a sparse one.
@@ -52,7 +53,7 @@ class Equation:
         """Read the equation that a formula states."""
         spec, instruments = design.spec, None
         if spec.instruments is not None:
-            instruments = tuple(design.names(item.term for item in spec.instruments))
+            instruments = tuple(design.names(item.term for item in stated_terms(design)))
         if spec.group_effects:
             shared = "groups"
         elif spec.time_effects:
