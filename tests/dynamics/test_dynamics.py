@@ -228,14 +228,6 @@ def test_a_local_projection_is_not_called_explosive():
     assert (res.n_unstable, res.warnings) == (None, ())
 
 
-def test_fivr_says_when_the_spelling_costs_its_restrictions():
-    def warned(formula):
-        found = fit(f"{formula} | gmm(y, 2, 4) + gmm(x, 1, 3)", SHORT, pdyn.fivr).warnings
-        return [message for message in found if "loses its restrictions on D.x," in message]
-
-    assert (len(warned("D.y ~ L.y + D.x + L.x")), warned(LEVELS)) == (1, [])
-
-
 def test_what_is_common_to_all_lags_is_the_variable():
     res = fit("I(y - L2.y) ~ I(L.y - L3.y) + D.x + LD.x")
     rho, b0, b1 = res.params

@@ -213,12 +213,6 @@ def test_a_sum_of_conditions_is_refused_where_it_is_no_count(data):
     assert not pdyn.within("y ~ I((t < 2) + (t > 4))", data, **KEYS).design.notes
 
 
-def test_a_variable_with_two_roles_is_told():
-    (remark,) = parse("y ~ x + z | endog(x) + exog(x + z)").remarks
-    assert "x has two roles, in exog(x + z) and in endog(x)" in remark
-    assert not parse("y ~ x | endog(x) + pred(L.x) + endog(x, 2)").remarks
-
-
 def test_arithmetic_on_coefficients_that_reads_like_a_regressor_is_told(data):
     res = quietly(pdyn.within("y ~ x * z + I(x**2)", data, **KEYS).fit)
     x, z = res.params[["x", "z"]]

@@ -74,7 +74,7 @@ def model_of(data, regressors, groups, equations, transform, time_effects=False)
     options = {"transform": transform} if DIFF in equations else {}
     options |= {"subset": "chosen"} if "chosen" in data else {}
     options |= {"weights": "weight"} if "weight" in data else {}
-    return ESTIMATORS[equations](formula, data, **KEYS, **options)
+    return ESTIMATORS[equations](formula, data, **KEYS, **options, check_instruments=False)
 
 
 @settings(max_examples=2 * settings().max_examples)

@@ -78,7 +78,7 @@ def test_an_error_names_the_large_mean():
         "n ~ L.n + year + TimeEffects | gmm(n, 2) + iv(year)",
         "n ~ L.n + year + C(sector):TimeEffects | gmm(n, 2) + iv(year)",
         "n ~ L.n + year + age + born + w + k + wk | gmm(n, 2) + iv(year + age + born + w + k + wk)",
-        "n ~ L.n + year | gmm(n + w + k + ys + year, 1) + iv(year)",
+        "n ~ L.n + year | gmm(L.n + w + k + ys + year, 1) + iv(year)",
     ],
 )
 def test_true_collinearity_is_not_blamed_on_the_mean(name, formula, firms):

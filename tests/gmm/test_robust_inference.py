@@ -144,7 +144,9 @@ def test_sets_of_every_shape(firms):
     assert line.intervals == LINE
     assert "No value is rejected" in str(line)
 
-    empty = assert_inverts_the_test(fit("y ~ L.y + x + z | gmm(y, 1, 2) + iv(x + z)"), "L.y")
+    unchecked = {**KEYS, "check_instruments": False}
+    invalid = fit("y ~ L.y + x + z | gmm(y, 1, 2) + iv(x + z)", keys=unchecked)
+    empty = assert_inverts_the_test(invalid, "L.y")
     assert empty.intervals == []
     assert "empty\nEvery value is rejected" in str(empty)
 

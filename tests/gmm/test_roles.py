@@ -75,13 +75,16 @@ def test_the_error_correction_form_is_the_model_in_levels(name):
         (f"{CORRECTION} | pred(L.x + D.x)", LEVELS),
         (f"{CORRECTION} | endog(x)", f"{LEVELS} | endog(x)"),
         (f"{CORRECTION} | exog(L.x + D.x)", f"{LEVELS} | exog(x)"),
-        (f"{CORRECTION} | iv(L.x + D.x)", f"{LEVELS} | iv(x + L.x)"),
+        (f"{CORRECTION} | exog(x)", f"{LEVELS} | exog(x)"),
     ],
 )
 def test_other_spellings(name, spelling, levels):
-    if name == "fivr" and "iv(" in spelling:
-        spelling, levels = f"{CORRECTION} | exog(x)", f"{LEVELS} | exog(x)"
     assert_same_model(fit(name, spelling), fit(name, levels))
+
+
+def test_the_first_step_of_the_level_filter_is_in_levels():
+    spellings = (f"{CORRECTION} | iv(L.x + D.x)", f"{LEVELS} | iv(x + L.x)")
+    assert_same_model(*(fit("forward_system_gmm", formula) for formula in spellings))
 
 
 @pytest.mark.parametrize("name", ["system_gmm", "forward_system_gmm"])
