@@ -82,6 +82,11 @@ def test_other_spellings(name, spelling, levels):
     assert_same_model(fit(name, spelling), fit(name, levels))
 
 
+def test_fivr_restricts_a_difference_through_its_levels():
+    bar = "| gmm(y, 2, 4) + gmm(x, 1, 3)"
+    assert_same_model(fit("fivr", CORRECTION + bar), fit("fivr", LEVELS + bar))
+
+
 def test_the_first_step_of_the_level_filter_is_in_levels():
     spellings = (f"{CORRECTION} | iv(L.x + D.x)", f"{LEVELS} | iv(x + L.x)")
     assert_same_model(*(fit("forward_system_gmm", formula) for formula in spellings))
