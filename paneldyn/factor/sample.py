@@ -244,9 +244,10 @@ class FactorSample:
         kept = independent_regressors(x)
         places = np.array([self._columns.index(name) for name in self.names])
         given, mixing = columns[:, places], self.mixing.to_numpy(copy=True)
+        linked = {name for total, levels in self._sums.items() for name in (total, *levels)}
         for j in kept:
             peers = [i for i in kept if i < j and self._are_alike(places[i], places[j], columns)]
-            if not peers or self._shares_cells(places[j]):
+            if not peers or self.names[j] in linked or self._shares_cells(places[j]):
                 continue
             slopes = np.linalg.lstsq(x[:, peers], x[:, j], rcond=None)[0]
             rest = x[:, j] - x[:, peers] @ slopes
