@@ -173,7 +173,6 @@ def _with_instruments(
         instruments=tuple(dict.fromkeys(instruments)),
         effect_instruments=tuple(dict.fromkeys(of_effects)),
         ahn_schmidt=nonlinear[0] if nonlinear else None,
-        remarks=tuple(dict.fromkeys(_about_two_roles(instruments))),
     )
 
 
