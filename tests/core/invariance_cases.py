@@ -110,7 +110,7 @@ def fit(name, data, **spelling):
         return model(formula, data, **keys, subset="chosen", **case.options).fit()
 
 
-def figures(res):
+def figures(res, left_out=()):
     """Return each public attribute and each method's answer as numbers, without the effects."""
     readers = {name: lambda name=name: getattr(res, name) for name in dir(res) if name[0] != "_"}
     readers["sample"] = lambda: [res.sample.given, res.sample.used, *res.sample.lost.values()]
@@ -129,6 +129,8 @@ def figures(res):
         readers["instruments"] = lambda: res.instruments["columns"].sum()
     found = {}
     for name, read in readers.items():
+        if name.partition("(")[0] in left_out:
+            continue
         try:
             with silenced():
                 values = numbers(without_effects(res, read()))

@@ -2,9 +2,13 @@
 
 A figure is compared unless it is listed here as one that the change moves by its definition. So a
 new figure is covered at once, and a new estimator fails until it has a case.
+
+The default run makes several changes at once. `pytest -m slow` makes each alone, in many samples;
+`-k "seed0"` takes one sample, and shows which change is to blame.
 """
 
 from functools import cache
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -97,15 +101,24 @@ def applies(change, case):
 
 
 CELLS = [(name, change) for name in CASES for change in CHANGES if applies(change, CASES[name])]
-# Dask is slow, so the default run gives each of its cases one of the three operations, in turn.
-DASK_CELLS = [cell for cell in CELLS if "dask" in cell[1]]
-QUICK_CELLS = [cell for cell in CELLS if cell not in DASK_CELLS]
-QUICK_CELLS += [DASK_CELLS[3 * j + j % 3] for j in range(len(DASK_CELLS) // 3)]
+TOGETHER = [("date", "entity", "origin"), ("units", "row order", "interaction")]
+SEARCHES = ("comfac",)  # which takes as long as all other figures, and is left to the slow run
+
+
+def quick_cells():
+    """Group the changes, and give the estimators on Dask one operation each, in turn."""
+    for name, case in CASES.items():
+        for group in (*TOGETHER, ("error correction",)):
+            if changes := [change for change in group if applies(change, case)]:
+                yield name, ", ".join(changes)
+    operations = cycle(change for change in CHANGES if "dask" in change)
+    for estimator in ON_DASK:
+        yield next(n for n, case in CASES.items() if case.estimator == estimator), next(operations)
 
 
 @cache
-def plain_figures(name, seed):
-    return figures(fit(name, draw(CASES[name].panel, seed)))
+def plain_figures(name, seed, left_out):
+    return figures(fit(name, draw(CASES[name].panel, seed)), left_out)
 
 
 def agree(found, expected, has_other_units):
@@ -127,22 +140,24 @@ def has_units(figure):
     return figure != "sample" and not any(w in figure for w in (*words, "granger", "fevd", "stab"))
 
 
-def check(name, change, seed):
-    alter, spelling, moved = CHANGES[change]
-    if change == "date" and CASES[name].panel == "factor":
-        moved += " resid resids"  # which hold the time effects: the factor models report none
-    expected = plain_figures(name, seed)
-    found = figures(fit(name, alter(draw(CASES[name].panel, seed)), **spelling))
+def check(name, changes, seed, left_out=()):
+    data, spelling, moved = draw(CASES[name].panel, seed), {}, list(left_out)
+    for alter, words, figures_moved in map(CHANGES.get, changes):
+        data, spelling, moved = alter(data), spelling | words, moved + figures_moved.split()
+    if "date" in changes and CASES[name].panel == "factor":
+        moved += ["resid", "resids"]  # which hold the time effects: the factor models report none
+    expected = plain_figures(name, seed, left_out)
+    found = figures(fit(name, data, **spelling), moved)
     assert np.isfinite(expected["bse"]).all()
     # Dask gives no figure that has a line for each row, but must give the table.
-    names = {"params", "bse", *found} if "dask" in change else {*expected, *found}
+    names = {"params", "bse", *found} if "dask" in changes[0] else {*expected, *found}
     differing = [
         figure
         for figure in sorted(names)
-        if figure.partition("(")[0] not in moved.split()
+        if figure.partition("(")[0] not in moved
         if figure not in found
         or figure not in expected
-        or not agree(found[figure], expected[figure], change == "units" and has_units(figure))
+        or not agree(found[figure], expected[figure], "units" in changes and has_units(figure))
     ]
     assert not differing, f"These figures changed: {' '.join(differing)}"
 
@@ -160,13 +175,13 @@ def test_every_estimator_has_a_case():
     assert {case.estimator for case in CASES.values()} == {each.__name__ for each in ESTIMATORS}
 
 
-@pytest.mark.parametrize(("name", "change"), QUICK_CELLS)
-def test_no_figure_changes(name, change):
-    check(name, change, seed=0)
+@pytest.mark.parametrize(("name", "changes"), list(quick_cells()))
+def test_no_figure_changes(name, changes):
+    check(name, changes.split(", "), 0, SEARCHES)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "change"), CELLS)
-@pytest.mark.parametrize("seed", range(1, 21))
+@pytest.mark.parametrize("seed", range(20), ids="seed{}".format)
 def test_no_figure_changes_in_many_samples(name, change, seed):
-    check(name, change, seed)
+    check(name, [change], seed)
