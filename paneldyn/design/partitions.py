@@ -136,7 +136,16 @@ def _each(inputs: Iterable[Any], function: Callable[[Any], Any]) -> list[Any]:
 def _compute(tasks: Sequence[Any]) -> tuple:
     import dask
 
-    return dask.compute(*tasks)
+    try:
+        return dask.compute(*tasks)
+    except ValueError as error:
+        if "duplicate labels" not in str(error):
+            raise
+        raise PanelDataError(
+            "Dask cannot match a Series to the rows of the frame, because the index repeats its "
+            "labels, as it does when each file counts from 0. Make the column with merge(), and "
+            "give its name."
+        ) from error
 
 
 def _survey(unit: Hashable, time: Hashable, frame: pd.DataFrame) -> tuple[int, Any, pd.Series]:

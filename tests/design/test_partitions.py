@@ -70,6 +70,13 @@ def test_a_series_that_dask_must_align(option):
     assert_same(fit_with_series(on_dask(DATA)), fit_with_series(DATA))
 
 
+def test_a_series_that_dask_cannot_align_is_refused():
+    frame = on_dask(DATA.set_axis(DATA.index % 120))
+    with pytest.raises(PanelDataError, match="index repeats its labels"):
+        fit(frame, "y ~ x", weights=1 + date_means(frame, "x") ** 2)
+    assert_same(fit(merged(frame)), fit(merged(DATA)))
+
+
 def test_partitions_that_come_to_share_an_entity_are_refused():
     cut = {"rows": 180}
 

@@ -445,6 +445,7 @@ def test_an_index_of_time_and_entity_is_refused(firms, names):
     swapped = firms.set_index(["year", "firm"]).rename_axis(names)
     refused(r"read as \(entity, time\).*1977.*swaplevel", pdyn.within, "n ~ L.n + w", swapped)
     assert pdyn.within("n ~ L.n + w", swapped.swaplevel()).fit().n_entities == 140
+    assert pdyn.within("n ~ w", swapped.rename_axis(["entity", "time"])).fit().n_entities == 9
 
 
 def test_a_second_level_that_names_entities_is_refused():
