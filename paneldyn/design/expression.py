@@ -21,7 +21,7 @@ from paneldyn.design.compiled import HELPERS, compiled
 from paneldyn.design.memory import is_data, is_plain
 from paneldyn.design.size import MAX_DUMMIES
 from paneldyn.design.untrusted import UntrustedNamespace, is_harmless, needs_trust, require_harmless
-from paneldyn.errors import FormulaError, Note, PanelDataError, PanelWarning
+from paneldyn.errors import FormulaError, PanelDataError, PanelWarning
 from paneldyn.formula._patsy import CategoricalBox
 from paneldyn.formula.hints import advice_on_name
 from paneldyn.formula.parser import pointing_at
@@ -76,8 +76,6 @@ class Evaluation:
     learned : dict
         What stateful transforms such as ``center`` learned, and the values of statistics such as
         ``x.median()``; given, they are reused.
-    remarks : list of Note
-        Remarks on values that were put back on their rows.
     is_new : bool
         Whether the frame holds new data, from which nothing may be learned.
     """
@@ -98,7 +96,6 @@ class Evaluation:
         # An evaluation that is given the borrowed names inherits the distrust.
         self.borrowed: dict[str, Any] = {} if self.trusted else UntrustedNamespace()
         self.undefined: dict[str, BoolArray] = {}
-        self.remarks: list[Note] = []
         # Python normalises the accents in identifiers.
         names = names_in(frame)
         self._names = {unicodedata.normalize("NFKC", str(name)): name for name in names}
@@ -313,8 +310,6 @@ class Evaluation:
         rows, numbers = value.index.get_level_values(-1), pd.RangeIndex(len(self.frame))
         if rows.dtype.kind != "i" or rows.equals(numbers) or not rows.sort_values().equals(numbers):
             return value
-        if value.index.nlevels == 1:
-            self.remarks.append(Note(f"Each value of {self._code} was put back on its own row."))
         return value.set_axis(rows).sort_index()
 
     def _check_type(self, name: str, values: pd.Series) -> None:

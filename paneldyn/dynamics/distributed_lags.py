@@ -247,7 +247,8 @@ def _as_interaction(factors: Sequence[_Factor], scope: Scope) -> list[_Factor]:
         if other_atoms or factor.suffix or len(variables) == 1:
             split.append(factor)
             continue
-        first, *others = (_factor(variable, "", scope) for variable in variables)
+        as_typed = sorted(variables, key=lambda part: str(factor.written).find(part.code))
+        first, *others = (_factor(variable, "", scope) for variable in as_typed)
         polynomial = first.polynomial * factor.polynomial
         # With a change or a scale, the part is no longer the variable that is written.
         written = first.written if factor.polynomial.undated() == LagPolynomial.operator() else None

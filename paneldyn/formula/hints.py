@@ -102,6 +102,11 @@ def refuse_foreign_code(node: ast.AST) -> None:
                 f"{method}() follows the order of the rows and runs across entities. Write L.x "
                 "for a lag and D.x for a difference, or make the column before the fit."
             )
+        case ast.Call(ast.Attribute(attr="sample")):
+            raise FormulaError(
+                "sample() shuffles nothing here, since each value goes back to its own row. Make "
+                "the column before the fit, with .to_numpy()."
+            )
         case ast.Call(called, args, keywords) if any(
             map(range_of, [*args, *(keyword.value for keyword in keywords)])
         ):

@@ -27,25 +27,25 @@ class Expansion:
 
     Attributes
     ----------
-    by_factors : dict
-        The terms, under the set of their factors, since ``a:b`` is ``b:a``.
+    members : dict
+        The terms as keys, each once and in its first spelling.
     intercept : bool or None
         Whether the intercept is asked for or removed; None if it is not mentioned.
     """
 
-    by_factors: dict[frozenset, Term] = field(default_factory=dict)
+    members: dict[Term, None] = field(default_factory=dict)
     intercept: bool | None = None
 
     @property
     def terms(self) -> tuple[Term, ...]:
         """The terms, in the order in which they first occur."""
-        return tuple(self.by_factors.values())
+        return tuple(self.members)
 
     def extend(self, terms: Iterable[Term], node: ParseNode) -> Expansion:
         """Add the terms that are new, which come from `node`."""
         for term in terms:
-            self.by_factors.setdefault(frozenset(term.variables), term)
-            if len(self.by_factors) > MAX_TERMS:
+            self.members.setdefault(term)
+            if len(self.members) > MAX_TERMS:
                 raise PatsyError(
                     f"This gives more terms than the limit of {MAX_TERMS:,}. Write fewer lags or "
                     "interactions: (a + b + c)**2 has those of two variables alone.",
@@ -115,24 +115,24 @@ class TermAlgebra:
         )
 
     def _sum(self, left: Expansion, right: Expansion, node: ParseNode) -> Expansion:
-        if right.intercept is not None and right.by_factors:
+        if right.intercept is not None and right.members:
             raise _ignored_number(node.args[1])
         is_bracketed = node.origin.start < node.args[0].origin.start
-        if is_bracketed and left.by_factors and right.intercept is not None:
+        if is_bracketed and left.members and right.intercept is not None:
             raise _ignored_number(node)
-        if right.intercept or (right.intercept is False and not right.by_factors):
+        if right.intercept or (right.intercept is False and not right.members):
             left.intercept = right.intercept == (node.type == "+")
         if node.type == "+":
             return left.extend(right.terms, node)
         if problem := self._problem_with_minus(left, right, node):
             raise IgnoredPieceError(problem, node)
-        for key in right.by_factors:
-            del left.by_factors[key]
+        for term in right.terms:
+            del left.members[term]
         return left
 
     def _problem_with_minus(self, left: Expansion, right: Expansion, node: ParseNode) -> str | None:
         """Say why taking the terms of `right` out of `left` is not what the user meant."""
-        absent = [str(term) for key, term in right.by_factors.items() if key not in left.by_factors]
+        absent = [str(term) for term in right.terms if term not in left.members]
         minus = f"- {written(node.args[1])}"
         if "EntityEffects" in map(str, right.terms):
             return (
@@ -205,11 +205,11 @@ class TermAlgebra:
         return base
 
     def _without_intercept(self, operand: Expansion, node: ParseNode) -> Expansion:
-        if operand.intercept or not operand.by_factors:
+        if operand.intercept or not operand.members:
             raise _arithmetic(node)
         if operand.intercept is False:
             raise _ignored_number(node)
-        return Expansion(operand.by_factors)
+        return Expansion(operand.members)
 
 
 def written(node: ParseNode) -> str:

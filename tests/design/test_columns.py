@@ -59,8 +59,8 @@ def test_polars_and_a_coarser_calendar():
 
 
 def test_what_gives_no_column_is_told():
-    with pytest.warns(PanelWarning, match=r"I\(y - L\.y\)"):
-        assert list(pdyn.evaluate("y - L.y", DATA, **KEYS)) == ["y"]
+    with pytest.raises(FormulaError, match=r"I\(y - L\.y\)"):
+        pdyn.evaluate("y - L.y", DATA, **KEYS)
     with pytest.warns(PanelWarning, match="is undefined"):
         pdyn.evaluate("I(2 * L(np.log(x)))", DATA, **KEYS)
     for formula in ["x + EntityEffects", "C(group):TimeEffects", "1", ""]:

@@ -256,6 +256,7 @@ def test_a_last_lag_beyond_any_sample_asks_for_all():
         ("n ~ w + factor(year)", "C(g)"),
         ("n ~ w + as.factor(year)", "C(g)"),
         ("n ~ plm::lag(n)", "L.x"),
+        ("n ~ w.sample(frac=1)", "shuffles nothing"),
         ("n ~ .", "List them"),
         ("n ~ k + [w ~ ys]", "| iv(z + w)"),
         ("n ~ L.n | lag(n, 2:99)", "gmm(n, 2, 99)"),

@@ -69,6 +69,10 @@ def test_a_product_has_one_long_run(right, weights, firms):
     assert_allclose(res.long_run().iloc[:, 0], [np.dot(weights, slopes) / (1 - lag)])
 
 
+def test_the_long_run_of_a_product_is_named_in_the_order_typed(firms):
+    assert list(within("n ~ L.n + I(w * k) + L.w:L.k", firms).long_run().index) == ["w:k"]
+
+
 def test_a_table_has_one_row_and_any_spelling_finds_it(firms):
     fits = [within(f"n ~ ys + {term}", firms) for term in ("w:k", "k:w", "I(k * w)")]
     table = pdyn.compare(fits).params
