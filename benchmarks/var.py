@@ -48,4 +48,9 @@ if __name__ == "__main__":
     against_one_equation(panel, transform="fod", collapse=True)
     scaling("granger_var", fit_var, panel, larger)
     for test in (pdyn.dumitrescu_hurlin, pdyn.juodis_karavias_sarafidis):
-        scaling(test.__name__, lambda data, test=test: test("y ~ x", data, **KEYS), panel, larger)
+        scaling(
+            test.__name__,
+            lambda data, test=test: test("y ~ x", data, **KEYS, bootstrap=False),
+            panel,
+            larger,
+        )

@@ -57,12 +57,11 @@ def withhold(covariance: Covariance, names: Sequence[str], reasons: dict[str, st
 def partial_means(estimates: EntityEstimates) -> Iterator[Note]:
     """Say which mean coefficients leave out the entities that have no such coefficient."""
     counts, total = estimates.params.count(), len(estimates.params)
-    for count, names in counts.index.groupby(counts).items():
-        if count < total:
-            yield Note(
-                f"The mean of {listing(names)} is over {count:,} of {total:,} entities. In the "
-                "others a regressor is constant or collinear, which leaves that coefficient open."
-            )
+    for count in counts[counts < total].unique():
+        yield Note(
+            f"The mean of {listing(counts.index[counts == count])} is over {count:,} of {total:,} "
+            "entities. In the others a regressor is constant or collinear, which leaves it open."
+        )
 
 
 def unstable_entities(estimates: EntityEstimates) -> str:

@@ -147,7 +147,7 @@ class Fisher(UnitRootStatistic):
         scores, counts = normal_scores(fit.tvalues, self.trend, self.stata), np.ones(len(lags))
         logs = special.log_ndtr(scores)
         if self.stata:
-            counts = special.ndtr(scores) < 1
+            counts[special.ndtr(scores) == 1] = 0
             scores = np.where(counts, scores, 0.0)
         logits = special.log_ndtr(scores) - special.log_ndtr(-scores)
         return np.array([scores, logits, -2 * logs, counts])

@@ -20,7 +20,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 
 from paneldyn._linalg import inverse_root, pivoted_inverse
 from paneldyn._typing import BoolArray, FloatArray, IntArray
@@ -83,7 +82,8 @@ class Unrestricted:
         factor = np.concatenate([known * (loadings @ root), ~known * np.eye(len(loadings))], axis=2)
         triangle = np.asarray(np.linalg.qr(factor.swapaxes(1, 2), mode="r"))
         k = (known * np.linalg.inv(triangle)).swapaxes(1, 2)
-        turn = linalg.block_diag(1.0, np.linalg.qr(k[..., 1:].reshape(-1, len(common)), mode="r"))
+        turn = np.eye(len(loadings))
+        turn[1:, 1:] = np.linalg.qr(k[..., 1:].reshape(-1, len(common)), mode="r")
         back = np.linalg.inv(turn)
         k = k @ back
         return cls(

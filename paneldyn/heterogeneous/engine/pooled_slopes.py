@@ -7,6 +7,7 @@ from functools import cached_property
 from math import nan
 
 import numpy as np
+from scipy import linalg
 
 from paneldyn._linalg import VANISHED
 from paneldyn._typing import BoolArray, FloatArray
@@ -168,7 +169,7 @@ def slope_test(regressions: Regressions) -> SlopeTest:
     ranks = independent[first:].sum(axis=0)
     df = regressions.fits.df_resid + ranks
 
-    squares = np.sum(_pooled_residuals(values, rows) ** 2, axis=0)
+    squares = np.sum(_pooled_residuals(values) ** 2, axis=0)
     exact = used & (squares <= VANISHED**2 * np.sum(levels**2, axis=0, where=rows))
     if exact.any():
         labels = regressions.design.panel.entities[exact]
@@ -178,7 +179,7 @@ def slope_test(regressions: Regressions) -> SlopeTest:
         )
     values *= np.sqrt(df / np.where(used, squares, np.inf))
     # An entity's distance from the pooled slopes is what its own would explain beyond them.
-    gains = fit_entities(_pooled_residuals(values, rows), x * independent, rows).effects[first:]
+    gains = fit_entities(_pooled_residuals(values), x * independent, rows).effects[first:]
     df, k = df[used], ranks[used]
     excess = (np.sum(gains**2, axis=0)[used] - k) / np.sqrt(len(df))
     return SlopeTest.normal(
@@ -191,9 +192,9 @@ def slope_test(regressions: Regressions) -> SlopeTest:
     )
 
 
-def _pooled_residuals(values: FloatArray, rows: BoolArray) -> FloatArray:
+def _pooled_residuals(values: FloatArray) -> FloatArray:
     """Regress the first column on the others, with all entities as one."""
-    stacked = values.swapaxes(1, 2)[rows]
-    lengths = np.linalg.norm(stacked[:, 1:], axis=0)
-    slopes = np.linalg.lstsq(stacked[:, 1:] / lengths, stacked[:, 0], rcond=None)[0] / lengths
+    stacked = np.roll(values.swapaxes(0, 1), -1, axis=0).reshape(values.shape[1], -1).T
+    triangle = linalg.qr(stacked, overwrite_a=True, mode="raw", check_finite=False)[1]
+    slopes = linalg.solve_triangular(triangle[:-1, :-1], triangle[:-1, -1])
     return np.append(1.0, -slopes) @ values

@@ -360,7 +360,7 @@ def select_regressions(
         return too_short(found, kept, width, halves) or _collinear(found, kept, halves)
 
     found = drop_entities(found, averages, unfit)
-    known = found.estimable(halves)[:, found.used].any(axis=1)
+    known: BoolArray = np.any(found.estimable(halves)[:, found.used], axis=1)
     if not known.all():
         raise IdentificationError(
             f"No entity has a coefficient: {_why_collinear(found, ~known, halves)}. Remove it"
@@ -443,7 +443,9 @@ def _collinear(found: Regressions, kept: BoolArray, halves: bool) -> Dropped | N
     unfit = kept & (slopes.all(axis=0) | lacking[lags].any(axis=0))
     if not unfit.any():
         return None
-    return Dropped(unfit, "collinear", _why_collinear(found, lacking[:, unfit].any(axis=1), halves))
+    return Dropped(
+        unfit, "collinear", _why_collinear(found, np.any(lacking & unfit, axis=1), halves)
+    )
 
 
 def _why_collinear(found: Regressions, lacking: BoolArray, halves: bool) -> str:
