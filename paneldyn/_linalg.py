@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import lapack
 
-from paneldyn._typing import FloatArray, IntArray
+from paneldyn._typing import BoolArray, FloatArray, IntArray
 
 # A column is collinear once less than this share of its sum of squares is left unexplained.
 COLLINEAR = 1e-11
@@ -18,6 +18,8 @@ FEW_LINES = 5
 _PIVOTS_PER_BATCH = 384
 # Diagonals within this share of each other are equal but for rounding.
 _TIED = 1e-8
+# Cross products keep half of their digits while this share of each column is left unexplained.
+NEARLY_SPANNED = 1e-8
 
 
 def inner(left: FloatArray, right: FloatArray) -> FloatArray:
@@ -134,3 +136,45 @@ def independent_columns(gram: FloatArray, order: Sequence[int]) -> list[int]:
             factor[len(kept)] = unexplained / np.sqrt(unexplained[j])
             kept.append(j)
     return kept
+
+
+def residual_basis(
+    factor: FloatArray, floors: FloatArray, ceilings: FloatArray | None = None
+) -> tuple[FloatArray, BoolArray, BoolArray]:
+    """Replace each column that the earlier ones nearly span by its residual on them.
+
+    Parameters
+    ----------
+    factor : ndarray
+        The columns, or any matrix with their cross products.
+    floors : ndarray
+        A column whose residual has no larger a sum of squares is collinear, and is left as it is.
+    ceilings : ndarray, optional
+        A column is replaced if its residual has a smaller one; by default, if it is nearly spanned.
+
+    Returns
+    -------
+    The unit triangular matrix that gives the new columns, which of them are not collinear, and
+    which were replaced.
+    """
+    count = factor.shape[1]
+    ceilings = NEARLY_SPANNED * np.sum(factor**2, axis=0) if ceilings is None else ceilings
+    basis, (is_kept, is_replaced) = np.eye(count), np.zeros((2, count), dtype=bool)
+    units, recipes = np.zeros(factor.shape), np.zeros((count, count))  # units = factor @ recipes
+    for j in range(count):
+        residual, recipe = factor[:, j], basis[:, j]
+        for _ in range(2):  # Gram and Schmidt's method needs a second round to be accurate
+            loadings = residual @ units
+            residual, recipe = residual - units @ loadings, recipe - recipes @ loadings
+        if (left := residual @ residual) > floors[j]:
+            is_kept[j], is_replaced[j] = True, left < ceilings[j]
+            units[:, j], recipes[:, j] = residual / np.sqrt(left), recipe / np.sqrt(left)
+        if is_replaced[j]:
+            basis[:, j] = recipe
+    return basis, is_kept, is_replaced
+
+
+def orthogonal_basis(factor: FloatArray) -> FloatArray:
+    """Return the unit triangular matrix that takes from each column its fit on the earlier ones."""
+    count = factor.shape[1]
+    return residual_basis(factor, np.zeros(count), np.full(count, np.inf))[0]

@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._statsmodels import Model
-from paneldyn._typing import FloatArray, IntArray, Subset, Weights
+from paneldyn._typing import BoolArray, FloatArray, IntArray, Subset, Weights
 from paneldyn.core.prediction import (
     effects_on_grid,
     panel_of_new_rows,
     regressors_on,
+    rows_with_effects,
     where_effects_are_known,
 )
 from paneldyn.design import Design, caller_namespace
@@ -95,6 +96,9 @@ class PanelModel(Recorded, Model):
 
     # The estimated effects by group and date, in the model of some results.
     group_effects: dict[str, pd.DataFrame] | None = None
+
+    # The time effects that a fit leaves unknown; None before any fit.
+    unknown_effects: tuple[str, ...] | None = None
 
     _function: ClassVar[str] = ""  # the name of the estimator's lower-case function
     # The user's frame may hold much that the model never used, so it is not saved.
@@ -198,7 +202,7 @@ class PanelModel(Recorded, Model):
         frame = data if on_dask else as_frame(data)
         namespace, selection = caller_namespace(eval_env), cls._selection(subset, weights)
         model = cls(cls._evaluate(spec, frame, keys, namespace, selection), **options)
-        model._frame, model._keys = None if on_dask else frame.copy(deep=False), keys
+        model._frame, model._keys = None if on_dask else _private_copy(frame), keys
         model._row_labels = None if on_dask else frame.index
         return model
 
@@ -345,7 +349,23 @@ class PanelModel(Recorded, Model):
         return pd.Series(design.panel.to_rows(fitted), frame.index, name="fitted")
 
     def fitted_grid(self, design: Design, weights: Mapping[str, float]) -> FloatArray:
-        """Return the regressors times `weights`, with any effects by group and date."""
+        """Return the regressors times `weights` and any effects; NaN where an effect is unknown."""
+        return np.where(self.has_effect(design), self.normalised_fit(design, weights), np.nan)
+
+    def has_effect(self, design: Design) -> BoolArray:
+        """Mark the rows, of the fit or new, whose effect of the date is known."""
+        unknown = self.unknown_effects
+        if unknown is None:
+            can_tell = self.design.time_effects and self.has_data
+            unknown = self._find_unknown_effects() if can_tell else ()
+        return rows_with_effects(design, unknown, self.group_effects)
+
+    def _find_unknown_effects(self) -> tuple[str, ...]:
+        """Name the time effects that no row of the estimator determines."""
+        return ()
+
+    def normalised_fit(self, design: Design, weights: Mapping[str, float]) -> FloatArray:
+        """Return `fitted_grid` with zero for the unknown effects, which the filter removes."""
         if not design.spec.group_effects:
             return design.combine(weights)
         if self.group_effects is None:
@@ -360,7 +380,12 @@ class PanelModel(Recorded, Model):
             is_vector = isinstance(params, Mapping) or np.ndim(params) == 1
             params = pd.Series(params) if is_vector else pd.DataFrame(params)
         columns = list(self.design.grids)
-        if has_labels(params.index) and any(find_name(n, columns) for n in params.index):
+        if has_labels(params.index):
+            if not any(find_name(label, columns) for label in params.index):
+                raise FormulaError(
+                    f"The labels {listing(params.index)} name no coefficient. Use those of the "
+                    f"fit, {listing(self.param_names, 12)}, or give an array in that order."
+                )
             names = [columns[j] for j in places_of(params.index, columns) or ()]
             absent = [name for name in self.param_names if name not in names]
             if absent and (absent := [n for n in self._estimated_names() if n not in names]):
@@ -370,7 +395,6 @@ class PanelModel(Recorded, Model):
         names = estimated if len(params) == len(estimated) else self.param_names
         if len(params) != len(names):
             raise FormulaError(f"params must have a value for each of {listing(estimated, 12)}.")
-        places_of(params.index, names)  # which refuses labels that name nothing
         return params.set_axis(names)
 
     def _estimated_names(self) -> list[str]:
@@ -436,3 +460,8 @@ class PanelModel(Recorded, Model):
 
     def __getstate__(self) -> dict[str, Any]:
         return self._saved_state()
+
+
+def _private_copy(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return a frame that later edits of the user's do not reach. From pandas 3, a view is one."""
+    return frame.copy(deep=int(pd.__version__.partition(".")[0]) < 3)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -50,11 +50,21 @@ def regressors_on(old: Design, frame: pd.DataFrame, panel: Panel, full_dummies: 
     for term in old.spec.regressors:
         is_relative = any(variable.code in old.memory.relative for variable in term.variables)
         if is_relative and not all(design.repeats(old, name) for name in old.columns[term]):
-            warn(
+            raise PanelDataError(
                 f"{term} depends on the other rows of its frame, so it does not mean on the "
                 "new data what it meant in the fit. Make it a column before the fit."
             )
     return design
+
+
+def rows_with_effects(
+    design: Design, unknown: Iterable[str], group_effects: Mapping[str, pd.DataFrame] | None
+) -> BoolArray:
+    """Mark the rows that have none of the `unknown` time effects, and all `group_effects`."""
+    lacks = design.combine({name: 1.0 for name in unknown if name in design.grids}) > 0
+    if group_effects is not None:
+        lacks |= np.isnan(effects_on_grid(group_effects, design, unknown=np.nan))
+    return ~lacks
 
 
 def where_effects_are_known(
@@ -65,9 +75,7 @@ def where_effects_are_known(
     A date outside the subset has no effect, but its rows may stay in the frame to supply lags.
     """
     unknown = [name for name in design.time_effects if name not in old.time_effects]
-    lacks = design.combine(dict.fromkeys(unknown, 1.0)) > 0
-    if group_effects is not None:
-        lacks |= np.isnan(effects_on_grid(group_effects, design, unknown=np.nan))
+    lacks = ~rows_with_effects(design, unknown, group_effects)
     if not (lacks := lacks & design.complete).any():
         return design
     if (is_unseen := lacks & is_new[:, None]).any():
@@ -103,8 +111,7 @@ def effects_on_grid(
 ) -> FloatArray:
     """Return the sum of each row's effects, as dates by entities.
 
-    An effect that was not estimated counts as `unknown`. In the data of the fit that is zero, as
-    is the coefficient of a dropped column.
+    An effect that was not estimated counts as `unknown`.
     """
     calendar, total = design.panel.calendar, np.zeros(design.panel.shape)
     for name, table in tables.items():

@@ -21,7 +21,6 @@ from paneldyn.gmm.engine.limits import CURES
 from paneldyn.gmm.settings import Settings
 from paneldyn.inference.leverage import concentration_warning, is_effect
 
-_EXACT_FIT = 1e-14
 # A control is left out of the jackknife if one cluster has this share of its variation.
 _RARE = 0.25
 _MOST_CONTROLS = 4
@@ -54,9 +53,7 @@ def _dropped(design: Design, causes: dict[str, str]) -> Iterator[str]:
 
 def fits_exactly(estimation: Estimation) -> bool:
     """Say whether some equation's residuals are only rounding error."""
-    totals = np.diag(estimation.moments.sums.ww[estimation.variance_equation])
-    residuals = np.diag(estimation.error_variance) * estimation.variance_rows
-    return bool((residuals < _EXACT_FIT * totals[: len(residuals)]).any())
+    return bool(estimation.exact_fits.any())
 
 
 def about_the_instruments(estimation: Estimation, settings: Settings) -> Iterator[str]:

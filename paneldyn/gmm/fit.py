@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -15,24 +15,28 @@ from paneldyn.core.covariance import Covariance
 from paneldyn.core.influence import Influence
 from paneldyn.core.prediction import effect_tables
 from paneldyn.design import Design
-from paneldyn.errors import IdentificationError, PanelWarning
+from paneldyn.errors import IdentificationError, Note, PanelWarning, listing
 from paneldyn.gmm import cautions
 from paneldyn.gmm.checks import overidentification
 from paneldyn.gmm.checks.bias import first_order_bias
 from paneldyn.gmm.checks.serial_correlation import ar_tests, defer_ar_sums, portmanteau
-from paneldyn.gmm.engine import Scheme, Steps
+from paneldyn.gmm.engine import Scheme
 from paneldyn.gmm.engine.blocks import Block
 from paneldyn.gmm.engine.cluster_moments import ClusterMoments, require_more_clusters
 from paneldyn.gmm.engine.double_correction import doubly_corrected
 from paneldyn.gmm.engine.equations import Equations
-from paneldyn.gmm.engine.group_effects import AbsorbedEstimation
-from paneldyn.gmm.engine.large_means import blame_large_means
+from paneldyn.gmm.engine.group_effects import AbsorbedEstimation, count_lone_rows
 from paneldyn.gmm.engine.layout import Instrumented
+from paneldyn.gmm.engine.level_rows import LevelRows
+from paneldyn.gmm.engine.limits import CURES
 from paneldyn.gmm.instruments import instrument_table
 from paneldyn.gmm.moment_model import MomentModel
 from paneldyn.gmm.settings import Settings
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample
+
+SINGULAR_WEIGHT = "the covariance of the moments is singular, so there is no second weight"
+_EXACT_FIT = "the model fits exactly, so its residuals are only rounding error"
 
 
 class Report(NamedTuple):
@@ -51,11 +55,32 @@ class LinearFit:
     """
 
     def __init__(self, model: MomentModel, settings: Settings) -> None:
-        self.model, self.settings, self.steps = model, settings, settings.steps
+        self.model, self.settings = model, settings
         self.linear = model.estimate(settings)  # which chooses the sample and the regressors
-        moments = self.linear.moments
+        if settings.steps != 1 and (reason := self._why_one_step()):
+            self.settings = replace(settings, steps=1, why_one_step=reason)
+            if settings.h == 3 and self.linear.moments.weight_is_arbitrary():
+                self.settings = replace(self.settings, h=2)  # whose H is not singular
+                self.linear = model.estimate(self.settings)
+        self.steps, moments = self.settings.steps, self.linear.moments
         self.n_moments = moments.n_instruments + moments.n_effects  # of each equation
         self.n_clusters = moments.sums.clusters
+
+    def _why_one_step(self) -> str:
+        """Say why no later step is taken, if none is. Its estimate would depend on the units."""
+        if self.linear.exact_fits.any():
+            return _EXACT_FIT
+        is_free = not (
+            self.settings.is_steps_stated and overidentification.n_restrictions(self.linear)
+        )
+        if not is_free:
+            return ""
+        return "" if self.linear.has_second_weight else SINGULAR_WEIGHT
+
+    @property
+    def why_no_inference(self) -> str:
+        """Why the fit has no standard errors or tests, if it has none."""
+        return _EXACT_FIT if self.linear.exact_fits.any() else ""
 
     @property
     def params(self) -> pd.Series:
@@ -81,7 +106,7 @@ class LinearFit:
         """Estimate the coefficients and their covariance, and check the fit."""
         model, linear, steps = self.model, self.linear, self.steps
         cautions.look_ahead(linear)
-        params, rounding, sample = self.params, self._lost_to_rounding(steps), self._sample()
+        params, sample = self.params, self._sample()
         if isinstance(linear, AbsorbedEstimation):
             model.group_effects = effect_tables(model.design, linear.effects(steps))
         if not model.allows_several_dependents:  # the AR tests share a pass with the covariance
@@ -89,8 +114,20 @@ class LinearFit:
             defer_ar_sums(linear, range(1, 2 + linear.scheme.order), steps, is_classical)
         classical = partial(linear.classical_covariance, steps)
         covariance = self._covariance(params, sample, classical, "(Hwang, Kang and Lee)")
-        warnings = [*rounding, *model._warnings(linear, self.settings)]
+        warnings = [*self._notes(), *model._warnings(linear, self.settings)]
         return Report(params, covariance, sample, warnings)
+
+    def _notes(self) -> Iterator[Note]:
+        """Tell the model which time effects are unknown, and account for those and the steps."""
+        design, dates = self.model.design, self.linear.effect_dates
+        self.model.unknown_effects = dates.unknown(design)
+        if (lacking := np.flatnonzero(design.complete_dates & ~dates.levels)).size:
+            yield Note(
+                f"There is no residual in levels at {listing(design.panel.calendar.label(lacking))}"
+                ": the fit cannot compare the time effects there with those of the other dates."
+            )
+        if self.settings.why_one_step == SINGULAR_WEIGHT:
+            yield Note(f"The fit takes one step: {SINGULAR_WEIGHT}.")
 
     def robust_influence(self) -> Influence:
         """Return the influence behind the default errors."""
@@ -122,6 +159,12 @@ class LinearFit:
             n_clusters=self.n_clusters,
             remark=remark,
         )
+        if reason := self.why_no_inference:
+            covariance = replace(covariance, withheld=dict.fromkeys(params.index, reason))
+        if n_effects := self.linear.moments.n_effects:
+            covariance = replace(
+                covariance, df_resid=sample.used - len(self.linear.names) - n_effects
+            )
         if choice.cov_type == "bootstrap":
             return covariance
         factor, df = self._small_sample(sample.used)
@@ -135,23 +178,17 @@ class LinearFit:
         if not settings.small:
             return 1.0, None
         k, clusters = len(linear.names) + linear.moments.n_effects, linear.moments.sums.clusters
-        if min(nobs, linear.variance_rows) <= k or (settings.robust and clusters < 2):
+        rows = linear.variance_rows
+        if linear.absorbs_effects and (settings.robust or settings.steps != 1):
+            # A row that is alone in its group and date tells nothing but its own effect.
+            lone_rows, lone_clusters = count_lone_rows(linear.moments)
+            nobs, k, clusters = nobs - lone_rows, k - lone_rows, clusters - lone_clusters
+        if min(nobs, rows) <= k or (settings.robust and clusters < 2):
             raise IdentificationError("The sample leaves no degrees of freedom for small=True.")
         if settings.steps == 1 and not settings.robust:
-            return linear.variance_rows / (linear.variance_rows - k), nobs - k
+            return rows / (rows - k), nobs - k
         factor = (nobs - 1) / (nobs - k) * clusters / (clusters - 1)
         return factor, clusters - (linear.scheme.levels and self.model.design.spec.intercept)
-
-    def _lost_to_rounding(self, steps: Steps) -> list[str]:
-        """Warn if a large mean made columns look collinear, and give it as their cause."""
-        linear, second = self.linear, None
-        if steps != 1 and linear.n_dependents == 1:
-            second = linear.first_scores.covariance, linear.second.root
-        blame = blame_large_means(linear.moments, linear.columns, second)
-        if blame is None:
-            return []
-        linear.dropped |= dict.fromkeys(blame.regressors, "lost in the rounding of a large mean")
-        return [str(blame)]
 
     def _sample(self) -> Sample:
         design, moments = self.model.design, self.linear.moments
@@ -171,8 +208,19 @@ class LinearFit:
         """Return the table of the moments."""
         return instrument_table(self.linear.moments)
 
+    def _why_no_hansen(self) -> str:
+        if self.settings.why_one_step == SINGULAR_WEIGHT:
+            return f"{SINGULAR_WEIGHT}. {CURES}".removesuffix(".")
+        return self.why_no_inference
+
     def hansen(self) -> HypothesisTest:
         """Return Hansen's J test."""
+        n_moments = (self.n_moments - self.linear.moments.n_effects) * self.linear.n_dependents
+        if (df := n_moments - len(self.params)) and (reason := self._why_no_hansen()):
+            return HypothesisTest.unavailable("Hansen", overidentification.VALID, reason, df=df)
+        return self._hansen()
+
+    def _hansen(self) -> HypothesisTest:
         return overidentification.hansen(self.linear, self.steps)
 
     def sargan(self) -> HypothesisTest:
@@ -181,6 +229,11 @@ class LinearFit:
 
     def diff_hansen(self) -> pd.DataFrame:
         """Return the test of each group of moments."""
+        if reason := self._why_no_hansen():
+            raise IdentificationError(f"The groups of instruments cannot be tested: {reason}.")
+        return self._diff_hansen()
+
+    def _diff_hansen(self) -> pd.DataFrame:
         return overidentification.difference_tests(self.linear, self.steps, self.settings.robust)
 
     @property
@@ -192,6 +245,13 @@ class LinearFit:
 
     def ar_tests(self, orders: Sequence[int]) -> list[HypothesisTest]:
         """Return Arellano and Bond's tests, in the form that goes with the fit's covariance."""
+        return [self._if_meaningful(test) for test in self._ar_tests(orders)]
+
+    def _if_meaningful(self, test: HypothesisTest) -> HypothesisTest:
+        reason = self.why_no_inference
+        return HypothesisTest.unavailable(test.name, test.null, reason) if reason else test
+
+    def _ar_tests(self, orders: Sequence[int]) -> list[HypothesisTest]:
         linear, robust, variance = self.linear, self._has_robust_ar, None
         if self.steps == 1 and not robust:
             factor = self._small_sample(linear.moments.nobs)[0]
@@ -200,14 +260,11 @@ class LinearFit:
 
     def portmanteau(self, collapse: bool) -> HypothesisTest:
         """Return Jochmans' test, at the dates whose time effects were estimated, if any were."""
-        design, linear = self.model.design, self.linear
-        dates = np.ones(len(design.panel.calendar), dtype=bool)
-        if not linear.dropped.keys().isdisjoint(design.time_effects):  # a filter loses first dates
-            estimated = [design.grids[name] for name in design.time_effects if name in linear.names]
-            dates = sum(estimated, np.zeros((len(dates), 1)))[:, 0] > 0
+        linear = self.linear
         scores, weights = self.doubly_corrected().scores, self.residual_weights[0]
-        blocks = linear.moments.blocks
-        return portmanteau(blocks, weights, linear.columns, scores.by_entity, collapse, dates)
+        blocks, level_rows = linear.moments.blocks, LevelRows.after(linear)
+        test = portmanteau(blocks, weights, linear.columns, scores.by_entity, collapse, level_rows)
+        return self._if_meaningful(test)
 
     def bias(self) -> FloatArray:
         """Return the first-order bias of each estimate."""

@@ -191,7 +191,9 @@ class IVResults(PanelResults):
         The usual interval is [0.6186, 1.5687].
         """
         if probability("alpha", alpha) > 0.5:
-            warn(f"alpha={alpha} gives a {1 - alpha:.0%} set. For {alpha:.0%}, pass {1 - alpha:g}.")
+            raise ValueError(
+                f"alpha={alpha} gives a {1 - alpha:.0%} set. For {alpha:.0%}, pass {1 - alpha:g}."
+            )
         name, test = self._robust(name, method)
         low, high = (self.tidy(alpha)[bound][name].item() for bound in ("lower", "upper"))
         intervals = test.intervals(alpha)
@@ -207,6 +209,7 @@ class IVResults(PanelResults):
         if name not in moments.names:
             raise FormulaError(f"{name} is absorbed in this fit. Only a slope can be tested.")
         j = moments.names.index(name)
+        moments = moments.apart_from(j)
         if moments.n_moments == len(moments.names):
             if moments.count < 2:
                 raise IdentificationError("A robust test needs at least two entities or clusters.")

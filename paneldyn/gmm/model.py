@@ -88,12 +88,14 @@ class LinearModel(MomentModel, Generic[FitResults]):
         if h is not None and not self.takes_h:
             raise ValueError(f"h= does not apply to {self.title}, whose first weight is fixed.")
         allowed = self.allowed_steps + (() if self.allows_several_dependents else ("cue",))
+        is_steps_stated = steps is not None
         steps = one_of("steps", allowed[0] if steps is None else steps, allowed)
         h = one_of("h", 3 if h is None else h, (1, 2, 3)) if self.takes_h else 2
         model = self._with()  # the copy takes the caches
         if self.check_instruments:
             refuse(model._objections)
-        fit = estimate_gmm(model, Settings(steps, choice, small, h))
+        settings = Settings(steps, choice, small, h, is_steps_stated, centres_levels=True)
+        fit = estimate_gmm(model, settings)
         if self.check_instruments:
             refuse(model._idle(fit.linear))
         if isinstance(fit, NonlinearFit):

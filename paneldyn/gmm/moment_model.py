@@ -34,6 +34,7 @@ from paneldyn.gmm.engine import (
 )
 from paneldyn.gmm.engine.blocks import Block
 from paneldyn.gmm.engine.equations import Equations
+from paneldyn.gmm.engine.estimation import effect_dates
 from paneldyn.gmm.engine.group_effects import AbsorbedEstimation
 from paneldyn.gmm.engine.scheme import Instrument
 from paneldyn.gmm.instruments import deterministic, time_dummies, with_group_effects
@@ -139,11 +140,19 @@ class MomentModel(PanelModel):
         source = self.blocks(settings.covariance.clusters)
         scheme = self._scheme(settings.h)
         moments = Moments(source, scheme, self.design.magnitudes, dense=settings.steps != 1)
+        if scheme.first_instrumented == LEVEL and self.design.time_effects and not scheme.groups:
+            dates = effect_dates(moments)
+            if dates.unknown(self.design) or self.design.subset is not None:
+                scheme = replace(scheme, effect_dates=dates.levels)
+                moments = Moments(source, scheme, self.design.magnitudes, dense=settings.steps != 1)
         return AbsorbedEstimation(moments) if scheme.groups else Estimation(moments)
 
     def _find_estimated_names(self) -> list[str]:
         estimated = self._with().estimate(Settings()).names
         return [name for name in self._written_order() if name in estimated]
+
+    def _find_unknown_effects(self) -> tuple[str, ...]:
+        return self._with().estimate(Settings()).effect_dates.unknown(self.design)
 
     def _written_order(self) -> list[str]:
         return [INTERCEPT, *self.design.regressors, *self.design.time_effects]
@@ -158,7 +167,10 @@ class MomentModel(PanelModel):
     def transformed_residuals(self, params: pd.Series) -> FloatArray:
         """Return the residuals of the transformed equation at their own dates, without weights."""
         design, scheme = self.design_with_data(), self._scheme(2)
-        errors = design.grids[design.dependents[0]] - self.fitted_grid(design, dict(params))
+        errors = design.grids[design.dependents[0]] - self.normalised_fit(design, dict(params))
+        if scheme.first_instrumented == LEVEL and design.time_effects and not scheme.groups:
+            is_coded = design.combine(dict.fromkeys(design.time_effects, 1.0)) > 0
+            scheme = replace(scheme, effect_dates=(is_coded & self.has_effect(design)).any(axis=1))
         rows = Equations(scheme, replace(Block.of(design), weights=None), [errors])
         part = rows.rows(TRANSFORMED)
         return shift(np.where(rows.used[part], rows.values[part, 0], np.nan), -scheme.delay)

@@ -14,12 +14,20 @@ from paneldyn._linalg import inverse_root
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.core.influence import Influence
 from paneldyn.dynamics.dynamics import read_dynamics
-from paneldyn.errors import BiasWarning, FormulaError, PanelWarning, listing, plural
+from paneldyn.errors import (
+    BiasWarning,
+    FormulaError,
+    IdentificationError,
+    Note,
+    PanelWarning,
+    listing,
+    plural,
+)
 from paneldyn.gmm.checks.overidentification import difference_table, hansen_test, instrument_groups
 from paneldyn.gmm.checks.serial_correlation import lagged_products
 from paneldyn.gmm.engine.estimation import Steps
 from paneldyn.gmm.engine.layout import Instrumented
-from paneldyn.gmm.fit import LinearFit, Report
+from paneldyn.gmm.fit import SINGULAR_WEIGHT, LinearFit, Report
 from paneldyn.gmm.moment_model import MomentModel
 from paneldyn.gmm.nonlinear.moments import NonlinearMoments
 from paneldyn.gmm.nonlinear.search import NonlinearEstimation, NonlinearInfluence
@@ -36,6 +44,7 @@ _LAGS_TRIED, _ERRORS_TRIED = np.linspace(-1, 2, 13), np.linspace(-12, 12, 13)
 _RIVAL_EXCESS, _RIVAL_RATIO = special.chdtri(1, 0.01), 2.0
 _UNBOUNDED_EXCESS = special.chdtri(1, 0.05)
 _BEARABLE_BIAS = 0.6  # of a standard error
+_NOT_CONVERGED = "the search did not converge, so the estimates are not at a minimum"
 _VALID = "the moments are valid"
 
 
@@ -50,8 +59,10 @@ class NonlinearFit(LinearFit):
 
     def __init__(self, model: MomentModel, settings: Settings) -> None:
         _check(model, settings)
-        self.linear_settings = replace(settings, steps=1 if settings.steps == 1 else 2)
-        super().__init__(model, self.linear_settings)
+        super().__init__(model, replace(settings, steps=1 if settings.steps == 1 else 2))
+        self.linear_settings = self.settings
+        if self.settings.why_one_step and settings.steps != "cue":
+            settings = self.settings
         self.settings, self.steps, linear = settings, settings.steps, self.linear
         self.options = model.design.spec.ahn_schmidt
         self.names = model._labelled(linear, 1)[0].index
@@ -62,14 +73,25 @@ class NonlinearFit(LinearFit):
         leading = [*self.lags, *self.slopes, 0][0]
         if (shift := dynamics.towards_levels()) is None:
             shift = np.zeros(len(linear.names))
-        self.moments = moments = NonlinearMoments(linear, self.options, leading, shift)
+        self.moments = moments = NonlinearMoments(
+            linear, self.options, leading, shift, settings.centres_levels
+        )
         self.n_moments, trials = moments.size, _ERRORS_TRIED
         if self.lags:
             values = _LAGS_TRIED - shift[leading]
             trials = (values - moments.origin[leading]) / moments.units[leading, 0]
         self.estimation = NonlinearEstimation(moments, trials, self.slopes)
-        self.solution = self.estimation.solution(settings.steps)
-        self.influence = NonlinearInfluence(self.estimation, settings.steps)
+        if settings.steps == 2 and not settings.is_steps_stated and moments.size >= moments.count:
+            self.settings, self.steps = replace(settings, steps=1, why_one_step=SINGULAR_WEIGHT), 1
+        _check(model, self.settings)
+        self.solution = self.estimation.solution(self.steps)
+        self.influence = NonlinearInfluence(self.estimation, self.steps)
+
+    @property
+    def why_no_inference(self) -> str:
+        """Why the fit has no standard errors or tests, if it has none."""
+        is_converged = self.solution.minima[0].converged
+        return super().why_no_inference or ("" if is_converged else _NOT_CONVERGED)
 
     @property
     def params(self) -> pd.Series:
@@ -88,10 +110,9 @@ class NonlinearFit(LinearFit):
 
     def report(self) -> Report:
         """Return the estimates and their covariance, and check the fit."""
-        rounding = self._lost_to_rounding(self.linear_settings.steps)
         params, sample = self.params, self._sample()
         covariance = self._covariance(params, sample, self.influence.classical)
-        return Report(params, covariance, sample, [*rounding, *self._warnings()])
+        return Report(params, covariance, sample, [*self._notes(), *self._warnings()])
 
     def robust_influence(self) -> Influence:
         """Return the influence behind the default errors."""
@@ -110,7 +131,7 @@ class NonlinearFit(LinearFit):
                 table.loc[len(table)] = ("ahn_schmidt()", equation, "", count)
         return table
 
-    def hansen(self) -> HypothesisTest:
+    def _hansen(self) -> HypothesisTest:
         """Return Hansen's J test of all the moments."""
         return hansen(self.estimation, self.steps)
 
@@ -122,8 +143,15 @@ class NonlinearFit(LinearFit):
         reason = "the nonlinear moments have no known covariance, even for homoskedastic errors"
         return HypothesisTest.unavailable("Sargan", hansen.null, reason, df=hansen.df)
 
-    def diff_hansen(self) -> pd.DataFrame:
+    def _diff_hansen(self) -> pd.DataFrame:
         """Return the test of each group of moments."""
+        if any(
+            self.linear.moments.mixes(~columns) for _, columns in instrument_groups(self.linear)
+        ):
+            raise IdentificationError(
+                "After a search, groups of instruments can be tested only if no variable is very "
+                "far from zero. Subtract a constant near its mean from each such variable."
+            )
         return difference_tests(self.estimation, self.steps, self._groups())
 
     def _groups(self) -> Iterator[tuple[str, BoolArray]]:
@@ -133,10 +161,11 @@ class NonlinearFit(LinearFit):
         if self.options is not None:
             yield self.options.group, (np.arange(len(kept)) >= size)[kept]
 
-    def ar_tests(self, orders: Sequence[int]) -> list[HypothesisTest]:
+    def _ar_tests(self, orders: Sequence[int]) -> list[HypothesisTest]:
         """Return Arellano and Bond's tests."""
         columns, differences = self.linear.columns, self.linear.scheme.order
-        return ar_tests(self.influence.robust, self.residual_weights, columns, orders, differences)
+        weights, dates = self.residual_weights, self.linear.effect_dates.changes
+        return ar_tests(self.influence.robust, weights, dates, columns, orders, differences)
 
     def bias(self) -> FloatArray:
         """Return the first-order bias of each estimate."""
@@ -184,7 +213,7 @@ class NonlinearFit(LinearFit):
         if self.options is None:
             return
         if moments.n_redundant:
-            yield (
+            yield Note(
                 f"ahn_schmidt() loses {plural(moments.n_redundant, 'nonlinear moment')} that the "
                 f"others imply, as those of the level equation can. It keeps {moments.n_nonlinear}."
             )
@@ -199,17 +228,9 @@ class NonlinearFit(LinearFit):
                 f"There are {moments.size:,} moments for {moments.count:,} entities or clusters, "
                 "which biases the estimates. Use collapse=True, in ahn_schmidt() too."
             )
-        if moments.n_nonlinear and abs(moments.mean_residual) > 1:
-            yield (
-                "The residuals in levels are far from zero on average, and no intercept is "
-                "estimated. So ahn_schmidt() gains little, and the estimates change with "
-                "the origin of the variables. Use system_gmm, with eq='diff' in every instrument."
-            )
 
     def _about_the_search(self) -> Iterator[str]:
         best, table = self.solution.minima[0], self.minima.to_numpy()
-        if not best.converged:
-            yield "The search did not converge, so the estimates may not be the minimum."
         if (is_rival := table[:, -1].astype(bool)).any():
             own, rival = (table[row, : len(self.names)] for row in (0, np.argmax(is_rival)))
             distances = np.abs(rival - own) / self.errors
@@ -295,6 +316,7 @@ def difference_tests(
 def ar_tests(
     influence: Influence,
     weights: FloatArray,
+    dates: BoolArray,
     columns: list[int],
     orders: Sequence[int],
     differences: int,
@@ -302,9 +324,9 @@ def ar_tests(
     """Return Arellano and Bond's tests, from the influence psi_i on the coefficients.
 
     `weights` turn the scheme's columns into the residual, and the regressors are at the places
-    `columns` among the scheme's.
+    `columns` among the scheme's. Only the differences at `dates` are used.
     """
-    task = partial(_ar_sums, influence.scores.by_entity, weights, tuple(orders))
+    task = partial(_ar_sums, influence.scores.by_entity, weights, dates, tuple(orders))
     products, pairs, squares, slopes, scores = influence.scores.blocks.total(task)
     slopes = slopes[:, columns]
     assert influence.projection is not None
@@ -316,10 +338,11 @@ def ar_tests(
 def _ar_sums(
     scores_of: Callable[[Instrumented], FloatArray],
     weights: FloatArray,
+    dates: BoolArray,
     orders: tuple[int, ...],
     rows: Instrumented,
 ) -> tuple[FloatArray, ...]:
-    _, products, slopes = lagged_products(weights, orders, rows)
+    _, products, slopes = lagged_products(weights, dates, orders, rows)
     scores = rows.clusters.pool(scores_of(rows)) @ products.T
     pairs, squares = np.count_nonzero(products, axis=1), np.sum(products**2, axis=1)
     return products.sum(axis=1), pairs, squares, slopes, scores

@@ -14,7 +14,7 @@ from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import facts_table, frame_table
 from paneldyn.display.table import Table, number
-from paneldyn.errors import IdentificationError, NotApplicableError, plural, warn
+from paneldyn.errors import IdentificationError, NotApplicableError, plural
 from paneldyn.filters import deviations
 from paneldyn.gmm.checks.strength import Centre, FirstStage, error_components, first_stages
 from paneldyn.gmm.engine.cluster_moments import ClusterMoments
@@ -222,7 +222,8 @@ class GMMResults(LinearResults):
         """Andrews and Lu's criteria for choosing a model and its instruments; lower is better.
 
         With m overidentifying restrictions and N entities or clusters, `aic` is J - 2m, `bic` is
-        J - m ln N, and `hqic` is J - 2.02 m ln ln N. Compare them only on one sample.
+        J - m ln N, and `hqic` is J - 2.02 m ln ln N. Compare them only on one sample. They are
+        NaN if the covariance of the moments is singular, as with more instruments than entities.
 
         References
         ----------
@@ -231,13 +232,9 @@ class GMMResults(LinearResults):
         123-164.
         """
         test, count = self.hansen, self._cluster_count
-        if test.df and (test.note or not test.available or self.n_instruments >= count):
-            warn(
-                f"The criteria mean little: with {self.n_instruments:,} instruments for {count:,} "
-                "entities or clusters, the covariance of the moments is singular or nearly so."
-            )
         penalties = {"aic": 2.0, "bic": np.log(count), "hqic": 2.02 * np.log(np.log(count))}
-        return test.stat - test.df * pd.Series(penalties, name="mmsc")
+        is_singular = test.df and (test.note or self.n_instruments >= count)
+        return (np.nan if is_singular else test.stat) - test.df * pd.Series(penalties, name="mmsc")
 
     @cached_property
     def _cluster_count(self) -> int:

@@ -13,12 +13,25 @@ from paneldyn.storage.record import saved
 @saved
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """The checked options of one fit."""
+    """The checked options of one fit.
+
+    Attributes
+    ----------
+    is_steps_stated : bool
+        Whether the user chose `steps`. If not, the second is left out if its weight is singular.
+    why_one_step : str
+        The reason, if a fit took fewer steps than it was asked for.
+    centres_levels : bool
+        Whether ``ahn_schmidt()`` allows for a mean of the entity effects. Saved fits may not.
+    """
 
     steps: Steps = 1
     covariance: CovarianceChoice = CovarianceChoice()  # noqa: RUF009
     small: bool = False
     h: int = 2
+    is_steps_stated: bool = True
+    why_one_step: str = ""
+    centres_levels: bool = False
 
     @property
     def robust(self) -> bool:

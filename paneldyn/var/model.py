@@ -246,10 +246,13 @@ class GrangerVAR(PanelModel):
             params = pd.DataFrame(in_order(params, equations), params.index, equations)
         if exog is None:
             design = self.design_with_data()
-            return self.label(fitted_grids(design, params), design.complete)
+            return self.label(
+                fitted_grids(design, params), design.complete & self.has_effect(design)
+            )
         frame = as_frame(exog)
         design = self.design_for(frame)
         grids = fitted_grids(design, params.loc[[name in design.grids for name in params.index]])
+        grids = np.where(self.has_effect(design)[:, None], grids, np.nan)
         columns = [design.panel.to_rows(grid) for grid in grids.swapaxes(0, 1)]
         return pd.DataFrame(np.column_stack(columns), frame.index, params.columns)
 

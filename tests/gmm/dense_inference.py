@@ -128,6 +128,8 @@ def portmanteau(case, steps, collapse):
 
     def products(b):
         u, found = np.nan_to_num(y) - np.nan_to_num(x) @ b, {}
+        if len(b) < 4:  # without an intercept, the residuals are centred
+            u = u - np.average(u[known], weights=weights[known])
         for t in dates[1:]:
             for s in (s for s in dates if s <= t - 2 or s == t + 1):
                 product = u[:, s] * (u[:, t] - u[:, t - 1]) * weights[:, t]

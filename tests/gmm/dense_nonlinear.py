@@ -27,14 +27,14 @@ def minimum(criterion, start):
     return b
 
 
-def ahn_schmidt(levels, complete, iid, collapse, rescale):
+def ahn_schmidt(levels, centre, complete, iid, collapse, rescale):
     """Return an entity's level row, its differences by date, and the instruments of those."""
     n_dates, dates = len(levels), np.flatnonzero(complete)
     level, changes = np.zeros(levels.shape[1]), np.zeros(levels.shape)
     instruments = np.zeros((n_dates, n_dates))
     if len(dates):
-        mean = levels[dates].mean(axis=0) * (np.sqrt(len(dates)) if rescale else 1)
-        level = mean if iid else levels[dates[-1]]
+        mean = (levels[dates].mean(axis=0) - centre) * (np.sqrt(len(dates)) if rescale else 1)
+        level = mean if iid else levels[dates[-1]] - centre
     for t in dates:
         if t - 1 in dates and (iid or t + 1 in dates):
             changes[t] = levels[t] - levels[t - 1]
@@ -53,16 +53,20 @@ class DenseNonlinear:
         linear = Dense(data, regressors, groups, equations, transform, clusters=clusters)
         self.names, self.start, n_dates = linear.names, linear.first.b, linear.n_dates
         h, own, records = first_weight(n_dates, transform, 3), ["y", *regressors], data.to_records()
-        parts, growth = [], []
-        for e, i in zip(linear.entities, data["id"].unique(), strict=True):
+        parts, growth, entities = [], [], []
+        for i in data["id"].unique():
             rows = records[records["id"] == i]
             series = entity_series(rows, n_dates, own)
             levels = np.column_stack([*series.values(), *[np.ones(n_dates)] * (LEVEL in equations)])
             known = ~np.isnan(levels).any(axis=1)
             chosen = rows["t"][rows["chosen"]] if "chosen" in data else rows["t"]
             complete = known & np.isin(np.arange(n_dates), chosen) & (more is not None)
+            entities.append((levels, known, complete))
+        pooled = np.vstack([levels[complete] for levels, _, complete in entities])
+        centre = pooled.mean(axis=0) if len(pooled) and LEVEL not in equations else 0.0
+        for e, (levels, known, complete) in zip(linear.entities, entities, strict=True):
             options = [(more or {}).get(key) for key in ("iid", "collapse", "rescale")]
-            level, changes, z, products = ahn_schmidt(levels, complete, *options)
+            level, changes, z, products = ahn_schmidt(levels, centre, complete, *options)
             if transform == "fod":
                 in_levels = z - np.roll(z, -1, axis=0)
                 z = np.nan_to_num([transformed(v, known, "fod") for v in in_levels.T]).T

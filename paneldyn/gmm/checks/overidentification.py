@@ -17,7 +17,7 @@ from paneldyn.gmm.engine.limits import CURES
 from paneldyn.gmm.engine.scheme import LEVEL
 from paneldyn.inference.hypothesis import HypothesisTest
 
-_VALID = "the instruments are valid"
+VALID = "the instruments are valid"
 _EXACT = "the model is exactly identified, so there are no restrictions to test"
 # Beyond this many moments, a singular S is not worth its minutes after a one-step fit.
 _LARGEST_SINGULAR = 2000
@@ -30,10 +30,10 @@ def n_restrictions(estimation: Estimation) -> int:
 
 def sargan(estimation: Estimation) -> HypothesisTest:
     """Test the restrictions from the first step, assuming homoskedastic errors."""
-    null = f"{_VALID} (assumes homoskedastic errors)"
+    null = f"{VALID} (assumes homoskedastic errors)"
     if not n_restrictions(estimation):
         return HypothesisTest.unavailable("Sargan", null, _EXACT, 0.0, 0)
-    if not np.diag(estimation.error_variance).all():
+    if estimation.exact_fits.any():
         return HypothesisTest.unavailable("Sargan", null, "the residuals are all zero")
     misfit = estimation.zy - estimation.zx @ estimation.first.params
     whitened = estimation.moments.root @ misfit.reshape(estimation.n_dependents, -1).T
@@ -41,7 +41,7 @@ def sargan(estimation: Estimation) -> HypothesisTest:
     return HypothesisTest.chi2("Sargan", null, float(stat), n_restrictions(estimation))
 
 
-def hansen_test(df: int, criterion: Callable[[], float], null: str = _VALID) -> HypothesisTest:
+def hansen_test(df: int, criterion: Callable[[], float], null: str = VALID) -> HypothesisTest:
     """Test `df` restrictions by the efficient `criterion`, of linear or nonlinear moments."""
     if not df:
         return HypothesisTest.unavailable("Hansen", null, _EXACT, 0.0, 0)
@@ -117,7 +117,7 @@ def difference_table(
         if isinstance(excluding, str):
             table[label] = (np.nan, np.nan, df, np.nan, excluding)
         else:
-            test = HypothesisTest.chi2(label, _VALID, full - excluding, df)
+            test = HypothesisTest.chi2(label, VALID, full - excluding, df)
             table[label] = (excluding, test.stat, df, test.pvalue, "")
     columns = ["excluding", "stat", "df", "pvalue", "reason"]
     frame = pd.DataFrame.from_dict(table, orient="index", columns=columns).rename_axis("group")

@@ -1,6 +1,6 @@
 """Tests for serial correlation: Arellano and Bond's (1991) of one order, and Jochmans' of all.
 
-In Jochmans' test, with u the residual in levels, entity effect included, every product
+In Jochmans' test, with u the residual in levels, entity effect included, and centred, every product
 
     u_s (u_t - u_t-1),    for s <= t - 2 and s = t + 1,
 
@@ -27,6 +27,7 @@ from paneldyn.gmm.engine.absorption import Absorbed
 from paneldyn.gmm.engine.blocks import Blocks
 from paneldyn.gmm.engine.estimation import Estimation, Steps
 from paneldyn.gmm.engine.layout import Instrumented
+from paneldyn.gmm.engine.level_rows import LevelRows
 from paneldyn.gmm.engine.limits import fits_in_memory
 from paneldyn.gmm.engine.scheme import TRANSFORMED
 from paneldyn.inference.hypothesis import HypothesisTest
@@ -44,7 +45,8 @@ def defer_ar_sums(
     if key not in estimation.deferred:
         classical = _covariances_with_differences(estimation) if is_classical else None
         step = estimation.step(steps)
-        task = partial(_sums, estimation.residual_weights(step), tuple(orders), classical)
+        weights, dates = estimation.residual_weights(step), estimation.effect_dates.changes
+        task = partial(_sums, weights, dates, tuple(orders), classical)
         estimation.deferred[key] = moments.blocks.along(estimation.at(step, task))
     return estimation.deferred[key]
 
@@ -82,18 +84,22 @@ def _covariances_with_differences(estimation: Estimation) -> tuple[FloatArray, F
 
 
 def lagged_products(
-    weights: FloatArray, orders: Sequence[int], rows: Instrumented
+    weights: FloatArray, dates: BoolArray, orders: Sequence[int], rows: Instrumented
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return the lagged differenced residuals, and two sums of their products.
 
-    The first is with the current residuals, by cluster, and the second with each column.
+    The first is with the current residuals, by cluster, and the second with each column. Only the
+    differences at `dates` are used.
     """
     differenced = rows.differenced()
+    if differenced[~dates].any():
+        differenced = differenced * dates[:, None, None]
     residuals = (weights @ differenced)[:, 0]
     # Each product carries the weight of its later row alone.
     roots = rows.dated_root_weights
     plain = residuals if roots is None else residuals / roots
     lagged = np.stack([shift(plain, order, 0.0) for order in orders], axis=1)
+    lagged[~dates] = 0.0
     if roots is not None:
         lagged *= roots[:, None]
     products = rows.clusters.pool(np.einsum("ton,tn->on", lagged, residuals))
@@ -103,12 +109,13 @@ def lagged_products(
 
 def _sums(
     weights: FloatArray,
+    dates: BoolArray,
     orders: tuple[int, ...],
     classical: tuple[FloatArray, FloatArray] | None,
     rows: Instrumented,
 ) -> tuple[FloatArray, ...]:
     clusters, transformed = rows.clusters, rows.rows(TRANSFORMED)
-    lagged, products, slopes = lagged_products(weights, orders, rows)
+    lagged, products, slopes = lagged_products(weights, dates, orders, rows)
     if classical is None:
         squares = np.sum(products**2, axis=1)
         series = (weights @ rows.values) * clusters.spread(products)
@@ -132,7 +139,7 @@ def portmanteau(
     columns: list[int],
     influence_of: Callable[[Instrumented], FloatArray],
     collapse: bool,
-    dates: BoolArray,
+    level_rows: LevelRows,
 ) -> HypothesisTest:
     """Return the test, from one pass over the data.
 
@@ -144,14 +151,12 @@ def portmanteau(
         Gives a block's influence, as parameters by entities.
     collapse : bool
         Add up the products that are equally far apart.
-    dates : ndarray
-        Which dates of the calendar to use.
     """
     name = "Portmanteau, collapsed" if collapse else "Portmanteau"
     cure = "" if collapse else " Use collapse=True."
-    if not collapse and not fits_in_memory(len(dates) ** 4 / 4):
+    if not collapse and not fits_in_memory(len(level_rows.dates) ** 4 / 4):
         return HypothesisTest.unavailable(name, _NULL, f"there are too many pairs of dates.{cure}")
-    task = partial(_portmanteau_sums, weights, columns, influence_of, collapse, dates)
+    task = partial(_portmanteau_sums, weights, columns, influence_of, collapse, level_rows)
     total, slopes, gram, count = blocks.total(task)
     correction = np.hstack([np.eye(len(total)), slopes])
     root = inverse_root(correction @ gram @ correction.T)
@@ -172,13 +177,11 @@ def _portmanteau_sums(
     columns: list[int],
     influence_of: Callable[[Instrumented], FloatArray],
     collapse: bool,
-    dates: BoolArray,
+    level_rows: LevelRows,
     rows: Instrumented,
 ) -> tuple[FloatArray, FloatArray, FloatArray, int]:
     """Return a block's s and G, the outer products of [s_i, psi_i], and the count of clusters."""
-    values, known = rows.sample(rows.scheme.own)
-    known = rows.block.in_subset(known) & dates[:, None]
-    levels = values[:, : len(weights)] * known[:, None]
+    (levels, known), dates = level_rows.of(rows), level_rows.dates
     changes = np.zeros_like(levels)
     changes[1:] = np.diff(levels, axis=0) * (known[1:] & known[:-1])[:, None]
     if rows.dated_root_weights is not None:

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from paneldyn._linalg import independent_columns
+from paneldyn._linalg import independent_columns, residual_basis
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.filters.random_effects import ErrorComponents, after_first
 from paneldyn.gmm.engine.blocks import Block, Blocks
@@ -54,9 +54,13 @@ def first_stages(estimation: Estimation) -> Iterator[FirstStage]:
 
 def _one_equation(moments: Moments, equation: int, columns: list[int]) -> Iterator[FirstStage]:
     total, names = moments.sums.ww[equation], moments.scheme.columns
+    whitened = moments.root @ moments.sums.zw
+    if moments.factors is not None:
+        basis = _net_of_exogenous(moments, moments.factors[equation], columns)
+        factor, whitened = moments.factors[equation] @ basis, whitened @ basis
+        total = factor.T @ factor
     vanished = moments.has_vanished(np.diag(total), names)
     columns = independent_columns(total, [j for j in columns if not vanished[j]])
-    whitened = moments.root @ moments.sums.zw
     explained = whitened.T @ whitened
     unexplained = np.diag(total - explained)
     endogenous = [j for j in columns if unexplained[j] > _EXOGENOUS * total[j, j]]
@@ -73,6 +77,18 @@ def _one_equation(moments: Moments, equation: int, columns: list[int]) -> Iterat
             stage.f_stat,
             stage.conditional_f,
         )
+
+
+def _net_of_exogenous(moments: Moments, factor: FloatArray, columns: list[int]) -> FloatArray:
+    """Return the basis that takes a large mean out, by the regressors that are instruments."""
+    names, basis = moments.scheme.columns, np.eye(factor.shape[1])
+    own = {item.column for item in moments.layout.instruments if item.form == "filtered"}
+    exogenous = [j for j in columns if names[j] in own]
+    for j in columns:
+        order = [*(exogenous[: exogenous.index(j)] if j in exogenous else exogenous), j]
+        floors = moments.floors_of([names[i] for i in order])
+        basis[order, j] = residual_basis(factor[:, order], floors, floors + np.inf)[0][:, -1]
+    return basis
 
 
 def error_components(
@@ -107,7 +123,7 @@ _Errors: TypeAlias = Callable[[Block], tuple[FloatArray, BoolArray]]
 def _level_errors(
     weights: dict[str, float], required: tuple[str, ...], block: Block
 ) -> tuple[FloatArray, BoolArray]:
-    used = after_first(block.known(required))
+    used = block.in_subset(after_first(block.known(required)))
     combined = sum(weight * block.grids[name] for name, weight in weights.items())
     return np.where(used, combined, 0.0), used
 

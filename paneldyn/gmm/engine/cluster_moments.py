@@ -9,9 +9,10 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 from scipy.linalg import lapack
 
-from paneldyn._linalg import inverse_root
+from paneldyn._linalg import inverse_root, orthogonal_basis
 from paneldyn._typing import FloatArray
 from paneldyn.core.influence import Summable
 from paneldyn.errors import IdentificationError
@@ -33,9 +34,7 @@ def loadings(estimation: Estimation, steps: Steps) -> list[tuple[FloatArray, Ste
         return [(identity, step)]
     if steps == 2:
         return [(identity, step), (estimation.derivative(2), estimation.first)]
-    scale = np.sqrt(np.diag(step.bread))  # so that the inverse does not depend on units
-    feedback = np.linalg.inv(identity - estimation.derivative(steps) * scale / scale[:, None])
-    return [(feedback * scale[:, None] / scale, step)]
+    return [(estimation.feedback(), step)]
 
 
 def combined(rows: Instrumented, weights: FloatArray) -> FloatArray:
@@ -105,10 +104,11 @@ class ClusterMoments:
     def of(cls, estimation: Estimation) -> ClusterMoments:
         """Gather the products of a fit on the linear engine, in one pass over the data."""
         moments, first = estimation.moments, estimation.first
-        regressors = np.eye(len(estimation.scheme.columns))[estimation.columns]
+        regressors = estimation.basis.T @ np.eye(len(estimation.scheme.columns))[estimation.columns]
         weights = np.vstack([estimation.residual_weights(first), regressors])
         count, lines = moments.sums.clusters, partial(_lines, moments.root, weights)
         (products,), ones = gather(moments.blocks, lines, count, [(first.rank, len(weights))])
+        products[:, 1:] = _inverse(estimation.basis).T @ products[:, 1:]
         absorbed = absorbed_share(moments.n_effects, moments.nobs, count, moments.sums.entities)
         instrumented = instrumented_columns(estimation)
         return cls(products, ones, count, first.params, estimation.names, instrumented, absorbed)
@@ -122,6 +122,15 @@ class ClusterMoments:
         count = round(self.count * (1 - self.absorbed))
         ones = self.ones * np.sqrt(count / self.count)
         return replace(self, ones=ones, count=count, absorbed=0.0)
+
+    def apart_from(self, j: int) -> ClusterMoments:
+        """Return the moments with regressors that are orthogonal, and the same coefficient j."""
+        order = [*(i for i in range(len(self.names)) if i != j), j]
+        basis, inverse = np.zeros((2, len(order), len(order)))
+        triangle = orthogonal_basis(self.sums[:, 1:][:, order])
+        basis[np.ix_(order, order)], inverse[np.ix_(order, order)] = triangle, _inverse(triangle)
+        products = np.hstack([self.products[:, :1], basis.T @ self.products[:, 1:]])
+        return replace(self, products=products, estimate=inverse @ self.estimate)
 
     @property
     def n_moments(self) -> int:
@@ -195,6 +204,10 @@ def gather(
         stacked = np.hstack(blocks.total(partial(_listed, lines))[0])
     (ones,), *parts = np.split(np.ascontiguousarray(stacked), ends[:-1])
     return [p.reshape(*shape, len(ones)) for p, shape in zip(parts, shapes, strict=True)], ones
+
+
+def _inverse(basis: FloatArray) -> FloatArray:
+    return linalg.solve_triangular(basis, np.eye(len(basis)), unit_diagonal=True)
 
 
 def _residual(sums: FloatArray, left: FloatArray, regressors: list[int]) -> FloatArray:

@@ -69,7 +69,7 @@ class Equations:
 
     def _transformed(self, out: FloatArray) -> BoolArray:
         scheme, block = self.scheme, self.block
-        values, known = self.sample(scheme.required[TRANSFORMED])
+        values, known = self._with_effects(*self.sample(scheme.required[TRANSFORMED]))
         if scheme.transform == "fd":
             filtered = deviations.differences(values, known, scheme.order, out)[1]
             used = block.in_subset(filtered)
@@ -81,6 +81,7 @@ class Equations:
         # As in xtabond2, a row that lacks only an instrument of the level equation keeps its
         # deviation, but is left out of the means.
         basis = None if scheme.every == scheme.required[TRANSFORMED] else block.known(scheme.every)
+        basis = basis if basis is None else basis & known
         values, filtered = deviations.forward(values, known, scheme.order, basis)
         used = block.in_subset(filtered)
         if scheme.needs_backward:
@@ -89,6 +90,17 @@ class Equations:
             deviations.clear_rows(values, used)
         out[0], out[1:] = 0.0, values[:-1]
         return shift(used, 1, False)
+
+    def _with_effects(self, values: FloatArray, known: BoolArray) -> tuple[FloatArray, BoolArray]:
+        """In level GMM, keep to the rows whose effect of the date the level equation estimates."""
+        scheme = self.scheme
+        if scheme.groups and scheme.levels and scheme.first_instrumented == LEVEL:
+            known = known & self.used[self.rows(LEVEL)]
+        elif scheme.effect_dates is not None:
+            known = known & scheme.effect_dates[:, None]
+        else:
+            return values, known
+        return values * known[:, None], known
 
     def _level(self, out: FloatArray) -> BoolArray:
         required, covariance = self.scheme.required[LEVEL], self.scheme.level_covariance
@@ -168,7 +180,9 @@ class Equations:
         """
         if self.scheme.transform == "fd":
             return self.values[self.rows(TRANSFORMED)]
-        values, known = self.sample(self.scheme.own)
+        # A group's date need have no effect unless a row of it entered the filter.
+        required = self.scheme.required[TRANSFORMED] if self.scheme.groups else self.scheme.own
+        values, known = self._with_effects(*self.sample(required))
         columns = values[:, : self.values.shape[1]]
         # The fit need not determine the effect of a date outside the subset, or of a group's date
         # that has no backward deviation.

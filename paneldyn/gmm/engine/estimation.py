@@ -19,12 +19,14 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from paneldyn._linalg import independent_columns
-from paneldyn._typing import FloatArray
+from paneldyn._linalg import independent_columns, orthogonal_basis, residual_basis
+from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.core.influence import Influence, Scores, Sums
+from paneldyn.core.time_effects import EffectDates
 from paneldyn.errors import IdentificationError, PanelDataError, listing
+from paneldyn.formula.names import split_name
+from paneldyn.formula.spec import INTERCEPT
 from paneldyn.gmm.engine.absorption import SparseInverse
-from paneldyn.gmm.engine.large_means import blame_large_means
 from paneldyn.gmm.engine.layout import Instrumented
 from paneldyn.gmm.engine.limits import CURES, require_memory
 from paneldyn.gmm.engine.moments import Moments
@@ -35,6 +37,8 @@ Steps: TypeAlias = Literal[1, 2, "iterate", "cue"]
 
 _MAX_ITERATIONS = 1000
 _CONVERGED = 1e-9  # of a standard error
+_CONVERGED_FAR_FROM_ZERO = 1e-5  # the residuals then have fewer digits
+_EXACT_FIT = 1e-14  # the residuals' share of the sum of squares
 _SINGULAR = 1e-8
 _UNREACHED = 1e-7
 
@@ -47,6 +51,8 @@ class Step:
     ----------
     bread : ndarray
         The inverse of X'ZAZ'X.
+    bread_root : ndarray
+        A square matrix whose product with its transpose is `bread`.
     projection : ndarray
         P = (X'ZAZ'X)^-1 X'ZA, of parameters by moments, which turns Z'y into `params`.
     weighted : ndarray
@@ -59,6 +65,7 @@ class Step:
 
     params: FloatArray
     bread: FloatArray
+    bread_root: FloatArray
     projection: FloatArray
     weighted: FloatArray
     criterion: float
@@ -83,6 +90,8 @@ class Estimation:
         The regressors that are estimated.
     dropped : dict
         The others, with the cause.
+    basis : ndarray
+        Combines the regressors into columns that are far from collinear; usually the identity.
     absorbs_effects : bool
         Whether effects by group and date have been taken out of the columns and the instruments.
     """
@@ -94,7 +103,8 @@ class Estimation:
         self.n_dependents = m = len(self.scheme.dependents)
         self.columns, self.dropped = select_regressors(moments)
         self.names = [self.scheme.columns[j] for j in self.columns]
-        require_identified(moments, self.columns)
+        self.basis, lengths = _regressor_basis(moments, self.columns)
+        require_identified(moments, self.columns, self.basis / lengths)
         self.zx = _each_equation(moments.sums.zw[:, self.columns], m)
         self.zy = moments.sums.zw[:, :m].T.ravel()
         # One equation at a time, or rounding would leak between equations in different units.
@@ -110,7 +120,8 @@ class Estimation:
         return self._least_squares(root, self.zx, self.zy[:, None])
 
     def _least_squares(self, root: Any, zx: FloatArray, zy: FloatArray) -> Step:
-        x, y, count = root @ zx, root @ zy, zy.shape[1]
+        basis = _each_equation(self.basis, zx.shape[1] // len(self.basis))
+        x, y, count = root @ zx @ basis, root @ zy, zy.shape[1]
         norms = np.linalg.norm(x, axis=0)
         left, singular, right = np.linalg.svd(x / np.where(norms > 0, norms, 1), False)
         if len(singular) < x.shape[1] or singular[-1] < _SINGULAR:
@@ -119,12 +130,13 @@ class Estimation:
                 f"or clusters, cannot identify the coefficients of {listing(self.names, 10)}. "
                 f"Use steps=1, or fewer regressors. {CURES}"
             )
-        half = right.T / singular / norms[:, None]
+        half = basis @ (right.T / singular / norms[:, None])
         params = half @ (left.T @ y)
-        misfit = y - x @ params
+        misfit = y - left @ (left.T @ y)
         return Step(
             params=params.T.ravel(),
             bread=_each_equation(half @ half.T, count),
+            bread_root=_each_equation(half, count),
             projection=_each_equation(half @ (root.T @ left).T, count),
             weighted=(root.T @ misfit).T.ravel(),
             criterion=float(np.sum(misfit**2)),
@@ -159,7 +171,21 @@ class Estimation:
 
     def _efficient_step(self, scores: Scores) -> Step:
         """Minimise the criterion with the inverse of S as the weight."""
-        return self.solve(self.moments.inverse_root(self.moment_covariance(scores)))
+        is_second = scores is self.first_scores
+        return self.solve(self._second_root if is_second else self._weight_root(scores))
+
+    def _weight_root(self, scores: Scores) -> FloatArray:
+        return self.moments.inverse_root(self.moment_covariance(scores))
+
+    @cached_property
+    def _second_root(self) -> FloatArray:
+        return self._weight_root(self.first_scores)
+
+    @property
+    def has_second_weight(self) -> bool:
+        """Whether S has an inverse at the one-step estimate, whatever the units."""
+        rank = self.first.rank
+        return rank <= self.moments.sums.clusters and len(self._second_root) >= rank
 
     @cached_property
     def second(self) -> Step:
@@ -170,12 +196,13 @@ class Estimation:
     def iterated(self) -> Iteration:
         """The estimate that reproduces its own weight."""
         step = self.second
+        tolerance = _CONVERGED if self.moments.factors is None else _CONVERGED_FAR_FROM_ZERO
         for count in range(3, _MAX_ITERATIONS + 1):
             previous, scores = step, self.scores(step)
             step = self._efficient_step(scores)
             change = np.abs(step.params - previous.params)
             floor = 1e-12 * np.abs(step.params)
-            if (change <= _CONVERGED * np.sqrt(np.diag(step.bread)) + floor).all():
+            if (change <= tolerance * np.sqrt(np.diag(step.bread)) + floor).all():
                 return Iteration(step, scores, count)
         raise IdentificationError(
             f"Iterated GMM did not converge in {_MAX_ITERATIONS:,} steps, which suggests weak or "
@@ -200,10 +227,28 @@ class Estimation:
     def error_variance(self) -> FloatArray:
         """The covariance of the equations' idiosyncratic errors at a weight of 1, from step one."""
         weights = self.residual_weights(self.first)
-        squares = weights @ self.moments.sums.ww[self.variance_equation] @ weights.T
+        if self.moments.factors is None:
+            squares = weights @ self.moments.sums.ww[self.variance_equation] @ weights.T
+        else:
+            residuals = self.moments.factors[self.variance_equation] @ weights.T
+            squares = residuals.T @ residuals
         np.fill_diagonal(squares, np.maximum(np.diag(squares), 0.0))
         per_row = 2 if self.scheme.transform == "fd" and self.scheme.h > 1 else 1
         return squares / (per_row * self.variance_rows)
+
+    @cached_property
+    def exact_fits(self) -> BoolArray:
+        """Which equations have residuals that are only rounding error."""
+        moments = self.moments
+        floors = _EXACT_FIT * np.diag(moments.sums.ww[self.variance_equation])[: self.n_dependents]
+        if moments.factors is not None:
+            floors = moments.floors_of(self.scheme.dependents)
+        return np.diag(self.error_variance) * self.variance_rows <= floors
+
+    @cached_property
+    def effect_dates(self) -> EffectDates:
+        """The dates at which the residuals are free of the time effects."""
+        return effect_dates(self.moments)
 
     def classical_covariance(self, steps: Steps) -> FloatArray:
         """Return the covariance that takes the step's weight to be efficient, and known."""
@@ -227,8 +272,25 @@ class Estimation:
         `combinations` has a weight for the coefficient of each of the scheme's columns.
         """
         contrasts = combinations[:, self.columns]
-        matrix = self.influence(steps).covariance if robust else self.classical_covariance(steps)
-        return contrasts @ self.step(steps).projection, np.sum(contrasts @ matrix * contrasts, 1)
+        step = self.step(steps)
+        if not robust:
+            scale = self.error_variance[0, 0] if steps == 1 else 1.0
+            variances = scale * np.sum((contrasts @ step.bread_root) ** 2, axis=1)
+        elif self.moments.factors is None or self.influence(steps).offset is not None:
+            variances = np.sum(contrasts @ self.influence(steps).covariance * contrasts, axis=1)
+        else:  # c V c' would lose the digits that c P keeps
+            influence = self.influence(steps)
+            variances = np.diag(influence.scores.sandwich(contrasts @ influence.projection))
+        return contrasts @ step.projection, variances
+
+    def feedback(self) -> FloatArray:
+        """Return (I - D)^-1 for iterated GMM, by an inverse in units of the estimate's errors."""
+        step = self.iterated.step
+        root = step.bread_root
+        errors = np.linalg.norm(root, axis=1)
+        inverse = np.linalg.inv(root / errors[:, None]) / errors
+        derivative = (inverse @ step.projection) @ (self._slopes("iterate") @ root)
+        return root @ np.linalg.solve(np.eye(len(root)) - derivative, inverse)
 
     def _corrected(self, steps: Steps) -> Influence:
         """Allow for the weight's dependence on the previous estimate (Windmeijer 2005).
@@ -239,11 +301,9 @@ class Estimation:
         """
         step, derivative = self.step(steps), self.derivative(steps)
         if steps == "iterate":
-            scale = np.sqrt(np.diag(step.bread))  # so that the inverse does not depend on units
-            feedback = np.linalg.inv(np.eye(len(scale)) - derivative * scale / scale[:, None])
-            feedback *= scale[:, None] / scale
-            return Influence(self.iterated.scores, feedback @ step.projection)
-        indirect, offset = derivative @ self.first.projection, None
+            return Influence(self.iterated.scores, self.feedback() @ step.projection)
+        # D P1, in an order that keeps the digits of regressors that are far from zero.
+        indirect, offset = step.projection @ (self._slopes(steps) @ self.first.projection), None
         if step.rank < len(self.zy):
             # Windmeijer's formula, and so xtabond2, puts the bread for P1 S P2'. The two are
             # equal only if the weight is a true inverse of S.
@@ -257,13 +317,17 @@ class Estimation:
 
         It is D = -P (dS / db') A Z'e, with S and its derivative at that earlier estimate.
         """
+        return self.step(steps).projection @ self._slopes(steps)
+
+    def _slopes(self, steps: Steps) -> FloatArray:
+        """Return -(dS / db') A Z'e, as moments by parameters."""
         if steps not in self._derivatives:
             step = self.step(steps)
             weights = self.residual_weights(self.first if steps == 2 else step)
             task = partial(_covariance_slopes, weights, step.weighted.reshape(len(weights), -1))
             estimated = np.subtract(self.columns, self.n_dependents)
             slopes = self.moments.blocks.total(task)[0][:, :, estimated]
-            self._derivatives[steps] = step.projection @ slopes.reshape(len(slopes), -1)
+            self._derivatives[steps] = slopes.reshape(len(slopes), -1)
         return self._derivatives[steps]
 
 
@@ -299,6 +363,46 @@ def _covariance_slopes(
     return (np.vstack(slopes).reshape(count * rows.layout.size, count, -1),)
 
 
+def effect_dates(moments: Moments) -> EffectDates:
+    """Find the dates whose time effects the rows of a GMM problem determine."""
+    design, scheme = moments.source.design, moments.scheme
+    names = scheme.columns
+    return EffectDates.of(design, names, moments.regressor_gram, scheme.order, scheme.levels)
+
+
+def _regressor_factor(moments: Moments) -> FloatArray:
+    assert moments.factors is not None
+    return np.vstack(moments.factors[moments.scheme.first_instrumented :])
+
+
+def _regressor_basis(moments: Moments, columns: list[int]) -> tuple[FloatArray, FloatArray]:
+    """Return `Estimation.basis`, and the lengths of the columns that it gives."""
+    if moments.factors is None:
+        return np.eye(len(columns)), np.sqrt(np.diag(moments.sums.ww.sum(axis=0))[columns])
+    factor = _regressor_factor(moments)[:, columns]
+    basis = orthogonal_basis(factor)
+    return basis, np.linalg.norm(factor @ basis, axis=0)
+
+
+def _independent_regressors(moments: Moments, candidates: list[int]) -> list[int]:
+    """Keep the regressors that the earlier ones do not span, with sets of dummies taken first.
+
+    A series that such a set spans would otherwise stand in for one of its dummies, and get a
+    coefficient that means nothing.
+    """
+    names = moments.scheme.columns
+    order = sorted(candidates, key=lambda j: not _is_dummy(names[j]))
+    if moments.factors is None:
+        return sorted(independent_columns(moments.regressor_gram, order))
+    floors = moments.floors_of([names[j] for j in order])
+    is_kept = residual_basis(_regressor_factor(moments)[:, order], floors)[1]
+    return sorted(np.compress(is_kept, order).tolist())
+
+
+def _is_dummy(name: str) -> bool:
+    return name == INTERCEPT or all(level for _, level in split_name(name))
+
+
 def select_regressors(moments: Moments) -> tuple[list[int], dict[str, str]]:
     """Return the positions of the usable regressors in the scheme's columns, and the others."""
     scheme = moments.scheme
@@ -314,7 +418,9 @@ def select_regressors(moments: Moments) -> tuple[list[int], dict[str, str]]:
             f"The dependent variable ({listing(scheme.dependents)}) is {flat}, so the filter "
             "leaves nothing to explain."
         )
-    kept = independent_columns(gram, [j for j in range(first, len(names)) if not vanished[j]])
+    kept = _independent_regressors(
+        moments, [j for j in range(first, len(names)) if not vanished[j]]
+    )
     removed = "zero in the sample" if scheme.levels else f"removed by the filter ({flat})"
     if scheme.groups:
         removed = f"absorbed by {listing(name for name, _ in scheme.groups)}"
@@ -345,19 +451,19 @@ def _require_rows(moments: Moments) -> None:
     )
 
 
-def require_identified(moments: Moments, columns: list[int]) -> None:
-    """Raise, naming the regressors at fault, unless the instruments determine them all."""
+def require_identified(moments: Moments, columns: list[int], basis: FloatArray) -> None:
+    """Raise, naming the regressors at fault, unless the instruments determine them all.
+
+    `basis` combines the regressors into columns of unit length that are far from collinear.
+    """
     _require_instrumented_effects(moments)
     names = np.array(moments.scheme.columns)[columns]
-    lengths = np.sqrt(np.diag(moments.sums.ww.sum(axis=0))[columns])
-    reached = moments.root @ moments.sums.zw[:, columns] / lengths
+    reached = moments.root @ moments.sums.zw[:, columns] @ basis
     square = np.vstack([reached, np.zeros((max(len(columns) - len(reached), 0), len(columns)))])
     _, singular, directions = np.linalg.svd(square, full_matrices=False)
     if singular[-1] > _UNREACHED:
         return
     at_fault = np.abs(directions[singular <= _UNREACHED]).max(axis=0) > 1e-6
-    if blame := blame_large_means(moments, columns):
-        raise IdentificationError(f"The model is under-identified. {blame}")
     groups = dict.fromkeys(item.group for item in moments.scheme.instruments)
     raise IdentificationError(
         f"The model is under-identified: {moments.n_instruments} usable instrument columns, from "

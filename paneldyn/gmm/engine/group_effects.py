@@ -19,14 +19,14 @@ from typing import Any
 import numpy as np
 
 from paneldyn._linalg import inner
-from paneldyn._typing import FloatArray
+from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.core.influence import Influence, Scores, Sums
 from paneldyn.errors import IdentificationError
 from paneldyn.gmm.engine.absorption import Absorbed, Absorption, Dummies, SparseInverse
 from paneldyn.gmm.engine.blocks import Block, Blocks
 from paneldyn.gmm.engine.estimation import Estimation, Step, Steps
 from paneldyn.gmm.engine.moments import Moments
-from paneldyn.gmm.engine.scheme import Scheme
+from paneldyn.gmm.engine.scheme import TRANSFORMED, Scheme
 
 _MOST_ROUNDS = 1000
 _CONVERGED = 1e-10
@@ -226,3 +226,26 @@ def _less_means(scheme: Scheme, means: FloatArray, block: Block) -> Block:
     name, has_groups = scheme.dependents[0], block.known(name for name, _ in scheme.groups)
     net = block.grids[name] - Dummies(scheme, block).spread(means)[0]
     return replace(block, grids={**block.grids, name: np.where(has_groups, net, np.nan)})
+
+
+def count_lone_rows(moments: Moments) -> tuple[int, int]:
+    """Count the rows that are alone in a group and date, and the clusters that have no others."""
+    (sizes,) = moments.blocks.total(_cell_sizes)
+    return moments.blocks.total(partial(_lone_counts, sizes[:, 0] == 1))
+
+
+def _cell_sizes(rows: Absorbed) -> tuple[FloatArray]:
+    scheme, members = rows.scheme, rows.counted()
+    if scheme.delay and not scheme.levels:  # an entity's last row is in its forward deviations
+        members = rows.block.in_subset(rows.sample(scheme.required[TRANSFORMED])[1])
+    return (rows.dummies.add_up(1.0 * members[None]),)
+
+
+def _lone_counts(is_lone_cell: BoolArray, rows: Absorbed) -> tuple[int, int]:
+    counted = rows.counted()
+    is_lone = counted & is_lone_cell[rows.dummies.cells].any(axis=0)
+    has_rows, has_others = (
+        np.count_nonzero(rows.clusters.pool(found.any(axis=0)))
+        for found in (counted, counted & ~is_lone)
+    )
+    return int(np.count_nonzero(is_lone)), int(has_rows - has_others)

@@ -37,6 +37,9 @@ class Layout:
         Rows by shared columns: places in the pool, or -1 for its last line, which is zero.
     origin : ndarray
         For each column, the position of its instrument in `instruments`.
+    bases : tuple of ndarray
+        The matrices B by which Z is multiplied in turn, as `conditioning` explains. Each mixes an
+        own column only with those of its row.
     """
 
     instruments: tuple[Instrument, ...]
@@ -47,6 +50,7 @@ class Layout:
     windows: list[slice]
     shared: IntArray
     origin: IntArray
+    bases: tuple[FloatArray, ...] = ()
 
     @property
     def size(self) -> int:
@@ -207,6 +211,9 @@ class Instrumented(Equations):
         if (roots := self.root_weights) is not None:
             self.shared *= roots[:, None]
             self.own = [(row, span, series * roots[row]) for row, span, series in self.own]
+        for basis in layout.bases:
+            self.shared = Instrumented.combine(self, basis[:, layout.n_own :].T)
+            self.own = [(row, span, basis[span, span].T @ series) for row, span, series in self.own]
 
     def blank_unused_rows(self) -> BoolArray:
         """Zero Z itself in the unused rows, which only its products with itself need.
@@ -219,7 +226,7 @@ class Instrumented(Equations):
             (row, span, series if is_full[row] else series * self.used[row].astype(float))
             for row, span, series in self.own
         ]
-        return is_full & (self.root_weights is None)
+        return is_full & (self.root_weights is None and not self.layout.bases)
 
     def cross(self, values: FloatArray) -> FloatArray:
         """Return Z'V, summed over the entities."""

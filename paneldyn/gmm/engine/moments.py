@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
-from paneldyn._linalg import COLLINEAR, VANISHED, inverse_root, own_inner
+from paneldyn._linalg import COLLINEAR, NEARLY_SPANNED, VANISHED, inverse_root, own_inner
 from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.gmm.engine import conditioning
 from paneldyn.gmm.engine.absorption import (
     Absorbed,
     Absorption,
@@ -67,9 +69,15 @@ class Moments:
     absorption : Absorption or None
         With effects by group and date. `blocks`, `gram`, `root`, `sums.zw` and `sums.ww` are then
         net of them, so that the problem looks like one without.
+    floors : dict or None
+        Those of `conditioning.noise_floors`, if the cross products alone would lose too much.
+    factors : list of ndarray or None
+        In that case, for each equation the factor F of its columns, with F'F = W'W.
     """
 
     absorption: Absorption | None = None
+    floors: dict[str, float] | None = None
+    factors: list[FloatArray] | None = None
 
     def __init__(
         self,
@@ -96,24 +104,80 @@ class Moments:
 
         width = 2 * len(scheme.columns) + (self.n_dates if scheme.groups else 0)
         per_entity = n_moments + len(layout.lines) + layout.shared.size + len(layout.shared) * width
-        self.blocks = source.prepared(partial(Instrumented, scheme, layout), per_entity)
+        self._per_entity, self._is_restricted = per_entity, instruments is not None
         self._links = _linked_spans(layout, self.h)
         self._gross: FloatArray | float = 1.0
-        if scheme.groups:
-            netting = self._absorb(restricted=instruments is not None)
-            self.blocks = source.prepared(partial(Absorbed, scheme, layout, netting), per_entity)
+        self._lay_out(layout)
+        self._reduce()
+        if self._loses_digits():
+            self.floors = conditioning.noise_floors(self.pilot or self.blocks, names)
+        if self.floors is not None:
+            self._recondition()
+
+    def _lay_out(self, layout: Layout, netting: Netting | None = None) -> None:
+        """Prepare the blocks with these instruments, and net of any absorbed effects."""
+        self.layout = layout
+        prepare: Any = partial(Instrumented, self.scheme, layout)
+        if netting is not None:
+            prepare = partial(Absorbed, self.scheme, layout, netting)
+        self.blocks = self.source.prepared(prepare, self._per_entity)
+
+    def _reduce(self) -> None:
+        """Add up the cross products, and find the first weight."""
+        if self.scheme.groups:
+            self._lay_out(self.layout, self._absorb())
             return
         self._add_up()
         self.root = self._block_root() if self.in_blocks else self.inverse_root(self.gram)
 
     def _add_up(self) -> None:
         self.sums = self.blocks.total(partial(_cross_products, self.h, self._links))
-        self.filled = self.live = self._live_columns()
+        if len(self.layout.bases) > 1:
+            squares = conditioning.shared_squares(self.blocks, self.layout, self.h)
+            self.sums.shared_gram[self.layout.n_own :] = squares
+        for stale in ("gram", "_own_blocks"):
+            vars(self).pop(stale, None)
+        self._column_squares = np.diag(self.regressor_gram)  # before any effects are absorbed
+        self.filled = self.live = ~self.has_vanished(self._squares, self._variables)
 
-    def _absorb(self, restricted: bool) -> Netting:
+    def _loses_digits(self) -> bool:
+        """Say whether some instrument or column is all but spanned by the others."""
+        weights = np.asarray((self.root**2).sum(axis=0)).ravel()
+        of_instruments = (weights * self._squares)[self.filled]
+        is_filled = ~self.has_vanished(self._column_squares, self.scheme.columns)
+        weights = np.sum(inverse_root(self.regressor_gram) ** 2, axis=0)
+        inflation = np.r_[of_instruments, (weights * self._column_squares)[is_filled]]
+        return bool(((inflation == 0) | (inflation * NEARLY_SPANNED > 1)).any())
+
+    def _recondition(self) -> None:
+        """Make the sums again, with instruments that are far from collinear."""
+        plain, floors = self.layout, self.floors_of(self._variables)
+        self._lay_out(plain)
+        self._change_basis(conditioning.own_basis(self.blocks, plain, floors))
+        if not self.scheme.groups and plain.size > plain.n_own:
+            self._add_up()
+            own = self.gram[: plain.n_own, : plain.n_own]
+            root = inverse_root(own, np.diag(own) * self.live[: plain.n_own])
+            fitted = root.T @ (root @ self.gram[: plain.n_own, plain.n_own :])
+            sizes = floors, self._roundings(self._variables)
+            basis = conditioning.shared_basis(self.blocks, self.layout, self.h, fitted, *sizes)
+            self._change_basis(basis)
+        self._reduce()
+        self.factors = conditioning.column_factors(self.blocks)
+        self.sums = self.sums._replace(ww=np.array([f.T @ f for f in self.factors]))
+
+    def _change_basis(self, basis: FloatArray) -> None:
+        self._lay_out(replace(self.layout, bases=(*self.layout.bases, basis)))
+
+    def floors_of(self, names: Sequence[str]) -> FloatArray:
+        """Return the sums of squares below which residuals of these variables count as zero."""
+        assert self.floors is not None
+        return self.sums.weight * np.array([self.floors[name] for name in names])
+
+    def _absorb(self) -> Netting:
         """Make the first pass, and take the effects by group and date out of its sums."""
         equations = self.scheme.effect_equations
-        if restricted:
+        if self._is_restricted:
             wanted = {equation for item in self.layout.instruments for equation in item.equations}
             equations = tuple(equation for equation in equations if equation in wanted)
         rows = slice(min(equations, default=0), max(equations, default=-1) + 1)
@@ -121,10 +185,17 @@ class Moments:
         products = self.blocks.along(partial(dummy_products, self.h, rows))
         self._add_up()
         self.absorption = found = Absorption(products(), equations, self.gram, self.sums.zw)
-        gross, net = np.diag(self.gram), np.diag(found.gram)
-        self.live = self.filled & (net > COLLINEAR * gross)
-        # The net sums keep the rounding error of the gross ones, so those judge collinearity.
-        self._gross = gross / np.where(self.live, net, 1.0)
+        if self.floors is None:
+            gross, net = np.diag(self.gram), np.diag(found.gram)
+            self.live = self.filled & (net > COLLINEAR * gross)
+            # The net sums keep the rounding error of the gross ones, so those judge collinearity.
+            self._gross = gross / np.where(self.live, net, 1.0)
+        else:  # the effects take out a large mean, which must be done on the rows
+            netting = Netting(rows, found.of_instruments, found.inverse.solve(found.uw))
+            self._lay_out(self.layout, netting)
+            found.gram, found.zw = self.blocks.total(partial(conditioning.net_products, self.h))
+            self.live = self.filled & (np.diag(found.gram) > self.floors_of(self._variables))
+            self._gross = 1.0
         self.gram, self.root = found.gram, self.inverse_root(found.gram)
         self.loadings = found.loadings(self.root)
         ww = found.net_squares(self.sums.ww, self.loadings)
@@ -162,17 +233,6 @@ class Moments:
         gram[:, n_own:], gram[n_own:] = self.sums.shared_gram, self.sums.shared_gram.T
         return gram
 
-    def times_gram(self, vectors: FloatArray) -> FloatArray:
-        """Return Z'HZ times some columns, without joining its blocks."""
-        if not self.in_blocks:
-            return self.gram @ vectors
-        n_own, border = self.layout.n_own, self.sums.shared_gram
-        product = border @ vectors[n_own:]
-        product[n_own:] += border[:n_own].T @ vectors[:n_own]
-        for span, _, block in self._own_blocks:
-            product[span] += block @ vectors[span]
-        return product
-
     @property
     def regressor_gram(self) -> FloatArray:
         """W'W. An equation without instruments tells no columns apart, so it is left out."""
@@ -180,9 +240,25 @@ class Moments:
 
     def inverse_root(self, matrix: FloatArray, among: BoolArray | None = None) -> FloatArray:
         """Invert a covariance of the moments on the live columns, or on those `among` them."""
+        if among is not None and self.mixes(among):
+            return self._root_among_mixed(matrix, self.live & among)
         wanted = self.live if among is None else self.live & among
         reference = np.diag(matrix) * np.resize(wanted * self._gross, len(matrix))
         return inverse_root(matrix, reference, np.resize(self.layout.origin, len(matrix)))
+
+    def mixes(self, among: BoolArray) -> bool:
+        """Say whether a change of basis has mixed other instruments into those `among` them."""
+        return any(basis[np.ix_(~among, among)].any() for basis in self.layout.bases)
+
+    def _root_among_mixed(self, matrix: FloatArray, wanted: BoolArray) -> FloatArray:
+        """Invert on the span of some of the instruments as the formula gave them."""
+        given = np.eye(self.layout.size)[:, wanted]
+        for basis in self.layout.bases:
+            given = linalg.solve_triangular(basis, given, unit_diagonal=True)
+        lengths = np.sqrt(np.where(self.live, np.diag(self.gram), 1.0))[:, None]
+        span = np.linalg.qr(given * lengths * self.live[:, None])[0] / lengths
+        span = np.kron(np.eye(len(matrix) // len(span)), span)
+        return inverse_root(span.T @ matrix @ span, np.diag(matrix) @ span**2) @ span.T
 
     def kept_columns(self) -> BoolArray:
         """Say which columns of Z count as instruments."""
@@ -203,8 +279,11 @@ class Moments:
 
     def has_vanished(self, squares: FloatArray, names: Sequence[str]) -> BoolArray:
         """Say which sums of squares are only the rounding error of a filter."""
+        return squares <= self._roundings(names)
+
+    def _roundings(self, names: Sequence[str]) -> FloatArray:
         magnitudes = np.array([self.magnitudes[name] for name in names])
-        return squares <= (VANISHED * magnitudes) ** 2 * self.sums.weight
+        return (VANISHED * magnitudes) ** 2 * self.sums.weight
 
     @cached_property
     def _own_blocks(self) -> list[tuple[slice, slice, FloatArray]]:
@@ -217,12 +296,17 @@ class Moments:
             start += block.size
         return blocks
 
-    def _live_columns(self) -> BoolArray:
-        layout = self.layout
+    @property
+    def _squares(self) -> FloatArray:
+        """The diagonal of Z'HZ, before any effects are absorbed."""
         blocks = [block for left, right, block in self._own_blocks if left == right]
-        blocks.append(self.sums.shared_gram[layout.n_own :])
-        squares = np.concatenate([np.diag(block) for block in blocks])
-        return ~self.has_vanished(squares, [layout.instruments[i].column for i in layout.origin])
+        blocks.append(self.sums.shared_gram[self.layout.n_own :])
+        return np.concatenate([np.diag(block) for block in blocks])
+
+    @property
+    def _variables(self) -> list[str]:
+        """The variable of each column of Z."""
+        return [self.layout.instruments[i].column for i in self.layout.origin]
 
     def _block_root(self) -> Any:
         """Invert each date's block, then what the shared columns add to them."""

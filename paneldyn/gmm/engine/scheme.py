@@ -12,7 +12,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from paneldyn._typing import FloatArray
+from paneldyn._typing import BoolArray, FloatArray
 
 TRANSFORMED, LEVEL = 0, 1
 EQUATION_NAMES = ("transformed", "level")
@@ -85,6 +85,9 @@ class Scheme:
         count. These effects are absorbed, so they are not among the regressors or the instruments.
     effect_equations : tuple of int
         The equations in which they instrument themselves.
+    effect_dates : ndarray or None
+        In level GMM, the dates that have a time effect, if some have none. The transformed
+        equation, which only gives the error variance and the AR tests there, is kept to them.
     """
 
     dependents: tuple[str, ...]
@@ -98,6 +101,7 @@ class Scheme:
     needs_backward: bool = False
     groups: tuple[tuple[str, int], ...] = ()
     effect_equations: tuple[int, ...] = ()
+    effect_dates: BoolArray | None = None
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -1,8 +1,9 @@
 """The linear engine's moments, with Ahn and Schmidt's beside them if the formula asks.
 
 Ahn and Schmidt's moments follow from errors that are uncorrelated over time.
-Let u be the residual in levels, entity effect included, and call a date complete if it has the
-dependent variable and all regressors. Each moment is zero unless its dates are all complete.
+Let u be the residual in levels, with the entity effect less its mean, and call a date complete if
+it has the dependent variable and all regressors.
+Each moment is zero unless its dates are all complete.
 
 ==================  ===================================  ================
 assumption          moment of date t                     complete dates
@@ -35,6 +36,7 @@ from paneldyn.formula.spec import AhnSchmidt
 from paneldyn.gmm.engine.cluster_moments import combined, gather, times_error_covariance
 from paneldyn.gmm.engine.estimation import Estimation
 from paneldyn.gmm.engine.layout import Instrumented
+from paneldyn.gmm.engine.level_rows import LevelRows
 from paneldyn.gmm.engine.limits import require_memory
 from paneldyn.gmm.engine.scheme import TRANSFORMED
 from paneldyn.gmm.nonlinear.criteria import Polynomials
@@ -65,6 +67,7 @@ class AhnSchmidtBlock:
         weights: FloatArray,
         outcome: FloatArray,
         dates: BoolArray,
+        level_rows: LevelRows,
     ) -> None:
         if rows.block.weights is not None:
             raise FormulaError(
@@ -72,11 +75,10 @@ class AhnSchmidtBlock:
                 "dates, and so has no one row's weight."
             )
         self.options, self.rows = options, rows
-        values, known = rows.sample(frozenset(rows.scheme.columns))
-        self.complete = rows.block.in_subset(known)
+        centred, self.complete = level_rows.of(rows)
         self.has_change = self.complete & shift(self.complete, 1, False) & dates[:, None]
-        self.y = outcome @ values[:, : len(outcome)] * self.complete
-        self.levels = weights @ values[:, : weights.shape[1]] * self.complete[:, None]
+        self.y = (outcome @ centred + outcome @ level_rows.means) * self.complete
+        self.levels = weights @ centred
         self.changes = (self.levels - shift(self.levels, 1, 0.0)) * self.has_change[:, None]
 
     def quadratic(self) -> FloatArray:
@@ -138,6 +140,8 @@ class Recipe:
         The weights that turn the scheme's columns into those of `Polynomials`.
     outcome : ndarray
         Those that turn them into the dependent variable in levels.
+    level_rows : LevelRows or None
+        With Ahn and Schmidt's moments, the dates and the means of the columns in levels.
     h : ndarray or None
         The covariance of the rows that the first weight assumes.
     kept : ndarray or None
@@ -150,15 +154,18 @@ class Recipe:
     outcome: FloatArray
     options: AhnSchmidt | None
     dates: BoolArray
+    level_rows: LevelRows | None
     h: FloatArray | None
     kept: BoolArray | None = None
     nonlinear_weight: float = 0.0
 
     def more(self, rows: Instrumented) -> AhnSchmidtBlock | None:
         """Return Ahn and Schmidt's part of a block."""
-        if self.options is None:
+        if self.options is None or self.level_rows is None:
             return None
-        return AhnSchmidtBlock(self.options, rows, self.columns, self.outcome, self.dates)
+        return AhnSchmidtBlock(
+            self.options, rows, self.columns, self.outcome, self.dates, self.level_rows
+        )
 
     def moments(self, rows: Instrumented) -> Polynomials:
         """Return the moments of each entity."""
@@ -204,7 +211,7 @@ class _Survey(NamedTuple):
     covariance: FloatArray
     border: FloatArray | float = 0.0  # Z'HZ of all linear moments with those that are added
     entities: int = 0
-    powers: FloatArray | float = 0.0  # count, sum and squares of Dy, and of the level residual
+    powers: FloatArray | float = 0.0  # count, sum and squares of Dy
 
 
 class NonlinearMoments:
@@ -220,6 +227,8 @@ class NonlinearMoments:
     towards_levels : ndarray
         The weights of the regressors that, added to the left side, give its variable in levels.
         With them a model in error-correction form has the moments of the one in levels.
+    centres : bool
+        Whether to allow for a mean of the entity effects, as `LevelRows` explains.
 
     Attributes
     ----------
@@ -229,8 +238,6 @@ class NonlinearMoments:
         R such that R'R is the first weight.
     n_redundant : int
         The nonlinear moments that were left out, as the others imply them.
-    mean_residual : float
-        The mean of the level residuals at the origin, in their standard deviations.
     """
 
     def __init__(
@@ -239,13 +246,15 @@ class NonlinearMoments:
         options: AhnSchmidt | None,
         leading: int,
         towards_levels: FloatArray,
+        centres: bool,
     ) -> None:
         moments, k = linear.moments, len(linear.names)
         self.blocks, self.count = moments.blocks, moments.sums.clusters
         order = [leading, *(j for j in range(k) if j != leading)]
         variance = float(linear.error_variance[0, 0]) or 1.0
         self.origin, self.units = linear.first.params, np.zeros((k, k))
-        self.units[order] = np.linalg.cholesky(variance * linear.first.bread[np.ix_(order, order)])
+        cholesky = np.linalg.qr(linear.first.bread_root[order].T, mode="r").T
+        self.units[order] = np.sqrt(variance) * cholesky * np.sign(np.diag(cholesky))
         columns = np.vstack(
             [linear.residual_weights(linear.first), np.zeros((k, len(linear.scheme.columns)))]
         )
@@ -253,7 +262,8 @@ class NonlinearMoments:
         dates = moments.sums.row_counts[TRANSFORMED] > 0
         outcome = np.eye(columns.shape[1])[0]
         outcome[linear.columns] = towards_levels
-        recipe = Recipe(columns, outcome, options, dates, moments.h)
+        level_rows = None if options is None else LevelRows.after(linear, centres)
+        recipe = Recipe(columns, outcome, options, dates, level_rows, moments.h)
 
         if options is not None and not options.collapse:
             require_memory(64 * moments.n_dates * (k + 1) ** 2, moments.n_instruments)
@@ -275,13 +285,11 @@ class NonlinearMoments:
         self.n_redundant = int(offered) - self.n_nonlinear
         self.n_added = int(np.count_nonzero(kept[len(moments.live) : size]))
 
-        weight, self.mean_residual = 0.0, 0.0
+        weight = 0.0
         if options is not None:
-            counts, sums, squares = np.asarray(survey.powers).T
-            means = sums / np.maximum(counts, 1)
-            variances = np.maximum(squares / np.maximum(counts, 1) - means**2, 0.0)
-            weight = 1 / (variances[0] or 1.0) if options.weight is None else options.weight
-            self.mean_residual = float(means[1] / np.sqrt(variances[1] or 1.0))
+            count, total, squares = np.asarray(survey.powers)
+            variance = max(squares / max(count, 1) - (total / max(count, 1)) ** 2, 0.0)
+            weight = 1 / (variance or 1.0) if options.weight is None else options.weight
         rest = np.sqrt(weight / max(survey.entities, 1)) * np.eye(self.n_nonlinear)
         self.first_root = linalg.block_diag(root[:, kept[:size]], rest)
         self.recipe = replace(recipe, kept=kept, nonlinear_weight=weight)
@@ -312,11 +320,11 @@ def _survey(recipe: Recipe, rows: Instrumented) -> _Survey:
     extra = more.stacked_instruments()
     weighted = times_error_covariance(recipe.h, rows, extra)
     corner = np.tensordot(extra, weighted, axes=([0, 2], [0, 2]))
-    series = (more.y - shift(more.y, 1, 0.0))[more.has_change], more.levels[:, 0][more.complete]
+    changes = (more.y - shift(more.y, 1, 0.0))[more.has_change]
     return survey._replace(
         border=np.vstack([rows.cross(weighted), corner]),
         entities=int(np.count_nonzero(more.complete.any(axis=0))),
-        powers=np.array([[len(each), each.sum(), each @ each] for each in series]),
+        powers=np.array([len(changes), changes.sum(), changes @ changes]),
     )
 
 

@@ -1,0 +1,91 @@
+"""Which dates have an estimated time effect.
+
+A date gets no coefficient if it is the base, but also if the estimator's filter or instruments
+leave no row that tells its effect. Only in the first case is the effect zero. The two are told
+apart by the *free* directions: the changes in the effects that leave every row of the fit as it is.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from paneldyn._linalg import independent_columns
+from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.design import Design
+from paneldyn.formula.spec import INTERCEPT
+
+_ROUNDING = 1e-6  # the free directions have entries near 1
+
+
+@dataclass(frozen=True, eq=False)
+class EffectDates:
+    """The dates of the calendar at which a fit's residuals are free of the time effects.
+
+    Attributes
+    ----------
+    levels : ndarray
+        Those of the residuals in levels. If a gap leaves runs of dates whose effects cannot be
+        compared, it is the longest run.
+    changes : ndarray
+        Those of the residuals in differences.
+    """
+
+    levels: BoolArray
+    changes: BoolArray
+
+    @classmethod
+    def of(
+        cls, design: Design, names: Sequence[str], gram: FloatArray, order: int, in_levels: bool
+    ) -> EffectDates:
+        """Find the dates from the cross products of the columns `names` on the rows of a fit.
+
+        Parameters
+        ----------
+        order : int
+            1 if the entities' effects take a constant from the time effects, 2 if a line.
+        in_levels : bool
+            Whether the fit has an equation in levels, which leaves them neither.
+        """
+        n_dates = len(design.panel.calendar)
+        effects = [j for j, name in enumerate(names) if name in (INTERCEPT, *design.time_effects)]
+        if not design.time_effects or design.spec.group_effects:
+            return cls(np.ones(n_dates, dtype=bool), np.ones(n_dates, dtype=bool))
+        dummies = np.zeros((n_dates, len(effects)))
+        for column, j in zip(dummies.T, effects, strict=True):
+            column[:] = design.grids[names[j]][:, 0]
+        is_coded = np.any([design.grids[name][:, 0] > 0 for name in design.time_effects], axis=0)
+        free = dummies @ _null_space(gram[np.ix_(effects, effects)])
+        free = np.hstack([free, np.eye(n_dates)[:, ~is_coded]])
+        changes = np.r_[np.zeros(order, dtype=bool), _is_zero(np.diff(free, order, axis=0))]
+        if in_levels:
+            return cls(_is_zero(free), changes)
+        runs = (_comparable(free, date, order) for date in np.flatnonzero(is_coded)[::-1])
+        return cls(max(runs, key=np.count_nonzero), changes)
+
+    def unknown(self, design: Design) -> tuple[str, ...]:
+        """Name the time effects that are not estimated, and are not zero either."""
+        return tuple(n for n in design.time_effects if not design.grids[n][self.levels].any())
+
+
+def _null_space(gram: FloatArray) -> FloatArray:
+    """Return a column for each dummy that the others span: the dummy less its fit on them."""
+    squares = np.diag(gram)
+    is_filled = squares > _ROUNDING**3 * squares.max(initial=0.0)
+    kept = independent_columns(gram, np.flatnonzero(is_filled).tolist())
+    spanned = np.setdiff1d(np.arange(len(gram)), kept)
+    null = np.eye(len(gram))[:, spanned]
+    null[kept] = -np.linalg.solve(gram[np.ix_(kept, kept)], gram[kept][:, spanned])
+    return null
+
+
+def _comparable(free: FloatArray, date: int, order: int) -> BoolArray:
+    """Mark the dates whose effects are known once those of `order` dates up to `date` are."""
+    slope = (order - 1) * (free[date] - free[date - 1])
+    return _is_zero(free - free[date] - np.outer(np.arange(len(free)) - date, slope))
+
+
+def _is_zero(free: FloatArray) -> BoolArray:
+    return np.all(np.abs(free) < _ROUNDING, axis=1)
