@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._options import flag, one_of, whole_number
-from paneldyn._typing import BoolArray, FloatArray, IntArray, Seed
+from paneldyn._typing import FloatArray, IntArray, Seed
 from paneldyn.core.model import DataOptions
 from paneldyn.display.summary import frame_table
 from paneldyn.display.table import Table
@@ -28,9 +28,9 @@ from paneldyn.gmm.model import LinearModel
 from paneldyn.gmm.settings import Settings
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.resampling import BootstrapOptions, Draws
-from paneldyn.panel.grid import count_spells, is_constant
+from paneldyn.panel.grid import is_constant
 from paneldyn.var.engine.shocks import (
-    less_fixed_effects,
+    ShockRows,
     require_own_shocks,
     sigma_influence,
     sigma_slopes,
@@ -109,7 +109,11 @@ class PanelVARResults(VARResults):
     @cached_property
     def idiosyncratic(self) -> pd.DataFrame:
         """The shocks: `resid` less the entity effects."""
-        return self.model.label(*self.model.shocks(self.params.to_numpy(), self._regressors))
+        errors, rows = self._shocks_on_grid()
+        return self.model.label(errors, rows.used)
+
+    def _shocks_on_grid(self) -> tuple[FloatArray, ShockRows]:
+        return self.model.shocks(self.params.to_numpy(), self._regressors, self._fit.linear)
 
     @property
     def _errors(self) -> pd.DataFrame:
@@ -127,7 +131,7 @@ class PanelVARResults(VARResults):
         coefficients changes sigma at first order. That part is left out for exogenous terms.
         """
         model = self.model
-        errors, rows = model.shocks(self.params.to_numpy(), self._regressors)
+        errors, rows = self._shocks_on_grid()
         weights, counts = model.shock_weights(rows)
         clusters, names = self.settings.covariance.clusters, self._regressors
         own = sigma_influence(np.sqrt(weights) * errors, counts, clusters).covariance
@@ -141,7 +145,7 @@ class PanelVARResults(VARResults):
         by_date = (weights * errors).sum(axis=2, keepdims=True)
         is_effect = np.tile(np.isin(names, effects), len(self._variables))
         slopes[:, is_effect] = sigma_slopes(by_date, model.design.stack(effects, slice(1)))
-        slopes /= self.nobs - len(names)
+        slopes /= rows.counts.sum() - len(names)
         mixing = np.vstack([np.eye(len(self._estimates))[self._lag_places()], slopes])
         covariance = mixing @ self.cov.to_numpy() @ mixing.T
         covariance[-len(own) :, -len(own) :] += own
@@ -368,35 +372,38 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
                 "barely identified. Raise the depth."
             )
 
-    def shocks(self, params: FloatArray, names: list[str]) -> tuple[FloatArray, BoolArray]:
+    def shocks(
+        self, params: FloatArray, names: list[str], estimation: Estimation
+    ) -> tuple[FloatArray, ShockRows]:
         """Return the errors less the fixed effects (dates by equations by entities) and their rows.
 
         `params` is regressors by equations, and `names` lists the regressors.
         """
         design = self.design_with_data()
-        rows = after_first(design.complete) if self.instruments == "bod" else design.complete
+        complete = after_first(design.complete) if self.instruments == "bod" else design.complete
+        rows = ShockRows.of(complete, estimation.effect_dates, self.transform == "fd")
         errors = design.stack(design.dependents) - combined(design, params, names)
-        return less_fixed_effects(errors, rows, by_spell=self.transform == "fd"), rows
+        return rows.demeaned(errors), rows
 
     def system(self, estimation: Estimation, steps: Steps) -> System:
         """Return the lags' coefficients and the covariance of the shocks."""
-        names, dof = estimation.names, estimation.moments.nobs - len(estimation.names)
+        names = estimation.names
         params = estimation.step(steps).params.reshape(-1, len(names)).T
-        errors, rows = self.shocks(params, names)
+        errors, rows = self.shocks(params, names, estimation)
+        dof = rows.counts.sum() - len(names)
         sigma = (self.shock_weights(rows)[0] * errors @ errors.swapaxes(1, 2)).sum(axis=0) / dof
         of_lags = params[[names.index(name) for name in self.lag_names]]
         return System.of(of_lags, sigma, self.included_lags)
 
-    def shock_weights(self, rows: BoolArray) -> tuple[FloatArray, FloatArray]:
+    def shock_weights(self, rows: ShockRows) -> tuple[FloatArray, FloatArray]:
         """Return the shocks' weights, and each entity's weighted degrees of freedom.
 
         The weights broadcast over the equations. Their scale keeps the total degrees of freedom.
         """
-        sizes = rows.sum(axis=0)
-        counts = sizes - (count_spells(rows) if self.transform == "fd" else sizes > 0)
+        sizes, counts = rows.used.sum(axis=0), rows.counts.astype(float)
         if self.design.weights is None:
             return np.ones(1), counts
-        weights = np.where(rows, self.design.weights, 0.0)
+        weights = np.where(rows.used, self.design.weights, 0.0)
         weighted = counts * weights.sum(axis=0) / np.maximum(sizes, 1)
         scale = counts.sum() / weighted.sum()
         return scale * weights[:, None], scale * weighted

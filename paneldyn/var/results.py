@@ -157,7 +157,8 @@ class VARResults(Responses, Results):
     def resids(self) -> pd.DataFrame:
         """The variables less `fitted_values`. On a panel it includes the entity effects."""
         design = self.model.design_with_data()
-        return self.model.label(design.stack(self._variables), design.complete) - self.fitted_values
+        rows = design.complete & self.model.has_effect(design)
+        return self.model.label(design.stack(self._variables), rows) - self.fitted_values
 
     def predict(
         self, exog: Any = None, transform: bool = True, *, data: Any = None

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
 from paneldyn.errors import IdentificationError, PanelDataError, silenced
-from tests.var.samples import draw_var, slopes
+from tests.var.samples import SIGMA, draw_var, slopes
 
 DATA = draw_var(np.random.default_rng(0), 1, 20, slopes(0.2), exog=1.0).eval("year = 2000 + t")
 
@@ -58,3 +58,33 @@ def test_a_series_common_to_all_entities_has_no_equation():
     assert (
         pdyn.granger_var("y ~ L.oil", data, entity="id", time="t").fit().bse.notna().all(axis=None)
     )
+
+
+PANEL = draw_var(np.random.default_rng(1), 2000, 8, slopes(0.2))
+
+
+@pytest.mark.parametrize("transform", ["fd", "fod"])
+@pytest.mark.parametrize("subset", [None, "t != 5"])
+def test_sigma_leaves_out_the_dates_without_a_time_effect(transform, subset):
+    def fitted(data):
+        formula, keys = "y + x ~ TimeEffects | exog(L4.z)", {"entity": "id", "time": "t"}
+        options = {"depth": 1, "transform": transform, "subset": subset}
+        return pdyn.granger_var(formula, data, **keys, **options).fit()
+
+    plain, shocked = fitted(PANEL), fitted(PANEL.eval("y = y + 9 * sin(t * t)"))
+    assert_allclose(shocked.sigma, SIGMA, atol=0.15)
+    assert_allclose(shocked.idiosyncratic, plain.idiosyncratic, atol=1e-7)
+    assert_allclose(shocked.resid.diff()[1:], plain.resid.diff()[1:], atol=1e-7)
+    assert_allclose(shocked.irf(2), plain.irf(2), atol=1e-7)
+
+
+@pytest.mark.parametrize("entities", [1, 50])
+def test_residuals_go_back_into_the_frame(entities):
+    data = draw_var(np.random.default_rng(0), entities, 40 if entities == 1 else 5, slopes())
+    keys = {"time": "t"} if entities == 1 else {"entity": "id", "time": "t"}
+    lags = data.groupby("id")[["y", "x"]].shift().add_prefix("L.").assign(Intercept=1.0)
+    frame = data.sample(frac=1, random_state=0)
+    res = pdyn.granger_var("y + x ~ 1", frame, **keys).fit()
+    frame[["e", "u"]] = res.resid
+    expected = data[["y", "x"]] - lags[res.params.index] @ res.params
+    assert_allclose(frame[["e", "u"]].sort_index(), expected)

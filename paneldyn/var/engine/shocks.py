@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from paneldyn._linalg import COLLINEAR, independent_columns
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.influence import Influence
+from paneldyn.core.time_effects import EffectDates
 from paneldyn.errors import IdentificationError, listing
-from paneldyn.panel.grid import count_spells
+from paneldyn.panel.grid import shift
 
 
 def require_own_shocks(sigma: FloatArray, variances: FloatArray, names: Sequence[str]) -> None:
@@ -25,24 +27,54 @@ def require_own_shocks(sigma: FloatArray, variances: FloatArray, names: Sequence
         )
 
 
-def less_fixed_effects(errors: FloatArray, used: BoolArray, by_spell: bool) -> FloatArray:
-    """Remove each entity's mean from errors of dates by equations by entities, zero if not `used`.
+class ShockRows(NamedTuple):
+    """The rows that have a shock, as dates by entities, and the rows that share a mean.
 
-    With `by_spell`, each run of consecutive dates has its own mean. First differences say nothing
-    about the step across a gap, which may hold a time effect.
+    Attributes
+    ----------
+    linked : ndarray or None
+        The rows that share their mean with the row of the date before. None if all the rows of an
+        entity share one.
     """
-    errors, weights = np.where(used[:, None], errors, 0.0), used[:, None].astype(float)
-    if by_spell and (count_spells(used) > 1).any():
-        sums, counts = _over_spells(errors, used), _over_spells(weights, used)
-    else:
-        sums, counts = errors.sum(axis=0), weights.sum(axis=0)
-    errors -= weights * (sums / np.maximum(counts, 1))
-    return errors
+
+    used: BoolArray
+    linked: BoolArray | None
+
+    @classmethod
+    def of(cls, complete: BoolArray, dates: EffectDates, in_differences: bool) -> ShockRows:
+        """Keep the `complete` rows whose time effects are known.
+
+        First differences say nothing about the step across a gap, which may hold a time effect.
+        So each run of dates then has its own mean.
+        """
+        if not in_differences:
+            return cls(complete & dates.levels[:, None], None)
+        linked = complete & shift(complete, 1, False) & dates.changes[:, None]
+        has_effect = dates.levels | dates.changes | shift(dates.changes, -1, False)
+        return cls(complete & has_effect[:, None], linked)
+
+    @property
+    def counts(self) -> IntArray:
+        """Each entity's degrees of freedom: its rows less its means."""
+        if self.linked is None:
+            return np.maximum(self.used.sum(axis=0) - 1, 0)
+        return self.linked.sum(axis=0)
+
+    def demeaned(self, errors: FloatArray) -> FloatArray:
+        """Remove the means from errors of dates by equations by entities; zero in other rows."""
+        used = self.used[:, None]
+        errors, weights = np.where(used, errors, 0.0), used.astype(float)
+        if self.linked is not None and (self.used.sum(axis=0) - self.counts > 1).any():
+            sums, sizes = _over_spells(errors, self.linked), _over_spells(weights, self.linked)
+        else:
+            sums, sizes = errors.sum(axis=0), weights.sum(axis=0)
+        errors -= weights * (sums / np.maximum(sizes, 1))
+        return errors
 
 
-def _over_spells(values: FloatArray, used: BoolArray) -> FloatArray:
-    """Give each date the sum over its run of consecutive dates."""
-    sums, linked = values.copy(), used[1:] & used[:-1]
+def _over_spells(values: FloatArray, linked: BoolArray) -> FloatArray:
+    """Give each date the sum over its run of `linked` dates."""
+    sums, linked = values.copy(), linked[1:]
     for date, link in enumerate(linked):
         sums[date + 1] += sums[date] * link
     for date in reversed(range(len(linked))):
