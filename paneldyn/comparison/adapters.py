@@ -17,7 +17,7 @@ from paneldyn.dynamics.common_factor import CommonFactorResults
 from paneldyn.errors import listing
 from paneldyn.formula.names import find_name
 from paneldyn.formula.spec import INTERCEPT
-from paneldyn.inference.estimates import TIDY_COLUMNS
+from paneldyn.inference.estimate_table import TIDY_COLUMNS
 from paneldyn.var.results import VARResults
 
 if TYPE_CHECKING:

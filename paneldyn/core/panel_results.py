@@ -130,7 +130,7 @@ class PanelResults(Results["pd.Series[float]"]):
         """
         dynamics = self._dynamics
         dynamics.require_linear()
-        self._equation.warn_of_unseen_lags()
+        self._equation.check_lags()
         feedback = np.tile(dynamics.feedback.sum(axis=0), (len(dynamics.labels), 1))
         is_stable = np.full(len(feedback), dynamics.is_stable(self.params.to_numpy()))
         own, chosen = dynamics.own.sum(), self._interval if interval is None else interval
@@ -245,7 +245,7 @@ class PanelResults(Results["pd.Series[float]"]):
         >>> list(res.comfac().params.index), res.comfac().test.df
         (['w', 'rho'], 1)
         """
-        self._equation.warn_of_unseen_lags(if_static=False)
+        self._equation.check_lags(if_static=False)
         # The estimator's own facts, such as Hansen's test, belong to the unrestricted model.
         return common_factor(
             Unrestricted(self, self._effects, PanelResults.facts(self)), self._dynamics

@@ -19,7 +19,8 @@ from paneldyn.display.summary import facts_table, prose_table
 from paneldyn.display.table import Table
 from paneldyn.errors import NotApplicableError, Note, PanelWarning, warn
 from paneldyn.formula.spec import group_effects_name
-from paneldyn.inference.estimates import Estimates, Labelled
+from paneldyn.inference.estimate_table import Labelled
+from paneldyn.inference.estimates import Estimates
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample
 from paneldyn.storage.saveable import Saveable

@@ -409,7 +409,7 @@ def is_missing(rows: Rows) -> BoolArray:
     """Say which rows have a missing value."""
     if isinstance(rows, Categories):
         return rows.values.codes < 0
-    return np.any(np.isnan(rows).reshape(len(rows), -1), axis=1)
+    return np.any(np.isnan(rows), axis=tuple(range(1, rows.ndim)))
 
 
 def take(values: Rows, rows: IntArray) -> Rows:

@@ -31,7 +31,7 @@ class FittedEquation:
     frame: pd.DataFrame | None
     hidden_lags: Callable[[], list[str]]
 
-    def warn_of_unseen_lags(self, if_static: bool = True) -> None:
+    def check_lags(self, if_static: bool = True) -> None:
         """Refuse lags made by hand, which would not feed back; warn of a model with no lag."""
         dynamics = self.dynamics
         y = dynamics.dependent.name

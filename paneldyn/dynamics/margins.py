@@ -98,7 +98,7 @@ def _margins_of(
         raise FormulaError(f"{regressor} holds the dependent variable, so it has no long run.")
     feedback = _feedback(scenario, dynamics, columns)
     if not dynamics.nonlinear:
-        fit.warn_of_unseen_lags()
+        fit.check_lags()
     is_stable = _is_stable(dynamics, feedback @ fit.estimates.params.to_numpy())
     own, sums = dynamics.own.sum(), feedback.sum(axis=1)
     table = long_run_table(fit.estimates, effects, own, sums, is_stable, points, alpha, interval)

@@ -53,7 +53,7 @@ def multipliers(
             "The dependent variable enters other than by its lags, so the response is not one path."
         )
     impulse = _impulse(fit.design, dynamics, regressor)
-    fit.warn_of_unseen_lags()
+    fit.check_lags()
     loadings = impulse.loadings(dynamics.names)
     change = np.ones(periods + 1) if permanent else np.eye(1, periods + 1)[0]
 

@@ -187,7 +187,7 @@ class MeanGroupResults(LongPanelResults):
         if interval not in (None, "delta"):
             raise ValueError(f"interval={interval!r} does not apply to method='mean_of_ratios'.")
         self._dynamics.require_linear()
-        self._equation.warn_of_unseen_lags()
+        self._equation.check_lags()
         if self._is_outdated:
             warn(_OUTDATED)
         if not self._has_long_run and self._no_long_run:

@@ -74,7 +74,7 @@ def calibrate(
     stated = _true_params(results, params or {})
     dynamics = read_dynamics(design, stated.index)
     levels = model_in_levels(design, dynamics, stated.to_numpy())
-    results._equation.warn_of_unseen_lags(if_static=False)
+    results._equation.check_lags(if_static=False)
     coefficients = dynamics.weights(stated.to_numpy())
     if not dynamics.is_stable(stated.to_numpy()):
         raise ValueError(

@@ -120,8 +120,8 @@ def test_a_forecast_takes_quarters_by_either_end_and_tells_of_other_dates():
     ends = starts[40:43] + pd.offsets.QuarterEnd()
     assert_allclose(res.forecast(3, future.set_axis(ends)[::-1]), expected)
     for other in (starts[37:40], [2030, 2031, 2032]):
-        with pytest.raises(FormulaError, match="not those of the restrictions"):
-            assert_allclose(res.forecast(3, future.set_axis(other)), expected)
+        with pytest.raises(pdyn.errors.PanelDataError, match="forecast's dates"):
+            res.forecast(3, future.set_axis(other))
 
 
 def test_the_right_side_of_a_restriction_is_read_by_label():

@@ -149,7 +149,14 @@ def test_a_splines_slope_does_not_depend_on_the_origin(term, origin):
 
 
 @pytest.mark.filterwarnings("ignore::paneldyn.errors.PanelWarning")
-@pytest.mark.parametrize("term", ["x.rank()", "x.groupby(t).transform('mean')", "np.argsort(x)"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "x.rank()",
+        "x.groupby(t).transform('mean')",
+        "np.minimum(x, np.nanmax(x) - 1).rank(pct=True)",
+    ],
+)
 def test_a_term_that_reads_other_rows_has_no_margin(term):
     with pytest.raises(FormulaError, match="other rows"):
         within(f"y ~ L.y + x + z:{term}").margins("z", {"x": [0, 1]})

@@ -116,7 +116,7 @@ def test_response_ends_at_the_long_run_in_any_spelling(firms):
     )
     assert_allclose(changes.path, levels.path, rtol=1e-7)
     assert (changes.response, changes.impulse) == ("n", "w")
-    expected = res.long_run().loc["w"]
+    expected = res.long_run(interval="delta").loc["w"]
     assert_allclose(levels.path.iloc[-1][expected.index], expected)
     assert levels.limit == pytest.approx(expected["estimate"])
     static = within("n ~ L2.w", firms)
@@ -162,7 +162,7 @@ def test_slopes_by_name_and_as_a_histogram(firms):
     w, k = rendered(plots.slopes(few))
     labels = [int(label.get_text()) for label in w.get_yticklabels()]
     assert_allclose(k.lines[0].get_xdata(), few.entity_params.loc[labels, "k"])
-    many = quietly(pdyn.mean_group("n ~ L.n + w", firms, **FIRMS).fit)
+    many = quietly(pdyn.mean_group("n ~ w + L.w", firms, **FIRMS).fit)
     (ax,) = rendered(plots.slopes(many, long_run=True))
     hidden = int(ax.get_xlabel().split()[0])
     assert ax.containers[0].datavalues.sum() + hidden == many.n_entities

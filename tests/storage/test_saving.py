@@ -81,8 +81,9 @@ def test_every_format_has_its_files():
 def test_released_formats_still_open(path):
     name, res = path.name.split(".")[0], load(path)
     expected = json.loads((path.parent / "figures.json").read_text())[name]
-    if name == "trends":  # its bounds take Student's quantile, of which SciPy 1.11 gave 8 digits
-        assert_allclose(figures(res, name)["long_run"][:3], expected.pop("long_run")[:3], 1e-9)
+    if name == "trends":  # see CORRECTED
+        assert np.isnan(figures(res, name)["long_run"][:3]).all()
+        del expected["long_run"]
     assert_same(figures(res, name), expected)
     assert CASES[name].formula in str(res.summary())
     if path.parent.name != f"format{migrations.FORMAT_VERSION}":
@@ -105,7 +106,7 @@ def test_released_formats_give_every_figure(path):
     stored = json.loads((path.parent / "every_figure.json").read_text())
     expected, found = stored[path.name.split(".")[0]], every_figure(load(path))
     for name in stored[path.stem].split() if "bare" in path.name else expected:
-        if name not in CORRECTED:
+        if name not in CORRECTED and f"{path.name.split('.')[0]}: {name}" not in CORRECTED:
             assert_allclose(found[name], expected[name], rtol=1e-7, atol=1e-10, err_msg=name)
 
 

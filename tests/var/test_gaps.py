@@ -97,7 +97,7 @@ def test_absent_rows_are_filled_like_empty_ones():
     empty, absent = (fit(data, time="quarter", fill="kalman") for data in (blank, MACRO[~GAPS]))
     assert_allclose(absent.params, empty.params)
     assert absent.filled.equals(empty.filled)
-    assert absent.resid.index.equals(empty.resid.index)
+    assert absent.resids.index.equals(empty.resids.index)
     assert absent.sample == empty.sample
 
 
