@@ -159,7 +159,7 @@ def check(name, changes, seed, left_out=()):
         or figure not in expected
         or not agree(found[figure], expected[figure], "units" in changes and has_units(figure))
     ]
-    assert not differing, f"These figures changed: {' '.join(differing)}"
+    assert not differing, f"With seed {seed} these figures changed: {' '.join(differing)}"
 
 
 @pytest.fixture(autouse=True)
@@ -182,6 +182,7 @@ def test_no_figure_changes(name, changes):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "change"), CELLS)
-@pytest.mark.parametrize("seed", range(20), ids="seed{}".format)
-def test_no_figure_changes_in_many_samples(name, change, seed):
-    check(name, [change], seed)
+@pytest.mark.parametrize("seeds", [[0], range(1, 20)], ids=["seed0", "others"])
+def test_no_figure_changes_in_many_samples(name, change, seeds):
+    for seed in seeds:
+        check(name, [change], seed)
