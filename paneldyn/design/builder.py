@@ -176,7 +176,6 @@ class Builder:
 
     def notes(self) -> Iterator[str]:
         """Yield the warnings about what was typed and is not in the columns."""
-        yield from self.spec.remarks
         if empty := [term for term, names in self.columns.items() if not names]:
             yield f"Dropped {listing(empty)}: a categorical with one level gives no column."
         wanted = True if self.subset is None else self.subset

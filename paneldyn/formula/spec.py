@@ -128,8 +128,6 @@ class Specification:
         replace the way in which those effects would instrument themselves.
     ahn_schmidt : AhnSchmidt or None
         The nonlinear moments, if the bar asks for them.
-    remarks : tuple of str
-        Warnings about pieces of the formula that leave no trace in the model.
     ratios : tuple
         Each ``a / b``, which nests b in a. If both hold numbers, a division may have been meant.
     """
@@ -145,7 +143,6 @@ class Specification:
     group_effects: tuple[Term, ...] = ()
     effect_instruments: tuple[InstrumentTerm, ...] = ()
     ahn_schmidt: AhnSchmidt | None = None
-    remarks: tuple[str, ...] = ()
     ratios: tuple[Ratio, ...] = ()
 
     @property
