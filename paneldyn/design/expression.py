@@ -151,8 +151,8 @@ class Evaluation:
             if (is_table or is_array) and len(found) == len(rows) == len(self.frame):
                 namespace[name] = _renumbered(found, rows) if is_table else np.asarray(found)[rows]
         frame = pd.DataFrame(index=range(len(rows)))
-        for name in self.columns:
-            frame[name] = _renumbered(column(self.frame, name), rows)
+        for key in self.columns:
+            frame[key] = _renumbered(column(self.frame, key), rows)
         panel = replace(self.panel, cells=self.panel.cells[rows])
         return Evaluation(self.formula, frame, panel, namespace, dict(learned), self.is_new)
 

@@ -44,8 +44,9 @@ def _parts(evaluation: Evaluation, code: str, whole: Rows) -> Iterator[IntArray]
     order = order[panel.cells[order] >= 0]
     for chosen in _corners(panel):
         yield order[chosen[order]]
-    for chosen in (*_extremes(whole, panel), evaluation.undefined.get(code)):
-        if chosen is not None and chosen[order].any():
+    emptied = evaluation.undefined.get(code, np.zeros(len(panel.cells), dtype=bool))
+    for chosen in (*_extremes(whole, panel), emptied):
+        if chosen[order].any():
             yield order[chosen[order]][:_MOST_ROWS]
 
 
