@@ -181,7 +181,7 @@ def test_lags_of_y_are_never_strictly_exogenous():
     ]
     with pytest.raises(FormulaError, match="strictly exogenous"):
         qd("y ~ L.y + x", data, method="concentrated")
-    with pytest.raises(FormulaError, match=r"exog\(lag\) makes y an instrument"):
+    with pytest.raises(FormulaError, match=r"exog\(lag\) is not valid: it makes lag an"):
         qd("y ~ lag + x", data.assign(lag=data.groupby("id")["y"].shift())).fit()
 
 
