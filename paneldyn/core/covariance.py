@@ -119,6 +119,10 @@ class CovarianceChoice:
         codes = np.arange(len(in_sample)) if self.clusters is None else self.clusters
         return np.where(in_sample, codes, -1)
 
+    def count(self, design: Design) -> int:
+        """Count the entities or clusters that have a complete row."""
+        return len(set(self.units(design).tolist()) - {-1})
+
     def covariance(
         self,
         model: PanelModel,
@@ -148,14 +152,14 @@ class CovarianceChoice:
         if self.cov_type == "unadjusted" and classical is not None:
             return Covariance(classical(), self.cov_type, "unadjusted")
         if n_clusters is None:
-            n_clusters = len(set(self.units(model.design).tolist()) - {-1})
+            n_clusters = self.count(model.design)
         self.require_two(n_clusters)
         few: tuple[str, ...] = ()
         if self.clusters is not None and n_clusters < FEW_CLUSTERS:
             few = (few_clusters(f"{n_clusters} of {self.cluster_name}"),)
         if self.cov_type == "bootstrap":
             found = self.bootstrap(model, params, refit)
-            return replace(found, warnings=(*few, *found.warnings), n_clusters=n_clusters)
+            return replace(found, warnings=(*few, *found.warnings))
         counted = "" if self.clusters is None else f"{n_clusters:,} clusters"
         words = (f"robust, clustered by {self.cluster_name}", counted, remark)
         description = ", ".join(filter(None, words))
@@ -170,7 +174,8 @@ class CovarianceChoice:
         """Return the spread of the estimates that `refit` gives on resamples."""
         draws = self.resample(model, partial(_same_columns, refit, params.index))
         found = Covariance.of_draws(draws, params.index, f"resamples by {self.cluster_name}")
-        return replace(found, warnings=(*self.doubts, *found.warnings))
+        warnings = (*self.doubts, *found.warnings)
+        return replace(found, warnings=warnings, n_clusters=self.count(model.design))
 
     def resample(self, model: PanelModel, refit: Refit[T]) -> Draws[T]:
         """Call `refit` on resamples of the entities, or of whole clusters.

@@ -14,6 +14,8 @@ from paneldyn.inference.delta import Function, Linearised, linearise, units_of
 
 # A restriction holds if it is met to this share of its standard error.
 _MET = 1e-6
+# A search has arrived if its next step is shorter than this, in standard errors.
+_NEAR = 0.05
 # A rejection at the first level is in doubt if a better law does not reject even at the second.
 _REJECTS, _DOUBTFUL = 0.05, 0.1
 
@@ -105,7 +107,9 @@ def _jacobian_at_null(
             continue
         with np.errstate(all="ignore"):
             solved = least_squares(misfit, distances, "cs", xtol=1e-15, gtol=1e-15)
-        if np.abs(solved.fun).max() < _MET:
+        # A misfit such as exp(b) only approaches zero, and Newton's next step then stays long.
+        remaining = np.linalg.lstsq(solved.jac, solved.fun, rcond=_MET)[0]
+        if np.abs(solved.fun).max() < _MET and np.abs(remaining).max() < _NEAR:
             return jacobian(solved.x)
     return None
 

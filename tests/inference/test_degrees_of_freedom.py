@@ -87,3 +87,5 @@ def test_f_with_nine_clusters_has_eight_degrees_of_freedom(estimator):
     assert test.df == (1, 8)
     assert test.pvalue == pytest.approx(stats.f.sf(res.tvalues["w"] ** 2, 1, 8))
     assert res.df_resid > 100
+    resampled = model.fit(cov_type="bootstrap", clusters="sector", reps=4, seed=0)
+    assert resampled.f_test("w = 0").df == (1, 8)

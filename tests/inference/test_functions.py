@@ -251,8 +251,11 @@ def test_redundant_restrictions_are_left_out(text, distinct):
 
 
 def test_restrictions_that_the_sample_cannot_bear_are_told():
-    with pytest.raises(FormulaError, match="No coefficients were found"):
-        RES.wald_test("x ** 2 = -1")
+    for impossible in ("x ** 2 = -1", "exp(x) = 0", "1 / x = 0", "abs(x) = -1"):
+        with pytest.raises(FormulaError, match="No coefficients were found"):
+            RES.wald_test(impossible)
+    for possible in ("x ** 2 = 0", "x ** 3 = 0", "log(x) = -5", "x / z = 50", "x * z = 0"):
+        assert RES.wald_test(possible).df == 1
     few = quietly(within, "y ~ L.y + x + z + v", cov_type="clustered", clusters="kind")
     with pytest.raises(IdentificationError, match="only 2 combinations of these 4"):
         few.wald_test(np.eye(4))
