@@ -159,19 +159,19 @@ def residual_basis(
     """
     count = factor.shape[1]
     ceilings = NEARLY_SPANNED * np.sum(factor**2, axis=0) if ceilings is None else ceilings
-    basis, (is_kept, is_replaced) = np.eye(count), np.zeros((2, count), dtype=bool)
+    basis, left = np.eye(count), np.full(count, np.inf)  # infinite for a collinear column
     units, recipes = np.zeros(factor.shape), np.zeros((count, count))  # units = factor @ recipes
     for j in range(count):
         residual, recipe = factor[:, j], basis[:, j]
         for _ in range(2):  # Gram and Schmidt's method needs a second round to be accurate
             loadings = residual @ units
             residual, recipe = residual - units @ loadings, recipe - recipes @ loadings
-        if (left := residual @ residual) > floors[j]:
-            is_kept[j], is_replaced[j] = True, left < ceilings[j]
-            units[:, j], recipes[:, j] = residual / np.sqrt(left), recipe / np.sqrt(left)
-        if is_replaced[j]:
-            basis[:, j] = recipe
-    return basis, is_kept, is_replaced
+        if residual @ residual > floors[j]:
+            left[j], basis[:, j] = residual @ residual, recipe
+            units[:, j], recipes[:, j] = residual / np.sqrt(left[j]), recipe / np.sqrt(left[j])
+    # If any column is replaced, so are those that come close, since the losses multiply.
+    is_replaced = (left < ceilings).any() & (left < ceilings / np.sqrt(NEARLY_SPANNED))
+    return np.where(is_replaced, basis, np.eye(count)), np.isfinite(left), is_replaced
 
 
 def orthogonal_basis(factor: FloatArray) -> FloatArray:

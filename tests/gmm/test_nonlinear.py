@@ -288,7 +288,7 @@ def test_a_minimum_at_infinity_is_told():
 def test_moments_that_the_level_equation_implies_are_left_out():
     data = draw_panel(n_entities=200, n_dates=6)
     res = fit("y ~ L.y | gmm(y, 2) + ahn_schmidt()", data=data)
-    assert "loses 3 nonlinear moments" in str(res.warnings)
+    assert "loses 3 nonlinear moments" in str(res.sample.notes)
     assert_allclose(res.tidy(), fit("y ~ L.y | gmm(y, 2)", data=data).tidy(), rtol=1e-6)
 
 

@@ -14,7 +14,6 @@ from paneldyn.errors import (
     IdentificationError,
     NotApplicableError,
     PanelDataError,
-    PanelWarning,
 )
 from tests.gmm import dense_inference as slow
 from tests.gmm.dense_inference import FORMULA, Case, crossed
@@ -168,8 +167,7 @@ def test_the_criteria_count_restrictions_and_clusters():
     }
     for steps in (1, 2):
         assert case.fit(steps).mmsc.to_dict() == pytest.approx(expected)
-    with pytest.warns(PanelWarning, match="criteria mean little"):
-        _ = fit(data=DATA.query("id < 10")).mmsc
+    assert fit(data=DATA.query("id < 10")).mmsc.isna().all()
 
 
 @crossed

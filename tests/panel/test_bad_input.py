@@ -130,7 +130,7 @@ def test_clusters_must_nest_entities_and_be_known():
 
 def test_more_instruments_than_entities(firms):
     with pytest.warns(PanelWarning) as caught:
-        res = pdyn.system_gmm("n ~ L.n + w", firms[firms["firm"] > 110], **FIRMS).fit()
+        res = pdyn.system_gmm("n ~ L.n + w", firms[firms["firm"] > 110], **FIRMS).fit(2)
     outnumber, singular = (str(w.message) for w in caught if w.category is not BiasWarning)
     assert "outnumber the 30 entities" in outnumber
     assert "singular" in singular
