@@ -57,7 +57,12 @@ WEIGHTED = PANEL.assign(w=1 + PANEL["id"] % 3, sector=PANEL["id"] % 2)
 BY_GROUP = "y ~ L.y + x + C(sector):TimeEffects"
 SELECTION = {"subset": "t > 1 or id < 20", "weights": "w"}
 GAPS = SERIES.assign(y=SERIES["y"].mask(SERIES["t"].isin([20, 41])))
+TWO_STEPS = {"steps": 2}  # with a singular weight, a fit takes the second step only if told to
 CASES = {name: Case(name, RICH) for name in LINEAR} | {
+    **{
+        name: Case(name, RICH, fit=TWO_STEPS)
+        for name in ("difference_gmm", "system_gmm", "forward_system_gmm")
+    },
     "fivu": Case("fivu", "y ~ L.y + x", {"depth": 2}),
     "fivr": Case("fivr", "y ~ L.y + x", {"depth": 2, "factors": "auto"}),
     "quasi_difference_gmm": Case("quasi_difference_gmm", "y ~ z"),
@@ -72,10 +77,10 @@ CASES = {name: Case(name, RICH) for name in LINEAR} | {
     "periods": Case(
         "level_gmm", "y ~ L.y + x", {"levels": "kr"}, data=with_dates(PANEL, "periods")
     ),
-    "zone": Case("forward_system_gmm", "y ~ L.y + x", data=with_dates(PANEL, "zone")),
+    "zone": Case("forward_system_gmm", "y ~ L.y + x", {}, TWO_STEPS, with_dates(PANEL, "zone")),
     "seasons": Case("within", "y ~ L.y + bs(x, df=4)", data=with_dates(PANEL, "seasons")),
     "trends": Case("dfiv", "y ~ L.y + standardize(x) + EntityTrends", fit={"small": True}),
-    "given_ratio": Case("forward_system_gmm", "y ~ L.y + x", {"variance_ratio": 2.0}),
+    "given_ratio": Case("forward_system_gmm", "y ~ L.y + x", {"variance_ratio": 2.0}, TWO_STEPS),
     "start": Case("fivu", "y ~ L.y + x", {"depth": 2}, {"start": [0.5, 1.0]} | DRAWS),
     "cce": Case("mean_group", "y ~ L.y + x", {"cce": True, "cce_lags": 2}, CLUSTERS, LONG),
     "var_clusters": Case("granger_var", "y + x ~ 1", {"depth": 2, "collapse": True}, CLUSTERS),
