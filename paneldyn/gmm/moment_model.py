@@ -170,7 +170,7 @@ class MomentModel(PanelModel):
         errors = design.grids[design.dependents[0]] - self.normalised_fit(design, dict(params))
         if scheme.first_instrumented == LEVEL and design.time_effects and not scheme.groups:
             is_coded = design.combine(dict.fromkeys(design.time_effects, 1.0)) > 0
-            scheme = replace(scheme, effect_dates=(is_coded & self.has_effect(design)).any(axis=1))
+            scheme = replace(scheme, effect_dates=np.any(is_coded & self.has_effect(design), 1))
         rows = Equations(scheme, replace(Block.of(design), weights=None), [errors])
         part = rows.rows(TRANSFORMED)
         return shift(np.where(rows.used[part], rows.values[part, 0], np.nan), -scheme.delay)

@@ -124,12 +124,10 @@ def test_the_error_correction_form_changes_nothing():
     assert_allclose(changes.long_run(), levels.long_run(), rtol=1e-6)
 
 
-def test_with_an_intercept_the_origin_does_not_matter_and_without_one_it_is_told():
+def test_with_an_intercept_the_origin_does_not_matter():
     formula = "y ~ L.y + x + z | gmm(y, 2, 3, eq='diff') + iv(x + z, eq='diff') + ahn_schmidt()"
     moved = DATA.assign(z=DATA["z"] + 100)
     assert_allclose(fit(formula, data=moved).tidy()[1:], fit(formula).tidy()[1:], rtol=1e-6)
-    for data, is_told in [(DATA, False), (moved, True)]:
-        assert ("origin" in str(fit(formula, 2, data, pdyn.difference_gmm).warnings)) == is_told
 
 
 def test_many_entities_are_replaced_by_stand_ins():

@@ -155,7 +155,7 @@ def test_a_set_far_narrower_than_the_scan_is_found():
     res = fit()
     lowest = fit(steps="cue").params["L.y"]
     highest = res.robust_test("L.y", lowest, "S").pvalue
-    ((low, high),) = quietly(res.robust_conf_int, "L.y", highest * 0.9999, "S").intervals
+    ((low, high),) = res._robust("L.y", "S")[1].intervals(highest * 0.9999)
     assert low < lowest < high < low + res.bse["L.y"] / 10
 
 
@@ -290,7 +290,7 @@ def test_bad_arguments_are_told():
             res.robust_conf_int(name)
     with pytest.raises(ValueError, match="choose from 'auto', 'S', 'KJ'"):
         res.robust_test("x", method="AR")
-    with pytest.warns(PanelWarning, match="For 95%, pass 0.05"):
+    with pytest.raises(ValueError, match="For 95%, pass 0.05"):
         res.robust_conf_int("x", 0.95)
 
 

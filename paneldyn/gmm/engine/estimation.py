@@ -280,6 +280,7 @@ class Estimation:
             variances = np.sum(contrasts @ self.influence(steps).covariance * contrasts, axis=1)
         else:  # c V c' would lose the digits that c P keeps
             influence = self.influence(steps)
+            assert influence.projection is not None
             variances = np.diag(influence.scores.sandwich(contrasts @ influence.projection))
         return contrasts @ step.projection, variances
 

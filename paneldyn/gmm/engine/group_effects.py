@@ -245,7 +245,7 @@ def _lone_counts(is_lone_cell: BoolArray, rows: Absorbed) -> tuple[int, int]:
     counted = rows.counted()
     is_lone = counted & is_lone_cell[rows.dummies.cells].any(axis=0)
     has_rows, has_others = (
-        np.count_nonzero(rows.clusters.pool(found.any(axis=0)))
+        np.count_nonzero(rows.clusters.pool(np.any(found, axis=0)))
         for found in (counted, counted & ~is_lone)
     )
     return int(np.count_nonzero(is_lone)), int(has_rows - has_others)

@@ -253,7 +253,7 @@ class NonlinearMoments:
         order = [leading, *(j for j in range(k) if j != leading)]
         variance = float(linear.error_variance[0, 0]) or 1.0
         self.origin, self.units = linear.first.params, np.zeros((k, k))
-        cholesky = np.linalg.qr(linear.first.bread_root[order].T, mode="r").T
+        cholesky = np.linalg.qr(linear.first.bread_root[order].T)[1].T
         self.units[order] = np.sqrt(variance) * cholesky * np.sign(np.diag(cholesky))
         columns = np.vstack(
             [linear.residual_weights(linear.first), np.zeros((k, len(linear.scheme.columns)))]
