@@ -290,7 +290,7 @@ def test_bad_arguments_are_told():
             res.robust_conf_int(name)
     with pytest.raises(ValueError, match="choose from 'auto', 'S', 'KJ'"):
         res.robust_test("x", method="AR")
-    with pytest.raises(ValueError, match="For 95%, pass 0.05"):
+    with pytest.raises(ValueError, match=r"For 95%, pass 0\.05"):
         res.robust_conf_int("x", 0.95)
 
 
