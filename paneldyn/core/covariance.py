@@ -240,8 +240,8 @@ def check_covariance(
     available: Sequence[str],
 ) -> CovarianceChoice:
     """Check the covariance options against each other. The clusters are still to be read."""
-    if cov_type == "driscoll_kraay" and cov_type not in available:
-        raise ValueError(f"cov_type='driscoll_kraay' is available {LEAST_SQUARES_ONLY}")
+    if cov_type in ("cosine", "driscoll_kraay") and cov_type not in available:
+        raise ValueError(f"cov_type={cov_type!r} is available {LEAST_SQUARES_ONLY}")
     one_of("cov_type", cov_type, available)
     model.require_data()
     if flag("small", small) and cov_type == "bootstrap":

@@ -24,10 +24,10 @@ from paneldyn.least_squares.engine.corrected_moments import (
     bias_from_small_groups,
     exogeneity_test,
 )
+from paneldyn.least_squares.engine.dependence import Dependence
 from paneldyn.least_squares.engine.jackknife import Jackknifed, fewest_rows
 from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import Source
-from paneldyn.least_squares.engine.sandwich import Dependence
 from paneldyn.least_squares.model import LeastSquares
 from paneldyn.panel import Sample
 from paneldyn.panel.grid import count_spells, is_constant

@@ -11,12 +11,14 @@ from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.design import Design
 from paneldyn.errors import IdentificationError, PanelDataError, listing
+from paneldyn.least_squares.engine.dependence import Dependence
 from paneldyn.least_squares.engine.first_stage import Stage, first_stages, strengths
 from paneldyn.least_squares.engine.jackknife import Jackknife, fewest_rows
+from paneldyn.least_squares.engine.leverage import RowScores
 from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import Equation, Rows, Source
-from paneldyn.least_squares.engine.sandwich import Dependence, RowScores, Sandwich, row_scores
-from paneldyn.least_squares.model import dropped_columns, fits_exactly
+from paneldyn.least_squares.engine.sandwich import Sandwich, row_scores
+from paneldyn.least_squares.model import EXACT_FIT, dropped_columns, fits_exactly, rests_on_one
 from paneldyn.panel.grid import shift
 
 
@@ -76,15 +78,15 @@ class Horizon:
                 "estimated."
             )
         regression.require_degrees_of_freedom()
-        self._place = regression.names.index(shock)
+        self.place = regression.names.index(shock)
         self.jackknife = Jackknife(regression) if is_corrected else None
-        self.estimate = float((self.jackknife or regression).slopes[self._place])
-        self.correction = self.estimate - float(regression.slopes[self._place])
+        self.estimate = float((self.jackknife or regression).slopes[self.place])
+        self.correction = self.estimate - float(regression.slopes[self.place])
 
     @property
     def scores(self) -> RowScores:
         """The scores of `estimate`."""
-        weights = self.regression.projection[[self._place]]
+        weights = self.regression.projection[[self.place]]
         if self.jackknife is None:
             return row_scores(self.regression, weights)
         return self.jackknife.scores(weights)
@@ -120,10 +122,7 @@ def project(found: Horizon, horizon: int, dependence: Dependence) -> Projection:
     for half, _ in found.jackknife.halves if found.jackknife else ():
         f_stats += [stage.conditional_f for stage in strengths(half)]
     warnings = list(dropped_columns(regression))
-    if (
-        is_exact := fits_exactly(regression)
-    ) and horizon:  # at 0 the shock may well define the outcome
-        warnings.append(f"Horizon {horizon} fits exactly, so its error is rounding error.")
+    is_exact = fits_exactly(regression)
     return Projection(
         found.estimate,
         found.correction,
@@ -131,7 +130,7 @@ def project(found: Horizon, horizon: int, dependence: Dependence) -> Projection:
         1.0 if is_exact else common_inflation(rows, loadings[0], residuals),
         np.bincount(rows.date, loadings[0] ** 2, rows.n_dates).astype(float),
         is_exact,
-        Sandwich.of(regression, dependence, lambda _: (loadings, residuals)),
+        Sandwich.of(regression, dependence, lambda _: (loadings, residuals), place=found.place),
         rows.used,
         found.is_short,
         stages,
@@ -176,7 +175,15 @@ def joint_covariance(
     scale = np.sqrt(np.abs(variances / np.where(spread == 0, np.inf, spread)))
     matrix = joint * np.outer(scale, scale)
     np.fill_diagonal(matrix, variances)
-    covariance = last.covariance(matrix)
+    withheld = {
+        f"h{horizon}": EXACT_FIT if p.is_exact else rests_on_one(dependence)
+        for horizon, p in enumerate(path)
+        if p.is_exact or p.sandwich.rests_on_one.any()
+    }
+    covariance = replace(last.covariance(matrix), withheld=withheld)
+    if dependence.corrects_leverage:
+        df = np.concatenate([np.asarray(p.sandwich.coefficient_df) for p in path])
+        covariance = replace(covariance, coefficient_df=df)
     if dependence.cov_type == "driscoll_kraay" and dependence.lags is None:
         words = "Driscoll-Kraay, h + 1 lags" + (", small-sample factor" if last.df else "")
         return replace(covariance, description=words)

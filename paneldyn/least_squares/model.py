@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import IntArray
-from paneldyn.core.covariance import FITS_EXACTLY, Covariance
+from paneldyn.core.covariance import Covariance
 from paneldyn.core.model import PanelModel
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.dynamics.own_errors import about_two_stages
 from paneldyn.errors import FormulaError, PanelWarning, listing
 from paneldyn.formula import Specification
 from paneldyn.least_squares.engine.coefficients import Coefficients
+from paneldyn.least_squares.engine.dependence import Dependence
 from paneldyn.least_squares.engine.first_stage import (
     Stage,
     bias_warning,
@@ -25,10 +26,11 @@ from paneldyn.least_squares.engine.first_stage import (
 )
 from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import Equation, Source
-from paneldyn.least_squares.engine.sandwich import Dependence, Sandwich
+from paneldyn.least_squares.engine.sandwich import Sandwich
 from paneldyn.panel import Sample
 
 _EXACT_FIT = 1e-14
+EXACT_FIT = "the model fits exactly, so the residuals are only rounding error"
 
 R_co = TypeVar("R_co", bound=Regression, covariant=True)
 
@@ -94,11 +96,13 @@ class LeastSquares(PanelModel):
         ]
         cautions: list[str | PanelWarning] = []
         if dependence.cov_type == "unadjusted":
-            covariance = _classical(coefficients, dependence.small)
+            covariance = _classical(coefficients, bool(dependence.small))
         else:
             covariance, cautions = self._robust(coefficients, params, dependence)
         if fits_exactly(regression):
-            cautions = [FITS_EXACTLY]
+            covariance = replace(covariance, withheld=dict.fromkeys(params.index, EXACT_FIT))
+            cautions = []
+        covariance = replace(covariance, df_resid=regression.df_resid)
         stages = first_stages(regression, dependence)
         warnings += [*cautions, *weak_instruments(stages)]
         if has_bias_check(regression, dependence):
@@ -111,14 +115,17 @@ class LeastSquares(PanelModel):
         self, coefficients: Coefficients, params: pd.Series, dependence: Dependence
     ) -> tuple[Covariance, list[str | PanelWarning]]:
         regression = coefficients.regression
-        sandwich = Sandwich.of(regression, dependence, with_effects=coefficients.has_effects)
+        with_effects = coefficients if coefficients.has_effects else None
+        sandwich = Sandwich.of(regression, dependence, coefficients=with_effects)
         if dependence.cov_type == "bootstrap":
             covariance = dependence.choice.bootstrap(self, params, _refit)
         else:
             matrix = coefficients.covariance(sandwich.matrix)
             if len(dependence.dimensions) == 1:  # then only rounding takes a variance below zero
                 np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0.0))
-            covariance = sandwich.covariance(matrix)
+            covariance = _with_degrees_of_freedom(
+                sandwich.covariance(matrix), sandwich, coefficients
+            )
         return covariance, list(sandwich.warnings(regression.names))
 
     def _account(self, regression: Regression, dropped: dict[str, str]) -> Sample:
@@ -141,6 +148,31 @@ class LeastSquares(PanelModel):
 
 def _refit(model: LeastSquares, _: IntArray | None) -> pd.Series:
     return Coefficients(model._regress(), model.design).params()
+
+
+def _with_degrees_of_freedom(
+    covariance: Covariance, sandwich: Sandwich, coefficients: Coefficients
+) -> Covariance:
+    """Add each coefficient's degrees of freedom, and withhold those that rest on one cluster."""
+    if sandwich.coefficient_df is None:
+        return covariance
+    df, is_alone, names = sandwich.coefficient_df, sandwich.rests_on_one, coefficients.names
+    if len(df) < len(names):  # the time effects were not written out
+        clusters = sandwich.effect_clusters or sandwich.counts[0]
+        counts = np.minimum(coefficients.rows_behind_effects(), clusters)
+        df, is_alone = np.maximum(counts - 1, 1.0), counts < 2
+        df[coefficients.slope_places] = sandwich.coefficient_df
+        is_alone[coefficients.slope_places] = sandwich.rests_on_one
+    reason = rests_on_one(sandwich.dependence)
+    withheld = {name: reason for name, alone in zip(names, is_alone, strict=True) if alone}
+    return replace(covariance, coefficient_df=df, withheld=withheld)
+
+
+def rests_on_one(dependence: Dependence) -> str:
+    """Say why a coefficient that one cluster carries has no standard error."""
+    name = dependence.dimensions[0].name
+    unit = name if name == "entity" else f"cluster of {name}"
+    return f"the estimate rests on one {unit}, whose residuals cannot show its error"
 
 
 def _classical(coefficients: Coefficients, small: bool) -> Covariance:

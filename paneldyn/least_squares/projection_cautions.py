@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.core.covariance import FEW_CLUSTERS
 from paneldyn.design import Design
 from paneldyn.errors import BiasWarning, FormulaError, listing
 from paneldyn.formula import Term
 from paneldyn.formula.lags import Scope, dates_behind, holds, read_lags
 from paneldyn.inference.leverage import concentration_warning
-from paneldyn.least_squares.engine.sandwich import FEW_CLUSTERS
 from paneldyn.least_squares.horizons import Projection
 
 # With a bias of so many standard errors, or a variance that is too small by this factor, a 95%
@@ -70,7 +70,7 @@ def ignored_common_shocks(path: Sequence[Projection]) -> Iterator[str]:
             "The entities share movements of both the shock and the errors, which these standard "
             f"errors ignore. At {name_horizons(is_inflated)} they may be too small, by a factor of "
             f"up to {np.sqrt(inflation.max()):.1f}. Add TimeEffects, or use "
-            "cov_type='driscoll_kraay' if there are many dates."
+            "cov_type='cosine' if there are many dates."
         )
 
 

@@ -13,6 +13,7 @@ import pandas as pd
 from paneldyn._limits import MAX_HORIZON, within_limit
 from paneldyn._options import flag, one_of
 from paneldyn._typing import BoolArray, FloatArray, IntArray, Namespace, Seed, Subset, Weights
+from paneldyn.core.covariance import FEW_CLUSTERS
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
 from paneldyn.design import Design
@@ -21,9 +22,9 @@ from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, P
 from paneldyn.formula.names import find_name
 from paneldyn.inference.first_stage import WEAK_F
 from paneldyn.least_squares import projection_cautions as cautions
+from paneldyn.least_squares.engine.dependence import Dependence, choose_dependence
 from paneldyn.least_squares.engine.jackknife import fewest_rows
 from paneldyn.least_squares.engine.rows import Equation
-from paneldyn.least_squares.engine.sandwich import FEW_CLUSTERS, Dependence, choose_dependence
 from paneldyn.least_squares.horizons import (
     Horizon,
     Projection,
@@ -36,7 +37,7 @@ from paneldyn.least_squares.projection_results import LocalProjectionResults, Sh
 from paneldyn.panel import Frequency, Sample
 from paneldyn.panel.grid import is_constant
 
-_COV_TYPES = ("robust", "clustered", "driscoll_kraay", "bootstrap")
+_COV_TYPES = ("robust", "clustered", "cosine", "driscoll_kraay", "bootstrap")
 
 
 class LocalProjections(ShockRegressions):
@@ -139,10 +140,11 @@ class LocalProjections(ShockRegressions):
     def fit(
         self,
         *,
-        cov_type: Literal["robust", "clustered", "driscoll_kraay", "bootstrap"] | None = None,
+        cov_type: Literal["robust", "clustered", "cosine", "driscoll_kraay", "bootstrap"]
+        | None = None,
         clusters: Any = None,
         lags: int | None = None,
-        small: bool = False,
+        small: bool | None = None,
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
@@ -151,8 +153,8 @@ class LocalProjections(ShockRegressions):
 
         Parameters
         ----------
-        cov_type : {"driscoll_kraay", "robust", "clustered", "bootstrap"}, optional
-            By default "driscoll_kraay", which allows for shocks that the entities share. It is
+        cov_type : {"cosine", "robust", "clustered", "driscoll_kraay", "bootstrap"}, optional
+            By default "cosine", which allows for shocks that the entities share. It is
             "robust", which clusters by entity, if the model has time effects, or if the last
             horizon has fewer than 20 dates and the shock differs between entities.
         clusters : str, Series or list
@@ -160,21 +162,25 @@ class LocalProjections(ShockRegressions):
             For "bootstrap": one that nests entities.
         lags : int, optional
             For "driscoll_kraay": the last lag of Bartlett's kernel; by default h + 1 at horizon h.
-        small : bool
-            Apply Stata's small-sample factor, and use t and F tests.
+        small : bool, optional
+            By default, errors by entity or by one set of clusters are CR2, with Bell and
+            McCaffrey's degrees of freedom. True applies Stata's small-sample factor instead, with
+            t and F tests. False applies no correction.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
         """
         self.require_data()
         model = self._with()  # a copy takes the caches
         chosen = model._default_cov_type() if cov_type is None else cov_type
+        if cov_type is None and chosen == "cosine" and lags is not None:
+            chosen = "driscoll_kraay"  # the only one that has lags
         options = (clusters, lags, small, reps, seed, n_jobs)
         return model._fit(choose_dependence(model, chosen, *options, available=_COV_TYPES))
 
     def _default_cov_type(self) -> str:
         n_dates = np.count_nonzero(self._design_at(self.horizons).complete_dates)
         has_enough = n_dates >= FEW_CLUSTERS or self._is_common
-        return "driscoll_kraay" if has_enough and not self.has_time_effects else "robust"
+        return "cosine" if has_enough and not self.has_time_effects else "robust"
 
     def _fit(self, dependence: Dependence) -> LocalProjectionResults:
         path = [
@@ -259,7 +265,7 @@ class LocalProjections(ShockRegressions):
         if self._is_common:
             yield (
                 f"The shock {self.shock} is the same for all entities, so errors that take them to "
-                "be independent can be far too small. Use cov_type='driscoll_kraay'."
+                "be independent can be far too small. Use cov_type='cosine'."
             )
         else:
             yield from cautions.ignored_common_shocks(path)

@@ -9,7 +9,7 @@ from paneldyn._typing import Namespace, Seed, Subset, Weights
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
 from paneldyn.least_squares.corrections import CorrectedLeastSquares, Correction
-from paneldyn.least_squares.engine.sandwich import LeastSquaresCov, choose_dependence
+from paneldyn.least_squares.engine.dependence import LeastSquaresCov, choose_dependence
 from paneldyn.least_squares.within_results import (
     CorrectedMomentsResults,
     JackknifeResults,
@@ -71,7 +71,7 @@ class Within(CorrectedLeastSquares):
         cov_type: LeastSquaresCov = "robust",
         clusters: Any = None,
         lags: int | None = None,
-        small: bool = False,
+        small: bool | None = None,
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
@@ -80,18 +80,20 @@ class Within(CorrectedLeastSquares):
 
         Parameters
         ----------
-        cov_type : {"robust", "unadjusted", "clustered", "driscoll_kraay", "bootstrap"}
-            "robust" clusters by entity, and "unadjusted" is the classical form. "driscoll_kraay"
-            allows for any correlation within a date and between nearby dates, and needs many of
-            them. "bootstrap" resamples entities.
+        cov_type : {"robust", "unadjusted", "clustered", "cosine", "driscoll_kraay", "bootstrap"}
+            "robust" clusters by entity, and "unadjusted" is the classical form. "cosine" and
+            "driscoll_kraay" allow for any correlation within a date and between nearby dates; the
+            second needs many dates. "bootstrap" resamples entities.
         clusters : str, Series or list
             For "clustered": any column, or a list of up to three, as in ``["state", "year"]``.
             For "bootstrap": one that nests entities.
         lags : int, optional
             For "driscoll_kraay": the last lag of Bartlett's kernel. By default, with T dates, it
             is the whole part of 4 (T / 100)^(2/9).
-        small : bool
-            Apply Stata's small-sample factor, and use t and F tests.
+        small : bool, optional
+            By default, errors by entity or by one set of clusters are CR2, with Bell and
+            McCaffrey's degrees of freedom. True applies Stata's small-sample factor instead, with
+            t and F tests. False applies no correction.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
         """

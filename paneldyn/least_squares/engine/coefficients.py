@@ -74,6 +74,20 @@ class Coefficients:
         """Whether there is an intercept or any time effect."""
         return bool(len(self._loadings))
 
+    @property
+    def slope_places(self) -> list[int]:
+        """The places of the slopes among `names`."""
+        return np.argsort(self._order)[: len(self.regression.names)].tolist()
+
+    def rows_behind_effects(self) -> FloatArray:
+        """Count, for each coefficient, the rows of its date or of the base date, if fewer."""
+        products = self.regression.products
+        rows = products.totals.date_rows
+        of_effects = np.minimum(rows[products.effects.kept], rows[rows > 0][0])  # type: ignore[union-attr]
+        return np.concatenate([np.full(len(self.regression.names), np.inf), of_effects])[
+            self._order
+        ]
+
     def params(self, slopes: FloatArray | None = None) -> pd.Series:
         """Return the estimates, or the effects that fit best at other `slopes`."""
         slopes = self.regression.slopes if slopes is None else slopes

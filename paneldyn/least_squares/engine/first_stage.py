@@ -20,9 +20,10 @@ from paneldyn.gmm.checks.bias import BEARABLE, one_step_bias
 from paneldyn.gmm.engine.cluster_moments import ClusterMoments, absorbed_share, gather
 from paneldyn.inference.first_stage import WEAK_F, Strength, first_stage_strength
 from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.least_squares.engine.dependence import Dependence
 from paneldyn.least_squares.engine.regression import Combination, Regression
 from paneldyn.least_squares.engine.rows import Rows
-from paneldyn.least_squares.engine.sandwich import Dependence, Sandwich, row_scores
+from paneldyn.least_squares.engine.sandwich import Sandwich, row_scores
 
 _VALID = "the instruments are valid"
 

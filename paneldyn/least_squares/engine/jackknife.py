@@ -33,9 +33,9 @@ import numpy as np
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.design import Design
 from paneldyn.errors import IdentificationError, PanelDataError, listing
+from paneldyn.least_squares.engine.leverage import RowScores
 from paneldyn.least_squares.engine.regression import CorrectedRegression, Products, Regression
 from paneldyn.least_squares.engine.rows import Rows, Source
-from paneldyn.least_squares.engine.sandwich import RowScores
 from paneldyn.panel.grid import is_constant
 
 

@@ -7,6 +7,7 @@ regression with every effect written out as a dummy. A tilde marks a column net 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -205,6 +206,8 @@ class Regression:
         The other columns, with the cause.
     bread : ndarray
         (X~'Z~ (Z~'Z~)^-1 Z~'X~)^-1.
+    basis : ndarray
+        The weights of the columns in an orthonormal basis of the regressors' fit on Z~.
     root : ndarray
         R, of instruments by the equation's columns.
     projection : ndarray
@@ -257,7 +260,8 @@ class Regression:
         left, singular, right = np.linalg.svd(root @ gram[:, x] / lengths[x])
         self._require_identified(singular, right)
         half = right.T / singular / lengths[x, None]
-        self.bread, self.projection = half @ half.T, half @ left[:, :k].T @ root
+        self.basis = left[:, :k].T @ root
+        self.bread, self.projection = half @ half.T, half @ self.basis
         self.move_to(self.projection @ gram[:, y])
         self.surplus = left[:, k:].T @ root
         self.misfit = self.surplus @ gram[:, y]  # the moments that remain at the estimate
@@ -307,6 +311,13 @@ class Regression:
     def variance_rows(self) -> int:
         """The rows that the entity effects leave."""
         return self.products.nobs - self.products.totals.entity_effects
+
+    @property
+    def df_resid(self) -> int | None:
+        """The rows less the slopes and all effects; None if those are too many to count."""
+        with suppress(IdentificationError):
+            return self.variance_rows - self.n_coefficients
+        return None
 
     @property
     def n_coefficients(self) -> int:

@@ -1,106 +1,43 @@
-"""Covariances from the influence of single rows: clusters in one or more ways, and Driscoll-Kraay.
+"""Covariances from the influence of single rows: clusters in one or more ways, or over dates.
 
 A row's influence on the slopes is h e, with h = P z~ and the residual e. For one set of clusters
 the covariance is the sum of the outer products of their total influence. With several dimensions,
 every non-empty subset of them clusters by its intersection, and counts with + if it has an odd
 number of them and with - otherwise (Cameron, Gelbach and Miller 2011). Driscoll and Kraay (1998)
 total the influence by date, and give dates that are l apart the weight 1 - l / (lags + 1).
+
+Lazarus, Lewis, Stock and Watson (2018) project the totals psi_t of T dates on the slowest cosines:
+
+    c_j = sum_t psi_t cos(pi j (t - 1/2) / T),    V = (2 / v) sum_{j <= v} c_j c_j',
+
+with v = 0.4 T^(2/3). The c_j are nearly independent, so tests have v degrees of freedom.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import combinations
-from typing import Any, Literal, TypeAlias, get_args
+from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.linalg import block_diag
 
-from paneldyn._options import whole_number
-from paneldyn._typing import FloatArray, IntArray, Seed
-from paneldyn.core.clusters import Dimension, dates_dimension, read_clusters
-from paneldyn.core.covariance import (
-    FEW_CLUSTERS,
-    Covariance,
-    CovarianceChoice,
-    check_covariance,
-    few_clusters,
-)
-from paneldyn.core.model import PanelModel
-from paneldyn.errors import IdentificationError, PanelDataError, plural
+from paneldyn._typing import FloatArray, IntArray
+from paneldyn.core.clusters import Dimension
+from paneldyn.core.covariance import FEW_CLUSTERS, Covariance, few_clusters
+from paneldyn.core.influence import add_up
+from paneldyn.errors import IdentificationError, plural
 from paneldyn.inference.leverage import concentration_warning
+from paneldyn.least_squares.engine.coefficients import Coefficients
+from paneldyn.least_squares.engine.dependence import Dependence, cluster_codes, intersection
+from paneldyn.least_squares.engine.leverage import Leverage, RowScores
 from paneldyn.least_squares.engine.regression import Combination, CorrectedRegression, Regression
 from paneldyn.least_squares.engine.rows import Rows, Source, cross, dense, gram, indicators
-
-LeastSquaresCov: TypeAlias = Literal[
-    "robust", "unadjusted", "clustered", "driscoll_kraay", "bootstrap"
-]
-# Gives h, as figures by rows, and e.
-RowScores: TypeAlias = Callable[[Rows], tuple[FloatArray, FloatArray]]
 
 _LONGEST_KERNEL = 1 / 3  # as a share of the dates
 # An entity with less of its partition's variation than this cannot be one that carries a slope.
 _NOTABLE = 1e-3
-
-
-@dataclass(frozen=True, eq=False)
-class Dependence:
-    """Which rows' errors may be correlated, and how that is to be allowed for.
-
-    Attributes
-    ----------
-    choice : CovarianceChoice
-        The options that all estimators share, with the clusters that nest entities.
-    lags : int or None
-        Driscoll and Kraay's bandwidth; None for the rule of thumb.
-    """
-
-    choice: CovarianceChoice
-    dimensions: tuple[Dimension, ...]
-    lags: int | None = None
-    small: bool = False
-
-    @property
-    def cov_type(self) -> str:
-        """The covariance, as it was asked for."""
-        return self.choice.cov_type
-
-    @property
-    def is_by_entity(self) -> bool:
-        """Whether the only clusters are entities, or sets of them."""
-        return len(self.dimensions) == 1 and self.dimensions[0].codes is None
-
-    @property
-    def spans_dates(self) -> bool:
-        """Whether all errors of a date may be correlated."""
-        return any(dimension.is_dates for dimension in self.dimensions)
-
-
-def choose_dependence(
-    model: PanelModel,
-    cov_type: str,
-    clusters: Any,
-    lags: int | None,
-    small: bool,
-    reps: int | None,
-    seed: Seed,
-    n_jobs: int | None,
-    available: Sequence[str] = get_args(LeastSquaresCov),
-) -> Dependence:
-    """Check the covariance options of `fit` against each other, and against the data."""
-    if lags is not None:
-        if cov_type != "driscoll_kraay":
-            raise ValueError("lags= applies only to cov_type='driscoll_kraay'.")
-        lags = whole_number("lags", lags, minimum=0)
-    choice = check_covariance(model, cov_type, clusters, reps, seed, n_jobs, small, available)
-    if clusters is None:
-        only = dates_dimension(model) if cov_type == "driscoll_kraay" else Dimension("entity")
-        return Dependence(choice, (only,), lags, small)
-    found = read_clusters(model, clusters, must_nest=cov_type == "bootstrap")
-    return Dependence(choice.clustered(found), found.dimensions, lags, small)
 
 
 def row_scores(regression: Regression, weights: FloatArray | None = None) -> RowScores:
@@ -124,6 +61,8 @@ class Sandwich:
     ----------
     with_effects : bool
         Follow the figures with the scores D~'e of the constant or of the dates' effects.
+    leverage : Leverage, optional
+        Corrects the residuals of the one dimension of clusters.
 
     Attributes
     ----------
@@ -132,39 +71,66 @@ class Sandwich:
     counts : list of int
         The clusters in each dimension.
     df : int or None
-        The degrees of freedom of t tests, with the small-sample factor.
+        The degrees of freedom of tests; None for normal ones.
+    coefficient_df, rests_on_one : ndarray or None
+        With `leverage`, for each coefficient that it follows: the degrees of freedom, and whether
+        one cluster carries so much of it that there is no standard error.
     """
 
     def __init__(
-        self, source: Source, scores: RowScores, dependence: Dependence, with_effects: bool = False
+        self,
+        source: Source,
+        scores: RowScores,
+        dependence: Dependence,
+        with_effects: bool = False,
+        leverage: Leverage | None = None,
     ) -> None:
         self.dependence, small = dependence, dependence.small
         shared = source.equation.shared if with_effects else "none"
         subsets = list(_subsets(dependence.dimensions))
-        task = partial(_sums, scores, subsets, shared, dependence.spans_dates)
+        task = partial(_sums, scores, subsets, shared, dependence.spans_dates, leverage)
         at_once = any(dimension.codes is not None for dimension in dependence.dimensions)
-        self._variation, self._leaders, self._by_code, date_rows, *sums = source.total(
+        self._variation, self._leaders, self._by_code, information, *sums = source.total(
             task, at_once
         )
-        apart, self._effect_clusters, *sums = sums
+        date_rows, apart, self.effect_clusters, *sums = sums
+        if leverage is not None and dependence.spans_dates:
+            sums[0], information = leverage.by_date(source, scores)
         n_dates = int(np.count_nonzero(date_rows))
         self.lags = dependence.lags or 0
         if dependence.cov_type == "driscoll_kraay" and dependence.lags is None:
             self.lags = int(4 * (n_dates / 100) ** (2 / 9))  # Newey and West's rule of thumb
+        is_cosine = dependence.cov_type == "cosine"
+        n_cosines = min(max(2, round(0.4 * n_dates ** (2 / 3))), n_dates - 1)
 
         matrix: Any = 0.0
         self.counts: list[int] = []
         for subset, total, count in zip(subsets, sums[::2], sums[1::2], strict=True):
             if _is_dates(subset):
-                codes = _intersection([np.asarray(each.codes).ravel() + 1 for each in subset])
+                codes = intersection([np.asarray(each.codes).ravel() + 1 for each in subset])
                 count = len(np.unique(codes[date_rows > 0]))
-                total = _over_dates(total, codes, self.lags)
             if len(subset) == 1:
                 self._require_two(subset[0], count)
                 self.counts.append(count)
+            if is_cosine:
+                total = _over_cosines(total[:, date_rows > 0], n_cosines)
+            elif _is_dates(subset):
+                total = _over_dates(total, codes, self.lags)
             matrix += (-1) ** (len(subset) + 1) * total * (count / (count - 1) if small else 1)
         self.matrix = block_diag(matrix, apart) if len(apart) else np.asarray(matrix)
-        self.df = min(self.counts) - 1 if small else None
+        self.df = min(self.counts) - 1 if small or leverage else None
+        self.coefficient_df: FloatArray | None = None
+        self.rests_on_one = np.zeros(0, dtype=bool)
+        if leverage is not None:
+            found = add_up(information)
+            self.rests_on_one = found.rests_on_one_cluster
+            self.coefficient_df = np.minimum(
+                found.degrees_of_freedom(leverage.metric), self.counts[0] - 1
+            )
+        if is_cosine:
+            self.df = n_cosines
+            if leverage is not None:
+                self.coefficient_df = np.full(len(self.rests_on_one), float(n_cosines))
 
     @classmethod
     def of(
@@ -172,20 +138,26 @@ class Sandwich:
         regression: Regression,
         dependence: Dependence,
         scores: RowScores | None = None,
-        with_effects: bool = False,
+        *,
+        coefficients: Coefficients | None = None,
+        place: int | None = None,
     ) -> Sandwich:
         """Return the covariance of a regression's slopes, or that of other `scores` on its rows.
+
+        The effects of `coefficients` follow the slopes. `place` is that of the one slope whose
+        `scores` are given.
 
         The small-sample factor is G / (G - 1) for each set of G clusters, times (n - 1) / (n - k).
         The entity effects count in k unless some clusters nest them.
         """
         products = regression.products
-        sandwich = cls(products.source, scores or row_scores(regression), dependence, with_effects)
+        leverage = None
+        if dependence.corrects_leverage:
+            leverage = Leverage.of(regression, dependence, coefficients, place)
+        scores = scores or row_scores(regression)
+        sandwich = cls(products.source, scores, dependence, coefficients is not None, leverage)
         if dependence.small:
-            k = regression.n_coefficients
-            if not any(dimension.nests for dimension in dependence.dimensions):
-                k += products.totals.entity_effects
-            sandwich.matrix *= (products.nobs - 1) / (products.nobs - k)
+            sandwich.matrix *= _small_sample_factor(regression, dependence)
         return sandwich
 
     def _require_two(self, dimension: Dimension, count: int) -> None:
@@ -213,7 +185,8 @@ class Sandwich:
             choice.doubts,
             why,
             min(self.counts),
-            self._effect_clusters or None,
+            self.effect_clusters or None,
+            hotelling=self.dependence.corrects_leverage or choice.cov_type == "cosine",
         )
 
     def _description(self) -> str:
@@ -222,17 +195,23 @@ class Sandwich:
         words = f"robust, clustered by {names}"
         if dependence.cov_type == "driscoll_kraay":
             words = f"Driscoll-Kraay, {plural(self.lags, 'lag')}, {self.counts[0]:,} dates"
+        elif dependence.cov_type == "cosine":
+            words = f"equal-weighted cosines, {self.df} of {self.counts[0]:,} dates"
         elif dependence.cov_type == "clustered":
             words += f", {' and '.join(f'{count:,}' for count in self.counts)} clusters"
         if dependence.small:
             words += ", small-sample factor"
-        if self._effect_clusters:
+        elif dependence.corrects_leverage and dependence.cov_type != "cosine":
+            words += ", CR2"
+        if self.effect_clusters:
             words += f"; time effects clustered by {dependence.choice.cluster_name}"
         return words
 
     def warnings(self, names: Sequence[str]) -> Iterator[str]:
         """Say when the clusters cannot bear the errors of the slopes called `names`."""
         dependence, fewest = self.dependence, min(self.counts)
+        if dependence.corrects_leverage:  # the degrees of freedom allow for all of these
+            return
         few = [
             (dimension, count)
             for dimension, count in zip(dependence.dimensions, self.counts, strict=True)
@@ -287,12 +266,20 @@ def _is_dates(subset: Sequence[Dimension]) -> bool:
     return all(dimension.is_dates for dimension in subset)
 
 
-def _intersection(codes: Sequence[IntArray]) -> IntArray:
-    """Give one code to each combination of several codes."""
-    joint = codes[0]
-    for other in codes[1:]:
-        joint = pd.factorize(joint * (other.max(initial=0) + 1) + other)[0]
-    return joint
+def _small_sample_factor(regression: Regression, dependence: Dependence) -> float:
+    """Return (n - 1) / (n - k). Entity effects that some clusters nest count as one constant."""
+    products, k = regression.products, regression.n_coefficients
+    nobs, effects = products.nobs, products.totals.entity_effects
+    if not any(dimension.nests for dimension in dependence.dimensions):
+        return (nobs - 1) / (nobs - k - effects)
+    return (nobs - 1) / (nobs - k - bool(effects))
+
+
+def _over_cosines(totals: FloatArray, count: int) -> FloatArray:
+    """Return the covariance from the first `count` cosine transforms of the dates' `totals`."""
+    times = (np.arange(totals.shape[1]) + 0.5) / totals.shape[1]
+    transforms = totals @ np.cos(np.pi * np.outer(times, np.arange(1, count + 1)))
+    return 2 / count * transforms @ transforms.T
 
 
 def _over_dates(totals: FloatArray, codes: IntArray, lags: int) -> FloatArray:
@@ -311,31 +298,23 @@ def _members(codes: IntArray, entries: FloatArray | None = None) -> Any:
     return indicators([codes], codes.max(initial=0) + 1, [entries])
 
 
-def _codes(rows: Rows, dimension: Dimension) -> IntArray:
-    if dimension.codes is not None:
-        codes = rows.read(dimension.codes)
-    else:
-        codes = rows.entity if rows.clusters is None else rows.clusters[rows.entity]
-    if codes.min(initial=0) < 0:
-        where = rows.design.panel.describe(rows.to_grid(codes, 0.0) < 0)
-        raise PanelDataError(
-            f"The cluster {dimension.name!r} is missing at {where}. Fill it in, or leave those "
-            "rows out with subset=."
-        )
-    return codes
-
-
 def _sums(
     scores: RowScores,
     subsets: Sequence[tuple[Dimension, ...]],
     shared: str,
     spans_dates: bool,
+    leverage: Leverage | None,
     rows: Rows,
 ) -> tuple:
     """Return one partition's sums, which end with a total and a count for each subset."""
     loadings, residuals = scores(rows)
-    by_code = [_squares_by_code(rows, subset[0], loadings) for subset in subsets if not subset[1:]]
-    variation = (*_variation(rows, loadings), [by_code])
+    variation: tuple = (0, [], [], [])
+    if leverage is None:
+        by_code = [_squares_by_code(rows, each[0], loadings) for each in subsets if not each[1:]]
+        variation = (*_variation(rows, loadings), [by_code], [])
+    elif not spans_dates:
+        residuals, information = leverage.adjust(rows, loadings, residuals)
+        variation = (0, [], [], information)
     if shared == "constant":
         loadings = np.vstack([loadings, rows.root])
     influence = loadings * residuals
@@ -364,7 +343,7 @@ def _outer_products(
     rows: Rows, subset: Sequence[Dimension], influence: FloatArray, residuals: FloatArray | None
 ) -> tuple[FloatArray, IntArray]:
     """Add up the clusters' outer products, and with `residuals` those of their D~'e too."""
-    codes = _intersection([_codes(rows, dimension) for dimension in subset])
+    codes = intersection([cluster_codes(rows, dimension) for dimension in subset])
     pooled = cross(_members(codes), influence)
     if residuals is None:
         return pooled @ pooled.T, codes
@@ -381,7 +360,7 @@ def _squares_by_code(rows: Rows, dimension: Dimension, loadings: FloatArray) -> 
     """Return the squares of h as figures by clusters, unless those are sets of entities."""
     if dimension.codes is None:
         return None
-    codes, count = _codes(rows, dimension), int(dimension.codes.max(initial=0)) + 1
+    codes, count = cluster_codes(rows, dimension), int(dimension.codes.max(initial=0)) + 1
     return np.reshape([np.bincount(codes, line * line, count) for line in loadings], (-1, count))
 
 
