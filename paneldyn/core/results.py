@@ -91,7 +91,10 @@ class Results(Saveable, Estimates[Labelled]):
         self.df_resid = self.nobs - len(regressors)
         if covariance.df_resid is not None:
             self.df_resid = covariance.df_resid
-        ignores_spacing = model.ignores_spacing and covariance.cov_type != "driscoll_kraay"
+        ignores_spacing = model.ignores_spacing and covariance.cov_type not in (
+            "cosine",
+            "driscoll_kraay",
+        )
         notes = notes_of_fit(model.design, sample, ignores_spacing)
         messages = (*notes, *warnings, *covariance.warnings)
         done = (str(message) for message in messages if isinstance(message, Note))

@@ -14,7 +14,7 @@ from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.dynamics.hidden_lags import hidden_lags
-from paneldyn.errors import BiasWarning, FormulaError, PanelDataError, PanelWarning, listing
+from paneldyn.errors import BiasWarning, FormulaError, Note, PanelDataError, PanelWarning, listing
 from paneldyn.formula import Specification
 from paneldyn.least_squares.engine.coefficients import Coefficients
 from paneldyn.least_squares.engine.corrected_moments import (
@@ -213,7 +213,7 @@ class CorrectedLeastSquares(LeastSquares):
     def _short_entities(self) -> Iterator[str]:
         entities, is_short = self.design.panel.entities, self._is_short
         if is_short.any():
-            yield (
+            yield Note(
                 f"Dropped {is_short.sum():,} of {len(entities):,} entities ({entities.name} "
                 f"{listing(entities[is_short])}) as too short: correction={self.correction!r} "
                 f"needs {self._fewest_rows} rows."

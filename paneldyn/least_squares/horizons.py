@@ -41,7 +41,10 @@ def at_horizon(design: Design, rows: BoolArray, horizon: int, long_difference: b
     outcome = shift(levels, -horizon)
     if long_difference:
         outcome -= shift(levels, 1)
-    return replace(design, grids=design.grids | {name: outcome}, complete=rows & ~np.isnan(outcome))
+    # A dummy may be zero on all rows that have y at t, and so have no magnitude yet.
+    magnitudes = {column: size or 1.0 for column, size in design.magnitudes.items()}
+    grids, complete = design.grids | {name: outcome}, rows & ~np.isnan(outcome)
+    return replace(design, grids=grids, complete=complete, magnitudes=magnitudes)
 
 
 class Horizon:

@@ -9,12 +9,12 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from paneldyn._typing import IntArray
+from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.core.model import PanelModel
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.dynamics.own_errors import about_two_stages
-from paneldyn.errors import FormulaError, PanelWarning, listing
+from paneldyn.errors import FormulaError, Note, PanelWarning, listing
 from paneldyn.formula import Specification
 from paneldyn.least_squares.engine.coefficients import Coefficients
 from paneldyn.least_squares.engine.dependence import Dependence
@@ -150,10 +150,9 @@ def _refit(model: LeastSquares, _: IntArray | None) -> pd.Series:
     return Coefficients(model._regress(), model.design).params()
 
 
-def _with_degrees_of_freedom(
-    covariance: Covariance, sandwich: Sandwich, coefficients: Coefficients
-) -> Covariance:
+def _describe(matrix: FloatArray, sandwich: Sandwich, coefficients: Coefficients) -> Covariance:
     """Add each coefficient's degrees of freedom, and withhold those that rest on one cluster."""
+    covariance = sandwich.covariance(matrix)
     if sandwich.coefficient_df is None:
         return covariance
     df, is_alone, names = sandwich.coefficient_df, sandwich.rests_on_one, coefficients.names
@@ -191,10 +190,18 @@ def has_bias_check(regression: Regression, dependence: Dependence) -> bool:
 
 
 def dropped_columns(regression: Regression) -> Iterator[str]:
-    """Say which regressors and instruments were left out, and why."""
-    for cause in dict.fromkeys(regression.dropped.values()):
-        names = [name for name, why in regression.dropped.items() if why == cause]
-        yield f"Dropped {listing(names, 20)}: {cause}."
+    """Say which regressors and instruments were left out, and why.
+
+    That is only a note for some dummies of a category that keeps others.
+    """
+    design, dropped = regression.products.source.design, regression.dropped
+    dummies = set(regression.products.equation.dummies)
+    terms = (set(names) for names in design.columns.values())
+    spare = {name for names in terms if names - dropped.keys() for name in names & dummies}
+    kinds = {name: (cause, name in spare) for name, cause in dropped.items()}
+    for cause, is_spare in dict.fromkeys(kinds.values()):
+        names = [name for name, kind in kinds.items() if kind == (cause, is_spare)]
+        yield (Note if is_spare else str)(f"Dropped {listing(names, 20)}: {cause}.")
 
 
 def fits_exactly(regression: Regression) -> bool:

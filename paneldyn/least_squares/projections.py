@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal, Unpack
+from typing import Any, Literal, TypeAlias, Unpack, get_args
 
 import numpy as np
 import pandas as pd
@@ -17,8 +17,18 @@ from paneldyn.core.covariance import FEW_CLUSTERS
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
 from paneldyn.design import Design
+from paneldyn.design.build import find_levels
+from paneldyn.design.selection import Selection
 from paneldyn.dynamics.own_errors import about_two_stages
-from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, PanelWarning, listing
+from paneldyn.errors import (
+    FormulaError,
+    IdentificationError,
+    Note,
+    PanelDataError,
+    PanelWarning,
+    listing,
+)
+from paneldyn.formula import Specification
 from paneldyn.formula.names import find_name
 from paneldyn.inference.first_stage import WEAK_F
 from paneldyn.least_squares import projection_cautions as cautions
@@ -37,7 +47,7 @@ from paneldyn.least_squares.projection_results import LocalProjectionResults, Sh
 from paneldyn.panel import Frequency, Sample
 from paneldyn.panel.grid import is_constant
 
-_COV_TYPES = ("robust", "clustered", "cosine", "driscoll_kraay", "bootstrap")
+ProjectionCov: TypeAlias = Literal["robust", "clustered", "cosine", "driscoll_kraay", "bootstrap"]
 
 
 class LocalProjections(ShockRegressions):
@@ -86,6 +96,26 @@ class LocalProjections(ShockRegressions):
                 f"The shock {self.shock} is the same for all entities at each date, so the time "
                 "effects absorb it. Remove them, or interact the shock with each entity's exposure."
             )
+
+    @classmethod
+    def _evaluate(
+        cls,
+        spec: Specification,
+        frame: pd.DataFrame,
+        keys: tuple,
+        namespace: Mapping[str, Any],
+        selection: Selection,
+    ) -> Design:
+        """Code the categories on all rows that a horizon may use, with or without y at t."""
+        design = super()._evaluate(spec, frame, keys, namespace, selection)
+        learned, panel = design.memory.learned, design.panel
+        if not any(variable in learned for variable in spec.variables):
+            return design
+        found = find_levels(replace(spec, dependents=()), frame, panel, namespace, design.subset)
+        levels = {variable: own.coded for variable, own in found.items() if own is not None}
+        if all(own == learned.get(variable) for variable, own in levels.items()):
+            return design
+        return selection.build(spec, frame, panel, namespace, learned={**learned, **levels})
 
     def _find_shock(self, given: str | None) -> str:
         design = self.design
@@ -175,7 +205,7 @@ class LocalProjections(ShockRegressions):
         if cov_type is None and chosen == "cosine" and lags is not None:
             chosen = "driscoll_kraay"  # the only one that has lags
         options = (clusters, lags, small, reps, seed, n_jobs)
-        return model._fit(choose_dependence(model, chosen, *options, available=_COV_TYPES))
+        return model._fit(choose_dependence(model, chosen, *options, get_args(ProjectionCov)))
 
     def _default_cov_type(self) -> str:
         n_dates = np.count_nonzero(self._design_at(self.horizons).complete_dates)
@@ -236,7 +266,7 @@ class LocalProjections(ShockRegressions):
         yield from about_two_stages(self.design, has_entity_effects=self.correction is None)
         if any(at_fault := [bool(projection.is_short.any()) for projection in path]):
             is_short = np.any([projection.is_short for projection in path], axis=0)
-            yield (
+            yield Note(
                 f"The jackknife needs {fewest_rows(self._entity_order)} rows of an entity. At "
                 f"{cautions.name_horizons(at_fault)} it left out those with fewer: "
                 f"{listing(self.design.panel.entities[is_short])}."
@@ -327,7 +357,7 @@ def local_projections(
     long_difference : bool
         Regress y at t + h less y at t - 1.
     correction : {"jackknife", None}
-        The jackknife leaves out an entity with fewer than 4 rows at a horizon, with a warning.
+        The jackknife leaves out an entity with fewer than 4 rows at a horizon, and says so.
     entity, time : str, optional
         Columns or index levels; by default the two levels of the index.
     subset : str or Series, optional

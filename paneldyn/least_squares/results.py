@@ -32,6 +32,9 @@ from paneldyn.least_squares.engine.rows import cross, dense, indicators
 from paneldyn.least_squares.engine.sandwich import row_scores
 from paneldyn.least_squares.model import Fit, LeastSquares, has_bias_check
 
+# The moments of each cluster grow with the square of this number.
+_MOST_CONTROLS = 50
+
 
 class LeastSquaresResults(IVResults):
     """Results of `pooled`, and the base of those of `within`: OLS, or 2SLS with its first stage.
@@ -160,9 +163,25 @@ class LeastSquaresResults(IVResults):
         regression = self._regress(self._entity_clusters)
         return cluster_moments(regression, regression.names)
 
+    @property
+    def _has_many_controls(self) -> bool:
+        """Whether the exogenous regressors are partialled out of the estimate of the bias."""
+        stages = map(Stage._make, self._stages)
+        return any(len(stage.names) - stage.instruments > _MOST_CONTROLS for stage in stages)
+
+    @property
+    def _watched(self) -> list[str]:
+        names = [stage[0] for stage in self._stages] if self._has_many_controls else None
+        return [name for name in names or super()._watched if name not in self._withheld]
+
     @cached_property
     def _bias(self) -> FloatArray:
-        moments = self._cluster_moments
+        if self._has_many_controls:
+            self._require_independent_entities()
+            regression = self._regress(self._entity_clusters)
+            moments = cluster_moments(regression, regression.endogenous)
+        else:
+            moments = self._cluster_moments
         bias = one_step_bias(moments, self.bse[moments.names].to_numpy())[0]
         return pd.Series(bias, moments.names).reindex(self.params.index).to_numpy()
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -12,11 +11,7 @@ import pandas as pd
 
 from paneldyn._options import whole_number
 from paneldyn._typing import FloatArray
-from paneldyn.dynamics.long_run import Interval
-from paneldyn.errors import warn
 from paneldyn.filters import deviations
-from paneldyn.inference.delta import Function, Linearised
-from paneldyn.inference.functions import Figures
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.serial_correlation import HIGHEST_SAVED_ORDER, add_ar_tests
 from paneldyn.least_squares.corrections import CorrectedLeastSquares
@@ -106,7 +101,7 @@ class CorrectedMomentsResults(WithinResults):
         The within estimates on the same rows.
     has_root : bool
         Whether the corrected moments can be solved. If not, `params` is where they come closest to
-        zero, and every standard error is NaN.
+        zero, and has no standard errors or tests.
     strict_exogeneity : HypothesisTest
         The score test for the leads of the regressors other than the lags of y. If it rejects,
         the errors feed back into those regressors, and the correction is wrong.
@@ -162,10 +157,6 @@ class CorrectedMomentsResults(WithinResults):
 class JackknifeResults(WithinResults):
     """Results of ``within(correction="jackknife")``.
 
-    A function f of the coefficients, such as the long run, is jackknifed as a whole: it is
-    2 f(b) less the mean of f over the halves. That is steadier than f at the jackknifed
-    coefficients, whose persistence may come close to one.
-
     Attributes
     ----------
     uncorrected_params : Series
@@ -191,28 +182,3 @@ class JackknifeResults(WithinResults):
         halves, shares = zip(*regression.halves, strict=True)
         estimates = [coefficients.params(half.slopes) for half in halves]
         self.half_params = pd.concat(estimates, axis=1).set_axis(list(shares), axis=1)
-
-    def _jackknifed(self, function: Function) -> Function:
-        """Return 2 f(b) - sum_h s_h f(b_h) as a function of `params`, with which all b move.
-
-        To first order they all have the same error, so this gives the standard error too.
-        """
-        fits = np.column_stack([self.uncorrected_params, self.half_params]).T
-        gaps, weights = fits - self.params.to_numpy(), np.array([2.0, *-self.half_params.columns])
-        return lambda params: np.tensordot(weights, [function(params + gap) for gap in gaps], 1)
-
-    def _estimate_function(self, function: Function, *, takes_complex: bool = True) -> Linearised:
-        return super()._estimate_function(self._jackknifed(function), takes_complex=takes_complex)
-
-    def _draws_of(self, figures: Figures) -> FloatArray:
-        return super()._draws_of(replace(figures, function=self._jackknifed(figures.function)))
-
-    def long_run(self, alpha: float = 0.05, *, interval: Interval | None = None) -> pd.DataFrame:
-        """Return each variable's long-run effect B(1) / A(1), jackknifed as a whole."""
-        table = super().long_run(alpha, interval=interval)
-        if not all(map(self._dynamics.is_stable, self.half_params.to_numpy().T)):
-            warn(
-                "The dynamics of one half of the rows are not stable, so its long run, and with "
-                "it the jackknife's, means nothing. Use correction='moments' or None."
-            )
-        return table

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import cast
+
 import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
@@ -82,11 +84,9 @@ class Coefficients:
     def rows_behind_effects(self) -> FloatArray:
         """Count, for each coefficient, the rows of its date or of the base date, if fewer."""
         products = self.regression.products
-        rows = products.totals.date_rows
-        of_effects = np.minimum(rows[products.effects.kept], rows[rows > 0][0])  # type: ignore[union-attr]
-        return np.concatenate([np.full(len(self.regression.names), np.inf), of_effects])[
-            self._order
-        ]
+        rows, dates = products.totals.date_rows, cast("DateEffects", products.effects).kept
+        of_slopes = np.full(len(self.regression.names), np.inf)
+        return np.concatenate([of_slopes, np.minimum(rows[dates], rows[rows > 0][0])])[self._order]
 
     def params(self, slopes: FloatArray | None = None) -> pd.Series:
         """Return the estimates, or the effects that fit best at other `slopes`."""

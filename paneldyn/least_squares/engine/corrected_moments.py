@@ -66,15 +66,19 @@ class CorrectedMoments(CorrectedRegression):
         self.rows, self._places = source.rows, self.products.places(self.names)
         self._columns = self.products.combine(np.eye(len(self.products.gram)))(self.rows)
         self._lengths, self._length_of = np.unique(self.rows.sizes, return_inverse=True)
-        slopes, self.has_root = self._find_slopes() if self.ssr else (self.slopes, True)
-        self.move_to(slopes)
+        self._step, self.has_root = self._find_step() if self.ssr else (0 * self.slopes, True)
+        self.move_to(self.uncorrected + self.half @ self._step)
 
     @cached_property
     def _squares(self) -> FloatArray:
-        """For each length T, the columns' cross products over its entities, divided by T - 1."""
+        """For each length T, cross products over its entities, divided by T - 1.
+
+        They are those of the uncorrected residuals and the orthonormal regressors W~H.
+        """
         length_of = self._length_of[self.rows.entity]
         ends = np.cumsum(np.bincount(length_of, minlength=len(self._lengths)))
-        ordered = self._columns.take(np.argsort(length_of, kind="stable"), axis=1)
+        lines = np.vstack([self.weights_at(self.uncorrected), self.basis]) @ self._columns
+        ordered = lines.take(np.argsort(length_of, kind="stable"), axis=1)
         squares = np.array([part @ part.T for part in np.split(ordered, ends[:-1], axis=1)])
         return squares / np.maximum(self._lengths - 1, 1)[:, None, None]
 
@@ -90,29 +94,28 @@ class CorrectedMoments(CorrectedRegression):
         sums = np.pad(self.reach(slopes).cumsum(axis=1), [(0, 0), (1, 0)])
         return -sums[:, self._lengths] / np.maximum(self._lengths, 1)
 
-    def _moments(self, slopes: np.ndarray) -> np.ndarray:
-        """Return the sum of m_i, with the effects at their best fit for these slopes."""
-        weights = np.zeros(len(self._columns), dtype=slopes.dtype)
-        weights[0], weights[self._places] = 1.0, -slopes
-        variances = self._squares @ weights @ weights
-        return self.products.gram[self._places] @ weights - self._bias(slopes) @ variances
+    def _moments(self, step: np.ndarray) -> np.ndarray:
+        """Return H' times the sum of m_i, at the uncorrected slopes plus H `step`.
 
-    def _find_slopes(self) -> tuple[FloatArray, bool]:
-        """Solve in the directions that the bias can take, in units that make W~'W~ the identity.
+        In these units W~'W~ is the identity, so nearly collinear regressors cost no digits.
+        """
+        weights = np.concatenate([[1.0], -step])
+        bias = self._bias(self.uncorrected + self.half @ step)
+        return -step - self.half.T @ bias @ (self._squares @ weights @ weights)
+
+    def _find_step(self) -> tuple[FloatArray, bool]:
+        """Solve in the directions that the bias can take.
 
         The equations of the exogenous regressors hold all along those directions.
         """
-        scale = np.sqrt(np.diag(self.bread))
-        root = scale[:, None] * np.linalg.cholesky(self.bread / scale / scale[:, None])
-        directions = root @ orth(root.T @ self.dynamics.feedback.T)
-        start, length = self.uncorrected, np.sqrt(self.ssr)
+        directions, length = orth(self.half.T @ self.dynamics.feedback.T), np.sqrt(self.ssr)
 
         def equations(place: np.ndarray) -> np.ndarray:
-            return directions.T @ self._moments(start + length * directions @ place) / length
+            return directions.T @ self._moments(length * directions @ place) / length
 
         with np.errstate(over="ignore", invalid="ignore"):
             place, is_root = _falling_root(equations, directions.shape[1])
-        return start + length * directions @ place, is_root
+        return length * directions @ place, is_root
 
     @cached_property
     def regressors(self) -> FloatArray:
@@ -125,15 +128,18 @@ class CorrectedMoments(CorrectedRegression):
         return self.residual_weights @ self._columns
 
     @cached_property
-    def sensitivity(self) -> FloatArray:
-        """-G^-1, the derivative of the slopes by the sum of the moments."""
+    def _sensitivity(self) -> FloatArray:
         if not self.has_root:
             raise IdentificationError(
                 "The corrected moments have no root, so the estimate has no standard errors."
             )
-        variance = self.bread * self.ssr / len(self.rows)
-        jacobian = linearise(self._moments, self.slopes, variance, takes_complex=True).jacobian
-        return -np.linalg.solve(self.bread @ jacobian, self.bread)
+        variance = np.eye(len(self._step)) * self.ssr / len(self.rows)
+        jacobian = linearise(self._moments, self._step, variance, takes_complex=True).jacobian
+        return -self.half @ np.linalg.inv(jacobian)
+
+    def response(self, moments: FloatArray) -> FloatArray:
+        """Return -G^-1 `moments`: how the slopes move with the sum of the moments."""
+        return self._sensitivity @ (self.half.T @ moments)
 
     @cached_property
     def _loadings(self) -> FloatArray:
@@ -143,7 +149,7 @@ class CorrectedMoments(CorrectedRegression):
             correction = bias[j, length_of] * self.residuals
             # The shared effects are estimated, and their error moves each s_i.
             loadings[j] += 2 * self.explained_by_effects(correction) - correction
-        return self.sensitivity @ loadings
+        return self.response(loadings)
 
     def corrected_scores(self, rows: Rows) -> tuple[FloatArray, FloatArray]:
         """Return h and e such that an entity's influence, -G^-1 m_i, is its sum of h e."""
@@ -237,7 +243,7 @@ def exogeneity_test(regression: CorrectedMoments) -> HypothesisTest:
     free_of_y = null_space(regression.dynamics.feedback / lengths).T / lengths
     if not len(free_of_y):
         return HypothesisTest.unavailable(name, null, "the only regressors are the lags")
-    leads = free_of_y @ regressors
+    leads = np.linalg.qr((free_of_y @ regressors).T)[0].T.copy()
     for line in leads:
         line[:] = rows.demean(rows.read(shift(rows.to_grid(line, 0.0), -1, 0.0)))
         line -= regression.explained_by_effects(line)
@@ -261,7 +267,9 @@ def bias_from_changing_variance(regression: CorrectedMoments) -> tuple[FloatArra
         line *= -regression.residuals / np.maximum(sizes - 2, 1)
     products = np.array([rows.by_entity(line * regression.residuals) for line in derivatives])
     test = _score_test("", "", products, _net_of_estimation(regression, products, 2 * derivatives))
-    return regression.sensitivity[:, has_lags] @ products.sum(axis=1), test.pvalue
+    return regression.response(
+        np.eye(len(has_lags))[:, has_lags] @ products.sum(axis=1)
+    ), test.pvalue
 
 
 def bias_from_small_groups(regression: CorrectedMoments) -> FloatArray:

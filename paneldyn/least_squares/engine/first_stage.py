@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from paneldyn._linalg import inverse_root, pivoted_inverse
+from paneldyn._linalg import inverse_root
 from paneldyn._typing import FloatArray
 from paneldyn.core.influence import Clusters
 from paneldyn.display.table import number
@@ -70,11 +70,14 @@ def strengths(regression: Regression) -> list[Strength]:
     """Return the usual and the conditional F of each endogenous regressor."""
     if not regression.endogenous:
         return []
-    products, count = regression.products, len(regression.instruments)
-    whitened = regression.root @ products.gram
-    regressors, endogenous = map(products.places, (regression.names, regression.endogenous))
+    products, n_exogenous = regression.products, len(regression.names) - len(regression.endogenous)
+    places = products.places(regression.endogenous)
+    # The exogenous regressors are the first instruments, so the other rows are net of them.
+    whitened, own = regression.whitened[n_exogenous:, places], list(range(len(places)))
+    left = (products.factor - products.factor @ regression.root.T @ regression.whitened)[:, places]
     explained, df = whitened.T @ whitened, _residual_df(regression)
-    return list(first_stage_strength(products.gram, explained, regressors, endogenous, count, df))
+    total = explained + left.T @ left
+    return list(first_stage_strength(total, explained, own, own, len(whitened), df))
 
 
 def _stage(regression: Regression, name: str, strength: Strength, dependence: Dependence) -> Stage:
@@ -156,14 +159,12 @@ def overidentification(
 def cluster_moments(regression: Regression, names: Sequence[str]) -> ClusterMoments:
     """Gather each cluster's moments for the regressors `names`; the others are partialled out.
 
-    Those others must be exogenous.
+    `names` are all regressors, or the endogenous ones.
     """
     products = regression.products
-    gram, net = products.gram, np.eye(len(products.gram))
-    if out := products.places([name for name in regression.names if name not in names]):
-        net[:, out] -= gram[:, out] @ pivoted_inverse(gram[np.ix_(out, out)])
-    instruments = net[[j for j in products.places(regression.instruments) if j not in out]]
-    instruments = inverse_root(instruments @ gram @ instruments.T) @ instruments
+    n_out = len(regression.names) - len(names)
+    net = np.eye(len(products.gram)) - regression.whitened[:n_out].T @ regression.root[:n_out]
+    instruments = regression.root[n_out:]
     columns = np.vstack([regression.residual_weights, net[products.places(names)]])
 
     count, n_entities = products.source.total(_count)

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from paneldyn._linalg import COLLINEAR, VANISHED, independent_columns
-from paneldyn._typing import FloatArray, IntArray
+from paneldyn._linalg import COLLINEAR, VANISHED
+from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.least_squares.engine.rows import Rows, Source, cross, gram
 from paneldyn.least_squares.engine.shared_effects import DateEffects, GroupEffects
@@ -22,8 +22,14 @@ from paneldyn.least_squares.engine.shared_effects import DateEffects, GroupEffec
 # If the shared effects leave less than this share of a column's squares, subtracting sums would
 # lose digits, so its rows are taken again.
 _CANCELLED = 1e-3
-# Without entity effects a column still has its mean, so a small share can be true variation.
-_ONLY_ROUNDING = 1e-16
+# Below this eigenvalue of the columns' correlations, cross products would lose too many digits, as
+# with powers of the year. The rows are then taken again, for a QR factor.
+_ILL_CONDITIONED = 1e-6
+# The shared effects span a column if they leave less than this share of its squares. Without entity
+# effects a column still has its mean, so a far smaller share can be true variation.
+_SPANNED, _SPANNED_WITH_MEAN = 1e-14, 1e-21
+# A column has a large mean if its spread is below this share of its size.
+_LARGE_MEAN = 0.1
 _UNREACHED = 1e-7
 COLLINEAR_CAUSE = "collinear with the other regressors"
 
@@ -101,6 +107,10 @@ def _net_products(columns: Combination, rows: Rows) -> tuple[FloatArray]:
     return (lines @ lines.T,)
 
 
+def _net_factor(columns: Combination, rows: Rows) -> tuple[list[FloatArray]]:
+    return ([np.linalg.qr(columns(rows).T, mode="r")] if len(rows) else [],)
+
+
 class Products:
     """The cross products of an equation's columns, net of all effects.
 
@@ -108,6 +118,8 @@ class Products:
     ----------
     gram : ndarray
         W~'W~.
+    factor : ndarray
+        A square root F'F of `gram`. Regressions on its few rows equal those on all rows.
     coefficients : ndarray
         Those of each column's regression on the shared effects, as effects by columns.
     absorbed : dict
@@ -137,23 +149,32 @@ class Products:
             self.gram = source.total(partial(_net_products, self.combine(np.eye(len(names)))))[0]
 
         order = self.equation.order
-        is_spanned = np.diag(self.gram) <= (COLLINEAR if order else _ONLY_ROUNDING) * squares
+        is_spanned = np.diag(self.gram) <= (_SPANNED if order else _SPANNED_WITH_MEAN) * squares
         removed = f"removed by the filter ({self.flat})" if order else "zero in the sample"
         self.absorbed = {
             name: COLLINEAR_CAUSE if live else removed
             for name, live, spanned in zip(names, is_live, is_spanned, strict=True)
             if spanned or not live
         }
-        if self.equation.shared in ("constant", "dates") and not order:
-            # More is left than the worst rounding of a mean can leave, so the column does vary.
-            varies = np.diag(self.gram) > (self.nobs * np.finfo(float).eps) ** 2 * squares
-            lost = (names[j] for j in np.flatnonzero(is_spanned & varies))
-            self.absorbed |= dict.fromkeys(lost, "lost in the rounding of a large mean")
         if order and not is_live[0]:
             raise PanelDataError(
                 f"The dependent variable ({names[0]}) is {self.flat}, so the filter leaves "
                 "nothing to explain."
             )
+        self._sizes = magnitudes * np.sqrt(self.weight)
+        self.factor, self._is_well_conditioned = self._square_root(is_live & ~is_spanned)
+
+    def _square_root(self, is_kept: BoolArray) -> tuple[FloatArray, bool]:
+        """Return `factor`, and whether the columns are far from collinear."""
+        lengths = np.sqrt(np.maximum(np.diag(self.gram), 0.0)) * is_kept
+        scale = np.where(lengths > 0, lengths, np.inf)
+        correlations = self.gram / scale / scale[:, None]
+        np.fill_diagonal(correlations, 1.0)
+        if np.linalg.eigvalsh(correlations[1:, 1:]).min(initial=1.0) > _ILL_CONDITIONED:
+            values, vectors = np.linalg.eigh(correlations)
+            return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * lengths, True
+        (parts,) = self.source.total(partial(_net_factor, self.combine(np.diag(1.0 * is_kept))))
+        return np.linalg.qr(np.vstack(parts), mode="r"), False
 
     @property
     def flat(self) -> str:
@@ -182,14 +203,40 @@ class Products:
 
     def independent(self, names: Sequence[str]) -> list[str]:
         """Keep each column that the effects, and the columns before it, do not span."""
-        live = self.places([name for name in names if name not in self.absorbed])
-        return [self.equation.columns[j] for j in independent_columns(self.gram, live)]
+        live = [name for name in names if name not in self.absorbed]
+        if self._is_well_conditioned:
+            return live
+        basis, kept = np.zeros((len(live), len(self.factor))), []
+        for name, j in zip(live, self.places(live), strict=True):
+            rest, done = self.factor[:, j], basis[: len(kept)]
+            for _ in range(2):  # the second sweep removes the rounding error of the first
+                rest = rest - done @ rest @ done
+            if (length := np.linalg.norm(rest)) > self._tolerance(j):
+                basis[len(kept)] = rest / length
+                kept.append(name)
+        return kept
+
+    def _tolerance(self, place: int) -> float:
+        """Return the length below which what the others leave of a column counts as nothing.
+
+        The powers of a variable with a large mean are close to collinear, but are not so. Their
+        tolerance is narrower, down to the rounding error of their values.
+        """
+        length, size = np.sqrt(self.gram[place, place]), self._sizes[place]
+        narrowing = (length / max(_LARGE_MEAN * size, length)) ** 2
+        return float(max(np.sqrt(COLLINEAR) * narrowing * length, VANISHED / 10 * size))
 
     @property
     def total_squares(self) -> float:
         """The squares of the dependent variable about its overall mean."""
         weights, means, squares = np.transpose(self.totals.spreads)
         return float(squares.sum() + weights @ (means - weights @ means / self.weight) ** 2)
+
+
+def _orthonormal(columns: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return an orthonormal basis of some columns, and the triangle that turns them into it."""
+    basis, triangle = np.linalg.qr(columns)
+    return basis, np.linalg.inv(triangle)
 
 
 class Regression:
@@ -206,10 +253,14 @@ class Regression:
         The other columns, with the cause.
     bread : ndarray
         (X~'Z~ (Z~'Z~)^-1 Z~'X~)^-1.
+    half : ndarray
+        H, with HH' the `bread`.
     basis : ndarray
         The weights of the columns in an orthonormal basis of the regressors' fit on Z~.
     root : ndarray
-        R, of instruments by the equation's columns.
+        R, of instruments by the equation's columns. It is triangular in the instruments.
+    whitened : ndarray
+        RZ~'W~.
     projection : ndarray
         P, of slopes by the equation's columns. A row's influence on the slopes is P w~ e.
     residual_weights : ndarray
@@ -226,7 +277,10 @@ class Regression:
         instruments: Sequence[str] | None = None,
     ) -> None:
         self.products, self.dependent = products, dependent
-        self.names = self.instruments = products.independent(regressors)
+        # A category's dummies go first: a series that they span has no coefficient of its own.
+        dummies = [name for name in products.equation.dummies if name in regressors]
+        kept = set(products.independent(list(dict.fromkeys([*dummies, *regressors]))))
+        self.names = self.instruments = [name for name in regressors if name in kept]
         self.dropped = {
             name: products.absorbed.get(name, COLLINEAR_CAUSE)
             for name in regressors
@@ -235,7 +289,8 @@ class Regression:
         if instruments is not None:
             exogenous = [name for name in self.names if name in instruments]
             others = [name for name in instruments if name not in exogenous]
-            self.instruments = products.independent([*exogenous, *others])
+            kept = set(products.independent([*exogenous, *others]))
+            self.instruments = [*exogenous, *(name for name in others if name in kept)]
             for name in others:
                 if name not in self.instruments and name not in self.dropped:
                     cause = products.absorbed.get(name, COLLINEAR_CAUSE)
@@ -250,31 +305,26 @@ class Regression:
 
     def _solve(self) -> None:
         products, k = self.products, len(self.names)
-        gram, (y,) = products.gram, products.places([self.dependent])
+        factor, (y,) = products.factor, products.places([self.dependent])
         x, z = products.places(self.names), products.places(self.instruments)
-        lengths = np.sqrt(np.maximum(np.diag(gram), 0.0))
-        root = np.zeros((len(z), len(gram)))
-        correlations = gram[np.ix_(z, z)] / np.outer(lengths[z], lengths[z])
-        root[:, z] = np.linalg.inv(np.linalg.cholesky(correlations)) / lengths[z]
-        self.root = root
-        left, singular, right = np.linalg.svd(root @ gram[:, x] / lengths[x])
-        self._require_identified(singular, right)
-        half = right.T / singular / lengths[x, None]
-        self.basis = left[:, :k].T @ root
-        self.bread, self.projection = half @ half.T, half @ self.basis
-        self.move_to(self.projection @ gram[:, y])
-        self.surplus = left[:, k:].T @ root
-        self.misfit = self.surplus @ gram[:, y]  # the moments that remain at the estimate
+        (of_x, to_x), (of_z, to_z) = _orthonormal(factor[:, x]), _orthonormal(factor[:, z])
+        self.root = np.zeros((len(z), factor.shape[1]))
+        self.root[:, z], self.whitened = to_z.T, of_z.T @ factor
+        # The singular values are the canonical correlations of regressors and instruments.
+        left, singular, right = np.linalg.svd(of_z.T @ of_x)
+        directions = to_x @ right.T
+        self._require_identified(singular, directions.T * np.linalg.norm(factor[:, x], axis=0))
+        self.half, self.basis = directions / singular, left[:, :k].T @ self.root
+        self.bread, self.projection = self.half @ self.half.T, self.half @ self.basis
+        moments = left.T @ self.whitened[:, y]
+        self.move_to(self.half @ moments[:k])
+        self.surplus = left[:, k:].T @ self.root
+        self.misfit = moments[k:]  # the moments that remain at the estimate
 
     def _require_identified(self, singular: FloatArray, directions: FloatArray) -> None:
         reached = int(np.count_nonzero(singular > _UNREACHED))
         if reached == len(self.names):
             return
-        if not self.endogenous:
-            raise IdentificationError(
-                f"The regressors {listing(self.names, 10)} are too nearly collinear to be told "
-                "apart. Centre their powers, or leave some out."
-            )
         is_at_fault = np.abs(directions[reached:]).max(axis=0) > 1e-6
         at_fault = [name for name in np.array(self.names)[is_at_fault] if name in self.endogenous]
         lost = "".join(f" {name} is {cause}." for name, cause in self.dropped.items())
@@ -288,8 +338,7 @@ class Regression:
     def move_to(self, slopes: FloatArray) -> None:
         """Take these slopes as the estimate, with their residuals."""
         self.slopes, self.residual_weights = slopes, self.weights_at(slopes)
-        squares = self.residual_weights @ self.products.gram @ self.residual_weights
-        self.ssr = max(float(squares), 0.0)
+        self.ssr = float(np.sum((self.products.factor @ self.residual_weights) ** 2))
 
     def weights_at(self, slopes: FloatArray) -> FloatArray:
         """Return the weights of the columns in the residual at any slopes."""

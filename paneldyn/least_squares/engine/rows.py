@@ -40,6 +40,8 @@ class Equation:
         Each entity's own effects: 0 for none, 1 for a constant, and 2 for a linear trend too.
     shared : {"none", "constant", "dates", "groups"}
         The effects in D. Those by group and date span the others.
+    dummies : tuple of str
+        The regressors that code the levels of a category, those of the widest term first.
     """
 
     dependent: str
@@ -47,6 +49,7 @@ class Equation:
     instruments: tuple[str, ...] | None
     order: int
     shared: str
+    dummies: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, design: Design, order: int) -> Equation:
@@ -60,7 +63,11 @@ class Equation:
             shared = "dates"
         else:
             shared = "constant" if spec.intercept and not order else "none"
-        return cls(design.dependents[0], tuple(design.regressors), instruments, order, shared)
+        levels = design.memory.learned
+        categories = [t for t in spec.regressors if all(v in levels for v in t.variables)]
+        categories.sort(key=lambda term: -len(design.columns[term]))
+        regressors, dummies = tuple(design.regressors), tuple(design.names(categories))
+        return cls(design.dependents[0], regressors, instruments, order, shared, dummies)
 
     @property
     def has_effects(self) -> bool:

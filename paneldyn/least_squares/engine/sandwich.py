@@ -34,6 +34,7 @@ from paneldyn.least_squares.engine.dependence import Dependence, cluster_codes, 
 from paneldyn.least_squares.engine.leverage import Leverage, RowScores
 from paneldyn.least_squares.engine.regression import Combination, CorrectedRegression, Regression
 from paneldyn.least_squares.engine.rows import Rows, Source, cross, dense, gram, indicators
+from paneldyn.least_squares.engine.singletons import Singletons
 
 _LONGEST_KERNEL = 1 / 3  # as a share of the dates
 # An entity with less of its partition's variation than this cannot be one that carries a slope.
@@ -63,6 +64,8 @@ class Sandwich:
         Follow the figures with the scores D~'e of the constant or of the dates' effects.
     leverage : Leverage, optional
         Corrects the residuals of the one dimension of clusters.
+    singletons : Singletons, optional
+        Rows that do not make a cluster count.
 
     Attributes
     ----------
@@ -84,11 +87,12 @@ class Sandwich:
         dependence: Dependence,
         with_effects: bool = False,
         leverage: Leverage | None = None,
+        singletons: Singletons | None = None,
     ) -> None:
         self.dependence, small = dependence, dependence.small
         shared = source.equation.shared if with_effects else "none"
         subsets = list(_subsets(dependence.dimensions))
-        task = partial(_sums, scores, subsets, shared, dependence.spans_dates, leverage)
+        task = partial(_sums, scores, subsets, shared, dependence.spans_dates, leverage, singletons)
         at_once = any(dimension.codes is not None for dimension in dependence.dimensions)
         self._variation, self._leaders, self._by_code, information, *sums = source.total(
             task, at_once
@@ -148,16 +152,18 @@ class Sandwich:
         `scores` are given.
 
         The small-sample factor is G / (G - 1) for each set of G clusters, times (n - 1) / (n - k).
-        The entity effects count in k unless some clusters nest them.
         """
         products = regression.products
-        leverage = None
+        leverage = singletons = None
+        if dependence.small and products.equation.shared == "groups":
+            singletons = Singletons.of(products.source, len(products.totals.cell_weights))
         if dependence.corrects_leverage:
             leverage = Leverage.of(regression, dependence, coefficients, place)
         scores = scores or row_scores(regression)
-        sandwich = cls(products.source, scores, dependence, coefficients is not None, leverage)
+        with_effects = coefficients is not None
+        sandwich = cls(products.source, scores, dependence, with_effects, leverage, singletons)
         if dependence.small:
-            sandwich.matrix *= _small_sample_factor(regression, dependence)
+            sandwich.matrix *= _small_sample_factor(regression, dependence, singletons)
         return sandwich
 
     def _require_two(self, dimension: Dimension, count: int) -> None:
@@ -266,13 +272,18 @@ def _is_dates(subset: Sequence[Dimension]) -> bool:
     return all(dimension.is_dates for dimension in subset)
 
 
-def _small_sample_factor(regression: Regression, dependence: Dependence) -> float:
+def _small_sample_factor(
+    regression: Regression, dependence: Dependence, singletons: Singletons | None
+) -> float:
     """Return (n - 1) / (n - k). Entity effects that some clusters nest count as one constant."""
-    products, k = regression.products, regression.n_coefficients
-    nobs, effects = products.nobs, products.totals.entity_effects
-    if not any(dimension.nests for dimension in dependence.dimensions):
-        return (nobs - 1) / (nobs - k - effects)
-    return (nobs - 1) / (nobs - k - bool(effects))
+    products = regression.products
+    nobs, entity_effects = products.nobs, products.totals.entity_effects
+    if singletons is not None:
+        nobs, entity_effects = singletons.rows, singletons.entities * products.equation.order
+    spare = regression.variance_rows - regression.n_coefficients
+    if entity_effects and any(dimension.nests for dimension in dependence.dimensions):
+        spare += entity_effects - 1
+    return (nobs - 1) / spare
 
 
 def _over_cosines(totals: FloatArray, count: int) -> FloatArray:
@@ -304,6 +315,7 @@ def _sums(
     shared: str,
     spans_dates: bool,
     leverage: Leverage | None,
+    singletons: Singletons | None,
     rows: Rows,
 ) -> tuple:
     """Return one partition's sums, which end with a total and a count for each subset."""
@@ -320,6 +332,8 @@ def _sums(
     influence = loadings * residuals
     # An entity whose effects use up all its rows has no residuals, and is no cluster.
     counts = (rows.sizes > rows.equation.order)[rows.entity]
+    if singletons is not None:
+        counts = singletons.remaining(rows)
     of_effects = residuals if shared == "dates" else None
     apart: tuple[FloatArray, int] = np.zeros((0, 0)), 0
     if of_effects is not None and spans_dates:
