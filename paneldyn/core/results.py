@@ -91,10 +91,8 @@ class Results(Saveable, Estimates[Labelled]):
         self.df_resid = self.nobs - len(regressors)
         if covariance.df_resid is not None:
             self.df_resid = covariance.df_resid
-        ignores_spacing = model.ignores_spacing and covariance.cov_type not in (
-            "cosine",
-            "driscoll_kraay",
-        )
+        is_over_dates = covariance.cov_type in ("cosine", "driscoll_kraay")
+        ignores_spacing = model.ignores_spacing and not is_over_dates
         notes = notes_of_fit(model.design, sample, ignores_spacing)
         messages = (*notes, *warnings, *covariance.warnings)
         done = (str(message) for message in messages if isinstance(message, Note))

@@ -9,11 +9,11 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
+from paneldyn._options import flag
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.core.model import PanelModel
 from paneldyn.dynamics.dynamics import read_dynamics
-from paneldyn.dynamics.own_errors import about_two_stages
 from paneldyn.errors import FormulaError, Note, PanelWarning, listing
 from paneldyn.formula import Specification
 from paneldyn.least_squares.engine.coefficients import Coefficients
@@ -27,6 +27,7 @@ from paneldyn.least_squares.engine.first_stage import (
 from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import Equation, Source
 from paneldyn.least_squares.engine.sandwich import Sandwich
+from paneldyn.least_squares.validity import judge_instruments
 from paneldyn.panel import Sample
 
 _EXACT_FIT = 1e-14
@@ -55,6 +56,18 @@ class LeastSquares(PanelModel):
     allows_weights = True
     allows_group_effects = True
     runs_on_dask = True
+    check_instruments = False  # of the models in files that were saved without this option
+
+    def _check_instruments(self, is_checked: bool) -> None:
+        self.check_instruments = flag("check_instruments", is_checked)
+        self._remarks_on_instruments()
+
+    def _remarks_on_instruments(self) -> list[str]:
+        return judge_instruments(self.design, self._has_nickell_bias, self.check_instruments)
+
+    @property
+    def _has_nickell_bias(self) -> bool:
+        return self._entity_order > 0
 
     @classmethod
     def _check_formula(cls, spec: Specification) -> None:
@@ -92,7 +105,7 @@ class LeastSquares(PanelModel):
         params = coefficients.params()
         warnings: list[str | PanelWarning] = [
             *dropped_columns(regression),
-            *about_two_stages(self.design, self._entity_order > 0),
+            *self._remarks_on_instruments(),
         ]
         cautions: list[str | PanelWarning] = []
         if dependence.cov_type == "unadjusted":
@@ -123,9 +136,7 @@ class LeastSquares(PanelModel):
             matrix = coefficients.covariance(sandwich.matrix)
             if len(dependence.dimensions) == 1:  # then only rounding takes a variance below zero
                 np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0.0))
-            covariance = _with_degrees_of_freedom(
-                sandwich.covariance(matrix), sandwich, coefficients
-            )
+            covariance = _describe(matrix, sandwich, coefficients)
         return covariance, list(sandwich.warnings(regression.names))
 
     def _account(self, regression: Regression, dropped: dict[str, str]) -> Sample:

@@ -39,9 +39,16 @@ class Pooled(LeastSquares):
     ignores_spacing = True
 
     def __init__(
-        self, endog: Any, exog: Any = None, instruments: Any = None, **options: Unpack[DataOptions]
+        self,
+        endog: Any,
+        exog: Any = None,
+        instruments: Any = None,
+        *,
+        check_instruments: bool = True,
+        **options: Unpack[DataOptions],
     ) -> None:
         super().__init__(endog, exog, instruments, **options)
+        self._check_instruments(check_instruments)
         if self.design.spec.instruments is not None:
             self.title = "Pooled 2SLS"
 
@@ -105,6 +112,7 @@ def pooled(
     *,
     entity: Hashable | None = None,
     time: Hashable | None = None,
+    check_instruments: bool = True,
     subset: Subset = None,
     weights: Weights = None,
     freq: Frequency = None,
@@ -125,6 +133,8 @@ def pooled(
         One row for each entity and date, in any order: pandas, polars or Dask.
     entity, time : str, optional
         Columns or index levels; by default the two levels of the index.
+    check_instruments : bool
+        Refuse an instrument that is made from the dependent variable and cannot be valid.
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
     weights : str or Series, optional
@@ -157,6 +167,7 @@ def pooled(
         data,
         entity=entity,
         time=time,
+        check_instruments=check_instruments,
         subset=subset,
         weights=weights,
         freq=freq,

@@ -19,7 +19,6 @@ from paneldyn.core.model import DataOptions
 from paneldyn.design import Design
 from paneldyn.design.build import find_levels
 from paneldyn.design.selection import Selection
-from paneldyn.dynamics.own_errors import about_two_stages
 from paneldyn.errors import (
     FormulaError,
     IdentificationError,
@@ -83,12 +82,14 @@ class LocalProjections(ShockRegressions):
         horizons: int = 8,
         long_difference: bool = False,
         correction: Literal["jackknife"] | None = "jackknife",
+        check_instruments: bool = True,
         **options: Unpack[DataOptions],
     ) -> None:
         super().__init__(endog, exog, instruments, **options)
         self.horizons = within_limit("horizons", horizons, MAX_HORIZON, minimum=0)
         self.long_difference = flag("long_difference", long_difference)
         self.correction = one_of("correction", correction, ("jackknife", None))
+        self._check_instruments(check_instruments)
         self.shock = self._find_shock(shock)
         cautions.require_own_column(self.design, self.shock)
         if self.has_time_effects and self._is_common:
@@ -135,6 +136,10 @@ class LocalProjections(ShockRegressions):
             f"shock={given!r}: name one of the regressors ({listing(design.regressors, 12)})."
         )
 
+    @property
+    def _has_nickell_bias(self) -> bool:
+        return self.correction is None
+
     @cached_property
     def _is_common(self) -> bool:
         """Whether several entities have the same shock at each date."""
@@ -170,8 +175,7 @@ class LocalProjections(ShockRegressions):
     def fit(
         self,
         *,
-        cov_type: Literal["robust", "clustered", "cosine", "driscoll_kraay", "bootstrap"]
-        | None = None,
+        cov_type: ProjectionCov | None = None,
         clusters: Any = None,
         lags: int | None = None,
         small: bool | None = None,
@@ -262,8 +266,7 @@ class LocalProjections(ShockRegressions):
                 "square they are the slope at zero. Centre the shock where you want its slope, or "
                 "remove those terms."
             )
-        # The jackknife removes the bias that the entity effects would give to lags as instruments.
-        yield from about_two_stages(self.design, has_entity_effects=self.correction is None)
+        yield from self._remarks_on_instruments()
         if any(at_fault := [bool(projection.is_short.any()) for projection in path]):
             is_short = np.any([projection.is_short for projection in path], axis=0)
             yield Note(
@@ -330,6 +333,7 @@ def local_projections(
     correction: Literal["jackknife"] | None = "jackknife",
     entity: Hashable | None = None,
     time: Hashable | None = None,
+    check_instruments: bool = True,
     subset: Subset = None,
     weights: Weights = None,
     freq: Frequency = None,
@@ -360,6 +364,8 @@ def local_projections(
         The jackknife leaves out an entity with fewer than 4 rows at a horizon, and says so.
     entity, time : str, optional
         Columns or index levels; by default the two levels of the index.
+    check_instruments : bool
+        Refuse an instrument that is made from the dependent variable and cannot be valid.
     subset : str or Series, optional
         Stata's ``if``, for the date t of the shock. Other rows still supply lags and later values.
     weights : str or Series, optional
@@ -396,6 +402,7 @@ def local_projections(
         data,
         entity=entity,
         time=time,
+        check_instruments=check_instruments,
         subset=subset,
         weights=weights,
         freq=freq,

@@ -51,12 +51,14 @@ class Within(CorrectedLeastSquares):
         instruments: Any = None,
         *,
         correction: Correction = None,
+        check_instruments: bool = True,
         **options: Unpack[DataOptions],
     ) -> None:
         super().__init__(endog, exog, instruments, **options)
         if self.design.spec.instruments is not None:
             self.title = "Within (fixed effects) 2SLS"
         self._choose_correction(correction)
+        self._check_instruments(check_instruments)
         if correction is not None:
             self.title = _TITLES[correction]
 
@@ -125,6 +127,7 @@ def within(
     entity: Hashable | None = None,
     time: Hashable | None = None,
     correction: Correction = None,
+    check_instruments: bool = True,
     subset: Subset = None,
     weights: Weights = None,
     freq: Frequency = None,
@@ -151,6 +154,8 @@ def within(
         are uncorrelated and equally variable over time, and no gaps. "jackknife" compares the
         two halves of each entity's rows. It allows for predetermined regressors, but needs
         about 20 dates.
+    check_instruments : bool
+        Refuse an instrument that is made from the dependent variable and cannot be valid.
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
     weights : str or Series, optional
@@ -190,6 +195,7 @@ def within(
         entity=entity,
         time=time,
         correction=correction,
+        check_instruments=check_instruments,
         subset=subset,
         weights=weights,
         freq=freq,

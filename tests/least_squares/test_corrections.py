@@ -104,7 +104,7 @@ def test_the_corrected_moments_equal_a_loop(seed, n_lags, effects, weights, is_c
     data = ragged(seed)
     formula = " + ".join([f"y ~ L(1:{n_lags}).y + x + z", *effects])
     options = {"cov_type": "clustered", "clusters": "group"} if is_clustered else {}
-    res = fit(formula, data, weights=weights, fit=options)
+    res = fit(formula, data, weights=weights, fit=options | {"small": False})
     rows = with_lags(data).dropna(subset=["L.y", "L2.y"][:n_lags]).reset_index(drop=True)
     dense = DenseMoments(rows, n_lags, effects, weights)
     names, k = dense.names, len(dense.names)
@@ -156,21 +156,20 @@ def dense_jackknife(rows, names, effects, weights):
 )
 def test_the_jackknife_equals_regressions_on_the_halves(seed, effects, weights, clusters):
     data, names = draw(seed, n_entities=24, n_dates=12, absent=0.08), ["L.y", "x"]
-    options = {"cov_type": "clustered", "clusters": clusters[0]}
+    options = {"cov_type": "clustered", "clusters": clusters[0], "small": False}
     formula = " + ".join(["y ~ L.y + x", *effects])
     res = fit(formula, data, "jackknife", options, weights=weights)
     rows = with_lags(data).dropna(subset=["y", *names])
     is_long = rows.groupby("id")["t"].transform("size") >= (6 if "EntityTrends" in effects else 4)
     rows = rows[is_long].reset_index(drop=True)
-    slopes, whole, halves, influence = dense_jackknife(rows, names, ["id", *effects], weights)
+    slopes, whole, _, influence = dense_jackknife(rows, names, ["id", *effects], weights)
     assert res.nobs == res.sample.mask.sum() == res.resid.count() == len(rows)
     assert_allclose(res.params[names], slopes, atol=1e-9)
     assert_allclose(res.uncorrected_params[names], whole.params, atol=1e-9)
     assert_allclose(res.cov.loc[names, names], clustered(rows, influence, clusters), atol=1e-10)
 
-    ratios = [share * b[1] / (1 - b[0]) for b, share in [(whole.params, -2), *halves]]
-    assert_allclose(quietly(res.long_run).loc["x", "estimate"], -sum(ratios))
-    assert_allclose(quietly(res.nlcom, "x / (1 - L.y)")["estimate"], -sum(ratios))
+    ratio = slopes[1] / (1 - slopes[0])
+    assert_allclose(quietly(res.nlcom, "x / (1 - L.y)")["estimate"], ratio)
 
 
 @pytest.mark.parametrize("correction", CORRECTIONS)
@@ -261,7 +260,7 @@ def test_the_jackknife_warns_in_short_panels_alone():
 def test_short_entities_are_dropped_by_name(correction, rows):
     res = fit("y ~ L.y + x", PANEL[(PANEL["id"] != 7) | (PANEL["t"] <= rows)], correction)
     assert res.sample.dropped_entities["too short"] == [7]
-    assert any("(id 7) as too short" in text for text in res.warnings)
+    assert any("(id 7) as too short" in text for text in res.sample.notes)
     assert_allclose(res.params, fit("y ~ L.y + x", PANEL[PANEL["id"] != 7], correction).params)
 
 

@@ -54,10 +54,9 @@ def test_refusals_name_the_cause(estimator, formula, options, error, words):
 def test_pooled_tells_a_large_mean_from_a_constant(effects):
     data = DATA.assign(far=DATA["x"] + 1e10, flat=1e10 / 3)
     res = quietly(pdyn.pooled("y ~ z + far + flat" + effects, data, **KEYS).fit)
-    assert res.sample.dropped_columns == {
-        "far": "lost in the rounding of a large mean",
-        "flat": "collinear with the other regressors",
-    }
+    near = quietly(pdyn.pooled("y ~ z + x" + effects, data, **KEYS).fit)
+    assert_allclose(res.params["far"], near.params["x"], rtol=1e-5)
+    assert res.sample.dropped_columns == {"flat": "collinear with the other regressors"}
 
 
 def test_a_date_that_lacks_its_instruments_has_no_effect(estimator):

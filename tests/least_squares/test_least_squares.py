@@ -30,7 +30,7 @@ COVARIANCES = [
 
 def fit(name, formula, data, weights=None, subset=None, **options):
     model = getattr(pdyn, name)(formula, data, **KEYS, weights=weights, subset=subset)
-    return quietly(model.fit, **options)
+    return quietly(model.fit, **{"small": False} | options)
 
 
 @settings(max_examples=max(60, settings.default.max_examples))

@@ -65,7 +65,7 @@ def test_every_option_equals_the_dense_version(
     options = {"long_difference": long_difference, "weights": weights, "subset": subset}
     model = project(formula, data, horizons=2, correction=correction, **options)
     cov_type = "clustered" if clusters else "driscoll_kraay"
-    res = quietly(model.fit, cov_type=cov_type, clusters=clusters)
+    res = quietly(model.fit, cov_type=cov_type, clusters=clusters, small=False)
 
     x, z, effects = ["x", "Lz"], ["v", "u", "Lz"] if is_iv else [], ["id", *effects]
     lagged, influences = with_lag(with_lag(data, "z"), "y"), np.zeros((len(data), 3))
@@ -116,7 +116,7 @@ def test_halves_follow_each_entitys_own_rows():
 
 @pytest.mark.parametrize(
     ("formula", "horizons", "expected"),
-    [(MODEL, 3, "driscoll_kraay"), (MODEL, 8, "robust"), (MODEL + " + TimeEffects", 3, "robust")],
+    [(MODEL, 3, "cosine"), (MODEL, 8, "robust"), (MODEL + " + TimeEffects", 3, "robust")],
 )
 def test_the_default_covariance_follows_the_dates_and_the_effects(formula, horizons, expected):
     assert project(formula, horizons=horizons).fit().cov_type == expected
@@ -186,8 +186,8 @@ def test_refusals_name_the_cause(formula, options, error, words):
 
 def test_warnings_name_the_cause():
     short = LONG[(LONG["id"] != 7) | (LONG["t"] < 6)]
-    with pytest.warns(PanelWarning, match=r"needs 4 rows.*horizon .*3 it left out.*: 7\."):
-        project(data=short).fit()
+    notes = quietly(project(data=short).fit).sample.notes
+    assert any("needs 4 rows" in text and text.endswith(": 7.") for text in notes)
     with pytest.warns(PanelWarning, match="weak at horizon 0 to 3"):
         project("y ~ x | iv(z)").fit()
     late = LONG.assign(late=LONG["v"].where(LONG["t"] > 14, LONG["z"] / 100))
@@ -221,7 +221,8 @@ def test_driscoll_kraay_says_when_it_is_far_below_the_errors_by_entity():
     verdicts = []
     for seed in range(6):
         model = project("y ~ x + L.y", simulated(40, 32, 0, seed), horizons=4)
-        usual, by_entity = quietly(model.fit), quietly(model.fit, cov_type="robust")
+        usual = quietly(model.fit, cov_type="driscoll_kraay")
+        by_entity = quietly(model.fit, cov_type="robust", small=False)
         verdicts.append(any("well below those clustered" in text for text in usual.warnings))
         assert verdicts[-1] == (by_entity.bse**2 > 2 * usual.bse**2).any()
     assert set(verdicts) == {True, False}
@@ -230,11 +231,15 @@ def test_driscoll_kraay_says_when_it_is_far_below_the_errors_by_entity():
 def test_driscoll_kraay_says_when_its_dates_are_too_few():
     data = simulated(20, 45, 1)
     with pytest.warns(PanelWarning, match=r"too few at horizon 3 \(down to 41\).*Add TimeEffects"):
-        project("y ~ x + L.y", data).fit()
+        project("y ~ x + L.y", data).fit(cov_type="driscoll_kraay")
     with pytest.warns(PanelWarning, match="too few.*only more dates help"):
-        project("y ~ np.sin(t)", data.query("t < 15"), shock=None, horizons=0).fit()
+        project("y ~ np.sin(t)", data.query("t < 15"), shock=None, horizons=0).fit(
+            cov_type="driscoll_kraay"
+        )
     with pytest.warns(PanelWarning, match="from date 30"):
-        project("y ~ I(1.0 * (t == 30))", data, shock=None, horizons=0, correction=None).fit()
+        project("y ~ I(1.0 * (t == 30))", data, shock=None, horizons=0, correction=None).fit(
+            cov_type="driscoll_kraay"
+        )
 
 
 @pytest.mark.parametrize(

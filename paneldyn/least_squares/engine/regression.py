@@ -27,7 +27,7 @@ _CANCELLED = 1e-3
 _ILL_CONDITIONED = 1e-6
 # The shared effects span a column if they leave less than this share of its squares. Without entity
 # effects a column still has its mean, so a far smaller share can be true variation.
-_SPANNED, _SPANNED_WITH_MEAN = 1e-14, 1e-21
+_SPANNED, _SPANNED_WITH_MEAN = 1e-14, 1e-22
 # A column has a large mean if its spread is below this share of its size.
 _LARGE_MEAN = 0.1
 _UNREACHED = 1e-7

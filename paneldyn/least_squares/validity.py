@@ -1,0 +1,37 @@
+"""Refuse the instruments of 2SLS that contain its error, or its error less the entity's mean."""
+
+from __future__ import annotations
+
+from paneldyn.design import Design
+from paneldyn.dynamics.own_errors import own_errors
+from paneldyn.errors import FormulaError, Note
+
+
+def judge_instruments(design: Design, has_nickell_bias: bool, is_checked: bool) -> list[str]:
+    """Raise for an instrument that cannot be valid, and return the remarks on the others.
+
+    A lag of y that instruments itself is a control, with the bias that it has in OLS. If the left
+    side has several variables the error may move another one, which leaves only a doubt.
+    """
+    found, remarks = own_errors(design) if design.spec.instruments else {}, []
+    for item in design.spec.instruments or ():
+        own = next((found[name] for name in design.columns[item.term] if name in found), None)
+        if own is None:
+            continue
+        if own.lag <= 0:
+            text = (
+                f"{item.group} is not valid: {item.term} contains the error of {own.dependent} "
+                "that it instruments, so the estimates are inconsistent. Take it out of the bar."
+            )
+        elif has_nickell_bias and item.term not in design.spec.regressors:
+            text = (
+                f"{item.group} is not valid beside entity effects: {item.term} contains earlier "
+                f"errors of {own.dependent}, and so does each error less its entity's mean. The "
+                "bias is of order 1/T. difference_gmm and dfiv are free of it."
+            )
+        else:
+            continue
+        if is_checked and not own.proviso:
+            raise FormulaError(f"{text} To fit it as it stands, pass check_instruments=False.")
+        remarks.append((str if is_checked else Note)(text + own.proviso))
+    return remarks
