@@ -17,6 +17,7 @@ from paneldyn.core.influence import Influence
 from paneldyn.core.model import PanelModel
 from paneldyn.design import Design
 from paneldyn.errors import IdentificationError, listing
+from paneldyn.inference.cr2 import CombinationDf
 from paneldyn.inference.resampling import DEFAULT_REPS, Draws, bootstrap_options, resample_entities
 from paneldyn.storage.record import saved
 
@@ -50,6 +51,8 @@ class Covariance:
         errors of the time effects, if they are others.
     coefficient_df : ndarray or None
         Degrees of freedom that differ by coefficient, as Bell and McCaffrey's do.
+    combination_df : tuple or None
+        What gives the same for weighted sums of the coefficients; see `inference.cr2`.
     hotelling : bool
         Whether joint tests refer W (df - q + 1) / (q df) to F(q, df - q + 1).
     withheld : dict
@@ -75,6 +78,7 @@ class Covariance:
     hotelling: bool = False
     withheld: Mapping[str, str] = field(default_factory=dict)
     df_resid: int | None = None
+    combination_df: CombinationDf | None = None
 
     @classmethod
     def of_draws(

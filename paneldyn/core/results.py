@@ -88,6 +88,7 @@ class Results(Saveable, Estimates[Labelled]):
         self.use_t = covariance.df is not None or covariance.coefficient_df is not None
         self._df, self._hotelling = covariance.df, covariance.hotelling
         self._coefficient_df = covariance.coefficient_df
+        self._combination_df = covariance.combination_df
         self.df_resid = self.nobs - len(regressors)
         if covariance.df_resid is not None:
             self.df_resid = covariance.df_resid

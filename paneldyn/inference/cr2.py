@@ -27,12 +27,16 @@ and hypothesis testing in fixed effects models. Journal of Business & Economic S
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from paneldyn._typing import BoolArray, FloatArray, IntArray
+
+# The places of some coefficients. Then, for weights c on them, the numerator's root and the
+# denominator of the degrees of freedom, as a linear and a quadratic form in vec(cc').
+CombinationDf: TypeAlias = tuple[IntArray, FloatArray, FloatArray]
 
 # Below this eigenvalue of B_g the residuals are zero by construction, and B_g is not inverted.
 _SINGULAR = 1e-9
@@ -56,6 +60,8 @@ class Information(NamedTuple):
         The sums of the second and fourth powers of a_g'h_g.
     b : list of ndarray
         The b_g, as coefficients by clusters by columns of F; empty if they were not kept.
+    cross_d : list of ndarray
+        With `b`: the d_g of pairs of the `combined` coefficients, as clusters by pairs.
     """
 
     variance: FloatArray
@@ -65,13 +71,14 @@ class Information(NamedTuple):
     own_squared: FloatArray
     own_fourth: FloatArray
     b: list[FloatArray]
+    cross_d: list[FloatArray]
 
     @classmethod
     def without_leverage(cls, squares: FloatArray) -> Information:
         """Take clusters whose B_g is the identity, from h_g'h_g as coefficients by clusters."""
         total, second = squares.sum(axis=1), squares * squares
         sums, fourth = second.sum(axis=1), np.einsum("jg,jg->j", second, second)
-        return cls(total, np.zeros_like(total), total, sums, sums, fourth, [])
+        return cls(total, np.zeros_like(total), total, sums, sums, fourth, [], [])
 
     @property
     def rests_on_one_cluster(self) -> BoolArray:
@@ -90,6 +97,30 @@ class Information(NamedTuple):
             else:
                 pairs = (self.own_squared**2 - self.own_fourth) / self.variance**2
             return np.fmax(self.d**2 / (self.d_squared + pairs), 1.0)
+
+    def combinations(self, metric: FloatArray, combined: Sequence[int]) -> CombinationDf:
+        """Return what gives the degrees of freedom of any weighted sum of some coefficients."""
+        d, b = np.vstack(self.cross_d), np.concatenate(self.b, axis=1)[list(combined)]
+        k, mapped = len(b), b @ metric
+        # The sum over all g and j of (b_g'C b_j)^2 is a trace of sums over g alone.
+        sums = mapped.swapaxes(1, 2)[:, None] @ b
+        own = np.einsum("igp,jgp->gij", mapped, b).reshape(-1, k * k)
+        pairs = sums.reshape(k * k, -1) @ sums.swapaxes(2, 3).reshape(k * k, -1).T - own.T @ own
+        return np.array(combined), d.sum(axis=0), d.T @ d + pairs
+
+
+def df_of_combinations(forms: CombinationDf, weights: FloatArray) -> FloatArray:
+    """Return the degrees of freedom of each sum with a row of `weights` on all coefficients.
+
+    They are NaN for a sum that involves a coefficient which `forms` does not cover.
+    """
+    places, mean, spread = forms
+    own = weights[..., places]
+    squares = (own[..., :, None] * own[..., None, :]).reshape(*own.shape[:-1], len(mean))
+    with np.errstate(all="ignore"):
+        df = (squares @ mean) ** 2 / np.sum(squares @ spread * squares, axis=-1)
+    is_covered = np.count_nonzero(own, axis=-1) == np.count_nonzero(weights, axis=-1)
+    return np.where(is_covered, np.maximum(df, 1.0), np.nan)
 
 
 def _pairs(b: FloatArray, metric: FloatArray) -> float:
@@ -123,6 +154,7 @@ def adjust_residuals(
     absorbed: FloatArray | None = None,
     power: float = 0.5,
     keep_pairs: bool = True,
+    combined: Sequence[int] = (),
 ) -> tuple[FloatArray, list[Information]]:
     """Return the residuals B_g^(-power) e_g of some whole clusters, and what they tell.
 
@@ -141,6 +173,8 @@ def adjust_residuals(
         One half for CR2. One gives CR3, the jackknife that leaves out a cluster.
     keep_pairs : bool
         Keep the b_g, which make the degrees of freedom exact.
+    combined : sequence of int
+        The coefficients for which `Information.combinations` will be called.
 
     Examples
     --------
@@ -171,7 +205,9 @@ def adjust_residuals(
         hidden = np.einsum("gq,gqj->gj", values < _HIDDEN, h_along**2)
         b = [(a.swapaxes(1, 2) @ f).swapaxes(0, 1)] if keep_pairs else []
         sums = (terms.sum(axis=0) for terms in (variance, hidden, d, d**2, own**2, own**4))
-        found.append(Information._make([*sums, b]))
+        seen = (h - axes @ (is_singular[..., None] * h_along))[..., list(combined)]
+        cross_d = (seen.swapaxes(1, 2) @ seen).reshape(len(codes), -1)
+        found.append(Information._make([*sums, b, [cross_d]]))
     return adjusted, found
 
 

@@ -20,6 +20,7 @@ from paneldyn.inference.constraints import (
     covariance_in_order,
     in_order,
 )
+from paneldyn.inference.cr2 import CombinationDf, df_of_combinations
 from paneldyn.inference.delta import Function, Linearised, linearise, without_rounding
 from paneldyn.inference.functions import Figures
 
@@ -45,6 +46,7 @@ class EstimateTable(LikelihoodModelResults, Generic[Labelled]):
     # As in `Covariance`. Saved results that lack `_df` hold it in `df_resid`.
     _df: float | None = None
     _coefficient_df: FloatArray | None = None
+    _combination_df: CombinationDf | None = None
     _hotelling: bool = False
     _withheld: Mapping[str, str] = MappingProxyType({})
 
@@ -70,12 +72,20 @@ class EstimateTable(LikelihoodModelResults, Generic[Labelled]):
         return self._as_params(np.full(len(self._vector), each, dtype=float))
 
     def _df_of(self, jacobian: FloatArray) -> Any:
-        """Give each figure the fewest degrees of freedom of any coefficient that it involves."""
+        """Give each figure its degrees of freedom, from its derivatives by the coefficients.
+
+        If those of sums are not known, or `jacobian` only marks the coefficients, a figure gets
+        the fewest of any coefficient that it involves.
+        """
         own = self._coefficient_df
         if own is None:
             return self.df_resid_inference
         involved = np.where(jacobian != 0, own, np.inf)
-        return np.fmin.reduce(involved, axis=-1, initial=np.inf)
+        fewest = np.fmin.reduce(involved, axis=-1, initial=np.inf)
+        if self._combination_df is None or jacobian.dtype == bool:
+            return fewest
+        exact = df_of_combinations(self._combination_df, jacobian)
+        return np.where(np.isnan(exact), fewest, np.minimum(exact, self.df_resid_inference))
 
     def _why_withheld(self, names: Iterable[str]) -> list[str]:
         """Say why some of `names` have no standard error, in one line for each reason."""

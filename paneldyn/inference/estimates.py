@@ -163,7 +163,8 @@ class Estimates(EstimateTable[Labelled]):
         stat = float(found.value @ np.atleast_2d(invcov) @ found.value)
         count = count if df_constraints is None else df_constraints
         if is_f:
-            stat, df = self._as_f(stat, count, involved)
+            is_single = len(found.jacobian) == 1
+            stat, df = self._as_f(stat, count, found.jacobian[0] if is_single else involved)
         statistic = stat if scalar else np.array([[stat]])
         if is_f:
             test = ContrastResults(F=statistic, df_denom=df, df_num=count)

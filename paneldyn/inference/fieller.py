@@ -29,7 +29,7 @@ def fieller_table(
     """
     theta, errors = ratios.value, ratios.errors
     relative = denominators.jacobian / denominators.value[:, None]
-    df = estimates._df_of((ratios.jacobian != 0) | (relative != 0))
+    df = estimates._df_of(ratios.jacobian)
 
     def variance(jacobian: FloatArray) -> FloatArray:
         return ratios._replace(jacobian=jacobian).errors ** 2

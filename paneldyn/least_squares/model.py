@@ -167,15 +167,17 @@ def _describe(matrix: FloatArray, sandwich: Sandwich, coefficients: Coefficients
     if sandwich.coefficient_df is None:
         return covariance
     df, is_alone, names = sandwich.coefficient_df, sandwich.rests_on_one, coefficients.names
+    forms = sandwich.combination_df
     if len(df) < len(names):  # the time effects were not written out
         clusters = sandwich.effect_clusters or sandwich.counts[0]
         counts = np.minimum(coefficients.rows_behind_effects(), clusters)
         df, is_alone = np.maximum(counts - 1, 1.0), counts < 2
         df[coefficients.slope_places] = sandwich.coefficient_df
         is_alone[coefficients.slope_places] = sandwich.rests_on_one
+        forms = forms and (np.array(coefficients.slope_places), *forms[1:])
     reason = rests_on_one(sandwich.dependence)
     withheld = {name: reason for name, alone in zip(names, is_alone, strict=True) if alone}
-    return replace(covariance, coefficient_df=df, withheld=withheld)
+    return replace(covariance, coefficient_df=df, combination_df=forms, withheld=withheld)
 
 
 def rests_on_one(dependence: Dependence) -> str:

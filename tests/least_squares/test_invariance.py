@@ -123,7 +123,7 @@ def test_figures_after_the_jackknife_follow_its_coefficients(firms):
     [("pooled", "n ~ w | iv(n)"), ("within", "n ~ w | iv(F.n)"), ("within", "n ~ w | iv(L2.n)")],
 )
 def test_an_instrument_that_holds_the_error_is_refused(firms, name, formula):
-    with pytest.raises(FormulaError, match="not valid.*check_instruments=False"):
+    with pytest.raises(FormulaError, match=r"not valid.*check_instruments=False"):
         fit(name, formula, firms)
     res = fit(name, formula, firms, {"check_instruments": False})
     assert any("not valid" in note for note in res.sample.notes)

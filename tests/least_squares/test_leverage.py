@@ -103,3 +103,11 @@ def test_a_horizon_has_the_errors_of_its_own_regression(cov_type):
     own = pdyn.within("Fy ~ x + z", with_lag(data, "y", -1), **KEYS)
     path, own = (quietly(model.fit, cov_type=cov_type).tidy() for model in (path, own))
     assert_allclose(path.loc["h1"], own.loc["x"])
+
+
+@pytest.mark.parametrize("estimator", ["pooled", "within"])
+@pytest.mark.parametrize("weights", ["", "varying"])
+def test_a_sum_of_slopes_has_the_test_that_it_would_have_as_a_coefficient(estimator, weights):
+    apart = fit(estimator, "n ~ policy + k + TimeEffects", "sector", weights)
+    joined = fit(estimator, "n ~ I(policy - k) + k + TimeEffects", "sector", weights)
+    assert_allclose(apart.nlcom("policy + k").iloc[0], joined.tidy().loc["k"], rtol=1e-6)

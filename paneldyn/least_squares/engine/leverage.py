@@ -32,6 +32,7 @@ RowScores: TypeAlias = Callable[[Rows], tuple[FloatArray, FloatArray]]
 _MOST_CLUSTERS, _MOST_WORK = 1000, 1e10
 # With a smaller share in every coefficient's variance, a cluster needs no matrix.
 _NOTABLE = 0.005
+_MOST_COMBINED = 10
 # s_g overstates the leverage of effects along most axes, so a larger one would hide some by error.
 _MOST_ABSORBED = 0.4
 
@@ -55,6 +56,8 @@ class Leverage:
         h'h for the coefficients that are followed.
     metric : ndarray
         C.
+    combined : list of int
+        The places of the slopes, if their weighted sums get degrees of freedom of their own.
     """
 
     dimension: Dimension
@@ -65,6 +68,7 @@ class Leverage:
     to_coefficients: FloatArray | None
     variances: FloatArray
     metric: FloatArray
+    combined: list[int]
     power: float
     is_weighted: bool = False
 
@@ -94,12 +98,14 @@ class Leverage:
 
         effects, cell_weights, to_coefficients = np.zeros((0, 0)), np.zeros(0), None
         variances = np.diag(regression.bread)[slice(None) if place is None else [place]]
+        combined = list(range(len(variances)))
         if shared == "constant" or (crosses_effects and is_exact):
             effects = inverse_root(dense(totals.dd), totals.cell_weights)
             if coefficients is not None:
                 size = len(regression.names) + len(totals.cell_weights)
                 to_coefficients = coefficients.errors(np.eye(size))
                 variances = np.diag(coefficients.classical_covariance(1.0))
+                combined = coefficients.slope_places
         elif crosses_effects:
             cell_weights = totals.cell_weights
         is_cosine = dependence.cov_type == "cosine"
@@ -112,6 +118,7 @@ class Leverage:
             to_coefficients,
             variances,
             np.zeros((0, 0)),
+            combined if is_exact and not is_cosine and _can_combine(regression, combined) else [],
             power=1.0 if is_cosine else 0.5,
         )
         # Leaving out a date, as the cosines do, assumes nothing about the errors' variances.
@@ -200,6 +207,7 @@ class Leverage:
                 codes[chosen],
                 absorbed=absorbed,
                 keep_pairs=self.is_exact,
+                combined=self.combined,
             )
             adjusted, found = adjusted.copy(), found + more
             adjusted[chosen] = exact * root
@@ -231,6 +239,7 @@ class Leverage:
             absorbed=absorbed,
             power=self.power,
             keep_pairs=self.is_exact,
+            combined=self.combined,
         )
         return (figures * adjusted[:, None]).reshape(n_dates, height, -1).sum(axis=1).T, found
 
@@ -250,6 +259,14 @@ class Leverage:
             np.bincount(rows.date, np.zeros(len(rows)) if shares is None else shares, rows.n_dates),
             np.bincount(rows.date, minlength=rows.n_dates),
         )
+
+
+def _can_combine(regression: Regression, places: list[int]) -> bool:
+    """Say whether a quartic form in the slopes stays small, and keeps its digits."""
+    if not 1 < len(places) <= _MOST_COMBINED:
+        return False
+    scale = np.sqrt(np.diag(regression.bread))
+    return bool(np.linalg.eigvalsh(regression.bread / scale / scale[:, None])[0] > 1e-4)
 
 
 def _count(dimension: Dimension, rows: Rows) -> tuple[int]:

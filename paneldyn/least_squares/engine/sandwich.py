@@ -28,6 +28,7 @@ from paneldyn.core.clusters import Dimension
 from paneldyn.core.covariance import FEW_CLUSTERS, Covariance, few_clusters
 from paneldyn.core.influence import add_up
 from paneldyn.errors import IdentificationError, plural
+from paneldyn.inference.cr2 import CombinationDf
 from paneldyn.inference.leverage import concentration_warning
 from paneldyn.least_squares.engine.coefficients import Coefficients
 from paneldyn.least_squares.engine.dependence import Dependence, cluster_codes, intersection
@@ -124,6 +125,7 @@ class Sandwich:
         self.matrix = block_diag(matrix, apart) if len(apart) else np.asarray(matrix)
         self.df = min(self.counts) - 1 if small or leverage else None
         self.coefficient_df: FloatArray | None = None
+        self.combination_df: CombinationDf | None = None
         self.rests_on_one = np.zeros(0, dtype=bool)
         if leverage is not None:
             found = add_up(information)
@@ -131,6 +133,8 @@ class Sandwich:
             self.coefficient_df = np.minimum(
                 found.degrees_of_freedom(leverage.metric), self.counts[0] - 1
             )
+            if leverage.combined:
+                self.combination_df = found.combinations(leverage.metric, leverage.combined)
         if is_cosine:
             self.df = n_cosines
             if leverage is not None:
