@@ -18,16 +18,16 @@ firms <- transform(
 
 rows <- list()
 record <- function(estimator, formula, fit, cluster, weights = "") {
-  found <- coef_test(fit, vcov = "CR2", cluster = firms[[cluster]], test = "Satterthwaite")
   name <- sub("factor\\(year\\)(\\d+)", "TimeEffects[\\1]", names(coef(fit)))
   name <- sub("(Intercept)", "Intercept", name, fixed = TRUE)
   kept <- !grepl("factor", name) & (estimator == "pooled" | name != "Intercept")
   # Under clusters of dates, paneldyn takes the errors of time effects from the entities.
   kept <- kept & !(cluster == "year" & grepl("TimeEffects", name))
+  found <- coef_test(fit, "CR2", cluster = firms[[cluster]], coefs = names(coef(fit))[kept])
   rows[[length(rows) + 1]] <<- data.frame(
-    estimator, formula, cluster, weights, name,
+    estimator, formula, cluster, weights, name = name[kept],
     error = sprintf("%.12g", found$SE), df = sprintf("%.12g", found$df_Satt)
-  )[kept, ]
+  )
 }
 
 two_way <- n ~ w + k + factor(year) + factor(firm)

@@ -60,7 +60,7 @@ def one_sample(design, rng):
     data, figures = draw(design, rng), {}
     for correction in (None, "moments", "jackknife"):
         with silenced():
-            res = pdyn.within("y ~ L.y + x", data, correction=correction).fit()
+            res = pdyn.within("y ~ L.y + x", data, correction=correction).fit(small=False)
         lower, upper = res.conf_int().loc["L.y"]
         covers = lower < design.lag < upper
         figures[correction, "bias"] = res.params["L.y"] - design.lag
