@@ -171,7 +171,7 @@ class LeastSquaresResults(IVResults):
 
     @property
     def _watched(self) -> list[str]:
-        names = [stage[0] for stage in self._stages] if self._has_many_controls else None
+        names = [str(stage[0]) for stage in self._stages] if self._has_many_controls else None
         return [name for name in names or super()._watched if name not in self._withheld]
 
     @cached_property

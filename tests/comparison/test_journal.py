@@ -25,7 +25,7 @@ def fits():
     gmm = pdyn.difference_gmm("n ~ L(1:2).n + w + k | gmm(n, 2, 4) + iv(w + k)", DATA)
     return {
         "OLS": smf.ols("n ~ w", DATA).fit(),
-        "Within": pdyn.within("n ~ L.n + w + k + ys", DATA).fit(),
+        "Within": pdyn.within("n ~ L.n + w + k + ys", DATA).fit(small=False),
         "GMM": quietly(gmm.fit),
     }
 

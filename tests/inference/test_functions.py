@@ -20,7 +20,7 @@ DATA = draw_panel(n_entities=150, n_dates=8, absent=0.03).eval("kind = id % 3")
 
 
 def within(formula, data=DATA, **options):
-    return pdyn.within(formula, data, **KEYS).fit(**options)
+    return pdyn.within(formula, data, **KEYS).fit(**{"small": False} | options)
 
 
 RES = within("y ~ L(1:2).y + L(0:1).x + z + v:C(kind) + TimeEffects")
@@ -336,6 +336,7 @@ def test_a_summary_shows_effects_in_one_line_unless_asked():
 
 @pytest.mark.parametrize("options", [{}, {"small": True}, {"cov_type": "driscoll_kraay"}])
 def test_many_restrictions_for_few_entities_get_hotellings_p_value(options):
+    options = {"small": False} | options
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 25)))
     data = noise.stack().to_frame("y")
     changes = noise.iloc[:, 1:].sub(noise[0], axis=0)

@@ -246,7 +246,8 @@ def test_a_lag_made_by_hand_is_told():
 def test_the_jackknife_tells_of_dates_that_may_be_out_of_order():
     data = PANEL.assign(t=(PANEL["t"] + 95) % 100)
     assert not fit("y ~ x", data, None).warnings
-    assert any("99" in text for text in fit("y ~ x", data, "jackknife").warnings)
+    with pytest.raises(pdyn.errors.PanelDataError, match="two digits"):
+        fit("y ~ x", data, "jackknife")
 
 
 def test_the_jackknife_warns_in_short_panels_alone():

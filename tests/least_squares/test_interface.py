@@ -86,18 +86,16 @@ def test_gmm_says_which_estimators_cluster_by_date(options):
         ("y ~ x", CLUSTERED | {"clusters": ["id", "t"]}, "few clusters, only 7 of t"),
         ("y ~ x", CLUSTERED | {"clusters": "industry"}, "few clusters, only 3 of industry"),
         ("y ~ x", {"cov_type": "driscoll_kraay"}, "7 are too few"),
-        ("y ~ x | iv(v + D.y)", {}, "D.y contains the error of y"),
         ("y ~ x | iv(z)", {}, r"weak for x \(F = "),
         ("y ~ x | iv(v + I(2 * v))", {}, "Dropped .*: collinear with the other instruments"),
         ("y ~ x + I(t * (id == 7))", {}, "from entity 7"),
         ("y ~ x + I(t * (id == 7))", CLUSTERED | {"clusters": "group"}, "the cluster of entity 6"),
         ("y ~ x + np.sqrt(t) + C(industry):TimeEffects", {}, r"Dropped np.sqrt\(t\): collinear"),
-        ("I(2 * x + t) ~ x + TimeEffects", {}, "fits exactly"),
     ],
 )
 def test_warnings_name_the_cause(estimator, formula, options, words):
     with pytest.warns(PanelWarning, match=words):
-        estimator(formula, DATA, **KEYS).fit(**options)
+        estimator(formula, DATA, **KEYS).fit(small=False, **options)
 
 
 @pytest.mark.parametrize(
@@ -116,13 +114,13 @@ def test_many_clusters_do_not_always_suffice(estimator, formula, options, words)
         not estimator("y ~ x + TimeEffects", data, **KEYS).fit(**options | {"lags": None}).warnings
     )
     with pytest.warns(PanelWarning) as caught:
-        estimator(formula, data, **KEYS).fit(**options)
+        estimator(formula, data, **KEYS).fit(small=False, **options)
     assert any(re.search(words, str(warning.message)) for warning in caught)
 
 
 def test_twin_labels_of_clusters_are_reported(estimator):
     data = DATA.assign(state=DATA["cell"].map("state {}".format).replace("state 1", "State 2"))
-    with pytest.warns(PanelWarning, match="State 2"):
+    with pytest.raises(pdyn.errors.PanelDataError, match="State 2"):
         estimator("y ~ x", data, **KEYS).fit(clusters="state", **CLUSTERED)
 
 

@@ -194,7 +194,7 @@ def test_warnings_name_the_cause():
     project("y ~ x | iv(late)", late, correction=None).fit()
     with pytest.warns(PanelWarning, match="weak at horizon .*or in a half"):
         project("y ~ x | iv(late)", late).fit()
-    with pytest.warns(PanelWarning, match="same for all entities.*driscoll_kraay"):
+    with pytest.warns(PanelWarning, match="same for all entities.*cosine"):
         project("y ~ np.sin(t)", shock=None).fit(cov_type="robust")
 
 

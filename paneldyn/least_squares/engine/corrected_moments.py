@@ -267,7 +267,7 @@ def bias_from_changing_variance(regression: CorrectedMoments) -> tuple[FloatArra
         line *= -regression.residuals / np.maximum(sizes - 2, 1)
     products = np.array([rows.by_entity(line * regression.residuals) for line in derivatives])
     test = _score_test("", "", products, _net_of_estimation(regression, products, 2 * derivatives))
-    moments = np.zeros(len(has_lags))
+    moments = np.zeros(len(regression.names))
     moments[has_lags] = products.sum(axis=1)
     return regression.response(moments), test.pvalue
 

@@ -21,7 +21,7 @@ from paneldyn.core.clusters import Dimension
 from paneldyn.inference.cr2 import Information, adjust_residuals, weighted_metric
 from paneldyn.least_squares.engine.coefficients import Coefficients
 from paneldyn.least_squares.engine.dependence import Dependence, cluster_codes, intersection
-from paneldyn.least_squares.engine.regression import Combination, Regression
+from paneldyn.least_squares.engine.regression import Combination, Regression, triangular_factor
 from paneldyn.least_squares.engine.rows import Rows, Source, dense
 
 # Gives h, as figures by rows, and e.
@@ -96,7 +96,9 @@ class Leverage:
         work = float(products.nobs) * width**2 * n_clusters
         is_exact = n_clusters <= _MOST_CLUSTERS and work <= _MOST_WORK
 
-        effects, cell_weights, to_coefficients = np.zeros((0, 0)), np.zeros(0), None
+        effects: FloatArray = np.zeros((0, 0))
+        cell_weights: FloatArray = np.zeros(0)
+        to_coefficients = None
         variances = np.diag(regression.bread)[slice(None) if place is None else [place]]
         combined = list(range(len(variances)))
         if shared == "constant" or (crosses_effects and is_exact):
@@ -170,7 +172,7 @@ class Leverage:
             return None
         total = np.zeros(len(rows))
         for cell, cell_weights, count in cells:
-            own = weights
+            own: np.ndarray = weights
             if codes is not rows.entity:  # an entity has one row in a cell
                 pairs = intersection([codes, cell])
                 own = np.bincount(pairs, weights)[pairs]
@@ -191,7 +193,7 @@ class Leverage:
         is_notable, found = np.ones(codes.max() + 1, dtype=bool), []
         if not self.is_exact:
             squares = _squares(codes, h)
-            is_notable = (squares > _NOTABLE * self.variances[:, None]).any(axis=0)
+            is_notable[:] = (squares > _NOTABLE * self.variances[:, None]).any(axis=0)
             if self.is_weighted:
                 squares = _squares(codes, h * rows.root)
             found.append(Information.without_leverage(squares * ~is_notable))
@@ -245,7 +247,7 @@ class Leverage:
 
     def _factors(
         self, scores: RowScores, rows: Rows
-    ) -> tuple[list[FloatArray], FloatArray, IntArray]:
+    ) -> tuple[list[FloatArray], np.ndarray, IntArray]:
         loadings, residuals = scores(rows)
         if self.to_coefficients is not None:  # of the constant
             loadings = np.vstack([loadings, rows.root])
@@ -255,7 +257,7 @@ class Leverage:
         grid[rows.date, rows.entity] = lines
         shares = self._absorbed(rows, cluster_codes(rows, self.dimension))
         return (
-            [np.linalg.qr(grid, mode="r")],
+            [triangular_factor(grid)],
             np.bincount(rows.date, np.zeros(len(rows)) if shares is None else shares, rows.n_dates),
             np.bincount(rows.date, minlength=rows.n_dates),
         )

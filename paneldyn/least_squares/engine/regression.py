@@ -107,8 +107,13 @@ def _net_products(columns: Combination, rows: Rows) -> tuple[FloatArray]:
     return (lines @ lines.T,)
 
 
+def triangular_factor(matrix: FloatArray) -> FloatArray:
+    """Return R of the QR decomposition, which has the same cross products in fewer rows."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def _net_factor(columns: Combination, rows: Rows) -> tuple[list[FloatArray]]:
-    return ([np.linalg.qr(columns(rows).T, mode="r")] if len(rows) else [],)
+    return ([triangular_factor(columns(rows).T)] if len(rows) else [],)
 
 
 class Products:
@@ -174,7 +179,7 @@ class Products:
             values, vectors = np.linalg.eigh(correlations)
             return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * lengths, True
         (parts,) = self.source.total(partial(_net_factor, self.combine(np.diag(1.0 * is_kept))))
-        return np.linalg.qr(np.vstack(parts), mode="r"), False
+        return triangular_factor(np.vstack(parts)), False
 
     @property
     def flat(self) -> str:
@@ -206,7 +211,8 @@ class Products:
         live = [name for name in names if name not in self.absorbed]
         if self._is_well_conditioned:
             return live
-        basis, kept = np.zeros((len(live), len(self.factor))), []
+        basis = np.zeros((len(live), len(self.factor)))
+        kept: list[str] = []
         for name, j in zip(live, self.places(live), strict=True):
             rest, done = self.factor[:, j], basis[: len(kept)]
             for _ in range(2):  # the second sweep removes the rounding error of the first

@@ -40,10 +40,10 @@ class Singletons(NamedTuple):
     def remaining(self, rows: Rows) -> BoolArray:
         """Mark the rows that are not alone in any effect."""
         is_left = rows.dummies @ self.cells.astype(float) == 0
-        return is_left & (rows.by_entity(is_left) > rows.equation.order)[rows.entity]
+        return is_left & (rows.by_entity(1.0 * is_left) > rows.equation.order)[rows.entity]
 
 
 def _count(singletons: Singletons, rows: Rows) -> tuple[IntArray, int, int]:
     is_left = singletons.remaining(rows)
     sizes = np.bincount(rows.dummies[is_left].indices, minlength=len(singletons.cells))
-    return sizes, int(np.count_nonzero(rows.by_entity(is_left))), int(is_left.sum())
+    return sizes, int(np.count_nonzero(rows.by_entity(1.0 * is_left))), int(is_left.sum())
