@@ -112,7 +112,7 @@ def test_a_fit_on_dask_keeps_no_id(estimator):
     data["x"] *= np.where(PANEL["id"] == 3, 300, 1)
     frame = pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=2)
     with silenced():
-        res = estimator("y ~ L.y + x", frame, **KEYS).fit()
+        res = estimator("y ~ L.y + x", frame, **KEYS).fit(small=False)
     assert "secret (3)" in " ".join(res.warnings)
     assert b"secret" not in bare(res)
 
