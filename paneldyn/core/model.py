@@ -146,7 +146,7 @@ class PanelModel(Recorded, Model):
         else:
             effects = (intercept, time_effects, entity_effects, entity_trends)
             spec, self._frame = specify(endog, exog, instruments, *effects)
-            selection = self._selection(subset, weights)
+            selection = self._selection(subset, weights, spec, vars(self))
             self.design = self._evaluate(spec, self._frame, self._keys, {}, selection)
         self.formula = self.design.spec.formula
         self.param_names = self.design.regressors
@@ -200,7 +200,8 @@ class PanelModel(Recorded, Model):
         cls._check_options(spec, options)
         on_dask = cls.runs_on_dask and is_dask_frame(data)
         frame = data if on_dask else as_frame(data)
-        namespace, selection = caller_namespace(eval_env), cls._selection(subset, weights)
+        namespace = caller_namespace(eval_env)
+        selection = cls._selection(subset, weights, spec, options)
         model = cls(cls._evaluate(spec, frame, keys, namespace, selection), **options)
         model._frame, model._keys = None if on_dask else _private_copy(frame), keys
         model._row_labels = None if on_dask else frame.index
@@ -211,13 +212,19 @@ class PanelModel(Recorded, Model):
         """Refuse a formula that conflicts with the estimator's own options, before any data."""
 
     @classmethod
-    def _selection(cls, subset: Subset, weights: Weights) -> Selection:
+    def _selection(
+        cls, subset: Subset, weights: Weights, spec: Specification, options: Mapping[str, Any]
+    ) -> Selection:
         if weights is not None and not cls.allows_weights:
             raise ValueError(
                 f"weights= does not apply to {cls._function or cls.__name__}. Least squares and "
                 "the linear GMM estimators take weights."
             )
-        return Selection(subset, weights, cls.subset_after_filter)
+        return Selection(subset, weights, cls._takes_subset_after_filter(spec, options))
+
+    @classmethod
+    def _takes_subset_after_filter(cls, spec: Specification, options: Mapping[str, Any]) -> bool:
+        return cls.subset_after_filter
 
     @classmethod
     def _evaluate(

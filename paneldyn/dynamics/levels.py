@@ -124,8 +124,7 @@ def with_levels(design: Design, frame: pd.DataFrame, namespace: Mapping[str, Any
 
 def with_levels_on_dask(design: Design, build: Callable[[Specification], Design]) -> Design:
     """Have each partition evaluate the levels that instruments need. It takes another pass."""
-    levels = dict.fromkeys(term for terms in terms_in_levels(design).values() for term in terms)
-    extra = [InstrumentTerm("iv", term, "") for term in levels if term not in design.columns]
+    extra = [InstrumentTerm("iv", term, "") for term in _unevaluated(design)]
     if not extra:
         return design
     try:

@@ -73,35 +73,38 @@ def about_the_instruments(estimation: Estimation, settings: Settings) -> Iterato
 
 
 def look_ahead(estimation: Estimation) -> None:
-    """Have the fit's next pass over the data compute the sums for `about_the_intervals`."""
-    if slopes := _slopes(estimation):
+    """Have the fit's next pass over the data compute the clusters' `Shares` in the slopes."""
+    if slopes := slopes_of(estimation):
         Shares.look_ahead(estimation, slopes)
 
 
-def _slopes(estimation: Estimation) -> list[int]:
+def slopes_of(estimation: Estimation) -> list[int]:
+    """Return the places of the regressors that are no intercept or time effect."""
     return [j for j, name in enumerate(estimation.names) if not is_effect(name)]
 
 
-def about_the_intervals(
-    design: Design, estimation: Estimation, settings: Settings, is_var: bool, can_collapse: bool
-) -> Iterator[str | BiasWarning]:
-    """Look for a coefficient that rests on one entity, and for a large finite-sample bias.
-
-    A large panel is judged from a few hundred entities. Only if that leaves a doubt are all read.
-    """
-    if not (slopes := _slopes(estimation)):
-        return
-    shares, count = Shares.of(estimation, slopes), estimation.moments.sums.clusters
-    if settings.robust:
+def about_concentration(estimation: Estimation, settings: Settings) -> Iterator[str]:
+    """Look for a coefficient that rests on one entity or very few."""
+    if settings.robust and (slopes := slopes_of(estimation)):
+        shares, count = Shares.of(estimation, slopes), estimation.moments.sums.clusters
         unit = "entity" if settings.covariance.clusters is None else "the cluster of entity"
         names = [estimation.names[j] for j in slopes]
         if found := concentration_warning(shares.notable, names, shares.leaders, unit, count):
             yield found
 
+
+def about_the_bias(
+    design: Design, estimation: Estimation, settings: Settings, is_var: bool, can_collapse: bool
+) -> Iterator[BiasWarning]:
+    """Look for a large finite-sample bias.
+
+    A large panel is judged from a few hundred entities. Only if that leaves a doubt are all read.
+    """
+    slopes = slopes_of(estimation)
     instrumented = [j for j in instrumented_columns(estimation) if j in slopes]
     if instrumented and n_restrictions(estimation):
         # A jackknife breaks down on a dummy that few entities have, and is dear with many controls.
-        is_common = shares.notable.max(axis=1, initial=0.0) < _RARE
+        is_common = Shares.of(estimation, slopes).notable.max(axis=1, initial=0.0) < _RARE
         controls = [j for j in np.compress(is_common, slopes) if j not in instrumented]
         controls = controls if len(controls) <= _MOST_CONTROLS else []
         if biased := _biased(design, estimation, settings, instrumented, controls):

@@ -31,6 +31,7 @@ class DifferenceGMM(LaggedLevelsModel[GMMResults]):
     title = "Difference GMM"
     allows_nonlinear_moments = True
     subset_after_filter = True
+    fewest_default_lags = 2
 
 
 @estimator(DifferenceGMM)
@@ -40,9 +41,9 @@ def difference_gmm(
     *,
     entity: Hashable | None = None,
     time: Hashable | None = None,
-    transform: Literal["fd", "fod"] = "fd",
+    transform: Literal["fd", "fod"] | None = None,
     depth: int | None = None,
-    collapse: bool = False,
+    collapse: bool | None = None,
     auto_instruments: bool = True,
     check_instruments: bool = True,
     subset: Subset = None,
@@ -52,7 +53,7 @@ def difference_gmm(
 ) -> DifferenceGMM:
     """Create Arellano and Bond's estimator: the transformed equation, with lagged levels.
 
-    It follows the conventions of Stata's ``xtabond2, noleveleq``.
+    Written instruments follow the conventions of Stata's ``xtabond2, noleveleq``.
 
     Parameters
     ----------
@@ -64,11 +65,14 @@ def difference_gmm(
     entity, time : str, optional
         Columns or index levels; by default the two levels of the index.
     transform : {"fd", "fod"}
-        First differences, or forward orthogonal deviations, which lose fewer rows to gaps.
+        First differences, or forward orthogonal deviations, which lose fewer rows to gaps. By
+        default "fod" where the package chooses the instruments, and otherwise "fd".
     depth : int, optional
-        The number of lags in each role and each ``gmm()`` that has no last lag; by default all.
-    collapse : bool
-        Give every GMM-style instrument one column for each lag, not for each date and lag.
+        The number of lags in each role and each ``gmm()`` that has no last lag.
+    collapse : bool, optional
+        Give every GMM-style instrument one column for each lag, not for each date and lag. If
+        neither this nor `depth` is stated, and the formula has no bar or only roles, the package
+        chooses up to four collapsed lags of centred variables. False gives all lags by date.
     auto_instruments : bool
         Take the lags of y as predetermined, unless y itself has instruments after the bar.
     check_instruments : bool

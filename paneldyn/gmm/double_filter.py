@@ -9,12 +9,14 @@ import numpy as np
 
 from paneldyn._options import whole_number
 from paneldyn._typing import Namespace, Subset, Weights
+from paneldyn.core.covariance import CovType
 from paneldyn.core.entry import estimator
 from paneldyn.errors import listing
 from paneldyn.formula import InstrumentTerm
 from paneldyn.gmm.cautions import about_stability
 from paneldyn.gmm.checks.strength import first_stages
-from paneldyn.gmm.engine import Estimation, Instrument
+from paneldyn.gmm.default_instruments import leaves_choice
+from paneldyn.gmm.engine import Estimation, Instrument, Steps
 from paneldyn.gmm.engine.limits import CURES
 from paneldyn.gmm.instruments import (
     in_levels,
@@ -139,13 +141,22 @@ class DFGMM(_DoubleFilter):
         exog: Any = None,
         instruments: Any = None,
         *,
-        depth: int = 1,
+        depth: int | None = None,
         **options: Unpack[LinearOptions],
     ) -> None:
         super().__init__(endog, exog, instruments, **options)
-        self.depth = whole_number("depth", depth)
-        if depth != 1:
+        self.has_default_instruments = depth is None and leaves_choice(self.design.spec)
+        self.depth = 1 if depth is None else whole_number("depth", depth)
+        if self.depth != 1:
             require_role_for_depth(self.terms, depth)
+
+    def _default_cov_type(self, steps: Steps) -> CovType:
+        return self._doubly_corrected_if_known(steps) if self.has_default_instruments else "robust"
+
+    def describe(self) -> dict[str, object]:
+        """Return the filter and the package's choice of instruments, for the summary."""
+        chosen = {"Default instruments": "1 backward deviation, by date"}
+        return super().describe() | (chosen if self.has_default_instruments else {})
 
 
 @estimator(DFIV)
@@ -232,7 +243,7 @@ def dfgmm(
     *,
     entity: Hashable | None = None,
     time: Hashable | None = None,
-    depth: int = 1,
+    depth: int | None = None,
     auto_instruments: bool = True,
     check_instruments: bool = True,
     subset: Subset = None,
@@ -251,9 +262,11 @@ def dfgmm(
         One row for each entity and date, in any order: pandas, polars or Dask.
     entity, time : str, optional
         Columns or index levels; by default the two levels of the index.
-    depth : int
+    depth : int, optional
         The dates of each backward deviation that instrument a row, for the roles that state no
-        depth of their own. More than 1 adds bias and almost no precision.
+        depth of their own. More than 1 adds bias and almost no precision. If it is not stated, and
+        the formula has no bar or only roles, it is 1 and `fit` takes doubly corrected errors and
+        ``small=True``.
     auto_instruments : bool
         Take the lags of y as predetermined, unless y itself has instruments after the bar.
     check_instruments : bool

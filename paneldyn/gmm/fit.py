@@ -29,6 +29,7 @@ from paneldyn.gmm.engine.group_effects import AbsorbedEstimation, count_lone_row
 from paneldyn.gmm.engine.layout import Instrumented
 from paneldyn.gmm.engine.level_rows import LevelRows
 from paneldyn.gmm.engine.limits import CURES
+from paneldyn.gmm.few_clusters import thin_slopes, with_cr2
 from paneldyn.gmm.instruments import instrument_table
 from paneldyn.gmm.moment_model import MomentModel
 from paneldyn.gmm.settings import Settings
@@ -36,6 +37,7 @@ from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample
 
 SINGULAR_WEIGHT = "the covariance of the moments is singular, so there is no second weight"
+_THIN = "a slope rests on too few entities or clusters to estimate a second weight"
 _EXACT_FIT = "the model fits exactly, so its residuals are only rounding error"
 
 
@@ -57,6 +59,8 @@ class LinearFit:
     def __init__(self, model: MomentModel, settings: Settings) -> None:
         self.model, self.settings = model, settings
         self.linear = model.estimate(settings)  # which chooses the sample and the regressors
+        if settings.corrects_leverage:
+            cautions.look_ahead(self.linear)
         if settings.steps != 1 and (reason := self._why_one_step()):
             self.settings = replace(settings, steps=1, why_one_step=reason)
             if settings.h == 3 and self.linear.moments.weight_is_arbitrary():
@@ -75,7 +79,19 @@ class LinearFit:
         )
         if not is_free:
             return ""
-        return "" if self.linear.has_second_weight else SINGULAR_WEIGHT
+        linear, is_default = self.linear, self.model.has_default_instruments
+        is_crowded = is_default and linear.first.rank >= linear.moments.sums.clusters
+        if is_crowded or not linear.has_second_weight:
+            return SINGULAR_WEIGHT
+        is_thin = not self.settings.is_steps_stated and self._thin_slopes()
+        return _THIN if is_thin else ""
+
+    def _thin_slopes(self) -> list[int]:
+        """Return the places of the slopes that get CR2's protection."""
+        if not self.settings.corrects_leverage or self.linear.exact_fits.any():
+            return []
+        has_clusters = self.settings.covariance.clusters is not None
+        return thin_slopes(self.linear, cautions.slopes_of(self.linear), has_clusters)
 
     @property
     def why_no_inference(self) -> str:
@@ -126,8 +142,8 @@ class LinearFit:
                 f"There is no residual in levels at {listing(design.panel.calendar.label(lacking))}"
                 ": the fit cannot compare the time effects there with those of the other dates."
             )
-        if self.settings.why_one_step == SINGULAR_WEIGHT:
-            yield Note(f"The fit takes one step: {SINGULAR_WEIGHT}.")
+        if self.settings.why_one_step in (SINGULAR_WEIGHT, _THIN):
+            yield Note(f"The fit takes one step: {self.settings.why_one_step}.")
 
     def robust_influence(self) -> Influence:
         """Return the influence behind the default errors."""
@@ -170,7 +186,10 @@ class LinearFit:
         factor, df = self._small_sample(sample.used)
         words = covariance.description + (", small-sample factor" if self.settings.small else "")
         matrix = factor * covariance.matrix[np.ix_(self.order, self.order)]
-        return replace(covariance, matrix=matrix, description=words, df=df)
+        covariance = replace(covariance, matrix=matrix, description=words, df=df)
+        if thin := self._thin_slopes():
+            return with_cr2(covariance, self.linear, thin, self.order, params.index, factor)
+        return covariance
 
     def _small_sample(self, nobs: int) -> tuple[float, int | None]:
         """Return xtabond2's factor for the covariance, and the degrees of freedom of t tests."""

@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable
 from typing import Any, Literal, Unpack
 
+import numpy as np
 import pandas as pd
 
 from paneldyn._options import one_of
 from paneldyn._typing import Namespace, Subset, Weights
+from paneldyn.core.covariance import CovType
 from paneldyn.core.entry import estimator
 from paneldyn.formula import InstrumentTerm
-from paneldyn.gmm.engine import LEVEL, TRANSFORMED, Instrument
+from paneldyn.gmm.default_instruments import ENTITIES_PER_MOMENT, count_instrumented
+from paneldyn.gmm.engine import LEVEL, TRANSFORMED, Instrument, Steps
 from paneldyn.gmm.filtered_levels import FILTER_NAMES, FilteredLevelModel
 from paneldyn.gmm.instruments import require_role_for_depth
 from paneldyn.gmm.model import LinearOptions
@@ -49,15 +52,20 @@ class ForwardSystemGMM(FilteredLevelModel):
         instruments: Any = None,
         *,
         levels: Literal["fre", "kr"] = "fre",
-        depth: int | None = _DEPTH,
-        collapse: bool = False,
+        depth: int | Literal["auto"] | None = "auto",
+        collapse: bool | None = None,
         first_step: Literal["dfiv", "dfgmm"] | None = None,
         variance_ratio: float | None = None,
         sigma: pd.DataFrame | None = None,
         **options: Unpack[LinearOptions],
     ) -> None:
         self.levels = one_of("levels", levels, ("fre", "kr"))
-        super().__init__(endog, exog, instruments, depth=depth, collapse=collapse, **options)
+        if depth != "auto" and collapse is None:
+            collapse = False  # even depth=None, which asks for all lags, is the user's choice
+        lags = None if depth == "auto" else depth
+        super().__init__(endog, exog, instruments, depth=lags, collapse=collapse, **options)
+        if depth == "auto" and not self.has_default_instruments:
+            self.depth = _DEPTH
         if "transform" in options:
             raise TypeError(
                 "ForwardSystemGMM always filters forward: it has no option 'transform'."
@@ -69,13 +77,28 @@ class ForwardSystemGMM(FilteredLevelModel):
         if self.depth not in (_DEPTH, None):
             require_role_for_depth(self.terms, self.depth)
 
+    def _default_lags(self, n_entities: int) -> tuple[int, bool]:
+        # Each date but the first has up to three lags, and a difference for the level equation.
+        earlier = np.arange(1, np.count_nonzero(self.design.complete_dates))
+        by_date = np.sum(np.minimum(earlier, _DEPTH) + 1) * count_instrumented(
+            self.design, self.terms
+        )
+        if by_date * ENTITIES_PER_MOMENT <= n_entities:
+            return _DEPTH, False
+        return super()._default_lags(n_entities)
+
+    def _default_cov_type(self, steps: Steps) -> CovType:
+        is_by_date = self.has_default_instruments and not self.collapse
+        return self._doubly_corrected_if_known(steps) if is_by_date else "robust"
+
     def _translate(self, item: InstrumentTerm) -> Iterable[Instrument]:
         return self._filtered_instruments(item, level_depth=1)
 
     def describe(self) -> dict[str, object]:
         """Return the two filters, for the summary."""
         levels = FILTER_NAMES[self.levels]
-        return {"Filter": f"forward orthogonal deviations, stacked on {levels} levels"}
+        name = f"forward orthogonal deviations, stacked on {levels} levels"
+        return super().describe() | {"Filter": name}
 
 
 @estimator(ForwardSystemGMM)
@@ -86,8 +109,8 @@ def forward_system_gmm(
     entity: Hashable | None = None,
     time: Hashable | None = None,
     levels: Literal["fre", "kr"] = "fre",
-    depth: int | None = _DEPTH,
-    collapse: bool = False,
+    depth: int | Literal["auto"] | None = "auto",
+    collapse: bool | None = None,
     first_step: Literal["dfiv", "dfgmm"] | None = None,
     variance_ratio: float | None = None,
     sigma: pd.DataFrame | None = None,
@@ -116,10 +139,13 @@ def forward_system_gmm(
     levels : {"fre", "kr"}
         The covariance of the level errors: random effects with a variance for each date, or
         unrestricted. If the estimate is not positive definite, the fit warns and uses the other.
-    depth : int or None
+    depth : int, None or "auto"
         The lags of each role in the transformed equation; None for all. The level equation has one.
-    collapse : bool
-        Give every GMM-style instrument one column for each lag, not for each date and lag.
+    collapse : bool, optional
+        Give every GMM-style instrument one column for each lag, not for each date and lag. If
+        neither this nor `depth` is stated, and the formula has no bar or only roles, the package
+        chooses three lags by date if those give at most one column for ten entities, and otherwise
+        the collapsed lags of `system_gmm`; centred, in both cases. False gives three lags by date.
     first_step : {"dfiv", "dfgmm"}, optional
         The estimator whose residuals give that covariance. DFIV, the default, can be wild.
     variance_ratio : float, optional

@@ -48,7 +48,7 @@ class LevelGMM(FilteredLevelModel):
         *,
         levels: Literal["level", "fre", "kr"] = "level",
         depth: int | None = None,
-        collapse: bool = False,
+        collapse: bool | None = None,
         first_step: Literal["dfiv", "dfgmm"] | None = None,
         variance_ratio: float | None = None,
         sigma: pd.DataFrame | None = None,
@@ -58,11 +58,14 @@ class LevelGMM(FilteredLevelModel):
         super().__init__(endog, exog, instruments, depth=depth, collapse=collapse, **options)
         if "transform" in options:
             raise TypeError("LevelGMM has no transformed equation, so no option 'transform'.")
+        self.transform = "fd" if levels == "level" else "fod"
         if levels != "level":
-            self.transform = "fod"
             self._use_filter(first_step, variance_ratio, sigma)
         elif not (first_step is None and variance_ratio is None and sigma is None):
             raise ValueError("first_step=, variance_ratio= and sigma= need levels='fre' or 'kr'.")
+
+    def _default_lags(self, n_entities: int) -> tuple[int, bool]:
+        return 2, True  # one collapsed lag would leave nothing to test
 
     def _translate(self, item: InstrumentTerm) -> Iterable[Instrument]:
         depth = item.depth or self.depth
@@ -76,7 +79,8 @@ class LevelGMM(FilteredLevelModel):
 
     def describe(self) -> dict[str, object]:
         """Return the filter, for the summary."""
-        return {"Filter": FILTER_NAMES.get(self.levels, "none: the equation in levels")}
+        name = FILTER_NAMES.get(self.levels, "none: the equation in levels")
+        return super().describe() | {"Filter": name}
 
 
 @estimator(LevelGMM)
@@ -88,7 +92,7 @@ def level_gmm(
     time: Hashable | None = None,
     levels: Literal["level", "fre", "kr"] = "level",
     depth: int | None = None,
-    collapse: bool = False,
+    collapse: bool | None = None,
     first_step: Literal["dfiv", "dfgmm"] | None = None,
     variance_ratio: float | None = None,
     sigma: pd.DataFrame | None = None,
@@ -117,9 +121,11 @@ def level_gmm(
         `forward_system_gmm` does.
     depth : int, optional
         The number of lagged differences in each role and each ``gmm()`` that has no last lag.
-        By default one, or all under ``eq="level"``.
-    collapse : bool
-        Give every GMM-style instrument one column for each lag, not for each date and lag.
+        Under ``collapse=`` or ``gmm()`` it is one, or all with ``eq="level"``.
+    collapse : bool, optional
+        Give every GMM-style instrument one column for each lag, not for each date and lag. If
+        neither this nor `depth` is stated, and the formula has no bar or only roles, the package
+        chooses two collapsed lags. False gives one lag by date.
     first_step : {"dfiv", "dfgmm"}, optional
         The estimator whose residuals give that covariance. DFIV, the default, can be wild.
     variance_ratio : float, optional

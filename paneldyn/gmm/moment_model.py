@@ -68,6 +68,9 @@ class MomentModel(PanelModel):
     transform: Literal["fd", "fod"] = "fod"
     auto_instruments = True
     check_instruments = False  # of the models in files that were saved without this option
+    # Whether the package chose the instruments, and with them the defaults of `fit`.
+    has_default_instruments = False
+    centres: dict[str, float] | None = None  # as in `Scheme`
     equations: ClassVar[tuple[int, ...]] = (TRANSFORMED,)
     runs_on_dask = True
     allows_weights = True
@@ -122,6 +125,7 @@ class MomentModel(PanelModel):
             levels=LEVEL in self.equations,
             h=h,
             needs_backward=self._needs_backward(written),
+            centres=self.centres,
         )
         return with_group_effects(scheme, design, self.equations, design.spec.effect_instruments)
 
@@ -190,8 +194,11 @@ class MomentModel(PanelModel):
         yield from remarks_on(objections, self.check_instruments)
         yield from cautions.about_the_sample(design, estimation, settings)
         if not cautions.fits_exactly(estimation):
-            collapses = hasattr(self, "collapse")
-            yield from cautions.about_the_intervals(design, estimation, settings, is_var, collapses)
+            if not settings.corrects_leverage:
+                yield from cautions.about_concentration(estimation, settings)
+            if not self.has_default_instruments:  # whose intervals cover as well if it rings
+                collapses = hasattr(self, "collapse")
+                yield from cautions.about_the_bias(design, estimation, settings, is_var, collapses)
         yield from self._instrument_warnings(estimation, settings)
 
     def _instrument_warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str]:

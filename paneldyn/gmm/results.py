@@ -16,6 +16,7 @@ from paneldyn.display.summary import facts_table, frame_table
 from paneldyn.display.table import Table, number
 from paneldyn.errors import IdentificationError, NotApplicableError, plural
 from paneldyn.filters import deviations
+from paneldyn.gmm.checks.overidentification import LEVEL_GROUP
 from paneldyn.gmm.checks.strength import Centre, FirstStage, error_components, first_stages
 from paneldyn.gmm.engine.cluster_moments import ClusterMoments
 from paneldyn.gmm.engine.group_effects import net_of_group_means
@@ -100,7 +101,8 @@ class GMMResults(LinearResults):
         report = fit.report()
         super().__init__(fit.model, *report)
         self.settings, self._fit, self.n_instruments = fit.settings, fit, fit.n_moments
-        self._is_alarmed = has_alarm(report.warnings)
+        if not fit.model.has_default_instruments:
+            self._is_alarmed = has_alarm(report.warnings)
         if fit.model.level_filter is not None:
             self._keep_level_filter(fit.model.level_filter)
 
@@ -321,7 +323,19 @@ class GMMResults(LinearResults):
         return [test for test in self._tests() if "Hansen" in test.name] + serial
 
     def _tests(self) -> list[HypothesisTest]:
-        return [self.wald, self.sargan, self.hansen, *map(self.ar_test, self._ar_orders)]
+        serial = map(self.ar_test, self._ar_orders)
+        return [self.wald, self.sargan, self.hansen, *self._level_test(), *serial]
+
+    def _level_test(self) -> list[HypothesisTest]:
+        """Test the level equation of a default system, where Hansen's test has little power."""
+        is_default_system = self.model.has_default_instruments and len(self.model.equations) > 1
+        if not (is_default_system and self.hansen.available and self.model.centres):
+            return []
+        row = self._diff_hansen.loc[LEVEL_GROUP]
+        name, null = "Difference-in-Hansen", "the level equation's instruments are valid"
+        if reason := row.get("reason"):
+            return [HypothesisTest.unavailable(name, null, reason, df=int(row["df"]))]
+        return [HypothesisTest.chi2(name, null, float(row["stat"]), int(row["df"]))]
 
     def _details(self) -> list[Table]:
         tables = [frame_table(self.instruments, "Instruments", "lllr")]

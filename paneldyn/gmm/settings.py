@@ -23,6 +23,8 @@ class Settings:
         The reason, if a fit took fewer steps than it was asked for.
     centres_levels : bool
         Whether ``ahn_schmidt()`` allows for a mean of the entity effects. Saved fits may not.
+    corrects_leverage : bool
+        Whether a slope that rests on few entities or clusters gets CR2's error and test.
     """
 
     steps: Steps = 1
@@ -32,6 +34,7 @@ class Settings:
     is_steps_stated: bool = True
     why_one_step: str = ""
     centres_levels: bool = False
+    corrects_leverage: bool = False
 
     @property
     def robust(self) -> bool:

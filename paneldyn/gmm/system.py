@@ -37,7 +37,8 @@ class SystemGMM(LaggedLevelsModel[GMMResults]):
 
     def describe(self) -> dict[str, object]:
         """Return the two equations, for the summary."""
-        return {"Filter": f"{super().describe()['Filter']}, stacked on levels"}
+        facts = super().describe()
+        return facts | {"Filter": f"{facts['Filter']}, stacked on levels"}
 
 
 @estimator(SystemGMM)
@@ -47,9 +48,9 @@ def system_gmm(
     *,
     entity: Hashable | None = None,
     time: Hashable | None = None,
-    transform: Literal["fd", "fod"] = "fd",
+    transform: Literal["fd", "fod"] | None = None,
     depth: int | None = None,
-    collapse: bool = False,
+    collapse: bool | None = None,
     auto_instruments: bool = True,
     check_instruments: bool = True,
     subset: Subset = None,
@@ -60,7 +61,7 @@ def system_gmm(
     """Create Blundell and Bond's estimator: difference GMM stacked on the equation in levels.
 
     Lagged differences instrument the level equation, which is valid if each variable's covariance
-    with the entity effect is constant over time. It follows the conventions of Stata's xtabond2.
+    with the entity effect is constant over time. Written instruments follow Stata's xtabond2.
 
     Parameters
     ----------
@@ -72,12 +73,15 @@ def system_gmm(
     entity, time : str, optional
         Columns or index levels; by default the two levels of the index.
     transform : {"fd", "fod"}
-        First differences, or forward orthogonal deviations, which lose fewer rows to gaps.
+        First differences, or forward orthogonal deviations, which lose fewer rows to gaps. By
+        default "fod" where the package chooses the instruments, and otherwise "fd".
     depth : int, optional
-        The number of lags in each role and each ``gmm()`` that has no last lag; by default all.
-        It concerns the transformed equation.
-    collapse : bool
-        Give every GMM-style instrument one column for each lag, not for each date and lag.
+        The number of lags in each role and each ``gmm()`` that has no last lag. It concerns the
+        transformed equation.
+    collapse : bool, optional
+        Give every GMM-style instrument one column for each lag, not for each date and lag. If
+        neither this nor `depth` is stated, and the formula has no bar or only roles, the package
+        chooses up to four collapsed lags of centred variables. False gives all lags by date.
     auto_instruments : bool
         Take the lags of y as predetermined, unless y itself has instruments after the bar.
     check_instruments : bool

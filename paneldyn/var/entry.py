@@ -118,10 +118,12 @@ def granger_var(
     transform : {"fod", "fd"}
         Panels only. Forward orthogonal deviations, the default, or first differences.
     depth : int, optional
-        Panels only. The dates of each instrument that serve a row; by default all levels, or
-        one backward deviation.
-    collapse : bool
-        Panels only. Give the instruments one column for each lag, not for each date and lag.
+        Panels only. The dates of each instrument that serve a row. With `collapse` stated it is
+        all levels, and with ``instruments="bod"`` one backward deviation.
+    collapse : bool, optional
+        Panels only. Give the instruments one column for each lag, not for each date and lag. If
+        neither this nor `depth` is stated, the package chooses a few collapsed lags of the centred
+        levels. False gives all lags by date.
     instruments : {"levels", "bod"}
         Panels only. Earlier levels of the system, the default, or the backward deviations of its
         lags, as in `dfgmm`.

@@ -20,6 +20,12 @@ from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.filters.random_effects import after_first
 from paneldyn.formula import InstrumentTerm, Specification
 from paneldyn.gmm.checks.overidentification import hansen
+from paneldyn.gmm.default_instruments import (
+    count_and_centre,
+    default_depth,
+    describe_choice,
+    leaves_choice,
+)
 from paneldyn.gmm.engine import Estimation, Instrument, Moments, Scheme, Steps
 from paneldyn.gmm.fit import LinearFit
 from paneldyn.gmm.instruments import in_levels, sources, translate, with_sources
@@ -70,7 +76,9 @@ class PanelVARResults(VARResults):
     def __init__(self, fit: LinearFit) -> None:
         report, linear = fit.report(), fit.linear
         super().__init__(cast("PanelVAR", fit.model), *report)
-        self.settings, self._fit, self._is_alarmed = fit.settings, fit, has_alarm(report.warnings)
+        self.settings, self._fit = fit.settings, fit
+        if not fit.model.has_default_instruments:
+            self._is_alarmed = has_alarm(report.warnings)
         self.n_entities = report.sample.entities_used
         self.n_instruments, self.n_moments = linear.moments.n_instruments, linear.first.rank
 
@@ -218,7 +226,7 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
         max_lags: int | None = None,
         transform: Literal["fd", "fod"] = "fod",
         depth: int | None = None,
-        collapse: bool = False,
+        collapse: bool | None = None,
         instruments: Literal["levels", "bod"] = "levels",
         check_instruments: bool = True,
         **options: Unpack[DataOptions],
@@ -227,7 +235,9 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
         self.check_instruments = flag("check_instruments", check_instruments)
         self.transform = one_of("transform", transform, ("fod", "fd"))
         self.depth = None if depth is None else whole_number("depth", depth)
-        self.collapse = flag("collapse", collapse)
+        self.collapse = collapse is not None and flag("collapse", collapse)
+        is_open = depth is None and collapse is None and instruments == "levels"
+        self.has_default_instruments = is_open and leaves_choice(self.design.spec)
         self.instruments = one_of("instruments", instruments, ("levels", "bod"))
         if instruments == "bod" and transform == "fd":
             raise ValueError(
@@ -265,6 +275,8 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
         lags, needed = self.lags, 2 + (self.instruments == "bod")
         if self.design.complete.sum(axis=0).max() < needed:
             raise self._too_few_dates(lags, f"an entity needs {lags + needed} dates in a row")
+        if self.has_default_instruments:
+            self._choose_instruments()
         if self.instruments == "levels" and self.collapse and (self.depth or lags) < len(included):
             raise IdentificationError(
                 f"depth={self.depth} with collapse=True gives too few instruments for "
@@ -282,6 +294,15 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
         )
         if self.instruments == "bod":
             self.design = with_sources(self.design, self.terms)
+
+    def _choose_instruments(self) -> None:
+        """Take a few collapsed lags of the centred system, and one more for each further lag."""
+        design = self.design
+        terms = [*design.spec.dependents, *(item.term for item in stated_terms(design))]
+        n_entities, self.centres = count_and_centre(self.blocks(), terms)
+        n_slopes = len(design.dependents) * len(set(self.fed_back))
+        self.depth = default_depth(n_entities, n_slopes, fewest=2) + self.lags - 1
+        self.collapse = True
 
     def _translate(self, item: InstrumentTerm) -> Iterable[Instrument]:
         if item.kind in ("pred", "endog"):
@@ -423,8 +444,9 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
         return choice.resample(self, partial(_refit_system, settings))
 
     def describe(self) -> dict[str, object]:
-        """Return the lags and the filter, for the summary."""
-        return GrangerVAR.describe(self) | LinearModel.describe(self)
+        """Return the lags, the filter and any default instruments, for the summary."""
+        chosen = describe_choice(self.depth, True) if self.has_default_instruments else {}
+        return GrangerVAR.describe(self) | LinearModel.describe(self) | chosen
 
 
 def _refit_system(

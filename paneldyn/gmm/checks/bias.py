@@ -122,9 +122,8 @@ class Shares:
     @classmethod
     def of(cls, estimation: Estimation, places: list[int]) -> Shares:
         """Find the shares for the coefficients at `places`; zero where the pilot finds none."""
-        if "shares" not in estimation.deferred:
-            cls.look_ahead(estimation, places)
-        return cls(*estimation.deferred.pop("shares")())
+        cls.look_ahead(estimation, places)
+        return cls(*estimation.deferred["shares", *places]())
 
     @staticmethod
     def look_ahead(estimation: Estimation, places: list[int]) -> None:
@@ -132,6 +131,8 @@ class Shares:
 
         Unless ordinary clusters hold most of the variation, a few that it missed may hold it.
         """
+        if ("shares", *places) in estimation.deferred:
+            return
         first, moments = estimation.first, estimation.moments
         weights = first.projection[places, : moments.layout.size]
         weights = weights / np.sqrt(first.bread[places, places])[:, None]
@@ -142,7 +143,7 @@ class Shares:
             is_doubtful = least <= MOST
         task = partial(_shares, moments.h, weights[is_doubtful])
         collect = moments.blocks.along(task) if is_doubtful.any() else None
-        estimation.deferred["shares"] = partial(_notable, is_doubtful, collect)
+        estimation.deferred["shares", *places] = partial(_notable, is_doubtful, collect)
 
 
 def _notable(

@@ -18,6 +18,7 @@ from paneldyn.gmm.engine.scheme import LEVEL
 from paneldyn.inference.hypothesis import HypothesisTest
 
 VALID = "the instruments are valid"
+LEVEL_GROUP = "level equation (GMM style)"
 _EXACT = "the model is exactly identified, so there are no restrictions to test"
 # Beyond this many moments, a singular S is not worth its minutes after a one-step fit.
 _LARGEST_SINGULAR = 2000
@@ -139,6 +140,6 @@ def instrument_groups(estimation: Estimation) -> Iterator[tuple[str, BoolArray]]
     items = layout.instruments
     in_levels = np.array([item.form in ("difference", "sample_difference") for item in items])
     if in_levels.any() and any(item.equations != (LEVEL,) for item in items):
-        yield "level equation (GMM style)", in_levels[layout.origin]
+        yield LEVEL_GROUP, in_levels[layout.origin]
     for group in dict.fromkeys(item.group for item in items if item.group != "Intercept"):
         yield group, np.array([item.group == group for item in items])[layout.origin]

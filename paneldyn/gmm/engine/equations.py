@@ -168,6 +168,8 @@ class Equations:
             np.subtract(values[1:], values[:-1], out=out[1:])
         elif form in ("unfiltered", "backward") and equation == TRANSFORMED and self.scheme.delay:
             out[0], out[1:] = 0.0, values[:-1]
+        elif form in ("level", "sample_level") and self.scheme.centres:
+            np.subtract(values, self.scheme.centres[column], out=out)
         else:
             out[:] = values
         if (missing := np.isnan(out)).any():

@@ -6,6 +6,7 @@ same lags are valid instruments under both transforms.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, TypeAlias
@@ -88,6 +89,8 @@ class Scheme:
     effect_dates : ndarray or None
         In level GMM, the dates that have a time effect, if some have none. The transformed
         equation, which only gives the error variance and the AR tests there, is kept to them.
+    centres : mapping or None
+        What is subtracted from a column before its levels become GMM-style instruments.
     """
 
     dependents: tuple[str, ...]
@@ -102,6 +105,7 @@ class Scheme:
     groups: tuple[tuple[str, int], ...] = ()
     effect_equations: tuple[int, ...] = ()
     effect_dates: BoolArray | None = None
+    centres: Mapping[str, float] | None = None
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -104,7 +104,7 @@ class Hayakawa(Paper):
         all_lags = f"{model} | gmm(y, {1 + len(lags)})"
         return {
             "GMM_LEV": Estimator("difference_gmm", all_lags, transform="fod", fit={"steps": 1}),
-            "GMM_BOD": Estimator("dfgmm", model),
+            "GMM_BOD": Estimator("dfgmm", model, depth=1),
             "IV_LEV": Estimator("dfiv", f"{model} | iv({' + '.join(lags)}, transform=False)"),
             "IV_BOD": Estimator("dfiv", model),
         }[row["estimator"]]
@@ -135,7 +135,7 @@ class QiChapter2(Paper):
             "GMM_LEV1": Estimator("dfgmm", f"{model} | gmm(L.y + x, 1, 1)"),
             "GMM_LEV3": Estimator("dfgmm", f"{model} | gmm(L.y + x, 1, 3)"),
             "IV_BOD": Estimator("dfiv", model),
-            "GMM_BOD1": Estimator("dfgmm", model),
+            "GMM_BOD1": Estimator("dfgmm", model, depth=1),
             "GMM_BOD3": Estimator("dfgmm", model, depth=3),
         }[row["estimator"]]
         return partial(_without_initial_x, estimator) if "LEV3" in row["estimator"] else estimator

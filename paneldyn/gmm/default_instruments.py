@@ -1,0 +1,109 @@
+"""The instruments that the package chooses when the formula and the options leave that open.
+
+All lags by date, the textbook's choice, bias the estimates so much that their intervals often miss.
+The default is a few collapsed lags of centred variables. Only counts decide how many, so the
+choice is no pretest. docs/trust.md measures the coverage.
+
+References
+----------
+Roodman, D. (2009). A note on the theme of too many instruments. Oxford Bulletin of Economics and
+Statistics 71, 135-158.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from paneldyn._typing import FloatArray
+from paneldyn.design import Design
+from paneldyn.dynamics.roles import regressors_in_levels
+from paneldyn.errors import plural
+from paneldyn.formula import InstrumentTerm, Specification, Term
+from paneldyn.formula.lags import undated
+from paneldyn.formula.spec import ROLES
+from paneldyn.gmm.engine import Blocks
+from paneldyn.gmm.engine.blocks import Block
+
+ENTITIES_PER_MOMENT = 10
+_MOST_LAGS = 4
+
+
+def leaves_choice(spec: Specification) -> bool:
+    """Say whether a formula has no bar, or only roles that state no lags and no collapsing."""
+    return not (spec.effect_instruments or spec.ahn_schmidt) and all(
+        item.kind in ROLES and item.depth is None and not item.collapse
+        for item in spec.instruments or ()
+    )
+
+
+def count_instrumented(design: Design, items: Iterable[InstrumentTerm]) -> int:
+    """Count the slopes of the equation in levels that are not their own instruments."""
+    exogenous = {item.term for item in items if item.role == "exog"}
+    return len(design.names(t for t in regressors_in_levels(design) if t not in exogenous))
+
+
+def default_depth(n_entities: int, n_slopes: int, fewest: int) -> int:
+    """Return min(4, max(fewest, N // 10K)), the lags of each of K instrumented slopes."""
+    return min(_MOST_LAGS, max(fewest, n_entities // (ENTITIES_PER_MOMENT * max(n_slopes, 1))))
+
+
+def describe_choice(depth: Any, collapse: bool) -> dict[str, object]:
+    """Return the summary's line on the default instruments."""
+    style = "collapsed" if collapse else "by date"
+    return {"Default instruments": f"{plural(depth, 'lag')}, {style}, centred"}
+
+
+def count_and_centre(blocks: Blocks, terms: Iterable[Term]) -> tuple[int, dict[str, float]]:
+    """Return the entities that have a complete row, and the centre of each column of `terms`.
+
+    A collapsed instrument is zero where its lag is missing, so the estimates would depend on where
+    the variable has its zero. The centre is the variable's (weighted) mean over the rows of those
+    entities in the subset. All lags of one variable share it.
+    """
+    design = blocks.design
+    variables = {
+        name: variable
+        for term in terms
+        for name, variable in zip(design.columns[term], _unlagged(design, term), strict=True)
+    }
+    names = list(dict.fromkeys(variables.values()))
+    needed = [*design.dependents, *design.regressors, *design.groups]
+    count, sums, weights = blocks.total(partial(_weighted_sums, needed, names))
+    means = dict(zip(names, (sums / np.where(weights > 0, weights, 1.0)).tolist(), strict=True))
+    centres = {name: means[variable] for name, variable in variables.items()}
+    # An endogenous variable's instruments may be made from its lag, under that name.
+    return count, {design.lagged_name(name, 1): c for name, c in centres.items()} | centres
+
+
+def _unlagged(design: Design, term: Term) -> tuple[str, ...]:
+    """Name the columns of the lag of `term` that is nearest to the present: y for L2.y."""
+
+    def dated(other: Term) -> tuple[list[tuple], int]:
+        parts = [undated(variable, design.memory.scope) for variable in other.variables]
+        lag = min(own for _, own in parts)
+        return [(variable, own - lag) for variable, own in parts], lag
+
+    shape, width = dated(term)[0], len(design.columns[term])
+    lags = (
+        t for t, names in design.columns.items() if dated(t)[0] == shape and len(names) == width
+    )
+    return design.columns[min(lags, key=lambda other: (abs(dated(other)[1]), dated(other)[1]))]
+
+
+def _weighted_sums(
+    needed: Sequence[str], names: Sequence[str], block: Block
+) -> tuple[int, FloatArray, FloatArray]:
+    in_sample = np.any(block.in_subset(block.known(needed)), axis=0)
+    weights = (block.in_subset(block.known(())) & in_sample).astype(float)
+    if block.weights is not None:
+        weights *= np.nan_to_num(block.weights)
+    sums, totals = np.zeros((2, len(names)))
+    for j, name in enumerate(names):
+        terms = weights * block.grids[name]
+        is_known = ~np.isnan(terms)
+        sums[j], totals[j] = np.sum(terms, where=is_known), np.sum(weights, where=is_known)
+    return int(np.count_nonzero(in_sample)), sums, totals
