@@ -3,7 +3,8 @@
 The one-step estimate's error is the sum over clusters of h_g'e_g, with h = Z P'. That is the form
 of least squares on regressors that span h, which are the regressors' fit on the instruments. So
 `inference.cr2` gives the factor by which the residuals understate the slope's variance, and the
-degrees of freedom of its test. Every other slope keeps the figures of xtabond2.
+degrees of freedom of its test. A later step takes the same factor and degrees of freedom. Every
+other slope keeps the figures of xtabond2.
 """
 
 from __future__ import annotations

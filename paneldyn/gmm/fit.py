@@ -37,7 +37,6 @@ from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample
 
 SINGULAR_WEIGHT = "the covariance of the moments is singular, so there is no second weight"
-_THIN = "a slope rests on too few entities or clusters to estimate a second weight"
 _EXACT_FIT = "the model fits exactly, so its residuals are only rounding error"
 
 
@@ -59,8 +58,6 @@ class LinearFit:
     def __init__(self, model: MomentModel, settings: Settings) -> None:
         self.model, self.settings = model, settings
         self.linear = model.estimate(settings)  # which chooses the sample and the regressors
-        if settings.corrects_leverage:
-            cautions.look_ahead(self.linear)
         if settings.steps != 1 and (reason := self._why_one_step()):
             self.settings = replace(settings, steps=1, why_one_step=reason)
             if settings.h == 3 and self.linear.moments.weight_is_arbitrary():
@@ -81,10 +78,7 @@ class LinearFit:
             return ""
         linear, is_default = self.linear, self.model.has_default_instruments
         is_crowded = is_default and linear.first.rank >= linear.moments.sums.clusters
-        if is_crowded or not linear.has_second_weight:
-            return SINGULAR_WEIGHT
-        is_thin = not self.settings.is_steps_stated and self._thin_slopes()
-        return _THIN if is_thin else ""
+        return SINGULAR_WEIGHT if is_crowded or not linear.has_second_weight else ""
 
     def _thin_slopes(self) -> list[int]:
         """Return the places of the slopes that get CR2's protection."""
@@ -142,8 +136,8 @@ class LinearFit:
                 f"There is no residual in levels at {listing(design.panel.calendar.label(lacking))}"
                 ": the fit cannot compare the time effects there with those of the other dates."
             )
-        if self.settings.why_one_step in (SINGULAR_WEIGHT, _THIN):
-            yield Note(f"The fit takes one step: {self.settings.why_one_step}.")
+        if self.settings.why_one_step == SINGULAR_WEIGHT:
+            yield Note(f"The fit takes one step: {SINGULAR_WEIGHT}.")
 
     def robust_influence(self) -> Influence:
         """Return the influence behind the default errors."""
