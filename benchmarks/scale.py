@@ -64,8 +64,8 @@ def growth():
 
 
 def long():
-    data = simulate(1_000, 200)
-    for name, options in [("dfiv", {}), ("dfgmm", {}), ("difference_gmm", {"transform": "fod"})]:
+    data, all_lags = simulate(1_000, 200), {"transform": "fod", "collapse": False}
+    for name, options in [("dfiv", {}), ("dfgmm", {}), ("difference_gmm", all_lags)]:
         task = partial(fit, name, "y ~ L.y", data, options, steps=1)
         with silenced():
             count = task().n_instruments
@@ -74,7 +74,7 @@ def long():
             f"{name}, q = {count:,}: a peak of {peak:.0f} MB; q by q is {count**2 / 2**17:.1f} MB"
         )
     try:
-        fit("system_gmm", ARX, data)
+        fit("system_gmm", ARX, data, {"collapse": False})
     except IdentificationError as error:
         print(f"system_gmm: {error}")
 

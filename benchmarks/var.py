@@ -42,8 +42,8 @@ def scaling(label, task, small, large):
 
 if __name__ == "__main__":
     panel, larger = simulate(10_000, 10), simulate(100_000, 10)
-    against_one_equation(panel, transform="fod")
-    against_one_equation(panel, transform="fd")
+    against_one_equation(panel, transform="fod", collapse=False)
+    against_one_equation(panel, transform="fd", collapse=False)
     against_one_equation(panel, transform="fod", depth=2)
     against_one_equation(panel, transform="fod", collapse=True)
     scaling("granger_var", fit_var, panel, larger)

@@ -26,8 +26,8 @@ NONLINEAR = "gmm(y, 2, eq='diff') + gmm(x, 1, eq='diff') + ahn_schmidt()"
 def one_draw(design, seed):
     """Return each interval's outcome for the lag, and each test's verdict at 5%."""
     data = design.draw(seed)
-    difference = pdyn.difference_gmm(design.formula, data)
-    system = pdyn.system_gmm(design.formula, data)
+    difference = pdyn.difference_gmm(design.formula, data, collapse=False)
+    system = pdyn.system_gmm(design.formula, data, collapse=False)
     fits = {
         "difference": difference.fit(),
         "difference, doubly corrected": difference.fit(cov_type="doubly_corrected"),

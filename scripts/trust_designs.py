@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from paneldyn.montecarlo import SimulationDesign
 
@@ -21,7 +22,10 @@ class Panel(SimulationDesign):
     whose variance differs by entity (0.25 to 1.75) and rises over time (0.5 to 1.5). With `gaps`,
     entities enter at different dates, 8% of the rows are lost, and the model has time effects.
     With `heavy`, v is Student's t(4), times a scale that is lognormal over the entities.
-    `adopters` entities take up a `policy` halfway through, which has no effect.
+    `adopters` entities take up a `policy` halfway through, which has no effect. A formula with
+    2 `lags` adds L2.y, which has no effect either. `weighted` entities have a lognormal `weight`.
+    With `clusters`, the entities are in so many of lognormal size, and a fifth of the variance of
+    v and of e is common to a `cluster` at a date.
     """
 
     N: int
@@ -34,10 +38,13 @@ class Panel(SimulationDesign):
     adopters: int = 0
     persistence: float = 0.5
     feedback: float = 0.3
+    lags: int = 1
+    weighted: bool = False
+    clusters: int = 0
 
     @property
     def formula(self):
-        return "y ~ L.y + x" + (" + TimeEffects" if self.gaps else "")
+        return f"y ~ L(1:{self.lags}).y + x" + (" + TimeEffects" if self.gaps else "")
 
     @property
     def params(self):
@@ -61,6 +68,13 @@ class Panel(SimulationDesign):
         if self.heavy:
             errors = rng.standard_t(4, shape) * rng.lognormal(-0.7, 0.6, self.N)
         x, y = rng.normal(size=shape), np.empty(shape)
+        if self.clusters:
+            sizes = np.cumsum(
+                np.exp(0.8 * special.ndtri((np.arange(self.clusters) + 0.5) / self.clusters))
+            )
+            cluster = np.searchsorted(sizes / sizes[-1], (np.arange(self.N) + 0.5) / self.N)
+            common = rng.normal(size=(2, shape[0], self.clusters))[..., cluster]
+            errors, x = np.sqrt(0.8) * np.array([errors, x]) + np.sqrt(0.2) * common
         # Both series start at the entity's own mean, as system GMM assumes.
         x[0] = 0.25 * effect / (1 - self.persistence)
         y[0] = (0.5 * x[0] + effect) / (1 - self.lag)
@@ -71,7 +85,31 @@ class Panel(SimulationDesign):
         data = pd.DataFrame({"y": y[BURN_IN:].T.ravel(), "x": x[BURN_IN:].T.ravel()}, index)
         if self.adopters:
             data["policy"] = 1.0 * data.eval(f"id < {self.adopters} and t >= {self.T // 2}")
+        if self.clusters:
+            data["cluster"] = cluster.repeat(self.T)
+        if self.weighted:
+            data["weight"] = rng.lognormal(size=self.N).repeat(self.T)
         if not self.gaps:
             return data
         has_entered = np.arange(self.T) >= rng.integers(0, self.T // 3 + 1, (self.N, 1))
         return data[has_entered.ravel() & (rng.random(len(data)) > 0.08)]
+
+
+SHORT = {
+    "easy": Panel(2000, 6, 0.4),
+    "easy, gaps": Panel(3000, 6, 0.3, skewed=True, gaps=True),
+    "skewed": Panel(300, 10, 0.5, skewed=True),
+    "persistent": Panel(300, 10, 0.9, skewed=True),
+    "large effects": Panel(500, 7, 0.5, effects=3, skewed=True),
+    "slow x": Panel(500, 8, 0.7, effects=2, persistence=0.95),
+    "gaps": Panel(150, 10, 0.9, skewed=True, gaps=True),
+    "few": Panel(60, 8, 0.5),
+}
+FURTHER = {
+    "easy, small": Panel(500, 6, 0.5),
+    "very few": Panel(25, 10, 0.6),
+    "heavy tails": Panel(200, 7, 0.6, heavy=True),
+    "four dates": Panel(400, 4, 0.8),
+    "near the bar": Panel(1000, 7, 0.8, effects=1.5, feedback=-0.3),
+}
+POLICIES = {f"policy in {n}": Panel(300, 8, 0.5, adopters=n) for n in (1, 3, 6, 20)}

@@ -2,11 +2,12 @@
 
     python scripts/trust_simulations.py                       # print the stored results
     python scripts/trust_simulations.py all                   # measure the cells that are missing
-    python scripts/trust_simulations.py dfgmm fivu --again    # measure these anew
+    python scripts/trust_simulations.py defaults fivu --again # measure these anew
     python scripts/trust_simulations.py robust --designs easy few
 
 The counts are kept in trust_results.csv, beside this file, after every batch of samples. So a run
 that was stopped goes on where it was. A cell that is close to a limit gets more samples.
+The group "defaults" is that of trust_defaults.py.
 """
 
 import argparse
@@ -18,7 +19,8 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pandas as pd
-from trust_designs import Panel
+import trust_defaults
+from trust_designs import FURTHER, POLICIES, SHORT, Panel
 
 import paneldyn as pdyn
 from paneldyn.montecarlo import DynamicFactors, Estimator
@@ -29,30 +31,12 @@ RESULTS = Path(__file__).with_name("trust_results.csv")
 SEED, BATCH = 2026, 50
 MOST_SILENT, MOST_FALSE_ALARMS, MOST_REJECTIONS = 0.12, 0.10, 0.08
 
-SHORT = {
-    "easy": Panel(2000, 6, 0.4),
-    "easy, gaps": Panel(3000, 6, 0.3, skewed=True, gaps=True),
-    "skewed": Panel(300, 10, 0.5, skewed=True),
-    "persistent": Panel(300, 10, 0.9, skewed=True),
-    "large effects": Panel(500, 7, 0.5, effects=3, skewed=True),
-    "slow x": Panel(500, 8, 0.7, effects=2, persistence=0.95),
-    "gaps": Panel(150, 10, 0.9, skewed=True, gaps=True),
-    "few": Panel(60, 8, 0.5),
-}
-FURTHER = {
-    "easy, small": Panel(500, 6, 0.5),
-    "very few": Panel(25, 10, 0.6),
-    "heavy tails": Panel(200, 7, 0.6, heavy=True),
-    "four dates": Panel(400, 4, 0.8),
-    "near the bar": Panel(1000, 7, 0.8, effects=1.5, feedback=-0.3),
-}
 LONG = {
     "long": Panel(40, 30, 0.5),
     "longer": Panel(40, 150, 0.8, skewed=True),
     "easy, long": Panel(30, 1500, 0.3),
 }
 FACTORS = {"easy, factor": DynamicFactors(N=1000, T=6), "factor": DynamicFactors(N=150)}
-POLICIES = {f"policy in {n}": Panel(300, 8, 0.5, adopters=n) for n in (1, 3, 6, 20)}
 DESIGNS = SHORT | FURTHER | LONG | FACTORS | POLICIES
 
 
@@ -96,13 +80,20 @@ def usual(name, **options):
     return lambda design, data: Estimator(name, **options)(data, design.formula)
 
 
+def textbook(name):
+    """Fit the textbook's instruments, in two steps even if their weight is singular."""
+    return usual(name, fit={} if name == "dfgmm" else {"steps": 2}, **trust_defaults.textbook(name))
+
+
 def with_formula(name, formula="y ~ L.y + x"):
     """Fit one formula to all designs. None has true time effects, which mean groups refuse."""
     return lambda design, data: Estimator(name)(data, formula)
 
 
 def panel_var(design, data):
-    return pdyn.granger_var(f"y + x ~ {'TimeEffects' if design.gaps else 1}", data).fit()
+    return pdyn.granger_var(
+        f"y + x ~ {'TimeEffects' if design.gaps else 1}", data, collapse=False
+    ).fit(2)
 
 
 def projections(design, data):
@@ -123,18 +114,18 @@ class Column:
 GMM, ANY_LENGTH = (*SHORT, *FURTHER), (*SHORT, *LONG)
 LINEAR = {
     "dfiv": Column(usual("dfiv"), (*GMM, *LONG)),
-    "dfgmm": Column(usual("dfgmm"), (*GMM, "long")),
-    "difference_gmm": Column(usual("difference_gmm"), GMM),
-    "level_gmm": Column(usual("level_gmm"), GMM),
-    "system_gmm": Column(usual("system_gmm"), GMM),
-    "forward_system_gmm": Column(usual("forward_system_gmm"), GMM),
+    "dfgmm(depth=1)": Column(textbook("dfgmm"), (*GMM, "long")),
+    "difference_gmm(collapse=False)": Column(textbook("difference_gmm"), GMM),
+    "level_gmm(collapse=False)": Column(textbook("level_gmm"), GMM),
+    "system_gmm(collapse=False)": Column(textbook("system_gmm"), GMM),
+    "forward_system_gmm(collapse=False)": Column(textbook("forward_system_gmm"), GMM),
 }
 TABLES = {
     "linear": LINEAR,
     "others": {
         "system_gmm(collapse=True)": Column(usual("system_gmm", collapse=True), GMM),
         # With feedback from the error, the true VAR would have two lags.
-        "granger_var": Column(panel_var, GMM, lag_in_var, allows_feedback=False),
+        "granger_var(collapse=False)": Column(panel_var, GMM, lag_in_var, allows_feedback=False),
         "fivu": Column(usual("fivu"), (*GMM, *FACTORS)),
         "fivr": Column(usual("fivr"), (*GMM, *FACTORS)),
         "quasi_difference_gmm": Column(
@@ -201,21 +192,29 @@ def needs_more(name, label, cell):
 def measure(name, label, again):
     cell = Counter({} if again else stored().get((name, label), {}))
     while needs_more(name, label, cell):
-        cell.update(count_batch(COLUMNS[name], DESIGNS[label], cell["reps"] // BATCH))
+        cell.update(count_batch(COLUMNS[name], DESIGNS[label], int(cell["reps"]) // BATCH))
         store(name, label, cell)
+
+
+def measure_defaults(label, again):
+    if again or not any(": " in name and design == label for name, design in stored()):
+        for name, cell in trust_defaults.count(label).items():
+            store(name, label, cell)
 
 
 def stored():
     if not RESULTS.exists():
         return {}
-    return pd.read_csv(RESULTS, index_col=["estimator", "design"]).to_dict("index")
+    cells = pd.read_csv(RESULTS, index_col=["estimator", "design"]).to_dict("index")
+    return {key: {k: v for k, v in cell.items() if pd.notna(v)} for key, cell in cells.items()}
 
 
 def store(name, label, counts):
     cells = stored() | {(name, label): dict(counts)}
     keys = [(n, d) for n, column in COLUMNS.items() for d in column.designs if (n, d) in cells]
+    keys += [(n, d) for n, d in cells if ": " in n]  # an estimator's default, and a figure
     index = pd.MultiIndex.from_tuples(keys, names=["estimator", "design"])
-    pd.DataFrame([cells[key] for key in keys], index).to_csv(RESULTS)
+    pd.DataFrame([cells[key] for key in keys], index).to_csv(RESULTS, float_format="%g")
 
 
 def show(name, label, cell):
@@ -234,24 +233,40 @@ def show(name, label, cell):
 
 def table(names):
     """Return a Markdown table with a line for each design and a column for each estimator."""
-    cells, heads = stored(), (f"`{name.partition(', ')[0]}`" for name in names)
-    lines = [["design", *heads], ["---"] * (1 + len(names))]
+    cells, lines = stored(), [["design", *(name.partition(", ")[0] for name in names)]]
     for label in DESIGNS:
         found = [show(n, label, cells[n, label]) if (n, label) in cells else "" for n in names]
         lines += [[label, *found]] if any(found) else []
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return markdown(lines)
+
+
+def markdown(lines):
+    """Return a table whose first line has the estimators."""
+    (corner, *names), *body = lines
+    head = [[corner, *(f"`{name}`" for name in names)], ["---"] * (1 + len(names))]
+    return "\n".join(f"| {' | '.join(line)} |" for line in head + body)
+
+
+def all_tables():
+    return [*map(markdown, trust_defaults.tables(stored())), *map(table, TABLES.values())]
 
 
 if __name__ == "__main__":
+    labels = DESIGNS | trust_defaults.DESIGNS
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("what", nargs="*", help=f"'all', or some of: {[*TABLES, *COLUMNS]}")
-    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
+    parser.add_argument(
+        "what", nargs="*", help=f"'all', or some of: {['defaults', *TABLES, *COLUMNS]}"
+    )
+    parser.add_argument("--designs", nargs="+", choices=labels, default=list(labels))
     parser.add_argument("--again", action="store_true", help="discard the stored counts first")
     options = parser.parse_args()
-    groups = {"all": COLUMNS, **TABLES, **{name: [name] for name in COLUMNS}}
+    groups = {"all": COLUMNS, "defaults": [], **TABLES, **{name: [name] for name in COLUMNS}}
     if unknown := set(options.what) - set(groups):
         parser.error(f"{unknown} is not among {list(groups)}")
+    if {"all", "defaults"} & set(options.what):
+        for label in (label for label in trust_defaults.DESIGNS if label in options.designs):
+            measure_defaults(label, options.again)
     for name in (name for group in options.what for name in groups[group]):
         for label in (label for label in COLUMNS[name].designs if label in options.designs):
             measure(name, label, options.again)
-    print(*map(table, TABLES.values()), sep="\n\n")
+    print(*all_tables(), sep="\n\n")

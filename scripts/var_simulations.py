@@ -80,14 +80,16 @@ def panel_test(rng, n_entities, effect, n_dates=10, own=0.5, steps=2, **options)
 
 def panel():
     designs = {
-        "N=200, all levels": {},
+        "N=200": {},
+        "N=50": {"n_entities": 50},
+        "N=200, all levels": {"collapse": False},
         "N=200, depth=2": {"depth": 2},
         "N=200, depth=2, collapse": {"depth": 2, "collapse": True},
         "N=200, depth=2, fd": {"depth": 2, "transform": "fd"},
         "N=200, bod": {"instruments": "bod"},
         "N=200, depth=2, own lag 0.9": {"depth": 2, "own": 0.9},
-        "N=50, all levels": {"n_entities": 50},
-        "N=50, all levels, one step": {"n_entities": 50, "steps": 1},
+        "N=50, all levels": {"n_entities": 50, "collapse": False},
+        "N=50, all levels, one step": {"n_entities": 50, "steps": 1, "collapse": False},
         "N=50, depth=2, collapse": {"n_entities": 50, "depth": 2, "collapse": True},
     }
     rows = {

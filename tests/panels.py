@@ -34,6 +34,11 @@ def quietly(function, *args, **kwargs):
         return function(*args, **kwargs)
 
 
+def textbook(name):
+    """Return the option that keeps an estimator from choosing its own instruments."""
+    return {} if name == "dfiv" else {"depth": 1} if name == "dfgmm" else {"collapse": False}
+
+
 def figures_of(res):
     """List the estimates, errors, counts and tests of a linear estimator."""
     figures = [*res.params, *res.bse, res.nobs, res.n_entities]

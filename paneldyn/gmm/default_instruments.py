@@ -18,15 +18,15 @@ from typing import Any
 
 import numpy as np
 
-from paneldyn._typing import FloatArray
+from paneldyn._typing import FloatArray, IntArray
+from paneldyn.core.influence import add_up
 from paneldyn.design import Design
+from paneldyn.design.partitioned import PartitionedDesign
 from paneldyn.dynamics.roles import regressors_in_levels
 from paneldyn.errors import plural
 from paneldyn.formula import InstrumentTerm, Specification, Term
 from paneldyn.formula.lags import undated
 from paneldyn.formula.spec import ROLES
-from paneldyn.gmm.engine import Blocks
-from paneldyn.gmm.engine.blocks import Block
 
 ENTITIES_PER_MOMENT = 10
 _MOST_LAGS = 4
@@ -57,22 +57,23 @@ def describe_choice(depth: Any, collapse: bool) -> dict[str, object]:
     return {"Default instruments": f"{plural(depth, 'lag')}, {style}, centred"}
 
 
-def count_and_centre(blocks: Blocks, terms: Iterable[Term]) -> tuple[int, dict[str, float]]:
+def count_and_centre(design: Design, terms: Iterable[Term]) -> tuple[int, dict[str, float]]:
     """Return the entities that have a complete row, and the centre of each column of `terms`.
 
     A collapsed instrument is zero where its lag is missing, so the estimates would depend on where
-    the variable has its zero. The centre is the variable's (weighted) mean over the rows of those
-    entities in the subset. All lags of one variable share it.
+    the variable has its zero. The centre is the variable's (weighted) mean over those entities' rows
+    that are in the subset and miss no value of their own date. All its lags share it.
     """
-    design = blocks.design
     variables = {
         name: variable
         for term in terms
         for name, variable in zip(design.columns[term], _unlagged(design, term), strict=True)
     }
     names = list(dict.fromkeys(variables.values()))
-    needed = [*design.dependents, *design.regressors, *design.groups]
-    count, sums, weights = blocks.total(partial(_weighted_sums, needed, names))
+    task = partial(_weighted_sums, names)
+    count, sums, weights = (
+        design.reduce(task, add_up) if isinstance(design, PartitionedDesign) else task(design)
+    )
     means = dict(zip(names, (sums / np.where(weights > 0, weights, 1.0)).tolist(), strict=True))
     centres = {name: means[variable] for name, variable in variables.items()}
     # An endogenous variable's instruments may be made from its lag, under that name.
@@ -95,15 +96,16 @@ def _unlagged(design: Design, term: Term) -> tuple[str, ...]:
 
 
 def _weighted_sums(
-    needed: Sequence[str], names: Sequence[str], block: Block
+    names: Sequence[str], design: Design, _: IntArray | None = None
 ) -> tuple[int, FloatArray, FloatArray]:
-    in_sample = np.any(block.in_subset(block.known(needed)), axis=0)
-    weights = (block.in_subset(block.known(())) & in_sample).astype(float)
-    if block.weights is not None:
-        weights *= np.nan_to_num(block.weights)
+    in_sample = np.any(design.complete, axis=0)
+    rows = (design.observed | design.complete) & in_sample
+    if design.subset is not None:
+        rows &= design.subset
+    weights = np.broadcast_to(1.0 if design.weights is None else design.weights, rows.shape)
     sums, totals = np.zeros((2, len(names)))
     for j, name in enumerate(names):
-        terms = weights * block.grids[name]
-        is_known = ~np.isnan(terms)
-        sums[j], totals[j] = np.sum(terms, where=is_known), np.sum(weights, where=is_known)
+        terms = weights * design.grids[name]
+        counted = rows & ~np.isnan(terms)
+        sums[j], totals[j] = np.sum(terms, where=counted), np.sum(weights, where=counted)
     return int(np.count_nonzero(in_sample)), sums, totals

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -69,9 +70,9 @@ def with_cr2(
     return replace(
         covariance,
         matrix=covariance.matrix * scale * scale[:, None],
-        description=f"{covariance.description}; CR2 for {listing(names[is_thin], 3)}",
+        description=f"{covariance.description}; CR2 for {listing(list(compress(names, is_thin)), 3)}",
         coefficient_df=df,
-        withheld=dict.fromkeys(names[is_hidden], _RESTS_ON_ONE),
+        withheld=dict.fromkeys(compress(names, is_hidden), _RESTS_ON_ONE),
     )
 
 
@@ -109,7 +110,7 @@ def _variances(
     information = [Information.without_leverage(shares[:, ~is_notable])]
     if is_notable.any():
         row, entity = np.nonzero(rows.used & clusters.spread(is_notable))
-        codes = clusters.spread(np.arange(len(is_notable)))[entity]
+        codes = clusters.spread(np.arange(len(is_notable), dtype=float))[entity].astype(np.intp)
         columns, metric = combined(rows, basis)[row, :, entity], np.eye(len(basis))
         for own in errors.swapaxes(0, 1):
             own[row, entity], found = adjust_residuals(

@@ -80,9 +80,8 @@ class ForwardSystemGMM(FilteredLevelModel):
     def _default_lags(self, n_entities: int) -> tuple[int, bool]:
         # Each date but the first has up to three lags, and a difference for the level equation.
         earlier = np.arange(1, np.count_nonzero(self.design.complete_dates))
-        by_date = np.sum(np.minimum(earlier, _DEPTH) + 1) * count_instrumented(
-            self.design, self.terms
-        )
+        n_slopes = count_instrumented(self.design, self.terms)
+        by_date = n_slopes * np.sum(np.minimum(earlier, _DEPTH) + 1)
         if by_date * ENTITIES_PER_MOMENT <= n_entities:
             return _DEPTH, False
         return super()._default_lags(n_entities)

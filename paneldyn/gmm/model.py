@@ -114,6 +114,7 @@ class LinearModel(MomentModel, Generic[FitResults]):
         model = self._with()  # the copy takes the caches
         if self.check_instruments:
             refuse(model._objections)
+        corrects_leverage = is_small_chosen and cov_type != "unadjusted" and steps != "cue"
         settings = Settings(
             steps,
             choice,
@@ -121,7 +122,7 @@ class LinearModel(MomentModel, Generic[FitResults]):
             h,
             is_steps_stated,
             centres_levels=True,
-            corrects_leverage=is_small_chosen and cov_type != "unadjusted" and steps != "cue",
+            corrects_leverage=corrects_leverage,
         )
         fit = estimate_gmm(model, settings)
         if self.check_instruments:
@@ -151,7 +152,7 @@ class LaggedLevelsModel(LinearModel[FitResults]):
         vars(self).update(transform=transform, depth=depth, collapse=collapse)
         super().__init__(endog, exog, instruments, **options)
         self.has_default_instruments = self._chooses_instruments(self.design.spec, vars(self))
-        usual = "fod" if self.has_default_instruments else "fd"
+        usual: Literal["fd", "fod"] = "fod" if self.has_default_instruments else "fd"
         self.transform = one_of(
             "transform", usual if transform is None else transform, ("fd", "fod")
         )
@@ -162,7 +163,7 @@ class LaggedLevelsModel(LinearModel[FitResults]):
             raise ValueError("collapse=True would change nothing: no instrument is GMM style.")
         if self.has_default_instruments:
             terms = [item.term for item in self.terms if item.kind != "exog"]
-            n_entities, self.centres = count_and_centre(self.blocks(), terms)
+            n_entities, self.centres = count_and_centre(self.design, terms)
             self.depth, self.collapse = self._default_lags(n_entities)
 
     @classmethod

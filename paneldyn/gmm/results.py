@@ -331,11 +331,11 @@ class GMMResults(LinearResults):
         is_default_system = self.model.has_default_instruments and len(self.model.equations) > 1
         if not (is_default_system and self.hansen.available and self.model.centres):
             return []
-        row = self._diff_hansen.loc[LEVEL_GROUP]
+        row = self._diff_hansen.to_dict("index")[LEVEL_GROUP]
         name, null = "Difference-in-Hansen", "the level equation's instruments are valid"
         if reason := row.get("reason"):
-            return [HypothesisTest.unavailable(name, null, reason, df=int(row["df"]))]
-        return [HypothesisTest.chi2(name, null, float(row["stat"]), int(row["df"]))]
+            return [HypothesisTest.unavailable(name, null, reason, df=row["df"])]
+        return [HypothesisTest.chi2(name, null, row["stat"], row["df"])]
 
     def _details(self) -> list[Table]:
         tables = [frame_table(self.instruments, "Instruments", "lllr")]

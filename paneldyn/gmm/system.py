@@ -112,7 +112,7 @@ def system_gmm(
     >>> firms = pdyn.datasets.employment()
     >>> formula = "n ~ L.n + w + k | exog(w + k)"
     >>> pdyn.system_gmm(formula, firms, entity="firm", time="year").fit().n_instruments
-    38
+    8
     """
     return SystemGMM.from_formula(
         formula,

@@ -92,8 +92,8 @@ def impulse_responses(
     Examples
     --------
     >>> import paneldyn as pdyn
-    >>> firms = pdyn.datasets.employment()
-    >>> res = pdyn.granger_var("n + w ~ TimeEffects", firms, entity="firm", time="year").fit()
+    >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+    >>> res = pdyn.granger_var("n + w ~ TimeEffects", firms, depth=2).fit()
     >>> len(pdyn.plots.impulse_responses(res, shock="w").axes)
     2
     """

@@ -299,7 +299,7 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
         """Take a few collapsed lags of the centred system, and one more for each further lag."""
         design = self.design
         terms = [*design.spec.dependents, *(item.term for item in stated_terms(design))]
-        n_entities, self.centres = count_and_centre(self.blocks(), terms)
+        n_entities, self.centres = count_and_centre(design, terms)
         n_slopes = len(design.dependents) * len(set(self.fed_back))
         self.depth = default_depth(n_entities, n_slopes, fewest=2) + self.lags - 1
         self.collapse = True

@@ -37,8 +37,8 @@ class ResponseFrame(pd.DataFrame):
     --------
     >>> import paneldyn as pdyn
     >>> firms = pdyn.datasets.employment()
-    >>> res = pdyn.granger_var("n + w ~ TimeEffects", firms, entity="firm", time="year").fit()
-    >>> res.irf(4).loc["w", "n"].shape
+    >>> model = pdyn.granger_var("n + w ~ TimeEffects", firms.set_index(["firm", "year"]), depth=2)
+    >>> model.fit().irf(4).loc["w", "n"].shape
     (5, 4)
     """
 

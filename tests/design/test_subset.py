@@ -86,7 +86,7 @@ def test_lost_entities_have_the_cause_that_took_their_last_row():
     assert fit("difference_gmm", "y ~ L.y + x", data).sample.dropped_entities == {
         "missing values": [7],
         "no lag or lead on the calendar": [5],
-        "no first difference": [6],
+        "no forward deviation": [6],
     }
 
 

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import paneldyn as pdyn
 from paneldyn.errors import FormulaError, PanelDataError, PanelWarning
 from paneldyn.formula import parse
-from tests.panels import FIRMS, KEYS, draw_panel, figures_of, quietly
+from tests.panels import FIRMS, KEYS, draw_panel, figures_of, quietly, textbook
 
 
 @pytest.fixture(scope="module")
@@ -164,7 +164,10 @@ IN_LEVELS = "gmm(L.y, 1) + gmm(x, 1) + iv(z) + gmm(v, 2)"
 )
 def test_roles_are_each_estimators_own_instruments(name, instruments, data):
     spelled_out = f"{ROLES.split('|')[0]} | {instruments}"
-    fits = [quietly(getattr(pdyn, name)(f, data, **KEYS).fit) for f in (ROLES, spelled_out)]
+    fits = [
+        quietly(getattr(pdyn, name)(f, data, **KEYS, **textbook(name)).fit)
+        for f in (ROLES, spelled_out)
+    ]
     assert_allclose(*map(figures_of, fits), rtol=1e-8)
 
 
@@ -172,7 +175,7 @@ def test_implied_instruments(firms):
     def terms(formula, **options):
         return list(pdyn.difference_gmm(formula, firms, **FIRMS, **options).fit().instruments.term)
 
-    assert terms("n ~ L.n + w") == ["gmm(L.n)", "gmm(w)"]
+    assert terms("n ~ L.n + w") == ["collapsed(L.n)", "collapsed(w)"]
     assert terms("n ~ L.n + w | iv(w)") == ["gmm(L.n)", "iv(w)"]
     assert terms("n ~ L.n + w | iv(w + L2.n)") == ["iv(w)", "iv(L2.n)"]
     assert terms("n ~ L.n + w | iv(w + k)", auto_instruments=False) == ["iv(w)", "iv(k)"]

@@ -18,7 +18,7 @@ from paneldyn.montecarlo import Autoregression
 from tests.gmm.dense import Dense
 from tests.gmm.test_engine import model_of, problems
 from tests.gmm.test_group_effects import ROLES, grouped
-from tests.panels import FIRMS, GMM, KEYS, draw_panel, quietly
+from tests.panels import FIRMS, GMM, KEYS, draw_panel, quietly, textbook
 from tests.var.test_panel import dense_entity
 from tests.var.test_panel import draw as draw_var
 
@@ -158,7 +158,7 @@ def test_effects_by_group_and_date_are_partialled_out(steps):
 
 @pytest.mark.parametrize("name", GMM[1:])
 def test_a_hard_panel_warns_once_and_names_cures_that_apply(persistent, name):
-    model = getattr(pdyn, name)("y ~ L.y", persistent, **KEYS)
+    model = getattr(pdyn, name)("y ~ L.y", persistent, **KEYS, **textbook(name))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         res = model.fit()
@@ -174,7 +174,8 @@ def test_a_hard_panel_warns_once_and_names_cures_that_apply(persistent, name):
 
 @pytest.mark.parametrize("name", GMM)
 def test_an_easy_panel_does_not_warn(name):
-    res = getattr(pdyn, name)("y ~ L.y", Autoregression(N=2000, T=5, alpha1=0.3).draw(0)).fit()
+    data = Autoregression(N=2000, T=5, alpha1=0.3).draw(0)
+    res = getattr(pdyn, name)("y ~ L.y", data, **textbook(name)).fit()
     assert not res.warnings
     assert ("no alarm" in str(res.summary())) == (name != "dfiv")  # which is exactly identified
 
@@ -226,9 +227,11 @@ def test_a_large_panel_gets_the_verdict_of_the_exact_figure(n_dates, lag, monkey
 
 def test_dask_gives_the_same(persistent):
     dask, dd = pytest.importorskip("dask"), pytest.importorskip("dask.dataframe")
-    expected = pdyn.system_gmm("y ~ L.y", persistent, **KEYS).fit()
+    expected = pdyn.system_gmm("y ~ L.y | gmm(L.y)", persistent, **KEYS).fit()
     with dask.config.set(scheduler="synchronous"):
-        res = pdyn.system_gmm("y ~ L.y", dd.from_pandas(persistent, npartitions=2), **KEYS).fit()
+        res = pdyn.system_gmm(
+            "y ~ L.y | gmm(L.y)", dd.from_pandas(persistent, npartitions=2), **KEYS
+        ).fit()
         pd.testing.assert_frame_equal(res.finite_sample_bias(), expected.finite_sample_bias())
     assert alarms(res) == alarms(expected) != []
 

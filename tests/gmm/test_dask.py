@@ -200,12 +200,13 @@ def counting(parts, reads):
     return dd.from_map(read, range(len(parts)), meta=parts[0].iloc[:0])
 
 
-def test_a_model_reads_each_partition_twice():
+@pytest.mark.parametrize(("collapse", "passes"), [(False, 2), (None, 3)])
+def test_a_model_reads_each_partition_twice_and_once_more_for_the_means(collapse, passes):
     data, reads = draw_panel(n_entities=150), []
     data["kind"] = np.where(data["x"] > 0, "a", "b")
     frame = counting(pieces(data, "whole entities"), reads)
-    pdyn.system_gmm("y ~ L.y + x + kind + TimeEffects", frame, **KEYS)
-    assert reads.count(0) == 2
+    pdyn.system_gmm("y ~ L.y + x + kind + TimeEffects", frame, **KEYS, collapse=collapse)
+    assert reads.count(0) == passes
 
 
 CHANGES = {

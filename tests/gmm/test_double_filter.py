@@ -176,11 +176,12 @@ def test_forward_system_equals_qis_chapter_3(levels):
         block_diag(*(own[max(t - 2, 0) : t + 1].ravel() for t in range(5)), *np.diff(own, axis=0))
         for own in s
     ]
-    res = pdyn.forward_system_gmm("y ~ L.y + x - 1 | endog(x)", data, **KEYS, levels=levels).fit()
+    formula = "y ~ L.y + x - 1 | endog(x)"
+    res = pdyn.forward_system_gmm(formula, data, **KEYS, levels=levels, depth=3).fit()
     assert_allclose(res.first_step, first)
     assert_allclose(res.sigma, sigma)
     assert_allclose(res.params, two_steps(z, stacked))
-    alone = pdyn.level_gmm("y ~ L.y + x - 1 | endog(x)", data, **KEYS, levels=levels).fit()
+    alone = pdyn.level_gmm(formula, data, **KEYS, levels=levels, depth=1).fit()
     assert_allclose(alone.params, two_steps([a[5:, -10:] for a in z], [b[5:] for b in stacked]))
 
 

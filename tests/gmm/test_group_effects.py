@@ -21,7 +21,7 @@ MODELS = [
     ("system_gmm", ROLES, {"transform": "fod"}),
     ("level_gmm", ROLES, {}),
     ("dfiv", "pred(x) + iv(z + v)", {}),
-    ("dfgmm", "pred(x) + exog(z)", {}),
+    ("dfgmm", "pred(x) + exog(z)", {"depth": 1}),
     ("forward_system_gmm", "pred(x) + exog(z)", {"variance_ratio": 2.0, "depth": 1}),
 ]
 

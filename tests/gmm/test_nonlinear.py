@@ -260,7 +260,7 @@ def test_a_rival_is_told_unless_the_linear_moments_rule_it_out(steps):
 
 def test_continuous_updating_is_never_above_its_value_at_infinity(firms):
     """With 122 instruments for 140 firms the criterion has many minima."""
-    res = quietly(pdyn.system_gmm("n ~ L.n + w + k", firms, **FIRMS).fit, "cue")
+    res = quietly(pdyn.system_gmm("n ~ L.n + w + k", firms, **FIRMS, collapse=False).fit, "cue")
     assert res.hansen.stat <= res._fit.estimation.at_infinity.value
     assert "go to infinity" in str(res.warnings)
 

@@ -16,7 +16,7 @@ from paneldyn.gmm.weak.confidence_set import ConfidenceSet
 from tests.gmm import dense_inference as slow
 from tests.gmm.dense import DIFF, Gmm, Iv
 from tests.gmm.dense_inference import FORMULA, Case, crossed
-from tests.panels import FIRMS, GMM, KEYS, draw_panel, quietly
+from tests.panels import FIRMS, GMM, KEYS, draw_panel, quietly, textbook
 
 DATA = draw_panel(n_entities=120, n_dates=6, absent=0.04)
 COLLAPSED = "gmm(n, 2, 4, collapse=True) + gmm(w + k, 1, 3, collapse=True)"
@@ -127,7 +127,9 @@ def test_the_closed_form_is_bounded_just_if_the_first_stage_is_significant(seed,
 
 @pytest.mark.parametrize("name", GMM)
 def test_every_estimator_has_a_set_that_inverts_its_test(name):
-    res = fit("y ~ L.y + x + z | exog(x + z)", estimator=getattr(pdyn, name))
+    res = fit(
+        "y ~ L.y + x + z | exog(x + z)", estimator=getattr(pdyn, name), keys=KEYS | textbook(name)
+    )
     found = quietly(assert_inverts_the_test, res, "L.y")
     assert 0.5 in found
     assert found.usual == tuple(res.tidy().loc["L.y", ["lower", "upper"]])

@@ -56,7 +56,9 @@ def test_a_role_reaches_the_lags_of_its_variable(name, role):
 def test_how_far_a_role_reaches(formula, written):
     by_hand = f"y ~ {formula.split('|')[0]} | {written}"
     expected = fit("system_gmm", by_hand, auto_instruments=False)
-    assert_allclose(fit("system_gmm", f"y ~ {formula}").tidy(), expected.tidy(), atol=1e-10)
+    assert_allclose(
+        fit("system_gmm", f"y ~ {formula}", collapse=False).tidy(), expected.tidy(), atol=1e-10
+    )
 
 
 @pytest.mark.parametrize("name", [*GMM, *FACTOR])

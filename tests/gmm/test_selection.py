@@ -23,8 +23,10 @@ def model_of(name, data, **options):
 def test_a_whole_weight_is_a_cluster_of_copies(name):
     copies = DATA.loc[DATA.index.repeat(DATA["copies"])].assign(origin=lambda d: d["id"])
     copies["id"] = 3 * copies["id"].to_numpy() + copies.groupby(level=0).cumcount().to_numpy()
-    expected = quietly(model_of(name, copies).fit, 2, cov_type="clustered", clusters="origin")
-    res = quietly(model_of(name, DATA, weights="copies").fit, 2)
+    expected = quietly(
+        model_of(name, copies).fit, 2, cov_type="clustered", clusters="origin", small=False
+    )
+    res = quietly(model_of(name, DATA, weights="copies").fit, 2, cov_type="robust", small=False)
     assert_allclose(res.params, expected.params, rtol=1e-8)
     assert_allclose(res.bse, expected.bse, rtol=1e-8)
     assert res.hansen.stat == pytest.approx(expected.hansen.stat)
@@ -55,8 +57,9 @@ def test_the_others_filter_the_rows_of_the_subset_alone(name):
 @pytest.mark.parametrize(
     ("name", "options", "years"),
     [
-        ("difference_gmm", {}, [2, 3, 5]),
-        ("difference_gmm", {"transform": "fod"}, [1, 2, 3]),
+        ("difference_gmm", {"collapse": False}, [2, 3, 5]),
+        ("difference_gmm", {}, [1, 2, 3]),
+        ("difference_gmm", {"transform": "fod", "collapse": False}, [1, 2, 3]),
         ("system_gmm", {}, [1, 2, 3, 5]),
         ("dfgmm", {}, [2, 3]),
         ("forward_system_gmm", {}, [2, 3, 5]),

@@ -17,7 +17,7 @@ from paneldyn.errors import (
 )
 from tests.gmm import dense_inference as slow
 from tests.gmm.dense_inference import FORMULA, Case, crossed
-from tests.panels import GMM, KEYS, draw_panel, quietly
+from tests.panels import GMM, KEYS, draw_panel, quietly, textbook
 
 DATA = draw_panel(n_entities=120, n_dates=6, absent=0.04)
 CORRECTED = {"cov_type": "doubly_corrected"}
@@ -71,7 +71,7 @@ def test_so_do_those_of_any_model(draws):
 def test_the_influence_is_the_effect_of_one_more_copy_of_an_entity(name, formula, steps):
     """Among many copies of the panel, one entity more or less is a small step."""
     data, estimator = draw_panel(n_entities=60, n_dates=5), getattr(pdyn, name)
-    res = fit(formula, data, estimator, steps=steps, **CORRECTED)
+    res = fit(formula, data, estimator, textbook(name), steps=steps, **CORRECTED)
     influence = res._influence_by_entity()[0]
     assert_allclose(influence.T @ influence, res.cov, rtol=1e-7, atol=1e-12)
 
@@ -80,7 +80,8 @@ def test_the_influence_is_the_effect_of_one_more_copy_of_an_entity(name, formula
     last = copies[copies["id"] == copies["id"].max()]
     more = copies.merge(last.assign(id=last["id"] + 60), how="outer")
     ends = [
-        fit(formula, d, estimator, steps=steps)._vector for d in (more, copies.drop(last.index))
+        fit(formula, d, estimator, textbook(name), steps=steps)._vector
+        for d in (more, copies.drop(last.index))
     ]
     assert_allclose((ends[0] - ends[1]) * 20, influence.loc[59], rtol=0.01, atol=1e-5)
 

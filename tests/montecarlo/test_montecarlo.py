@@ -165,8 +165,8 @@ def test_all_ways_to_name_an_estimator_agree():
         "name": "dfgmm",
         "function": pdyn.dfgmm,
         "class": pdyn.DFGMM,
-        "partial": partial(pdyn.dfgmm, depth=1),
-        "options": mc.Estimator("dfgmm", "y ~ L.y + x | gmm(bod(x))", fit={"steps": 1}),
+        "partial": partial(pdyn.dfgmm, auto_instruments=True),
+        "options": mc.Estimator("dfgmm", "y ~ L.y + x | pred(x)", fit={"steps": 1}),
         "model of the frame": lambda data: pdyn.dfgmm("y ~ L.y + x", data),
         "fit of a formula": lambda formula, data: pdyn.dfgmm(formula, data).fit(),
     }
@@ -234,7 +234,8 @@ def test_a_coefficient_that_is_sometimes_dropped_counts_as_failed():
 
 def test_the_warnings_of_the_fits_are_counted():
     design = mc.Autoregression(N=10, T=8)
-    table = mc.run(design, ["difference_gmm", "within"], reps=3, seed=0).table
+    all_lags = mc.Estimator("difference_gmm", collapse=False)
+    table = mc.run(design, [all_lags, "within"], reps=3, seed=0).table
     assert table["warned"].tolist() == [3, 0]  # the instruments outnumber the entities
 
 

@@ -16,11 +16,13 @@ def script(monkeypatch):
 
 def test_the_page_shows_the_stored_counts(script):
     page = (ROOT / "docs" / "trust.md").read_text("utf-8")
-    assert [name for name, table in script.TABLES.items() if script.table(table) not in page] == []
+    assert [table for table in script.all_tables() if table not in page] == []
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["dfgmm", "system_gmm", "granger_var", "fivu"])
+@pytest.mark.parametrize(
+    "name", ["dfgmm(depth=1)", "system_gmm(collapse=False)", "granger_var(collapse=False)", "fivu"]
+)
 def test_fresh_samples_seldom_miss_in_silence(script, name):
     design = script.Panel(250, 9, 0.7, effects=1.5, skewed=True)
     batches = [script.count_batch(script.COLUMNS[name], design, 100 + n) for n in range(4)]

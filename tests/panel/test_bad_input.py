@@ -130,7 +130,9 @@ def test_clusters_must_nest_entities_and_be_known():
 
 def test_more_instruments_than_entities(firms):
     with pytest.warns(PanelWarning) as caught:
-        res = pdyn.system_gmm("n ~ L.n + w", firms[firms["firm"] > 110], **FIRMS).fit(2)
+        res = pdyn.system_gmm(
+            "n ~ L.n + w", firms[firms["firm"] > 110], **FIRMS, collapse=False
+        ).fit(2)
     outnumber, singular = (str(w.message) for w in caught if w.category is not BiasWarning)
     assert "outnumber the 30 entities" in outnumber
     assert "singular" in singular
@@ -148,9 +150,9 @@ def test_an_exact_fit_is_not_passed_off_as_inference(name):
 def test_long_panels_keep_their_weight_in_blocks_or_are_refused(monkeypatch):
     monkeypatch.setattr(limits, "memory_bytes", lambda: 2**25)
     data = draw_panel(n_entities=100, n_dates=45)
-    res = quietly(model("difference_gmm", "y ~ L.y", data, transform="fod").fit, steps=1)
+    res = quietly(model("difference_gmm", "y ~ L.y | gmm(L.y)", data, transform="fod").fit, steps=1)
     assert res.n_instruments == 43 * 44 // 2
     assert "collapse" in res.hansen.reason
     assert res.ar_test(2).available
     with pytest.raises(IdentificationError, match=r"946 instruments.*collapse=True"):
-        model("difference_gmm", "y ~ L.y", data).fit()
+        model("difference_gmm", "y ~ L.y", data, collapse=False).fit()

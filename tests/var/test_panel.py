@@ -155,8 +155,8 @@ def test_one_step_equals_plm(firms, effect, more):
 @pytest.mark.parametrize(
     ("options", "fit"),
     [
-        ({"transform": "fod"}, {}),
-        ({"transform": "fd"}, {"steps": 1, "h": 1, "small": True}),
+        ({"transform": "fod", "collapse": False}, {}),
+        ({"transform": "fd", "collapse": False}, {"steps": 1, "h": 1, "small": True}),
         ({"transform": "fd", "depth": 3}, {"steps": 1, "cov_type": "unadjusted"}),
         ({"transform": "fod", "depth": 4, "collapse": True}, {"steps": "iterate"}),
         ({"transform": "fod", "depth": 2}, {"cov_type": "clustered", "clusters": "pair"}),
@@ -179,7 +179,7 @@ def test_one_variable_equals_difference_gmm(options, fit):
 @pytest.mark.parametrize(
     ("single", "own", "options"),
     [
-        (pdyn.dfgmm, {}, {}),
+        (pdyn.dfgmm, {"depth": 1}, {}),
         (pdyn.dfgmm, {"depth": 2}, {"depth": 2}),
         (pdyn.dfiv, {}, {"collapse": True}),
     ],
@@ -224,8 +224,8 @@ def test_other_ways_to_give_the_same_data():
 @pytest.mark.parametrize(
     ("options", "steps", "message"),
     [
-        ({}, 2, "60 moments .* singular with 25 entities"),
-        ({}, 1, "30 instruments outnumber the 25 entities"),
+        ({"collapse": False}, 2, "60 moments .* singular with 25 entities"),
+        ({"collapse": False}, 1, "30 instruments outnumber the 25 entities"),
         ({"lags": 2, "depth": 1}, 1, "depth=1 is less than the 2 lags"),
     ],
 )
@@ -248,7 +248,7 @@ ODD = draw(n_entities=40).eval("total = y + x\nfixed = 0.1 * id\ncommon = t ** 2
         ("y + x ~ 1", {"lags": 6}, PanelDataError, "6 lags of y, x: an entity needs 8 dates"),
         ("y + x ~ 1", {"lags": 7}, PanelDataError, "Too few dates for 7 lags"),
         ("y + x ~ 1", {"lags": 2, "depth": 1, "collapse": True}, IdentificationError, "depth=1"),
-        ("y + x ~ 1", {"lags": "bic"}, IdentificationError, "singular"),
+        ("y + x ~ 1", {"lags": "bic", "collapse": False}, IdentificationError, "singular"),
         ("y + x ~ 1", {"lags": "lr"}, ValueError, "'hqic'"),
         ("y + x ~ 1", {"fill": "kalman"}, ValueError, "series only"),
         ("y + x ~ 1", {"instruments": "bod", "transform": "fd"}, ValueError, "forward"),

@@ -24,14 +24,22 @@ def fit(formula, data=DATA, steps=1, **options):
 @pytest.mark.parametrize(
     ("right", "options", "single"),
     [
-        ("z + w | pred(z)", {}, "L.y + L.x + z + w | gmm(y + x, 2) + gmm(z, 1) + iv(w)"),
+        (
+            "z + w | pred(z)",
+            {"collapse": False},
+            "L.y + L.x + z + w | gmm(y + x, 2) + gmm(z, 1) + iv(w)",
+        ),
         ("z | endog(z) + exog(w)", {"depth": 2}, "L.y + L.x + z | gmm(y + x + z, 2, 3) + iv(w)"),
         (
             "z + L.z | pred(z, 3)",
             {"collapse": True},
             "L.y + L.x + z + L.z | gmm(y + x, 2, collapse=True) + gmm(z, 1, 4, collapse=True)",
         ),
-        ("z", {"lags": [1, 3]}, "L.y + L.x + L3.y + L3.x + z | gmm(y + x, 2) + iv(z)"),
+        (
+            "z",
+            {"lags": [1, 3], "collapse": False},
+            "L.y + L.x + L3.y + L3.x + z | gmm(y + x, 2) + iv(z)",
+        ),
     ],
 )
 def test_one_step_is_difference_gmm_in_each_equation(right, options, single, transform):

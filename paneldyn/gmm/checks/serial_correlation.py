@@ -122,6 +122,10 @@ def _sums(
     else:
         used = rows.used[transformed, None]
         kept = lagged * used
+        if (own := rows.root_weights) is not None and (
+            dated := rows.dated_root_weights
+        ) is not None:
+            kept *= (own[transformed] / dated)[:, None]  # for a deviation stored at a missing date
         squares = np.sum(kept * np.tensordot(classical[0], kept, axes=1), axis=(0, 2))
         series = np.zeros((len(rows.used), *kept.shape[1:]))
         series[transformed] = np.tensordot(classical[1], kept, axes=1) * used

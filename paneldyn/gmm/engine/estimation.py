@@ -40,6 +40,7 @@ _CONVERGED = 1e-9  # of a standard error
 _CONVERGED_FAR_FROM_ZERO = 1e-5  # the residuals then have fewer digits
 _EXACT_FIT = 1e-14  # the residuals' share of the sum of squares
 _SINGULAR = 1e-8
+_VANISHED_MOMENT = 1e-16
 _UNREACHED = 1e-7
 
 
@@ -184,8 +185,15 @@ class Estimation:
     @property
     def has_second_weight(self) -> bool:
         """Whether S has an inverse at the one-step estimate, whatever the units."""
-        rank = self.first.rank
-        return rank <= self.moments.sums.clusters and len(self._second_root) >= rank
+        rank, moments = self.first.rank, self.moments
+        if rank > moments.sums.clusters:
+            return False
+        # The first step can leave a moment at zero in every cluster, as for one entity's dummy.
+        # Its variance is then rounding error beside the one that the first weight assumes.
+        squares = np.diag(moments.gram) * moments.kept_columns()
+        assumed = np.kron(np.diag(self.error_variance), squares)
+        found = np.diag(self.moment_covariance(self.first_scores))
+        return all(found >= _VANISHED_MOMENT * assumed) and len(self._second_root) >= rank
 
     @cached_property
     def second(self) -> Step:

@@ -91,6 +91,8 @@ class Moments:
         names = sorted(scheme.own.union(item.column for item in scheme.instruments))
         observed = {name: source.design.known_dates(name) for name in names}
         occupied = source.design.occupied_dates
+        if source.design.subset is not None and not source.design.subset_after_filter:
+            occupied = source.design.complete_dates  # later rows enter no filter
         self.n_dates, self.span = len(occupied), int(np.flatnonzero(occupied).max(initial=0)) + 1
         chosen = scheme.instruments if instruments is None else instruments
         self.layout = layout = Layout.plan(scheme, chosen, observed)
