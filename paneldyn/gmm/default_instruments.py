@@ -24,8 +24,8 @@ from paneldyn.design import Design
 from paneldyn.design.partitioned import PartitionedDesign
 from paneldyn.dynamics.roles import regressors_in_levels
 from paneldyn.errors import plural
-from paneldyn.formula import InstrumentTerm, Specification, Term
-from paneldyn.formula.lags import undated
+from paneldyn.formula import InstrumentTerm, Specification, Term, Variable
+from paneldyn.formula.lags import read_lags, undated
 from paneldyn.formula.spec import ROLES
 
 ENTITIES_PER_MOMENT = 10
@@ -70,7 +70,7 @@ def count_and_centre(design: Design, terms: Iterable[Term]) -> tuple[int, dict[s
         for name, variable in zip(design.columns[term], _unlagged(design, term), strict=True)
     }
     names = list(dict.fromkeys(variables.values()))
-    task = partial(_weighted_sums, names)
+    task = partial(_weighted_sums, names, _of_own_date(design))
     count, sums, weights = (
         design.reduce(task, add_up) if isinstance(design, PartitionedDesign) else task(design)
     )
@@ -95,11 +95,23 @@ def _unlagged(design: Design, term: Term) -> tuple[str, ...]:
     return design.columns[min(lags, key=lambda other: (abs(dated(other)[1]), dated(other)[1]))]
 
 
+def _of_own_date(design: Design) -> list[str]:
+    """Name the columns that hold no lag or lead, in whichever way the equation is spelled."""
+
+    def is_present(variable: Variable) -> bool:
+        polynomial = read_lags(variable, design.memory.scope).polynomial
+        return polynomial.first == polynomial.last == 0
+
+    return design.names(term for term in design.columns if all(map(is_present, term.variables)))
+
+
 def _weighted_sums(
-    names: Sequence[str], design: Design, _: IntArray | None = None
+    names: Sequence[str], required: Sequence[str], design: Design, _: IntArray | None = None
 ) -> tuple[int, FloatArray, FloatArray]:
     in_sample = np.any(design.complete, axis=0)
-    rows = (design.observed | design.complete) & in_sample
+    rows = design.filled & in_sample
+    for name in required:
+        rows &= ~np.isnan(design.grids[name])
     if design.subset is not None:
         rows &= design.subset
     weights = np.broadcast_to(1.0 if design.weights is None else design.weights, rows.shape)

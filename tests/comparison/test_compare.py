@@ -61,7 +61,7 @@ def test_every_figure_is_the_fits_own(fits):
 
 
 def test_intervals_have_the_same_coverage_in_every_library(fits):
-    fits = fits | {"within": fits["within"].model.fit(small=False)}
+    fits = fits | {name: quietly(fits[name].model.fit, small=False) for name in FAMILIES[:3]}
     for name, fit in read_fits(fits, alpha=0.1).items():
         width = (fit.estimates["upper"] - fit.estimates["estimate"]) / fit.estimates["std_error"]
         assert_allclose(width, 1.645, atol=0.01, err_msg=name)

@@ -58,9 +58,11 @@ BY_GROUP = "y ~ L.y + x + C(sector):TimeEffects"
 SELECTION = {"subset": "t > 1 or id < 20", "weights": "w"}
 GAPS = SERIES.assign(y=SERIES["y"].mask(SERIES["t"].isin([20, 41])))
 TWO_STEPS = {"steps": 2}  # with a singular weight, a fit takes the second step only if told to
+ALL_LAGS = {"collapse": False}
 CASES = {name: Case(name, RICH) for name in LINEAR} | {
+    "level_gmm": Case("level_gmm", RICH, ALL_LAGS),
     **{
-        name: Case(name, RICH, fit=TWO_STEPS)
+        name: Case(name, RICH, ALL_LAGS, TWO_STEPS)
         for name in ("difference_gmm", "system_gmm", "forward_system_gmm")
     },
     "fivu": Case("fivu", "y ~ L.y + x", {"depth": 2}),
@@ -75,12 +77,16 @@ CASES = {name: Case(name, RICH) for name in LINEAR} | {
     "text_dates": Case("fivr", "y ~ L.y + x", {"depth": 2}, data=with_dates(PANEL, "text")),
     "datetimes": Case("dfgmm", RICH, data=with_text_ids(with_dates(PANEL, "datetimes"))),
     "periods": Case(
-        "level_gmm", "y ~ L.y + x", {"levels": "kr"}, data=with_dates(PANEL, "periods")
+        "level_gmm", "y ~ L.y + x", {"levels": "kr"} | ALL_LAGS, data=with_dates(PANEL, "periods")
     ),
-    "zone": Case("forward_system_gmm", "y ~ L.y + x", {}, TWO_STEPS, with_dates(PANEL, "zone")),
+    "zone": Case(
+        "forward_system_gmm", "y ~ L.y + x", ALL_LAGS, TWO_STEPS, with_dates(PANEL, "zone")
+    ),
     "seasons": Case("within", "y ~ L.y + bs(x, df=4)", data=with_dates(PANEL, "seasons")),
     "trends": Case("dfiv", "y ~ L.y + standardize(x) + EntityTrends", fit={"small": True}),
-    "given_ratio": Case("forward_system_gmm", "y ~ L.y + x", {"variance_ratio": 2.0}, TWO_STEPS),
+    "given_ratio": Case(
+        "forward_system_gmm", "y ~ L.y + x", {"variance_ratio": 2.0} | ALL_LAGS, TWO_STEPS
+    ),
     "start": Case("fivu", "y ~ L.y + x", {"depth": 2}, {"start": [0.5, 1.0]} | DRAWS),
     "cce": Case("mean_group", "y ~ L.y + x", {"cce": True, "cce_lags": 2}, CLUSTERS, LONG),
     "var_clusters": Case("granger_var", "y + x ~ 1", {"depth": 2, "collapse": True}, CLUSTERS),
