@@ -61,8 +61,8 @@ def count_and_centre(design: Design, terms: Iterable[Term]) -> tuple[int, dict[s
     """Return the entities that have a complete row, and the centre of each column of `terms`.
 
     A collapsed instrument is zero where its lag is missing, so the estimates would depend on where
-    the variable has its zero. The centre is the variable's (weighted) mean over those entities' rows
-    that are in the subset and miss no value of their own date. All its lags share it.
+    the variable has its zero. The centre is the variable's (weighted) mean over those entities'
+    rows that are in the subset and miss no value of their own date. All its lags share it.
     """
     variables = {
         name: variable

@@ -67,10 +67,11 @@ def with_cr2(
     df[:, thin] = np.minimum(found.degrees_of_freedom(np.eye(shape[1])), df[:, thin])
     is_thin[:, thin], is_hidden[:, thin] = True, found.rests_on_one_cluster
     scale, df, is_thin, is_hidden = (v.ravel()[order] for v in (scale, df, is_thin, is_hidden))
+    protected = listing(compress(names, is_thin), 3)
     return replace(
         covariance,
         matrix=covariance.matrix * scale * scale[:, None],
-        description=f"{covariance.description}; CR2 for {listing(list(compress(names, is_thin)), 3)}",
+        description=f"{covariance.description}; CR2 for {protected}",
         coefficient_df=df,
         withheld=dict.fromkeys(compress(names, is_hidden), _RESTS_ON_ONE),
     )
