@@ -182,6 +182,7 @@ class LinearFit:
         matrix = factor * covariance.matrix[np.ix_(self.order, self.order)]
         covariance = replace(covariance, matrix=matrix, description=words, df=df)
         if thin := self._thin_slopes():
+            covariance = replace(covariance, warnings=choice.doubts)  # CR2 allows for few clusters
             return with_cr2(covariance, self.linear, thin, self.order, params.index, factor)
         return covariance
 
@@ -223,7 +224,8 @@ class LinearFit:
 
     def _why_no_hansen(self) -> str:
         if self.settings.why_one_step == SINGULAR_WEIGHT:
-            return f"{SINGULAR_WEIGHT}. {CURES}".removesuffix(".")
+            cures = "" if self.model.has_default_instruments else f". {CURES}"
+            return f"{SINGULAR_WEIGHT}{cures}".removesuffix(".")
         return self.why_no_inference
 
     def hansen(self) -> HypothesisTest:

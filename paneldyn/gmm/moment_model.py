@@ -199,7 +199,9 @@ class MomentModel(PanelModel):
             if not self.has_default_instruments:  # whose intervals cover as well if it rings
                 collapses = hasattr(self, "collapse")
                 yield from cautions.about_the_bias(design, estimation, settings, is_var, collapses)
-        yield from self._instrument_warnings(estimation, settings)
+        # The default's instruments are as few as can be, and one step cures a singular weight.
+        if not (self.has_default_instruments and settings.why_one_step):
+            yield from self._instrument_warnings(estimation, settings)
 
     def _instrument_warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str]:
         return cautions.about_the_instruments(estimation, settings)

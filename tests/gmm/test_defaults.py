@@ -226,3 +226,12 @@ def test_only_the_slope_that_rests_on_few_entities_is_protected(name):
     alone = fit(name, formula, with_policy(1))
     assert alone.bse.isna().to_dict() == {key: key == "policy" for key in alone.params.index}
     assert not fit(name, formula, with_policy(1), **textbook(name)).bse.isna().any()
+
+
+@pytest.mark.parametrize("name", [*CHOOSING, "dfgmm"])
+def test_few_clusters_are_allowed_for_and_not_warned_of(name):
+    data = draw_panel(n_entities=200).assign(state=lambda d: d["id"] % 8)
+    res = fit(name, data=data, fit={"cov_type": "clustered", "clusters": "state"})
+    assert "CR2 for" in " ".join(str(res.summary()).split())
+    assert (res.coefficient_df[["L.y", "x"]] <= 7).all()
+    assert not res.warnings

@@ -301,3 +301,13 @@ def test_the_workers_follow_joblib_unless_they_are_given():
         assert threads == {threading.current_thread()}
         pdyn.montecarlo.run(design, {"within": estimator}, reps=2, seed=0)
     assert len(threads) > 1
+
+
+def test_each_coefficient_is_tested_with_its_own_degrees_of_freedom():
+    data = SMALL.draw(0)
+    entity, date = (data.index.codes[level] for level in (0, 1))
+    res = pdyn.within("y ~ x + policy", data.assign(policy=1.0 * (entity < 3) * (date > 2))).fit()
+    found = mc.simulation.read_coefficients({"x": 0.0, "policy": 0.0}, res)
+    assert {name: figure.pvalue for name, figure in found.items()} == pytest.approx(
+        dict(res.pvalues)
+    )
