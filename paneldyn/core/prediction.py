@@ -54,6 +54,12 @@ def regressors_on(old: Design, frame: pd.DataFrame, panel: Panel, full_dummies: 
                 f"{term} depends on the other rows of its frame, so it does not mean on the "
                 "new data what it meant in the fit. Make it a column before the fit."
             )
+    for term in old.spec.group_effects:
+        if any(variable.code in old.memory.relative for variable in term.variables):
+            raise PanelDataError(
+                f"The groups {term} depend on the other rows of their frame, so new data would "
+                "get other groups than the fit. Make them a column before the fit."
+            )
     return design
 
 

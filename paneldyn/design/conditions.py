@@ -358,8 +358,11 @@ def _faults(
     node: ast.AST, columns: Mapping[str, pd.Series], namespace: Mapping[str, Any]
 ) -> Iterator[str]:
     """Yield what is wrong with one node of a query that pandas has evaluated."""
-    if (method := row_order_method(node)) and "groupby(" not in ast.unparse(node):
-        yield f"{method}() follows the order of the rows, and runs across entities. {_ON_LAGS}"
+    match node:
+        case ast.Call(ast.Attribute(attr="duplicated" | "cumcount" | "ngroup" as method)):
+            yield f"{method}() follows the order of the rows. Choose the rows by their dates."
+    if method := row_order_method(node):
+        yield f"{method}() follows the order of the rows, and not the calendar. {_ON_LAGS}"
     match node:
         case ast.BoolOp(_, parts):
             for name in filter(columns.__contains__, map(column_name, parts)):

@@ -23,8 +23,6 @@ from paneldyn.panel.grid import shift
 _LAGS_TRIED = range(-1, 5)
 _ENTITIES_TRIED = 20
 _FEWEST_MATCHES = 10
-# With this many dates, the bias of order 1/T is commonly put up with, as it is in OLS.
-_LONG_PANEL = 30
 
 
 class Objection(NamedTuple):
@@ -222,26 +220,3 @@ def without_values(group: str, terms: str) -> Objection:
         f"In {group}, {terms} gives no instrument at all: its lags are outside the sample's "
         "dates, or it is zero or constant within each entity. Change it, or take it out."
     )
-
-
-def about_two_stages(design: Design, has_entity_effects: bool) -> Iterator[str]:
-    """Warn of the instruments of 2SLS that contain its error, or its error less the mean."""
-    found = own_errors(design) if design.spec.instruments else {}
-    is_short = np.count_nonzero(design.complete_dates) < _LONG_PANEL
-    for item in design.spec.instruments or ():
-        own = next((found[name] for name in design.columns[item.term] if name in found), None)
-        if own is None:
-            continue
-        if own.lag <= 0:
-            yield (
-                f"{item.group} is not valid: {item.term} contains the error of {own.dependent} "
-                "that it instruments, so the estimates are inconsistent. Take it out of the bar."
-                + own.proviso
-            )
-        elif has_entity_effects and (is_short or item.term not in design.spec.regressors):
-            yield (
-                f"{item.group} is not valid beside entity effects: {item.term} contains earlier "
-                f"errors of {own.dependent}, and so does each error less its entity's mean. The "
-                "bias is of order 1/T, as in OLS. difference_gmm and dfiv are free of it."
-                + own.proviso
-            )

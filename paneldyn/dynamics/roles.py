@@ -16,7 +16,7 @@ from math import prod
 from paneldyn.design import Design
 from paneldyn.dynamics.levels import terms_in_levels
 from paneldyn.formula import InstrumentTerm, Term
-from paneldyn.formula.lags import Scope, read_lags
+from paneldyn.formula.lags import Lagged, Scope, product_factors, read_lags
 from paneldyn.formula.spec import ROLES, Kind
 
 
@@ -150,8 +150,7 @@ def _extended(
 def _reaches(role: InstrumentTerm, term: Term, scope: Scope) -> bool:
     """Say whether `term` is made of lags of a role's term; for exog(x), of its leads too."""
     takes_leads = role.kind == "exog" and _lag(role.term, scope) <= 0
-    own = [read_lags(variable, scope) for variable in role.term.variables]
-    others = [read_lags(variable, scope) for variable in term.variables]
+    own, others = _parts(role.term, scope), _parts(term, scope)
     return len(own) == len(others) and any(
         all(
             source.series == part.series
@@ -163,13 +162,19 @@ def _reaches(role: InstrumentTerm, term: Term, scope: Scope) -> bool:
     )
 
 
+def _parts(term: Term, scope: Scope) -> list[Lagged]:
+    """Read the factors of a term, which are the same for ``w:k`` and ``I(w * k)``."""
+    factors = (part for variable in term.variables for part in product_factors(variable, scope))
+    return [read_lags(factor, scope) for factor in factors]
+
+
 def _is_lag_of(term: Term, other: Term, scope: Scope) -> bool:
     """Say whether two terms are the same but for their date and their scale."""
     return _shape(term, scope) == _shape(other, scope)
 
 
 def _shape(term: Term, scope: Scope) -> set[tuple]:
-    lag, parts = _lag(term, scope), (read_lags(variable, scope) for variable in term.variables)
+    lag, parts = _lag(term, scope), _parts(term, scope)
     return {
         (series, tuple((power - lag, value / lags.scale) for power, value in lags.terms))
         for series, lags in parts

@@ -99,7 +99,7 @@ def refuse_foreign_code(node: ast.AST) -> None:
     match node:
         case ast.Call(ast.Attribute(attr=method)) if method in _BY_ROW:
             raise FormulaError(
-                f"{method}() follows the order of the rows and runs across entities. Write L.x "
+                f"{method}() follows the order of the rows, and not the calendar. Write L.x "
                 "for a lag and D.x for a difference, or make the column before the fit."
             )
         case ast.Call(ast.Attribute(attr="sample")):

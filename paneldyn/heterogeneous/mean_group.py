@@ -8,7 +8,7 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
-from paneldyn._options import flag, one_of
+from paneldyn._options import one_of
 from paneldyn._typing import FloatArray, IntArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import choose_covariance
 from paneldyn.core.entry import estimator
@@ -22,6 +22,7 @@ from paneldyn.heterogeneous.engine.estimates import (
     ANALYTIC,
     EntityEstimates,
     estimate_entities,
+    explosive_entities,
     is_first_order,
 )
 from paneldyn.heterogeneous.engine.regressions import Regressions
@@ -40,8 +41,6 @@ _CORRECTIONS = {
 }
 # Residuals that differ by less than this share of their length are the same.
 _SAME = 1e-9
-# With a larger share of unstable entities, the mean long run of the rest is biased by selection.
-_MOST_UNSTABLE = 0.25
 
 
 class MeanGroup(LongPanelModel):
@@ -63,7 +62,6 @@ class MeanGroup(LongPanelModel):
     """
 
     title = "Mean group"
-    keep_unstable = True  # of results that were saved before there was a choice
 
     def __init__(
         self,
@@ -74,13 +72,11 @@ class MeanGroup(LongPanelModel):
         cce: Averaged = False,
         cce_lags: AverageLags = 0,
         averages: Averages = "net",
-        keep_unstable: bool = False,
         **options: Unpack[DataOptions],
     ) -> None:
         self.correction = one_of("correction", correction, list(_CORRECTIONS))
         super().__init__(endog, exog, **options)
         self._choose_averages(cce, cce_lags, averages)
-        self.keep_unstable = flag("keep_unstable", keep_unstable)
         if self.cce:
             self.title = "Common correlated effects mean group"
         if self.correction in ANALYTIC:
@@ -160,14 +156,10 @@ class MeanGroup(LongPanelModel):
 
     def _estimate(self, regressions: Regressions) -> EntityEstimates:
         estimates = estimate_entities(regressions, self.correction)
-        if self.keep_unstable:
-            return estimates
-        unstable = estimates.unstable
-        if self.correction in ("dbc1", "dbc2"):
-            # These correct the ratio of least squares, and never divide by the corrected root.
-            unstable = estimate_entities(regressions, None).unstable
         dynamics = read_dynamics(self.design, regressions.names)
-        return estimates.without_long_runs(unstable, dynamics, _MOST_UNSTABLE)
+        if estimates.unstable is None:
+            return estimates
+        return estimates.without_long_runs(explosive_entities(regressions, dynamics), dynamics)
 
     def _warnings(
         self,
@@ -247,7 +239,6 @@ def mean_group(
     cce: Averaged = False,
     cce_lags: AverageLags = 0,
     averages: Averages = "net",
-    keep_unstable: bool = False,
     subset: Subset = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
@@ -279,9 +270,6 @@ def mean_group(
         In an unbalanced panel, "net" takes the date effects of a regression on entity and date
         effects, and on any ``EntityTrends``. "raw" takes each date's plain mean, as plm and xtdcce2
         do, which jumps when an entity enters or leaves. In a balanced panel both are the same.
-    keep_unstable : bool
-        An entity whose estimates have a root of 1 or more has no long run, and is left out of the
-        mean long run; if over a quarter are, that mean is NaN. True keeps all, as xtpmg does.
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags.
     freq : number or str, optional
@@ -328,7 +316,6 @@ def mean_group(
         cce=cce,
         cce_lags=cce_lags,
         averages=averages,
-        keep_unstable=keep_unstable,
         subset=subset,
         freq=freq,
         eval_env=eval_env,

@@ -107,7 +107,7 @@ class MeanGroupResults(LongPanelResults):
         Each entity's coefficients, after any correction. `params` is their mean. A coefficient that
         an entity's rows do not determine is NaN, and its mean is over the other entities.
     entity_long_run : DataFrame
-        Each entity's long-run effects, NaN if it is unstable. `long_run()` shows their mean.
+        Each entity's long-run effects, NaN if it is explosive. `long_run()` shows their mean.
     unstable_entities : Index or None
         The entities whose estimates have a root of 1 or more, and `n_unstable` their number.
         Both are None if the dependent variable enters other than by its lags, or if the left side

@@ -22,7 +22,6 @@ from paneldyn.inference.constraints import (
 )
 from paneldyn.inference.cr2 import CombinationDf, df_of_combinations
 from paneldyn.inference.delta import Function, Linearised, linearise, without_rounding
-from paneldyn.inference.functions import Figures
 
 TIDY_COLUMNS = ["estimate", "std_error", "stat", "pvalue", "lower", "upper"]
 # How figures are labelled: a Series for one equation, and a frame with a column for each in a VAR.
@@ -198,16 +197,11 @@ class EstimateTable(LikelihoodModelResults, Generic[Labelled]):
         """Estimate a function of the parameters, by its value at the estimates.
 
         Every such figure comes from here: `nlcom`, nonlinear restrictions, the long run, responses
-        and margins. An estimator that does better, as a jackknife does, overrides it and
-        `_draws_of`.
+        and margins.
         """
         estimate, covariance = self._vector.to_numpy(), self.normalized_cov_params.to_numpy()
         found = linearise(function, estimate, covariance, takes_complex=takes_complex)
         return found if takes_complex else without_rounding(found, function, estimate)
-
-    def _draws_of(self, figures: Figures) -> FloatArray:
-        """Estimate some figures in each of the bootstrap's draws, as `_estimate_function` would."""
-        return figures.on_draws(np.asarray(self.bootstrap_params))
 
     def _delta(self, function: Function, labels: Labels, alpha: float) -> TidyFrame:
         """Return the columns of `tidy` for arithmetic on the parameters."""

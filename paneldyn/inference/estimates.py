@@ -97,7 +97,8 @@ class Estimates(EstimateTable[Labelled]):
         df = self._df_of(found.jacobian)
         if method == "delta" or self.bootstrap_params is None:
             return self._inference(found.value, found.errors, labels, alpha, df)
-        draws = np.where(found.is_withheld, np.nan, self._draws_of(figures))
+        draws = figures.on_draws(np.asarray(self.bootstrap_params))
+        draws = np.where(found.is_withheld, np.nan, draws)
         table = self._inference(found.value, draws.std(axis=0, ddof=1), labels, alpha, df)
         if method == "percentile":
             table[["lower", "upper"]] = np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0).T

@@ -33,11 +33,19 @@ def mask(subset, data=DATA):
         "kind not in ['Bank', 'bank']",
         "year != '2003' and `odd name` > 0",
         "1 * late + 1 * (z > 0) == 2",
-        "x.groupby(id).shift() > 0",
+        "x > x.groupby(id).transform('mean')",
     ],
 )
 def test_a_sound_condition_is_that_of_pandas(query):
     assert mask(query).equals(DATA.eval(query, engine="python", local_dict=CALLER))
+
+
+@pytest.mark.parametrize(
+    "query", ["x.groupby(id).shift() > 0", "x.groupby(id).cummax() > 0", "id.duplicated()"]
+)
+def test_a_condition_that_follows_the_order_of_the_rows_is_refused(query):
+    with pytest.raises(PanelDataError, match="order of the rows"):
+        mask(query)
 
 
 def test_a_condition_may_span_lines():

@@ -193,19 +193,29 @@ def test_an_unstable_entity_has_no_long_run():
     res, rest = fit(DYNAMIC, exploding(1)), fit(DYNAMIC, BALANCED.query("id > 0"))
     assert res.entity_long_run["x"].isna().tolist() == [True] + [False] * 11
     assert_allclose(quietly(res.long_run), quietly(rest.long_run))
-    assert fit(DYNAMIC, exploding(1), keep_unstable=True).entity_long_run.notna().all(axis=None)
     many = fit(DYNAMIC, exploding(4))
     with pytest.warns(PanelWarning, match="no mean long run.* 4 of 12"):
         assert many.long_run().isna().all(axis=None)
     assert not pdyn.hausman(many, fit(DYNAMIC, exploding(4), pdyn.pooled_mean_group)).available
 
 
+def test_an_entity_that_is_unstable_by_chance_keeps_its_ratio():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(15, 200)), np.zeros((15, 200))
+    for date in range(1, 15):
+        y[date] = 0.95 * y[date - 1] + x[date] + rng.normal(size=200)
+    data = pd.DataFrame({"y": y.ravel(), "x": x.ravel()})
+    res = fit("y ~ L.y + x", data.assign(t=data.index // 200, id=data.index % 200))
+    own = res.entity_params
+    assert res.n_unstable > 0
+    assert_allclose(res.entity_long_run["x"], own["x"] / (1 - own["L.y"]))
+
+
 def test_the_jackknife_takes_each_ratio_whole_and_nlcom_follows_the_table():
     data = BALANCED.query("t < 29")
     res = fit(DYNAMIC, data, correction="jackknife")
     whole, first, second = (
-        fit(DYNAMIC, data, subset=rows, keep_unstable=True).entity_long_run
-        for rows in ("t > 0", "t <= 14", "t > 14")
+        fit(DYNAMIC, data, subset=rows).entity_long_run for rows in ("t > 0", "t <= 14", "t > 14")
     )
     assert_allclose(res.entity_long_run, 2 * whole - (first + second) / 2)
     half_life = res.nlcom("log(0.5) / log(L.y)")["estimate"].item()

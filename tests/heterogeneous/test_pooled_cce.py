@@ -43,11 +43,7 @@ def test_estimates_match_plm(case, rows):
         res = quietly(pdyn.pooled_cce(case.formula, load(case.data), averages="raw").fit)
         ours = {"params": res.params, "bse": res.bse}
     else:
-        res = quietly(
-            pdyn.mean_group(
-                case.formula, load(case.data), cce=True, cce_lags=2, keep_unstable=True
-            ).fit
-        )
+        res = quietly(pdyn.mean_group(case.formula, load(case.data), cce=True, cce_lags=2).fit)
         ours = {"params": res.params, "long_run": quietly(res.long_run).loc["n"]}
     for row in rows.itertuples():  # plm inverts cross products of nearly collinear averages
         assert ours[row.figure][row.name] == pytest.approx(row.value, abs=2e-6), row

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from paneldyn._typing import FloatArray
 from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
@@ -17,6 +18,10 @@ from paneldyn.panel import grid
 
 # The order of the expansion behind each analytic correction.
 ANALYTIC = {"kp1": 1, "kp2": 2, "dbc1": 1, "dbc2": 2}
+# The chance that any entity of a stable panel is taken for explosive.
+_FALSE_ALARM = 0.001
+# With a larger share of explosive entities, the others do not stand for the panel.
+_MOST_EXPLOSIVE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +67,7 @@ class EntityEstimates:
         return dict.fromkeys(self.means().index[counts < 2], reason)
 
     def without_long_runs(
-        self, unstable: pd.Index | None, dynamics: Dynamics, most: float
+        self, unstable: pd.Index | None, dynamics: Dynamics, most: float = _MOST_EXPLOSIVE
     ) -> EntityEstimates:
         """Blank the long runs of the `unstable` entities.
 
@@ -143,6 +148,20 @@ def speed_variance(regressions: Regressions, dynamics: Dynamics) -> FloatArray:
     """Return the least squares variance of each entity's `adjustment_speed`."""
     fits, weights = regressions.fits, dynamics.feedback.sum(axis=0) / dynamics.own[0]
     return fits.variance * np.sum(np.tensordot(weights, fits.root[regressions.reported], 1) ** 2, 0)
+
+
+def explosive_entities(regressions: Regressions, dynamics: Dynamics) -> pd.Index:
+    """Return the entities whose speed of adjustment is significantly below zero.
+
+    An estimate that is unstable only by chance keeps its ratio. Leaving such ratios out would
+    select on the estimation error, and bias the mean long run.
+    """
+    used = regressions.used
+    speed = adjustment_speed(dynamics, regressions.fits.params[regressions.reported])[used]
+    df = np.maximum(regressions.rows.sum(axis=0)[used] - regressions.x.shape[1], 1)
+    critical = special.stdtrit(df, _FALSE_ALARM / len(speed))
+    is_explosive = speed < critical * np.sqrt(speed_variance(regressions, dynamics)[used])
+    return regressions.design.panel.entities[used][is_explosive]
 
 
 def entity_residuals(regressions: Regressions, params: FloatArray) -> FloatArray:

@@ -243,7 +243,7 @@ class QiChapter4(Paper):
     def fitter(self, row: Row, design: HeterogeneousSlopes) -> Fitter:
         """Return the mean group with one of its corrections."""
         correction = None if row["estimator"] == "OLS" else row["estimator"].lower()
-        return Estimator("mean_group", "y ~ L.y + x", correction=correction, keep_unstable=True)
+        return Estimator("mean_group", "y ~ L.y + x", correction=correction)
 
     def true_value(self, row: Row, design: SimulationDesign) -> float:
         """Return the mean of a coefficient, or of the long-run effect."""
