@@ -77,7 +77,7 @@ def test_the_type_of_a_column_changes_nothing(name, dtype, query):
         ("z != None", "z.notna()"),
         ("t & late", "t != 0"),
         ("late + (z > 0) < 2", "counts nothing"),
-        ("x > x.shift()", "runs across entities"),
+        ("x > x.shift()", "order of the rows"),
         ("L.x > 0", "paneldyn.evaluate"),
         ("D(x) > 0", "paneldyn.evaluate"),
         ("!missing(z)", "notna()"),
