@@ -165,7 +165,7 @@ def compare(
     >>> long_run = {"Long run": lambda res: res.long_run().loc["w"]}
     >>> table = pdyn.compare(fits, digits=3, keep="L.n", rows=long_run, footer=["Observations"])
     >>> table.to_frame()["Within"].to_list()
-    ['0.816***', '(0.059)', '-3.288***', '(0.797)', '891']
+    ['0.816***', '(0.061)', '-3.288***', '(0.816)', '891']
     """
     below, caption = _PRECISION[one_of("precision", precision, list(_PRECISION))]
     if whole_number("digits", digits, 0) > _MOST_DIGITS:

@@ -34,7 +34,7 @@ from paneldyn.formula.names import find_name
 from paneldyn.formula.spec import group_effects_name
 from paneldyn.inference.constraints import has_labels, places_of
 from paneldyn.panel import Frequency, Panel, as_frame
-from paneldyn.storage.record import Recorded, own_state, rebuilt
+from paneldyn.storage.record import own_state, rebuilt, saved_if_ours
 
 
 class DataOptions(TypedDict, total=False):
@@ -49,7 +49,7 @@ class DataOptions(TypedDict, total=False):
     entity_trends: bool
 
 
-class PanelModel(Recorded, Model):
+class PanelModel(Model):
     """A model on a panel, from a formula or from pandas objects.
 
     Parameters
@@ -109,6 +109,7 @@ class PanelModel(Recorded, Model):
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
+        saved_if_ours(cls)
         for name in vars(cls).keys() & {"__init__", "fit"}:
             setattr(cls, name, naming_doubts(vars(cls)[name]))
 
@@ -459,6 +460,12 @@ class PanelModel(Recorded, Model):
         """Return a copy with other attributes. What was computed from a design goes with that."""
         state = own_state(self) if "design" in changes else vars(self)
         return rebuilt(type(self), state | changes)
+
+    def _saved_state(self) -> dict[str, Any]:
+        return {k: v for k, v in own_state(self).items() if k not in self._unsaved}
+
+    def __copy__(self) -> Self:
+        return self._with()
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # The design is never changed, and may hold the caller's modules, which cannot be copied.

@@ -36,7 +36,7 @@ class Summary(statsmodels_summary.Summary):
     >>> firms = pdyn.datasets.employment()
     >>> summary = pdyn.within("n ~ w", firms, entity="firm", time="year").fit().summary(alpha=0.1)
     >>> summary.tables[1].data[0]
-    ['', 'coef', 'std err', 'z', 'P>|z|', '[0.05', '0.95]']
+    ['', 'coef', 'std err', 't', 'P>|t|', '[0.05', '0.95]']
     """
 
     def __init__(

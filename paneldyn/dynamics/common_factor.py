@@ -57,7 +57,7 @@ class CommonFactorResults(Estimates["pd.Series[float]"]):
     >>> import paneldyn as pdyn
     >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
     >>> static = pdyn.within("n ~ L.n + L(0:1).w + L(0:1).k", firms).fit().comfac()
-    >>> static.test.df, static.wald_test("w + k = 0").df
+    >>> static.test.df, static.wald_test("w + k = 0").df[0]
     (2, 1)
     """
 

@@ -12,7 +12,7 @@ from __future__ import annotations
 from functools import cached_property, lru_cache
 from inspect import getattr_static
 from types import FunctionType
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, TypeVar
 
 from paneldyn.design import Design
 from paneldyn.design.memory import Memory
@@ -56,21 +56,10 @@ def rebuilt(cls: type[Instance], state: dict[str, Any]) -> Instance:
     return value
 
 
-class Recorded:
-    """The base of models and results: every subclass can stand in a record."""
-
-    _unsaved: ClassVar[tuple[str, ...]] = ()
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if cls.__module__.startswith("paneldyn."):
-            saved(cls)
-
-    def _saved_state(self) -> dict[str, Any]:
-        return {k: v for k, v in own_state(self).items() if k not in self._unsaved}
-
-    def __copy__(self) -> Self:
-        return rebuilt(type(self), vars(self))
+def saved_if_ours(cls: type) -> None:
+    """Register a subclass of the models or of the results, unless a user wrote it."""
+    if cls.__module__.startswith("paneldyn."):
+        saved(cls)
 
 
 class ObjectCodec(Codec):
@@ -80,7 +69,7 @@ class ObjectCodec(Codec):
         """Return what stands for `value` in a record."""
         if isinstance(value, PartitionedDesign):
             value = value.without_partitions()
-        if isinstance(value, Recorded):
+        if hasattr(type(value), "_saved_state"):
             return self.object_node(type(value), value._saved_state())
         if isinstance(value, Memory):
             return self.object_node(Memory, value.__getstate__())

@@ -14,7 +14,7 @@ from paneldyn.storage import files
 from paneldyn.storage.anonymous import anonymous
 from paneldyn.storage.migrations import FORMAT_VERSION
 from paneldyn.storage.reading import from_record, read
-from paneldyn.storage.record import Recorded, codec, rebuilt
+from paneldyn.storage.record import codec, own_state, rebuilt, saved_if_ours
 
 
 def to_record(results: Saveable) -> dict[str, Any]:
@@ -22,7 +22,7 @@ def to_record(results: Saveable) -> dict[str, Any]:
     return {"format": FORMAT_VERSION, "results": codec.encode(results)}
 
 
-class Saveable(Recorded):
+class Saveable:
     """Results that can be saved, with or without their data.
 
     Figures that are computed on demand and named in `_stored` are computed before saving, so they
@@ -33,6 +33,11 @@ class Saveable(Recorded):
     model: Any
     sample: Any
     _stored: ClassVar[tuple[str, ...]] = ()
+    _unsaved: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        saved_if_ours(cls)
 
     def save(self, fname: files.File, remove_data: bool = False) -> None:
         """Write the results to a file that `paneldyn.load` opens in this and every later release.
@@ -79,7 +84,11 @@ class Saveable(Recorded):
 
     def _saved_state(self) -> dict[str, Any]:
         self._compute_stored()
-        return super()._saved_state() | {k: v for k, v in vars(self).items() if k in self._stored}
+        state = {k: v for k, v in own_state(self).items() if k not in self._unsaved}
+        return state | {k: v for k, v in vars(self).items() if k in self._stored}
+
+    def __copy__(self) -> Self:
+        return rebuilt(type(self), vars(self))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         # Not by way of a record, which would leave the caller's functions behind.

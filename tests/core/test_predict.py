@@ -59,10 +59,10 @@ def demean(values):
         "z:x.groupby(id).transform('mean')",
     ],
 )
-def test_what_depends_on_the_other_rows_is_told(term):
+def test_what_depends_on_the_other_rows_is_refused(term):
     res = pdyn.within(f"y ~ {term} + z", DATA, **KEYS).fit()
     assert_allclose(res.predict(DATA), res.fittedvalues)
-    with pytest.warns(PanelWarning, match="depends on the other rows"):
+    with pytest.raises(PanelDataError, match="depends on the other rows"):
         res.predict(HIGH)
 
 
@@ -77,10 +77,10 @@ def test_what_depends_on_the_other_rows_is_told(term):
         "I(kind == kind.mode()[0])",
     ],
 )
-def test_what_counts_from_the_first_row_or_level_is_told(term):
+def test_what_counts_from_the_first_row_or_level_is_refused(term):
     data = DATA.assign(kind=np.where(DATA["v"] < 1, "a", "b"))
     res = pdyn.within(f"y ~ {term} + z", data, **KEYS).fit()
-    with pytest.warns(PanelWarning, match="depends on the other rows"):
+    with pytest.raises(PanelDataError, match="depends on the other rows"):
         res.predict(data[(data["t"] > 2) & (data["kind"] == "b")])
 
 

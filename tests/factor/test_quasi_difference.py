@@ -92,7 +92,7 @@ def test_no_factors_is_pooled_two_stage_least_squares(data, arrays):
 
 def test_only_a_fixed_effect_is_the_within_estimator(data):
     res = quiet(qd, "y ~ x1 + x2 + EntityEffects", data, factors=0, fit={"steps": 1})
-    within = pdyn.within("y ~ x1 + x2 + TimeEffects", data).fit()
+    within = pdyn.within("y ~ x1 + x2 + TimeEffects", data).fit(small=False)
     assert_allclose(res.params, within.params[:2], rtol=1e-10)
     assert_allclose(res.bse, within.bse[:2], rtol=1e-8)
 

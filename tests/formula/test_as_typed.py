@@ -366,8 +366,7 @@ def test_dask_has_the_same_terms_and_refusals(data):
         pdyn.within("y ~ x / z", dd.from_pandas(data, 3), **KEYS).fit()
 
 
-def test_a_prediction_tells_of_a_column_that_is_taken_whole(data):
+def test_a_prediction_refuses_a_column_that_is_taken_whole(data):
     res = quietly(pdyn.within("y ~ x + t.isin(group)", data[data["id"] < 8], **KEYS).fit)
-    with warnings.catch_warnings(record=True, action="always") as caught:
+    with pytest.raises(PanelDataError, match="depends on the other rows"):
         res.predict(data[data["id"] > 30])
-    assert "depends on the other rows" in str(caught[0].message)

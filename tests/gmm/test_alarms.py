@@ -22,7 +22,7 @@ def fit(name, data, model_options=None, **options):
     model = getattr(pdyn, name)(
         f"y ~ L.y + x + z + policy{bar}", data, **KEYS, **model_options or {}
     )
-    return quietly(model.fit, **options)
+    return quietly(model.fit, small=False, **options)  # CR2 needs no such warning
 
 
 def carried(res):
@@ -74,7 +74,7 @@ def test_the_share_is_that_of_the_partialled_out_regressor():
     residual = net["policy"] - net["x"] * (net["x"] @ net["policy"]) / (net["x"] @ net["x"])
     share = (residual**2)[data["id"] == 17].sum() / (residual**2).sum()
     with pytest.warns(PanelWarning, match=rf"policy \({share:.0%} from entity 17\)"):
-        pdyn.within("y ~ x + policy", data, **KEYS).fit()
+        pdyn.within("y ~ x + policy", data, **KEYS).fit(small=False)
 
 
 def test_a_few_equal_entities_and_the_effects_of_dates_are_no_cause():

@@ -28,7 +28,7 @@ panels = st.builds(
     ("ours", "theirs"),
     [
         (
-            {},
+            {"small": False},
             {
                 "cov_type": "clustered",
                 "cluster_entity": True,

@@ -198,7 +198,13 @@ def test_hausman_equals_the_dense_version(options):
 )
 def test_each_family_brings_the_influence_behind_its_own_errors(name, formula, model):
     data = draw_panel(n_entities=100, n_dates=6).assign(weight=lambda d: 1.0 + d["t"])
-    res = fit(formula, data, getattr(pdyn, name), model, **({"steps": 1} if "gmm" in name else {}))
+    res = fit(
+        formula,
+        data,
+        getattr(pdyn, name),
+        model,
+        **({"steps": 1} if "gmm" in name else {"small": False}),
+    )
     influence = res._influence_by_entity()[0]
     assert_allclose(np.linalg.norm(influence[["x"]]), res.bse["x"], rtol=1e-6)
 

@@ -95,7 +95,7 @@ def test_in_every_estimator(name, formula, kinds):
         ("pooled", "iv(L2.y)", {}, set()),
         ("pooled", "iv(D.y)", {}, {IN_2SLS}),
         ("within", "iv(L2.y)", {}, {IN_WITHIN}),
-        ("within", "iv(L.y + z)", {}, {IN_WITHIN}),
+        ("within", "iv(L.y + z)", {}, set()),  # a control, with the bias that it has in OLS
         ("within", "iv(L.x)", {}, set()),
         ("fivu", "pred(L.y) + exog(L.y:z)", {"factors": 0}, {OWN}),
         ("fivu", "pred(y)", {}, {OWN}),

@@ -53,7 +53,7 @@ def test_estimates_equal_statsmodels(res, peer):
     assert_allclose(res.conf_int()[:10], ols("gdp").conf_int())
     assert res.is_stable()
     assert res.nobs == 198
-    assert res.resid.index[0] == pd.Period("1960Q2")
+    assert res.resids.index[0] == pd.Period("1960Q2")
 
 
 def test_figures_equal_gretl(res):
