@@ -20,6 +20,8 @@ _PIVOTS_PER_BATCH = 384
 _TIED = 1e-8
 # Cross products keep half of their digits while this share of each column is left unexplained.
 NEARLY_SPANNED = 1e-8
+# On the rows, a column is collinear if less than this share of its length is left, as in R's lm.
+_UNEXPLAINED = 1e-7
 
 
 def inner(left: FloatArray, right: FloatArray) -> FloatArray:
@@ -139,7 +141,10 @@ def independent_columns(gram: FloatArray, order: Sequence[int]) -> list[int]:
 
 
 def residual_basis(
-    factor: FloatArray, floors: FloatArray, ceilings: FloatArray | None = None
+    factor: FloatArray,
+    floors: FloatArray,
+    ceilings: FloatArray | None = None,
+    roundings: FloatArray | None = None,
 ) -> tuple[FloatArray, BoolArray, BoolArray]:
     """Replace each column that the earlier ones nearly span by its residual on them.
 
@@ -151,6 +156,8 @@ def residual_basis(
         A column whose residual has no larger a sum of squares is collinear, and is left as it is.
     ceilings : ndarray, optional
         A column is replaced if its residual has a smaller one; by default, if it is nearly spanned.
+    roundings : ndarray, optional
+        A factor of the columns' rounding errors. A residual's own raises its floor.
 
     Returns
     -------
@@ -166,12 +173,22 @@ def residual_basis(
         for _ in range(2):  # Gram and Schmidt's method needs a second round to be accurate
             loadings = residual @ units
             residual, recipe = residual - units @ loadings, recipe - recipes @ loadings
-        if residual @ residual > floors[j]:
+        rounding = 0.0 if roundings is None else np.sum((roundings @ recipe) ** 2)
+        if residual @ residual > floors[j] + rounding:
             left[j], basis[:, j] = residual @ residual, recipe
             units[:, j], recipes[:, j] = residual / np.sqrt(left[j]), recipe / np.sqrt(left[j])
     # If any column is replaced, so are those that come close, since the losses multiply.
     is_replaced = (left < ceilings).any() & (left < ceilings / np.sqrt(NEARLY_SPANNED))
     return np.where(is_replaced, basis, np.eye(count)), np.isfinite(left), is_replaced
+
+
+def independent_regressors(x: FloatArray) -> list[int]:
+    """Keep each column of `x` that is not collinear with those kept before it.
+
+    The columns are orthogonalised. Their cross products would lose a cubic in the year to rounding.
+    """
+    floors = _UNEXPLAINED**2 * np.sum(x**2, axis=0)
+    return np.flatnonzero(residual_basis(np.linalg.qr(x, mode="r"), floors)[1]).tolist()
 
 
 def orthogonal_basis(factor: FloatArray) -> FloatArray:

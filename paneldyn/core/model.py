@@ -364,7 +364,7 @@ class PanelModel(Model):
         """Mark the rows, of the fit or new, whose effect of the date is known."""
         unknown = self.unknown_effects
         if unknown is None:
-            can_tell = self.design.time_effects and self.has_data
+            can_tell = self.has_time_effects and not self.design.groups and self.has_data
             unknown = self._find_unknown_effects() if can_tell else ()
         return rows_with_effects(design, unknown, self.group_effects)
 

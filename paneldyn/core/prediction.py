@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.design import Design, build_design, caller_namespace
+from paneldyn.design.build import time_effect_grids
 from paneldyn.errors import PanelDataError, listing, warn
 from paneldyn.formula.spec import group_effects_name
 from paneldyn.panel import Calendar, Frequency, Panel
@@ -64,10 +65,14 @@ def regressors_on(old: Design, frame: pd.DataFrame, panel: Panel, full_dummies: 
 
 
 def rows_with_effects(
-    design: Design, unknown: Iterable[str], group_effects: Mapping[str, pd.DataFrame] | None
+    design: Design, unknown: Collection[str], group_effects: Mapping[str, pd.DataFrame] | None
 ) -> BoolArray:
     """Mark the rows that have none of the `unknown` time effects, and all `group_effects`."""
-    lacks = design.combine({name: 1.0 for name in unknown if name in design.grids}) > 0
+    grids, lacks = design.grids, np.zeros(design.panel.shape, dtype=bool)
+    if unknown and not design.time_effects:  # the dummies are written by hand
+        grids = time_effect_grids(design.panel, design.complete_dates)
+    for name in grids.keys() & unknown:
+        lacks |= grids[name] > 0
     if group_effects is not None:
         lacks |= np.isnan(effects_on_grid(group_effects, design, unknown=np.nan))
     return ~lacks

@@ -7,7 +7,7 @@ apart by the *free* directions: the changes in the effects that leave every row 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +15,7 @@ import numpy as np
 from paneldyn._linalg import independent_columns
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.design import Design
+from paneldyn.design.build import time_effect_grids
 from paneldyn.formula.spec import INTERCEPT
 
 _ROUNDING = 1e-6  # the free directions have entries near 1
@@ -38,7 +39,13 @@ class EffectDates:
 
     @classmethod
     def of(
-        cls, design: Design, names: Sequence[str], gram: FloatArray, order: int, in_levels: bool
+        cls,
+        design: Design,
+        names: Sequence[str],
+        gram: FloatArray,
+        order: int,
+        in_levels: bool,
+        written: Mapping[str, int] | None = None,
     ) -> EffectDates:
         """Find the dates from the cross products of the columns `names` on the rows of a fit.
 
@@ -48,15 +55,18 @@ class EffectDates:
             1 if the entities' effects take a constant from the time effects, 2 if a line.
         in_levels : bool
             Whether the fit has an equation in levels, which leaves them neither.
+        written : mapping, optional
+            Dummies that stand in for TimeEffects, as those of C(year) do, with the date of each.
         """
         n_dates = len(design.panel.calendar)
-        effects = [j for j, name in enumerate(names) if name in (INTERCEPT, *design.time_effects)]
-        if not design.time_effects or design.spec.group_effects:
+        if not (design.time_effects or written) or design.spec.group_effects:
             return cls(np.ones(n_dates, dtype=bool), np.ones(n_dates, dtype=bool))
+        date_of = written or {n: int(design.grids[n].argmax()) for n in design.time_effects}
+        effects = [j for j, name in enumerate(names) if name == INTERCEPT or name in date_of]
         dummies = np.zeros((n_dates, len(effects)))
         for column, j in zip(dummies.T, effects, strict=True):
-            column[:] = design.grids[names[j]][:, 0]
-        is_coded = np.any([design.grids[name][:, 0] > 0 for name in design.time_effects], axis=0)
+            column[date_of.get(names[j], slice(None))] = 1.0
+        is_coded = coded_dates(design, written)
         free = dummies @ _null_space(gram[np.ix_(effects, effects)])
         free = np.hstack([free, np.eye(n_dates)[:, ~is_coded]])
         changes = np.r_[np.zeros(order, dtype=bool), _is_zero(np.diff(free, order, axis=0))]
@@ -67,7 +77,17 @@ class EffectDates:
 
     def unknown(self, design: Design) -> tuple[str, ...]:
         """Name the time effects that are not estimated, and are not zero either."""
+        if not design.time_effects:  # any that are written by hand go by the same names
+            return tuple(time_effect_grids(design.panel, design.complete_dates & ~self.levels))
         return tuple(n for n in design.time_effects if not design.grids[n][self.levels].any())
+
+
+def coded_dates(design: Design, written: Mapping[str, int] | None) -> BoolArray:
+    """Mark the dates that have a dummy, or that are the base of the dummies."""
+    if written:
+        dates = np.arange(len(design.panel.calendar))
+        return design.complete_dates | np.isin(dates, list(written.values()))
+    return np.any([design.grids[name][:, 0] > 0 for name in design.time_effects], axis=0)
 
 
 def _null_space(gram: FloatArray) -> FloatArray:

@@ -7,9 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from paneldyn._linalg import VANISHED, independent_columns
+from paneldyn._linalg import VANISHED, independent_columns, independent_regressors
 from paneldyn._typing import BoolArray, FloatArray, IntArray
-from paneldyn.core.orthogonal import independent_regressors
 from paneldyn.design import Design
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.dynamics.levels import level_column, weights_in_levels

@@ -64,11 +64,8 @@ def count_and_centre(design: Design, terms: Iterable[Term]) -> tuple[int, dict[s
     the variable has its zero. The centre is the variable's (weighted) mean over those entities'
     rows that are in the subset and miss no value of their own date. All its lags share it.
     """
-    variables = {
-        name: variable
-        for term in terms
-        for name, variable in zip(design.columns[term], _unlagged(design, term), strict=True)
-    }
+    nearest = nearest_lags(design)
+    variables = {name: nearest[name][0] for name in design.names(terms)}
     names = list(dict.fromkeys(variables.values()))
     task = partial(_weighted_sums, names, _of_own_date(design))
     count, sums, weights = (
@@ -80,19 +77,23 @@ def count_and_centre(design: Design, terms: Iterable[Term]) -> tuple[int, dict[s
     return count, {design.lagged_name(name, 1): c for name, c in centres.items()} | centres
 
 
-def _unlagged(design: Design, term: Term) -> tuple[str, ...]:
-    """Name the columns of the lag of `term` that is nearest to the present: y for L2.y."""
+def nearest_lags(design: Design) -> dict[str, tuple[str, int]]:
+    """Write each column, and its first lag, as a lag of the column that is nearest to the present.
 
-    def dated(other: Term) -> tuple[list[tuple], int]:
-        parts = [undated(variable, design.memory.scope) for variable in other.variables]
-        lag = min(own for _, own in parts)
-        return [(variable, own - lag) for variable, own in parts], lag
-
-    shape, width = dated(term)[0], len(design.columns[term])
-    lags = (
-        t for t, names in design.columns.items() if dated(t)[0] == shape and len(names) == width
-    )
-    return design.columns[min(lags, key=lambda other: (abs(dated(other)[1]), dated(other)[1]))]
+    So L2.y is ("y", 2), and L2.x is ("L.x", 1) in a model that has L.x but no x.
+    """
+    variables: dict[tuple, list[tuple[int, tuple[str, ...]]]] = {}
+    for term, names in design.columns.items():
+        parts = [undated(variable, design.memory.scope) for variable in term.variables]
+        lag = min((own for _, own in parts), default=0)
+        shape = (len(names), *((variable, own - lag) for variable, own in parts))
+        variables.setdefault(shape, []).append((lag, names))
+    found = {}
+    for lags in variables.values():
+        least, nearest = min(lags, key=lambda item: (abs(item[0]), item[0]))
+        for lag, names in lags:
+            found |= {name: (to, lag - least) for name, to in zip(names, nearest, strict=True)}
+    return {design.lagged_name(name, 1): (to, lag + 1) for name, (to, lag) in found.items()} | found
 
 
 def _of_own_date(design: Design) -> list[str]:

@@ -48,6 +48,8 @@ class _DoubleFilter(LinearModel[DoubleFilterResults]):
     ) -> None:
         super().__init__(endog, exog, instruments, **options)
         self.design = with_sources(self.design, self.terms)
+        if not self.by_date:  # DFGMM also asks whether its depth is stated
+            self._take_choice(leaves_choice(self.design.spec))
 
     def _translate(self, item: InstrumentTerm) -> Iterable[Instrument]:
         if item.kind not in ("pred", "endog"):
@@ -146,6 +148,7 @@ class DFGMM(_DoubleFilter):
     ) -> None:
         super().__init__(endog, exog, instruments, **options)
         self.has_default_instruments = depth is None and leaves_choice(self.design.spec)
+        self._take_choice(self.has_default_instruments)
         self.depth = 1 if depth is None else whole_number("depth", depth)
         if self.depth != 1:
             require_role_for_depth(self.terms, depth)

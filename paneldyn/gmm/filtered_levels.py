@@ -127,8 +127,10 @@ class FilteredLevelModel(LaggedLevelsModel[FilteredLevelResults]):
             needs_backward=any(item.form == "backward" for item in instruments),
         )
         scheme = with_group_effects(scheme, design, (TRANSFORMED,))
+        blocks = self.blocks()
+        scheme = self._net_of_dates(scheme, blocks)
         try:
-            estimation = Estimation(Moments(self.blocks(), scheme, design.magnitudes))
+            estimation = Estimation(Moments(blocks, scheme, design.magnitudes))
         except (IdentificationError, PanelDataError) as error:
             message = f"The first step ({self.first_step.upper()}), for the level filter, failed."
             raise type(error)(f"{message} {error}") from None

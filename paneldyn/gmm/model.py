@@ -152,6 +152,7 @@ class LaggedLevelsModel(LinearModel[FitResults]):
         vars(self).update(transform=transform, depth=depth, collapse=collapse)
         super().__init__(endog, exog, instruments, **options)
         self.has_default_instruments = self._chooses_instruments(self.design.spec, vars(self))
+        self._take_choice(self.has_default_instruments)
         usual: Literal["fd", "fod"] = "fod" if self.has_default_instruments else "fd"
         self.transform = one_of(
             "transform", usual if transform is None else transform, ("fd", "fod")

@@ -13,6 +13,7 @@ import pandas as pd
 from paneldyn._options import flag
 from paneldyn._typing import FloatArray
 from paneldyn.core.model import DataOptions, PanelModel
+from paneldyn.core.time_effects import coded_dates
 from paneldyn.design.partitioned import PartitionedDesign
 from paneldyn.dynamics.own_errors import Objection, remarks_on
 from paneldyn.dynamics.roles import conflicting_roles, instrument_terms
@@ -21,6 +22,7 @@ from paneldyn.filters.random_effects import ErrorComponents
 from paneldyn.formula import InstrumentTerm
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.gmm import cautions
+from paneldyn.gmm.date_centres import centred_by_date, find_date_dummies, spans_date_constants
 from paneldyn.gmm.engine import (
     LEVEL,
     TRANSFORMED,
@@ -71,6 +73,9 @@ class MomentModel(PanelModel):
     # Whether the package chose the instruments, and with them the defaults of `fit`.
     has_default_instruments = False
     centres: dict[str, float] | None = None  # as in `Scheme`
+    # Whether the instruments are the package's to centre by date, if the dates have effects.
+    may_centre_by_date = False
+    date_dummies: dict[str, int] | None = None  # as in `Scheme`
     equations: ClassVar[tuple[int, ...]] = (TRANSFORMED,)
     runs_on_dask = True
     allows_weights = True
@@ -90,6 +95,23 @@ class MomentModel(PanelModel):
         self.auto_instruments = flag("auto_instruments", auto_instruments)
         self.check_instruments = flag("check_instruments", check_instruments)
         self.terms = instrument_terms(self.design, automatic=self.auto_instruments)
+        self.date_dummies = find_date_dummies(self.blocks())
+
+    def _take_choice(self, is_left_open: bool) -> None:
+        """Note if the package chooses the instruments. Dummies of dates are then their own."""
+        self.may_centre_by_date = is_left_open
+        if is_left_open and (dummies := self.date_dummies):
+            columns, regressors = self.design.columns, self.design.spec.regressors
+            dated = [term for term in regressors if not dummies.keys().isdisjoint(columns[term])]
+            self.terms = (
+                *(item for item in self.terms if item.term not in dated),
+                *(InstrumentTerm("exog", term, f"exog({term})") for term in dated),
+            )
+
+    @property
+    def has_time_effects(self) -> bool:
+        """Whether each date has an effect, be it through dummies that are written by hand."""
+        return super().has_time_effects or bool(self.date_dummies)
 
     @property
     def takes_h(self) -> bool:
@@ -126,6 +148,7 @@ class MomentModel(PanelModel):
             h=h,
             needs_backward=self._needs_backward(written),
             centres=self.centres,
+            date_dummies=self.date_dummies,
         )
         return with_group_effects(scheme, design, self.equations, design.spec.effect_instruments)
 
@@ -142,14 +165,22 @@ class MomentModel(PanelModel):
     def estimate(self, settings: Settings) -> Estimation:
         """Run the engine as far as the first step."""
         source = self.blocks(settings.covariance.clusters)
-        scheme = self._scheme(settings.h)
+        scheme = self._net_of_dates(self._scheme(settings.h), source)
         moments = Moments(source, scheme, self.design.magnitudes, dense=settings.steps != 1)
-        if scheme.first_instrumented == LEVEL and self.design.time_effects and not scheme.groups:
+        if moments.is_swamped and not scheme.centres and spans_date_constants(moments):
+            scheme = centred_by_date(scheme, source)
+            moments = Moments(source, scheme, self.design.magnitudes, dense=settings.steps != 1)
+        if scheme.first_instrumented == LEVEL and self.has_time_effects and not scheme.groups:
             dates = effect_dates(moments)
             if dates.unknown(self.design) or self.design.subset is not None:
                 scheme = replace(scheme, effect_dates=dates.levels)
                 moments = Moments(source, scheme, self.design.magnitudes, dense=settings.steps != 1)
         return AbsorbedEstimation(moments) if scheme.groups else Estimation(moments)
+
+    def _net_of_dates(self, scheme: Scheme, source: Blocks) -> Scheme:
+        """Take the dates' effects out of the instruments that the package chose."""
+        is_centred = self.may_centre_by_date and self.has_time_effects
+        return centred_by_date(scheme, source) if is_centred else scheme
 
     def _find_estimated_names(self) -> list[str]:
         estimated = self._with().estimate(Settings()).names
@@ -172,8 +203,8 @@ class MomentModel(PanelModel):
         """Return the residuals of the transformed equation at their own dates, without weights."""
         design, scheme = self.design_with_data(), self._scheme(2)
         errors = design.grids[design.dependents[0]] - self.normalised_fit(design, dict(params))
-        if scheme.first_instrumented == LEVEL and design.time_effects and not scheme.groups:
-            is_coded = design.combine(dict.fromkeys(design.time_effects, 1.0)) > 0
+        if scheme.first_instrumented == LEVEL and self.has_time_effects and not scheme.groups:
+            is_coded = coded_dates(design, self.date_dummies)[:, None]
             scheme = replace(scheme, effect_dates=np.any(is_coded & self.has_effect(design), 1))
         rows = Equations(scheme, replace(Block.of(design), weights=None), [errors])
         part = rows.rows(TRANSFORMED)

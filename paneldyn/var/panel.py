@@ -143,14 +143,15 @@ class PanelVARResults(VARResults):
         weights, counts = model.shock_weights(rows)
         clusters, names = self.settings.covariance.clusters, self._regressors
         own = sigma_influence(np.sqrt(weights) * errors, counts, clusters).covariance
-        moving = [name for name in names if name in model.fed_back]
+        moving = [name for name in names if name in (*model.fed_back, *(model.date_dummies or ()))]
         columns = np.nan_to_num(model.design.stack(moving))
         slopes = np.zeros((len(own), len(self._estimates)))
         is_moving = np.tile(np.isin(names, moving), len(self._variables))
-        slopes[:, is_moving] = sigma_slopes(weights * errors, columns)
+        weighted = rows.demeaned(weights * errors)  # which spares demeaning the regressors
+        slopes[:, is_moving] = sigma_slopes(weighted, columns)
         # The lags hold any constant of a date, and the time effects' own error offsets that.
         effects = [name for name in names if name in model.design.time_effects]
-        by_date = (weights * errors).sum(axis=2, keepdims=True)
+        by_date = weighted.sum(axis=2, keepdims=True)
         is_effect = np.tile(np.isin(names, effects), len(self._variables))
         slopes[:, is_effect] = sigma_slopes(by_date, model.design.stack(effects, slice(1)))
         slopes /= rows.counts.sum() - len(names)
@@ -236,8 +237,9 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
         self.transform = one_of("transform", transform, ("fod", "fd"))
         self.depth = None if depth is None else whole_number("depth", depth)
         self.collapse = collapse is not None and flag("collapse", collapse)
-        is_open = depth is None and collapse is None and instruments == "levels"
-        self.has_default_instruments = is_open and leaves_choice(self.design.spec)
+        is_open = depth is None and collapse is None and leaves_choice(self.design.spec)
+        self.has_default_instruments = is_open and instruments == "levels"
+        self._take_choice(is_open)
         self.instruments = one_of("instruments", instruments, ("levels", "bod"))
         if instruments == "bod" and transform == "fd":
             raise ValueError(

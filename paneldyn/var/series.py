@@ -14,7 +14,7 @@ from scipy import special
 from scipy.linalg import block_diag
 
 from paneldyn._limits import MAX_HORIZON, within_limit
-from paneldyn._linalg import inverse_root
+from paneldyn._linalg import independent_regressors, inverse_root
 from paneldyn._options import one_of, probability, whole_number
 from paneldyn._typing import BoolArray, FloatArray, IntArray, Seed
 from paneldyn.core.covariance import (
@@ -23,7 +23,6 @@ from paneldyn.core.covariance import (
     choose_covariance,
 )
 from paneldyn.core.model import DataOptions
-from paneldyn.core.orthogonal import independent_regressors
 from paneldyn.design import Design
 from paneldyn.design.selection import Selection
 from paneldyn.display.summary import frame_table

@@ -24,8 +24,13 @@ class Case(NamedTuple):
     """A fit, and what its method removes.
 
     `removes` lists the constants, by "date" and by "entity", that leave the equation and the
-    instruments. An origin leaves with either, or with an intercept. The variable v is never
+    instruments. An origin leaves with either, or else is listed alone. The variable v is never
     shifted, so v may be an instrument in levels with holes, which does depend on its origin.
+
+    A stated `depth` asks for the estimator as it is published, and two of those keep a constant in
+    their instruments. Forward system GMM has lagged levels, but dummies only for the sum of its two
+    equations. DFGMM's backward deviations of a date's constants differ between entities that start
+    at other dates. tests/gmm/test_double_filter.py shows both on the published formulas.
     """
 
     estimator: str
@@ -51,9 +56,17 @@ CASES = {
     "difference fod": Case("difference_gmm", OWN_LAGS, "date", {"transform": "fod"}, "even"),
     "system": Case("system_gmm", DATED, "date", {"depth": 1}, "even"),
     "level": Case("level_gmm", DATED, "date", {"depth": 1}, "even"),
-    "forward system": Case("forward_system_gmm", DATED, "date", {"depth": 1}, "even"),
+    "forward system": Case("forward_system_gmm", DATED, "", {"depth": 1}, "even"),
+    "default difference": Case("difference_gmm", DATED, "date"),
+    "default system": Case("system_gmm", DATED, "date", {"weights": "size"}),
+    "default system, no dates": Case("system_gmm", ARDL, "origin"),
+    "default system, C(t)": Case("system_gmm", ARDL + " + C(t)", "date"),
+    "default level": Case("level_gmm", DATED, "date"),
+    "default forward": Case("forward_system_gmm", DATED + " | endog(x) + exog(z:w)", "date"),
     "dfiv": Case("dfiv", DATED, "date entity"),
-    "dfgmm": Case("dfgmm", DATED, "date entity", {"depth": 1}),
+    "dfiv trends": Case("dfiv", DATED + " + EntityTrends", "date entity", {"weights": "size"}),
+    "dfgmm": Case("dfgmm", DATED, "date entity"),
+    "dfgmm stated": Case("dfgmm", DATED, "entity", {"depth": 1}),
     "fivu": Case("fivu", DATED, "date", {"depth": 3}, "factor"),
     "fivr": Case("fivr", DATED, "date", {"depth": 3}, "factor"),
     "quasi difference": Case(
@@ -65,6 +78,7 @@ CASES = {
     "pooled cce": Case("pooled_cce", ARDL, "entity", {"cce_lags": 1}, "long"),
     "var fd": Case("granger_var", SYSTEM, "date", {"depth": 1, "transform": "fd"}),
     "var fod": Case("granger_var", SYSTEM + " | exog(L3.v)", "date", {"depth": 2}, "even"),
+    "var default": Case("granger_var", SYSTEM, "date"),
     "var bod": Case("granger_var", SYSTEM, "date entity", {"instruments": "bod"}),
     "var series": Case("granger_var", "y + x ~ {zw}", "origin", {"lags": 2}, "series"),
 }
@@ -144,7 +158,9 @@ def figures(res, left_out=()):
 def is_effect(res, labels):
     """Mark the labels of the intercept and of the time effects, in any equation."""
     effects = ("Intercept", "TimeEffects", *res.model.design.time_effects)
-    return np.array([isinstance(label, str) and label.endswith(effects) for label in labels], bool)
+    return np.array(
+        [str(label).endswith(effects) or "C(t)" in str(label) for label in labels], bool
+    )
 
 
 def without_effects(res, figure):

@@ -30,7 +30,7 @@ AS_WRITTEN = (
     "params bse std_errors tvalues tstats pvalues cov cov_params normalized_cov_params conf_int "
     "tidy t_test f_test wald_test nlcom margins robust_test wald fvalue f_pvalue entity_params "
     "uncorrected_params finite_sample_bias first_stage minima half_params first_step "
-    f"instrument_strength underidentification {WITH_TIME_EFFECTS}"
+    f"coefficient_df instrument_strength underidentification {WITH_TIME_EFFECTS}"
 )
 # Figures in which a unit is a term, and not a factor.
 IN_LOG_UNITS = "llf aic bic efficiency facts"
@@ -93,6 +93,8 @@ CHANGES = {
 def applies(change, case):
     if change in ("date", "entity"):
         return change in case.removes
+    if change == "origin":
+        return bool(case.removes)
     if change == "error correction":
         return "{y}" in case.formula
     if "dask" in change:

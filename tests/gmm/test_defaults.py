@@ -28,6 +28,14 @@ def centred(data, rows=slice(None), weights=None):
     return data.assign(yc=data["y"] - mean("y"), xc=data["x"] - mean("x"))
 
 
+def centred_by_date(data):
+    """Subtract each date's mean, among the entities that have a complete row then or later."""
+    grids = data.set_index(["t", "id"])[["y", "x"]].unstack()
+    is_complete = (grids["y"] + grids["y"].shift()).notna()
+    means = grids.where(pd.concat(dict.fromkeys("yx", is_complete[::-1].cummax()), axis=1))
+    return data.assign(**{f"{v}c": data[v] - data["t"].map(means[v].mean(axis=1)) for v in "yx"})
+
+
 def by_hand(name, formula, data=DATA, **options):
     options |= {"transform": "fod", "auto_instruments": False, "collapse": True}
     return fit(name, formula, data, {"small": True}, **options)
@@ -48,7 +56,8 @@ def by_hand(name, formula, data=DATA, **options):
 )
 def test_the_default_is_the_rule_written_by_hand(name, right, roles, written):
     res = fit(name, f"y ~ {right} {roles}")
-    expected = by_hand(name, f"y ~ {right} | {written}", centred(DATA))
+    data = centred_by_date(DATA) if "TimeEffects" in right else centred(DATA)
+    expected = by_hand(name, f"y ~ {right} | {written}", data)
     assert_allclose(figures_of(res), figures_of(expected), rtol=1e-7)
     assert_allclose(res.conf_int(), expected.conf_int(), rtol=1e-7)
 
@@ -96,12 +105,10 @@ def test_a_forward_system_by_date_is_centred_and_doubly_corrected():
 
 @pytest.mark.parametrize(("lags", "depth"), [(1, 2), (2, 3), (3, 4)])
 def test_a_var_takes_one_more_lag_of_instruments_for_each_of_its_own(lags, depth):
-    res = fit("granger_var", "y + x ~ TimeEffects", lags=lags)
+    res = fit("granger_var", "y + x ~ 1", lags=lags)
     used = ~DATA["id"].isin(res.model.design.panel.entities[~res.model.design.complete.any(axis=0)])
     options = {"lags": lags, "depth": depth, "collapse": True}
-    expected = fit(
-        "granger_var", "yc + xc ~ TimeEffects", centred(DATA, used), {"small": True}, **options
-    )
+    expected = fit("granger_var", "yc + xc ~ 1", centred(DATA, used), {"small": True}, **options)
     assert_allclose(res.params, expected.params, rtol=1e-6)
     assert_allclose(res.bse, expected.bse, rtol=1e-6)
 

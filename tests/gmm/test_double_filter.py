@@ -185,6 +185,45 @@ def test_forward_system_equals_qis_chapter_3(levels):
     assert_allclose(alone.params, two_steps([a[5:, -10:] for a in z], [b[5:] for b in stacked]))
 
 
+def test_the_published_forward_system_depends_on_the_origin_and_on_the_dates_constants():
+    data = draw_panel(n_entities=200)
+    formula, found = "y ~ L.y + TimeEffects", []
+    for shift in (0, 5, 5 * np.sin(data["t"])):
+        moved = data.assign(y=data["y"] + shift)
+        rows = estimation_rows(moved)
+        columns = rows[["y", "y1"]].to_numpy().reshape(200, 6, 2)
+        w = np.dstack([columns, np.broadcast_to(np.eye(6), (200, 6, 6))])
+        # Upper triangular roots: of the within projection, and of the inverse of I + 11'.
+        fod = np.array([[0] * t + [5 - t] + [-1] * (5 - t) for t in range(5)], float)
+        fod /= np.linalg.norm(fod, axis=1, keepdims=True)
+        both = np.vstack([fod, np.linalg.cholesky(np.linalg.inv(1 + np.eye(5))).T @ np.eye(6)[1:]])
+        z = [np.c_[np.diag(np.r_[own[:5], np.diff(own)]), both] for own in columns[:, :, 1]]
+        found.append(two_steps(z, list(both @ w))[0])
+        res = pdyn.forward_system_gmm(formula, moved, **KEYS, depth=1, variance_ratio=1.0)
+        assert_allclose(quietly(res.fit).params["L.y"], found[-1])
+    assert np.abs(np.subtract(found[1:], found[0])).min() > 1e-4
+
+
+def test_the_published_dfgmm_keeps_the_dates_constants_and_the_default_does_not():
+    data = draw_panel(n_entities=200).query("t >= id % 3")
+    formula, found = "y ~ L.y + TimeEffects", []
+    for shift in (0, 5 * np.sin(data["t"])):
+        moved = data.assign(y=data["y"] + shift)
+        rows = estimation_rows(moved)
+        rows = rows.join(pd.get_dummies(rows["t"], prefix="d", dtype=float))
+        w = prediction_errors(rows, ["y", "y1", "d_3", "d_4", "d_5", "d_6"], False, True).to_numpy()
+        backward = prediction_errors(rows, ["y1"], False, False).to_numpy()
+        used = ~np.isnan(w[:, 0] + backward[:, 0])
+        z = np.c_[backward * (rows[["t"]].to_numpy() == np.arange(2, 6)), w[:, 2:]][used]
+        fitted = z @ np.linalg.lstsq(z, w[used, 1:], rcond=None)[0]
+        published = np.linalg.lstsq(fitted, w[used, 0], rcond=None)[0][0]
+        fits = [quietly(pdyn.dfgmm(formula, moved, **KEYS, depth=d).fit) for d in (1, None)]
+        assert_allclose(fits[0].params["L.y"], published)
+        found.append([published, fits[1].params["L.y"]])
+    assert abs(found[0][0] - found[1][0]) > 1e-3
+    assert_allclose(found[0][1], found[1][1])
+
+
 def test_a_covariance_that_is_not_positive_definite_is_replaced_and_reported(firms):
     with pytest.warns(PanelWarning, match=r"FRE covariance .* not positive definite.*\(KR\)"):
         res = pdyn.forward_system_gmm("n ~ L.n + w + k + TimeEffects", firms, **FIRMS).fit()

@@ -52,6 +52,53 @@ def test_date_shocks_change_only_the_time_effects(name, bar, options, rows, effe
     assert_allclose(quietly(fit, SHOCKED), quietly(fit, DATA), rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("name", "bar", "options"),
+    [
+        ("difference_gmm", f"| {LAGGED} + iv(DUMMIES)", {"transform": "fod"}),
+        ("level_gmm", "| gmm(y, 1, 1, eq='level') + iv(L(0:3).x) + iv(DUMMIES)", {}),
+        ("dfgmm", "| pred(x) + exog(DUMMIES)", {}),
+        ("system_gmm", "", {}),
+    ],
+)
+@pytest.mark.parametrize("dummies", ["C(date)", " + ".join(f"d{t}" for t in range(2, 11))])
+def test_dummies_written_by_hand_give_the_figures_of_time_effects(name, bar, options, dummies):
+    data = SHOCKED.sample(frac=0.95, random_state=0)
+    data = data.assign(**{f"d{t}": 1.0 * (data["date"] == t) for t in range(2, 11)})
+
+    def fit(right):
+        res = getattr(pdyn, name)(f"y ~ L.y + x + {right}", data, **KEYS, **options).fit(1)
+        return [*all_figures(res, "TimeEffects"), *res.predict(data).isna()]
+
+    without = bar.removesuffix(" + iv(DUMMIES)").removesuffix(" + exog(DUMMIES)")
+    found = quietly(fit, f"{dummies} {bar.replace('DUMMIES', dummies)}")
+    assert_allclose(found, quietly(fit, f"TimeEffects {without}"), rtol=1e-6, atol=1e-8)
+
+
+@pytest.mark.parametrize("options", [{}, {"instruments": "bod"}])
+def test_a_var_with_dummies_written_by_hand_is_the_var_with_time_effects(options):
+    data = SHOCKED.sample(frac=0.95, random_state=0).eval("oil = sin(date)")
+    by_hand, expected = (
+        quietly(pdyn.granger_var(f"y + x ~ {right}", data, **KEYS, **options).fit)
+        for right in ("oil + C(date)", "TimeEffects")
+    )
+    assert "oil" in by_hand.sample.dropped_columns
+    assert_allclose(by_hand.irf(3), expected.irf(3), rtol=1e-5, atol=1e-8)
+    assert_allclose(by_hand.idiosyncratic, expected.idiosyncratic, atol=1e-8)
+
+
+@pytest.mark.parametrize("transform", ["fd", "fod"])
+@pytest.mark.parametrize("origin", [3e3, 1e4, 1e5])
+def test_a_system_with_time_effects_loses_no_instrument_to_a_large_mean(transform, origin):
+    def fit(data):
+        formula = "y ~ L.y + x + L.x + TimeEffects"
+        res = pdyn.system_gmm(formula, data, **KEYS, depth=1, transform=transform).fit()
+        return [res.n_instruments, res.params["L.y"], res.hansen.stat]
+
+    moved = DATA.assign(y=DATA["y"] + origin, x=DATA["x"] - origin)
+    assert_allclose(quietly(fit, moved), quietly(fit, DATA), rtol=1e-4)
+
+
 def test_a_date_without_an_effect_has_no_prediction():
     model = pdyn.difference_gmm(
         f"y ~ L.y + x + TimeEffects | {LAGGED}", DATA, **KEYS, transform="fod"

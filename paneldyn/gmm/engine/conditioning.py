@@ -73,11 +73,15 @@ def _power_sums(names: tuple[str, ...], rows: Instrumented) -> tuple[FloatArray,
     return np.transpose(list(map(powers, grids))), np.transpose(list(map(powers, changes)))
 
 
-def own_basis(blocks: Any, layout: Layout, floors: FloatArray) -> FloatArray:
-    """Return the B that separates the own columns of each row from each other."""
+def own_basis(blocks: Any, layout: Layout, floors: FloatArray, share: float) -> FloatArray:
+    """Return the B that separates the own columns of each row from each other.
+
+    A row's columns are left as they are, unless less than `share` of one is unexplained.
+    """
     basis = np.eye(layout.size)
     for (_, span), factor in zip(layout.spans, blocks.total(_own_factors), strict=True):
-        basis[span, span] = residual_basis(factor.matrix, floors[span])[0]
+        ceilings = share * np.sum(factor.matrix**2, axis=0)
+        basis[span, span] = residual_basis(factor.matrix, floors[span], ceilings)[0]
     return basis
 
 
@@ -106,10 +110,10 @@ def shared_basis(
     squares, is_apart = np.sum(of_gross**2, axis=0), residual_basis(of_gross, floors[n_own:])[1]
     # A date's dummy is all but a multiple of an own column with a large mean. What is left is that
     # column's variation, so that column's rounding error judges it.
-    inherited = roundings[:n_own] @ (layout.bases[0][:n_own, :n_own] @ fitted) ** 2
-    net_floors = inherited + np.minimum(floors[n_own:], _ROUNDING * squares)
+    inherited = np.sqrt(roundings[:n_own, None]) * (layout.bases[0][:n_own, :n_own] @ fitted)
+    net_floors = np.minimum(floors[n_own:], _ROUNDING * squares)
     among_shared, _, is_replaced = residual_basis(
-        of_net, np.where(is_apart, net_floors, np.inf), NEARLY_SPANNED * squares
+        of_net, np.where(is_apart, net_floors, np.inf), NEARLY_SPANNED * squares, inherited
     )
     basis[:, n_own + np.flatnonzero(is_replaced)] = net @ among_shared[:, is_replaced]
     return basis

@@ -117,9 +117,13 @@ class Equations:
     def _backward(self) -> tuple[dict[str, FloatArray], BoolArray]:
         names = self.scheme.needed(("backward",))
         known = self.sample(self.scheme.required[TRANSFORMED])[1]
-        stacked = _stack_where([self.block.grids[name] for name in names], known)
+        stacked = _stack_where([self._centred(name) for name in names], known)
         filtered, kept = deviations.backward(stacked, known, self.scheme.order)
         return dict(zip(names, filtered.swapaxes(0, 1), strict=True)), kept
+
+    def _centred(self, name: str) -> FloatArray:
+        grid, centres = self.block.grids[name], self.scheme.centres
+        return grid - centres[name] if centres and name in centres else grid
 
     @cached_property
     def _observations(self) -> BoolArray:
@@ -159,7 +163,7 @@ class Equations:
         if form == "filtered":
             out[:] = self._filtered[self.rows(equation), self.scheme.filtered.index(column)]
             return
-        values = self._backward[0][column] if form == "backward" else self.block.grids[column]
+        values = self._backward[0][column] if form == "backward" else self._centred(column)
         if form in ("sample_level", "sample_difference"):
             required = self.scheme.required[TRANSFORMED if form == "sample_level" else LEVEL]
             values = np.where(self.sample(required)[1], values, np.nan)
@@ -168,8 +172,6 @@ class Equations:
             np.subtract(values[1:], values[:-1], out=out[1:])
         elif form in ("unfiltered", "backward") and equation == TRANSFORMED and self.scheme.delay:
             out[0], out[1:] = 0.0, values[:-1]
-        elif form in ("level", "sample_level") and self.scheme.centres:
-            np.subtract(values, self.scheme.centres[column], out=out)
         else:
             out[:] = values
         if (missing := np.isnan(out)).any():

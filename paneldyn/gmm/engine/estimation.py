@@ -375,8 +375,8 @@ def _covariance_slopes(
 def effect_dates(moments: Moments) -> EffectDates:
     """Find the dates whose time effects the rows of a GMM problem determine."""
     design, scheme = moments.source.design, moments.scheme
-    names = scheme.columns
-    return EffectDates.of(design, names, moments.regressor_gram, scheme.order, scheme.levels)
+    columns = scheme.columns, moments.regressor_gram
+    return EffectDates.of(design, *columns, scheme.order, scheme.levels, scheme.date_dummies)
 
 
 def _regressor_factor(moments: Moments) -> FloatArray:

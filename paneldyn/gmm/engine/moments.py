@@ -73,8 +73,11 @@ class Moments:
         Those of `conditioning.noise_floors`, if the cross products alone would lose too much.
     factors : list of ndarray or None
         In that case, for each equation the factor F of its columns, with F'F = W'W.
+    is_swamped : bool
+        Whether the means of own columns are so large that those all but span a shared column.
     """
 
+    is_swamped = False
     absorption: Absorption | None = None
     floors: dict[str, float] | None = None
     factors: list[FloatArray] | None = None
@@ -153,20 +156,31 @@ class Moments:
 
     def _recondition(self) -> None:
         """Make the sums again, with instruments that are far from collinear."""
-        plain, floors = self.layout, self.floors_of(self._variables)
-        self._lay_out(plain)
-        self._change_basis(conditioning.own_basis(self.blocks, plain, floors))
-        if not self.scheme.groups and plain.size > plain.n_own:
-            self._add_up()
-            own = self.gram[: plain.n_own, : plain.n_own]
-            root = inverse_root(own, np.diag(own) * self.live[: plain.n_own])
-            fitted = root.T @ (root @ self.gram[: plain.n_own, plain.n_own :])
-            sizes = floors, self._roundings(self._variables)
-            basis = conditioning.shared_basis(self.blocks, self.layout, self.h, fitted, *sizes)
-            self._change_basis(basis)
+        plain = self.layout
+        self.is_swamped = self._separate(plain, NEARLY_SPANNED)
+        if self.is_swamped:
+            # What is left of a shared column is small. Beside it, the rounding in own columns that
+            # are only close to collinear would pass for an instrument.
+            self._separate(plain, np.sqrt(NEARLY_SPANNED))
         self._reduce()
         self.factors = conditioning.column_factors(self.blocks)
         self.sums = self.sums._replace(ww=np.array([f.T @ f for f in self.factors]))
+
+    def _separate(self, plain: Layout, share: float) -> bool:
+        """Change the bases of the own and of the shared columns; say if a shared one changed."""
+        floors, n_own = self.floors_of(self._variables), plain.n_own
+        self._lay_out(plain)
+        self._change_basis(conditioning.own_basis(self.blocks, plain, floors, share))
+        if self.scheme.groups or plain.size == n_own:
+            return False
+        self._add_up()
+        own = self.gram[:n_own, :n_own]
+        root = inverse_root(own, np.diag(own) * self.live[:n_own])
+        fitted = root.T @ (root @ self.gram[:n_own, n_own:])
+        sizes = floors, self._roundings(self._variables)
+        basis = conditioning.shared_basis(self.blocks, self.layout, self.h, fitted, *sizes)
+        self._change_basis(basis)
+        return bool(basis[:n_own, n_own:].any())
 
     def _change_basis(self, basis: FloatArray) -> None:
         self._lay_out(replace(self.layout, bases=(*self.layout.bases, basis)))

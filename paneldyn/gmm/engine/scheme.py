@@ -90,7 +90,10 @@ class Scheme:
         In level GMM, the dates that have a time effect, if some have none. The transformed
         equation, which only gives the error variance and the AR tests there, is kept to them.
     centres : mapping or None
-        What is subtracted from a column before its levels become GMM-style instruments.
+        What is subtracted from a column before its lags become instruments: a number, or one for
+        each date, as dates by 1.
+    date_dummies : mapping or None
+        The regressors that are time effects written by hand, with the date of each.
     """
 
     dependents: tuple[str, ...]
@@ -105,7 +108,8 @@ class Scheme:
     groups: tuple[tuple[str, int], ...] = ()
     effect_equations: tuple[int, ...] = ()
     effect_dates: BoolArray | None = None
-    centres: Mapping[str, float] | None = None
+    centres: Mapping[str, float | FloatArray] | None = None
+    date_dummies: Mapping[str, int] | None = None
 
     @property
     def columns(self) -> tuple[str, ...]:
