@@ -225,9 +225,10 @@ def test_the_published_dfgmm_keeps_the_dates_constants_and_the_default_does_not(
 
 
 def test_a_covariance_that_is_not_positive_definite_is_replaced_and_reported(firms):
+    options = {**FIRMS, "depth": 3, "collapse": True}
     with pytest.warns(PanelWarning, match=r"FRE covariance .* not positive definite.*\(KR\)"):
-        res = pdyn.forward_system_gmm("n ~ L.n + w + k + TimeEffects", firms, **FIRMS).fit()
-    kr = pdyn.forward_system_gmm(res.model.formula, firms, **FIRMS, levels="kr").fit()
+        res = pdyn.forward_system_gmm("n ~ L.n + w + k + TimeEffects", firms, **options).fit()
+    kr = pdyn.forward_system_gmm(res.model.formula, firms, **options, levels="kr").fit()
     assert res.levels_used == "kr"
     assert_allclose(res.params, kr.params)
 

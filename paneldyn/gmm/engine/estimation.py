@@ -131,8 +131,10 @@ class Estimation:
                 f"or clusters, cannot identify the coefficients of {listing(self.names, 10)}. "
                 f"Use steps=1, or fewer regressors. {CURES}"
             )
-        half = basis @ (right.T / singular / norms[:, None])
-        params = half @ (left.T @ y)
+        in_basis = right.T / singular / norms[:, None]
+        half = basis @ in_basis
+        # The basis comes last, so that an intercept offsets the slopes' rounding times the means.
+        params = basis @ (in_basis @ (left.T @ y))
         misfit = y - left @ (left.T @ y)
         return Step(
             params=params.T.ravel(),
