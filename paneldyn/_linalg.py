@@ -188,7 +188,8 @@ def independent_regressors(x: FloatArray) -> list[int]:
     The columns are orthogonalised. Their cross products would lose a cubic in the year to rounding.
     """
     floors = _UNEXPLAINED**2 * np.sum(x**2, axis=0)
-    return np.flatnonzero(residual_basis(np.linalg.qr(x, mode="r"), floors)[1]).tolist()
+    factor = np.asarray(np.linalg.qr(x, mode="r"))
+    return np.flatnonzero(residual_basis(factor, floors)[1]).tolist()
 
 
 def orthogonal_basis(factor: FloatArray) -> FloatArray:

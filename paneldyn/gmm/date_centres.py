@@ -30,7 +30,7 @@ def find_date_dummies(source: Blocks) -> dict[str, int]:
     """
     design = source.design
     names = [name for name in design.regressors if design.magnitudes[name] in (0, 1)]
-    fewest = max(np.count_nonzero(design.complete_dates) - 1, 2)
+    fewest = max(int(design.complete_dates.sum()) - 1, 2)
     if design.time_effects or design.spec.group_effects or len(names) < fewest:
         return {}
     ones, zeros, others = (counts > 0 for counts in source.total(partial(_dummy_counts, names)))

@@ -88,7 +88,7 @@ def nearest_lags(design: Design) -> dict[str, tuple[str, int]]:
         lag = min((own for _, own in parts), default=0)
         shape = (len(names), *((variable, own - lag) for variable, own in parts))
         variables.setdefault(shape, []).append((lag, names))
-    found = {}
+    found: dict[str, tuple[str, int]] = {}
     for lags in variables.values():
         least, nearest = min(lags, key=lambda item: (abs(item[0]), item[0]))
         for lag, names in lags:

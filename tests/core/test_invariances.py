@@ -103,19 +103,21 @@ def applies(change, case):
 
 
 CELLS = [(name, change) for name in CASES for change in CHANGES if applies(change, CASES[name])]
-TOGETHER = [("date", "entity", "origin"), ("units", "row order", "interaction")]
 SEARCHES = ("comfac",)  # which takes as long as all other figures, and is left to the slow run
 
 
 def quick_cells():
-    """Group the changes, and give the estimators on Dask one operation each, in turn."""
+    """Give each case the constants and the origin at once, and the other changes in turn."""
+    others = cycle([("units", "row order", "interaction"), ("error correction",), ()])
     for name, case in CASES.items():
-        for group in (*TOGETHER, ("error correction",)):
+        for group in (("date", "entity", "origin"), next(others)):
             if changes := [change for change in group if applies(change, case)]:
                 yield name, ", ".join(changes)
-    operations = cycle(change for change in CHANGES if "dask" in change)
-    for estimator in ON_DASK:
-        yield next(n for n, case in CASES.items() if case.estimator == estimator), next(operations)
+    yield from [
+        ("within", "dask transform"),
+        ("default system", "dask assign"),
+        ("dfiv", "dask merge"),
+    ]
 
 
 @cache

@@ -38,10 +38,10 @@ class _Factor:
         """Factor an array of rows by columns by entities."""
         n_rows, n_columns, n_entities = values.shape
         stacked = values.swapaxes(0, 1).reshape(n_columns, n_rows * n_entities).T
-        return cls(np.linalg.qr(stacked, mode="r") if n_columns else np.zeros((0, 0)))
+        return cls(np.asarray(np.linalg.qr(stacked, mode="r")) if n_columns else np.zeros((0, 0)))
 
     def __add__(self, other: _Factor) -> _Factor:
-        return _Factor(np.linalg.qr(np.vstack([self.matrix, other.matrix]), mode="r"))
+        return _Factor(np.asarray(np.linalg.qr(np.vstack([self.matrix, other.matrix]), mode="r")))
 
 
 def noise_floors(blocks: Any, names: Sequence[str]) -> dict[str, float] | None:
@@ -66,7 +66,7 @@ def _power_sums(names: tuple[str, ...], rows: Instrumented) -> tuple[FloatArray,
 
     def powers(grid: FloatArray) -> tuple[float, float, float]:
         values = grid[~np.isnan(grid)]
-        return len(values), values.sum(), values @ values
+        return len(values), values.sum(), float(values @ values)
 
     grids = [rows.block.grids[name] for name in names]
     changes = [np.diff(grid, axis=0) for grid in grids]
