@@ -358,12 +358,11 @@ def _faults(
     node: ast.AST, columns: Mapping[str, pd.Series], namespace: Mapping[str, Any]
 ) -> Iterator[str]:
     """Yield what is wrong with one node of a query that pandas has evaluated."""
-    match node:
-        case ast.Call(ast.Attribute(attr="duplicated" | "cumcount" | "ngroup" as method)):
-            yield f"{method}() follows the order of the rows. Choose the rows by their dates."
     if method := row_order_method(node):
         yield f"{method}() follows the order of the rows, and not the calendar. {_ON_LAGS}"
     match node:
+        case ast.Call(ast.Attribute(attr="duplicated" | "cumcount" as counter)):
+            yield f"{counter}() follows the order of the rows. Choose the rows by their dates."
         case ast.BoolOp(_, parts):
             for name in filter(columns.__contains__, map(column_name, parts)):
                 numbers = as_numbers(columns[str(name)])

@@ -218,13 +218,13 @@ def read_coefficients(truth: Mapping[str, float], results: Any) -> dict[str, Fig
     errors = np.full(len(params), np.nan) if bse is None else np.asarray(bse)
     df = getattr(results, "df_resid_inference", None) or getattr(results, "df_resid", None)
     use_t = df is not None and getattr(results, "use_t", False)
-    each_df = np.broadcast_to(getattr(results, "coefficient_df", df), len(params))
+    each_df = np.broadcast_to(np.asarray(getattr(results, "coefficient_df", df)), len(params))
     figures = {}
     for (name, estimate), error, own_df in zip(params.items(), errors, each_df, strict=True):
         if name in truth:
             if not isfinite(estimate) or (bse is not None and not 0 < error < np.inf):
                 raise FloatingPointError(f"{name} has no finite estimate and standard error.")
-            distance = -abs(estimate - truth[name]) / error
+            distance = -abs(estimate - truth[str(name)]) / error
             below = special.stdtr(own_df, distance) if use_t else special.ndtr(distance)
             figures[str(name)] = Figure(estimate, error, 2 * below)
     return figures

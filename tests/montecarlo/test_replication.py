@@ -70,7 +70,7 @@ def test_a_slice_of_each_paper_reproduces(name):
 def test_a_broken_estimator_fails_its_slice(monkeypatch):
     # First differences in place of forward deviations make the backward instruments invalid.
     monkeypatch.setattr(LinearModel, "transform", "fd")
-    monkeypatch.setattr("paneldyn.gmm.moment_model.remarks_on", lambda *_: ())
+    monkeypatch.setattr("paneldyn.gmm.moment_model.invalid_instruments", lambda *_: ())
     paper, table, _, cell = SLICES["entity effects"]
     with pytest.raises(AssertionError, match="IV_BOD"):
         assert_reproduces(replicate(paper, table, 10, estimator="IV_BOD", **cell))
