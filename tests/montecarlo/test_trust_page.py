@@ -29,3 +29,13 @@ def test_fresh_samples_seldom_miss_in_silence(script, name):
     silent, fits = (sum(batch[count] for batch in batches) for count in ("silent", "fits"))
     assert fits > 190
     assert silent <= script.MOST_SILENT * fits
+
+
+@pytest.mark.slow
+def test_the_defaults_cover_in_a_fresh_design(script, monkeypatch):
+    design = script.Panel(180, 9, 0.75, effects=1.5, skewed=True, gaps=True)
+    monkeypatch.setitem(script.trust_defaults.DESIGNS, "fresh", design)
+    cells = script.trust_defaults.count("fresh")
+    assert len(cells) == 17
+    most = (1 - script.trust_defaults.LEAST_COVERAGE) * script.trust_defaults.REPS
+    assert [key for key, cell in cells.items() if cell["missed"] > most] == []
