@@ -262,8 +262,11 @@ def _on_long_runs(
     covariance = covariance.rename(index=aliases, columns=aliases)
     chosen = _compared(efficient.index, estimates.index, names)
     spellings.require_same_meaning([own[label] for label in chosen if label in own])
+    difference = covariance - least
+    if names is None:
+        chosen = [label for label in chosen if pd.notna(difference.at[label, label])] or chosen
     null = f"all entities have the same long-run effects of {listing(chosen, 6)}"
-    excess = (covariance - least).loc[chosen, chosen].to_numpy()
+    excess = difference.loc[chosen, chosen].to_numpy()
     if lacking := np.array(chosen)[np.isnan(np.diag(excess))].tolist():
         reason = f"one fit has no long run of {listing(lacking)}, or no standard error for it"
         return HypothesisTest.unavailable(_NAME, null, reason)

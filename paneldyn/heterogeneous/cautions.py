@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from paneldyn._typing import FloatArray
@@ -17,6 +16,7 @@ from paneldyn.formula.spec import INTERCEPT, TREND
 from paneldyn.heterogeneous.engine.estimates import (
     EntityEstimates,
     adjustment_speed,
+    known_means,
     speed_variance,
 )
 from paneldyn.heterogeneous.engine.pooled_slopes import TWO_ENTITIES
@@ -56,10 +56,11 @@ def withhold(covariance: Covariance, names: Sequence[str], reasons: dict[str, st
 
 def partial_means(estimates: EntityEstimates) -> Iterator[Note]:
     """Say which mean coefficients leave out the entities that have no such coefficient."""
-    counts, total = estimates.params.count(), len(estimates.params)
-    for count in counts[counts < total].unique():
+    names, total = estimates.params.columns, len(estimates.params)
+    counts = np.count_nonzero(~np.isnan(estimates.params.to_numpy()), axis=0)
+    for count in dict.fromkeys(counts[counts < total]):
         yield Note(
-            f"The mean of {listing(counts.index[counts == count])} is over {count:,} of {total:,} "
+            f"The mean of {listing(names[counts == count])} is over {count:,} of {total:,} "
             "entities. In the others a regressor is constant or collinear, which leaves it open."
         )
 
@@ -137,14 +138,14 @@ def bias_caution(
 ) -> Iterator[BiasWarning]:
     """Warn if the `bias` of some slopes is large beside their standard errors."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = pd.Series(bias / np.sqrt(np.diag(covariance)), list(names))
-    ratios = ratios.drop([INTERCEPT, TREND], errors="ignore")
-    if len(large := ratios[ratios > TOLERATED_BIAS].sort_values(ascending=False)):
-        worst = large.index[0]
+        ratios = bias / np.sqrt(np.diag(covariance))
+    slopes = [j for j in np.argsort(-ratios, kind="stable") if names[j] not in (INTERCEPT, TREND)]
+    if large := [j for j in slopes if ratios[j] > TOLERATED_BIAS]:
+        worst = large[0]
         yield BiasWarning(
-            f"With so few dates, the finite-sample bias of {worst} may be about "
-            f"{bias[names.index(worst)]:.2g}, or {large[worst]:.1f} standard errors, so the "
-            f"intervals of {listing(large.index)} may miss. {advice}"
+            f"With so few dates, the finite-sample bias of {names[worst]} may be about "
+            f"{bias[worst]:.2g}, or {ratios[worst]:.1f} standard errors, so the "
+            f"intervals of {listing(names[j] for j in large)} may miss. {advice}"
         )
 
 
@@ -179,7 +180,7 @@ def long_run_cautions(
     ratios = estimates.long_run
     if ratios.empty or not estimates.has_long_run:
         return
-    means = ratios.mean().to_numpy()
+    means = known_means(ratios.to_numpy())
     steadier = "Compare long_run(method='ratio_of_means'), or use pooled_mean_group."
     speed = np.median(adjustment_speed(dynamics, np.nan_to_num(estimates.params.to_numpy().T)))
     spread = np.sqrt(np.median(speed_variance(regressions, dynamics)[regressions.used]))

@@ -24,6 +24,7 @@ from paneldyn.heterogeneous.engine.estimates import (
     estimate_entities,
     explosive_entities,
     is_first_order,
+    known_means,
 )
 from paneldyn.heterogeneous.engine.regressions import Regressions
 from paneldyn.heterogeneous.model import Averaged, AverageLags, LongPanelModel
@@ -141,8 +142,8 @@ class MeanGroup(LongPanelModel):
             small=small,
         )
         reasons = _without_errors(regressions, estimates)
-        joint = cautions.withhold(joint, means.index.tolist(), reasons)
-        k, dynamics = len(regressions.names), read_dynamics(self.design, regressions.names)
+        joint = cautions.withhold(joint, estimates.names, reasons)
+        k, dynamics = len(regressions.names), regressions.dynamics
         warnings = list(self._warnings(regressions, dynamics, estimates, joint.matrix[:k, :k]))
         doubts: list[PanelWarning] = []
         if has_lag_bias(dynamics):
@@ -156,7 +157,7 @@ class MeanGroup(LongPanelModel):
 
     def _estimate(self, regressions: Regressions) -> EntityEstimates:
         estimates = estimate_entities(regressions, self.correction)
-        dynamics = read_dynamics(self.design, regressions.names)
+        dynamics = regressions.dynamics
         if estimates.unstable is None:
             return estimates
         return estimates.without_long_runs(explosive_entities(regressions, dynamics), dynamics)
@@ -178,7 +179,9 @@ class MeanGroup(LongPanelModel):
         if has_lag_bias(dynamics):
             if estimates.unstable is not None:
                 yield from cautions.explosive_entities(regressions, dynamics)
-            bias = self._remaining_bias(regressions, dynamics, estimates.params.mean().to_numpy())
+            bias = self._remaining_bias(
+                regressions, dynamics, known_means(estimates.params.to_numpy())
+            )
             advice = self._advice(regressions, dynamics)
             yield from cautions.bias_caution(regressions.names, bias, covariance, advice)
 
@@ -221,7 +224,7 @@ def _refit(model: MeanGroup, _: IntArray | None) -> pd.Series:
 
 def _without_errors(regressions: Regressions, estimates: EntityEstimates) -> dict[str, str]:
     """Give the reason for each of the means whose spread over entities tells nothing."""
-    fits, used, names = regressions.fits, regressions.used, estimates.means().index
+    fits, used, names = regressions.fits, regressions.used, estimates.names
     reason = cautions.why_no_errors(regressions, bool(fits.exact[used].all()))
     if not reason and np.all(np.ptp(fits.resid[:, used], axis=1) <= _SAME * fits.rss.max() ** 0.5):
         reason = "The entities are copies of one another. Check entity=."

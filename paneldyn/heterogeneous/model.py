@@ -53,6 +53,7 @@ class LongPanelModel(PanelModel):
     cce = False
     cce_lags = 0
     _is_balanced = True
+    _needs_variances = False
     averaged: tuple[str, ...] | None = None
     averages: Averages = "raw"  # of results that were saved before there was a choice
 
@@ -163,7 +164,9 @@ class LongPanelModel(PanelModel):
     def regressions(self) -> Regressions:
         """Return the entities' own regressions, before any correction or pooling."""
         halves = self.correction == "jackknife"
-        return select_regressions(self.design_with_data(), self._fixed, self._averages, halves)
+        return select_regressions(
+            self.design_with_data(), self._fixed, self._averages, halves, self._needs_variances
+        )
 
     def _entity_covariance(
         self,

@@ -64,6 +64,7 @@ class PooledMeanGroup(LongPanelModel):
     """
 
     title = "Pooled mean group"
+    _needs_variances = True
 
     def __init__(
         self,
@@ -112,7 +113,7 @@ class PooledMeanGroup(LongPanelModel):
         self, regressions: Regressions
     ) -> tuple[EntityEstimates, Profile, Profile | None]:
         """Return the entities' estimates, the likelihood at its maximum, and any lower maximum."""
-        dynamics = read_dynamics(self.design, regressions.names)
+        dynamics = regressions.dynamics
         common = self._common_variables(dynamics)
         best, rival = maximise(Unrestricted.of(regressions, dynamics, common))
         labels = self.design.panel.entities[regressions.used]
@@ -155,7 +156,7 @@ class PooledMeanGroup(LongPanelModel):
         """
         choice = choose_covariance(self, cov_type, clusters, reps, seed, n_jobs, small=small)
         regressions = self.regressions()
-        dynamics = read_dynamics(self.design, regressions.names)
+        dynamics = regressions.dynamics
         estimates, best, rival = self._estimate(regressions)
         warnings = list(self._warnings(regressions, dynamics, estimates, best, rival))
         if cov_type == "unadjusted":
@@ -174,7 +175,7 @@ class PooledMeanGroup(LongPanelModel):
                 words="robust, from the entities' scores",
                 small=small,
             )
-        joint = cautions.withhold(joint, estimates.means().index.tolist(), estimates.lone_figures())
+        joint = cautions.withhold(joint, estimates.names, estimates.lone_figures())
         warnings += _bias_caution(regressions, dynamics, best, joint.matrix)
         return PooledMeanGroupResults(
             self, estimates, joint, regressions.sample(), warnings, choice.clusters, llf=best.llf
@@ -197,9 +198,12 @@ class PooledMeanGroup(LongPanelModel):
         # the formula allows it.
         raises = np.linalg.pinv(np.concatenate(by_lag))[:, latest]
         raises += np.linalg.pinv(loadings) @ (np.eye(len(loadings))[:, 1:] - loadings @ raises)
-        slopes = np.concatenate([best.speed.mean() * raises, np.eye(len(common))])
-        influence, count = mean_influence(estimates.params.to_numpy()), len(best.params)
-        influence = np.nan_to_num(influence)
+        # A mean coefficient moves with the mean speed of those entities that have the coefficient.
+        params, count = estimates.params.to_numpy(), len(best.params)
+        known = ~np.isnan(params)
+        speeds = best.speed @ known / known.sum(axis=0)
+        slopes = np.concatenate([speeds[:, None] * raises, np.eye(len(common))])
+        influence = np.nan_to_num(mean_influence(params))
         spread = influence.T @ influence * count / (count - 1)
         known_long_run = linalg.block_diag(spread, np.zeros((len(common), len(common))))
         return known_long_run + slopes @ best.usual_covariance @ slopes.T

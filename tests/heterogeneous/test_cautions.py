@@ -75,9 +75,10 @@ def test_noise_that_puts_estimates_past_one_is_no_reason_to_warn_of_them():
     res = quietly(pdyn.mean_group(FORMULA, draw(100, 20, 0.9), correction="jackknife").fit)
     assert res.n_unstable > 10
     assert not any("explosive" in text or "unstable" in text for text in res.warnings)
-    # There is no mean long run, and the reason stands where it would be shown.
-    with pytest.warns(PanelWarning, match="ratio_of_means"):
-        assert res.long_run().isna().all(axis=None)
+    # The ratios are kept, and the doubt about their mean stands where it is shown.
+    assert res.entity_long_run.notna().all(axis=None)
+    with pytest.warns(BiasWarning, match="too close to zero.*ratio_of_means"):
+        res.long_run()
     assert "ratio_of_means" in str(res.summary())
 
 

@@ -82,8 +82,8 @@ def test_dropped_entities_are_listed_and_have_no_influence(data, options):
     assert any("(id 102) as collinear" in note for note in res.sample.notes)
     clean = fit(data, **options)
     assert_frame_equal(res.entity_params, clean.entity_params)
-    assert_series_equal(res.resid, clean.resid)
-    assert (res.nobs, res.n_entities) == (len(res.resid), 12)
+    assert_series_equal(res.resids, clean.resids)
+    assert (res.nobs, res.n_entities) == (res.resid.count(), 12)
 
 
 def test_an_entity_needs_more_rows_than_coefficients(data):

@@ -25,7 +25,7 @@ from paneldyn._linalg import inverse_root, pivoted_inverse
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.dynamics.distributed_lags import DistributedLag
 from paneldyn.dynamics.dynamics import Dynamics
-from paneldyn.errors import IdentificationError, listing
+from paneldyn.errors import IdentificationError
 from paneldyn.heterogeneous.engine.estimates import mean_influence
 from paneldyn.heterogeneous.engine.regressions import Regressions
 
@@ -67,12 +67,6 @@ class Unrestricted:
     ) -> Unrestricted:
         """Read the regressions, for the variables whose long run is `common`."""
         fits, used = regressions.fits, regressions.used
-        if (exact := used & fits.exact).any():
-            labels = listing(regressions.design.panel.entities[exact])
-            raise IdentificationError(
-                f"The regressions of the entities {labels} fit exactly, so the likelihood has no "
-                "maximum. Look for a regressor that repeats the dependent variable, or drop them."
-            )
         loadings = total_loadings(dynamics, common)
         params, root = fits.params[:, used].T, fits.root[..., used].transpose(2, 0, 1)
         totals = params @ loadings.T

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import special
 
 from paneldyn._typing import FloatArray
-from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
+from paneldyn.dynamics.dynamics import Dynamics
 from paneldyn.dynamics.stability import are_stable
 from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.heterogeneous.engine import bias
@@ -48,23 +48,30 @@ class EntityEstimates:
     without_ratio: pd.Index | None = None
     has_long_run: bool = True
 
+    @property
+    def names(self) -> list[str]:
+        """The names of the `means`."""
+        effects = (f"the long run of {name}" for name in self.long_run.columns.tolist())
+        return [*self.params.columns.tolist(), *effects]
+
+    @property
+    def _figures(self) -> FloatArray:
+        return np.hstack([self.params.to_numpy(), self.long_run.to_numpy()])
+
     def means(self) -> pd.Series:
         """Return the mean coefficients, followed by the mean long-run effects."""
-        effects = (f"the long run of {name}" for name in self.long_run.columns.tolist())
-        means = [table.mean().to_numpy() for table in (self.params, self.long_run)]
-        return pd.Series(np.concatenate(means), [*self.params.columns.tolist(), *effects])
+        return pd.Series(known_means(self._figures), self.names)
 
     def influence(self) -> FloatArray:
         """Return how each entity moves the `means`, as figures by entities."""
-        return mean_influence(np.hstack([self.params.to_numpy(), self.long_run.to_numpy()])).T
+        return mean_influence(self._figures).T
 
     def lone_figures(self) -> dict[str, str]:
         """Say which of the `means` have no standard error, as too few entities have the figure."""
-        counts = np.concatenate(
-            [self.params.count().to_numpy(), self.long_run.count().to_numpy() * self.has_long_run]
-        )
+        counts = np.count_nonzero(~np.isnan(self._figures), axis=0)
+        counts[self.params.shape[1] :] *= self.has_long_run
         reason = "Fewer than two entities have such an estimate."
-        return dict.fromkeys(self.means().index[counts < 2], reason)
+        return {name: reason for name, count in zip(self.names, counts, strict=True) if count < 2}
 
     def without_long_runs(
         self, unstable: pd.Index | None, dynamics: Dynamics, most: float = _MOST_EXPLOSIVE
@@ -75,11 +82,19 @@ class EntityEstimates:
         """
         if unstable is None:
             return self
-        long_run = self.long_run.copy()
-        long_run.loc[(is_unstable := long_run.index.isin(unstable))] = np.nan
-        is_stable = dynamics.is_stable(self.params.mean().to_numpy())
+        long_run = self.long_run
+        if (is_unstable := long_run.index.isin(unstable)).any():
+            long_run = long_run.copy()
+            long_run.loc[is_unstable] = np.nan
+        is_stable = dynamics.is_stable(known_means(self.params.to_numpy()))
         has_long_run = is_stable and bool(is_unstable.mean() <= most)
         return replace(self, long_run=long_run, without_ratio=unstable, has_long_run=has_long_run)
+
+
+def known_means(values: FloatArray) -> FloatArray:
+    """Return the column means over the entities (rows) that are not NaN; NaN if there are none."""
+    with np.errstate(invalid="ignore"):
+        return np.nansum(values, axis=0) / np.count_nonzero(~np.isnan(values), axis=0)
 
 
 def mean_influence(values: FloatArray) -> FloatArray:
@@ -97,14 +112,15 @@ def mean_influence(values: FloatArray) -> FloatArray:
 def estimate_entities(regressions: Regressions, correction: str | None) -> EntityEstimates:
     """Estimate every entity's coefficients and long-run effects."""
     fits, used, names = regressions.fits, regressions.used, regressions.names
-    dynamics = read_dynamics(regressions.design, names)
+    dynamics = regressions.dynamics
     params, shift = _solutions(regressions, correction), None
     if correction in ("dbc1", "dbc2"):
         shift = fits.params - params
     known = regressions.estimable(halves=correction == "jackknife")
     labels = regressions.design.panel.entities[used]
-    long_run = pd.DataFrame({}, labels, dtype=float)  # if there is none, long_run() says why
-    if not dynamics.nonlinear:
+    if dynamics.nonlinear:
+        long_run = pd.DataFrame({}, labels, dtype=float)  # long_run() says why there is none
+    else:
         if shift is not None:
             effects = _corrected_long_run(fits, dynamics, shift)
         elif correction == "jackknife":
@@ -128,8 +144,7 @@ def _solutions(regressions: Regressions, correction: str | None) -> FloatArray:
     params = regressions.fits.params[regressions.reported]
     if correction is None:
         return params
-    dynamics = read_dynamics(regressions.design, regressions.names)
-    return params - _analytic_bias(regressions, dynamics, ANALYTIC[correction])
+    return params - _analytic_bias(regressions, regressions.dynamics, ANALYTIC[correction])
 
 
 def is_first_order(dynamics: Dynamics) -> bool:

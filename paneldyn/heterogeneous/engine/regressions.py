@@ -16,7 +16,7 @@ import pandas as pd
 from paneldyn._linalg import COLLINEAR, VANISHED
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.design import Design
-from paneldyn.dynamics.dynamics import read_dynamics
+from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
 from paneldyn.errors import IdentificationError, Note, listing
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.heterogeneous.engine.averages import AverageChoice, cross_section_averages
@@ -252,6 +252,11 @@ class Regressions:
         return stacked
 
     @cached_property
+    def dynamics(self) -> Dynamics:
+        """The lags that the reported columns hold."""
+        return read_dynamics(self.design, self.names)
+
+    @cached_property
     def fits(self) -> EntityFits:
         """The least squares estimates."""
         return self._fit(self.rows)
@@ -280,12 +285,35 @@ class Regressions:
 
         A dummy that is always 0 in an entity has no coefficient there. One that is always 1 takes
         the intercept with it. The entity's other coefficients are not affected.
+
+        The lags of one regressor count only together. Which of them an entity determines alone
+        depends on the spelling: with x = 0 until the last date, it is x beside L.x, but neither
+        x nor D.x beside each other.
         """
-        found = self._estimable(self.fits, self.rows)
-        if halves:
-            for fits, rows in zip(self.halves, self.half_rows, strict=True):
-                found &= self._estimable(fits, rows)
-        return found
+        return self._estimable_in_halves if halves else self._estimable_in_whole
+
+    @cached_property
+    def _estimable_in_whole(self) -> BoolArray:
+        return self._whole_variables(self._estimable(self.fits, self.rows))
+
+    @cached_property
+    def _estimable_in_halves(self) -> BoolArray:
+        parts = map(self._estimable, self.halves, self.half_rows)
+        return self._whole_variables(np.all([self._estimable_in_whole, *parts], axis=0))
+
+    def _whole_variables(self, known: BoolArray) -> BoolArray:
+        """Rule out all the lags of a regressor in the entities in which any is not `known`."""
+        if known.all():
+            return known
+        own_lags = self.dynamics.lag_columns
+        groups = [
+            [j for j, name in enumerate(self.names) if name in x.columns and name not in own_lags]
+            for x in self.dynamics.regressors
+        ]
+        # A column such as L(x - z) ties two regressors together, so one pass may not be enough.
+        while split := [g for g in groups if (known[g] != known[g].all(axis=0)).any()]:
+            known[split[0]] = known[split[0]].all(axis=0)
+        return known
 
     def _estimable(self, fits: EntityFits, rows: BoolArray) -> BoolArray:
         """Rule out each dependent column, and the earlier columns of which it is a sum."""
@@ -343,9 +371,16 @@ class Regressions:
 
 
 def select_regressions(
-    design: Design, fixed: list[str], averages: AverageChoice | None = None, halves: bool = False
+    design: Design,
+    fixed: list[str],
+    averages: AverageChoice | None = None,
+    halves: bool = False,
+    needs_variances: bool = False,
 ) -> Regressions:
-    """Keep the entities whose regressions can be estimated, in both `halves` if asked."""
+    """Keep the entities whose regressions can be estimated, in both `halves` if asked.
+
+    An estimator that `needs_variances`, to weight the entities, also loses those that fit exactly.
+    """
     found = Regressions(design, design.complete, fixed, design.regressors, {})
     varies = found.fits.independent[len(fixed) :]
     slopes = [name for name, row in zip(found.slopes, varies, strict=True) if row.any()]
@@ -357,7 +392,8 @@ def select_regressions(
 
     def unfit(found: Regressions, kept: BoolArray) -> Dropped | None:
         width = found.n_nuisance + len(found.slopes)
-        return too_short(found, kept, width, halves) or _collinear(found, kept, halves)
+        group = too_short(found, kept, width, halves) or _collinear(found, kept, halves)
+        return group or (_exact(found, kept) if needs_variances else None)
 
     found = drop_entities(found, averages, unfit)
     known: BoolArray = np.any(found.estimable(halves)[:, found.used], axis=1)
@@ -438,7 +474,7 @@ def too_short(found: Regressions, kept: BoolArray, width: int, halves: bool) -> 
 def _collinear(found: Regressions, kept: BoolArray, halves: bool) -> Dropped | None:
     """Find the entities that have no slope at all, or none for a lag of the dependent variable."""
     lacking = ~found.estimable(halves)
-    lags = np.isin(found.names, read_dynamics(found.design, found.names).lag_columns)
+    lags = np.isin(found.names, found.dynamics.lag_columns)
     slopes = lacking[len(found.fixed) :] if found.slopes else lacking
     unfit = kept & (slopes.all(axis=0) | lacking[lags].any(axis=0))
     if not unfit.any():
@@ -446,6 +482,16 @@ def _collinear(found: Regressions, kept: BoolArray, halves: bool) -> Dropped | N
     return Dropped(
         unfit, "collinear", _why_collinear(found, np.any(lacking & unfit, axis=1), halves)
     )
+
+
+def _exact(found: Regressions, kept: BoolArray) -> Dropped | None:
+    """Find the entities without an error variance, in which the likelihood has no maximum."""
+    exact = kept & found.fits.exact
+    explanation = (
+        "their regressions fit exactly, as when the dependent variable hardly ever changes or a "
+        "regressor repeats it, so their likelihood has no maximum"
+    )
+    return Dropped(exact, "without error variance", explanation) if exact.any() else None
 
 
 def _why_collinear(found: Regressions, lacking: BoolArray, halves: bool) -> str:
