@@ -162,14 +162,14 @@ def slope_test(regressions: Regressions) -> SlopeTest:
         raise IdentificationError("There are no slopes to compare. Add a regressor.")
     if regressions.averages and used.sum() == 2:
         raise IdentificationError(TWO_ENTITIES)
-    rows, levels, x = regressions.rows, regressions.y, regressions.x
-    values = np.concatenate([levels[:, None], x[:, first:]], axis=1)
-    values = partial_out(values, x[:, :first], rows)
-    independent = regressions.fits.independent
-    ranks = independent[first:].sum(axis=0)
-    df = regressions.fits.df_resid + ranks
+    rows, levels, fits = regressions.rows, regressions.y, regressions.fits
+    ranks = fits.independent[first:].sum(axis=0)
+    df = fits.df_resid + ranks
+    # At any slopes b, an entity's residual sum of squares is its own least one plus |Q'y - R b|^2.
+    # So the slopes' rows of Q'y and R stand in for its data.
+    values = np.concatenate([fits.effects[first:, None], fits.triangle[first:, first:]], axis=1)
 
-    squares = np.sum(_pooled_residuals(values) ** 2, axis=0)
+    squares = fits.rss + np.sum(_pooled_residuals(values) ** 2, axis=0)
     exact = used & (squares <= VANISHED**2 * np.sum(levels**2, axis=0, where=rows))
     if exact.any():
         labels = regressions.design.panel.entities[exact]
@@ -179,7 +179,7 @@ def slope_test(regressions: Regressions) -> SlopeTest:
         )
     values *= np.sqrt(df / np.where(used, squares, np.inf))
     # An entity's distance from the pooled slopes is what its own would explain beyond them.
-    gains = fit_entities(_pooled_residuals(values), x * independent, rows).effects[first:]
+    gains = _pooled_residuals(values)
     df, k = df[used], ranks[used]
     excess = (np.sum(gains**2, axis=0)[used] - k) / np.sqrt(len(df))
     return SlopeTest.normal(

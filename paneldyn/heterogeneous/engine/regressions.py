@@ -50,8 +50,8 @@ class EntityFits:
     effects : ndarray
         Columns by entities. Its square is what a column takes off the residual sum of squares,
         given those before it, so the last m squares add up to the gain from the last m columns.
-    root : ndarray
-        Columns by columns by entities: the inverse of the triangular factor R of X = QR.
+    triangle, root : ndarray
+        Columns by columns by entities: the triangular factor R of X = QR, and its inverse.
     nobs, rss : ndarray
         The count of rows and the residual sum of squares.
     """
@@ -60,6 +60,7 @@ class EntityFits:
     resid: FloatArray
     independent: BoolArray
     effects: FloatArray
+    triangle: FloatArray
     root: FloatArray
     nobs: IntArray
     rss: FloatArray
@@ -109,6 +110,7 @@ def fit_entities(y: FloatArray, x: FloatArray, mask: BoolArray) -> EntityFits:
         resid=errors,
         independent=independent,
         effects=effects,
+        triangle=factor[:, :k],
         root=root,
         nobs=mask.sum(axis=0),
         rss=np.einsum("tn,tn->n", errors, errors),
