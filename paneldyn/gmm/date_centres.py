@@ -112,16 +112,18 @@ def _two_way_effects(
 def _two_way_sums(scheme: Scheme, names: Sequence[str], block: Block) -> tuple[FloatArray, ...]:
     """Return the sums over entities of Q and of Qx, where Q removes an entity's mean or line."""
     known, weights = block.known(scheme.required[TRANSFORMED]), _entity_weights(block, scheme.own)
-
-    def net(grid: FloatArray, order: int) -> FloatArray:
-        return np.nan_to_num(within(np.where(known, grid, np.nan), order))
-
-    gram = np.diag(known @ weights)
-    lines = [net(np.arange(float(len(known)))[:, None], 1)] if scheme.order == 2 else []
-    for path in [1.0 * known, *lines]:  # these are orthogonal, so Q = I - sum of pp' / p'p
-        squares = np.sum(path**2, axis=0)
-        gram -= (path * (weights / np.where(squares > 0, squares, 1.0))) @ path.T
-    return gram, np.array([net(block.grids[name], scheme.order) @ weights for name in names])
+    paths = [1.0 * known]
+    if scheme.order == 2:
+        dates = np.where(known, np.arange(len(known))[:, None], np.nan)
+        paths.append(np.nan_to_num(within(dates)))
+    columns = [np.where(known, block.grids[name], 0.0) for name in names]
+    gram, sums = np.diag(paths[0] @ weights), np.array([x @ weights for x in columns])
+    for path in paths:  # these are orthogonal, so Q = I - sum of pp' / p'p
+        squares = np.einsum("tn,tn->n", path, path)
+        scaled = path * (weights / np.where(squares > 0, squares, 1.0))
+        gram -= scaled @ path.T
+        sums -= [scaled @ np.einsum("tn,tn->n", path, x) for x in columns]
+    return gram, sums
 
 
 def _entity_weights(block: Block, own: frozenset[str]) -> FloatArray:

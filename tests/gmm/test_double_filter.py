@@ -224,6 +224,22 @@ def test_the_published_dfgmm_keeps_the_dates_constants_and_the_default_does_not(
     assert_allclose(found[0][1], found[1][1])
 
 
+@pytest.mark.parametrize("trend", [False, True])
+def test_beside_time_effects_dfiv_takes_the_deviations_net_of_two_way_effects(trend):
+    data = draw_panel(n_entities=40, n_dates=9, absent=0.1).eval("weight = 1 + id % 3")
+    dates, entities = (pd.get_dummies(data[key], dtype=float).to_numpy() for key in ("t", "id"))
+    effects = np.hstack([dates, entities, trend * entities * data[["t"]].to_numpy()])
+    roots = np.sqrt(data["weight"].to_numpy())
+    fitted = np.linalg.lstsq(effects * roots[:, None], data["x"] * roots, rcond=None)[0]
+    data["net"] = data["x"] - dates @ fitted[:9]
+    formula = "y ~ x + TimeEffects" + " + EntityTrends" * trend
+    default, written = (
+        quietly(pdyn.dfiv(formula + bar, data, **KEYS, weights="weight").fit)
+        for bar in ("", " | iv(bod(net))")
+    )
+    assert_allclose(default.tidy(), written.tidy(), rtol=1e-6)
+
+
 def test_a_covariance_that_is_not_positive_definite_is_replaced_and_reported(firms):
     options = {**FIRMS, "depth": 3, "collapse": True}
     with pytest.warns(PanelWarning, match=r"FRE covariance .* not positive definite.*\(KR\)"):
