@@ -136,8 +136,7 @@ def figures(res, left_out=()):
         for place, arguments in enumerate(cases):
             readers[f"{name}({place})"] = lambda n=name, a=arguments: getattr(res, n)(*a)
     for name in ("resid", "resids"):
-        # Without an intercept the residuals hold the constant, and the effect of the base date.
-        readers[name] = lambda name=name: getattr(res, name) - getattr(res, name).mean()
+        readers[name] = lambda name=name: normalised(res, getattr(res, name))
     if hasattr(type(res), "instruments"):
         # Which of several collinear instruments counts as the redundant one is arbitrary.
         readers["instruments"] = lambda: res.instruments["columns"].sum()
@@ -153,6 +152,15 @@ def figures(res, left_out=()):
         if values is not None and len(values):
             found[name] = values
     return found
+
+
+def normalised(res, resid):
+    """Remove the constant that residuals share with the time effects, or under trends the line."""
+    if not res.model.design.spec.entity_trends:
+        return resid - resid.mean()
+    dates = res.model.data.loc[resid.index, "t"]
+    known = resid.notna()
+    return resid - np.polyval(np.polyfit(dates[known], resid[known], 1), dates)
 
 
 def is_effect(res, labels):
