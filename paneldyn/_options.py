@@ -39,3 +39,14 @@ def probability(name: str, value: object) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
         raise ValueError(f"{name}={value!r}: give a number between 0 and 1.")
     return float(value)
+
+
+def significance(alpha: object) -> float:
+    """Return `alpha` as a float, unless it is so large that it must be meant as the coverage."""
+    value = probability("alpha", alpha)
+    if value > 0.5:
+        raise ValueError(
+            f"alpha={value:g} would cover only {1 - value:.0%}. For {value:.0%}, pass "
+            f"{1 - value:.3g}; conf_int also takes level={value:g}."
+        )
+    return value

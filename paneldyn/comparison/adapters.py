@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from paneldyn._options import probability
+from paneldyn._options import significance
 from paneldyn.core.results import Results
 from paneldyn.display.latex import as_label, joined
 from paneldyn.dynamics.common_factor import CommonFactorResults
@@ -82,7 +82,7 @@ def read_fits(results: Any, alpha: float = 0.05) -> dict[str, Fit]:
 
     A label may also stand for a group: a list, or a dict whose fits are then called 'group: label'.
     """
-    probability("alpha", alpha)
+    significance(alpha)
     entries = results if isinstance(results, Mapping) else {"": _as_list(results) or [results]}
     if not entries or any(_is_group(entry) and not entry for entry in [results, *entries.values()]):
         raise ValueError("Give at least one fit, as in {'Within': res}.")

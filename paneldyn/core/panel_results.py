@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from paneldyn._options import flag
+from paneldyn._options import flag, significance
 from paneldyn._typing import FloatArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.core.model import PanelModel
@@ -19,7 +19,7 @@ from paneldyn.display.table import Table
 from paneldyn.dynamics.common_factor import CommonFactorResults, Unrestricted, common_factor
 from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
 from paneldyn.dynamics.equation import FittedEquation
-from paneldyn.dynamics.hidden_lags import hidden_lags
+from paneldyn.dynamics.hidden_lags import hidden_lags, lags_of_regressors
 from paneldyn.dynamics.long_run import UNSTABLE, Interval, long_run_table
 from paneldyn.dynamics.margins import margins
 from paneldyn.dynamics.multipliers import multipliers
@@ -49,7 +49,7 @@ class PanelResults(Results["pd.Series[float]"]):
     {'L.n': 0.816, 'w': -0.604}
     """
 
-    _stored: ClassVar[tuple[str, ...]] = ("_hidden_lags",)
+    _stored: ClassVar[tuple[str, ...]] = ("_hidden_lags", "_lags_of_regressors")
     # The default for long runs. Results that were saved without one had the delta method's.
     _interval: Interval = "delta"
 
@@ -101,7 +101,7 @@ class PanelResults(Results["pd.Series[float]"]):
             if len(set(factor_labels)) != len(effects):
                 raise ValueError(f"factor_labels= must name each of {listing(effects, 12)}.")
             effects = dict(zip(factor_labels, effects.values(), strict=True))
-        return compare_pairs(self, term_name, effects, method, alpha)
+        return compare_pairs(self, term_name, effects, method, significance(alpha))
 
     def long_run(self, alpha: float = 0.05, *, interval: Interval | None = None) -> pd.DataFrame:
         """Return each variable's long-run effect.
@@ -259,10 +259,21 @@ class PanelResults(Results["pd.Series[float]"]):
     def _hidden_lags(self) -> list[str]:
         return hidden_lags(self.model.design, self._dynamics)
 
+    @cached_property
+    def _lags_of_regressors(self) -> list[str]:
+        return lags_of_regressors(self.model.design, self._dynamics)
+
     @property
     def _equation(self) -> FittedEquation:
         design, frame = self.model.design, self.model._frame
-        return FittedEquation(self, design, self._dynamics, frame, lambda: self._hidden_lags)
+        return FittedEquation(
+            self,
+            design,
+            self._dynamics,
+            frame,
+            lambda: self._hidden_lags,
+            lambda: self._lags_of_regressors,
+        )
 
     def _fitted_grid(self) -> FloatArray:
         """Return the fitted values on the grid, NaN outside the sample."""

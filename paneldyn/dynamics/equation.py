@@ -9,7 +9,7 @@ import pandas as pd
 
 from paneldyn.design import Design
 from paneldyn.dynamics.dynamics import Dynamics
-from paneldyn.errors import FormulaError, warn
+from paneldyn.errors import FormulaError, listing, warn
 from paneldyn.inference.estimates import Estimates
 
 
@@ -23,6 +23,8 @@ class FittedEquation:
         The user's data, unless the results were loaded from a file or fitted on Dask.
     hidden_lags : callable
         Lists the regressors that are lags of the dependent variable made by hand.
+    lags_of_regressors : callable
+        Says which regressors are lags of others, made by hand.
     """
 
     estimates: Estimates[pd.Series[float]]
@@ -30,6 +32,7 @@ class FittedEquation:
     dynamics: Dynamics
     frame: pd.DataFrame | None
     hidden_lags: Callable[[], list[str]]
+    lags_of_regressors: Callable[[], list[str]]
 
     def check_lags(self, if_static: bool = True) -> None:
         """Refuse lags made by hand, which would not feed back; warn of a model with no lag."""
@@ -43,6 +46,11 @@ class FittedEquation:
                 f"{none_found}{' with '.join(hidden)} seems to be made from earlier "
                 f"values of {y}, so effects over time would leave out its feedback. Write lags and "
                 "differences in the formula, with L. and D., or compute the effect with nlcom."
+            )
+        if copies := self.lags_of_regressors():
+            raise FormulaError(
+                f"In the data {listing(copies)}, so effects over time would split one variable in "
+                "two. Write lags in the formula, with L., or compute the effect with nlcom."
             )
         if if_static and not has_lags:
             warn(

@@ -1,4 +1,4 @@
-"""Find the regressors that hold a lag of the dependent variable which the formula does not show.
+"""Find the regressors that hold a lag, of y or of a regressor, which the formula does not show.
 
 A lag that was made by hand is an ordinary column to the formula. The long run of such a model
 would be its short run, so the data are asked too: do the regressors that are supposed to be free
@@ -7,7 +7,7 @@ of y all but reproduce one of its earlier values?
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -16,12 +16,13 @@ from paneldyn._typing import FloatArray, IntArray
 from paneldyn.design import Design
 from paneldyn.design.partitioned import PartitionedDesign
 from paneldyn.dynamics.dynamics import Dynamics
+from paneldyn.dynamics.own_errors import differ, is_same
 from paneldyn.filters.deviations import within
 from paneldyn.formula.lags import data_behind
-from paneldyn.panel.grid import shift
+from paneldyn.panel.grid import is_constant, shift
 
 _LONGEST_LAG = 4
-_ENOUGH_ENTITIES = 200
+_FEW_ENTITIES, _ENOUGH_ENTITIES = 5, 200
 _MOST_COLUMNS = 30
 _FEWEST_DEGREES_OF_FREEDOM = 20
 _MOST_WINSORISED = 0.15
@@ -48,7 +49,25 @@ def hidden_lags(design: Design, dynamics: Dynamics) -> list[str]:
         return from_same_data
     # Dummies come last, in case there are too many columns to try them all.
     unread = sorted(unread, key=lambda name: name.endswith("]"))[:_MOST_COLUMNS]
-    search = partial(_search, dynamics.left, unread)
+    return _ask(design, partial(_search, dynamics.left, unread))
+
+
+def lags_of_regressors(design: Design, dynamics: Dynamics) -> list[str]:
+    """Say which columns are exact lags of columns that the formula takes for other variables."""
+    owners = {
+        name: variable.name
+        for variable in dynamics.regressors
+        for name in variable.columns
+        if name in design.regressors and name not in variable.shared
+    }
+    if len(set(owners.values())) < 2:
+        return []
+    tried = sorted(owners, key=lambda name: name.endswith("]"))[:_MOST_COLUMNS]
+    return _ask(design, partial(_search_pairs, {name: owners[name] for name in tried}))
+
+
+def _ask(design: Design, search: Callable[..., tuple[int, list[str]]]) -> list[str]:
+    """Search the data; on Dask, the partition with the most entities answers."""
     if isinstance(design, PartitionedDesign):
         return design.reduce(search, _of_largest)[1]
     return search(design)[1]
@@ -73,6 +92,31 @@ def _search(
             if _unexplained(earlier, columns) < bound:
                 return len(some), [unread[j] for j in _needed(earlier, columns, bound)]
     return len(some), []
+
+
+def _search_pairs(
+    owners: dict[str, str], design: Design, _: IntArray | None = None
+) -> tuple[int, list[str]]:
+    """Return the number of entities that were asked, and the equalities that hold in them."""
+    some, names = np.flatnonzero(design.complete.any(axis=0))[:_ENOUGH_ENTITIES], list(owners)
+    if not len(some):
+        return 0, []
+    x, found = design.stack(names, some), []
+    for lag in range(1, _LONGEST_LAG + 1):
+        earlier = shift(x, lag)
+        # A few entities rule out most pairs.
+        few, few_earlier = x[:, :, None, :_FEW_ENTITIES], earlier[:, None, :, :_FEW_ENTITIES]
+        for i, j in np.argwhere(~differ(few, few_earlier).any(axis=(0, 3))):
+            is_copy = owners[names[i]] != owners[names[j]] and is_same(x[:, i], earlier[:, j])
+            if is_copy and not _are_period_dummies(x[:, i], x[:, j]):
+                found.append(f"{names[i]} is lag {lag} of {names[j]}")
+    return len(some), found
+
+
+def _are_period_dummies(first: FloatArray, second: FloatArray) -> bool:
+    """Say whether two columns mark dates, ages or the like, of which one just follows the other."""
+    is_dummy = np.isin(first[~np.isnan(first)], (0, 1)).all()
+    return bool(is_dummy and (not np.nansum(first * second) or is_constant(first.T).all()))
 
 
 def _without_extremes(x: FloatArray) -> FloatArray:

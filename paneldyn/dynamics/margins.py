@@ -45,11 +45,7 @@ def margins(
     """Return the table of `PanelResults.margins`."""
     if at is not None and not isinstance(at, Mapping):
         raise TypeError("at= must be a dict of variables and values, as in at={'z': [0, 1]}.")
-    # A generator can be read only once, and may never end.
-    lists = {
-        key: list(islice(each, MAX_POINTS + 1)) if pd.api.types.is_list_like(each) else [each]
-        for key, each in (at or {}).items()
-    }
+    lists = {key: _as_list(each) for key, each in (at or {}).items()}
     is_several = pd.api.types.is_list_like(regressors)
     names: list[Any] = list(regressors) if is_several else [regressors]
     if not names or not all(isinstance(name, str) for name in names):
@@ -68,6 +64,13 @@ def margins(
     held = ", ".join(f"{name} = {mean:.4g}" for name, mean in means.items())
     table = table.rename_axis(columns=UNSTABLE if is_unstable else None)
     return with_remark(table, f"at the mean: {held}" if held else "")
+
+
+def _as_list(values: Any) -> list[Any]:
+    """Read one value or several. A generator can be read only once, and may never end."""
+    if pd.api.types.is_list_like(values):
+        return list(islice(values, MAX_POINTS + 1))
+    return [values[()] if isinstance(values, np.ndarray) else values]
 
 
 def _margins_of(

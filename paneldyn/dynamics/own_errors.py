@@ -183,19 +183,21 @@ def _made_by_hand(design: Design, terms: list[Term], left: Term) -> Iterator[tup
     names, (dependent,) = [design.columns[term][0] for term in terms], design.columns[left]
     first = design.stack([dependent, *names], some)
     earlier = np.stack([shift(first[:, :1], lag) for lag in _LAGS_TRIED])
-    is_candidate = ~_differ(first[:, 1:], earlier).any(axis=(1, 3))
+    is_candidate = ~differ(first[:, 1:], earlier).any(axis=(1, 3))
     for i, j in zip(*np.nonzero(is_candidate), strict=True):
-        column, lagged = design.grids[names[j]], shift(design.grids[dependent], _LAGS_TRIED[i])
-        matched = lagged[~np.isnan(column + lagged)]
-        if (
-            len(matched) >= _FEWEST_MATCHES
-            and np.ptp(matched)
-            and not _differ(column, lagged).any()
-        ):
+        if is_same(design.grids[names[j]], shift(design.grids[dependent], _LAGS_TRIED[i])):
             yield terms[j], OwnError(terms[j], dependent, _LAGS_TRIED[i], has_effect=True)
 
 
-def _differ(a: FloatArray, b: FloatArray) -> np.ndarray:
+def is_same(column: FloatArray, lagged: FloatArray) -> bool:
+    """Say whether two grids agree wherever both are known, on enough values that vary."""
+    matched = lagged[~np.isnan(column + lagged)]
+    is_telling = len(matched) >= _FEWEST_MATCHES and np.ptp(matched) > 0
+    return bool(is_telling and not differ(column, lagged).any())
+
+
+def differ(a: FloatArray, b: FloatArray) -> np.ndarray:
+    """Mark the values that are not equal."""
     return np.abs(a - b) > 1e-7 * np.abs(b)  # as single precision would; NaN does not differ
 
 

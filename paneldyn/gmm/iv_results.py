@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from paneldyn._options import one_of, probability
+from paneldyn._options import one_of, significance
 from paneldyn._typing import FloatArray
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.core.results import Results
@@ -190,10 +190,7 @@ class IVResults(PanelResults):
         95% confidence set for L.n, by the S test: [0.7058, 1.8425]
         The usual interval is [0.6186, 1.5687].
         """
-        if probability("alpha", alpha) > 0.5:
-            raise ValueError(
-                f"alpha={alpha} gives a {1 - alpha:.0%} set. For {alpha:.0%}, pass {1 - alpha:g}."
-            )
+        significance(alpha)
         name, test = self._robust(name, method)
         low, high = (self.tidy(alpha)[bound][name].item() for bound in ("lower", "upper"))
         intervals = test.intervals(alpha)

@@ -40,6 +40,7 @@ CombinationDf: TypeAlias = tuple[IntArray, FloatArray, FloatArray]
 
 # Below this eigenvalue of B_g the residuals are zero by construction, and B_g is not inverted.
 _SINGULAR = 1e-9
+_NO_LEVERAGE = 1e-14
 # Along an axis of B_g below _HIDDEN, the residuals show next to nothing of the errors. A
 # coefficient has no standard error if such axes carry the share _MOST_HIDDEN of its variance.
 _HIDDEN, _MOST_HIDDEN = 0.01, 0.1
@@ -215,6 +216,8 @@ def _blocks(clusters: IntArray) -> Iterator[tuple[IntArray, IntArray, BoolArray]
     """Gather clusters of like size: their codes, their rows, and which of these are no padding."""
     order, sizes = np.argsort(clusters, kind="stable"), np.bincount(clusters)
     starts, classes = np.cumsum(sizes) - sizes, np.frexp(sizes)[1]
+    if np.count_nonzero(sizes) * sizes.max(initial=0) <= 2 * len(clusters):
+        classes = np.minimum(sizes, 1)  # so little padding costs less than a second block
     for size_class in np.unique(classes[sizes > 0]):
         codes = np.flatnonzero(classes == size_class)
         steps = np.arange(sizes[codes].max())
@@ -227,6 +230,11 @@ def _principal_axes(f: FloatArray, metric: FloatArray) -> tuple[FloatArray, Floa
     if f.shape[1] <= f.shape[2]:
         values, vectors = np.linalg.eigh(np.tensordot(f, metric, 1) @ f.swapaxes(1, 2))
         return vectors, values
+    if np.array_equal(metric, np.eye(len(metric))):
+        # F'F has the same eigenvalues. An axis with next to no leverage needs no correction.
+        values, vectors = np.linalg.eigh(f.swapaxes(1, 2) @ f)
+        lengths = np.sqrt(np.where(values > _NO_LEVERAGE, values, np.inf))
+        return f @ (vectors / lengths[:, None]), values
     basis, triangle = np.linalg.qr(f)
     vectors, values = _principal_axes(triangle, metric)
     return basis @ vectors, values

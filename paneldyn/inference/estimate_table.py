@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import special
 from statsmodels.base.model import LikelihoodModelResults as PlainResults
 
-from paneldyn._options import probability
+from paneldyn._options import probability, significance
 from paneldyn._statsmodels import LikelihoodModelResults
 from paneldyn._typing import FloatArray, Labels, TidyFrame
 from paneldyn.errors import FormulaError, listing, warn
@@ -158,14 +158,9 @@ class EstimateTable(LikelihoodModelResults, Generic[Labelled]):
 
         `cols` chooses some of the coefficients, by name or by position.
         """
-        if level is not None:
-            alpha = 1 - probability("level", level)
-        elif probability("alpha", alpha) > 0.5:
-            raise ValueError(
-                f"conf_int({alpha}) would cover {1 - alpha:.0%}: its first argument is alpha. "
-                f"Pass level={alpha}, or level={1 - alpha:.3g} if you mean that."
-            )
-        bounds = self.tidy(alpha)[["lower", "upper"]].set_axis([0, 1], axis=1)
+        coverage = 1 - significance(alpha) if level is None else probability("level", level)
+        margin = self._quantile((1 + coverage) / 2, self._coefficient_df) * self._standard_errors
+        bounds = pd.DataFrame({0: self._vector - margin, 1: self._vector + margin})
         return bounds if cols is None else bounds.iloc[np.atleast_1d(self._places(cols))]
 
     def tidy(self, alpha: float = 0.05) -> TidyFrame:
@@ -188,7 +183,9 @@ class EstimateTable(LikelihoodModelResults, Generic[Labelled]):
         return TidyFrame(columns, cast(pd.Index, index), TIDY_COLUMNS)
 
     def _critical_value(self, alpha: float, df: Any = None) -> Any:
-        level = 1 - probability("alpha", alpha) / 2
+        return self._quantile(1 - significance(alpha) / 2, df)
+
+    def _quantile(self, level: float, df: Any) -> Any:
         if not self.use_t:
             return special.ndtri(level)
         return special.stdtrit(self.df_resid_inference if df is None else df, level)

@@ -27,7 +27,9 @@ from paneldyn.inference.functions import Figures, Requests, has_pole, read_figur
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.leverage import is_effect
 from paneldyn.inference.restrictions import (
+    LACKS_DIGITS,
     distinct_restrictions,
+    lacks_digits,
     spell_restrictions,
     testable_inverse,
     too_many_restrictions,
@@ -157,7 +159,8 @@ class Estimates(EstimateTable[Labelled]):
             found = found._replace(value=found.value[kept], jacobian=found.jacobian[kept])
             count, invcov = len(kept), np.full((len(kept), len(kept)), np.nan)
             if not found.is_withheld.any():
-                invcov = testable_inverse(found.joint_covariance, [labels[j] for j in kept])
+                tested = [labels[j] for j in kept]
+                invcov = testable_inverse(found.joint_covariance, tested, self._most_rank)
             stat = found.value @ invcov @ found.value
             if cov_p is None and (doubt := self._doubt(stat, count, np.flatnonzero(involved))):
                 warn(doubt)
@@ -180,6 +183,11 @@ class Estimates(EstimateTable[Labelled]):
         test.stat, test.pval = stat, float(test.pvalue)
         test.df = (count, df) if is_f else count
         return test
+
+    @property
+    def _most_rank(self) -> float:
+        """The rank that the number of clusters, or of cosines, allows the covariance."""
+        return self.df_resid_inference if self._n_clusters else np.inf
 
     def _as_f(self, wald: float, count: int, involved: Any) -> tuple[float, Any]:
         """Turn Wald's W for q restrictions into F, and give its second degrees of freedom.
@@ -238,6 +246,8 @@ class Estimates(EstimateTable[Labelled]):
         root, count = inverse_root(covariance), len(names)
         if len(root) < count:
             reason = "the covariance of these coefficients is singular"
+            if lacks_digits(covariance, self._most_rank):
+                reason = LACKS_DIGITS
             return HypothesisTest.unavailable(name, null, reason)
         stat = float(np.sum((root @ self._vector.to_numpy()[places]) ** 2))
         note = self._doubt(stat, count, places)

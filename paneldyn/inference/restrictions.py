@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from paneldyn._linalg import COLLINEAR, independent_columns
-from paneldyn._typing import FloatArray
+from paneldyn._typing import FloatArray, IntArray
 from paneldyn.errors import FormulaError, IdentificationError, listing, plural
 from paneldyn.inference.delta import Function, Linearised, linearise, units_of
 
@@ -18,6 +18,13 @@ _MET = 1e-6
 _NEAR = 0.05
 # A rejection at the first level is in doubt if a better law does not reject even at the second.
 _REJECTS, _DOUBTFUL = 0.05, 0.1
+# Two estimates move almost as one if their correlation is this close to 1 or -1.
+_AS_ONE = 1e-3
+LACKS_DIGITS = (
+    "the regressors are so nearly collinear that their covariance has too few digits to be "
+    "inverted. Centre a variable with a large mean, such as the year, before taking its powers or "
+    "products"
+)
 
 
 def spell_restrictions(matrix: FloatArray, values: FloatArray, names: Sequence[str]) -> list[str]:
@@ -90,8 +97,8 @@ def _jacobian_at_null(
         params[free] += errors[free] * distances
         return params
 
-    def jacobian(distances: FloatArray) -> FloatArray:
-        return linearise(function, moved(distances), found.covariance, takes_complex=True).jacobian
+    def jacobian(params: FloatArray) -> FloatArray:
+        return linearise(function, params, found.covariance, takes_complex=True).jacobian
 
     def misfit(distances: np.ndarray) -> np.ndarray:
         return function(moved(distances)) / scale
@@ -99,7 +106,7 @@ def _jacobian_at_null(
     # One step of Newton's method solves linear restrictions, such as a whole term set to zero.
     step = np.linalg.lstsq(slopes[:, free] / scale[:, None], -found.value / scale, rcond=None)[0]
     if np.abs(misfit(step)).max() < _MET:
-        return jacobian(step)
+        return jacobian(moved(step))
     # The first start fails where a pole lies between the estimate and the null.
     for start in (0.0, -2.0, 2.0, -20.0, 20.0):
         distances = np.full(len(free), start)
@@ -108,14 +115,40 @@ def _jacobian_at_null(
         with np.errstate(all="ignore"):
             solved = least_squares(misfit, distances, "cs", xtol=1e-15, gtol=1e-15)
         # A misfit such as exp(b) only approaches zero, and Newton's next step then stays long.
-        remaining = np.linalg.lstsq(solved.jac, solved.fun, rcond=_MET)[0]
+        remaining = np.linalg.lstsq(np.asarray(solved.jac), solved.fun, rcond=_MET)[0]
         if np.abs(solved.fun).max() < _MET and np.abs(remaining).max() < _NEAR:
-            return jacobian(solved.x)
-    return None
+            return jacobian(moved(solved.x))
+    solution = _solve_in_logs(lambda params: function(params) / scale, estimate, free)
+    return None if solution is None else jacobian(solution)
 
 
-def testable_inverse(covariance: FloatArray, labels: Sequence[str]) -> FloatArray:
-    """Invert the covariance of some restrictions; raise unless it is positive definite."""
+def _solve_in_logs(misfit: Function, estimate: FloatArray, free: IntArray) -> FloatArray | None:
+    """Find a zero of `misfit` by rescaling the estimates at `free`; None if none is found.
+
+    Steps in standard errors cannot resolve a solution very near zero, as that of log(b) = -30.
+    """
+    from scipy.optimize import least_squares
+
+    def scaled(logs: np.ndarray) -> np.ndarray:
+        params = estimate.astype(logs.dtype)
+        params[free] *= np.exp(logs)
+        return params
+
+    def misfit_in_logs(logs: np.ndarray) -> np.ndarray:
+        return misfit(scaled(logs))
+
+    with np.errstate(all="ignore"):
+        solved = least_squares(misfit_in_logs, np.zeros(len(free)), "cs", gtol=1e-15)
+    # A misfit that only approaches zero is no smaller than its slope.
+    slopes = np.abs(np.asarray(solved.jac)).max(axis=1)
+    return scaled(solved.x) if (np.abs(solved.fun) < _MET * np.minimum(slopes, 1.0)).all() else None
+
+
+def testable_inverse(covariance: FloatArray, labels: Sequence[str], most: float) -> FloatArray:
+    """Invert the covariance of some restrictions; raise unless it is positive definite.
+
+    `most` is the largest rank that the clusters allow.
+    """
     errors = units_of(covariance)
     correlation = np.nan_to_num(covariance / errors / errors[:, None])
     variances, axes = np.linalg.eigh(correlation)
@@ -124,6 +157,8 @@ def testable_inverse(covariance: FloatArray, labels: Sequence[str]) -> FloatArra
         raise IdentificationError(
             f"{listing(labels)} cannot be tested: the estimated variance is not positive."
         )
+    if not varies.all() and lacks_digits(covariance, most):
+        raise IdentificationError(f"{listing(labels)} cannot be tested together: {LACKS_DIGITS}.")
     if not varies.all():
         raise IdentificationError(
             f"The estimated variance is positive in only {plural(varies.sum(), 'combination')} of "
@@ -132,6 +167,16 @@ def testable_inverse(covariance: FloatArray, labels: Sequence[str]) -> FloatArra
         )
     root = axes / np.sqrt(variances) / errors[:, None]
     return root @ root.T
+
+
+def lacks_digits(covariance: FloatArray, most: float) -> bool:
+    """Say whether a covariance seems singular because two of its estimates move almost as one.
+
+    If it has more rows than `most`, the rank that the clusters allow, it truly is singular.
+    """
+    errors = units_of(covariance)
+    correlations = np.abs(np.triu(covariance / errors / errors[:, None], 1))
+    return len(covariance) <= most and bool((np.abs(correlations - 1) < _AS_ONE).any())
 
 
 def too_many_restrictions(stat: float, count: int, clusters: int | None, is_scaled: bool) -> str:

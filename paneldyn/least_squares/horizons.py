@@ -18,7 +18,7 @@ from paneldyn.least_squares.engine.leverage import RowScores
 from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import Equation, Rows, Source
 from paneldyn.least_squares.engine.sandwich import Sandwich, row_scores
-from paneldyn.least_squares.model import EXACT_FIT, dropped_columns, fits_exactly, rests_on_one
+from paneldyn.least_squares.model import EXACT_FIT, cancels, fits_exactly, rests_on_one
 from paneldyn.panel.grid import shift
 
 
@@ -110,7 +110,6 @@ class Projection(NamedTuple):
     stages: list[Stage]
     weakest_f: float
     dropped: dict[str, str]
-    warnings: list[str]
 
 
 def project(found: Horizon, horizon: int, dependence: Dependence) -> Projection:
@@ -124,7 +123,6 @@ def project(found: Horizon, horizon: int, dependence: Dependence) -> Projection:
     f_stats = [stage.least_f for stage in stages]
     for half, _ in found.jackknife.halves if found.jackknife else ():
         f_stats += [stage.conditional_f for stage in strengths(half)]
-    warnings = list(dropped_columns(regression))
     is_exact = fits_exactly(regression)
     return Projection(
         found.estimate,
@@ -139,7 +137,6 @@ def project(found: Horizon, horizon: int, dependence: Dependence) -> Projection:
         stages,
         float(np.fmin.reduce(f_stats, initial=np.inf)),
         regression.dropped,
-        warnings,
     )
 
 
@@ -160,6 +157,15 @@ def common_inflation(rows: Rows, loadings: FloatArray, residuals: FloatArray) ->
     return float(1 + others * r * s)
 
 
+def _why_withheld(projection: Projection, dependence: Dependence) -> str:
+    """Say why a horizon has no standard error, if it has none."""
+    if projection.is_exact:
+        return EXACT_FIT
+    if projection.sandwich.rests_on_one.any():
+        return rests_on_one(dependence)
+    return cancels(dependence) if projection.sandwich.cancels.any() else ""
+
+
 def joint_covariance(
     path: list[Projection], design: Design, equation: Equation, dependence: Dependence
 ) -> Covariance:
@@ -178,11 +184,7 @@ def joint_covariance(
     scale = np.sqrt(np.abs(variances / np.where(spread == 0, np.inf, spread)))
     matrix = joint * np.outer(scale, scale)
     np.fill_diagonal(matrix, variances)
-    withheld = {
-        f"h{horizon}": EXACT_FIT if p.is_exact else rests_on_one(dependence)
-        for horizon, p in enumerate(path)
-        if p.is_exact or p.sandwich.rests_on_one.any()
-    }
+    withheld = {f"h{h}": why for h, p in enumerate(path) if (why := _why_withheld(p, dependence))}
     covariance = replace(last.covariance(matrix), withheld=withheld)
     if dependence.corrects_leverage:
         df = np.concatenate([np.asarray(p.sandwich.coefficient_df) for p in path])

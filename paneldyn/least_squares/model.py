@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._options import flag
-from paneldyn._typing import FloatArray, IntArray
+from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.core.model import PanelModel
+from paneldyn.design import Design
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import FormulaError, Note, PanelWarning, listing
 from paneldyn.formula import Specification
@@ -104,7 +106,7 @@ class LeastSquares(PanelModel):
         coefficients = Coefficients(regression, self.design)
         params = coefficients.params()
         warnings: list[str | PanelWarning] = [
-            *dropped_columns(regression),
+            *dropped_columns(self.design, regression.products.equation, [regression.dropped]),
             *self._remarks_on_instruments(),
         ]
         cautions: list[str | PanelWarning] = []
@@ -137,6 +139,8 @@ class LeastSquares(PanelModel):
             if len(dependence.dimensions) == 1:  # then only rounding takes a variance below zero
                 np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0.0))
             covariance = _describe(matrix, sandwich, coefficients)
+            cancelled = dict.fromkeys(_cancelled(sandwich, coefficients), cancels(dependence))
+            covariance = replace(covariance, withheld={**cancelled, **covariance.withheld})
         return covariance, list(sandwich.warnings(regression.names))
 
     def _account(self, regression: Regression, dropped: dict[str, str]) -> Sample:
@@ -180,11 +184,25 @@ def _describe(matrix: FloatArray, sandwich: Sandwich, coefficients: Coefficients
     return replace(covariance, coefficient_df=df, combination_df=forms, withheld=withheld)
 
 
+def _cancelled(sandwich: Sandwich, coefficients: Coefficients) -> list[str]:
+    """List the slopes whose variance is zero by construction, and the effects that involve them."""
+    slopes = coefficients.regression.names
+    sound = list(compress(slopes, ~sandwich.cancels))
+    return [] if sound == slopes else [name for name in coefficients.names if name not in sound]
+
+
 def rests_on_one(dependence: Dependence) -> str:
     """Say why a coefficient that one cluster carries has no standard error."""
     name = dependence.dimensions[0].name
     unit = name if name == "entity" else f"cluster of {name}"
     return f"the estimate rests on one {unit}, whose residuals cannot show its error"
+
+
+def cancels(dependence: Dependence) -> str:
+    """Say why a variance that is zero by construction gives no standard error."""
+    advice = "cov_type='robust', or more dates" if dependence.spans_dates else "more clusters"
+    unit = "date" if dependence.spans_dates else "cluster"
+    return f"the scores add up to zero in each {unit} by construction. Use {advice}"
 
 
 def _classical(coefficients: Coefficients, small: bool) -> Covariance:
@@ -202,19 +220,31 @@ def has_bias_check(regression: Regression, dependence: Dependence) -> bool:
     return is_instrumented and dependence.is_by_entity and not fits_exactly(regression)
 
 
-def dropped_columns(regression: Regression) -> Iterator[str]:
-    """Say which regressors and instruments were left out, and why.
+def dropped_columns(
+    design: Design, equation: Equation, by_horizon: Sequence[Mapping[str, str]]
+) -> Iterator[str]:
+    """Say which regressors and instruments one or several regressions left out, and why.
 
-    That is only a note for some dummies of a category that keeps others.
+    That is only a note for dummies of a category, unless all of them are always left out.
     """
-    design, dropped = regression.products.source.design, regression.dropped
-    dummies = set(regression.products.equation.dummies)
+    always = set.intersection(*map(set, by_horizon))
     terms = (set(names) for names in design.columns.values())
-    spare = {name for names in terms if names - dropped.keys() for name in names & dummies}
-    kinds = {name: (cause, name in spare) for name, cause in dropped.items()}
-    for cause, is_spare in dict.fromkeys(kinds.values()):
-        names = [name for name, kind in kinds.items() if kind == (cause, is_spare)]
-        yield (Note if is_spare else str)(f"Dropped {listing(names, 20)}: {cause}.")
+    spare = {name for names in terms if names - always for name in names & set(equation.dummies)}
+    groups: dict[tuple[str, bool, tuple[bool, ...]], list[str]] = {}
+    for name, cause in dict.fromkeys(pair for dropped in by_horizon for pair in dropped.items()):
+        is_dropped = tuple(dropped.get(name) == cause for dropped in by_horizon)
+        groups.setdefault((cause, name in spare, is_dropped), []).append(name)
+    for (cause, is_spare, is_dropped), names in groups.items():
+        where = "" if all(is_dropped) else f" at {name_horizons(is_dropped)}"
+        yield (Note if is_spare else str)(f"Dropped {listing(names, 20)}{where}: {cause}.")
+
+
+def name_horizons(at_fault: BoolArray | Sequence[bool]) -> str:
+    """Name the horizons that are marked, as in 'horizon 0, 3 to 8'."""
+    found = np.flatnonzero(at_fault)
+    runs = np.split(found, np.flatnonzero(np.diff(found) > 1) + 1)
+    words = (f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    return f"horizon {', '.join(words)}"
 
 
 def fits_exactly(regression: Regression) -> bool:

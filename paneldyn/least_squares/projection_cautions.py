@@ -12,7 +12,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from paneldyn._typing import BoolArray, FloatArray
+from paneldyn._typing import FloatArray
 from paneldyn.core.covariance import FEW_CLUSTERS
 from paneldyn.design import Design
 from paneldyn.errors import BiasWarning, FormulaError, listing
@@ -20,6 +20,7 @@ from paneldyn.formula import Term
 from paneldyn.formula.lags import Scope, dates_behind, holds, read_lags
 from paneldyn.inference.leverage import concentration_warning
 from paneldyn.least_squares.horizons import Projection
+from paneldyn.least_squares.model import name_horizons
 
 # With a bias of so many standard errors, or a variance that is too small by this factor, a 95%
 # interval misses 11% of the time.
@@ -31,14 +32,6 @@ _SHARE_LEFT, _SLOPE, _SAFE_REACH = 0.2, 3.5, 0.14
 _BANDWIDTHS, _BANDWIDTHS_IF_SHARED = 3, 10
 # Short of so many, their variance is doubted if that by entity is this many times as large.
 _AMPLE_BANDWIDTHS, _TOLERATED_RATIO = 20, 2.0
-
-
-def name_horizons(at_fault: BoolArray | Sequence[bool]) -> str:
-    """Name the horizons that are marked, as in 'horizon 0, 3 to 8'."""
-    found = np.flatnonzero(at_fault)
-    runs = np.split(found, np.flatnonzero(np.diff(found) > 1) + 1)
-    words = (f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
-    return f"horizon {', '.join(words)}"
 
 
 def remaining_bias(path: Sequence[Projection], errors: FloatArray) -> Iterator[BiasWarning]:

@@ -42,6 +42,7 @@ from paneldyn.least_squares.horizons import (
     joint_covariance,
     project,
 )
+from paneldyn.least_squares.model import dropped_columns, name_horizons
 from paneldyn.least_squares.projection_results import LocalProjectionResults, ShockRegressions
 from paneldyn.panel import Frequency, Sample
 from paneldyn.panel.grid import is_constant
@@ -223,7 +224,9 @@ class LocalProjections(ShockRegressions):
         ]
         params = self._labelled([projection.estimate for projection in path])
         if dependence.cov_type == "bootstrap":
-            covariance = dependence.choice.bootstrap(self, params, _refit)
+            # The resamples draw from the entities that some horizon uses, with or without y at t.
+            in_use = replace(self.design, complete=np.any([p.used for p in path], axis=0))
+            covariance = dependence.choice.bootstrap(self._with(design=in_use), params, _refit)
         else:
             covariance = joint_covariance(path, self.design, self._equation, dependence)
         counts = [(int(p.used.sum()), int(p.used.any(axis=0).sum())) for p in path]
@@ -231,15 +234,15 @@ class LocalProjections(ShockRegressions):
             self,
             params,
             covariance,
-            self._sample(path[0]),
+            self._sample(path),
             list(self._warnings(path, dependence, np.sqrt(np.abs(np.diag(covariance.matrix))))),
             counts=counts,
             stages=[projection.stages for projection in path],
         )
 
-    def _sample(self, first: Projection) -> Sample:
-        """Account for the rows of horizon 0."""
-        design, short = self.design, "too few rows for the jackknife"
+    def _sample(self, path: list[Projection]) -> Sample:
+        """Account for the rows of horizon 0, and for the columns that no horizon uses."""
+        first, design, short = path[0], self.design, "too few rows for the jackknife"
         instrumented = int(self._equation.used(design).sum())
         with_outcome = self._design_at(0).n_complete
         lost = {
@@ -252,13 +255,17 @@ class LocalProjections(ShockRegressions):
             lost,
             first.used,
             dropped_entities={short: labels} if labels else None,
-            dropped_columns=first.dropped,
+            dropped_columns={
+                name: cause
+                for name, cause in first.dropped.items()
+                if all(name in p.dropped for p in path)
+            },
         )
 
     def _warnings(
         self, path: list[Projection], dependence: Dependence, errors: FloatArray
     ) -> Iterator[str | PanelWarning]:
-        yield from dict.fromkeys(words for projection in path for words in projection.warnings)
+        yield from dropped_columns(self.design, self._equation, [p.dropped for p in path])
         if functions := cautions.functions_of_shock(self.design, self.shock):
             yield (
                 f"The response to {self.shock} depends on its level, through "
@@ -271,7 +278,7 @@ class LocalProjections(ShockRegressions):
             is_short = np.any([projection.is_short for projection in path], axis=0)
             yield Note(
                 f"The jackknife needs {fewest_rows(self._entity_order)} rows of an entity. At "
-                f"{cautions.name_horizons(at_fault)} it left out those with fewer: "
+                f"{name_horizons(at_fault)} it left out those with fewer: "
                 f"{listing(self.design.panel.entities[is_short])}."
             )
         yield from self._covariance_warnings(path, dependence, errors)
@@ -279,7 +286,7 @@ class LocalProjections(ShockRegressions):
         if any(weak := [projection.weakest_f < WEAK_F for projection in path]):
             where = ", in the whole sample or in a half" if self.correction else ""
             yield (
-                f"The instruments are weak at {cautions.name_horizons(weak)}: the first stage's F "
+                f"The instruments are weak at {name_horizons(weak)}: the first stage's F "
                 f"is as low as {min(p.weakest_f for p in path):.1f}{where}. Below {WEAK_F} the "
                 "estimates are erratic and their intervals mislead. Find stronger instruments, or "
                 "project on the instrument itself."

@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 from paneldyn.design import Design
-from paneldyn.dynamics.own_errors import own_errors
-from paneldyn.errors import FormulaError, Note
+from paneldyn.dynamics.own_errors import Objection, own_errors, refuse, remarks_on
 
 
 def judge_instruments(design: Design, has_nickell_bias: bool, is_checked: bool) -> list[str]:
-    """Raise for an instrument that cannot be valid, and return the remarks on the others.
+    """Raise for an instrument that cannot be valid, and return the remarks on the others."""
+    objections = list(_objections(design, has_nickell_bias))
+    if is_checked:
+        refuse(objections)
+    return remarks_on(objections, is_checked)
+
+
+def _objections(design: Design, has_nickell_bias: bool) -> Iterator[Objection]:
+    """Name the instruments that contain an error of their own row.
 
     A lag of y that instruments itself is a control, with the bias that it has in OLS. If the left
     side has several variables the error may move another one, which leaves only a doubt.
     """
-    found, remarks = own_errors(design) if design.spec.instruments else {}, []
+    found = own_errors(design) if design.spec.instruments else {}
     for item in design.spec.instruments or ():
         own = next((found[name] for name in design.columns[item.term] if name in found), None)
         if own is None:
@@ -31,7 +40,4 @@ def judge_instruments(design: Design, has_nickell_bias: bool, is_checked: bool) 
             )
         else:
             continue
-        if is_checked and not own.proviso:
-            raise FormulaError(f"{text} To fit it as it stands, pass check_instruments=False.")
-        remarks.append((str if is_checked else Note)(text + own.proviso))
-    return remarks
+        yield Objection(text + own.proviso, is_certain=not own.part)

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from paneldyn._limits import MAX_HORIZON, within_limit
-from paneldyn._options import flag, one_of, probability
+from paneldyn._options import flag, one_of, significance
 from paneldyn._typing import FloatArray, Seed
 from paneldyn.display.pyplot import pyplot
 from paneldyn.errors import FormulaError, IdentificationError, listing, warn
@@ -228,7 +228,7 @@ class Responses:
         n_jobs: int | None,
     ) -> tuple[dict[str, FloatArray], str]:
         """Return the columns of a `ResponseFrame`, and the end of its title."""
-        tail = probability("alpha", alpha) / 2
+        tail = significance(alpha) / 2
         if one_of("bands", bands, ("auto", "delta", "bootstrap", None)) == "auto":
             bands = "delta" if reps is None and seed is None else "bootstrap"
         refusal = "reps=, seed= and n_jobs= apply only to bands='bootstrap'."

@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 
 from paneldyn._limits import MAX_HORIZON, within_limit
 from paneldyn._linalg import independent_regressors, inverse_root
-from paneldyn._options import one_of, probability, whole_number
+from paneldyn._options import one_of, significance, whole_number
 from paneldyn._typing import BoolArray, FloatArray, IntArray, Seed
 from paneldyn.core.covariance import (
     Covariance,
@@ -442,7 +442,7 @@ class SeriesVARResults(VARResults):
         """
         from statsmodels.tsa.vector_ar.var_model import forecast, forecast_cov
 
-        steps, tail = within_limit("steps", steps, MAX_HORIZON), probability("alpha", alpha) / 2
+        steps, tail = within_limit("steps", steps, MAX_HORIZON), significance(alpha) / 2
         values, system = self._fit.values, self._system
         start = np.flatnonzero(self.model.selected_dates & ~np.isnan(values).any(axis=1))[-1] + 1
         history, positions = values[start - self.lags : start], start + np.arange(steps)

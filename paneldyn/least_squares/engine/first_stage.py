@@ -87,7 +87,7 @@ def _stage(regression: Regression, name: str, strength: Strength, dependence: De
         rows = _residual_df(regression) if dependence.small else stage.variance_rows
         covariance = stage.bread * stage.ssr / rows
     else:
-        covariance = Sandwich.of(stage, dependence).matrix
+        covariance = Sandwich.of(stage, dependence).known_matrix
     wald = _quadratic_form(stage.slopes[-count:], covariance[-count:, -count:])
     with np.errstate(invalid="ignore"):  # with several ways of clustering it can be negative
         errors = np.sqrt(np.diag(covariance))
@@ -148,7 +148,7 @@ def overidentification(
     try:
         scores = row_scores(regression, regression.surplus)
         sandwich = Sandwich.of(regression, replace(dependence, small=False), scores)
-        stat = _quadratic_form(moments, sandwich.matrix)
+        stat = _quadratic_form(moments, sandwich.known_matrix)
     except IdentificationError:
         stat, reason = np.nan, "it needs two entities or more"
     if np.isnan(stat):

@@ -23,7 +23,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from paneldyn._typing import FloatArray, IntArray
+from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.clusters import Dimension
 from paneldyn.core.covariance import FEW_CLUSTERS, Covariance, few_clusters
 from paneldyn.core.influence import add_up
@@ -33,13 +33,21 @@ from paneldyn.inference.leverage import concentration_warning
 from paneldyn.least_squares.engine.coefficients import Coefficients
 from paneldyn.least_squares.engine.dependence import Dependence, cluster_codes, intersection
 from paneldyn.least_squares.engine.leverage import Leverage, RowScores
-from paneldyn.least_squares.engine.regression import Combination, CorrectedRegression, Regression
+from paneldyn.least_squares.engine.regression import (
+    Combination,
+    CorrectedRegression,
+    Products,
+    Regression,
+)
 from paneldyn.least_squares.engine.rows import Rows, Source, cross, dense, gram, indicators
+from paneldyn.least_squares.engine.shared_effects import GroupEffects
 from paneldyn.least_squares.engine.singletons import Singletons
 
 _LONGEST_KERNEL = 1 / 3  # as a share of the dates
 # An entity with less of its partition's variation than this cannot be one that carries a slope.
 _NOTABLE = 1e-3
+# A variance below this share of the rows' own squared influence is only rounding error.
+_CANCELLED = 1e-16
 
 
 def row_scores(regression: Regression, weights: FloatArray | None = None) -> RowScores:
@@ -79,6 +87,9 @@ class Sandwich:
     coefficient_df, rests_on_one : ndarray or None
         With `leverage`, for each coefficient that it follows: the degrees of freedom, and whether
         one cluster carries so much of it that there is no standard error.
+    cancels : ndarray
+        For each figure of `scores`, whether its influence adds up to zero in every cluster of some
+        dimension. The clusters then say nothing about its error.
     """
 
     def __init__(
@@ -98,7 +109,7 @@ class Sandwich:
         self._variation, self._leaders, self._by_code, information, *sums = source.total(
             task, at_once
         )
-        date_rows, apart, self.effect_clusters, *sums = sums
+        row_squares, date_rows, apart, self.effect_clusters, *sums = sums
         if leverage is not None and dependence.spans_dates:
             sums[0], information = leverage.by_date(source, scores)
         n_dates = int(np.count_nonzero(date_rows))
@@ -108,6 +119,9 @@ class Sandwich:
         is_cosine = dependence.cov_type == "cosine"
         n_cosines = min(max(2, round(0.4 * n_dates ** (2 / 3))), n_dates - 1)
 
+        # With one date more than an entity has effects, all dates repeat the same residuals.
+        is_one_date = dependence.spans_dates and n_dates <= source.equation.order + 1
+        self.cancels = np.full(len(row_squares), is_one_date)
         matrix: Any = 0.0
         self.counts: list[int] = []
         for subset, total, count in zip(subsets, sums[::2], sums[1::2], strict=True):
@@ -121,6 +135,8 @@ class Sandwich:
                 total = _over_cosines(total[:, date_rows > 0], n_cosines)
             elif _is_dates(subset):
                 total = _over_dates(total, codes, self.lags)
+            if len(subset) == 1:
+                self.cancels |= np.diag(total)[: len(row_squares)] < _CANCELLED * row_squares
             matrix += (-1) ** (len(subset) + 1) * total * (count / (count - 1) if small else 1)
         self.matrix = block_diag(matrix, apart) if len(apart) else np.asarray(matrix)
         self.df = min(self.counts) - 1 if small or leverage else None
@@ -169,6 +185,11 @@ class Sandwich:
         if dependence.small:
             sandwich.matrix *= _small_sample_factor(regression, dependence, singletons)
         return sandwich
+
+    @property
+    def known_matrix(self) -> FloatArray:
+        """The covariance of `scores`, with NaN for each figure whose influence `cancels`."""
+        return np.where(self.cancels | self.cancels[:, None], np.nan, self.matrix)
 
     def _require_two(self, dimension: Dimension, count: int) -> None:
         if dimension.codes is None:
@@ -220,7 +241,8 @@ class Sandwich:
     def warnings(self, names: Sequence[str]) -> Iterator[str]:
         """Say when the clusters cannot bear the errors of the slopes called `names`."""
         dependence, fewest = self.dependence, min(self.counts)
-        if dependence.corrects_leverage:  # the degrees of freedom allow for all of these
+        # The degrees of freedom of CR2 allow for all of these, and withheld errors need none.
+        if dependence.corrects_leverage or (len(names) and self.cancels.all()):
             return
         few = [
             (dimension, count)
@@ -279,15 +301,44 @@ def _is_dates(subset: Sequence[Dimension]) -> bool:
 def _small_sample_factor(
     regression: Regression, dependence: Dependence, singletons: Singletons | None
 ) -> float:
-    """Return (n - 1) / (n - k). Entity effects that some clusters nest count as one constant."""
+    """Return (n - 1) / (n - k). Absorbed effects that some clusters nest count as one constant."""
     products = regression.products
     nobs, entity_effects = products.nobs, products.totals.entity_effects
     if singletons is not None:
         nobs, entity_effects = singletons.rows, singletons.entities * products.equation.order
-    spare = regression.variance_rows - regression.n_coefficients
+    if singletons is not None and (is_nested := _nested_cells(products, dependence)).any():
+        counted = np.flatnonzero(~is_nested & ~singletons.cells)
+        totals = products.totals
+        others = GroupEffects(totals.dd[counted][:, counted], totals.cell_weights[counted])
+        spare = nobs - len(regression.names) - max(entity_effects + others.rank, 1)
+    else:
+        spare = regression.variance_rows - regression.n_coefficients
     if entity_effects and any(dimension.nests for dimension in dependence.dimensions):
         spare += entity_effects - 1
     return (nobs - 1) / spare
+
+
+def _nested_cells(products: Products, dependence: Dependence) -> BoolArray:
+    """Mark the effects by group and date of each term that has every effect within one cluster."""
+    is_nested = np.zeros(len(products.totals.cell_weights), dtype=bool)
+    if dependence.cov_type in ("cosine", "driscoll_kraay"):  # these have no clusters
+        return is_nested
+    for dimension in dependence.dimensions:
+        if dimension.is_dates:
+            return ~is_nested
+        task = partial(_clusters_in_cells, dimension)
+        (counts,) = products.source.total(task, dimension.codes is not None)
+        is_nested |= counts[counts.max(axis=1) == 1].any(axis=0)
+    return is_nested
+
+
+def _clusters_in_cells(dimension: Dimension, rows: Rows) -> tuple[IntArray]:
+    """Count the clusters that meet each effect by group and date, as terms by effects."""
+    codes, counts = cluster_codes(rows, dimension), []
+    for cells in rows.dummies.indices.reshape(len(rows), len(rows.design.groups)).T:
+        firsts = np.unique(intersection([codes.astype(np.int64), cells]), return_index=True)[1]
+        counts.append(np.bincount(cells[firsts], minlength=rows.dummies.shape[1]))
+    return (np.array(counts),)
 
 
 def _over_cosines(totals: FloatArray, count: int) -> FloatArray:
@@ -354,7 +405,8 @@ def _sums(
         else:
             products, codes = _outer_products(rows, subset, influence, of_effects)
             sums += [products, int(np.count_nonzero(np.bincount(codes, counts)))]
-    return (*variation, np.bincount(rows.date, counts, rows.n_dates), *apart, *sums)
+    row_squares = np.einsum("jr,jr->j", influence, influence)
+    return (*variation, row_squares, np.bincount(rows.date, counts, rows.n_dates), *apart, *sums)
 
 
 def _outer_products(
