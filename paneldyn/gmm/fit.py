@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -226,7 +227,18 @@ class LinearFit:
         if self.settings.why_one_step == SINGULAR_WEIGHT:
             cures = "" if self.model.has_default_instruments else f". {CURES}"
             return f"{SINGULAR_WEIGHT}{cures}".removesuffix(".")
+        if not self.why_no_inference and self._lacks_weight_for_hansen:
+            return SINGULAR_WEIGHT
         return self.why_no_inference
+
+    @cached_property
+    def _lacks_weight_for_hansen(self) -> bool:
+        """Whether an estimator that takes one step by default has no second weight for the test."""
+        if self.steps != 1 or self.settings.is_steps_stated:
+            return False
+        with suppress(IdentificationError):  # too large for the memory, as the test itself will say
+            return not self.linear.has_second_weight
+        return False
 
     def hansen(self) -> HypothesisTest:
         """Return Hansen's J test."""

@@ -242,3 +242,13 @@ def test_few_clusters_are_allowed_for_and_not_warned_of(name):
     assert "CR2 for" in " ".join(str(res.summary()).split())
     assert (res.coefficient_df[["L.y", "x"]] <= 7).all()
     assert not res.warnings
+
+
+@pytest.mark.parametrize("units", [0.01, 1, 100])
+def test_dfgmm_has_no_hansen_test_from_a_singular_weight(units):
+    data = draw_panel(n_entities=15, n_dates=14)
+    model = pdyn.dfgmm("y ~ L.y + x", data.assign(x=units * data["x"]), **KEYS)
+    res = quietly(model.fit)
+    assert res.n_instruments > res.n_entities
+    assert not res.hansen.available
+    assert "singular" in res.hansen.reason
