@@ -24,7 +24,7 @@ from paneldyn.errors import FormulaError, silenced
 STATIC = "y ~ x + z"
 BY_INDUSTRY = STATIC + " + C(industry):TimeEffects"
 BY_DATE = STATIC + " + TimeEffects"
-# The first fit warms it up. It gets no small-sample factor, as ours has none by default.
+# The first fit warms it up. It gets no small-sample factor, like ours under small=False.
 SCRIPT = """
 import sys, time, pandas as pd, pyfixest as pf
 data, times = pd.read_csv(sys.argv[1]), []
@@ -38,9 +38,9 @@ print("FIGURES", min(times[1:]), *res.coef(), *res.se())
 """
 
 
-def fit(formula, data):
+def fit(formula, data, **options):
     with silenced():
-        return pdyn.within(formula, data, **KEYS).fit()
+        return pdyn.within(formula, data, **KEYS).fit(**options)
 
 
 def summary(formula, data):
@@ -65,7 +65,7 @@ def run_pyfixest(data):
 def industries():
     data = with_industries(20_000, 40)
     theirs, *figures = run_pyfixest(data)
-    res = fit(BY_INDUSTRY, data)
+    res = fit(BY_INDUSTRY, data, small=False)
     np.testing.assert_allclose([*res.params, *res.bse], figures, 1e-6)
     panels = (data, with_industries(200_000, 40), with_industries(20_000, 400))
     ours, entities, groups = best_times(*(summary(BY_INDUSTRY, panel) for panel in panels))
@@ -82,7 +82,7 @@ def panel_ols(data):
 
 
 def check(data):
-    res, expected = fit(BY_DATE, data), panel_ols(data)
+    res, expected = fit(BY_DATE, data, small=False), panel_ols(data)
     np.testing.assert_allclose(res.params[:2], expected.params, 1e-6)
     np.testing.assert_allclose(res.bse[:2], expected.std_errors, 1e-6)
 

@@ -18,7 +18,9 @@ SETS = {
     "dfgmm": partial(pdyn.dfgmm, "n ~ L.n + w + k"),
     "difference_gmm": partial(pdyn.difference_gmm, EMPLOYMENT),
     "system_gmm": partial(pdyn.system_gmm, EMPLOYMENT),
-    "system_gmm, w and k predetermined": partial(pdyn.system_gmm, "n ~ L.n + w + k"),
+    "system_gmm, w and k predetermined": partial(
+        pdyn.system_gmm, "n ~ L.n + w + k", collapse=False
+    ),
     "system_gmm, with time effects": partial(
         pdyn.system_gmm, EMPLOYMENT.replace("|", "+ TimeEffects |")
     ),
@@ -28,7 +30,7 @@ BY_STATE = {"cov_type": "clustered", "clusters": "state"}
 FITS = {
     "system_gmm": (pdyn.system_gmm, WORKLOAD, {}),
     "difference_gmm": (pdyn.difference_gmm, WORKLOAD, {}),
-    "dfgmm": (pdyn.dfgmm, "y ~ L.y + x + z | pred(x) + exog(z)", {}),
+    "dfgmm": (partial(pdyn.dfgmm, depth=1), "y ~ L.y + x + z | pred(x) + exog(z)", {}),
     "system_gmm, with a rare dummy": (pdyn.system_gmm, RARE, {}),
     "system_gmm, with 400 clusters": (pdyn.system_gmm, WORKLOAD, BY_STATE),
 }
