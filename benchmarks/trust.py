@@ -50,7 +50,8 @@ def alarms_of(fit):
     def without():
         with (
             patch.object(cautions, "look_ahead", lambda *_: None),
-            patch.object(cautions, "about_the_intervals", lambda *_: ()),
+            patch.object(cautions, "about_concentration", lambda *_: ()),
+            patch.object(cautions, "about_the_bias", lambda *_: ()),
         ):
             fit()
 
