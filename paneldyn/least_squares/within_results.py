@@ -11,6 +11,7 @@ import pandas as pd
 
 from paneldyn._options import whole_number
 from paneldyn._typing import FloatArray
+from paneldyn.dynamics.long_run import Interval
 from paneldyn.filters import deviations
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.serial_correlation import HIGHEST_SAVED_ORDER, add_ar_tests
@@ -174,6 +175,8 @@ class JackknifeResults(WithinResults):
     (17, 2)
     """
 
+    _corrects_long_run_whole = True  # as in files of format 3
+
     def __init__(self, model: CorrectedLeastSquares, fit: Fit[Jackknifed]) -> None:
         super().__init__(model, fit)
         regression = fit.regression
@@ -182,3 +185,22 @@ class JackknifeResults(WithinResults):
         halves, shares = zip(*regression.halves, strict=True)
         estimates = [coefficients.params(half.slopes) for half in halves]
         self.half_params = pd.concat(estimates, axis=1).set_axis(list(shares), axis=1)
+        self._corrects_long_run_whole = False
+
+    def long_run(self, alpha: float = 0.05, *, interval: Interval | None = None) -> pd.DataFrame:
+        """Return each variable's long-run effect B(1) / A(1), at the jackknifed coefficients.
+
+        Results that were saved in format 3 keep their figure, 2 f(b) less the mean of the long run
+        f over the halves, unless `interval` is stated.
+        """
+        table = super().long_run(alpha, interval=interval)
+        if interval is not None or not self._corrects_long_run_whole:
+            return table
+        fits = np.column_stack([self.uncorrected_params, self.half_params]).T
+        gaps, weights = fits - self.params.to_numpy(), np.array([2.0, *-self.half_params.columns])
+        ratio = self._dynamics.long_run
+        return self._delta(
+            lambda params: weights @ np.array([ratio(params + gap) for gap in gaps]),
+            table.index,
+            alpha,
+        )

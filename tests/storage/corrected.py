@@ -14,7 +14,6 @@ CORRECTED = {
         for figure in _IN_LEVELS
     },
     "f_test(0)": "with clusters, the denominator has their number less one degrees of freedom",
-    "jackknife: long_run(0)": "it is the ratio of the coefficients that the table shows",
     "jackknife: response(0)": "it follows from the coefficients that the table shows",
     "trends: long_run(0)": "the estimated dynamics are not stable, so there is no long run",
 }

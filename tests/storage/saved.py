@@ -107,6 +107,12 @@ CASES = {name: Case(name, RICH) for name in LINEAR} | {
         {"steps": "cue"},
     ),
     "known_trend": Case("quasi_difference_gmm", "y ~ x + z + EntityTrends"),
+    "default_system": Case("system_gmm", "y ~ L.y + x + TimeEffects"),
+    "default_forward": Case("forward_system_gmm", "y ~ L.y + x"),
+    "default_dfgmm": Case("dfgmm", "y ~ L.y + x + TimeEffects"),
+    "default_var": Case("granger_var", "y + x ~ 1"),
+    "default_within": Case("within", "y ~ L.y + x + TimeEffects"),
+    "cosine": Case("within", "y ~ x + z", fit={"cov_type": "cosine"}, data=LONG),
     "chosen_lags": Case("granger_var", "y + x ~ 1", {"lags": [1, 3]}, data=SERIES),
 }
 
