@@ -238,3 +238,16 @@ def _principal_axes(f: FloatArray, metric: FloatArray) -> tuple[FloatArray, Floa
     basis, triangle = np.linalg.qr(f)
     vectors, values = _principal_axes(triangle, metric)
     return basis @ vectors, values
+
+
+def joint_degrees_of_freedom(each: FloatArray) -> float:
+    """Return the degrees of freedom of the covariance of q figures, from each figure's own.
+
+    The standardised covariance d has the total variance of a Wishart matrix with
+    df = q (q + 1) / sum_st Var(d_st). Var(d_ss) is 2 / df_s. For Var(d_st) we take
+    1 / sqrt(df_s df_t), as if the same clusters carried both figures, which is conservative.
+    """
+    if each.min() == each.max():
+        return each[0].item()
+    count = len(each)
+    return float(count * (count + 1) / (np.sum(1 / each) + np.sum(each**-0.5) ** 2))

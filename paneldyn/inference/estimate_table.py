@@ -73,15 +73,14 @@ class EstimateTable(LikelihoodModelResults, Generic[Labelled]):
     def _df_of(self, jacobian: FloatArray) -> Any:
         """Give each figure its degrees of freedom, from its derivatives by the coefficients.
 
-        If those of sums are not known, or `jacobian` only marks the coefficients, a figure gets
-        the fewest of any coefficient that it involves.
+        Where the exact ones are not known, a figure gets the fewest among its coefficients.
         """
         own = self._coefficient_df
         if own is None:
             return self.df_resid_inference
         involved = np.where(jacobian != 0, own, np.inf)
         fewest = np.fmin.reduce(involved, axis=-1, initial=np.inf)
-        if self._combination_df is None or jacobian.dtype == bool:
+        if self._combination_df is None:
             return fewest
         exact = df_of_combinations(self._combination_df, jacobian)
         return np.where(np.isnan(exact), fewest, np.minimum(exact, self.df_resid_inference))

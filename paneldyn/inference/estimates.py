@@ -12,6 +12,7 @@ from statsmodels.tools.tools import recipr
 
 from paneldyn._linalg import inverse_root
 from paneldyn._options import one_of
+from paneldyn._typing import FloatArray
 from paneldyn.errors import FormulaError, IdentificationError, listing, plural, warn
 from paneldyn.formula.names import find_name, term_of
 from paneldyn.inference.arithmetic import Coefficients
@@ -21,6 +22,7 @@ from paneldyn.inference.constraints import (
     is_text,
     linear_restrictions,
 )
+from paneldyn.inference.cr2 import joint_degrees_of_freedom
 from paneldyn.inference.delta import Function, Linearised, has_variance
 from paneldyn.inference.estimate_table import EstimateTable, Labelled
 from paneldyn.inference.functions import Figures, Requests, has_pole, read_figures
@@ -167,8 +169,7 @@ class Estimates(EstimateTable[Labelled]):
         stat = float(found.value @ np.atleast_2d(invcov) @ found.value)
         count = count if df_constraints is None else df_constraints
         if is_f:
-            is_single = len(found.jacobian) == 1
-            stat, df = self._as_f(stat, count, found.jacobian[0] if is_single else involved)
+            stat, df = self._as_f(stat, count, found.jacobian)
         statistic = stat if scalar else np.array([[stat]])
         if is_f:
             test = ContrastResults(F=statistic, df_denom=df, df_num=count)
@@ -189,17 +190,18 @@ class Estimates(EstimateTable[Labelled]):
         """The rank that the number of clusters, or of cosines, allows the covariance."""
         return self.df_resid_inference if self._n_clusters else np.inf
 
-    def _as_f(self, wald: float, count: int, involved: Any) -> tuple[float, Any]:
+    def _as_f(self, wald: float, count: int, jacobian: FloatArray) -> tuple[float, Any]:
         """Turn Wald's W for q restrictions into F, and give its second degrees of freedom.
 
         The usual F is W / q. Hotelling's allows for the noise in a covariance with df degrees of
         freedom: W (df - q + 1) / (q df) is F(q, df - q + 1).
         """
-        df = np.asarray(self._df_of(involved)).item()
+        each = np.atleast_1d(self._df_of(jacobian))
         if not self._hotelling:
-            return wald / count, df
+            return wald / count, each.min().item()
+        df = joint_degrees_of_freedom(each)
         spare = df - count + 1
-        if spare <= 0 and not np.isnan(wald):
+        if spare < min(1, df) and not np.isnan(wald):
             raise IdentificationError(
                 f"{plural(count, 'restriction')} are too many for a covariance with {df:.3g} "
                 "degrees of freedom. Test fewer."
@@ -254,7 +256,7 @@ class Estimates(EstimateTable[Labelled]):
         if not (self.use_t or self._hotelling):
             return HypothesisTest.chi2(name, null, stat, count, note=note)
         try:
-            stat, df = self._as_f(stat, count, np.isin(np.arange(len(self._vector)), places))
+            stat, df = self._as_f(stat, count, np.eye(len(self._vector))[places])
         except IdentificationError as error:
             return HypothesisTest.unavailable(name, null, str(error))
         return HypothesisTest.f(name, null, stat, (count, df), note=note)

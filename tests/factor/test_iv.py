@@ -32,7 +32,9 @@ def test_fivu_with_only_a_fixed_effect_is_arellano_bond(steps, cov_type, bar, de
         depth=depth,
         fit={"steps": steps, **options},
     )
-    theirs = pdyn.difference_gmm(formula, data, depth=their_depth).fit(steps, **options)
+    theirs = pdyn.difference_gmm(formula, data, depth=their_depth, collapse=False).fit(
+        steps, **options
+    )
     assert_allclose(ours.params, theirs.params, rtol=1e-8)
     assert_allclose(ours.cov, theirs.cov, rtol=1e-7)
     assert_allclose(ours.hansen.stat, theirs.hansen.stat, rtol=1e-8)

@@ -111,3 +111,22 @@ def test_a_sum_of_slopes_has_the_test_that_it_would_have_as_a_coefficient(estima
     apart = fit(estimator, "n ~ policy + k + TimeEffects", "sector", weights)
     joined = fit(estimator, "n ~ I(policy - k) + k + TimeEffects", "sector", weights)
     assert_allclose(apart.nlcom("policy + k").iloc[0], joined.tidy().loc["k"], rtol=1e-6)
+
+
+def test_one_slope_with_few_degrees_of_freedom_does_not_empty_the_overall_test():
+    formula = "UNEMP ~ L(1:2).UNEMP + L(0:1).growth + TimeEffects"
+    res = pdyn.within(formula, pdyn.datasets.munnell(), entity="STATE", time="YR").fit()
+    count, spare = res.wald.df
+    assert min(res.coefficient_df) < spare + count - 1 < max(res.coefficient_df)
+    assert res.wald.pvalue < 1e-6
+
+
+@pytest.mark.parametrize(("clusters", "stat", "df"), [("firm", 70.1, 43.5), ("sector", 52.2, 5.53)])
+def test_a_joint_test_is_a_little_more_cautious_than_clubsandwichs(clusters, stat, df):
+    """The figures are from Wald_test(test="HTZ") on the regression with dummies."""
+    model = pdyn.within(
+        "n ~ w + k + TimeEffects", pdyn.datasets.employment(), entity="firm", time="year"
+    )
+    test = model.fit(cov_type="clustered", clusters=clusters).wald_test("w = 0, k = 0")
+    assert 0.7 * df < test.df[1] < df
+    assert 0.95 * stat < test.stat < stat

@@ -84,10 +84,6 @@ def test_released_formats_still_open(path):
     if name == "trends":  # see CORRECTED
         assert np.isnan(figures(res, name)["long_run"][:3]).all()
         del expected["long_run"]
-    if name == "jackknife":  # see CORRECTED
-        ratio = res.params["x"] / (1 - res.params["L.y"])
-        assert_allclose(res.long_run().loc["x", "estimate"], ratio)
-        del expected["long_run"]
     if name in WITHOUT_FIRST_EFFECT and "predict" in expected:  # see CORRECTED
         is_known = ~np.isnan(figures(res, name)["predict"])
         assert is_known.any()

@@ -130,7 +130,7 @@ class QiChapter2(Paper):
         """Return one of the seven estimators."""
         model = design.formula.partition(" |")[0]
         estimator = {
-            "FE": Estimator("within", model),
+            "FE": Estimator("within", model, fit={"small": False}),
             "IV_LEV": Estimator("dfiv", f"{model} | iv(L.y + x, transform=False)"),
             "GMM_LEV1": Estimator("dfgmm", f"{model} | gmm(L.y + x, 1, 1)"),
             "GMM_LEV3": Estimator("dfgmm", f"{model} | gmm(L.y + x, 1, 3)"),
@@ -340,7 +340,7 @@ class AhnLeeSchmidt(Paper):
         fitters: dict[str, Fitter] = {
             "rules": partial(_fit_by_rule, design.formula),
             "OLS": _pooled_ols,
-            "Within": Estimator("within", "y ~ x1 + x2"),
+            "Within": Estimator("within", "y ~ x1 + x2", fit={"small": False}),
         }
         return fitters[self.fit_label(row)]
 
