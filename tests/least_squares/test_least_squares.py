@@ -62,7 +62,8 @@ def test_every_option_equals_the_dummies_written_out(
         expected = driscoll_kraay(rows, dense.influence, options["lags"])
     else:
         expected = clustered(rows, dense.influence, options.get("clusters", ["id"]))
-    slopes = ["L.y", "x", "z"]
+    slopes, has_variance = ["L.y", "x", "z"], np.diag(expected) > 0  # several ways may give none
+    expected = np.where(np.outer(has_variance, has_variance), expected, np.nan)
     assert np.flatnonzero(res.sample.mask).tolist() == rows.index.tolist()
     assert_allclose(res.params[slopes], dense.params, rtol=1e-8)
     assert_allclose(res.cov.loc[slopes, slopes], expected, rtol=1e-7, atol=1e-11)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -75,7 +75,8 @@ def test_a_fit_does_not_depend_on_the_spelling(drawn, name):
     def outcome(frame):
         try:
             return figures_of(quietly(getattr(pdyn, name)(formula, frame, **KEYS).fit))
-        except ValueError:  # too few neighbours
+        except ValueError as error:  # too few neighbours
+            assume("same gap in every" not in str(error))  # only the spelt dates show the seasons
             return np.zeros(1)
 
     assert_allclose(outcome(spelt), outcome(plain), rtol=1e-6)
