@@ -18,7 +18,7 @@ HORIZONS, HORIZON_TARGET = 8, 6
 
 
 def fit(function, frame):
-    return function(FORMULA, frame, **KEYS).fit()
+    return function(FORMULA, frame, **KEYS, correction=None).fit()
 
 
 def afresh(function, text, frame, test):

@@ -32,7 +32,7 @@ def loop(endog, exog):
 
 
 def fit(frame, **options):
-    return pdyn.mean_group(FORMULA, frame, **KEYS, **options).fit()
+    return pdyn.mean_group(FORMULA, frame, **KEYS, **{"correction": None} | options).fit()
 
 
 def main():

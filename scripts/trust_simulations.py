@@ -85,9 +85,9 @@ def textbook(name):
     return usual(name, fit={} if name == "dfgmm" else {"steps": 2}, **trust_defaults.textbook(name))
 
 
-def with_formula(name, formula="y ~ L.y + x"):
+def with_formula(name, formula="y ~ L.y + x", **options):
     """Fit one formula to all designs. None has true time effects, which mean groups refuse."""
-    return lambda design, data: Estimator(name)(data, formula)
+    return lambda design, data: Estimator(name, **options)(data, formula)
 
 
 def panel_var(design, data):
@@ -140,9 +140,11 @@ TABLES = {
             usual("within", correction="jackknife"), ANY_LENGTH
         ),
         "local_projections": Column(projections, ANY_LENGTH, response),
-        "mean_group": Column(with_formula("mean_group"), ANY_LENGTH),
-        "pooled_mean_group": Column(with_formula("pooled_mean_group"), ANY_LENGTH, long_run),
-        "pooled_cce": Column(with_formula("pooled_cce"), ANY_LENGTH),
+        "mean_group": Column(with_formula("mean_group", correction=None), ANY_LENGTH),
+        "pooled_mean_group": Column(
+            with_formula("pooled_mean_group", correction=None), ANY_LENGTH, long_run
+        ),
+        "pooled_cce": Column(with_formula("pooled_cce", correction=None), ANY_LENGTH),
     },
     "policy": {
         f"{name}, policy": Column(

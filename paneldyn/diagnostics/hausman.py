@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,7 @@ from paneldyn.gmm.engine.scheme import Instrument
 from paneldyn.gmm.results import GMMResults
 from paneldyn.heterogeneous.pooled_mean_group import PooledMeanGroupResults
 from paneldyn.heterogeneous.results import MeanGroupResults
-from paneldyn.inference.delta import linearise
+from paneldyn.inference.delta import Linearised, linearise
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.leverage import is_effect
 
@@ -270,6 +271,9 @@ def _on_long_runs(
     if lacking := np.array(chosen)[np.isnan(np.diag(excess))].tolist():
         reason = f"one fit has no long run of {listing(lacking)}, or no standard error for it"
         return HypothesisTest.unavailable(_NAME, null, reason)
+    contrast = (estimates - efficient)[chosen].to_numpy()
+    if pooled.model.correction is not None:
+        return _on_corrected_long_runs(pooled, other, aliases, chosen, contrast, null)
     root = inverse_root(excess)
     if len(root) < len(chosen):
         reason = (
@@ -277,8 +281,48 @@ def _on_long_runs(
             "difference of the covariances is not positive definite"
         )
         return HypothesisTest.unavailable(_NAME, null, reason)
-    distances = root @ (estimates - efficient)[chosen].to_numpy()
+    distances = root @ contrast
     return HypothesisTest.chi2(_NAME, null, float(np.sum(distances**2)), len(chosen))
+
+
+def _on_corrected_long_runs(
+    pooled: PooledMeanGroupResults,
+    other: PanelResults,
+    aliases: dict[str, str],
+    chosen: list[str],
+    contrast: FloatArray,
+    null: str,
+) -> HypothesisTest:
+    """Take the contrast's covariance from the entities, since a jackknife is not efficient."""
+    influence, other_clusters = _influence(other)
+    if _averages_ratios(other):
+        theirs = other._long_run_influence()
+    else:
+        jacobian = _linearised_long_runs(other).jacobian
+        on_params = influence[other.params.index].fillna(0.0).to_numpy()
+        theirs = pd.DataFrame(on_params @ jacobian.T, influence.index, other._dynamics.labels)
+    own = pooled._long_run_influence()[chosen]
+    gaps = theirs.rename(columns=aliases)[chosen].sub(own, fill_value=0.0)
+    gaps = gaps[(gaps != 0).any(axis=1)]
+    clusters = _common_clusters(gaps.index, _influence(pooled)[1], other_clusters)
+    count, q = len(gaps) if clusters is None else len(np.unique(clusters)), len(chosen)
+    if count <= q + 1:
+        reason = f"{count} entities or clusters are too few to compare {q} long-run effects"
+        return HypothesisTest.unavailable(_NAME, null, reason)
+    root = inverse_root(Influence.of(gaps.to_numpy().T, clusters).covariance)
+    # Hotelling's F, where the covariance lacks its factor G / (G - 1).
+    stat = float(np.sum((root @ contrast) ** 2)) * (count - q) / (q * count)
+    return HypothesisTest.f(_NAME, null, stat, (q, count - q))
+
+
+def _averages_ratios(fit: PanelResults) -> TypeGuard[MeanGroupResults]:
+    """Say whether a fit's long run is the mean of its entities' own."""
+    return isinstance(fit, MeanGroupResults) and fit._default_method == "mean_of_ratios"
+
+
+def _linearised_long_runs(fit: PanelResults) -> Linearised:
+    params, covariance = fit.params.to_numpy(), np.nan_to_num(fit.cov)
+    return linearise(fit._dynamics.long_run, params, covariance, takes_complex=True)
 
 
 def _level_columns(fit: PanelResults) -> dict[str, str]:
@@ -289,12 +333,12 @@ def _level_columns(fit: PanelResults) -> dict[str, str]:
 
 def _long_runs(fit: PanelResults) -> tuple[pd.Series, pd.DataFrame]:
     """Return the long-run effects and their covariance."""
-    if isinstance(fit, MeanGroupResults):
+    if _averages_ratios(fit):
         return fit._long_run_estimates()
     dynamics = fit._dynamics
     dynamics.require_linear()
     labels, params = dynamics.labels, fit.params.to_numpy()
-    found = linearise(dynamics.long_run, params, np.nan_to_num(fit.cov), takes_complex=True)
+    found = _linearised_long_runs(fit)
     is_lacking = (found.jacobian != 0) @ np.isnan(np.diag(fit.cov)) | (
         not dynamics.is_stable(params)
     )

@@ -28,13 +28,24 @@ TOLERATED_BIAS = 0.7
 FALSE_ALARMS = 0.01
 
 UNSTABLE_MEANS = "There is no long run, since the mean dynamics are not stable."
+STRICTLY_EXOGENOUS = Note(
+    "Thirds of an entity's rows do not determine its coefficients, so they are corrected by "
+    "'dbc2', which assumes strictly exogenous regressors."
+)
 
 _FEWEST_SPARE_ROWS = 4
 _THIN_SHARE = 0.05
 # Let s be the standard error of an entity's speed of adjustment, over that speed. The mean of the
 # ratios has a relative bias of about these multiples of s^2 in simulations, and beyond the last
 # figure none that an expansion can describe.
-_CURVATURE = {None: 0.35, "kp1": 0.9, "kp2": 0.9, "dbc1": 0.15, "dbc2": 0.05, "jackknife": 1.5}
+_CURVATURE = {
+    None: 0.35,
+    "kp1": 0.9,
+    "kp2": 0.9,
+    "dbc1": 0.15,
+    "dbc2": 0.05,
+}
+_CURVATURE |= {"jackknife": 1.5, "thirds": 1.5}
 _NOISIEST_SPEED = 0.7
 
 

@@ -8,14 +8,13 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
-from paneldyn._options import one_of
 from paneldyn._typing import FloatArray, IntArray, Namespace, Seed, Subset
-from paneldyn.core.covariance import choose_covariance
+from paneldyn.core.covariance import CovarianceChoice, choose_covariance
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
 from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
-from paneldyn.errors import FormulaError, PanelWarning
-from paneldyn.heterogeneous import cautions
+from paneldyn.errors import FormulaError, IdentificationError, PanelWarning
+from paneldyn.heterogeneous import automatic, cautions
 from paneldyn.heterogeneous.engine.bias import has_lag_bias, mean_bias, remaining_bias
 from paneldyn.heterogeneous.engine.date_means import Averages
 from paneldyn.heterogeneous.engine.estimates import (
@@ -32,13 +31,15 @@ from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.panel import Frequency
 from paneldyn.panel.grid import count_spells
 
-_CORRECTIONS = {
+CORRECTIONS = {
     None: "none",
     "kp1": "Kiviet-Phillips, to order 1/T",
     "kp2": "Kiviet-Phillips, to order 1/T^2",
     "dbc1": "Kiviet-Phillips, to order 1/T, with the long run corrected directly",
     "dbc2": "Kiviet-Phillips, to order 1/T^2, with the long run corrected directly",
     "jackknife": "half-panel jackknife",
+    "thirds": "second-order jackknife, from halves and thirds",
+    "auto": "chosen by the fit",
 }
 # Residuals that differ by less than this share of their length are the same.
 _SAME = 1e-9
@@ -69,14 +70,14 @@ class MeanGroup(LongPanelModel):
         endog: Any,
         exog: Any = None,
         *,
-        correction: Literal["kp1", "kp2", "dbc1", "dbc2", "jackknife"] | None = None,
+        correction: Literal["auto", "kp1", "kp2", "dbc1", "dbc2", "jackknife"] | None = "auto",
         cce: Averaged = False,
         cce_lags: AverageLags = 0,
         averages: Averages = "net",
         **options: Unpack[DataOptions],
     ) -> None:
-        self.correction = one_of("correction", correction, list(_CORRECTIONS))
         super().__init__(endog, exog, **options)
+        self._choose_correction(correction, [*ANALYTIC, "jackknife"])
         self._choose_averages(cce, cce_lags, averages)
         if self.cce:
             self.title = "Common correlated effects mean group"
@@ -122,6 +123,7 @@ class MeanGroup(LongPanelModel):
             For "clustered" or "bootstrap": a column that nests entities.
         small : bool
             Use t and F tests, with one degree of freedom less than the entities or clusters.
+            A fit that "auto" corrects always does.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
         """
@@ -130,6 +132,24 @@ class MeanGroup(LongPanelModel):
             self, cov_type, clusters, reps, seed, n_jobs, available=available, small=small
         )
         regressions = self.regressions()
+        if self.correction != "auto":
+            return self._fit(regressions, choice, small)
+        if not has_lag_bias(regressions.dynamics):  # the lag was dropped
+            return self._with(correction=None)._fit(regressions, choice, small)
+        correction = automatic.mean_group_correction(regressions)
+        reason = automatic.why_no_interval(regressions, correction is not None)
+        model = self._chosen(correction, reason)
+        try:
+            return model._fit(model._narrowed(regressions), choice, small)
+        except IdentificationError as error:
+            if correction != "dbc2":
+                raise
+            reason = f"{error} correction=None gives the usual, biased intervals."
+        return self._chosen(None, reason)._fit(regressions, choice, small)
+
+    def _fit(
+        self, regressions: Regressions, choice: CovarianceChoice, small: bool
+    ) -> MeanGroupResults:
         estimates = self._estimate(regressions)
         means = estimates.means()
         joint = self._entity_covariance(
@@ -141,7 +161,7 @@ class MeanGroup(LongPanelModel):
             words="from the spread of the entities' estimates",
             small=small,
         )
-        reasons = _without_errors(regressions, estimates)
+        reasons = _without_errors(regressions, estimates, self._no_interval)
         joint = cautions.withhold(joint, estimates.names, reasons)
         k, dynamics = len(regressions.names), regressions.dynamics
         warnings = list(self._warnings(regressions, dynamics, estimates, joint.matrix[:k, :k]))
@@ -151,8 +171,9 @@ class MeanGroup(LongPanelModel):
             doubts += cautions.long_run_cautions(
                 regressions, dynamics, estimates, errors, self.correction
             )
+        plain = estimate_entities(regressions, None) if self._is_automatic else None
         return MeanGroupResults(
-            self, estimates, joint, regressions.sample(), warnings, choice.clusters, doubts
+            self, estimates, joint, regressions.sample(), warnings, choice.clusters, doubts, plain
         )
 
     def _estimate(self, regressions: Regressions) -> EntityEstimates:
@@ -171,6 +192,8 @@ class MeanGroup(LongPanelModel):
     ) -> Iterator[str | PanelWarning]:
         yield from regressions.omissions()
         yield from cautions.partial_means(estimates)
+        if self._is_automatic and self.correction == "dbc2":
+            yield cautions.STRICTLY_EXOGENOUS
         if np.isnan(covariance).all():
             return
         yield from cautions.common_shocks(regressions, "Use cce=True.")
@@ -179,6 +202,8 @@ class MeanGroup(LongPanelModel):
         if has_lag_bias(dynamics):
             if estimates.unstable is not None:
                 yield from cautions.explosive_entities(regressions, dynamics)
+            if self.correction == "thirds":
+                return
             bias = self._remaining_bias(
                 regressions, dynamics, known_means(estimates.params.to_numpy())
             )
@@ -203,6 +228,8 @@ class MeanGroup(LongPanelModel):
         pooled = "If the slopes can be taken as equal, use an estimator for short panels."
         if self.correction == "jackknife":
             return f"More entities do not help. {pooled}"
+        if self._is_automatic:
+            return pooled
         if self.correction is not None:
             return f"Compare correction='jackknife', whose intervals are wider. {pooled}"
         has_gaps = (count_spells(regressions.rows) > 1).any()
@@ -212,7 +239,7 @@ class MeanGroup(LongPanelModel):
 
     def describe(self) -> dict[str, object]:
         """Return the correction and the averages, for the summary."""
-        correction = _CORRECTIONS[self.correction]
+        correction = CORRECTIONS[self.correction]
         if self.correction is None and read_dynamics(self.design).is_dynamic:
             correction = "none, so the estimates have a bias of order 1/T"
         return {"Correction": correction} | super().describe()
@@ -222,12 +249,15 @@ def _refit(model: MeanGroup, _: IntArray | None) -> pd.Series:
     return model._estimate(model.regressions()).means()
 
 
-def _without_errors(regressions: Regressions, estimates: EntityEstimates) -> dict[str, str]:
+def _without_errors(
+    regressions: Regressions, estimates: EntityEstimates, no_interval: str
+) -> dict[str, str]:
     """Give the reason for each of the means whose spread over entities tells nothing."""
     fits, used, names = regressions.fits, regressions.used, estimates.names
     reason = cautions.why_no_errors(regressions, bool(fits.exact[used].all()))
     if not reason and np.all(np.ptp(fits.resid[:, used], axis=1) <= _SAME * fits.rss.max() ** 0.5):
         reason = "The entities are copies of one another. Check entity=."
+    reason = reason or no_interval
     return dict.fromkeys(names, reason) if reason else estimates.lone_figures()
 
 
@@ -238,7 +268,7 @@ def mean_group(
     *,
     entity: Hashable | None = None,
     time: Hashable | None = None,
-    correction: Literal["kp1", "kp2", "dbc1", "dbc2", "jackknife"] | None = None,
+    correction: Literal["auto", "kp1", "kp2", "dbc1", "dbc2", "jackknife"] | None = "auto",
     cce: Averaged = False,
     cce_lags: AverageLags = 0,
     averages: Averages = "net",
@@ -257,7 +287,10 @@ def mean_group(
         One row for each entity and date, in any order: pandas or polars.
     entity, time : str, optional
         Columns or index levels; by default the two levels of the index.
-    correction : {None, "kp1", "kp2", "dbc1", "dbc2", "jackknife"}
+    correction : {"auto", None, "kp1", "kp2", "dbc1", "dbc2", "jackknife"}
+        With a lag of the dependent variable, "auto" takes the second-order jackknife. Entities
+        that are too short for it get "dbc2" or "jackknife", or else no interval. None is the
+        uncorrected estimator of Stata and plm.
         "kp1" and "kp2" remove each entity's bias to order 1/T and 1/T^2. "dbc1" and "dbc2" give
         the same coefficients, and correct the long run directly. All four cover one lag of the
         dependent variable, strictly exogenous regressors and no gaps. "jackknife" compares the

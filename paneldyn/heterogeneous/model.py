@@ -21,8 +21,11 @@ from paneldyn.formula import Specification, parse
 from paneldyn.formula.names import find_name
 from paneldyn.formula.spec import INTERCEPT, TREND
 from paneldyn.formula.syntax import quote
+from paneldyn.heterogeneous import automatic
 from paneldyn.heterogeneous.engine.averages import AverageChoice
+from paneldyn.heterogeneous.engine.bias import has_lag_bias
 from paneldyn.heterogeneous.engine.date_means import Averages, is_balanced, own_terms
+from paneldyn.heterogeneous.engine.estimates import PARTS
 from paneldyn.heterogeneous.engine.regressions import Regressions, select_regressions
 from paneldyn.panel import Frequency
 from paneldyn.panel.frame import names_in
@@ -37,6 +40,8 @@ class LongPanelModel(PanelModel):
 
     Attributes
     ----------
+    correction : str or None
+        As the user chose it. In the model of a fit, "auto" is replaced by what it led to.
     cce, cce_lags : bool, int
         Whether each entity's regression has cross-section averages, and how many lags of them.
     averaged : tuple of str or None
@@ -50,6 +55,9 @@ class LongPanelModel(PanelModel):
     allows_instruments = False
 
     correction: str | None = None
+    # Whether "auto" chose the correction, and why it gives no interval if it gives none.
+    _is_automatic = False
+    _no_interval = ""
     cce = False
     cce_lags = 0
     _is_balanced = True
@@ -94,6 +102,27 @@ class LongPanelModel(PanelModel):
                 "TimeEffects. Remove them: pooled_cce, and mean_group with cce=True, absorb "
                 "common shocks."
             )
+
+    def _choose_correction(self, correction: str | None, offered: Sequence[str] = ()) -> None:
+        """Check the option `correction`. Without a lag of y, "auto" has nothing to correct."""
+        self.correction = one_of("correction", correction, ["auto", None, *offered])
+        if correction == "auto" and not has_lag_bias(read_dynamics(self.design)):
+            self.correction = None
+
+    def _chosen(self, correction: str | None, no_interval: str = "", **changes: Any) -> Self:
+        """Return the model with the correction that "auto" chose, which resamples then keep."""
+        return self._with(
+            correction=correction, _is_automatic=True, _no_interval=no_interval, **changes
+        )
+
+    @property
+    def _parts(self) -> int:
+        """The most parts into which the correction splits an entity's rows."""
+        return PARTS.get(self.correction, 1)
+
+    def _narrowed(self, whole: Regressions) -> Regressions:
+        """Return `regressions`, given those that were selected for no correction."""
+        return whole if automatic.splits_all(whole, self._parts) else self.regressions()
 
     def _choose_averages(self, cce: Averaged, lags: AverageLags, averages: Averages) -> None:
         """Check the options `cce`, `cce_lags` and `averages`, and keep them."""
@@ -163,9 +192,8 @@ class LongPanelModel(PanelModel):
 
     def regressions(self) -> Regressions:
         """Return the entities' own regressions, before any correction or pooling."""
-        halves = self.correction == "jackknife"
         return select_regressions(
-            self.design_with_data(), self._fixed, self._averages, halves, self._needs_variances
+            self.design_with_data(), self._fixed, self._averages, self._parts, self._needs_variances
         )
 
     def _entity_covariance(
@@ -198,7 +226,10 @@ class LongPanelModel(PanelModel):
             return covariance
         if clusters is not None:
             words += f", clustered by {choice.cluster_name}, {count:,} clusters"
-        matrix, df = covariance.matrix * count / (count - 1), count - 1 if small else None
+        matrix, df = (
+            covariance.matrix * count / (count - 1),
+            count - 1 if small or self._is_automatic else None,
+        )
         return replace(covariance, matrix=matrix, description=words, df=df)
 
     def describe(self) -> dict[str, object]:

@@ -11,16 +11,16 @@ import pandas as pd
 from scipy import special
 
 from paneldyn._linalg import VANISHED
-from paneldyn._options import one_of
 from paneldyn._typing import FloatArray, IntArray, Namespace, Seed, Subset
-from paneldyn.core.covariance import Covariance, choose_covariance
+from paneldyn.core.covariance import Covariance, CovarianceChoice, choose_covariance
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import BiasWarning, IdentificationError, PanelWarning, listing
-from paneldyn.heterogeneous import cautions
+from paneldyn.heterogeneous import automatic, cautions
 from paneldyn.heterogeneous.engine.bias import has_lag_bias, remaining_bias
 from paneldyn.heterogeneous.engine.date_means import Averages
+from paneldyn.heterogeneous.engine.double_filter import double_filter
 from paneldyn.heterogeneous.engine.pooled_slopes import (
     PooledFit,
     pooled_fits,
@@ -31,6 +31,8 @@ from paneldyn.heterogeneous.engine.regressions import Regressions
 from paneldyn.heterogeneous.model import Averaged, AverageLags, LongPanelModel
 from paneldyn.heterogeneous.results import LongPanelResults
 from paneldyn.panel import Frequency, Sample
+
+_FILTER = "double filter"
 
 
 class PooledCCE(LongPanelModel):
@@ -59,25 +61,24 @@ class PooledCCE(LongPanelModel):
         endog: Any,
         exog: Any = None,
         *,
-        correction: Literal["jackknife"] | None = None,
+        correction: Literal["auto", "jackknife"] | None = "auto",
         cce: Averaged = True,
         cce_lags: AverageLags = 0,
         averages: Averages = "net",
         **options: Unpack[DataOptions],
     ) -> None:
-        self.correction = one_of("correction", correction, [None, "jackknife"])
         super().__init__(endog, exog, **options)
+        self._choose_correction(correction, ["jackknife"])
         self._choose_averages(cce, cce_lags, averages)
         if not self.cce:
             raise ValueError("pooled_cce needs averages. For pooled slopes without, use within.")
 
     def pooled_regressions(self) -> Regressions:
         """Return the rows and columns in use. An entity may be too short for slopes of its own."""
-        halves = self.correction is not None
-        return select_pooled(self.design_with_data(), self._fixed, self._averages, halves)
+        return select_pooled(self.design_with_data(), self._fixed, self._averages, self._parts)
 
     def _fits(self) -> list[PooledFit]:
-        return pooled_fits(self.pooled_regressions(), halves=self.correction is not None)
+        return pooled_fits(self.pooled_regressions(), halves=self.correction == "jackknife")
 
     def fit(
         self,
@@ -95,12 +96,13 @@ class PooledCCE(LongPanelModel):
         ----------
         cov_type : {"robust", "clustered", "bootstrap"}
             "robust" is Pesaran's nonparametric covariance, from the spread of the entities' own
-            slopes. If some entity has none, and after the jackknife, it is from the entities'
+            slopes. If some entity has none, and after a correction, it is from the entities'
             scores instead. "bootstrap" resamples entities.
         clusters : str or Series
             For "clustered" or "bootstrap": a column that nests entities.
         small : bool
             Use t and F tests, with one degree of freedom less than the entities or clusters.
+            A fit that "auto" corrects always does.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
         """
@@ -108,10 +110,31 @@ class PooledCCE(LongPanelModel):
         choice = choose_covariance(
             self, cov_type, clusters, reps, seed, n_jobs, available=available, small=small
         )
-        fits = whole, *halves = self._fits()
+        fits = self._fits()
+        if self.correction != "auto":
+            return self._fit(fits, choice, small)
+        if not has_lag_bias(fits[0].regressions.dynamics):  # the lag was dropped
+            return self._with(correction=None)._fit(fits, choice, small)
+        if not (reason := automatic.why_no_filter(fits[0].regressions)):
+            try:
+                return self._chosen(_FILTER)._fit(fits, choice, small)
+            except IdentificationError as error:
+                reason = str(error)
+        return self._chosen(None, reason)._fit(fits, choice, small)
+
+    def _fit(
+        self, fits: list[PooledFit], choice: CovarianceChoice, small: bool
+    ) -> PooledCCEResults:
+        whole, *halves = fits
         regressions, params = whole.regressions, _slopes(fits)
         used = regressions.used
-        if halves or whole.entity_slopes is None:
+        uncorrected = None
+        if self.correction == _FILTER:
+            slopes, influence = double_filter(whole)
+            params, influence = pd.Series(slopes, params.index), influence[:, used]
+            uncorrected = pd.concat([params, _slopes(fits)], axis=1)
+            words = "robust, from the entities' scores"
+        elif halves or whole.entity_slopes is None:
             influence = _jackknife([fit.influence(fit.params) for fit in fits])[:, used]
             words = "robust, from the entities' scores"
         else:
@@ -122,7 +145,7 @@ class PooledCCE(LongPanelModel):
         )
         scale = self.design.magnitudes[self.design.dependents[0]]
         is_exact = np.abs(whole.residuals(whole.params)).max() <= VANISHED * scale
-        if reason := cautions.why_no_errors(regressions, is_exact):
+        if reason := cautions.why_no_errors(regressions, is_exact) or self._no_interval:
             reasons = dict.fromkeys(regressions.slopes, reason)
             covariance = cautions.withhold(covariance, regressions.slopes, reasons)
         return PooledCCEResults(
@@ -133,6 +156,7 @@ class PooledCCE(LongPanelModel):
             regressions.sample(),
             list(self._warnings(fits, params.to_numpy(), covariance.matrix)),
             choice.clusters,
+            uncorrected,
         )
 
     def _warnings(
@@ -148,6 +172,9 @@ class PooledCCE(LongPanelModel):
         dynamics = read_dynamics(self.design, regressions.slopes)
         if not has_lag_bias(dynamics):
             return
+        if self.correction == _FILTER:
+            yield from _unequal_slopes(whole, covariance)
+            return
         of_halves = [half.bias(dynamics) for half in halves]
         bias = remaining_bias(dynamics, params, whole.bias(dynamics), halves=of_halves)
         advice = "More entities do not help." if halves else "Use correction='jackknife'."
@@ -156,7 +183,8 @@ class PooledCCE(LongPanelModel):
 
     def describe(self) -> dict[str, object]:
         """Return the correction and the averages, for the summary."""
-        correction = {"Correction": "half-panel jackknife"} if self.correction else {}
+        words = {"jackknife": "half-panel jackknife", _FILTER: _FILTER}
+        correction = {"Correction": words[self.correction]} if self.correction in words else {}
         return {**correction, **super().describe()}
 
 
@@ -185,9 +213,11 @@ class PooledCCEResults(LongPanelResults):
         sample: Sample,
         warnings: Sequence[str | PanelWarning],
         clusters: IntArray | None,
+        uncorrected: pd.DataFrame | None,
     ) -> None:
         super().__init__(model, params, covariance, sample, warnings)
         self._entity_terms, self._clusters = influence, clusters
+        self._uncorrected = uncorrected
 
     def _entity_influence(self) -> pd.DataFrame:
         return self._entity_terms
@@ -210,7 +240,10 @@ def _slopes(fits: Sequence[PooledFit]) -> pd.Series:
 
 
 def _refit(model: PooledCCE, _: IntArray | None) -> pd.Series:
-    return _slopes(model._fits())
+    fits = model._fits()
+    if model.correction == _FILTER:
+        return pd.Series(double_filter(fits[0])[0], fits[0].regressions.slopes)
+    return _slopes(fits)
 
 
 def _unequal_slopes(fit: PooledFit, covariance: FloatArray) -> Iterator[BiasWarning]:
@@ -236,7 +269,7 @@ def pooled_cce(
     *,
     entity: Hashable | None = None,
     time: Hashable | None = None,
-    correction: Literal["jackknife"] | None = None,
+    correction: Literal["auto", "jackknife"] | None = "auto",
     cce: Averaged = True,
     cce_lags: AverageLags = 0,
     averages: Averages = "net",
@@ -257,8 +290,10 @@ def pooled_cce(
         One row for each entity and date, in any order: pandas or polars.
     entity, time : str, optional
         Columns or index levels; by default the two levels of the index.
-    correction : {None, "jackknife"}
-        The half-panel jackknife removes the bias of order 1/T that a lag of y brings.
+    correction : {"auto", None, "jackknife"}
+        A lag of y brings a bias of order 1/T. "auto" then removes it by a double filter, which is
+        this package's own, and gives no interval below 30 rows. "jackknife" is the published
+        half-panel jackknife, and None is Pesaran's estimator.
     cce : True or list of str
         The variables to average, which need not be in the formula. By default the dependent
         variable and every regressor.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 from scipy import linalg
 
 from paneldyn._typing import FloatArray, IntArray, Namespace, Seed, Subset
-from paneldyn.core.covariance import Covariance, choose_covariance
+from paneldyn.core.covariance import Covariance, CovarianceChoice, choose_covariance
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
 from paneldyn.display.summary import coefficient_table
@@ -19,28 +20,42 @@ from paneldyn.dynamics.distributed_lags import DistributedLag
 from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
 from paneldyn.dynamics.long_run import Interval
 from paneldyn.dynamics.stability import are_stable
-from paneldyn.errors import FormulaError, PanelWarning, listing
+from paneldyn.errors import (
+    FormulaError,
+    IdentificationError,
+    NotApplicableError,
+    PanelWarning,
+    listing,
+)
 from paneldyn.formula.lags import read_lags
 from paneldyn.formula.names import find_name
-from paneldyn.heterogeneous import cautions
+from paneldyn.heterogeneous import automatic, cautions
 from paneldyn.heterogeneous.engine.bias import mean_bias, remaining_bias
 from paneldyn.heterogeneous.engine.common_long_run import (
     Profile,
     Unrestricted,
+    jackknife_long_run,
     maximise,
     total_loadings,
 )
 from paneldyn.heterogeneous.engine.estimates import (
+    PARTS,
     EntityEstimates,
     adjustment_speed,
+    estimate_entities,
     mean_influence,
 )
 from paneldyn.heterogeneous.engine.regressions import Regressions
+from paneldyn.heterogeneous.mean_group import CORRECTIONS
 from paneldyn.heterogeneous.model import LongPanelModel, variable_names
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.panel import Frequency, Sample
 
 _EXAMPLE = "such as 'D.y ~ L.y + x + D.x' or 'y ~ L.y + x + L.x'"
+_NO_MAXIMUM = (
+    "The bias of order 1/T cannot be removed, since a part of the rows determines no long run. "
+    "correction=None gives the usual interval, which covers too seldom. Compare mean_group."
+)
 _FEW_ROWS = 60
 _UNDERSTATED = 1.3
 
@@ -65,6 +80,8 @@ class PooledMeanGroup(LongPanelModel):
 
     title = "Pooled mean group"
     _needs_variances = True
+    # The correction of the mean coefficients, where "auto" corrects the long run.
+    _short_run: str | None = None
 
     def __init__(
         self,
@@ -72,11 +89,13 @@ class PooledMeanGroup(LongPanelModel):
         exog: Any = None,
         *,
         common: Sequence[str] | None = None,
+        correction: Literal["auto"] | None = "auto",
         **options: Unpack[DataOptions],
     ) -> None:
         super().__init__(endog, exog, **options)
         self.common = None if common is None else variable_names("common", common)
         self._common_variables(read_dynamics(self.design))
+        self._choose_correction(correction)
 
     def _common_variables(self, dynamics: Dynamics) -> list[DistributedLag]:
         """List the variables with a common long run, or say why the model has none."""
@@ -130,7 +149,7 @@ class PooledMeanGroup(LongPanelModel):
     def fit(
         self,
         *,
-        cov_type: Literal["unadjusted", "robust", "clustered", "bootstrap"] = "unadjusted",
+        cov_type: Literal["unadjusted", "robust", "clustered", "bootstrap"] | None = None,
         clusters: Any = None,
         small: bool = False,
         reps: int | None = None,
@@ -142,28 +161,109 @@ class PooledMeanGroup(LongPanelModel):
         Parameters
         ----------
         cov_type : {"unadjusted", "robust", "clustered", "bootstrap"}
-            "unadjusted" gives xtpmg's standard errors. For the long run they come from the
+            The default is "robust", or "unadjusted" with ``correction=None``. "unadjusted" gives
+            xtpmg's figures, and so implies no correction. For the long run its errors are from the
             likelihood, and are too small unless the panel is very long. For the other
             coefficients they come from the spread of the entities' estimates.
-            "bootstrap" resamples entities, and is the one to report. "robust" is the sandwich
-            over entities, its quick approximation.
+            "bootstrap" resamples entities. "robust" is the sandwich over entities.
         clusters : str or Series
             For "clustered" or "bootstrap": a column that nests entities.
         small : bool
             Use t and F tests, with one degree of freedom less than the entities or clusters.
+            A fit that "auto" corrects always does.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
         """
+        if cov_type is None:
+            cov_type = "robust" if self.correction or self._is_automatic else "unadjusted"
         choice = choose_covariance(self, cov_type, clusters, reps, seed, n_jobs, small=small)
+        if cov_type == "unadjusted":
+            model = self._with(
+                correction=None, _is_automatic=False, _no_interval="", _short_run=None
+            )
+            return model._fit_uncorrected(model.regressions(), choice, small)
         regressions = self.regressions()
+        if self.correction is None:
+            return self._fit_uncorrected(regressions, choice, small)
+        if self.correction != "auto":
+            return self._fit_corrected(regressions, choice)
+        is_wide = regressions.used.sum() > automatic.MOST_FOR_HALVES
+        correction = "thirds" if is_wide else "jackknife"
+        if not automatic.can_split(regressions, PARTS[correction]):
+            model = self._chosen(None, automatic.why_no_interval(regressions, is_corrected=False))
+            return model._fit_uncorrected(regressions, choice, small)
+        model = self._chosen(
+            correction,
+            automatic.why_no_interval(regressions, is_corrected=True),
+            _short_run=automatic.mean_group_correction(regressions) or correction,
+        )
+        try:
+            return model._fit_corrected(model._narrowed(regressions), choice)
+        except (IdentificationError, np.linalg.LinAlgError):
+            return self._chosen(None, _NO_MAXIMUM)._fit_uncorrected(regressions, choice, small)
+
+    @property
+    def _parts(self) -> int:
+        return max(super()._parts, PARTS.get(self._short_run, 1))
+
+    def _correct(
+        self, regressions: Regressions, plain: EntityEstimates, best: Profile
+    ) -> tuple[EntityEstimates, FloatArray]:
+        """Return the corrected estimates, and the influence on the long run by entities."""
+        common = self._common_variables(regressions.dynamics)
+        long_run, influence = jackknife_long_run(regressions, common, best, PARTS[self.correction])
+        params = estimate_entities(regressions, self._short_run).params
+        return replace(plain, params=params, long_run=0 * plain.long_run + long_run), influence
+
+    def _fit_corrected(
+        self, regressions: Regressions, choice: CovarianceChoice
+    ) -> PooledMeanGroupResults:
+        plain, best, rival = self._estimate(regressions)
+        estimates, on_long_run = self._correct(regressions, plain, best)
+        # Each entity's step already allows for its own weight, so it needs no N / (N - 1).
+        on_long_run *= np.sqrt(1 - 1 / len(plain.params))
+        influence = np.vstack([mean_influence(estimates.params.to_numpy()).T, on_long_run])
+        joint = self._entity_covariance(
+            choice,
+            regressions,
+            estimates.means(),
+            influence,
+            _refit,
+            words="robust, from the entities' scores",
+            small=False,
+        )
+        warnings = list(self._warnings(regressions, regressions.dynamics, plain, best, rival))
+        if self._short_run == "dbc2":
+            warnings.append(cautions.STRICTLY_EXOGENOUS)
+        return PooledMeanGroupResults(
+            self,
+            estimates,
+            self._withhold(joint, estimates),
+            regressions.sample(),
+            warnings,
+            choice.clusters,
+            best.llf,
+            plain,
+            pd.DataFrame(on_long_run.T, plain.long_run.index, plain.long_run.columns),
+        )
+
+    def _withhold(self, joint: Covariance, estimates: EntityEstimates) -> Covariance:
+        reasons = estimates.lone_figures()
+        if self._no_interval:
+            reasons = dict.fromkeys(estimates.names, self._no_interval)
+        return cautions.withhold(joint, estimates.names, reasons)
+
+    def _fit_uncorrected(
+        self, regressions: Regressions, choice: CovarianceChoice, small: bool
+    ) -> PooledMeanGroupResults:
         dynamics = regressions.dynamics
         estimates, best, rival = self._estimate(regressions)
         warnings = list(self._warnings(regressions, dynamics, estimates, best, rival))
-        if cov_type == "unadjusted":
+        if choice.cov_type == "unadjusted":
             matrix = self._usual_covariance(dynamics, estimates, best)
             words = "the likelihood's for the long run, and the entities' spread for the rest"
             df = len(estimates.params) - 1 if small else None
-            joint = Covariance(matrix, cov_type, words, df)
+            joint = Covariance(matrix, choice.cov_type, words, df)
             warnings += _usual_errors_caution(best)
         else:
             joint = self._entity_covariance(
@@ -175,7 +275,7 @@ class PooledMeanGroup(LongPanelModel):
                 words="robust, from the entities' scores",
                 small=small,
             )
-        joint = cautions.withhold(joint, estimates.names, estimates.lone_figures())
+        joint = self._withhold(joint, estimates)
         warnings += _bias_caution(regressions, dynamics, best, joint.matrix)
         return PooledMeanGroupResults(
             self, estimates, joint, regressions.sample(), warnings, choice.clusters, llf=best.llf
@@ -237,7 +337,11 @@ class PooledMeanGroup(LongPanelModel):
     def describe(self) -> dict[str, object]:
         """Return the variables with a common long run, for the summary."""
         common = self._common_variables(read_dynamics(self.design, self.param_names))
-        return {"Common long run": listing((variable.label for variable in common), 12)}
+        found: dict[str, object] = {"Common long run": listing((x.label for x in common), 12)}
+        if self._short_run is not None:
+            found["Correction"] = CORRECTIONS[self.correction]
+            found["Short run"] = f"the mean group's, corrected: {CORRECTIONS[self._short_run]}"
+        return found
 
 
 class PooledMeanGroupResults(MeanGroupResults):
@@ -245,16 +349,17 @@ class PooledMeanGroupResults(MeanGroupResults):
 
     `params` has the mean coefficient of each term of the formula, as after `mean_group`. So in
     ``D.y ~ L.y + x`` the coefficient of x is the speed of adjustment times the long-run effect.
-    `long_run` gives that effect.
+    `long_run` gives that effect. After ``correction="auto"`` they are those of the corrected
+    `mean_group`, which does not impose the common long run.
 
     Attributes
     ----------
     entity_params : DataFrame
-        Each entity's coefficients, under the restriction of a common long run.
+        Each entity's coefficients; with no correction, under the restriction of a common long run.
     entity_adjustment : Series
         Each entity's adjustment coefficient, which is negative if it returns to the long run.
     llf : float
-        The Gaussian log-likelihood.
+        The Gaussian log-likelihood at its maximum, before any correction.
 
     Examples
     --------
@@ -267,6 +372,8 @@ class PooledMeanGroupResults(MeanGroupResults):
 
     _long_run_title = "Long run, common to all entities"
     _is_outdated = False
+    _default_method = "mean_of_ratios"
+    _on_long_run: pd.DataFrame | None = None
 
     def __init__(
         self,
@@ -277,9 +384,11 @@ class PooledMeanGroupResults(MeanGroupResults):
         warnings: Sequence[str | PanelWarning],
         clusters: IntArray | None,
         llf: float,
+        uncorrected: EntityEstimates | None = None,
+        on_long_run: pd.DataFrame | None = None,
     ) -> None:
-        super().__init__(model, estimates, joint, sample, warnings, clusters)
-        self._llf = llf
+        super().__init__(model, estimates, joint, sample, warnings, clusters, (), uncorrected)
+        self._llf, self._on_long_run = llf, on_long_run
         # Unstable entities count in the likelihood like the others, and the fit has named them.
         self._no_long_run = "" if estimates.has_long_run else cautions.UNSTABLE_MEANS
 
@@ -305,16 +414,24 @@ class PooledMeanGroupResults(MeanGroupResults):
         self,
         alpha: float = 0.05,
         *,
-        method: Literal["mean_of_ratios", "ratio_of_means"] = "mean_of_ratios",
+        method: Literal["mean_of_ratios", "ratio_of_means"] | None = None,
         interval: Interval | None = None,
     ) -> pd.DataFrame:
         """Return the common long-run effects.
 
-        Both of `mean_group`'s methods give the same for them. "ratio_of_means" also lists the
-        variables whose long run is not common.
+        "ratio_of_means" gives the long run of `params` instead, also for the variables whose long
+        run is not common. With no correction, both methods give the same for those whose is.
         """
         table = super().long_run(alpha, method=method, interval=interval)
-        return table.rename_axis(columns=None) if method == "mean_of_ratios" else table
+        return table if method == "ratio_of_means" else table.rename_axis(columns=None)
+
+    def _long_run_influence(self) -> pd.DataFrame:
+        if self._on_long_run is None:
+            raise NotApplicableError(
+                "A corrected pooled mean group cannot be tested against an uncorrected one. "
+                "Compare it with mean_group."
+            )
+        return self._on_long_run
 
     def facts(self) -> dict[str, Any]:
         """Return what a table says about the fit below its coefficients, by label."""
@@ -331,7 +448,9 @@ class PooledMeanGroupResults(MeanGroupResults):
 
 
 def _refit(model: PooledMeanGroup, _: IntArray | None) -> pd.Series:
-    return model._estimate(model.regressions())[0].means()
+    regressions = model.regressions()
+    plain, best, _rival = model._estimate(regressions)
+    return (model._correct(regressions, plain, best)[0] if model.correction else plain).means()
 
 
 def _usual_errors_caution(best: Profile) -> Iterator[str]:
@@ -371,6 +490,7 @@ def pooled_mean_group(
     entity: Hashable | None = None,
     time: Hashable | None = None,
     common: Sequence[str] | None = None,
+    correction: Literal["auto"] | None = "auto",
     subset: Subset = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
@@ -393,6 +513,10 @@ def pooled_mean_group(
     common : list of str, optional
         The variables whose long run is common, as in xtpmg's ``lr()``. By default all are, except
         those that enter only in differences.
+    correction : {"auto", None}
+        "auto" jackknifes the long run, by halves up to 100 entities and by thirds beyond, and
+        takes the other coefficients from the corrected `mean_group`. Entities that are too short
+        for that get no interval. None is the maximum likelihood estimator of xtpmg.
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags.
     freq : number or str, optional
@@ -424,6 +548,7 @@ def pooled_mean_group(
         entity=entity,
         time=time,
         common=common,
+        correction=correction,
         subset=subset,
         freq=freq,
         eval_env=eval_env,

@@ -14,10 +14,17 @@ from paneldyn._options import one_of
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.core.panel_results import PanelResults
-from paneldyn.display.summary import coefficient_table, prose_table
+from paneldyn.display.summary import coefficient_table, number, prose_table
 from paneldyn.display.table import Table
 from paneldyn.dynamics.long_run import Interval, with_remark
-from paneldyn.errors import BiasWarning, IdentificationError, PanelWarning, listing, warn
+from paneldyn.errors import (
+    BiasWarning,
+    FormulaError,
+    IdentificationError,
+    PanelWarning,
+    listing,
+    warn,
+)
 from paneldyn.heterogeneous import cautions
 from paneldyn.heterogeneous.engine import dependence, pooled_slopes
 from paneldyn.heterogeneous.engine.estimates import (
@@ -42,6 +49,8 @@ class LongPanelResults(PanelResults):
     _stored: ClassVar[tuple[str, ...]] = (*PanelResults._stored, "_diagnostics")
     # The code of each entity's cluster, if the covariance has clusters.
     _clusters: IntArray | None = None
+    # The estimates after and before the correction that "auto" chose, as two columns.
+    _uncorrected: pd.DataFrame | None = None
 
     def _fitted_grid(self) -> FloatArray:
         design = self.model.design_with_data()
@@ -95,11 +104,19 @@ class LongPanelResults(PanelResults):
         correction = self.model.correction
         return super().facts() | ({} if correction is None else {"Correction": correction})
 
+    def _details(self) -> list[Table]:
+        if (both := self._uncorrected) is None or self.model.correction is None:
+            return super()._details()
+        rows = [(str(name), *map(number, row)) for name, row in both.iterrows()]
+        title = "Beside the estimates of correction=None, which Stata prints"
+        return [Table(rows, ["", "corrected", "uncorrected"], title), *super()._details()]
+
 
 class MeanGroupResults(LongPanelResults):
     """The means of the entities' estimates, and those estimates themselves.
 
-    `resid`, `fittedvalues` and `predict` use each entity's own coefficients.
+    `resid`, `fittedvalues` and `predict` use each entity's own coefficients. After "auto" they
+    and `unstable_entities` use the uncorrected ones, as the correction is precise only on average.
 
     Attributes
     ----------
@@ -107,7 +124,7 @@ class MeanGroupResults(LongPanelResults):
         Each entity's coefficients, after any correction. `params` is their mean. A coefficient that
         an entity's rows do not determine is NaN, and its mean is over the other entities.
     entity_long_run : DataFrame
-        Each entity's long-run effects, NaN if it is explosive. `long_run()` shows their mean.
+        Each entity's long-run effects, NaN if it is explosive. See `long_run`.
     unstable_entities : Index or None
         The entities whose estimates have a root of 1 or more, and `n_unstable` their number.
         Both are None if the dependent variable enters other than by its lags, or if the left side
@@ -129,6 +146,7 @@ class MeanGroupResults(LongPanelResults):
     _no_long_run = ""
     _has_long_run = True
     _long_run_title: ClassVar[str] = "Long run: the mean of the entities' ratios"
+    _uncorrected_entity_params: pd.DataFrame | None = None
 
     def __init__(
         self,
@@ -139,6 +157,7 @@ class MeanGroupResults(LongPanelResults):
         warnings: Sequence[str | PanelWarning],
         clusters: IntArray | None = None,
         long_run_doubts: Sequence[PanelWarning] = (),
+        uncorrected: EntityEstimates | None = None,
     ) -> None:
         """Take the `joint` covariance of the mean coefficients and the long-run effects."""
         k = estimates.params.shape[1]
@@ -149,19 +168,41 @@ class MeanGroupResults(LongPanelResults):
         covariance = replace(joint, matrix=joint.matrix[:k, :k], draws=draws, withheld=withheld)
         super().__init__(model, estimates.params.mean(), covariance, sample, warnings)
         self.entity_params, self.entity_long_run = estimates.params, estimates.long_run
-        self.unstable_entities = estimates.unstable
-        self.n_unstable = None if estimates.unstable is None else len(estimates.unstable)
+        self.unstable_entities = unstable = (uncorrected or estimates).unstable
+        self.n_unstable = None if unstable is None else len(unstable)
         self._clusters, self._long_run_covariance = clusters, joint.matrix[k:, k:]
         self._has_long_run = estimates.has_long_run
         self._no_long_run = cautions.unstable_entities(estimates)
         self._long_run_errors = np.sqrt(np.diag(self._long_run_covariance))
         self._long_run_doubts = tuple((str(d), isinstance(d, BiasWarning)) for d in long_run_doubts)
+        if uncorrected is not None:
+            self._uncorrected_entity_params = uncorrected.params
+            sides = [self._shown(each) for each in (estimates, uncorrected)]
+            self._uncorrected = pd.concat(sides, axis=1)
+
+    def _shown(self, estimates: EntityEstimates) -> pd.Series:
+        """Return the mean coefficients, and the long run that `long_run()` would give."""
+        means, params = estimates.means(), estimates.params.mean().to_numpy()
+        if self._default_method == "ratio_of_means" and not estimates.long_run.empty:
+            is_stable = self._dynamics.is_stable(params)
+            means.iloc[len(params) :] = self._dynamics.long_run(params) if is_stable else np.nan
+        return means
+
+    @property
+    def _default_method(self) -> str:
+        return "ratio_of_means" if self.model._is_automatic else "mean_of_ratios"
+
+    @property
+    def _own_params(self) -> pd.DataFrame:
+        """The coefficients of each entity's residuals and predictions."""
+        plain = self._uncorrected_entity_params
+        return self.entity_params if plain is None else plain
 
     def long_run(
         self,
         alpha: float = 0.05,
         *,
-        method: Literal["mean_of_ratios", "ratio_of_means"] = "mean_of_ratios",
+        method: Literal["mean_of_ratios", "ratio_of_means"] | None = None,
         interval: Interval | None = None,
     ) -> pd.DataFrame:
         """Return each regressor's long-run effect.
@@ -172,7 +213,8 @@ class MeanGroupResults(LongPanelResults):
             The mean of the entities' own long-run effects, which "dbc1", "dbc2" and the
             jackknife correct directly; or the long run of the mean coefficients. One
             entity with a root near 1 can dominate the first. The second is steadier, but is a
-            different quantity when the dynamics differ.
+            different quantity when the dynamics differ. The default is the second after
+            ``correction="auto"`` with a lag of y, and otherwise the first.
         interval : {"fieller", "delta"}
             For "ratio_of_means", as in `PanelResults.long_run`.
 
@@ -182,7 +224,8 @@ class MeanGroupResults(LongPanelResults):
             The columns of `tidy`. Their name, which prints in the corner, says which method it
             shows.
         """
-        if one_of("method", method, ("mean_of_ratios", "ratio_of_means")) == "ratio_of_means":
+        chosen = self._default_method if method is None else method
+        if one_of("method", chosen, ("mean_of_ratios", "ratio_of_means")) == "ratio_of_means":
             return with_remark(super().long_run(alpha, interval=interval), "ratio of the means")
         if interval not in (None, "delta"):
             raise ValueError(f"interval={interval!r} does not apply to method='mean_of_ratios'.")
@@ -211,12 +254,17 @@ class MeanGroupResults(LongPanelResults):
         return self._inference(means.to_numpy(float), self._long_run_errors, means.index, alpha)
 
     def _long_run_estimates(self) -> tuple[pd.Series, pd.DataFrame]:
-        """Return the figures of `long_run()` and their covariance, for `hausman`."""
+        """Return the means of `entity_long_run` and their covariance, for `hausman`."""
         self._dynamics.require_linear()
         ratios, covariance = self.entity_long_run, self._long_run_covariance
         if covariance is None:  # results that were saved without it
             covariance = ratios.corr().to_numpy() * np.outer(*[self._long_run_errors] * 2)
         return self._mean_long_run, pd.DataFrame(covariance, ratios.columns, ratios.columns)
+
+    def _long_run_influence(self) -> pd.DataFrame:
+        """Return how each entity moves `_long_run_estimates`, with a row for each."""
+        ratios = self.entity_long_run
+        return pd.DataFrame(mean_influence(ratios.to_numpy()), ratios.index, ratios.columns)
 
     def _entity_influence(self) -> pd.DataFrame:
         params = self.entity_params
@@ -224,7 +272,7 @@ class MeanGroupResults(LongPanelResults):
 
     def _residual_grid(self) -> FloatArray:
         regressions = self.model.regressions()
-        return entity_residuals(regressions, self.entity_params[regressions.names].to_numpy().T)
+        return entity_residuals(regressions, self._own_params[regressions.names].to_numpy().T)
 
     def predict(self, exog: Any = None, transform: bool = True, *, data: Any = None) -> pd.Series:
         """Return `fittedvalues`, or the same for each row of a new frame.
@@ -240,7 +288,7 @@ class MeanGroupResults(LongPanelResults):
         dropped = [label for group in self.sample.dropped_entities.values() for label in group]
         if len(unseen := entities[~entities.isin([*self.entity_params.index, *dropped])]):
             warn(f"The entities {listing(unseen)} were not in the fit, so they get NaN.")
-        params = self.entity_params.reindex(entities)
+        params = self._own_params.reindex(entities)
         grids = {name: design.grids[name] for name in params.columns}
         # A column of zeros needs no coefficient.
         terms = (np.where(x == 0, 0.0, params[name].to_numpy() * x) for name, x in grids.items())
@@ -265,11 +313,26 @@ class MeanGroupResults(LongPanelResults):
         coefficients, *rest = super()._body(alpha)
         if not self._dynamics.is_dynamic:
             return [coefficients, *rest]
+        if self._default_method == "ratio_of_means":
+            return [coefficients, *self._ratio_of_means_tables(alpha), *rest]
         table = self._mean_of_ratios(alpha)
         long_run = coefficient_table(table, alpha, self.use_t, self._long_run_title)
         doubts = [_OUTDATED] if self._is_outdated else [text for text, _ in self._long_run_doubts]
         notes = prose_table("", [*filter(None, [self._no_long_run]), *doubts])
         return [coefficients, long_run, notes, *rest]
+
+    def _ratio_of_means_tables(self, alpha: float) -> list[Table]:
+        if self.entity_long_run.empty:
+            return []
+        try:
+            table = super().long_run(alpha)
+        except (FormulaError, IdentificationError) as error:
+            return [prose_table("", [str(error)])]
+        title = "Long run: the ratio of the mean coefficients"
+        remark = "If the entities' lags differ, this is not the mean of their long runs."
+        if not self._dynamics.is_stable(self.params.to_numpy()):
+            remark = cautions.UNSTABLE_MEANS
+        return [coefficient_table(table, alpha, self.use_t, title), prose_table("", [remark])]
 
 
 def _outcome(name: str, null: str, test: Callable[[], HypothesisTest]) -> HypothesisTest:

@@ -146,7 +146,9 @@ def slopes(
     2
     """
     require(results, MeanGroupResults, "mean_group")
-    means = results.long_run() if flag("long_run", long_run) else results.tidy()
+    means = (
+        results.long_run(method="mean_of_ratios") if flag("long_run", long_run) else results.tidy()
+    )
     values = results.entity_long_run if long_run else results.entity_params
     chosen = _chosen(names, list(values.columns))
     by_name = len(values) <= MOST_NAMED_ENTITIES

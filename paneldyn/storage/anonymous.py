@@ -28,7 +28,12 @@ from paneldyn.storage.record import codec
 from paneldyn.storage.values import Node
 
 # The one exception: the entities' own coefficients in mean groups, and which of them are unstable.
-_OWN_COEFFICIENTS = ("entity_params", "entity_long_run", "unstable_entities")
+_OWN_COEFFICIENTS = (
+    "entity_params",
+    "entity_long_run",
+    "unstable_entities",
+    "_uncorrected_entity_params",
+)
 _REMOVED = "..."
 _NUMBER = r"-?\d+(?:\.0)?"
 

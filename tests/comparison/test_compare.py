@@ -27,7 +27,8 @@ def data():
 
 @pytest.fixture(scope="module")
 def fits(data):
-    models = {name: getattr(pdyn, name)("n ~ L.n + w", data) for name in FAMILIES[:5]}
+    models = {name: getattr(pdyn, name)("n ~ L.n + w", data) for name in FAMILIES[:4]}
+    models["mean_group"] = pdyn.mean_group("n ~ L.n + w", data, correction=None)
     models["panel_var"] = pdyn.granger_var("n + w ~ TimeEffects", data, depth=2)
     macro = sm.datasets.macrodata.load_pandas().data.rename_axis("t")
     models["series_var"] = pdyn.granger_var("infl + unemp ~ 1", macro)

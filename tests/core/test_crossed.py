@@ -24,7 +24,7 @@ from tests.panels import KEYS, draw_panel
 
 WIDE = draw_panel(n_entities=90, n_dates=6)
 WIDER = draw_panel(n_entities=90, n_dates=8)
-LONG = draw_panel(n_entities=10, n_dates=24)
+LONG = draw_panel(n_entities=10, n_dates=34)
 SERIES = draw_panel(n_entities=1, n_dates=50)
 FACTORS = {"depth": 2}
 VARIANTS = {function.__name__: (function, {}) for function in ESTIMATORS} | {

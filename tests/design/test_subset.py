@@ -40,7 +40,7 @@ def test_rows_outside_the_subset_supply_lags(seed, name):
     data = draw_panel(seed, n_entities=12, n_dates=16)
     data["lag"] = data.groupby("id")["y"].shift()
     chosen = pd.Series(np.random.default_rng(seed).random(len(data)) < 0.8)
-    res = fit(name, "y ~ L.y + x", data, subset=chosen)
+    res = fit(name, "y ~ L.y + x", data, subset=chosen, correction=None)
     assert_allclose(res.params, fit(name, "y ~ lag + x", data[chosen]).params, rtol=1e-8)
 
 

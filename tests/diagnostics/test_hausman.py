@@ -1,5 +1,7 @@
 """Hausman's test between least squares fits, and with a coefficient that has no standard error."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,7 +52,7 @@ def test_a_coefficient_without_a_standard_error_is_passed_over():
 def test_a_coefficient_without_a_standard_error_in_another_spelling():
     within = fit(pdyn.within, "y ~ L.y + x + d + L.d")
     same, other = (
-        fit(pdyn.mean_group, formula)
+        fit(partial(pdyn.mean_group, correction=None), formula)
         for formula in ("y ~ L.y + x + d + L.d", "D.y ~ L.y + x + L.d + D.d")
     )
     expected = pdyn.hausman(within, same, ["L.y", "x"])
@@ -67,7 +69,8 @@ def test_a_long_run_without_a_standard_error_is_passed_over(function):
         np.sin(data["id"]) * data["x"] * (data["id"] < 2) + data["id"] ** 2 / 50 * data["v"]
     )
     pooled, other = (
-        quietly(f("y ~ L.y + x + d", data, **KEYS).fit) for f in (pdyn.pooled_mean_group, function)
+        quietly(f("y ~ L.y + x + d", data, **KEYS, correction=None).fit)
+        for f in (pdyn.pooled_mean_group, function)
     )
     own, theirs = (quietly(res.long_run).loc["x"] for res in (pooled, other))
     excess = theirs["std_error"] ** 2 - own["std_error"] ** 2

@@ -61,7 +61,7 @@ def test_the_first_order_bias_is_that_of_a_simulation(formula, truth):
 def test_pooled_cce_knows_its_bias():
     data = draw(400, 30, 0.5, spread=0.0, factor=1.0)
     with pytest.warns(BiasWarning, match="Use correction='jackknife'") as caught:
-        res = pdyn.pooled_cce(FORMULA, data).fit()
+        res = pdyn.pooled_cce(FORMULA, data, correction=None).fit()
     stated = float(str(caught[0].message).split("about ")[1].split(",")[0])
     assert stated == pytest.approx(0.5 - res.params["L.y"], rel=0.3)
 

@@ -18,7 +18,7 @@ seeds = st.integers(0, 10**6)
 
 
 def fit(formula, data, **options):
-    return quietly(pdyn.mean_group(formula, data, **KEYS, **options).fit)
+    return quietly(pdyn.mean_group(formula, data, **KEYS, **{"correction": None} | options).fit)
 
 
 def ols(rows, names):

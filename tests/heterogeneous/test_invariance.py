@@ -20,9 +20,11 @@ RAGGED = BALANCED.query("id % 4 * 2 <= t < 30 - id % 3 * 3")
 WALKS = RAGGED.assign(**{name: RAGGED.groupby("id")[name].cumsum() for name in "zv"})
 ESTIMATORS = [
     (pdyn.mean_group, {}),
+    (pdyn.mean_group, {"correction": None}),
     (pdyn.mean_group, {"correction": "dbc2"}),
     (pdyn.mean_group, {"correction": "jackknife"}),
     (pdyn.pooled_mean_group, {}),
+    (pdyn.pooled_mean_group, {"correction": None}),
     (pdyn.mean_group, {"cce": True, "cce_lags": 1}),
     (pdyn.pooled_cce, {}),
 ]
@@ -30,6 +32,10 @@ ESTIMATORS = [
 
 def fit(formula, data, function=pdyn.mean_group, **options):
     return quietly(function(formula, data, **KEYS, **options).fit)
+
+
+def plain(formula, data, function=pdyn.mean_group, **options):
+    return fit(formula, data, function, correction=None, **options)
 
 
 def slopes(res):
@@ -97,7 +103,7 @@ def policy():
 
 
 def test_a_dummy_costs_no_entity(policy):
-    res = fit(DYNAMIC + " + d", policy)
+    res = plain(DYNAMIC + " + d", policy)
     rows = policy.assign(lag=policy.groupby("id")["y"].shift()).dropna()
     fits = [
         sm.OLS.from_formula("y ~ lag + x" + " + d" * (entity < 3), own).fit()
@@ -120,7 +126,7 @@ def test_a_correction_passes_over_a_dummy_that_an_entity_lacks(policy, function,
 
 
 def test_the_pooled_mean_group_uses_entities_without_the_dummy(policy):
-    res = fit(DYNAMIC + " + d", policy, pdyn.pooled_mean_group)
+    res = plain(DYNAMIC + " + d", policy, pdyn.pooled_mean_group)
     rows = policy.assign(lag=policy.groupby("id")["y"].shift()).dropna()
 
     def llf(x, d):
@@ -152,7 +158,7 @@ def test_hausman_knows_a_term_by_any_name(function, term):
         expected, found = (
             pdyn.hausman(each, res, names and n) for each, n in [(same, "x:z"), (other, term)]
         )
-        assert_allclose([found.stat, found.df or 0], [expected.stat, expected.df or 0])
+        assert_allclose([found.stat, found.pvalue], [expected.stat, expected.pvalue])
     wider = fit(f"{DYNAMIC} + {term} + v", BALANCED, pdyn.within)
     assert pdyn.hausman(res, wider).df == 3
 
@@ -190,13 +196,13 @@ def test_an_unstable_entity_has_no_long_run():
     def exploding(count):
         return BALANCED.eval(f"y = y + (id < {count}) * 1.3 ** t")
 
-    res, rest = fit(DYNAMIC, exploding(1)), fit(DYNAMIC, BALANCED.query("id > 0"))
+    res, rest = plain(DYNAMIC, exploding(1)), plain(DYNAMIC, BALANCED.query("id > 0"))
     assert res.entity_long_run["x"].isna().tolist() == [True] + [False] * 11
     assert_allclose(quietly(res.long_run), quietly(rest.long_run))
-    many = fit(DYNAMIC, exploding(4))
+    many = plain(DYNAMIC, exploding(4))
     with pytest.warns(PanelWarning, match="no mean long run.* 4 of 12"):
         assert many.long_run().isna().all(axis=None)
-    assert not pdyn.hausman(many, fit(DYNAMIC, exploding(4), pdyn.pooled_mean_group)).available
+    assert not pdyn.hausman(many, plain(DYNAMIC, exploding(4), pdyn.pooled_mean_group)).available
 
 
 def test_an_entity_that_is_unstable_by_chance_keeps_its_ratio():
@@ -205,7 +211,7 @@ def test_an_entity_that_is_unstable_by_chance_keeps_its_ratio():
     for date in range(1, 15):
         y[date] = 0.95 * y[date - 1] + x[date] + rng.normal(size=200)
     data = pd.DataFrame({"y": y.ravel(), "x": x.ravel()})
-    res = fit("y ~ L.y + x", data.assign(t=data.index // 200, id=data.index % 200))
+    res = plain("y ~ L.y + x", data.assign(t=data.index // 200, id=data.index % 200))
     own = res.entity_params
     assert res.n_unstable > 0
     assert_allclose(res.entity_long_run["x"], own["x"] / (1 - own["L.y"]))
@@ -215,7 +221,7 @@ def test_the_jackknife_takes_each_ratio_whole_and_nlcom_follows_the_table():
     data = BALANCED.query("t < 29")
     res = fit(DYNAMIC, data, correction="jackknife")
     whole, first, second = (
-        fit(DYNAMIC, data, subset=rows).entity_long_run for rows in ("t > 0", "t <= 14", "t > 14")
+        plain(DYNAMIC, data, subset=rows).entity_long_run for rows in ("t > 0", "t <= 14", "t > 14")
     )
     assert_allclose(res.entity_long_run, 2 * whole - (first + second) / 2)
     half_life = res.nlcom("log(0.5) / log(L.y)")["estimate"].item()

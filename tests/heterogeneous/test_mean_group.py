@@ -33,7 +33,7 @@ def data():
 
 
 def model(data, formula=FORMULA, **options):
-    return pdyn.mean_group(formula, data, **KEYS, **options)
+    return pdyn.mean_group(formula, data, **KEYS, **{"correction": None} | options)
 
 
 def fit(data, formula=FORMULA, **options):
@@ -201,7 +201,11 @@ def test_cce_and_the_jackknife_remove_their_biases():
     x = factor * rng.normal(1, 0.5, shape[1]) + rng.normal(size=shape)
     y = autoregress(x + factor * rng.normal(1, 0.5, shape[1]) + rng.normal(size=shape), 0.5)
     data = tidy({"y": y[50:], "x": x[50:]})
-    variants = [{}, {"cce": True}, {"cce": True, "correction": "jackknife"}]
+    variants = [
+        {"correction": None},
+        {"cce": True, "correction": None},
+        {"cce": True, "correction": "jackknife"},
+    ]
     plain, cce, both = (quietly(pdyn.mean_group(FORMULA, data, **v).fit) for v in variants)
     assert plain.params["x"] > 1.3
     assert cce.params["x"] == pytest.approx(1, abs=0.03)

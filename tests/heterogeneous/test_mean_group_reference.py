@@ -40,7 +40,9 @@ def cases(*names):
 @pytest.mark.parametrize(("case", "data", "formula", "rows"), cases("mg", "cce", "pcce", "trend"))
 def test_estimates_match_plm(case, data, formula, rows):
     formula += " + EntityTrends" * (case == "trend")
-    res = quietly(pdyn.mean_group(formula, load(data), cce="cce" in case, averages="raw").fit)
+    res = quietly(
+        pdyn.mean_group(formula, load(data), cce="cce" in case, averages="raw", correction=None).fit
+    )
     ours = {"params": res.params, "bse": res.bse, "first_entity": res.entity_params.iloc[0]}
     # pcce inverts cross products of nearly collinear averages, and is 3e-7 from plm's own pmg.
     tolerance = 1e-6 if case == "pcce" else 1e-8

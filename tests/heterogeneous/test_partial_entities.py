@@ -62,4 +62,4 @@ def test_the_pooled_mean_group_leaves_out_an_entity_that_fits_exactly(formula):
     assert_allclose(res.resids, rest.resids)
     assert list(res.sample.dropped_entities["without error variance"]) == [3]
     assert "Dropped 1 of 12 entities (id 3)" in " ".join(res.sample.notes)
-    assert fit(pdyn.mean_group, formula, data).n_entities == 12
+    assert fit(pdyn.mean_group, formula, data, correction=None).n_entities == 12

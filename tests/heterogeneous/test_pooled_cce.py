@@ -40,10 +40,16 @@ def with_means(data, names):
 @pytest.mark.parametrize(("case", "rows"), cases("pooled_cce", "cs_ardl"))
 def test_estimates_match_plm(case, rows):
     if case.case == "pooled_cce":
-        res = quietly(pdyn.pooled_cce(case.formula, load(case.data), averages="raw").fit)
+        res = quietly(
+            pdyn.pooled_cce(case.formula, load(case.data), averages="raw", correction=None).fit
+        )
         ours = {"params": res.params, "bse": res.bse}
     else:
-        res = quietly(pdyn.mean_group(case.formula, load(case.data), cce=True, cce_lags=2).fit)
+        res = quietly(
+            pdyn.mean_group(
+                case.formula, load(case.data), cce=True, cce_lags=2, correction=None
+            ).fit
+        )
         ours = {"params": res.params, "long_run": quietly(res.long_run).loc["n"]}
     for row in rows.itertuples():  # plm inverts cross products of nearly collinear averages
         assert ours[row.figure][row.name] == pytest.approx(row.value, abs=2e-6), row

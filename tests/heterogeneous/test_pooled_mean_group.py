@@ -29,7 +29,9 @@ def data():
 
 
 def fit(data, formula=FORMULA, fit=None, **options):
-    return quietly(pdyn.pooled_mean_group(formula, data, **KEYS, **options).fit, **fit or {})
+    return quietly(
+        pdyn.pooled_mean_group(formula, data, **KEYS, correction=None, **options).fit, **fit or {}
+    )
 
 
 def by_entity(data):
@@ -171,14 +173,18 @@ def draw_error_correction(seed, n_dates, speeds, long_runs=1.0, rho=1.0):
 
 
 def warnings_of(data, **options):
-    return " ".join(quietly(pdyn.pooled_mean_group("D.y ~ L.y + x", data).fit, **options).warnings)
+    return " ".join(
+        quietly(
+            pdyn.pooled_mean_group("D.y ~ L.y + x", data, correction=None).fit, **options
+        ).warnings
+    )
 
 
 def test_the_usual_errors_get_a_warning_unless_the_panel_is_long():
     speeds = np.linspace(0.1, 0.4, 24)
     short = draw_error_correction(0, 33, speeds)
     with pytest.warns(PanelWarning) as caught:
-        pdyn.pooled_mean_group("D.y ~ L.y + x", short).fit()
+        pdyn.pooled_mean_group("D.y ~ L.y + x", short, correction=None).fit()
     assert any("too small" in str(w.message) and "bootstrap" in str(w.message) for w in caught)
     assert any(w.category is BiasWarning for w in caught)
     assert "too small" not in warnings_of(short, cov_type="robust")

@@ -58,6 +58,7 @@ BY_GROUP = "y ~ L.y + x + C(sector):TimeEffects"
 SELECTION = {"subset": "t > 1 or id < 20", "weights": "w"}
 GAPS = SERIES.assign(y=SERIES["y"].mask(SERIES["t"].isin([20, 41])))
 TWO_STEPS = {"steps": 2}  # with a singular weight, a fit takes the second step only if told to
+PLAIN = {"correction": None}
 ALL_LAGS = {"collapse": False}
 CASES = {name: Case(name, RICH) for name in LINEAR} | {
     "level_gmm": Case("level_gmm", RICH, ALL_LAGS),
@@ -73,7 +74,7 @@ CASES = {name: Case(name, RICH) for name in LINEAR} | {
     "series_var": Case("granger_var", "y + x ~ z", {"lags": "bic", "max_lags": 2}, data=SERIES),
     "bootstrap": Case("system_gmm", "y ~ L.y + x", {"collapse": True}, DRAWS),
     "clusters": Case("difference_gmm", "y ~ L.y + x", {"collapse": True}, CLUSTERS),
-    "text_ids": Case("mean_group", "y ~ L.y + x", {}, DRAWS, with_text_ids(PANEL)),
+    "text_ids": Case("mean_group", "y ~ L.y + x", PLAIN, DRAWS, with_text_ids(PANEL)),
     "text_dates": Case("fivr", "y ~ L.y + x", {"depth": 2}, data=with_dates(PANEL, "text")),
     "datetimes": Case("dfgmm", RICH, data=with_text_ids(with_dates(PANEL, "datetimes"))),
     "periods": Case(
@@ -88,7 +89,7 @@ CASES = {name: Case(name, RICH) for name in LINEAR} | {
         "forward_system_gmm", "y ~ L.y + x", {"variance_ratio": 2.0} | ALL_LAGS, TWO_STEPS
     ),
     "start": Case("fivu", "y ~ L.y + x", {"depth": 2}, {"start": [0.5, 1.0]} | DRAWS),
-    "cce": Case("mean_group", "y ~ L.y + x", {"cce": True, "cce_lags": 2}, CLUSTERS, LONG),
+    "cce": Case("mean_group", "y ~ L.y + x", {"cce": True, "cce_lags": 2} | PLAIN, CLUSTERS, LONG),
     "var_clusters": Case("granger_var", "y + x ~ 1", {"depth": 2, "collapse": True}, CLUSTERS),
     "kalman": Case("granger_var", "y + x ~ 1", {"fill": "kalman"}, DRAWS, with_dates(GAPS, "utc")),
     "selection": Case("system_gmm", BY_GROUP, SELECTION | {"collapse": True}, data=WEIGHTED),
@@ -97,7 +98,7 @@ CASES = {name: Case(name, RICH) for name in LINEAR} | {
     "moments": Case("within", "y ~ L.y + x", {"correction": "moments"}),
     "jackknife": Case("within", "y ~ L.y + x", {"correction": "jackknife"}, DRAWS, LONG),
     "projections": Case("local_projections", "y ~ x + L.y", {"horizons": 2}, data=LONG),
-    "pooled_mean_group": Case("pooled_mean_group", "D.y ~ L.y + x + D.x", data=LONG),
+    "pooled_mean_group": Case("pooled_mean_group", "D.y ~ L.y + x + D.x", PLAIN, data=LONG),
     "pooled_cce": Case("pooled_cce", "y ~ x + z", data=LONG),
     "doubly": Case("dfgmm", "y ~ L.y + x", fit={"cov_type": "doubly_corrected"}),
     "nonlinear": Case(
@@ -112,6 +113,9 @@ CASES = {name: Case(name, RICH) for name in LINEAR} | {
     "default_dfgmm": Case("dfgmm", "y ~ L.y + x + TimeEffects"),
     "default_var": Case("granger_var", "y + x ~ 1"),
     "default_within": Case("within", "y ~ L.y + x + TimeEffects"),
+    "default_mean_group": Case("mean_group", "y ~ L.y + x", data=LONG),
+    "default_pooled_mean_group": Case("pooled_mean_group", "D.y ~ L.y + x + D.x", data=LONG),
+    "default_pooled_cce": Case("pooled_cce", "y ~ L.y + x", data=LONG),
     "cosine": Case("within", "y ~ x + z", fit={"cov_type": "cosine"}, data=LONG),
     "chosen_lags": Case("granger_var", "y + x ~ 1", {"lags": [1, 3]}, data=SERIES),
 }

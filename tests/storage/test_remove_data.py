@@ -72,6 +72,7 @@ def test_no_estimator_keeps_an_id_or_an_observation(name):
     if isinstance(res, pdyn.MeanGroupResults):  # the one exception
         assert loaded.entity_params.equals(res.entity_params)
         del loaded.entity_params, loaded.entity_long_run, loaded.unstable_entities
+        vars(loaded).pop("_uncorrected_entity_params", None)
     content = pickle.dumps(loaded)
     assert not re.search(rb"secret|7654\d\d\d", content)
     assert not any(holds(content, FIRST + number) for number in range(100))

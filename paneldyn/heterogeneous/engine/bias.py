@@ -43,12 +43,17 @@ _MOST_ENTITIES = 500
 _SHARE_LEFT = {1: (3.5, 0.2), 2: (2.7, 0.08)}
 
 
-def jackknife(regressions: Regressions, figure: Callable[[FloatArray], FloatArray]) -> FloatArray:
-    """Return twice a `figure` of the estimates, less its mean on the halves, weighted by length."""
-    halves, places = regressions.halves, regressions.reported
-    rows = np.maximum(sum(half.nobs for half in halves), 1)
-    on_halves = sum(half.nobs * figure(half.params[places]) for half in halves) / rows
-    return 2 * figure(regressions.fits.params[places]) - on_halves
+def jackknife(
+    regressions: Regressions, figure: Callable[[FloatArray], FloatArray], parts: int
+) -> FloatArray:
+    """Jackknife a `figure` of each entity's estimates, with the `parts` weighted by length."""
+    places = regressions.reported
+    (weight, (whole,)), *splits = regressions.splits(parts)
+    total = weight * figure(whole.params[places])
+    for weight, fits in splits:
+        rows = np.maximum(sum(fit.nobs for fit in fits), 1)
+        total += weight * sum(fit.nobs * figure(fit.params[places]) for fit in fits) / rows
+    return total
 
 
 def kiviet_phillips(

@@ -27,7 +27,7 @@ from paneldyn.dynamics.distributed_lags import DistributedLag
 from paneldyn.dynamics.dynamics import Dynamics
 from paneldyn.errors import IdentificationError
 from paneldyn.heterogeneous.engine.estimates import mean_influence
-from paneldyn.heterogeneous.engine.regressions import Regressions
+from paneldyn.heterogeneous.engine.regressions import EntityFits, Regressions
 
 _MOST_STEPS = 1000
 _CANDIDATES = 6
@@ -63,15 +63,23 @@ class Unrestricted:
 
     @classmethod
     def of(
-        cls, regressions: Regressions, dynamics: Dynamics, common: Sequence[DistributedLag]
+        cls,
+        regressions: Regressions,
+        dynamics: Dynamics,
+        common: Sequence[DistributedLag],
+        part: EntityFits | None = None,
+        parts: int = 1,
     ) -> Unrestricted:
-        """Read the regressions, for the variables whose long run is `common`."""
-        fits, used = regressions.fits, regressions.used
+        """Read the regressions, for the variables whose long run is `common`.
+
+        For a jackknife of so many `parts`, read the fits on one `part` of the rows.
+        """
+        fits, used = part or regressions.fits, regressions.used
         loadings = total_loadings(dynamics, common)
         params, root = fits.params[:, used].T, fits.root[..., used].transpose(2, 0, 1)
         totals = params @ loadings.T
         totals[:, 0] += dynamics.own.sum()
-        known = ~((loadings != 0) @ ~regressions.estimable()[:, used]).T[:, :, None]
+        known = ~((loadings != 0) @ ~regressions.estimable(parts)[:, used]).T[:, :, None]
         # P = K'K. Unit columns stand in for the totals that an entity lacks.
         factor = np.concatenate([known * (loadings @ root), ~known * np.eye(len(loadings))], axis=2)
         triangle = np.asarray(np.linalg.qr(factor.swapaxes(1, 2), mode="r"))
@@ -166,6 +174,21 @@ class Profile:
         """How each entity moves theta, as figures by entities."""
         return pivoted_inverse(self.curvature) @ self.scores.T
 
+    def influence_if_left_out(self) -> FloatArray:
+        """Return each entity's (sum H - H_i)^-1 s_i on `long_run`, as figures by entities.
+
+        s_i is its score and H_i its `curvature`. Without H_i this is the step that leaving the
+        entity out would undo, which is larger than its share of the sandwich.
+        """
+        own = (self.speed**2 / self.variance)[:, None, None] * self.entities.precision[:, 1:, 1:]
+        for vectors, weights in (
+            (self.speed_slopes, self.gpg / self.variance),
+            (self.scores, 2 / self.entities.nobs),
+        ):
+            own -= np.einsum("n,ni,nj->nij", weights, vectors, vectors)
+        steps = np.linalg.solve(self.curvature - own, self.scores[..., None])[..., 0]
+        return self.entities.basis @ steps.T
+
     def influence(self, known: BoolArray) -> FloatArray:
         """Return how each entity (column) moves the mean coefficients and `long_run`.
 
@@ -191,13 +214,13 @@ def maximise(entities: Unrestricted) -> tuple[Profile, Profile | None]:
     The starts are the pooled regression of y on x, the median of the entities' own long runs, and
     the likeliest of those of a few entities that adjust most clearly.
     """
-    pooled, totals = entities.precision.sum(axis=0), entities.totals
+    totals = entities.totals
     adjusts = totals[:, 0] != 0
     own = totals[adjusts, 1:] / totals[adjusts, :1]
     explained = np.einsum("ni,nij,nj->n", totals, entities.precision, totals) / entities.rss
     clearest = own[np.argsort(-explained[adjusts])[:_CANDIDATES]]
     starts = [
-        Profile(entities, -pivoted_inverse(pooled[1:, 1:]) @ pooled[1:, 0]),
+        _pooled_start(entities),
         Profile(entities, np.median(own, axis=0)),
         max((Profile(entities, theta) for theta in clearest), key=lambda start: start.llf),
     ]
@@ -215,6 +238,32 @@ def maximise(entities: Unrestricted) -> tuple[Profile, Profile | None]:
         if distance @ best.information @ distance > _SAME_MAXIMUM:
             return best, other
     return best, None
+
+
+def jackknife_long_run(
+    regressions: Regressions, common: Sequence[DistributedLag], best: Profile, parts: int
+) -> tuple[FloatArray, FloatArray]:
+    """Return the jackknife of the common long run, and its influence as figures by entities."""
+    (weight, _), *splits = regressions.splits(parts)
+    profiles = [(float(weight), best)]
+    for weight, fits in splits:
+        rows = sum(fit.nobs[regressions.used].sum() for fit in fits)
+        for fit in fits:
+            entities = Unrestricted.of(regressions, regressions.dynamics, common, fit, parts)
+            # A short part may have a higher maximum far away, which would throw the jackknife.
+            end, has_converged = _climb(_pooled_start(entities))
+            share = entities.nobs.sum() / rows
+            profiles.append((weight * share, end if has_converged else maximise(entities)[0]))
+    return (
+        np.sum([weight * end.long_run for weight, end in profiles], axis=0),
+        np.sum([weight * end.influence_if_left_out() for weight, end in profiles], axis=0),
+    )
+
+
+def _pooled_start(entities: Unrestricted) -> Profile:
+    """Return the likelihood at the slopes of the pooled regression of y on x."""
+    pooled = entities.precision.sum(axis=0)
+    return Profile(entities, -pivoted_inverse(pooled[1:, 1:]) @ pooled[1:, 0])
 
 
 def _climb(point: Profile) -> tuple[Profile, bool]:

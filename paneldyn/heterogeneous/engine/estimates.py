@@ -18,6 +18,8 @@ from paneldyn.panel import grid
 
 # The order of the expansion behind each analytic correction.
 ANALYTIC = {"kp1": 1, "kp2": 2, "dbc1": 1, "dbc2": 2}
+# The most parts into which each jackknife splits an entity's rows.
+PARTS: dict[str | None, int] = {"jackknife": 2, "thirds": 3}
 # The chance that any entity of a stable panel is taken for explosive.
 _FALSE_ALARM = 0.001
 # With a larger share of explosive entities, the others do not stand for the panel.
@@ -116,16 +118,16 @@ def estimate_entities(regressions: Regressions, correction: str | None) -> Entit
     params, shift = _solutions(regressions, correction), None
     if correction in ("dbc1", "dbc2"):
         shift = fits.params - params
-    known = regressions.estimable(halves=correction == "jackknife")
+    known = regressions.estimable(PARTS.get(correction, 1))
     labels = regressions.design.panel.entities[used]
     if dynamics.nonlinear:
         long_run = pd.DataFrame({}, labels, dtype=float)  # long_run() says why there is none
     else:
         if shift is not None:
             effects = _corrected_long_run(fits, dynamics, shift)
-        elif correction == "jackknife":
+        elif correction in PARTS:
             with np.errstate(invalid="ignore"):  # a root of exactly 1 has an infinite ratio
-                effects = bias.jackknife(regressions, dynamics.long_run)
+                effects = bias.jackknife(regressions, dynamics.long_run, PARTS[correction])
         else:
             effects = dynamics.long_run(params)
         effects[(dynamics.sums != 0) @ ~known] = np.nan
@@ -139,8 +141,8 @@ def estimate_entities(regressions: Regressions, correction: str | None) -> Entit
 
 def _solutions(regressions: Regressions, correction: str | None) -> FloatArray:
     """Return the corrected coefficients by entities, with zero for a collinear column."""
-    if correction == "jackknife":
-        return bias.jackknife(regressions, lambda params: params)
+    if correction in PARTS:
+        return bias.jackknife(regressions, lambda params: params, PARTS[correction])
     params = regressions.fits.params[regressions.reported]
     if correction is None:
         return params

@@ -105,7 +105,7 @@ class PooledFit:
 
 
 def select_pooled(
-    design: Design, fixed: list[str], averages: AverageChoice | None, halves: bool
+    design: Design, fixed: list[str], averages: AverageChoice | None, parts: int
 ) -> Regressions:
     """Keep the slopes that vary within entities, and the entities with more rows than H has."""
     found = Regressions(design, design.complete, fixed, design.regressors, {})
@@ -114,7 +114,7 @@ def select_pooled(
         found = replace(found, slopes=np.array(found.slopes)[varies].tolist())
     if found.slopes:
         found = drop_entities(
-            found, averages, lambda found, kept: too_short(found, kept, found.n_nuisance, halves)
+            found, averages, lambda found, kept: too_short(found, kept, found.n_nuisance, parts)
         )
     if not found.slopes:
         raise IdentificationError(

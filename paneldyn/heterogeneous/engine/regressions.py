@@ -32,7 +32,7 @@ _LARGE_MEAN = 1e-2
 # A column takes part in a collinearity if it gives this share of the dependent column's spread.
 _INVOLVED = 1e-6
 # The loss of more than this share of the entities puts in doubt whom an estimate stands for.
-_FEW_ENTITIES = 0.1
+FEW_ENTITIES = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +188,7 @@ class Dropped:
             f"Dropped {self.entities.sum():,} of {len(labels):,} entities ({labels.name} "
             f"{listing(labels[self.entities])}) as {self.cause}: {self.explanation}."
         )
-        return Note(text) if self.entities.mean() <= _FEW_ENTITIES else text
+        return Note(text) if self.entities.mean() <= FEW_ENTITIES else text
 
 
 @dataclass(frozen=True, eq=False)
@@ -273,6 +273,29 @@ class Regressions:
         """The estimates on each of `half_rows`."""
         return [self._fit(rows) for rows in self.half_rows]
 
+    @cached_property
+    def third_rows(self) -> list[BoolArray]:
+        """The three thirds of each entity's rows. The first and the last are equally long."""
+        number = np.cumsum(self.rows, axis=0, dtype=np.int32)
+        outer = (number[-1] + 1) // 3
+        place = (number > outer).astype(np.int8) + (number > number[-1] - outer)
+        return [self.rows & (place == third) for third in range(3)]
+
+    @cached_property
+    def thirds(self) -> list[EntityFits]:
+        """The estimates on each of `third_rows`."""
+        return [self._fit(rows) for rows in self.third_rows]
+
+    def splits(self, parts: int) -> list[tuple[int, list[EntityFits]]]:
+        """Return the weight and the fits of each way to split the rows, the whole first.
+
+        With b_m the mean estimate on m parts, the jackknife of 2 `parts` is 2 b_1 - b_2, and that
+        of 3 is 3 b_1 - 3 b_2 + b_3, which also removes the bias of order 1/T^2.
+        """
+        if parts == 2:
+            return [(2, [self.fits]), (-1, self.halves)]
+        return [(3, [self.fits]), (-3, self.halves), (1, self.thirds)]
+
     def _fit(self, rows: BoolArray) -> EntityFits:
         """Fit on `rows`, without the columns whose variation in an entity is rounding error."""
         fits = fit_entities(self.y, self.x, rows)
@@ -282,8 +305,8 @@ class Regressions:
         is_noise[self.reported] = VANISHED * magnitudes * inverse_lengths >= 1
         return fit_entities(self.y, self.x * ~is_noise, rows) if is_noise.any() else fits
 
-    def estimable(self, halves: bool = False) -> BoolArray:
-        """Say, for `names` by entities, whether the rows and any `halves` determine a coefficient.
+    def estimable(self, parts: int = 1) -> BoolArray:
+        """Say, for `names` by entities, whether the rows and their `parts` determine a coefficient.
 
         A dummy that is always 0 in an entity has no coefficient there. One that is always 1 takes
         the intercept with it. The entity's other coefficients are not affected.
@@ -292,7 +315,9 @@ class Regressions:
         depends on the spelling: with x = 0 until the last date, it is x beside L.x, but neither
         x nor D.x beside each other.
         """
-        return self._estimable_in_halves if halves else self._estimable_in_whole
+        if parts == 3:
+            return self._estimable_in_thirds
+        return self._estimable_in_halves if parts == 2 else self._estimable_in_whole
 
     @cached_property
     def _estimable_in_whole(self) -> BoolArray:
@@ -302,6 +327,11 @@ class Regressions:
     def _estimable_in_halves(self) -> BoolArray:
         parts = map(self._estimable, self.halves, self.half_rows)
         return self._whole_variables(np.all([self._estimable_in_whole, *parts], axis=0))
+
+    @cached_property
+    def _estimable_in_thirds(self) -> BoolArray:
+        parts = map(self._estimable, self.thirds, self.third_rows)
+        return self._whole_variables(np.all([self._estimable_in_halves, *parts], axis=0))
 
     def _whole_variables(self, known: BoolArray) -> BoolArray:
         """Rule out all the lags of a regressor in the entities in which any is not `known`."""
@@ -376,10 +406,10 @@ def select_regressions(
     design: Design,
     fixed: list[str],
     averages: AverageChoice | None = None,
-    halves: bool = False,
+    parts: int = 1,
     needs_variances: bool = False,
 ) -> Regressions:
-    """Keep the entities whose regressions can be estimated, in both `halves` if asked.
+    """Keep the entities whose regressions can be estimated, also in a jackknife's `parts`.
 
     An estimator that `needs_variances`, to weight the entities, also loses those that fit exactly.
     """
@@ -394,15 +424,15 @@ def select_regressions(
 
     def unfit(found: Regressions, kept: BoolArray) -> Dropped | None:
         width = found.n_nuisance + len(found.slopes)
-        group = too_short(found, kept, width, halves) or _collinear(found, kept, halves)
+        group = too_short(found, kept, width, parts) or _collinear(found, kept, parts)
         return group or (_exact(found, kept) if needs_variances else None)
 
     found = drop_entities(found, averages, unfit)
-    known: BoolArray = np.any(found.estimable(halves)[:, found.used], axis=1)
+    known: BoolArray = np.any(found.estimable(parts)[:, found.used], axis=1)
     if not known.all():
         raise IdentificationError(
-            f"No entity has a coefficient: {_why_collinear(found, ~known, halves)}. Remove it"
-            + (", or the jackknife." if halves else ".")
+            f"No entity has a coefficient: {_why_collinear(found, ~known, parts)}. Remove it"
+            + (", or the jackknife." if parts > 1 else ".")
         )
     return found
 
@@ -461,28 +491,28 @@ def _with_averages(found: Regressions, rows: BoolArray, choice: AverageChoice) -
     )
 
 
-def too_short(found: Regressions, kept: BoolArray, width: int, halves: bool) -> Dropped | None:
+def too_short(found: Regressions, kept: BoolArray, width: int, parts: int) -> Dropped | None:
     """Find the entities that have no more rows than their own `width` coefficients."""
-    needed = (width + 1) * (1 + halves)
+    needed = (width + 1) * parts
     short = kept & (found.rows.sum(axis=0) < needed)
     explanation = f"{width} coefficients need {needed} complete rows"
     if found.averages:
         explanation = explanation.replace(" need", f", {len(found.averages)} for averages, need")
-    if halves:
-        explanation += " for the jackknife's two halves"
+    if parts > 1:
+        explanation += f" for the jackknife's {'two halves' if parts == 2 else 'three thirds'}"
     return Dropped(short, "too short", explanation) if short.any() else None
 
 
-def _collinear(found: Regressions, kept: BoolArray, halves: bool) -> Dropped | None:
+def _collinear(found: Regressions, kept: BoolArray, parts: int) -> Dropped | None:
     """Find the entities that have no slope at all, or none for a lag of the dependent variable."""
-    lacking = ~found.estimable(halves)
+    lacking = ~found.estimable(parts)
     lags = np.isin(found.names, found.dynamics.lag_columns)
     slopes = lacking[len(found.fixed) :] if found.slopes else lacking
     unfit = kept & (slopes.all(axis=0) | lacking[lags].any(axis=0))
     if not unfit.any():
         return None
     return Dropped(
-        unfit, "collinear", _why_collinear(found, np.any(lacking & unfit, axis=1), halves)
+        unfit, "collinear", _why_collinear(found, np.any(lacking & unfit, axis=1), parts)
     )
 
 
@@ -496,9 +526,9 @@ def _exact(found: Regressions, kept: BoolArray) -> Dropped | None:
     return Dropped(exact, "without error variance", explanation) if exact.any() else None
 
 
-def _why_collinear(found: Regressions, lacking: BoolArray, halves: bool) -> str:
+def _why_collinear(found: Regressions, lacking: BoolArray, parts: int) -> str:
     names = np.array(found.names)[lacking].tolist()
     names = [name for name in names if name in found.slopes] or names
     others = "the other columns and the averages" if found.averages else "the other columns"
-    where = "one half of the rows" if halves else "the rows"
+    where = ("the rows", "one half of the rows", "one third of the rows")[parts - 1]
     return f"in {where}, {listing(names)} is constant or collinear with {others}"

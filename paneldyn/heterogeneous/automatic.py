@@ -1,0 +1,89 @@
+"""The rules by which ``correction="auto"`` chooses a correction, or gives no interval."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from paneldyn.heterogeneous.engine.estimates import is_first_order
+from paneldyn.heterogeneous.engine.regressions import FEW_ENTITIES, Regressions
+from paneldyn.panel.grid import count_spells
+
+# The pooled mean group takes halves up to so many entities, and thirds beyond.
+MOST_FOR_HALVES = 100
+# Halves leave a mean group some bias, so it falls back on them only in a narrow and long panel.
+_ENTITIES_FOR_HALVES, _ROWS_FOR_HALVES = 20, 25
+_ROWS_FOR_FILTER = 30
+_WAY_OUT = (
+    "correction=None gives the uncorrected estimate with its usual interval, which then covers "
+    "too seldom. If the slopes are equal, use {}, which is made for short panels."
+)
+
+
+def typical_rows(regressions: Regressions) -> float:
+    """Return the median number of rows of the entities in use."""
+    return float(np.median(regressions.rows.sum(axis=0)[regressions.used]))
+
+
+def can_split(regressions: Regressions, parts: int) -> bool:
+    """Say whether each coefficient keeps nearly all its entities in a jackknife of `parts`."""
+    is_long = regressions.rows.sum(axis=0) >= parts * (regressions.x.shape[1] + 1)
+    if is_long.sum() < max((1 - FEW_ENTITIES) * regressions.used.sum(), 2):
+        return False
+    before = np.sum(regressions.estimable() & regressions.used, axis=1)
+    after = np.sum(regressions.estimable(parts) & is_long, axis=1)
+    return bool(np.all(after >= (1 - FEW_ENTITIES) * before))
+
+
+def splits_all(regressions: Regressions, parts: int) -> bool:
+    """Say whether a jackknife of `parts` costs no entity, and no entity a coefficient."""
+    is_long = regressions.rows.sum(axis=0) >= parts * (regressions.x.shape[1] + 1)
+    is_kept = is_long & np.all(regressions.estimable(parts) == regressions.estimable(), axis=0)
+    return bool(is_kept[regressions.used].all())
+
+
+def mean_group_correction(regressions: Regressions) -> str | None:
+    """Choose the first that applies of thirds, "dbc2" and halves."""
+    if can_split(regressions, 3):
+        return "thirds"
+    has_gaps = (count_spells(regressions.rows) > 1).any()
+    if not (regressions.averages or has_gaps) and is_first_order(regressions.dynamics):
+        return "dbc2"
+    is_narrow = regressions.used.sum() <= _ENTITIES_FOR_HALVES
+    if is_narrow and typical_rows(regressions) >= _ROWS_FOR_HALVES and can_split(regressions, 2):
+        return "jackknife"
+    return None
+
+
+def why_no_interval(regressions: Regressions, is_corrected: bool) -> str:
+    """Say why no interval of either mean group would cover; empty if one does.
+
+    A correction leaves some bias, while the standard error falls with the root of the entities.
+    """
+    rows, count = typical_rows(regressions), int(regressions.used.sum())
+    way_out = _WAY_OUT.format("fivr" if regressions.averages else "dfgmm")
+    if not is_corrected:
+        return (
+            f"The bias of order 1/T cannot be removed: parts of an entity's {rows:.0f} rows do not "
+            f"determine its {regressions.x.shape[1]} coefficients. {way_out}"
+        )
+    if rows < (needed := 2 * np.sqrt(count)):
+        return (
+            f"With {count:,} entities an interval needs {np.ceil(needed):.0f} rows of each, and "
+            f"they have {rows:.0f}: the bias that a correction leaves is too large. {way_out}"
+        )
+    return ""
+
+
+def why_no_filter(regressions: Regressions) -> str:
+    """Say why the double filter does not serve pooled CCE; empty if it does."""
+    # The rows that only supply lags of the averages count too.
+    rows = np.median(regressions.design.complete.sum(axis=0)[regressions.used])
+    needed = max(
+        _ROWS_FOR_FILTER, 2 * regressions.n_nuisance + 1 + rows - typical_rows(regressions)
+    )
+    if rows >= needed:
+        return ""
+    return (
+        f"To remove the bias of order 1/T takes {needed:.0f} rows of each entity, and they have "
+        f"{rows:.0f}. {_WAY_OUT.format('fivr')}"
+    )
