@@ -64,7 +64,8 @@ def why_no_interval(regressions: Regressions, is_corrected: bool) -> str:
     if not is_corrected:
         return (
             f"The bias of order 1/T cannot be removed: parts of an entity's {rows:.0f} rows do not "
-            f"determine its {regressions.x.shape[1]} coefficients. {way_out}"
+            f"determine its {regressions.x.shape[1]} coefficients, as with too few rows or a "
+            f"dummy that changes only once. {way_out}"
         )
     if rows < (needed := 2 * np.sqrt(count)):
         return (

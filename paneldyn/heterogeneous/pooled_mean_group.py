@@ -212,7 +212,13 @@ class PooledMeanGroup(LongPanelModel):
         """Return the corrected estimates, and the influence on the long run by entities."""
         common = self._common_variables(regressions.dynamics)
         long_run, influence = jackknife_long_run(regressions, common, best, PARTS[self.correction])
+        # Each entity keeps its corrected speed and short run, and gets B(1) = A(1) theta.
+        dynamics = regressions.dynamics
         params = estimate_entities(regressions, self._short_run).params
+        own = params.fillna(0.0).to_numpy().T
+        gaps = long_run[:, None] * dynamics.polynomial(own).sum(axis=0)
+        gaps -= total_loadings(dynamics, common)[1:] @ own
+        params += (_raising(dynamics, common, at_latest_date=False) @ gaps).T
         return replace(plain, params=params, long_run=0 * plain.long_run + long_run), influence
 
     def _fit_corrected(
@@ -222,7 +228,14 @@ class PooledMeanGroup(LongPanelModel):
         estimates, on_long_run = self._correct(regressions, plain, best)
         # Each entity's step already allows for its own weight, so it needs no N / (N - 1).
         on_long_run *= np.sqrt(1 - 1 / len(plain.params))
-        influence = np.vstack([mean_influence(estimates.params.to_numpy()).T, on_long_run])
+        dynamics, params = regressions.dynamics, estimates.params.to_numpy()
+        known = ~np.isnan(params)
+        speeds = (
+            dynamics.polynomial(np.nan_to_num(params).T).sum(axis=0) @ known / known.sum(axis=0)
+        )
+        raises = _raising(dynamics, self._common_variables(dynamics), at_latest_date=False)
+        on_means = mean_influence(params).T + speeds[:, None] * raises @ on_long_run
+        influence = np.vstack([on_means, on_long_run])
         joint = self._entity_covariance(
             choice,
             regressions,
@@ -289,15 +302,8 @@ class PooledMeanGroup(LongPanelModel):
         It takes the long run as uncorrelated with the means of the speed and of the short-run
         terms, in the error-correction form whose bracket has each x at its latest date.
         """
-        names, common = dynamics.names, self._common_variables(dynamics)
-        loadings = total_loadings(dynamics, common)
-        by_lag = [variable.loadings(names) for variable in dynamics.variables]
-        first_rows = np.cumsum([0, *map(len, by_lag)])
-        latest = [first_rows[dynamics.variables.index(x)] + max(x.first, 0) for x in common]
-        # The change in the coefficients that raises B(1) by 1, through the latest date alone if
-        # the formula allows it.
-        raises = np.linalg.pinv(np.concatenate(by_lag))[:, latest]
-        raises += np.linalg.pinv(loadings) @ (np.eye(len(loadings))[:, 1:] - loadings @ raises)
+        common = self._common_variables(dynamics)
+        raises = _raising(dynamics, common, at_latest_date=True)
         # A mean coefficient moves with the mean speed of those entities that have the coefficient.
         params, count = estimates.params.to_numpy(), len(best.params)
         known = ~np.isnan(params)
@@ -349,13 +355,13 @@ class PooledMeanGroupResults(MeanGroupResults):
 
     `params` has the mean coefficient of each term of the formula, as after `mean_group`. So in
     ``D.y ~ L.y + x`` the coefficient of x is the speed of adjustment times the long-run effect.
-    `long_run` gives that effect. After ``correction="auto"`` they are those of the corrected
-    `mean_group`, which does not impose the common long run.
+    `long_run` gives that effect. After ``correction="auto"`` the speed and the short run are
+    those of the corrected `mean_group`, and the common long run is then imposed.
 
     Attributes
     ----------
     entity_params : DataFrame
-        Each entity's coefficients; with no correction, under the restriction of a common long run.
+        Each entity's coefficients, under the restriction of a common long run.
     entity_adjustment : Series
         Each entity's adjustment coefficient, which is negative if it returns to the long run.
     llf : float
@@ -420,7 +426,7 @@ class PooledMeanGroupResults(MeanGroupResults):
         """Return the common long-run effects.
 
         "ratio_of_means" gives the long run of `params` instead, also for the variables whose long
-        run is not common. With no correction, both methods give the same for those whose is.
+        run is not common. For the others both methods give the same.
         """
         table = super().long_run(alpha, method=method, interval=interval)
         return table if method == "ratio_of_means" else table.rename_axis(columns=None)
@@ -445,6 +451,23 @@ class PooledMeanGroupResults(MeanGroupResults):
         title = "Adjustment towards it: the mean of the entities' coefficients"
         adjustment = coefficient_table(self.adjustment(alpha), alpha, self.use_t, title)
         return [coefficients, long_run, adjustment, *rest]
+
+
+def _raising(dynamics: Dynamics, common: list[DistributedLag], at_latest_date: bool) -> FloatArray:
+    """Return the change in the coefficients that raises each common B(1) by 1, and leaves A(1).
+
+    It goes through the variable's latest or earliest date alone, if the formula allows that.
+    """
+    loadings = total_loadings(dynamics, common)
+    by_lag = [variable.loadings(dynamics.names) for variable in dynamics.variables]
+    first_rows = np.cumsum([0, *map(len, by_lag)])
+    places = [dynamics.variables.index(x) for x in common]
+    rows = [
+        first_rows[j] + max(x.first, 0) if at_latest_date else first_rows[j + 1] - 1
+        for j, x in zip(places, common, strict=True)
+    ]
+    raises = np.linalg.pinv(np.concatenate(by_lag))[:, rows]
+    return raises + np.linalg.pinv(loadings) @ (np.eye(len(loadings))[:, 1:] - loadings @ raises)
 
 
 def _refit(model: PooledMeanGroup, _: IntArray | None) -> pd.Series:

@@ -230,3 +230,11 @@ def test_a_short_entity_is_named_and_has_no_influence(data):
     res = fit(data.query("id > 0 or t < 5"))
     assert "(id 0) as too short" in res.warnings[0]
     assert_frame_equal(res.tidy(), fit(data.query("id > 0")).tidy())
+
+
+@pytest.mark.parametrize("formula", ["y ~ L.y + x + L.x", "D.y ~ L.y + x + D.x", "y ~ L.y + x"])
+def test_the_corrected_coefficients_imply_the_common_long_run(formula):
+    data = mc.HeterogeneousSlopes(N=15, T=60).draw(seed=3)
+    res = quietly(pdyn.pooled_mean_group(formula, data).fit)
+    implied = quietly(res.long_run, method="ratio_of_means")
+    assert_allclose(implied.iloc[:, :2], quietly(res.long_run).iloc[:, :2], rtol=1e-8)
