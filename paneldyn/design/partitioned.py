@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import ast
-import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
-from functools import partial, reduce
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
@@ -18,14 +16,15 @@ import pandas as pd
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.design.build import Levels, find_levels, time_effect_grids
 from paneldyn.design.compiled import compiled
-from paneldyn.design.conditions import VARIABLE, as_python, check_labels, compared_labels
+from paneldyn.design.conditions import check_labels, compared_labels
 from paneldyn.design.design import Design, RowsOf
 from paneldyn.design.doubts import with_doubts
+from paneldyn.design.partitioned_selection import selection_on_dask
 from paneldyn.design.partitions import Partitions, empty_frame
 from paneldyn.design.rowwise import rowwise_inputs
-from paneldyn.design.selection import Selection, weight_column
+from paneldyn.design.selection import Selection
 from paneldyn.errors import FormulaError, PanelDataError
-from paneldyn.formula.spec import Specification, Term, Variable
+from paneldyn.formula.spec import Specification, Variable
 from paneldyn.panel import Frequency, Panel, column
 from paneldyn.panel.frame import factorize, names_in, refuse_numbers_as_text
 from paneldyn.panel.grid import shift
@@ -353,62 +352,3 @@ def _union(parts: Sequence[Levels]) -> Levels:
         declared = pd.Categorical(labels).categories.tolist()
     seen = {label for part in parts for label in part.seen}
     return Levels(declared, [label for label in declared if label in seen])
-
-
-def selection_on_dask(
-    selection: Selection, data: Any, namespace: Mapping[str, Any]
-) -> tuple[Any, Selection, set[Hashable], dict[str, Any]]:
-    """Return the frame and the selection, with the columns and the constants that it reads.
-
-    A Dask Series becomes a column of the frame.
-    """
-    for option in ("subset", "weights"):
-        values: Any = getattr(selection, option)
-        if type(values).__module__.startswith("dask"):
-            name: Any = f"the {option}"
-            data, selection = data.assign(**{name: values}), replace(selection, **{option: name})
-        elif not isinstance(values, Hashable):
-            raise PanelDataError(f"On Dask, {option}= must be text, or a Series of the Dask frame.")
-    empty = empty_frame(data)
-    columns: set[Hashable] = set()
-    constants: dict[str, Any] = {}
-    if selection.subset in names_in(empty):
-        columns = {selection.subset}
-    elif selection.subset is not None:
-        columns, constants = _query_inputs(str(selection.subset), names_in(empty), namespace)
-    if selection.weights is not None:
-        columns.add(weight_column(empty, selection.weights).name)
-    return data, selection, columns, constants
-
-
-def _query_inputs(
-    query: str, columns: list[Hashable], namespace: Mapping[str, Any]
-) -> tuple[set[Hashable], dict[str, Any]]:
-    """Hold a query to the formula's rule: it must work row by row."""
-    constants = {
-        name: namespace[name] for name in re.findall(r"@(\w+)", query) if name in namespace
-    }
-    try:
-        code = ast.unparse(_AsFormula().visit(as_python(query)))
-        spec = Specification(query, (Term((Variable(code),)),), ())
-        renamed = {VARIABLE + name: value for name, value in constants.items()}
-        return rowwise_inputs(spec, columns, renamed)[0], constants
-    except (SyntaxError, FormulaError):
-        raise PanelDataError(
-            f"subset={query!r} is not known to work row by row, so it cannot be evaluated on Dask. "
-            "Give it as a Series of the Dask frame, such as data['x'] > data['x'].mean()."
-        ) from None
-
-
-class _AsFormula(ast.NodeTransformer):
-    """Write a query's `and`, `or` and `in` as a formula would."""
-
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        parts = [self.visit(part) for part in node.values]
-        return reduce(lambda left, right: ast.BinOp(left, ast.BitAnd(), right), parts)
-
-    def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        self.generic_visit(node)
-        if not any(isinstance(operator, ast.In | ast.NotIn) for operator in node.ops):
-            return node
-        return ast.Call(ast.Attribute(node.left, "isin", ast.Load()), node.comparators, [])

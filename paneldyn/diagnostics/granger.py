@@ -33,7 +33,7 @@ from paneldyn.diagnostics.granger_results import (
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing, warn
 from paneldyn.formula import Specification, parse
 from paneldyn.formula.lags import terms_made_from
-from paneldyn.heterogeneous.engine.regressions import EntityFits
+from paneldyn.heterogeneous.engine.least_squares import EntityFits
 from paneldyn.inference.resampling import bootstrap_options, repeat, resample_entities
 from paneldyn.panel import Frequency, Panel, Sample, as_frame
 from paneldyn.panel.grid import is_constant, shift

@@ -18,7 +18,8 @@ from paneldyn.display.table import WIDTH
 from paneldyn.errors import IdentificationError, Note, PanelDataError, listing, warn
 from paneldyn.heterogeneous.engine import dependence
 from paneldyn.heterogeneous.engine.date_means import DateMeans
-from paneldyn.heterogeneous.engine.regressions import Dropped, fit_entities
+from paneldyn.heterogeneous.engine.least_squares import fit_entities
+from paneldyn.heterogeneous.engine.regressions import Dropped
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample
 from paneldyn.panel.grid import count_spells, shift

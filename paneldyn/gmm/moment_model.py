@@ -36,8 +36,8 @@ from paneldyn.gmm.engine import (
 )
 from paneldyn.gmm.engine.blocks import Block
 from paneldyn.gmm.engine.equations import Equations
-from paneldyn.gmm.engine.estimation import effect_dates
 from paneldyn.gmm.engine.group_effects import AbsorbedEstimation
+from paneldyn.gmm.engine.identification import effect_dates
 from paneldyn.gmm.engine.scheme import Instrument
 from paneldyn.gmm.instruments import deterministic, time_dummies, with_group_effects
 from paneldyn.gmm.settings import Settings

@@ -10,8 +10,7 @@ from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
 from paneldyn.dynamics.stability import are_stable, is_stable
-from paneldyn.heterogeneous.engine import regressions
-from paneldyn.heterogeneous.engine.regressions import fit_entities, partial_out
+from paneldyn.heterogeneous.engine.least_squares import fit_entities, partial_out
 from tests.panels import KEYS, draw_panel, quietly
 
 seeds = st.integers(0, 10**6)
@@ -61,7 +60,7 @@ def test_rank_and_exact_fits_are_decided_for_each_entity():
 def test_blocks_do_not_change_the_estimates(monkeypatch):
     data = ragged(0, 50)
     whole = fit("y ~ L.y + x", data, correction="kp2").entity_params
-    monkeypatch.setattr(regressions, "_BLOCK_CELLS", 1)
+    monkeypatch.setattr("paneldyn.heterogeneous.engine.least_squares._BLOCK_CELLS", 1)
     assert_allclose(fit("y ~ L.y + x", data, correction="kp2").entity_params, whole)
 
 

@@ -11,7 +11,7 @@ from paneldyn._linalg import inverse_root
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.influence import Influence
 from paneldyn.errors import IdentificationError
-from paneldyn.heterogeneous.engine.regressions import EntityFits, fit_entities, partial_out
+from paneldyn.heterogeneous.engine.least_squares import EntityFits, fit_entities, partial_out
 from paneldyn.panel.grid import shift
 
 

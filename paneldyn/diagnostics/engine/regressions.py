@@ -13,7 +13,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from paneldyn._typing import BoolArray, FloatArray, IntArray
-from paneldyn.heterogeneous.engine.regressions import EntityFits, fit_entities
+from paneldyn.heterogeneous.engine.least_squares import EntityFits, fit_entities
 from paneldyn.panel.grid import shift
 
 Trend: TypeAlias = Literal["n", "c", "ct"]

@@ -26,12 +26,8 @@ import numpy as np
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.dynamics.dynamics import Dynamics
 from paneldyn.dynamics.stability import companion_roots
-from paneldyn.heterogeneous.engine.regressions import (
-    EntityFits,
-    Regressions,
-    entity_blocks,
-    fit_entities,
-)
+from paneldyn.heterogeneous.engine.least_squares import EntityFits, entity_blocks, fit_entities
+from paneldyn.heterogeneous.engine.regressions import Regressions
 
 # The bias of the parameters, as a function of the coefficients of A(L).
 BiasAt: TypeAlias = Callable[[FloatArray], FloatArray]

@@ -27,7 +27,8 @@ from paneldyn.dynamics.distributed_lags import DistributedLag
 from paneldyn.dynamics.dynamics import Dynamics
 from paneldyn.errors import IdentificationError
 from paneldyn.heterogeneous.engine.estimates import mean_influence
-from paneldyn.heterogeneous.engine.regressions import EntityFits, Regressions
+from paneldyn.heterogeneous.engine.least_squares import EntityFits
+from paneldyn.heterogeneous.engine.regressions import Regressions
 
 _MOST_STEPS = 1000
 _CANDIDATES = 6

@@ -14,8 +14,8 @@ import numpy as np
 from paneldyn._typing import FloatArray
 from paneldyn.errors import IdentificationError
 from paneldyn.heterogeneous.engine.bias import orthonormal
+from paneldyn.heterogeneous.engine.least_squares import fit_entities
 from paneldyn.heterogeneous.engine.pooled_slopes import PooledFit
-from paneldyn.heterogeneous.engine.regressions import fit_entities
 
 # What is left of a column of unit length is rounding error below this.
 _ROUNDING = 1e-9

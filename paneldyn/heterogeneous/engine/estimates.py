@@ -13,7 +13,8 @@ from paneldyn.dynamics.dynamics import Dynamics
 from paneldyn.dynamics.stability import are_stable
 from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.heterogeneous.engine import bias
-from paneldyn.heterogeneous.engine.regressions import EntityFits, Regressions, partial_out
+from paneldyn.heterogeneous.engine.least_squares import EntityFits, partial_out
+from paneldyn.heterogeneous.engine.regressions import Regressions
 from paneldyn.panel import grid
 
 # The order of the expansion behind each analytic correction.

@@ -21,13 +21,8 @@ from paneldyn.heterogeneous.engine.bias import (
     orthonormal,
     typical_entities,
 )
-from paneldyn.heterogeneous.engine.regressions import (
-    Regressions,
-    drop_entities,
-    fit_entities,
-    partial_out,
-    too_short,
-)
+from paneldyn.heterogeneous.engine.least_squares import fit_entities, partial_out
+from paneldyn.heterogeneous.engine.regressions import Regressions, drop_entities, too_short
 from paneldyn.inference.hypothesis import HypothesisTest
 
 NAME, NULL = "Pesaran-Yamagata", "all entities have the same slopes"
