@@ -14,7 +14,16 @@ import paneldyn as pdyn
 PACKAGE = Path(pdyn.__file__).parent
 # A layer may import from itself and from those before it.
 LAYERS = [
-    ("errors", "_typing", "_options", "_limits", "_linalg", "_optimiser", "_statsmodels"),
+    (
+        "errors",
+        "_typing",
+        "_options",
+        "_limits",
+        "_linalg",
+        "_optimiser",
+        "_progress",
+        "_statsmodels",
+    ),
     ("panel",),
     ("formula",),
     ("design",),

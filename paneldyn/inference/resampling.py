@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import io
-import sys
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,6 +12,7 @@ import numpy as np
 
 from paneldyn._limits import MAX_REPS, within_limit
 from paneldyn._options import whole_number
+from paneldyn._progress import progress_bar
 from paneldyn._typing import IntArray, Seed
 from paneldyn.errors import IdentificationError, PanelDataError, silenced
 
@@ -24,7 +23,6 @@ SAMPLE_FAILURES = (IdentificationError, PanelDataError, np.linalg.LinAlgError)
 
 DEFAULT_REPS = 499
 _MAX_BATCHES = 100
-_QUIET_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -82,7 +80,6 @@ def repeat(
     progress bar appears if the run is long.
     """
     from joblib import Parallel, delayed
-    from tqdm import tqdm
 
     numbered = list(enumerate(_seed_sequence(seed).spawn(within_limit("reps", reps, MAX_REPS))))
     size = -(-reps // _MAX_BATCHES)
@@ -92,14 +89,11 @@ def repeat(
         parallel = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # some backends, such as "multiprocessing", give all results at once
         parallel = Parallel(n_jobs=n_jobs)
-    # A program without a console has no stream for the bar.
-    is_hidden = not progress or sys.stderr is None or getattr(sys.stderr, "closed", False)
-    stream = io.StringIO() if is_hidden else sys.stderr
-    with tqdm(total=reps, desc=label, delay=_QUIET_SECONDS, disable=is_hidden, file=stream) as bar:
+    with progress_bar(label, reps, progress) as advance:
         for batch in parallel(jobs):
             draws.values.update(batch.values)
             draws.failures.update(batch.failures)
-            bar.update(len(batch.values) + len(batch.failures))
+            advance(len(batch.values) + len(batch.failures))
     return draws
 
 

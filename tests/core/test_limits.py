@@ -86,6 +86,6 @@ def test_the_bootstrap_under_other_backends(backend, model):
 
 def test_the_bootstrap_without_a_console(model, monkeypatch):
     expected = model.fit(**DRAWS)
-    monkeypatch.setattr(resampling, "_QUIET_SECONDS", 0.0)
+    monkeypatch.setattr("paneldyn._progress._QUIET_SECONDS", 0.0)
     monkeypatch.setattr(sys, "stderr", None)
     assert model.fit(**DRAWS).bse.equals(expected.bse)

@@ -18,7 +18,6 @@ from scipy import stats
 import paneldyn as pdyn
 from paneldyn import montecarlo as mc
 from paneldyn.errors import FormulaError, IdentificationError, PanelWarning
-from paneldyn.inference import resampling
 from paneldyn.montecarlo.results import measure
 
 SMALL = mc.PredeterminedRegressor(N=40, T=6)
@@ -256,7 +255,7 @@ def test_a_silent_miss_is_a_miss_without_a_warning():
 
 
 def test_a_long_run_shows_its_progress(capsys, monkeypatch):
-    monkeypatch.setattr(resampling, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr("paneldyn._progress._QUIET_SECONDS", 0)
     mc.run(SMALL, "within", reps=2, progress=False)
     assert not capsys.readouterr().err
     mc.run(SMALL, "within", reps=2)

@@ -131,7 +131,7 @@ def test_a_draw_is_a_fit_with_every_option(options, settings):
 
 
 def test_a_long_bootstrap_shows_its_progress(monkeypatch, capsys):
-    monkeypatch.setattr(resampling, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr("paneldyn._progress._QUIET_SECONDS", 0)
     fit("panel").irf(1, reps=4)
     assert "4/4" in capsys.readouterr().err
 
