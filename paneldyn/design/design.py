@@ -62,6 +62,8 @@ class Design:
         Positive on every complete row, and NaN on rows that have none.
     row_labels : Index or None
         The index of the user's frame.
+    beyond_gap : ndarray or None
+        The rows with values that ``gaps="longest"`` left out. They are in no other mask.
     """
 
     spec: Specification
@@ -79,6 +81,7 @@ class Design:
     subset_after_filter: bool = False
     weights: FloatArray | None = None
     row_labels: pd.Index | None = None
+    beyond_gap: BoolArray | None = None
 
     def names(self, terms: Iterable[Term]) -> list[str]:
         """List the columns of some terms."""
@@ -93,6 +96,11 @@ class Design:
     def regressors(self) -> list[str]:
         """The columns on the right, without the intercept and the time effects."""
         return self.names(self.spec.regressors)
+
+    @property
+    def common_columns(self) -> set[str]:
+        """The columns that are the same for all entities, whose grids broadcast."""
+        return {INTERCEPT, TREND, *self.time_effects}
 
     @property
     def groups(self) -> dict[str, FloatArray]:
@@ -179,18 +187,21 @@ class Design:
 
     def take(self, entities: IntArray) -> Design:
         """Return the design of the entities at these positions, which may repeat."""
-        common = {INTERCEPT, TREND, *self.time_effects}
+        common = self.common_columns
         grids = {k: v if k in common else v.take(entities, 1) for k, v in self.grids.items()}
-        members = ("observed", "complete", "filled", "subset", "weights")
+        members = ("observed", "complete", "filled", "subset", "weights", "beyond_gap")
         taken = {k: v.take(entities, 1) for k in members if (v := getattr(self, k)) is not None}
         return replace(self, panel=self.panel.take(entities), grids=grids, row_labels=None, **taken)
 
     def _stages(self) -> dict[str, BoolArray]:
         """Mark the rows that are left after each cause of loss."""
-        present, observed = self.panel.present, self.observed | self.complete
+        observed = self.observed | self.complete
+        stages = {"selected": self.panel.present, "observed": observed}
+        if self.beyond_gap is not None:
+            stages |= {"observed": observed | self.beyond_gap, "unbroken": observed}
         if self.subset is not None:
-            present, observed = present & self.subset, observed & self.subset
-        return {"selected": present, "observed": observed, "complete": self.complete}
+            stages = {stage: rows & self.subset for stage, rows in stages.items()}
+        return stages | {"complete": self.complete}
 
     def row_counts(self) -> dict[str, int]:
         """Count the rows that are given, placed on the grid, selected, observed, and complete."""
@@ -205,6 +216,7 @@ class Design:
             "placed": "missing entity or date",
             "selected": outside,
             "observed": "missing values",
+            **({} if self.beyond_gap is None else {"unbroken": "outside the longest run of dates"}),
             "complete": "no lag or lead on the calendar",
         }
 
