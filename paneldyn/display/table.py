@@ -15,6 +15,7 @@ from textwrap import wrap
 from paneldyn.display.latex import tabulars
 
 WIDTH = 88
+SIDES = {"l": "left", "w": "left", "r": "right", "c": "center"}
 
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)?\**")
 
@@ -68,12 +69,13 @@ class Table:
         return [list(row) for row in ([self.header] if self.header else []) + list(self.rows)]
 
     @property
-    def _alignment(self) -> str:
+    def alignment(self) -> str:
+        """The letter of each column, as in `align`."""
         return self.align or "l" + "r" * (len(self.data[0]) - 1)
 
     def as_text(self, width: int = WIDTH) -> str:
         """Lay the table out in fixed-width text."""
-        align, data = self._alignment, [list(map(on_one_line, row)) for row in self.data]
+        align, data = self.alignment, [list(map(on_one_line, row)) for row in self.data]
         widths = [max(map(len, cells)) for cells in zip(*data, strict=True)]
         spare = width - sum(widths) - 2 * (len(widths) - 1)
         if align[-1] == "w":
@@ -95,7 +97,7 @@ class Table:
 
     def as_html(self) -> str:
         """Return an HTML table."""
-        sides = [{"r": "right", "c": "center"}.get(letter, "left") for letter in self._alignment]
+        sides = [SIDES[letter] for letter in self.alignment]
 
         def line(row: Sequence[str], tag: str) -> str:
             cells = (
@@ -114,7 +116,7 @@ class Table:
 
     def as_latex(self) -> str:
         """Return a tabular environment, or several if one would not fit a page."""
-        return "\n\n\\medskip\n".join(tabulars(self.header, self.rows, self.title, self._alignment))
+        return "\n\n\\medskip\n".join(tabulars(self.header, self.rows, self.title, self.alignment))
 
     def as_csv(self) -> str:
         """Return comma-separated values."""

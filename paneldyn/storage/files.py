@@ -1,14 +1,13 @@
-"""Write a file whole or not at all."""
+"""Where results are saved: a path, or a file that is already open."""
 
 from __future__ import annotations
 
 import os
-import shutil
 from os import PathLike
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import IO, TypeAlias
 
+from paneldyn._files import write_whole
 from paneldyn.errors import PanelDataError
 
 File: TypeAlias = str | PathLike[str] | IO[bytes]
@@ -16,23 +15,10 @@ File: TypeAlias = str | PathLike[str] | IO[bytes]
 
 def write(file: File, content: bytes) -> None:
     """Write to an open file, or to a path, whose old content survives any failure."""
-    if not isinstance(file, str | PathLike):
-        _require_stream(file, "write").write(content)
-    elif os.path.exists(file) and not os.path.getsize(file):
-        Path(file).write_bytes(content)  # a pipe, or an empty file that the caller may hold open
+    if isinstance(file, str | PathLike):
+        write_whole(file, content)
     else:
-        path = Path(file).resolve()  # a link must go on pointing at the results
-        # Only the owner can enter this folder, so nobody else can read the draft.
-        with TemporaryDirectory(dir=path.parent, prefix=".paneldyn-") as folder:
-            draft = Path(folder, "draft")
-            with draft.open("wb") as stream:
-                stream.write(content)
-                stream.flush()
-                os.fsync(stream.fileno())
-            if path.exists():
-                path.open("ab").close()  # raises if the file is read-only
-                shutil.copymode(path, draft)
-            os.replace(draft, path)
+        _require_stream(file, "write").write(content)
 
 
 def read(file: File) -> bytes:
