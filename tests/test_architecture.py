@@ -17,6 +17,7 @@ LAYERS = [
     (
         "errors",
         "_typing",
+        "_files",
         "_options",
         "_limits",
         "_linalg",
