@@ -18,6 +18,7 @@ from paneldyn.errors import listing
 from paneldyn.formula.names import find_name
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.inference.estimate_table import TIDY_COLUMNS
+from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.var.results import VARResults
 
 if TYPE_CHECKING:
@@ -141,6 +142,8 @@ def by_equation(fits: Mapping[str, Fit], wanted: Sequence[str] | None) -> dict[s
 
 def _read(label: str, results: Any, alpha: float) -> Fit:
     estimates: pd.DataFrame
+    if isinstance(results, HypothesisTest):
+        return Fit(pd.DataFrame(columns=TIDY_COLUMNS, dtype=float), {}, (), results)
     if isinstance(results, Results | CommonFactorResults):
         estimates, facts = results.tidy(alpha), results.facts()
     elif hasattr(results, "params") and hasattr(results, "bse"):
@@ -150,8 +153,8 @@ def _read(label: str, results: Any, alpha: float) -> Fit:
     else:
         hint = " Call its fit() first." if hasattr(results, "fit") else ""
         raise TypeError(
-            f"{label} is a {type(results).__name__}, not results of paneldyn, statsmodels or "
-            f"linearmodels.{hint}"
+            f"{label} is a {type(results).__name__}, not a test of paneldyn, or results of "
+            f"paneldyn, statsmodels or linearmodels.{hint}"
         )
     if INTERCEPT not in estimates.index:
         estimates = estimates.rename(index={"const": INTERCEPT})  # the name add_constant gives

@@ -109,7 +109,7 @@ class Results(Saveable, Estimates[Labelled]):
         """
         facts = {
             "Dependent variable": ", ".join(self.model.design.dependents),
-            "Estimator": type(self.model).__name__,
+            "Estimator": self.model.title,
             "Covariance": self.cov_type,
             "Observations": self.nobs,
         }
