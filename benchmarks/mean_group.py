@@ -53,6 +53,14 @@ def main():
     for name, seconds, longer in zip(tasks, times, scaled, strict=True):
         speed_up = f"{baseline / seconds:.0f}" if name in VARIANTS else ""
         print(f"{name:18}{seconds:9.3f}{speed_up:>13}{longer / seconds:15.1f}")
+    augmented()
+
+
+def augmented():
+    """Time the augmented mean group against the plain one, on a static model."""
+    model = partial(pdyn.mean_group, "y ~ x + z", simulate(100, 50), **KEYS)
+    plain, amg = best_times(lambda: model().fit(), lambda: model(amg=True).fit(), repeat=20)
+    print(f"\n100 x 50: amg=True takes {amg / plain:.1f} times as long; the target is 3")
 
 
 if __name__ == "__main__":

@@ -60,6 +60,35 @@ record("pcce", "produc", output, "params", in_ours(coef(fit)))
 record("pcce", "produc", output, "bse", in_ours(sqrt(diag(vcov(fit)))))
 record_cd("cd_cce", "produc", output, fit)
 
+# The augmented mean group, from plm's first differences and its mean group.
+record_amg <- function(data) {
+  panel <- panels[[data]]
+  years <- sort(unique(as.numeric(as.character(panel$year))))
+  changes <- na.omit(data.frame(
+    inv = as.numeric(diff(panel$inv)), value = as.numeric(diff(panel$value)),
+    capital = as.numeric(diff(panel$capital)), year = as.character(panel$year)
+  ))
+  effects <- coef(lm(inv ~ 0 + value + capital + year, changes))[paste0("year", years[-1])]
+  panel$CommonProcess <- c(0, cumsum(effects))[match(panel$year, years)]
+  panel$EntityTrends <- match(panel$year, years)
+  panel$net <- panel$inv - panel$CommonProcess
+  stages <- list(
+    amg = inv ~ value + capital + CommonProcess,
+    amg_trend = inv ~ value + capital + CommonProcess + EntityTrends,
+    amg_imposed = net ~ value + capital
+  )
+  for (case in names(stages)) {
+    fit <- pmg(stages[[case]], panel)
+    record(case, data, static, "params", in_ours(coef(fit)))
+    record(case, data, static, "bse", in_ours(setNames(sqrt(diag(vcov(fit))), names(coef(fit)))))
+  }
+}
+for (data in c("grunfeld", "unbalanced", "gaps")) {
+  record_amg(data)
+  errors <- pvcm(in_r(static), panels[[data]], model = "within")$std.error
+  record("entity_bse", data, static, "first_entity", in_ours(unlist(errors[1, ])))
+}
+
 labour <- "np.log(emp) ~ np.log(wage) + np.log(capital)"
 record_cd("cd_within", "employment", labour, plm(in_r(labour), panels$employment))
 

@@ -17,6 +17,16 @@ _WAY_OUT = (
     "correction=None gives the uncorrected estimate with its usual interval, which then covers "
     "too seldom. If the slopes are equal, use {}, which is made for short panels."
 )
+DYNAMIC_AMG = (
+    "The augmented mean group needs strictly exogenous regressors, and a lag of the dependent "
+    "variable biases its first stage. Use cce=True with cce_lags='auto' instead. correction=None "
+    "gives the usual, biased intervals."
+)
+DYNAMIC_ROBUST_MEAN = (
+    "The bias correction holds for the plain mean of the entities' estimates, and not for an "
+    "outlier-robust mean. Remove robust_mean=True. correction=None gives the usual, biased "
+    "intervals."
+)
 
 
 def typical_rows(regressions: Regressions) -> float:

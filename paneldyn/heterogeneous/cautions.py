@@ -49,9 +49,12 @@ _CURVATURE |= {"jackknife": 1.5, "thirds": 1.5}
 _NOISIEST_SPEED = 0.7
 
 
-def why_no_errors(regressions: Regressions, is_exact: bool) -> str:
-    """Say why the sample gives no standard errors at all; empty if it gives them."""
-    if regressions.averages and regressions.used.sum() == 2:
+def why_no_errors(regressions: Regressions, is_exact: bool, has_proxies: bool) -> str:
+    """Say why the sample gives no standard errors at all; empty if it gives them.
+
+    A model `has_proxies` for common shocks if it has cross-section averages or a common process.
+    """
+    if has_proxies and regressions.used.sum() == 2:
         return TWO_ENTITIES
     if is_exact:
         return "The model fits exactly. Look for a regressor that repeats the dependent variable."

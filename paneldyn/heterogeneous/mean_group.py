@@ -3,19 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
 
+from paneldyn._options import flag, one_of
 from paneldyn._typing import FloatArray, IntArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import CovarianceChoice, choose_covariance
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
+from paneldyn.design.gaps import Gaps, without_gaps
 from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
-from paneldyn.errors import FormulaError, IdentificationError, PanelWarning
+from paneldyn.errors import BiasWarning, FormulaError, IdentificationError, PanelWarning
+from paneldyn.formula.spec import INTERCEPT
 from paneldyn.heterogeneous import automatic, cautions
 from paneldyn.heterogeneous.engine.bias import has_lag_bias, mean_bias, remaining_bias
+from paneldyn.heterogeneous.engine.common_process import PROCESS
 from paneldyn.heterogeneous.engine.date_means import Averages
 from paneldyn.heterogeneous.engine.estimates import (
     ANALYTIC,
@@ -26,7 +31,7 @@ from paneldyn.heterogeneous.engine.estimates import (
     known_means,
 )
 from paneldyn.heterogeneous.engine.regressions import Regressions
-from paneldyn.heterogeneous.model import Averaged, AverageLags, LongPanelModel
+from paneldyn.heterogeneous.model import Augmented, Averaged, AverageLags, LongPanelModel
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.panel import Frequency
 from paneldyn.panel.grid import count_spells
@@ -74,25 +79,46 @@ class MeanGroup(LongPanelModel):
         cce: Averaged = False,
         cce_lags: AverageLags = 0,
         averages: Averages = "net",
+        amg: Augmented = False,
+        gaps: Gaps = "raise",
         **options: Unpack[DataOptions],
     ) -> None:
         super().__init__(endog, exog, **options)
+        if one_of("gaps", gaps, ("raise", "longest")) == "longest":
+            self.design = without_gaps(self.design, gaps, "The mean group")
         self._choose_correction(correction, [*ANALYTIC, "jackknife"])
         self._choose_averages(cce, cce_lags, averages)
         if self.cce:
             self.title = "Common correlated effects mean group"
+        self._choose_process(amg)
         if self.correction in ANALYTIC:
             self._require_first_order()
+
+    def _choose_process(self, amg: Augmented) -> None:
+        """Check the option `amg`, and keep it."""
+        self.amg = one_of("amg", amg, ["imposed"]) if isinstance(amg, str) else flag("amg", amg)
+        if not self.amg:
+            return
+        self.title = "Augmented mean group"
+        if self.cce:
+            raise ValueError("amg= and cce= are two ways to absorb common shocks. Choose one.")
+        if INTERCEPT not in self._fixed:
+            raise FormulaError(
+                "The common process of amg= has an arbitrary level, so each entity needs an "
+                "intercept. Remove the - 1 or the 0 from the formula."
+            )
+        if PROCESS in self.design.grids:
+            raise FormulaError(f"amg= adds a column named {PROCESS}. Rename your variable.")
 
     def _require_first_order(self) -> None:
         covered = (
             f"correction={self.correction!r} covers models with exactly one lag of the dependent "
             "variable and strictly exogenous regressors, such as 'y ~ L.y + x + L.x'"
         )
-        if self.cce:
+        if self.cce or self.amg:
+            added = "averages that cce=True adds are" if self.cce else "common process of amg= is"
             raise ValueError(
-                f"{covered}. The averages that cce=True adds are not strictly exogenous: use "
-                "correction='jackknife'."
+                f"{covered}. The {added} not strictly exogenous: use correction='jackknife'."
             )
         dynamics = read_dynamics(self.design)
         if not dynamics.is_dynamic:
@@ -111,6 +137,7 @@ class MeanGroup(LongPanelModel):
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
+        robust_mean: bool = False,
     ) -> MeanGroupResults:
         """Estimate the model.
 
@@ -126,16 +153,27 @@ class MeanGroup(LongPanelModel):
             A fit that "auto" corrects always does.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
+        robust_mean : bool
+            Give outlying entities less weight in each mean, as ``xtmg, robust`` does. If the
+            entities' coefficients are skewed, this estimates another centre than their mean.
         """
         available = ("robust", "clustered", "bootstrap")
         choice = choose_covariance(
             self, cov_type, clusters, reps, seed, n_jobs, available=available, small=small
         )
+        return self._with(robust_mean=flag("robust_mean", robust_mean))._correct_and_fit(
+            choice, small
+        )
+
+    def _correct_and_fit(self, choice: CovarianceChoice, small: bool) -> MeanGroupResults:
         regressions = self.regressions()
         if self.correction != "auto":
             return self._fit(regressions, choice, small)
         if not has_lag_bias(regressions.dynamics):  # the lag was dropped
             return self._with(correction=None)._fit(regressions, choice, small)
+        if self.amg or self.robust_mean:
+            reason = automatic.DYNAMIC_AMG if self.amg else automatic.DYNAMIC_ROBUST_MEAN
+            return self._chosen(None, reason)._fit(regressions, choice, small)
         correction = automatic.mean_group_correction(regressions)
         reason = automatic.why_no_interval(regressions, correction is not None)
         model = self._chosen(correction, reason)
@@ -161,7 +199,7 @@ class MeanGroup(LongPanelModel):
             words="from the spread of the entities' estimates",
             small=small,
         )
-        reasons = _without_errors(regressions, estimates, self._no_interval)
+        reasons = _without_errors(self, regressions, estimates)
         joint = cautions.withhold(joint, estimates.names, reasons)
         k, dynamics = len(regressions.names), regressions.dynamics
         warnings = list(self._warnings(regressions, dynamics, estimates, joint.matrix[:k, :k]))
@@ -171,14 +209,15 @@ class MeanGroup(LongPanelModel):
             doubts += cautions.long_run_cautions(
                 regressions, dynamics, estimates, errors, self.correction
             )
-        plain = estimate_entities(regressions, None) if self._is_automatic else None
+        is_corrected = self._is_automatic and self.correction is not None
+        plain = estimate_entities(regressions, None) if is_corrected else None
         return MeanGroupResults(
             self, estimates, joint, regressions.sample(), warnings, choice.clusters, doubts, plain
         )
 
     def _estimate(self, regressions: Regressions) -> EntityEstimates:
         estimates = estimate_entities(regressions, self.correction)
-        dynamics = regressions.dynamics
+        estimates, dynamics = replace(estimates, is_robust=self.robust_mean), regressions.dynamics
         if estimates.unstable is None:
             return estimates
         return estimates.without_long_runs(explosive_entities(regressions, dynamics), dynamics)
@@ -196,7 +235,10 @@ class MeanGroup(LongPanelModel):
             yield cautions.STRICTLY_EXOGENOUS
         if np.isnan(covariance).all():
             return
-        yield from cautions.common_shocks(regressions, "Use cce=True.")
+        if not self.amg:
+            yield from cautions.common_shocks(regressions, "Use cce=True.")
+        elif has_lag_bias(dynamics):
+            yield BiasWarning(automatic.DYNAMIC_AMG)
         if self.correction == "jackknife":
             yield from cautions.thin_halves(regressions, regressions.x.shape[1])
         if has_lag_bias(dynamics):
@@ -242,7 +284,13 @@ class MeanGroup(LongPanelModel):
         correction = CORRECTIONS[self.correction]
         if self.correction is None and read_dynamics(self.design).is_dynamic:
             correction = "none, so the estimates have a bias of order 1/T"
-        return {"Correction": correction} | super().describe()
+        found: dict[str, object] = {"Correction": correction}
+        if self.amg:
+            role = "subtracted from y" if self.amg == "imposed" else f"the regressor {PROCESS}"
+            found["Common process"] = f"from pooled first differences; {role}"
+        if self.robust_mean:
+            found["Means"] = "outlier-robust, by Huber's weights and then the biweight"
+        return found | super().describe()
 
 
 def _refit(model: MeanGroup, _: IntArray | None) -> pd.Series:
@@ -250,14 +298,15 @@ def _refit(model: MeanGroup, _: IntArray | None) -> pd.Series:
 
 
 def _without_errors(
-    regressions: Regressions, estimates: EntityEstimates, no_interval: str
+    model: MeanGroup, regressions: Regressions, estimates: EntityEstimates
 ) -> dict[str, str]:
     """Give the reason for each of the means whose spread over entities tells nothing."""
     fits, used, names = regressions.fits, regressions.used, estimates.names
-    reason = cautions.why_no_errors(regressions, bool(fits.exact[used].all()))
+    has_proxies = bool(regressions.averages or model.amg)
+    reason = cautions.why_no_errors(regressions, bool(fits.exact[used].all()), has_proxies)
     if not reason and np.all(np.ptp(fits.resid[:, used], axis=1) <= _SAME * fits.rss.max() ** 0.5):
         reason = "The entities are copies of one another. Check entity=."
-    reason = reason or no_interval
+    reason = reason or model._no_interval
     return dict.fromkeys(names, reason) if reason else estimates.lone_figures()
 
 
@@ -272,6 +321,8 @@ def mean_group(
     cce: Averaged = False,
     cce_lags: AverageLags = 0,
     averages: Averages = "net",
+    amg: Augmented = False,
+    gaps: Gaps = "raise",
     subset: Subset = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
@@ -306,6 +357,13 @@ def mean_group(
         In an unbalanced panel, "net" takes the date effects of a regression on entity and date
         effects, and on any ``EntityTrends``. "raw" takes each date's plain mean, as plm and xtdcce2
         do, which jumps when an entity enters or leaves. In a balanced panel both are the same.
+    amg : bool or "imposed"
+        The augmented mean group, for static models with common shocks. A pooled regression in first
+        differences estimates a common process, which each regression gets as ``CommonProcess``.
+        "imposed" subtracts the process from the dependent variable instead.
+    gaps : {"raise", "longest"}
+        "longest" keeps only each entity's longest run of dates. Otherwise all rows are used, and
+        the four analytic corrections refuse a gap.
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags.
     freq : number or str, optional
@@ -332,6 +390,9 @@ def mean_group(
     dynamic panel data models with weakly exogenous regressors. Journal of Econometrics 188,
     393-420.
 
+    Eberhardt, M. (2012). Estimating panel time-series models with heterogeneous slopes. Stata
+    Journal 12, 61-71.
+
     Dhaene, G. and K. Jochmans (2015). Split-panel jackknife estimation of fixed-effect models.
     Review of Economic Studies 82, 991-1030.
 
@@ -352,6 +413,8 @@ def mean_group(
         cce=cce,
         cce_lags=cce_lags,
         averages=averages,
+        amg=amg,
+        gaps=gaps,
         subset=subset,
         freq=freq,
         eval_env=eval_env,

@@ -24,6 +24,7 @@ from paneldyn.formula.syntax import quote
 from paneldyn.heterogeneous import automatic
 from paneldyn.heterogeneous.engine.averages import AverageChoice
 from paneldyn.heterogeneous.engine.bias import has_lag_bias
+from paneldyn.heterogeneous.engine.common_process import augmented_regressions
 from paneldyn.heterogeneous.engine.date_means import Averages, is_balanced, own_terms
 from paneldyn.heterogeneous.engine.estimates import PARTS
 from paneldyn.heterogeneous.engine.regressions import Regressions, select_regressions
@@ -32,6 +33,8 @@ from paneldyn.panel.frame import names_in
 
 # Whether to add cross-section averages, or the variables to average.
 Averaged: TypeAlias = bool | Sequence[str]
+# Whether the common process is a regressor, or "imposed" with a coefficient of 1.
+Augmented: TypeAlias = bool | Literal["imposed"]
 AverageLags: TypeAlias = int | Literal["auto"]
 
 
@@ -48,6 +51,8 @@ class LongPanelModel(PanelModel):
         The columns that the user chose to average; None for all those of the formula.
     averages : {"net", "raw"}
         Whether the averages are net of the entities' levels.
+    amg, robust_mean
+        As in `mean_group` and its `fit`.
     """
 
     absorbs_constant = False
@@ -60,6 +65,8 @@ class LongPanelModel(PanelModel):
     _no_interval = ""
     cce = False
     cce_lags = 0
+    amg: Augmented = False
+    robust_mean = False
     _is_balanced = True
     _needs_variances = False
     averaged: tuple[str, ...] | None = None
@@ -176,7 +183,7 @@ class LongPanelModel(PanelModel):
     @property
     def ignores_spacing(self) -> bool:  # type: ignore[override]
         """Whether the estimator takes no lags beyond those of its formula."""
-        return not self.cce_lags
+        return not (self.cce_lags or self.amg)
 
     @property
     def _fixed(self) -> list[str]:
@@ -192,6 +199,11 @@ class LongPanelModel(PanelModel):
 
     def regressions(self) -> Regressions:
         """Return the entities' own regressions, before any correction or pooling."""
+        if self.amg:
+            is_imposed = self.amg == "imposed"
+            return augmented_regressions(
+                self.design_with_data(), self._fixed, is_imposed, self._parts
+            )
         return select_regressions(
             self.design_with_data(), self._fixed, self._averages, self._parts, self._needs_variances
         )

@@ -145,7 +145,7 @@ class PooledCCE(LongPanelModel):
         )
         scale = self.design.magnitudes[self.design.dependents[0]]
         is_exact = np.abs(whole.residuals(whole.params)).max() <= VANISHED * scale
-        if reason := cautions.why_no_errors(regressions, is_exact) or self._no_interval:
+        if reason := cautions.why_no_errors(regressions, is_exact, True) or self._no_interval:
             reasons = dict.fromkeys(regressions.slopes, reason)
             covariance = cautions.withhold(covariance, regressions.slopes, reasons)
         return PooledCCEResults(

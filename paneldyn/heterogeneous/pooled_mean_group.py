@@ -38,6 +38,7 @@ from paneldyn.heterogeneous.engine.common_long_run import (
     maximise,
     total_loadings,
 )
+from paneldyn.heterogeneous.engine.entity_errors import entity_covariances
 from paneldyn.heterogeneous.engine.estimates import (
     PARTS,
     EntityEstimates,
@@ -376,6 +377,7 @@ class PooledMeanGroupResults(MeanGroupResults):
     ((10,), ['adjustment'])
     """
 
+    model: PooledMeanGroup
     _long_run_title = "Long run, common to all entities"
     _is_outdated = False
     _default_method = "mean_of_ratios"
@@ -408,6 +410,27 @@ class PooledMeanGroupResults(MeanGroupResults):
         """Each entity's phi in D.y = phi (L.y - theta'x) + short-run terms + error."""
         speeds = adjustment_speed(self._dynamics, self.entity_params.fillna(0).to_numpy().T)
         return pd.Series(-speeds, self.entity_params.index, name="adjustment")
+
+    @property
+    def entity_long_run_bse(self) -> pd.DataFrame:
+        """The standard errors of the common long run, repeated for each entity."""
+        return 0 * self.entity_long_run + self._long_run_errors
+
+    def _entity_covariances(self) -> FloatArray:
+        model, of_long_run = self.model, self._long_run_estimates()[1].to_numpy()
+        regressions = model.regressions()
+        if model.correction is None:
+            return model._estimate(regressions)[1].entity_covariances(of_long_run)
+        # The coefficients are the mean group's d, plus R (theta A(1) - B(1)), with A and B from d.
+        dynamics = regressions.dynamics
+        common = model._common_variables(dynamics)
+        raises = _raising(dynamics, common, at_latest_date=False)
+        loadings, theta = total_loadings(dynamics, common), self.entity_long_run.mean().to_numpy()
+        imposing = np.eye(len(raises)) + raises @ (np.outer(theta, loadings[0]) - loadings[1:])
+        own = entity_covariances(regressions, PARTS.get(model._short_run, 1))
+        speeds = dynamics.polynomial(self.entity_params.fillna(0.0).to_numpy().T).sum(axis=0)
+        shared = speeds[:, None, None] ** 2 * (raises @ of_long_run @ raises.T)
+        return imposing @ own @ imposing.T + shared
 
     def adjustment(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the mean of `entity_adjustment`, xtpmg's ``ec``, with the columns of `tidy`."""

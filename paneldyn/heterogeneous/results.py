@@ -27,10 +27,13 @@ from paneldyn.errors import (
 )
 from paneldyn.heterogeneous import cautions
 from paneldyn.heterogeneous.engine import dependence, pooled_slopes
+from paneldyn.heterogeneous.engine.entity_errors import entity_covariances
 from paneldyn.heterogeneous.engine.estimates import (
     EntityEstimates,
     entity_residuals,
+    known_means,
     mean_influence,
+    summands,
 )
 from paneldyn.heterogeneous.model import LongPanelModel
 from paneldyn.inference.hypothesis import HypothesisTest
@@ -58,9 +61,10 @@ class LongPanelResults(PanelResults):
 
     def _new_rows(self, exog: Any, data: Any, transform: bool) -> Any:
         given = super()._new_rows(exog, data, transform)
-        if given is not None and self.model.cce:
+        if given is not None and (self.model.cce or self.model.amg):
+            proxies = "cross-section averages" if self.model.cce else "amg="
             raise IdentificationError(
-                "With cross-section averages the common factors are known only within the sample, "
+                f"With {proxies} the common factors are known only within the sample, "
                 "so there is no prediction for new data. Use fittedvalues."
             )
         return given
@@ -69,7 +73,7 @@ class LongPanelResults(PanelResults):
     def _diagnostics(self) -> list[HypothesisTest]:
         model = self.model
         levels = model.design.grids[model.design.dependents[0]]
-        note = dependence.OFF_CENTRE if model.cce else ""
+        note = dependence.OFF_CENTRE if model.cce or model.amg else ""
         if self.bse.isna().all():
             return []
         return [
@@ -166,7 +170,7 @@ class MeanGroupResults(LongPanelResults):
             draws = draws.iloc[:, :k].set_axis(estimates.params.columns, axis=1)
         withheld = {name: why for name, why in joint.withheld.items() if name in estimates.params}
         covariance = replace(joint, matrix=joint.matrix[:k, :k], draws=draws, withheld=withheld)
-        super().__init__(model, estimates.params.mean(), covariance, sample, warnings)
+        super().__init__(model, estimates.mean_params(), covariance, sample, warnings)
         self.entity_params, self.entity_long_run = estimates.params, estimates.long_run
         self.unstable_entities = unstable = (uncorrected or estimates).unstable
         self.n_unstable = None if unstable is None else len(unstable)
@@ -182,7 +186,7 @@ class MeanGroupResults(LongPanelResults):
 
     def _shown(self, estimates: EntityEstimates) -> pd.Series:
         """Return the mean coefficients, and the long run that `long_run()` would give."""
-        means, params = estimates.means(), estimates.params.mean().to_numpy()
+        means, params = estimates.means(), estimates.mean_params().to_numpy()
         if self._default_method == "ratio_of_means" and not estimates.long_run.empty:
             is_stable = self._dynamics.is_stable(params)
             means.iloc[len(params) :] = self._dynamics.long_run(params) if is_stable else np.nan
@@ -197,6 +201,31 @@ class MeanGroupResults(LongPanelResults):
         """The coefficients of each entity's residuals and predictions."""
         plain = self._uncorrected_entity_params
         return self.entity_params if plain is None else plain
+
+    @property
+    def entity_bse(self) -> pd.DataFrame:
+        """The standard errors of `entity_params`, for errors of constant variance in an entity.
+
+        They are those of least squares, or after a jackknife those of its weighted sum of fits.
+        After the pooled mean group they include the error of the common long run.
+        """
+        return _errors_of(self.entity_params, np.einsum("njj->nj", self._entity_covariances()))
+
+    @property
+    def entity_long_run_bse(self) -> pd.DataFrame:
+        """The standard errors of `entity_long_run`, by the delta method."""
+        dynamics = self._dynamics
+        dynamics.require_linear()
+        params = self._own_params.fillna(0.0).to_numpy().T
+        # The derivative of B(1) / A(1) is (dB(1) - ratio dA(1)) / A(1).
+        slopes = dynamics.sums + dynamics.long_run(params).T[..., None] * dynamics.feedback.sum(0)
+        slopes /= dynamics.polynomial(params).sum(axis=0)[:, None, None]
+        variances = np.sum(slopes @ self._entity_covariances() * slopes, axis=2)
+        return _errors_of(self.entity_long_run, variances)
+
+    def _entity_covariances(self) -> FloatArray:
+        """Return the covariance of each row of `entity_params`."""
+        return entity_covariances(self.model.regressions(), self.model._parts)
 
     def long_run(
         self,
@@ -247,7 +276,9 @@ class MeanGroupResults(LongPanelResults):
 
     @property
     def _mean_long_run(self) -> pd.Series:
-        return self.entity_long_run.mean() * (1.0 if self._has_long_run else np.nan)
+        ratios = self.entity_long_run
+        means = pd.Series(known_means(summands(ratios, self.model.robust_mean)), ratios.columns)
+        return means * (1.0 if self._has_long_run else np.nan)
 
     def _mean_of_ratios(self, alpha: float) -> pd.DataFrame:
         means = self._mean_long_run
@@ -263,12 +294,14 @@ class MeanGroupResults(LongPanelResults):
 
     def _long_run_influence(self) -> pd.DataFrame:
         """Return how each entity moves `_long_run_estimates`, with a row for each."""
-        ratios = self.entity_long_run
-        return pd.DataFrame(mean_influence(ratios.to_numpy()), ratios.index, ratios.columns)
+        return self._influence_on_means(self.entity_long_run)
 
     def _entity_influence(self) -> pd.DataFrame:
-        params = self.entity_params
-        return pd.DataFrame(mean_influence(params.to_numpy()), params.index, params.columns)
+        return self._influence_on_means(self.entity_params)
+
+    def _influence_on_means(self, estimates: pd.DataFrame) -> pd.DataFrame:
+        influence = mean_influence(summands(estimates, self.model.robust_mean))
+        return pd.DataFrame(influence, estimates.index, estimates.columns)
 
     def _residual_grid(self) -> FloatArray:
         regressions = self.model.regressions()
@@ -302,6 +335,8 @@ class MeanGroupResults(LongPanelResults):
         facts = super().facts()
         if self.model.cce:
             facts["Estimator"] += " (CCE)"
+        if self.model.robust_mean:
+            facts["Means"] = "outlier-robust"
         return facts
 
     def _header(self) -> dict[str, object]:
@@ -333,6 +368,12 @@ class MeanGroupResults(LongPanelResults):
         if not self._dynamics.is_stable(self.params.to_numpy()):
             remark = cautions.UNSTABLE_MEANS
         return [coefficient_table(table, alpha, self.use_t, title), prose_table("", [remark])]
+
+
+def _errors_of(estimates: pd.DataFrame, variances: FloatArray) -> pd.DataFrame:
+    """Return the standard errors under the labels of the `estimates`, and NaN where those are."""
+    errors = pd.DataFrame(np.sqrt(variances), estimates.index, estimates.columns)
+    return errors.where(estimates.notna())
 
 
 def _outcome(name: str, null: str, test: Callable[[], HypothesisTest]) -> HypothesisTest:

@@ -52,6 +52,24 @@ def test_estimates_match_plm(case, data, formula, rows):
 
 
 @pytest.mark.parametrize(
+    ("case", "data", "formula", "rows"), cases("amg", "amg_trend", "amg_imposed")
+)
+def test_the_augmented_mean_group_matches_plm(case, data, formula, rows):
+    formula += " + EntityTrends" * (case == "amg_trend")
+    model = pdyn.mean_group(formula, load(data), amg="imposed" if "imposed" in case else True)
+    res = quietly(model.fit)
+    assert len(rows) == 2 * len(res.params)
+    found = [getattr(res, row.figure)[row.name] for row in rows.itertuples()]
+    assert_allclose(found, rows["value"], rtol=1e-9)
+
+
+@pytest.mark.parametrize(("case", "data", "formula", "rows"), cases("entity_bse"))
+def test_an_entitys_standard_errors_match_plm(case, data, formula, rows):
+    res = quietly(pdyn.mean_group(formula, load(data)).fit)
+    assert_allclose(res.entity_bse.iloc[0][rows["name"]], rows["value"], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
     ("case", "data", "formula", "rows"), cases("cd_mg", "cd_cce", "cd_variable", "cd_within")
 )
 def test_cd_matches_plm(case, data, formula, rows):

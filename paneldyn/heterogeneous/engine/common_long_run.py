@@ -208,6 +208,19 @@ class Profile:
         basis = np.linalg.qr((restrictions @ root).swapaxes(1, 2)).Q
         return root - root @ basis @ basis.swapaxes(1, 2)
 
+    def entity_covariances(self, of_long_run: FloatArray) -> FloatArray:
+        """Return s^2 (Z'Z)^-1 + H V H' for each entity's `params`, as ``xtpmg, full`` does.
+
+        The first term takes the long run as known. V is the covariance `of_long_run`, and H the
+        derivative of the coefficients in the long run, less the terms whose mean is zero.
+        """
+        root, gain = self.restricted_root(), self.entities.gain
+        through_speed = (gain @ self.g)[..., None] * (self.pg[:, 1:] / self.gpg[:, None])[:, None]
+        slopes = self.speed[:, None, None] * (gain[..., 1:] - through_speed)
+        slopes = slopes @ np.linalg.inv(self.entities.basis)
+        given_long_run = self.variance[:, None, None] * root @ root.swapaxes(1, 2)
+        return given_long_run + slopes @ of_long_run @ slopes.swapaxes(1, 2)
+
 
 def maximise(entities: Unrestricted) -> tuple[Profile, Profile | None]:
     """Return the highest maximum that three starts reach, and the next if they reach several.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.heterogeneous.engine import bias
 from paneldyn.heterogeneous.engine.least_squares import EntityFits, partial_out
 from paneldyn.heterogeneous.engine.regressions import Regressions
+from paneldyn.heterogeneous.engine.robust_mean import pseudo_values
 from paneldyn.panel import grid
 
 # The order of the expansion behind each analytic correction.
@@ -43,6 +45,8 @@ class EntityEstimates:
         The entities whose long run was blanked.
     has_long_run : bool
         Whether the mean of `long_run` stands for the panel.
+    is_robust : bool
+        Whether the means are outlier-robust.
     """
 
     params: pd.DataFrame
@@ -50,6 +54,7 @@ class EntityEstimates:
     unstable: pd.Index | None
     without_ratio: pd.Index | None = None
     has_long_run: bool = True
+    is_robust: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -57,9 +62,14 @@ class EntityEstimates:
         effects = (f"the long run of {name}" for name in self.long_run.columns.tolist())
         return [*self.params.columns.tolist(), *effects]
 
-    @property
+    @cached_property
     def _figures(self) -> FloatArray:
-        return np.hstack([self.params.to_numpy(), self.long_run.to_numpy()])
+        return np.hstack([summands(each, self.is_robust) for each in (self.params, self.long_run)])
+
+    def mean_params(self) -> pd.Series:
+        """Return the mean coefficients."""
+        names = self.params.columns
+        return pd.Series(known_means(self._figures[:, : len(names)]), names)
 
     def means(self) -> pd.Series:
         """Return the mean coefficients, followed by the mean long-run effects."""
@@ -89,9 +99,14 @@ class EntityEstimates:
         if (is_unstable := long_run.index.isin(unstable)).any():
             long_run = long_run.copy()
             long_run.loc[is_unstable] = np.nan
-        is_stable = dynamics.is_stable(known_means(self.params.to_numpy()))
+        is_stable = dynamics.is_stable(self.mean_params().to_numpy())
         has_long_run = is_stable and bool(is_unstable.mean() <= most)
         return replace(self, long_run=long_run, without_ratio=unstable, has_long_run=has_long_run)
+
+
+def summands(estimates: pd.DataFrame, is_robust: bool) -> FloatArray:
+    """Return the values, entities by figures, whose plain means are the reported ones."""
+    return (pseudo_values(estimates) if is_robust else estimates).to_numpy()
 
 
 def known_means(values: FloatArray) -> FloatArray:
@@ -213,8 +228,7 @@ def _analytic_bias(regressions: Regressions, dynamics: Dynamics, order: int) -> 
     if resumes.any():
         raise PanelDataError(
             "The analytic corrections need consecutive rows, but the sample has a gap before "
-            f"{panel.describe(resumes)}. Keep one unbroken spell of each entity, or use "
-            "correction='jackknife' or none."
+            f"{panel.describe(resumes)}. Pass gaps='longest' to keep each entity's longest run."
         )
     lag, root = regressions.names.index(dynamics.lag_columns[0]), dynamics.weights(fits.params)[0]
     # The expansions take the lag in the units of the left side, unlike in I(100 * D.y) ~ L.y.
