@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from math import isinf, isnan, nan
+from math import inf, isclose, isinf, isnan, nan
 from numbers import Integral, Real
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,12 +13,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from paneldyn._options import flag, probability, whole_number
 from paneldyn.comparison.adapters import FACTS, Fit
 from paneldyn.comparison.terms import Names, belongs_to, lags_in, listed
 from paneldyn.display.latex import as_label, joined
 from paneldyn.errors import FormulaError, listing
+from paneldyn.inference.hypothesis import HypothesisTest
 
 FIGURES = ["estimate", "std_error", "stat", "pvalue"]
+_MOST_DIGITS, _PVALUE_DIGITS = 15, 3
+_STAR_LEVELS = (0.1, 0.05, 0.01)
+_NAMES_PVALUES = re.compile(r"\bp[- ]?val(ue)?s?\b", re.IGNORECASE)
+# The rows at the foot that only a test has.
+_TEST_FACTS = ("Test", "Statistic")
 Rows = dict[str, list[Any]]
 # What a function raises for a fit that lacks the method or the coefficient that it asks for.
 _DOES_NOT_APPLY = (AttributeError, KeyError, FormulaError)
@@ -43,6 +51,10 @@ class Statistic(NamedTuple):
     pvalue: float
 
 
+class StarredStatistic(Statistic):
+    """The outcome of a test that is the subject of its table, and so gets stars."""
+
+
 Cell: TypeAlias = Estimate | Statistic | Real | float | str | None
 
 
@@ -58,13 +70,12 @@ def read_cell(value: Any, results: object) -> Cell:
         return value
     if isinstance(value, pd.Series | Mapping):
         if "estimate" in value and "std_error" in value:
-            found = _estimate(results, *(float(value.get(name, nan)) for name in FIGURES))
-            return Unbounded(*found) if isinf(value.get("upper", nan)) else found
+            return _read_row(value, results)
         if "stat" in value and "pvalue" in value:
             return Statistic(float(value["stat"]), float(value["pvalue"]))
     elif isinstance(value, tuple | list) and len(value) == 2:
         if all(isinstance(part, Real) for part in value):
-            return _estimate(results, float(value[0]), float(value[1]))
+            return _tested(float(value[0]), float(value[1]), _fits_df(results))
     elif (test := _read_test(value)) is not None:
         return test
     raise TypeError(
@@ -73,20 +84,49 @@ def read_cell(value: Any, results: object) -> Cell:
     )
 
 
-def _estimate(
-    results: object, estimate: float, error: float, stat: float = nan, pvalue: float = nan
-) -> Estimate:
-    """Complete an estimate with the test that it is zero, by the fit's own distribution."""
+def _read_row(row: Any, results: object) -> Estimate:
+    """Read an estimate. Its own p-value stands even if it is withheld, and else its interval."""
+    estimate, error, stat, pvalue = (float(row.get(name, nan)) for name in FIGURES)
+    lower, upper = (float(row.get(name, nan)) for name in ("lower", "upper"))
+    if "pvalue" in row:
+        found = Estimate(estimate, error, stat, pvalue)
+    elif "lower" in row and "upper" in row:
+        df = _interval_df(estimate - lower, upper - estimate, error, results)
+        found = _tested(estimate, error, df, stat)
+    else:
+        found = _tested(estimate, error, _fits_df(results), stat)
+    return Unbounded(*found) if isinf(lower) or isinf(upper) else found
+
+
+def _fits_df(results: object) -> float:
+    """Return the degrees of freedom of a fit's t tests, which are infinite for normal tests."""
+    has_t = getattr(results, "use_t", False) or getattr(results, "debiased", False)
+    df = getattr(results, "df_resid_inference", None) or getattr(results, "df_resid", None)
+    return float(df) if has_t and df else inf
+
+
+def _interval_df(below: float, above: float, error: float, results: object) -> float:
+    """Return the degrees of freedom of the t test that agrees with an interval; NaN if none does.
+
+    `below` and `above` are the distances from the estimate to the bounds.
+    """
+    if isinf(above) or not (error > 0 and isclose(below, above, rel_tol=1e-6)):
+        return nan
+    if getattr(results, "_combination_df", None) is None:
+        return _fits_df(results)
+    # Each estimate has its own degrees of freedom, which only its 95% interval reveals.
+    critical = above / error
+    return float(special.stdtridf(0.975, critical)) if critical > special.ndtri(0.975) else nan
+
+
+def _tested(estimate: float, error: float, df: float, stat: float = nan) -> Estimate:
+    """Complete an estimate with the t test that it is zero."""
     if error < 0:
         raise TypeError(f"a pair is (estimate, standard error), but the second is {error:g}.")
     if isnan(stat) and error > 0:
         stat = estimate / error
-    if isnan(pvalue):
-        has_t = getattr(results, "use_t", False) or getattr(results, "debiased", False)
-        df = getattr(results, "df_resid_inference", None) or getattr(results, "df_resid", None)
-        tail = special.stdtr(df, -abs(stat)) if has_t and df else special.ndtr(-abs(stat))
-        pvalue = float(2 * tail)
-    return Estimate(estimate, error, stat, pvalue)
+    tail = special.ndtr(-abs(stat)) if isinf(df) else special.stdtr(df, -abs(stat))
+    return Estimate(estimate, error, stat, float(2 * tail))
 
 
 def _read_test(value: Any) -> Estimate | Statistic | None:
@@ -115,6 +155,27 @@ def figure(value: float, digits: int) -> str:
     return f"{value:.{max(digits - 1, 1)}e}" if value and not float(fixed) else fixed
 
 
+def pvalue_text(pvalue: float, digits: int = _PVALUE_DIGITS) -> str:
+    """Print a p-value, or '<0.001' for one below that; with two decimals, '<0.01'."""
+    digits = max(digits, 2)
+    floor = 10.0 ** -min(digits, _PVALUE_DIGITS)
+    return f"<{floor:g}" if pvalue < floor else f"{pvalue:.{digits}f}"
+
+
+def checked_digits(digits: int) -> int:
+    """Read the option `digits`."""
+    if whole_number("digits", digits, 0) > _MOST_DIGITS:
+        raise ValueError(f"digits={digits}: a float has no more than {_MOST_DIGITS}.")
+    return int(digits)
+
+
+def star_levels(stars: Any) -> Sequence[float]:
+    """Read the option `stars`, as falling p-values."""
+    if not pd.api.types.is_list_like(stars):
+        return _STAR_LEVELS if flag("stars", stars) else ()
+    return sorted({probability("stars", level) for level in stars}, reverse=True)
+
+
 @dataclass(frozen=True)
 class Style:
     """How cells are printed.
@@ -128,11 +189,26 @@ class Style:
     """
 
     digits: int
-    below: str
-    levels: Sequence[float]
+    below: str = "std_error"
+    levels: Sequence[float] = ()
 
-    def rows(self, label: str, cells: Sequence[Cell]) -> list[tuple[str, ...]]:
-        """Print a row of cells, and a second row if any has a standard error or a p-value."""
+    def key_to_stars(self) -> list[str]:
+        """Return the line that explains the stars, if there are any."""
+        key = ", ".join(f"{'*' * n} p < {level:g}" for n, level in enumerate(self.levels, 1))
+        return [key] if key else []
+
+    def rows(self, label: str, cells: Sequence[Cell], name: str = "") -> list[tuple[str, ...]]:
+        """Print a row of cells, and a second row if any has a standard error or a p-value.
+
+        The row's own `name` says whether its plain numbers are p-values.
+        """
+        if _NAMES_PVALUES.search(name):
+            cells = [
+                pvalue_text(cell, self.digits)
+                if isinstance(cell, float) and 0 <= cell <= 1
+                else cell
+                for cell in cells
+            ]
         upper, lower = zip(*map(self._lines, cells), strict=True)
         is_double = any(lower) or any(isinstance(cell, Estimate) for cell in cells)
         return [(label, *upper), ("", *lower)] if is_double else [(label, *upper)]
@@ -145,16 +221,24 @@ class Style:
         if isnan(cell.pvalue if isinstance(cell, Statistic) else figures_of(cell).estimate):
             return "n/a", ""
         if isinstance(cell, Statistic):
-            return figure(cell.stat, self.digits), f"[{cell.pvalue:.3f}]"
+            stars = self._stars(cell.pvalue) if isinstance(cell, StarredStatistic) else ""
+            return figure(cell.stat, self.digits) + stars, f"[{pvalue_text(cell.pvalue)}]"
         if not isinstance(cell, Estimate):
             return figure(float(cell), self.digits), ""
-        stars = "*" * sum(cell.pvalue < level for level in self.levels)
-        below = getattr(cell, self.below)
-        is_error = self.below == "std_error"
-        text = figure(below, self.digits) if is_error else f"{below:.{self.digits}f}"
+        return figure(cell.estimate, self.digits) + self._stars(cell.pvalue), self._precision(cell)
+
+    def _stars(self, pvalue: float) -> str:
+        return "*" * sum(pvalue < level for level in self.levels)
+
+    def _precision(self, cell: Estimate) -> str:
+        """Print what stands in parentheses below an estimate."""
         if isinstance(cell, Unbounded):
-            text = "unbounded"
-        return figure(cell.estimate, self.digits) + stars, "" if isnan(below) else f"({text})"
+            return "(unbounded)"
+        if isnan(value := getattr(cell, self.below)):
+            return ""
+        if self.below == "stat":
+            return f"({value:.{self.digits}f})"
+        return f"({(pvalue_text if self.below == 'pvalue' else figure)(value, self.digits)})"
 
 
 def indicated_terms(indicate: Any, fits: Mapping[str, Fit]) -> dict[str, list[str]]:
@@ -178,12 +262,18 @@ def indicated_terms(indicate: Any, fits: Mapping[str, Fit]) -> dict[str, list[st
 
 def indicator_rows(terms: Mapping[str, list[str]], fits: Mapping[str, Fit]) -> Rows:
     """Say of each fit whether it has all of a row's terms, some or none."""
-    rows = {}
+    rows: Rows = {}
     for label, wanted in terms.items():
         parts = [lag for term in wanted for lag in lags_in(term)]
-        found = [[_has(fit, part) for part in parts] for fit in fits.values()]
-        rows[label] = ["Yes" if all(has) else "Some" if any(has) else "No" for has in found]
+        rows[label] = [_indicator(fit, parts) for fit in fits.values()]
     return rows
+
+
+def _indicator(fit: Fit, terms: Sequence[str]) -> str | None:
+    if isinstance(fit.results, HypothesisTest):
+        return None
+    has = [_has(fit, term) for term in terms]
+    return "Yes" if all(has) else "Some" if any(has) else "No"
 
 
 def _has(fit: Fit, term: str) -> bool:
@@ -193,7 +283,7 @@ def _has(fit: Fit, term: str) -> bool:
 def fact_rows(fits: Mapping[str, Fit]) -> Rows:
     """Return the facts that any fit states, in their usual order."""
     stated = dict.fromkeys(name for fit in fits.values() for name in fit.facts)
-    names = [name for name in dict.fromkeys([*FACTS, *stated]) if name in stated]
+    names = [name for name in dict.fromkeys([*_TEST_FACTS, *FACTS, *stated]) if name in stated]
     return {name: [fit.facts.get(name) for fit in fits.values()] for name in names}
 
 
@@ -203,7 +293,9 @@ def footer_labels(footer: Names, indicators: Rows, facts: Rows, added: Rows) -> 
         return [*indicators, *(name for name in facts if name not in added)]
     available = [*facts, *indicators, *added]
     # A usual fact that these fits lack is no mistake, so that one list can serve many tables.
-    if unknown := [name for name in listed(footer) if name not in (*available, *FACTS)]:
+    if unknown := [
+        name for name in listed(footer) if name not in (*available, *_TEST_FACTS, *FACTS)
+    ]:
         raise ValueError(
             f"footer= names {listing(unknown)}, but there are {listing(available, 30)}."
         )

@@ -1,20 +1,25 @@
-"""The cells of a comparison, set as text, HTML, LaTeX and CSV."""
+"""The cells of a journal's table, set as text, HTML, LaTeX and CSV."""
 
 from __future__ import annotations
 
 import html
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby
+from itertools import accumulate, groupby
 from textwrap import wrap
 
+import pandas as pd
+
+from paneldyn._options import flag
+from paneldyn.display.document import Document
 from paneldyn.display.latex import Latex, escape_latex
+from paneldyn.display.sheet import Sheet
 from paneldyn.display.table import Table, on_one_line
 
 Row = Sequence[str]
 
-_FIGURE = re.compile(r"([(\[]?)(-?[\d.]+)(?:e([-+]\d+))?([)\]]?)(\**)")
+_FIGURE = re.compile(r"([(\[]?)([-<]?[\d.]+)(?:e([-+]\d+))?([)\]]?)(\**)")
 _GAP = 2  # blanks between the columns of text
 
 
@@ -26,24 +31,29 @@ class Layout:
     ----------
     labels, groups : list of str
         For each column, its own heading and the one that spans it and its neighbours, if any.
-    coefficients, added, statistics : list of rows
-        The three blocks of the table, from the top.
+    blocks : list of lists of rows
+        The figures, from the top. A rule separates one block from the next.
+    statistics : list of rows
+        The block at the foot, whose cells are centred.
     notes, remarks : list of str
-        The key to the table, and the user's own lines below it.
+        The key to the table, and the paragraphs below it.
     """
 
     labels: Sequence[str]
-    coefficients: Sequence[Row]
+    blocks: Sequence[Sequence[Row]]
     statistics: Sequence[Row]
     notes: Sequence[str]
-    added: Sequence[Row] = ()
     groups: Sequence[str] = ()
     remarks: Sequence[str] = ()
 
     @property
+    def _blocks(self) -> list[Sequence[Row]]:
+        return [block for block in (*self.blocks, self.statistics) if block]
+
+    @property
     def rows(self) -> list[Row]:
         """All rows below the headings."""
-        return [*self.coefficients, *self.added, *self.statistics]
+        return [row for block in self._blocks for row in block]
 
     @property
     def _paragraphs(self) -> list[str]:
@@ -60,9 +70,15 @@ class Layout:
             yield group, start, (count := len(list(members)))
             start += count
 
+    def as_sheet(self) -> Sheet:
+        """Return what Word, Excel and Markdown show."""
+        breaks = list(accumulate(map(len, self._blocks)))[:-1]
+        return Sheet(self._table(self.rows), self.groups, breaks, self._paragraphs)
+
     def as_text(self) -> str:
         """Return fixed-width text, with the decimal points of each column in line."""
-        names, *columns = list(zip(*self.coefficients, *self.added, strict=True)) or [()]
+        figures = [row for block in self.blocks for row in block]
+        names, *columns = list(zip(*figures, strict=True)) or [()]
         upper = zip(names, *map(_on_decimal_points, columns), strict=True)
         cells = [
             list(map(on_one_line, row)) for row in (["", *self.labels], *upper, *self.statistics)
@@ -81,7 +97,7 @@ class Layout:
         )
         width = sum(widths) + _GAP * len(self.labels)
         text = ["=" * width, *filter(None, [spanning.rstrip()]), header]
-        for block in filter(None, (self.coefficients, self.added, self.statistics)):
+        for block in self._blocks:
             text += ["-" * width, *lines[: len(block)]]
             del lines[: len(block)]
         room = max(width, 40)
@@ -121,7 +137,7 @@ class Layout:
         lines = [rf"\begin{{{environment}}}{{{columns}}}", top]
         lines += [*self._latex_groups(booktabs), _latex_row(["", *self.labels]), middle]
         lines += [r"\endhead"] if longtable else []
-        for block in filter(None, (self.coefficients, self.added, self.statistics)):
+        for block in self._blocks:
             for j, (name, *cells) in enumerate(block):
                 is_plain = block is self.statistics
                 figures = [_as_math(cell, booktabs, is_plain) for cell in cells]
@@ -149,6 +165,69 @@ class Layout:
             yield from [note] if isinstance(note, Latex) else wrap(note, width)
 
 
+class JournalTable(Document):
+    """A table that prints as text, shows as HTML in a notebook, and can be saved."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+
+    def as_text(self) -> str:
+        """Return fixed-width text."""
+        return self._layout.as_text()
+
+    def as_html(self) -> str:
+        """Return an HTML table."""
+        return self._layout.as_html()
+
+    def as_latex(self, *, booktabs: bool = False, longtable: bool = False) -> str:
+        """Return a tabular environment, which by default needs no package.
+
+        Parameters
+        ----------
+        booktabs : bool
+            Use that package's rules, and hang the stars outside the column, as journals do.
+        longtable : bool
+            Use that package's environment, which breaks across pages and repeats the headings.
+        """
+        return self._layout.as_latex(flag("booktabs", booktabs), flag("longtable", longtable))
+
+    def as_csv(self) -> str:
+        """Return comma-separated values."""
+        return self._layout.as_csv()
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the cells as text. The row below an estimate or a statistic has an empty label."""
+        rows = self._layout.rows
+        return pd.DataFrame([row[1:] for row in rows], [row[0] for row in rows], self._columns)
+
+    @property
+    def _columns(self) -> pd.Index:
+        pairs = zip(self._layout.groups, self._layout.labels, strict=True)
+        return pd.Index([f"{group}: {label}" if group else label for group, label in pairs])
+
+    def _sheet(self) -> Sheet:
+        return self._layout.as_sheet()
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+def shared_remarks(remarks: Mapping[str, Iterable[str]]) -> list[str]:
+    """Give each sentence once, after the labels of its columns unless it holds for them all."""
+    columns: dict[str, list[str]] = {}
+    for label, sentences in remarks.items():
+        for sentence in sentences:
+            columns.setdefault(sentence, []).append(label)
+    paragraphs: dict[str, list[str]] = {}
+    for sentence, labels in columns.items():
+        start = "" if len(labels) == len(remarks) else f"{', '.join(labels)}: "
+        paragraphs.setdefault(start, []).append(sentence)
+    return [start + " ".join(sentences) for start, sentences in paragraphs.items()]
+
+
 def _centred(cell: str, width: int) -> str:
     return f"{cell:^{width}}"
 
@@ -171,11 +250,11 @@ def _latex_row(cells: Row) -> str:
 def _as_math(cell: str, is_hanging: bool, is_plain: bool) -> str:
     """Set a figure in mathematics, unless it `is_plain` and needs nothing of that."""
     match = None if isinstance(cell, Latex) else _FIGURE.fullmatch(cell)
-    if not match or (is_plain and not re.search("[-e*]", cell)):
+    if not match or (is_plain and not re.search("[-<e*]", cell)):
         return cell
     opening, digits, exponent, closing, stars = match.groups()
     power = rf"\times 10^{{{int(exponent)}}}{{}}" if exponent else ""
-    figure = f"{opening}{digits}{power}{closing}"
+    figure = f"{opening}{digits.replace('<', '{<}')}{power}{closing}"
     raised = f"^{{{stars}}}" if stars else ""
     if not is_hanging:
         return Latex(f"${figure}{raised}$")

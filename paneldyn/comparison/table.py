@@ -1,15 +1,16 @@
-"""Several fits side by side, as in a journal's table."""
+"""Several fits and tests side by side, as in a journal's table."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from math import isinf
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from paneldyn._options import flag, one_of, probability, whole_number
+from paneldyn._options import flag, one_of
 from paneldyn.comparison.adapters import Fit, by_equation, read_fits
 from paneldyn.comparison.cells import (
     FIGURES,
@@ -17,21 +18,34 @@ from paneldyn.comparison.cells import (
     Estimate,
     Statistic,
     Style,
+    Unbounded,
     added_rows,
+    checked_digits,
     fact_rows,
     figures_of,
     footer_labels,
     indicated_terms,
     indicator_rows,
+    star_levels,
 )
-from paneldyn.comparison.layout import Layout
+from paneldyn.comparison.hypotheses import is_test, remarks_on, statistic_rows, with_facts
+from paneldyn.comparison.labels import Labels, estimator_label
+from paneldyn.comparison.layout import JournalTable, Layout, shared_remarks
+from paneldyn.comparison.long_run import (
+    LONG_RUN,
+    SPEED,
+    LongRun,
+    corrects_errors,
+    long_run_rows,
+    read_long_run,
+)
 from paneldyn.comparison.terms import Names, coefficient_names, in_one_spelling, listed, select
-from paneldyn.display.latex import as_label
+from paneldyn.display.latex import joined
 from paneldyn.errors import listing
-from paneldyn.formula.names import find_name
+from paneldyn.least_squares.projection_results import LocalProjectionResults
+from paneldyn.var.results import VARResults
 
-_MOST_DIGITS, _FACT_DIGITS = 15, 3
-_LEVELS = (0.1, 0.05, 0.01)
+_FACT_DIGITS = 3
 _PRECISION = {
     "std_errors": ("std_error", "Standard errors"),
     "tstats": ("stat", "z or t statistics"),
@@ -39,7 +53,7 @@ _PRECISION = {
 }
 
 
-class Comparison:
+class Comparison(JournalTable):
     """The table that `compare` returns. It prints as text, and as HTML in a notebook.
 
     Attributes
@@ -49,7 +63,10 @@ class Comparison:
     statistics : DataFrame
         The rows below the coefficients, unformatted. An added row has its estimate or statistic.
     added : DataFrame
-        The `estimate`, `std_error`, `stat` and `pvalue` of the added rows, by (fit, figure).
+        The `estimate`, `std_error`, `stat` and `pvalue` of the added rows and of the tests, by
+        (fit, figure).
+    long_run : DataFrame
+        The same for the long-run effects and the speed of adjustment.
     """
 
     def __init__(
@@ -57,52 +74,23 @@ class Comparison:
         figures: pd.DataFrame,
         statistics: pd.DataFrame,
         layout: Layout,
-        added: pd.DataFrame | None = None,
+        added: pd.DataFrame,
+        long_run: pd.DataFrame,
     ) -> None:
+        super().__init__(layout)
         self.params, self.std_errors, self.tstats, self.pvalues = (
             figures.xs(name, axis=1, level=1) for name in FIGURES
         )
-        self.statistics, self.added, self._layout = statistics, added, layout
+        self.statistics, self.added, self.long_run = statistics, added, long_run
 
-    def as_text(self) -> str:
-        """Return fixed-width text."""
-        return self._layout.as_text()
-
-    def as_html(self) -> str:
-        """Return an HTML table."""
-        return self._layout.as_html()
-
-    def as_latex(self, *, booktabs: bool = False, longtable: bool = False) -> str:
-        """Return a tabular environment, which by default needs no package.
-
-        Parameters
-        ----------
-        booktabs : bool
-            Use that package's rules, and hang the stars outside the column, as journals do.
-        longtable : bool
-            Use that package's environment, which breaks across pages and repeats the headings.
-        """
-        return self._layout.as_latex(flag("booktabs", booktabs), flag("longtable", longtable))
-
-    def as_csv(self) -> str:
-        """Return comma-separated values."""
-        return self._layout.as_csv()
-
-    def to_frame(self) -> pd.DataFrame:
-        """Return the cells as text. The row below a coefficient has an empty label."""
-        rows = self._layout.rows
-        return pd.DataFrame([r[1:] for r in rows], [r[0] for r in rows], self.params.columns)
+    @property
+    def _columns(self) -> pd.Index:
+        return self.params.columns
 
     @property
     def summary(self) -> Comparison:
         """The table itself, for those who are used to linearmodels' `compare`."""
         return self
-
-    def __repr__(self) -> str:
-        return self.as_text()
-
-    def _repr_html_(self) -> str:
-        return self.as_html()
 
 
 def compare(
@@ -118,17 +106,18 @@ def compare(
     rows: Mapping[str, Any] | None = None,
     footer: Names = None,
     equations: bool | Names = False,
+    long_run: bool | None = None,
     notes: Names = None,
 ) -> Comparison:
-    """Set fits of paneldyn, statsmodels and linearmodels side by side.
+    """Set fits of paneldyn, statsmodels and linearmodels, and paneldyn's tests, side by side.
 
     Every label stays text in every format, unless it is marked with `Latex`.
 
     Parameters
     ----------
     results : dict or list
-        The fits, by the labels of their columns. Those in a list are numbered. A label whose value
-        is itself a list or a dict of fits spans their columns.
+        The fits and tests, by the labels of their columns. Those in a list are numbered. A label
+        whose value is itself a list or a dict spans their columns.
     stars : bool or list of float
         The p-values below which an estimate gets a star each: 0.1, 0.05 and 0.01 by default.
     precision : {"std_errors", "tstats", "pvalues"}
@@ -142,8 +131,10 @@ def compare(
         Terms to show as one row that says which fits have them. A dict gives a row its label and
         several terms, as in ``{"Controls": ["k", "ys"]}``; a fit with part of them reads "Some".
     rename : dict
-        New labels for coefficients, dependent variables or the rows below. Coefficients of
-        different fits that get the same label share a row. The other options take the old names.
+        New labels for variables, coefficients or the rows below, such as the `variable_labels()` of
+        pandas' Stata reader. In print, a label for w also reaches ``L.w``, ``D.w``, ``np.log(w)``
+        and ``w:k``. Coefficients of different fits that get the same label share a row. The other
+        options take the old names.
     rows : dict
         Rows to add below the coefficients, by label. Each is a function of a fit, or the values
         for the columns, in a list or by their labels. A value is a number, text, a test, a pair
@@ -154,6 +145,10 @@ def compare(
         all that apply. Naming an added row moves it there.
     equations : bool or list of str
         Give each equation of a VAR, or each of these, a column of its own.
+    long_run : bool, optional
+        Lead with each dynamic fit's `long_run()` and its speed of adjustment. By default they lead
+        if any fit is in error-correction form. A variable's long run appears if its coefficients
+        do, or if `keep` names "Long run"; the same holds for "Speed of adjustment".
     notes : str or list of str
         Lines to add below the table.
 
@@ -168,89 +163,141 @@ def compare(
     ['0.816***', '(0.061)', '-3.288***', '(0.816)', '891']
     """
     below, caption = _PRECISION[one_of("precision", precision, list(_PRECISION))]
-    if whole_number("digits", digits, 0) > _MOST_DIGITS:
-        raise ValueError(f"digits={digits}: a float has no more than {_MOST_DIGITS}.")
-    style = Style(int(digits), below, _star_levels(stars))
-    fits = read_fits(results)
+    style, labels = Style(checked_digits(digits), below, star_levels(stars)), Labels(rename)
+    fits = {column: with_facts(fit) for column, fit in read_fits(results).items()}
     if equations:
         fits = by_equation(fits, None if equations is True else listed(equations))
 
     fits = in_one_spelling(fits)
+    long_runs = _long_runs(fits, long_run)
     names, indicated = coefficient_names(fits), indicated_terms(indicate, fits)
-    terms = [*names, *(effects for fit in fits.values() for effects in fit.effects)]
+    blocks = [LONG_RUN, SPEED] if long_runs else []
+    terms = [*names, *(effects for fit in fits.values() for effects in fit.effects), *blocks]
     hidden = {*select("drop", drop, terms)}
     hidden.update(*(select("indicate", wanted, terms) for wanted in indicated.values()))
-    shown = [n for n in (names if keep is None else select("keep", keep, names)) if n not in hidden]
+    kept = names if keep is None else select("keep", keep, [*names, *blocks])
+    shown = [name for name in kept if name not in hidden and name not in blocks]
 
-    indicators, facts = indicator_rows(indicated, fits), fact_rows(fits)
-    added = {} if rows is None else added_rows(rows, fits)
+    indicators, facts = indicator_rows(indicated, fits), _labelled_facts(fits, labels)
+    added = statistic_rows(fits) | ({} if rows is None else added_rows(rows, fits))
     if twice := [label for label in indicators if label in added or label in facts]:
         raise ValueError(f"Two rows are called {listing(twice)}. Give that of indicate= another.")
     at_foot = footer_labels(footer, indicators, facts, added)
     in_body = [label for label in added if label not in at_foot]
-    dependents = facts["Dependent variable"]
-    labels = _new_labels(rename or {}, names, [*indicators, *facts, *added, *dependents])
-    facts["Dependent variable"] = [labels.get(name, name) for name in dependents]
     others = indicators | facts | added
+    new = {name: labels.of_row(name) for name in others}
 
-    def printed(chosen: Sequence[str]) -> list[tuple[str, ...]]:
-        styles = [
-            style if name in added else replace(style, digits=_FACT_DIGITS) for name in chosen
-        ]
-        pairs = zip(chosen, styles, strict=True)
-        return [
-            row for name, own in pairs for row in own.rows(labels.get(name, name), others[name])
-        ]
+    def printed(chosen: Sequence[str]) -> Iterator[tuple[str, ...]]:
+        for name in chosen:
+            own = style if name in added else replace(style, digits=_FACT_DIGITS)
+            yield from own.rows(new[name], others[name], name)
 
-    coefficients = _coefficient_cells(fits, shown, labels)
+    coefficients = _coefficient_cells(fits, shown, {name: labels.of_row(name) for name in names})
+    in_print = _labels_through_variables(fits, labels)
+    leading = {
+        _long_run_label(name, labels): cells
+        for name, cells in long_run_rows(long_runs, shown, kept, hidden).items()
+        if not _is_added(name, added)
+    }
     layout = Layout(
-        [labels.get(fit.label, fit.label) if fit.equation else fit.label for fit in fits.values()],
-        [row for name, cells in coefficients.items() for row in style.rows(name, cells)],
-        printed(at_foot),
-        _own_notes(caption, style, added),
-        printed(in_body),
+        [labels.of_term(fit.label) if fit.equation else fit.label for fit in fits.values()],
+        [
+            _printed(leading, style, {}),
+            _printed(coefficients, style, in_print),
+            list(printed(in_body)),
+        ],
+        list(printed(at_foot)),
+        [_key(caption, fits, added), *style.key_to_stars()],
         [fit.group for fit in fits.values()],
-        listed(notes),
+        [*_remarks(fits, long_runs, leading, bool(coefficients)), *listed(notes)],
     )
+    if names:  # tests alone show no variable, so that no label of one can match
+        labels.require_match(names)
     values = [
         [cell[0] if isinstance(cell, tuple) else cell for cell in others[name]]
         for name in (*in_body, *at_foot)
     ]
-    index = [str(labels.get(name, name)) for name in (*in_body, *at_foot)]
-    statistics = pd.DataFrame(values, index, list(fits), dtype=object)
-    added_figures = _figures(added, fits).rename(index=labels)
-    return Comparison(_figures(coefficients, fits), statistics, layout, added_figures)
+    index = [str(new[name]) for name in (*in_body, *at_foot)]
+    return Comparison(
+        _figures(coefficients, fits),
+        pd.DataFrame(values, index, list(fits), dtype=object),
+        layout,
+        _figures(added, fits).rename(index=new),
+        _figures(leading, fits),
+    )
 
 
-def _star_levels(stars: Any) -> Sequence[float]:
-    if not pd.api.types.is_list_like(stars):
-        return _LEVELS if flag("stars", stars) else ()
-    return sorted({probability("stars", level) for level in stars}, reverse=True)
+def _long_runs(fits: Mapping[str, Fit], wanted: bool | None) -> dict[str, LongRun]:
+    """Read each fit's long run, if the table is to have them."""
+    if not (
+        any(map(corrects_errors, fits.values())) if wanted is None else flag("long_run", wanted)
+    ):
+        return {}
+    return {column: read_long_run(fit) for column, fit in fits.items()}
 
 
-def _new_labels(rename: Mapping[str, str], names: list[str], others: list[str]) -> dict[str, str]:
-    """Return the new label of each coefficient, or of one of the `others`, that `rename` names."""
-    renamed = {old: as_label(new) for old, new in dict(rename).items()}
-    known = [*names, *others]
-    matches = {old: [name for name in known if find_name(old, [name])] for old in renamed}
-    if unknown := [old for old in renamed if not matches[old]]:
-        raise ValueError(f"rename= names {listing(unknown)}, but there are {listing(names, 20)}.")
-    # Fits may spell one coefficient differently. A label for the exact spelling wins.
-    return {name: new for old, new in renamed.items() for name in matches[old]} | renamed
+def _is_added(variable: str, added: Mapping[str, Any]) -> bool:
+    """Say whether `rows=` has a row of the same label as a variable's long run."""
+    return (SPEED if variable == SPEED else f"{LONG_RUN}: {variable}") in added
+
+
+def _long_run_label(variable: str, labels: Labels) -> str:
+    if variable == SPEED:
+        return labels.of_row(SPEED)
+    whole = f"{LONG_RUN}: {variable}"
+    by_parts = joined(labels.of_row(LONG_RUN), labels.of_term(variable))
+    return by_parts if labels.of_row(whole) == whole else labels.of_row(whole)
+
+
+def _labelled_facts(fits: Mapping[str, Fit], labels: Labels) -> dict[str, list[Any]]:
+    """Return the fits' facts, with labels for their dependent variables and their estimators."""
+    facts = fact_rows(fits)
+    for j, fit in enumerate(fits.values()):
+        if "Estimator" in fit.facts:
+            facts["Estimator"][j] = estimator_label(fit.facts["Estimator"])
+        if _is_system(fit):
+            dependents = map(labels.of_term, fit.results.params.columns)
+            facts["Dependent variable"][j] = ", ".join(dependents)
+        elif "Dependent variable" in fit.facts:
+            facts["Dependent variable"][j] = labels.of_term(fit.facts["Dependent variable"])
+    return facts
+
+
+def _is_system(fit: Fit) -> bool:
+    return isinstance(fit.results, VARResults) and fit.equation is None
+
+
+def _labels_through_variables(fits: Mapping[str, Fit], labels: Labels) -> dict[str, str]:
+    """Label the coefficients that have no label of their own, as L.w has none beside that of w."""
+    found = {}
+    for fit in fits.values():
+        # In a system, and in local projections, a colon follows the equation or the shock.
+        is_product = not (_is_system(fit) or isinstance(fit.results, LocalProjectionResults))
+        names = (name for name in fit.estimates.index if labels.of_row(name) == name)
+        found |= {name: labels.of_term(name, is_product) for name in names}
+    return found
+
+
+def _printed(
+    rows: Mapping[str, Sequence[Cell]], style: Style, labels: Mapping[str, str]
+) -> list[tuple[str, ...]]:
+    return [
+        row for name, cells in rows.items() for row in style.rows(labels.get(name, name), cells)
+    ]
 
 
 def _coefficient_cells(
     fits: Mapping[str, Fit], shown: list[str], labels: Mapping[str, str]
 ) -> dict[str, list[Estimate | None]]:
     """Line up the fits' estimates under their new labels."""
-    cells: dict[str, list[Estimate | None]] = {labels.get(n, n): [None] * len(fits) for n in shown}
+    cells: dict[str, list[Estimate | None]] = {labels[n]: [None] * len(fits) for n in shown}
     for j, (column, fit) in enumerate(fits.items()):
-        own = fit.estimates.loc[fit.estimates.index.isin(shown), FIGURES]
-        for name, figures in zip(own.index, own.to_numpy().tolist(), strict=True):
-            label = labels.get(name, name)
+        own = fit.estimates.loc[fit.estimates.index.isin(shown), [*FIGURES, "lower", "upper"]]
+        for name, (*figures, lower, upper) in zip(own.index, own.to_numpy().tolist(), strict=True):
+            label = labels[name]
             if cells[label][j] is not None:
                 raise ValueError(f"{column} has two coefficients called {label}. Rename one.")
-            cells[label][j] = Estimate(*figures)
+            cells[label][j] = (Unbounded if isinf(lower) or isinf(upper) else Estimate)(*figures)
     return cells
 
 
@@ -261,9 +308,28 @@ def _figures(rows: Mapping[str, Sequence[Cell]], fits: Mapping[str, Fit]) -> pd.
     return pd.DataFrame(np.reshape(values, (len(rows), len(columns))), [*map(str, rows)], columns)
 
 
-def _own_notes(caption: str, style: Style, added: Mapping[str, Sequence[Cell]]) -> list[str]:
+def _key(caption: str, fits: Mapping[str, Fit], added: Mapping[str, Sequence[Cell]]) -> str:
+    if all(map(is_test, fits.values())):
+        return "P-values in brackets."
     has_tests = any(isinstance(cell, Statistic) for cells in added.values() for cell in cells)
-    notes = [f"{caption} in parentheses{', p-values in brackets' if has_tests else ''}."]
-    if style.levels:
-        notes.append(", ".join(f"{'*' * n} p < {p:g}" for n, p in enumerate(style.levels, 1)))
-    return notes
+    return f"{caption} in parentheses{', p-values in brackets' if has_tests else ''}."
+
+
+def _remarks(
+    fits: Mapping[str, Fit],
+    long_runs: Mapping[str, LongRun],
+    leading: Mapping[str, Sequence[Cell]],
+    has_coefficients: bool,
+) -> Iterator[str]:
+    """Yield the paragraphs that explain the long runs and the tests."""
+    if leading and has_coefficients:
+        yield "The second block has the coefficients of the fitted equations."
+    if any(isinstance(cell, Unbounded) for cells in leading.values() for cell in cells):
+        yield "Unbounded: the 95% confidence interval has no finite bounds."
+    remarks: dict[str, list[str]] = {column: [] for column in fits}
+    for column, fit in fits.items():
+        if is_test(fit):
+            remarks[column] += remarks_on(fit.results)
+        elif long_runs and (remark := long_runs[column].remark):
+            remarks[column].append(remark)
+    yield from shared_remarks(remarks)

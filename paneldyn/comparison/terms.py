@@ -12,9 +12,11 @@ import pandas as pd
 
 from paneldyn.comparison.adapters import Fit
 from paneldyn.display.latex import as_label
-from paneldyn.errors import listing
+from paneldyn.errors import FormulaError, listing
 from paneldyn.formula.names import find_name, term_of
 from paneldyn.formula.operators import read_factor
+from paneldyn.formula.syntax import quote
+from paneldyn.panel.frame import names_in
 from paneldyn.var.results import VARResults
 
 Names = str | Sequence[str] | None
@@ -68,6 +70,15 @@ def select(option: str, wanted: Names, names: Sequence[str]) -> list[str]:
             raise ValueError(f"{option}= names {term!r}, but there are {listing(names, 20)}.")
         chosen += matches
     return list(dict.fromkeys(chosen))
+
+
+def variable_list(variables: Names, frame: pd.DataFrame) -> str:
+    """Write the variables of a table, given as terms or as a list of columns, as one formula."""
+    entries = variables if isinstance(variables, list | tuple | pd.Index) else [variables]
+    if not len(entries) or not all(isinstance(entry, str) for entry in entries):
+        raise FormulaError("Give the variables first, as in 'y + np.log(x)', and then the data.")
+    columns = names_in(frame)
+    return " + ".join(quote(entry) if entry in columns else entry for entry in listed(entries))
 
 
 def listed(names: Names) -> list[str]:
