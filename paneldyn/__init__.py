@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any, cast
 
 from paneldyn import datasets, errors, filters
 from paneldyn.comparison.adapters import register_stargazer, to_linearmodels, to_statsmodels
+from paneldyn.comparison.descriptive import Description, describe
 from paneldyn.comparison.table import Comparison, compare
+from paneldyn.comparison.unit_roots import UnitRootTable, unit_root_table
 from paneldyn.core.model import PanelModel
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.core.results import Results
@@ -92,6 +94,7 @@ __all__ = [
     "Comparison",
     "ConfidenceSet",
     "CorrectedMomentsResults",
+    "Description",
     "DifferenceGMM",
     "DoubleFilterResults",
     "FactorResults",
@@ -125,12 +128,14 @@ __all__ = [
     "SeriesVAR",
     "SeriesVARResults",
     "SystemGMM",
+    "UnitRootTable",
     "VARResults",
     "Within",
     "WithinResults",
     "cointegration",
     "compare",
     "datasets",
+    "describe",
     "dfgmm",
     "dfiv",
     "difference_gmm",
@@ -161,6 +166,7 @@ __all__ = [
     "to_linearmodels",
     "to_statsmodels",
     "unit_root",
+    "unit_root_table",
     "within",
 ]
 
