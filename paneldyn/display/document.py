@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import csv
 import html
 import re
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from importlib import import_module
+from io import StringIO
 from os import PathLike
 from pathlib import Path
 
 from paneldyn._files import write_whole
 from paneldyn.display.latex import as_label, escape_latex
 from paneldyn.display.sheet import Sheet, printable
+from paneldyn.display.table import Table
 
 # For each format that needs the extra: our module that writes it, and the library behind that.
 _WRITERS = {
@@ -84,7 +87,7 @@ class Document(ABC):
         elif suffix == ".html":
             content = _utf8(_web_page(self.as_html(), title, label))
         elif suffix == ".csv":
-            content = _utf8(self.as_csv())
+            content = _utf8(_for_spreadsheets(self.as_csv()))
         else:
             content = _by_library(suffix, replace(sheet, table=replace(sheet.table, title=title)))
         write_whole(path, content)
@@ -104,6 +107,16 @@ def _suffix(path: str | PathLike[str]) -> str:
 
 def _utf8(text: str) -> bytes:
     return text.encode("utf-8", errors="replace")
+
+
+def _for_spreadsheets(values: str) -> str:
+    """Keep a spreadsheet that opens a CSV file from changing its cells."""
+    # To a spreadsheet (0.011) is a negative number. An invisible tab after it keeps it text.
+    rows = csv.reader(StringIO(values, newline=""))
+    guarded = [[re.sub(r"^\([-+\d.,e%]+\)\Z", "\\g<0>\t", cell) for cell in row] for row in rows]
+    values = Table(guarded).as_csv()
+    # Excel takes a file for UTF-8 only if it begins with this mark.
+    return values if values.isascii() else f"\ufeff{values}"
 
 
 def _by_library(suffix: str, sheet: Sheet) -> bytes:

@@ -60,7 +60,7 @@ def _text(page: Worksheet, row: int, column: int, text: str, side: str) -> Cell:
     return cell
 
 
-def _paragraph(page: Worksheet, row: int, text: str, widths: list[int]) -> Cell:
+def _paragraph(page: Worksheet, row: int, text: str, widths: list[float]) -> Cell:
     """Set text across the table. A row of merged cells does not find its own height."""
     page.merge_cells(None, row, 1, row, len(widths))
     page.row_dimensions[row].height = _LINE_HEIGHT * (1 + len(text) // sum(widths))

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
+from unicodedata import east_asian_width
 
 from paneldyn.display.table import Table, on_one_line
 
@@ -41,11 +42,11 @@ class Sheet:
                 yield group, first, last
             first = last + 1
 
-    def widths(self) -> list[int]:
+    def widths(self) -> list[float]:
         """Return each column's width in characters, with room for the heading that spans it."""
-        widths = [max(map(len, cells)) for cells in zip(*self.table.data, strict=True)]
+        widths = [max(map(_width, cells)) for cells in zip(*self.table.data, strict=True)]
         for group, first, last in self.spans():
-            share = -(-len(group) // (last - first + 1))
+            share = _width(group) / (last - first + 1)
             widths[first : last + 1] = [max(width, share) for width in widths[first : last + 1]]
         return widths
 
@@ -59,6 +60,11 @@ class Sheet:
         )
         groups, notes = list(map(escape, self.groups)), list(map(escape, self.notes))
         return Sheet(table, groups, self.breaks, notes)
+
+
+def _width(text: str) -> float:
+    """Count characters, with more for capitals and for the wide letters of East Asian scripts."""
+    return sum(2 if east_asian_width(c) in "WF" else 1.4 if c.isupper() else 1 for c in text)
 
 
 def printable(text: str) -> str:

@@ -23,7 +23,7 @@ _FONT = "Times New Roman"
 # In points: the type, and the text's width on an upright page and on one that is turned.
 _SIZE, _SMALLEST_SIZE, _UPRIGHT, _TURNED = 10.0, 7.0, 468.0, 648.0
 # In ems: a character of that font, a cell's two margins, and the least width that suits notes.
-_CHARACTER, _PADDING, _NARROWEST_TABLE = 0.52, 1.4, 28.0
+_CHARACTER, _PADDING, _NARROWEST_TABLE = 0.55, 1.4, 28.0
 _LONGEST_LINE = 32  # in characters; a longer label wraps
 _HEAVY, _LIGHT = 8, 4  # rules, in eighths of a point
 
@@ -31,6 +31,8 @@ _HEAVY, _LIGHT = 8, 4  # rules, in eighths of a point
 def render(sheet: Sheet) -> bytes:
     """Return a document with the caption, the table and the notes."""
     ems = [_CHARACTER * min(width, _LONGEST_LINE) + _PADDING for width in sheet.widths()]
+    if len(ems) > 1 and _SIZE * (ems[0] + max(ems[1:]) * len(ems[1:])) <= _UPRIGHT:
+        ems[1:] = [max(ems[1:])] * len(ems[1:])  # equal columns, where there is room
     ems = [width * max(_NARROWEST_TABLE / sum(ems), 1) for width in ems]
     # A wide table first gets type that is a point smaller, then a turned page, then small type.
     line = _UPRIGHT if (_SIZE - 1) * sum(ems) <= _UPRIGHT else _TURNED
@@ -93,7 +95,8 @@ def _add_table(document: Document, sheet: Sheet, widths: list[float]) -> None:
         keeps_next = is_heading or position + 1 == len(rows) or not rows[position + 1][0]
         for cell, text, letter in zip(row.cells, texts, sheet.table.alignment, strict=True):
             paragraph = cell.paragraphs[0]
-            paragraph.add_run(text)
+            if text:  # merging keeps every paragraph that has a run, even an empty one
+                paragraph.add_run(text)
             paragraph._p.style = style  # by its id, since a search by name is slow
             paragraph.alignment = WD_ALIGN_PARAGRAPH[SIDES[letter].upper()]
             paragraph.paragraph_format.keep_with_next = keeps_next
