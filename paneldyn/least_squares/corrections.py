@@ -12,6 +12,7 @@ import pandas as pd
 from paneldyn._options import one_of
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.covariance import Covariance
+from paneldyn.design.gaps import Gaps, without_gaps
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.dynamics.hidden_lags import hidden_lags
 from paneldyn.errors import BiasWarning, FormulaError, Note, PanelDataError, PanelWarning, listing
@@ -30,14 +31,14 @@ from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import Source
 from paneldyn.least_squares.model import LeastSquares
 from paneldyn.panel import Sample
-from paneldyn.panel.grid import count_spells, is_constant
+from paneldyn.panel.grid import is_constant
 
 Correction: TypeAlias = Literal["moments", "jackknife"] | None
 
 NO_ROOT = (
-    "The corrected moments have no root, as is common when the dependent variable is persistent "
-    "and the regressors explain little. The estimates are where they come closest to zero, and "
-    "have no standard errors. For inference use correction='jackknife' with many dates, or GMM."
+    "There are no estimates: the corrected moments have no root, as is common when the dependent "
+    "variable is persistent and the regressors explain little. Use system_gmm, or with about 20 "
+    "dates or more correction='jackknife'."
 )
 # The jackknife leaves at most about this share of the bias that it removes.
 _MOST_LEFT = 0.3
@@ -103,14 +104,16 @@ class CorrectedLeastSquares(LeastSquares):
     def _check_options(cls, spec: Specification, options: Mapping[str, Any]) -> None:
         _refuse_instruments(spec, options.get("correction"))
 
-    def _choose_correction(self, correction: Correction) -> None:
+    def _choose_correction(self, correction: Correction, gaps: Gaps = "raise") -> None:
         self.correction = one_of("correction", correction, (None, "moments", "jackknife"))
-        if correction is None:
-            return
-        _refuse_instruments(self.design_with_data().spec, correction)
+        if correction is not None:
+            _refuse_instruments(self.design_with_data().spec, correction)
         if correction == "moments":
             self._require_autoregression()
-            self._require_plain_rows()
+        if correction == "moments" or gaps != "raise":
+            self.design = without_gaps(self.design_with_data(), gaps, "correction='moments'")
+        if correction == "moments":
+            self._require_weights_by_entity()
 
     def _require_autoregression(self) -> None:
         dynamics, cure = read_dynamics(self.design), "Use correction='jackknife'."
@@ -128,15 +131,8 @@ class CorrectedLeastSquares(LeastSquares):
                 f"them with L., as in L.{y}. For predetermined regressors alone: {cure.lower()}"
             )
 
-    def _require_plain_rows(self) -> None:
+    def _require_weights_by_entity(self) -> None:
         design, entities = self.design, self.design.panel.entities
-        if (has_gap := count_spells(design.complete) > 1).any():
-            raise PanelDataError(
-                f"correction='moments' needs consecutive rows, and there is a gap in "
-                f"{entities.name} {listing(entities[has_gap], 10)}: a date, a value or a lag is "
-                "missing between two rows. Keep one run of dates with subset=, or use "
-                "correction='jackknife'."
-            )
         if design.weights is None:
             return
         if (varies := ~is_constant(np.where(design.complete, design.weights, np.nan))).any():

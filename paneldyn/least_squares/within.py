@@ -8,6 +8,7 @@ from typing import Any, Unpack, get_args
 from paneldyn._typing import Namespace, Seed, Subset, Weights
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
+from paneldyn.design.gaps import Gaps
 from paneldyn.least_squares.corrections import CorrectedLeastSquares, Correction
 from paneldyn.least_squares.engine.dependence import LeastSquaresCov, choose_dependence
 from paneldyn.least_squares.within_results import (
@@ -51,13 +52,14 @@ class Within(CorrectedLeastSquares):
         instruments: Any = None,
         *,
         correction: Correction = None,
+        gaps: Gaps = "raise",
         check_instruments: bool = True,
         **options: Unpack[DataOptions],
     ) -> None:
         super().__init__(endog, exog, instruments, **options)
         if self.design.spec.instruments is not None:
             self.title = "Within (fixed effects) 2SLS"
-        self._choose_correction(correction)
+        self._choose_correction(correction, gaps)
         self._check_instruments(check_instruments)
         if correction is not None:
             self.title = _TITLES[correction]
@@ -127,6 +129,7 @@ def within(
     entity: Hashable | None = None,
     time: Hashable | None = None,
     correction: Correction = None,
+    gaps: Gaps = "raise",
     check_instruments: bool = True,
     subset: Subset = None,
     weights: Weights = None,
@@ -154,6 +157,9 @@ def within(
         are uncorrelated and equally variable over time, and no gaps. "jackknife" compares the
         two halves of each entity's rows. It allows for predetermined regressors, but needs
         about 20 dates.
+    gaps : {"raise", "longest"}
+        "longest" keeps each entity's longest run of consecutive rows, and the latest of equally
+        long runs. Otherwise "moments" refuses a gap, and the other estimators use all rows.
     check_instruments : bool
         Refuse an instrument that is made from the dependent variable and cannot be valid.
     subset : str or Series, optional
@@ -195,6 +201,7 @@ def within(
         entity=entity,
         time=time,
         correction=correction,
+        gaps=gaps,
         check_instruments=check_instruments,
         subset=subset,
         weights=weights,

@@ -101,8 +101,10 @@ class CorrectedMomentsResults(WithinResults):
     uncorrected_params : Series
         The within estimates on the same rows.
     has_root : bool
-        Whether the corrected moments can be solved. If not, `params` is where they come closest to
-        zero, and has no standard errors or tests.
+        Whether the corrected moments can be solved. If not, `params` and all that follows from
+        them are NaN.
+    closest_params : Series or None
+        Without a root, the point where the moments come closest to zero. It has no standard error.
     strict_exogeneity : HypothesisTest
         The score test for the leads of the regressors other than the lags of y. If it rejects,
         the errors feed back into those regressors, and the correction is wrong.
@@ -116,9 +118,16 @@ class CorrectedMomentsResults(WithinResults):
     (True, True)
     """
 
+    closest_params: pd.Series | None = None
+
     def __init__(self, model: CorrectedLeastSquares, fit: Fit[CorrectedMoments]) -> None:
-        super().__init__(model, fit)
         regression = fit.regression
+        super().__init__(
+            model, fit if regression.has_root else fit._replace(params=fit.params * np.nan)
+        )
+        if not regression.has_root:
+            self.closest_params = fit.params
+            self.rsquared = self.rsquared_within = self.rsquared_inclusive = np.nan
         coefficients = Coefficients(regression, model.design)
         self.uncorrected_params = coefficients.params(regression.uncorrected)
         self.has_root = regression.has_root
@@ -147,6 +156,9 @@ class CorrectedMomentsResults(WithinResults):
     def facts(self) -> dict[str, Any]:
         """Return what a table says about the fit below its coefficients, by label."""
         return super().facts() | {f"AR({m}) p-value": self.ar_test(m).pvalue for m in (1, 2)}
+
+    def _describe_rsquared(self) -> str:
+        return "none" if np.isnan(self.rsquared) else super()._describe_rsquared()
 
     def _tests(self) -> list[HypothesisTest]:
         if not self.has_root:

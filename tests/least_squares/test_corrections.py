@@ -190,11 +190,12 @@ def test_a_large_sample_finds_the_truth_where_within_does_not():
     assert not res.warnings
 
 
-def test_without_a_root_there_is_no_standard_error():
+def test_without_a_root_there_is_no_estimate():
     model = pdyn.within("n ~ L.n + TimeEffects", FIRMS, correction="moments")
-    with pytest.warns(PanelWarning, match="no root"):
+    with pytest.warns(PanelWarning, match="no root.*Use system_gmm"):
         res = model.fit()
-    assert not res.has_root and res.params["L.n"] > res.uncorrected_params["L.n"]
+    assert not res.has_root and res.closest_params["L.n"] > res.uncorrected_params["L.n"]
+    assert res.params.isna().all() and res.resid.isna().all() and np.isnan(res.rsquared_adj)
     assert res.bse.isna().all() and res.conf_int().isna().all(axis=None)
     assert not res.ar_test(2).available and "no root" in str(res.summary())
     assert quietly(model.fit, cov_type="bootstrap", reps=5, seed=0).bse.isna().all()
@@ -279,8 +280,8 @@ ODD = PANEL.assign(late=PANEL["z"] * (PANEL["t"] > 5), w=1 + PANEL["t"])
         ("y ~ L.y + L.y:x", {}, FormulaError, "linearly"),
         ("y ~ L.y + F.y", {}, FormulaError, "by its lags alone"),
         ("y ~ L.y + EntityTrends", {}, FormulaError, "EntityTrends"),
-        ("y ~ L.y + x", {"data": GAP}, PanelDataError, "a gap in id 3"),
-        ("y ~ L.y + x", {"subset": "t != 4"}, PanelDataError, "a gap in id"),
+        ("y ~ L.y + x", {"data": GAP}, PanelDataError, "a gap before .id 3"),
+        ("y ~ L.y + x", {"subset": "t != 4"}, PanelDataError, "gaps='longest'"),
         ("y ~ L.y + x", {"data": ODD, "weights": "w"}, PanelDataError, "one weight"),
         ("y ~ L(1:6).y", {"correction": "jackknife"}, PanelDataError, "all are too short"),
         (
