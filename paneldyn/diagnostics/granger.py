@@ -16,6 +16,7 @@ from paneldyn._typing import BoolArray, IntArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import Covariance
 from paneldyn.design import Design, caller_namespace
 from paneldyn.design.doubts import notes_that_bear
+from paneldyn.design.gaps import Gaps, without_gaps
 from paneldyn.design.selection import Selection
 from paneldyn.diagnostics.engine.granger import (
     AverageWald,
@@ -24,6 +25,12 @@ from paneldyn.diagnostics.engine.granger import (
     JackknifeWald,
     average_wald,
     jackknife_wald,
+)
+from paneldyn.diagnostics.engine.lag_criteria import (
+    Criterion,
+    largest_order,
+    read_criterion,
+    summed_criterion,
 )
 from paneldyn.diagnostics.granger_results import (
     DumitrescuHurlinTest,
@@ -52,7 +59,9 @@ def dumitrescu_hurlin(
     *,
     entity: Hashable | None = None,
     time: Hashable | None = None,
-    lags: int = 1,
+    lags: int | Criterion = 1,
+    max_lags: int | None = None,
+    gaps: Gaps = "raise",
     bootstrap: bool = True,
     reps: int | None = None,
     seed: Seed = None,
@@ -74,8 +83,14 @@ def dumitrescu_hurlin(
         One row for each entity and date.
     entity, time, subset, freq, eval_env
         As in every formula function.
-    lags : int
-        The number of lags of the effect and of each cause.
+    lags : int, "aic" or "bic"
+        The number of lags of the effect and of each cause. A criterion chooses one number for the
+        panel: that with the least sum of the entities' criteria, on the rows that `max_lags` leave.
+    max_lags : int, optional
+        The most lags that a criterion tries. By default 3, or fewer if the shortest entity would
+        have under three rows for each coefficient.
+    gaps : {"raise", "longest"}
+        Refuse a gap, or keep each entity's longest run of dates, and the latest of equal runs.
     bootstrap : bool
         Take the p-value from a bootstrap, which allows the entities' errors to be correlated.
         False takes the asymptotic one, which rejects too often then, and in short panels.
@@ -103,16 +118,16 @@ def dumitrescu_hurlin(
     >>> round(test.stat, 4), round(test.wbar, 4)
     (3.2896, 3.0226)
     """
-    problem = GrangerProblem.read(formula, data, (entity, time, freq), lags, subset, eval_env)
-    q = len(problem.names)
-    problem.refuse_gaps()
-    problem.require_dates(2 * lags + q + 6)
-    fits = problem.panel.unrestricted()
-    problem.refuse(
-        ~fits.full_rank | fits.exact,
-        f"a variable of {formula!r} is constant, or they are collinear, so there is no Wald "
-        "statistic. Drop those entities.",
-    )
+    design = _read_design(formula, data, (entity, time, freq), subset, eval_env)
+    design = without_gaps(design, gaps, "The test", _dates_with_values(design))
+    lag_selection = None
+    if isinstance(lags, str):
+        lag_selection = _lag_criteria(design, read_criterion("lags", lags), max_lags)
+        lags = 1 + int(lag_selection.argmin())
+    elif max_lags is not None:
+        raise ValueError(f"max_lags= applies to a criterion such as lags='aic', not to {lags}.")
+    problem = GrangerProblem.of(design, lags)
+    q, fits = len(problem.names), _entity_regressions(problem)
     found = average_wald(problem.panel)
     pvalues = special.fdtrc(q, found.df_resid, found.wald / q)
     individual = {"wald": found.wald, "df": q, "pvalue": pvalues, "nobs": fits.nobs}
@@ -123,9 +138,36 @@ def dumitrescu_hurlin(
         lags=lags,
         sample=problem.sample,
         zbar=found.zbar,
+        lag_selection=lag_selection,
         individual=pd.DataFrame(individual, problem.entities),
     )
     return problem.bootstrapped(test, average_wald, bootstrap, reps, seed, n_jobs)
+
+
+def _entity_regressions(problem: GrangerProblem, option: str = "lags") -> EntityFits:
+    """Fit each entity's regression, and refuse the entities that have no Wald statistic."""
+    problem.require_dates(2 * problem.panel.lags + len(problem.names) + 6, option)
+    fits = problem.panel.unrestricted()
+    problem.refuse(
+        ~fits.full_rank | fits.exact,
+        f"a variable of {problem.design.spec.formula!r} is constant, or they are collinear, so "
+        "there is no Wald statistic. Drop those entities.",
+    )
+    return fits
+
+
+def _lag_criteria(design: Design, criterion: Criterion, max_lags: int | None) -> pd.Series:
+    """Return the sum of the entities' criteria for each number of lags, on the same rows."""
+    columns_per_lag = 1 + len(design.regressors)
+    if max_lags is None:
+        fewest_dates = int(GrangerProblem.of(design, 1).n_dates.min())
+        max_lags = max(largest_order(fewest_dates, 1, columns_per_lag), 1)
+    longest = GrangerProblem.of(design, whole_number("max_lags", max_lags))
+    n_rows = _entity_regressions(longest, "max_lags").nobs
+    orders = pd.RangeIndex(1, max_lags + 1, name="lags")
+    rss = np.array([longest.panel.shortened(lags).unrestricted().rss for lags in orders])
+    n_columns = 1 + columns_per_lag * orders.to_numpy()[:, None]
+    return pd.Series(summed_criterion(criterion, rss, n_rows, n_columns), orders, name=criterion)
 
 
 def juodis_karavias_sarafidis(
@@ -135,6 +177,7 @@ def juodis_karavias_sarafidis(
     entity: Hashable | None = None,
     time: Hashable | None = None,
     lags: int = 1,
+    gaps: Gaps | None = None,
     cov_type: Literal["unadjusted", "robust", "bootstrap"] = "unadjusted",
     bootstrap: bool = True,
     reps: int | None = None,
@@ -152,8 +195,13 @@ def juodis_karavias_sarafidis(
 
     Parameters
     ----------
-    formula, data, entity, time, lags, bootstrap, reps, seed, n_jobs, subset, freq, eval_env
+    formula, data, entity, time, bootstrap, reps, seed, n_jobs, subset, freq, eval_env
         As in `dumitrescu_hurlin`.
+    lags : int
+        The number of lags of the effect and of each cause.
+    gaps : {None, "raise", "longest"}
+        By default the rows on both sides of a gap are used. "longest" gives the sample of
+        `dumitrescu_hurlin`.
     cov_type : {"unadjusted", "robust", "bootstrap"}
         "robust" lets the errors' variance differ between entities, and needs many of them. So
         does "bootstrap", which is xtgrangert's choice for unbalanced panels: `reps` and `seed`
@@ -179,7 +227,12 @@ def juodis_karavias_sarafidis(
     (27.193, 1)
     """
     one_of("cov_type", cov_type, ("unadjusted", "robust", "bootstrap"))
-    problem = GrangerProblem.read(formula, data, (entity, time, freq), lags, subset, eval_env)
+    design = _read_design(formula, data, (entity, time, freq), subset, eval_env)
+    if gaps is not None:
+        design = without_gaps(
+            design, gaps, "With gaps='raise' the test", _dates_with_values(design)
+        )
+    problem = GrangerProblem.of(design, lags)
     panel, names, robust = problem.panel, problem.names, cov_type == "robust"
     # The bootstrap's draws share any bias that the jackknife leaves, so its p-value allows for it.
     _require_halves(problem, warns=not bootstrap or cov_type == "bootstrap")
@@ -247,6 +300,32 @@ def _bic(fits: EntityFits, lags: int) -> float:
     return float(count * np.log(fits.rss.sum() / count) + lags * np.log(count))
 
 
+def _read_design(
+    formula: str, data: Any, keys: tuple, subset: Subset, eval_env: Namespace
+) -> Design:
+    """Evaluate ``effect ~ causes``; `keys` are the entity, the time and the frequency."""
+    spec, frame = parse(formula), as_frame(data)
+    _check_formula(spec)
+    selection, namespace = Selection(subset), caller_namespace(eval_env)
+    design = selection.build(spec, frame, Panel.from_frame(frame, *keys), namespace)
+    selection.require_rows(design)
+    if empty := [term for term in spec.regressors if not design.columns[term]]:
+        raise PanelDataError(f"{listing(empty)} is constant, so it cannot be a cause.")
+    for note in notes_that_bear(design):
+        warn(note)
+    return design
+
+
+def _dates_with_values(design: Design) -> BoolArray:
+    """Mark the dates that have all values, from each entity's first complete row to its last.
+
+    A date that only the subset leaves out is no gap, since it still supplies lags.
+    """
+    begun, unended = (np.logical_or.accumulate(design.complete[::way])[::way] for way in (1, -1))
+    values = design.stack([*design.dependents, *design.regressors])
+    return begun & unended & ~np.isnan(values).any(axis=1)
+
+
 @dataclass(frozen=True, eq=False)
 class GrangerProblem:
     """A formula on a panel, less the entities and the outer dates that have no values."""
@@ -256,23 +335,11 @@ class GrangerProblem:
     entities: pd.Index
     names: list[str]
     span: slice
-    has_gap: BoolArray
 
     @classmethod
-    def read(
-        cls, formula: str, data: Any, keys: tuple, lags: int, subset: Subset, eval_env: Namespace
-    ) -> GrangerProblem:
-        """Evaluate ``effect ~ causes``; `keys` are the entity, the time and the frequency."""
-        spec, frame, lags = parse(formula), as_frame(data), whole_number("lags", lags)
-        _check_formula(spec)
-        grid = Panel.from_frame(frame, *keys)
-        selection, namespace = Selection(subset), caller_namespace(eval_env)
-        design = selection.build(spec, frame, grid, namespace)
-        selection.require_rows(design)
-        if empty := [term for term in spec.regressors if not design.columns[term]]:
-            raise PanelDataError(f"{listing(empty)} is constant, so it cannot be a cause.")
-        for note in notes_that_bear(design):
-            warn(note)
+    def of(cls, design: Design, lags: int) -> GrangerProblem:
+        """Lay out each entity's regression on `lags` lags of the effect and of the causes."""
+        lags = whole_number("lags", lags)
         selected = design.filled if design.subset is None else design.filled & design.subset
         kept = np.any(selected, axis=0)
         if np.count_nonzero(kept) < 2:
@@ -283,8 +350,6 @@ class GrangerProblem:
         rows = complete & np.all([shift(has_values, lag, False) for lag in depths], axis=0)
         # Rows outside the subset count only where they supply a lag.
         known = complete | np.any([shift(rows, -lag, False) for lag in depths], axis=0)
-        begun, unended = (np.logical_or.accumulate(known[::way])[::way] for way in (1, -1))
-        has_gap = np.any(begun & unended & ~has_values, axis=0)
         dates = np.flatnonzero(known.any(axis=1))
         span = slice(dates[0], dates[-1] + 1)
         values, known = np.where(known[:, None], values, np.nan)[span], known[span]
@@ -296,16 +361,7 @@ class GrangerProblem:
         causes = np.stack([shift(values[:, j + 1], lag) for j, lag in pairs], axis=1)
         panel = CausalPanel(values[:, 0], causes, rows[span], lags)
         names = [design.lagged_name(design.regressors[j], lag) for j, lag in pairs]
-        return cls(design, panel, grid.entities[kept], names, span, has_gap)
-
-    def refuse_gaps(self) -> None:
-        """Refuse the entities that have a gap."""
-        self.refuse(
-            self.has_gap,
-            f"there is a gap: a date or a value of {self.design.spec.formula!r} is missing between "
-            f"two others ({self.design.panel.calendar}). Keep one run of dates for each entity, "
-            "or use juodis_karavias_sarafidis or granger_var.",
-        )
+        return cls(design, panel, design.panel.entities[kept], names, span)
 
     @property
     def n_dates(self) -> IntArray:
@@ -335,12 +391,12 @@ class GrangerProblem:
             who = f"{self.entities.name} {listing(self.entities[at_fault], 10)}"
             raise PanelDataError(f"For {who}, {reason}")
 
-    def require_dates(self, needed: int) -> None:
-        """Refuse the entities with fewer dates."""
+    def require_dates(self, needed: int, option: str = "lags") -> None:
+        """Refuse the entities with fewer dates; `option` is the keyword that set the lags."""
         self.refuse(
             self.n_dates < needed,
-            f"there are too few dates: with lags={self.panel.lags} this test needs {needed} for "
-            "each entity. Drop those that are too short, or use fewer lags.",
+            f"there are too few dates: with {option}={self.panel.lags} this test needs {needed} "
+            "for each entity. Drop those that are too short, or use fewer lags.",
         )
 
     def bootstrapped(

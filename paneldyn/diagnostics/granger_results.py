@@ -55,10 +55,13 @@ class DumitrescuHurlinTest(PanelGrangerTest):
         The statistic for many dates, which rejects too often with few.
     individual : DataFrame
         Each entity's `wald` statistic, its `df`, the `pvalue` of its F test, and its `nobs`.
+    lag_selection : Series or None
+        The sum of the entities' criteria for each number of lags, if a criterion chose `lags`.
     """
 
     zbar: float
     individual: pd.DataFrame
+    lag_selection: pd.Series | None = None
 
     @property
     def wbar(self) -> float:
@@ -73,6 +76,9 @@ class DumitrescuHurlinTest(PanelGrangerTest):
     def __repr__(self) -> str:
         others = f"W-bar = {self.wbar:.3f} and Z-bar = {self.zbar:.3f}"
         lines = [super().__repr__(), f"{others}, from {self.n_entities:,} entities"]
+        if (criteria := self.lag_selection) is not None:
+            criterion = str(criteria.name).upper()
+            lines.append(f"Lags: {self.lags}, chosen by {criterion} up to {criteria.index[-1]}")
         if self.stat < 0 and self.bootstrap_stats is None:
             lines.append("The statistic is negative, which is no evidence of causality at all.")
         return "\n".join(lines)

@@ -16,7 +16,7 @@ from paneldyn.core.model import DataOptions
 from paneldyn.display.summary import frame_table
 from paneldyn.display.table import Table
 from paneldyn.dynamics.roles import stated_terms
-from paneldyn.errors import IdentificationError, PanelDataError, listing
+from paneldyn.errors import IdentificationError, Note, PanelDataError, listing
 from paneldyn.filters.random_effects import after_first
 from paneldyn.formula import InstrumentTerm, Specification
 from paneldyn.gmm.checks.overidentification import hansen
@@ -48,6 +48,7 @@ from paneldyn.var.results import VARResults
 
 _CURES = "Use a smaller depth=, collapse=True, or fewer variables."
 _USUAL_MAX_LAGS = 4
+_REJECTION = 0.05
 
 
 class PanelVARResults(VARResults):
@@ -340,7 +341,10 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
         return max(min(_USUAL_MAX_LAGS, depth or _USUAL_MAX_LAGS, dates // 2 - 1), 1)
 
     def _select(self, criterion: str) -> tuple[pd.DataFrame, int, list[str]]:
-        """Compare Hansen's J on the rows and with the instruments of the longest model."""
+        """Compare Hansen's J on the rows and with the instruments of the longest model.
+
+        An exactly identified model has a J of zero whatever the data, so it is no candidate.
+        """
         longest, first = self.estimate(Settings(2)), self.lag_names[0]
         if longest.second.rank < longest.first.rank:
             raise IdentificationError(
@@ -357,9 +361,15 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
             ["hansen", "df", "pvalue"],
         )
         log_n = np.log(longest.moments.nobs)
+        testable = table["hansen"].where(table["df"] > 0)
         for name, penalty in zip(self.criteria, (2, log_n, 2.1 * np.log(log_n)), strict=True):
-            table[name] = table["hansen"] - penalty * table["df"]
-        return table, 1 + int(table[criterion].argmin()), []
+            table[name] = testable - penalty * table["df"]
+        if self.lags == 1:
+            return table, 1, []
+        chosen = 1 + int(table[criterion].argmin())
+        if tests[-1].df:
+            return table, chosen, []
+        return table, chosen, [_on_exact_identification(criterion, self.lags, tests[chosen - 1])]
 
     def _shortened(self, scheme: Scheme, lags: int) -> Estimation:
         left_out = self.lag_names[lags * len(scheme.dependents) :]
@@ -457,3 +467,14 @@ def _refit_system(
     estimation = model.estimate(settings.on(clusters))
     is_singular = estimation.step(settings.steps).rank < estimation.first.rank
     return model.system(estimation, settings.steps), is_singular
+
+
+def _on_exact_identification(criterion: str, longest: int, chosen: HypothesisTest) -> str:
+    """Say that the longest model was no candidate, as a warning if the chosen one is rejected."""
+    passed_over = f"lags={criterion!r} cannot judge {longest} lags, which are exactly identified."
+    if not chosen.pvalue < _REJECTION:
+        return Note(passed_over)
+    return (
+        f"{passed_over} Hansen's test rejects the lags that it chose (p = {chosen.pvalue:.2g}), so "
+        f"more may be needed. Pass depth={longest + 1} with max_lags={longest}."
+    )

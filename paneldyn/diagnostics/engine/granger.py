@@ -24,7 +24,7 @@ class CausalPanel:
     effect, rows : ndarray
         Dates by entities: the values, and the dates at which they have all lags.
     causes : ndarray
-        Dates by lagged causes by entities.
+        Dates by lagged causes by entities, with all lags of one cause before the next cause.
     """
 
     effect: FloatArray
@@ -36,6 +36,11 @@ class CausalPanel:
         """Return the regressors under the null: dates by the constant and the lags by entities."""
         lagged = (shift(self.effect, lag) for lag in range(1, self.lags + 1))
         return np.stack([np.ones_like(self.effect), *lagged], axis=1)
+
+    def shortened(self, lags: int) -> CausalPanel:
+        """Return the regressions with only the first `lags` lags, on the same rows."""
+        lag_of_column = 1 + np.arange(self.causes.shape[1]) % self.lags
+        return replace(self, causes=self.causes[:, lag_of_column <= lags], lags=lags)
 
     def unrestricted(self) -> EntityFits:
         """Fit each entity's regression with the causes last."""
