@@ -9,13 +9,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import TypeGuard
+from typing import TypeAlias, TypeGuard
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
 from paneldyn._linalg import COLLINEAR, inverse_root
+from paneldyn._options import flag
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.influence import Influence
 from paneldyn.core.panel_results import PanelResults
@@ -33,11 +34,16 @@ from paneldyn.inference.delta import Linearised, linearise
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.leverage import is_effect
 
+# Entities by estimates, and each entity's cluster if there are any.
+_EntityInfluence: TypeAlias = "tuple[pd.DataFrame, pd.Series | None]"
+
 _NAME = "Hausman"
 _CLUSTERS_PER_CONTRAST = 10  # with fewer, a test at 5% rejects a true null about twice as often
 
 
-def hausman(a: Results, b: Results, names: str | Sequence[str] | None = None) -> HypothesisTest:
+def hausman(
+    a: Results, b: Results, names: str | Sequence[str] | None = None, *, long_run: bool = False
+) -> HypothesisTest:
     """Test whether two fits to the same sample estimate the same coefficients.
 
     With d the difference of the estimates, the statistic is d' V^-1 d. V adds up the squared
@@ -57,6 +63,9 @@ def hausman(a: Results, b: Results, names: str | Sequence[str] | None = None) ->
         What to compare; by default all common coefficients but the intercept and time effects.
         The default passes over those that have no standard error in either fit.
         A coefficient that has one name but two meanings in the fits is refused.
+    long_run : bool
+        Compare the long-run effects alone, as between a mean group and dynamic fixed effects.
+        `names` are then those of `long_run()`.
 
     Returns
     -------
@@ -83,9 +92,11 @@ def hausman(a: Results, b: Results, names: str | Sequence[str] | None = None) ->
             raise TypeError(f"hausman takes two of paneldyn's results, not a {type(fit).__name__}.")
     _require_same_sample(a, b)
     require_same_values(a.model.design, b.model.design)
-    for pooled, other in ((a, b), (b, a)):
-        if isinstance(pooled, PooledMeanGroupResults):
-            return _on_long_runs(pooled, other, names)
+    flag("long_run", long_run)
+    if isinstance(b, PooledMeanGroupResults) and not isinstance(a, PooledMeanGroupResults):
+        a, b = b, a
+    if long_run or isinstance(a, PooledMeanGroupResults):
+        return _on_long_runs(a, b, names)
     return _on_coefficients(a, b, names)
 
 
@@ -159,24 +170,38 @@ def _on_coefficients(a: Results, b: Results, names: str | Sequence[str] | None) 
     if untestable := [name for name in chosen if name in lacking]:
         reason = f"one fit has no standard error for {listing(untestable)}"
         return HypothesisTest.unavailable(_NAME, null, reason)
-    first, second = first[chosen], second[chosen]
+    contrast = (a._vector[chosen] - estimates[chosen]).to_numpy()
+    influences = (first[chosen], first_clusters), (second[chosen], second_clusters)
+    return _from_influences(a, b, null, contrast, influences, translation is not None)
+
+
+def _from_influences(
+    a: Results,
+    b: Results,
+    null: str,
+    contrast: FloatArray,
+    influences: tuple[_EntityInfluence, _EntityInfluence],
+    is_respelled: bool,
+) -> HypothesisTest:
+    """Test a `contrast`, whose covariance comes from each entity's influence on the two fits."""
+    (first, first_clusters), (second, second_clusters) = influences
     gaps = first.sub(second, fill_value=0.0)
     gaps = gaps[(first.abs().add(second.abs(), fill_value=0.0) > 0).any(axis=1)]
     clusters = _common_clusters(gaps.index, first_clusters, second_clusters)
     count = len(gaps) if clusters is None else len(np.unique(clusters))
-    if count <= len(chosen) + 1:
-        reason = f"{count} entities or clusters are too few to compare {len(chosen)} coefficients"
+    if count <= len(contrast) + 1:
+        reason = f"{count} entities or clusters are too few to compare {len(contrast)} coefficients"
         return HypothesisTest.unavailable(_NAME, null, reason)
 
     # The directions in which the fits differ, each with its variance relative to theirs.
     root = inverse_root((first.T @ first + second.T @ second).to_numpy())
     covariance = Influence.of(root @ gaps.to_numpy().T, clusters).covariance
     variances, axes = linalg.eigh(covariance)
-    extra = _extra_instruments(a, b, is_respelled=translation is not None)
-    df = min(int(np.count_nonzero(variances > COLLINEAR)), extra or len(chosen))
+    extra = _extra_instruments(a, b, is_respelled)
+    df = min(int(np.count_nonzero(variances > COLLINEAR)), extra or len(contrast))
     if not df:
         return HypothesisTest.unavailable(_NAME, null, "the two estimators are the same here")
-    distances = axes.T @ root @ (a._vector[chosen] - estimates[chosen]).to_numpy()
+    distances = axes.T @ root @ contrast
     stat = np.sum(distances[-df:] ** 2 / variances[-df:])
     return HypothesisTest.chi2(_NAME, null, stat, df, note=_caution(a, b, count, df))
 
@@ -194,7 +219,7 @@ def _caution(a: Results, b: Results, count: int, df: int) -> str:
     return ""
 
 
-def _influence(fit: Results) -> tuple[pd.DataFrame, pd.Series | None]:
+def _influence(fit: Results) -> _EntityInfluence:
     """Return each entity's influence on the coefficients, and its cluster if there are any."""
     if not hasattr(fit, "_influence_by_entity"):
         raise NotApplicableError(
@@ -241,70 +266,67 @@ def _holds(wide: Instrument, narrow: Instrument) -> bool:
     )
 
 
-def _on_long_runs(
-    pooled: PooledMeanGroupResults, other: Results, names: str | Sequence[str] | None
-) -> HypothesisTest:
-    if not isinstance(other, PanelResults):
-        raise NotApplicableError(f"{other.model.title} has no long-run effects to compare.")
-    (efficient, least), (estimates, covariance) = _long_runs(pooled), _long_runs(other)
-    series = [fit._dynamics.dependent.name for fit in (pooled, other)]
+def _on_long_runs(a: Results, b: Results, names: str | Sequence[str] | None) -> HypothesisTest:
+    """Compare the long-run effects. If either fit is a pooled mean group, `a` is."""
+    if not (isinstance(a, PanelResults) and isinstance(b, PanelResults)):
+        title = (b if isinstance(a, PanelResults) else a).model.title
+        raise NotApplicableError(f"{title} has no long-run effects to compare.")
+    (first, first_covariance), (second, second_covariance) = _long_runs(a), _long_runs(b)
+    series = [fit._dynamics.dependent.name for fit in (a, b)]
     if series[0] != series[1]:
         raise FormulaError(f"The fits explain different variables ({' and '.join(series)}).")
-    own, theirs = _level_columns(pooled), _level_columns(other)
-    designs = pooled.model.design, other.model.design
+    own, theirs = _level_columns(a), _level_columns(b)
+    designs = a.model.design, b.model.design
     spellings = Spellings(designs[0], [*own.values()], designs[1], [*theirs.values()], False)
     labels = {name: label for label, name in own.items()}
-    aliases = {x: find_name(x, efficient.index) or x for x in estimates.index}
+    aliases = {x: find_name(x, first.index) or x for x in second.index}
     aliases |= {
         x: labels[spellings.aliases[n]] for x, n in theirs.items() if n in spellings.aliases
     }
-    estimates = estimates.rename(aliases)
-    covariance = covariance.rename(index=aliases, columns=aliases)
-    chosen = _compared(efficient.index, estimates.index, names)
+    second = second.rename(aliases)
+    chosen = _compared(first.index, second.index, names)
     spellings.require_same_meaning([own[label] for label in chosen if label in own])
-    difference = covariance - least
+    difference = second_covariance.rename(index=aliases, columns=aliases) - first_covariance
     if names is None:
         chosen = [label for label in chosen if pd.notna(difference.at[label, label])] or chosen
-    null = f"all entities have the same long-run effects of {listing(chosen, 6)}"
+    claim = "all entities have" if isinstance(a, PooledMeanGroupResults) else "both fits estimate"
+    null = f"{claim} the same long-run effects of {listing(chosen, 6)}"
     excess = difference.loc[chosen, chosen].to_numpy()
     if lacking := np.array(chosen)[np.isnan(np.diag(excess))].tolist():
         reason = f"one fit has no long run of {listing(lacking)}, or no standard error for it"
         return HypothesisTest.unavailable(_NAME, null, reason)
-    contrast = (estimates - efficient)[chosen].to_numpy()
-    if pooled.model.correction is not None:
-        return _on_corrected_long_runs(pooled, other, aliases, chosen, contrast, null)
+    contrast = (second - first)[chosen].to_numpy()
+    if isinstance(a, PooledMeanGroupResults) and a.model.correction is None:
+        return _against_efficient(null, contrast, excess)
+    influences = _long_run_influence(a, chosen, {}), _long_run_influence(b, chosen, aliases)
+    if isinstance(a, PooledMeanGroupResults):
+        return _against_corrected(null, contrast, influences)
+    is_respelled = Spellings(designs[0], _slopes(a), designs[1], _slopes(b)).translation()
+    return _from_influences(a, b, null, contrast, influences, is_respelled is not None)
+
+
+def _against_efficient(null: str, contrast: FloatArray, excess: FloatArray) -> HypothesisTest:
+    """Take the contrast's covariance as the `excess` of the other fit's over the pooled one's."""
     root = inverse_root(excess)
-    if len(root) < len(chosen):
+    if len(root) < len(contrast):
         reason = (
             "the pooled mean group's errors are not the smaller ones, as the test assumes: the "
             "difference of the covariances is not positive definite"
         )
         return HypothesisTest.unavailable(_NAME, null, reason)
     distances = root @ contrast
-    return HypothesisTest.chi2(_NAME, null, float(np.sum(distances**2)), len(chosen))
+    return HypothesisTest.chi2(_NAME, null, float(np.sum(distances**2)), len(contrast))
 
 
-def _on_corrected_long_runs(
-    pooled: PooledMeanGroupResults,
-    other: PanelResults,
-    aliases: dict[str, str],
-    chosen: list[str],
-    contrast: FloatArray,
-    null: str,
+def _against_corrected(
+    null: str, contrast: FloatArray, influences: tuple[_EntityInfluence, _EntityInfluence]
 ) -> HypothesisTest:
     """Take the contrast's covariance from the entities, since a jackknife is not efficient."""
-    influence, other_clusters = _influence(other)
-    if _averages_ratios(other):
-        theirs = other._long_run_influence()
-    else:
-        jacobian = _linearised_long_runs(other).jacobian
-        on_params = influence[other.params.index].fillna(0.0).to_numpy()
-        theirs = pd.DataFrame(on_params @ jacobian.T, influence.index, other._dynamics.labels)
-    own = pooled._long_run_influence()[chosen]
-    gaps = theirs.rename(columns=aliases)[chosen].sub(own, fill_value=0.0)
+    (own, own_clusters), (theirs, their_clusters) = influences
+    gaps = theirs.sub(own, fill_value=0.0)
     gaps = gaps[(gaps != 0).any(axis=1)]
-    clusters = _common_clusters(gaps.index, _influence(pooled)[1], other_clusters)
-    count, q = len(gaps) if clusters is None else len(np.unique(clusters)), len(chosen)
+    clusters = _common_clusters(gaps.index, own_clusters, their_clusters)
+    count, q = len(gaps) if clusters is None else len(np.unique(clusters)), len(contrast)
     if count <= q + 1:
         reason = f"{count} entities or clusters are too few to compare {q} long-run effects"
         return HypothesisTest.unavailable(_NAME, null, reason)
@@ -312,6 +334,20 @@ def _on_corrected_long_runs(
     # Hotelling's F, where the covariance lacks its factor G / (G - 1).
     stat = float(np.sum((root @ contrast) ** 2)) * (count - q) / (q * count)
     return HypothesisTest.f(_NAME, null, stat, (q, count - q))
+
+
+def _long_run_influence(
+    fit: PanelResults, chosen: list[str], aliases: dict[str, str]
+) -> _EntityInfluence:
+    """Return each entity's influence on the `chosen` long-run effects, named by their `aliases`."""
+    on_params, clusters = _influence(fit)
+    if _averages_ratios(fit) or (isinstance(fit, PooledMeanGroupResults) and fit.model.correction):
+        influence = fit._long_run_influence()
+    else:
+        jacobian = _linearised_long_runs(fit).jacobian
+        values = on_params[fit.params.index].fillna(0.0).to_numpy() @ jacobian.T
+        influence = pd.DataFrame(values, on_params.index, fit._dynamics.labels)
+    return influence.rename(columns=aliases)[chosen], clusters
 
 
 def _averages_ratios(fit: PanelResults) -> TypeGuard[MeanGroupResults]:
@@ -332,6 +368,7 @@ def _level_columns(fit: PanelResults) -> dict[str, str]:
 
 def _long_runs(fit: PanelResults) -> tuple[pd.Series, pd.DataFrame]:
     """Return the long-run effects and their covariance."""
+    fit._equation.check_lags()
     if _averages_ratios(fit):
         return fit._long_run_estimates()
     dynamics = fit._dynamics
