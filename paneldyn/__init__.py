@@ -19,6 +19,7 @@ from paneldyn.diagnostics.hausman import hausman
 from paneldyn.diagnostics.integration import IntegrationTest
 from paneldyn.diagnostics.pooling import pesaran_cd, pesaran_yamagata
 from paneldyn.diagnostics.unit_root import unit_root
+from paneldyn.diagnostics.wooldridge import wooldridge
 from paneldyn.display.latex import Latex
 from paneldyn.dynamics.common_factor import CommonFactorResults
 from paneldyn.factor.iv import FIVR, FIVU, fivr, fivu
@@ -168,6 +169,7 @@ __all__ = [
     "unit_root",
     "unit_root_table",
     "within",
+    "wooldridge",
 ]
 
 
