@@ -269,7 +269,7 @@ def _is_system(fit: Fit) -> bool:
 
 def _labels_through_variables(fits: Mapping[str, Fit], labels: Labels) -> dict[str, str]:
     """Label the coefficients that have no label of their own, as L.w has none beside that of w."""
-    found = {}
+    found: dict[str, str] = {}
     for fit in fits.values():
         # In a system, and in local projections, a colon follows the equation or the shock.
         is_product = not (_is_system(fit) or isinstance(fit.results, LocalProjectionResults))

@@ -74,7 +74,7 @@ def select(option: str, wanted: Names, names: Sequence[str]) -> list[str]:
 
 def variable_list(variables: Names, frame: pd.DataFrame) -> str:
     """Write the variables of a table, given as terms or as a list of columns, as one formula."""
-    entries = variables if isinstance(variables, list | tuple | pd.Index) else [variables]
+    entries: Any = variables if isinstance(variables, list | tuple | pd.Index) else [variables]
     if not len(entries) or not all(isinstance(entry, str) for entry in entries):
         raise FormulaError("Give the variables first, as in 'y + np.log(x)', and then the data.")
     columns = names_in(frame)
