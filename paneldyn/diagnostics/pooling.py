@@ -215,8 +215,10 @@ def _cd_of_results(results: Results) -> DependenceTest | pd.DataFrame:
     return pd.DataFrame(rows, design.dependents, ["stat", "pvalue", "mean_rho"])
 
 
-def expression_design(text: str, data: Any, **keys: Any) -> Design:
+def expression_design(text: str | Design, data: Any, **keys: Any) -> Design:
     """Evaluate a column or an expression, as the dependent variable of a design."""
+    if isinstance(text, Design):  # the tests of one table share their variable's design
+        return text
     if not isinstance(text, str):
         raise TypeError(
             f"Give a column's name or an expression, and its frame, not a {type(text).__name__}."

@@ -42,7 +42,7 @@ _WALKS_BEHIND_THE_TABLE = 50_000
 
 
 def unit_root(
-    variable: str,
+    variable: str | Design,
     data: Any,
     *,
     entity: Hashable | None = None,
