@@ -1,9 +1,10 @@
 """Measure how often the 5% tests for unit roots and cointegration reject, as the manual reports.
 
-    python scripts/unit_root_simulations.py [unit_root] [cointegration] [reps] [designs]
+    python scripts/unit_root_simulations.py [studies] [reps] [designs]
 
-The figures are in percent. Every design but the last satisfies the null hypothesis. To run only
-some, give their names, such as serial.
+The studies are unit_root, cointegration and no_bootstrap.
+The figures are in percent. Every design but those named power satisfies the null hypothesis. To run
+only some, give their names, such as serial. The bootstraps take 99 draws.
 """
 
 import sys
@@ -27,6 +28,20 @@ DESIGNS = {
     "factor": {"factor": 1.0},
     "power": {"root": 0.85},
 }
+COINTEGRATION_DESIGNS = {
+    "independent": {"n": 20, "dates": 40},
+    "factor": {"n": 20, "dates": 40, "factor": 1.0},
+    "wide": {"n": 80, "dates": 30, "factor": 1.0},
+    "short": {"n": 20, "dates": 15, "factor": 1.0},
+    "ragged": {"n": 20, "dates": 40, "factor": 1.0, "ragged": True},
+    "serial": {"n": 20, "dates": 40, "factor": 1.0, "serial": 0.5},
+    "growth": {"n": 20, "dates": 40, "drift": 0.5},
+    "growth and factor": {"n": 20, "dates": 40, "factor": 1.0, "drift": 0.5},
+    "noise": {"n": 20, "dates": 40, "factor": 1.0, "noise": 1.5},
+    "power": {"n": 20, "dates": 40, "root": 0.8},
+    "power with factor": {"n": 20, "dates": 40, "factor": 1.0, "root": 0.8},
+}
+COINTEGRATION_TESTS = ("variance_ratio", "error_correction", "pedroni", "kao")
 UNIT_ROOT_TESTS = {
     "ips": {},
     "ips, aic": {"lags": "aic"},
@@ -40,14 +55,32 @@ UNIT_ROOT_TESTS = {
 }
 
 
-def draw(rng, n=40, dates=30, root=1.0, serial=0.0, spread=0.0, factor=0.0, ragged=False):
-    """Draw a random walk x, and u with the given root; y = x + u. Levels differ by entity."""
+def draw(
+    rng,
+    n=40,
+    dates=30,
+    root=1.0,
+    serial=0.0,
+    spread=0.0,
+    factor=0.0,
+    ragged=False,
+    drift=0.0,
+    noise=0.0,
+):
+    """Draw a random walk x, and u with the given root; y = x + u. Levels differ by entity.
+
+    `drift` is the mean of the entities' drifts in x and u, and `noise` adds white noise to u.
+    """
     shape = (BURN_IN + dates, n)
     scales, series = np.exp(spread * rng.normal(size=n)), {}
     for name, weight in (("x", 1.0), ("u", root)):
         common = factor * rng.normal(size=(shape[0], 1)) * rng.normal(1, 0.5, n)
         shocks = autoregress(rng.normal(size=shape) + common, serial)
+        if drift:
+            shocks += drift * rng.normal(1, 0.5, n)
         series[name] = scales * (autoregress(shocks, weight)[BURN_IN:] + 10 * rng.normal(size=n))
+    if noise:
+        series["u"] += noise * rng.normal(size=(dates, n))
     data = tidy(series | {"y": series["x"] + series["u"]})
     return data.query("time >= entity % 8") if ragged else data
 
@@ -64,10 +97,17 @@ def unit_root(data):
 
 
 def cointegration(data):
-    for name in ("variance_ratio", "error_correction"):
-        test = pdyn.cointegration("y ~ x", data, test=name)
-        yield from (test.statistics["pvalue"] < 0.05).items()
-        yield f"{name} warns", bool(test.warnings)
+    # Each sample has its own draws, so that the luck of one set of 99 does not colour the table.
+    seed = int(abs(data["x"].iloc[0]) * 1e6)
+    for name in COINTEGRATION_TESTS:
+        test = pdyn.cointegration("y ~ x", data, test=name, reps=99, seed=seed)
+        yield from (test.statistics["pvalue"] <= 0.05).items()
+
+
+def no_bootstrap(data):
+    for name in COINTEGRATION_TESTS:
+        test = pdyn.cointegration("y ~ x", data, test=name, bootstrap=False)
+        yield from (test.statistics["pvalue"] <= 0.05).items()
 
 
 def rejections(study, design, reps):
@@ -78,8 +118,9 @@ def rejections(study, design, reps):
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (unit_root, cointegration)}
+    studies = {study.__name__: study for study in (unit_root, cointegration, no_bootstrap)}
     reps = next((int(word) for word in sys.argv[1:] if word.isdigit()), 300)
     for name in [word for word in sys.argv[1:] if word in studies] or studies:
-        for label in [word for word in sys.argv[1:] if word in DESIGNS] or DESIGNS:
-            print(name, label, rejections(studies[name], DESIGNS[label], reps), flush=True)
+        designs = DESIGNS if name == "unit_root" else COINTEGRATION_DESIGNS
+        for label in [word for word in sys.argv[1:] if word in designs] or designs:
+            print(name, label, rejections(studies[name], designs[label], reps), flush=True)

@@ -22,13 +22,14 @@ from paneldyn.heterogeneous.engine.least_squares import fit_entities
 from paneldyn.heterogeneous.engine.regressions import Dropped
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample
-from paneldyn.panel.grid import count_spells, shift
+from paneldyn.panel.grid import shift
 
 TREND_WORDS = {"n": ["no intercept"], "c": ["an intercept"], "ct": ["an intercept", "a trend"]}
 _LEVELS = (0.01, 0.05, 0.10)
 # The usual distribution is kept if its 5% test rejects a true null within these shares.
 _ACCEPTABLE_SIZE = (0.025, 0.075)
 _DEPENDENCE_LEVEL = 0.01
+_ONE_SERIES = "For one series, see statsmodels' adfuller and coint."
 
 
 @dataclass(eq=False)
@@ -43,6 +44,8 @@ class Spells:
         The entities in the test.
     warnings : list of str
         What the user has been told, in warnings and in notes.
+    shorter : str
+        What to advise if the series are too short for the test.
     """
 
     design: Design
@@ -50,21 +53,15 @@ class Spells:
     kept: BoolArray
     dropped: dict[str, list] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    shorter: str = "Use fewer lags, or longer series."
 
     @classmethod
     def of(cls, design: Design, before: int = 0, after: int = 0) -> Spells:
-        """Refuse gaps, and extend each spell by `before` and `after` dates outside the subset."""
+        """Extend each spell, which has no gap, by `before` and `after` dates outside the subset."""
         rows = design.complete
         spells = cls(design, rows, np.any(rows, axis=0))
         for note in notes_that_bear(design):
             spells.warn(note)
-        if (count_spells(rows) > 1).any():
-            resumes = rows & ~shift(rows, 1, False) & (np.cumsum(rows, axis=0) > 1)
-            raise PanelDataError(
-                "The test needs consecutive dates, but there is a gap before "
-                f"{design.panel.describe(resumes)}. Keep one unbroken spell of each entity with "
-                f"subset=, or check the calendar ({design.panel.calendar}), whose step freq= sets."
-            )
         if design.subset is not None:
             known = design.filled & ~np.isnan(design.stack(spells.names)).any(axis=1)
             for step in [-1] * min(before, len(rows)) + [1] * min(after, len(rows)):
@@ -88,6 +85,22 @@ class Spells:
         """`present`, for the entities in the test."""
         return self.present.compress(self.kept, axis=1)
 
+    @property
+    def eligible(self) -> BoolArray:
+        """The dates inside the subset, for the entities in the test."""
+        return self.design.complete.compress(self.kept, axis=1)
+
+    def series(self, demean: int | None) -> FloatArray:
+        """Return variables by dates by the entities in the test, less any dates' means."""
+        return self._of_kept(self._all_series(), demean)
+
+    def _all_series(self) -> FloatArray:
+        return np.array([np.where(self.present, self.design.grids[n], np.nan) for n in self.names])
+
+    def _of_kept(self, series: FloatArray, demean: int | None) -> FloatArray:
+        used = series.compress(self.kept, axis=2)
+        return used if demean is None else used - DateMeans(self.dates, demean)(used)
+
     def warn(self, message: str) -> None:
         """Issue a warning, and keep it for the result."""
         self.warnings.append(message)
@@ -104,8 +117,8 @@ class Spells:
                 "Choose common dates with subset=, or use test='ips'."
             )
 
-    def drop(self, entities: BoolArray, cause: str, explanation: str) -> None:
-        """Leave some entities out and say so, or raise if fewer than two remain."""
+    def drop(self, entities: BoolArray, cause: str, explanation: str, remedy: str = "") -> None:
+        """Leave some entities out and say so. If fewer than two remain, raise with the remedy."""
         labels = self.design.panel.entities
         self.kept = self.kept & ~entities
         message = ""
@@ -115,7 +128,7 @@ class Spells:
         if (count := self.kept.sum()) < 2:
             raise IdentificationError(
                 f"A panel test needs at least 2 entities, and has {count}. "
-                + (message or "For one series, see statsmodels' adfuller and coint.")
+                + (message + remedy if message else _ONE_SERIES)
             )
         if message:
             self.warn(message)
@@ -128,9 +141,7 @@ class Spells:
         Unless `demean` is None, the dates' means go first, net of so many of each entity's own
         terms. With `stata` those means also count the entities that the test cannot use.
         """
-        series = np.array(
-            [np.where(self.present, self.design.grids[n], np.nan) for n in self.names]
-        )
+        series = self._all_series()
         if demean is not None:
             self._refuse_common(series)
             if self.kept.sum() == 2:
@@ -140,19 +151,18 @@ class Spells:
                 )
             if stata:
                 series, demean = series - DateMeans(self.present, demean)(series), None
+        lengths = self.present.sum(axis=0)
         self.drop(
-            self.kept & (self.present.sum(axis=0) < fewest_dates),
+            self.kept & (lengths < fewest_dates),
             "too short",
             f"with these lags and this trend, the test needs {fewest_dates} consecutive dates",
+            remedy=f" The longest series has {lengths.max()}. {self.shorter}",
         )
         self._drop_deterministic(series)
         self._refuse_common(series)
         while True:
-            used = series.compress(self.kept, axis=2)
-            if demean is not None:
-                used = used - DateMeans(self.dates, demean)(used)
-            eligible = self.design.complete.compress(self.kept, axis=1)
-            measured = statistic.measure(used, eligible, used.shape[2])
+            used = self._of_kept(series, demean)
+            measured = statistic.measure(used, self.eligible, used.shape[2])
             failed = np.zeros_like(self.kept)
             failed[self.kept] = ~np.isfinite(measured.terms).all(axis=0)
             if not failed.any():
@@ -210,11 +220,12 @@ class IntegrationTest(HypothesisTest):
     Attributes
     ----------
     stat, pvalue : float
-        The first row of `statistics`.
+        The row of `statistics` that the test leads with, whose name is `distribution`.
     null, alternative : str
         The hypotheses.
     statistics : DataFrame
-        Each statistic's `value` and one-sided `pvalue`, and whether that is `simulated`.
+        Each statistic's `value` and one-sided `pvalue`. The tests of cointegration add its `z`.
+        All but Pedroni's and Kao's say whether the p-value is `simulated`.
     critical_values : dict
         The simulated 1%, 5% and 10% values of `stat`; empty if the p-value is not simulated.
     estimates : dict
@@ -259,14 +270,13 @@ class IntegrationTest(HypothesisTest):
 
     @classmethod
     def _conclude(cls, spells: Spells, measured: Measured, verdict: Verdict, **fields: Any) -> Self:
-        headline = verdict.table.iloc[0]
+        headline = verdict.table.iloc[verdict.headline]
         return cls(
             stat=float(headline["value"]),
             df=None,
             pvalue=float(headline["pvalue"]),
             distribution=str(headline.name),
             note=verdict.note,
-            statistics=verdict.table,
             critical_values=verdict.critical_values,
             individual=pd.DataFrame(measured.individual, spells.labels),
             sample=spells.sample(measured.rows),
@@ -284,7 +294,7 @@ class IntegrationTest(HypothesisTest):
             ),
         ]
         if len(self.statistics) > 1:
-            table = self.statistics.drop(columns="simulated")
+            table = self.statistics.drop(columns="simulated", errors="ignore")
             formats = {"value": "{:.4g}".format, "pvalue": "{:.3f}".format}
             lines.append(table.to_string(formatters=formats, float_format="{:.3f}".format))
         notes = [self.note, *self.sample.notes, *(f"Warning: {text}" for text in self.warnings)]
@@ -300,12 +310,27 @@ class Verdict:
     draws : ndarray or None
         The statistics by draws under the null, if that was simulated.
     size : float or None
-        How often the usual 5% test of the first statistic rejects in those draws.
+        How often the usual 5% test of the leading statistic rejects in those draws.
+    headline : int
+        The row of `table` that the result leads with.
+    source : str
+        Where simulated p-values come from, in words.
     """
 
     table: pd.DataFrame
     draws: FloatArray | None = None
     size: float | None = None
+    headline: int = 0
+    source: str = "simulated"
+
+    @classmethod
+    def from_draws(cls, statistic: Statistic, measured: Measured, draws: FloatArray) -> Verdict:
+        """Take p = (1 + draws at least as extreme) / (1 + draws)."""
+        values = statistic.combine(measured.terms.mean(axis=1), measured.terms.shape[1])
+        beyond = statistic.signs[:, None] * (draws - values[:, None]) <= 0
+        pvalues = (1 + beyond.sum(axis=1)) / (1 + draws.shape[1])
+        columns = {"value": values, "pvalue": pvalues, "simulated": True}
+        return cls(pd.DataFrame(columns, list(statistic.names)), draws, headline=statistic.headline)
 
     @classmethod
     def of(
@@ -326,17 +351,17 @@ class Verdict:
         usual = statistic.asymptotic_pvalues(values, n)
         table = pd.DataFrame({"value": values, "pvalue": usual}, list(statistic.names))
         if trusted:
-            return cls(table.assign(simulated=False))
+            return cls(table.assign(simulated=False), headline=statistic.headline)
         draws = simulate(statistic, spells.dates, measured.innovations)
-        beyond = statistic.signs[:, None] * (draws - values[:, None]) <= 0
-        simulated = (1 + beyond.sum(axis=1)) / (1 + draws.shape[1])
+        simulated = cls.from_draws(statistic, measured, draws)
         under_null = statistic.asymptotic_pvalues(draws, n)
         if usual is None or under_null is None:
-            return cls(table.assign(pvalue=simulated, simulated=True), draws)
+            return simulated
         sizes, (least, most) = np.mean(under_null < 0.05, axis=1), _ACCEPTABLE_SIZE
         is_off = ((sizes < least) | (sizes > most)) & (not as_usual)
-        table = table.assign(pvalue=np.where(is_off, simulated, usual), simulated=is_off)
-        return cls(table, draws, float(sizes[0]))
+        pvalues = np.where(is_off, simulated.table["pvalue"], usual)
+        table = table.assign(pvalue=pvalues, simulated=is_off)
+        return replace(simulated, table=table, size=float(sizes[statistic.headline]))
 
     def standardised(self) -> Verdict:
         """Return the statistics less their simulated mean, over their standard deviation."""
@@ -347,17 +372,18 @@ class Verdict:
 
     @property
     def critical_values(self) -> dict[str, float]:
-        """The lower quantiles of the first statistic, if its p-value is simulated."""
-        if self.draws is None or not self.table["simulated"].iloc[0]:
+        """The lower quantiles of the leading statistic, if its p-value is simulated."""
+        if self.draws is None or not self.table["simulated"].iloc[self.headline]:
             return {}
-        return {f"{level:.0%}": float(np.quantile(self.draws[0], level)) for level in _LEVELS}
+        draws = self.draws[self.headline]
+        return {f"{level:.0%}": float(np.quantile(draws, level)) for level in _LEVELS}
 
     @property
     def note(self) -> str:
         """Where the p-value comes from, if not from the usual distribution."""
         if not (critical := self.critical_values):
             return ""
-        note = f"The p-value is simulated, and the 5% critical value is {critical['5%']:.4g}."
+        note = f"The p-value is {self.source}, and the 5% critical value is {critical['5%']:.4g}."
         if self.size is not None:
             note += f" The normal 5% test would reject {self.size:.0%} of true nulls here."
         return note
@@ -370,16 +396,19 @@ def describe_settings(terms: list[str], demean: bool) -> str:
 
 
 def check_independence(
-    spells: Spells, innovations: FloatArray, demeaned: bool, advice: str
+    spells: Spells, innovations: FloatArray, demeaned: bool, advice: str | None
 ) -> HypothesisTest:
-    """Test the entities' residuals for correlation, and warn with the `advice` if they have it."""
+    """Test the entities' residuals for correlation, and warn with the `advice` if they have it.
+
+    A test that allows for that correlation has no advice, and gets no warning.
+    """
     grid = _aligned_with_a_factor(innovations) if demeaned else innovations
     try:
         found = dependence.cd_test(grid, grid, most_by_pair=dependence.PATIENCE)
     except IdentificationError as error:
         return HypothesisTest.unavailable(dependence.NAME, dependence.NULL, str(error))
     # Removing the dates' means makes the correlations negative on average, whatever the data.
-    if found.pvalue < _DEPENDENCE_LEVEL and (found.stat > 0 or not demeaned):
+    if advice and found.pvalue < _DEPENDENCE_LEVEL and (found.stat > 0 or not demeaned):
         left = " after the dates' means are removed" if demeaned else ""
         spells.warn(
             "The test assumes independent entities, but their residuals show cross-section "

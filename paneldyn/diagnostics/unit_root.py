@@ -12,6 +12,7 @@ from paneldyn._limits import MAX_LAG, within_limit
 from paneldyn._options import flag, one_of
 from paneldyn._typing import FloatArray, Namespace, Subset
 from paneldyn.design import Design
+from paneldyn.design.gaps import Gaps, without_gaps
 from paneldyn.diagnostics.engine import unit_roots
 from paneldyn.diagnostics.engine.regressions import TRENDS, Trend
 from paneldyn.diagnostics.integration import (
@@ -54,6 +55,7 @@ def unit_root(
     demean: bool = False,
     averages: Averages = "net",
     stata: bool = False,
+    gaps: Gaps = "raise",
     subset: Subset = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
@@ -65,7 +67,7 @@ def unit_root(
     variable : str
         A column, or an expression such as ``"np.log(gdp)"`` or ``"D.y"``.
     data : DataFrame
-        One row for each entity and date, in any order. An entity's dates must have no gap.
+        One row for each entity and date, in any order.
     entity, time, subset, freq, eval_env
         As in the estimators.
     test : {"ips", "fisher", "llc", "ht", "cips"}
@@ -88,6 +90,8 @@ def unit_root(
     stata : bool
         Follow the conventions of Stata's xtunitroot, under which "llc" and "ht" reject a true
         null far too often. It implies ``averages="raw"``.
+    gaps : {"raise", "longest"}
+        Refuse a gap in an entity's dates, or keep each entity's longest run of dates.
 
     Returns
     -------
@@ -129,6 +133,7 @@ def unit_root(
     design = expression_design(
         variable, data, entity=entity, time=time, subset=subset, freq=freq, eval_env=eval_env
     )
+    design = without_gaps(design, gaps, "The test")
     statistic = kind(trend, *_lags(test, lags, max_lags, design), flag("stata", stata))
     n_terms = own_terms(averages, trend == "ct") * (not stata)
     if isinstance(statistic, unit_roots.CIPS):
@@ -163,6 +168,7 @@ def unit_root(
         spells,
         measured,
         verdict,
+        statistics=verdict.table,
         name=name,
         null=f"{y} has a unit root in every entity",
         alternative=f"{y} is stationary{around} in {extent}",

@@ -1,6 +1,7 @@
 """The tests for unit roots and cointegration, against plm, statsmodels and plain loops."""
 
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from statsmodels.tsa.adfvalues import mackinnonp
 from statsmodels.tsa.stattools import adfuller
 
 import paneldyn as pdyn
+from paneldyn.diagnostics import cointegration_pvalues
 from paneldyn.diagnostics.engine import null, unit_roots
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, PanelWarning
 from scripts import unit_root_simulations
@@ -22,7 +24,7 @@ from tests.panels import quietly
 
 TESTS = ["ips", "fisher", "llc", "ht", "cips"]
 ALL = [(pdyn.unit_root, "u", test) for test in TESTS]
-ALL += [(pdyn.cointegration, "y ~ x", test) for test in ("variance_ratio", "error_correction")]
+ALL += [(pdyn.cointegration, "y ~ x", test) for test in unit_root_simulations.COINTEGRATION_TESTS]
 every_test = pytest.mark.parametrize(("function", "text", "test"), ALL, ids=[row[2] for row in ALL])
 
 
@@ -32,6 +34,7 @@ def small_simulations(request, monkeypatch):
     if "precise" not in request.node.name:
         for name, value in [("FEWEST_WALKS", 200), ("WALKS_PER_ENTITY", 10), ("JOINT_DRAWS", 19)]:
             monkeypatch.setattr(null, name, value)
+        monkeypatch.setattr(cointegration_pvalues, "_DEFAULT_REPS", (39,))
 
 
 def draw(seed=0, n=8, dates=24, **options):
@@ -197,7 +200,7 @@ def test_order_labels_units_and_origins_do_not_matter(function, text, test, seed
 
 @every_test
 def test_subset_takes_its_lags_from_other_rows(function, text, test):
-    data, before = draw(), {"ht": 1, "variance_ratio": 0}.get(test, 2)
+    data, before = draw(), {"ht": 1, "variance_ratio": 0, "pedroni": 0, "kao": 0}.get(test, 2)
     found = quietly(function, text, data, test=test, subset="time >= 6 and entity != 2")
     expected = quietly(function, text, data.query(f"time >= {6 - before} & entity != 2"), test=test)
     assert_allclose(found.statistics.astype(float), expected.statistics.astype(float))
@@ -207,6 +210,10 @@ def test_subset_takes_its_lags_from_other_rows(function, text, test):
 
 @every_test
 def test_dependence_is_reported_unless_the_test_allows_it(function, text, test):
+    if function is pdyn.cointegration:
+        allowed = function(text, draw(n=20, factor=1.0), test=test)
+        assert (allowed.warnings, allowed.dependence.pvalue < 0.01) == ((), True)
+        function = partial(function, bootstrap=False)
     found = quietly(function, text, draw(n=20, factor=1.0), test=test)
     assert any("independent entities" in line for line in found.warnings) == (test != "cips")
     assert quietly(function, text, draw(n=20), test=test).warnings == ()
@@ -247,6 +254,16 @@ def test_a_gap_is_named(function, text, test):
         function(text, draw().drop((3, 10)), test=test)
 
 
+@every_test
+def test_the_longest_run_is_kept_on_request(function, text, test):
+    data = draw().drop(3, level="time")
+    data = pd.concat([data, draw().query("time == 3 and entity == 0").assign(y=np.nan, u=np.nan)])
+    found = quietly(function, text, data, test=test, gaps="longest")
+    expected = quietly(function, text, data.query("time > 3"), test=test)
+    assert_allclose(found.statistics.astype(float), expected.statistics.astype(float))
+    assert found.sample.used + sum(found.sample.lost.values()) == len(data)
+
+
 @pytest.mark.parametrize(
     ("text", "options", "error", "message"),
     [
@@ -285,8 +302,8 @@ def test_refusals_of_unit_root(text, options, error, message):
         ("y ~ x + I(time > 9)", {}, FormulaError, "not one series"),
         ("y ~ x + time", {}, IdentificationError, "time is constant or a straight line"),
         ("y ~ x + u", {}, IdentificationError, "fits exactly"),
-        ("y ~ x", {"lags": 2}, ValueError, "has no lags"),
-        ("y ~ x", {"test": "error_correction", "lags": "aic"}, ValueError, "whole number"),
+        ("y ~ x + u", {"test": "kao"}, IdentificationError, "fits exactly"),
+        ("y ~ x + u", {"test": "pedroni", "lags": "aic"}, IdentificationError, "fits exactly"),
         ("y ~ x", {"test": "error_correction", "leads": 9}, IdentificationError, "too short"),
     ],
 )

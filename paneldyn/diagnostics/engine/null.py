@@ -52,7 +52,9 @@ class Statistic:
     Attributes
     ----------
     names : tuple of str
-        The statistics that it gives. The first is the headline.
+        The statistics that it gives.
+    headline : int
+        The place in `names` of the statistic that the result leads with.
     is_joint : bool
         Whether an entity's terms depend on the other entities, which may share a factor.
     in_variance_units : tuple of int
@@ -60,6 +62,7 @@ class Statistic:
     """
 
     names: ClassVar[tuple[str, ...]]
+    headline: ClassVar[int] = 0
     is_joint: ClassVar[bool] = False
     in_variance_units: ClassVar[tuple[int, ...]] = ()
 
@@ -86,6 +89,42 @@ class Statistic:
     def signs(self) -> FloatArray:
         """1 for each statistic whose small values reject, and -1 for the others."""
         return np.ones(len(self.names))
+
+
+@dataclass(frozen=True)
+class CointegrationStatistic(Statistic):
+    """A statistic of y and `n_regressors` other series, with so many `lags` of their changes.
+
+    Attributes
+    ----------
+    has_moments : bool
+        Whether published moments standardise the statistics. Otherwise simulated moments do.
+    """
+
+    has_moments: ClassVar[bool] = False
+
+    n_regressors: int
+    lags: int
+
+    @property
+    def n_series(self) -> int:
+        """The number of variables."""
+        return 1 + self.n_regressors
+
+    @property
+    def fewest_dates(self) -> int:
+        """The dates that an entity needs."""
+        raise NotImplementedError
+
+    def standardise(self, values: FloatArray, n: int) -> FloatArray:
+        """Return the statistics as standard normal scores, by the published moments."""
+        raise NotImplementedError
+
+    def asymptotic_pvalues(self, values: FloatArray, n: int) -> FloatArray | None:
+        """Return the tail of the normal distribution in which each statistic rejects."""
+        if not self.has_moments:
+            return None
+        return special.ndtr(self.signs * self.standardise(values, n).T).T
 
 
 def simulate(statistic: Statistic, present: BoolArray, innovations: FloatArray) -> FloatArray:

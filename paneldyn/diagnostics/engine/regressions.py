@@ -98,10 +98,30 @@ def _least_aic(fits: EntityFits, lags: int, width: int) -> IntArray:
         return np.argmin(fits.nobs * np.log(rss) + 2 * width * np.arange(lags + 1)[:, None], axis=0)
 
 
-def long_run_variance(series: FloatArray, window: int) -> FloatArray:
-    """Return Bartlett's estimate about zero, with weights 1 - j / (window + 1)."""
-    values = np.where(np.isnan(series), 0.0, series)
-    total = np.einsum("tn,tn->n", values, values)
-    for lag in range(1, min(window + 1, len(values))):
-        total += 2 * (1 - lag / (window + 1)) * np.einsum("tn,tn->n", values[lag:], values[:-lag])
-    return total / np.sum(~np.isnan(series), axis=0)
+def static_residuals(
+    series: FloatArray, trend: str, eligible: BoolArray
+) -> tuple[Regression, FloatArray]:
+    """Regress the first series on the others and the deterministic terms, in each entity.
+
+    The residuals are NaN outside the regression's rows.
+    """
+    y, *x = series
+    fit = Regression.of(y, [*deterministic(trend, len(y)), *x], eligible)
+    return fit, np.where(fit.rows, fit.fits.resid, np.nan)
+
+
+def pool(grid: np.ndarray, n: int) -> np.ndarray:
+    """Stack the `n` entities of each panel, so that a regression by column is a pooled one."""
+    return grid.reshape(len(grid), -1, n).swapaxes(1, 2).reshape(len(grid) * n, -1)
+
+
+def unpool(pooled: np.ndarray, n: int) -> np.ndarray:
+    """Undo `pool`."""
+    return pooled.reshape(len(pooled) // n, n, -1).swapaxes(1, 2).reshape(len(pooled) // n, -1)
+
+
+def pooled_regression(
+    y: FloatArray, columns: Sequence[FloatArray], eligible: BoolArray, n: int
+) -> Regression:
+    """Fit one regression with no intercept to each panel of `n` entities."""
+    return Regression.of(pool(y, n), [pool(column, n) for column in columns], pool(eligible, n))

@@ -19,10 +19,10 @@ from paneldyn.diagnostics.engine.regressions import (
     deterministic,
     dickey_fuller,
     difference,
-    long_run_variance,
 )
 from paneldyn.filters.deviations import within
 from paneldyn.heterogeneous.engine.date_means import DateMeans
+from paneldyn.heterogeneous.engine.long_run_covariance import long_run_variance
 from paneldyn.panel.grid import shift
 
 # Pesaran's bounds on each entity's t-ratio.

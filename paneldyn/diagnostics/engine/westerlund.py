@@ -3,32 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
-from paneldyn._typing import BoolArray, FloatArray
-from paneldyn.diagnostics.engine.null import Measured, Statistic
+from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.diagnostics.engine.null import CointegrationStatistic, Measured
 from paneldyn.diagnostics.engine.regressions import (
     TRENDS,
     Regression,
     deterministic,
     difference,
-    long_run_variance,
+    static_residuals,
 )
 from paneldyn.filters.deviations import within
+from paneldyn.heterogeneous.engine.long_run_covariance import long_run_variance
 from paneldyn.panel.grid import shift
-
-
-@dataclass(frozen=True)
-class CointegrationStatistic(Statistic):
-    """A statistic of y and `n_regressors` other series."""
-
-    n_regressors: int
-
-    @property
-    def n_series(self) -> int:
-        """The number of variables."""
-        return 1 + self.n_regressors
 
 
 @dataclass(frozen=True)
@@ -36,7 +26,7 @@ class VarianceRatio(CointegrationStatistic):
     """VRg = mean(a_i / r_i) and VRp = mean(a_i) / mean(r_i) (Westerlund 2005).
 
     For the residuals e of y on x and their running sums E, a_i = sum E^2 / T^4 and
-    r_i = sum e^2 / T^2.
+    r_i = sum e^2 / T^2. Only the bootstrap uses `lags`.
     """
 
     names = ("VRg", "VRp")
@@ -49,14 +39,12 @@ class VarianceRatio(CointegrationStatistic):
 
     def measure(self, series: FloatArray, eligible: BoolArray, n: int) -> Measured:
         """Regress y on x in each entity."""
-        y, *x = series
-        fit = Regression.of(y, [*deterministic(self.trend, len(y)), *x], eligible)
+        fit, resid = static_residuals(series, self.trend, eligible)
         fits, dates = fit.fits, fit.fits.nobs.astype(float)
         a = np.sum(np.cumsum(fits.resid, axis=0) ** 2, axis=0, where=fit.rows) / dates**4
         r = np.where(fits.full_rank & ~fits.exact, fits.rss, np.nan) / dates**2
-        innovations = difference(np.where(fit.rows, fits.resid, np.nan))
         individual = {"ratio": a / r, "nobs": fits.nobs}
-        return Measured(np.array([a / r, a, r]), innovations, fit.rows, individual)
+        return Measured(np.array([a / r, a, r]), difference(resid), fit.rows, individual)
 
     def combine(self, means: FloatArray, n: int) -> FloatArray:
         """Return VRg and VRp."""
@@ -79,7 +67,6 @@ class ErrorCorrection(CointegrationStatistic):
     names = ("Gt", "Ga", "Pt", "Pa")
     in_variance_units = (2, 3, 4)
 
-    lags: int
     leads: int
     window: int
 
@@ -89,14 +76,25 @@ class ErrorCorrection(CointegrationStatistic):
         lost = 1 + self.lags + self.leads
         return lost + TRENDS[self.trend] + 1 + self.lags + self.n_regressors * (1 + lost) + 3
 
-    def measure(self, series: FloatArray, eligible: BoolArray, n: int) -> Measured:
-        """Fit each entity's error-correction regression."""
+    def columns(self, series: FloatArray) -> tuple[list[FloatArray], list[FloatArray]]:
+        """Return the regression's terms in Dx, and its other terms, which end with the lag of y."""
         y, *x = series
         dy, dx = difference(y), [difference(values) for values in x]
-        fixed = deterministic(self.trend, len(y))
         around = [shift(d, lag) for d in dx for lag in range(-self.leads, self.lags + 1)]
         past = [*(shift(dy, lag) for lag in range(1, self.lags + 1)), *(shift(v, 1) for v in x)]
-        columns = [*fixed, *around, *past, shift(y, 1)]
+        return around, [*past, shift(y, 1)]
+
+    def regression(self, series: FloatArray, eligible: BoolArray) -> Regression:
+        """Fit each entity's error-correction regression."""
+        around, others = self.columns(series)
+        fixed = deterministic(self.trend, len(eligible))
+        return Regression.of(difference(series[0]), [*fixed, *around, *others], eligible)
+
+    def measure(self, series: FloatArray, eligible: BoolArray, n: int) -> Measured:
+        """Take the terms from each entity's error-correction regression."""
+        dy, fixed = difference(series[0]), deterministic(self.trend, len(eligible))
+        around, others = self.columns(series)
+        columns = [*fixed, *around, *others]
         fit = Regression.of(dy, columns, eligible)
         fits, t, vv = fit.fits, fit.tvalues, fit.last_squares
 
@@ -116,3 +114,58 @@ class ErrorCorrection(CointegrationStatistic):
         gt, ga, vdy, vv, rss, d = means
         a = vdy / vv
         return np.array([gt, ga, a / np.sqrt(rss / d / (n * vv)), d * a])
+
+
+@dataclass(frozen=True)
+class ErrorCorrectionByEntity(ErrorCorrection):
+    """Stata's xtwest with a range of lags and leads, which end at `lags` and `leads`.
+
+    Each entity takes the orders with the least AIC, and Gt and Ga use those. Pt and Pa use the
+    whole parts of the mean orders. Each candidate is fitted on its own rows, so the choice depends
+    on the units of y.
+    """
+
+    fewest_lags: int
+    fewest_leads: int
+
+    def measure(self, series: FloatArray, eligible: BoolArray, n: int) -> Measured:
+        """Choose each entity's orders, and take the terms at those and at their means."""
+        ranges = range(self.fewest_lags, self.lags + 1), range(self.fewest_leads, self.leads + 1)
+        orders = np.array(list(product(*ranges)))
+        criteria = []
+        for order in orders:
+            fits = self._at(order).regression(series, eligible).fits
+            with np.errstate(divide="ignore"):
+                deviance = fits.nobs * (1 + np.log(2 * np.pi * fits.rss / fits.nobs))
+            criteria.append(deviance + 2 * len(fits.params))
+        chosen = orders[np.argmin(criteria, axis=0)]
+        mean_orders = np.repeat(chosen.reshape(-1, n, 2).sum(axis=1) // n, n, axis=0)
+        own, pooled = (self._measure_at(at, series, eligible) for at in (chosen, mean_orders))
+        return own._replace(
+            terms=np.vstack([own.terms[:2], pooled.terms[2:]]),
+            individual=own.individual | {"lags": chosen[:, 0], "leads": chosen[:, 1]},
+        )
+
+    def _at(self, order: IntArray) -> ErrorCorrection:
+        lags, leads = order.tolist()
+        return ErrorCorrection(self.trend, self.n_regressors, lags, leads, self.window)
+
+    def _measure_at(self, orders: IntArray, series: FloatArray, eligible: BoolArray) -> Measured:
+        """Measure each entity at its own row of `orders`, which has its lags and its leads."""
+        distinct, groups = np.unique(orders, axis=0, return_inverse=True)
+        members = [np.flatnonzero(groups.ravel() == j) for j in range(len(distinct))]
+        parts = [
+            self._at(order).measure(series.take(at, axis=2), eligible.take(at, axis=1), len(at))
+            for order, at in zip(distinct, members, strict=True)
+        ]
+        places = np.argsort(np.concatenate(members))
+
+        def join(arrays: list[np.ndarray]) -> np.ndarray:
+            return np.concatenate(arrays, axis=-1).take(places, axis=-1)
+
+        return Measured(
+            join([part.terms for part in parts]),
+            join([part.innovations for part in parts]),
+            join([part.rows for part in parts]),
+            {key: join([part.individual[key] for part in parts]) for key in parts[0].individual},
+        )
