@@ -23,7 +23,7 @@ _FONT = "Times New Roman"
 # In points: the type, and the text's width on an upright page and on one that is turned.
 _SIZE, _SMALLEST_SIZE, _UPRIGHT, _TURNED = 10.0, 7.0, 468.0, 648.0
 # In ems: a character of that font, a cell's two margins, and the least width that suits notes.
-_CHARACTER, _PADDING, _NARROWEST_TABLE = 0.55, 1.4, 28.0
+_CHARACTER, _PADDING, _NARROWEST_TABLE = 0.55, 1.9, 28.0
 _LONGEST_LINE = 32  # in characters; a longer label wraps
 _HEAVY, _LIGHT = 8, 4  # rules, in eighths of a point
 
@@ -98,7 +98,7 @@ def _add_table(document: Document, sheet: Sheet, widths: list[float]) -> None:
             if text:  # merging keeps every paragraph that has a run, even an empty one
                 paragraph.add_run(text)
             paragraph._p.style = style  # by its id, since a search by name is slow
-            paragraph.alignment = WD_ALIGN_PARAGRAPH[SIDES[letter].upper()]
+            paragraph.alignment = getattr(WD_ALIGN_PARAGRAPH, SIDES[letter].upper())
             paragraph.paragraph_format.keep_with_next = keeps_next
             if position - n_headings in sheet.breaks:
                 paragraph.paragraph_format.space_before = Pt(8)

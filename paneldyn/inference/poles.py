@@ -53,7 +53,7 @@ def find_poles(
     count, least_t = len(found.value), max(least_t, reach)
     jacobian, relative = found.jacobian.copy(), np.zeros_like(found.jacobian)
     is_ratio = np.zeros(count, dtype=bool)
-    directions = np.empty((0, len(estimate)))
+    directions: FloatArray = np.empty((0, len(estimate)))
     if figures.singular_parts is not None:  # text shows where a pole can be, which spares a search
         if figures.singular_parts:
             function = Figures.of(figures.singular_parts).function
@@ -142,7 +142,7 @@ def _breaks_on(
         is_large = np.maximum(abs(step), np.minimum(abs(before), abs(after))) > 1e-3 * errors
     breaks = ((jumps | peaks) & is_large).any(axis=0)
     for end in (2, -3):
-        for j in np.flatnonzero(~np.isfinite(values[end]) & ~breaks):
+        for j in np.flatnonzero(~np.isfinite(values[end]) & ~breaks).tolist():
             breaks[j] = _diverges_at_edge(values_at, places[end] * line, j)
     return breaks
 
