@@ -225,7 +225,7 @@ class CointegratingRegression(LongPanelModel):
                 words=_FROM_SCORES if self.pooled else _FROM_SPREAD,
                 small=small,
             )
-        reason = cautions.why_no_errors(regressions, estimates.is_exact)
+        reason = cautions.why_no_errors(regressions, estimates.is_exact, has_proxies=False)
         if relation.date_means and regressions.used.sum() == 2:
             reason = "Net of the date means, two entities mirror each other. Use more entities."
         return cautions.withhold(covariance, names, dict.fromkeys(names, reason) if reason else {})

@@ -177,7 +177,3 @@ class CointegratingResults(LongPanelResults):
             warn(f"The entities {listing(unseen)} have no estimates, so they get NaN.")
         fitted = np.where(design.complete, self._relation_on(design), np.nan)
         return pd.Series(design.panel.to_rows(fitted), frame.index, name="fitted")
-
-    def facts(self) -> dict[str, Any]:
-        """Return what a table says about the fit below its coefficients, by label."""
-        return super().facts() | {"Estimator": self.model.title}
