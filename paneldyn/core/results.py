@@ -15,6 +15,7 @@ from paneldyn.core.covariance import Covariance
 from paneldyn.core.folded_summary import FoldedSummary
 from paneldyn.core.model import PanelModel
 from paneldyn.design.doubts import notes_of_fit
+from paneldyn.display.for_maketables import MaketablesColumn
 from paneldyn.display.summary import facts_table, prose_table
 from paneldyn.display.table import Table
 from paneldyn.errors import NotApplicableError, Note, PanelWarning, warn
@@ -118,6 +119,10 @@ class Results(Saveable, Estimates[Labelled]):
         if rejections := self._rejections():
             facts["Rejected at 5% by"] = ", ".join(test.name for test in rejections)
         return facts
+
+    def to_list(self) -> list[MaketablesColumn]:
+        """Return the fit's column for ``maketables.ETable``, which calls this method itself."""
+        return [MaketablesColumn(self.tidy, self.facts())]
 
     def _specification_tests(self) -> list[HypothesisTest]:
         """Return the tests that must not reject if the estimates are to be trusted."""
