@@ -53,13 +53,13 @@ class Expression:
     ----------
     function : callable
         Of the vector of all coefficients, real or complex.
-    denominators : tuple of Expression
-        The parts by which it divides.
+    singular_parts : tuple of Expression
+        The parts at whose zero it may be infinite: denominators, and what logs and powers take.
     """
 
     text: str
     function: _Function
-    denominators: tuple[Expression, ...] = ()
+    singular_parts: tuple[Expression, ...] = ()
 
 
 class Coefficients:
@@ -138,7 +138,7 @@ def _difference(left: Expression, right: Expression) -> Expression:
     return Expression(
         f"{left.text} = {right.text}",
         lambda params: left.function(params) - right.function(params),
-        left.denominators + right.denominators,
+        left.singular_parts + right.singular_parts,
     )
 
 
@@ -229,7 +229,8 @@ class _Reader:
     def expression(self, node: ast.expr) -> Expression:
         try:
             parts = tuple(
-                Expression(self._spelling(part), self._function(part)) for part in _divisors(node)
+                Expression(self._spelling(part), self._function(part))
+                for part in _singular_parts(node)
             )
             return Expression(self._spelling(node), self._function(node), parts)
         except (RecursionError, OverflowError):
@@ -271,10 +272,10 @@ class _Reader:
         )
 
 
-def _divisors(tree: ast.expr) -> Iterator[ast.expr]:
+def _singular_parts(tree: ast.expr) -> Iterator[ast.expr]:
     for node in ast.walk(tree):
         match node:
-            case ast.BinOp(_, ast.Div(), part):
+            case ast.BinOp(_, ast.Div(), part) | ast.Call(ast.Name("log" | "ln"), [part]):
                 yield part
-            case ast.BinOp(part, ast.Pow(), ast.UnaryOp(ast.USub(), ast.Constant())):
-                yield part
+            case ast.BinOp(part, ast.Pow(), power) if not isinstance(power, ast.Constant):
+                yield part  # a constant has no sign, so only other powers can be negative

@@ -23,11 +23,13 @@ from paneldyn.inference.constraints import (
     linear_restrictions,
 )
 from paneldyn.inference.cr2 import joint_degrees_of_freedom
-from paneldyn.inference.delta import Function, Linearised, has_variance
+from paneldyn.inference.delta import Linearised, has_variance
 from paneldyn.inference.estimate_table import EstimateTable, Labelled
-from paneldyn.inference.functions import Figures, Requests, has_pole, read_figures
+from paneldyn.inference.fieller import mend_near_poles, multiplied_out
+from paneldyn.inference.functions import Figures, Requests, read_figures
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.leverage import is_effect
+from paneldyn.inference.poles import WELL_DETERMINED, Poles, find_poles
 from paneldyn.inference.restrictions import (
     LACKS_DIGITS,
     distinct_restrictions,
@@ -61,6 +63,9 @@ class Estimates(EstimateTable[Labelled]):
             "delta" gives the errors J V J' of the delta method. "bootstrap" takes the standard
             deviation of the function over `bootstrap_params`, and is the default for a fit that
             has them. "percentile" takes the interval and the p-value from those draws too.
+            By default a ratio of linear functions gets Fieller's interval and test if its
+            denominator has a t statistic below 3.16. Another function that is near a pole gets no
+            interval. "delta" gives Stata's figures even then.
 
         Returns
         -------
@@ -80,23 +85,33 @@ class Estimates(EstimateTable[Labelled]):
             raise ValueError(f"method={method!r} needs a fit with cov_type='bootstrap'.")
         estimate = self._vector.to_numpy()
         asked = list(read_figures(expressions, self._coefficients, self._as_params, estimate))
-        return pd.concat([self._figure_rows(figures, alpha, method) for figures in asked])
+        tables = [self._figure_rows(figures, alpha, method) for figures in asked]
+        reason = next((str(table.columns.name) for table in tables if table.columns.name), None)
+        return pd.concat(tables).rename_axis(columns=reason) if reason else pd.concat(tables)
 
     def _figure_rows(self, figures: Figures, alpha: float, method: str) -> pd.DataFrame:
-        estimate, function = self._vector.to_numpy(), figures.function
-        figures.require_finite(estimate)
-        found = self._estimate_function(function, takes_complex=figures.denominators is not None)
-        if figures.denominators:
-            parts = Figures.of(figures.denominators)
-            self._warn_if_near_zero(parts.function, parts.labels, alpha)
-        elif figures.denominators is None:
-            poles = has_pole(function, estimate, found, self._critical_value(alpha))
-            if poles.any():
-                warn(
-                    f"{listing(figures.labels[j] for j in np.flatnonzero(poles))} has a "
-                    "denominator near zero, or another break close to the estimates, so its "
-                    "standard error and interval mislead."
-                )
+        figures.require_finite(self._vector.to_numpy())
+        takes_complex = figures.singular_parts is not None
+        found = self._estimate_function(figures.function, takes_complex=takes_complex)
+        poles = self._poles(figures, found, alpha, WELL_DETERMINED if method == "auto" else 0.0)
+        fails = poles.is_weak_ratio | poles.is_near
+        table = self._usual_rows(figures, found, alpha, "delta" if fails.all() else method)
+        if method != "delta":
+            return mend_near_poles(self, table, poles, alpha)
+        if fails.any():
+            warn(
+                f"{listing(table.index[fails])} is near a pole, such as a denominator of zero, "
+                "where the delta method fails. Leave out method='delta'."
+            )
+        return table
+
+    def _poles(self, figures: Figures, found: Linearised, alpha: float, least_t: float) -> Poles:
+        reach = self._critical_value(alpha, np.min(self._df_of(found.jacobian)))
+        return find_poles(figures, self._vector.to_numpy(), found, reach, least_t)
+
+    def _usual_rows(
+        self, figures: Figures, found: Linearised, alpha: float, method: str
+    ) -> pd.DataFrame:
         labels = pd.Index(figures.labels, tupleize_cols=False)
         df = self._df_of(found.jacobian)
         if method == "delta" or self.bootstrap_params is None:
@@ -140,15 +155,16 @@ class Estimates(EstimateTable[Labelled]):
         """Test restrictions jointly, as in ``wald_test("w = 0, k = 0")``.
 
         They may be nonlinear, as ``"L.w = -w * L.n"`` is, in the language of `nlcom`; the test
-        then rests on the delta method. A whole term, such as ``"TimeEffects"`` or ``"L(2:4).n"``,
-        stands for each of its coefficients. `value` and `formula` are linearmodels' spellings.
+        then rests on the delta method, or is Fieller's where `nlcom`'s is. A whole term, such as
+        ``"TimeEffects"`` or ``"L(2:4).n"``, stands for each of its coefficients. `value` and
+        `formula` are linearmodels' spellings.
         The result is statsmodels', with `stat`, `pval` and `df` added.
         """
         if (r_matrix is None) == (formula is None) or np.ndim(cov_p) == 1:
             raise FormulaError("Give the restrictions once: as text, as R, or as R with value=.")
         names = list(self._vector.index)
         given = formula if r_matrix is None else r_matrix if value is None else (r_matrix, value)
-        found, labels, function = self._misfit(given)
+        found, labels, figures = self._misfit(given)
         if cov_p is not None:
             found = found._replace(covariance=np.asarray(covariance_in_order(cov_p, names)))
         if isinstance(invcov, pd.DataFrame):
@@ -156,8 +172,14 @@ class Estimates(EstimateTable[Labelled]):
             invcov = invcov.to_numpy()[np.ix_(*rows)]
         is_f = self.use_t or self._hotelling if use_f is None else use_f
         count, involved = len(labels), found.jacobian.any(axis=0)
+        slopes = found.jacobian  # a ratio keeps its own degrees of freedom, as in its interval
         if invcov is None:
-            kept = distinct_restrictions(found, labels, function, self._vector.to_numpy())
+            estimate, function = self._vector.to_numpy(), None
+            if figures is not None:
+                poles = self._poles(figures, found, 0.05, WELL_DETERMINED)
+                found, function = multiplied_out(figures.function, estimate, poles, labels)
+            kept = distinct_restrictions(found, labels, function, estimate)
+            slopes = slopes[kept]
             found = found._replace(value=found.value[kept], jacobian=found.jacobian[kept])
             count, invcov = len(kept), np.full((len(kept), len(kept)), np.nan)
             if not found.is_withheld.any():
@@ -169,7 +191,7 @@ class Estimates(EstimateTable[Labelled]):
         stat = float(found.value @ np.atleast_2d(invcov) @ found.value)
         count = count if df_constraints is None else df_constraints
         if is_f:
-            stat, df = self._as_f(stat, count, found.jacobian)
+            stat, df = self._as_f(stat, count, slopes)
         statistic = stat if scalar else np.array([[stat]])
         if is_f:
             test = ContrastResults(F=statistic, df_denom=df, df_num=count)
@@ -208,7 +230,7 @@ class Estimates(EstimateTable[Labelled]):
             )
         return wald * spare / (count * df), spare
 
-    def _misfit(self, restrictions: Any) -> tuple[Linearised, list[str], Function | None]:
+    def _misfit(self, restrictions: Any) -> tuple[Linearised, list[str], Figures | None]:
         """Estimate how far each restriction is from holding, and spell it.
 
         The misfit also comes as a function of the parameters, unless it is Rb - q.
@@ -226,11 +248,8 @@ class Estimates(EstimateTable[Labelled]):
         text = restrictions if isinstance(restrictions, str) else ", ".join(restrictions)
         figures = Figures.of(self._coefficients.restrictions(text))
         figures.require_finite(estimate)
-        if figures.denominators:
-            parts = Figures.of(figures.denominators)
-            self._warn_if_near_zero(parts.function, parts.labels, 0.05)
         labels = list(map(str, figures.labels))
-        return self._estimate_function(figures.function), labels, figures.function
+        return self._estimate_function(figures.function), labels, figures
 
     def f_test(self, r_matrix: Any, cov_p: Any = None, invcov: Any = None) -> Any:
         """Return `wald_test` as an F test."""

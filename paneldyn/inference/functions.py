@@ -1,4 +1,4 @@
-"""The functions of the estimates that a user can ask for, and the places where they break down."""
+"""The functions of the estimates that a user can ask for."""
 
 from __future__ import annotations
 
@@ -9,15 +9,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from paneldyn._typing import BoolArray, FloatArray
+from paneldyn._typing import FloatArray
 from paneldyn.errors import FormulaError, IdentificationError, listing, warn
 from paneldyn.inference.arithmetic import Coefficients, Expression
-from paneldyn.inference.delta import Function, Linearised, units_of
+from paneldyn.inference.delta import Function
 
 Request: TypeAlias = str | Callable[[Any], Any]
 Requests: TypeAlias = Request | Sequence[Request] | Mapping[Any, Request]
-
-_POINTS_ON_A_LINE = 24
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,14 +24,14 @@ class Figures:
 
     Attributes
     ----------
-    denominators : tuple of Expression, or None
-        The parts by which they divide. None for a user's function, which cannot be looked into,
-        and may not take complex numbers.
+    singular_parts : tuple of Expression, or None
+        Those of the expressions. None for a user's function, which cannot be looked into, and
+        may not take complex numbers.
     """
 
     labels: list[Hashable]
     function: Function
-    denominators: tuple[Expression, ...] | None
+    singular_parts: tuple[Expression, ...] | None
 
     @classmethod
     def of(cls, expressions: Sequence[Expression]) -> Figures:
@@ -43,7 +41,7 @@ class Figures:
             with np.errstate(all="ignore"):
                 return np.array([each.function(params) for each in expressions])
 
-        parts = {part.text: part for each in expressions for part in each.denominators}
+        parts = {part.text: part for each in expressions for part in each.singular_parts}
         return cls([each.text for each in expressions], function, tuple(parts.values()))
 
     def require_finite(self, params: FloatArray) -> None:
@@ -51,10 +49,10 @@ class Figures:
         if (is_finite := np.isfinite(self.function(params))).all():
             return
         with np.errstate(all="ignore"):
-            zeros = [part.text for part in self.denominators or () if part.function(params) == 0]
+            zeros = [part.text for part in self.singular_parts or () if part.function(params) == 0]
         cause = "Look for a division by zero, or the log or the root of a negative number"
         if zeros:
-            cause = f"The denominator {zeros[0]} is zero"
+            cause = f"There, {zeros[0]} is zero"
         label = self.labels[int(np.argmin(is_finite))]
         raise IdentificationError(f"{label} has no finite value at the estimates. {cause}.")
 
@@ -93,7 +91,7 @@ def read_figures(
         if isinstance(request, str):
             read = Figures.of([coefficients.expression(request)])
             name = request.strip() if label is None else label
-            yield Figures([name], read.function, read.denominators)
+            yield Figures([name], read.function, read.singular_parts)
         elif callable(request):
             yield _of_callable(request, label, labelled, estimate)
         else:
@@ -131,31 +129,3 @@ def _of_callable(
         name = getattr(request, "__name__", "<lambda>").replace("<lambda>", "function")
         labels = [name if label is None else label]
     return Figures(labels, lambda params: np.array(answer(params), float, ndmin=1), None)
-
-
-def has_pole(
-    function: Function, estimate: FloatArray, found: Linearised, reach: float
-) -> BoolArray:
-    """Say which figures pass through infinity within `reach` standard errors of the estimate.
-
-    The lines searched are those along which each figure, and each parameter that it depends on,
-    moves fastest. Across a pole a figure makes one large step against those before and after it.
-    """
-    sizes = np.abs(found.jacobian) * units_of(found.covariance)
-    matters = (sizes > 1e-6 * sizes.max(axis=1, keepdims=True)).any(axis=0)
-    poles = np.zeros(len(found.value), dtype=bool)
-    for weights in np.vstack([found.jacobian, np.eye(len(estimate))[matters]]):
-        if not (variance := weights @ found.covariance @ weights) > 0:
-            continue
-        line = found.covariance @ weights / np.sqrt(variance)
-        distances = np.linspace(-reach, reach, _POINTS_ON_A_LINE)
-        try:
-            values = np.array([function(estimate + distance * line) for distance in distances])
-        except (ArithmeticError, ValueError):  # the line leaves the function's domain
-            continue
-        with np.errstate(invalid="ignore"):
-            steps = np.diff(values, axis=0)
-            before, step, after = steps[:-2], steps[1:-1], steps[2:]
-            is_jump = (before * step < 0) & (after * step < 0) & (abs(step) > abs(before + after))
-            poles |= (is_jump & (abs(step) > 1e-3 * found.errors)).any(axis=0)
-    return poles
