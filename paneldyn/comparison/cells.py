@@ -45,10 +45,11 @@ class Unbounded(Estimate):
 
 
 class Statistic(NamedTuple):
-    """The outcome of a test. It prints over its p-value."""
+    """The outcome of a test. It prints over its standardised value `z`, if any, and its p-value."""
 
     stat: float
     pvalue: float
+    z: float = nan
 
 
 class StarredStatistic(Statistic):
@@ -143,7 +144,7 @@ def _read_test(value: Any) -> Estimate | Statistic | None:
 def figures_of(cell: Cell) -> Estimate:
     """Return the figures that a cell has, and NaN for the others."""
     if isinstance(cell, Statistic):
-        return Estimate(nan, nan, *cell)
+        return Estimate(nan, nan, cell.stat, cell.pvalue)
     if isinstance(cell, Estimate):
         return cell
     return Estimate(float(cell) if isinstance(cell, Real) else nan, nan, nan, nan)
@@ -211,7 +212,12 @@ class Style:
             ]
         upper, lower = zip(*map(self._lines, cells), strict=True)
         is_double = any(lower) or any(isinstance(cell, Estimate) for cell in cells)
-        return [(label, *upper), ("", *lower)] if is_double else [(label, *upper)]
+        scores = [self._score(cell) for cell in cells]
+        below = [*([scores] if any(scores) else []), *([lower] if is_double else [])]
+        return [(label, *upper), *(("", *line) for line in below)]
+
+    def _score(self, cell: Cell) -> str:
+        return f"z = {cell.z:.2f}" if isinstance(cell, Statistic) and not isnan(cell.z) else ""
 
     def _lines(self, cell: Cell) -> tuple[str, str]:
         if cell is None or isinstance(cell, str):

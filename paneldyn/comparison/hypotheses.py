@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from paneldyn.comparison.adapters import Fit
 from paneldyn.comparison.cells import Cell, StarredStatistic
 from paneldyn.diagnostics.integration import IntegrationTest
@@ -45,10 +47,11 @@ def statistic_rows(fits: Mapping[str, Fit]) -> dict[str, list[Cell]]:
 def _statistics(test: HypothesisTest) -> dict[str, StarredStatistic]:
     if not isinstance(test, IntegrationTest) or len(test.statistics) == 1:
         return {_ONLY_STATISTIC: StarredStatistic(test.stat, test.pvalue)}
-    return {
-        _spelt(str(name)): StarredStatistic(float(row["value"]), float(row["pvalue"]))
-        for name, row in test.statistics.iterrows()
-    }
+    table = test.statistics.reindex(columns=["value", "pvalue", "z"])
+    if np.allclose(table["z"], table["value"]):  # the values are standardised already
+        table["z"] = np.nan
+    rows = zip(table.index, table.to_numpy(float).tolist(), strict=True)
+    return {_spelt(name): StarredStatistic(*figures) for name, figures in rows}
 
 
 def _spelt(name: str) -> str:
@@ -62,5 +65,7 @@ def remarks_on(test: HypothesisTest) -> Iterator[str]:
         yield f"With {test.settings}."
     if not test.available:
         yield f"Not available: {test.reason.removesuffix('.')}."
-    if test.note:
+    if isinstance(test, IntegrationTest) and len(test.statistics) > 1 and test.critical_values:
+        yield f"For {_spelt(test.distribution)}: {test.note}"  # it concerns that statistic alone
+    elif test.note:
         yield test.note

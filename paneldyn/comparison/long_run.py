@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,6 +12,7 @@ from paneldyn.comparison.cells import Cell, read_cell
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.dynamics.dynamics import Dynamics
 from paneldyn.errors import FormulaError, NotApplicableError
+from paneldyn.heterogeneous.cointegrating_results import CointegratingResults
 from paneldyn.heterogeneous.engine.estimates import adjustment_speed
 from paneldyn.heterogeneous.pooled_mean_group import PooledMeanGroupResults
 
@@ -60,9 +61,11 @@ def corrects_errors(fit: Fit) -> bool:
 
 def read_long_run(fit: Fit) -> LongRun:
     """Take the fit's own `long_run()`, and phi in D.y = phi (L.y - theta'x) + short-run terms."""
+    results = fit.results
+    if isinstance(results, CointegratingResults):  # its slopes are the long run
+        return LongRun({name: read_cell(row, results) for name, row in fit.estimates.iterrows()})
     if (dynamics := _dynamics(fit)) is None:
         return LongRun()
-    results = fit.results
     try:
         effects = results.long_run()
     except FormulaError as error:
@@ -81,6 +84,18 @@ def read_long_run(fit: Fit) -> LongRun:
         columns | {SPEED: dynamics.lag_columns},
         f"{LONG_RUN}: {remark}." if remark else "",
     )
+
+
+def short_run_cells(
+    coefficients: Mapping[str, Sequence[Cell]], fits: Mapping[str, Fit]
+) -> dict[str, list[Cell]]:
+    """Leave out the slopes of cointegrating regressions, which the long-run rows show."""
+    is_long_run = [isinstance(fit.results, CointegratingResults) for fit in fits.values()]
+    rows = {
+        name: [None if moved else cell for cell, moved in zip(cells, is_long_run, strict=True)]
+        for name, cells in coefficients.items()
+    }
+    return {name: cells for name, cells in rows.items() if any(cells)}
 
 
 def long_run_rows(

@@ -38,6 +38,7 @@ from paneldyn.comparison.long_run import (
     corrects_errors,
     long_run_rows,
     read_long_run,
+    short_run_cells,
 )
 from paneldyn.comparison.terms import Names, coefficient_names, in_one_spelling, listed, select
 from paneldyn.display.latex import joined
@@ -147,8 +148,9 @@ def compare(
         Give each equation of a VAR, or each of these, a column of its own.
     long_run : bool, optional
         Lead with each dynamic fit's `long_run()` and its speed of adjustment. By default they lead
-        if any fit is in error-correction form. A variable's long run appears if its coefficients
-        do, or if `keep` names "Long run"; the same holds for "Speed of adjustment".
+        if any fit is in error-correction form, and `rows` has no "Long run". A variable's long run
+        appears if its coefficients do, or if `keep` names "Long run"; the same holds for
+        "Speed of adjustment".
     notes : str or list of str
         Lines to add below the table.
 
@@ -169,7 +171,8 @@ def compare(
         fits = by_equation(fits, None if equations is True else listed(equations))
 
     fits = in_one_spelling(fits)
-    long_runs = _long_runs(fits, long_run)
+    added = statistic_rows(fits) | ({} if rows is None else added_rows(rows, fits))
+    long_runs = _long_runs(fits, long_run, added)
     names, indicated = coefficient_names(fits), indicated_terms(indicate, fits)
     blocks = [LONG_RUN, SPEED] if long_runs else []
     terms = [*names, *(effects for fit in fits.values() for effects in fit.effects), *blocks]
@@ -179,7 +182,6 @@ def compare(
     shown = [name for name in kept if name not in hidden and name not in blocks]
 
     indicators, facts = indicator_rows(indicated, fits), _labelled_facts(fits, labels)
-    added = statistic_rows(fits) | ({} if rows is None else added_rows(rows, fits))
     if twice := [label for label in indicators if label in added or label in facts]:
         raise ValueError(f"Two rows are called {listing(twice)}. Give that of indicate= another.")
     at_foot = footer_labels(footer, indicators, facts, added)
@@ -197,19 +199,21 @@ def compare(
     leading = {
         _long_run_label(name, labels): cells
         for name, cells in long_run_rows(long_runs, shown, kept, hidden).items()
-        if not _is_added(name, added)
     }
+    short_run = (
+        short_run_cells(coefficients, fits) if leading and LONG_RUN not in hidden else coefficients
+    )
     layout = Layout(
         [labels.of_term(fit.label) if fit.equation else fit.label for fit in fits.values()],
         [
             _printed(leading, style, {}),
-            _printed(coefficients, style, in_print),
+            _printed(short_run, style, in_print),
             list(printed(in_body)),
         ],
         list(printed(at_foot)),
         [_key(caption, fits, added), *style.key_to_stars()],
         [fit.group for fit in fits.values()],
-        [*_remarks(fits, long_runs, leading, bool(coefficients)), *listed(notes)],
+        [*_remarks(fits, long_runs, leading, bool(short_run)), *listed(notes)],
     )
     if names:  # tests alone show no variable, so that no label of one can match
         labels.require_match(names)
@@ -227,18 +231,14 @@ def compare(
     )
 
 
-def _long_runs(fits: Mapping[str, Fit], wanted: bool | None) -> dict[str, LongRun]:
-    """Read each fit's long run, if the table is to have them."""
-    if not (
-        any(map(corrects_errors, fits.values())) if wanted is None else flag("long_run", wanted)
-    ):
-        return {}
-    return {column: read_long_run(fit) for column, fit in fits.items()}
-
-
-def _is_added(variable: str, added: Mapping[str, Any]) -> bool:
-    """Say whether `rows=` has a row of the same label as a variable's long run."""
-    return (SPEED if variable == SPEED else f"{LONG_RUN}: {variable}") in added
+def _long_runs(
+    fits: Mapping[str, Fit], wanted: bool | None, added: Mapping[str, Any]
+) -> dict[str, LongRun]:
+    """Read each fit's long run. By default that is left to `rows=`, if it has such a row."""
+    if wanted is None:
+        is_added = any(label.partition(":")[0] == LONG_RUN for label in added)
+        wanted = not is_added and any(map(corrects_errors, fits.values()))
+    return {c: read_long_run(fit) for c, fit in fits.items()} if flag("long_run", wanted) else {}
 
 
 def _long_run_label(variable: str, labels: Labels) -> str:

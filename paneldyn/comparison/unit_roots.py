@@ -18,6 +18,7 @@ from paneldyn.comparison.layout import JournalTable, Layout, shared_remarks
 from paneldyn.comparison.terms import listed, variable_list
 from paneldyn.design import caller_namespace
 from paneldyn.diagnostics.integration import IntegrationTest
+from paneldyn.diagnostics.pooling import expression_design
 from paneldyn.diagnostics.unit_root import unit_root
 from paneldyn.errors import FormulaError, listing, silenced, warn
 from paneldyn.formula import parse
@@ -132,29 +133,41 @@ def unit_root_table(
     row_labels = {name: labels.of_term(name) for name in names}
     labels.require_match(names)
 
-    namespace = caller_namespace(eval_env)
-    options |= {"entity": entity, "time": time, "subset": subset, "freq": freq}
+    keys: dict[str, Any] = {"entity": entity, "time": time, "subset": subset, "freq": freq}
+    keys["eval_env"] = caller_namespace(eval_env)
     places = [_Place(*place) for place in product(names, _FORMS, tests, trends)]
-    outcomes = {}
-    # The variables change fastest, so that each simulated null distribution is still in the cache.
-    with progress_bar("Unit root tests", len(places), progress) as advance, silenced():
-        for place in sorted(places, key=lambda place: place[1:]):
-            own = _options_of(place.test, tests, options) | {
-                "test": place.test,
-                "trend": place.trend,
-            }
-            try:
-                outcomes[place] = unit_root(place.series, frame, eval_env=namespace, **own)
-            except ValueError as error:
-                error.add_note(f"This arose in the test {place.test!r} of {place.series}.")
-                raise
-            advance(1)
-    found = {place: outcomes[place] for place in places}
-
+    found = _run(places, frame, keys, options, progress)
     warnings = list(_distinct_warnings(found))
     for message in warnings:
         warn(message)
     return UnitRootTable(found, warnings, _layout(found, row_labels, tests, trends, style))
+
+
+def _run(
+    places: Sequence[_Place],
+    frame: pd.DataFrame,
+    keys: Mapping[str, Any],
+    options: Mapping[str, Any],
+    progress: bool,
+) -> dict[_Place, IntegrationTest]:
+    """Run all tests without warnings. Each series is evaluated once, for all its tests."""
+    is_alone = len({place.test for place in places}) == 1
+    series = dict.fromkeys(place.series for place in places)
+    outcomes = {}
+    with progress_bar("Unit root tests", len(places), progress) as advance, silenced():
+        designs = {text: expression_design(text, frame, **keys) for text in series}
+        # The variable changes fastest, so that a simulated null distribution is still in the cache.
+        for place in sorted(places, key=lambda place: place[1:]):
+            unwanted = () if is_alone else _NOT_FOR.get(place.test, ())
+            own: dict[str, Any] = {"test": place.test, "trend": place.trend}
+            own |= {name: value for name, value in options.items() if name not in unwanted}
+            try:
+                outcomes[place] = unit_root(designs[place.series], frame, **own)
+            except ValueError as error:
+                error.add_note(f"This arose in the test {place.test!r} of {place.series}.")
+                raise
+            advance(1)
+    return {place: outcomes[place] for place in places}
 
 
 def _choices(option: str, given: str | Sequence[str], known: Mapping[str, Any]) -> list[str]:
@@ -174,12 +187,6 @@ def _variables(formula: str) -> list[str]:
             "demean= choose the deterministic terms."
         )
     return list(map(str, terms))
-
-
-def _options_of(test: str, tests: Sequence[str], options: Mapping[str, Any]) -> dict[str, Any]:
-    """Withhold from a test the options that are meant for the other tests."""
-    unwanted = _NOT_FOR.get(test, ()) if len(tests) > 1 else ()
-    return {name: value for name, value in options.items() if name not in unwanted}
 
 
 def _distinct_warnings(found: Mapping[_Place, IntegrationTest]) -> Iterator[str]:
@@ -235,7 +242,8 @@ def _remarks(
     settings = {_HEADINGS[test]: [_settings(own, len(trends) > 1)] for test, own in by_test.items()}
     yield from shared_remarks(settings)
     entities = _range([test.n_entities for test in found.values()])
-    yield f"{entities} entities and {_range([test.nobs for test in found.values()])} observations."
+    nobs = _range([test.nobs for test in found.values()])
+    yield f"Each test uses {entities} entities and {nobs} observations."
 
 
 def _full_name(test: IntegrationTest) -> str:
