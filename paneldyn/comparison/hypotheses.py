@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -65,7 +66,18 @@ def remarks_on(test: HypothesisTest) -> Iterator[str]:
         yield f"With {test.settings}."
     if not test.available:
         yield f"Not available: {test.reason.removesuffix('.')}."
-    if isinstance(test, IntegrationTest) and len(test.statistics) > 1 and test.critical_values:
-        yield f"For {_spelt(test.distribution)}: {test.note}"  # it concerns that statistic alone
+    if isinstance(test, IntegrationTest) and len(test.statistics) > 1:
+        yield from _source_of_pvalues(test)
     elif test.note:
         yield test.note
+
+
+def _source_of_pvalues(test: IntegrationTest) -> Iterator[str]:
+    """Say which p-values are simulated. The test's own note speaks only of its leading one."""
+    table = test.statistics
+    if "simulated" in table and not table["simulated"].all():
+        if names := [_spelt(name) for name in table.index[table["simulated"]]]:
+            yield f"Simulated p-values: {', '.join(names)}."
+    elif test.note:
+        source = re.sub(r", and the 5% critical value.*", ".", test.note)
+        yield source.replace("The p-value is", "The p-values are")

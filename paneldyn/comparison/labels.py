@@ -26,7 +26,7 @@ _ABBREVIATIONS = {
     r"[Cc]ommon correlated effects": "CCE",
     r"(?<=^CCE mean group) \(CCE\)": "",
     r" \(fixed effects\)": "",
-    r"(?<=^Within), with [^,]*": "",  # the row "Correction" names it
+    r"^Within, with [^,]*": "Bias-corrected within",  # the row "Correction" says how
     r"^Factor IV, \w+ \((\w+)\)": r"\1",
     r"^IV(2SLS|GMM|LIML)$": r"\1",
     r"^(Panel|Pooled|Between)OLS$": r"\1 OLS",
@@ -68,10 +68,9 @@ class Labels:
         return self._given_for(name) or self._from_factors(name, is_product) or name
 
     def require_match(self, names: Collection[str]) -> None:
-        """Refuse labels that can only be a mistake, once the whole table is labelled."""
-        unused = [old for old in self._labels if old not in self._matched]
-        if self._matched or len(self._labels) < len(self._given):
-            unused = [old for old in unused if old in self._expressions]
+        """Refuse an unused label that no file would hold: that of a term, or the only one given."""
+        suspects = self._labels if len(self._given) == 1 else self._expressions
+        unused = [old for old in suspects if old not in self._matched]
         if unused:
             raise ValueError(
                 f"rename= names {listing(unused)}, but there are {listing(names, 20)}."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from math import isinf
+from math import isinf, isnan
 from typing import Any, Literal
 
 import numpy as np
@@ -324,7 +324,8 @@ def _remarks(
     """Yield the paragraphs that explain the long runs and the tests."""
     if leading and has_coefficients:
         yield "The second block has the coefficients of the fitted equations."
-    if any(isinstance(cell, Unbounded) for cells in leading.values() for cell in cells):
+    cells = (cell for row in leading.values() for cell in row)
+    if any(isinstance(cell, Unbounded) and not isnan(cell.estimate) for cell in cells):
         yield "Unbounded: the 95% confidence interval has no finite bounds."
     remarks: dict[str, list[str]] = {column: [] for column in fits}
     for column, fit in fits.items():

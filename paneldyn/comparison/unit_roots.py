@@ -229,21 +229,32 @@ def _layout(
         (),
         [*key, *style.key_to_stars()],
         groups=[_FORMS[form] for form, _ in columns],
-        remarks=list(_remarks(found, tests, trends)),
+        remarks=list(_remarks(found, row_labels, tests, trends)),
     )
 
 
 def _remarks(
-    found: Mapping[_Place, IntegrationTest], tests: Sequence[str], trends: Sequence[str]
+    found: Mapping[_Place, IntegrationTest],
+    row_labels: Mapping[str, str],
+    tests: Sequence[str],
+    trends: Sequence[str],
 ) -> Iterator[str]:
     """Name the tests, and state their settings and the size of their samples."""
     by_test = {test: [t for place, t in found.items() if place.test == test] for test in tests}
     yield " ".join(f"{_HEADINGS[test]}: {_full_name(own[0])}." for test, own in by_test.items())
     settings = {_HEADINGS[test]: [_settings(own, len(trends) > 1)] for test, own in by_test.items()}
     yield from shared_remarks(settings)
-    entities = _range([test.n_entities for test in found.values()])
+    n_entities = _range([test.n_entities for test in found.values()])
     nobs = _range([test.nobs for test in found.values()])
-    yield f"Each test uses {entities} entities and {nobs} observations."
+    yield f"Each test uses {n_entities} entities and {nobs} observations."
+    left_out: dict[str, dict[Any, None]] = {}
+    for place, outcome in found.items():
+        for cause, entities in outcome.sample.dropped_entities.items():
+            if "subset" not in cause:
+                subject = f"{row_labels[place.variable]} ({cause})"
+                left_out.setdefault(subject, {}).update(dict.fromkeys(entities))
+    for subject, dropped in left_out.items():
+        yield f"Entities left out for {subject}: {listing(dropped)}."
 
 
 def _full_name(test: IntegrationTest) -> str:

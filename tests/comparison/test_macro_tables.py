@@ -188,6 +188,36 @@ def test_tests_stand_alone_or_beside_fits(fits):
     assert missing.to_frame().iloc[0, 0] == "n/a" and "exactly identified" in missing.as_html()
 
 
+def test_the_slope_of_dols_stands_beside_the_long_runs(fits):
+    dols = quietly(pdyn.cointegrating_regression("y ~ x", LONG).fit)
+    cells = pdyn.compare({"PMG": fits["PMG"], "DOLS": dols}, stars=False).to_frame()["DOLS"]
+    assert (cells["Long run: x"], cells["x"]) == (f"{dols.params['x']:.4f}", "")
+    assert rows_of(pdyn.compare(dols))[0] == "x"
+
+
+def test_pedronis_statistics_print_raw_and_standardised():
+    test = pdyn.cointegration("y ~ x", LONG, test="pedroni", reps=19, seed=1)
+    value, z, pvalue = test.statistics.loc["panel_v", ["value", "z", "pvalue"]]
+    table = pdyn.compare(test, stars=False, digits=2)
+    assert table.to_frame()["(1)"].tolist()[:3] == [
+        f"{value:.2f}",
+        f"z = {z:.2f}",
+        f"[{pvalue:.3f}]",
+    ]
+    assert rows_of(table)[:2] + rows_of(table)[6:7] == ["Panel v", "Panel rho", "Group ADF"]
+    assert "The p-values are from 19 bootstrap draws" in table.as_html()
+
+
+def test_the_unit_root_table_accounts_for_gaps_and_dropped_entities():
+    data = LONG.assign(y=LONG["y"].where(LONG.index.codes[0] > 0, 1.0)).drop((3, 4))
+    with pytest.raises(PanelDataError, match="gaps='longest'"):
+        pdyn.unit_root_table("y", data, tests="ips")
+    table = quietly(lambda: pdyn.unit_root_table("y", data, tests="ips", gaps="longest"))
+    # Of 41 dates the lags take 2, and entity 3 loses the 5 dates up to its gap.
+    assert table.statistics["nobs"].tolist() == [11 * 39 - 5, 11 * 38 - 5]
+    assert "left out for y (constant): 0." in table.as_html()
+
+
 def test_tiny_pvalues_never_print_as_zero():
     res = quietly(pdyn.system_gmm("n ~ L.n + w | gmm(n, 2, 3) + iv(w)", FIRMS).fit)
     rows = {"Wald": lambda res: res.wald, "Wald p-value": lambda res: res.wald.pvalue}
