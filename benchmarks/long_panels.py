@@ -14,11 +14,12 @@ from paneldyn.diagnostics.engine import null
 N_ENTITIES, N_DATES = 10_000, 20
 FORMULA = "y ~ L.y + x + z"
 TARGETS = {"pooled_mean_group": 10, "unit_root ips": 10}
+CORRECTED_SHAPES, CORRECTION_TARGET = [(30, 40), (100, 50), (1_000, 100)], 8
 HORIZONS, HORIZON_TARGET = 8, 6
 
 
-def fit(function, frame):
-    return function(FORMULA, frame, **KEYS, correction=None).fit()
+def fit(function, frame, correction=None):
+    return function(FORMULA, frame, **KEYS, correction=correction).fit()
 
 
 def afresh(function, text, frame, test):
@@ -46,7 +47,26 @@ def main():
     for name, seconds in zip(quick | simulated, times, strict=True):
         print(f"{name:32}{seconds:9.3f}{seconds / times[0]:14.1f}{TARGETS.get(name, ''):>8}")
 
+    corrections()
     projections(frame)
+
+
+def corrections():
+    """Time each default, which corrects its bias, against `correction=None`."""
+    estimators = {
+        "mean_group": pdyn.mean_group,
+        "mean_group, cce": partial(pdyn.mean_group, cce=True),
+        "pooled_mean_group": pdyn.pooled_mean_group,
+        "pooled_cce": pdyn.pooled_cce,
+    }
+    print(f"\n{'the default correction':32}{'seconds':>9}{'/ uncorrected':>14}{'target':>8}")
+    for n_entities, n_dates in CORRECTED_SHAPES:
+        frame = simulate(n_entities, n_dates)
+        for name, function in estimators.items():
+            runs = (partial(fit, function, frame, correction) for correction in (None, "auto"))
+            plain, corrected = best_times(*runs)
+            label = f"{name}, {n_entities:,} x {n_dates}"
+            print(f"{label:32}{corrected:9.3f}{corrected / plain:14.1f}{CORRECTION_TARGET:>8}")
 
 
 def projections(frame):

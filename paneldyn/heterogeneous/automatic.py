@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from paneldyn._typing import FloatArray
 from paneldyn.heterogeneous.engine.estimates import is_first_order
 from paneldyn.heterogeneous.engine.regressions import FEW_ENTITIES, Regressions
 from paneldyn.panel.grid import count_spells
@@ -13,6 +14,8 @@ MOST_FOR_HALVES = 100
 # Halves leave a mean group some bias, so it falls back on them only in a narrow and long panel.
 _ENTITIES_FOR_HALVES, _ROWS_FOR_HALVES = 20, 25
 _ROWS_FOR_FILTER = 30
+# Pooled CCE gives no interval if pooling moves a slope by more than so many standard errors.
+_MOST_POOLING_BIAS = 4
 _WAY_OUT = (
     "correction=None gives the uncorrected estimate with its usual interval, which then covers "
     "too seldom. If the slopes are equal, use {}, which is made for short panels."
@@ -83,6 +86,17 @@ def why_no_interval(regressions: Regressions, is_corrected: bool) -> str:
             f"they have {rows:.0f}: the bias that a correction leaves is too large. {way_out}"
         )
     return ""
+
+
+def why_not_pooled(bias: FloatArray, covariance: FloatArray) -> str:
+    """Say why the `bias` from pooling leaves pooled CCE no useful interval; empty if it does."""
+    if np.all(np.abs(bias) <= _MOST_POOLING_BIAS * np.sqrt(np.diag(covariance))):
+        return ""
+    return (
+        "The slopes differ between entities, by the Pesaran-Yamagata test. With a lag of the "
+        "dependent variable, pooling them then gives a large bias that more dates do not remove. "
+        "Use mean_group with cce=True. correction=None gives the usual, biased intervals."
+    )
 
 
 def why_no_filter(regressions: Regressions) -> str:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
-from typing import Any, Literal, Unpack
+from functools import partial
+from typing import Any, Literal, TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._options import flag, one_of
 from paneldyn._typing import FloatArray, IntArray, Namespace, Seed, Subset
-from paneldyn.core.covariance import CovarianceChoice, choose_covariance
+from paneldyn.core.covariance import Covariance, CovarianceChoice, choose_covariance
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
 from paneldyn.design.gaps import Gaps, without_gaps
@@ -31,6 +32,7 @@ from paneldyn.heterogeneous.engine.estimates import (
     known_means,
 )
 from paneldyn.heterogeneous.engine.regressions import Regressions
+from paneldyn.heterogeneous.leftover_bias import with_bias, yardsticks
 from paneldyn.heterogeneous.model import Augmented, Averaged, AverageLags, LongPanelModel
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.panel import Frequency
@@ -48,6 +50,8 @@ CORRECTIONS = {
 }
 # Residuals that differ by less than this share of their length are the same.
 _SAME = 1e-9
+# Chooses the figures of each entity whose means need a covariance.
+_Figures: TypeAlias = Callable[[EntityEstimates, Dynamics], EntityEstimates]
 
 
 class MeanGroup(LongPanelModel):
@@ -189,19 +193,33 @@ class MeanGroup(LongPanelModel):
         self, regressions: Regressions, choice: CovarianceChoice, small: bool
     ) -> MeanGroupResults:
         estimates = self._estimate(regressions)
-        means = estimates.means()
-        joint = self._entity_covariance(
-            choice,
-            regressions,
-            means,
-            estimates.influence(),
-            _refit,
-            words="from the spread of the entities' estimates",
-            small=small,
-        )
+        k, dynamics = len(regressions.names), regressions.dynamics
+        plain, others = None, []
+        if self._is_automatic and self.correction is not None:
+            plain = estimate_entities(regressions, None)
+            others = yardsticks(regressions, self.correction, estimates, plain)
+
+        def covariance_of(figures: _Figures) -> Covariance:
+            chosen = figures(estimates, dynamics)
+            means = chosen.means()
+            found = self._entity_covariance(
+                choice,
+                regressions,
+                means,
+                chosen.influence(),
+                partial(_refit, figures),
+                words="from the spread of the entities' estimates",
+                small=small,
+            )
+            gaps = [
+                share * (means - figures(other, dynamics).means()).to_numpy()
+                for share, other in others
+            ]
+            return with_bias(found, gaps)
+
+        joint = covariance_of(_own_figures)
         reasons = _without_errors(self, regressions, estimates)
         joint = cautions.withhold(joint, estimates.names, reasons)
-        k, dynamics = len(regressions.names), regressions.dynamics
         warnings = list(self._warnings(regressions, dynamics, estimates, joint.matrix[:k, :k]))
         doubts: list[PanelWarning] = []
         if has_lag_bias(dynamics):
@@ -209,10 +227,14 @@ class MeanGroup(LongPanelModel):
             doubts += cautions.long_run_cautions(
                 regressions, dynamics, estimates, errors, self.correction
             )
-        is_corrected = self._is_automatic and self.correction is not None
-        plain = estimate_entities(regressions, None) if is_corrected else None
+        matched = None
+        if dynamics.is_dynamic and estimates.lacks_totals(dynamics).any():
+            matrix = covariance_of(EntityEstimates.matched_totals).matrix
+            has_errors = not np.isnan(joint.matrix[:k, :k]).all()
+            matched = matrix if has_errors else np.full_like(matrix, np.nan)
+        sample = regressions.sample()
         return MeanGroupResults(
-            self, estimates, joint, regressions.sample(), warnings, choice.clusters, doubts, plain
+            self, estimates, joint, sample, warnings, choice.clusters, doubts, plain, matched
         )
 
     def _estimate(self, regressions: Regressions) -> EntityEstimates:
@@ -244,7 +266,7 @@ class MeanGroup(LongPanelModel):
         if has_lag_bias(dynamics):
             if estimates.unstable is not None:
                 yield from cautions.explosive_entities(regressions, dynamics)
-            if self.correction == "thirds":
+            if self._is_automatic:  # its standard errors allow for the bias that remains
                 return
             bias = self._remaining_bias(
                 regressions, dynamics, known_means(estimates.params.to_numpy())
@@ -270,8 +292,6 @@ class MeanGroup(LongPanelModel):
         pooled = "If the slopes can be taken as equal, use an estimator for short panels."
         if self.correction == "jackknife":
             return f"More entities do not help. {pooled}"
-        if self._is_automatic:
-            return pooled
         if self.correction is not None:
             return f"Compare correction='jackknife', whose intervals are wider. {pooled}"
         has_gaps = (count_spells(regressions.rows) > 1).any()
@@ -293,8 +313,13 @@ class MeanGroup(LongPanelModel):
         return found | super().describe()
 
 
-def _refit(model: MeanGroup, _: IntArray | None) -> pd.Series:
-    return model._estimate(model.regressions()).means()
+def _own_figures(estimates: EntityEstimates, _: Dynamics) -> EntityEstimates:
+    return estimates
+
+
+def _refit(figures: _Figures, model: MeanGroup, _: IntArray | None) -> pd.Series:
+    regressions = model.regressions()
+    return figures(model._estimate(regressions), regressions.dynamics).means()
 
 
 def _without_errors(

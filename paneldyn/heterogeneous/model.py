@@ -26,6 +26,7 @@ from paneldyn.heterogeneous.engine.averages import AverageChoice
 from paneldyn.heterogeneous.engine.bias import has_lag_bias
 from paneldyn.heterogeneous.engine.common_process import augmented_regressions
 from paneldyn.heterogeneous.engine.date_means import Averages, is_balanced, own_terms
+from paneldyn.heterogeneous.engine.entity_errors import entity_covariances
 from paneldyn.heterogeneous.engine.estimates import PARTS
 from paneldyn.heterogeneous.engine.regressions import Regressions, select_regressions
 from paneldyn.panel import Frequency
@@ -207,6 +208,15 @@ class LongPanelModel(PanelModel):
         return select_regressions(
             self.design_with_data(), self._fixed, self._averages, self._parts, self._needs_variances
         )
+
+    def _own_covariances(
+        self, params: pd.DataFrame, long_run: pd.Series, of_long_run: FloatArray
+    ) -> FloatArray:
+        """Return the covariance of each entity's `params`, as entities by terms by terms.
+
+        The mean `long_run` and its covariance matter only if the entities share that long run.
+        """
+        return entity_covariances(self.regressions(), self._parts)
 
     def _entity_covariance(
         self,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -21,6 +22,7 @@ from paneldyn.heterogeneous import automatic, cautions
 from paneldyn.heterogeneous.engine.bias import has_lag_bias, remaining_bias
 from paneldyn.heterogeneous.engine.date_means import Averages
 from paneldyn.heterogeneous.engine.double_filter import double_filter
+from paneldyn.heterogeneous.engine.estimates import known_means
 from paneldyn.heterogeneous.engine.pooled_slopes import (
     PooledFit,
     pooled_fits,
@@ -28,6 +30,7 @@ from paneldyn.heterogeneous.engine.pooled_slopes import (
     slope_test,
 )
 from paneldyn.heterogeneous.engine.regressions import Regressions
+from paneldyn.heterogeneous.leftover_bias import with_bias
 from paneldyn.heterogeneous.model import Averaged, AverageLags, LongPanelModel
 from paneldyn.heterogeneous.results import LongPanelResults
 from paneldyn.panel import Frequency, Sample
@@ -145,7 +148,15 @@ class PooledCCE(LongPanelModel):
         )
         scale = self.design.magnitudes[self.design.dependents[0]]
         is_exact = np.abs(whole.residuals(whole.params)).max() <= VANISHED * scale
-        if reason := cautions.why_no_errors(regressions, is_exact, True) or self._no_interval:
+        reason = cautions.why_no_errors(regressions, is_exact, True) or self._no_interval
+        doubts: list[PanelWarning] = []
+        if self.correction == _FILTER and not reason:
+            bias = _pooling_bias(whole)
+            reason = automatic.why_not_pooled(bias, covariance.matrix)
+            if not reason:
+                doubts += _unequal_slopes(regressions.slopes, bias, covariance.matrix, True)
+                covariance = with_bias(covariance, [bias])
+        if reason:
             reasons = dict.fromkeys(regressions.slopes, reason)
             covariance = cautions.withhold(covariance, regressions.slopes, reasons)
         return PooledCCEResults(
@@ -154,7 +165,7 @@ class PooledCCE(LongPanelModel):
             params,
             covariance,
             regressions.sample(),
-            list(self._warnings(fits, params.to_numpy(), covariance.matrix)),
+            [*self._warnings(fits, params.to_numpy(), covariance.matrix), *doubts],
             choice.clusters,
             uncorrected,
         )
@@ -170,16 +181,15 @@ class PooledCCE(LongPanelModel):
         if halves:
             yield from cautions.thin_halves(regressions, regressions.n_nuisance)
         dynamics = read_dynamics(self.design, regressions.slopes)
-        if not has_lag_bias(dynamics):
-            return
-        if self.correction == _FILTER:
-            yield from _unequal_slopes(whole, covariance)
+        if not has_lag_bias(dynamics) or self.correction == _FILTER:
             return
         of_halves = [half.bias(dynamics) for half in halves]
         bias = remaining_bias(dynamics, params, whole.bias(dynamics), halves=of_halves)
         advice = "More entities do not help." if halves else "Use correction='jackknife'."
         found = list(cautions.bias_caution(regressions.slopes, bias, covariance, advice))
-        yield from found or _unequal_slopes(whole, covariance)
+        yield from found or _unequal_slopes(
+            regressions.slopes, _pooling_bias(whole), covariance, False
+        )
 
     def describe(self) -> dict[str, object]:
         """Return the correction and the averages, for the summary."""
@@ -246,20 +256,36 @@ def _refit(model: PooledCCE, _: IntArray | None) -> pd.Series:
     return _slopes(fits)
 
 
-def _unequal_slopes(fit: PooledFit, covariance: FloatArray) -> Iterator[BiasWarning]:
-    """Warn if the slopes of a dynamic model differ, and pooling them moves the estimate."""
-    if fit.entity_slopes is None:
-        return
+def _pooling_bias(fit: PooledFit) -> FloatArray:
+    """Return the pooled slopes less the mean of the entities' own, or zeros if those seem equal.
+
+    In a dynamic model, slopes that differ bias the pooled ones however many dates there are. The
+    test finds such differences long before their bias matters, as its power grows faster with T.
+    """
     regressions = fit.regressions
-    gaps = np.abs(fit.params - fit.entity_slopes[:, regressions.used].mean(axis=1))
-    moved = gaps > cautions.TOLERATED_BIAS * np.sqrt(np.diag(covariance))
+    has_own = regressions.fits.df_resid > 0
+    is_known = regressions.estimable()[len(regressions.fixed) :] & has_own
+    own = np.where(is_known, regressions.fits.params[regressions.n_nuisance :], np.nan)
+    tested = regressions
+    if (regressions.used & ~has_own).any():
+        tested = replace(regressions, rows=regressions.rows & has_own)
     with suppress(IdentificationError):
-        if moved.any() and special.ndtr(-slope_test(regressions).stat) < cautions.FALSE_ALARMS:
-            yield BiasWarning(
-                "The slopes differ between entities, by the Pesaran-Yamagata test. In a dynamic "
-                f"model that gives the pooled {listing(np.array(regressions.slopes)[moved])} a "
-                "bias that more dates do not remove. Use mean_group with cce=True."
-            )
+        if has_own.sum() > 2 and special.ndtr(-slope_test(tested).stat) < cautions.FALSE_ALARMS:
+            return fit.params - known_means(own.T)
+    return np.zeros_like(fit.params)
+
+
+def _unequal_slopes(
+    names: Sequence[str], bias: FloatArray, covariance: FloatArray, is_allowed_for: bool
+) -> Iterator[BiasWarning]:
+    """Warn if the `bias` from pooling is large beside the standard errors."""
+    if (moved := np.abs(bias) > cautions.TOLERATED_BIAS * np.sqrt(np.diag(covariance))).any():
+        allowed = ", and the standard errors are widened for it" if is_allowed_for else ""
+        yield BiasWarning(
+            "The slopes differ between entities, by the Pesaran-Yamagata test. In a dynamic "
+            f"model that gives the pooled {listing(np.array(names)[moved])} a bias that more "
+            f"dates do not remove{allowed}. Use mean_group with cce=True."
+        )
 
 
 @estimator(PooledCCE)
@@ -292,8 +318,9 @@ def pooled_cce(
         Columns or index levels; by default the two levels of the index.
     correction : {"auto", None, "jackknife"}
         A lag of y brings a bias of order 1/T. "auto" then removes it by a double filter, which is
-        this package's own, and gives no interval below 30 rows. "jackknife" is the published
-        half-panel jackknife, and None is Pesaran's estimator.
+        this package's own, and gives no interval below 30 rows. If the slopes differ between
+        entities, it widens the intervals for their bias, or gives none. "jackknife" is the
+        published half-panel jackknife, and None is Pesaran's estimator.
     cce : True or list of str
         The variables to average, which need not be in the formula. By default the dependent
         variable and every regressor.

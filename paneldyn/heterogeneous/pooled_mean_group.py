@@ -14,16 +14,12 @@ from paneldyn._typing import FloatArray, IntArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import Covariance, CovarianceChoice, choose_covariance
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
-from paneldyn.display.summary import coefficient_table
-from paneldyn.display.table import Table
 from paneldyn.dynamics.distributed_lags import DistributedLag
 from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
-from paneldyn.dynamics.long_run import Interval
 from paneldyn.dynamics.stability import are_stable
 from paneldyn.errors import (
     FormulaError,
     IdentificationError,
-    NotApplicableError,
     PanelWarning,
     listing,
 )
@@ -36,6 +32,7 @@ from paneldyn.heterogeneous.engine.common_long_run import (
     Unrestricted,
     jackknife_long_run,
     maximise,
+    raising,
     total_loadings,
 )
 from paneldyn.heterogeneous.engine.entity_errors import entity_covariances
@@ -47,10 +44,11 @@ from paneldyn.heterogeneous.engine.estimates import (
     mean_influence,
 )
 from paneldyn.heterogeneous.engine.regressions import Regressions
+from paneldyn.heterogeneous.leftover_bias import with_bias, yardsticks
 from paneldyn.heterogeneous.mean_group import CORRECTIONS
 from paneldyn.heterogeneous.model import LongPanelModel, variable_names
-from paneldyn.heterogeneous.results import MeanGroupResults
-from paneldyn.panel import Frequency, Sample
+from paneldyn.heterogeneous.pooled_mean_group_results import PooledMeanGroupResults
+from paneldyn.panel import Frequency
 
 _EXAMPLE = "such as 'D.y ~ L.y + x + D.x' or 'y ~ L.y + x + L.x'"
 _NO_MAXIMUM = (
@@ -213,14 +211,21 @@ class PooledMeanGroup(LongPanelModel):
         """Return the corrected estimates, and the influence on the long run by entities."""
         common = self._common_variables(regressions.dynamics)
         long_run, influence = jackknife_long_run(regressions, common, best, PARTS[self.correction])
-        # Each entity keeps its corrected speed and short run, and gets B(1) = A(1) theta.
-        dynamics = regressions.dynamics
-        params = estimate_entities(regressions, self._short_run).params
-        own = params.fillna(0.0).to_numpy().T
-        gaps = long_run[:, None] * dynamics.polynomial(own).sum(axis=0)
-        gaps -= total_loadings(dynamics, common)[1:] @ own
-        params += (_raising(dynamics, common, at_latest_date=False) @ gaps).T
+        own = estimate_entities(regressions, self._short_run).params
+        params = _imposed(regressions.dynamics, common, own, long_run)
         return replace(plain, params=params, long_run=0 * plain.long_run + long_run), influence
+
+    def _biases_left(
+        self, regressions: Regressions, estimates: EntityEstimates
+    ) -> list[FloatArray]:
+        """Return the biases that the mean group's correction may leave in the means."""
+        dynamics, means = regressions.dynamics, estimates.means()
+        common, long_run = self._common_variables(dynamics), estimates.long_run.mean().to_numpy()
+        plain, biases = estimate_entities(regressions, None), []
+        for share, other in yardsticks(regressions, self._short_run, estimates, plain):
+            imposed = replace(estimates, params=_imposed(dynamics, common, other.params, long_run))
+            biases.append(share * (means - imposed.means()).to_numpy())
+        return biases
 
     def _fit_corrected(
         self, regressions: Regressions, choice: CovarianceChoice
@@ -234,7 +239,7 @@ class PooledMeanGroup(LongPanelModel):
         speeds = (
             dynamics.polynomial(np.nan_to_num(params).T).sum(axis=0) @ known / known.sum(axis=0)
         )
-        raises = _raising(dynamics, self._common_variables(dynamics), at_latest_date=False)
+        raises = raising(dynamics, self._common_variables(dynamics), at_latest_date=False)
         on_means = mean_influence(params).T + speeds[:, None] * raises @ on_long_run
         influence = np.vstack([on_means, on_long_run])
         joint = self._entity_covariance(
@@ -246,6 +251,7 @@ class PooledMeanGroup(LongPanelModel):
             words="robust, from the entities' scores",
             small=False,
         )
+        joint = with_bias(joint, self._biases_left(regressions, estimates))
         warnings = list(self._warnings(regressions, regressions.dynamics, plain, best, rival))
         if self._short_run == "dbc2":
             warnings.append(cautions.STRICTLY_EXOGENOUS)
@@ -260,6 +266,23 @@ class PooledMeanGroup(LongPanelModel):
             plain,
             pd.DataFrame(on_long_run.T, plain.long_run.index, plain.long_run.columns),
         )
+
+    def _own_covariances(
+        self, params: pd.DataFrame, long_run: pd.Series, of_long_run: FloatArray
+    ) -> FloatArray:
+        regressions = self.regressions()
+        if self.correction is None:
+            return self._estimate(regressions)[1].entity_covariances(of_long_run)
+        # The coefficients are the mean group's d, plus R (theta A(1) - B(1)), with A and B from d.
+        dynamics = regressions.dynamics
+        common = self._common_variables(dynamics)
+        raises = raising(dynamics, common, at_latest_date=False)
+        loadings, theta = total_loadings(dynamics, common), long_run.to_numpy()
+        imposing = np.eye(len(raises)) + raises @ (np.outer(theta, loadings[0]) - loadings[1:])
+        own = entity_covariances(regressions, PARTS.get(self._short_run, 1))
+        speeds = dynamics.polynomial(params.fillna(0.0).to_numpy().T).sum(axis=0)
+        shared = speeds[:, None, None] ** 2 * (raises @ of_long_run @ raises.T)
+        return imposing @ own @ imposing.T + shared
 
     def _withhold(self, joint: Covariance, estimates: EntityEstimates) -> Covariance:
         reasons = estimates.lone_figures()
@@ -304,7 +327,7 @@ class PooledMeanGroup(LongPanelModel):
         terms, in the error-correction form whose bracket has each x at its latest date.
         """
         common = self._common_variables(dynamics)
-        raises = _raising(dynamics, common, at_latest_date=True)
+        raises = raising(dynamics, common, at_latest_date=True)
         # A mean coefficient moves with the mean speed of those entities that have the coefficient.
         params, count = estimates.params.to_numpy(), len(best.params)
         known = ~np.isnan(params)
@@ -351,146 +374,14 @@ class PooledMeanGroup(LongPanelModel):
         return found
 
 
-class PooledMeanGroupResults(MeanGroupResults):
-    """The common long run, and the means of the entities' own coefficients.
-
-    `params` has the mean coefficient of each term of the formula, as after `mean_group`. So in
-    ``D.y ~ L.y + x`` the coefficient of x is the speed of adjustment times the long-run effect.
-    `long_run` gives that effect. After ``correction="auto"`` the speed and the short run are
-    those of the corrected `mean_group`, and the common long run is then imposed.
-
-    Attributes
-    ----------
-    entity_params : DataFrame
-        Each entity's coefficients, under the restriction of a common long run.
-    entity_adjustment : Series
-        Each entity's adjustment coefficient, which is negative if it returns to the long run.
-    llf : float
-        The Gaussian log-likelihood at its maximum, before any correction.
-
-    Examples
-    --------
-    >>> import paneldyn as pdyn
-    >>> data = pdyn.montecarlo.HeterogeneousSlopes(N=10, T=100).draw(seed=1)
-    >>> res = pdyn.pooled_mean_group("D.y ~ L.y + x", data).fit(cov_type="robust")
-    >>> res.entity_adjustment.shape, list(res.adjustment().index)
-    ((10,), ['adjustment'])
-    """
-
-    model: PooledMeanGroup
-    _long_run_title = "Long run, common to all entities"
-    _is_outdated = False
-    _default_method = "mean_of_ratios"
-    _on_long_run: pd.DataFrame | None = None
-
-    def __init__(
-        self,
-        model: PooledMeanGroup,
-        estimates: EntityEstimates,
-        joint: Covariance,
-        sample: Sample,
-        warnings: Sequence[str | PanelWarning],
-        clusters: IntArray | None,
-        llf: float,
-        uncorrected: EntityEstimates | None = None,
-        on_long_run: pd.DataFrame | None = None,
-    ) -> None:
-        super().__init__(model, estimates, joint, sample, warnings, clusters, (), uncorrected)
-        self._llf, self._on_long_run = llf, on_long_run
-        # Unstable entities count in the likelihood like the others, and the fit has named them.
-        self._no_long_run = "" if estimates.has_long_run else cautions.UNSTABLE_MEANS
-
-    @property
-    def llf(self) -> float:
-        """The Gaussian log-likelihood, with an error variance for each entity."""
-        return self._llf
-
-    @property
-    def entity_adjustment(self) -> pd.Series:
-        """Each entity's phi in D.y = phi (L.y - theta'x) + short-run terms + error."""
-        speeds = adjustment_speed(self._dynamics, self.entity_params.fillna(0).to_numpy().T)
-        return pd.Series(-speeds, self.entity_params.index, name="adjustment")
-
-    @property
-    def entity_long_run_bse(self) -> pd.DataFrame:
-        """The standard errors of the common long run, repeated for each entity."""
-        return 0 * self.entity_long_run + self._long_run_errors
-
-    def _entity_covariances(self) -> FloatArray:
-        model, of_long_run = self.model, self._long_run_estimates()[1].to_numpy()
-        regressions = model.regressions()
-        if model.correction is None:
-            return model._estimate(regressions)[1].entity_covariances(of_long_run)
-        # The coefficients are the mean group's d, plus R (theta A(1) - B(1)), with A and B from d.
-        dynamics = regressions.dynamics
-        common = model._common_variables(dynamics)
-        raises = _raising(dynamics, common, at_latest_date=False)
-        loadings, theta = total_loadings(dynamics, common), self.entity_long_run.mean().to_numpy()
-        imposing = np.eye(len(raises)) + raises @ (np.outer(theta, loadings[0]) - loadings[1:])
-        own = entity_covariances(regressions, PARTS.get(model._short_run, 1))
-        speeds = dynamics.polynomial(self.entity_params.fillna(0.0).to_numpy().T).sum(axis=0)
-        shared = speeds[:, None, None] ** 2 * (raises @ of_long_run @ raises.T)
-        return imposing @ own @ imposing.T + shared
-
-    def adjustment(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return the mean of `entity_adjustment`, xtpmg's ``ec``, with the columns of `tidy`."""
-        dynamics = self._dynamics
-        return self._delta(
-            lambda params: -np.atleast_1d(adjustment_speed(dynamics, params)), ["adjustment"], alpha
-        )
-
-    def long_run(
-        self,
-        alpha: float = 0.05,
-        *,
-        method: Literal["mean_of_ratios", "ratio_of_means"] | None = None,
-        interval: Interval | None = None,
-    ) -> pd.DataFrame:
-        """Return the common long-run effects.
-
-        "ratio_of_means" gives the long run of `params` instead, also for the variables whose long
-        run is not common. For the others both methods give the same.
-        """
-        table = super().long_run(alpha, method=method, interval=interval)
-        return table if method == "ratio_of_means" else table.rename_axis(columns=None)
-
-    def _long_run_influence(self) -> pd.DataFrame:
-        if self._on_long_run is None:
-            raise NotApplicableError(
-                "A corrected pooled mean group cannot be tested against an uncorrected one. "
-                "Compare it with mean_group."
-            )
-        return self._on_long_run
-
-    def facts(self) -> dict[str, Any]:
-        """Return what a table says about the fit below its coefficients, by label."""
-        return super().facts() | {"Log-likelihood": self.llf}
-
-    def _header(self) -> dict[str, object]:
-        return super()._header() | {"Log-likelihood": f"{self.llf:.3f}"}
-
-    def _body(self, alpha: float) -> list[Table]:
-        coefficients, long_run, *rest = super()._body(alpha)
-        title = "Adjustment towards it: the mean of the entities' coefficients"
-        adjustment = coefficient_table(self.adjustment(alpha), alpha, self.use_t, title)
-        return [coefficients, long_run, adjustment, *rest]
-
-
-def _raising(dynamics: Dynamics, common: list[DistributedLag], at_latest_date: bool) -> FloatArray:
-    """Return the change in the coefficients that raises each common B(1) by 1, and leaves A(1).
-
-    It goes through the variable's latest or earliest date alone, if the formula allows that.
-    """
-    loadings = total_loadings(dynamics, common)
-    by_lag = [variable.loadings(dynamics.names) for variable in dynamics.variables]
-    first_rows = np.cumsum([0, *map(len, by_lag)])
-    places = [dynamics.variables.index(x) for x in common]
-    rows = [
-        first_rows[j] + max(x.first, 0) if at_latest_date else first_rows[j + 1] - 1
-        for j, x in zip(places, common, strict=True)
-    ]
-    raises = np.linalg.pinv(np.concatenate(by_lag))[:, rows]
-    return raises + np.linalg.pinv(loadings) @ (np.eye(len(loadings))[:, 1:] - loadings @ raises)
+def _imposed(
+    dynamics: Dynamics, common: list[DistributedLag], params: pd.DataFrame, long_run: FloatArray
+) -> pd.DataFrame:
+    """Give each entity B(1) = A(1) theta, and keep its speed and its short run."""
+    own = params.fillna(0.0).to_numpy().T
+    gaps = long_run[:, None] * dynamics.polynomial(own).sum(axis=0)
+    gaps -= total_loadings(dynamics, common)[1:] @ own
+    return params + (raising(dynamics, common, at_latest_date=False) @ gaps).T
 
 
 def _refit(model: PooledMeanGroup, _: IntArray | None) -> pd.Series:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal
@@ -16,7 +17,7 @@ from paneldyn.core.covariance import Covariance
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import coefficient_table, number, prose_table
 from paneldyn.display.table import Table
-from paneldyn.dynamics.long_run import Interval, with_remark
+from paneldyn.dynamics.long_run import Interval, long_run_table, with_remark
 from paneldyn.errors import (
     BiasWarning,
     FormulaError,
@@ -27,7 +28,6 @@ from paneldyn.errors import (
 )
 from paneldyn.heterogeneous import cautions
 from paneldyn.heterogeneous.engine import dependence, pooled_slopes
-from paneldyn.heterogeneous.engine.entity_errors import entity_covariances
 from paneldyn.heterogeneous.engine.estimates import (
     EntityEstimates,
     entity_residuals,
@@ -151,6 +151,9 @@ class MeanGroupResults(LongPanelResults):
     _has_long_run = True
     _long_run_title: ClassVar[str] = "Long run: the mean of the entities' ratios"
     _uncorrected_entity_params: pd.DataFrame | None = None
+    # The means of `EntityEstimates.matched_totals` and their covariance, if some entities lack
+    # a coefficient.
+    _matched: tuple[FloatArray, FloatArray] | None = None
 
     def __init__(
         self,
@@ -162,6 +165,7 @@ class MeanGroupResults(LongPanelResults):
         clusters: IntArray | None = None,
         long_run_doubts: Sequence[PanelWarning] = (),
         uncorrected: EntityEstimates | None = None,
+        matched_covariance: FloatArray | None = None,
     ) -> None:
         """Take the `joint` covariance of the mean coefficients and the long-run effects."""
         k = estimates.params.shape[1]
@@ -179,6 +183,9 @@ class MeanGroupResults(LongPanelResults):
         self._no_long_run = cautions.unstable_entities(estimates)
         self._long_run_errors = np.sqrt(np.diag(self._long_run_covariance))
         self._long_run_doubts = tuple((str(d), isinstance(d, BiasWarning)) for d in long_run_doubts)
+        if matched_covariance is not None:
+            totals = estimates.matched_totals(self._dynamics).means().to_numpy()
+            self._matched = totals, matched_covariance
         if uncorrected is not None:
             self._uncorrected_entity_params = uncorrected.params
             sides = [self._shown(each) for each in (estimates, uncorrected)]
@@ -188,8 +195,11 @@ class MeanGroupResults(LongPanelResults):
         """Return the mean coefficients, and the long run that `long_run()` would give."""
         means, params = estimates.means(), estimates.mean_params().to_numpy()
         if self._default_method == "ratio_of_means" and not estimates.long_run.empty:
-            is_stable = self._dynamics.is_stable(params)
-            means.iloc[len(params) :] = self._dynamics.long_run(params) if is_stable else np.nan
+            dynamics = self._dynamics
+            effects, lag_sums = np.split(estimates.matched_totals(dynamics).means().to_numpy(), 2)
+            speeds = dynamics.own.sum() - lag_sums
+            is_stable = dynamics.is_stable(params) & (speeds * dynamics.own[0] > 0)
+            means.iloc[len(params) :] = effects / np.where(is_stable, speeds, np.nan)
         return means
 
     @property
@@ -225,7 +235,9 @@ class MeanGroupResults(LongPanelResults):
 
     def _entity_covariances(self) -> FloatArray:
         """Return the covariance of each row of `entity_params`."""
-        return entity_covariances(self.model.regressions(), self.model._parts)
+        long_run = self._mean_long_run
+        of_long_run = np.zeros((0, 0)) if long_run.empty else self._long_run_estimates()[1]
+        return self.model._own_covariances(self.entity_params, long_run, np.asarray(of_long_run))
 
     def long_run(
         self,
@@ -255,7 +267,7 @@ class MeanGroupResults(LongPanelResults):
         """
         chosen = self._default_method if method is None else method
         if one_of("method", chosen, ("mean_of_ratios", "ratio_of_means")) == "ratio_of_means":
-            return with_remark(super().long_run(alpha, interval=interval), "ratio of the means")
+            return with_remark(self._ratio_of_means(alpha, interval), "ratio of the means")
         if interval not in (None, "delta"):
             raise ValueError(f"interval={interval!r} does not apply to method='mean_of_ratios'.")
         self._dynamics.require_linear()
@@ -267,6 +279,25 @@ class MeanGroupResults(LongPanelResults):
         for text, is_bias in self._long_run_doubts:
             warn(BiasWarning(text) if is_bias else text)
         return self._mean_of_ratios(alpha).rename_axis(columns="mean of the ratios")
+
+    def _ratio_of_means(self, alpha: float, interval: Interval | None) -> pd.DataFrame:
+        """Return the long run of the mean coefficients, over the entities that have each effect."""
+        if self._matched is None:
+            return super().long_run(alpha, interval=interval)
+        dynamics, (totals, matrix) = self._dynamics, self._matched
+        dynamics.require_linear()
+        self._equation.check_lags()
+        # The totals stand in for the coefficients, in a copy that serves only this table.
+        of_totals = copy(self)
+        of_totals.params = pd.Series(totals)
+        of_totals.normalized_cov_params = pd.DataFrame(matrix)
+        effects, lag_sums = np.split(np.eye(len(totals)), 2)
+        own, chosen = dynamics.own.sum(), interval or self._interval
+        adjusts = (own - lag_sums @ totals) * dynamics.own[0] > 0
+        is_stable = adjusts & dynamics.is_stable(self.params.to_numpy())
+        return long_run_table(
+            of_totals, effects, own, lag_sums, is_stable, dynamics.labels, alpha, chosen
+        )
 
     @property
     def _is_outdated(self) -> bool:
@@ -333,8 +364,6 @@ class MeanGroupResults(LongPanelResults):
     def facts(self) -> dict[str, Any]:
         """Return what a table says about the fit below its coefficients, by label."""
         facts = super().facts()
-        if self.model.cce:
-            facts["Estimator"] += " (CCE)"
         if self.model.robust_mean:
             facts["Means"] = "outlier-robust"
         return facts
@@ -360,7 +389,7 @@ class MeanGroupResults(LongPanelResults):
         if self.entity_long_run.empty:
             return []
         try:
-            table = super().long_run(alpha)
+            table = self._ratio_of_means(alpha, None)
         except (FormulaError, IdentificationError) as error:
             return [prose_table("", [str(error)])]
         title = "Long run: the ratio of the mean coefficients"

@@ -29,9 +29,25 @@ def test_munnells_states_agree_with_a_separate_program():
     columns = ["estimate", "std_error"]
     found = fit(pdyn.mean_group, states).tidy().loc[["L.y", "x"], columns]
     assert_allclose(found, [[0.528604, 0.109880], [0.406582, 0.143663]], atol=1e-6)
-    # The two programs' searches agree to three decimals only.
-    found = fit(pdyn.pooled_mean_group, states, "D.y ~ L.y + x + D.x").long_run()[columns]
-    assert_allclose(found, [[0.804, 0.119]], atol=5e-4)
+    found = fit(pdyn.pooled_mean_group, states, "D.y ~ L.y + x + D.x").long_run().loc["x"]
+    y, x = (states.pivot(index="id", columns="t", values=name).to_numpy() for name in "yx")
+    whole, *halves = (back_substitute(y[:, a:b], x[:, a:b]) for a, b in [(0, 17), (0, 9), (8, 17)])
+    assert found["estimate"] == pytest.approx(2 * whole - np.mean(halves), abs=1e-7)
+    assert found["std_error"] == pytest.approx(0.119, abs=5e-4)
+
+
+def back_substitute(y, x):
+    """Iterate between the speeds and the long run. Forty steps would leave an error of 1e-4."""
+    w = np.stack([np.diff(x), np.ones_like(x[:, 1:])], axis=2)
+    columns = np.stack([np.diff(y), y[:, :-1], x[:, 1:]], axis=2)
+    change, lag, x = np.moveaxis(columns - w @ np.linalg.pinv(w) @ columns, 2, 0)
+    theta = np.sum(x * lag) / np.sum(x * x)
+    for _ in range(200):
+        gap = lag - theta * x
+        phi = (np.sum(gap * change, axis=1) / np.sum(gap**2, axis=1))[:, None]
+        weights = phi / np.sum((change - phi * gap) ** 2, axis=1, keepdims=True)
+        theta = np.sum(weights * x * (phi * lag - change)) / np.sum(weights * phi * x**2)
+    return theta
 
 
 @pytest.mark.parametrize(
@@ -114,7 +130,11 @@ def test_no_interval_where_none_covers(function, shape):
 def test_short_entities_get_dbc2():
     data = draw_panel(0, 12, 10)
     res = fit(pdyn.mean_group, data)
-    assert_series_equal(res.bse, fit(pdyn.mean_group, data, correction="dbc2").bse)
+    stated, plain = (fit(pdyn.mean_group, data, correction=each) for each in ("dbc2", None))
+    assert_series_equal(res.params, stated.params)
+    change = stated.params - plain.params
+    bias = 3.5 * change["L.y"] * change
+    assert_allclose(res.cov_params(), stated.cov_params() + np.outer(bias, bias))
     assert "strictly exogenous" in text(res)
 
 

@@ -34,6 +34,35 @@ def test_the_lags_of_a_regressor_count_only_together(formula, total, impact, cor
     assert_allclose(*(quietly(each.long_run).loc["d"] for each in (res, switching)))
 
 
+@pytest.mark.parametrize("formula", [formula for formula, *_ in SPELLINGS])
+@pytest.mark.parametrize("interval", ["fieller", "delta"])
+def test_a_ratio_of_means_takes_both_means_over_the_same_entities(formula, interval, tmp_path):
+    res, switching = (
+        fit(pdyn.mean_group, formula, data, correction=None)
+        for data in (POLICY, POLICY.query("id < 5"))
+    )
+    res.save(tmp_path / "fit", remove_data=True)
+    found, expected, loaded = (
+        quietly(each.long_run, method="ratio_of_means", interval=interval)
+        for each in (res, switching, pdyn.load(tmp_path / "fit"))
+    )
+    assert_allclose(found.loc["d"], expected.loc["d"])
+    assert_allclose(loaded, found)
+    speed = ("1" if formula.startswith("y") else "0") + " - L.y"
+    assert_allclose(found.loc["x"].iloc[:2], res.nlcom(f"x / ({speed})").iloc[0, :2])
+
+
+@pytest.mark.parametrize("options", [{}, {"cov_type": "bootstrap", "reps": 10, "seed": 0}])
+def test_the_default_long_run_is_over_the_entities_that_have_the_regressor(options):
+    data = draw_panel(0, 12, 30).eval("d = z * (id < 8)")
+    res = quietly(pdyn.mean_group("y ~ L.y + x + d", data, **KEYS).fit, **options)
+    means = res.entity_params.iloc[:8].mean()
+    found = res.long_run().loc["d"]
+    assert found["estimate"] == pytest.approx(means["d"] / (1 - means["L.y"]))
+    assert found["lower"] < found["estimate"] < found["upper"]
+    assert str(res.summary()).count(f"{found['estimate']:.4f}") == 2
+
+
 @pytest.mark.parametrize("cov_type", ["unadjusted", "robust"])
 def test_the_pooled_mean_group_has_one_answer_in_all_spellings(cov_type):
     figures = []

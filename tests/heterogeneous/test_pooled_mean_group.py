@@ -162,7 +162,9 @@ def test_saving_and_the_tools_of_the_core(data, remove_data):
 
 def test_the_laboratory_knows_both_pooled_estimators():
     design = mc.HeterogeneousSlopes(N=10, T=40)
-    study = mc.run(design, ["pooled_mean_group", "pooled_cce"], reps=3, seed=0)
+    # These slopes differ, so the default pooled CCE may give no interval.
+    estimators = ["pooled_mean_group", mc.Estimator("pooled_cce", correction="jackknife")]
+    study = mc.run(design, estimators, reps=3, seed=0)
     assert study.table["bias"].notna().sum() == 4
 
 

@@ -112,6 +112,25 @@ def total_loadings(dynamics: Dynamics, common: Sequence[DistributedLag]) -> Floa
     return np.array([-dynamics.feedback.sum(axis=0), *sums])
 
 
+def raising(
+    dynamics: Dynamics, common: Sequence[DistributedLag], at_latest_date: bool
+) -> FloatArray:
+    """Return the change in the coefficients that raises each common B(1) by 1, and leaves A(1).
+
+    It goes through the variable's latest or earliest date alone, if the formula allows that.
+    """
+    loadings = total_loadings(dynamics, common)
+    by_lag = [variable.loadings(dynamics.names) for variable in dynamics.variables]
+    first_rows = np.cumsum([0, *map(len, by_lag)])
+    places = [dynamics.variables.index(x) for x in common]
+    rows = [
+        first_rows[j] + max(x.first, 0) if at_latest_date else first_rows[j + 1] - 1
+        for j, x in zip(places, common, strict=True)
+    ]
+    raises = np.linalg.pinv(np.concatenate(by_lag))[:, rows]
+    return raises + np.linalg.pinv(loadings) @ (np.eye(len(loadings))[:, 1:] - loadings @ raises)
+
+
 class Profile:
     """The likelihood at one `theta`, with every entity's other parameters concentrated out."""
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from paneldyn._typing import FloatArray
+from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.dynamics.dynamics import Dynamics
 from paneldyn.dynamics.stability import are_stable
 from paneldyn.errors import IdentificationError, PanelDataError, listing
@@ -85,6 +85,24 @@ class EntityEstimates:
         counts[self.params.shape[1] :] *= self.has_long_run
         reason = "Fewer than two entities have such an estimate."
         return {name: reason for name, count in zip(self.names, counts, strict=True) if count < 2}
+
+    def lacks_totals(self, dynamics: Dynamics) -> BoolArray:
+        """Say, for entities by regressors with a long run, whether the rows leave B(1) open."""
+        return np.isnan(self.params.to_numpy()) @ (dynamics.sums != 0).T
+
+    def matched_totals(self, dynamics: Dynamics) -> EntityEstimates:
+        """Return B(1) and the lags' sum for each regressor, in the entities that have its B(1).
+
+        A ratio of means must take both means over the same entities. The columns are all the
+        B(1), and then all the sums.
+        """
+        params, is_lacking = np.nan_to_num(self.params.to_numpy()), self.lacks_totals(dynamics)
+        lag_sums = params @ dynamics.feedback.sum(axis=0)
+        totals = [params @ dynamics.sums.T, lag_sums[:, None]]
+        matched = np.hstack([np.where(is_lacking, np.nan, total) for total in totals])
+        names = [f"{total} of {x}" for total in ("B(1)", "lags") for x in dynamics.labels]
+        frame = pd.DataFrame(matched, self.params.index, names)
+        return EntityEstimates(frame, frame.iloc[:, :0], None, is_robust=self.is_robust)
 
     def without_long_runs(
         self, unstable: pd.Index | None, dynamics: Dynamics, most: float = _MOST_EXPLOSIVE

@@ -1,0 +1,64 @@
+"""Standard errors that allow for the bias which a default correction leaves.
+
+Where a fit can only gauge a bias b and not remove it, its covariance V becomes the mean squared
+error V + b b'. The rules for b are this package's own, and docs/trust.md measures their coverage.
+Each b is a difference of two estimates, so it does not depend on how the model is written.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from paneldyn._typing import FloatArray
+from paneldyn.core.covariance import Covariance
+from paneldyn.heterogeneous.engine.estimates import (
+    EntityEstimates,
+    adjustment_speed,
+    estimate_entities,
+)
+from paneldyn.heterogeneous.engine.regressions import Regressions
+
+# The share of a jackknife's correction that is taken to remain, where any is.
+_JACKKNIFE_SHARE = 1 / 3
+# "dbc2" leaves a bias of second order: its share is this multiple of its change to the lags' sum.
+_ANALYTIC_SHARE = 3.5
+
+
+def yardsticks(
+    regressions: Regressions,
+    correction: str | None,
+    corrected: EntityEstimates,
+    uncorrected: EntityEstimates,
+) -> list[tuple[float, EntityEstimates]]:
+    """Return pairs of a share and other estimates, for a mean group after a `correction`.
+
+    Each pair gauges one bias, as that share of the distance to the other estimates. Thirds need
+    none, unless there are cross-section averages. The averages give every entity nearly the same
+    error in the lag of y, which the entities' spread does not show and more entities do not reduce.
+    """
+    if correction == "dbc2":
+        after, before = (
+            adjustment_speed(regressions.dynamics, each.mean_params().to_numpy())
+            for each in (corrected, uncorrected)
+        )
+        return [(min(_ANALYTIC_SHARE * abs(float(after - before)), 1.0), uncorrected)]
+    if correction == "jackknife":
+        return [(_JACKKNIFE_SHARE, uncorrected)]
+    if regressions.averages:
+        return [(_JACKKNIFE_SHARE, uncorrected), (1.0, estimate_entities(regressions, "jackknife"))]
+    return []
+
+
+def with_bias(covariance: Covariance, biases: Sequence[FloatArray]) -> Covariance:
+    """Add b b' to a covariance for each b among the `biases`."""
+    rows = np.where(np.isfinite(biases), biases, 0.0)
+    if not rows.any():
+        return covariance
+    return replace(
+        covariance,
+        matrix=covariance.matrix + rows.T @ rows,
+        description=f"{covariance.description}; widened for the bias that may remain",
+    )
