@@ -18,6 +18,7 @@ from paneldyn.diagnostics.granger import dumitrescu_hurlin, juodis_karavias_sara
 from paneldyn.diagnostics.hausman import hausman
 from paneldyn.diagnostics.integration import IntegrationTest
 from paneldyn.diagnostics.pooling import pesaran_cd, pesaran_yamagata
+from paneldyn.diagnostics.select_lags import LagSelection, select_lags
 from paneldyn.diagnostics.unit_root import unit_root
 from paneldyn.diagnostics.wooldridge import wooldridge
 from paneldyn.display.latex import Latex
@@ -38,6 +39,11 @@ from paneldyn.gmm.results import (
 )
 from paneldyn.gmm.system import SystemGMM, system_gmm
 from paneldyn.gmm.weak.confidence_set import ConfidenceSet
+from paneldyn.heterogeneous.cointegrating_regression import (
+    CointegratingRegression,
+    cointegrating_regression,
+)
+from paneldyn.heterogeneous.cointegrating_results import CointegratingResults
 from paneldyn.heterogeneous.mean_group import MeanGroup, mean_group
 from paneldyn.heterogeneous.pooled_cce import PooledCCE, PooledCCEResults, pooled_cce
 from paneldyn.heterogeneous.pooled_mean_group import (
@@ -91,6 +97,8 @@ __all__ = [
     "DFIV",
     "FIVR",
     "FIVU",
+    "CointegratingRegression",
+    "CointegratingResults",
     "CommonFactorResults",
     "Comparison",
     "ConfidenceSet",
@@ -106,6 +114,7 @@ __all__ = [
     "HypothesisTest",
     "IntegrationTest",
     "JackknifeResults",
+    "LagSelection",
     "Latex",
     "LeastSquaresResults",
     "LevelGMM",
@@ -133,6 +142,7 @@ __all__ = [
     "VARResults",
     "Within",
     "WithinResults",
+    "cointegrating_regression",
     "cointegration",
     "compare",
     "datasets",
@@ -163,6 +173,7 @@ __all__ = [
     "pooled_mean_group",
     "quasi_difference_gmm",
     "register_stargazer",
+    "select_lags",
     "system_gmm",
     "to_linearmodels",
     "to_statsmodels",

@@ -17,6 +17,7 @@ DATED = ARDL + " + TimeEffects"
 OUTSIDE = DATED + " | iv(L(0:2).x + z:w) + gmm(v, 1, 2)"
 OWN_LAGS = DATED + " | gmm(y, 2, 3) + iv(L(0:3).x + z:w)"
 SYSTEM = "y + x ~ {zw} + TimeEffects"
+UNBROKEN = {"gaps": "longest"}
 NO_LAGS_OF_Y = {"auto_instruments": False}
 
 
@@ -76,6 +77,14 @@ CASES = {
     "mean group cce": Case("mean_group", ARDL, "entity", {"cce": True, "cce_lags": 1}, "long"),
     "pooled mean group": Case("pooled_mean_group", ARDL, "entity", panel="long"),
     "pooled cce": Case("pooled_cce", ARDL, "entity", {"cce_lags": 1}, "long"),
+    "dols": Case("cointegrating_regression", "y ~ x + {zw}", "entity", UNBROKEN, "long"),
+    "pooled fmols": Case(
+        "cointegrating_regression",
+        "y ~ x + {zw} + TimeEffects",
+        "date entity",
+        UNBROKEN | {"method": "fmols", "pooled": True},
+        "long",
+    ),
     "var fd": Case("granger_var", SYSTEM, "date", {"depth": 1, "transform": "fd"}),
     "var fod": Case("granger_var", SYSTEM + " | exog(L3.v)", "date", {"depth": 2}, "even"),
     "var default": Case("granger_var", SYSTEM, "date"),

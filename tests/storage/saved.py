@@ -116,6 +116,10 @@ CASES = {name: Case(name, RICH) for name in LINEAR} | {
     "default_mean_group": Case("mean_group", "y ~ L.y + x", data=LONG),
     "default_pooled_mean_group": Case("pooled_mean_group", "D.y ~ L.y + x + D.x", data=LONG),
     "default_pooled_cce": Case("pooled_cce", "y ~ L.y + x", data=LONG),
+    "dols": Case("cointegrating_regression", "y ~ x + TimeEffects", data=LONG),
+    "fmols": Case(
+        "cointegrating_regression", "y ~ x + z", {"method": "fmols", "pooled": True}, data=LONG
+    ),
     "cosine": Case("within", "y ~ x + z", fit={"cov_type": "cosine"}, data=LONG),
     "chosen_lags": Case("granger_var", "y + x ~ 1", {"lags": [1, 3]}, data=SERIES),
 }
