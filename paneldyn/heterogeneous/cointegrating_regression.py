@@ -181,7 +181,7 @@ class CointegratingRegression(LongPanelModel):
         recipe, relation = self._recipe(self.has_time_effects), self._relation()
         estimates = estimate_slopes(relation, recipe)
         # The search is slow, and a lead of the change in a lag of y would make the fit exact.
-        if estimates.is_exact or not self.leads:
+        if estimates.exact.any() or not self.leads:
             refuse_hidden_lags(self.design, _NO_DYNAMICS)
         covariance = self._covariance(relation, estimates, choice, flag("small", small))
         cd = self._dependence_test(relation, estimates)
@@ -225,7 +225,7 @@ class CointegratingRegression(LongPanelModel):
                 words=_FROM_SCORES if self.pooled else _FROM_SPREAD,
                 small=small,
             )
-        reason = cautions.why_no_errors(regressions, estimates.is_exact, has_proxies=False)
+        reason = cautions.why_no_errors(regressions, bool(estimates.exact.all()), has_proxies=False)
         if relation.date_means and regressions.used.sum() == 2:
             reason = "Net of the date means, two entities mirror each other. Use more entities."
         return cautions.withhold(covariance, names, dict.fromkeys(names, reason) if reason else {})

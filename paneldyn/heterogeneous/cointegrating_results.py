@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
@@ -34,8 +33,6 @@ class CointegratingResults(LongPanelResults):
 
     Attributes
     ----------
-    entity_params, entity_bse : DataFrame
-        Each entity's own slopes, and their standard errors from its long-run variance.
     dependence : HypothesisTest
         Pesaran's CD test on the residuals of the entities' own regressions.
 
@@ -69,24 +66,37 @@ class CointegratingResults(LongPanelResults):
         def by_entity(values: FloatArray, columns: list[str] = names) -> pd.DataFrame:
             return pd.DataFrame(values.T, panel.entities[used], columns)
 
-        self.entity_params = by_entity(estimates.slopes)
-        self.entity_bse = by_entity(estimates.standard_errors)
+        self._entity_slopes = by_entity(estimates.slopes)
+        self._entity_errors = by_entity(estimates.standard_errors)
         self.dependence, self._clusters = dependence, clusters
         self._entity_terms = by_entity(estimates.influence(pooled))
         rows = regressions.rows[:, used]
         # xtpedroni divides each long-run variance by the rows plus the leads and lags.
-        self._stata_scale = np.sqrt(1 + (recipe.lags + recipe.leads) / rows.sum(axis=0))
+        scale = np.sqrt(1 + (recipe.lags + recipe.leads) / rows.sum(axis=0))
+        self._stata_scale = pd.Series(scale, panel.entities[used])
         slopes = estimates.slopes
         if pooled:
             slopes = np.broadcast_to(params.to_numpy()[:, None], slopes.shape)
         columns = regressions.x[:, :, used]
         rest = regressions.y[:, used] - np.einsum("tjn,jn->tn", columns[:, -len(names) :], slopes)
         fixed = fit_entities(rest, columns[:, : len(recipe.fixed)], rows).params
-        self._relation = by_entity(np.vstack([fixed, slopes]), [*recipe.fixed, *names])
+        self._entity_relations = by_entity(np.vstack([fixed, slopes]), [*recipe.fixed, *names])
         means = {
             name: grid[panel.calendar.positions, 0] for name, grid in relation.date_means.items()
         }
         self._date_means = pd.DataFrame(means, panel.calendar.labels)
+
+    @property
+    def entity_params(self) -> pd.DataFrame:
+        """Each entity's own slopes, also in a pooled fit. `remove_data` drops them."""
+        self.model.require_data()
+        return self._entity_slopes
+
+    @property
+    def entity_bse(self) -> pd.DataFrame:
+        """The standard errors of `entity_params`, from each entity's long-run variance."""
+        self.model.require_data()
+        return self._entity_errors
 
     @cached_property
     def _diagnostics(self) -> list[HypothesisTest]:
@@ -101,6 +111,11 @@ class CointegratingResults(LongPanelResults):
             raise ValueError(f"interval={interval!r} does not apply: this long run is no ratio.")
         self._equation.check_lags(if_static=False)
         return self.tidy(alpha)
+
+    def margins(self, *args: Any, long_run: bool = False, **options: Any) -> pd.DataFrame:
+        """Return the effects of `PanelResults.margins`, which here are always the long run."""
+        flag("long_run", long_run)
+        return super().margins(*args, **options)
 
     def response(self, *args: Any, **options: Any) -> NoReturn:
         """Say why there is no path of adjustment."""
@@ -130,16 +145,14 @@ class CointegratingResults(LongPanelResults):
         DataFrame
             For each regressor, the `stat` and its two-sided normal `pvalue`.
         """
-        values = np.ravel(np.asarray(null, dtype=object))
-        if len(values) not in (1, len(self.params)) or not all(isinstance(v, Real) for v in values):
+        names = self.params.index
+        values = np.array(null.reindex(names) if isinstance(null, pd.Series) else null, ndmin=1)
+        is_valid = values.dtype.kind in "iuf" and values.shape in [(1,), names.shape]
+        if not (is_valid and np.isfinite(values).all()):
             raise ValueError(
-                f"null={null!r}: give one number, or one for each of {listing(self.params.index)}."
+                f"null={null!r}: give one number, or one for each of {listing(names)}."
             )
-        if isinstance(null, pd.Series):
-            values = null[self.params.index].to_numpy()
-        ratios = (
-            self.entity_params - np.resize(values, len(self.params)).astype(float)
-        ) / self.entity_bse
+        ratios = (self.entity_params - np.resize(values, len(names))) / self.entity_bse
         if flag("stata", stata):
             ratios = ratios.mul(self._stata_scale, axis=0)
         stat = ratios.sum(skipna=False) / np.sqrt(len(ratios))
@@ -152,7 +165,7 @@ class CointegratingResults(LongPanelResults):
         means[calendar.positions] = self._date_means.reindex(calendar.labels).to_numpy()
         mean_of = dict(zip(self._date_means.columns, means.T[..., None], strict=True))
         fitted = np.zeros(design.panel.shape) + mean_of.get(self.model.endog_names, 0.0)
-        for name, weights in self._relation.reindex(design.panel.entities).items():
+        for name, weights in self._entity_relations.reindex(design.panel.entities).items():
             fitted += weights.to_numpy() * (design.grids[str(name)] - mean_of.get(name, 0.0))
         return fitted
 
@@ -170,10 +183,11 @@ class CointegratingResults(LongPanelResults):
         """
         if (given := self._new_rows(exog, data, transform)) is None:
             return self.fittedvalues
+        self.model.require_data()
         frame = as_frame(given)
         design = self.model.design_for(frame)
         entities = design.panel.entities
-        if len(unseen := entities[~entities.isin(self._relation.index)]):
+        if len(unseen := entities[~entities.isin(self._entity_relations.index)]):
             warn(f"The entities {listing(unseen)} have no estimates, so they get NaN.")
         fitted = np.where(design.complete, self._relation_on(design), np.nan)
         return pd.Series(design.panel.to_rows(fitted), frame.index, name="fitted")

@@ -141,6 +141,7 @@ def test_predictions_are_the_long_run_relation_also_after_loading(pooled, tmp_pa
     rise = loaded.predict(rows.assign(x=rows["x"] + 1)) - loaded.predict(rows)
     assert_allclose(rise, res.params["x"] if pooled else res.entity_params["x"])
     assert_allclose(res.resid.groupby(PANEL["id"]).mean(), 0, atol=1e-10)
+    assert_allclose(res.margins("x", long_run=True)["estimate"], res.params)
     assert res.long_run().equals(res.tidy())
     assert res.model.title in str(pdyn.compare({"a": res, "b": loaded}))
 

@@ -85,8 +85,8 @@ class EntitySlopes:
         b_i, A_i, its inverse, and w_i.
     resid : ndarray
         The residuals once the regressors' changes are allowed for; NaN outside the sample.
-    is_exact : bool
-        Whether all those residuals are rounding error.
+    exact : ndarray
+        Whether an entity's residuals are rounding error.
     """
 
     slopes: FloatArray
@@ -94,12 +94,13 @@ class EntitySlopes:
     inverse_gram: FloatArray
     variance: FloatArray
     resid: FloatArray
-    is_exact: bool
+    exact: BoolArray
 
     @property
     def standard_errors(self) -> FloatArray:
-        """The roots of the diagonal of w_i A_i^-1."""
-        return np.sqrt(self.variance * np.einsum("jjn->jn", self.inverse_gram))
+        """The roots of the diagonal of w_i A_i^-1; NaN for an entity that fits exactly."""
+        variance = np.where(self.exact, np.nan, self.variance)
+        return np.sqrt(variance * np.einsum("jjn->jn", self.inverse_gram))
 
     def average(self, pooled: bool) -> FloatArray:
         """Return the mean of the b_i, or the pooled estimate (sum A_i)^-1 sum A_i b_i."""
@@ -215,9 +216,7 @@ def estimate_slopes(relation: Relation, recipe: Recipe) -> EntitySlopes:
     fits = regressions.fits
     resid = np.where(regressions.rows, fits.resid, np.nan)[:, used]
     slopes, variance = fits.params[-k:, used], long_run_variance(resid, window)
-    return EntitySlopes(
-        slopes, *_gram(fits, k, used), variance, resid, bool(fits.exact[used].all())
-    )
+    return EntitySlopes(slopes, *_gram(fits, k, used), variance, resid, fits.exact[used])
 
 
 def _fully_modified(relation: Relation, window: int | IntArray) -> EntitySlopes:
@@ -247,7 +246,7 @@ def _fully_modified(relation: Relation, window: int | IntArray) -> EntitySlopes:
     gram, inverse = _gram(fits, k, slice(None))
     slopes = fits.params[-k:] - np.einsum("jkn,kn->jn", inverse, bias)
     resid = np.where(rows, fits.resid, np.nan)
-    return EntitySlopes(slopes, gram, inverse, variance, resid, bool(static.exact.all()))
+    return EntitySlopes(slopes, gram, inverse, variance, resid, static.exact)
 
 
 def _gram(fits: EntityFits, k: int, used: BoolArray | slice) -> tuple[FloatArray, FloatArray]:
