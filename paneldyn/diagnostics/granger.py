@@ -23,6 +23,7 @@ from paneldyn.diagnostics.engine.granger import (
     CausalPanel,
     Jackknife,
     JackknifeWald,
+    LagChoice,
     average_wald,
     jackknife_wald,
 )
@@ -30,7 +31,6 @@ from paneldyn.diagnostics.engine.lag_criteria import (
     Criterion,
     largest_order,
     read_criterion,
-    summed_criterion,
 )
 from paneldyn.diagnostics.granger_results import (
     DumitrescuHurlinTest,
@@ -86,6 +86,7 @@ def dumitrescu_hurlin(
     lags : int, "aic" or "bic"
         The number of lags of the effect and of each cause. A criterion chooses one number for the
         panel: that with the least sum of the entities' criteria, on the rows that `max_lags` leave.
+        Each bootstrap draw chooses again.
     max_lags : int, optional
         The most lags that a criterion tries. By default 3, or fewer if the shortest entity would
         have under three rows for each coefficient.
@@ -121,9 +122,12 @@ def dumitrescu_hurlin(
     design = _read_design(formula, data, (entity, time, freq), subset, eval_env)
     design = without_gaps(design, gaps, "The test", _dates_with_values(design))
     lag_selection = None
+    statistic: Callable[[CausalPanel], AverageWald] = average_wald
     if isinstance(lags, str):
-        lag_selection = _lag_criteria(design, read_criterion("lags", lags), max_lags)
-        lags = 1 + int(lag_selection.argmin())
+        choice = _lag_choice(design, read_criterion("lags", lags), max_lags)
+        orders = pd.RangeIndex(1, len(choice.candidates) + 1, name="lags")
+        lag_selection = pd.Series(choice.criteria(), orders, name=lags)
+        lags, statistic = 1 + int(lag_selection.argmin()), choice.average_wald
     elif max_lags is not None:
         raise ValueError(f"max_lags= applies to a criterion such as lags='aic', not to {lags}.")
     problem = GrangerProblem.of(design, lags)
@@ -141,7 +145,7 @@ def dumitrescu_hurlin(
         lag_selection=lag_selection,
         individual=pd.DataFrame(individual, problem.entities),
     )
-    return problem.bootstrapped(test, average_wald, bootstrap, reps, seed, n_jobs)
+    return problem.bootstrapped(test, statistic, bootstrap, reps, seed, n_jobs)
 
 
 def _entity_regressions(problem: GrangerProblem, option: str = "lags") -> EntityFits:
@@ -156,18 +160,15 @@ def _entity_regressions(problem: GrangerProblem, option: str = "lags") -> Entity
     return fits
 
 
-def _lag_criteria(design: Design, criterion: Criterion, max_lags: int | None) -> pd.Series:
-    """Return the sum of the entities' criteria for each number of lags, on the same rows."""
-    columns_per_lag = 1 + len(design.regressors)
+def _lag_choice(design: Design, criterion: Criterion, max_lags: int | None) -> LagChoice:
+    """Lay out the regressions that a criterion compares, if the longest can be fitted."""
     if max_lags is None:
         fewest_dates = int(GrangerProblem.of(design, 1).n_dates.min())
-        max_lags = max(largest_order(fewest_dates, 1, columns_per_lag), 1)
+        max_lags = max(largest_order(fewest_dates, 1, 1 + len(design.regressors)), 1)
     longest = GrangerProblem.of(design, whole_number("max_lags", max_lags))
-    n_rows = _entity_regressions(longest, "max_lags").nobs
-    orders = pd.RangeIndex(1, max_lags + 1, name="lags")
-    rss = np.array([longest.panel.shortened(lags).unrestricted().rss for lags in orders])
-    n_columns = 1 + columns_per_lag * orders.to_numpy()[:, None]
-    return pd.Series(summed_criterion(criterion, rss, n_rows, n_columns), orders, name=criterion)
+    _entity_regressions(longest, "max_lags")
+    shorter = [GrangerProblem.of(design, lags).panel for lags in range(1, max_lags)]
+    return LagChoice([*shorter, longest.panel], criterion)
 
 
 def juodis_karavias_sarafidis(

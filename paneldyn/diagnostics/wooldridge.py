@@ -111,7 +111,7 @@ def wooldridge(
         As in every formula function.
     cov_type : {"robust", "driscoll_kraay"}
         "robust" clusters by entity, and assumes independent entities. "driscoll_kraay" allows for
-        shocks that entities share, and needs about 30 dates.
+        shocks that entities share, and rejects too often with few dates.
     null : {-0.5, 0}
         The slope under the null: -0.5 if the errors are uncorrelated, and 0 if their changes are.
     plm : bool
@@ -267,7 +267,6 @@ def _on_dependence(residuals: FloatArray, slope: float) -> str:
         if pvalue < _DEPENDENCE_LEVEL:
             return (
                 f"The entities' errors are correlated (CD test, p = {pvalue:.2g}), so this test "
-                "rejects too often. Pass cov_type='driscoll_kraay', or with few dates add "
-                "TimeEffects."
+                "rejects too often. Pass cov_type='driscoll_kraay'."
             )
     return ""

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
 from paneldyn.errors import PanelDataError, PanelWarning
-from tests.var.samples import DATA, draw_var, reference, slopes
+from tests.var.samples import DATA, draw_heterogeneous, draw_var, reference, slopes
 
 GRUNFELD = pd.read_csv(DATA / "grunfeld.csv").set_index(["firm", "year"])
 
@@ -34,6 +34,16 @@ def test_several_causes_are_compared_on_the_same_rows():
 def test_the_columns_stay_within_a_third_of_the_shortest_entitys_rows(last_year, most):
     data = GRUNFELD.query(f"firm > 1 | year <= {last_year}")
     assert asymptotic(data=data, lags="aic").lag_selection.index[-1] == most
+
+
+@pytest.mark.parametrize("subset", [None, "t >= 4"])
+def test_each_draw_takes_the_statistic_of_the_lags_that_it_chooses(subset):
+    data = draw_heterogeneous(np.random.default_rng(0), 3, 30).set_index(["id", "t"])
+    options = {"reps": 39, "subset": subset}
+    test = pdyn.dumitrescu_hurlin("y ~ x", data, lags="aic", **options)
+    fixed = pdyn.dumitrescu_hurlin("y ~ x", data, lags=test.lags, **options)
+    is_same = np.isclose(test.bootstrap_stats, fixed.bootstrap_stats)
+    assert test.stat == fixed.stat and is_same.any() and not is_same.all()
 
 
 def test_bad_choices_are_named():

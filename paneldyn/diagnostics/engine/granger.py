@@ -10,6 +10,7 @@ import numpy as np
 from paneldyn._linalg import inverse_root
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.influence import Influence
+from paneldyn.diagnostics.engine.lag_criteria import Criterion, summed_criterion
 from paneldyn.errors import IdentificationError
 from paneldyn.heterogeneous.engine.least_squares import EntityFits, fit_entities, partial_out
 from paneldyn.panel.grid import shift
@@ -85,6 +86,33 @@ def average_wald(panel: CausalPanel) -> AverageWald:
     ztilde = (wald - mean).sum() / np.sqrt(variance.sum())
     zbar = (wald - q).sum() / np.sqrt(2 * q * len(wald))
     return AverageWald(float(ztilde), float(zbar), wald, fits.df_resid)
+
+
+@dataclass(frozen=True, eq=False)
+class LagChoice:
+    """The regressions with 1, 2, ... lags, each on its own rows. All end at the same date."""
+
+    candidates: list[CausalPanel]
+    criterion: Criterion
+
+    def criteria(self) -> FloatArray:
+        """Return the sum of the entities' criteria for each candidate, on the longest's rows."""
+        longest = self.candidates[-1]
+        fits = [longest.shortened(panel.lags).unrestricted() for panel in self.candidates]
+        return np.array(
+            [summed_criterion(self.criterion, f.rss, f.nobs, len(f.params)) for f in fits]
+        )
+
+    def average_wald(self, drawn: CausalPanel) -> AverageWald:
+        """Choose the lags again on a bootstrap draw from one candidate, and test with those."""
+        n_dates = min(len(panel.rows) for panel in self.candidates)
+        change = np.nan_to_num(drawn.effect - self.candidates[drawn.lags - 1].effect)[-n_dates:]
+        redrawn = []
+        for panel in self.candidates:
+            effect = panel.effect.copy()
+            effect[-n_dates:] += change
+            redrawn.append(replace(panel, effect=effect))
+        return average_wald(redrawn[replace(self, candidates=redrawn).criteria().argmin()])
 
 
 class JackknifeWald(NamedTuple):
