@@ -63,7 +63,8 @@ def read_long_run(fit: Fit) -> LongRun:
     """Take the fit's own `long_run()`, and phi in D.y = phi (L.y - theta'x) + short-run terms."""
     results = fit.results
     if isinstance(results, CointegratingResults):  # its slopes are the long run
-        return LongRun({name: read_cell(row, results) for name, row in fit.estimates.iterrows()})
+        slopes = fit.estimates.iterrows()
+        return LongRun({str(name): read_cell(row, results) for name, row in slopes})
     if (dynamics := _dynamics(fit)) is None:
         return LongRun()
     try:
