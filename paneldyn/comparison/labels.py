@@ -6,7 +6,7 @@ import ast
 import re
 import tokenize
 from collections.abc import Collection, Mapping
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import pandas as pd
@@ -84,6 +84,8 @@ class Labels:
 
     def _from_factors(self, name: str, is_product: bool = True) -> str | None:
         """Join the labels of a name's factors, each with its level; None if none has a label."""
+        if not self._labels:
+            return None
         factors = split_name(name)
         found = [self._given_for(code + level) if level else None for code, level in factors]
         for j, (code, level) in enumerate(factors):
@@ -99,11 +101,9 @@ class Labels:
     def _of_factor(self, code: str) -> str | None:
         if label := self._given_for(code):
             return label
-        try:
-            (variable,) = read_factor(code)
-            tree = syntax_tree(variable.code)
-        except (ValueError, SyntaxError, tokenize.TokenError):
-            return None  # another library's name, which need not be a formula
+        if (parsed := _parsed(code)) is None:
+            return None
+        variable, tree = parsed
         if variable.lag:
             present = self._of_factor(str(variable.lagged(-variable.lag)))
             return present and _filled(f"{{}} (t{-variable.lag:+})", present)
@@ -128,6 +128,16 @@ class Labels:
                 return None
         label = self._of_factor(ast.unparse(inner))
         return label and _filled(pattern, label)
+
+
+@lru_cache(maxsize=1024)
+def _parsed(code: str) -> tuple[Variable, ast.expr] | None:
+    """Split a factor into its operators and its expression; None for another library's name."""
+    try:
+        (variable,) = read_factor(code)
+        return variable, syntax_tree(variable.code)
+    except (ValueError, SyntaxError, tokenize.TokenError):
+        return None
 
 
 def _filled(pattern: str, *labels: str) -> str:

@@ -79,11 +79,20 @@ def read_long_run(fit: Fit) -> LongRun:
         for label, row in effects.iterrows()
     }
     columns = {variable.name: list(variable.columns) for variable in dynamics.lasting}
-    remark = str(effects.columns.name or "").replace("no long run:", "none, as")
     return LongRun(
         cells | {SPEED: read_cell(speed.iloc[0], results)},
         columns | {SPEED: dynamics.lag_columns},
-        f"{LONG_RUN}: {remark}." if remark else "",
+        _as_sentence(str(effects.columns.name or "")),
+    )
+
+
+def _as_sentence(corner: str) -> str:
+    """Spell out the remarks that `long_run()` prints in the corner of its table."""
+    return " ".join(
+        f"The long run is the {remark}."
+        if remark.startswith(("mean", "ratio"))
+        else f"{remark[0].upper()}{remark[1:]}."
+        for remark in filter(None, corner.split("; "))
     )
 
 

@@ -79,8 +79,9 @@ class Comparison(JournalTable):
         long_run: pd.DataFrame,
     ) -> None:
         super().__init__(layout)
+        values, step = figures.to_numpy(), len(FIGURES)
         self.params, self.std_errors, self.tstats, self.pvalues = (
-            figures.xs(name, axis=1, level=1) for name in FIGURES
+            pd.DataFrame(values[:, j::step], figures.index, statistics.columns) for j in range(step)
         )
         self.statistics, self.added, self.long_run = statistics, added, long_run
 
@@ -222,12 +223,13 @@ def compare(
         for name in (*in_body, *at_foot)
     ]
     index = [str(new[name]) for name in (*in_body, *at_foot)]
+    columns = pd.MultiIndex.from_product([list(fits), FIGURES])
     return Comparison(
-        _figures(coefficients, fits),
+        _figures(coefficients, columns),
         pd.DataFrame(values, index, list(fits), dtype=object),
         layout,
-        _figures(added, fits).rename(index=new),
-        _figures(leading, fits),
+        _figures(added, columns).rename(index=new),
+        _figures(leading, columns),
     )
 
 
@@ -292,7 +294,7 @@ def _coefficient_cells(
     """Line up the fits' estimates under their new labels."""
     cells: dict[str, list[Estimate | None]] = {labels[n]: [None] * len(fits) for n in shown}
     for j, (column, fit) in enumerate(fits.items()):
-        own = fit.estimates.loc[fit.estimates.index.isin(shown), [*FIGURES, "lower", "upper"]]
+        own = fit.estimates[fit.estimates.index.isin(shown)]
         for name, (*figures, lower, upper) in zip(own.index, own.to_numpy().tolist(), strict=True):
             label = labels[name]
             if cells[label][j] is not None:
@@ -301,9 +303,8 @@ def _coefficient_cells(
     return cells
 
 
-def _figures(rows: Mapping[str, Sequence[Cell]], fits: Mapping[str, Fit]) -> pd.DataFrame:
+def _figures(rows: Mapping[str, Sequence[Cell]], columns: pd.MultiIndex) -> pd.DataFrame:
     """Return the figures of some rows at full precision, with columns by (fit, figure)."""
-    columns = pd.MultiIndex.from_product([list(fits), FIGURES])
     values = [[figures_of(cell) for cell in cells] for cells in rows.values()]
     return pd.DataFrame(np.reshape(values, (len(rows), len(columns))), [*map(str, rows)], columns)
 

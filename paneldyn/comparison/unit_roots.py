@@ -222,12 +222,11 @@ def _layout(
             outcomes = (found[name, form, test, trend] for form, test in columns)
             rows += style.rows(label, [StarredStatistic(t.stat, t.pvalue) for t in outcomes])
         blocks.append(rows)
-    key = ["Null hypothesis: a unit root in every entity.", "P-values in brackets."]
     return Layout(
         [_HEADINGS[test] for _, test in columns],
         blocks,
         (),
-        [*key, *style.key_to_stars()],
+        ["P-values in brackets.", *style.key_to_stars()],
         groups=[_FORMS[form] for form, _ in columns],
         remarks=list(_remarks(found, row_labels, tests, trends)),
     )
@@ -240,6 +239,7 @@ def _remarks(
     trends: Sequence[str],
 ) -> Iterator[str]:
     """Name the tests, and state their settings and the size of their samples."""
+    yield "The null hypothesis is a unit root in every entity."
     by_test = {test: [t for place, t in found.items() if place.test == test] for test in tests}
     yield " ".join(f"{_HEADINGS[test]}: {_full_name(own[0])}." for test, own in by_test.items())
     settings = {_HEADINGS[test]: [_settings(own, len(trends) > 1)] for test, own in by_test.items()}
@@ -267,7 +267,7 @@ def _settings(outcomes: Sequence[IntegrationTest], has_blocks: bool) -> str:
     texts = (re.sub(r"[\d.]+ lags on average, by", "lags chosen by", t.settings) for t in outcomes)
     if has_blocks:  # their headings state the deterministic terms
         texts = (text.partition(" and ")[2] for text in texts)
-    return f"With {'; or '.join(dict.fromkeys(texts))}."
+    return f"The regressions have {'; or '.join(dict.fromkeys(texts))}."
 
 
 def _range(counts: Sequence[int]) -> str:
