@@ -162,6 +162,8 @@ def figures(res, name):
         "strict_exogeneity": lambda: res.strict_exogeneity.stat,
         "response": lambda: res.response() if name == "projections" else [],
     }
+    if isinstance(res, pdyn.CointegratingResults):  # whose slopes by entity go with the data
+        del readers["entity_params"], readers["predict"]
     found = {}
     for key, read in readers.items():
         # Not every fit has every figure. The tests ask a file for all that its fit had.
