@@ -154,7 +154,8 @@ def select_lags(
 
     largest = ardl.largest_lag(max_lags)
     rows = ardl.rows(largest)
-    orders = list(product(range(1, largest + 1), repeat=2))
+    lags = range(1, largest + 1)
+    orders = list(product(lags, lags))
     eligible = [each for each in orders if has_room(_median_rows(rows), ardl.width(each))]
     regressions = ardl.select_entities(rows, eligible or orders, has_choice=len(eligible) > 1)
     used, n_rows = regressions.used, regressions.rows.sum(axis=0)[regressions.used]
@@ -198,7 +199,8 @@ class _ARDL:
     def rows(self, lags: int) -> BoolArray:
         """Mark the rows that have so many lags of every variable."""
         design = self.design
-        is_known = ~np.isnan(design.stack([*design.dependents, *design.regressors])).any(axis=1)
+        values = design.stack([*design.dependents, *design.regressors])
+        is_known: BoolArray = np.all(~np.isnan(values), axis=1)
         rows = design.complete
         for lag in range(1, lags + 1):
             rows = rows & shift(is_known, lag, False)

@@ -51,8 +51,8 @@ _LEADS_AND_LAGS = 2
 _SHARED_SHOCKS = 3.0
 _FMOLS_COVERS = (
     "FMOLS stays biased when the errors are serially correlated and the regressors endogenous. In "
-    "simulations the 95% confidence intervals of its group mean covered the slope only 14% to 85% "
-    "of the time, and more entities made that worse. Use method='dols'."
+    "simulations with independent entities, equal slopes and 40 dates, its 95% intervals covered "
+    "64% to 72% of the time with 20 entities, and 6% to 24% with 80. Use method='dols'."
 )
 _FROM_SCORES = "robust, from the entities' scores"
 _FROM_SPREAD = "from the spread of the entities' slopes"

@@ -166,7 +166,7 @@ class CointegratingResults(LongPanelResults):
         mean_of = dict(zip(self._date_means.columns, means.T[..., None], strict=True))
         fitted = np.zeros(design.panel.shape) + mean_of.get(self.model.endog_names, 0.0)
         for name, weights in self._entity_relations.reindex(design.panel.entities).items():
-            fitted += weights.to_numpy() * (design.grids[str(name)] - mean_of.get(name, 0.0))
+            fitted += weights.to_numpy() * (design.grids[str(name)] - mean_of.get(str(name), 0.0))
         return fitted
 
     def _residual_grid(self) -> FloatArray:
