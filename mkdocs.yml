@@ -30,6 +30,7 @@ nav:
       - unit-roots.md
       - mean-group.md
       - long-panels.md
+      - cointegrating-regressions.md
   - Evidence:
       - monte-carlo.md
       - replication.md
