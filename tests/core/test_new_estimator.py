@@ -56,7 +56,7 @@ def test_it_has_a_long_run_a_column_and_a_file(first_difference):
     path = pdyn.plots.response(res, "w", periods=40).axes[0].lines
     assert any(np.isclose(line.get_ydata()[-1], long_run) for line in path)
     assert_allclose(res.wald_test("w = 0").stat, res.tvalues["w"] ** 2)
-    assert "FirstDifference" in str(pdyn.compare({"New": res}))
+    assert "First-difference OLS" in str(pdyn.compare({"New": res}))
 
     file = io.BytesIO()
     res.save(file, remove_data=True)
