@@ -9,8 +9,8 @@ from paneldyn.heterogeneous.engine.estimates import is_first_order
 from paneldyn.heterogeneous.engine.regressions import FEW_ENTITIES, Regressions
 from paneldyn.panel.grid import count_spells
 
-# The pooled mean group takes halves up to so many entities, and thirds beyond.
-MOST_FOR_HALVES = 100
+# The pooled mean group takes halves up to so many entities; up to the second only if it is long.
+_POOLED_HALVES, _POOLED_HALVES_IF_LONG = 50, 100
 # Halves leave a mean group some bias, so it falls back on them only in a narrow and long panel.
 _ENTITIES_FOR_HALVES, _ROWS_FOR_HALVES = 20, 25
 _ROWS_FOR_FILTER = 30
@@ -65,6 +65,14 @@ def mean_group_correction(regressions: Regressions) -> str | None:
     if is_narrow and typical_rows(regressions) >= _ROWS_FOR_HALVES and can_split(regressions, 2):
         return "jackknife"
     return None
+
+
+def pooled_long_run_correction(regressions: Regressions) -> str:
+    """Choose halves for the pooled mean group's long run, or thirds if halves leave much bias."""
+    count = regressions.used.sum()
+    is_long = typical_rows(regressions) >= 4 * np.sqrt(count)
+    most = _POOLED_HALVES_IF_LONG if is_long else _POOLED_HALVES
+    return "jackknife" if count <= most else "thirds"
 
 
 def why_no_interval(regressions: Regressions, is_corrected: bool) -> str:

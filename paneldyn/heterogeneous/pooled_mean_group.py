@@ -186,8 +186,7 @@ class PooledMeanGroup(LongPanelModel):
             return self._fit_uncorrected(regressions, choice, small)
         if self.correction != "auto":
             return self._fit_corrected(regressions, choice)
-        is_wide = regressions.used.sum() > automatic.MOST_FOR_HALVES
-        correction = "thirds" if is_wide else "jackknife"
+        correction = automatic.pooled_long_run_correction(regressions)
         if not automatic.can_split(regressions, PARTS[correction]):
             model = self._chosen(None, automatic.why_no_interval(regressions, is_corrected=False))
             return model._fit_uncorrected(regressions, choice, small)
@@ -451,7 +450,7 @@ def pooled_mean_group(
         The variables whose long run is common, as in xtpmg's ``lr()``. By default all are, except
         those that enter only in differences.
     correction : {"auto", None}
-        "auto" jackknifes the long run, by halves up to 100 entities and by thirds beyond, and
+        "auto" jackknifes the long run, by halves, or in a wide panel by thirds, and
         takes the other coefficients from the corrected `mean_group`. Entities that are too short
         for that get no interval. None is the maximum likelihood estimator of xtpmg.
     subset : str or Series, optional

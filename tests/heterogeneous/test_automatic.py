@@ -68,6 +68,14 @@ def test_the_jackknives_combine_fits_on_subsets(function, count):
     assert_allclose(figure(fit(function, data)), expected, rtol=1e-6)
 
 
+@pytest.mark.parametrize(
+    ("shape", "correction"),
+    [((50, 21), "jackknife"), ((64, 32), "thirds"), ((64, 33), "jackknife")],
+)
+def test_the_pooled_long_run_takes_thirds_in_a_wide_and_short_panel(shape, correction):
+    assert fit(pdyn.pooled_mean_group, draw_panel(0, *shape)).model.correction == correction
+
+
 def test_the_double_filter_is_one_regression_for_each_row():
     wide = DATA.pivot(index="t", columns="id", values=["y", "x"])
     y, x = wide["y"].to_numpy(), wide["x"].to_numpy()
