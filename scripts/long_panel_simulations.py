@@ -1,11 +1,10 @@
 """Measure the coverage of the estimators for long panels, as the manual reports it.
 
     python scripts/long_panel_simulations.py [mean_group] [pooled_mean_group] [pooled_cce] [reps]
-    python scripts/long_panel_simulations.py defaults [reps]
+    python scripts/long_panel_simulations.py hausman [reps]
 
 Each cell has the coverage of the 95% interval, the share of fits that warn, and the share that
-miss without a warning, all in percent. For the defaults it has the coverage of the intervals that
-are given, the share of fits that give none, and the share that give an unbounded one.
+miss without a warning, all in percent. trust_long_panels.py measures the defaults.
 """
 
 import sys
@@ -79,6 +78,17 @@ def pooled_mean_group(rng, bootstrap=False, **design):
     yield "hausman", "long run", not pvalue < 0.05, bool(np.isnan(pvalue))
 
 
+def hausman(rng, **design):
+    """Test the default pooled mean group against the default mean group."""
+    data, functions = (
+        draw_error_correction(rng, **design)[0],
+        (pdyn.pooled_mean_group, pdyn.mean_group),
+    )
+    with silenced():
+        pvalue = pdyn.hausman(*(f("D.y ~ L.y + x + D.x", data).fit() for f in functions)).pvalue
+    yield "hausman", "long run", not pvalue < 0.05, bool(np.isnan(pvalue))
+
+
 def pooled_cce(rng, **design):
     data, truth = draw_ardl(rng, **design, factor=1.0)
     formula = "y ~ L.y + x" if design["lag"] else "y ~ x"
@@ -114,8 +124,9 @@ DESIGNS = {
         {"n": 50, "rows": 100, "lag": 0.5, "spread": 0.3},
     ],
 }
-# Where the default CS-ARDL falls back on halves.
-NARROW = [{"n": 20, "rows": 30, "lag": 0.5, "spread": 0.0}]
+DESIGNS[hausman] = [
+    {k: v for k, v in d.items() if k != "bootstrap"} for d in DESIGNS[pooled_mean_group]
+]
 
 
 def measure(study, design, reps):
@@ -127,59 +138,9 @@ def measure(study, design, reps):
     return shares.astype(str).agg(" / ".join, axis=1).unstack(fill_value="")
 
 
-def default_fits(study, rng, design):
-    """Return the default fits of one sample of a study, and the true values."""
-    if study is pooled_mean_group:
-        data, truth = draw_error_correction(rng, design["n"], design["rows"], design.get("rho", 1))
-        functions = pdyn.pooled_mean_group, pdyn.mean_group
-        return {f.__name__: f("D.y ~ L.y + x + D.x", data).fit() for f in functions}, truth
-    data, truth = draw_ardl(rng, **design, factor=float(study is pooled_cce))
-    formula = "y ~ L.y + x"
-    if study is mean_group:
-        return {"mean_group": pdyn.mean_group(formula, data).fit()}, truth
-    return {
-        "pooled_cce": pdyn.pooled_cce(formula, data).fit(),
-        "CCE mean group": pdyn.mean_group(formula, data, cce=True).fit(),
-        "CS-ARDL": pdyn.mean_group(formula, data, cce=True, cce_lags="auto").fit(),
-    }, truth
-
-
-def default_outcomes(study, rng, design):
-    """Yield each fit and figure, and whether its interval covers, is missing, or is unbounded."""
-    fits, truth = default_fits(study, rng, design)
-    if "x" in truth:  # the default long run is the ratio of the means
-        truth["long run"] = truth["x"] / (1 - truth["L.y"])
-    for variant, res in fits.items():
-        bounds = dict(zip(res.params.index, res.conf_int().to_numpy(), strict=True))
-        bounds["long run"] = res.long_run().loc["x", ["lower", "upper"]]
-        for name, value in truth.items():
-            low, high = bounds[name]
-            covers = np.nan if np.isnan(low) else float(low <= value <= high)
-            yield variant, name, covers, np.isnan(low), np.isinf(low)
-    if study is pooled_mean_group:  # the test covers if it does not reject
-        pvalue = pdyn.hausman(*fits.values()).pvalue
-        covers = np.nan if np.isnan(pvalue) else float(pvalue >= 0.05)
-        yield "hausman", "long run", covers, np.isnan(pvalue), False
-
-
-def measure_defaults(study, design, reps):
-    rng = np.random.default_rng(0)
-    with silenced():
-        records = [row for _ in range(reps) for row in default_outcomes(study, rng, design)]
-    frame = pd.DataFrame(records, columns=["variant", "figure", "covers", "none", "unbounded"])
-    shares = 100 * frame.groupby(["variant", "figure"], sort=False).mean()
-    return shares.map("{:.0f}".format).agg(" / ".join, axis=1).unstack(fill_value="")
-
-
 if __name__ == "__main__":
     studies = {study.__name__: study for study in DESIGNS}
     reps = next((int(word) for word in sys.argv[1:] if word.isdigit()), 200)
-    if "defaults" in sys.argv:
-        for name, study in studies.items():
-            dynamic = [design for design in DESIGNS[study] if design.get("lag") != 0]
-            for design in dynamic + NARROW * (study is pooled_cce):
-                print(f"\n{name} {design}\n{measure_defaults(study, design, reps)}", flush=True)
-        sys.exit()
     for name in [word for word in sys.argv[1:] if word in studies] or studies:
         for design in DESIGNS[studies[name]]:
             print(f"\n{name} {design}\n{measure(studies[name], design, reps)}", flush=True)

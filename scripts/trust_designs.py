@@ -7,6 +7,7 @@ import pandas as pd
 from scipy import special
 
 from paneldyn.montecarlo import SimulationDesign
+from paneldyn.montecarlo.designs.base import autoregress, tidy
 
 BURN_IN = 60
 
@@ -93,6 +94,66 @@ class Panel(SimulationDesign):
             return data
         has_entered = np.arange(self.T) >= rng.integers(0, self.T // 3 + 1, (self.N, 1))
         return data[has_entered.ravel() & (rng.random(len(data)) > 0.08)]
+
+
+@dataclass(frozen=True)
+class LongPanel:
+    """A panel whose entities have coefficients of their own, with so many `rows` after the lag.
+
+        y = lag_i L.y + slope_i x + effect + loading f + v
+        x = (an AR(1) with the root `persistence`, which `feedback` L.v moves) + loading f
+
+    The lags are uniform within `lag_spread` of `lag`, and a `lag` of None makes the model static.
+    The slopes have the mean 1 - `lag` and the relative standard deviation `slope_spread`. With a
+    `common_long_run` they are 1 - lag_i. So the long run of the mean coefficients is always 1.
+    Further `regressors` are drawn as x is. The common `factor` f is an AR(1) with that root and a
+    `drift`, and all loadings are N(1, 0.5^2). With `gaps`, 3% of the rows are lost.
+    """
+
+    N: int
+    rows: int
+    lag: float | None
+    lag_spread: float = 0.0
+    slope_spread: float = 0.0
+    persistence: float = 0.5
+    feedback: float = 0.0
+    regressors: int = 1
+    factor: float | None = None
+    drift: float = 0.0
+    common_long_run: bool = False
+    gaps: bool = False
+
+    @property
+    def _names(self):
+        return ["x", *(f"x{j}" for j in range(2, self.regressors + 1))]
+
+    @property
+    def formula(self):
+        return "y ~ " + " + ".join(["L.y"] * (self.lag is not None) + self._names)
+
+    @property
+    def truth(self):
+        if self.lag is None:
+            return {"slope": 1.0}
+        return {"lag": self.lag, "slope": 1 - self.lag, "long run": 1.0}
+
+    def draw(self, seed):
+        rng = np.random.default_rng(seed)
+        shape = (BURN_IN + self.rows + (self.lag is not None), self.N)
+        lags = (self.lag or 0.0) + self.lag_spread * rng.uniform(-1, 1, self.N)
+        errors = rng.normal(size=shape) * rng.uniform(0.7, 1.3, self.N)
+        factor = np.zeros((shape[0], 1))
+        if self.factor is not None:
+            factor = autoregress(self.drift + rng.normal(size=factor.shape), self.factor)
+        shocks = errors + rng.normal(size=self.N) + factor * rng.normal(1, 0.5, self.N)
+        slopes, columns = 1 - lags if self.common_long_run else self.truth["slope"], {}
+        for name in self._names:
+            own = rng.normal(size=shape) + self.feedback * np.roll(errors, 1, axis=0)
+            columns[name] = autoregress(own, self.persistence) + factor * rng.normal(1, 0.5, self.N)
+            shocks += slopes * (1 + self.slope_spread * rng.normal(size=self.N)) * columns[name]
+        columns["y"] = autoregress(shocks, lags)
+        data = tidy({name: values[BURN_IN:] for name, values in columns.items()})
+        return data[rng.random(len(data)) > 0.03] if self.gaps else data
 
 
 SHORT = {

@@ -7,7 +7,7 @@
 
 The counts are kept in trust_results.csv, beside this file, after every batch of samples. So a run
 that was stopped goes on where it was. A cell that is close to a limit gets more samples.
-The group "defaults" is that of trust_defaults.py.
+The group "defaults" is that of trust_defaults.py, and "long_panels" that of trust_long_panels.py.
 """
 
 import argparse
@@ -20,6 +20,7 @@ from types import SimpleNamespace
 
 import pandas as pd
 import trust_defaults
+import trust_long_panels
 from trust_designs import FURTHER, POLICIES, SHORT, Panel
 
 import paneldyn as pdyn
@@ -53,12 +54,6 @@ def lag_in_var(design, res):
     return against(design.params["L.y"], res.tidy().loc["y:L.y"])
 
 
-def long_run(design, res):
-    """Test the true long-run effect of x, which is what a pooled mean group is for."""
-    truth = design.params["x"] / (1 - design.params["L.y"])
-    return against(truth, res.long_run().loc["x"])
-
-
 def response(design, res):
     """Test the true response to x at the last horizon."""
     path = res.response()
@@ -86,7 +81,7 @@ def textbook(name):
 
 
 def with_formula(name, formula="y ~ L.y + x", **options):
-    """Fit one formula to all designs. None has true time effects, which mean groups refuse."""
+    """Fit one formula to all designs."""
     return lambda design, data: Estimator(name, **options)(data, formula)
 
 
@@ -111,6 +106,7 @@ class Column:
     allows_feedback: bool = True
 
 
+TEXTBOOK_WEIGHT = {"weight": "2sls"}
 GMM, ANY_LENGTH = (*SHORT, *FURTHER), (*SHORT, *LONG)
 LINEAR = {
     "dfiv": Column(usual("dfiv"), (*GMM, *LONG)),
@@ -126,10 +122,12 @@ TABLES = {
         "system_gmm(collapse=True)": Column(usual("system_gmm", collapse=True), GMM),
         # With feedback from the error, the true VAR would have two lags.
         "granger_var(collapse=False)": Column(panel_var, GMM, lag_in_var, allows_feedback=False),
-        "fivu": Column(usual("fivu"), (*GMM, *FACTORS)),
-        "fivr": Column(usual("fivr"), (*GMM, *FACTORS)),
+        "fivu": Column(usual("fivu", fit=TEXTBOOK_WEIGHT), (*GMM, *FACTORS)),
+        "fivr": Column(usual("fivr", fit=TEXTBOOK_WEIGHT), (*GMM, *FACTORS)),
         "quasi_difference_gmm": Column(
-            usual("quasi_difference_gmm"), (*GMM, *FACTORS), allows_feedback=False
+            usual("quasi_difference_gmm", fit=TEXTBOOK_WEIGHT),
+            (*GMM, *FACTORS),
+            allows_feedback=False,
         ),
     },
     "long": {
@@ -140,11 +138,6 @@ TABLES = {
             usual("within", correction="jackknife"), ANY_LENGTH
         ),
         "local_projections": Column(projections, ANY_LENGTH, response),
-        "mean_group": Column(with_formula("mean_group", correction=None), ANY_LENGTH),
-        "pooled_mean_group": Column(
-            with_formula("pooled_mean_group", correction=None), ANY_LENGTH, long_run
-        ),
-        "pooled_cce": Column(with_formula("pooled_cce", correction=None), ANY_LENGTH),
     },
     "policy": {
         f"{name}, policy": Column(
@@ -198,9 +191,9 @@ def measure(name, label, again):
         store(name, label, cell)
 
 
-def measure_defaults(label, again):
+def measure_defaults(study, label, again):
     if again or not any(": " in name and design == label for name, design in stored()):
-        for name, cell in trust_defaults.count(label).items():
+        for name, cell in study.count(label).items():
             store(name, label, cell)
 
 
@@ -250,24 +243,31 @@ def markdown(lines):
 
 
 def all_tables():
-    return [*map(markdown, trust_defaults.tables(stored())), *map(table, TABLES.values())]
+    defaults = map(markdown, trust_defaults.tables(stored()))
+    return [*defaults, *trust_long_panels.tables(stored()), *map(table, TABLES.values())]
 
 
 if __name__ == "__main__":
-    labels = DESIGNS | trust_defaults.DESIGNS
+    studies = {"defaults": trust_defaults, "long_panels": trust_long_panels}
+    labels = DESIGNS | trust_defaults.DESIGNS | trust_long_panels.DESIGNS
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
-        "what", nargs="*", help=f"'all', or some of: {['defaults', *TABLES, *COLUMNS]}"
+        "what", nargs="*", help=f"'all', or some of: {[*studies, *TABLES, *COLUMNS]}"
     )
     parser.add_argument("--designs", nargs="+", choices=labels, default=list(labels))
     parser.add_argument("--again", action="store_true", help="discard the stored counts first")
     options = parser.parse_args()
-    groups = {"all": COLUMNS, "defaults": [], **TABLES, **{name: [name] for name in COLUMNS}}
+    groups = {
+        "all": COLUMNS,
+        **dict.fromkeys(studies, ()),
+        **TABLES,
+        **{name: [name] for name in COLUMNS},
+    }
     if unknown := set(options.what) - set(groups):
         parser.error(f"{unknown} is not among {list(groups)}")
-    if {"all", "defaults"} & set(options.what):
-        for label in (label for label in trust_defaults.DESIGNS if label in options.designs):
-            measure_defaults(label, options.again)
+    for study in (study for group, study in studies.items() if {"all", group} & {*options.what}):
+        for label in (label for label in study.DESIGNS if label in options.designs):
+            measure_defaults(study, label, options.again)
     for name in (name for group in options.what for name in groups[group]):
         for label in (label for label in COLUMNS[name].designs if label in options.designs):
             measure(name, label, options.again)

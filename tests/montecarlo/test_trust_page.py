@@ -32,6 +32,18 @@ def test_fresh_samples_seldom_miss_in_silence(script, name):
 
 
 @pytest.mark.slow
+def test_the_long_panel_defaults_cover_in_a_fresh_design(script, monkeypatch):
+    study = script.trust_long_panels
+    design = study.LongPanel(45, 42, 0.55, 0.15, 0.2, 0.7, factor=0.9, drift=0.1)
+    monkeypatch.setitem(study.DESIGNS, "fresh", (design, [study.POOLED_CCE, study.CCE]))
+    cells = {key: cell for key, cell in study.count("fresh").items() if "uncorrected" not in key}
+    assert len(cells) == 6
+    for cell in cells.values():
+        assert cell["fits"] > 0.9 * cell["reps"]
+        assert cell["missed"] <= (1 - study.LEAST_COVERAGE) * cell["fits"]
+
+
+@pytest.mark.slow
 def test_the_defaults_cover_in_a_fresh_design(script, monkeypatch):
     design = script.Panel(180, 9, 0.75, effects=1.5, skewed=True, gaps=True)
     monkeypatch.setitem(script.trust_defaults.DESIGNS, "fresh", design)
