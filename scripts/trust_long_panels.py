@@ -36,6 +36,7 @@ CASES = [
     (LongPanel(100, 24, 0.85, persistence=0.95, feedback=0.3), [MEAN]),
     (LongPanel(35, 13, 0.6, 0.1, 0.3, persistence=0.8, regressors=2), [MEAN]),
     (LongPanel(80, 19, 0.75, persistence=0.9, regressors=4), [MEAN]),
+    (LongPanel(45, 16, 0.7, persistence=0.85, feedback=0.3, regressors=3), [MEAN]),
     (LongPanel(18, 32, 0.7, 0.2, 0.3, 0.9, feedback=0.3, regressors=7, gaps=True), [MEAN]),
     (LongPanel(300, 20, 0.5), [MEAN]),
     (Related(14, 30, 0.75, 0.15, persistence=1, regressors=4), [MEAN, POOLED]),

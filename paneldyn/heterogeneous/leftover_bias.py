@@ -14,6 +14,7 @@ import numpy as np
 
 from paneldyn._typing import FloatArray
 from paneldyn.core.covariance import Covariance
+from paneldyn.heterogeneous.automatic import can_split
 from paneldyn.heterogeneous.engine.estimates import (
     EntityEstimates,
     adjustment_speed,
@@ -44,7 +45,11 @@ def yardsticks(
             adjustment_speed(regressions.dynamics, each.mean_params().to_numpy())
             for each in (corrected, uncorrected)
         )
-        return [(min(_ANALYTIC_SHARE * abs(float(after - before)), 1.0), uncorrected)]
+        found = [(min(_ANALYTIC_SHARE * abs(float(after - before)), 1.0), uncorrected)]
+        # Halves do not assume strictly exogenous regressors, so they show the bias from feedback.
+        if can_split(regressions, 2):
+            found.append((1.0, estimate_entities(regressions, "jackknife")))
+        return found
     if correction == "jackknife":
         return [(_JACKKNIFE_SHARE, uncorrected)]
     if regressions.averages:

@@ -220,7 +220,8 @@ class PooledMeanGroup(LongPanelModel):
         """Return the biases that the mean group's correction may leave in the means."""
         dynamics, means = regressions.dynamics, estimates.means()
         common, long_run = self._common_variables(dynamics), estimates.long_run.mean().to_numpy()
-        plain, biases = estimate_entities(regressions, None), []
+        plain = estimate_entities(regressions, None)
+        biases: list[FloatArray] = []
         for share, other in yardsticks(regressions, self._short_run, estimates, plain):
             imposed = replace(estimates, params=_imposed(dynamics, common, other.params, long_run))
             biases.append(share * (means - imposed.means()).to_numpy())

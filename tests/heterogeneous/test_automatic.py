@@ -138,11 +138,12 @@ def test_no_interval_where_none_covers(function, shape):
 def test_short_entities_get_dbc2():
     data = draw_panel(0, 12, 10)
     res = fit(pdyn.mean_group, data)
-    stated, plain = (fit(pdyn.mean_group, data, correction=each) for each in ("dbc2", None))
+    corrections = ("dbc2", "jackknife", None)
+    stated, halves, plain = (fit(pdyn.mean_group, data, correction=each) for each in corrections)
     assert_series_equal(res.params, stated.params)
     change = stated.params - plain.params
-    bias = 3.5 * change["L.y"] * change
-    assert_allclose(res.cov_params(), stated.cov_params() + np.outer(bias, bias))
+    biases = np.array([3.5 * change["L.y"] * change, stated.params - halves.params])
+    assert_allclose(res.cov_params(), stated.cov_params() + biases.T @ biases)
     assert "strictly exogenous" in text(res)
 
 
