@@ -24,6 +24,7 @@ _FONT = "Times New Roman"
 _SIZE, _SMALLEST_SIZE, _UPRIGHT, _TURNED = 10.0, 7.0, 468.0, 648.0
 # In ems: a character of that font, a cell's two margins, and the least width that suits notes.
 _CHARACTER, _PADDING, _NARROWEST_TABLE = 0.55, 1.9, 28.0
+_NARROWEST_LABELS = 11.0  # in ems, for a column of labels that wrap
 _LONGEST_LINE = 32  # in characters; a longer label wraps
 _HEAVY, _LIGHT = 8, 4  # rules, in eighths of a point
 
@@ -34,8 +35,11 @@ def render(sheet: Sheet) -> bytes:
     if len(ems) > 1 and _SIZE * (ems[0] + max(ems[1:]) * len(ems[1:])) <= _UPRIGHT:
         ems[1:] = [max(ems[1:])] * len(ems[1:])  # equal columns, where there is room
     ems = [width * max(_NARROWEST_TABLE / sum(ems), 1) for width in ems]
-    # A wide table first gets type that is a point smaller, then a turned page, then small type.
-    line = _UPRIGHT if (_SIZE - 1) * sum(ems) <= _UPRIGHT else _TURNED
+    # A wide table gets type up to two points smaller, then wrapped labels, then a turned page.
+    for_labels = _UPRIGHT / (_SIZE - 2) - sum(ems[1:])
+    line = _UPRIGHT if for_labels >= min(ems[0], _NARROWEST_LABELS) else _TURNED
+    if line == _UPRIGHT:
+        ems[0] = min(ems[0], for_labels)
     em = min(_SIZE, line / sum(ems))
     size = max(int(2 * em) / 2, _SMALLEST_SIZE)
     document = _blank(size, is_turned=line == _TURNED, indent=(line - em * sum(ems)) / 2)
@@ -67,7 +71,7 @@ def _blank(size: float, is_turned: bool, indent: float) -> Document:
     for name, points, before, after, inset in [
         ("Caption", _SIZE + 1, 0, 6, indent),
         ("Table Text", size, 1, 1, 0),
-        ("Table Note", _SIZE - 1, 3, 0, indent),
+        ("Table Note", min(size, _SIZE - 1), 3, 0, indent),
     ]:
         font, spacing = document.styles[name].font, document.styles[name].paragraph_format
         font.name, font.size, font.color.rgb = _FONT, Pt(points), RGBColor(0, 0, 0)
