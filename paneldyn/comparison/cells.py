@@ -18,10 +18,10 @@ from paneldyn.comparison.adapters import FACTS, Fit
 from paneldyn.comparison.terms import Names, belongs_to, lags_in, listed
 from paneldyn.display.latex import as_label, joined
 from paneldyn.errors import FormulaError, listing
-from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.inference.hypothesis import HypothesisTest, pvalue_text
 
 FIGURES = ["estimate", "std_error", "stat", "pvalue"]
-_MOST_DIGITS, _PVALUE_DIGITS = 15, 3
+_MOST_DIGITS = 15
 _STAR_LEVELS = (0.1, 0.05, 0.01)
 _NAMES_PVALUES = re.compile(r"\bp[- ]?val(ue)?s?\b", re.IGNORECASE)
 # The rows at the foot that only a test has.
@@ -92,7 +92,8 @@ def _read_row(row: Any, results: object) -> Estimate:
     if "pvalue" in row:
         found = Estimate(estimate, error, stat, pvalue)
     elif "lower" in row and "upper" in row:
-        df = _interval_df(estimate - lower, upper - estimate, error, results)
+        alpha = getattr(row, "attrs", {}).get("alpha", 0.05)  # a response records its level
+        df = _interval_df(estimate - lower, upper - estimate, error, alpha, results)
         found = _tested(estimate, error, df, stat)
     else:
         found = _tested(estimate, error, _fits_df(results), stat)
@@ -106,18 +107,18 @@ def _fits_df(results: object) -> float:
     return float(df) if has_t and df else inf
 
 
-def _interval_df(below: float, above: float, error: float, results: object) -> float:
+def _interval_df(below: float, above: float, error: float, alpha: float, results: object) -> float:
     """Return the degrees of freedom of the t test that agrees with an interval; NaN if none does.
 
-    `below` and `above` are the distances from the estimate to the bounds.
+    `below` and `above` are the distances from the estimate to the bounds, at the level `alpha`.
     """
     if isinf(above) or not (error > 0 and isclose(below, above, rel_tol=1e-6)):
         return nan
     if getattr(results, "_combination_df", None) is None:
         return _fits_df(results)
-    # Each estimate has its own degrees of freedom, which only its 95% interval reveals.
-    critical = above / error
-    return float(special.stdtridf(0.975, critical)) if critical > special.ndtri(0.975) else nan
+    # Each estimate has its own degrees of freedom, which only its interval reveals.
+    critical, level = above / error, 1 - alpha / 2
+    return float(special.stdtridf(level, critical)) if critical > special.ndtri(level) else nan
 
 
 def _tested(estimate: float, error: float, df: float, stat: float = nan) -> Estimate:
@@ -154,13 +155,6 @@ def figure(value: float, digits: int) -> str:
     """Print `digits` decimals, and an exponent only for what they would round to zero."""
     fixed = f"{value:.{digits}f}"
     return f"{value:.{max(digits - 1, 1)}e}" if value and not float(fixed) else fixed
-
-
-def pvalue_text(pvalue: float, digits: int = _PVALUE_DIGITS) -> str:
-    """Print a p-value, or '<0.001' for one below that; with two decimals, '<0.01'."""
-    digits = max(digits, 2)
-    floor = 10.0 ** -min(digits, _PVALUE_DIGITS)
-    return f"<{floor:g}" if pvalue < floor else f"{pvalue:.{digits}f}"
 
 
 def checked_digits(digits: int) -> int:

@@ -8,6 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from paneldyn.inference.hypothesis import pvalue_text
+
 # maketables' keys for the facts that other libraries' fits have too, so that they share a row.
 _KEYS = {
     "Observations": "N",
@@ -47,5 +49,5 @@ class MaketablesColumn:
     def __maketables_stat__(self, key: str) -> Any:
         fact = self._facts.get(key)
         if key.endswith("p-value") and fact is not None and not isnan(fact):
-            return "<0.001" if fact < 0.001 else f"{fact:.3f}"
+            return pvalue_text(fact)
         return fact

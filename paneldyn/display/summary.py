@@ -14,7 +14,7 @@ from statsmodels.iolib import summary as statsmodels_summary
 from paneldyn.display.latex import as_label, escape_latex
 from paneldyn.display.table import WIDTH, Table, number
 from paneldyn.errors import listing
-from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.inference.hypothesis import HypothesisTest, pvalue_text
 
 _STATSMODELS_LABELS = {
     "Dep. Variable": "Dependent variable",
@@ -191,7 +191,7 @@ def coefficient_table(tidy: pd.DataFrame, alpha: float, use_t: bool, title: str 
         f"{1 - alpha / 2:g}]",
     ]
     rows = [
-        (str(name), number(b), number(se), _fixed(z), _fixed(p), *_bounds(low, high))
+        (str(name), number(b), number(se), *_test_cells(z, p), *_bounds(low, high))
         for name, (b, se, z, p, low, high) in zip(tidy.index, tidy.to_numpy(), strict=True)
     ]
     return Table(rows, header, title)
@@ -201,8 +201,8 @@ def _bounds(lower: float, upper: float) -> tuple[str, str]:
     return ("unbounded", "") if isinf(upper) else (number(lower), number(upper))
 
 
-def _fixed(value: float) -> str:
-    return "" if isnan(value) else f"{value:.3f}"
+def _test_cells(stat: float, pvalue: float) -> tuple[str, str]:
+    return "" if isnan(stat) else f"{stat:.3f}", "" if isnan(pvalue) else pvalue_text(pvalue)
 
 
 def hypotheses_table(tests: Iterable[HypothesisTest], title: str = "") -> Table:
@@ -211,7 +211,7 @@ def hypotheses_table(tests: Iterable[HypothesisTest], title: str = "") -> Table:
         (
             t.name,
             f"{t.distribution} = {t.stat:.3f}",
-            f"{t.pvalue:.3f}",
+            pvalue_text(t.pvalue),
             f"{t.null}. {t.note}".strip(". "),
         )
         if t.available

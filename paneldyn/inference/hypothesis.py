@@ -9,6 +9,13 @@ from typing import Any, Self
 from scipy import special
 
 
+def pvalue_text(pvalue: float, digits: int = 3) -> str:
+    """Print a p-value, or '<0.001' for one below that; with two decimals, '<0.01'."""
+    digits = max(digits, 2)
+    floor = 10.0 ** -min(digits, 3)
+    return f"<{floor:g}" if pvalue < floor else f"{pvalue:.{digits}f}"
+
+
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:
     """A test statistic with its null hypothesis, or the reason that there is none.
@@ -84,5 +91,5 @@ class HypothesisTest:
     def __repr__(self) -> str:
         outcome = f"not available: {self.reason}"
         if self.available:
-            outcome = f"{self.distribution} = {self.stat:.3f}, p-value {self.pvalue:.3f}"
+            outcome = f"{self.distribution} = {self.stat:.3f}, p-value {pvalue_text(self.pvalue)}"
         return "\n".join(filter(None, [f"{self.name}: {outcome}", f"H0: {self.null}", self.note]))

@@ -11,6 +11,7 @@ from paneldyn._linalg import COLLINEAR, independent_columns
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.errors import FormulaError, IdentificationError, listing, plural
 from paneldyn.inference.delta import Function, Linearised, linearise, units_of
+from paneldyn.inference.hypothesis import pvalue_text
 
 # A restriction holds if it is met to this share of its standard error.
 _MET = 1e-6
@@ -194,5 +195,6 @@ def too_many_restrictions(stat: float, count: int, clusters: int | None, is_scal
         return ""
     return (
         f"With {plural(count, 'restriction')} and {clusters:,} entities or clusters this test "
-        f"rejects too often. Hotelling's F, which allows for that, has the p-value {pvalue:.3f}."
+        "rejects too often. Hotelling's F, which allows for that, has the p-value "
+        f"{pvalue_text(float(pvalue))}."
     )
