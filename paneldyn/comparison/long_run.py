@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -31,23 +31,50 @@ class LongRun:
         For the same keys, the coefficients that hold the variable.
     remark : str
         How the long run was computed, or why there is none.
+    slopes : list of str
+        The coefficients that are long-run effects themselves, as in a static fit.
     """
 
     cells: dict[str, Cell] = field(default_factory=dict)
     columns: dict[str, list[str]] = field(default_factory=dict)
     remark: str = ""
+    slopes: list[str] = field(default_factory=list)
 
 
-def _dynamics(fit: Fit) -> Dynamics | None:
-    """Return the lag polynomials of a fit that has a lag of y."""
+def _polynomials(fit: Fit) -> Dynamics | None:
+    """Return the lag polynomials of a fit, if they describe the path of y."""
     if not isinstance(fit.results, PanelResults):
         return None
     try:
         dynamics = fit.results._dynamics
     except NotApplicableError:  # local projections have no model of the dynamics
         return None
-    has_level = dynamics.feedback.sum(axis=0).any()
-    return dynamics if has_level and not dynamics.is_cumulative else None
+    return None if dynamics.is_cumulative else dynamics
+
+
+def _dynamics(fit: Fit) -> Dynamics | None:
+    """Return the lag polynomials of a fit that has a lag of y."""
+    dynamics = _polynomials(fit)
+    return dynamics if dynamics and dynamics.feedback.sum(axis=0).any() else None
+
+
+def _static_slopes(fit: Fit) -> dict[str, str]:
+    """Name, by variable, the coefficients of a static fit in levels that are its long run."""
+    if isinstance(fit.results, CointegratingResults):
+        return {name: name for name in fit.estimates.index}
+    dynamics = _polynomials(fit)
+    if dynamics is None or dynamics.is_dynamic:
+        return {}
+    left = dynamics.dependent.present
+    if left is None or left.diff or dynamics.own.sum() != 1:  # a change has no level to settle at
+        return {}
+    # The long run of x is the sum over its lags, and so a coefficient only if that sum has one.
+    slopes = {
+        variable.name: dynamics.names[weights.argmax()]
+        for variable, weights in zip(dynamics.lasting, dynamics.sums, strict=True)
+        if np.count_nonzero(weights) == 1 and weights.sum() == 1
+    }
+    return {name: slope for name, slope in slopes.items() if slope in fit.estimates.index}
 
 
 def corrects_errors(fit: Fit) -> bool:
@@ -62,9 +89,12 @@ def corrects_errors(fit: Fit) -> bool:
 def read_long_run(fit: Fit) -> LongRun:
     """Take the fit's own `long_run()`, and phi in D.y = phi (L.y - theta'x) + short-run terms."""
     results = fit.results
-    if isinstance(results, CointegratingResults):  # its slopes are the long run
-        slopes = fit.estimates.iterrows()
-        return LongRun({str(name): read_cell(row, results) for name, row in slopes})
+    if slopes := _static_slopes(fit):
+        return LongRun(
+            {name: read_cell(fit.estimates.loc[slope], results) for name, slope in slopes.items()},
+            {name: [slope] for name, slope in slopes.items()},
+            slopes=list(slopes.values()),
+        )
     if (dynamics := _dynamics(fit)) is None:
         return LongRun()
     try:
@@ -96,16 +126,14 @@ def _as_sentence(corner: str) -> str:
     )
 
 
-def short_run_cells(
-    coefficients: Mapping[str, Sequence[Cell]], fits: Mapping[str, Fit]
-) -> dict[str, list[Cell]]:
-    """Leave out the slopes of cointegrating regressions, which the long-run rows show."""
-    is_long_run = [isinstance(fit.results, CointegratingResults) for fit in fits.values()]
-    rows = {
-        name: [None if moved else cell for cell, moved in zip(cells, is_long_run, strict=True)]
-        for name, cells in coefficients.items()
+def without_long_run_slopes(
+    fits: Mapping[str, Fit], long_runs: Mapping[str, LongRun]
+) -> dict[str, Fit]:
+    """Leave out the coefficients that the long-run rows show."""
+    return {
+        column: replace(fit, estimates=fit.estimates.drop(long_runs[column].slopes))
+        for column, fit in fits.items()
     }
-    return {name: cells for name, cells in rows.items() if any(cells)}
 
 
 def long_run_rows(

@@ -38,7 +38,7 @@ from paneldyn.comparison.long_run import (
     corrects_errors,
     long_run_rows,
     read_long_run,
-    short_run_cells,
+    without_long_run_slopes,
 )
 from paneldyn.comparison.terms import Names, coefficient_names, in_one_spelling, listed, select
 from paneldyn.display.latex import joined
@@ -195,15 +195,16 @@ def compare(
             own = style if name in added else replace(style, digits=_FACT_DIGITS)
             yield from own.rows(new[name], others[name], name)
 
-    coefficients = _coefficient_cells(fits, shown, {name: labels.of_row(name) for name in names})
+    row_labels = {name: labels.of_row(name) for name in names}
+    coefficients = short_run = _coefficient_cells(fits, shown, row_labels)
     in_print = _labels_through_variables(fits, labels)
     leading = {
         _long_run_label(name, labels): cells
         for name, cells in long_run_rows(long_runs, shown, kept, hidden).items()
     }
-    short_run = (
-        short_run_cells(coefficients, fits) if leading and LONG_RUN not in hidden else coefficients
-    )
+    if leading and LONG_RUN not in hidden:
+        rest = _coefficient_cells(without_long_run_slopes(fits, long_runs), shown, row_labels)
+        short_run = {label: cells for label, cells in rest.items() if any(cells)}
     layout = Layout(
         [labels.of_term(fit.label) if fit.equation else fit.label for fit in fits.values()],
         [

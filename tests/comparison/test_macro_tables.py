@@ -280,3 +280,46 @@ def test_every_table_saves_its_cells(fits, tmp_path):
         for suffix in ("tex", "html", "csv"):
             table.save(path := tmp_path / f"table.{suffix}", caption="Growth")
             assert cell in path.read_text("utf-8")
+
+
+def test_a_static_slope_stands_in_the_row_of_the_long_run():
+    static = quietly(pdyn.mean_group("y ~ x", LONG).fit)
+    others = {"Changes": "D.y ~ x", "Two lags": "y ~ x + L.x"}
+    columns = {name: pdyn.within(formula, LONG).fit() for name, formula in others.items()}
+    columns |= {"Static": static, "DFE": pdyn.within(ECM, LONG).fit()}
+    table = pdyn.compare(columns, stars=False, rename={"x": "Saving"})
+    cells, slope = table.to_frame(), f"{static.params['x']:.4f}"
+    assert cells.loc["Long run: Saving"].tolist()[:3] == ["", "", slope]
+    assert [bool(cell) for cell in cells.loc["Saving"]] == [True, True, False, True]
+    assert table.params.loc["Saving", "Static"] == static.params["x"]
+    assert (
+        pdyn.compare(columns, stars=False, drop="Long run").to_frame().loc["x", "Static"] == slope
+    )
+
+
+def test_tiny_pvalues_print_as_a_bound_in_tests_and_summaries():
+    res = pdyn.within("n ~ L.n + w + TimeEffects", FIRMS).fit()
+    assert res.pvalues["L.n"] < 0.001 and res.wald.pvalue < 0.001
+    assert res.summary().tables[1].data[1][4] == "<0.001"
+    assert "p-value <0.001" in repr(res.wald)
+    assert " 0.000 " not in res.summary().as_text()
+
+
+def test_descriptives_with_long_labels_stay_on_an_upright_page(tmp_path):
+    import docx
+
+    label = "Logarithm of the number of employees, in thousands"
+    pdyn.describe("n + w", FIRMS, rename={"n": label}).save(tmp_path / "t.docx")
+    document = docx.Document(tmp_path / "t.docx")
+    page = document.sections[0]
+    line = page.page_width - page.left_margin - page.right_margin
+    assert page.page_width < page.page_height
+    assert sum(column.width for column in document.tables[0].columns) <= 1.001 * line
+
+
+@pytest.mark.parametrize("alpha", [0.01, 0.32])
+def test_the_stars_of_a_response_do_not_depend_on_its_level(fits, alpha):
+    res = fits["Levels"]
+    path = res.response("x", periods=1, alpha=alpha)
+    found = pdyn.compare(res, rows={"Row": [path.loc[0]], "Path": [path]}).added["(1)", "pvalue"]
+    assert found[["Row", "Path: 0"]].tolist() == pytest.approx([res.pvalues["x"]] * 2, rel=1e-6)
