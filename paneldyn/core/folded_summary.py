@@ -15,6 +15,7 @@ from paneldyn.errors import plural
 from paneldyn.formula.names import split_name
 from paneldyn.formula.spec import group_effects_name
 from paneldyn.inference.estimates import Estimates
+from paneldyn.inference.hypothesis import pvalue_text
 
 _EFFECTS = "TimeEffects"
 
@@ -75,7 +76,8 @@ class FoldedSummary(Summary):
         line = plural(len(effects), "coefficient")
         test = self._estimates.joint_test(effects, _EFFECTS, "they are zero")
         if test.available:
-            line += f"; all zero: {test.distribution} = {test.stat:.3f}, p-value {test.pvalue:.3f}"
+            line += f"; all zero: {test.distribution} = {test.stat:.3f}"
+            line += f", p-value {pvalue_text(test.pvalue)}"
         return " ".join(filter(None, [f"{line}.", test.note, "summary(effects=True) lists them."]))
 
 

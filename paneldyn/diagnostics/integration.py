@@ -20,7 +20,7 @@ from paneldyn.heterogeneous.engine import dependence
 from paneldyn.heterogeneous.engine.date_means import DateMeans
 from paneldyn.heterogeneous.engine.least_squares import fit_entities
 from paneldyn.heterogeneous.engine.regressions import Dropped
-from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.inference.hypothesis import HypothesisTest, pvalue_text
 from paneldyn.panel import Sample
 from paneldyn.panel.grid import shift
 
@@ -286,7 +286,8 @@ class IntegrationTest(HypothesisTest):
 
     def __repr__(self) -> str:
         lines = [
-            f"{self.name}: {self.distribution} = {self.stat:.4g}, p-value {self.pvalue:.3f}",
+            f"{self.name}: {self.distribution} = {self.stat:.4g}, "
+            f"p-value {pvalue_text(self.pvalue)}",
             f"H0: {self.null}",
             f"H1: {self.alternative}",
             fill(
@@ -295,7 +296,7 @@ class IntegrationTest(HypothesisTest):
         ]
         if len(self.statistics) > 1:
             table = self.statistics.drop(columns="simulated", errors="ignore")
-            formats = {"value": "{:.4g}".format, "pvalue": "{:.3f}".format}
+            formats = {"value": "{:.4g}".format, "pvalue": pvalue_text}
             lines.append(table.to_string(formatters=formats, float_format="{:.3f}".format))
         notes = [self.note, *self.sample.notes, *(f"Warning: {text}" for text in self.warnings)]
         return "\n".join([*lines, *(fill(text, WIDTH) for text in notes if text)])

@@ -80,7 +80,7 @@ def pesaran_cd(
     >>> firms = pdyn.datasets.employment()
     >>> res = pdyn.within("n ~ w + k", firms, entity="firm", time="year").fit()
     >>> pdyn.pesaran_cd(res)
-    Pesaran CD: z = 22.941, p-value 0.000
+    Pesaran CD: z = 22.941, p-value <0.001
     H0: no cross-section dependence
     Mean correlation 0.091 over 9,730 pairs
     """
@@ -140,7 +140,7 @@ def pesaran_yamagata(
     >>> import paneldyn as pdyn
     >>> firms = pdyn.datasets.employment()
     >>> pdyn.pesaran_yamagata("n ~ w + k", firms, entity="firm", time="year")
-    Pesaran-Yamagata: z = 16.266, p-value 0.000
+    Pesaran-Yamagata: z = 16.266, p-value <0.001
     H0: all entities have the same slopes
     """
     keys: dict[str, Any] = {"entity": entity, "time": time, "subset": subset, "freq": freq}

@@ -121,7 +121,7 @@ def unit_root(
     >>> import paneldyn as pdyn
     >>> data = pdyn.montecarlo.HeterogeneousSlopes(N=20, T=30).draw(seed=1)
     >>> pdyn.unit_root("y", data)
-    Im-Pesaran-Shin: W = ..., p-value 0.000
+    Im-Pesaran-Shin: W = ..., p-value <0.001
     H0: y has a unit root in every entity
     H1: y is stationary in some entities
     20 entities and 580 rows, with an intercept and 1 lag

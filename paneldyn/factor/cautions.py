@@ -13,6 +13,7 @@ from paneldyn.factor.candidates import Candidates
 from paneldyn.factor.engine.estimator import Estimator
 from paneldyn.factor.engine.specification_tests import random_gaps_test
 from paneldyn.factor.sample import FactorSample
+from paneldyn.inference.hypothesis import pvalue_text
 
 # A factor that fits only noise gains 1 to 2.5 for each of its parameters.
 _WEAK_FACTOR = 3.0
@@ -89,7 +90,9 @@ def disagreement_warnings(
     test, verdict = restricted.hansen, "FIVR has no J test here to tell which."
     if test.available:
         cause = "the second" if test.pvalue < 0.01 else "the first"
-        verdict = f"FIVR's J test has a p-value of {test.pvalue:.3f}, which points to {cause}."
+        verdict = (
+            f"FIVR's J test has a p-value of {pvalue_text(test.pvalue)}, which points to {cause}."
+        )
     yield (
         f"FIVU and FIVR disagree by {gaps.max():.1f} standard errors: FIVR gives "
         f"{_first_step(candidates, restricted)}. Either FIVU's "

@@ -25,7 +25,7 @@ from paneldyn.factor.engine.factors import entity_loadings, known_factors
 from paneldyn.factor.engine.specification_tests import constant_factor_test
 from paneldyn.factor.model import FactorModel
 from paneldyn.factor.sample import count_known
-from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.inference.hypothesis import HypothesisTest, pvalue_text
 from paneldyn.panel import Sample
 
 _SHOWN_MINIMA = 5
@@ -336,7 +336,7 @@ class FactorResults(PanelResults):
         tables = [frame_table(self.instruments, "Instruments", "lllr")]
         if self.factor_selection is not None:
             table = self.factor_selection.reset_index()
-            table["pvalue"] = table["pvalue"].map("{:.3f}".format)
+            table["pvalue"] = table["pvalue"].map(pvalue_text)
             tables.append(frame_table(table, "Number of factors"))
         if len(self.minima) > 1:
             tables.append(frame_table(self.minima.head(_SHOWN_MINIMA), "Minima of the first step"))

@@ -18,7 +18,7 @@ from paneldyn.core.results import Results
 from paneldyn.display.summary import coefficient_table, frame_table, hypotheses_table
 from paneldyn.display.table import Table, number
 from paneldyn.errors import FormulaError, NotApplicableError, PanelWarning, listing, silenced
-from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.inference.hypothesis import HypothesisTest, pvalue_text
 from paneldyn.panel import Sample
 from paneldyn.var.engine.system import by_lag
 from paneldyn.var.labels import stacked_names, variable_names
@@ -248,7 +248,7 @@ class VARResults(Responses, Results):
         sizes = list(dict.fromkeys(name for test in tests.values() for name in _sizes(test)))
         rows = []
         for pair, test in tests.items():
-            figures = (test.distribution, f"{test.stat:.3f}", f"{test.pvalue:.3f}")
+            figures = (test.distribution, f"{test.stat:.3f}", pvalue_text(test.pvalue))
             rows.append((*pair, *figures, *map(number, _sizes(test).values())))
         header = ["cause", "effect", "test", "stat", "pvalue", *sizes]
         title = "Granger tests (H0: the cause does not help predict the effect)"

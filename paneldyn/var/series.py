@@ -290,7 +290,7 @@ class SeriesVARResults(VARResults):
     >>> macro = macrodata.load_pandas().data.rename_axis("t")
     >>> res = pdyn.granger_var("D.np.log(realgdp) + unemp ~ 1", macro, lags=4).fit()
     >>> res.granger(cause="D.np.log(realgdp)", effect="unemp")
-    Granger: F(4, 189) = 5.806, p-value 0.000
+    Granger: F(4, 189) = 5.806, p-value <0.001
     H0: D.np.log(realgdp) does not help predict unemp
     The gain in R-squared is 0.0030.
     """
