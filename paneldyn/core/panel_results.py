@@ -170,6 +170,7 @@ class PanelResults(Results["pd.Series[float]"]):
         """
         found = multipliers(self._equation, regressor, periods, permanent, alpha)
         path = found.path.drop(columns=["stat", "pvalue"])
+        path.attrs["alpha"] = alpha  # `compare` reads the stars from the interval
         return path.rename_axis(columns=UNSTABLE) if found.limit is None else path
 
     def margins(

@@ -101,6 +101,7 @@ class LocalProjectionResults(PanelResults):
             )
         count = 1 + (last if periods is None else within_limit("periods", periods, last, 0))
         path = self.tidy(alpha).set_axis(self.by_horizon.index)
+        path.attrs["alpha"] = alpha  # `compare` reads the stars from the interval
         return path.drop(columns=["stat", "pvalue"]).iloc[:count]
 
     def plot(self, *, alpha: float = 0.05, figsize: tuple[float, float] | None = None) -> Any:
