@@ -5,6 +5,7 @@ python benchmarks/factor_models.py
 
 from functools import partial
 
+import numpy as np
 import statsmodels.formula.api as smf
 from common import best_times
 
@@ -45,7 +46,26 @@ def report(n_entities, repeat):
         print(f"  {name:<34}{one:8.3f}{one / ols:8.1f}{auto / ols:12.1f}")
 
 
+def against_published(n_entities, repeat):
+    """Time the default fit, and that with its summary, in units of the fit with weight="2sls"."""
+    frame = montecarlo.DynamicFactors(N=n_entities, T=10).draw(seed=0)
+    frame["z"] = np.random.default_rng(0).normal(size=len(frame))
+    print(f"N = {n_entities:,}, T = 10, three slopes: seconds for 2SLS, fit / 2SLS, with summary")
+    for estimator in (pdyn.fivr, pdyn.fivu):
+        model = partial(estimator, f"{DYNAMIC} + z", frame)
+        published, default, whole = best_times(
+            lambda model=model: model().fit(weight="2sls"),
+            lambda model=model: model().fit(),
+            lambda model=model: model().fit().summary().as_text(),
+            repeat=repeat,
+        )
+        ratios = f"{default / published:8.1f}{whole / published:8.1f}"
+        print(f"  {estimator.__name__:<34}{published:8.3f}{ratios}")
+
+
 if __name__ == "__main__":
+    against_published(500, repeat=5)
+    against_published(100_000, repeat=2)
     report(200, repeat=9)
     report(10_000, repeat=3)
     report(100_000, repeat=2)

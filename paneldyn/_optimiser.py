@@ -61,12 +61,12 @@ class Minimum:
     converged: bool = True
 
 
-def search(objective: Objective, starts: FloatArray) -> list[Minimum]:
-    """Return the distinct minima, the lowest first and to full precision."""
+def search(objective: Objective, starts: FloatArray, rounding: float = _ROUNDING) -> list[Minimum]:
+    """Return the distinct minima, the lowest first and as precise as the objective's `rounding`."""
     minima = explore(objective, starts)
     if len(minima) > 1:  # a start that stalled on a plateau may yet join the others
-        minima = _advance(objective, minima, 1e-9, 60)
-    best = polish(objective, minima[0].params)
+        minima = _advance(objective, minima, 1000 * rounding, 60)
+    best = polish(objective, minima[0].params, rounding)
     best = Minimum(best.params, best.value, minima[0].starts, best.converged)
     return distinct_minima([best, *minima[1:]], objective.n_coefficients)
 
@@ -76,13 +76,13 @@ def explore(objective: Objective, starts: FloatArray) -> list[Minimum]:
     return _advance(objective, [Minimum(start, np.inf) for start in starts], 1e-6, 60)
 
 
-def polish(objective: Objective, start: FloatArray) -> Minimum:
+def polish(objective: Objective, start: FloatArray, rounding: float = _ROUNDING) -> Minimum:
     """Find the minimum near `start` to full precision."""
-    points, done = descend(objective, start[None], _ROUNDING, 150, 1e-10)
+    points, done = descend(objective, start[None], rounding, 150, 100 * rounding)
     if not done[0]:
         # With a weak factor the other parameters can drift for ever, so judge the coefficients.
         before = points.params[0, : objective.n_coefficients].copy()
-        points, done = descend(objective, points.params, _ROUNDING, 150, 1e-10)
+        points, done = descend(objective, points.params, rounding, 150, 100 * rounding)
         done |= np.abs(points.params[0, : len(before)] - before).max() < _SETTLED
     return Minimum(points.params[0], float(points.value[0]), 1, bool(done[0]))
 
@@ -148,11 +148,16 @@ def solve_each(matrices: FloatArray, targets: FloatArray) -> FloatArray:
         return np.concatenate([solve_each(*pair) for pair in pairs])
 
 
+def batches(objective: Objective, count: int) -> list[slice]:
+    """Split so many points into batches whose Jacobians fit in memory together."""
+    size = max(_BATCH_ENTRIES // objective.entries, 1)
+    return [slice(first, first + size) for first in range(0, count, size)]
+
+
 def _advance(objective: Objective, minima: list[Minimum], gain: float, steps: int) -> list[Minimum]:
     reached = []
-    size = max(_BATCH_ENTRIES // objective.entries, 1)
-    for first in range(0, len(minima), size):
-        batch = minima[first : first + size]
+    for part in batches(objective, len(minima)):
+        batch = minima[part]
         points, done = descend(objective, np.array([m.params for m in batch]), gain, steps)
         reached += [
             Minimum(params, float(value), old.starts, bool(rested))

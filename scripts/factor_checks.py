@@ -1,32 +1,20 @@
-"""Measure the factor models' warnings and tests, and print those tables of docs/factor-models.md.
+"""Measure the factor models' warnings and tests, and print those figures of docs/factor-models.md.
 
-python scripts/factor_checks.py [warnings] [gaps] [normalisation] [constant] [additions]
+python scripts/factor_checks.py [gaps] [constant] [additions]
 """
 
 import sys
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 import paneldyn as pdyn
+from paneldyn.factor.candidates import FactorSettings
 from paneldyn.inference.resampling import repeat
 from paneldyn.montecarlo import DynamicFactors
 from paneldyn.montecarlo.designs.base import autoregress, tidy
 
-FAR = 0.15
-HARD = DynamicFactors(N=400, alpha=0.8, rho=0.95, f_lambda=0.2)
-# Each design with the drift of its loadings and its replications.
-WARNING_DESIGNS = {
-    "hard": (HARD, 0.0, 600),
-    "hard, N = 150": (replace(HARD, N=150), 0.0, 300),
-    "N = 400": (DynamicFactors(N=400), 0.0, 200),
-    "N = 100": (DynamicFactors(N=100), 0.0, 200),
-    "two factors": (DynamicFactors(N=400, n_factors=2), 0.0, 100),
-    "slow drift": (DynamicFactors(N=400), 0.1, 100),
-    "fast drift": (DynamicFactors(N=400), 0.5, 100),
-}
 N_DATES = 7
 
 
@@ -37,42 +25,6 @@ def simulate(task, reps, seed):
     return pd.DataFrame(draws.values.values())
 
 
-def both_fits(design, drift, rng):
-    data, found = design._draw_with_factors(rng, drift)[0], {}
-    for name in ("fivu", "fivr"):
-        res = getattr(pdyn, name)(design.formula, data, factors=design.n_factors).fit()
-        apart = [text for text in res.warnings if "disagree" in text]
-        of_bias = [text for text in res.warnings if "finite-sample bias" in text]
-        errors = (res.params - design.params).abs()
-        found |= {
-            f"{name} far": errors.max() > FAR,
-            f"{name} covers": errors["L.y"] < 1.96 * res.bse["L.y"],
-            f"{name} others": len(res.warnings) > len(apart) + len(of_bias),
-            f"{name} apart": bool(apart),
-            f"{name} blames FIVR": any("the second" in text for text in apart),
-            f"{name} warns of J": any("The J test rejects" in text for text in res.warnings),
-        }
-    return found
-
-
-def warnings():
-    for seed, (label, (design, drift, reps)) in enumerate(WARNING_DESIGNS.items(), 7100):
-        found = simulate(partial(both_fits, design, drift), reps, seed)
-        far, others, apart = (found[f"fivu {name}"] for name in ("far", "others", "apart"))
-        cells = [
-            len(found),
-            far.sum(),
-            (far & ~others).sum(),
-            (far & ~others & ~apart).sum(),
-            (~far & ~others & apart).sum(),
-            f"{found['fivu blames FIVR'].sum()} of {apart.sum()}",
-            f"{found['fivr far'].sum()} ({(found['fivr far'] & ~found['fivr others']).sum()})",
-        ]
-        shares = found[["fivu covers", "fivr covers", "fivr warns of J"]].mean()
-        cells += [f"{share:.0%}" for share in shares]
-        print(f"| {label} | {' | '.join(map(str, cells))} |", flush=True)
-
-
 def with_exits(n_entities, by_loadings, rng):
     """Any half of the entities leave after a date from 5 to 9, or those whose y moves most."""
     design = DynamicFactors(N=n_entities)
@@ -80,7 +32,7 @@ def with_exits(n_entities, by_loadings, rng):
     entities, dates = (data.index.get_level_values(level) for level in (0, 1))
     score = data["y"].groupby(level=0).var() if by_loadings else rng.random(n_entities)
     last = np.where(score > np.median(score), rng.integers(5, 10, n_entities), design.T)
-    res = pdyn.fivr(design.formula, data[dates <= last[entities]]).fit()
+    res = pdyn.fivr(design.formula, data[dates <= last[entities]]).fit(weight="2sls")
     return {
         "warns": any("unbalanced" in text for text in res.warnings),
         "covers": abs(res.params["L.y"] - design.alpha) < 1.96 * res.bse["L.y"],
@@ -91,24 +43,6 @@ def gaps():
     for seed, (by_loadings, reps) in enumerate([(False, 200), (True, 50)]):
         found = simulate(partial(with_exits, 400, by_loadings), reps, seed)
         print("selective" if by_loadings else "random", found.mean().round(3).to_dict(), flush=True)
-
-
-def general_form(design, rng):
-    res = pdyn.quasi_difference_gmm(design.formula, design.draw(rng)).fit()
-    misses = abs(res.params["L.y"] - design.alpha) > 1.96 * res.bse["L.y"]
-    others = [text for text in res.warnings if not text.startswith("FIVU")]
-    return {
-        "misses": misses,
-        "warns": bool(res.warnings),
-        "silent": misses and not res.warnings,
-        "silent but for FIVU": misses and not others,
-    }
-
-
-def normalisation():
-    for seed, design in enumerate([DynamicFactors(N=150), DynamicFactors(N=1000, T=6)]):
-        found = simulate(partial(general_form, design), 200, seed)
-        print(design.N, design.T, found.mean().round(3).to_dict(), flush=True)
 
 
 def panel(rng, n_entities, factors, lag=0.0, trait=0.0):
@@ -128,15 +62,17 @@ def constant_test(name, n_entities, n_factors, spread, rng):
     is_static = name == "quasi_difference_gmm"
     data = panel(rng, n_entities, factors, lag=0.0 if is_static else 0.5)
     model = getattr(pdyn, name)("y ~ x" if is_static else "y ~ L.y + x", data, factors=n_factors)
-    return {"rejects": model.fit().test_constant_factor().pvalue < 0.05}
+    # The score test is the same after every fit, so it needs none.
+    test = model._candidates(FactorSettings(1)).constant_factor_test(n_factors)
+    return {"rejects": test.pvalue < 0.05}
 
 
 def constant():
-    cases = [("quasi_difference_gmm", n, p, 500) for n, p in [(100, 1), (500, 1), (500, 2)]]
-    for seed, (*case, reps) in enumerate([*cases, ("fivr", 500, 1, 300), ("fivu", 500, 1, 300)]):
+    cases = [("quasi_difference_gmm", n, p, 300) for n, p in [(100, 1), (500, 1), (500, 2)]]
+    for seed, (*case, reps) in enumerate([*cases, ("fivu", 500, 1, 300)]):
         shares = [
             simulate(partial(constant_test, *case, spread), reps // (3 if spread else 1), seed)
-            for spread in (0.0, 0.1, 0.3)
+            for spread in (0.0, 0.3)
         ]
         cells = [*case[1:], *(f"{found['rejects'].mean():.3f}" for found in shares)]
         print(f"| `{case[0]}` | {' | '.join(map(str, cells))} |", flush=True)
@@ -163,6 +99,6 @@ def additions():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (warnings, gaps, normalisation, constant, additions)}
+    parts = {part.__name__: part for part in (gaps, constant, additions)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -26,15 +26,15 @@ DESIGNS = {
 
 def replication(design, n_factors, name, rng):
     estimator = partial(getattr(pdyn, name), design.formula, design.draw(rng))
-    model = estimator(factors=n_factors)
-    res, near_truth = model.fit(), model.fit(start=design.params)
+    model, options = estimator(factors=n_factors), {"weight": "2sls"}
+    res, near_truth = model.fit(**options), model.fit(start=design.params, **options)
     errors = res.params - design.params
     return {
         "error": errors.to_numpy(),
         "rejects": (errors.abs() > 1.96 * res.bse).to_numpy(),
         "j_rejects": res.hansen.pvalue < 0.05,
         "wrong_minimum": (res.params - near_truth.params).abs().max() > 0.01,
-        "right_count": estimator(factors="auto").fit().n_factors == n_factors,
+        "right_count": estimator(factors="auto").fit(**options).n_factors == n_factors,
     }
 
 

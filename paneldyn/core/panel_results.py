@@ -115,7 +115,8 @@ class PanelResults(Results["pd.Series[float]"]):
         interval : {"fieller", "delta"}
             Where the statistic, the p-value and the interval come from. Fieller's, the default,
             stay valid when A(1) is near zero; the bounds are infinite if the data do not bound
-            the effect. The standard error is always the delta method's.
+            the effect. The standard error is always the delta method's. After a factor model's
+            default fit, "fieller" adds that fit's robust test.
 
         Returns
         -------

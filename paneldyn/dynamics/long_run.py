@@ -36,11 +36,16 @@ def long_run_table(
     one_of("interval", interval, ("fieller", "delta"))
     params = estimates._vector.to_numpy()
     table: pd.DataFrame
+
+    def long_runs(b: FloatArray) -> FloatArray:
+        return effects @ b / (own - feedback @ b)
+
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = estimates._estimate_function(lambda b: effects @ b / (own - feedback @ b))
+        ratios = estimates._estimate_function(long_runs)
         if interval == "fieller":
             denominators = Linearised(own - feedback @ params, -feedback, ratios.covariance)
             table = fieller_table(estimates, ratios, denominators, labels, alpha)
+            table = estimates._robustly(table, long_runs, alpha)
         else:
             df = estimates._df_of(ratios.jacobian)
             table = estimates._inference(ratios.value, ratios.errors, labels, alpha, df)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import takewhile
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -16,11 +17,20 @@ from paneldyn.design import Design
 from paneldyn.errors import IdentificationError, listing, plural
 from paneldyn.factor.engine.estimator import Estimator, Steps
 from paneldyn.factor.engine.factors import normalised
-from paneldyn.factor.engine.observations import Moments
-from paneldyn.factor.engine.specification_tests import SEQUENTIAL, Selection, select
+from paneldyn.factor.engine.gmm import NonlinearGMM
+from paneldyn.factor.engine.observations import Moments, has_room_for
+from paneldyn.factor.engine.specification_tests import (
+    SEQUENTIAL,
+    Selection,
+    constant_factor_score_test,
+    select,
+    unavailable,
+)
+from paneldyn.factor.engine.updated import UpdatedCriterion, UpdatedGMM
 from paneldyn.factor.instruments import Depth
 from paneldyn.factor.sample import FactorSample
 from paneldyn.factor.traits import TraitCoefficients
+from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.storage.record import saved
 
 _KNOWN = {
@@ -32,12 +42,24 @@ _KNOWN = {
 @saved
 @dataclass(frozen=True, eq=False)
 class FactorSettings:
-    """The checked options of one fit."""
+    """The checked options of one fit.
+
+    Attributes
+    ----------
+    weight : {"2sls", "identity", "normal"}
+        The first step's weight, or the normal-theory weight that is updated continuously.
+    is_published : bool
+        Whether the user stated the steps or the weight, and so gets the papers' Wald tests.
+    inverts_test : bool
+        Whether p-values and intervals come from the robust test.
+    """
 
     steps: Steps
     covariance: CovarianceChoice = CovarianceChoice()  # noqa: RUF009
     weight: str = "2sls"
     start: pd.Series | None = None
+    is_published: bool = True
+    inverts_test: bool = False
 
 
 def start_error(names: list[str]) -> ValueError:
@@ -77,6 +99,7 @@ class Candidates:
         if start is not None and set(self.sample.names) - set(start.index):
             raise start_error(self.sample.names)
         self._built: dict[tuple, Estimator] = {}
+        self._criteria: dict[int, UpdatedCriterion | str] = {}
 
     def get(self, n_factors: int, instruments_of: int | None = None) -> Estimator:
         """Return the estimator of `n_factors`, with the depth that suits `instruments_of`."""
@@ -85,13 +108,62 @@ class Candidates:
         valid = sample.valid(depths)
         valid[:, self._n_instrumented(n_factors) :] = False
         if (key := (n_factors, valid.tobytes())) not in self._built:
-            moments = Moments(self.data, valid, self.settings.weight == "2sls")
+            moments = Moments(self.data, valid, self.settings.weight != "identity")
             scaled = None
             if start is not None:
                 in_levels = start[sample.names].to_numpy() + self._shift
                 scaled = np.linalg.solve(self.to_formula, in_levels)
             self._built[key] = self.make_estimator(moments, n_factors, sample.n_known, scaled)
         return self._built[key]
+
+    def criterion(self, n_factors: int) -> UpdatedCriterion | str:
+        """Return the continuously updated criterion, or the reason that there is none."""
+        if n_factors not in self._criteria:
+            published = cast(NonlinearGMM, self.identified(n_factors))
+            try:
+                self._criteria[n_factors] = UpdatedCriterion(published)
+            except IdentificationError as error:
+                self._criteria[n_factors] = str(error)
+        return self._criteria[n_factors]
+
+    def fitted(self, n_factors: int) -> Estimator:
+        """Return the estimator that gives the estimate: the updated one, if asked and possible."""
+        published = self.identified(n_factors)
+        if self.settings.weight != "normal" or published.fits_exactly:
+            return published
+        if isinstance(criterion := self.criterion(n_factors), str):
+            return published
+        # With no lag of y among the instruments FIVR is FIVU, and has FIVU's estimate.
+        is_same = type(criterion.structure) is type(criterion.published.structure)
+        return UpdatedGMM(criterion) if is_same and criterion.minima[0].converged else published
+
+    def level_moments(self, n_factors: int) -> Moments:
+        """Return FIVU's moments on the instruments for `n_factors`."""
+        return Moments(self.data, self.sample.valid(self.sample.depths(self.depth, n_factors)))
+
+    def constant_factor_test(self, n_factors: int) -> HypothesisTest:
+        """Return the score test that one of `n_factors` factors is constant."""
+        moments = self.level_moments(n_factors)
+        if not has_room_for(moments, n_factors):
+            return unavailable("the moments in levels are too many for this machine's memory")
+        return constant_factor_score_test(moments, n_factors, self.sample.n_known)
+
+    def factors_to_test(self, n_factors: int, was_chosen: bool) -> int:
+        """Return the factors that the robust test allows for: one, if a rule chose no effect.
+
+        A lag of y near 1 mimics a persistent factor so well that J often passes a model without it.
+        """
+        if n_factors or self.sample.n_known or not (was_chosen and self.settings.inverts_test):
+            return n_factors
+        return int(self.get(0).moments.is_dynamic and self.most_factors(1) == 1)
+
+    def standardised(self, form: FloatArray) -> FloatArray:
+        """Rewrite a linear form in the sample's `names`, constant first, for the engine."""
+        return np.r_[form[0] - form[1:] @ self._shift, form[1:] @ self.to_formula]
+
+    def in_formula(self, coefficients: FloatArray) -> FloatArray:
+        """Turn one or more rows of the engine's coefficients into those of the formula."""
+        return coefficients @ self.to_formula.T - self._shift
 
     def _n_instrumented(self, n_factors: int) -> int:
         """Count the equations that give moments: quasi-differencing loses one for each factor."""
@@ -106,12 +178,12 @@ class Candidates:
             return self.get(n_factors)
         equations, n_known = plural(self.data.n_equations, "equation"), self.sample.n_known
         instead = self._with_fewer_known(n_factors)
-        if (most := self._most_factors(n_factors - 1)) < 0:
+        if (most := self.most_factors(n_factors - 1)) < 0:
             if instead:
                 raise IdentificationError(
                     f"With {equations} and these instruments, the model is under-identified by "
                     f"{_KNOWN[n_known]} alone, even without factors to estimate. {instead} Or use "
-                    "more dates or instruments (depth=)."
+                    f"{self.sample.more_instruments}."
                 )
             instruments = listing(item.column for item in self.sample.instruments) or "none"
             raise IdentificationError(
@@ -119,16 +191,16 @@ class Candidates:
                 f"({instruments}) do not determine the "
                 f"coefficients of {listing(self.sample.names, 10)}. With a bar, every regressor "
                 "but the lags of the dependent variable needs a role: exog(x), pred(x) or "
-                "endog(x). If each has one, use a larger depth= or more dates."
+                f"endog(x). If each has one, use {self.sample.more_instruments}."
             )
         beside = f" beside {_KNOWN[n_known]}" if n_known else ""
         raise IdentificationError(
             f"factors={n_factors} is too many: with {equations} and these instruments, "
             f"at most {plural(most, 'factor')} {'is' if most == 1 else 'are'} possible{beside}. "
-            f"Use fewer, or more dates or instruments (depth=). {instead}".rstrip()
+            f"Use fewer, or {self.sample.more_instruments}. {instead}".rstrip()
         )
 
-    def _most_factors(self, limit: int) -> int:
+    def most_factors(self, limit: int) -> int:
         """Return the most factors up to `limit` that are identified, or -1 if no number is."""
         possible = self._possible(limit)
         return len(list(takewhile(lambda n: self.get(n).is_identified, possible))) - 1
@@ -140,7 +212,7 @@ class Candidates:
         design = self.design
         spec = replace(design.spec, entity_effects=n_known == 2, entity_trends=False)
         simpler = replace(self, design=replace(design, spec=spec))
-        if (most := simpler._most_factors(n_factors)) < 0:
+        if (most := simpler.most_factors(n_factors)) < 0:
             return ""
         change = "With EntityEffects in their place" if n_known == 2 else "Without them"
         return f"{change}, factors={most} is possible."
@@ -167,7 +239,7 @@ class Candidates:
         """Return the estimates in the units of the data."""
         estimator.require_convergence(self.settings.steps)
         params = estimator.solution(self.settings.steps).params[: estimator.k]
-        found = dict(zip(self.sample.names, self.to_formula @ params - self._shift, strict=True))
+        found = dict(zip(self.sample.names, self.in_formula(params), strict=True))
         found |= self.traits(estimator).params
         return pd.Series({n: found[n] for n in self.design.regressors if n in found})
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._typing import FloatArray
-from paneldyn.errors import BiasWarning, IdentificationError, listing
+from paneldyn.errors import BiasWarning, IdentificationError, Note, listing
 from paneldyn.factor.candidates import Candidates
 from paneldyn.factor.engine.estimator import Estimator
 from paneldyn.factor.engine.specification_tests import random_gaps_test
@@ -23,6 +23,7 @@ _MOST_ERRORS_APART = 3.0
 _MOST_ERRORS_FROM_FIVU = 2.0
 # The levels at which a test of the model's assumptions becomes a warning.
 _GAPS_LEVEL, _HANSEN_LEVEL = 0.01, 0.001
+_DEFAULT = "With no steps= or weight=, fit() gives intervals that do."
 
 
 def search_column(minima: pd.DataFrame, name: str) -> pd.Series:
@@ -31,20 +32,19 @@ def search_column(minima: pd.DataFrame, name: str) -> pd.Series:
     return found if isinstance(found, pd.Series) else found.iloc[:, -1]
 
 
-def estimate_warnings(
+def wald_warnings(
     sample: FactorSample, estimator: Estimator, minima: pd.DataFrame
 ) -> Iterator[str | BiasWarning]:
-    """Yield the warnings about the sample, rival minima and identification."""
-    yield from _sample_warnings(sample, estimator)
+    """Yield the warnings about rival minima, identification and bias, which spoil Wald's tests."""
     if estimator.fits_exactly:
         return
-    yield from _gap_warnings(estimator)
     if (is_rival := search_column(minima, "rival").to_numpy()).any():
         values = zip(sample.names, minima.iloc[is_rival.argmax()], strict=False)
+        cure = _DEFAULT if estimator.has_robust_test else "Compare with fewer factors."
         yield (
             "A rival minimum fits about as well, at "
             f"{listing(f'{name} = {value:.3g}' for name, value in values)}. The standard errors "
-            "do not allow for it: see res.minima, and compare with fewer factors or with fivr."
+            f"do not allow for it: see res.minima. {cure}"
         )
     # The usual threshold of 10 with no spare moments, falling to twice the noise with many.
     if estimator.strength < 2 + 8 / (estimator.df + 1):
@@ -70,7 +70,8 @@ def _bias_warnings(sample: FactorSample, estimator: Estimator) -> Iterator[BiasW
         yield BiasWarning(
             f"The finite-sample bias of {listing(np.compress(is_biased, sample.names), 4)} may be "
             f"large: the {estimator.n_moments:,} moments are too many or too weak for this sample, "
-            "so the usual intervals can miss far more often than they say. Try a smaller depth=."
+            "so the usual intervals can miss far more often than they say. Try "
+            f"{sample.fewer_instruments}."
         )
 
 
@@ -114,7 +115,8 @@ def normalisation_warnings(
         yield (
             f"FIVU, which makes the same assumptions, is {gap:.1f} standard errors away, at "
             f"{_first_step(candidates, unrestricted)}. Quasi-differencing divides by the factors "
-            "of the last dates, and is biased if those are small. Compare with fivu and fivr."
+            "of the last dates, and is biased if those are small. With no steps= or weight=, "
+            "fit() does not divide by them."
         )
 
 
@@ -175,7 +177,8 @@ def _gap_warnings(estimator: Estimator) -> Iterator[str]:
         )
 
 
-def _sample_warnings(sample: FactorSample, estimator: Estimator) -> Iterator[str]:
+def sample_warnings(sample: FactorSample, estimator: Estimator, is_robust: bool) -> Iterator[str]:
+    """Yield the warnings about the sample. If the intervals are robust, they bear many moments."""
     data = sample.data
     if sample.dropped:
         yield f"Dropped {listing(sample.dropped, 20)}: collinear with the other regressors."
@@ -190,8 +193,12 @@ def _sample_warnings(sample: FactorSample, estimator: Estimator) -> Iterator[str
     units = f"{data.n_clusters:,} {'entities' if data.clusters is None else 'clusters'}"
     if data.n_clusters <= estimator.k + 1:
         yield f"There are only {units}, so robust errors are unreliable."
-    if estimator.is_crowded:
+    if estimator.is_crowded and is_robust:
+        yield Note(f"With {estimator.n_moments:,} moments for {units}, J rejects too rarely.")
+    elif estimator.is_crowded:
         yield (
             f"There are {estimator.n_moments:,} moments for {units}. That biases the estimates, "
-            "and the J test rejects too rarely. Use a smaller depth= or fewer instruments."
+            f"and the J test rejects too rarely. Use {sample.fewer_instruments}."
         )
+    if not estimator.fits_exactly:
+        yield from _gap_warnings(estimator)

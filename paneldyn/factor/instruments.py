@@ -52,6 +52,11 @@ def dated_instruments(
     return list(dict.fromkeys(i for item in terms for i in _translate(design, item, in_levels)))
 
 
+def takes_depth(instruments: Sequence[DatedInstrument]) -> bool:
+    """Say whether the option `depth` would change any instrument."""
+    return any(item.first is not None and not item.depth for item in instruments)
+
+
 def objections_to(design: Design, instruments: Sequence[DatedInstrument]) -> list[Objection]:
     """List what the formula says against a factor model's instruments."""
     dated = [(f"{item.kind}({item.column})", item.column, item.first) for item in instruments]

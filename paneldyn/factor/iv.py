@@ -30,9 +30,15 @@ class FactorIV(FactorModel):
     default_max_factors = 3
     in_levels = True
     structure: ClassVar[type[Structure]]
+    default_weight: ClassVar[str]
 
     def _estimator(
-        self, moments: Moments, n_factors: int, n_known: int, start: FloatArray | None
+        self,
+        in_levels: bool,
+        moments: Moments,
+        n_factors: int,
+        n_known: int,
+        start: FloatArray | None,
     ) -> Estimator:
         require_room_for(moments, n_factors + n_known)
         # With no effects there is nothing to restrict, and the unrestricted form is linear.
@@ -41,11 +47,11 @@ class FactorIV(FactorModel):
 
     def fit(
         self,
-        steps: Literal[1, 2] = 1,
+        steps: Literal[1, 2] | None = None,
         *,
         cov_type: CovType = "robust",
         clusters: Any = None,
-        weight: Literal["2sls", "identity"] = "2sls",
+        weight: Literal["2sls", "identity"] | None = None,
         start: Start = None,
         reps: int | None = None,
         seed: Seed = None,
@@ -53,9 +59,14 @@ class FactorIV(FactorModel):
     ) -> FactorResults:
         """Estimate the model.
 
+        By default FIVR has a normal-theory weight that is updated continuously, and FIVU the 2SLS
+        weight. The p-values and intervals of both then come from a test that allows for weak
+        identification. Stating `steps` or `weight` gives Robertson and Sarafidis' estimator, with
+        Wald's intervals.
+
         Parameters
         ----------
-        steps : {1, 2}
+        steps : {1, 2}, optional
             A second step gains little in samples of a few hundred. J always comes from it.
         cov_type : {"robust", "clustered", "bootstrap", "unadjusted"}
             "robust" clusters by entity, with Windmeijer's correction after two steps.
@@ -63,7 +74,7 @@ class FactorIV(FactorModel):
             and holds the number of factors fixed.
         clusters : str or Series
             For "clustered" or "bootstrap": a column that nests entities.
-        weight : {"2sls", "identity"}
+        weight : {"2sls", "identity"}, optional
             The first step's weight. The identity is the paper's, and makes the estimates depend
             on the units of the variables.
         start : array_like or mapping, optional
@@ -78,12 +89,20 @@ class FactorIV(FactorModel):
         FactorResults
         """
         choice = choose_covariance(self, cov_type, clusters, reps, seed, n_jobs)
-        if one_of("steps", steps, (1, 2)) == 1 and cov_type == "unadjusted":
+        is_published = steps is not None or weight is not None
+        chosen = one_of("steps", 1 if steps is None else steps, (1, 2))
+        if chosen == 1 and cov_type == "unadjusted":
             raise ValueError("One step has no classical covariance here: use steps=2 or 'robust'.")
-        one_of("weight", weight, ("2sls", "identity"))
-        return fit_factor_model(
-            self, FactorSettings(steps, choice, weight, self._read_start(start))
+        first = one_of("weight", "2sls" if weight is None else weight, ("2sls", "identity"))
+        settings = FactorSettings(
+            chosen,
+            choice,
+            first if is_published else self.default_weight,
+            self._read_start(start),
+            is_published,
+            inverts_test=not is_published,
         )
+        return fit_factor_model(self, settings)
 
 
 class FIVU(FactorIV):
@@ -106,9 +125,12 @@ class FIVU(FactorIV):
 
     title = "Factor IV, unrestricted (FIVU)"
     structure = Unrestricted
+    default_weight = "2sls"
 
     def _own_warnings(self, candidates: Candidates, fitted: Estimator) -> Iterator[str]:
-        """Check the estimate against FIVR's, which seldom has the same spurious minimum."""
+        """Check Wald's intervals against FIVR, which seldom has the same spurious minimum."""
+        if candidates.settings.inverts_test:
+            return
         if fitted.n_factors and fitted.moments.is_dynamic and not fitted.fits_exactly:
             counts = fitted.n_factors, fitted.n_known
             restricted = NonlinearGMM(Restricted, fitted.moments, *counts, fitted.start)
@@ -136,6 +158,8 @@ class FIVR(FactorIV):
 
     title = "Factor IV, restricted (FIVR)"
     structure = Restricted
+    default_weight = "normal"
+    advice_if_unbounded = ""
 
     def _advice_on_rejection(self) -> str:
         return (
@@ -173,8 +197,8 @@ def fivu(
     """Create the unrestricted factor IV estimator, for short panels with common shocks.
 
     It estimates the factors, and each instrument's covariances with the loadings, beside the
-    coefficients. With a lag of the dependent variable `fivr` is safer. So the fit also runs
-    that, and warns if the two are over three standard errors apart.
+    coefficients. With a lag of the dependent variable `fivr` is far more precise, and the
+    intervals here are often wide or unbounded.
 
     Parameters
     ----------

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, ClassVar, TypeAlias, Unpack
 
 import numpy as np
@@ -19,13 +20,12 @@ from paneldyn.errors import IdentificationError, listing
 from paneldyn.factor.candidates import Candidates, FactorSettings, start_error
 from paneldyn.factor.cautions import sees_factors
 from paneldyn.factor.engine.estimator import Estimator
-from paneldyn.factor.engine.observations import Moments
-from paneldyn.factor.engine.specification_tests import CRITERIA
-from paneldyn.factor.instruments import Depth, dated_instruments, objections_to
+from paneldyn.factor.engine.observations import Moments, has_room_for
+from paneldyn.factor.engine.specification_tests import CRITERIA, Selection
+from paneldyn.factor.instruments import Depth, dated_instruments, objections_to, takes_depth
 from paneldyn.factor.sample import FactorSample, count_known
 from paneldyn.formula import InstrumentTerm
 from paneldyn.formula.names import find_name
-from paneldyn.gmm.engine.limits import fits_in_memory
 
 # Starting values of the coefficients, in order or by name.
 Start: TypeAlias = Sequence[float] | FloatArray | Mapping[str, float] | pd.Series | None
@@ -58,6 +58,9 @@ class FactorModel(PanelModel):
     automatic_rule: ClassVar[str]
     default_max_factors: ClassVar[int]
     in_levels: ClassVar[bool]
+    advice_if_unbounded: ClassVar[str] = (
+        "fivr may, since it also assumes that the loadings are uncorrelated with the errors."
+    )
 
     def __init__(
         self,
@@ -90,7 +93,7 @@ class FactorModel(PanelModel):
             refuse(objections_to(self.design, self.terms))
         is_named = depth is None or (isinstance(depth, str) and depth == "all")
         self.depth = depth if is_named else whole_number("depth", depth)
-        if depth is not None and all(i.first is None or i.depth for i in self.terms):
+        if depth is not None and not takes_depth(self.terms):
             raise ValueError(
                 f"depth={depth!r} would change nothing: every instrument is strictly exogenous or "
                 "has its own depth. Change those, or write roles such as pred(x) and endog(x)."
@@ -100,7 +103,12 @@ class FactorModel(PanelModel):
         return instrument_terms(self.design, automatic=automatic)
 
     def _estimator(
-        self, moments: Moments, n_factors: int, n_known: int, start: FloatArray | None
+        self,
+        in_levels: bool,
+        moments: Moments,
+        n_factors: int,
+        n_known: int,
+        start: FloatArray | None,
     ) -> Estimator:
         """Return the estimator of `n_factors` factors, before any search."""
         raise NotImplementedError
@@ -137,9 +145,17 @@ class FactorModel(PanelModel):
         )
 
     def _candidates(self, settings: FactorSettings) -> Candidates:
-        return Candidates(
-            self.design, settings, self._sample, self._estimator, self.depth, self.in_levels
-        )
+        in_levels = self.in_levels or settings.inverts_test
+        estimator = partial(self._estimator, in_levels)
+        return Candidates(self.design, settings, self._sample, estimator, self.depth, in_levels)
+
+    def _choose_factors(self, candidates: Candidates) -> tuple[int, Selection | None]:
+        """Return the number of factors, and the selection if a rule chose it."""
+        if not isinstance(self.factors, str):
+            return self.factors, None
+        rule = self.automatic_rule if self.factors == "auto" else self.factors
+        selection = candidates.select(rule, self.max_factors, self.default_max_factors)
+        return selection.n_factors, selection
 
     def _read_start(self, start: Start) -> pd.Series | None:
         if start is None:
@@ -166,14 +182,14 @@ class FactorModel(PanelModel):
         """Mark the rows of the grid that a fit with `n_factors` factors uses."""
         self.design_with_data()
         candidates = self._candidates(settings)
-        moments = candidates.get(n_factors).moments if self.in_levels else None
+        moments = candidates.get(n_factors).moments if candidates.in_levels else None
         return candidates.sample.account(moments)[1]
 
     def entity_influence(self, settings: FactorSettings, n_factors: int) -> FloatArray:
         """Return each entity's influence on the estimates, as entities by coefficients."""
         self.design_with_data()
         candidates = self._candidates(settings)
-        values = candidates.data.by_entity(candidates.influence(candidates.get(n_factors)))
+        values = candidates.data.by_entity(candidates.influence(candidates.fitted(n_factors)))
         influence = np.zeros((self.design.n_entities, len(values)))
         influence[candidates.sample.entities] = values.T
         return influence
@@ -185,18 +201,12 @@ class FactorModel(PanelModel):
         return {"Other effects": ", ".join(effects) or "none, and no intercept"}
 
 
-def has_room_for(moments: Moments, n_factors: int) -> bool:
-    """Say whether the Jacobian and the covariance of the moments fit in memory."""
-    size = (len(moments.data.cells) + moments.data.n_equations) * (n_factors + 1)
-    return fits_in_memory(len(moments) * (len(moments) + size))
-
-
 def require_room_for(moments: Moments, n_factors: int) -> None:
     """Raise if the moments are too many for the memory."""
     if not has_room_for(moments, n_factors):
         raise IdentificationError(
             f"The model has {len(moments):,} moments, too many for this machine's memory. It is "
-            "meant for short panels: use fewer dates, a smaller depth=, or pred() for exog()."
+            "meant for short panels: use fewer dates or instruments."
         )
 
 

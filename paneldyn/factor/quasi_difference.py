@@ -17,10 +17,10 @@ from paneldyn.factor.cautions import normalisation_warnings, sees_factors
 from paneldyn.factor.engine.concentrated import ConcentratedGMM
 from paneldyn.factor.engine.estimator import Estimator, Steps
 from paneldyn.factor.engine.gmm import NonlinearGMM
-from paneldyn.factor.engine.observations import Moments
+from paneldyn.factor.engine.observations import Moments, has_room_for
 from paneldyn.factor.engine.structures import QuasiDifferences, Unrestricted
 from paneldyn.factor.instruments import Depth
-from paneldyn.factor.model import FactorModel, FactorOptions, Start, has_room_for, require_room_for
+from paneldyn.factor.model import FactorModel, FactorOptions, Start, require_room_for
 from paneldyn.factor.results import FactorResults, fit_factor_model
 from paneldyn.factor.sample import FactorSample
 from paneldyn.formula import InstrumentTerm
@@ -80,19 +80,26 @@ class QuasiDifferenceGMM(FactorModel):
         return sample
 
     def _estimator(
-        self, moments: Moments, n_factors: int, n_known: int, start: FloatArray | None
+        self,
+        in_levels: bool,
+        moments: Moments,
+        n_factors: int,
+        n_known: int,
+        start: FloatArray | None,
     ) -> Estimator:
         if self.method == "concentrated":
             return ConcentratedGMM(moments, n_factors, n_known, start)
         require_room_for(moments, n_factors + n_known)
-        return NonlinearGMM(QuasiDifferences, moments, n_factors, n_known, start)
+        return NonlinearGMM(
+            Unrestricted if in_levels else QuasiDifferences, moments, n_factors, n_known, start
+        )
 
     def _unrestricted(self, candidates: Candidates, fitted: Estimator) -> Estimator | None:
         """Return FIVU, with its search starting at this estimate, if there is anything to check."""
-        if not fitted.n_factors or fitted.fits_exactly:
+        if candidates.in_levels or not fitted.n_factors or fitted.fits_exactly:
             return None
-        sample, counts = candidates.sample, (fitted.n_factors, fitted.n_known)
-        moments = Moments(sample.data, sample.valid(sample.depths(self.depth, counts[0])), True)
+        counts = fitted.n_factors, fitted.n_known
+        moments = candidates.level_moments(fitted.n_factors)
         if not has_room_for(moments, sum(counts)):
             return None
         start = fitted.solution(1).params[: fitted.k]
@@ -106,7 +113,7 @@ class QuasiDifferenceGMM(FactorModel):
 
     def _sees_factors(self, candidates: Candidates, fitted: Estimator) -> bool:
         """Judge by FIVU if the form is general, since its moments vary with the factors."""
-        if self.method == "concentrated" or fitted.moments.is_dynamic:
+        if self.method == "concentrated" or candidates.in_levels or fitted.moments.is_dynamic:
             return sees_factors(fitted)
         unrestricted = self._unrestricted(candidates, fitted)
         return unrestricted is None or sees_factors(unrestricted)
@@ -117,6 +124,7 @@ class QuasiDifferenceGMM(FactorModel):
         *,
         cov_type: CovType = "robust",
         clusters: Any = None,
+        weight: Literal["2sls"] | None = None,
         start: Start = None,
         reps: int | None = None,
         seed: Seed = None,
@@ -124,18 +132,23 @@ class QuasiDifferenceGMM(FactorModel):
     ) -> FactorResults:
         """Estimate the model.
 
+        By default the general form is fitted as FIVU on the same instruments, with a normal-theory
+        weight that is updated continuously, and with intervals that allow for weak identification.
+        Stating `steps` or `weight` gives Ahn, Lee and Schmidt's own form.
+
         Parameters
         ----------
         steps : {1, 2, "iterate"}
             The concentrated form weights the dates equally in its first step, and then by the
-            residuals' covariance; by default it iterates. The general form takes 1 (the default)
-            or 2.
+            residuals' covariance; by default it iterates. The general form takes 1 or 2.
         cov_type : {"robust", "unadjusted", "clustered", "bootstrap"}
             "robust" clusters by entity. "unadjusted" is the paper's: for homoskedastic entities
             in the concentrated form, and two steps without Windmeijer's correction in the general
             one. "bootstrap" resamples entities, and holds the number of factors fixed.
         clusters : str or Series
             For "clustered" or "bootstrap": a column that nests entities.
+        weight : {"2sls"}, optional
+            The paper's weight for the instruments.
         start : array_like or mapping, optional
             Search from these coefficients alone, not from the grid.
         reps, seed, n_jobs : int
@@ -147,10 +160,21 @@ class QuasiDifferenceGMM(FactorModel):
         """
         choice = choose_covariance(self, cov_type, clusters, reps, seed, n_jobs)
         allowed: tuple[Steps, ...] = (1, 2) if self.method == "general" else ("iterate", 1, 2)
+        is_published = steps is not None or weight is not None
+        one_of("weight", "2sls" if weight is None else weight, ("2sls",))
         steps = one_of("steps", allowed[0] if steps is None else steps, allowed)
         if self.method == "general" and steps == 1 and cov_type == "unadjusted":
             raise ValueError("One step has no classical covariance here: use steps=2 or 'robust'.")
-        return fit_factor_model(self, FactorSettings(steps, choice, start=self._read_start(start)))
+        as_fivu = self.method == "general" and not is_published
+        settings = FactorSettings(
+            steps,
+            choice,
+            "normal" if as_fivu else "2sls",
+            self._read_start(start),
+            is_published,
+            inverts_test=as_fivu,
+        )
+        return fit_factor_model(self, settings)
 
     def describe(self) -> dict[str, object]:
         """Return the form and the effects, for the summary."""
@@ -194,8 +218,7 @@ def quasi_difference_gmm(
     method : {"concentrated", "general"}, optional
         The concentrated form solves for the factors as eigenvectors, allows any serial
         correlation, and is the default if all instruments are strictly exogenous. The general
-        form also takes ``pred()`` and ``endog()``, and its J test allows heteroskedasticity, but
-        it needs factors that are far from zero at the last dates.
+        form also takes ``pred()`` and ``endog()``, and its J test allows heteroskedasticity.
     factors : int or str
         The number of factors, not counting the known ones; one of Ahn, Lee and Schmidt's criteria
         "aic", "bic1", "bic2", "j1" and "j2"; or "auto", which is "bic2".

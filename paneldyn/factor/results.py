@@ -13,7 +13,6 @@ import pandas as pd
 from paneldyn._options import flag
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.covariance import Covariance
-from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import frame_table
 from paneldyn.display.table import Table
 from paneldyn.errors import IdentificationError, PanelWarning, plural, warn
@@ -23,13 +22,17 @@ from paneldyn.factor.engine import specification_tests
 from paneldyn.factor.engine.estimator import Estimator
 from paneldyn.factor.engine.factors import entity_loadings, known_factors
 from paneldyn.factor.engine.specification_tests import constant_factor_test
+from paneldyn.factor.engine.updated import UpdatedGMM
+from paneldyn.factor.figures import FormulaTest
 from paneldyn.factor.model import FactorModel
+from paneldyn.factor.robust_results import RobustResults
 from paneldyn.factor.sample import count_known
 from paneldyn.inference.hypothesis import HypothesisTest, pvalue_text
 from paneldyn.panel import Sample
 
 _SHOWN_MINIMA = 5
 _EXACT = "the model fits exactly"
+_PUBLISHED = "fit(weight='2sls') gives the usual errors, which can be far too small"
 _UNSEEN = (
     "The factors, loadings, effects, efficiencies and the test for a constant factor are "
     "unreliable: one factor fewer fits the moments nearly as well. A factor is seen only through "
@@ -41,27 +44,28 @@ _UNSEEN = (
 def fit_factor_model(model: FactorModel, settings: FactorSettings) -> FactorResults:
     """Choose the number of factors if a rule was given, and estimate the model."""
     candidates = model._candidates(settings)
-    selection = None
-    if isinstance(model.factors, str):
-        rule = model.automatic_rule if model.factors == "auto" else model.factors
-        selection = candidates.select(rule, model.max_factors, model.default_max_factors)
-    n_factors = int(model.factors) if selection is None else selection.n_factors
-    sample, estimator = candidates.sample, candidates.identified(n_factors)
+    n_factors, selection = model._choose_factors(candidates)
+    sample, estimator = candidates.sample, candidates.fitted(n_factors)
     params = candidates.coefficients(estimator)
     covariance = _covariance(model, candidates, estimator, params)
-    if estimator.fits_exactly:
-        covariance = replace(covariance, withheld=dict.fromkeys(params.index, _EXACT))
+    n_tested = candidates.factors_to_test(n_factors, selection is not None)
+    if reason := _why_no_intervals(candidates, estimator, n_tested):
+        covariance = replace(covariance, withheld=dict.fromkeys(params.index, reason))
     unidentified = candidates.traits(estimator).unidentified
-    account, _ = sample.account(estimator.moments if model.in_levels else None, unidentified)
+    account, _ = sample.account(estimator.moments if candidates.in_levels else None, unidentified)
     minima = candidates.minima(estimator)
     warnings = [
         *(selection.warnings if selection else ()),
         *model._instrument_warnings(),
-        *cautions.estimate_warnings(sample, estimator, minima),
+        *cautions.sample_warnings(sample, estimator, settings.inverts_test),
+        *(() if settings.inverts_test else cautions.wald_warnings(sample, estimator, minima)),
         *cautions.rejection_warnings(estimator, model._advice_on_rejection()),
         *cautions.trait_warnings(unidentified),
         *model._own_warnings(candidates, estimator),
     ]
+    rule_in_words = "given" if selection is None else selection.description
+    if n_tested > n_factors:
+        rule_in_words += "; the intervals allow for one"
     statistics = FactorStatistics(
         n_factors,
         candidates.factors(estimator),
@@ -70,11 +74,32 @@ def fit_factor_model(model: FactorModel, settings: FactorSettings) -> FactorResu
         minima,
         estimator.has_converged,
         None if selection is None else selection.table,
-        "given" if selection is None else selection.description,
-        constant_factor_test(estimator, settings.steps),
+        rule_in_words,
+        constant_factor_test(estimator, settings.steps) if settings.is_published else None,
         model._sees_factors(candidates, estimator),
+        tuple(name for name in params.index if name not in sample.names),
+        n_tested,
     )
-    return FactorResults(model, params, covariance, account, warnings, statistics, settings)
+    settings = _as_fitted(settings, estimator)
+    results = FactorResults(model, params, covariance, account, warnings, statistics, settings)
+    if results._inverts_test:
+        results._formula_test = FormulaTest(candidates, n_tested, params)
+    return results
+
+
+def _as_fitted(settings: FactorSettings, estimator: Estimator) -> FactorSettings:
+    """Name the 2SLS weight in the settings, if it had to stand in for the updated one."""
+    is_replaced = settings.weight == "normal" and not isinstance(estimator, UpdatedGMM)
+    return replace(settings, weight="2sls") if is_replaced else settings
+
+
+def _why_no_intervals(candidates: Candidates, estimator: Estimator, n_tested: int) -> str:
+    if estimator.fits_exactly:
+        return _EXACT
+    if not candidates.settings.inverts_test:
+        return ""
+    criterion = candidates.criterion(n_tested)
+    return f"{criterion}. {_PUBLISHED}" if isinstance(criterion, str) else ""
 
 
 def _covariance(
@@ -93,7 +118,7 @@ def _covariance(
         model._with(design=replace(model.design, complete=candidates.sample.used)),
         params,
         influence=partial(candidates.influence, estimator),
-        refit=partial(_refit, candidates.settings, estimator.n_factors),
+        refit=partial(_refit, _as_fitted(candidates.settings, estimator), estimator.n_factors),
         classical=partial(candidates.classical_covariance, estimator),
         n_clusters=estimator.data.n_clusters,
         remark="with Windmeijer's correction" if corrected else "",
@@ -105,7 +130,7 @@ def _refit(
 ) -> pd.Series:
     covariance = replace(settings.covariance, clusters=clusters)
     candidates = model._candidates(replace(settings, covariance=covariance))
-    return candidates.coefficients(candidates.identified(n_factors))
+    return candidates.coefficients(candidates.fitted(n_factors))
 
 
 class FactorStatistics(NamedTuple):
@@ -119,14 +144,18 @@ class FactorStatistics(NamedTuple):
     converged: bool
     selection: pd.DataFrame | None
     rule: str
-    constant_factor: HypothesisTest
+    constant_factor: HypothesisTest | None
     factors_seen: bool
+    of_traits: tuple[str, ...]
+    n_tested: int
 
 
-class FactorResults(PanelResults):
+class FactorResults(RobustResults):
     """Results of `fivu`, `fivr` and `quasi_difference_gmm`.
 
-    `resid` is in levels, and includes the factors and the time and entity effects.
+    By default the p-values and intervals come from a test that allows for weak identification,
+    and are computed when first asked for. `resid` is in levels, and includes the factors and the
+    time and entity effects.
 
     Attributes
     ----------
@@ -153,7 +182,7 @@ class FactorResults(PanelResults):
     instruments : DataFrame
         Each `term`, its `equation`, its `lags` and its count of moments, in `columns`.
     minima : DataFrame
-        The distinct minima of the first step, the lowest first: the coefficients, the
+        The distinct minima of the first or only step, the lowest first: the coefficients, the
         `objective`, its `excess` over the lowest on the scale of a chi-squared, the number of
         `starts` that ended there, whether the search `converged`, and whether it is a `rival`:
         one that fits about as well, and lies over two standard errors from the estimate.
@@ -170,12 +199,9 @@ class FactorResults(PanelResults):
     """
 
     model: FactorModel
+    _n_tested = 0
     _factors_seen = True  # in results saved before this was checked
-    _constant_factor = HypothesisTest.unavailable(
-        specification_tests.NAME,
-        specification_tests.NULL,
-        "an earlier release saved these results. Fit the model again",
-    )
+    _stored = (*RobustResults._stored, "_constant_factor")
 
     def __init__(
         self,
@@ -194,8 +220,31 @@ class FactorResults(PanelResults):
         self.minima, self.converged = statistics.minima, statistics.converged
         self.instruments = statistics.instruments
         self.n_instruments = int(self.instruments["columns"].sum())
-        self._constant_factor = statistics.constant_factor
+        if statistics.constant_factor is not None:
+            self._constant_factor = statistics.constant_factor
+        self._inverts_test = settings.inverts_test and not covariance.withheld
+        self._untested, self._n_tested = statistics.of_traits, statistics.n_tested
         self._factors_seen = statistics.factors_seen
+
+    @cached_property
+    def _formula_test(self) -> FormulaTest:
+        self.model.design_with_data()
+        return FormulaTest(self.model._candidates(self.settings), self._n_tested, self.params)
+
+    @property
+    def _if_unbounded(self) -> str:
+        return self.model.advice_if_unbounded if self._dynamics.is_dynamic else ""
+
+    @cached_property
+    def _constant_factor(self) -> HypothesisTest:
+        """The score test. A fit with stated options has set Wald's in its place."""
+        if self.settings.is_published:
+            reason = "an earlier release saved these results. Fit the model again"
+            return specification_tests.unavailable(reason)
+        if _EXACT in self._withheld.values():
+            return specification_tests.unavailable(_EXACT)
+        self.model.design_with_data()
+        return self.model._candidates(self.settings).constant_factor_test(self.n_factors)
 
     def _warn_if_unseen(self) -> None:
         if not self._factors_seen:
@@ -220,12 +269,12 @@ class FactorResults(PanelResults):
     def test_constant_factor(self) -> HypothesisTest:
         """Test that the factors span a constant, so that one of the effects is a fixed effect.
 
-        This is Ahn, Lee and Schmidt's Wald test that the quasi-differences of a constant are
-        zero. If it rejects, every effect varies over time, and the coefficients of fixed traits
-        are identified. Run it on a model without those traits, or with a coefficient for each
-        date. It is robust, by entity or by the fit's clusters, and assumes that the number of
-        factors is right. In dynamic models it rejects too often unless entities are many, above
-        all after `fivu`.
+        This is a score test: it fits a fixed effect in place of one factor, and asks whether the
+        fit would gain if that effect could vary by date. If it rejects, every effect varies over
+        time, and the coefficients of fixed traits are identified. Run it on a model without those
+        traits, or with a coefficient for each date. It is robust, by entity or by the fit's
+        clusters, and assumes that the number of factors is right. After a fit with a stated
+        `steps` or `weight` it is Ahn, Lee and Schmidt's Wald test, which rejects too often.
 
         Examples
         --------
@@ -302,7 +351,7 @@ class FactorResults(PanelResults):
     def facts(self) -> dict[str, Any]:
         """Return what a table says about the fit below its coefficients, by label."""
         return super().facts() | {
-            "Steps": str(self.settings.steps),
+            "Steps": "updated" if self.settings.weight == "normal" else str(self.settings.steps),
             "Instruments": self.n_instruments,
             "Factors": self.n_factors,
             "Hansen p-value": self.hansen.pvalue,
@@ -312,9 +361,12 @@ class FactorResults(PanelResults):
         steps = str(self.settings.steps)
         if self.settings.weight == "identity":
             steps += ", with the identity weight in the first"
+        elif self.settings.weight == "normal":
+            steps = "normal-theory weight, continuously updated; weight='2sls' is the paper's"
         starts, count = cautions.search_column(self.minima, "starts").sum(), len(self.minima)
         minima = f"{count} minima" if count > 1 else "1 minimum"
-        outcome = "converged" if self.converged else "not converged"
+        is_updated = self.settings.weight == "normal"  # which is used only if it has converged
+        outcome = "converged" if self.converged or is_updated else "not converged"
         n_dates, has_effects = len(self._factors), count_known(self.model.design.spec) > 0
         has_gaps = self.nobs < self.sample.entities_used * n_dates
         gaps = {"Missing rows": "taken as unrelated to the loadings"}
@@ -339,7 +391,8 @@ class FactorResults(PanelResults):
             table["pvalue"] = table["pvalue"].map(pvalue_text)
             tables.append(frame_table(table, "Number of factors"))
         if len(self.minima) > 1:
-            tables.append(frame_table(self.minima.head(_SHOWN_MINIMA), "Minima of the first step"))
+            title = "Minima" if self.settings.weight == "normal" else "Minima of the first step"
+            tables.append(frame_table(self.minima.head(_SHOWN_MINIMA), title))
         if self.n_factors:
             n_known = count_known(self.model.design.spec)
             mean = ("", "mean zero and ", "mean zero, no trend and ")[n_known]

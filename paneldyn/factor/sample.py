@@ -22,7 +22,7 @@ from paneldyn.factor.engine.observations import (
     find_cells,
     without_date_constants,
 )
-from paneldyn.factor.instruments import DatedInstrument, Depth
+from paneldyn.factor.instruments import DatedInstrument, Depth, takes_depth
 from paneldyn.factor.traits import Trait, fixed_traits, is_date_specific
 from paneldyn.formula import Specification
 from paneldyn.panel import Sample
@@ -345,6 +345,18 @@ class FactorSample:
         valid = np.zeros(self.data.counts.shape, dtype=bool)
         valid[index[dates], equations] = True
         return valid
+
+    @property
+    def more_instruments(self) -> str:
+        """How to get more moments, for a message."""
+        return "more dates or instruments" + (" (depth=)" if takes_depth(self.instruments) else "")
+
+    @property
+    def fewer_instruments(self) -> str:
+        """How to get fewer moments, for a message."""
+        if takes_depth(self.instruments):
+            return "a smaller depth= or fewer instruments"
+        return "fewer dates or instruments"
 
     def depths(self, depth: Depth, n_factors: int) -> list[int | None]:
         """Return the dates to use of each instrument; by default 2n + 2 of y and 2n + 1 of x."""

@@ -26,6 +26,7 @@ from paneldyn.inference.delta import Function, Linearised, linearise, without_ro
 TIDY_COLUMNS = ["estimate", "std_error", "stat", "pvalue", "lower", "upper"]
 # How figures are labelled: a Series for one equation, and a frame with a column for each in a VAR.
 Labelled = TypeVar("Labelled", bound=pd.Series | pd.DataFrame)
+Frame = TypeVar("Frame", bound=pd.DataFrame)
 
 
 class EstimateTable(LikelihoodModelResults, Generic[Labelled]):
@@ -202,9 +203,19 @@ class EstimateTable(LikelihoodModelResults, Generic[Labelled]):
     def _delta(self, function: Function, labels: Labels, alpha: float) -> TidyFrame:
         """Return the columns of `tidy` for arithmetic on the parameters."""
         found = self._estimate_function(function)
-        return self._inference(
-            found.value, found.errors, labels, alpha, self._df_of(found.jacobian)
-        )
+        df = self._df_of(found.jacobian)
+        table = self._inference(found.value, found.errors, labels, alpha, df)
+        return self._robustly(table, function, alpha)
+
+    def _robustly(
+        self, table: Frame, function: Function, alpha: float, takes_complex: bool = True
+    ) -> Frame:
+        """Let results that have a safer test than Wald's revise the table of a `function`."""
+        return table
+
+    def _joint_pvalue(self, misfit: Function) -> float:
+        """Return that test's p-value for a `misfit` of zero, below which no joint test goes."""
+        return 0.0
 
     def _warn_if_near_zero(self, denominators: Function, labels: Labels, alpha: float) -> None:
         """Warn of each denominator whose interval holds zero: Fieller's set is then unbounded."""

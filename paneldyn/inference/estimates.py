@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.tools import recipr
 
@@ -66,6 +67,7 @@ class Estimates(EstimateTable[Labelled]):
             By default a ratio of linear functions gets Fieller's interval and test if its
             denominator has a t statistic below 3.16. Another function that is near a pole gets no
             interval. "delta" gives Stata's figures even then.
+            After a factor model's default fit, "auto" adds that fit's robust test.
 
         Returns
         -------
@@ -97,7 +99,10 @@ class Estimates(EstimateTable[Labelled]):
         fails = poles.is_weak_ratio | poles.is_near
         table = self._usual_rows(figures, found, alpha, "delta" if fails.all() else method)
         if method != "delta":
-            return mend_near_poles(self, table, poles, alpha)
+            table = mend_near_poles(self, table, poles, alpha)
+            if method == "auto":
+                return self._robustly(table, figures.function, alpha, takes_complex)
+            return table
         if fails.any():
             warn(
                 f"{listing(table.index[fails])} is near a pole, such as a denominator of zero, "
@@ -171,7 +176,7 @@ class Estimates(EstimateTable[Labelled]):
             rows = (by_restriction(axis, found.jacobian, names) for axis in invcov.axes)
             invcov = invcov.to_numpy()[np.ix_(*rows)]
         is_f = self.use_t or self._hotelling if use_f is None else use_f
-        count, involved = len(labels), found.jacobian.any(axis=0)
+        count, involved, least_pvalue = len(labels), found.jacobian.any(axis=0), 0.0
         slopes = found.jacobian  # a ratio keeps its own degrees of freedom, as in its interval
         if invcov is None:
             estimate, function = self._vector.to_numpy(), None
@@ -185,11 +190,15 @@ class Estimates(EstimateTable[Labelled]):
             if not found.is_withheld.any():
                 tested = [labels[j] for j in kept]
                 invcov = testable_inverse(found.joint_covariance, tested, self._most_rank)
+                if cov_p is None:
+                    least_pvalue = self._joint_pvalue(self._kept_misfit(found, function, kept))
             stat = found.value @ invcov @ found.value
             if cov_p is None and (doubt := self._doubt(stat, count, np.flatnonzero(involved))):
                 warn(doubt)
         stat = float(found.value @ np.atleast_2d(invcov) @ found.value)
         count = count if df_constraints is None else df_constraints
+        if least_pvalue > 0:
+            stat = min(stat, float(special.chdtri(count, least_pvalue)))
         if is_f:
             stat, df = self._as_f(stat, count, slopes)
         statistic = stat if scalar else np.array([[stat]])
@@ -206,6 +215,12 @@ class Estimates(EstimateTable[Labelled]):
         test.stat, test.pval = stat, float(test.pvalue)
         test.df = (count, df) if is_f else count
         return test
+
+    def _kept_misfit(self, found: Linearised, function: Function | None, kept: Any) -> Function:
+        """Return the misfit of the `kept` restrictions, which `found` linearises, as a function."""
+        if function is not None:
+            return lambda params: function(params)[kept]
+        return lambda params: found.value + found.jacobian @ (params - self._vector.to_numpy())
 
     @property
     def _most_rank(self) -> float:

@@ -226,7 +226,11 @@ def read_coefficients(truth: Mapping[str, float], results: Any) -> dict[str, Fig
                 raise FloatingPointError(f"{name} has no finite estimate and standard error.")
             distance = -abs(estimate - truth[str(name)]) / error
             below = special.stdtr(own_df, distance) if use_t else special.ndtr(distance)
-            figures[str(name)] = Figure(estimate, error, 2 * below)
+            pvalue = 2 * below
+            if getattr(results, "_inverts_test", False):
+                restriction = np.asarray(params.index == name, dtype=float), truth[str(name)]
+                pvalue = float(results.t_test(restriction).pvalue)
+            figures[str(name)] = Figure(estimate, error, pvalue)
     return figures
 
 

@@ -16,6 +16,11 @@ def quiet(estimator, formula, data, *, fit=None, **options):
         return estimator(formula, data, **options).fit(**(fit or {}))
 
 
+def published(estimator, formula, data, **options):
+    """Fit the paper's estimator, with Wald's intervals and their warnings."""
+    return quiet(estimator, formula, data, fit={"weight": "2sls"}, **options)
+
+
 def warned(res, words):
     return any(words in message for message in res.warnings)
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import paneldyn as pdyn
 from paneldyn.factor.candidates import FactorSettings
 from paneldyn.factor.engine.specification_tests import random_gaps_test
-from tests.factor.helpers import DYNAMIC, frame, quiet, warned
+from tests.factor.helpers import DYNAMIC, frame, published, quiet, warned
 
 ESTIMATORS = [pdyn.fivu, pdyn.fivr, pdyn.quasi_difference_gmm]
 
@@ -75,7 +75,7 @@ def test_fivr_says_when_its_own_assumption_may_fail():
 
 def test_quasi_differencing_is_checked_against_fivu():
     small, large = (
-        quiet(pdyn.quasi_difference_gmm, DYNAMIC, panel([2, 2, -2, 2, 2, -2, last], 500)[0])
+        published(pdyn.quasi_difference_gmm, DYNAMIC, panel([2, 2, -2, 2, 2, -2, last], 500)[0])
         for last in (0.1, 2)
     )
     assert abs(small.params["L.y"] - 0.5) > 2 * small.bse["L.y"]
@@ -101,7 +101,7 @@ def test_the_bias_equals_the_own_terms_of_the_whole_jacobian(kind):
 
 def test_fivu_warns_of_its_bias_until_the_entities_are_many():
     few, many = (
-        quiet(pdyn.fivu, "y ~ L.y + x", panel(np.ones(10), n_entities, 0.3)[0])
+        published(pdyn.fivu, "y ~ L.y + x", panel(np.ones(10), n_entities, 0.3)[0])
         for n_entities in (150, 3000)
     )
     assert warned(few, "finite-sample bias of L.y")
@@ -113,7 +113,9 @@ def test_an_imprecise_fivr_beside_trends_casts_no_doubt_on_fivu():
     x, errors = rng.normal(size=(2, 7, 600))
     factors = np.column_stack([[1, 2, -1, 0.5, 1.5, -0.7, 1], np.arange(7)])
     data = frame(y=x + factors @ rng.normal(size=(2, 600)) + 0.3 * errors, x=x)
-    res, restricted = (quiet(kind, "y ~ L.y + x + EntityTrends", data) for kind in ESTIMATORS[:2])
+    res, restricted = (
+        published(kind, "y ~ L.y + x + EntityTrends", data) for kind in ESTIMATORS[:2]
+    )
     assert_allclose(res.params, [0, 1], atol=0.1)
     assert ((res.params - restricted.params).abs() > 3 * res.bse).any()
     assert not warned(res, "disagree")

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 import paneldyn as pdyn
 from paneldyn.errors import IdentificationError, PanelDataError, PanelWarning
 from paneldyn.plots import effects
-from tests.factor.helpers import DYNAMIC, SlowGMM, frame, grid, quiet, simulate, warned
+from tests.factor.helpers import DYNAMIC, SlowGMM, frame, grid, published, quiet, simulate, warned
 
 FACTOR = np.array([0.5, 2.0, -1.0, 1.0, 1.5])
 PATH = np.array([1.0, 0.0, 2.0, -1.0, 3.0])
@@ -131,7 +131,7 @@ def test_the_constant_test_is_the_wald_test_of_a_general_optimiser():
     data = static(np.ones(5))
     slow = slow_quasi_differences(data, with_trait=False)
     formula, options = "y ~ x | exog(x + z)", {"method": "general", "demean": False}
-    test = quiet(pdyn.quasi_difference_gmm, formula, data, **options).test_constant_factor()
+    test = published(pdyn.quasi_difference_gmm, formula, data, **options).test_constant_factor()
     factor = np.r_[slow.first[1:5], -1.0]
     gap = 1 + slow.first[1:5]
     # The paper fixes the last date's factor. We fix the multiple of it that is nearest to 1.
@@ -169,7 +169,7 @@ def test_trait_coefficients_are_those_of_the_joint_gmm():
     data = static(path=PATH)
     slow = slow_quasi_differences(data, with_trait=True)
     with pytest.warns(PanelWarning, match=r"Not identified, and so set to zero: z:C\(t\)\[4\]\."):
-        res = pdyn.quasi_difference_gmm(TRAIT, data, method="general", demean=False).fit()
+        res = pdyn.quasi_difference_gmm(TRAIT, data, method="general", demean=False).fit(1)
     names, places = ["x", *(f"z:C(t)[{t}]" for t in range(4))], [0, 5, 6, 7, 8]
     assert_allclose(res.params[names], slow.first[places], rtol=1e-6)
     expected = slow.first_covariance[np.ix_(places, places)]

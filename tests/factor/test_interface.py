@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import paneldyn as pdyn
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError
 from paneldyn.factor.engine.observations import find_cells
-from tests.factor.helpers import DYNAMIC, quiet, simulate, warned
+from tests.factor.helpers import DYNAMIC, published, quiet, simulate, warned
 
 CASES = {
     "fivu": (pdyn.fivu, DYNAMIC),
@@ -77,7 +77,10 @@ def test_clusters_of_copies_are_the_original_entities(estimator, formula):
     once = DATA.reset_index().assign(original=lambda frame: frame["id"])
     twice = pd.concat([once, once.assign(id=once["id"] + 1000)]).set_index(["id", "t"])
     res = quiet(estimator, formula, twice, fit={"cov_type": "clustered", "clusters": "original"})
-    assert_allclose(res.tidy(), quiet(estimator, formula, DATA).tidy(), rtol=1e-6)
+    alone = quiet(estimator, formula, DATA)
+    assert_allclose([res.params, res.bse], [alone.params, alone.bse], rtol=1e-6)
+    # Among clusters, the robust test refers K to Student's distribution.
+    assert_allclose(res.conf_int(), alone.conf_int(), rtol=0.02)
 
 
 @EACH
@@ -191,7 +194,7 @@ def test_small_samples_are_refused_or_flagged():
     with pytest.raises(PanelDataError, match="fewer than 10"):
         pdyn.fivu(DYNAMIC, DATA.query("id < 9")).fit()
     few = DATA.query("id < 30")
-    res = quiet(pdyn.fivr, DYNAMIC, few)
+    res = published(pdyn.fivr, DYNAMIC, few)
     assert warned(res, "35 moments for 30 entities")
     assert "more entities (30) than moments (35)" in res.hansen.reason
     with pytest.raises(IdentificationError, match="more entities"):

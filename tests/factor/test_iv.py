@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
 from paneldyn.errors import IdentificationError
-from tests.factor.helpers import DYNAMIC, quiet, simulate, slow_factor_iv
+from tests.factor.helpers import DYNAMIC, published, quiet, simulate, slow_factor_iv
 
 BOTH = pytest.mark.parametrize("estimator", [pdyn.fivu, pdyn.fivr], ids=["fivu", "fivr"])
 
@@ -53,7 +53,7 @@ def test_estimates_errors_and_j_match_a_general_optimiser(restricted, fixed, hol
     slow = slow_factor_iv(data, factors, restricted, fixed)
     estimator = pdyn.fivr if restricted else pdyn.fivu
     formula = "y ~ L.y + x" + " + EntityEffects" * fixed
-    one = quiet(estimator, formula, data, depth="all", demean=False)
+    one = published(estimator, formula, data, depth="all", demean=False)
     two = quiet(
         estimator,
         formula,

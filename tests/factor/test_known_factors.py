@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
 from paneldyn.errors import IdentificationError, PanelDataError
-from tests.factor.helpers import DYNAMIC, frame, grid, quiet, simulate, slow_factor_iv
+from tests.factor.helpers import DYNAMIC, frame, grid, published, quiet, simulate, slow_factor_iv
 
 TRENDS = "y ~ L.y + x + EntityTrends"
 STATIC = simulate(200, 8, lags=(), past=0.0, seed=1, strong=True)[0]
@@ -60,7 +60,7 @@ def test_without_errors_a_dynamic_model_with_trends_is_exact(estimator):
 def test_trends_match_a_general_optimiser(restricted):
     data, factors = simulate(400, 8, effect=1.0, seed=2, strong=True)
     slow = slow_factor_iv(data, factors, restricted, 2)
-    res = quiet(pdyn.fivr if restricted else pdyn.fivu, TRENDS, data, depth="all", demean=False)
+    res = published(pdyn.fivr if restricted else pdyn.fivu, TRENDS, data, depth="all", demean=False)
     assert_allclose(res.params, slow.first[:2], rtol=1e-5)
     assert_allclose(res.bse, slow.first_errors[:2], rtol=1e-4)
     assert_allclose(res.hansen.stat, slow.j, rtol=1e-4)

@@ -37,5 +37,5 @@ def test_an_age_is_a_fixed_trait():
     data = DATA.assign(age=rng.normal(size=400)[entity], date=date)[rng.random(len(DATA)) > 0.05]
     fixed = fit(pdyn.fivr, "y ~ L.y + x + age", data)
     ageing = fit(pdyn.fivr, "y ~ L.y + x + age", data.eval("age = age + date"))
-    assert_allclose(ageing.tidy(), fixed.tidy(), rtol=1e-6)
+    assert_allclose(ageing.tidy(), fixed.tidy(), rtol=1e-6, atol=1e-50)
     assert ageing.n_instruments == fixed.n_instruments

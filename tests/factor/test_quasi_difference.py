@@ -8,7 +8,7 @@ from scipy.linalg import block_diag, eigh, subspace_angles
 import paneldyn as pdyn
 from paneldyn import montecarlo
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError
-from tests.factor.helpers import DYNAMIC, SlowGMM, grid, quiet, simulate, warned
+from tests.factor.helpers import DYNAMIC, SlowGMM, grid, published, quiet, simulate, warned
 
 qd = pdyn.quasi_difference_gmm
 STATIC = "y ~ x1 + x2 | exog(x1 + x2 + f1 + f2)"
@@ -125,7 +125,7 @@ def test_the_general_form_matches_a_general_optimiser():
     weight = np.linalg.inv(block_diag(*(w @ w.T for w in sets)))
     slow = SlowGMM(scores, weight, np.r_[0.5, 1.0, -factors[1:-1, 0] / factors[-1, 0]])
     model = qd(DYNAMIC, data, depth="all", demean=False)
-    one, two = model.fit(), model.fit(2, cov_type="unadjusted")
+    one, two = model.fit(1), model.fit(2, cov_type="unadjusted")
     assert model.method == "general"
     assert_allclose([one.params, two.params], [slow.first[:2], slow.second[:2]], rtol=1e-6)
     assert_allclose([one.bse, two.bse], [slow.first_errors[:2], slow.second_errors[:2]], rtol=1e-5)
@@ -169,7 +169,7 @@ def test_a_factor_that_vanishes_at_the_last_date_is_a_warning():
     data, factors = simulate(400, 20)
     last = 5 + np.abs(factors[5:, 0]).argmin()
     assert abs(factors[last, 0]) < 0.1
-    res = quiet(qd, DYNAMIC, data.query(f"{last - 6} <= t <= {last}"))
+    res = published(qd, DYNAMIC, data.query(f"{last - 6} <= t <= {last}"))
     assert warned(res, "near zero at the last dates")
 
 

@@ -13,7 +13,7 @@ from paneldyn.errors import IdentificationError, PanelWarning
 from paneldyn.factor.engine.observations import Moments, Weight
 from paneldyn.factor.engine.structures import QuasiDifferences, Restricted, Unrestricted
 from paneldyn.factor.sample import FactorSample
-from tests.factor.helpers import DYNAMIC, numerical_jacobian, quiet, simulate, warned
+from tests.factor.helpers import DYNAMIC, numerical_jacobian, published, quiet, simulate, warned
 
 HARD = montecarlo.DynamicFactors(N=400, alpha=0.8, rho=0.95, f_lambda=0.2)
 
@@ -77,7 +77,7 @@ def test_many_starts_escape_a_minimum_that_traps_one():
 def test_a_spurious_global_minimum_comes_with_a_warning():
     data = HARD.draw(seed=35)  # one of the few samples in which FIVU's lowest minimum is wrong
     with pytest.warns(PanelWarning, match="rival minimum|FIVU and FIVR disagree"):
-        res = pdyn.fivu(DYNAMIC, data).fit()
+        res = pdyn.fivu(DYNAMIC, data).fit(1)
     assert res.params["L.y"] < 0.3
     assert np.abs(res.minima.query("rival")["L.y"] - 0.8).min() < 0.06
     assert "rival minimum" in res.summary().as_text()
@@ -87,7 +87,7 @@ def test_a_spurious_global_minimum_comes_with_a_warning():
 def test_a_spurious_minimum_without_a_rival_is_caught_by_fivr():
     design = replace(HARD, N=150)
     data = design.draw(np.random.default_rng([777, 0, 319]))  # silent in all other checks
-    res, restricted = (quiet(estimator, DYNAMIC, data) for estimator in (pdyn.fivu, pdyn.fivr))
+    res, restricted = (published(estimator, DYNAMIC, data) for estimator in (pdyn.fivu, pdyn.fivr))
     assert (res.params - design.params).abs().max() > 0.5
     (warning,) = res.warnings
     gap = ((res.params - restricted.params).abs() / res.bse).max()
@@ -98,7 +98,7 @@ def test_a_spurious_minimum_without_a_rival_is_caught_by_fivr():
 
 def test_drifting_loadings_point_to_fivrs_assumption():
     design = montecarlo.DynamicFactors(N=3_000)
-    res = quiet(pdyn.fivu, DYNAMIC, design._draw_with_factors(0, drift=0.5)[0])
+    res = published(pdyn.fivu, DYNAMIC, design._draw_with_factors(0, drift=0.5)[0])
     assert_allclose(res.params, design.params, atol=0.02)
     assert warned(res, "points to the second")
 
@@ -106,7 +106,7 @@ def test_drifting_loadings_point_to_fivrs_assumption():
 @pytest.mark.parametrize("seed", range(4))
 def test_a_spare_factor_in_an_autoregression_is_a_warning(seed):
     data = simulate(500, 10, beta=0.0, seed=seed)[0]
-    res = quiet(pdyn.fivu, "y ~ L.y", data, factors=2)
+    res = published(pdyn.fivu, "y ~ L.y", data, factors=2)
     assert warned(res, "Identification")
 
 
@@ -114,7 +114,7 @@ def test_an_irrelevant_instrument_is_a_warning():
     data = simulate(500, lags=())[0]
     data["z"] = np.random.default_rng(1).normal(size=len(data))
     for estimator in (pdyn.fivu, pdyn.quasi_difference_gmm):
-        assert warned(quiet(estimator, "y ~ x | exog(z)", data, factors=0), "first-stage F")
+        assert warned(published(estimator, "y ~ x | exog(z)", data, factors=0), "first-stage F")
 
 
 def test_a_search_that_is_cut_short_is_refused(monkeypatch):
@@ -124,7 +124,7 @@ def test_a_search_that_is_cut_short_is_refused(monkeypatch):
     descend = optimiser.descend
     monkeypatch.setattr(optimiser, "descend", one_step)
     with pytest.raises(pdyn.errors.IdentificationError, match=r"did not converge.*factors="):
-        quiet(pdyn.fivr, DYNAMIC, simulate()[0], fit={"start": [-3.0, 9.0]})
+        quiet(pdyn.fivr, DYNAMIC, simulate()[0], fit={"start": [-3.0, 9.0], "steps": 1})
 
 
 @pytest.mark.parametrize("estimator", [pdyn.fivu, pdyn.fivr])

@@ -42,6 +42,7 @@ class Estimator(ABC):
     hansen_note = ""
     cure = "Try fewer factors or other instruments."
     corrects_for_weight = False
+    has_robust_test = False
     bearable_bias = 0.4  # of `first_order_bias`, in standard errors; the whole bias is larger
 
     def __init__(
@@ -131,7 +132,7 @@ class Estimator(ABC):
             raise IdentificationError(
                 f"With {self.n_factors} factor(s) the search did not converge, so there is no "
                 "estimate. The usual cause is a weak or spare factor: lower factors=, or try "
-                "another depth= or start=."
+                "other instruments or another start=."
             )
 
     @property
@@ -208,7 +209,7 @@ def least_ratio(signal: FloatArray, noise: FloatArray) -> float:
 def starting_values(data: Observations, n_known: int) -> FloatArray:
     """Cross a grid for the first lag of y with multiples of the others' pooled OLS slopes."""
     gram, k = data.column_gram(), data.n_coefficients
-    lag, unit = _own_lag(data)
+    lag, unit = own_lag(data)
     if lag is None:
         slopes = pivoted_inverse(gram[1:, 1:]) @ gram[1:, 0]
         within = data.column_gram(max(n_known, 1))
@@ -223,7 +224,7 @@ def starting_values(data: Observations, n_known: int) -> FloatArray:
     return np.insert(multiple[:, None] * (on_y - np.outer(alpha, on_lag)), lag - 1, alpha, axis=1)
 
 
-def _own_lag(data: Observations) -> tuple[int | None, float]:
+def own_lag(data: Observations) -> tuple[int | None, float]:
     """Find the shortest lag of y, and what a coefficient of 1 on it is in standardised units."""
     for distance in range(1, data.n_equations):
         dates, columns = np.nonzero(data.links[distance:] == data.links[:-distance, :1])

@@ -69,7 +69,7 @@ class _Linearised(NamedTuple):
 class NonlinearGMM(Estimator):
     """GMM on the moments of a `Structure`, with degrees of freedom from its Jacobian's rank."""
 
-    corrects_for_weight = True
+    corrects_for_weight = has_robust_test = True
 
     def __init__(
         self,
@@ -85,9 +85,9 @@ class NonlinearGMM(Estimator):
         self._arbitrary = np.random.default_rng(0).normal(size=(1, self.structure.size))
         self._arbitrary[:, : self.k] /= 4 * self.k
         slopes = _unit_columns(self.structure.jacobian(self._arbitrary)[0])
-        self._rank = _rank(slopes)
-        self.is_identified = self._rank - _rank(slopes[:, self.k :]) == self.k
-        self.df = self.n_moments - self._rank
+        self.rank = _rank(slopes)
+        self.is_identified = self.rank - _rank(slopes[:, self.k :]) == self.k
+        self.df = self.n_moments - self.rank
         if n_factors and not kind.shifts_only:
             self.cure = "A factor may be spare, or near zero at the last dates, which fivu allows."
         if kind is Unrestricted:  # the first order misses more of its bias than of FIVR's
@@ -126,7 +126,7 @@ class NonlinearGMM(Estimator):
         if self.n_moments >= self.data.n_clusters:
             raise IdentificationError(
                 f"The efficient weight needs more {units} ({self.data.n_clusters:,}) than moments "
-                f"({self.n_moments:,}). Use a smaller depth=, fewer dates, or pred() for exog()."
+                f"({self.n_moments:,}). Use fewer dates or instruments."
             )
         root = inverse_root(self._moment_covariance)
         if len(root) < self.n_moments or self.fits_exactly:
@@ -154,7 +154,7 @@ class NonlinearGMM(Estimator):
         if steps not in self._linearised:
             slopes = self._weight(steps)(self.structure.jacobian(self.solution(steps).params[None]))
             own, others = slopes[0, :, : self.k], _unit_columns(slopes[0, :, self.k :])
-            basis = np.linalg.svd(others, full_matrices=False)[0][:, : self._rank - self.k]
+            basis = np.linalg.svd(others, full_matrices=False)[0][:, : self.rank - self.k]
             self._linearised[steps] = _Linearised(basis, own - basis @ (basis.T @ own))
         return self._linearised[steps]
 
@@ -166,9 +166,9 @@ class NonlinearGMM(Estimator):
         """Return `gradient` (G'WG)^+ G'W, for figures that depend on any of the parameters."""
         weight = self._weight(steps)
         slopes = weight(self.structure.jacobian(self.solution(steps).params[None])[0])
-        lengths = _lengths(slopes)
+        lengths = column_lengths(slopes)
         left, values, right = np.linalg.svd(slopes / lengths, full_matrices=False)
-        kept = slice(self._rank)
+        kept = slice(self.rank)
         inverse = right[kept].T / np.maximum(values[kept], _RANK) @ left[:, kept].T
         return gradient / lengths @ inverse @ weight.root
 
@@ -182,6 +182,16 @@ class NonlinearGMM(Estimator):
         # F is linear in each parameter, so a step of one gives the derivative.
         slopes = factors(params + np.eye(len(params))) - factors(params[None])
         return self._influence(steps, self._projection_on(steps, left @ (slopes @ right).T))
+
+    def score_influence(self, directions: FloatArray, rank: int) -> Influence:
+        """Return the first step's scores for more parameters, whose Jacobian is `directions`.
+
+        They are net of the fitted parameters, which leaves `rank` of them.
+        """
+        root, (basis, slopes) = self.moments.weight.root, self._linearise(1)
+        fitted, added = np.column_stack([basis, np.linalg.qr(slopes)[0]]), root @ directions
+        net = np.linalg.svd(added - fitted @ (fitted.T @ added), full_matrices=False)[0]
+        return Influence(self._scores, net[:, :rank].T @ root)
 
     def _influence(self, steps: Steps, projection: FloatArray) -> Influence:
         if steps == 2:
@@ -224,7 +234,7 @@ class NonlinearGMM(Estimator):
         if self.structure.shifts_only:
             return np.eye(self.k, self.structure.size), self._linearise(1).slopes
         slopes = self.moments.weight(self.structure.jacobian(self.minima[0].params[None])[0])
-        directions = np.linalg.svd(slopes, full_matrices=False)[2][: self._rank]
+        directions = np.linalg.svd(slopes, full_matrices=False)[2][: self.rank]
         return directions, slopes @ directions.T
 
     @cached_property
@@ -302,7 +312,7 @@ class NonlinearGMM(Estimator):
         if not self.n_factors:
             return factors
         slopes = structure.jacobian(point)[0]
-        seen = np.linalg.svd(slopes, full_matrices=False)[2][: self._rank]
+        seen = np.linalg.svd(slopes, full_matrices=False)[2][: self.rank]
         unseen = np.random.default_rng(1).normal(size=structure.size)
         unseen -= unseen @ seen.T @ seen
         # F is linear along a direction that leaves the coefficients alone.
@@ -311,13 +321,14 @@ class NonlinearGMM(Estimator):
         return np.where(determined[:, None], factors, np.nan)
 
 
-def _lengths(matrix: FloatArray) -> FloatArray:
+def column_lengths(matrix: FloatArray) -> FloatArray:
+    """Return the length of each column, or 1 if it is zero."""
     lengths = np.linalg.norm(matrix, axis=0)
     return np.where(lengths > 0, lengths, 1.0)
 
 
 def _unit_columns(matrix: FloatArray) -> FloatArray:
-    return matrix / _lengths(matrix)
+    return matrix / column_lengths(matrix)
 
 
 def _rank(matrix: FloatArray) -> int:

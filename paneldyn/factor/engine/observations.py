@@ -18,6 +18,7 @@ from paneldyn._linalg import VANISHED, independent_columns, inverse_root
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.influence import Clusters, Influence, Part, Parts
 from paneldyn.factor.engine.factors import known_factors
+from paneldyn.gmm.engine.limits import fits_in_memory
 from paneldyn.panel.grid import is_constant
 
 # Among fewer entities than this, two cells can be proportional by chance.
@@ -384,6 +385,12 @@ class Moments:
             has_moment = data.known[self.cell, block] & data.used[self.equation, block]
             scores *= has_moment * self._scale[:, None]
         return scores
+
+
+def has_room_for(moments: Moments, n_factors: int) -> bool:
+    """Say whether the Jacobian and the covariance of the moments fit in memory."""
+    size = (len(moments.data.cells) + moments.data.n_equations) * (n_factors + 1)
+    return fits_in_memory(len(moments) * (len(moments) + size))
 
 
 def _whiten(cells: IntArray, gram: FloatArray) -> tuple[IntArray, FloatArray]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,9 @@ from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.core.influence import Influence
 from paneldyn.errors import IdentificationError
 from paneldyn.factor.engine.estimator import Estimator, Steps
-from paneldyn.factor.engine.observations import Observations
+from paneldyn.factor.engine.gmm import NonlinearGMM
+from paneldyn.factor.engine.observations import Moments, Observations
+from paneldyn.factor.engine.structures import Unrestricted
 from paneldyn.inference.hypothesis import HypothesisTest
 
 CRITERIA = ("aic", "bic1", "bic2", "j1", "j2")
@@ -134,22 +136,20 @@ def constant_factor_test(estimator: Estimator, steps: Steps) -> HypothesisTest:
     Under the null F a = 1 for some a. The estimate of H'1 is then -H' dF a to first order, where
     dF is the error in the factors. Any rotation of F or of H gives the same statistic.
     """
-    if estimator.n_known:
-        return _unavailable("the model already has entity effects. Fit it without them")
-    if not estimator.n_factors:
-        return _unavailable("the model has no factors")
+    if reason := _why_no_test(estimator.n_factors, estimator.n_known):
+        return unavailable(reason)
     if estimator.fits_exactly:
-        return _unavailable("the model fits exactly")
+        return unavailable("the model fits exactly")
     factors = estimator.factors(steps)
     dates = ~np.isnan(factors).any(axis=1)
     if (df := int(dates.sum()) - estimator.n_factors) <= 0:
-        return _unavailable("the instruments determine the factors at too few dates")
+        return unavailable("the instruments determine the factors at too few dates")
     differences = np.zeros((df, len(factors)))
     differences[:, dates] = np.linalg.svd(factors[dates])[0][:, -df:].T
     weights = np.linalg.pinv(factors[dates]).sum(axis=1)
     root = inverse_root(estimator.factor_influence(steps, differences, weights).covariance)
     if len(root) < df or estimator.data.n_clusters <= df:
-        return _unavailable(f"the covariance of its {df} restrictions is singular")
+        return unavailable(f"the covariance of its {df} restrictions is singular")
     note = "In a dynamic model it rejects too often." if estimator.moments.is_dynamic else ""
     if estimator.data.n_clusters < _FEW:
         note = "In so small a sample it rejects too often."
@@ -157,7 +157,37 @@ def constant_factor_test(estimator: Estimator, steps: Steps) -> HypothesisTest:
     return HypothesisTest.chi2(NAME, NULL, stat, df, note=note)
 
 
-def _unavailable(reason: str) -> HypothesisTest:
+def constant_factor_score_test(moments: Moments, n_factors: int, n_known: int) -> HypothesisTest:
+    """Fit FIVU with a fixed effect in place of one factor, and test that its dates need no scale.
+
+    Freeing that factor at date t adds the fixed effect's covariances g_j to that date's moments.
+    With h_i an entity's scores in those directions, net of the fitted parameters, the statistic is
+    (sum h)'(sum h h')^-1 (sum h). The moments must be in levels.
+    """
+    if reason := _why_no_test(n_factors, n_known):
+        return unavailable(reason)
+    null = NonlinearGMM(Unrestricted, moments, n_factors - 1, 1)
+    df = NonlinearGMM(Unrestricted, moments, n_factors, 0).rank - null.rank
+    if df <= 0 or not null.is_identified:
+        return unavailable("the instruments determine the factors at too few dates")
+    structure, params = cast(Unrestricted, null.structure), null.minima[0].params
+    directions = np.eye(moments.data.n_equations)[moments.equation]
+    directions *= structure.with_first_known(params)[:, None]
+    scores = moments.data.by_entity(null.score_influence(directions, df))
+    root = inverse_root(Influence.of(scores, moments.data.clusters).covariance)
+    if len(root) < df or moments.data.n_clusters <= df:
+        return unavailable(f"the covariance of its {df} restrictions is singular")
+    return HypothesisTest.chi2(NAME, NULL, np.sum((root @ scores.sum(axis=1)) ** 2), df)
+
+
+def _why_no_test(n_factors: int, n_known: int) -> str:
+    if n_known:
+        return "the model already has entity effects. Fit it without them"
+    return "" if n_factors else "the model has no factors"
+
+
+def unavailable(reason: str) -> HypothesisTest:
+    """Return the test for a constant factor, with the reason that it has no statistic."""
     return HypothesisTest.unavailable(NAME, NULL, reason)
 
 

@@ -121,6 +121,10 @@ class Unrestricted(_FittedCovariances):
         slopes[:, rows, self._f] = -params[:, self._g[:, :n]]
         return slopes
 
+    def with_first_known(self, params: FloatArray) -> FloatArray:
+        """Return the covariance of each moment's instrument with the first known loading."""
+        return params[self._g[:, self.n_factors]]
+
     def factors(self, params: FloatArray) -> FloatArray:
         """Return F."""
         shape = (len(params), self.data.n_equations, self.n_factors)
@@ -144,12 +148,12 @@ class Restricted(_FittedCovariances):
 
     def __init__(self, moments: Moments, n_factors: int, n_known: int) -> None:
         super().__init__(moments, n_factors, n_known)
-        self._cells = np.union1d(moments.cell, self.data.linked_cells)
-        self._row = np.searchsorted(self._cells, moments.cell)
-        self._selectors = self.data.selectors[:, :, self._cells]
-        self._own = np.searchsorted(self._cells, self.data.links[:, 0])
-        self._others = np.setdiff1d(np.arange(len(self._cells)), self._own)
-        self._first_known = self.k + len(self._cells) * n_factors
+        self.cells = np.union1d(moments.cell, self.data.linked_cells)
+        self._row = np.searchsorted(self.cells, moments.cell)
+        self._selectors = self.data.selectors[:, :, self.cells]
+        self._own = np.searchsorted(self.cells, self.data.links[:, 0])
+        self._others = np.setdiff1d(np.arange(len(self.cells)), self._own)
+        self._first_known = self.k + len(self.cells) * n_factors
         # K at the other cells, above V: each entry's place among the linear parameters.
         rows, columns = np.indices((n_known, n_known))
         free = np.arange(len(self._others) * n_known).reshape(len(self._others), n_known)
@@ -161,13 +165,13 @@ class Restricted(_FittedCovariances):
         """Return H and G."""
         weights = residual_weights(params[:, : self.k])
         h = np.einsum("sr,rtj->stj", weights, self._selectors)
-        shape = (len(params), len(self._cells), self.n_factors)
+        shape = (len(params), len(self.cells), self.n_factors)
         return h, params[:, self.k : self._first_known].reshape(shape)
 
     def _known_basis(self, h: FloatArray) -> FloatArray:
         """Return the derivatives of K, as points by cells by known factors by parameters."""
         known = np.broadcast_to(self._known, (len(h), *self._known.shape))
-        basis = np.zeros((len(h), len(self._cells), len(self._places)))
+        basis = np.zeros((len(h), len(self.cells), len(self._places)))
         basis[:, self._others, np.arange(len(self._others))] = 1.0
         sources = np.concatenate([-h[:, :, self._others], known], axis=2)
         basis[:, self._own] = solve_each(h[:, :, self._own], sources)
@@ -213,7 +217,7 @@ class Restricted(_FittedCovariances):
         params = super().start(coefficients)
         variances, directions = self._components(coefficients)
         weights = residual_weights(coefficients)
-        cross = np.einsum("jtr,sr->sjt", self.data.cross[self._cells], weights)
+        cross = np.einsum("jtr,sr->sjt", self.data.cross[self.cells], weights)
         g = cross @ directions / np.sqrt(variances)[:, None]
         params[:, self.k : self._first_known] = g.reshape(len(params), -1)
         return params
