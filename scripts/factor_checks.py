@@ -74,8 +74,9 @@ def constant():
             simulate(partial(constant_test, *case, spread), reps // (3 if spread else 1), seed)
             for spread in (0.0, 0.3)
         ]
-        cells = [*case[1:], *(f"{found['rejects'].mean():.3f}" for found in shares)]
-        print(f"| `{case[0]}` | {' | '.join(map(str, cells))} |", flush=True)
+        cells = [*case[1:], *(f"{found['rejects'].mean():.2f}" for found in shares)]
+        model = "dynamic" if case[0] == "fivu" else "static"
+        print(f"| {model} | {' | '.join(map(str, cells))} |", flush=True)
 
 
 def addition(name, term, rng):

@@ -129,7 +129,8 @@ class Candidates:
     def fitted(self, n_factors: int) -> Estimator:
         """Return the estimator that gives the estimate: the updated one, if asked and possible."""
         published = self.identified(n_factors)
-        if self.settings.weight != "normal" or published.fits_exactly:
+        # Beside known factors, whose loadings have no bound, the updated weight is less precise.
+        if self.settings.weight != "normal" or published.n_known or published.fits_exactly:
             return published
         if isinstance(criterion := self.criterion(n_factors), str):
             return published

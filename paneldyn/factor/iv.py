@@ -59,10 +59,10 @@ class FactorIV(FactorModel):
     ) -> FactorResults:
         """Estimate the model.
 
-        By default FIVR has a normal-theory weight that is updated continuously, and FIVU the 2SLS
-        weight. The p-values and intervals of both then come from a test that allows for weak
-        identification. Stating `steps` or `weight` gives Robertson and Sarafidis' estimator, with
-        Wald's intervals.
+        By default FIVR has a normal-theory weight that is updated continuously. FIVU has the 2SLS
+        weight, and so has FIVR beside entity effects or trends. The p-values and intervals come
+        from a test that allows for weak identification. Stating `steps` or `weight` gives Robertson
+        and Sarafidis' estimator, with Wald's intervals.
 
         Parameters
         ----------

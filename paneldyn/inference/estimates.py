@@ -24,7 +24,7 @@ from paneldyn.inference.constraints import (
     linear_restrictions,
 )
 from paneldyn.inference.cr2 import joint_degrees_of_freedom
-from paneldyn.inference.delta import Linearised, has_variance
+from paneldyn.inference.delta import Function, Linearised, has_variance
 from paneldyn.inference.estimate_table import EstimateTable, Labelled
 from paneldyn.inference.fieller import mend_near_poles, multiplied_out
 from paneldyn.inference.functions import Figures, Requests, read_figures

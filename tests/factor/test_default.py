@@ -123,6 +123,13 @@ def test_with_gaps_the_covariance_of_the_cells_maximises_the_likelihood():
     assert np.abs(score).max() < 1e-2 < np.abs(cells.matrix - data.cell_gram).max()
 
 
+def test_instruments_that_are_collinear_but_for_the_gaps_keep_the_intervals():
+    rng = np.random.default_rng(0)
+    data = DATA.assign(age=rng.uniform(20, 40, 200).repeat(4) + DATA.index.codes[1])
+    res = quiet(pdyn.fivr, "y ~ L.y + x + I(age**2)", data[rng.random(len(data)) > 0.05])
+    assert (np.abs(res.params - [0.5, 1, 0]) < 3 * res.bse).all()
+
+
 def test_sums_over_many_entities_give_nearly_the_same_test(monkeypatch):
     criterion = pdyn.fivr(DYNAMIC, DATA)._candidates(FactorSettings(1)).criterion(1)
     lag = criterion.minima[0].params[:1] + 0.08

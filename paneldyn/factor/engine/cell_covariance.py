@@ -40,6 +40,10 @@ class CellCovariance(ABC):
     moments: Moments
     matrix: FloatArray
 
+    def independent_moments(self, moments: Moments) -> Moments:
+        """Leave out the instruments that are collinear in V, if gaps hid that from `moments`."""
+        return moments
+
     @abstractmethod
     def of_moments(self, weights: FloatArray) -> FloatArray:
         """Return S, the moments' covariance under normality, as points by moments by moments."""
@@ -150,6 +154,14 @@ class WithGaps(CellCovariance):
         self._projection = solved.reshape(by_pair.shape)
         blocks = (solved @ flat.T).reshape(by_pair.shape[:2] * 2).swapaxes(1, 2)
         self._blocks = np.ascontiguousarray(blocks + blocks.swapaxes(2, 3))
+
+    def independent_moments(self, moments: Moments) -> Moments:
+        """Leave out the instruments that are collinear in V."""
+        valid = np.zeros(moments.data.counts.shape, dtype=bool)
+        for equation in np.unique(moments.equation):
+            cells = moments.cell[moments.equation == equation].tolist()
+            valid[independent_columns(self.matrix, cells), equation] = True
+        return moments if valid.sum() == len(moments) else Moments(moments.data, valid)
 
     def _information(self, patterns: _Patterns) -> FloatArray:
         (a, b), size = self._pairs, len(self._centred)

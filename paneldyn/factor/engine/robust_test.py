@@ -41,6 +41,7 @@ _ROUNDS = ((0.1, 0.05, 0.01), (0.05,), (0.05,))
 _RIVAL, _MOST_ORIGINS = 20.0, 3
 # Beyond so many clusters only the sums of their products are kept.
 _MOST_CLUSTERS = 2000
+_FIRST_STEPS, _MORE_STEPS, _HOPELESS = 10, 20, 150.0
 _RANK = 1e-7
 
 
@@ -86,6 +87,14 @@ class _Held:
         points = Points.from_misfit(params, misfit, slopes)
         points.curvature[:, :k, :k] += rows[:, :, None] * rows[:, None]
         return points
+
+
+def _descend(held: _Held, rows: FloatArray, steps: int) -> FloatArray:
+    """Move `rows` downhill, in place, and return the criterion at each."""
+    heights = np.empty(len(rows))
+    for part in batches(held, len(rows)):
+        rows[part], heights[part], *_ = descend(held, rows[part], 1e-4, steps)[0]
+    return heights
 
 
 class _Tested(NamedTuple):
@@ -191,9 +200,12 @@ class RobustTest:
         """Minimise from `starts`, which are tries by values by parameters, and test the best."""
         held = _Held(self.criterion, figure)
         rows = np.column_stack([np.vstack(list(starts)), np.tile(values, len(starts))])
-        found = [descend(held, rows[part], 1e-4, 30)[0] for part in batches(held, len(rows))]
-        params = np.vstack([points.params for points in found]).reshape(*starts.shape[:2], -1)
-        heights = np.concatenate([points.value for points in found]).reshape(starts.shape[:2])
+        heights = _descend(held, rows, _FIRST_STEPS)
+        # Values that still fit far worse than the lowest minimum are rejected as they stand.
+        hopeful = heights < 3 * self.criterion.minima[0].value + _HOPELESS / self.data.n_entities
+        if len(going := rows[hopeful]):
+            heights[hopeful], rows[hopeful] = _descend(held, going, _MORE_STEPS), going
+        params, heights = rows.reshape(*starts.shape[:2], -1), heights.reshape(starts.shape[:2])
         best = params[np.nan_to_num(heights, nan=np.inf).argmin(axis=0), np.arange(len(values))]
         pairs = zip(best[:, :-1], figure.restriction(values)[0], strict=True)
         roots, of_fit = np.array([self._statistics(*pair) for pair in pairs]).T

@@ -51,7 +51,12 @@ class UpdatedCriterion:
     """
 
     def __init__(self, published: NonlinearGMM) -> None:
-        self.published, self.cells = published, cell_covariance(published.moments)
+        cells = cell_covariance(published.moments)
+        if len(moments := cells.independent_moments(published.moments)) < published.n_moments:
+            counts = published.n_factors, published.n_known
+            published = NonlinearGMM(type(published.structure), moments, *counts, published.start)
+            cells = cell_covariance(moments)
+        self.published, self.cells = published, cells
         # With no lag of y among the instruments FIVR restricts nothing.
         kind = type(published.structure) if published.moments.is_dynamic else Unrestricted
         self.structure = kind(self.cells.moments, published.n_factors, published.n_known)
