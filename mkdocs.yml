@@ -5,6 +5,7 @@ strict: true
 nav:
   - Which estimator?: index.md
   - trust.md
+  - trust-factors.md
   - Using it:
       - formulas.md
       - data.md

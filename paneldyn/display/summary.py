@@ -198,7 +198,9 @@ def coefficient_table(tidy: pd.DataFrame, alpha: float, use_t: bool, title: str 
 
 
 def _bounds(lower: float, upper: float) -> tuple[str, str]:
-    return ("unbounded", "") if isinf(upper) else (number(lower), number(upper))
+    if isinf(lower) and isinf(upper):
+        return "unbounded", ""
+    return "-inf" if isinf(lower) else number(lower), "inf" if isinf(upper) else number(upper)
 
 
 def _test_cells(stat: float, pvalue: float) -> tuple[str, str]:

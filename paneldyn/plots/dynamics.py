@@ -156,7 +156,7 @@ def margins(
     if not isinstance(regressor, str):
         raise TypeError("The plot shows one variable. Give its name.")
     table = results.margins(regressor, at, long_run=long_run, alpha=alpha, interval=interval)
-    is_unbounded = np.isinf(table["upper"].to_numpy())
+    is_unbounded = np.isinf(table[["lower", "upper"]].to_numpy()).any(axis=1)
     table = table.replace([-np.inf, np.inf], np.nan)
     if not at:
         raise ValueError("The plot needs values for its axis, as in at={'z': [0, 1, 2]}.")

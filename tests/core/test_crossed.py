@@ -100,10 +100,14 @@ def test_every_cell_works_or_says_why(name, effects, covariance):
     model, data = model_and_data(name, effects)
     before = dict(vars(model))
     with silenced():
-        res = model.fit(**COVARIANCES[covariance])
+        # The factor models' default intervals take a while, so a few cells have to do for them.
+        is_published = name in WITH_FACTORS and effects and covariance != "default"
+        res = model.fit(**COVARIANCES[covariance], **({"steps": 1} if is_published else {}))
     assert vars(model).keys() == before.keys()
     assert all(value is before[key] for key, value in vars(model).items())
-    assert np.isfinite(res.tidy()).all(axis=None)
+    may_be_unbounded = ["lower", "upper"] if name in WITH_FACTORS else []
+    assert np.isfinite(res.tidy().drop(columns=may_be_unbounded)).all(axis=None)
+    assert res.tidy().notna().all(axis=None)
 
     bare, whole, summary = copy.copy(res), reopened(res, False), str(res.summary())
     bare.remove_data()
