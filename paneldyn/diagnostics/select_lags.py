@@ -119,8 +119,9 @@ def select_lags(
     max_lags : int
         The largest p and q; both start at 1. An order is not chosen if its K is over a third of
         the median entity's rows, since the criteria then favour too many lags.
-    criterion : {"aic", "bic"}
-        Akaike's or Schwarz's. In short panels BIC often misses a lag that belongs in the model.
+    criterion : {"aic", "bic", "hqic"}
+        Akaike's, Schwarz's, or Hannan and Quinn's. In short panels BIC often misses a lag that
+        belongs in the model.
 
     Returns
     -------

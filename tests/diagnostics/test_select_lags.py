@@ -32,6 +32,13 @@ def test_the_criteria_agree_with_r(criterion):
     assert chosen.order == [(1, 1), (1, 2), (2, 1), (2, 2)][np.argmin(FIGURES[criterion])]
 
 
+def test_hannan_and_quinns_penalty_is_twice_the_log_of_the_log_of_the_rows():
+    chosen = pdyn.select_lags("inv ~ value", FIRMS, max_lags=2, criterion="hqic")
+    rows = FIRMS.groupby("firm").size() - 2
+    per_column = np.sum(2 * np.log(np.log(rows)) - 2)
+    assert_allclose(chosen.table["hqic"], FIGURES["aic"] + per_column * np.array([4, 5, 5, 6]))
+
+
 @pytest.mark.parametrize("ending", ["", " + EntityTrends", " - 1"])
 def test_the_formula_is_the_chosen_model_in_error_correction_form(ending):
     data = draw().assign(big=lambda d: np.exp(d["y"] / 100)).rename(columns={"x": "my x"})
@@ -67,7 +74,7 @@ def test_gaps_cost_rows_and_a_short_entity_is_left_out():
     [
         ("y ~ L.y + x", {}, FormulaError, "adds the lags itself"),
         ("y ~ x:np.exp(x)", {}, FormulaError, r"I\(x \* np.exp\(x\)\)"),
-        ("y ~ x", {"criterion": "hqic"}, ValueError, "choose from"),
+        ("y ~ x", {"criterion": "lr"}, ValueError, "choose from"),
         ("y ~ x", {"max_lags": 0}, ValueError, "at least 1"),
         ("y ~ x", {"subset": "t < 4"}, IdentificationError, "too short"),
     ],

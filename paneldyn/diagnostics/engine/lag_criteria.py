@@ -7,7 +7,7 @@ rows that it can use. The rows are common to the candidates, so the choice does 
 
 from __future__ import annotations
 
-from typing import Literal, TypeAlias, cast
+from typing import Literal, TypeAlias, cast, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from paneldyn._options import one_of
 from paneldyn._typing import BoolArray, FloatArray
 
-Criterion: TypeAlias = Literal["aic", "bic"]
+Criterion: TypeAlias = Literal["aic", "bic", "hqic"]
 # The largest order that is tried unless the user states another.
 MAX_LAGS = 3
 # With fewer rows for each column, Akaike's criterion drifts towards the largest order on offer.
@@ -23,20 +23,21 @@ ROWS_PER_COLUMN = 3
 
 
 def read_criterion(option: str, value: object) -> Criterion:
-    """Return the `value` of the keyword `option` if it is "aic" or "bic", else raise an error."""
-    return cast(Criterion, one_of(option, value, ("aic", "bic")))
+    """Return the `value` of the keyword `option` if it names a criterion, else raise an error."""
+    return cast(Criterion, one_of(option, value, get_args(Criterion)))
 
 
 def summed_criterion(
     criterion: Criterion, rss: FloatArray, n_rows: ArrayLike, n_columns: ArrayLike
 ) -> FloatArray:
-    """Return the sum over entities of n log(RSS / n) + c K, with c = 2 in AIC and log n in BIC.
+    """Return the sum over entities of n log(RSS / n) + c K, for K columns.
 
+    The penalty c is 2 in AIC, log n in BIC, and 2 log log n in Hannan and Quinn's criterion.
     The arguments broadcast against each other, with entities along the last axis, so `rss` may hold
     one candidate or several. Pass only entities that have rows and do not fit exactly.
     """
     n = np.asarray(n_rows, dtype=float)
-    penalty = 2.0 if criterion == "aic" else np.log(n)
+    penalty = {"aic": 2.0, "bic": np.log(n), "hqic": 2 * np.log(np.log(n))}[criterion]
     return np.sum(n * np.log(rss / n) + penalty * np.asarray(n_columns), axis=-1)
 
 
