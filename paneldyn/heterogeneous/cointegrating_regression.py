@@ -56,7 +56,12 @@ _FMOLS_COVERS = (
 )
 _FROM_SCORES = "robust, from the entities' scores"
 _FROM_SPREAD = "from the spread of the entities' slopes"
+_IGNORE = "cov_type='robust' ignores the shocks, and may cover too seldom."
 _NO_DYNAMICS = "For a model with dynamics, use mean_group or pooled_mean_group."
+_NO_WIDER = (
+    "The CD test finds cross-sectional dependence, but allowing for common shocks would not raise "
+    "any standard error."
+)
 _KERNEL_COVERS = (
     "Kernel standard errors assume equal slopes and many dates, and are often far too small. "
     "Leave out cov_type= for a confidence interval that covers."
@@ -90,8 +95,8 @@ class CointegratingRegression(LongPanelModel):
         exog: Any = None,
         *,
         method: Method = "dols",
-        lags: int | None = None,
-        leads: int | None = None,
+        lags: int = _LEADS_AND_LAGS,
+        leads: int = _LEADS_AND_LAGS,
         window: int | None = None,
         pooled: bool = False,
         gaps: Gaps = "raise",
@@ -108,13 +113,13 @@ class CointegratingRegression(LongPanelModel):
         require_static(self.design, _NO_DYNAMICS)
         self.design = without_gaps(self.design, gaps, method.upper())
 
-    def _read_order(self, option: str, value: int | None) -> int:
-        if value is None:
-            return _LEADS_AND_LAGS if self.method == "dols" else 0
+    def _read_order(self, option: str, value: int) -> int:
         order = within_limit(option, value, MAX_LAG, 0)
-        if self.method == "fmols":
+        if self.method == "dols":
+            return order
+        if order not in (0, _LEADS_AND_LAGS):
             raise ValueError(f"FMOLS has no {option}=. Remove it; window= sets the kernel's lags.")
-        return order
+        return 0
 
     @classmethod
     def _check_formula(cls, spec: Specification) -> None:
@@ -250,23 +255,25 @@ class CointegratingRegression(LongPanelModel):
         variance is left below its `usual` value.
         """
         names, recipe = self.design.regressors, self._recipe(net_of_dates=True)
-        way_out = "cov_type='robust' ignores the shocks, and covers too seldom."
         try:
             relation = select_relation(self.design, recipe)
         except IdentificationError:
-            reason = f"The entities share shocks, which date means cannot remove here. {way_out}"
+            reason = f"The entities share shocks, which date means cannot remove here. {_IGNORE}"
             return cautions.withhold(usual, names, dict.fromkeys(names, reason))
         net = estimate_slopes(relation, recipe)
         covariance = self._covariance(relation, net, choice, small)
         net_params = net.average(self.pooled)
         distance = estimates.average(self.pooled) - net_params
         matrix = covariance.matrix + np.outer(distance, distance)
+        if np.all(np.diag(matrix) <= np.diag(usual.matrix)) and not relation.common:
+            return replace(usual, warnings=(*usual.warnings, Note(_NO_WIDER)))
         np.fill_diagonal(matrix, np.maximum(np.diag(matrix), np.diag(usual.matrix)))
         shown = listing((f"{n} = {number(b)}" for n, b in zip(names, net_params, strict=True)), 10)
         note = Note(
             "The CD test finds cross-sectional dependence, so the standard errors include the "
-            f"distance from the estimates net of the date means ({shown})."
-            + ("" if relation.common else " Add TimeEffects to get those, with narrower intervals.")
+            f"distance from the estimates net of the date means ({shown}). "
+            + ("" if relation.common else "Add TimeEffects to get those, with narrower intervals. ")
+            + _IGNORE
         )
         covariance = replace(
             covariance,
@@ -277,7 +284,7 @@ class CointegratingRegression(LongPanelModel):
         )
         reason = (
             "The entities share shocks, whose effect cannot be told from that of a variable that "
-            f"is the same for all entities. {way_out}"
+            f"is the same for all entities. {_IGNORE}"
         )
         is_y_common = self.endog_names in relation.common
         reasons = dict.fromkeys(names if is_y_common else relation.common, reason)
@@ -318,8 +325,8 @@ def cointegrating_regression(
     entity: Hashable | None = None,
     time: Hashable | None = None,
     method: Method = "dols",
-    lags: int | None = None,
-    leads: int | None = None,
+    lags: int = _LEADS_AND_LAGS,
+    leads: int = _LEADS_AND_LAGS,
     window: int | None = None,
     pooled: bool = False,
     gaps: Gaps = "raise",
@@ -342,8 +349,8 @@ def cointegrating_regression(
     method : {"dols", "fmols"}
         Dynamic OLS adds leads and lags of the regressors' changes. Fully modified OLS corrects
         the static regression with long-run covariances, and stays biased in panels of usual length.
-    lags, leads : int, optional
-        For "dols": the lags and the leads of the changes, beside the current one; 2 of each.
+    lags, leads : int
+        For "dols": the lags and the leads of the changes, beside the current one.
     window : int, optional
         The lags in Bartlett's long-run variances. By default an entity with T dates gets
         4 (T / 100)^(2/9), rounded. EViews' bandwidth is one more than this.

@@ -79,7 +79,21 @@ def test_the_default_is_the_spread_unless_the_entities_share_shocks():
     assert_allclose(res.bse, np.hypot(net.bse, res.params - net.params))
     assert not res.warnings
     assert "TimeEffects" in res.sample.notes[0]
+    assert "widened for common shocks" in str(res.summary())
+    assert "cov_type='robust'" in res.sample.notes[0]
     assert "cross-sectional dependence" in usual.warnings[0]
+
+
+def test_errors_that_common_shocks_do_not_raise_are_not_called_widened():
+    shock = 3 * np.random.default_rng(1).normal(size=40)[PANEL["t"]]
+    data = PANEL.assign(y=PANEL["y"] + shock)
+    res = fit(data=data)
+    assert res.dependence.stat > 3 and res.bse.equals(fit(data=data, cov_type="robust").bse)
+    assert "widened" not in str(res.summary()) and "would not raise" in res.sample.notes[0]
+
+
+def test_fmols_takes_the_default_leads_and_lags_when_they_are_written_out():
+    assert fit(method="fmols", lags=2, leads=2).params.equals(fit(method="fmols").params)
 
 
 def test_a_common_regressor_has_no_standard_error_under_common_shocks():
