@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import TypeAlias, TypeGuard
 
 import numpy as np
@@ -28,6 +29,7 @@ from paneldyn.formula.names import find_name
 from paneldyn.gmm.engine.limits import CURES
 from paneldyn.gmm.engine.scheme import Instrument
 from paneldyn.gmm.results import GMMResults
+from paneldyn.heterogeneous.cointegrating_results import COMMON_SHOCKS
 from paneldyn.heterogeneous.pooled_mean_group import PooledMeanGroupResults
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.inference.delta import Linearised, linearise
@@ -39,6 +41,10 @@ _EntityInfluence: TypeAlias = "tuple[pd.DataFrame, pd.Series | None]"
 
 _NAME = "Hausman"
 _CLUSTERS_PER_CONTRAST = 10  # with fewer, a test at 5% rejects a true null about twice as often
+_SHARED_SHOCKS = (
+    "The test takes the entities as independent, but one fit found common shocks, so it may reject "
+    "too often."
+)
 
 
 def hausman(
@@ -65,7 +71,7 @@ def hausman(
         A coefficient that has one name but two meanings in the fits is refused.
     long_run : bool
         Compare the long-run effects alone, as between a mean group and dynamic fixed effects.
-        `names` are then those of `long_run()`.
+        `names` are then those of `long_run()`, and one fit may lose more rows to its lags.
 
     Returns
     -------
@@ -90,14 +96,27 @@ def hausman(
     for fit in (a, b):
         if not isinstance(fit, Results):
             raise TypeError(f"hausman takes two of paneldyn's results, not a {type(fit).__name__}.")
-    _require_same_sample(a, b)
+    if not (flag("long_run", long_run) and _differ_only_by_lags(a, b)):
+        _require_same_sample(a, b)
     require_same_values(a.model.design, b.model.design)
-    flag("long_run", long_run)
     if isinstance(b, PooledMeanGroupResults) and not isinstance(a, PooledMeanGroupResults):
         a, b = b, a
     if long_run or isinstance(a, PooledMeanGroupResults):
-        return _on_long_runs(a, b, names)
-    return _on_coefficients(a, b, names)
+        test = _on_long_runs(a, b, names)
+    else:
+        test = _on_coefficients(a, b, names)
+    if COMMON_SHOCKS in (a.cov_type, b.cov_type) and not np.isnan(test.stat):
+        return replace(test, note=f"{test.note} {_SHARED_SHOCKS}".strip())
+    return test
+
+
+def _differ_only_by_lags(a: Results, b: Results) -> bool:
+    """Say whether both fits were given the same rows, of which their lags may cost more or less."""
+    given = []
+    for design in (a.model.design_with_data(), b.model.design_with_data()):
+        rows = design.observed if design.subset is None else design.observed & design.subset
+        given.append(design.panel.series(np.where(rows, 1.0, np.nan), "row").index)
+    return not len(given[0].symmetric_difference(given[1]))
 
 
 def _require_same_sample(a: Results, b: Results) -> None:

@@ -27,7 +27,7 @@ from paneldyn.errors import (
 )
 from paneldyn.formula import Specification
 from paneldyn.heterogeneous import cautions
-from paneldyn.heterogeneous.cointegrating_results import CointegratingResults
+from paneldyn.heterogeneous.cointegrating_results import COMMON_SHOCKS, CointegratingResults
 from paneldyn.heterogeneous.engine import dependence
 from paneldyn.heterogeneous.engine.cointegrating import (
     EntitySlopes,
@@ -278,7 +278,7 @@ class CointegratingRegression(LongPanelModel):
         covariance = replace(
             covariance,
             matrix=matrix,
-            cov_type="common shocks",
+            cov_type=COMMON_SHOCKS,
             description=f"{covariance.description}, widened for common shocks",
             warnings=(*covariance.warnings, note),
         )

@@ -23,6 +23,9 @@ from paneldyn.heterogeneous.results import LongPanelResults
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import as_frame
 
+# The `cov_type` of a fit whose standard errors were widened for shocks that the entities share.
+COMMON_SHOCKS = "common shocks"
+
 
 class CointegratingResults(LongPanelResults):
     """The long-run slopes of `cointegrating_regression`.

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
-from paneldyn.errors import NotApplicableError
+from paneldyn.errors import NotApplicableError, PanelDataError
+from tests.heterogeneous.test_cointegrating import KEYS, draw
 from tests.var.samples import draw_heterogeneous
 
 pytestmark = pytest.mark.filterwarnings("ignore::paneldyn.errors.PanelWarning")
@@ -46,6 +47,25 @@ def test_a_static_models_long_run_is_its_coefficient():
 def test_a_pooled_mean_group_compares_long_runs_either_way():
     fits = pdyn.mean_group(CHANGES, DATA).fit(), pdyn.pooled_mean_group(CHANGES, DATA).fit()
     assert_allclose(pdyn.hausman(*fits, long_run=True).stat, pdyn.hausman(*fits).stat)
+
+
+def test_long_runs_are_compared_though_lags_cost_one_fit_more_rows():
+    data = draw(n=N)
+    dols = pdyn.cointegrating_regression("y ~ x", data, **KEYS).fit()
+    ardl = pdyn.mean_group(CHANGES, data, **KEYS, correction=None).fit()
+    gaps = dols.entity_params["x"] - ardl.entity_long_run["x"]
+    test = pdyn.hausman(dols, ardl, long_run=True)
+    assert_allclose(test.stat, N * gaps.mean() ** 2 / gaps.var(ddof=0))
+    assert not test.note
+    later = pdyn.mean_group(CHANGES, data, **KEYS, subset="t > 9").fit()
+    with pytest.raises(PanelDataError, match="different samples"):
+        pdyn.hausman(dols, later, long_run=True)
+
+
+def test_common_shocks_that_a_fit_found_are_mentioned():
+    data = draw(factor=1.0)
+    fits = pdyn.cointegrating_regression("y ~ x", data, **KEYS), pdyn.within("y ~ x", data, **KEYS)
+    assert "common shocks" in pdyn.hausman(*(m.fit() for m in fits), long_run=True).note
 
 
 def test_a_var_has_no_long_run_to_compare():
