@@ -83,7 +83,7 @@ def dumitrescu_hurlin(
         One row for each entity and date.
     entity, time, subset, freq, eval_env
         As in every formula function.
-    lags : int, "aic" or "bic"
+    lags : int, "aic", "bic" or "hqic"
         The number of lags of the effect and of each cause. A criterion chooses one number for the
         panel: that with the least sum of the entities' criteria, on the rows that `max_lags` leave.
         Each bootstrap draw chooses again.
