@@ -27,6 +27,8 @@ DESIGNS = {
     "common factor": {"factor": 1.0},
     "common factor, 80 x 40": {"factor": 1.0, "n_entities": 80},
     "common factor, slopes differ": {"factor": 1.0, "spread": 0.3},
+    "the same, and x grows": {"factor": 1.0, "spread": 0.3, "drift": 0.5},
+    "errors with root 0.8": {"root": 0.8},
 }
 # The formula's ending, the model's options, and the covariance.
 ESTIMATORS = {
@@ -34,6 +36,7 @@ ESTIMATORS = {
     "robust": ("", {}, "robust"),
     "kernel": ("", {}, "kernel"),
     "TimeEffects": (" + TimeEffects", {}, "auto"),
+    "lags=6": ("", {"lags": 6}, "auto"),
     "pooled DOLS": ("", {"pooled": True}, "auto"),
     "FMOLS": ("", {"method": "fmols"}, "auto"),
     "pooled FMOLS": ("", {"method": "fmols", "pooled": True}, "auto"),
@@ -47,30 +50,31 @@ def as_panel(**grids):
     return pd.DataFrame({name: grid[BURN_IN:].T.ravel() for name, grid in grids.items()}, index)
 
 
-def draw(rng, n_entities=20, n_dates=40, spread=0.0, factor=0.0):
+def draw(rng, n_entities=20, n_dates=40, spread=0.0, factor=0.0, drift=0.0, root=0.5):
     own = rng.normal(size=(2, BURN_IN + n_dates, n_entities))
     shared = rng.normal(size=(2, BURN_IN + n_dates, 1))
     loadings = factor * rng.normal(1, 0.5, size=(2, 1, n_entities))
     change, shock = own + loadings * shared
-    error = lfilter([1], [1, -0.5], 0.5 * change + np.sqrt(0.75) * shock, axis=0)
-    x, slopes = change.cumsum(axis=0), rng.normal(1, spread, n_entities)
+    error = lfilter([1], [1, -root], 0.5 * change + np.sqrt(0.75) * shock, axis=0)
+    x, slopes = (drift + change).cumsum(axis=0), rng.normal(1, spread, n_entities)
     return as_panel(y=rng.normal(size=n_entities) + slopes * x + error, x=x)
 
 
-def covers(data, ending, options, cov_type):
+def error_and_margin(data, ending, options, cov_type):
     res = pdyn.cointegrating_regression("y ~ x" + ending, data, **options).fit(cov_type=cov_type)
     lower, upper = res.conf_int().loc["x"]
-    return lower <= 1 <= upper
+    return abs(res.params["x"] - 1), (upper - lower) / 2
 
 
-def coverage(samples):
-    table = {}
-    for number, (name, design) in enumerate(DESIGNS.items()):
-        rng = np.random.default_rng(number)
-        panels = (draw(rng, **design) for _ in range(samples))
-        hits = [[covers(data, *each) for each in ESTIMATORS.values()] for data in panels]
-        table[name] = 100 * np.mean(hits, axis=0)
-    return pd.DataFrame(table, list(ESTIMATORS)).T
+def coverage(name, samples):
+    """Return each estimator's coverage, and the default's median width over the width needed."""
+    rng = np.random.default_rng(list(DESIGNS).index(name))
+    panels = (draw(rng, **DESIGNS[name]) for _ in range(samples))
+    found = [[error_and_margin(data, *each) for each in ESTIMATORS.values()] for data in panels]
+    errors, margins = np.transpose(found)
+    row = pd.Series(100 * np.mean(errors <= margins, axis=1), list(ESTIMATORS), name=name)
+    row["default's width"] = 100 * np.median(margins[0]) / np.quantile(errors[0], 0.95)
+    return row
 
 
 def draw_ardl(rng, order, n_dates):
@@ -98,6 +102,7 @@ if __name__ == "__main__":
     n_samples = int(sys.argv[1]) if len(sys.argv) > 1 else 300
     with silenced():
         print("Percent of 95% intervals that cover the mean slope")
-        print(coverage(n_samples).round().astype(int).to_string(), flush=True)
+        table = pd.DataFrame([coverage(name, n_samples) for name in DESIGNS])
+        print(table.round().astype(int).to_string(), flush=True)
         print("\nPercent of samples in which select_lags finds the order")
         print(right_orders(n_samples).round().astype(int).to_string())

@@ -33,6 +33,7 @@ from paneldyn.heterogeneous.engine.cointegrating import (
     EntitySlopes,
     Recipe,
     Relation,
+    change_name,
     estimate_slopes,
     select_relation,
 )
@@ -49,6 +50,10 @@ _LEADS_AND_LAGS = 2
 # A CD statistic above this shows common shocks. Serial correlation widens the statistic's
 # distribution, so the usual 1.96 would give many false alarms.
 _SHARED_SHOCKS = 3.0
+# DOLS with fewer than _MANY_LAGS is in doubt above this mean autocorrelation of the residuals, and
+# this t-ratio of the last lag's mean coefficient.
+_PERSISTENT, _LAG_MATTERS = 0.5, 2.0
+_MANY_LAGS = 6
 _FMOLS_COVERS = (
     "FMOLS stays biased when the errors are serially correlated and the regressors endogenous. In "
     "simulations with independent entities, equal slopes and 40 dates, its 95% intervals covered "
@@ -199,6 +204,7 @@ class CointegratingRegression(LongPanelModel):
         warnings = [
             *relation.regressions.omissions(),
             *self._warnings(cov_type, shares_shocks and cov_type != "auto"),
+            *self._too_few_lags(relation, estimates),
         ]
         return CointegratingResults(
             self,
@@ -299,6 +305,27 @@ class CointegratingRegression(LongPanelModel):
             yield (
                 f"The CD test finds cross-sectional dependence, which cov_type={cov_type!r} may "
                 "miss, so the standard errors may be too small. Add TimeEffects to the formula."
+            )
+
+    def _too_few_lags(self, relation: Relation, estimates: EntitySlopes) -> Iterator[BiasWarning]:
+        """Warn if the errors of DOLS are persistent, and its last lag of a change still matters.
+
+        The lags that were left out then matter too, and bias the slopes.
+        """
+        if self.method != "dols" or self.lags >= _MANY_LAGS or estimates.exact.any():
+            return
+        resid, regressions = estimates.resid, relation.regressions
+        persistence = np.mean(np.nansum(resid[1:] * resid[:-1], 0) / np.nansum(resid**2, 0))
+        if persistence < _PERSISTENT:
+            return
+        rows = [regressions.names.index(change_name(x, self.lags)) for x in regressions.slopes]
+        last = regressions.fits.params[rows][:, regressions.used]
+        error = last.std(axis=1, ddof=1) / np.sqrt(last.shape[1])
+        if np.any(np.abs(last.mean(axis=1)) > _LAG_MATTERS * error):
+            yield BiasWarning(
+                f"The residuals have an autocorrelation of {persistence:.2f}, and the last of "
+                f"lags={self.lags} still matters, so the slopes may be biased. Use more lags, "
+                f"such as lags={_MANY_LAGS} if the dates allow."
             )
 
     def describe(self) -> dict[str, object]:

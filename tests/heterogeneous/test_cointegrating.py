@@ -17,12 +17,12 @@ FIRMS = np.log(load("grunfeld")).query("~(firm <= 3 & year < 1935 + firm)")
 KEYS = {"entity": "id", "time": "t"}
 
 
-def draw(seed=0, factor=0.0, n=12, t=40):
+def draw(seed=0, factor=0.0, n=12, t=40, root=0.5):
     rng = np.random.default_rng(seed)
     loadings = factor * rng.normal(1, 0.5, size=(2, 1, n))
     change, shock = rng.normal(size=(2, t, n)) + loadings * rng.normal(size=(2, t, 1))
     x = change.cumsum(axis=0)
-    y = rng.normal(size=n) + x + lfilter([1], [1, -0.5], 0.5 * change + shock, axis=0)
+    y = rng.normal(size=n) + x + lfilter([1], [1, -root], 0.5 * change + shock, axis=0)
     keys = {"id": np.tile(np.arange(n), t), "t": np.repeat(np.arange(t), n)}
     return pd.DataFrame(keys | {"y": y.ravel(), "x": x.ravel()})
 
@@ -114,6 +114,14 @@ def test_the_default_covers_under_a_common_factor_where_the_spread_does_not():
 
     assert coverage("auto") > 0.92
     assert coverage("robust") < 0.8
+
+
+def test_persistent_errors_that_need_more_lags_are_reported():
+    data = draw(n=80, root=0.8)
+    with pytest.warns(BiasWarning, match="such as lags=6"):
+        res = pdyn.cointegrating_regression("y ~ x", data, **KEYS).fit()
+    assert abs(fit(data=data, lags=6).params["x"] - 1) < abs(res.params["x"] - 1)
+    assert not fit(data=draw(n=80)).warnings
 
 
 def test_fmols_says_that_it_covers_badly():

@@ -144,6 +144,11 @@ def select_relation(design: Design, recipe: Recipe) -> Relation:
     raise IdentificationError(" ".join([count, *reasons, advice]))
 
 
+def change_name(regressor: str, lag: int) -> str:
+    """Name the column of DOLS that holds a lag of a regressor's change."""
+    return f"the change in {regressor} at lag {lag}"
+
+
 def _relation(
     design: Design, recipe: Recipe, kept: BoolArray, dropped: tuple[Dropped, ...]
 ) -> Relation:
@@ -154,7 +159,7 @@ def _relation(
     for name in slopes:
         change = grids[name] - shift(grids[name], 1)
         for lag in range(-recipe.leads, recipe.lags + 1):
-            changes.append(label := f"the change in {name} at lag {lag}")
+            changes.append(label := change_name(name, lag))
             grids[label], magnitudes[label] = shift(change, lag), magnitudes[name]
             has_changes = has_changes & ~np.isnan(grids[label])
     # An entity that was dropped keeps its rows here, so that the sample counts them under it.
