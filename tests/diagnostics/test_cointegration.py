@@ -251,7 +251,7 @@ def test_under_xtwest_each_entity_has_its_own_order():
         ({"test": "pedroni", "leads": 1}, ValueError, "has no leads"),
         ({"window": 3}, ValueError, "has no window"),
         ({"lags": 2, "bootstrap": False}, ValueError, "has no lags"),
-        ({"lags": "hqic"}, ValueError, "'aic', 'bic'"),
+        ({"lags": "lr"}, ValueError, "'aic', 'bic'"),
         ({"lags": (0, 2), "test": "error_correction"}, ValueError, "whole number"),
         ({"max_lags": 2}, ValueError, "only with lags='aic'"),
         ({"bootstrap": False, "reps": 99}, ValueError, "only to the bootstrap"),
