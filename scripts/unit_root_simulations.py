@@ -35,6 +35,7 @@ COINTEGRATION_DESIGNS = {
     "short": {"n": 20, "dates": 15, "factor": 1.0},
     "ragged": {"n": 20, "dates": 40, "factor": 1.0, "ragged": True},
     "serial": {"n": 20, "dates": 40, "factor": 1.0, "serial": 0.5},
+    "ragged_serial": {"n": 25, "dates": 30, "factor": 1.0, "ragged": True, "serial": 0.3},
     "growth": {"n": 20, "dates": 40, "drift": 0.5},
     "growth and factor": {"n": 20, "dates": 40, "factor": 1.0, "drift": 0.5},
     "noise": {"n": 20, "dates": 40, "factor": 1.0, "noise": 1.5},

@@ -93,7 +93,8 @@ def cointegration(
         Westerlund's variance ratio and the tests of Pedroni and Kao ask whether the residuals of
         the relation are stationary. Westerlund's error-correction test asks whether y adjusts
         towards the relation, and needs regressors that do not adjust themselves. Only Kao's test
-        assumes that all entities have the same slopes.
+        assumes that all entities have the same slopes, and it rejects too often in a short or
+        unbalanced panel with common shocks.
     trend : {"c", "ct", "n"}
         Each entity's deterministic terms: an intercept, also a linear trend, or none. Kao's test
         has only "c".
