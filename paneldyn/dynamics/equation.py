@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -25,6 +25,9 @@ class FittedEquation:
         Lists the regressors that are lags of the dependent variable made by hand.
     lags_of_regressors : callable
         Says which regressors are lags of others, made by hand.
+    matched : mapping
+        For a regressor that only some entities of a mean group have, the estimates whose lags of
+        the dependent variable are means over those same entities.
     """
 
     estimates: Estimates[pd.Series[float]]
@@ -33,6 +36,7 @@ class FittedEquation:
     frame: pd.DataFrame | None
     hidden_lags: Callable[[], list[str]]
     lags_of_regressors: Callable[[], list[str]]
+    matched: Mapping[str, Estimates[pd.Series[float]]] = field(default_factory=dict)
 
     def check_lags(self, if_static: bool = True) -> None:
         """Refuse lags made by hand, which would not feed back; warn of a model with no lag."""

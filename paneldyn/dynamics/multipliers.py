@@ -47,14 +47,15 @@ def multipliers(
 
     periods = within_limit("periods", periods, MAX_HORIZON, minimum=0)
     permanent = flag("permanent", permanent)
-    dynamics, params = fit.dynamics, fit.estimates.params.to_numpy()
+    dynamics = fit.dynamics
     if not dynamics.is_autoregression:
         raise FormulaError(
             "The dependent variable enters other than by its lags, so the response is not one path."
         )
     impulse = _impulse(fit.design, dynamics, regressor)
     fit.check_lags()
-    loadings = impulse.loadings(dynamics.names)
+    estimates = fit.matched.get(impulse.label, fit.estimates)
+    params, loadings = estimates.params.to_numpy(), impulse.loadings(dynamics.names)
     change = np.ones(periods + 1) if permanent else np.eye(1, periods + 1)[0]
 
     def path(params: np.ndarray) -> np.ndarray:
@@ -62,12 +63,12 @@ def multipliers(
 
     limit = None
     if dynamics.is_stable(params):
-        long_run = fit.estimates._estimate_function(dynamics.long_run).value[
+        long_run = estimates._estimate_function(dynamics.long_run).value[
             dynamics.lasting.index(impulse)
         ]
         limit = float(long_run) if permanent else 0.0
     with np.errstate(over="ignore", invalid="ignore"):  # an explosive path
-        table = fit.estimates._delta(path, pd.RangeIndex(periods + 1, name="horizon"), alpha)
+        table = estimates._delta(path, pd.RangeIndex(periods + 1, name="horizon"), alpha)
     return Multipliers(table, limit, impulse.name, dynamics.dependent.name)
 
 
