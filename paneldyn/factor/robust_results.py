@@ -192,7 +192,7 @@ class RobustResults(PanelResults):
             "they need not match z."
         ]
         bounds = self.conf_int(alpha)
-        if len(unbounded := bounds.index[np.isinf(bounds).any(axis=1)]):
+        if len(unbounded := bounds.index[np.isinf(bounds.to_numpy()).sum(axis=1) > 0]):
             lines.append(f"The data do not bound {listing(unbounded, 12)}. {self._if_unbounded}")
         if self._untested:
             lines.append(f"Those of {listing(self._untested, 3)} come {_ONLY_WALD}.")
@@ -227,7 +227,7 @@ class _RobustContrasts(ContrastResults):
     def __init__(
         self, wald: ContrastResults, pvalues: FloatArray, profiles: list[Profile | None]
     ) -> None:
-        vars(self).update(vars(wald))
+        self.__dict__ = dict(vars(wald))
         self.pvalue = np.maximum(wald.pvalue, pvalues.reshape(np.shape(wald.pvalue)))
         self._profiles = profiles
 

@@ -87,7 +87,7 @@ def test_clusters_of_copies_are_the_original_entities(estimator, formula):
 def test_rows_that_cannot_be_used_change_nothing(estimator, formula):
     index = pd.MultiIndex.from_tuples([(900, -3), (901, 2), (0, 9)], names=["id", "t"])
     extra = pd.DataFrame({"y": [1.0, np.nan, np.nan], "x": [np.nan, 5.0, np.nan]}, index)
-    res, clean = (quiet(estimator, formula, data) for data in (pd.concat([DATA, extra]), DATA))
+    res, clean = (published(estimator, formula, data) for data in (pd.concat([DATA, extra]), DATA))
     assert_allclose(res.tidy(), clean.tidy(), rtol=1e-8)
     assert (res.nobs, res.n_entities, res.sample.given) == (clean.nobs, 200, len(DATA) + 3)
 
@@ -115,10 +115,10 @@ def test_the_balanced_subpanel_is_the_fit_on_the_whole_entities():
 
 @EACH
 def test_a_collinear_regressor_is_dropped_with_a_warning(estimator, formula):
-    res = quiet(estimator, formula.replace(" x", " x + I(2 * x)", 1), DATA)
+    res = published(estimator, formula.replace(" x", " x + I(2 * x)", 1), DATA)
     assert list(res.sample.dropped_columns) == ["I(2 * x)"]
     assert warned(res, "collinear")
-    assert_allclose(res.tidy(), quiet(estimator, formula, DATA).tidy(), rtol=1e-7)
+    assert_allclose(res.tidy(), published(estimator, formula, DATA).tidy(), rtol=1e-7)
 
 
 def test_a_trait_is_estimated_with_a_warning():

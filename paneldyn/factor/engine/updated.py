@@ -7,6 +7,7 @@ G'V^-1 G: the cells cannot explain more than the whole variance of a loading.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ from paneldyn.inference.hypothesis import HypothesisTest
 
 _FIRST_LAGS = (0.1, 0.4, 0.7, 1.0)
 _RIDGE = 1e-11
-_STEP = 1e-5
+_STEP, _LAST_STEP = 1e-5, 1e-3
 # Inverting S at each point costs the criterion some of its digits.
 _ROUNDING = 1e-8
 _RANK = 1e-9
@@ -144,7 +145,13 @@ class UpdatedCriterion:
     @cached_property
     def minima(self) -> list[Minimum]:
         """The distinct minima, the lowest first."""
-        return search(self, self.structure.start(self._starts), _ROUNDING)
+        best, *others = search(self, self.structure.start(self._starts), _ROUNDING)
+        if best.converged:
+            # Newton's step needs only the gradient, which keeps more digits than the criterion.
+            step = self._inverse_hessian(best.params) @ self._gradient(best.params[None])[0]
+            if np.abs(step[: self.n_coefficients]).max() < _LAST_STEP:
+                best = replace(best, params=best.params - step)
+        return [best, *others]
 
     def directions(self, slopes: FloatArray) -> FloatArray:
         """Return as columns the moves in the parameters that change the moments by one unit."""
@@ -160,16 +167,20 @@ class UpdatedCriterion:
         D'S^-1 D in place of B would understate the errors with many weak moments (Newey and
         Windmeijer 2009).
         """
-        best = self.minima[0].params[None]
-        found = self.whiten(best, solve=False)
-        moves = self.directions(found.slopes[0])
+        best = self.minima[0].params
+        found = self.whiten(best[None], solve=False)
+        return self._inverse_hessian(best) @ found.slopes[0].T @ found.root[0]
+
+    def _inverse_hessian(self, best: FloatArray) -> FloatArray:
+        """Return B^-1, by central differences along the moves that change the moments."""
+        moves = self.directions(self.whiten(best[None], solve=False).slopes[0])
         steps = _STEP / np.maximum(np.linalg.norm(moves, axis=0), 1.0)
         shifts = (moves * steps).T
         points = np.vstack([best + shifts, best - shifts])
         gradients = np.vstack([self._gradient(points[part]) for part in batches(self, len(points))])
         hessian = np.subtract(*np.split(gradients, 2)) @ moves / (2 * steps[:, None])
         hessian = convex((hessian + hessian.T)[None] / 2, _RANK)[0]
-        return moves @ np.linalg.solve(hessian, (found.slopes[0] @ moves).T) @ found.root[0]
+        return moves @ np.linalg.solve(hessian, moves.T)
 
     def _gradient(self, params: FloatArray) -> FloatArray:
         misfit, slopes = self.with_bound(params, self.whiten(params, solve=False))
