@@ -114,7 +114,8 @@ def test_every_kind_of_results_has_nlcom_even_without_its_data(name):
     error = np.sqrt(gradient @ res.cov.loc[[first, last], [first, last]] @ gradient)
     found = res.nlcom([f"{first} * {last}", lambda p: p.to_numpy().flat[0] * p.to_numpy().flat[-1]])
     assert_allclose(found.iloc[:, :2], [[a * b, error]] * 2, rtol=1e-6)
-    assert_allclose(res.wald_test(f"{first} * {last} = 0").stat, (a * b / error) ** 2)
+    plain = {"cov_p": res.cov} if name == "fivr" else {}  # or it adds its robust test
+    assert_allclose(res.wald_test(f"{first} * {last} = 0", **plain).stat, (a * b / error) ** 2)
 
 
 def test_in_a_var_a_term_is_in_one_equation_or_in_all():
