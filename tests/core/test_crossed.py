@@ -52,6 +52,7 @@ COVARIANCES = {
 LONG_PANELS = ("mean_group", "pooled_mean_group", "pooled_cce")
 WITH_FACTORS = ("fivu", "fivr", "quasi_difference_gmm")
 WITH_TRENDS = ("within", "local_projections", "dfiv", "dfgmm", *LONG_PANELS, *WITH_FACTORS)
+WITH_TRENDS += ("cointegrating_regression",)
 
 
 def refusal(name, effects, covariance):
@@ -76,6 +77,8 @@ def model_and_data(name, effects):
     elif name in ("fivu", "fivr") and "EntityTrends" in effects:
         data, options = WIDER, {"depth": 4}  # each known factor uses up one lag
     formula = "y + x ~ z" if function is pdyn.granger_var else "y ~ L.y + x"
+    if function is pdyn.cointegrating_regression:
+        data, formula = LONG, "y ~ x"
     keys = {"time": "t"} if "series" in name else KEYS
     return function(formula + effects, data, **keys, **options), data
 
@@ -120,6 +123,11 @@ def test_every_cell_works_or_says_why(name, effects, covariance):
     assert_allclose(whole.resid, res.resid)
     with pytest.raises(PanelDataError, match="remove_data=False"):
         _ = bare.resid
+    if name == "cointegrating_regression":  # its predictions need each entity's own estimates
+        assert_allclose(whole.predict(data)[res.fittedvalues.index], res.fittedvalues)
+        with pytest.raises(PanelDataError, match="remove_data=False"):
+            bare.predict(data)
+        return
     for twin in twins:
         if "cce" in name:
             with pytest.raises(IdentificationError, match="no prediction for new data"):
