@@ -34,10 +34,10 @@ from paneldyn.diagnostics.integration import (
     check_independence,
     describe_settings,
 )
-from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import FormulaError, listing, plural, silenced
 from paneldyn.formula import parse
 from paneldyn.heterogeneous.engine.date_means import Averages, own_terms
+from paneldyn.heterogeneous.static_relation import refuse_hidden_lags, require_static
 from paneldyn.panel import Frequency
 
 Orders: TypeAlias = int | tuple[int, int]
@@ -98,7 +98,7 @@ def cointegration(
     trend : {"c", "ct", "n"}
         Each entity's deterministic terms: an intercept, also a linear trend, or none. Kao's test
         has only "c".
-    lags : int, "aic" or "bic", optional
+    lags : int, "aic", "bic" or "hqic", optional
         The lagged differences in the test's regression and in the bootstrap's VAR, by default 1.
         A criterion chooses one order for the panel, by its sum over the entities.
     max_lags : int, optional
@@ -352,14 +352,7 @@ def _read_relation(formula: str, data: Any, **keys: Any) -> Design:
             "variable use unit_root."
         )
     design = PanelModel.from_formula(formula, data, **keys).design
-    if dynamics := read_dynamics(design).lag_columns:
-        raise FormulaError(
-            f"Remove {listing(dynamics)}: the formula is the long-run relation, without dynamics. "
-            "test='error_correction' adds those itself."
-        )
-    if coded := [term for term in spec.regressors if design.columns[term] != (str(term),)]:
-        raise FormulaError(
-            f"{listing(coded)} is not one series of numbers. The test's distribution holds only "
-            "for regressors that have a unit root."
-        )
+    about_lags = "test='error_correction' adds the dynamics itself."
+    require_static(design, about_lags)
+    refuse_hidden_lags(design, about_lags)
     return design

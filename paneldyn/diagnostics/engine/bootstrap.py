@@ -119,10 +119,10 @@ class NullModel:
     def choose(self, rng: np.random.Generator, reps: int) -> np.ndarray:
         """Draw the VAR's rows for each replication, or signs by date in an unbalanced panel."""
         if is_balanced(self.present):
-            count = self.rows[:, 0].sum()
+            count = int(self.rows[:, 0].sum())
             return rng.integers(count, size=(reps, count))
         dated = self.present.any(axis=1)
-        signs = np.ones((reps, len(dated)))
+        signs = np.ones((reps, len(self.present)))
         signs[:, dated] = rng.choice([-1.0, 1.0], size=(reps, dated.sum()))
         return signs
 
