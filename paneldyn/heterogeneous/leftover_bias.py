@@ -8,7 +8,7 @@ Each b is a difference of two estimates, so it does not depend on how the model 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -26,6 +26,13 @@ from paneldyn.heterogeneous.engine.regressions import Regressions
 _JACKKNIFE_SHARE = 1 / 3
 # "dbc2" leaves a bias of second order: its share is this multiple of its change to the lags' sum.
 _ANALYTIC_SHARE = 3.5
+
+
+@dataclass(frozen=True, eq=False)
+class Widened(Covariance):
+    """A covariance that includes b b' for each row b of its `biases`."""
+
+    biases: FloatArray = field(kw_only=True)
 
 
 def yardsticks(
@@ -62,8 +69,8 @@ def with_bias(covariance: Covariance, biases: Sequence[FloatArray]) -> Covarianc
     rows = np.where(np.isfinite(biases), biases, 0.0)
     if not rows.any():
         return covariance
-    return replace(
-        covariance,
-        matrix=covariance.matrix + rows.T @ rows,
-        description=f"{covariance.description}; widened for the bias that may remain",
-    )
+    changes = {
+        "matrix": covariance.matrix + rows.T @ rows,
+        "description": f"{covariance.description}; widened for the bias that may remain",
+    }
+    return Widened(**vars(covariance) | changes, biases=rows)

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any, Literal, TypeAlias, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 import pandas as pd
@@ -50,8 +50,6 @@ CORRECTIONS = {
 }
 # Residuals that differ by less than this share of their length are the same.
 _SAME = 1e-9
-# Chooses the figures of each entity whose means need a covariance.
-_Figures: TypeAlias = Callable[[EntityEstimates, Dynamics], EntityEstimates]
 
 
 class MeanGroup(LongPanelModel):
@@ -198,28 +196,27 @@ class MeanGroup(LongPanelModel):
         if self._is_automatic and self.correction is not None:
             plain = estimate_entities(regressions, None)
             others = yardsticks(regressions, self.correction, estimates, plain)
+        reasons = _without_errors(self, regressions, estimates)
 
-        def covariance_of(figures: _Figures) -> Covariance:
-            chosen = figures(estimates, dynamics)
+        def covariance_of(regressor: str | None) -> Covariance:
+            chosen = estimates.matched(dynamics, regressor)
             means = chosen.means()
             found = self._entity_covariance(
                 choice,
                 regressions,
                 means,
                 chosen.influence(),
-                partial(_refit, figures),
+                partial(_refit, regressor),
                 words="from the spread of the entities' estimates",
                 small=small,
             )
             gaps = [
-                share * (means - figures(other, dynamics).means()).to_numpy()
+                share * (means - other.matched(dynamics, regressor).means()).to_numpy()
                 for share, other in others
             ]
-            return with_bias(found, gaps)
+            return cautions.withhold(with_bias(found, gaps), estimates.names, reasons)
 
-        joint = covariance_of(_own_figures)
-        reasons = _without_errors(self, regressions, estimates)
-        joint = cautions.withhold(joint, estimates.names, reasons)
+        joint = covariance_of(None)
         warnings = list(self._warnings(regressions, dynamics, estimates, joint.matrix[:k, :k]))
         doubts: list[PanelWarning] = []
         if has_lag_bias(dynamics):
@@ -227,11 +224,7 @@ class MeanGroup(LongPanelModel):
             doubts += cautions.long_run_cautions(
                 regressions, dynamics, estimates, errors, self.correction
             )
-        matched = None
-        if dynamics.is_dynamic and estimates.lacks_totals(dynamics).any():
-            matrix = covariance_of(EntityEstimates.matched_totals).matrix
-            has_errors = not np.isnan(joint.matrix[:k, :k]).all()
-            matched = matrix if has_errors else np.full_like(matrix, np.nan)
+        matched = {x: covariance_of(x) for x in estimates.partial_regressors(dynamics)}
         sample = regressions.sample()
         return MeanGroupResults(
             self, estimates, joint, sample, warnings, choice.clusters, doubts, plain, matched
@@ -313,13 +306,9 @@ class MeanGroup(LongPanelModel):
         return found | super().describe()
 
 
-def _own_figures(estimates: EntityEstimates, _: Dynamics) -> EntityEstimates:
-    return estimates
-
-
-def _refit(figures: _Figures, model: MeanGroup, _: IntArray | None) -> pd.Series:
+def _refit(regressor: str | None, model: MeanGroup, _: IntArray | None) -> pd.Series:
     regressions = model.regressions()
-    return figures(model._estimate(regressions), regressions.dynamics).means()
+    return model._estimate(regressions).matched(regressions.dynamics, regressor).means()
 
 
 def _without_errors(

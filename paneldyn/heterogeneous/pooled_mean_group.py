@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -215,16 +216,17 @@ class PooledMeanGroup(LongPanelModel):
         return replace(plain, params=params, long_run=0 * plain.long_run + long_run), influence
 
     def _biases_left(
-        self, regressions: Regressions, estimates: EntityEstimates
+        self, regressions: Regressions, estimates: EntityEstimates, regressor: str | None
     ) -> list[FloatArray]:
-        """Return the biases that the mean group's correction may leave in the means."""
-        dynamics, means = regressions.dynamics, estimates.means()
+        """Return the biases that the mean group's correction may leave in the matched means."""
+        dynamics = regressions.dynamics
+        means = estimates.matched(dynamics, regressor).means()
         common, long_run = self._common_variables(dynamics), estimates.long_run.mean().to_numpy()
         plain = estimate_entities(regressions, None)
         biases: list[FloatArray] = []
         for share, other in yardsticks(regressions, self._short_run, estimates, plain):
             imposed = replace(estimates, params=_imposed(dynamics, common, other.params, long_run))
-            biases.append(share * (means - imposed.means()).to_numpy())
+            biases.append(share * (means - imposed.matched(dynamics, regressor).means()).to_numpy())
         return biases
 
     def _fit_corrected(
@@ -234,37 +236,42 @@ class PooledMeanGroup(LongPanelModel):
         estimates, on_long_run = self._correct(regressions, plain, best)
         # Each entity's step already allows for its own weight, so it needs no N / (N - 1).
         on_long_run *= np.sqrt(1 - 1 / len(plain.params))
-        dynamics, params = regressions.dynamics, estimates.params.to_numpy()
-        known = ~np.isnan(params)
-        speeds = (
-            dynamics.polynomial(np.nan_to_num(params).T).sum(axis=0) @ known / known.sum(axis=0)
-        )
+        dynamics = regressions.dynamics
+        speeds = dynamics.polynomial(estimates.params.fillna(0.0).to_numpy().T).sum(axis=0)
         raises = raising(dynamics, self._common_variables(dynamics), at_latest_date=False)
-        on_means = mean_influence(params).T + speeds[:, None] * raises @ on_long_run
-        influence = np.vstack([on_means, on_long_run])
-        joint = self._entity_covariance(
-            choice,
-            regressions,
-            estimates.means(),
-            influence,
-            _refit,
-            words="robust, from the entities' scores",
-            small=False,
-        )
-        joint = with_bias(joint, self._biases_left(regressions, estimates))
-        warnings = list(self._warnings(regressions, regressions.dynamics, plain, best, rival))
+
+        def covariance_of(regressor: str | None) -> Covariance:
+            chosen = estimates.matched(dynamics, regressor)
+            known = chosen.params.notna().to_numpy()
+            mean_speeds = speeds @ known / known.sum(axis=0)
+            on_means = mean_influence(chosen.params.to_numpy()).T
+            on_means += mean_speeds[:, None] * raises @ on_long_run
+            joint = self._entity_covariance(
+                choice,
+                regressions,
+                chosen.means(),
+                np.vstack([on_means, on_long_run]),
+                partial(_refit, regressor),
+                words="robust, from the entities' scores",
+                small=False,
+            )
+            biases = self._biases_left(regressions, estimates, regressor)
+            return self._withhold(with_bias(joint, biases), estimates)
+
+        warnings = list(self._warnings(regressions, dynamics, plain, best, rival))
         if self._short_run == "dbc2":
             warnings.append(cautions.STRICTLY_EXOGENOUS)
         return PooledMeanGroupResults(
             self,
             estimates,
-            self._withhold(joint, estimates),
+            covariance_of(None),
             regressions.sample(),
             warnings,
             choice.clusters,
             best.llf,
             plain,
             pd.DataFrame(on_long_run.T, plain.long_run.index, plain.long_run.columns),
+            {x: covariance_of(x) for x in estimates.partial_regressors(dynamics)},
         )
 
     def _own_covariances(
@@ -296,26 +303,33 @@ class PooledMeanGroup(LongPanelModel):
         dynamics = regressions.dynamics
         estimates, best, rival = self._estimate(regressions)
         warnings = list(self._warnings(regressions, dynamics, estimates, best, rival))
-        if choice.cov_type == "unadjusted":
-            matrix = self._usual_covariance(dynamics, estimates, best)
-            words = "the likelihood's for the long run, and the entities' spread for the rest"
-            df = len(estimates.params) - 1 if small else None
-            joint = Covariance(matrix, choice.cov_type, words, df)
-            warnings += _usual_errors_caution(best)
-        else:
+
+        def covariance_of(regressor: str | None) -> Covariance:
+            chosen = estimates.matched(dynamics, regressor)
+            if choice.cov_type == "unadjusted":
+                matrix = self._usual_covariance(dynamics, chosen, best)
+                words = "the likelihood's for the long run, and the entities' spread for the rest"
+                df = len(estimates.params) - 1 if small else None
+                return self._withhold(Covariance(matrix, choice.cov_type, words, df), estimates)
             joint = self._entity_covariance(
                 choice,
                 regressions,
-                estimates.means(),
-                best.influence(estimates.params.notna().to_numpy()),
-                _refit,
+                chosen.means(),
+                best.influence(chosen.params.notna().to_numpy()),
+                partial(_refit, regressor),
                 words="robust, from the entities' scores",
                 small=small,
             )
-        joint = self._withhold(joint, estimates)
+            return self._withhold(joint, estimates)
+
+        joint = covariance_of(None)
+        if choice.cov_type == "unadjusted":
+            warnings += _usual_errors_caution(best)
         warnings += _bias_caution(regressions, dynamics, best, joint.matrix)
+        matched = {x: covariance_of(x) for x in estimates.partial_regressors(dynamics)}
+        sample = regressions.sample()
         return PooledMeanGroupResults(
-            self, estimates, joint, regressions.sample(), warnings, choice.clusters, llf=best.llf
+            self, estimates, joint, sample, warnings, choice.clusters, best.llf, matched=matched
         )
 
     def _usual_covariance(
@@ -384,10 +398,11 @@ def _imposed(
     return params + (raising(dynamics, common, at_latest_date=False) @ gaps).T
 
 
-def _refit(model: PooledMeanGroup, _: IntArray | None) -> pd.Series:
+def _refit(regressor: str | None, model: PooledMeanGroup, _: IntArray | None) -> pd.Series:
     regressions = model.regressions()
     plain, best, _rival = model._estimate(regressions)
-    return (model._correct(regressions, plain, best)[0] if model.correction else plain).means()
+    estimates = model._correct(regressions, plain, best)[0] if model.correction else plain
+    return estimates.matched(regressions.dynamics, regressor).means()
 
 
 def _usual_errors_caution(best: Profile) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -69,8 +69,11 @@ class PooledMeanGroupResults(MeanGroupResults):
         llf: float,
         uncorrected: EntityEstimates | None = None,
         on_long_run: pd.DataFrame | None = None,
+        matched: Mapping[str, Covariance] | None = None,
     ) -> None:
-        super().__init__(model, estimates, joint, sample, warnings, clusters, (), uncorrected)
+        super().__init__(
+            model, estimates, joint, sample, warnings, clusters, (), uncorrected, matched
+        )
         self._llf, self._on_long_run = llf, on_long_run
         # Unstable entities count in the likelihood like the others, and the fit has named them.
         self._no_long_run = "" if estimates.has_long_run else cautions.UNSTABLE_MEANS

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,8 @@ from paneldyn.core.covariance import Covariance
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import coefficient_table, number, prose_table
 from paneldyn.display.table import Table
-from paneldyn.dynamics.long_run import Interval, long_run_table, with_remark
+from paneldyn.dynamics.equation import FittedEquation
+from paneldyn.dynamics.long_run import UNSTABLE, Interval, with_remark
 from paneldyn.errors import (
     BiasWarning,
     FormulaError,
@@ -35,6 +36,7 @@ from paneldyn.heterogeneous.engine.estimates import (
     mean_influence,
     summands,
 )
+from paneldyn.heterogeneous.leftover_bias import Widened
 from paneldyn.heterogeneous.model import LongPanelModel
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample, as_frame
@@ -54,6 +56,20 @@ class LongPanelResults(PanelResults):
     _clusters: IntArray | None = None
     # The estimates after and before the correction that "auto" chose, as two columns.
     _uncorrected: pd.DataFrame | None = None
+    # The biases of `params`, one in each row, for which the covariance was widened.
+    _biases: pd.DataFrame | None = None
+
+    def __init__(
+        self,
+        model: LongPanelModel,
+        params: pd.Series,
+        covariance: Covariance,
+        sample: Sample,
+        warnings: Sequence[str | PanelWarning],
+    ) -> None:
+        super().__init__(model, params, covariance, sample, warnings)
+        if isinstance(covariance, Widened):
+            self._biases = pd.DataFrame(covariance.biases[:, : len(params)], columns=params.index)
 
     def _fitted_grid(self) -> FloatArray:
         design = self.model.design_with_data()
@@ -151,9 +167,9 @@ class MeanGroupResults(LongPanelResults):
     _has_long_run = True
     _long_run_title: ClassVar[str] = "Long run: the mean of the entities' ratios"
     _uncorrected_entity_params: pd.DataFrame | None = None
-    # The means of `EntityEstimates.matched_totals` and their covariance, if some entities lack
-    # a coefficient.
-    _matched: tuple[FloatArray, FloatArray] | None = None
+    # For each regressor that some entities lack, the mean coefficients of
+    # `EntityEstimates.matched` and their covariance.
+    _matched_means: dict[str, tuple[pd.Series, FloatArray]] | None = None
 
     def __init__(
         self,
@@ -165,9 +181,12 @@ class MeanGroupResults(LongPanelResults):
         clusters: IntArray | None = None,
         long_run_doubts: Sequence[PanelWarning] = (),
         uncorrected: EntityEstimates | None = None,
-        matched_covariance: FloatArray | None = None,
+        matched: Mapping[str, Covariance] | None = None,
     ) -> None:
-        """Take the `joint` covariance of the mean coefficients and the long-run effects."""
+        """Take the `joint` covariance of the mean coefficients and the long-run effects.
+
+        `matched` has the same for `EntityEstimates.matched`, by regressor.
+        """
         k = estimates.params.shape[1]
         draws = joint.draws
         if draws is not None:
@@ -183,9 +202,10 @@ class MeanGroupResults(LongPanelResults):
         self._no_long_run = cautions.unstable_entities(estimates)
         self._long_run_errors = np.sqrt(np.diag(self._long_run_covariance))
         self._long_run_doubts = tuple((str(d), isinstance(d, BiasWarning)) for d in long_run_doubts)
-        if matched_covariance is not None:
-            totals = estimates.matched_totals(self._dynamics).means().to_numpy()
-            self._matched = totals, matched_covariance
+        self._matched_means = {
+            x: (estimates.matched(self._dynamics, x).mean_params(), each.matrix[:k, :k])
+            for x, each in (matched or {}).items()
+        }
         if uncorrected is not None:
             self._uncorrected_entity_params = uncorrected.params
             sides = [self._shown(each) for each in (estimates, uncorrected)]
@@ -193,14 +213,33 @@ class MeanGroupResults(LongPanelResults):
 
     def _shown(self, estimates: EntityEstimates) -> pd.Series:
         """Return the mean coefficients, and the long run that `long_run()` would give."""
-        means, params = estimates.means(), estimates.mean_params().to_numpy()
+        means, dynamics = estimates.means(), self._dynamics
         if self._default_method == "ratio_of_means" and not estimates.long_run.empty:
-            dynamics = self._dynamics
-            effects, lag_sums = np.split(estimates.matched_totals(dynamics).means().to_numpy(), 2)
-            speeds = dynamics.own.sum() - lag_sums
-            is_stable = dynamics.is_stable(params) & (speeds * dynamics.own[0] > 0)
-            means.iloc[len(params) :] = effects / np.where(is_stable, speeds, np.nan)
+            ratios = self._ratios_at(estimates.mean_params())
+            for x in estimates.partial_regressors(dynamics):
+                ratios[x] = self._ratios_at(estimates.matched(dynamics, x).mean_params())[x]
+            means.iloc[len(self.params) :] = ratios.to_numpy()
         return means
+
+    def _ratios_at(self, params: pd.Series) -> pd.Series:
+        """Return the long run of some mean coefficients; NaN if they are unstable."""
+        dynamics, values = self._dynamics, params.to_numpy()
+        ratios = dynamics.long_run(values) if dynamics.is_stable(values) else np.nan
+        return pd.Series(ratios, dynamics.labels)
+
+    @property
+    def _matched(self) -> dict[str, Self]:
+        """For each regressor that some entities lack, this fit with A(L) from the others alone."""
+        fits = {}
+        for regressor, (params, matrix) in (self._matched_means or {}).items():
+            fit = fits[regressor] = copy(self)
+            fit.params, fit._matched_means = params, None
+            fit.normalized_cov_params = pd.DataFrame(matrix, params.index, params.index)
+        return fits
+
+    @property
+    def _equation(self) -> FittedEquation:
+        return replace(super()._equation, matched=self._matched)
 
     @property
     def _default_method(self) -> str:
@@ -282,22 +321,13 @@ class MeanGroupResults(LongPanelResults):
 
     def _ratio_of_means(self, alpha: float, interval: Interval | None) -> pd.DataFrame:
         """Return the long run of the mean coefficients, over the entities that have each effect."""
-        if self._matched is None:
-            return super().long_run(alpha, interval=interval)
-        dynamics, (totals, matrix) = self._dynamics, self._matched
-        dynamics.require_linear()
-        self._equation.check_lags()
-        # The totals stand in for the coefficients, in a copy that serves only this table.
-        of_totals = copy(self)
-        of_totals.params = pd.Series(totals)
-        of_totals.normalized_cov_params = pd.DataFrame(matrix)
-        effects, lag_sums = np.split(np.eye(len(totals)), 2)
-        own, chosen = dynamics.own.sum(), interval or self._interval
-        adjusts = (own - lag_sums @ totals) * dynamics.own[0] > 0
-        is_stable = adjusts & dynamics.is_stable(self.params.to_numpy())
-        return long_run_table(
-            of_totals, effects, own, lag_sums, is_stable, dynamics.labels, alpha, chosen
-        )
+        table = super().long_run(alpha, interval=interval)
+        for regressor, fit in self._matched.items():
+            own = fit._ratio_of_means(alpha, interval)
+            table.loc[regressor] = own.loc[regressor]
+            if own.columns.name == UNSTABLE:
+                table.columns.name = UNSTABLE
+        return table
 
     @property
     def _is_outdated(self) -> bool:

@@ -92,3 +92,29 @@ def test_the_pooled_mean_group_leaves_out_an_entity_that_fits_exactly(formula):
     assert list(res.sample.dropped_entities["without error variance"]) == [3]
     assert "Dropped 1 of 12 entities (id 3)" in " ".join(res.sample.notes)
     assert fit(pdyn.mean_group, formula, data, correction=None).n_entities == 12
+
+
+@pytest.mark.parametrize("correction", ["auto", None])
+def test_a_response_is_over_the_entities_that_have_the_regressor(correction):
+    data = draw_panel(0, 12, 30).eval("d = z * (id < 8)")
+    res, having = (
+        quietly(pdyn.mean_group("y ~ L.y + x + d", frame, **KEYS, correction=correction).fit)
+        for frame in (data, data.query("id < 8"))
+    )
+    columns = ["estimate", "std_error"]
+    assert_allclose(res.response("d")[columns], having.response("d")[columns])
+    assert res.response("x", 200).at[200, "estimate"] == pytest.approx(
+        res.params["x"] / (1 - res.params["L.y"])
+    )
+
+
+@pytest.mark.parametrize("cov_type", [None, "unadjusted"])
+def test_the_pooled_ratio_of_means_is_the_common_long_run(cov_type):
+    data = draw_panel(0, 12, 30).eval("d = z * (id < 8)")
+    res = quietly(pdyn.pooled_mean_group("y ~ L.y + x + d", data, **KEYS).fit, cov_type=cov_type)
+    ratios, common = (
+        res.long_run(method=method, interval="delta").iloc[:, :2]
+        for method in ("ratio_of_means", "mean_of_ratios")
+    )
+    assert_allclose(ratios, common)
+    assert res.response("d", 200).at[200, "estimate"] == pytest.approx(common.at["d", "estimate"])

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from paneldyn._typing import BoolArray, FloatArray
+from paneldyn._typing import FloatArray
 from paneldyn.dynamics.dynamics import Dynamics
 from paneldyn.dynamics.stability import are_stable
 from paneldyn.errors import IdentificationError, PanelDataError, listing
@@ -86,23 +87,24 @@ class EntityEstimates:
         reason = "Fewer than two entities have such an estimate."
         return {name: reason for name, count in zip(self.names, counts, strict=True) if count < 2}
 
-    def lacks_totals(self, dynamics: Dynamics) -> BoolArray:
-        """Say, for entities by regressors with a long run, whether the rows leave B(1) open."""
-        return np.isnan(self.params.to_numpy()) @ (dynamics.sums != 0).T
+    def partial_regressors(self, dynamics: Dynamics) -> list[str]:
+        """List the regressors of a dynamic model whose B(1) some entities' rows leave open."""
+        if not dynamics.is_dynamic:
+            return []
+        is_partial = (dynamics.sums != 0) @ self.params.isna().to_numpy().any(axis=0)
+        return list(compress(dynamics.labels, is_partial))
 
-    def matched_totals(self, dynamics: Dynamics) -> EntityEstimates:
-        """Return B(1) and the lags' sum for each regressor, in the entities that have its B(1).
+    def matched(self, dynamics: Dynamics, regressor: str | None) -> EntityEstimates:
+        """Blank the lags of y in the entities that lack the B(1) of a `regressor`, if one is named.
 
-        A ratio of means must take both means over the same entities. The columns are all the
-        B(1), and then all the sums.
+        A ratio of means, like a response, must take B(L) and A(L) over the same entities.
         """
-        params, is_lacking = np.nan_to_num(self.params.to_numpy()), self.lacks_totals(dynamics)
-        lag_sums = params @ dynamics.feedback.sum(axis=0)
-        totals = [params @ dynamics.sums.T, lag_sums[:, None]]
-        matched = np.hstack([np.where(is_lacking, np.nan, total) for total in totals])
-        names = [f"{total} of {x}" for total in ("B(1)", "lags") for x in dynamics.labels]
-        frame = pd.DataFrame(matched, self.params.index, names)
-        return EntityEstimates(frame, frame.iloc[:, :0], None, is_robust=self.is_robust)
+        if regressor is None:
+            return self
+        in_total = dynamics.sums[dynamics.labels.index(regressor)] != 0
+        is_lacking = self.params.isna().to_numpy() @ in_total
+        is_blank = np.outer(is_lacking, dynamics.feedback.any(axis=0))
+        return replace(self, params=self.params.mask(is_blank))
 
     def without_long_runs(
         self, unstable: pd.Index | None, dynamics: Dynamics, most: float = _MOST_EXPLOSIVE
