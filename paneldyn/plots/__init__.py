@@ -6,6 +6,7 @@ They need the extra ``paneldyn[plot]``.
 from paneldyn.plots.common_factors import effects, factors
 from paneldyn.plots.dynamics import impulse_responses, margins, response, roots
 from paneldyn.plots.estimates import coefficients, depth, slopes
+from paneldyn.plots.paths import responses
 from paneldyn.plots.pattern import gaps
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "impulse_responses",
     "margins",
     "response",
+    "responses",
     "roots",
     "slopes",
 ]
