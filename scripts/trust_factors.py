@@ -221,7 +221,8 @@ def show(batches):
     if not len(lengths):
         return [*cells, "", lacking, "", "", rmse]
     shares = [sums[name] / sums["intervals"] for name in FIGURES]
-    coverage = [f"{100 * s:.0f}" if s >= LEAST_COVERAGE else f"**{100 * s:.0f}**" for s in shares]
+    least = LEAST_COVERAGE if len(batches) * BATCH >= REPS else 0.0
+    coverage = [f"{100 * s:.0f}" if s >= least else f"**{100 * s:.0f}**" for s in shares]
     length = f"{np.median(lengths):.3f} ({np.median(old):.3f})".replace("inf", "∞")
     return [
         *cells,

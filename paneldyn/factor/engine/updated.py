@@ -128,19 +128,22 @@ class UpdatedCriterion:
 
     @cached_property
     def _starts(self) -> FloatArray:
-        """A few values of the lag of y, each with the least squares slopes that go with it."""
+        """A few values of the lag of y, each with the least squares slopes that go with it.
+
+        Pooled slopes absorb a persistent factor, so the slopes within entities are tried too.
+        """
         published, (lag, unit) = self.published, own_lag(self.data)
         if published.start is not None:
             return published.start[None]
         if lag is None:
             return np.array([m.params[: published.k] for m in published.minima[:4]])
-        gram = self.data.column_gram()
-        others = np.delete(np.arange(1, len(gram)), lag - 1)
-        on_y, on_lag = np.linalg.lstsq(gram[others][:, others], gram[others][:, [0, lag]], None)[
-            0
-        ].T
-        lags = unit * np.array(_FIRST_LAGS)
-        return np.insert(on_y - np.outer(lags, on_lag), lag - 1, lags, axis=1)
+        lags, starts = unit * np.array(_FIRST_LAGS), []
+        for gram in (self.data.column_gram(), self.data.column_gram(1)):
+            others = np.delete(np.arange(1, len(gram)), lag - 1)
+            rows = gram[others]
+            on_y, on_lag = np.linalg.lstsq(rows[:, others], rows[:, [0, lag]], _RANK)[0].T
+            starts.append(np.insert(on_y - np.outer(lags, on_lag), lag - 1, lags, axis=1))
+        return np.vstack(starts) if published.k > 1 else starts[0]
 
     @cached_property
     def minima(self) -> list[Minimum]:
