@@ -100,7 +100,8 @@ def test_released_formats_still_open(path):
     if "bare" in path.name:
         with pytest.raises(PanelDataError, match="remove_data=False"):
             _ = res.resid
-    elif name == "nonlinear":  # today's fit centres the moments, and the saved one does not
+    # Today's nonlinear fit centres the moments, and today's FIVR has another weight.
+    elif name == "nonlinear" or CASES[name].estimator == "fivr":
         assert list(res.resids.index) == list(fit(name).resids.index)
     else:
         fresh = fit(name)
