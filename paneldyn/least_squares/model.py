@@ -221,7 +221,10 @@ def has_bias_check(regression: Regression, dependence: Dependence) -> bool:
 
 
 def dropped_columns(
-    design: Design, equation: Equation, by_horizon: Sequence[Mapping[str, str]]
+    design: Design,
+    equation: Equation,
+    by_horizon: Sequence[Mapping[str, str]],
+    horizons: Sequence[int] | None = None,
 ) -> Iterator[str]:
     """Say which regressors and instruments one or several regressions left out, and why.
 
@@ -235,13 +238,15 @@ def dropped_columns(
         is_dropped = tuple(dropped.get(name) == cause for dropped in by_horizon)
         groups.setdefault((cause, name in spare, is_dropped), []).append(name)
     for (cause, is_spare, is_dropped), names in groups.items():
-        where = "" if all(is_dropped) else f" at {name_horizons(is_dropped)}"
+        where = "" if all(is_dropped) else f" at {name_horizons(is_dropped, horizons)}"
         yield (Note if is_spare else str)(f"Dropped {listing(names, 20)}{where}: {cause}.")
 
 
-def name_horizons(at_fault: BoolArray | Sequence[bool]) -> str:
-    """Name the horizons that are marked, as in 'horizon 0, 3 to 8'."""
-    found = np.flatnonzero(at_fault)
+def name_horizons(
+    at_fault: BoolArray | Sequence[bool], horizons: Sequence[int] | None = None
+) -> str:
+    """Name the marked `horizons`, which by default count from 0, as in 'horizon 0, 3 to 8'."""
+    found = np.unique(list(compress(horizons or range(len(at_fault)), at_fault)))
     runs = np.split(found, np.flatnonzero(np.diff(found) > 1) + 1)
     words = (f"{run[0]} to {run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
     return f"horizon {', '.join(words)}"
