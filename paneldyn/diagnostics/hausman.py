@@ -31,7 +31,7 @@ from paneldyn.gmm.engine.scheme import Instrument
 from paneldyn.gmm.results import GMMResults
 from paneldyn.heterogeneous.cointegrating_results import COMMON_SHOCKS
 from paneldyn.heterogeneous.pooled_mean_group import PooledMeanGroupResults
-from paneldyn.heterogeneous.results import MeanGroupResults
+from paneldyn.heterogeneous.results import LongPanelResults, MeanGroupResults
 from paneldyn.inference.delta import Linearised, linearise
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.leverage import is_effect
@@ -166,10 +166,7 @@ def _without_errors(fit: Results) -> pd.Index:
 def _on_coefficients(a: Results, b: Results, names: str | Sequence[str] | None) -> HypothesisTest:
     spellings = Spellings(a.model.design, _slopes(a), b.model.design, _slopes(b))
     (first, first_clusters), (second, second_clusters) = _influence(a), _influence(b)
-    estimates, second = (
-        b._vector.rename(spellings.aliases),
-        second.rename(columns=spellings.aliases),
-    )
+    estimates = b._vector.rename(spellings.aliases)
     lacking = {*_without_errors(a), *(spellings.aliases.get(n, n) for n in _without_errors(b))}
     translation = spellings.translation() if names is None else None
     if translation is not None:
@@ -177,9 +174,16 @@ def _on_coefficients(a: Results, b: Results, names: str | Sequence[str] | None) 
         slopes = matrix.columns
         takes_part = matrix.abs() > ROUNDING * matrix.abs().max()
         lacking |= {*matrix.index[takes_part[[n for n in slopes if n in lacking]].any(axis=1)]}
-        second = second.fillna(0.0)
         estimates = pd.concat([matrix @ estimates[slopes] - shift, estimates.drop(slopes)])
-        second = pd.concat([second[slopes] @ matrix.T, second.drop(columns=slopes)], axis=1)
+
+    def respelled(changes: pd.DataFrame) -> pd.DataFrame:
+        """Express changes in the second fit's coefficients, one in each row, in the first's."""
+        changes = changes.rename(columns=spellings.aliases)
+        if translation is None:
+            return changes
+        changes = changes.fillna(0.0)
+        return pd.concat([changes[slopes] @ matrix.T, changes.drop(columns=slopes)], axis=1)
+
     chosen = _compared(a._vector.index, estimates.index, names)
     if translation is None:
         spellings.require_same_meaning(chosen)
@@ -190,8 +194,9 @@ def _on_coefficients(a: Results, b: Results, names: str | Sequence[str] | None) 
         reason = f"one fit has no standard error for {listing(untestable)}"
         return HypothesisTest.unavailable(_NAME, null, reason)
     contrast = (a._vector[chosen] - estimates[chosen]).to_numpy()
-    influences = (first[chosen], first_clusters), (second[chosen], second_clusters)
-    return _from_influences(a, b, null, contrast, influences, translation is not None)
+    influences = (first[chosen], first_clusters), (respelled(second)[chosen], second_clusters)
+    biases = np.vstack([_biases(a)[chosen], respelled(_biases(b))[chosen]])
+    return _from_influences(a, b, null, contrast, influences, biases, translation is not None)
 
 
 def _from_influences(
@@ -200,9 +205,13 @@ def _from_influences(
     null: str,
     contrast: FloatArray,
     influences: tuple[_EntityInfluence, _EntityInfluence],
+    biases: FloatArray,
     is_respelled: bool,
 ) -> HypothesisTest:
-    """Test a `contrast`, whose covariance comes from each entity's influence on the two fits."""
+    """Test a `contrast`, whose covariance comes from each entity's influence on the two fits.
+
+    It also has b b' for each row b of the `biases`, as the fits' own covariances do.
+    """
     (first, first_clusters), (second, second_clusters) = influences
     gaps = first.sub(second, fill_value=0.0)
     gaps = gaps[(first.abs().add(second.abs(), fill_value=0.0) > 0).any(axis=1)]
@@ -215,7 +224,7 @@ def _from_influences(
     # The directions in which the fits differ, each with its variance relative to theirs.
     root = inverse_root((first.T @ first + second.T @ second).to_numpy())
     covariance = Influence.of(root @ gaps.to_numpy().T, clusters).covariance
-    variances, axes = linalg.eigh(covariance)
+    variances, axes = linalg.eigh(covariance + root @ biases.T @ biases @ root.T)
     extra = _extra_instruments(a, b, is_respelled)
     df = min(int(np.count_nonzero(variances > COLLINEAR)), extra or len(contrast))
     if not df:
@@ -236,6 +245,12 @@ def _caution(a: Results, b: Results, count: int, df: int) -> str:
     if count < _CLUSTERS_PER_CONTRAST * (df + 1):
         return f"With only {count} entities or clusters it rejects too often."
     return ""
+
+
+def _biases(fit: Results) -> pd.DataFrame:
+    """Return the biases, one in each row, for which a fit's covariance was widened."""
+    found = fit._biases if isinstance(fit, LongPanelResults) else None
+    return pd.DataFrame(columns=fit._vector.index, dtype=float) if found is None else found
 
 
 def _influence(fit: Results) -> _EntityInfluence:
@@ -318,10 +333,11 @@ def _on_long_runs(a: Results, b: Results, names: str | Sequence[str] | None) -> 
     if isinstance(a, PooledMeanGroupResults) and a.model.correction is None:
         return _against_efficient(null, contrast, excess)
     influences = _long_run_influence(a, chosen, {}), _long_run_influence(b, chosen, aliases)
+    biases = np.vstack([_long_run_biases(a, chosen, {}), _long_run_biases(b, chosen, aliases)])
     if isinstance(a, PooledMeanGroupResults):
-        return _against_corrected(null, contrast, influences)
+        return _against_corrected(null, contrast, influences, biases)
     is_respelled = Spellings(designs[0], _slopes(a), designs[1], _slopes(b)).translation()
-    return _from_influences(a, b, null, contrast, influences, is_respelled is not None)
+    return _from_influences(a, b, null, contrast, influences, biases, is_respelled is not None)
 
 
 def _against_efficient(null: str, contrast: FloatArray, excess: FloatArray) -> HypothesisTest:
@@ -338,7 +354,10 @@ def _against_efficient(null: str, contrast: FloatArray, excess: FloatArray) -> H
 
 
 def _against_corrected(
-    null: str, contrast: FloatArray, influences: tuple[_EntityInfluence, _EntityInfluence]
+    null: str,
+    contrast: FloatArray,
+    influences: tuple[_EntityInfluence, _EntityInfluence],
+    biases: FloatArray,
 ) -> HypothesisTest:
     """Take the contrast's covariance from the entities, since a jackknife is not efficient."""
     (own, own_clusters), (theirs, their_clusters) = influences
@@ -349,7 +368,7 @@ def _against_corrected(
     if count <= q + 1:
         reason = f"{count} entities or clusters are too few to compare {q} long-run effects"
         return HypothesisTest.unavailable(_NAME, null, reason)
-    root = inverse_root(Influence.of(gaps.to_numpy().T, clusters).covariance)
+    root = inverse_root(Influence.of(gaps.to_numpy().T, clusters).covariance + biases.T @ biases)
     # Hotelling's F, where the covariance lacks its factor G / (G - 1).
     stat = float(np.sum((root @ contrast) ** 2)) * (count - q) / (q * count)
     return HypothesisTest.f(_NAME, null, stat, (q, count - q))
@@ -363,10 +382,22 @@ def _long_run_influence(
     if _averages_ratios(fit) or (isinstance(fit, PooledMeanGroupResults) and fit.model.correction):
         influence = fit._long_run_influence()
     else:
-        jacobian = _linearised_long_runs(fit).jacobian
-        values = on_params[fit.params.index].fillna(0.0).to_numpy() @ jacobian.T
-        influence = pd.DataFrame(values, on_params.index, fit._dynamics.labels)
+        influence = _carried_to_long_runs(fit, on_params)
     return influence.rename(columns=aliases)[chosen], clusters
+
+
+def _long_run_biases(fit: PanelResults, chosen: list[str], aliases: dict[str, str]) -> FloatArray:
+    """Return `_biases` for the `chosen` long-run effects. A common long run has none."""
+    if _averages_ratios(fit):
+        return np.zeros((0, len(chosen)))
+    return _carried_to_long_runs(fit, _biases(fit)).rename(columns=aliases)[chosen].to_numpy()
+
+
+def _carried_to_long_runs(fit: PanelResults, changes: pd.DataFrame) -> pd.DataFrame:
+    """Turn changes in the coefficients, one in each row, into changes in the long-run effects."""
+    jacobian = _linearised_long_runs(fit).jacobian
+    values = changes[fit.params.index].fillna(0.0).to_numpy() @ jacobian.T
+    return pd.DataFrame(values, changes.index, fit._dynamics.labels)
 
 
 def _averages_ratios(fit: PanelResults) -> TypeGuard[MeanGroupResults]:

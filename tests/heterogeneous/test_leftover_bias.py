@@ -89,3 +89,29 @@ def test_entities_too_short_for_slopes_of_their_own_do_not_hide_unequal_slopes()
     res = fit(pdyn.pooled_cce, data[(entity > 2) | (date < 6)])
     assert res.n_entities == 100
     assert res.bse.isna().all()
+
+
+@pytest.mark.parametrize("formula", [FORMULA, "D.y ~ L.y + x"])
+def test_hausman_allows_for_the_same_biases(formula):
+    data = draw_panel(0, 12, 31)
+    plain, halves = (
+        fit(pdyn.mean_group, data, **KEYS, cce=True, cce_lags=3, correction=each)
+        for each in (None, "jackknife")
+    )
+    res = fit(pdyn.mean_group, data, formula, **KEYS, cce=True, cce_lags=3)
+    # The bias is a third of the contrast d, and so d'(V + dd'/9)^-1 d = W / (1 + W / 9).
+    unwidened = pdyn.hausman(plain, halves).stat
+    assert pdyn.hausman(plain, res).stat == pytest.approx(unwidened / (1 + unwidened / 9))
+
+
+def test_hausman_on_the_pooled_long_run_allows_for_the_mean_groups_biases():
+    data = draw_panel(0, 12, 11)
+    pooled, mean = (fit(f, data, **KEYS) for f in (pdyn.pooled_mean_group, pdyn.mean_group))
+    ratio, own = mean.long_run(interval="delta").loc["x"], mean.entity_params
+    changes = own["x"] + ratio["estimate"] * own["L.y"]
+    influence = (changes - changes.mean()) / (12 * (1 - mean.params["L.y"]))
+    allowance = ratio["std_error"] ** 2 - np.sum(influence**2) * 12 / 11
+    variance = np.sum((influence - pooled._long_run_influence()["x"]) ** 2) + allowance
+    contrast = ratio["estimate"] - pooled.long_run().at["x", "estimate"]
+    assert allowance > 0
+    assert pdyn.hausman(pooled, mean).stat == pytest.approx(contrast**2 / variance * 11 / 12)
