@@ -47,6 +47,7 @@ CASES = [
     (LongPanel(20, 30, 0.5, factor=0.5), [POOLED_CCE, CCE, CS_ARDL]),
     (LongPanel(14, 30, 0.6, 0.2, 0.3, 0.8, regressors=4, factor=0.8), [POOLED_CCE, CCE]),
     (LongPanel(18, 33, 0.75, 0.1, 0.3, 0.8, feedback=0.3, factor=0.9), [CS_ARDL]),
+    (LongPanel(28, 36, 0.6, 0.15, 0.3, 0.7, factor=0.7), [CS_ARDL]),
     (LongPanel(50, 100, 0.5, 0.3, 0.3, factor=0.5), [POOLED_CCE, CS_ARDL]),
     (LongPanel(70, 50, 0.5, 0.1, 0.4, 0.8, factor=0.7), [POOLED_CCE]),
     (LongPanel(80, 60, 0.5, 0.0, 0.7, 0.9, factor=0.5), [POOLED_CCE]),

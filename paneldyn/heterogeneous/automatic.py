@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import numpy as np
 
-from paneldyn._typing import FloatArray
+from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.errors import listing
 from paneldyn.heterogeneous.engine.estimates import is_first_order
 from paneldyn.heterogeneous.engine.regressions import FEW_ENTITIES, Regressions
 from paneldyn.panel.grid import count_spells
@@ -12,8 +15,10 @@ from paneldyn.panel.grid import count_spells
 # The pooled mean group takes halves up to so many entities; up to the second only if it is long.
 _POOLED_HALVES, _POOLED_HALVES_IF_LONG = 50, 100
 # Halves leave a mean group some bias, so it falls back on them only in a narrow and long panel.
-_ENTITIES_FOR_HALVES, _ROWS_FOR_HALVES = 20, 25
+_ENTITIES_FOR_HALVES, _ROWS_FOR_HALVES = 30, 25
 _ROWS_FOR_FILTER = 30
+# The pooled long run's jackknife needs so many entities in which a regressor varies in every part.
+_FEWEST_IN_PARTS = 2
 # Pooled CCE gives no interval if pooling moves a slope by more than so many standard errors.
 _MOST_POOLING_BIAS = 4
 _WAY_OUT = (
@@ -37,21 +42,33 @@ def typical_rows(regressions: Regressions) -> float:
     return float(np.median(regressions.rows.sum(axis=0)[regressions.used]))
 
 
+def _is_long(regressions: Regressions, parts: int) -> BoolArray:
+    """Say whether each of an entity's `parts` has more rows than coefficients."""
+    return np.asarray(regressions.rows.sum(axis=0) >= parts * (regressions.x.shape[1] + 1))
+
+
+def _has_rows(regressions: Regressions, parts: int) -> bool:
+    """Say whether nearly all entities are long enough for a jackknife of `parts`."""
+    needed = max((1 - FEW_ENTITIES) * regressions.used.sum(), 2)
+    return bool(_is_long(regressions, parts).sum() >= needed)
+
+
+def _loses_entities(regressions: Regressions, parts: int) -> BoolArray:
+    """Say whether a jackknife of `parts` costs each coefficient more than a few entities."""
+    before = np.sum(regressions.estimable() & regressions.used, axis=1)
+    after = np.sum(regressions.estimable(parts) & _is_long(regressions, parts), axis=1)
+    return np.asarray(after < (1 - FEW_ENTITIES) * before)
+
+
 def can_split(regressions: Regressions, parts: int) -> bool:
     """Say whether each coefficient keeps nearly all its entities in a jackknife of `parts`."""
-    is_long = regressions.rows.sum(axis=0) >= parts * (regressions.x.shape[1] + 1)
-    if is_long.sum() < max((1 - FEW_ENTITIES) * regressions.used.sum(), 2):
-        return False
-    before = np.sum(regressions.estimable() & regressions.used, axis=1)
-    after = np.sum(regressions.estimable(parts) & is_long, axis=1)
-    return bool(np.all(after >= (1 - FEW_ENTITIES) * before))
+    return _has_rows(regressions, parts) and not _loses_entities(regressions, parts).any()
 
 
 def splits_all(regressions: Regressions, parts: int) -> bool:
     """Say whether a jackknife of `parts` costs no entity, and no entity a coefficient."""
-    is_long = regressions.rows.sum(axis=0) >= parts * (regressions.x.shape[1] + 1)
-    is_kept = is_long & np.all(regressions.estimable(parts) == regressions.estimable(), axis=0)
-    return bool(is_kept[regressions.used].all())
+    keeps_all = np.all(regressions.estimable(parts) == regressions.estimable(), axis=0)
+    return bool((_is_long(regressions, parts) & keeps_all)[regressions.used].all())
 
 
 def mean_group_correction(regressions: Regressions) -> str | None:
@@ -75,6 +92,21 @@ def pooled_long_run_correction(regressions: Regressions) -> str:
     return "jackknife" if count <= most else "thirds"
 
 
+def can_split_pooled(regressions: Regressions, parts: int) -> bool:
+    """Say whether the common long run has a jackknife of `parts`.
+
+    Unlike a mean, it need not keep every entity for each regressor: any few of them estimate the
+    same long run. The short run must then come from "dbc2", which splits no rows.
+    """
+    if can_split(regressions, parts):
+        return True
+    if not _has_rows(regressions, parts) or mean_group_correction(regressions) != "dbc2":
+        return False
+    lags = np.isin(regressions.names, regressions.dynamics.lag_columns)
+    counts = np.sum(regressions.estimable(parts) & _is_long(regressions, parts), axis=1)
+    return not _loses_entities(regressions, parts)[lags].any() and counts.min() >= _FEWEST_IN_PARTS
+
+
 def why_no_interval(regressions: Regressions, is_corrected: bool) -> str:
     """Say why no interval of either mean group would cover; empty if one does.
 
@@ -83,17 +115,32 @@ def why_no_interval(regressions: Regressions, is_corrected: bool) -> str:
     rows, count = typical_rows(regressions), int(regressions.used.sum())
     way_out = _WAY_OUT.format("fivr" if regressions.averages else "dfgmm")
     if not is_corrected:
-        return (
-            f"The bias of order 1/T cannot be removed: parts of an entity's {rows:.0f} rows do not "
-            f"determine its {regressions.x.shape[1]} coefficients, as with too few rows or a "
-            f"dummy that changes only once. {way_out}"
-        )
+        return f"The bias of order 1/T cannot be removed: {_why_not_split(regressions)}. {way_out}"
     if rows < (needed := 2 * np.sqrt(count)):
         return (
             f"With {count:,} entities an interval needs {np.ceil(needed):.0f} rows of each, and "
             f"they have {rows:.0f}: the bias that a correction leaves is too large. {way_out}"
         )
     return ""
+
+
+def _why_not_split(regressions: Regressions) -> str:
+    """Name the regressors that vary too seldom for a jackknife, or else blame the rows."""
+    width = regressions.x.shape[1]
+    for parts, part in ((2, "half"), (3, "third")):
+        if not _has_rows(regressions, parts):
+            break
+        loses = _loses_entities(regressions, parts)[len(regressions.fixed) :]
+        if loses.any():
+            return (
+                f"in many entities, a {part} of the rows gives no coefficient for "
+                f"{listing(compress(regressions.slopes, loses))}, as when a dummy seldom changes"
+            )
+    fewer = ". Fewer averages (cce=, cce_lags=) need fewer rows" if regressions.averages else ""
+    return (
+        f"the jackknife needs {3 * (width + 1)} rows for an entity's {width} coefficients, and the "
+        f"entities have {typical_rows(regressions):.0f} at the median{fewer}"
+    )
 
 
 def why_not_pooled(bias: FloatArray, covariance: FloatArray) -> str:

@@ -188,7 +188,7 @@ class PooledMeanGroup(LongPanelModel):
         if self.correction != "auto":
             return self._fit_corrected(regressions, choice)
         correction = automatic.pooled_long_run_correction(regressions)
-        if not automatic.can_split(regressions, PARTS[correction]):
+        if not automatic.can_split_pooled(regressions, PARTS[correction]):
             model = self._chosen(None, automatic.why_no_interval(regressions, is_corrected=False))
             return model._fit_uncorrected(regressions, choice, small)
         model = self._chosen(

@@ -160,3 +160,25 @@ def test_hausman_on_corrected_fits_is_the_same_in_either_order_and_spelling():
     test = pdyn.hausman(pooled, mean)
     assert test.df == (1, 11)
     assert test.stat == pytest.approx(pdyn.hausman(fit(ALL[0]), pooled).stat)
+
+
+def test_the_reason_for_no_interval_names_the_dummy():
+    data = draw_panel(0, 12, 30).eval("late = 1.0 * (t > 20)")
+    assert "no coefficient for late," in text(
+        fit(pdyn.pooled_mean_group, data, "y ~ L.y + x + late")
+    )
+
+
+def test_cs_ardl_has_intervals_for_28_entities_and_36_dates():
+    res = fit(pdyn.mean_group, draw_panel(0, 28, 36), cce=True, cce_lags="auto")
+    assert res.bse.notna().all()
+
+
+def test_the_pooled_long_run_is_jackknifed_if_a_dummy_varies_throughout_in_a_few_entities():
+    data = draw_panel(0, 12, 31).eval("d = 1.0 * ((t > 20) | ((id < 4) & (t < 8)))")
+    formula = "y ~ L.y + x + d"
+    res = fit(pdyn.pooled_mean_group, data, formula)
+    assert res.bse.notna().all()
+    assert res.long_run()["std_error"].notna().all()
+    mean = fit(pdyn.mean_group, data, formula, correction="dbc2")
+    assert res.params["L.y"] == pytest.approx(mean.params["L.y"])
