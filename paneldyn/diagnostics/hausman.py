@@ -383,6 +383,8 @@ def _long_run_influence(
         influence = fit._long_run_influence()
     else:
         influence = _carried_to_long_runs(fit, on_params)
+        for regressor, own in _matched(fit).items():
+            influence[regressor] = _carried_to_long_runs(own, _influence(own)[0])[regressor]
     return influence.rename(columns=aliases)[chosen], clusters
 
 
@@ -398,6 +400,11 @@ def _carried_to_long_runs(fit: PanelResults, changes: pd.DataFrame) -> pd.DataFr
     jacobian = _linearised_long_runs(fit).jacobian
     values = changes[fit.params.index].fillna(0.0).to_numpy() @ jacobian.T
     return pd.DataFrame(values, changes.index, fit._dynamics.labels)
+
+
+def _matched(fit: PanelResults) -> dict[str, MeanGroupResults]:
+    """Return a mean group's fit for each regressor that only some entities have."""
+    return fit._matched if isinstance(fit, MeanGroupResults) else {}
 
 
 def _averages_ratios(fit: PanelResults) -> TypeGuard[MeanGroupResults]:
@@ -429,4 +436,7 @@ def _long_runs(fit: PanelResults) -> tuple[pd.Series, pd.DataFrame]:
         not dynamics.is_stable(params)
     )
     covariance = np.where(is_lacking | is_lacking[:, None], np.nan, found.joint_covariance)
-    return pd.Series(found.value, labels), pd.DataFrame(covariance, labels, labels)
+    effects = pd.Series(found.value, labels)
+    for regressor, own in _matched(fit).items():
+        effects[regressor] = _long_runs(own)[0][regressor]
+    return effects, pd.DataFrame(covariance, labels, labels)

@@ -230,10 +230,11 @@ class MeanGroupResults(LongPanelResults):
     @property
     def _matched(self) -> dict[str, Self]:
         """For each regressor that some entities lack, this fit with A(L) from the others alone."""
-        fits = {}
+        fits, whole = {}, EntityEstimates(self.entity_params, self.entity_long_run, None)
         for regressor, (params, matrix) in (self._matched_means or {}).items():
             fit = fits[regressor] = copy(self)
             fit.params, fit._matched_means = params, None
+            fit.entity_params = whole.matched(self._dynamics, regressor).params
             fit.normalized_cov_params = pd.DataFrame(matrix, params.index, params.index)
         return fits
 

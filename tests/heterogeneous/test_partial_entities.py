@@ -118,3 +118,17 @@ def test_the_pooled_ratio_of_means_is_the_common_long_run(cov_type):
     )
     assert_allclose(ratios, common)
     assert res.response("d", 200).at[200, "estimate"] == pytest.approx(common.at["d", "estimate"])
+
+
+def test_hausman_compares_the_long_runs_that_the_fits_report():
+    data = draw_panel(0, 12, 30).eval("d = z * (id < 8)")
+    pooled, mean = (
+        quietly(function("y ~ L.y + x + d", data, **KEYS).fit)
+        for function in (pdyn.pooled_mean_group, pdyn.mean_group)
+    )
+    own, ratio = mean.entity_params.iloc[:8], mean.long_run().at["d", "estimate"]
+    changes = own["d"] + ratio * own["L.y"]
+    influence = (changes - changes.mean()) / (1 - own["L.y"].mean()) * np.sqrt(11 / (12 * 8 * 7))
+    variance = np.sum(influence.sub(pooled._long_run_influence()["d"], fill_value=0) ** 2)
+    contrast = ratio - pooled.long_run().at["d", "estimate"]
+    assert pdyn.hausman(pooled, mean, "d").stat == pytest.approx(contrast**2 / variance * 11 / 12)

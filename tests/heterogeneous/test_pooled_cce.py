@@ -139,7 +139,7 @@ def test_saved_results_keep_their_figures(data, remove_data):
     loaded = pdyn.load(io.BytesIO(file.getvalue()))
     assert str(loaded.summary()) == str(res.summary())
     assert_frame_equal(loaded.long_run(), res.long_run())
-    assert "Pooled common correlated effects" in str(pdyn.compare([loaded, res]))
+    assert "Pooled CCE" in str(pdyn.compare([loaded, res]))
     with pytest.raises(IdentificationError, match="fittedvalues"):
         loaded.predict(data)
 
