@@ -15,6 +15,7 @@ from paneldyn._limits import MAX_HORIZON, within_limit
 from paneldyn._options import flag, one_of, significance
 from paneldyn._typing import FloatArray, Seed
 from paneldyn.display.pyplot import pyplot
+from paneldyn.display.responses import figure_and_axes
 from paneldyn.errors import FormulaError, IdentificationError, listing, warn
 from paneldyn.inference.delta import delta_errors
 from paneldyn.inference.resampling import BootstrapOptions, Draws, bootstrap_options
@@ -48,26 +49,35 @@ class ResponseFrame(pd.DataFrame):
         shock: str | Sequence[str] | None = None,
         response: str | Sequence[str] | None = None,
         *,
+        ax: Any = None,
         figsize: tuple[float, float] | None = None,
     ) -> Figure:
         """Draw a row of panels for each response and a column for each shock; return the figure.
 
-        `shock` and `response` choose some of the variables.
+        `shock` and `response` choose some of the variables. One of each can go on your own `ax`.
         """
         plt = pyplot()
         shocks, responses = (
             variable_names(role, chosen, list(self.index.unique(role)))
             for role, chosen in (("shock", shock), ("response", response))
         )
-        figure, axes = plt.subplots(
-            len(responses),
-            len(shocks),
-            figsize=figsize or (1.5 + 3 * len(shocks), 1 + 2.2 * len(responses)),
-            sharex=True,
-            sharey=self.attrs.get("is_share", False),
-            squeeze=False,
-            layout="constrained",
-        )
+        if ax is None:
+            figure, axes = plt.subplots(
+                len(responses),
+                len(shocks),
+                figsize=figsize or (1.5 + 3 * len(shocks), 1 + 2.2 * len(responses)),
+                sharex=True,
+                sharey=self.attrs.get("is_share", False),
+                squeeze=False,
+                layout="constrained",
+            )
+            figure.supxlabel("horizon", size="medium")
+            figure.suptitle(self.attrs.get("title", ""), size="medium", wrap=True, parse_math=False)
+        elif len(shocks) == len(responses) == 1:
+            figure, axes = figure_and_axes(ax, figsize)[0], np.array([[ax]])
+            ax.set_xlabel("horizon")
+        else:
+            raise ValueError("ax= holds one panel. Name one shock and one response.")
         for (row, column), ax in np.ndenumerate(axes):
             path = self.xs((shocks[column], responses[row]))
             ax.axhline(0, color="0.4", linewidth=0.6)
@@ -77,8 +87,6 @@ class ResponseFrame(pd.DataFrame):
                 ax.fill_between(path.index, *bounds, color=line.get_color(), alpha=0.2, linewidth=0)
             ax.set_title(f"{shocks[column]} → {responses[row]}", size="medium", parse_math=False)
             ax.xaxis.get_major_locator().set_params(integer=True)
-        figure.supxlabel("horizon", size="medium")
-        figure.suptitle(self.attrs.get("title", ""), size="medium", wrap=True, parse_math=False)
         return figure
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from paneldyn._typing import FloatArray
-from paneldyn.display.pyplot import pyplot
+from paneldyn.display.responses import figure_and_axes
 from paneldyn.display.table import number
 
 _PLOTTED_POINTS = 80
@@ -80,7 +80,11 @@ class ConfidenceSet:
         return lines
 
     def plot(
-        self, limits: tuple[float, float] | None = None, *, figsize: tuple[float, float] = (6, 3.6)
+        self,
+        limits: tuple[float, float] | None = None,
+        *,
+        ax: Any = None,
+        figsize: tuple[float, float] | None = None,
     ) -> Any:
         """Draw the p-value of each value, with the set and the usual interval; return the figure.
 
@@ -88,13 +92,15 @@ class ConfidenceSet:
         ----------
         limits : (float, float), optional
             The values to draw. By default, around the usual interval and the ends near it.
+        ax : matplotlib Axes, optional
+            Where to draw; by default on a new figure.
         """
         left, right = self._default_limits() if limits is None else limits
         if not -np.inf < left < right < np.inf:
             raise ValueError(f"limits={limits!r}: give two finite numbers, the lower first.")
         ends = [end for end in np.ravel(self.intervals) if left < end < right]
         values = np.sort([*np.linspace(left, right, _PLOTTED_POINTS), *ends])
-        figure, ax = pyplot().subplots(figsize=figsize, layout="constrained")
+        figure, ax = figure_and_axes(ax, figsize, (6, 3.6))
         ax.plot(values, self._pvalues(values), label=f"p-value of the {self.method} test")
         ax.axhline(self.alpha, color="0.4", linewidth=0.6)
         for n, piece in enumerate(self.intervals):
