@@ -28,6 +28,7 @@ from paneldyn.dynamics.scenario import Scenario, without_coding
 from paneldyn.errors import FormulaError, listing
 from paneldyn.formula import Term, Variable
 from paneldyn.formula.lags import data_behind, holds, undated
+from paneldyn.formula.names import find_name
 from paneldyn.formula.operators import read_factor
 from paneldyn.formula.syntax import quote
 
@@ -102,9 +103,10 @@ def _margins_of(
     feedback = _feedback(scenario, dynamics, columns)
     if not dynamics.nonlinear:
         fit.check_lags()
-    is_stable = _is_stable(dynamics, feedback @ fit.estimates.params.to_numpy())
+    matched = fit.matched.get(find_name(regressor, fit.matched) or "", fit.estimates)
+    is_stable = _is_stable(dynamics, feedback @ matched.params.to_numpy())
     own, sums = dynamics.own.sum(), feedback.sum(axis=1)
-    table = long_run_table(fit.estimates, effects, own, sums, is_stable, points, alpha, interval)
+    table = long_run_table(matched, effects, own, sums, is_stable, points, alpha, interval)
     return table, scenario.held
 
 
