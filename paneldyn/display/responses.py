@@ -18,6 +18,7 @@ from paneldyn.display.pyplot import pyplot
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.lines import Line2D
 
 _ZERO_LINE = "_zero"  # matplotlib keeps a label with an underscore out of legends
 
@@ -47,8 +48,8 @@ def band_levels(alpha: float | Sequence[float]) -> list[float]:
 
 def draw_response(
     ax: Axes, *paths: pd.DataFrame, label: str | None = None, title: str = ""
-) -> None:
-    """Draw one response on `ax`, in the next colour, over any that are there already.
+) -> Line2D:
+    """Draw one response on `ax`, in the next colour, over any others, and return its line.
 
     Parameters
     ----------
@@ -86,6 +87,7 @@ def draw_response(
         ax.set_xlabel("horizon")
     ax.xaxis.set_major_locator(pyplot().MaxNLocator(integer=True, min_n_ticks=1))
     draw_legend(ax)
+    return line
 
 
 def draw_legend(ax: Axes) -> None:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from paneldyn.display.pyplot import pyplot
+from paneldyn.display.responses import figure_and_axes
 from paneldyn.panel import Calendar
 
 if TYPE_CHECKING:
@@ -24,9 +26,24 @@ _MOST_DATE_LETTERS = 56
 
 
 def panels(
-    count: int, each: tuple[float, float], figsize: Size, across: int = 3, **shared: bool
+    count: int,
+    each: tuple[float, float],
+    figsize: Size,
+    ax: Axes | None = None,
+    across: int = 3,
+    **shared: bool,
 ) -> tuple[Figure, list[Axes]]:
-    """Return a figure with `count` panels, `across` in a row, and each of size `each` in inches."""
+    """Return a figure with `count` panels, `across` in a row, and each of size `each` in inches.
+
+    The user's `ax` takes the place of a new figure with one panel.
+    """
+    if ax is not None:
+        if count != 1:
+            raise ValueError(
+                f"ax= holds one panel, and this plot has {count}. Choose one with names=."
+            )
+        figure, ax = figure_and_axes(ax, figsize)
+        return figure, [ax]
     if not 0 < count <= _MOST_PANELS:
         raise ValueError(f"That makes {count} panels. Choose 1 to {_MOST_PANELS} with names=.")
     rows = -(-count // across)
@@ -42,6 +59,23 @@ def panels(
     for spare in axes.flat[count:]:
         spare.remove()
     return figure, list(axes.flat[:count])
+
+
+def legend_beside(ax: Axes, handles: Sequence[Any], is_own: bool, below: bool = False) -> None:
+    """Put a legend outside the panel: on a figure that `is_own`, or else on the user's `ax`."""
+    options: dict[str, Any] = {
+        "handles": handles,
+        "frameon": False,
+        "ncols": len(handles) if below else 1,
+    }
+    if is_own:
+        legend = ax.figure.legend(loc=f"outside {'lower' if below else 'right'} center", **options)
+    elif below:
+        legend = ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), **options)
+    else:
+        legend = ax.legend(loc="center left", bbox_to_anchor=(1, 0.5), **options)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
 
 
 def label_dates(ax: Axes, calendar: Calendar) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.factor.results import FactorResults
 from paneldyn.panel import Calendar
-from paneldyn.plots.canvas import GUIDE, TEXT, Size, label_dates, panels, require
+from paneldyn.plots.canvas import GUIDE, TEXT, Size, label_dates, legend_beside, panels, require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _MOST_LINES = 10
 
 
-def factors(results: FactorResults, *, figsize: Size = None) -> Figure:
+def factors(results: FactorResults, *, ax: Axes | None = None, figsize: Size = None) -> Figure:
     """Draw the estimated common factors over the dates.
 
     Only the space that they span is identified, so their scale, sign and order are conventions.
@@ -36,16 +36,19 @@ def factors(results: FactorResults, *, figsize: Size = None) -> Figure:
         raise IdentificationError("This fit has no factors to draw. Ask for one with factors=1.")
     calendar = results.model.design.panel.calendar
     paths = _on_calendar(results.factors, calendar)
-    figure, (ax,) = panels(1, (5, 3), figsize)
+    is_own = ax is None
+    figure, (ax,) = panels(1, (5, 3), figsize, ax)
     for name, path in paths.items():
         ax.plot(path, "o-", markersize=4, label=name)
     _draw_axes(ax, calendar)
     ax.set_title("Estimated factors, up to scale and rotation", **TEXT)
-    figure.legend(loc="outside right center", frameon=False)
+    legend_beside(ax, ax.get_legend_handles_labels()[0], is_own)
     return figure
 
 
-def effects(results: FactorResults, entities: Any = None, *, figsize: Size = None) -> Figure:
+def effects(
+    results: FactorResults, entities: Any = None, *, ax: Axes | None = None, figsize: Size = None
+) -> Figure:
     """Draw how the entities' effects in a factor model spread at each date.
 
     The bands hold the middle 50% and 90% of `results.effects`. They describe the entities, and
@@ -70,7 +73,8 @@ def effects(results: FactorResults, entities: Any = None, *, figsize: Size = Non
     calendar = results.model.design.panel.calendar
     paths = _on_calendar(table.T, calendar)
     spread = paths.quantile([0.05, 0.25, 0.5, 0.75, 0.95], axis=1).to_numpy()
-    figure, (ax,) = panels(1, (5.5, 3.2), figsize)
+    is_own = ax is None
+    figure, (ax,) = panels(1, (5.5, 3.2), figsize, ax)
     for lower, alpha, label in [(0, 0.15, "middle 90%"), (1, 0.3, "middle 50%")]:
         band = spread[[lower, -1 - lower]]
         ax.fill_between(paths.index, *band, color="0.4", alpha=alpha, lw=0, label=label)
@@ -80,11 +84,7 @@ def effects(results: FactorResults, entities: Any = None, *, figsize: Size = Non
         ax.plot(paths.iloc[:, place], "o-", markersize=3, label=label)
     _draw_axes(ax, calendar)
     ax.set_title(f"The entities' effects on {results.model.endog_names}", **TEXT)
-    handles = [*ax.collections, *ax.lines[:-1]]
-    labels = [handle.get_label() for handle in handles]
-    legend = figure.legend(handles, labels, loc="outside right center", frameon=False)
-    for text in legend.get_texts():
-        text.set_parse_math(False)
+    legend_beside(ax, [*ax.collections, *ax.lines[:-1]], is_own)
     return figure
 
 

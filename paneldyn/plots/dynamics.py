@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from paneldyn.comparison.terms import Names
 from paneldyn.core.panel_results import PanelResults
+from paneldyn.display.responses import band_levels, draw_legend, draw_response, figure_and_axes
 from paneldyn.dynamics.long_run import UNSTABLE, Interval
 from paneldyn.dynamics.multipliers import multipliers
 from paneldyn.heterogeneous.results import MeanGroupResults
@@ -16,6 +17,7 @@ from paneldyn.plots.canvas import GUIDE, TEXT, Size, coverage, panels, require
 from paneldyn.var.results import VARResults
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 _MOST_LINES = 10
 _FEW_POINTS = 5
@@ -27,7 +29,9 @@ def response(
     periods: int = 10,
     *,
     permanent: bool = True,
-    alpha: float = 0.05,
+    alpha: float | Sequence[float] = 0.05,
+    label: str | None = None,
+    ax: Axes | None = None,
     figsize: Size = None,
 ) -> Figure:
     """Draw the path of the dependent variable after a regressor rises by one unit.
@@ -44,6 +48,10 @@ def response(
         The last horizon.
     permanent : bool
         Whether the rise lasts, so that the path ends at the long-run effect, or is for one date.
+    alpha : float or (float, float)
+        Two levels give an inner and an outer band.
+    label, ax : optional
+        The name in the legend, and the matplotlib Axes to draw on, over any other responses.
 
     Examples
     --------
@@ -54,25 +62,23 @@ def response(
     'Response of n to a permanent unit rise in w'
     """
     require(results, PanelResults, "one equation (for a VAR, use impulse_responses)")
-    found = multipliers(results._equation, regressor, periods, permanent, alpha)
-    figure, (ax,) = panels(1, (5, 3.2), figsize)
-    path = found.path
-    ax.plot(path["estimate"], "o-", markersize=3, label="estimate")
-    label = f"{coverage(alpha)} interval"
-    ax.fill_between(path.index, path["lower"], path["upper"], alpha=0.2, lw=0, label=label)
-    if permanent and found.limit is not None:
-        ax.axhline(found.limit, color="C1", linestyle="--", label="long run")
-    ax.axhline(0, **GUIDE)
+    levels = band_levels(alpha)
+    bands = [multipliers(results._equation, regressor, periods, permanent, a) for a in levels]
+    for band, level in zip(bands, levels, strict=True):
+        band.path.attrs["alpha"] = level
+    found = bands[0]
     kind = "permanent" if permanent else "one-period"
     title = f"Response of {found.response} to a {kind} unit rise in {found.impulse}"
     if found.limit is None:
         title += f"\n({UNSTABLE})"
     if isinstance(results, MeanGroupResults):
         title += ",\nat the mean coefficients"
-    ax.set_title(title, **TEXT)
-    ax.set_xlabel("horizon")
-    ax.xaxis.get_major_locator().set_params(integer=True)
-    ax.legend(frameon=False)
+    figure, ax = figure_and_axes(ax, figsize)
+    line = draw_response(ax, *(band.path for band in bands), label=label, title=title)
+    if permanent and found.limit is not None:
+        name = f"{label}, long run" if label else "long run"
+        ax.axhline(found.limit, color=line.get_color(), linestyle="--", label=name)
+        draw_legend(ax)
     return figure
 
 
@@ -82,6 +88,7 @@ def impulse_responses(
     *,
     shock: Names = None,
     response: Names = None,
+    ax: Axes | None = None,
     figsize: Size = None,
     **options: Any,
 ) -> Figure:
@@ -98,10 +105,10 @@ def impulse_responses(
     2
     """
     require(results, VARResults, "granger_var")
-    return results.irf(periods, **options).plot(shock, response, figsize=figsize)
+    return results.irf(periods, **options).plot(shock, response, ax=ax, figsize=figsize)
 
 
-def roots(results: VARResults, *, figsize: Size = None) -> Figure:
+def roots(results: VARResults, *, ax: Axes | None = None, figsize: Size = None) -> Figure:
     """Draw the eigenvalues of a VAR's companion matrix, with the unit circle.
 
     ``results.stability()`` lists them. The system is stable if all lie inside the circle.
@@ -116,7 +123,7 @@ def roots(results: VARResults, *, figsize: Size = None) -> Figure:
     """
     require(results, VARResults, "granger_var")
     found = results.stability()
-    figure, (ax,) = panels(1, (3, 3.6), figsize)
+    figure, (ax,) = panels(1, (3, 3.6), figsize, ax)
     ax.scatter(found["real"], found["imaginary"], s=22, zorder=2)
     angles = np.linspace(0, 2 * np.pi, 361)
     ax.plot(np.cos(angles), np.sin(angles), **GUIDE)
@@ -137,6 +144,7 @@ def margins(
     long_run: bool = False,
     alpha: float = 0.05,
     interval: Interval | None = None,
+    ax: Axes | None = None,
     figsize: Size = None,
 ) -> Figure:
     """Draw ``results.margins(regressor, at)`` with its pointwise intervals.
@@ -170,7 +178,7 @@ def margins(
     if len(lines) > _MOST_LINES:
         raise ValueError(f"That makes {len(lines)} lines. Give values for {_MOST_LINES} or fewer.")
 
-    figure, (ax,) = panels(1, (5, 3.2), figsize)
+    figure, (ax,) = panels(1, (5, 3.2), figsize, ax)
     is_numeric = points[axis].dtype.kind in "fiu"
     if is_numeric:
         places = points[axis].to_numpy(float)

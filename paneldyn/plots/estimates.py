@@ -27,7 +27,12 @@ _MOST_DEPTHS = 100
 
 
 def coefficients(
-    results: Any, names: Names = None, *, alpha: float = 0.05, figsize: Size = None
+    results: Any,
+    names: Names = None,
+    *,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+    figsize: Size = None,
 ) -> Figure:
     """Draw each coefficient's estimates and confidence intervals across fits.
 
@@ -48,7 +53,8 @@ def coefficients(
     """
     fits = in_one_spelling(read_fits(results, alpha))
     chosen = _chosen(names, coefficient_names(fits))
-    figure, axes = panels(len(chosen), (2.4, 0.7 + 0.3 * len(fits)), figsize, sharey=True)
+    is_own = ax is None
+    figure, axes = panels(len(chosen), (2.4, 0.7 + 0.3 * len(fits)), figsize, ax, sharey=True)
     for ax, name in zip(axes, chosen, strict=True):
         estimate, lower, upper = _across(fits, name)
         places = np.arange(len(fits))
@@ -59,7 +65,8 @@ def coefficients(
         ax.set(xlim=limits, ylim=(len(fits) - 0.5, -0.5))
         ax.set_yticks(places, list(fits), **TEXT)
         ax.set_title(name, **TEXT)
-    figure.supxlabel(f"estimate and {coverage(alpha)} interval", **TEXT)
+    label = figure.supxlabel if is_own else axes[0].set_xlabel
+    label(f"estimate and {coverage(alpha)} interval", **TEXT)
     return figure
 
 
@@ -124,7 +131,12 @@ def depth(
 
 
 def slopes(
-    results: MeanGroupResults, names: Names = None, *, long_run: bool = False, figsize: Size = None
+    results: MeanGroupResults,
+    names: Names = None,
+    *,
+    long_run: bool = False,
+    ax: Axes | None = None,
+    figsize: Size = None,
 ) -> Figure:
     """Draw the entities' own estimates from `mean_group`, around their mean and its 95% interval.
 
@@ -153,7 +165,8 @@ def slopes(
     chosen = _chosen(names, list(values.columns))
     by_name = len(values) <= MOST_NAMED_ENTITIES
     height = 0.9 + 0.2 * len(values) if by_name else 2.6
-    figure, axes = panels(len(chosen), (2.8, height), figsize, sharey=by_name)
+    is_own = ax is None
+    figure, axes = panels(len(chosen), (2.8, height), figsize, ax, sharey=by_name)
     values = values.sort_values(chosen[0], ascending=False)
     for ax, name in zip(axes, chosen, strict=True):
         if by_name:
@@ -170,7 +183,10 @@ def slopes(
     axes[0].set_ylabel(values.index.name if by_name else "entities", **TEXT)
     what = "Long-run effects" if long_run else "Slopes"
     title = f"{what} of {len(values):,} entities, their mean and its 95% interval"
-    figure.suptitle(title, wrap=True, **TEXT)
+    if is_own:
+        figure.suptitle(title, wrap=True, **TEXT)
+    else:
+        axes[0].set_title(f"{title}\n{axes[0].get_title()}", wrap=True, **TEXT)
     return figure
 
 

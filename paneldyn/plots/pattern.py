@@ -10,9 +10,17 @@ import numpy as np
 from paneldyn._typing import BoolArray
 from paneldyn.core.results import Results
 from paneldyn.panel import Frequency, Panel, as_frame, column
-from paneldyn.plots.canvas import MOST_NAMED_ENTITIES, TEXT, Size, label_dates, panels
+from paneldyn.plots.canvas import (
+    MOST_NAMED_ENTITIES,
+    TEXT,
+    Size,
+    label_dates,
+    legend_beside,
+    panels,
+)
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_ROWS = 1000
@@ -26,6 +34,7 @@ def gaps(
     entity: Hashable | None = None,
     time: Hashable | None = None,
     freq: Frequency = None,
+    ax: Axes | None = None,
     figsize: Size = None,
 ) -> Figure:
     """Draw the panel as entities by dates, with its absent and its incomplete rows.
@@ -57,7 +66,8 @@ def gaps(
     shown = order[np.linspace(0, n_entities - 1, min(n_entities, _MOST_ROWS)).round().astype(int)]
 
     by_name = n_entities <= MOST_NAMED_ENTITIES
-    figure, (ax,) = panels(1, (5.5, 1.2 + 0.2 * n_entities if by_name else 4), figsize)
+    is_own = ax is None
+    figure, (ax,) = panels(1, (5.5, 1.2 + 0.2 * n_entities if by_name else 4), figsize, ax)
     from matplotlib.colors import to_rgb
     from matplotlib.patches import Patch
 
@@ -72,7 +82,7 @@ def gaps(
     ax.set_title(title, **TEXT)
     keys = zip(_COLOURS, ("absent", "incomplete", "complete"), strict=True)
     patches = [Patch(facecolor=colour, edgecolor="0.6", label=name) for colour, name in keys]
-    figure.legend(handles=patches[::-1], loc="outside lower center", ncols=3, frameon=False)
+    legend_beside(ax, patches[::-1], is_own, below=True)
     return figure
 
 

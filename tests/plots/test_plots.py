@@ -1,6 +1,7 @@
 """Each plot draws the figures of the fit, and renders."""
 
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -188,3 +189,55 @@ def test_without_matplotlib_the_error_names_the_extra(firms, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"paneldyn\[plot\]"):
         plots.gaps(firms, **FIRMS)
+
+
+def bounds(band):
+    """Return the lowest and the highest edge of a band at each horizon."""
+    x, y = band.get_paths()[0].vertices.T
+    return [[y[x == h].min(), y[x == h].max()] for h in np.unique(x)]
+
+
+def test_responses_overlay_with_two_bands_each(firms):
+    options = {"shock": ["w", "k"], "horizons": (-2, 1), "correction": None}
+    res = pdyn.local_projections("n ~ w + k + L.n + TimeEffects", firms, **FIRMS, **options).fit()
+    (ax,) = res.plot(bands="both").axes
+    assert_allclose(bounds(ax.collections[2]), res.response("k", bands="simultaneous").iloc[:, 2:])
+    assert_allclose(bounds(ax.collections[3]), res.response("k").iloc[:, 2:])
+    other = within("n ~ L.n + w", firms)
+    plots.response(other, "w", 1, permanent=False, alpha=(0.32, 0.05), label=NOT_MATH, ax=ax)
+    assert_allclose(
+        bounds(ax.collections[5]), other.response("w", 1, permanent=False, alpha=0.32).iloc[:, 2:]
+    )
+    rendered(ax.figure)
+    labels = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert labels == ["w", "k", NOT_MATH, "95% simultaneous band", "95% interval", "68% interval"]
+    assert len({line.get_color() for line in ax.lines}) == 4  # with one line at zero
+    with pytest.raises(TypeError, match=r"res\.response"):
+        plots.responses({"a fit": res})
+
+
+def test_every_plot_of_one_panel_draws_on_the_given_axes(firms):
+    res = within("n ~ L.n + w * k", firms)
+    var = quietly(pdyn.granger_var("n + w ~ TimeEffects", firms, depth=2, **FIRMS).fit)
+    group = quietly(pdyn.mean_group("n ~ w", firms, **FIRMS).fit)
+    data = pdyn.montecarlo.StaticFactors(N=100).draw(seed=1)
+    factor = quietly(pdyn.quasi_difference_gmm("y ~ x1 + x2", data, factors=1).fit)
+    figure, ax = plt.subplots()
+    for plot, *arguments in [
+        (plots.gaps, res),
+        (plots.coefficients, res, "w"),
+        (plots.margins, res, "w", {"k": [0, 1]}),
+        (plots.responses, within("n ~ L.n + w", firms).response("w")),
+        (plots.slopes, group),
+        (plots.roots, var),
+        (plots.factors, factor),
+        (plots.effects, factor),
+        (partial(plots.impulse_responses, shock="w", response="n"), var),
+    ]:
+        ax.clear()
+        assert plot(*arguments, ax=ax) is figure
+        assert ax.has_data()
+        assert (plt.get_fignums(), figure.legends, figure.texts) == ([figure.number], [], [])
+    for plot, fit in [(plots.coefficients, res), (plots.impulse_responses, var)]:
+        with pytest.raises(ValueError, match="ax= holds one panel"):
+            plot(fit, ax=ax)
