@@ -1,6 +1,6 @@
 """Measure the bias and the coverage of local projections, and that of clustered errors.
 
-Run from the project's root: python -m scripts.projection_simulations [projections] [clusters].
+From the project's root: python -m scripts.projection_simulations [projections] [joint] [clusters].
 It prints the tables of docs/local-projections.md and docs/least-squares.md.
 """
 
@@ -84,6 +84,59 @@ def projections():
         print(design, figures.round(3).to_dict(), flush=True)
 
 
+def draw_spending(n_entities, n_dates, common, rng):
+    """Draw g = 0.5 L.g + z + u and y = 0.8 L.y + g + u + noise, with effects and a random state."""
+    shape = (n_dates + 30, n_entities)
+    z, u, noise = (rng.normal(size=shape) + common * rng.normal(size=(shape[0], 1)) for _ in "zue")
+    g = autoregress(z + u + rng.normal(size=n_entities) / 5, 0.5)
+    y = autoregress(g + u + noise + rng.normal(size=n_entities) / 5, ROOT)
+    is_on = rng.random(shape) < 0.5
+    grids = {"y": y, "g": g, "z": z, "z_on": z * is_on, "z_off": z * ~is_on}
+    frame = tidy({name: grid[30:] for name, grid in grids.items()})
+    return frame.rename_axis(["id", "t"]).reset_index()
+
+
+def one_joint(n_entities, n_dates, effects, rng):
+    """Return, in percent, the default intervals that cover and the 5% tests that reject."""
+    data = draw_spending(n_entities, n_dates, 1, rng)
+    of_g = 0.5 ** np.arange(6)
+    of_y = np.convolve(of_g, ROOT ** np.arange(6))[:6]
+
+    def fit(shocks, **options):
+        formula = f"y ~ {' + '.join(shocks)} + L.y + L.g{effects}"
+        shock = shocks if len(shocks) > 1 else shocks[0]
+        with silenced():
+            return pdyn.local_projections(formula, data, shock=shock, **KEYS, **options).fit()
+
+    def covers(path, truth):
+        return ((path["lower"] < truth) & (truth < path["upper"])).to_numpy()
+
+    plain, summed = fit(["z"], horizons=5), fit(["z"], horizons=(4, 4), cumulative=True)
+    multiplier = fit(["z"], horizons=(4, 4), multiplier="g")
+    tests = {
+        "equal responses": fit(["z_on", "z_off"], horizons=2).equality_test,
+        "pre-trends": fit(["z"], horizons=(-4, -1)).pretrend_test,
+        "pre-trends, within": fit(["z"], horizons=(-4, -1), correction=None).pretrend_test,
+    }
+    figures = {
+        "pointwise": covers(plain.response(), of_y).all(),
+        "simultaneous": covers(plain.response(bands="simultaneous"), of_y).all(),
+        "cumulative": covers(summed.response(), of_y[:5].sum()).all(),
+        "multiplier": covers(multiplier.response(), of_y[:5].sum() / of_g[:5].sum()).all(),
+    }
+    figures |= {
+        name: test.pvalue < 0.05 if test.available else np.nan for name, test in tests.items()
+    }
+    return {name: 100 * value for name, value in figures.items()}
+
+
+def joint():
+    effects = " + TimeEffects"
+    for design in [(50, 40, effects), (20, 60, effects), (200, 25, effects), (30, 100, "")]:
+        figures = means(partial(one_joint, *design), PROJECTION_REPS)
+        print(design, figures.round(1).to_dict(), flush=True)
+
+
 def one_regression(n_dates, rng):
     model, figures = pdyn.within("y ~ x", draw(50, n_dates, 1, rng), **KEYS), {}
     options = {"entity": {}, "two ways": TWO_WAYS, "DK": {"cov_type": "driscoll_kraay"}}
@@ -101,5 +154,5 @@ def clusters():
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["projections", "clusters"]:
-        {"projections": projections, "clusters": clusters}[name]()
+    for name in sys.argv[1:] or ["projections", "joint", "clusters"]:
+        {"projections": projections, "joint": joint, "clusters": clusters}[name]()

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.core.covariance import Covariance
@@ -19,32 +21,9 @@ from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import Equation, Rows, Source
 from paneldyn.least_squares.engine.sandwich import Sandwich, row_scores
 from paneldyn.least_squares.model import EXACT_FIT, cancels, fits_exactly, rests_on_one
-from paneldyn.panel.grid import shift
 
-
-def candidate_rows(design: Design, equation: Equation) -> BoolArray:
-    """Mark the rows of the subset that have all but the dependent variable.
-
-    Only its later values are regressed, so a row does not need that of its own date.
-    """
-    rows = design.filled.copy() if design.subset is None else design.filled & design.subset
-    grids = [*(design.grids[name] for name in equation.columns[1:]), *design.groups.values()]
-    for grid in grids if design.weights is None else (*grids, design.weights):
-        rows &= ~np.isnan(grid)
-    return rows
-
-
-def at_horizon(design: Design, rows: BoolArray, horizon: int, long_difference: bool) -> Design:
-    """Put y at t + `horizon`, or that less y at t - 1, in the place of y at t."""
-    name = design.dependents[0]
-    levels = design.grids[name]
-    outcome = shift(levels, -horizon)
-    if long_difference:
-        outcome -= shift(levels, 1)
-    # A dummy may be zero on all rows that have y at t, and so have no magnitude yet.
-    magnitudes = {column: size or 1.0 for column, size in design.magnitudes.items()}
-    grids, complete = design.grids | {name: outcome}, rows & ~np.isnan(outcome)
-    return replace(design, grids=grids, complete=complete, magnitudes=magnitudes)
+# Some columns fit another exactly if they leave less than this share of its squares.
+_SPANNED = 1e-11
 
 
 class Horizon:
@@ -52,16 +31,21 @@ class Horizon:
 
     Attributes
     ----------
-    estimate : float
-        The coefficient of the shock.
-    correction : float
-        What the jackknife added to it.
+    estimates : ndarray
+        The coefficients of the shocks.
+    corrections : ndarray
+        What the jackknife added to them.
     is_short : ndarray
         The entities that are left out, since they have too few rows for two halves.
     """
 
     def __init__(
-        self, design: Design, equation: Equation, shock: str, is_corrected: bool, clusters: Any
+        self,
+        design: Design,
+        equation: Equation,
+        shocks: Sequence[str],
+        is_corrected: bool,
+        clusters: Any,
     ) -> None:
         sizes = np.count_nonzero(design.complete, axis=0)
         fewest = fewest_rows(equation.order) if is_corrected else 0
@@ -75,29 +59,42 @@ class Horizon:
                 )
             design = replace(design, complete=design.complete & ~self.is_short)
         self.regression = regression = Regression.of(Source(equation, design, clusters))
-        if shock not in regression.names:
-            raise IdentificationError(
-                f"The shock {shock} is {regression.dropped[shock]}, so its effect cannot be "
-                "estimated."
-            )
+        for shock in shocks:
+            if shock not in regression.names:
+                raise IdentificationError(
+                    f"The shock {shock} is {regression.dropped[shock]}, so its effect cannot be "
+                    "estimated."
+                )
         regression.require_degrees_of_freedom()
-        self.place = regression.names.index(shock)
+        self.shocks, self.places = shocks, [regression.names.index(shock) for shock in shocks]
         self.jackknife = Jackknife(regression) if is_corrected else None
-        self.estimate = float((self.jackknife or regression).slopes[self.place])
-        self.correction = self.estimate - float(regression.slopes[self.place])
+        self.estimates = (self.jackknife or regression).slopes[self.places]
+        self.corrections = self.estimates - regression.slopes[self.places]
 
     @property
     def scores(self) -> RowScores:
-        """The scores of `estimate`."""
-        weights = self.regression.projection[[self.place]]
+        """The scores of `estimates`."""
+        weights = self.regression.projection[self.places]
         if self.jackknife is None:
             return row_scores(self.regression, weights)
         return self.jackknife.scores(weights)
 
+    @property
+    def is_fitted_by_controls(self) -> bool:
+        """Whether the controls alone fit the outcome exactly, as L.y does at horizon -1."""
+        regression, products = self.regression, self.regression.products
+        controls = [name for name in regression.names if name not in self.shocks]
+        if regression.dependent in products.absorbed or not controls:
+            return regression.dependent in products.absorbed
+        left = Regression(products, regression.dependent, controls).ssr
+        return bool(left < _SPANNED * products.gram[0, 0])
+
 
 class Projection(NamedTuple):
-    """What is kept of one horizon. Its rows are not, as there may be many horizons."""
+    """What is kept of one shock at one horizon. Its rows are not, as there may be many horizons."""
 
+    shock: str
+    horizon: int
     estimate: float
     correction: float
     influence: FloatArray  # of each row, on the grid
@@ -112,32 +109,45 @@ class Projection(NamedTuple):
     dropped: dict[str, str]
 
 
-def project(found: Horizon, horizon: int, dependence: Dependence) -> Projection:
-    """Find the error and the first stage of one horizon."""
+def project(found: Horizon, horizon: int, dependence: Dependence) -> list[Projection]:
+    """Find each shock's standard error at one horizon, and the first stage that they share."""
     if dependence.cov_type == "driscoll_kraay" and dependence.lags is None:
-        dependence = replace(dependence, lags=horizon + 1)
+        dependence = replace(dependence, lags=abs(horizon) + 1)
     regression, rows = found.regression, found.regression.products.source.rows
     loadings, residuals = found.scores(rows)
-    influence = rows.to_grid(loadings[0] * residuals, 0.0)
-    stages = first_stages(regression, dependence)
+    stages = [_without_rounding(stage) for stage in first_stages(regression, dependence)]
     f_stats = [stage.least_f for stage in stages]
     for half, _ in found.jackknife.halves if found.jackknife else ():
         f_stats += [stage.conditional_f for stage in strengths(half)]
     is_exact = fits_exactly(regression)
-    return Projection(
-        found.estimate,
-        found.correction,
-        influence,
-        1.0 if is_exact else common_inflation(rows, loadings[0], residuals),
-        np.bincount(rows.date, loadings[0] ** 2, rows.n_dates).astype(float),
-        is_exact,
-        Sandwich.of(regression, dependence, lambda _: (loadings, residuals), place=found.place),
-        rows.used,
-        found.is_short,
-        stages,
-        float(np.fmin.reduce(f_stats, initial=np.inf)),
-        regression.dropped,
-    )
+
+    def of_shock(j: int) -> Projection:
+        scores = loadings[j : j + 1], residuals
+        return Projection(
+            found.shocks[j],
+            horizon,
+            float(found.estimates[j]),
+            float(found.corrections[j]),
+            rows.to_grid(loadings[j] * residuals, 0.0),
+            1.0 if is_exact else common_inflation(rows, loadings[j], residuals),
+            np.bincount(rows.date, loadings[j] ** 2, rows.n_dates).astype(float),
+            is_exact,
+            Sandwich.of(regression, dependence, lambda _: scores, place=found.places[j]),
+            rows.used,
+            found.is_short,
+            stages,
+            float(np.fmin.reduce(f_stats, initial=np.inf)),
+            regression.dropped,
+        )
+
+    return [of_shock(j) for j in range(len(found.shocks))]
+
+
+def _without_rounding(stage: Stage) -> Stage:
+    """Give an exact first stage infinite statistics, as when g instruments its own sum at h = 0."""
+    if stage.partial_r2 < 1 - _SPANNED:
+        return stage
+    return stage._replace(f_stat=np.inf, conditional_f=np.inf, robust_f=np.inf)
 
 
 def common_inflation(rows: Rows, loadings: FloatArray, residuals: FloatArray) -> float:
@@ -166,15 +176,24 @@ def _why_withheld(projection: Projection, dependence: Dependence) -> str:
     return cancels(dependence) if projection.sandwich.cancels.any() else ""
 
 
+def furthest(path: Sequence[Projection]) -> Projection:
+    """Return the projection furthest from the shock, which has the fewest dates."""
+    return max(path, key=lambda projection: abs(projection.horizon))
+
+
 def joint_covariance(
-    path: list[Projection], design: Design, equation: Equation, dependence: Dependence
+    path: list[Projection],
+    names: Sequence[str],
+    design: Design,
+    equation: Equation,
+    dependence: Dependence,
 ) -> Covariance:
-    """Return the covariance of all horizons together.
+    """Return the covariance of all shocks and horizons together, which are called `names`.
 
     Each variance is that of the horizon's own regression. The correlations come from the rows
-    of all horizons, with the last one's bandwidth, so that the matrix stays a covariance.
+    of all horizons, with the widest bandwidth, so that the matrix stays a covariance.
     """
-    last = path[-1].sandwich
+    last = furthest(path).sandwich
     design = replace(design, complete=np.any([p.used for p in path], axis=0))
     source = Source(equation, design, dependence.choice.clusters)
     influence = np.stack([source.rows.read(projection.influence) for projection in path])
@@ -184,7 +203,11 @@ def joint_covariance(
     scale = np.sqrt(np.abs(variances / np.where(spread == 0, np.inf, spread)))
     matrix = joint * np.outer(scale, scale)
     np.fill_diagonal(matrix, variances)
-    withheld = {f"h{h}": why for h, p in enumerate(path) if (why := _why_withheld(p, dependence))}
+    withheld = {
+        name: why
+        for name, p in zip(names, path, strict=True)
+        if (why := _why_withheld(p, dependence))
+    }
     covariance = replace(last.covariance(matrix), withheld=withheld)
     if dependence.corrects_leverage:
         df = np.concatenate([np.asarray(p.sandwich.coefficient_df) for p in path])
@@ -193,3 +216,21 @@ def joint_covariance(
         words = "Driscoll-Kraay, h + 1 lags" + (", small-sample factor" if last.df else "")
         return replace(covariance, description=words)
     return covariance
+
+
+def with_zeros(covariance: Covariance, estimated: pd.Index, names: pd.Index) -> Covariance:
+    """Widen the covariance of the `estimated` responses to all `names`; the others are zero."""
+    zeros = names.difference(estimated, sort=False)
+    if zeros.empty:
+        return covariance
+    matrix = pd.DataFrame(covariance.matrix, estimated, estimated)
+    df, draws = covariance.coefficient_df, covariance.draws
+    if df is not None:
+        df = pd.Series(df, estimated).reindex(names, fill_value=df.max()).to_numpy()
+    return replace(
+        covariance,
+        matrix=matrix.reindex(index=names, columns=names, fill_value=0.0).to_numpy(),
+        coefficient_df=df,
+        draws=None if draws is None else draws.reindex(columns=names, fill_value=0.0),
+        withheld={**covariance.withheld, **dict.fromkeys(zeros, "it is zero by construction")},
+    )

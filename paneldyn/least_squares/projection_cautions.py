@@ -1,26 +1,26 @@
-"""The checks of local projections: on the shock's place in the formula, and on the intervals.
+"""The warnings of local projections, on their samples, their bias and their intervals.
 
-The response holds all other regressors fixed, so beside D.x it is not the response to x at t. The
-constants are fitted to simulations; scripts/projection_simulations.py measures how well they do.
+The constants are fitted to simulations, and scripts/projection_simulations.py measures them.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from itertools import product
 
 import numpy as np
 import pandas as pd
 
-from paneldyn._typing import FloatArray
+from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.core.covariance import FEW_CLUSTERS
 from paneldyn.design import Design
-from paneldyn.errors import BiasWarning, FormulaError, listing
-from paneldyn.formula import Term
-from paneldyn.formula.lags import Scope, dates_behind, holds, read_lags
+from paneldyn.errors import BiasWarning, Note, listing
+from paneldyn.inference.first_stage import WEAK_F
 from paneldyn.inference.leverage import concentration_warning
-from paneldyn.least_squares.horizons import Projection
+from paneldyn.least_squares.engine.dependence import Dependence
+from paneldyn.least_squares.engine.jackknife import fewest_rows
+from paneldyn.least_squares.horizons import Projection, furthest
 from paneldyn.least_squares.model import name_horizons
+from paneldyn.least_squares.projection_shocks import functions_of_shock
 
 # With a bias of so many standard errors, or a variance that is too small by this factor, a 95%
 # interval misses 11% of the time.
@@ -34,40 +34,111 @@ _BANDWIDTHS, _BANDWIDTHS_IF_SHARED = 3, 10
 _AMPLE_BANDWIDTHS, _TOLERATED_RATIO = 20, 2.0
 
 
-def remaining_bias(path: Sequence[Projection], errors: FloatArray) -> Iterator[BiasWarning]:
-    """Warn where the jackknife may leave a bias that is large beside the standard `errors`.
+def _where(path: Sequence[Projection], at_fault: BoolArray | Sequence[bool]) -> str:
+    return name_horizons(at_fault, [projection.horizon for projection in path])
 
-    It is exact only if the bias doubles when the rows are halved, which fails once the horizon is
-    not small beside a half.
-    """
-    rows = np.array([np.average(n := p.used.sum(axis=0), weights=n) for p in path])
-    share = _SHARE_LEFT + _SLOPE * np.maximum(np.arange(len(path)) / rows - _SAFE_REACH, 0)
-    bias = share * np.maximum.accumulate([abs(p.correction) for p in path])
-    is_biased = (bias > _TOLERATED_BIAS * errors) & [not p.is_exact for p in path]
-    if is_biased.any():
-        last = np.flatnonzero(is_biased)[-1]
-        yield BiasWarning(
-            f"With so few dates, the jackknife may leave a finite-sample bias at "
-            f"{name_horizons(is_biased)}: about {bias[last]:.2g}, or "
-            f"{bias[last] / errors[last]:.1f} standard errors, at horizon {last}, where an entity "
-            f"has {rows[last]:.0f} rows. Those intervals may miss. More entities do not help: rely "
-            "on the earlier horizons, or find a longer panel."
+
+def nonlinear_shock(design: Design, shock: str, shocks: Sequence[str]) -> Iterator[str]:
+    """Warn if a control is a function of the shock, such as its square."""
+    if functions := functions_of_shock(design, shock, shocks):
+        yield (
+            f"The response to {shock} depends on its level, through "
+            f"{listing(map(str, functions))}. These estimates leave that part out: beside a "
+            "square they are the slope at zero. Centre the shock where you want its slope, or "
+            "remove those terms."
         )
 
 
-def ignored_common_shocks(path: Sequence[Projection]) -> Iterator[str]:
+def short_entities(path: Sequence[Projection], entities: pd.Index, order: int) -> Iterator[Note]:
+    """Name the entities that the jackknife left out. Each has `order` effects of its own."""
+    if any(at_fault := [bool(projection.is_short.any()) for projection in path]):
+        is_short = np.any([projection.is_short for projection in path], axis=0)
+        yield Note(
+            f"The jackknife needs {fewest_rows(order)} rows of an entity. At "
+            f"{_where(path, at_fault)} it left out those with fewer: {listing(entities[is_short])}."
+        )
+
+
+def weak_instruments(path: Sequence[Projection], is_corrected: bool) -> Iterator[str]:
+    """Warn of the horizons whose first stage is weak."""
+    if any(weak := [projection.weakest_f < WEAK_F for projection in path]):
+        where = ", in the whole sample or in a half" if is_corrected else ""
+        yield (
+            f"The instruments are weak at {_where(path, weak)}: the first stage's F "
+            f"is as low as {min(p.weakest_f for p in path):.1f}{where}. Below {WEAK_F} the "
+            "estimates are erratic and their intervals mislead. Find stronger instruments, or "
+            "project on the instrument itself."
+        )
+
+
+def remaining_bias(
+    path: Sequence[Projection], errors: FloatArray, names_shock: bool
+) -> Iterator[BiasWarning]:
+    """Warn where the jackknife may leave a bias that is large beside the standard `errors`.
+
+    It is exact only if the bias doubles when the rows are halved, which fails once the horizon is
+    not small beside a half. The `path` is that of one shock.
+    """
+    horizons = np.array([p.horizon for p in path])
+    rows = np.array([np.average(n := p.used.sum(axis=0), weights=n) for p in path])
+    share = _SHARE_LEFT + _SLOPE * np.maximum(np.abs(horizons) / rows - _SAFE_REACH, 0)
+    # The largest correction between the shock and each horizon, for leads and for responses.
+    corrections, is_lead = np.abs([p.correction for p in path]), horizons < 0
+    corrections[is_lead] = np.maximum.accumulate(corrections[is_lead][::-1])[::-1]
+    corrections[~is_lead] = np.maximum.accumulate(corrections[~is_lead])
+    bias = share * corrections
+    is_biased = (bias > _TOLERATED_BIAS * errors) & [not p.is_exact for p in path]
+    if is_biased.any():
+        last = np.argmax(np.where(is_biased, np.abs(horizons), -1))
+        response = f" in the response to {path[0].shock}" if names_shock else ""
+        advice = "horizons nearer to 0" if is_lead.any() else "earlier horizons"
+        yield BiasWarning(
+            f"With so few dates, the jackknife may leave a finite-sample bias{response} at "
+            f"{_where(path, is_biased)}: about {bias[last]:.2g}, or "
+            f"{bias[last] / errors[last]:.1f} standard errors, at horizon {horizons[last]}, where "
+            f"an entity has {rows[last]:.0f} rows. Those intervals may miss. More entities do not "
+            f"help: rely on the {advice}, or find a longer panel."
+        )
+
+
+def doubtful_errors(
+    path: Sequence[Projection],
+    errors: FloatArray,
+    dependence: Dependence,
+    dates: pd.Index,
+    is_common: bool,
+) -> Iterator[str]:
+    """Warn if the standard `errors` of one shock's `path` may be too small."""
+    shock = path[0].shock
+    if dependence.cov_type == "driscoll_kraay":
+        yield from _few_dates(path, errors, is_common)
+        yield from _few_events(min(path, key=lambda p: abs(p.horizon)), dates)
+        return
+    yield from furthest(path).sandwich.warnings([shock])
+    if dependence.spans_dates:
+        return
+    if is_common:
+        yield (
+            "The shock is the same for all entities, so errors that take them to be independent "
+            "can be far too small. Use cov_type='cosine'."
+        )
+    else:
+        yield from _ignored_common_shocks(path)
+
+
+def _ignored_common_shocks(path: Sequence[Projection]) -> Iterator[str]:
     """Warn if errors that take the entities to be independent are too small."""
     inflation = np.array([p.inflation for p in path])
     if (is_inflated := inflation > _TOLERATED_INFLATION).any():
         yield (
             "The entities share movements of both the shock and the errors, which these standard "
-            f"errors ignore. At {name_horizons(is_inflated)} they may be too small, by a factor of "
+            f"errors ignore. At {_where(path, is_inflated)} they may be too small, by a factor of "
             f"up to {np.sqrt(inflation.max()):.1f}. Add TimeEffects, or use "
             "cov_type='cosine' if there are many dates."
         )
 
 
-def few_dates(path: Sequence[Projection], errors: FloatArray, is_common: bool) -> Iterator[str]:
+def _few_dates(path: Sequence[Projection], errors: FloatArray, is_common: bool) -> Iterator[str]:
     """Warn where Driscoll-Kraay has too few dates. The shock `is_common` if all share it."""
     dates = np.array([p.sandwich.counts[0] for p in path])
     bandwidths = np.array([p.sandwich.lags + 1 for p in path])
@@ -80,7 +151,7 @@ def few_dates(path: Sequence[Projection], errors: FloatArray, is_common: bool) -
             advice = "The shock is the same for all entities, so only more dates help."
         yield (
             "Driscoll-Kraay errors rest on the dates, which are too few at "
-            f"{name_horizons(is_short)} (down to {dates[is_short].min()}) for the lags in use. "
+            f"{_where(path, is_short)} (down to {dates[is_short].min()}) for the lags in use. "
             f"They then tend to be too small. {advice}"
         )
         return
@@ -90,82 +161,15 @@ def few_dates(path: Sequence[Projection], errors: FloatArray, is_common: bool) -
     is_small &= (dates < _AMPLE_BANDWIDTHS * bandwidths) & [not p.is_exact for p in path]
     if is_small.any() and path[0].used.any(axis=0).sum() >= FEW_CLUSTERS:
         yield (
-            f"At {name_horizons(is_small)} the Driscoll-Kraay errors are well below those "
+            f"At {_where(path, is_small)} the Driscoll-Kraay errors are well below those "
             "clustered by entity, as they often are with few dates, so they are probably too "
             "small. Use cov_type='robust', with TimeEffects if the entities share shocks."
         )
 
 
-def few_events(first: Projection, shock: str, dates: pd.Index) -> Iterator[str]:
+def _few_events(first: Projection, dates: pd.Index) -> Iterator[str]:
     """Warn if one date or very few carry the shock, when the errors take dates as clusters."""
     shares = first.variation_by_date / first.variation_by_date.sum()
     count = int(first.used.any(axis=1).sum())
-    if found := concentration_warning(shares[None], [shock], dates, "date", count):
+    if found := concentration_warning(shares[None], [first.shock], dates, "date", count):
         yield found
-
-
-def require_own_column(design: Design, shock: str) -> None:
-    """Raise if the shock cannot change at its own date while the other regressors stay fixed."""
-    own, others = _split(design, shock)
-    scope = design.memory.scope
-    current = _addends(own, scope, latest_only=True)
-    sharing = [term for term in others if current & _addends(term, scope)]
-    if len(whole := _addends(own, scope)) == 1:
-        # A multiple of the shock is collinear with it, and the regression says so.
-        sharing = [term for term in sharing if _addends(term, scope) != whole]
-    if current <= {addend for term in sharing for addend in _addends(term, scope)}:
-        raise FormulaError(
-            f"The shock {shock} also enters {listing(map(str, sharing))} at the same date, so its "
-            "own coefficient is not the response. Write the controls without its current value: "
-            "x + L.x for x + D.x, and x + z for x + I(x - z)."
-        )
-
-
-def held_fixed(design: Design, shock: str) -> list[Term]:
-    """List the other terms that are made from the shock's current data, such as x:z."""
-    own, others = _split(design, shock)
-    scope = design.memory.scope
-    data = _data(own, scope)
-    current = {(name, min(lag for other, lag in data if other == name)) for name, _ in data}
-    return [term for term in others if current & _data(term, scope)]
-
-
-def functions_of_shock(design: Design, shock: str) -> list[Term]:
-    """List the other terms that are functions of the shock alone, such as its square."""
-    own, others = _split(design, shock)
-    scope = design.memory.scope
-    return [
-        term
-        for term in others
-        if len(own.variables) == 1
-        and _data(term, scope) == _data(own, scope)
-        and any(holds(variable, own.variables[0], scope) for variable in term.variables)
-    ]
-
-
-def _split(design: Design, shock: str) -> tuple[Term, list[Term]]:
-    """Return the shock's term, and the other regressors."""
-    terms = design.spec.regressors
-    own = next(term for term in terms if shock in design.columns[term])
-    return own, [term for term in terms if term != own]
-
-
-def _data(term: Term, scope: Scope) -> set[tuple[str, int]]:
-    """Return the columns of the data behind a term, each with its lags."""
-    return {pair for variable in term.variables for pair in dates_behind(variable, scope)}
-
-
-def _addends(
-    term: Term, scope: Scope, latest_only: bool = False
-) -> set[tuple[tuple[str, int], ...]]:
-    """Multiply a term out into products of (series, lag): ``D.x:z`` has x z and L.x z."""
-    factors = [
-        [
-            (atom, lag)
-            for atom, polynomial in read_lags(variable, scope).expand().items()
-            for lag, _ in polynomial.terms
-            if lag == polynomial.first or not latest_only
-        ]
-        for variable in term.variables
-    ]
-    return {tuple(sorted(parts)) for parts in product(*factors)}

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, Literal, TypeAlias, Unpack, get_args
+from functools import cached_property, partial
+from typing import Any, Literal, Self, TypeAlias, Unpack, get_args
 
 import numpy as np
 import pandas as pd
 
-from paneldyn._limits import MAX_HORIZON, within_limit
 from paneldyn._options import flag, one_of
 from paneldyn._typing import BoolArray, FloatArray, IntArray, Namespace, Seed, Subset, Weights
 from paneldyn.core.covariance import FEW_CLUSTERS
@@ -19,33 +18,31 @@ from paneldyn.core.model import DataOptions
 from paneldyn.design import Design
 from paneldyn.design.build import find_levels
 from paneldyn.design.selection import Selection
-from paneldyn.errors import (
-    FormulaError,
-    IdentificationError,
-    Note,
-    PanelDataError,
-    PanelWarning,
-    listing,
-)
+from paneldyn.errors import IdentificationError, PanelDataError, PanelWarning, listing
 from paneldyn.formula import Specification
-from paneldyn.formula.names import find_name
-from paneldyn.inference.first_stage import WEAK_F
 from paneldyn.least_squares import projection_cautions as cautions
 from paneldyn.least_squares.engine.dependence import Dependence, choose_dependence
-from paneldyn.least_squares.engine.jackknife import fewest_rows
 from paneldyn.least_squares.engine.rows import Equation
 from paneldyn.least_squares.horizons import (
     Horizon,
     Projection,
-    at_horizon,
-    candidate_rows,
     joint_covariance,
     project,
+    with_zeros,
 )
-from paneldyn.least_squares.model import dropped_columns, name_horizons
+from paneldyn.least_squares.model import dropped_columns
+from paneldyn.least_squares.projection_outcomes import candidate_rows, read_horizons
 from paneldyn.least_squares.projection_results import LocalProjectionResults, ShockRegressions
+from paneldyn.least_squares.projection_shocks import (
+    Shocks,
+    find_multiplier,
+    find_shocks,
+    held_fixed,
+    is_common,
+    multiplier_formula,
+    require_own_column,
+)
 from paneldyn.panel import Frequency, Sample
-from paneldyn.panel.grid import is_constant
 
 ProjectionCov: TypeAlias = Literal["robust", "clustered", "cosine", "driscoll_kraay", "bootstrap"]
 
@@ -57,7 +54,7 @@ class LocalProjections(ShockRegressions):
     ----------
     endog, exog, instruments
         See `PanelModel`.
-    shock, horizons, long_difference, correction, **options
+    shock, horizons, long_difference, cumulative, multiplier, correction, **options
         Those of `local_projections`, and of `PanelModel`.
 
     Examples
@@ -79,25 +76,48 @@ class LocalProjections(ShockRegressions):
         exog: Any = None,
         instruments: Any = None,
         *,
-        shock: str | None = None,
-        horizons: int = 8,
+        shock: Shocks = None,
+        horizons: int | tuple[int, int] = 8,
         long_difference: bool = False,
+        cumulative: bool = False,
+        multiplier: str | None = None,
         correction: Literal["jackknife"] | None = "jackknife",
         check_instruments: bool = True,
         **options: Unpack[DataOptions],
     ) -> None:
         super().__init__(endog, exog, instruments, **options)
-        self.horizons = within_limit("horizons", horizons, MAX_HORIZON, minimum=0)
+        self.first_horizon, self.horizons = read_horizons(horizons)
         self.long_difference = flag("long_difference", long_difference)
+        self.cumulative = flag("cumulative", cumulative) or multiplier is not None
         self.correction = one_of("correction", correction, ("jackknife", None))
         self._check_instruments(check_instruments)
-        self.shock = self._find_shock(shock)
-        cautions.require_own_column(self.design, self.shock)
-        if self.has_time_effects and self._is_common:
-            raise IdentificationError(
-                f"The shock {self.shock} is the same for all entities at each date, so the time "
-                "effects absorb it. Remove them, or interact the shock with each entity's exposure."
+        if multiplier is None:
+            self.shock = find_shocks(self.design, shock)
+        elif self.first_horizon < 0:
+            raise ValueError(
+                "A multiplier has no leads. Start the horizons at 0, and test pre-trends in a "
+                "projection on the shock without multiplier=."
             )
+        else:
+            self.shock = self.multiplier = find_multiplier(self.design, shock, multiplier)
+        for name in self.shocks:
+            require_own_column(self.design, name)
+        if self.has_time_effects and self._common_shocks:
+            raise IdentificationError(
+                f"The shock {listing(self._common_shocks)} is the same for all entities at each "
+                "date, so the time effects absorb it. Remove them, or interact the shock with each "
+                "entity's exposure."
+            )
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, **options: Any) -> Self:
+        """Create the model from a formula and a frame, with the options of `local_projections`."""
+        if (multiplier := options.get("multiplier")) is None:
+            return super().from_formula(formula, data, **options)
+        instrumented = multiplier_formula(formula, options.get("shock"), multiplier)
+        model = super().from_formula(instrumented, data, **options)
+        model.formula = formula
+        return model
 
     @classmethod
     def _evaluate(
@@ -119,59 +139,47 @@ class LocalProjections(ShockRegressions):
             return design
         return selection.build(spec, frame, panel, namespace, learned={**learned, **levels})
 
-    def _find_shock(self, given: str | None) -> str:
-        design = self.design
-        if given is None:
-            terms = design.spec.regressors
-            current = design.names(t for t in terms if not any(v.lag for v in t.variables))
-            if len(current) == 1:
-                return current[0]
-        elif isinstance(given, str):
-            if name := find_name(given, design.regressors):
-                return name
-            # A true-or-false variable has one column, which carries the name of its level.
-            for term in design.spec.regressors:
-                if find_name(given, [str(term)]) and len(design.columns[term]) == 1:
-                    return design.columns[term][0]
-        raise FormulaError(
-            f"shock={given!r}: name one of the regressors ({listing(design.regressors, 12)})."
-        )
-
     @property
     def _has_nickell_bias(self) -> bool:
         return self.correction is None
 
+    @property
+    def _impulses(self) -> list[str]:
+        """The columns whose variation identifies the responses: a multiplier's instruments."""
+        equation = self._equation
+        excluded = [name for name in equation.instruments or () if name not in equation.regressors]
+        return excluded if self.multiplier and excluded else list(self.shocks)
+
     @cached_property
-    def _is_common(self) -> bool:
-        """Whether several entities have the same shock at each date."""
-        design = self.design
-        values = np.where(design.complete, design.grids[self.shock], np.nan)
-        return bool(is_constant(values.T).all() and design.complete.sum(axis=1).max() > 1)
+    def _common_shocks(self) -> list[str]:
+        """Those of `_impulses` that are the same for all entities at each date."""
+        return [name for name in self._impulses if is_common(self.design, name)]
 
     @property
     def _equation(self) -> Equation:
-        # The shock comes last, so that it is the one to be dropped if the controls span it.
+        # The shocks come last, so that they are the ones to be dropped if the controls span them.
         equation = super()._equation
-        controls = (name for name in equation.regressors if name != self.shock)
-        return replace(equation, regressors=(*controls, self.shock))
+        controls = (name for name in equation.regressors if name not in self.shocks)
+        return replace(equation, regressors=(*controls, *self.shocks))
 
     @cached_property
     def _candidates(self) -> BoolArray:
         return candidate_rows(self.design, self._equation)
 
     def _design_at(self, horizon: int) -> Design:
-        return at_horizon(self.design, self._candidates, horizon, self.long_difference)
+        return self._outcome.design_at(self.design, self._candidates, horizon)
 
     def _regress_at(self, horizon: int, clusters: IntArray | None = None) -> Horizon:
-        design, is_corrected = self._design_at(horizon), self.correction is not None
+        design, equation = self._design_at(horizon), self._outcome.equation(self._equation)
         try:
-            return Horizon(design, self._equation, self.shock, is_corrected, clusters)
+            return Horizon(design, equation, self.shocks, self.correction is not None, clusters)
         except (IdentificationError, PanelDataError) as error:
-            advice = f" With horizons={horizon - 1} this one is left out." if horizon else ""
+            first, last = self.first_horizon, self.horizons
+            first, last = (first, horizon - 1) if horizon > 0 else (horizon + 1, last)
+            shorter = (first, last) if first else last
+            can_shorten = horizon != 0 and first <= last
+            advice = f" With horizons={shorter} this one is left out." if can_shorten else ""
             raise type(error)(f"At horizon {horizon}: {error}{advice}") from None
-
-    def _labelled(self, estimates: Sequence[float]) -> pd.Series:
-        return pd.Series(estimates, [f"h{horizon}" for horizon in range(self.horizons + 1)])
 
     def fit(
         self,
@@ -196,7 +204,7 @@ class LocalProjections(ShockRegressions):
             For "clustered": any column, or a list of up to three, as in ``["state", "year"]``.
             For "bootstrap": one that nests entities.
         lags : int, optional
-            For "driscoll_kraay": the last lag of Bartlett's kernel; by default h + 1 at horizon h.
+            For "driscoll_kraay": the last lag of Bartlett's kernel; by default |h| + 1.
         small : bool, optional
             By default, errors by entity or by one set of clusters are CR2, with Bell and
             McCaffrey's degrees of freedom. True applies Stata's small-sample factor instead, with
@@ -213,36 +221,57 @@ class LocalProjections(ShockRegressions):
         return model._fit(choose_dependence(model, chosen, *options, get_args(ProjectionCov)))
 
     def _default_cov_type(self) -> str:
-        n_dates = np.count_nonzero(self._design_at(self.horizons).complete_dates)
-        has_enough = n_dates >= FEW_CLUSTERS or self._is_common
+        ends = {self.first_horizon or self.horizons, self.horizons}
+        n_dates = min(np.count_nonzero(self._design_at(end).complete_dates) for end in ends)
+        has_enough = n_dates >= FEW_CLUSTERS or bool(self._common_shocks)
         return "cosine" if has_enough and not self.has_time_effects else "robust"
 
+    def _project_at(self, horizon: int, dependence: Dependence) -> list[Projection]:
+        """Return each shock's projection, or none for a lead that is zero by construction."""
+        if horizon == -1 and self.long_difference:
+            return []
+        found = self._regress_at(horizon, dependence.choice.clusters)
+        is_zero = horizon < 0 and found.is_fitted_by_controls
+        return [] if is_zero else project(found, horizon, dependence)
+
     def _fit(self, dependence: Dependence) -> LocalProjectionResults:
-        path = [
-            project(self._regress_at(horizon, dependence.choice.clusters), horizon, dependence)
-            for horizon in range(self.horizons + 1)
-        ]
-        params = self._labelled([projection.estimate for projection in path])
+        # Outwards from horizon 0, so that an error names the first horizon that is out of reach.
+        outwards = sorted({0, *self.horizon_range}, key=abs)
+        fits = {horizon: self._project_at(horizon, dependence) for horizon in outwards}
+        path = [projection for horizon in self.horizon_range for projection in fits[horizon]]
+        if not path:
+            raise IdentificationError(
+                "All these leads are zero by construction. Start the horizons before the lags of "
+                f"{self.design.dependents[0]} that the model holds."
+            )
+        names = [self._name(p.shock, p.horizon) for p in path]
+        estimates = pd.Series([p.estimate for p in path], names)
         if dependence.cov_type == "bootstrap":
             # The resamples draw from the entities that some horizon uses, with or without y at t.
             in_use = replace(self.design, complete=np.any([p.used for p in path], axis=0))
-            covariance = dependence.choice.bootstrap(self._with(design=in_use), params, _refit)
+            refit = partial(_refit, sorted({p.horizon for p in path}))
+            covariance = dependence.choice.bootstrap(self._with(design=in_use), estimates, refit)
         else:
-            covariance = joint_covariance(path, self.design, self._equation, dependence)
-        counts = [(int(p.used.sum()), int(p.used.any(axis=0).sum())) for p in path]
+            covariance = joint_covariance(path, names, self.design, self._equation, dependence)
+        errors = np.sqrt(np.abs(np.diag(covariance.matrix)))
+        params = estimates.reindex(self._names(self.horizon_range), fill_value=0.0)
+        used = (
+            fits[h][0].used if fits[h] else self._design_at(h).complete for h in self.horizon_range
+        )
         return LocalProjectionResults(
             self,
             params,
-            covariance,
-            self._sample(path),
-            list(self._warnings(path, dependence, np.sqrt(np.abs(np.diag(covariance.matrix))))),
-            counts=counts,
-            stages=[projection.stages for projection in path],
+            with_zeros(covariance, estimates.index, params.index),
+            self._sample(fits[0][0], path),
+            list({str(text): text for text in self._warnings(path, dependence, errors)}.values()),
+            counts=[(int(rows.sum()), int(rows.any(axis=0).sum())) for rows in used],
+            stages={projection.horizon: projection.stages for projection in path},
+            zeros=[horizon for horizon in self.horizon_range if not fits[horizon]],
         )
 
-    def _sample(self, path: list[Projection]) -> Sample:
-        """Account for the rows of horizon 0, and for the columns that no horizon uses."""
-        first, design, short = path[0], self.design, "too few rows for the jackknife"
+    def _sample(self, first: Projection, path: list[Projection]) -> Sample:
+        """Account for the rows of `first`, at horizon 0, and for columns that no horizon uses."""
+        design, short = self.design, "too few rows for the jackknife"
         instrumented = int(self._equation.used(design).sum())
         with_outcome = self._design_at(0).n_complete
         lost = {
@@ -265,59 +294,35 @@ class LocalProjections(ShockRegressions):
     def _warnings(
         self, path: list[Projection], dependence: Dependence, errors: FloatArray
     ) -> Iterator[str | PanelWarning]:
-        yield from dropped_columns(self.design, self._equation, [p.dropped for p in path])
-        if functions := cautions.functions_of_shock(self.design, self.shock):
-            yield (
-                f"The response to {self.shock} depends on its level, through "
-                f"{listing(map(str, functions))}. These estimates leave that part out: beside a "
-                "square they are the slope at zero. Centre the shock where you want its slope, or "
-                "remove those terms."
-            )
+        design, horizons = self.design, [p.horizon for p in path]
+        yield from dropped_columns(design, self._equation, [p.dropped for p in path], horizons)
         yield from self._remarks_on_instruments()
-        if any(at_fault := [bool(projection.is_short.any()) for projection in path]):
-            is_short = np.any([projection.is_short for projection in path], axis=0)
-            yield Note(
-                f"The jackknife needs {fewest_rows(self._entity_order)} rows of an entity. At "
-                f"{name_horizons(at_fault)} it left out those with fewer: "
-                f"{listing(self.design.panel.entities[is_short])}."
+        yield from cautions.short_entities(path, design.panel.entities, self._entity_order)
+        dates, count = design.panel.calendar.labels, len(self.shocks)
+        for j, shock in enumerate(self.shocks):
+            own, own_errors = path[j::count], errors[j::count]
+            is_shared = (
+                bool(self._common_shocks) if self.multiplier else shock in self._common_shocks
             )
-        yield from self._covariance_warnings(path, dependence, errors)
-        yield from cautions.remaining_bias(path, errors)
-        if any(weak := [projection.weakest_f < WEAK_F for projection in path]):
-            where = ", in the whole sample or in a half" if self.correction else ""
-            yield (
-                f"The instruments are weak at {name_horizons(weak)}: the first stage's F "
-                f"is as low as {min(p.weakest_f for p in path):.1f}{where}. Below {WEAK_F} the "
-                "estimates are erratic and their intervals mislead. Find stronger instruments, or "
-                "project on the instrument itself."
-            )
-
-    def _covariance_warnings(
-        self, path: list[Projection], dependence: Dependence, errors: FloatArray
-    ) -> Iterator[str]:
-        if dependence.cov_type == "driscoll_kraay":
-            yield from cautions.few_dates(path, errors, self._is_common)
-            yield from cautions.few_events(path[0], self.shock, self.design.panel.calendar.labels)
-            return
-        yield from path[-1].sandwich.warnings([self.shock])
-        if dependence.spans_dates:
-            return
-        if self._is_common:
-            yield (
-                f"The shock {self.shock} is the same for all entities, so errors that take them to "
-                "be independent can be far too small. Use cov_type='cosine'."
-            )
-        else:
-            yield from cautions.ignored_common_shocks(path)
+            yield from cautions.nonlinear_shock(design, shock, self.shocks)
+            yield from cautions.doubtful_errors(own, own_errors, dependence, dates, is_shared)
+            yield from cautions.remaining_bias(own, own_errors, names_shock=count > 1)
+        yield from cautions.weak_instruments(path, self.correction is not None)
 
     def describe(self) -> dict[str, object]:
-        """Return the outcome, the shock and the correction, for the summary."""
+        """Return the outcome, the shocks and the correction, for the summary."""
         y, effects = self.design.dependents[0], "constant" if self._entity_order == 1 else "trend"
-        outcome = f"{y} at t + h" + (f" less {y} at t - 1" if self.long_difference else "")
+        impulse = f"{' or '.join(self.shocks)} at t"
+        if self.multiplier:
+            summed = self._outcome.describe(self.multiplier)
+            impulse = f"{summed}, instrumented by {listing(self._impulses)} at t"
+        response = f"{self._outcome.describe(y)}, to a unit of {impulse}"
+        fixed = (term for s in self.shocks for term in held_fixed(self.design, s, self.shocks))
+        if through := listing(map(str, dict.fromkeys(fixed))):
+            response += f", apart from any effect through {through}"
+        if self.cumulative and self.first_horizon < 0:
+            response += "; the leads are not summed"
         correction = "half-panel jackknife" if self.correction else "none, so the bias grows with h"
-        response = f"{outcome}, to a unit of {self.shock} at t"
-        if fixed := cautions.held_fixed(self.design, self.shock):
-            response += f", apart from any effect through {listing(map(str, fixed))}"
         return {
             "Response": response,
             "Filter": f"a {effects} for each entity",
@@ -325,8 +330,9 @@ class LocalProjections(ShockRegressions):
         }
 
 
-def _refit(model: LocalProjections, _: IntArray | None) -> pd.Series:
-    return model._labelled([model._regress_at(h).estimate for h in range(model.horizons + 1)])
+def _refit(horizons: Sequence[int], model: LocalProjections, _: IntArray | None) -> pd.Series:
+    estimates = [model._regress_at(horizon).estimates for horizon in horizons]
+    return pd.Series(np.concatenate(estimates), model._names(horizons))
 
 
 @estimator(LocalProjections)
@@ -334,9 +340,11 @@ def local_projections(
     formula: str,
     data: Any,
     *,
-    shock: str | None = None,
-    horizons: int = 8,
+    shock: Shocks = None,
+    horizons: int | tuple[int, int] = 8,
     long_difference: bool = False,
+    cumulative: bool = False,
+    multiplier: str | None = None,
     correction: Literal["jackknife"] | None = "jackknife",
     entity: Hashable | None = None,
     time: Hashable | None = None,
@@ -360,13 +368,20 @@ def local_projections(
         ``"y ~ x + L.y | iv(z + L.y)"``.
     data : DataFrame
         One row for each entity and date, in any order: pandas or polars.
-    shock : str
+    shock : str or list of str
         The regressor whose effect is traced. It may be left out if all the others are lagged.
+        A list, or a term with several columns, gives several responses with one covariance.
         No control may hold its current value in a sum: write ``x + L.x``, and not ``x + D.x``.
-    horizons : int
-        The last horizon. Each one uses all the rows that it can.
+    horizons : int or (int, int)
+        The last horizon, or the first and the last. Each one uses all the rows that it can.
+        Negative horizons are leads of the shock, which show pre-trends.
     long_difference : bool
         Regress y at t + h less y at t - 1.
+    cumulative : bool
+        Regress the sum of that outcome over t to t + h. Leads are not summed.
+    multiplier : str, optional
+        A variable g in the units of y. Each horizon is then 2SLS of the sum of y on the same sum
+        of g, with the shock at t as the instrument.
     correction : {"jackknife", None}
         The jackknife leaves out an entity with fewer than 4 rows at a horizon, and says so.
     entity, time : str, optional
@@ -395,6 +410,9 @@ def local_projections(
     Mei, Z., L. Sheng and Z. Shi. Nickell bias in panel local projection: financial crises are
     worse than you think. arXiv:2302.13455.
 
+    Ramey, V. A. and S. Zubairy (2018). Government spending multipliers in good times and in bad.
+    Journal of Political Economy 126, 850-901.
+
     Examples
     --------
     >>> import paneldyn as pdyn
@@ -417,5 +435,7 @@ def local_projections(
         shock=shock,
         horizons=horizons,
         long_difference=long_difference,
+        cumulative=cumulative,
+        multiplier=multiplier,
         correction=correction,
     )
