@@ -3,6 +3,7 @@
 Run from the project's root: python benchmarks/var.py
 """
 
+from functools import partial
 from itertools import count
 
 from common import KEYS, best_times, simulate
@@ -47,6 +48,7 @@ if __name__ == "__main__":
     against_one_equation(panel, transform="fod", depth=2)
     against_one_equation(panel, transform="fod", collapse=True)
     scaling("granger_var", fit_var, panel, larger)
+    scaling("stata=True", partial(fit_var, stata=True, instlags="1/4"), panel, larger)
     for test in (pdyn.dumitrescu_hurlin, pdyn.juodis_karavias_sarafidis):
         scaling(
             test.__name__,

@@ -1,7 +1,7 @@
 """Measure the size and power of the Granger tests, and the coverage of the bands.
 
 Run from the project's root: python -m scripts.var_simulations [series] [panel] [heterogeneous]
-[bands]. It prints the tables of docs/granger-var.md.
+[bands] [stata]. It prints the tables of docs/granger-var.md.
 """
 
 import sys
@@ -169,6 +169,34 @@ def bands():
     show("Coverage of 95% bands", rows)
 
 
+def stata_covered(rng, n_entities, fit=(), **options):
+    """Say whether the interval of y's own lag, and the bands of z's multipliers, hold the truth."""
+    coefs, effect = slopes(0.1), 0.5
+    data = draw_var(rng, n_entities, 10, coefs, exog=effect)
+    res = pdyn.granger_var("y + x ~ z", data, **KEYS, **options).fit(**dict(fit))
+    lower, upper = res.conf_int().loc["y:L.y"]
+    found = {"own lag": lower <= coefs[0, 0] <= upper}
+    path = res.multipliers("z", max(HORIZONS)).loc["z", "y"]
+    for h in HORIZONS:
+        truth = effect * np.linalg.matrix_power(coefs, h)[0].sum()
+        found[f"multiplier, h={h}"] = path.loc[h, "lower"] <= truth <= path.loc[h, "upper"]
+    return found
+
+
+def stata():
+    differenced = {"n_entities": 200, "stata": True, "transform": "fd", "instlags": "2/3"}
+    designs = {
+        "our defaults, N=200": {"n_entities": 200},
+        "instlags='1/3', N=200": {"n_entities": 200, "stata": True, "instlags": "1/3"},
+        "instlags='1/3', N=50": {"n_entities": 50, "stata": True, "instlags": "1/3"},
+        "differences": differenced,
+        "the same, clustered": differenced | {"fit": {"cov_type": "clustered", "clusters": "id"}},
+    }
+    rows = {name: rates(partial(stata_covered, **kw), 300) for name, kw in designs.items()}
+    show("Coverage of pvar's intervals, and of the multipliers' bands", rows)
+
+
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["series", "panel", "heterogeneous", "bands"]:
-        {"series": series, "panel": panel, "heterogeneous": heterogeneous, "bands": bands}[name]()
+    studies = {study.__name__: study for study in (series, panel, heterogeneous, bands, stata)}
+    for name in sys.argv[1:] or studies:
+        studies[name]()

@@ -5,12 +5,34 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from typing import Any, Literal, overload
 
+from paneldyn._options import flag
 from paneldyn._typing import Namespace, Subset, Weights
 from paneldyn.core.entry import estimator
 from paneldyn.panel import Frequency
 from paneldyn.var.model import GrangerVAR
 from paneldyn.var.panel import PanelVAR
 from paneldyn.var.series import SeriesVAR
+from paneldyn.var.stata import StataVAR
+
+
+@overload
+def granger_var(
+    formula: str,
+    data: Any,
+    *,
+    stata: Literal[True],
+    entity: Hashable | None = ...,
+    time: Hashable | None = ...,
+    lags: int | Sequence[int] | Literal["aic", "bic", "hqic"] = ...,
+    max_lags: int | None = ...,
+    transform: Literal["fod", "fd"] | None = ...,
+    instlags: str | Sequence[int] | None = ...,
+    gmmstyle: bool = ...,
+    check_instruments: bool | None = ...,
+    subset: Subset = ...,
+    freq: Frequency = ...,
+    eval_env: Namespace = ...,
+) -> StataVAR: ...
 
 
 @overload
@@ -65,6 +87,9 @@ def granger_var(
     collapse: bool | None = ...,
     instruments: Literal["levels", "bod"] | None = ...,
     check_instruments: bool | None = ...,
+    stata: bool = ...,
+    instlags: str | Sequence[int] | None = ...,
+    gmmstyle: bool = ...,
     subset: Subset = ...,
     weights: Weights = ...,
     freq: Frequency = ...,
@@ -87,6 +112,9 @@ def granger_var(
     collapse: bool | None = None,
     instruments: Literal["levels", "bod"] | None = None,
     check_instruments: bool | None = None,
+    stata: bool = False,
+    instlags: str | Sequence[int] | None = None,
+    gmmstyle: bool = False,
     subset: Subset = None,
     weights: Weights = None,
     freq: Frequency = None,
@@ -129,6 +157,14 @@ def granger_var(
         lags, as in `dfgmm`.
     check_instruments : bool
         Panels only. False fits instruments that the formula shows to be invalid or empty.
+    stata : bool
+        Panels only. Follow Stata's pvar in the instruments, the weights, the standard errors, the
+        covariance of the shocks and the criteria for the lags. ``TimeEffects`` is then its ``td``.
+    instlags : str or list of int, optional
+        With `stata`: the lags of the system that instrument, such as ``"1/4"`` or ``[1, 2, 4]``.
+        By default 1 to p for p lags, or p + 1 to 2p under first differences.
+    gmmstyle : bool
+        With `stata`: put zero for a missing instrument, and so keep its row.
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags and instruments.
     weights : str or Series, optional
@@ -140,8 +176,8 @@ def granger_var(
 
     Returns
     -------
-    SeriesVAR or PanelVAR
-        Its `fit` gives `SeriesVARResults` or `PanelVARResults`.
+    SeriesVAR, PanelVAR or StataVAR
+        Its `fit` gives `SeriesVARResults`, `PanelVARResults` or `StataVARResults`.
 
     References
     ----------
@@ -163,7 +199,8 @@ def granger_var(
     # Each of these suits only series or only panels, so it is passed on only if it was given.
     own: dict[str, object] = {"fill": fill, "transform": transform, "depth": depth}
     own |= {"collapse": collapse, "instruments": instruments, "weights": weights}
-    own |= {"check_instruments": check_instruments}
+    own |= {"check_instruments": check_instruments, "instlags": instlags}
+    own |= {"stata": flag("stata", stata) or None, "gmmstyle": flag("gmmstyle", gmmstyle) or None}
     options = {name: value for name, value in own.items() if value is not None}
     shared = {"subset": subset, "freq": freq, "lags": lags, "max_lags": max_lags}
     return GrangerVAR.from_formula(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from itertools import islice
 from numbers import Integral
@@ -13,14 +13,17 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._limits import MAX_LAG, within_limit
-from paneldyn._options import one_of, whole_number
+from paneldyn._options import flag, one_of, whole_number
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.model import DataOptions, PanelModel
 from paneldyn.design import Design
-from paneldyn.errors import FormulaError, PanelDataError, listing, plural
+from paneldyn.dynamics.distributed_lags import DistributedLag
+from paneldyn.dynamics.dynamics import read_dynamics
+from paneldyn.dynamics.multipliers import _impulse
+from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing, plural
 from paneldyn.formula import InstrumentTerm, Specification, Term, Variable
 from paneldyn.formula.lags import terms_made_from
-from paneldyn.formula.spec import ROLES
+from paneldyn.formula.spec import INTERCEPT, ROLES
 from paneldyn.inference.constraints import has_labels, in_order
 from paneldyn.panel import as_frame
 from paneldyn.panel.grid import is_constant
@@ -28,7 +31,9 @@ from paneldyn.var.engine.least_squares import CRITERIA
 
 _OPTIONS = ("lags", "max_lags")
 _SERIES_ONLY = ("fill",)
-_PANEL_ONLY = ("transform", "depth", "collapse", "instruments", "check_instruments", "weights")
+_STATA_ONLY = ("instlags", "gmmstyle")
+_NOT_IN_STATA = ("depth", "collapse", "instruments", "weights")
+_PANEL_ONLY = ("transform", *_NOT_IN_STATA, "check_instruments", "stata", *_STATA_ONLY)
 _LAGS_USAGE = (
     "List different whole numbers of at least 1, such as lags=[1, 10] for those lags alone, or "
     "give one number for all lags up to it."
@@ -36,7 +41,7 @@ _LAGS_USAGE = (
 
 
 class GrangerVAR(PanelModel):
-    """The model of `granger_var`: a `SeriesVAR` or a `PanelVAR`, according to the index.
+    """The model of `granger_var`: a `SeriesVAR`, a `PanelVAR` or a `StataVAR`.
 
     Parameters
     ----------
@@ -65,16 +70,16 @@ class GrangerVAR(PanelModel):
     runs_on_dask = False
     criteria: ClassVar[tuple[str, ...]] = CRITERIA
 
-    _on_panels: ClassVar[bool | None]  # True for `PanelVAR`, False for `SeriesVAR`
+    _form_name: ClassVar[str | None]  # "series", "panel" or "stata"
 
     lags: int
     lag_names: list[str]
     lag_selection: pd.DataFrame | None
     _listed_lags: tuple[int, ...] = ()  # empty unless some lag is skipped
 
-    def __init_subclass__(cls, *, on_panels: bool | None = None, **options: Any) -> None:
+    def __init_subclass__(cls, *, form: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
-        cls._on_panels = on_panels
+        cls._form_name = form
 
     def __new__(cls, endog: Any = None, *args: Any, **options: Any) -> Self:
         """Choose the form for series or for panels, as `pathlib.Path` chooses its flavour."""
@@ -83,7 +88,7 @@ class GrangerVAR(PanelModel):
 
     @classmethod
     def _form(cls, is_panel: bool, options: dict[str, Any]) -> type[Self]:
-        """Return the class for panels or for series, unless `options` are meant for the other."""
+        """Return the class for series, panels or pvar, unless `options` are meant for another."""
         own = (*_OPTIONS, *_SERIES_ONLY, *_PANEL_ONLY)
         shared = ("exog", "eval_env", *DataOptions.__annotations__)
         if unknown := [name for name in options if name not in own + shared]:
@@ -100,7 +105,18 @@ class GrangerVAR(PanelModel):
             raise ValueError(
                 f"{listing(foreign)} applies to panels only. Name the entity with entity=."
             )
-        return next(form for form in cls.__subclasses__() if form._on_panels == is_panel)
+        follows_stata = flag("stata", options.get("stata", False))
+        others = _NOT_IN_STATA if follows_stata else _STATA_ONLY
+        foreign = [f"{name}=" for name in others if name in options]
+        if foreign and follows_stata:
+            raise ValueError(
+                f"{listing(foreign)} does not apply with stata=True: pvar has no such option, and "
+                "takes its instruments from instlags= and gmmstyle=. Leave one of the two out."
+            )
+        if foreign:
+            raise ValueError(f"{listing(foreign)} is an option of Stata's pvar. Add stata=True.")
+        name = "stata" if follows_stata else "panel" if is_panel else "series"
+        return next(form for form in cls.__subclasses__() if form._form_name == name)
 
     @classmethod
     def from_formula(
@@ -195,6 +211,25 @@ class GrangerVAR(PanelModel):
             f"calendar ({self.design.panel.calendar})."
         )
 
+    def _require_panel(self) -> None:
+        """Refuse one entity, and a variable whose shock all entities share."""
+        if len(self.design.panel.entities) < 2:
+            raise PanelDataError(
+                "A panel VAR needs many entities, and the data have one. For single series, "
+                "leave entity= out and index the frame by time alone."
+            )
+        grids = {name: self.design.grids[name] for name in self.design.dependents}
+        if common := [
+            name
+            for name, grid in grids.items()
+            if is_constant(grid.T).all() and not is_constant(grid).all()
+        ]:
+            raise IdentificationError(
+                f"{listing(common)} is the same for all entities at each date, so a panel VAR "
+                "cannot estimate its equation. Take it out of the system. Without TimeEffects, "
+                "its lag can go on the right of the formula."
+            )
+
     def _require_variation(self) -> None:
         design = self.design
         if design.complete.sum(axis=0).max() < 2:
@@ -239,11 +274,7 @@ class GrangerVAR(PanelModel):
 
         `params` is regressors by equations, and is read by its labels.
         """
-        params, equations = self._labelled_params(params), self.design.dependents
-        if exog is None or params.ndim == 1 or not has_labels(params.columns):
-            if np.shape(params)[1:] != (len(equations),):
-                raise FormulaError(f"params must have a column for each of {listing(equations)}.")
-            params = pd.DataFrame(in_order(params, equations), params.index, equations)
+        params = self._by_equation(params, exog)
         if exog is None:
             design = self.design_with_data()
             return self.label(
@@ -256,18 +287,32 @@ class GrangerVAR(PanelModel):
         columns = [design.panel.to_rows(grid) for grid in grids.swapaxes(0, 1)]
         return pd.DataFrame(np.column_stack(columns), frame.index, params.columns)
 
+    def _by_equation(self, params: Any, exog: Any) -> pd.DataFrame:
+        """Label `params` by regressors and equations. New data may take only some equations."""
+        params, equations = self._labelled_params(params), self.design.dependents
+        if exog is None or params.ndim == 1 or not has_labels(params.columns):
+            if np.shape(params)[1:] != (len(equations),):
+                raise FormulaError(f"params must have a column for each of {listing(equations)}.")
+            return pd.DataFrame(in_order(params, equations), params.index, equations)
+        return params
+
 
 def _read_lags(lags: Any) -> Sequence[int]:
     """Return the lags that `lags` stands for, the shortest first."""
     if not pd.api.types.is_list_like(lags):
         return range(1, whole_number("lags", lags) + 1)
+    return listed_lags("lags", lags, _LAGS_USAGE)
+
+
+def listed_lags(option: str, lags: Iterable[Any], usage: str) -> list[int]:
+    """Check the list of lags that `option` was given, and sort it."""
     listed = list(islice(lags, MAX_LAG + 1))
     if not listed:
-        raise ValueError(f"lags= is empty, and a VAR needs at least one lag. {_LAGS_USAGE}")
+        raise ValueError(f"{option}= is empty, and a VAR needs at least one lag. {usage}")
     if wrong := [n for n in listed if isinstance(n, bool) or not isinstance(n, Integral) or n < 1]:
-        raise ValueError(f"lags= holds {listing(map(repr, wrong))}. {_LAGS_USAGE}")
+        raise ValueError(f"{option}= holds {listing(map(repr, wrong))}. {usage}")
     if repeated := [lag for lag, count in Counter(listed).items() if count > 1]:
-        raise ValueError(f"lags= repeats {listing(repeated)}. {_LAGS_USAGE}")
+        raise ValueError(f"{option}= repeats {listing(repeated)}. {usage}")
     return sorted(map(int, listed))
 
 
@@ -308,6 +353,20 @@ def with_lag_regressors(design: Design, pairs: Sequence[tuple[str, int]]) -> Des
         grids={name: grid for name, grid in design.grids.items() if name not in empty},
         time_effects=tuple(name for name in design.time_effects if name not in empty),
     )
+
+
+def find_covariate(design: Design, names: Sequence[str], regressor: str) -> DistributedLag:
+    """Find the variable that `regressor` names, with its lags among the columns `names`."""
+    if not names:
+        raise FormulaError(
+            f"The fit has no covariate, so no multipliers of {regressor!r}. For a variable of the "
+            "system use irf()."
+        )
+    # The reader counts lags from the left side. Here they count from the row's own date.
+    row = Term((Variable(INTERCEPT),))
+    spec, columns = replace(design.spec, dependents=(row,)), design.columns | {row: (INTERCEPT,)}
+    design = replace(design, spec=spec, columns=columns)
+    return _impulse(design, read_dynamics(design, names), regressor)
 
 
 def check_roles(spec: Specification) -> None:

@@ -16,7 +16,7 @@ from paneldyn.core.model import DataOptions
 from paneldyn.display.summary import frame_table
 from paneldyn.display.table import Table
 from paneldyn.dynamics.roles import stated_terms
-from paneldyn.errors import IdentificationError, Note, PanelDataError, listing
+from paneldyn.errors import IdentificationError, listing
 from paneldyn.filters.random_effects import after_first
 from paneldyn.formula import InstrumentTerm, Specification
 from paneldyn.gmm.checks.overidentification import hansen
@@ -34,21 +34,20 @@ from paneldyn.gmm.model import LinearModel
 from paneldyn.gmm.settings import Settings
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.resampling import BootstrapOptions, Draws
-from paneldyn.panel.grid import is_constant
 from paneldyn.var.engine.shocks import (
     ShockRows,
     require_own_shocks,
     sigma_influence,
     sigma_slopes,
 )
-from paneldyn.var.engine.system import System
+from paneldyn.var.engine.system import Refit, System
 from paneldyn.var.labels import stacked_names
 from paneldyn.var.model import GrangerVAR, check_roles, combined, covariate_instruments, is_fed_back
+from paneldyn.var.moment_selection import select_by_hansen
 from paneldyn.var.results import VARResults
 
 _CURES = "Use a smaller depth=, collapse=True, or fewer variables."
 _USUAL_MAX_LAGS = 4
-_REJECTION = 0.05
 
 
 class PanelVARResults(VARResults):
@@ -156,12 +155,9 @@ class PanelVARResults(VARResults):
         is_effect = np.tile(np.isin(names, effects), len(self._variables))
         slopes[:, is_effect] = sigma_slopes(by_date, model.design.stack(effects, slice(1)))
         slopes /= rows.counts.sum() - len(names)
-        mixing = np.vstack([np.eye(len(self._estimates))[self._lag_places()], slopes])
-        covariance = mixing @ self.cov.to_numpy() @ mixing.T
-        covariance[-len(own) :, -len(own) :] += own
-        return covariance
+        return self._with_sigma(slopes, own)
 
-    def _resample(self, options: BootstrapOptions) -> tuple[Draws[System], list[str]]:
+    def _resample(self, options: BootstrapOptions) -> tuple[Draws[Refit], list[str]]:
         draws = self.model.resample_systems(self.settings, **options)
         singular = sum(is_singular for _, is_singular in draws.values.values())
         warning = (
@@ -170,8 +166,8 @@ class PanelVARResults(VARResults):
             "The bands are unreliable and depend on the units. Use a smaller depth=, "
             "collapse=True, steps=1 or bands='delta'."
         )
-        systems = {number: system for number, (system, _) in draws.values.items()}
-        return Draws(systems, draws.failures), [warning] if singular else []
+        refits = {number: refit for number, (refit, _) in draws.values.items()}
+        return Draws(refits, draws.failures), [warning] if singular else []
 
     def facts(self) -> dict[str, Any]:
         """Return what a table says about the fit below its coefficients, by label."""
@@ -203,7 +199,7 @@ class PanelVARResults(VARResults):
         return [frame_table(self.instruments, "Instruments", "llr")]
 
 
-class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
+class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], form="panel"):
     """A VAR with fixed effects and common slopes, by GMM. `granger_var` describes its options.
 
     Examples
@@ -246,32 +242,13 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
             raise ValueError(
                 "instruments='bod' pairs with forward deviations: use transform='fod'."
             )
-        if len(self.design.panel.entities) < 2:
-            raise PanelDataError(
-                "A panel VAR needs many entities, and the data have one. For single series, "
-                "leave entity= out and index the frame by time alone."
-            )
-        self._refuse_common_series()
+        self._require_panel()
         self._set_lags(lags, max_lags)
 
     @classmethod
     def _check_formula(cls, spec: Specification) -> None:
         super()._check_formula(spec)
         check_roles(spec)
-
-    def _refuse_common_series(self) -> None:
-        """Refuse a variable whose shock all entities share: they say nothing of its variance."""
-        grids = {name: self.design.grids[name] for name in self.design.dependents}
-        if common := [
-            name
-            for name, grid in grids.items()
-            if is_constant(grid.T).all() and not is_constant(grid).all()
-        ]:
-            raise IdentificationError(
-                f"{listing(common)} is the same for all entities at each date, so a panel VAR "
-                "cannot estimate its equation. Take it out of the system. Without TimeEffects, "
-                "its lag can go on the right of the formula."
-            )
 
     def _add_lags(self, included: Sequence[int]) -> None:
         super()._add_lags(included)
@@ -341,10 +318,7 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
         return max(min(_USUAL_MAX_LAGS, depth or _USUAL_MAX_LAGS, dates // 2 - 1), 1)
 
     def _select(self, criterion: str) -> tuple[pd.DataFrame, int, list[str]]:
-        """Compare Hansen's J on the rows and with the instruments of the longest model.
-
-        An exactly identified model has a J of zero whatever the data, so it is no candidate.
-        """
+        """Compare Hansen's J on the rows and with the instruments of the longest model."""
         longest, first = self.estimate(Settings(2)), self.lag_names[0]
         if longest.second.rank < longest.first.rank:
             raise IdentificationError(
@@ -355,21 +329,8 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
         self.design = replace(self.design, grids=self.design.grids | {first: masked})
         shorter = (self._shortened(longest.scheme, lags) for lags in range(1, self.lags))
         tests = [hansen(estimation, 2) for estimation in (*shorter, longest)]
-        table = pd.DataFrame(
-            [(test.stat, test.df, test.pvalue) for test in tests],
-            pd.RangeIndex(1, self.lags + 1, name="lags"),
-            ["hansen", "df", "pvalue"],
-        )
-        log_n = np.log(longest.moments.nobs)
-        testable = table["hansen"].where(table["df"] > 0)
-        for name, penalty in zip(self.criteria, (2, log_n, 2.1 * np.log(log_n)), strict=True):
-            table[name] = testable - penalty * table["df"]
-        if self.lags == 1:
-            return table, 1, []
-        chosen = 1 + int(table[criterion].argmin())
-        if tests[-1].df:
-            return table, chosen, []
-        return table, chosen, [_on_exact_identification(criterion, self.lags, tests[chosen - 1])]
+        cure = f"Pass depth={self.lags + 1}"
+        return select_by_hansen(tests, longest.moments.nobs, criterion, 2.1, cure)
 
     def _shortened(self, scheme: Scheme, lags: int) -> Estimation:
         left_out = self.lag_names[lags * len(scheme.dependents) :]
@@ -450,7 +411,7 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
 
     def resample_systems(
         self, settings: Settings, reps: int, seed: Seed, n_jobs: int | None
-    ) -> Draws[tuple[System, bool]]:
+    ) -> Draws[tuple[Refit, bool]]:
         """Refit resamples of entities or clusters; each says if its weight was singular."""
         choice = replace(settings.covariance, reps=reps, seed=seed, n_jobs=n_jobs)
         return choice.resample(self, partial(_refit_system, settings))
@@ -463,18 +424,9 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], on_panels=True):
 
 def _refit_system(
     settings: Settings, model: PanelVAR, clusters: IntArray | None
-) -> tuple[System, bool]:
-    estimation = model.estimate(settings.on(clusters))
+) -> tuple[Refit, bool]:
+    fit = LinearFit(model, settings.on(clusters))  # which may fall back on one step
+    estimation, settings = fit.linear, fit.settings
     is_singular = estimation.step(settings.steps).rank < estimation.first.rank
-    return model.system(estimation, settings.steps), is_singular
-
-
-def _on_exact_identification(criterion: str, longest: int, chosen: HypothesisTest) -> str:
-    """Say that the longest model was no candidate, as a warning if the chosen one is rejected."""
-    passed_over = f"lags={criterion!r} cannot judge {longest} lags, which are exactly identified."
-    if not chosen.pvalue < _REJECTION:
-        return Note(passed_over)
-    return (
-        f"{passed_over} Hansen's test rejects the lags that it chose (p = {chosen.pvalue:.2g}), so "
-        f"more may be needed. Pass depth={longest + 1} with max_lags={longest}."
-    )
+    params = estimation.step(settings.steps).params.reshape(-1, len(estimation.names)).T
+    return Refit.of(model.system(estimation, settings.steps), estimation.names, params), is_singular

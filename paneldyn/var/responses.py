@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from paneldyn.display.responses import figure_and_axes
 from paneldyn.errors import FormulaError, IdentificationError, listing, warn
 from paneldyn.inference.delta import delta_errors
 from paneldyn.inference.resampling import BootstrapOptions, Draws, bootstrap_options
-from paneldyn.var.engine.system import System
+from paneldyn.var.engine.system import Refit, System
 from paneldyn.var.labels import product_index, variable_names
 
 if TYPE_CHECKING:
@@ -91,21 +91,34 @@ class ResponseFrame(pd.DataFrame):
 
 
 def response_frame(
-    columns: Mapping[str, FloatArray], names: Sequence[str], first_horizon: int, **attrs: Any
+    columns: Mapping[str, FloatArray],
+    names: Sequence[str],
+    first_horizon: int,
+    shocks: Sequence[str] | None = None,
+    **attrs: Any,
 ) -> ResponseFrame:
-    """Label arrays of horizons by responses by shocks."""
+    """Label arrays of horizons by responses by shocks. The shocks are `names` unless given."""
     horizons = first_horizon + np.arange(len(columns["estimate"]))
-    index = product_index({"shock": names, "response": names, "horizon": horizons})
+    index = product_index({"shock": shocks or names, "response": names, "horizon": horizons})
     frame = ResponseFrame({name: values.T.ravel() for name, values in columns.items()}, index)
     frame.attrs = dict(attrs.items())
     return frame
+
+
+class Statistic(NamedTuple):
+    """Figures that get bands: a `function` of some `estimates`, and the same from a refit."""
+
+    function: Callable[[FloatArray], FloatArray]
+    estimates: FloatArray
+    covariance: Callable[[], FloatArray]
+    of_refit: Callable[[Refit], FloatArray]
 
 
 class Responses:
     """The part of `VARResults` that needs only the lags' coefficients and the shocks."""
 
     _variables: list[str]
-    _last_draws: tuple[tuple[int, int] | None, tuple[Draws[System], list[str]]] | None = None
+    _last_draws: tuple[tuple[int, int] | None, tuple[Draws[Refit], list[str]]] | None = None
 
     @cached_property
     def _system(self) -> System:
@@ -177,7 +190,9 @@ class Responses:
             cumulative=flag("cumulative", cumulative),
         )
         with self._until_overflow("periods"):
-            columns, notes = self._with_bands(statistic, bands, alpha, reps, seed, n_jobs)
+            columns, notes = self._with_bands(
+                self._of_system(statistic), bands, alpha, reps, seed, n_jobs
+            )
         title = f"{'Cumulative responses' if cumulative else 'Responses'} to {shocks}{notes}"
         return response_frame(columns, self._variables, 0, title=title)
 
@@ -202,7 +217,9 @@ class Responses:
         periods = within_limit("periods", periods, MAX_HORIZON)
         statistic = partial(System.variance_shares, periods=periods, kind=kind, order=places)
         with self._until_overflow("periods"):
-            columns, notes = self._with_bands(statistic, bands, alpha, reps, seed, n_jobs)
+            columns, notes = self._with_bands(
+                self._of_system(statistic), bands, alpha, reps, seed, n_jobs
+            )
         columns |= {
             side: columns[side].clip(0, 1) for side in ("lower", "upper") if side in columns
         }
@@ -226,9 +243,18 @@ class Responses:
         }
         return kind, [self._variables.index(name) for name in names], words[kind]
 
+    def _of_system(self, function: Callable[[System], FloatArray]) -> Statistic:
+        system = self._system
+        return Statistic(
+            lambda values: function(system.at(values)),
+            system.flatten(),
+            lambda: self._system_covariance,
+            lambda refit: function(refit.system),
+        )
+
     def _with_bands(
         self,
-        statistic: Callable[[System], FloatArray],
+        statistic: Statistic,
         bands: str | None,
         alpha: float,
         reps: int | None,
@@ -242,12 +268,11 @@ class Responses:
         refusal = "reps=, seed= and n_jobs= apply only to bands='bootstrap'."
         options = bootstrap_options(bands == "bootstrap", refusal, reps, seed, n_jobs)
         notes = self._warn_if_unstable("responses and variance shares")
-        estimate = statistic(self._system)
+        estimate = statistic.function(statistic.estimates)
         if bands is None:
             return {"estimate": estimate}, notes
         if bands == "delta":
-            system, covariance = self._system, self._system_covariance
-            errors = delta_errors(lambda x: statistic(system.at(x)), system.flatten(), covariance)
+            errors = delta_errors(statistic.function, statistic.estimates, statistic.covariance())
             lower, upper = (estimate + side * special.ndtri(tail) * errors for side in (1, -1))
             source = "delta method"
         else:
@@ -257,7 +282,7 @@ class Responses:
                     f"{MAX_DRAWN_VALUES:,} values. Lower reps= or periods=, or use bands='delta'."
                 )
             draws = self._draws(options)
-            values = np.array([statistic(system) for system in draws.values.values()])
+            values = np.array([statistic.of_refit(refit) for refit in draws.values.values()])
             errors = values.std(axis=0, ddof=1)
             # Weibull's positions make the share beyond each bound `tail` for any number of draws.
             lower, upper = np.quantile(values, [tail, 1 - tail], axis=0, method="weibull")
@@ -288,7 +313,7 @@ class Responses:
         )
         return "\nThe system is unstable"
 
-    def _draws(self, options: BootstrapOptions) -> Draws[System]:
+    def _draws(self, options: BootstrapOptions) -> Draws[Refit]:
         """Run the bootstrap, or reuse the last one if it had the same `reps` and `seed`."""
         seed = options["seed"]
         key = (options["reps"], seed) if type(seed) is int else None
@@ -300,6 +325,6 @@ class Responses:
             warn(message)
         return draws
 
-    def _resample(self, options: BootstrapOptions) -> tuple[Draws[System], list[str]]:
-        """Return the systems of the bootstrap's refits, and any warnings about them."""
+    def _resample(self, options: BootstrapOptions) -> tuple[Draws[Refit], list[str]]:
+        """Return the bootstrap's refits, and any warnings about them."""
         raise NotImplementedError

@@ -11,19 +11,28 @@ from typing import Any, ClassVar, NoReturn, overload
 import numpy as np
 import pandas as pd
 
-from paneldyn._typing import IntArray
+from paneldyn._limits import MAX_HORIZON, within_limit
+from paneldyn._options import flag
+from paneldyn._typing import FloatArray, IntArray, Seed
 from paneldyn.core.covariance import Covariance
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.core.results import Results
 from paneldyn.display.summary import coefficient_table, frame_table, hypotheses_table
 from paneldyn.display.table import Table, number
-from paneldyn.errors import FormulaError, NotApplicableError, PanelWarning, listing, silenced
+from paneldyn.errors import (
+    FormulaError,
+    IdentificationError,
+    NotApplicableError,
+    PanelWarning,
+    listing,
+    silenced,
+)
 from paneldyn.inference.hypothesis import HypothesisTest, pvalue_text
 from paneldyn.panel import Sample
-from paneldyn.var.engine.system import by_lag
+from paneldyn.var.engine.system import Refit, System, by_lag
 from paneldyn.var.labels import stacked_names, variable_names
-from paneldyn.var.model import GrangerVAR
-from paneldyn.var.responses import Responses
+from paneldyn.var.model import GrangerVAR, find_covariate
+from paneldyn.var.responses import ResponseFrame, Responses, Statistic, response_frame
 
 Names = str | Sequence[str] | None
 
@@ -167,6 +176,88 @@ class VARResults(Responses, Results):
         frame = self._new_rows(exog, data, transform)
         return self.fittedvalues if frame is None else self.model.predict(self.params, frame)
 
+    def forecast(self, steps: int = 1, exog: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Forecast a VAR on series. A panel VAR refuses, as it estimates no entity effects."""
+        raise NotApplicableError(
+            "A panel VAR removes the entity effects without estimating them, so it cannot forecast "
+            "levels. Use irf() or multipliers() for the paths after a change."
+        )
+
+    def multipliers(
+        self,
+        regressor: str,
+        periods: int = 10,
+        *,
+        cumulative: bool = False,
+        bands: str | None = "auto",
+        alpha: float = 0.05,
+        reps: int | None = None,
+        seed: Seed = None,
+        n_jobs: int | None = None,
+    ) -> ResponseFrame:
+        """Return the dynamic multipliers: the responses to a covariate that is 1 higher for a date.
+
+        They follow D_h = B_h + A_1 D_(h-1) + ... + A_p D_(h-p), where B_h multiplies the
+        covariate's lag h. The other options, and the frame, are those of `irf`.
+
+        Parameters
+        ----------
+        regressor : str
+            A variable on the right of the formula. All of its lags count under its name.
+        cumulative : bool
+            Add the responses up, which gives the responses to a lasting change.
+
+        References
+        ----------
+        Lütkepohl, H. (2005). New Introduction to Multiple Time Series Analysis, section 10.6.
+
+        Examples
+        --------
+        >>> import paneldyn as pdyn
+        >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+        >>> res = pdyn.granger_var("n + w ~ ys + L.ys", firms).fit()
+        >>> res.multipliers("ys", periods=4).loc["ys", "n"].shape
+        (5, 4)
+        """
+        lags = self.model.lag_names
+        covariate = find_covariate(
+            self.model.design, [n for n in self.model.exogenous if n in self._regressors], regressor
+        )
+        columns, system = list(covariate.columns), self._system
+        periods = within_limit("periods", periods, MAX_HORIZON, 0)
+        loadings, cumulative = covariate.loadings(columns), flag("cumulative", cumulative)
+
+        def path(system: System, slopes: FloatArray) -> FloatArray:
+            responses = system.multipliers(loadings @ slopes, periods)[:, :, None]
+            return responses.cumsum(axis=0) if cumulative else responses
+
+        def of_estimates(values: FloatArray) -> FloatArray:
+            params = values.reshape(-1, len(self._variables))
+            varied = System.of(params[: len(lags)], system.sigma, self.included_lags)
+            return path(varied, params[len(lags) :])
+
+        def of_refit(refit: Refit) -> FloatArray:
+            if lost := [name for name in columns if name not in refit.slopes]:
+                raise IdentificationError(
+                    f"{listing(lost)} varies in so few entities that some resamples cannot "
+                    "estimate it. Use bands='delta'."
+                )
+            return path(refit.system, np.array([refit.slopes[name] for name in columns]))
+
+        places = self._unstack(np.arange(len(self._estimates))).loc[[*lags, *columns]]
+        chosen = places.to_numpy().ravel()
+        statistic = Statistic(
+            of_estimates,
+            self._estimates.to_numpy()[chosen],
+            lambda: self.cov.to_numpy()[np.ix_(chosen, chosen)],
+            of_refit,
+        )
+        with self._until_overflow("periods"):
+            table, notes = self._with_bands(statistic, bands, alpha, reps, seed, n_jobs)
+        change = "a lasting rise of 1" if cumulative else "a rise of 1 for one date"
+        title = f"Responses to {change} in {covariate.name}{notes}"
+        return response_frame(table, self._variables, 0, shocks=[covariate.name], title=title)
+
     @overload
     def granger(
         self, cause: str | Sequence[str], effect: str | Sequence[str]
@@ -226,6 +317,16 @@ class VARResults(Responses, Results):
         places = self._unstack(np.arange(len(self._estimates))).loc[self.model.lag_names]
         return by_lag(places.to_numpy()).ravel()
 
+    def _with_sigma(self, slopes: FloatArray, own: FloatArray) -> FloatArray:
+        """Return the covariance of `System.flatten`.
+
+        Sigma has the covariance `own` at given coefficients, and moves with them by `slopes`.
+        """
+        mixing = np.vstack([np.eye(len(self._estimates))[self._lag_places()], slopes])
+        covariance = mixing @ self.cov.to_numpy() @ mixing.T
+        covariance[-len(own) :, -len(own) :] += own
+        return covariance
+
     def _body(self, alpha: float) -> list[Table]:
         size = len(self._regressors)
         tidy = self.tidy(alpha).set_axis(self._regressors * len(self._variables))
@@ -243,8 +344,13 @@ class VARResults(Responses, Results):
             frame_table(selection.reset_index(), "Choice of lags, on the same rows"),
         ]
 
+    def _granger_pairs(self) -> list[tuple[list[str], list[str]]]:
+        """List the causes and the effects of the summary's tests."""
+        return [([cause], [effect]) for cause, effect in permutations(self._variables, 2)]
+
     def _granger_table(self) -> Table:
-        tests = {(c, e): self._granger([c], [e]) for c, e in permutations(self._variables, 2)}
+        pairs = self._granger_pairs()
+        tests = {(", ".join(c), ", ".join(e)): self._granger(c, e) for c, e in pairs}
         sizes = list(dict.fromkeys(name for test in tests.values() for name in _sizes(test)))
         rows = []
         for pair, test in tests.items():

@@ -39,7 +39,7 @@ from paneldyn.var.engine.dates import dates_at
 from paneldyn.var.engine.diagnostics import usual_max_lags
 from paneldyn.var.engine.least_squares import CRITERIA, Regression, SeriesFit
 from paneldyn.var.engine.shocks import normal_variance, require_own_shocks, sigma_influence
-from paneldyn.var.engine.system import System
+from paneldyn.var.engine.system import Refit
 from paneldyn.var.future_exog import future_exog
 from paneldyn.var.labels import product_index, stacked_names
 from paneldyn.var.model import GrangerVAR
@@ -55,7 +55,7 @@ _LEVEL = 0.05  # of the tests behind lags="lr"
 _TESTED_LAGS = 10  # how far beyond the VAR's own lags the portmanteau test looks
 
 
-class SeriesVAR(GrangerVAR, on_panels=False):
+class SeriesVAR(GrangerVAR, form="series"):
     """A VAR on single series, by least squares. `granger_var` describes its options.
 
     Examples
@@ -490,8 +490,10 @@ class SeriesVARResults(VARResults):
         places = self._lag_places()
         return block_diag(self.cov.to_numpy()[np.ix_(places, places)], own)
 
-    def _resample(self, options: BootstrapOptions) -> tuple[Draws[System], list[str]]:
-        task = partial(_resampled_system, self._fit)
+    def _resample(self, options: BootstrapOptions) -> tuple[Draws[Refit], list[str]]:
+        lags = self.model.lag_names
+        names = [*(name for name in self._regressors if name not in lags), *lags]
+        task = partial(_refit, self._fit, names)
         return repeat(task, **options, label="bootstrap"), []
 
     def _heading(self, equation: str) -> str:
@@ -508,5 +510,6 @@ class SeriesVARResults(VARResults):
         return [frame_table(self._unit_roots.rename_axis("").reset_index(), title)]
 
 
-def _resampled_system(fit: SeriesFit, rng: np.random.Generator) -> System:
-    return fit.resample(rng).system
+def _refit(fit: SeriesFit, names: list[str], rng: np.random.Generator) -> Refit:
+    draw = fit.resample(rng)
+    return Refit.of(draw.system, names, draw.regression.params)

@@ -136,10 +136,12 @@ def test_a_long_bootstrap_shows_its_progress(monkeypatch, capsys):
     assert "4/4" in capsys.readouterr().err
 
 
-def test_singular_resamples_get_a_warning():
-    res = fit("panel", lambda data: data[data["id"] < 45])
+def test_singular_resamples_take_one_step_unless_two_were_stated():
+    model = fit("panel", lambda data: data[data["id"] < 45]).model
     with pytest.warns(PanelWarning, match="singular in 5 of 5 draws"):
-        res.irf(2, reps=5, seed=0)
+        model.fit(steps=2).irf(2, reps=5, seed=0)
+    default, one_step = (model.fit(steps).irf(2, reps=5, seed=0) for steps in (None, 1))
+    assert_allclose(default["std_error"], one_step["std_error"])
 
 
 def test_draws_that_fit_exactly_are_left_out_with_a_warning():

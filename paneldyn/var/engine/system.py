@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -92,6 +93,18 @@ class System:
         responses = self.moving_average(periods) @ self.impact(kind, order)
         return responses.cumsum(axis=0) if cumulative else responses
 
+    def multipliers(self, direct: FloatArray, periods: int) -> FloatArray:
+        """Return the responses to a unit pulse in a covariate: horizons by responses.
+
+        Row j of `direct` is B_j, the coefficients of the covariate's lag j. The responses follow
+        D_h = B_h + A_1 D_(h-1) + ... + A_p D_(h-p), which is the sum over j of Phi_(h-j) B_j.
+        """
+        moving_average = self.moving_average(periods)
+        path = np.zeros(moving_average.shape[:2])
+        for lag, effect in enumerate(direct[: periods + 1]):
+            path[lag:] += moving_average[: periods + 1 - lag] @ effect
+        return path
+
     def variance_shares(self, periods: int, kind: str, order: Sequence[int]) -> FloatArray:
         """Return horizons 1 to `periods` by variables by shocks; each variable's add up to 1."""
         parts = (self.responses(periods - 1, kind, order) ** 2).cumsum(axis=0)
@@ -106,6 +119,18 @@ class System:
         matrices, coefs = vector.reshape(-1, *self.sigma.shape), np.zeros_like(self.coefs)
         coefs[self._places] = matrices[:-1]
         return replace(self, coefs=coefs, sigma=matrices[-1])
+
+
+class Refit(NamedTuple):
+    """The estimates on one bootstrap sample. `slopes` has each regressor's, by equation."""
+
+    system: System
+    slopes: dict[str, FloatArray]
+
+    @classmethod
+    def of(cls, system: System, names: Sequence[str], params: FloatArray) -> Refit:
+        """Name the rows of `params`, which is regressors by equations."""
+        return cls(system, dict(zip(names, params, strict=True)))
 
 
 def by_lag(lag_rows: np.ndarray) -> np.ndarray:
