@@ -14,6 +14,7 @@ is also zero where the criterion has a maximum or a poor minimum, which the seco
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,7 +22,7 @@ import numpy as np
 from scipy import special
 
 from paneldyn._linalg import pivoted_inverse
-from paneldyn._optimiser import Points, batches, descend
+from paneldyn._optimiser import Points, batches, descend, distinct_minima, explore
 from paneldyn._typing import FloatArray
 from paneldyn.core.influence import Clusters, Part
 from paneldyn.factor.engine.estimator import own_lag
@@ -39,6 +40,8 @@ _NEAR = np.array([1.0, 2.0, 3.0, 4.5, 7.0, 12.0])
 _ROUNDS = ((0.1, 0.05, 0.01), (0.05,), (0.05,))
 # Minima within this distance of the lowest, on the scale of a chi-squared, are searched from too.
 _RIVAL, _MOST_ORIGINS = 20.0, 3
+# One more search starts with the lag of y so far below its estimate.
+_LOWER_LAG = 0.3
 # Beyond so many clusters only the sums of their products are kept.
 _MOST_CLUSTERS = 2000
 _FIRST_STEPS, _MORE_STEPS, _HOPELESS = 10, 20, 150.0
@@ -135,10 +138,20 @@ class RobustTest:
 
     @cached_property
     def _origins(self) -> list[tuple[FloatArray, FloatArray]]:
-        """The minima that fit well, each with the rough covariance of its parameters."""
-        minima, n = self.criterion.minima, self.data.n_entities
-        close = [m.params for m in minima if n * (m.value - minima[0].value) < _RIVAL]
-        params = np.array(close[:_MOST_ORIGINS])
+        """The minima that fit well, each with the rough covariance of its parameters.
+
+        The criterion's own search comes first. It can miss a narrow minimum near a unit root, so
+        the published estimator's minima are followed downhill too.
+        """
+        criterion, n = self.criterion, self.data.n_entities
+        best, *others = criterion.minima
+        if type(criterion.structure) is type(criterion.published.structure):
+            starts = [best, *criterion.published.minima[:_MOST_ORIGINS]]
+            others += explore(criterion, np.array([m.params for m in starts]))
+        # With the value of minus infinity, `best` stands for the end points that agree with it.
+        rivals = distinct_minima([replace(best, value=-np.inf), *others], self.k)[1:]
+        close = [m.params for m in rivals if n * (m.value - best.value) < _RIVAL]
+        params = np.array([best.params, *close][:_MOST_ORIGINS])
         moves = map(self.criterion.directions, self.criterion.whiten(params).slopes)
         return [(point, m @ m[: self.k].T / n) for point, m in zip(params, moves, strict=True)]
 
@@ -183,7 +196,10 @@ class RobustTest:
         return np.setdiff1d(found, values)
 
     def _starts(self, figure: Ratio, values: FloatArray) -> FloatArray:
-        """Move each good minimum to each value, and add a start from principal components."""
+        """Move each good minimum to each value, and add starts from principal components.
+
+        With a slope held, the best fit can have a lag well below the one that the minima lead to.
+        """
         rows, targets = figure.restriction(values)
 
         def moved(point: FloatArray, covariance: FloatArray) -> FloatArray:
@@ -192,9 +208,13 @@ class RobustTest:
             return point + steps * gaps[:, None]
 
         first = self._origins[0][0][: self.k]
-        fresh = moved(first, pivoted_inverse(self.data.column_gram()[1:, 1:]))
+        fresh = [moved(first, pivoted_inverse(self.data.column_gram()[1:, 1:]))]
+        lag, unit = own_lag(self.data)
+        if lag is not None and np.delete(rows, lag - 1, axis=1).any():
+            axes = np.eye(self.k)
+            fresh.append(moved(first - _LOWER_LAG * unit * axes[lag - 1], axes))
         starts = [moved(*origin) for origin in self._origins]
-        return np.array([*starts, self.criterion.structure.start(fresh)])
+        return np.array([*starts, *map(self.criterion.structure.start, fresh)])
 
     def _test(self, figure: Ratio, values: FloatArray, starts: FloatArray) -> _Tested:
         """Minimise from `starts`, which are tries by values by parameters, and test the best."""
