@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from paneldyn._progress import progress_bar
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.errors import IdentificationError
 
@@ -18,6 +22,18 @@ _SETTLED = 1e-3
 _ROUNDING = 1e-12
 _LEAST_DAMPING, _MOST_DAMPING = 1e-12, 1e8
 _BATCH_ENTRIES = 2**23
+_COUNT_STEPS: ContextVar[Callable[[int], object]] = ContextVar("steps", default=lambda _: None)
+
+
+@contextmanager
+def showing_steps(label: str, progress: bool) -> Iterator[None]:
+    """Count on one progress bar the steps of all searches that run within."""
+    with progress_bar(label, None, progress) as advance:
+        token = _COUNT_STEPS.set(advance)
+        try:
+            yield
+        finally:
+            _COUNT_STEPS.reset(token)
 
 
 class Points(NamedTuple):
@@ -114,6 +130,7 @@ def descend(
             moved = old.copy()
             moved[:, free] -= solve_each(curvature, points.gradient[active, :, None])[..., 0]
             trial = objective(moved)
+            _COUNT_STEPS.get()(1)
             # Near the minimum the gradient still points the way when the value no longer can.
             accepted = trial.value <= value * (1 + _ROUNDING)
             small = (value - trial.value <= gain * value) & (

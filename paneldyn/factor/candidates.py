@@ -60,6 +60,7 @@ class FactorSettings:
     start: pd.Series | None = None
     is_published: bool = True
     inverts_test: bool = False
+    progress: bool = True
 
 
 def start_error(names: list[str]) -> ValueError:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator
 from typing import Any, ClassVar, Literal
 
-from paneldyn._options import one_of
+from paneldyn._options import flag, one_of
 from paneldyn._typing import FloatArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import CovType, choose_covariance
 from paneldyn.core.entry import estimator
@@ -56,6 +56,7 @@ class FactorIV(FactorModel):
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
+        progress: bool = True,
     ) -> FactorResults:
         """Estimate the model.
 
@@ -83,6 +84,9 @@ class FactorIV(FactorModel):
             it need not end at the minimum that is nearest to them.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
+        progress : bool
+            Show a progress bar once the search, the bootstrap or the later scan for the intervals
+            has run for two seconds.
 
         Returns
         -------
@@ -101,6 +105,7 @@ class FactorIV(FactorModel):
             self._read_start(start),
             is_published,
             inverts_test=not is_published,
+            progress=flag("progress", progress),
         )
         return fit_factor_model(self, settings)
 

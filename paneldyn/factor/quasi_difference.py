@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any, Literal, Unpack
 
-from paneldyn._options import one_of
+from paneldyn._options import flag, one_of
 from paneldyn._typing import FloatArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import CovType, choose_covariance
 from paneldyn.core.entry import estimator
@@ -129,6 +129,7 @@ class QuasiDifferenceGMM(FactorModel):
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
+        progress: bool = True,
     ) -> FactorResults:
         """Estimate the model.
 
@@ -153,6 +154,9 @@ class QuasiDifferenceGMM(FactorModel):
             Search from these coefficients alone, not from the grid.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
+        progress : bool
+            Show a progress bar once the search, the bootstrap or the later scan for the intervals
+            has run for two seconds.
 
         Returns
         -------
@@ -173,6 +177,7 @@ class QuasiDifferenceGMM(FactorModel):
             self._read_start(start),
             is_published,
             inverts_test=as_fivu,
+            progress=flag("progress", progress),
         )
         return fit_factor_model(self, settings)
 

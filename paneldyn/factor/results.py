@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from paneldyn._optimiser import showing_steps
 from paneldyn._options import flag
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.covariance import Covariance
@@ -44,9 +45,11 @@ _UNSEEN = (
 def fit_factor_model(model: FactorModel, settings: FactorSettings) -> FactorResults:
     """Choose the number of factors if a rule was given, and estimate the model."""
     candidates = model._candidates(settings)
-    n_factors, selection = model._choose_factors(candidates)
-    sample, estimator = candidates.sample, candidates.fitted(n_factors)
-    params = candidates.coefficients(estimator)
+    with showing_steps("search", settings.progress):
+        n_factors, selection = model._choose_factors(candidates)
+        sample, estimator = candidates.sample, candidates.fitted(n_factors)
+        params = candidates.coefficients(estimator)
+        hansen = estimator.reported_hansen
     covariance = _covariance(model, candidates, estimator, params)
     n_tested = candidates.factors_to_test(n_factors, selection is not None)
     if reason := _why_no_intervals(candidates, estimator, n_tested):
@@ -69,7 +72,7 @@ def fit_factor_model(model: FactorModel, settings: FactorSettings) -> FactorResu
     statistics = FactorStatistics(
         n_factors,
         candidates.factors(estimator),
-        estimator.reported_hansen,
+        hansen,
         candidates.instruments(estimator),
         minima,
         estimator.has_converged,
@@ -230,6 +233,10 @@ class FactorResults(RobustResults):
     def _formula_test(self) -> FormulaTest:
         self.model.design_with_data()
         return FormulaTest(self.model._candidates(self.settings), self._n_tested, self.params)
+
+    @property
+    def _progress(self) -> bool:
+        return self.settings.progress
 
     @property
     def _if_unbounded(self) -> str:

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 from statsmodels.stats.contrast import ContrastResults
 
+from paneldyn._optimiser import showing_steps
 from paneldyn._options import probability, significance
 from paneldyn._typing import FloatArray, TidyFrame
 from paneldyn.core.panel_results import PanelResults
@@ -46,6 +47,11 @@ class RobustResults(PanelResults):
     def _formula_test(self) -> FormulaTest:
         raise NotImplementedError
 
+    @property
+    def _progress(self) -> bool:
+        """Whether a long scan shows a progress bar."""
+        raise NotImplementedError
+
     @cached_property
     def _profiles(self) -> dict[int, Profile]:
         """The profiles found so far, by their figure's place among `_usual_figures`."""
@@ -71,9 +77,10 @@ class RobustResults(PanelResults):
 
     def _compute_stored(self) -> None:
         if self._inverts_test and self.model.has_data:
-            for place, figure in enumerate(self._usual_figures):
-                if self._is_testable(figure.numerator[1:]):
-                    self._usual_profile(place)
+            with showing_steps("intervals", self._progress):
+                for place, figure in enumerate(self._usual_figures):
+                    if self._is_testable(figure.numerator[1:]):
+                        self._usual_profile(place)
         super()._compute_stored()
 
     def _profile(self, function: Function, found: Linearised) -> Profile | None:
@@ -99,7 +106,8 @@ class RobustResults(PanelResults):
         self, function: Function, takes_complex: bool = True
     ) -> tuple[Linearised, list[Profile | None]]:
         """Linearise a function with several values, and find the profile of each."""
-        with np.errstate(all="ignore"):  # the paths lead far from the estimate
+        # The paths lead far from the estimate, where the function may overflow.
+        with np.errstate(all="ignore"), showing_steps("intervals", self._progress):
             found = self._estimate_function(function, takes_complex=takes_complex)
             profiles = [
                 self._profile(

@@ -97,6 +97,33 @@ def test_the_robust_test_is_that_of_a_slow_version():
     assert_allclose(score, stats.norm.isf(expected / 2), rtol=5e-3)
 
 
+def test_the_interval_reaches_a_minimum_that_only_the_published_search_finds():
+    res = pdyn.fivu("lwage ~ L.lwage + union", wage_panel.load().set_index(["nr", "year"])).fit()
+    rival = res.minima["L.lwage"].iloc[1]
+    assert res.params["L.lwage"] < 0 < 0.9 < rival < res.conf_int().loc["L.lwage", 1]
+
+
+def test_with_the_slope_held_the_search_finds_the_minimum_near_the_truth(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    data = import_module("trust_designs").SHORT["slow x"].draw([2027, 1, 7])
+    formula_test = quiet(pdyn.fivr, DYNAMIC, data)._formula_test
+    test, slope = formula_test._test, formula_test._standardised(coefficient(1, 2))
+    truth = np.linalg.solve(formula_test._candidates.to_formula, [0.7, 0.5])
+    from_truth = test._test(
+        slope, np.array([0.5]), test.criterion.structure.start(truth[None])[None]
+    )
+    assert_allclose(test.scores(slope, np.array([0.5])), from_truth.scores, atol=0.05)
+    assert from_truth.scores[0] < 1
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_the_search_and_the_scan_show_their_progress(progress, monkeypatch, capsys):
+    monkeypatch.setattr("paneldyn._progress._QUIET_SECONDS", 0.0)
+    quiet(pdyn.fivr, "y ~ L.y", DATA, fit={"progress": progress}).conf_int()
+    shown = capsys.readouterr().err
+    assert ("search" in shown, "intervals" in shown) == (progress, progress)
+
+
 def moments_of(data):
     return pdyn.fivr(DYNAMIC, data)._candidates(FactorSettings(1)).get(1).moments
 
