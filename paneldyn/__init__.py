@@ -67,6 +67,7 @@ from paneldyn.var.model import GrangerVAR
 from paneldyn.var.panel import PanelVAR, PanelVARResults
 from paneldyn.var.results import VARResults
 from paneldyn.var.series import SeriesVAR, SeriesVARResults
+from paneldyn.var.stata import StataVAR, StataVARResults
 
 if TYPE_CHECKING:
     from paneldyn import montecarlo, plots
@@ -134,6 +135,8 @@ __all__ = [
     "Results",
     "SeriesVAR",
     "SeriesVARResults",
+    "StataVAR",
+    "StataVARResults",
     "SystemGMM",
     "UnitRootTable",
     "VARResults",

@@ -36,7 +36,7 @@ def test_a_function_shows_all_its_own_options(function):
     assert getattr(pdyn, name) is function is pickle.loads(pickle.dumps(function))
     offered = {key: value.default for key, value in parameters.items() if key not in SHARED}
     if function is pdyn.granger_var:
-        expected = constructor_options(pdyn.PanelVAR, pdyn.SeriesVAR)
+        expected = constructor_options(pdyn.PanelVAR, pdyn.SeriesVAR, pdyn.StataVAR)
         assert offered.keys() == expected.keys() - {"auto_instruments"}
     else:
         expected = constructor_options(ESTIMATORS[function])
