@@ -60,7 +60,7 @@ def draw_response(
     label : str, optional
         The name of the response in the legend.
     title : str
-        The title, unless `ax` has one.
+        The title, unless `ax` has one. It goes when a response with another title is overlaid.
     """
     zero_lines = [line for line in ax.lines if line.get_label() == _ZERO_LINE]
     horizons = paths[0].index.to_numpy()
@@ -81,8 +81,11 @@ def draw_response(
         )
     if not zero_lines:
         ax.axhline(0, color="0.4", linewidth=0.6, zorder=1, label=_ZERO_LINE)
-    if not ax.get_title():
-        ax.set_title(title, parse_math=False, size="medium")
+    # The title is also its own id, which tells it from one that the user wrote.
+    if not zero_lines and not ax.get_title():
+        ax.set_title(title, parse_math=False, size="medium", gid=title)
+    elif ax.get_title() == ax.title.get_gid() != title:
+        ax.set_title("")
     if not ax.get_xlabel():
         ax.set_xlabel("horizon")
     ax.xaxis.set_major_locator(pyplot().MaxNLocator(integer=True, min_n_ticks=1))

@@ -159,7 +159,7 @@ class LocalProjectionResults(PanelResults):
             last = within_limit("periods", periods, last, first)
         horizons = self.by_horizon.index[: last - first + 1]
         names = [model._name(shock, horizon) for shock in shocks for horizon in horizons]
-        path = self.tidy(alpha).loc[names].drop(columns=["stat", "pvalue"])
+        path: pd.DataFrame = self.tidy(alpha).loc[names].drop(columns=["stat", "pvalue"])
         path.loc[path.index.isin(model._names(self._zeros))] = 0.0
         path.attrs["alpha"] = alpha  # `compare` reads the stars from the interval
         if one_of("bands", bands, ("pointwise", "simultaneous")) == "simultaneous":

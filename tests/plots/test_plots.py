@@ -211,6 +211,7 @@ def test_responses_overlay_with_two_bands_each(firms):
     rendered(ax.figure)
     labels = [text.get_text() for text in ax.get_legend().get_texts()]
     assert labels == ["w", "k", NOT_MATH, "95% simultaneous band", "95% interval", "68% interval"]
+    assert ax.get_title() == ""  # that of the first fit would not describe the second
     assert len({line.get_color() for line in ax.lines}) == 4  # with one line at zero
     with pytest.raises(TypeError, match=r"res\.response"):
         plots.responses({"a fit": res})
