@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self, TypedDict
@@ -16,10 +17,12 @@ from paneldyn._statsmodels import Model
 from paneldyn._typing import BoolArray, FloatArray, IntArray, Subset, Weights
 from paneldyn.core.prediction import (
     effects_on_grid,
+    levels_on_grid,
     panel_of_new_rows,
     regressors_on,
     rows_with_effects,
     where_effects_are_known,
+    where_levels_are_known,
 )
 from paneldyn.design import Design, caller_namespace
 from paneldyn.design.doubts import naming_doubts
@@ -86,6 +89,7 @@ class PanelModel(Model):
     allows_instruments: ClassVar[bool] = True
     allows_weights: ClassVar[bool] = False
     allows_group_effects: ClassVar[bool] = False
+    allows_absorb: ClassVar[bool] = False
     allows_nonlinear_moments: ClassVar[bool] = False
     # Whether all rows are filtered before the subset is taken, as in xtabond2.
     subset_after_filter: ClassVar[bool] = False
@@ -96,6 +100,8 @@ class PanelModel(Model):
 
     # The estimated effects by group and date, in the model of some results.
     group_effects: dict[str, pd.DataFrame] | None = None
+    # Likewise those of each term in absorb(), by level.
+    absorbed_effects: dict[str, pd.Series] | None = None
 
     # The time effects that a fit leaves unknown; None before any fit.
     unknown_effects: tuple[str, ...] | None = None
@@ -197,7 +203,7 @@ class PanelModel(Model):
         >>> pdyn.Within.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit().nobs
         891
         """
-        spec, keys = parse(formula), (entity, time, freq)
+        spec, keys = parse(formula, can_absorb=cls.allows_absorb), (entity, time, freq)
         cls._check_options(spec, options)
         on_dask = cls.runs_on_dask and is_dask_frame(data)
         frame = data if on_dask else as_frame(data)
@@ -245,6 +251,11 @@ class PanelModel(Model):
         full_dummies = cls._full_dummies(spec)
         design: Design
         if is_dask_frame(frame):
+            if spec.absorbed:
+                raise PanelDataError(
+                    "absorb() needs all rows in memory, and the data are on Dask. Fit on "
+                    "data.compute()."
+                )
             build = partial(
                 PartitionedDesign.build,
                 data=frame,
@@ -266,9 +277,8 @@ class PanelModel(Model):
 
     @classmethod
     def _full_dummies(cls, spec: Specification) -> bool:
-        return not (
-            cls.absorbs_constant or spec.intercept or spec.time_effects or spec.group_effects
-        )
+        has_effects = spec.time_effects or spec.group_effects or spec.absorbed
+        return not (cls.absorbs_constant or spec.intercept or has_effects)
 
     @classmethod
     def _check_formula(cls, spec: Specification) -> None:
@@ -299,7 +309,8 @@ class PanelModel(Model):
     @property
     def has_time_effects(self) -> bool:
         """Whether the estimator allows for an effect of each date, be it without a coefficient."""
-        return self.design.spec.time_effects or bool(self.design.spec.group_effects)
+        spec = self.design.spec
+        return spec.time_effects or bool(spec.group_effects) or self.design.absorbs_dates
 
     def fit(self, *args: Any, **options: Any) -> Any:
         """Estimate the model. Each estimator's own `fit` lists its options."""
@@ -350,9 +361,12 @@ class PanelModel(Model):
             fitted = np.where(design.complete, self.fitted_grid(design, labelled.to_dict()), np.nan)
             return design.panel.series(fitted, "fitted")
         frame = as_frame(exog)
-        design = self.design_for(frame)
+        return self.predict_rows(labelled, frame, self.design_for(frame))
+
+    def predict_rows(self, params: pd.Series, frame: pd.DataFrame, design: Design) -> pd.Series:
+        """Return the predictions for a new frame, on the complete rows of its design."""
         # The new rows need not have every date's effect.
-        weights = {name: value for name, value in labelled.items() if name in design.grids}
+        weights = {name: value for name, value in params.to_dict().items() if name in design.grids}
         fitted = np.where(design.complete, self.fitted_grid(design, weights), np.nan)
         return pd.Series(design.panel.to_rows(fitted), frame.index, name="fitted")
 
@@ -374,13 +388,29 @@ class PanelModel(Model):
 
     def normalised_fit(self, design: Design, weights: Mapping[str, float]) -> FloatArray:
         """Return `fitted_grid` with zero for the unknown effects, which the filter removes."""
+        fitted = design.combine(weights)
+        if design.spec.absorbed:
+            fitted += levels_on_grid(self._known_levels(), design)
         if not design.spec.group_effects:
-            return design.combine(weights)
+            return fitted
         if self.group_effects is None:
             raise PanelDataError(
                 "The effects by group and date come from a fit. Call predict() on its results."
             )
-        return design.combine(weights) + effects_on_grid(self.group_effects, design)
+        return fitted + effects_on_grid(self.group_effects, design)
+
+    def _known_levels(self) -> dict[str, pd.Series]:
+        """Return `absorbed_effects`, or explain why there are none."""
+        if not self.has_data:
+            raise PanelDataError(
+                "The levels of absorb() may be ids, so they and their effects were removed with "
+                "the data. Fit the model again, or save it with remove_data=False."
+            )
+        if self.absorbed_effects is None:
+            raise PanelDataError(
+                "The effects of absorb() come from a fit. Call predict() on its results."
+            )
+        return self.absorbed_effects
 
     def _labelled_params(self, params: Any) -> Any:
         """Index a vector or a frame of parameters by the columns that they multiply."""
@@ -420,7 +450,10 @@ class PanelModel(Model):
         """Evaluate the regressors on new data, with the calendar and the levels of the old."""
         panel, is_new = panel_of_new_rows(self.design.panel.calendar, frame, *self._keys)
         design = self._regressors_on(frame, panel)
-        return where_effects_are_known(design, self.design, self.group_effects, is_new)
+        design = where_effects_are_known(design, self.design, self.group_effects, is_new)
+        if design.spec.absorbed:
+            design = where_levels_are_known(design, self._known_levels())
+        return design
 
     def _regressors_on(self, frame: pd.DataFrame, panel: Panel) -> Design:
         return regressors_on(self.design, frame, panel, self._full_dummies(self.design.spec))
@@ -454,7 +487,10 @@ class PanelModel(Model):
 
     def without_data(self) -> Self:
         """Return a copy that keeps the specification and no observations."""
-        return self.take(np.zeros(0, dtype=np.intp))
+        bare = self.take(np.zeros(0, dtype=np.intp))
+        if not self.design.spec.absorbed:
+            return bare
+        return bare._with(design=replace(bare.design, absorbed_levels=None), absorbed_effects=None)
 
     def _with(self, **changes: Any) -> Self:
         """Return a copy with other attributes. What was computed from a design goes with that."""

@@ -55,7 +55,7 @@ def regressors_on(old: Design, frame: pd.DataFrame, panel: Panel, full_dummies: 
                 f"{term} depends on the other rows of its frame, so it does not mean on the "
                 "new data what it meant in the fit. Make it a column before the fit."
             )
-    for term in old.spec.group_effects:
+    for term in (*old.spec.group_effects, *old.spec.absorbed):
         if any(variable.code in old.memory.relative for variable in term.variables):
             raise PanelDataError(
                 f"The groups {term} depend on the other rows of their frame, so new data would "
@@ -93,11 +93,7 @@ def where_effects_are_known(
         effect = listing(unknown) or f"effect of {listing(group_effects or ())}"
         where = design.panel.describe(is_unseen)
         raise PanelDataError(f"The fit has no {effect} for {where}. Leave those dates out.")
-    warn(
-        f"The fit has no effect of the date for {design.panel.describe(lacks)}, so there is no "
-        "prediction there."
-    )
-    return replace(design, complete=design.complete & ~lacks)
+    return without_rows(design, lacks, "The fit has no effect of the date")
 
 
 def effect_tables(design: Design, values: FloatArray) -> dict[str, pd.DataFrame]:
@@ -108,13 +104,49 @@ def effect_tables(design: Design, values: FloatArray) -> dict[str, pd.DataFrame]
     """
     calendar, tables, start = design.panel.calendar, {}, 0
     terms = {group_effects_name(term): term for term in design.spec.group_effects}
-    for name in design.groups:
-        variable, *crossed = terms[name].variables
+    for name, term in terms.items():
+        variable, *crossed = term.variables
         groups = design.group_labels(name) if crossed else list(design.memory.learned[variable])
         part = values[start : start + len(groups) * len(calendar)].reshape(len(groups), -1)
         tables[name] = pd.DataFrame(part.T[calendar.positions], calendar.labels, groups)
         start += part.size
     return tables
+
+
+def level_tables(design: Design, values: FloatArray) -> dict[str, pd.Series]:
+    """Label the effects of each term in absorb(). They are the last of `values`, term by term."""
+    terms, tables = design.absorbed_levels or {}, {}
+    start = len(values) - sum(map(len, terms.values()))
+    for name, levels in terms.items():
+        tables[name] = pd.Series(values[start : start + len(levels)], levels, name=name).dropna()
+        start += len(levels)
+    return tables
+
+
+def levels_on_grid(tables: Mapping[str, pd.Series], design: Design) -> FloatArray:
+    """Return the sum of each row's absorbed effects; NaN where a level has no estimate."""
+    total = np.zeros(design.panel.shape)
+    for name, levels in (design.absorbed_levels or {}).items():
+        values = np.append(tables[name].reindex(levels).to_numpy(), np.nan)
+        total += values[np.nan_to_num(design.grids[name], nan=-1).astype(np.intp)]
+    return total
+
+
+def where_levels_are_known(design: Design, tables: Mapping[str, pd.Series]) -> Design:
+    """Leave out the rows with a level of absorb() that has no estimate, and say which."""
+    for name, levels in (design.absorbed_levels or {}).items():
+        unknown = np.flatnonzero(~levels.isin(tables[name].index))
+        lacks = design.complete & np.isin(design.grids[name], unknown)
+        design = without_rows(design, lacks, f"The fit has no effect of {name}")
+    return design
+
+
+def without_rows(design: Design, lacks: BoolArray, cause: str) -> Design:
+    """Leave some new rows without a prediction, and warn of the cause."""
+    if not (lacks := lacks & design.complete).any():
+        return design
+    warn(f"{cause} for {design.panel.describe(lacks)}, so there is no prediction there.")
+    return replace(design, complete=design.complete & ~lacks)
 
 
 def effects_on_grid(

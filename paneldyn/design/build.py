@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections import ChainMap
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from types import FrameType
 from typing import Any
 
@@ -21,7 +22,7 @@ from paneldyn.design.relative import relative_expressions
 from paneldyn.design.size import require_room
 from paneldyn.errors import FormulaError, warn
 from paneldyn.formula.parser import parse
-from paneldyn.formula.spec import INTERCEPT, Specification, Variable
+from paneldyn.formula.spec import INTERCEPT, Specification, Variable, absorbed_name
 from paneldyn.panel import Frequency, Panel, as_frame
 
 
@@ -72,7 +73,7 @@ def build_design(
     equation = (*spec.dependents, *spec.regressors)
     instruments = [item.term for item in spec.instruments or () if item.term not in equation]
     builder = Builder(evaluation, spec, subset=subset)
-    observed, known = builder.masks((*equation, *spec.group_effects))
+    observed, known = builder.masks((*equation, *spec.group_effects, *spec.absorbed))
     complete = known if subset is None else known & subset
     coded = known if after_filter else complete
     for term in spec.dependents:
@@ -82,7 +83,13 @@ def build_design(
     for term in spec.group_effects:
         builder.add_groups(term, coded)
 
-    grids = builder.grids
+    grids, levels = builder.grids, {}
+    if spec.absorbed and spec.time_effects and not spec.group_effects:
+        dates = np.full((len(panel.calendar), 1), np.nan)
+        dates[panel.calendar.positions, 0] = np.arange(len(panel.calendar.labels))
+        grids["TimeEffects"] = np.where(builder.filled, dates, np.nan)
+        levels["TimeEffects"] = panel.calendar.labels.rename(panel.calendar.name)
+    levels |= {absorbed_name(term): builder.add_absorbed(term) for term in spec.absorbed}
     if INTERCEPT in grids:
         raise FormulaError("The name Intercept is taken: the estimator adds it where it applies.")
     grids[INTERCEPT] = np.ones((len(panel.calendar), 1))
@@ -105,6 +112,7 @@ def build_design(
         subset=subset,
         subset_after_filter=after_filter,
         row_labels=frame.index,
+        absorbed_levels=levels or None,
     )
 
 
@@ -121,11 +129,11 @@ def find_levels(
     dependents = {term.variables[0].code for term in spec.dependents}
     found: dict[Variable, Levels | None] = {}
     sample = None
-    for variable in (v for v in spec.variables if v.code not in dependents):
+    for variable in (v for v in replace(spec, absorbed=()).variables if v.code not in dependents):
         rows = builder.rows[variable.code]
         if isinstance(rows, Categories):
             if sample is None:
-                terms = (*spec.dependents, *spec.regressors, *spec.group_effects)
+                terms = (*spec.dependents, *spec.regressors, *spec.group_effects, *spec.absorbed)
                 complete = builder.masks(terms)[1]
                 coded = complete if subset is None or after_filter else complete & subset
                 sample = panel.to_rows(coded, False)

@@ -14,11 +14,19 @@ import patsy
 
 from paneldyn._linalg import VANISHED
 from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.design.absorbed import number_levels
 from paneldyn.design.expression import Categories, Evaluation, Rows, is_missing, operate
 from paneldyn.design.order import in_calendar_order
 from paneldyn.design.size import MAX_DUMMIES, require_few_dummies, require_room
 from paneldyn.errors import FormulaError, PanelDataError, listing
-from paneldyn.formula.spec import Specification, Term, Variable, group_effects_name
+from paneldyn.formula.spec import (
+    Specification,
+    Term,
+    Variable,
+    absorbed_name,
+    category_names,
+    group_effects_name,
+)
 from paneldyn.panel import Panel
 from paneldyn.panel.frame import as_numbers
 from paneldyn.panel.grid import shift
@@ -68,6 +76,14 @@ def _as_in_fit(rows: Rows, variable: Variable) -> FloatArray:
     return numbers
 
 
+def _require_one_spelling(name: str, levels: list[Any]) -> None:
+    if twins := [label for label, count in Counter(map(str, levels)).items() if count > 1]:
+        raise PanelDataError(
+            f"{name} spells {listing(twins)} both as a number and as text. Give the column one "
+            "type, for instance with .astype(str)."
+        )
+
+
 class Builder:
     """Turns terms into grids: plain numbers directly, and all else through patsy's coding."""
 
@@ -84,7 +100,7 @@ class Builder:
         require_room(len(terms), self.panel)
         codes = dict.fromkeys(variable.code for variable in spec.variables)
         self.rows = {code: in_calendar_order(evaluation, code) for code in codes}
-        for variable in spec.variables:
+        for variable in replace(spec, absorbed=()).variables:
             rows = self.rows[variable.code]
             # A categorical with no values at all is read as numbers, but must keep its columns.
             if variable in self.learned and isinstance(rows, np.ndarray):
@@ -174,6 +190,17 @@ class Builder:
         grid = self.panel.to_grid(number)
         self.grids[group_effects_name(term)] = np.where(self.filled, grid, np.nan)
 
+    def add_absorbed(self, term: Term) -> pd.Index:
+        """Add the grid that numbers each row's level of a term in absorb(); return the levels."""
+        categories = [cast(Categories, self._rows(variable)).values for variable in term.variables]
+        names = category_names(term)
+        for name, values in zip(names, categories, strict=True):
+            if values.categories.inferred_type.startswith("mixed"):
+                _require_one_spelling(name, values.categories.tolist())
+        numbers, levels = number_levels(categories, names)
+        self.grids[absorbed_name(term)] = np.where(self.filled, self.panel.to_grid(numbers), np.nan)
+        return levels
+
     def notes(self) -> Iterator[str]:
         """Yield the warnings about what was typed and is not in the columns."""
         if empty := [term for term, names in self.columns.items() if not names]:
@@ -260,11 +287,7 @@ class Builder:
         levels: list[Any] = self.learned[variable]
         if not levels:
             raise PanelDataError(f"The sample is empty: {variable} is never known.")
-        if twins := [label for label, count in Counter(map(str, levels)).items() if count > 1]:
-            raise PanelDataError(
-                f"{variable} spells {listing(twins)} both as a number and as text. Give the column "
-                "one type, for instance with .astype(str)."
-            )
+        _require_one_spelling(str(variable), levels)
         return levels
 
     def _factor(self, variable: Variable, sample: BoolArray) -> _Factor:

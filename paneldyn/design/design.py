@@ -20,8 +20,10 @@ from paneldyn.formula.spec import (
     TREND,
     Specification,
     Term,
+    Variable,
     group_effects_name,
 )
+from paneldyn.formula.syntax import quote
 from paneldyn.panel import Panel, Sample
 from paneldyn.panel.grid import of_entities, shift
 
@@ -64,6 +66,8 @@ class Design:
         The index of the user's frame.
     beyond_gap : ndarray or None
         The rows with values that ``gaps="longest"`` left out. They are in no other mask.
+    absorbed_levels : dict or None
+        The levels of each term in ``absorb()``. Time effects beside those count as such a term.
     """
 
     spec: Specification
@@ -82,6 +86,7 @@ class Design:
     weights: FloatArray | None = None
     row_labels: pd.Index | None = None
     beyond_gap: BoolArray | None = None
+    absorbed_levels: dict[str, pd.Index] | None = None
 
     def names(self, terms: Iterable[Term]) -> list[str]:
         """List the columns of some terms."""
@@ -104,8 +109,15 @@ class Design:
 
     @property
     def groups(self) -> dict[str, FloatArray]:
-        """For each term of effects by group and date, the grid that numbers the rows' groups."""
-        return {name: self.grids[name] for name in map(group_effects_name, self.spec.group_effects)}
+        """For each term of effects by group and date, or in absorb(), each row's group number."""
+        names = [*map(group_effects_name, self.spec.group_effects), *(self.absorbed_levels or ())]
+        return {name: self.grids[name] for name in names}
+
+    @property
+    def absorbs_dates(self) -> bool:
+        """Whether a term in absorb() has the time column, and so spans the time effects."""
+        time = Variable(f"C({quote(str(self.panel.calendar.name))})")
+        return any(time in term.variables for term in self.spec.absorbed)
 
     def group_labels(self, name: str) -> list[str]:
         """List the groups of one of `groups`, in the order of their numbers."""
@@ -303,6 +315,7 @@ class Design:
         names = [*self.dependents, *self.regressors]
         empty = [name for name in names if not self.is_ever_known(name)]
         empty += [str(term) for term in self.spec.regressors if not self.columns[term]]
+        empty += [name for name in self.absorbed_levels or () if not self.is_ever_known(name)]
         cause = f"{listing(empty)} is never known" if empty else f"no row has {listing(names, 10)}"
         cause += "" if empty or self.subset is None else " in the subset"
         raise PanelDataError(

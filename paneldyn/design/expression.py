@@ -184,7 +184,9 @@ class Evaluation:
                 self._check_type(name, values)
             self._gaps.add(values.isna().to_numpy(), is_needed)
             original = column(self.frame, self._names[name])
-            keeps_labels = categorical and pd.api.types.is_bool_dtype(original.dtype)
+            # As floats, whole numbers of more than 15 digits would run together.
+            keeps_labels = categorical and original.dtype.kind in "biu"
+            keeps_labels |= categorical and pd.api.types.is_bool_dtype(original.dtype)
             return original if keeps_labels else values.copy()
         if quoted:
             raise self._unknown(name)

@@ -25,7 +25,7 @@ def relative_expressions(
     evaluation: Evaluation, spec: Specification, values: Mapping[str, Rows]
 ) -> tuple[str, ...]:
     """List the right side's codes whose `values` change when only a part of the panel is given."""
-    terms = (*spec.regressors, *spec.group_effects)
+    terms = (*spec.regressors, *spec.group_effects, *spec.absorbed)
     return tuple(
         code
         for code in dict.fromkeys(variable.code for term in terms for variable in term.variables)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import ast
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from functools import partial
 from math import inf
@@ -34,9 +34,15 @@ _STATA_OPTIONS = {"lag", "lags", "laglimits", "equation", "passthru"}
 
 def plain_variables(code: str) -> list[Variable]:
     """Read a factor that must not be one of the calls after the bar."""
-    if (call := _Call.read(code)) is not None:
+    if (call := Call.read(code)) is not None:
         raise FormulaError(f"{call.name}() does not belong here: {_USAGE}")
-    return read_factor(code)
+    variables = read_factor(code)
+    if any(Call.read(variable.code, ["absorb"]) for variable in variables):
+        raise FormulaError(
+            "absorb() stands on its own among the regressors, and needs no instruments. For a "
+            "lagged category write absorb(L.g)."
+        )
+    return variables
 
 
 def read_bar(tree: ParseNode, ratios: list[Ratio]) -> Iterator[InstrumentTerm | AhnSchmidt]:
@@ -55,7 +61,7 @@ def read_bar(tree: ParseNode, ratios: list[Ratio]) -> Iterator[InstrumentTerm | 
 
 def _read_group(node: ParseNode, ratios: list[Ratio]) -> Iterator[InstrumentTerm | AhnSchmidt]:
     group, is_factor = written(node), node.type == "PYTHON_EXPR"
-    call = _Call.read(node.token.extra) if is_factor else None
+    call = Call.read(node.token.extra) if is_factor else None
     if call is None or call.name == "bod":
         advice = advice_on_instrument(group) if is_factor else None
         raise FormulaError(f"This is not an instrument: {_USAGE} {advice or ''}".strip())
@@ -79,14 +85,14 @@ class _Backward:
 
 
 def _maybe_backward(ratios: list[Ratio], code: str) -> list[Any]:
-    call = _Call.read(code)
+    call = Call.read(code)
     if call is None or call.name != "bod":
         return plain_variables(code)
     depth = call.options()["depth"]
     return [_Backward(term, depth) for term in call.terms(plain_variables, ratios)]
 
 
-def _instrument(call: _Call, term: Term, options: dict[str, Any], group: str) -> InstrumentTerm:
+def _instrument(call: Call, term: Term, options: dict[str, Any], group: str) -> InstrumentTerm:
     kind: Any = call.name
     backward = [factor for factor in term.variables if isinstance(factor, _Backward)]
     if not backward:
@@ -151,7 +157,7 @@ _SIGNATURES: dict[str, Callable[..., dict]] = {
 
 
 @dataclass(frozen=True)
-class _Call:
+class Call:
     """A call such as ``gmm(a + b, 2)``: its first argument is formula, and the rest Python."""
 
     name: str
@@ -160,9 +166,10 @@ class _Call:
     is_whole_factor: bool
 
     @classmethod
-    def read(cls, code: str) -> _Call | None:
+    def read(cls, code: str, names: Container[str] = _SIGNATURES) -> Call | None:
+        """Split a factor that calls one of `names`; None for any other."""
         found = tokens(code)
-        if len(found) < 3 or found[0].string not in _SIGNATURES or found[1].string != "(":
+        if len(found) < 3 or found[0].string not in names or found[1].string != "(":
             return None
         depth, comma = 0, 1 if found[0].string == "ahn_schmidt" else None  # it has no variables
         for position, token in enumerate(found[1:], 1):

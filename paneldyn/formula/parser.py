@@ -14,6 +14,7 @@ import patsy
 from paneldyn._limits import MAX_NESTING, MAX_TERMS
 from paneldyn.errors import FormulaError
 from paneldyn.formula._patsy import ParseNode, parse_formula
+from paneldyn.formula.absorb import Absorbed, regressor_factors
 from paneldyn.formula.bar import BAR, plain_variables, read_bar
 from paneldyn.formula.hints import foreign_text, without_quoted_text
 from paneldyn.formula.lags import product_factors
@@ -24,6 +25,7 @@ from paneldyn.formula.spec import (
     Specification,
     Term,
     Variable,
+    absorbed_name,
 )
 from paneldyn.formula.terms import IgnoredPieceError, TermAlgebra, written
 
@@ -37,14 +39,25 @@ _TOO_NESTED = f"The formula is nested past the limit of {MAX_NESTING} levels."
 _LONGEST_SHOWN = 400
 
 
-def parse(formula: str, needs_dependent: bool = True) -> Specification:
-    """Turn a formula into a specification, without looking at any data."""
+def parse(formula: str, needs_dependent: bool = True, can_absorb: bool = False) -> Specification:
+    """Turn a formula into a specification, without looking at any data.
+
+    ``absorb()`` is refused unless the caller `can_absorb`, so that none passes over it.
+    """
     if not isinstance(formula, str):
         raise FormulaError(
             f"The formula comes first and is text, such as 'y ~ L.y + x'; this is a "
             f"{type(formula).__name__}."
         )
-    return _parse(" ".join(line.strip() for line in formula.strip().splitlines()), needs_dependent)
+    spec = _parse(" ".join(line.strip() for line in formula.strip().splitlines()), needs_dependent)
+    if spec.absorbed and not can_absorb:
+        term = spec.absorbed[0]
+        raise FormulaError(
+            f"{absorbed_name(term)} works only in pooled, within and local_projections. Here "
+            f"write {term} for its dummies, or TimeEffects for the effects of dates. If the "
+            "category never changes within an entity, entity effects hold it: leave it out."
+        )
+    return spec
 
 
 def pointing_at(formula: str, start: int, end: int, message: str) -> FormulaError:
@@ -89,11 +102,20 @@ def _specification(formula: str, tree: ParseNode) -> Specification:
     right = tree.args[-1]
     dependents = _dependents(tree.args[0]) if len(tree.args) == 2 else ()
     right, bar = right.args if right.type == "|" else (right, None)
-    regressors = TermAlgebra(plain_variables, ratios).expand(right)
-    terms, groups = [], []
+    regressors = TermAlgebra(regressor_factors, ratios).expand(right)
+    terms, groups, absorbed = [], [], []
     effects: dict[str, Any] = {}
     for term in regressors.terms:
-        if str(term) in _EFFECTS:
+        factors: tuple[Any, ...] = term.variables
+        if any(isinstance(factor, Absorbed) for factor in factors):
+            if len(factors) > 1:
+                raise patsy.PatsyError(
+                    f"{term}: absorb() cannot be crossed. Write absorb(g:h) for an effect of each "
+                    "pair of levels, or C(g):x for a slope in each level.",
+                    right,
+                )
+            absorbed.append(factors[0].term)
+        elif str(term) in _EFFECTS:
             effects[_EFFECTS[str(term)]] = True
         elif _TIME_EFFECTS in term.variables:
             groups.append(Term(tuple(v for v in term.variables if v != _TIME_EFFECTS)))
@@ -109,9 +131,11 @@ def _specification(formula: str, tree: ParseNode) -> Specification:
         regressors.intercept is not False,
         **effects,
         group_effects=tuple(groups),
+        absorbed=tuple(absorbed),
     )
     if bar is not None:
-        spec = _with_instruments(spec, bar, regressors.terms, ratios)
+        stated = tuple(t for t in regressors.terms if not isinstance(t.variables[0], Absorbed))
+        spec = _with_instruments(spec, bar, stated, ratios)
     for variable in spec.variables:
         if variable.code in _EFFECTS:
             raise patsy.PatsyError(

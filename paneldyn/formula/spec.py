@@ -63,6 +63,16 @@ def group_effects_name(groups: Term) -> str:
     return f"{groups}:TimeEffects"
 
 
+def category_names(term: Term) -> list[str]:
+    """Name the variables of a term in absorb(), without the C() that makes them categorical."""
+    return [variable.prefix + variable.code[2:-1] for variable in term.variables]
+
+
+def absorbed_name(term: Term) -> str:
+    """Name the effects of a term in absorb(), as the formula writes them."""
+    return f"absorb({':'.join(category_names(term))})"
+
+
 @dataclass(frozen=True)
 class InstrumentTerm:
     """One term inside a call after the bar, with that call's arguments.
@@ -130,6 +140,8 @@ class Specification:
         The nonlinear moments, if the bar asks for them.
     ratios : tuple
         Each ``a / b``, which nests b in a. If both hold numbers, a division may have been meant.
+    absorbed : tuple
+        The terms in ``absorb()``, with each variable inside ``C()``.
     """
 
     formula: str
@@ -144,6 +156,7 @@ class Specification:
     effect_instruments: tuple[InstrumentTerm, ...] = ()
     ahn_schmidt: AhnSchmidt | None = None
     ratios: tuple[Ratio, ...] = ()
+    absorbed: tuple[Term, ...] = ()
 
     @property
     def time_instruments(self) -> tuple[InstrumentTerm, ...]:
@@ -155,4 +168,5 @@ class Specification:
         """Every variable, on either side of the bar."""
         instruments = (item.term for item in self.instruments or ())
         terms = (*self.dependents, *self.regressors, *self.group_effects, *instruments)
+        terms += self.absorbed
         return tuple(dict.fromkeys(variable for term in terms for variable in term.variables))

@@ -5,23 +5,27 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from functools import cached_property
 from numbers import Real
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from paneldyn._options import one_of, significance
-from paneldyn._typing import FloatArray
+from paneldyn._options import flag, one_of, significance
+from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.core.entity_effects import entity_lines, lines_on_grid
 from paneldyn.core.panel_results import PanelResults
+from paneldyn.core.prediction import without_rows
 from paneldyn.core.results import Results
+from paneldyn.design import Design
 from paneldyn.display.table import number
-from paneldyn.errors import BiasWarning, FormulaError, IdentificationError, warn
+from paneldyn.errors import BiasWarning, FormulaError, IdentificationError, NotApplicableError, warn
 from paneldyn.gmm.engine.cluster_moments import ClusterMoments
 from paneldyn.gmm.weak.confidence_set import ConfidenceSet
 from paneldyn.gmm.weak.robust_tests import ExactTest, ProfiledTest, underidentification
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.leverage import is_effect
+from paneldyn.panel import as_frame
 
 Method: TypeAlias = Literal["auto", "S", "KJ"]
 
@@ -61,9 +65,70 @@ def bias_line(
 
 
 class IVResults(PanelResults):
-    """Results that estimate their own bias, and test a coefficient under weak instruments."""
+    """Results of least squares and linear GMM, with their effects, bias and weak instruments."""
 
     _is_alarmed: bool | None = None  # None if the fit did not look for a bias
+
+    @property
+    def _has_entity_effects(self) -> bool:
+        return True
+
+    @cached_property
+    def _entity_lines(self) -> pd.DataFrame:
+        if not self._has_entity_effects:
+            raise NotApplicableError(f"{self.model.title} has no entity effects. Use within.")
+        design = self.model.design_with_data()
+        values = self._residual_grid()
+        values[self._cells_of(self._errors.index)] -= self._errors.to_numpy()
+        return entity_lines(values, design.panel, design.spec.entity_trends)
+
+    @property
+    def entity_effects(self) -> pd.Series:
+        """Each entity's estimated effect: the mean of its `resid`, weighted after `within`.
+
+        Under `EntityTrends` it is the value of the entity's line at the first date of the data.
+        Each effect rests on the entity's own few rows, so it is noisy and has no standard error.
+
+        Examples
+        --------
+        >>> import paneldyn as pdyn
+        >>> firms = pdyn.datasets.employment().set_index(["firm", "year"])
+        >>> len(pdyn.within("n ~ w + k", firms).fit().entity_effects)
+        140
+        """
+        return self._entity_lines["effect"].rename("entity_effects")
+
+    def predict(
+        self, exog: Any = None, transform: bool = True, *, data: Any = None, effects: bool = False
+    ) -> pd.Series[float]:
+        """Return `fittedvalues`, or the same for each row of a new frame.
+
+        Lags are taken within the new frame, and a row that lacks one gets NaN. The result has
+        the frame's own index. `data` is linearmodels' name for `exog`.
+
+        With ``effects=True`` the predictions hold the entity effects, and any trends, beside all
+        other effects. A row whose effects the fit does not determine gets NaN and a warning.
+        """
+        adds_entities = flag("effects", effects) and self._has_entity_effects
+        frame, old = self._new_rows(exog, data, transform), self.model.design.panel
+        if frame is None:
+            if not adds_entities:
+                return self.fittedvalues
+            fitted = self._fitted_grid() + lines_on_grid(self._entity_lines, old, old)
+            return pd.Series(self._under_row_labels(old.series(fitted, "fitted")))
+        design = self.model.design_for(frame := as_frame(frame))
+        own = np.zeros(design.panel.shape)
+        if adds_entities:
+            own = lines_on_grid(self._entity_lines, old, design.panel)
+            design = without_rows(design, np.isnan(own), "The fit has no effect of the entity")
+        if adds_entities or not self._has_entity_effects:
+            cause = "No rows of the fit link the effects, whose sum is therefore unknown,"
+            design = without_rows(design, self._unlinked_rows(design), cause)
+        return self.model.predict_rows(self.params, frame, design) + design.panel.to_rows(own)
+
+    def _unlinked_rows(self, design: Design) -> BoolArray:
+        """Mark the new rows whose effects are each estimated, but not on a common scale."""
+        return np.zeros(design.panel.shape, dtype=bool)
 
     @property
     def sargan(self) -> HypothesisTest:

@@ -29,7 +29,7 @@ from paneldyn.least_squares.engine.dependence import Dependence
 from paneldyn.least_squares.engine.jackknife import Jackknifed, fewest_rows
 from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import Source
-from paneldyn.least_squares.model import LeastSquares
+from paneldyn.least_squares.model import SINGLETONS, LeastSquares
 from paneldyn.panel import Sample
 from paneldyn.panel.grid import is_constant
 
@@ -120,6 +120,8 @@ class CorrectedLeastSquares(LeastSquares):
         y = dynamics.dependent.name
         if self.design.spec.entity_trends:
             raise FormulaError(f"correction='moments' cannot allow for EntityTrends. {cure}")
+        if self.design.spec.absorbed:
+            raise FormulaError(f"correction='moments' cannot allow for absorb(). {cure}")
         if not dynamics.is_autoregression:
             raise FormulaError(
                 f"correction='moments' needs {y} to enter linearly and by its lags alone, unlike "
@@ -175,8 +177,10 @@ class CorrectedLeastSquares(LeastSquares):
             regression.products.source.rows.used,
             self.design.panel.entities[self._is_short],
         )
+        in_short = int(np.count_nonzero(self.design.complete & self._is_short))
+        singletons = self.design.n_complete - in_short - regression.products.nobs
         return self.design.sample(
-            {"in an entity that is too short": self.design.n_complete - regression.products.nobs},
+            {"in an entity that is too short": in_short, SINGLETONS: singletons},
             used,
             dropped_entities={"too short": short.tolist()} if len(short) else {},
             dropped_columns=dropped,

@@ -32,6 +32,7 @@ from paneldyn.least_squares.engine.sandwich import Sandwich
 from paneldyn.least_squares.validity import judge_instruments
 from paneldyn.panel import Sample
 
+SINGLETONS = "singleton, alone in a level of an effect"
 _EXACT_FIT = 1e-14
 EXACT_FIT = "the model fits exactly, so the residuals are only rounding error"
 
@@ -57,6 +58,7 @@ class LeastSquares(PanelModel):
     allows_instruments = False
     allows_weights = True
     allows_group_effects = True
+    allows_absorb = True
     runs_on_dask = True
     check_instruments = False  # of the models in files that were saved without this option
 
@@ -145,9 +147,11 @@ class LeastSquares(PanelModel):
 
     def _account(self, regression: Regression, dropped: dict[str, str]) -> Sample:
         products = regression.products
+        singletons = self.design.n_complete - products.source.design.n_complete
+        missing = self.design.n_complete - singletons - products.nobs
         return self.design.sample(
-            {"missing instrument": self.design.n_complete - products.nobs},
-            products.totals.entities,
+            {"missing instrument": missing, SINGLETONS: singletons},
+            products.source.rows.used if singletons else products.totals.entities,
             rows_of=products.equation.used,
             dropped_columns=dropped,
         )

@@ -126,7 +126,8 @@ def pooled(
     Parameters
     ----------
     formula : str
-        ``dependent ~ regressors``, with ``TimeEffects`` or ``C(group):TimeEffects`` if wanted.
+        ``dependent ~ regressors``, with ``TimeEffects``, ``C(group):TimeEffects`` or
+        ``absorb(g)`` if wanted.
         For 2SLS, list all instruments after a bar, the exogenous regressors too:
         ``"y ~ x + w | iv(z + w)"``. The intercept and the effects instrument themselves.
     data : DataFrame

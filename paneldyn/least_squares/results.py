@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._linalg import COLLINEAR
-from paneldyn._typing import FloatArray, IntArray
+from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.core.entity_effects import entity_lines, lines_on_grid
 from paneldyn.core.panel_results import PanelResults
-from paneldyn.core.prediction import effect_tables
+from paneldyn.core.prediction import effect_tables, effects_on_grid, level_tables, levels_on_grid
+from paneldyn.design import Design
 from paneldyn.display.table import Table
-from paneldyn.errors import IdentificationError, NotApplicableError, listing
+from paneldyn.errors import IdentificationError, NotApplicableError, listing, plural
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.gmm.checks.bias import one_step_bias
 from paneldyn.gmm.engine.cluster_moments import ClusterMoments
 from paneldyn.gmm.iv_results import IVResults, has_alarm
 from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.least_squares.engine.absorbed_effects import AbsorbedEffects
 from paneldyn.least_squares.engine.coefficients import Coefficients
 from paneldyn.least_squares.engine.first_stage import (
     STAGE_HEADER,
@@ -34,6 +37,7 @@ from paneldyn.least_squares.model import Fit, LeastSquares, has_bias_check
 
 # The moments of each cluster grow with the square of this number.
 _MOST_CONTROLS = 50
+_UNLINKED = 1e-5  # the free direction of the effects has entries near 1
 
 
 class LeastSquaresResults(IVResults):
@@ -57,6 +61,7 @@ class LeastSquaresResults(IVResults):
 
     model: LeastSquares
     _stored: ClassVar[tuple[str, ...]] = (*PanelResults._stored, "rsquared_adj", "_bias")
+    _level_counts: dict[str, int] | None = None
 
     def __init__(self, model: LeastSquares, fit: Fit) -> None:
         super().__init__(model, fit.params, fit.covariance, fit.sample, fit.warnings)
@@ -73,7 +78,39 @@ class LeastSquaresResults(IVResults):
         if products.equation.shared == "groups":
             values = products.coefficients @ regression.residual_weights
             values[products.totals.cell_weights == 0] = np.nan
-            self.model.group_effects = effect_tables(model.design, values)
+            self.model.group_effects = effect_tables(model.design, values) or None
+            if model.design.spec.absorbed:
+                self.model.absorbed_effects = level_tables(model.design, values)
+                self._level_counts = {k: len(v) for k, v in self.model.absorbed_effects.items()}
+
+    @property
+    def absorbed_effects(self) -> dict[str, pd.Series]:
+        """For each term in ``absorb()``, its effects by level.
+
+        Beside other effects only their differences within a connected set of levels are
+        identified.
+        """
+        return self.model._known_levels() if self.model.design.spec.absorbed else {}
+
+    @property
+    def _has_entity_effects(self) -> bool:
+        return self.model._entity_order > 0
+
+    def _unlinked_rows(self, design: Design) -> BoolArray:
+        """Shift the effects in a way that leaves the fit as it is, and see which new rows move."""
+        old = self.model.design
+        if not old.spec.absorbed:
+            return super()._unlinked_rows(design)
+        products = self._regress().products
+        free = cast("AbsorbedEffects", products.effects).free_direction()
+        rows = products.source.rows
+        shift = levels_on_grid(level_tables(old, free), design)
+        shift += effects_on_grid(effect_tables(old, free), design)
+        if self._has_entity_effects:
+            taken_up = rows.to_grid(rows.dummies @ free / rows.root)
+            lines = entity_lines(taken_up, old.panel, old.spec.entity_trends)
+            shift -= lines_on_grid(lines, old.panel, design.panel)
+        return np.abs(shift) > _UNLINKED
 
     def _regress(self, clusters: IntArray | None = None) -> Regression:
         """Fit again. The rows are not kept, as they take more memory than the design does."""
@@ -92,7 +129,14 @@ class LeastSquaresResults(IVResults):
 
     def _fitted_grid(self) -> FloatArray:
         fitted = super()._fitted_grid()
-        return np.where(self.model._equation.used(self.model.design), fitted, np.nan)
+        design, equation = self.model.design, self.model._equation
+        if design.spec.absorbed:
+            return np.where(self._used_grid, fitted, np.nan)
+        return np.where(equation.used(design), fitted, np.nan)
+
+    @property
+    def _used_grid(self) -> BoolArray:
+        return self.model.design.panel.to_grid(self.sample.mask.to_numpy(), False)
 
     def _require_instruments(self) -> tuple[HypothesisTest, HypothesisTest]:
         if self._overidentification is None:
@@ -213,6 +257,8 @@ class LeastSquaresResults(IVResults):
 
     def _header(self) -> dict[str, object]:
         more: dict[str, object] = {}
+        if counts := self._level_counts:
+            more["Absorbed"] = ", ".join(f"{k}: {plural(n, 'level')}" for k, n in counts.items())
         if not np.isnan(self.rsquared):
             more["R-squared"] = self._describe_rsquared()
         if self._stages:

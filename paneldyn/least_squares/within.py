@@ -144,9 +144,9 @@ def within(
     ----------
     formula : str
         ``dependent ~ regressors``, such as ``"y ~ L.y + x + TimeEffects"``. ``EntityTrends`` gives
-        each entity a trend, and ``C(group):TimeEffects`` each group an effect at each date. For
-        2SLS, list all instruments after a bar, the exogenous regressors too:
-        ``"y ~ x + w | iv(z + w)"``.
+        each entity a trend, and ``C(group):TimeEffects`` each group an effect at each date.
+        ``absorb(g)`` or ``absorb(g:h)`` removes the effect of any category. For 2SLS, list all
+        instruments after a bar, the exogenous regressors too: ``"y ~ x + w | iv(z + w)"``.
     data : DataFrame
         One row for each entity and date, in any order: pandas, polars or Dask.
     entity, time : str, optional

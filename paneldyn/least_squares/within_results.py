@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -72,8 +73,9 @@ class WithinResults(LeastSquaresResults):
     def idiosyncratic(self) -> pd.Series:
         """`resid` less each entity's weighted mean, or its line under `EntityTrends`."""
         design = self.model.design_with_data()
-        rows = Rows(self.model._equation, design)
-        errors = rows.demean(rows.read(self._residual_grid()) * rows.root) / rows.root
+        residuals = self._residual_grid()
+        rows = Rows(self.model._equation, replace(design, complete=~np.isnan(residuals)))
+        errors = rows.demean(rows.read(residuals) * rows.root) / rows.root
         return design.panel.series(rows.to_grid(errors), "idiosyncratic")
 
     @property

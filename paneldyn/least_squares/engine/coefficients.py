@@ -13,7 +13,6 @@ from paneldyn.design import Design
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.least_squares.engine.regression import COLLINEAR_CAUSE, Regression
-from paneldyn.least_squares.engine.rows import dense
 from paneldyn.least_squares.engine.shared_effects import DateEffects
 
 
@@ -21,8 +20,8 @@ class Coefficients:
     """The slopes b of a regression, with its shared effects in the terms of the formula.
 
     The effects are c = A^- D'M(y - Xb), so their error is A^- D~'e less A^- D'MX times that of b.
-    Effects by group and date are absorbed, and so are the time effects and the intercept beside
-    them.
+    Effects by group and date and those of absorb() are not reported, nor are the time effects and
+    the intercept beside them.
 
     Attributes
     ----------
@@ -113,5 +112,5 @@ class Coefficients:
         """Return the covariance for independent errors of this variance."""
         matrix = self.regression.bread
         if self.has_effects:
-            matrix = block_diag(matrix, dense(self.regression.products.effects.gram))
+            matrix = block_diag(matrix, cast("DateEffects", self.regression.products.effects).gram)
         return variance * self.covariance(matrix)

@@ -33,6 +33,7 @@ import numpy as np
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.design import Design
 from paneldyn.errors import IdentificationError, PanelDataError, listing
+from paneldyn.least_squares.engine.levels import meets_several
 from paneldyn.least_squares.engine.leverage import RowScores
 from paneldyn.least_squares.engine.regression import CorrectedRegression, Products, Regression
 from paneldyn.least_squares.engine.rows import Rows, Source
@@ -63,6 +64,18 @@ def _marks_dates(design: Design, name: str) -> bool:
     return bool(n_dates == 1 or is_constant(values.T).all())
 
 
+def _require_shared_levels(rows: Rows) -> None:
+    """Refuse absorbed effects that cut entities into spells, whose bias halving does not double."""
+    for name in rows.design.absorbed_levels or ():
+        levels = rows.read(rows.design.grids[name]).astype(np.intp)
+        is_own = ~meets_several(levels, rows.entity) & meets_several(rows.entity, levels)
+        if is_own.mean() > 0.5:
+            raise IdentificationError(
+                f"The jackknife cannot remove the bias that {name} brings: most of its levels are "
+                "spells of one entity. Make each spell an entity, or use correction=None."
+            )
+
+
 class Half(NamedTuple):
     """The regression on one half, and its weight in the jackknife."""
 
@@ -83,6 +96,7 @@ class Jackknife:
 
     def __init__(self, whole: Regression) -> None:
         self.whole = whole
+        _require_shared_levels(whole.products.source.rows)
         cuts = half_panels(whole.products.source.rows.used)
         fits = [
             self._fit(rows, side)
@@ -98,7 +112,8 @@ class Jackknife:
         failure = f"The jackknife cannot fit the {side} half of each entity's rows"
         advice = "Use correction=None, or leave out what does not vary in both halves."
         try:
-            products = Products(Source(source.equation, replace(source.design, complete=rows)))
+            design = replace(source.design, complete=rows)
+            products = Products(Source(source.equation, design, keeps_singletons=True))
             half = Regression(products, whole.dependent, whole.names, whole.instruments)
         except (IdentificationError, PanelDataError) as error:
             raise IdentificationError(f"{failure}. {error} {advice}") from None

@@ -19,10 +19,11 @@ from paneldyn._linalg import inverse_root
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.clusters import Dimension
 from paneldyn.inference.cr2 import Information, adjust_residuals, weighted_metric
+from paneldyn.least_squares.engine.absorbed_effects import AbsorbedEffects
 from paneldyn.least_squares.engine.coefficients import Coefficients
 from paneldyn.least_squares.engine.dependence import Dependence, cluster_codes, intersection
 from paneldyn.least_squares.engine.regression import Combination, Regression, triangular_factor
-from paneldyn.least_squares.engine.rows import Rows, Source, dense
+from paneldyn.least_squares.engine.rows import Rows, Source, dense, indicators
 
 # Gives h, as figures by rows, and e.
 RowScores: TypeAlias = Callable[[Rows], tuple[FloatArray, FloatArray]]
@@ -35,6 +36,7 @@ _NOTABLE = 0.005
 _MOST_COMBINED = 10
 # s_g overstates the leverage of effects along most axes, so a larger one would hide some by error.
 _MOST_ABSORBED = 0.4
+_MOST_ALONG_SCORE = 0.75
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,8 @@ class Leverage:
         C.
     combined : list of int
         The places of the slopes, if their weighted sums get degrees of freedom of their own.
+    level_squares : ndarray or None
+        The diagonal of D'MD, if the effects of absorb() count by `for_levels`.
     """
 
     dimension: Dimension
@@ -71,6 +75,7 @@ class Leverage:
     combined: list[int]
     power: float
     is_weighted: bool = False
+    level_squares: FloatArray | None = None
 
     @classmethod
     def of(
@@ -101,7 +106,15 @@ class Leverage:
         to_coefficients = None
         variances = np.diag(regression.bread)[slice(None) if place is None else [place]]
         combined = list(range(len(variances)))
-        if shared == "constant" or (crosses_effects and is_exact):
+        level_squares = None
+        if isinstance(products.effects, AbsorbedEffects):
+            if dimension.is_dates:
+                cell_weights = np.where(products.effects.diagonal > 0, totals.cell_weights, np.inf)
+            elif is_exact:
+                effects = products.effects.root()
+            else:
+                level_squares = products.effects.diagonal
+        elif shared == "constant" or (crosses_effects and is_exact):
             effects = inverse_root(dense(totals.dd), totals.cell_weights)
             if coefficients is not None:
                 size = len(regression.names) + len(totals.cell_weights)
@@ -122,6 +135,7 @@ class Leverage:
             np.zeros((0, 0)),
             combined if is_exact and not is_cosine and _can_combine(regression, combined) else [],
             power=1.0 if is_cosine else 0.5,
+            level_squares=level_squares,
         )
         # Leaving out a date, as the cosines do, assumes nothing about the errors' variances.
         if products.source.design.weights is None or is_cosine:
@@ -181,6 +195,24 @@ class Leverage:
             share[share > 1 - 1e-9] = 0.0
             total += count * share
         return total
+
+    def for_levels(self, rows: Rows, loadings: FloatArray) -> FloatArray:
+        """Scale h up for the leverage of the levels of absorb(), if they are not written out.
+
+        A cluster may have many rows in a level, so the leverage differs between directions. Along
+        h_g it is about sum_l (d_lg'h_g)^2 / (d_l'M d_l) / h_g'h_g, over the dummies d_l.
+        """
+        if self.level_squares is None:
+            return loadings
+        codes = cluster_codes(rows, self.dimension)
+        inverse = 1 / np.where(self.level_squares > 0, self.level_squares, np.inf)
+        scaled = np.empty_like(loadings)
+        for line, squares, out in zip(loadings, _squares(codes, loadings), scaled, strict=True):
+            sums = indicators([codes], len(squares), [line]).T.tocsr() @ rows.dummies
+            sums.data **= 2
+            shares = sums @ inverse / np.where(squares > 0, squares, np.inf)
+            np.multiply(line, ((1 - np.minimum(shares, _MOST_ALONG_SCORE)) ** -0.5)[codes], out=out)
+        return scaled
 
     def adjust(
         self, rows: Rows, loadings: FloatArray, residuals: FloatArray

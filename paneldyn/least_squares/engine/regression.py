@@ -16,6 +16,7 @@ import numpy as np
 from paneldyn._linalg import COLLINEAR, VANISHED
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.errors import IdentificationError, PanelDataError, listing
+from paneldyn.least_squares.engine.absorbed_effects import AbsorbedEffects
 from paneldyn.least_squares.engine.rows import Rows, Source, cross, gram
 from paneldyn.least_squares.engine.shared_effects import DateEffects, GroupEffects
 
@@ -40,7 +41,7 @@ class Totals(NamedTuple):
     Attributes
     ----------
     ww, dw, dd : ndarray
-        W'MW, D'MW and D'MD; the last may be sparse.
+        W'MW, D'MW and D'MD; the last may be sparse, and is empty beside absorb().
     cell_weights : ndarray
         The diagonal of D'D.
     entity_effects : int
@@ -63,7 +64,9 @@ def _totals(rows: Rows) -> Totals:
     equation, values = rows.equation, rows.values
     dw: FloatArray = np.zeros((0, len(values)))
     dd, cell_weights = np.zeros((0, 0)), np.zeros(0)
-    if equation.shared != "none":
+    if rows.design.spec.absorbed:
+        dw, cell_weights = cross(rows.dummies, values).T, rows.dummies.T @ rows.root
+    elif equation.shared != "none":
         dw, dd = cross(rows.dummies, values).T, rows.dummy_products
         cell_weights = dd.diagonal()
         if equation.order:
@@ -137,8 +140,10 @@ class Products:
         self.nobs = int(totals.date_rows.sum())
         self.weight = sum(weight for weight, _, _ in totals.spreads)
         self._require_rows()
-        self.effects: DateEffects | GroupEffects
-        if self.equation.shared == "groups":
+        self.effects: DateEffects | GroupEffects | AbsorbedEffects
+        if source.design.spec.absorbed:
+            self.effects = AbsorbedEffects(source.rows, totals.cell_weights)
+        elif self.equation.shared == "groups":
             self.effects = GroupEffects(totals.dd, totals.cell_weights)
         else:
             self.effects = DateEffects(totals.dd, totals.cell_weights, self.equation.order)
@@ -149,15 +154,20 @@ class Products:
         self.coefficients = c = self.effects.solve(totals.dw * is_live, np.sqrt(squares))
         # This form of W'MW - W'MD A^- D'MW is wrong only by the square of an error in c.
         explained = c.T @ totals.dw
-        self.gram: FloatArray = totals.ww - explained - explained.T + c.T @ (self.effects.gram @ c)
+        self.gram: FloatArray = totals.ww - explained - explained.T + c.T @ self.effects.times(c)
         if (np.diag(self.gram) < _CANCELLED * squares).any():
+            if source.design.spec.absorbed:
+                self._refine(is_live)
             self.gram = source.total(partial(_net_products, self.combine(np.eye(len(names)))))[0]
 
         order = self.equation.order
         is_spanned = np.diag(self.gram) <= (_SPANNED if order else _SPANNED_WITH_MEAN) * squares
         removed = f"removed by the filter ({self.flat})" if order else "zero in the sample"
+        by_effects = COLLINEAR_CAUSE
+        if source.design.spec.absorbed:
+            by_effects = f"removed by the effects ({listing(source.design.groups)})"
         self.absorbed = {
-            name: COLLINEAR_CAUSE if live else removed
+            name: by_effects if live else removed
             for name, live, spanned in zip(names, is_live, is_spanned, strict=True)
             if spanned or not live
         }
@@ -168,6 +178,13 @@ class Products:
             )
         self._sizes = magnitudes * np.sqrt(self.weight)
         self.factor, self._is_well_conditioned = self._square_root(is_live & ~is_spanned)
+
+    def _refine(self, is_live: BoolArray) -> None:
+        """Take out what the iterations left of the effects, which may be all that is left."""
+        rows = self.source.rows
+        lines = np.array([rows.demean(line) for line in self.combine(np.diag(1.0 * is_live))(rows)])
+        right, lengths = cross(rows.dummies, lines).T, np.linalg.norm(lines, axis=1)
+        self.coefficients += self.effects.solve(right, lengths)
 
     def _square_root(self, is_kept: BoolArray) -> tuple[FloatArray, bool]:
         """Return `factor`, and whether the columns are far from collinear."""

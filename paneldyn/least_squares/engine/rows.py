@@ -2,7 +2,8 @@
 
 Every row is multiplied by the square root of its weight, so all later algebra is unweighted. With
 Q an orthonormal basis of the entity effects, M = I - QQ' removes them. D holds the dummies of the
-effects that entities share: the constant, the dates, or the cells of groups by dates.
+effects that entities share: the constant, the dates, the cells of groups by dates, or the levels of
+absorb().
 """
 
 from __future__ import annotations
@@ -20,7 +21,9 @@ from paneldyn.core.influence import Sums, add_up
 from paneldyn.design import Design
 from paneldyn.design.partitioned import PartitionedDesign
 from paneldyn.dynamics.roles import stated_terms
+from paneldyn.errors import PanelDataError, listing
 from paneldyn.formula.spec import INTERCEPT
+from paneldyn.least_squares.engine.levels import singleton_rows
 
 # From this share of entries that are not zero, a dense product is faster than a sparse one.
 _DENSE = 0.1
@@ -39,7 +42,7 @@ class Equation:
     order : int
         Each entity's own effects: 0 for none, 1 for a constant, and 2 for a linear trend too.
     shared : {"none", "constant", "dates", "groups"}
-        The effects in D. Those by group and date span the others.
+        The effects in D. "groups" are those by group and date and those of absorb().
     dummies : tuple of str
         The regressors that code the levels of a category, those of the widest term first.
     """
@@ -57,7 +60,7 @@ class Equation:
         spec, instruments = design.spec, None
         if spec.instruments is not None:
             instruments = tuple(design.names(item.term for item in stated_terms(design)))
-        if spec.group_effects:
+        if spec.group_effects or spec.absorbed:
             shared = "groups"
         elif spec.time_effects:
             shared = "dates"
@@ -88,6 +91,21 @@ class Equation:
         for name in set(self.instruments or ()) - set(self.regressors):
             used = used & ~np.isnan(design.grids[name])
         return used
+
+    def without_singletons(self, design: Design) -> Design:
+        """Drop the rows that are alone in a level of any effect, if the formula has absorb()."""
+        if not design.spec.absorbed:
+            return design
+        rows = Rows(self, design)
+        if not len(rows) or not (is_lone := singleton_rows(rows.terms)).any():
+            return design
+        if is_lone.all():
+            raise PanelDataError(
+                f"The sample is empty: beside {listing(design.groups)} every row is a singleton, "
+                "which the effects fit exactly. Absorb wider categories, and no continuous "
+                "variable."
+            )
+        return replace(design, complete=design.complete & (rows.to_grid(1.0 * is_lone) != 1))
 
 
 class Rows:
@@ -175,21 +193,41 @@ class Rows:
         return values
 
     @cached_property
+    def _levels(self) -> list[tuple[IntArray, int]]:
+        """For each term of the design's groups, every row's level and the number of levels."""
+        design, found = self.design, []
+        for name, grid in design.groups.items():
+            groups = self.read(grid).astype(np.intp)
+            if design.absorbed_levels and name in design.absorbed_levels:
+                found.append((groups, len(design.absorbed_levels[name])))
+            else:  # group by group, then date by date
+                count = len(design.group_labels(name)) * self.n_dates
+                found.append((groups * self.n_dates + self.date, count))
+        return found
+
+    @property
+    def terms(self) -> list[IntArray]:
+        """Every row's level in the entity effects, if any, and in each term of the groups."""
+        return [self.entity][: self.equation.order] + [levels for levels, _ in self._levels]
+
+    @cached_property
     def dummies(self) -> Any:
         """D, of rows by shared effects."""
         places, count = [self.date], self.n_dates
         if self.equation.shared == "constant":
             places, count = [np.zeros_like(self.date)], 1
         elif self.equation.shared == "groups":
-            places, count = [], 0  # term by term, then group by group, then date by date
-            for name, grid in self.design.groups.items():
-                places.append(count + self.read(grid).astype(np.intp) * self.n_dates + self.date)
-                count += len(self.design.group_labels(name)) * self.n_dates
+            places, count = [], 0
+            for levels, size in self._levels:
+                places.append(count + levels)
+                count += size
         return indicators(places, count, [self.root] * len(places))
 
     @cached_property
     def overlap(self) -> Any:
         """Q'D, of entity effects by shared effects."""
+        if self.design.spec.absorbed:  # an entity may repeat a level, and SciPy adds up unsorted
+            return self._basis_transposed.tocsr() @ self.dummies
         return _product(self.basis, self.dummies)
 
     @property
@@ -250,15 +288,23 @@ class Source:
 
     `clusters` has a code for each entity, or on Dask is the name of a column that nests entities.
     With `in_parts`, a large design in memory is added up in parts too, which is faster.
+    Beside absorb(), singletons are dropped from the design unless it `keeps_singletons`.
     """
 
     def __init__(
-        self, equation: Equation, design: Design, clusters: Any = None, in_parts: bool = False
+        self,
+        equation: Equation,
+        design: Design,
+        clusters: Any = None,
+        in_parts: bool = False,
+        keeps_singletons: bool = False,
     ) -> None:
         if isinstance(design, PartitionedDesign) and clusters is not None:
             design = design.clustered(clusters)
+        if not keeps_singletons:
+            design = equation.without_singletons(design)
         self.equation, self.design, self._clusters = equation, design, clusters
-        self._in_parts = in_parts and clusters is None
+        self._in_parts = in_parts and clusters is None and not design.spec.absorbed
 
     @cached_property
     def rows(self) -> Rows:

@@ -32,6 +32,7 @@ from paneldyn.inference.cr2 import CombinationDf
 from paneldyn.inference.leverage import concentration_warning
 from paneldyn.least_squares.engine.coefficients import Coefficients
 from paneldyn.least_squares.engine.dependence import Dependence, cluster_codes, intersection
+from paneldyn.least_squares.engine.levels import count_effects, lies_within
 from paneldyn.least_squares.engine.leverage import Leverage, RowScores
 from paneldyn.least_squares.engine.regression import (
     Combination,
@@ -175,7 +176,7 @@ class Sandwich:
         """
         products = regression.products
         leverage = singletons = None
-        if dependence.small and products.equation.shared == "groups":
+        if dependence.small and isinstance(products.effects, GroupEffects):
             singletons = Singletons.of(products.source, len(products.totals.cell_weights))
         if dependence.corrects_leverage:
             leverage = Leverage.of(regression, dependence, coefficients, place)
@@ -304,6 +305,8 @@ def _small_sample_factor(
     """Return (n - 1) / (n - k). Absorbed effects that some clusters nest count as one constant."""
     products = regression.products
     nobs, entity_effects = products.nobs, products.totals.entity_effects
+    if products.source.design.spec.absorbed:
+        return (nobs - 1) / (nobs - len(regression.names) - _unnested_effects(products, dependence))
     if singletons is not None:
         nobs, entity_effects = singletons.rows, singletons.entities * products.equation.order
     if singletons is not None and (is_nested := _nested_cells(products, dependence)).any():
@@ -316,6 +319,16 @@ def _small_sample_factor(
     if entity_effects and any(dimension.nests for dimension in dependence.dimensions):
         spare += entity_effects - 1
     return (nobs - 1) / spare
+
+
+def _unnested_effects(products: Products, dependence: Dependence) -> int:
+    """Count the effects beside absorb(), less the terms that some clusters nest."""
+    rows, clusters = products.source.rows, []
+    if dependence.cov_type not in ("cosine", "driscoll_kraay"):  # these have no clusters
+        clusters = [cluster_codes(rows, dimension) for dimension in dependence.dimensions]
+    terms = [term for term in rows.terms if not any(lies_within(term, each) for each in clusters)]
+    has_trends = rows.equation.order == 2 and any(term is rows.entity for term in terms)
+    return max(count_effects(terms), 1) + has_trends * products.totals.entities
 
 
 def _nested_cells(products: Products, dependence: Dependence) -> BoolArray:
@@ -381,6 +394,7 @@ def _sums(
         variation = (*_variation(rows, loadings), [by_code], [])
     elif not spans_dates:
         residuals, information = leverage.adjust(rows, loadings, residuals)
+        loadings = leverage.for_levels(rows, loadings)
         variation = (0, [], [], information)
     if shared == "constant":
         loadings = np.vstack([loadings, rows.root])

@@ -6,6 +6,7 @@ of A c = D'Mw leaves the same residual M(w - Dc), so the slopes do not depend on
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -22,9 +23,9 @@ from paneldyn.least_squares.engine.rows import dense
 
 # Conjugate gradients stop when the dummies explain this share of a column's length, at most.
 _CONVERGED = 1e-11
-_MOST_ITERATIONS = 20_000
+MOST_ITERATIONS = 20_000
 # A is a difference of sums over all rows, so a pivot that should be zero keeps their rounding.
-_SPANNED = 1e-9
+SPANNED = 1e-9
 MOST_LINKED_EFFECTS = 10_000
 
 
@@ -48,7 +49,7 @@ class DateEffects:
 
     def __init__(self, gram: Any, weights: FloatArray, order: int) -> None:
         self.gram = gram = dense(gram)
-        live = np.flatnonzero(np.diag(gram) > _SPANNED * weights)
+        live = np.flatnonzero(np.diag(gram) > SPANNED * weights)
         kept = live[order:]
         root = inverse_root(gram[np.ix_(kept, kept)], weights[kept])
         if len(root) < len(kept):
@@ -61,6 +62,10 @@ class DateEffects:
     def solve(self, right: FloatArray, lengths: FloatArray) -> FloatArray:
         """Return c with A c = `right`, which is effects by columns."""
         return self.inverse @ right
+
+    def times(self, effects: FloatArray) -> FloatArray:
+        """Return A c, for effects by columns."""
+        return self.gram @ effects
 
 
 def _base_dates(gram: FloatArray, weights: FloatArray) -> list[int]:
@@ -79,7 +84,7 @@ class GroupEffects:
 
     def __init__(self, gram: Any, weights: FloatArray) -> None:
         self.gram = sparse.csr_array(gram)
-        self._live = np.flatnonzero(self.gram.diagonal() > _SPANNED * weights)
+        self._live = np.flatnonzero(self.gram.diagonal() > SPANNED * weights)
         self._scale = weights[self._live, None] ** -0.5
         part = self.gram[self._live][:, self._live]
         self._scaled = sparse.csr_array(part.multiply(self._scale).multiply(self._scale.T))
@@ -88,9 +93,20 @@ class GroupEffects:
     def solve(self, right: FloatArray, lengths: FloatArray) -> FloatArray:
         """Return c with A c = `right`, which is D'Mw for columns Mw of these `lengths`."""
         solution = np.zeros_like(right)
-        scaled = _conjugate_gradients(self._scaled, self._scale * right[self._live], lengths)
+        right = self._scale * right[self._live]
+        scaled = conjugate_gradients(self._scaled.dot, right, lengths, MOST_ITERATIONS)
+        if scaled is None:
+            raise IdentificationError(
+                f"The effects by group and date did not converge in {MOST_ITERATIONS:,} "
+                "iterations: few entities link their dates to each other. Use wider groups, or "
+                "TimeEffects."
+            )
         solution[self._live] = self._scale * scaled
         return solution
+
+    def times(self, effects: FloatArray) -> FloatArray:
+        """Return A c, for effects by columns."""
+        return np.asarray(self.gram @ effects)
 
     @cached_property
     def rank(self) -> int:
@@ -108,24 +124,32 @@ class GroupEffects:
         order = np.argsort(labels, kind="stable")
         blocks = self._scaled[order][:, order]
         spans = (slice(*ends) for ends in pairwise([0, *np.cumsum(sizes)]))
-        return sum(lapack.dpstrf(blocks[span, span].toarray(), tol=_SPANNED)[2] for span in spans)
+        return sum(lapack.dpstrf(blocks[span, span].toarray(), tol=SPANNED)[2] for span in spans)
 
 
-def _conjugate_gradients(matrix: Any, right: FloatArray, lengths: FloatArray) -> FloatArray:
-    """Solve a singular but consistent system for all columns at once; SciPy's takes one."""
-    solution, residual, direction = np.zeros_like(right), right.copy(), right.copy()
-    squares = np.einsum("ij,ij->j", residual, residual)
-    for _ in range(_MOST_ITERATIONS):
-        is_open = squares > (_CONVERGED * lengths) ** 2
+def conjugate_gradients(
+    times: Callable[[FloatArray], FloatArray],
+    right: FloatArray,
+    lengths: FloatArray,
+    iterations: int,
+    near_inverse: Callable[[FloatArray], FloatArray] | None = None,
+) -> FloatArray | None:
+    """Solve a singular but consistent system for all columns at once; SciPy's takes one.
+
+    `times` multiplies by its matrix, and `near_inverse` is the preconditioner. The result is None
+    if the iterations do not suffice.
+    """
+    solution, direction, residual = np.zeros_like(right), np.zeros_like(right), right.copy()
+    products = np.ones(right.shape[1])
+    for _ in range(iterations):
+        is_open = np.einsum("ij,ij->j", residual, residual) > (_CONVERGED * lengths) ** 2
         if not is_open.any():
             return solution
-        image = matrix @ direction
-        step = is_open * squares / np.where(is_open, np.einsum("ij,ij->j", direction, image), 1.0)
+        guess = residual if near_inverse is None else near_inverse(residual)
+        before, products = products, np.einsum("ij,ij->j", residual, guess)
+        direction = guess + is_open * products / np.where(is_open, before, 1.0) * direction
+        image = times(direction)
+        step = is_open * products / np.where(is_open, np.einsum("ij,ij->j", direction, image), 1.0)
         solution += step * direction
         residual -= step * image
-        before, squares = squares, np.einsum("ij,ij->j", residual, residual)
-        direction = residual + is_open * squares / np.where(is_open, before, 1.0) * direction
-    raise IdentificationError(
-        f"The effects by group and date did not converge in {_MOST_ITERATIONS:,} iterations: few "
-        "entities link their dates to each other. Use wider groups, or TimeEffects."
-    )
+    return None
