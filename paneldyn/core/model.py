@@ -203,7 +203,8 @@ class PanelModel(Model):
         >>> pdyn.Within.from_formula("n ~ L.n + w", firms, entity="firm", time="year").fit().nobs
         891
         """
-        spec, keys = parse(formula, can_absorb=cls.allows_absorb), (entity, time, freq)
+        can_absorb = cls.allows_absorb and cls.allows_group_effects
+        spec, keys = parse(formula, can_absorb=can_absorb), (entity, time, freq)
         cls._check_options(spec, options)
         on_dask = cls.runs_on_dask and is_dask_frame(data)
         frame = data if on_dask else as_frame(data)

@@ -26,4 +26,4 @@ def number_levels(
     examples = np.empty(codes.max(initial=-1) + 1, dtype=np.intp)  # a row of each level
     examples[codes] = rows
     labels = [each.categories[each.codes[examples]] for each in categories]
-    return numbers, pd.MultiIndex.from_arrays(labels, names=names)
+    return numbers, pd.MultiIndex.from_arrays(labels, names=list(names))

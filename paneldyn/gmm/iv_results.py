@@ -117,7 +117,7 @@ class IVResults(PanelResults):
             fitted = self._fitted_grid() + lines_on_grid(self._entity_lines, old, old)
             return pd.Series(self._under_row_labels(old.series(fitted, "fitted")))
         design = self.model.design_for(frame := as_frame(frame))
-        own = np.zeros(design.panel.shape)
+        own: FloatArray = np.zeros(design.panel.shape)
         if adds_entities:
             own = lines_on_grid(self._entity_lines, old, design.panel)
             design = without_rows(design, np.isnan(own), "The fit has no effect of the entity")

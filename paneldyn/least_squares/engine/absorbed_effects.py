@@ -82,7 +82,7 @@ class AbsorbedEffects:
             columns = sparse.hstack([columns, rows.basis])
         columns = sparse.csr_array(columns)
         is_effect = np.arange(columns.shape[1]) < count
-        matrix = sparse.csr_matrix(columns.T @ columns)
+        matrix: Any = sparse.csr_matrix(columns.T @ columns)
         matrix += sparse.diags(np.where(matrix.diagonal() > 0, _RIDGE * is_effect, 1.0))
         if (order := _thin_order(matrix)) is None:
             return None

@@ -195,7 +195,8 @@ class Rows:
     @cached_property
     def _levels(self) -> list[tuple[IntArray, int]]:
         """For each term of the design's groups, every row's level and the number of levels."""
-        design, found = self.design, []
+        design = self.design
+        found: list[tuple[IntArray, int]] = []
         for name, grid in design.groups.items():
             groups = self.read(grid).astype(np.intp)
             if design.absorbed_levels and name in design.absorbed_levels:
@@ -213,7 +214,8 @@ class Rows:
     @cached_property
     def dummies(self) -> Any:
         """D, of rows by shared effects."""
-        places, count = [self.date], self.n_dates
+        places: list[IntArray] = [self.date]
+        count = self.n_dates
         if self.equation.shared == "constant":
             places, count = [np.zeros_like(self.date)], 1
         elif self.equation.shared == "groups":
