@@ -20,13 +20,12 @@ from paneldyn.errors import FormulaError, NotApplicableError, PanelWarning
 from paneldyn.formula.names import find_name
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.simultaneous import with_simultaneous_band
+from paneldyn.least_squares.projection_results import Bands
 from paneldyn.panel import Sample
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-Bands = Literal["pointwise", "simultaneous"]
 
 
 def horizon_name(horizon: int) -> str:

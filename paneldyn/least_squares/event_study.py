@@ -8,7 +8,7 @@ from typing import Any, Literal, Unpack
 import numpy as np
 import pandas as pd
 
-from paneldyn._limits import MAX_HORIZON, MAX_LAG, within_limit
+from paneldyn._limits import MAX_LAG, within_limit
 from paneldyn._options import flag
 from paneldyn._typing import FloatArray, Namespace, Subset
 from paneldyn.core.covariance import Covariance, CovarianceChoice, choose_covariance
@@ -24,6 +24,7 @@ from paneldyn.least_squares.event_results import (
     PooledEffect,
     horizon_name,
 )
+from paneldyn.least_squares.projection_outcomes import read_horizons
 from paneldyn.panel import Frequency, Sample
 
 _COLLINEAR = "collinear with the date effects and the other covariates"
@@ -65,7 +66,9 @@ class LPDiD(EventRegressions):
         **options: Unpack[DataOptions],
     ) -> None:
         super().__init__(endog, exog, None, **options)
-        self.horizons = _read_horizons(horizons)
+        self.horizons = read_horizons(horizons)
+        if not self.horizons[0] <= 0 <= self.horizons[1]:
+            raise ValueError(f"horizons={horizons!r} must include 0, as horizons=(-3, 4) does.")
         self.settle = None if settle is None else within_limit("settle", settle, MAX_LAG, 0)
         self.first_entry, self.stata = flag("first_entry", first_entry), flag("stata", stata)
         self.reweight = not self.stata if reweight is None else flag("reweight", reweight)
@@ -253,18 +256,6 @@ class LPDiD(EventRegressions):
             "Controls": controls,
             "Weights": "equal for all events" if self.reweight else "by the variance of entry",
         }
-
-
-def _read_horizons(horizons: Any) -> tuple[int, int]:
-    """Read the first and the last horizon; a single number is the last."""
-    pair = tuple(horizons) if isinstance(horizons, tuple | list) else (0, horizons)
-    if len(pair) != 2 or not all(isinstance(h, int | np.integer) for h in pair) or pair[0] > 0:
-        raise ValueError(
-            f"horizons={horizons!r}: give the first and the last, which must include 0, as in "
-            "horizons=(-3, 4)."
-        )
-    first = -within_limit("horizons", -pair[0], MAX_HORIZON, 0)
-    return first, within_limit("horizons", pair[1], MAX_HORIZON, 0)
 
 
 @estimator(LPDiD)
