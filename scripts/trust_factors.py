@@ -1,6 +1,7 @@
-"""Measure the default intervals of the factor models, and print the table of docs/trust-factors.md.
+"""Measure the default intervals of the factor models, and print their table of docs/trust.md.
 
     python scripts/trust_factors.py                    # print the stored results
+    python scripts/trust_factors.py --write            # and put them in the page
     python scripts/trust_factors.py all                # measure what is missing
     python scripts/trust_factors.py fivr --again       # measure these anew
     python scripts/trust_factors.py fivu --designs few
@@ -10,6 +11,7 @@ run that was stopped goes on where it was.
 """
 
 import argparse
+import re
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -27,6 +29,7 @@ from paneldyn.montecarlo import DynamicFactors
 from paneldyn.montecarlo.designs.base import autoregress, tidy
 
 RESULTS = Path(__file__).with_name("trust_factors.csv")
+PAGE = Path(__file__).parents[1] / "docs" / "trust.md"
 SEED, BATCH, REPS = 2027, 25, 200
 SCANS = 5  # of each batch's samples, so many get their whole interval for the lag
 LEAST_COVERAGE = 0.88
@@ -246,15 +249,25 @@ def table():
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
+def with_table(page):
+    """Return the text of the page, with the stored results in place of its table of them."""
+    new = table()
+    old = re.search(rf"^{re.escape(new.splitlines()[0])}(\n\|.*)*", page, re.MULTILINE)
+    return page[: old.start()] + new + page[old.end() :]
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("what", nargs="*", help=f"'all', or some of: {list(CASES)}")
     parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=list(DESIGNS))
     parser.add_argument("--again", action="store_true", help="discard the stored counts first")
+    parser.add_argument("--write", action="store_true", help="rewrite the table in the page")
     options = parser.parse_args()
     if unknown := set(options.what) - {"all", *CASES}:
         parser.error(f"{unknown} is not among {list(CASES)}")
     for name in CASES if "all" in options.what else options.what:
         for label in (label for label in CASES[name].designs if label in options.designs):
             measure(name, label, options.again)
+    if options.write:
+        PAGE.write_text(with_table(PAGE.read_text("utf-8")), "utf-8")
     print(table())

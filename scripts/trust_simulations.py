@@ -2,7 +2,7 @@
 
     python scripts/trust_simulations.py                       # print the stored results
     python scripts/trust_simulations.py all                   # measure the cells that are missing
-    python scripts/trust_simulations.py defaults fivu --again # measure these anew
+    python scripts/trust_simulations.py defaults dfiv --again # measure these anew
     python scripts/trust_simulations.py robust --designs easy few
 
 The counts are kept in trust_results.csv, beside this file, after every batch of samples. So a run
@@ -24,7 +24,7 @@ import trust_long_panels
 from trust_designs import FURTHER, POLICIES, SHORT, Panel
 
 import paneldyn as pdyn
-from paneldyn.montecarlo import DynamicFactors, Estimator
+from paneldyn.montecarlo import Estimator
 from paneldyn.montecarlo.results import share_error
 from paneldyn.montecarlo.simulation import Figure, read_coefficients, simulate
 
@@ -37,8 +37,7 @@ LONG = {
     "longer": Panel(40, 150, 0.8, skewed=True),
     "easy, long": Panel(30, 1500, 0.3),
 }
-FACTORS = {"easy, factor": DynamicFactors(N=1000, T=6), "factor": DynamicFactors(N=150)}
-DESIGNS = SHORT | FURTHER | LONG | FACTORS | POLICIES
+DESIGNS = SHORT | FURTHER | LONG | POLICIES
 
 
 def lag(design, res):
@@ -106,7 +105,6 @@ class Column:
     allows_feedback: bool = True
 
 
-TEXTBOOK_WEIGHT = {"weight": "2sls"}
 GMM, ANY_LENGTH = (*SHORT, *FURTHER), (*SHORT, *LONG)
 LINEAR = {
     "dfiv": Column(usual("dfiv"), (*GMM, *LONG)),
@@ -122,13 +120,6 @@ TABLES = {
         "system_gmm(collapse=True)": Column(usual("system_gmm", collapse=True), GMM),
         # With feedback from the error, the true VAR would have two lags.
         "granger_var(collapse=False)": Column(panel_var, GMM, lag_in_var, allows_feedback=False),
-        "fivu": Column(usual("fivu", fit=TEXTBOOK_WEIGHT), (*GMM, *FACTORS)),
-        "fivr": Column(usual("fivr", fit=TEXTBOOK_WEIGHT), (*GMM, *FACTORS)),
-        "quasi_difference_gmm": Column(
-            usual("quasi_difference_gmm", fit=TEXTBOOK_WEIGHT),
-            (*GMM, *FACTORS),
-            allows_feedback=False,
-        ),
     },
     "long": {
         'within(correction="moments")': Column(
@@ -155,7 +146,7 @@ COLUMNS = {name: column for table in TABLES.values() for name, column in table.i
 
 def count_batch(column, design, number):
     """Return the counts of one batch of samples."""
-    if isinstance(design, Panel) and not column.allows_feedback:
+    if not column.allows_feedback:
         design = replace(design, feedback=0.0)
     fitters, read = {"fit": partial(column.fit, design)}, partial(column.read, design)
     draws = simulate(design, fitters, read, BATCH, SEED + number, n_jobs=1, progress=False)[0]

@@ -196,6 +196,7 @@ def test_advice_names_depth_only_where_it_applies():
 
 def test_the_page_shows_the_stored_counts(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
-    table = import_module("trust_factors").table()
-    assert table in (ROOT / "docs" / "trust-factors.md").read_text("utf-8")
-    assert "**" not in table
+    script = import_module("trust_factors")
+    page = script.PAGE.read_text("utf-8")
+    assert script.with_table(page.replace("| `fivr` | easy |", "| stale |")) == page
+    assert "**" not in script.table()

@@ -21,7 +21,7 @@ def test_the_page_shows_the_stored_counts(script):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", ["dfgmm(depth=1)", "system_gmm(collapse=False)", "granger_var(collapse=False)", "fivu"]
+    "name", ["dfgmm(depth=1)", "system_gmm(collapse=False)", "granger_var(collapse=False)"]
 )
 def test_fresh_samples_seldom_miss_in_silence(script, name):
     design = script.Panel(250, 9, 0.7, effects=1.5, skewed=True)
