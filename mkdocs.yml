@@ -5,7 +5,6 @@ strict: true
 nav:
   - Which estimator?: index.md
   - trust.md
-  - trust-factors.md
   - Using it:
       - formulas.md
       - data.md
