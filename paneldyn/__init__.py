@@ -50,6 +50,8 @@ from paneldyn.heterogeneous.pooled_mean_group import PooledMeanGroup, pooled_mea
 from paneldyn.heterogeneous.pooled_mean_group_results import PooledMeanGroupResults
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.least_squares.event_results import LPDiDResults
+from paneldyn.least_squares.event_study import LPDiD, lp_did
 from paneldyn.least_squares.pooled import Pooled, pooled
 from paneldyn.least_squares.projection_results import LocalProjectionResults
 from paneldyn.least_squares.projections import LocalProjections, local_projections
@@ -82,6 +84,7 @@ if TYPE_CHECKING:
         PooledMeanGroupResults,
         PooledCCEResults,
         LocalProjectionResults,
+        LPDiDResults,
         SeriesVARResults,
         PanelVARResults,
     ):
@@ -112,6 +115,8 @@ __all__ = [
     "HypothesisTest",
     "IntegrationTest",
     "JackknifeResults",
+    "LPDiD",
+    "LPDiDResults",
     "LagSelection",
     "Latex",
     "LeastSquaresResults",
@@ -163,6 +168,7 @@ __all__ = [
     "level_gmm",
     "load",
     "local_projections",
+    "lp_did",
     "mean_group",
     "montecarlo",
     "pesaran_cd",

@@ -53,6 +53,9 @@ CASES = {
         "date entity",
         {"shock": "x", "horizons": 1},
     ),
+    "events": Case(
+        "lp_did", "y ~ treat + D.x + L.D.y + {zw}", "date entity", {"horizons": (-3, 1)}
+    ),
     "difference fd": Case("difference_gmm", OUTSIDE, "date entity", NO_LAGS_OF_Y),
     "difference fod": Case("difference_gmm", OWN_LAGS, "date", {"transform": "fod"}, "even"),
     "system": Case("system_gmm", DATED, "date", {"depth": 1}, "even"),
@@ -118,6 +121,7 @@ def draw(panel, seed):
     data["cell"] = entity % 7 * n_dates + date
     data["part_of_w"] = rng.normal(size=len(data))
     data["w"] = data.groupby("cell")["part_of_w"].transform("mean")
+    data["treat"] = date >= 3 + entity % 8
     data["size"] = 1.0 + entity % 3
     is_whole = panel in ("even", "factor")
     data["chosen"] = (entity % 10 != 9) & ((date > 1) | (entity % 2 == 1) & (not is_whole))

@@ -42,6 +42,7 @@ VARIANTS = {function.__name__: (function, {}) for function in ESTIMATORS} | {
     "granger_var": (pdyn.granger_var, {"depth": 2}),
     "granger_var series": (pdyn.granger_var, {}),
 }
+del VARIANTS["lp_did"]  # it needs a treatment: see tests/least_squares/test_event_study.py
 DRAWS = {"cov_type": "bootstrap", "reps": 3, "seed": 0}
 COVARIANCES = {
     "default": {},
