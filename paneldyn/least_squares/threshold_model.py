@@ -1,0 +1,132 @@
+"""A within regression whose slopes change at given thresholds, and the search for those."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from paneldyn.core.prediction import regressors_on
+from paneldyn.design import Design
+from paneldyn.errors import IdentificationError, PanelDataError, listing
+from paneldyn.least_squares.corrections import CorrectedLeastSquares
+from paneldyn.least_squares.engine.regression import Regression
+from paneldyn.least_squares.engine.rows import Source
+from paneldyn.least_squares.engine.threshold_search import (
+    Profile,
+    Search,
+    net_residuals,
+    variance_ratio,
+)
+from paneldyn.least_squares.model import fits_exactly
+from paneldyn.least_squares.regimes import REGIMES, Regimes, regime_column
+from paneldyn.panel import Panel
+
+# With fewer candidates there is hardly a search, and the user can compare the splits directly.
+_FEWEST_CANDIDATES = 3
+
+
+class Located(NamedTuple):
+    """The profile of each threshold, lowest first, and the search that added each one."""
+
+    profiles: list[Profile]
+    searches: list[Search]
+
+
+class RegimeRegression(CorrectedLeastSquares):
+    """The part of `Threshold` that its results need."""
+
+    runs_on_dask = False
+    allows_weights = False
+    allows_group_effects = False
+    allows_absorb = False
+    allows_trends = True
+    ignores_spacing = True
+
+    by: str
+    thresholds: int
+    trim: float
+    _regimes: Regimes
+    # The thresholds at which the design is split: none before a fit.
+    _split_at: tuple[float, ...] = ()
+
+    def _at(self, thresholds: Sequence[float]) -> Self:
+        """Return the model with these thresholds, whichever it has now."""
+        design = self._regimes.split(self.design, thresholds)
+        return self._with(design=design, _split_at=tuple(thresholds), param_names=design.regressors)
+
+    def _regressors_on(self, frame: pd.DataFrame, panel: Panel) -> Design:
+        evaluated = regressors_on(self._regimes.as_evaluated(self.design), frame, panel, False)
+        return self._regimes.split(evaluated, self._split_at)
+
+    def _on_all_rows(self) -> Regression:
+        """Fit with the rows in one piece, since the search sorts them."""
+        regression = Regression.of(Source(self._equation, self.design_with_data()))
+        regression.require_degrees_of_freedom()
+        return regression
+
+    def _locate(self) -> Located:
+        """Find one threshold. For two, hold it to find another, and then estimate it again."""
+        first = self._search([])
+        if self.thresholds == 1:
+            return Located([first.profile()], [first])
+        second = self._search([first.profile().best])
+        profile = second.profile()
+        profiles = [self._search([profile.best]).profile(), profile]
+        return Located(sorted(profiles, key=lambda found: found.best), [first, second])
+
+    def _search(self, held: list[float]) -> Search:
+        regression, regimes = self._at(held)._on_all_rows(), self._regimes
+        if fits_exactly(regression):
+            raise IdentificationError(
+                f"The model fits {regression.dependent} exactly with {len(held) or 'no'} "
+                f"threshold, so there is no{' other' * len(held)} threshold to find. "
+                f"Use {'thresholds=1' if held else 'within'}."
+            )
+        search = Search(regression, regimes.switching, str(regimes.by), self.trim, held)
+        if held and not search.n_splits:
+            raise PanelDataError(
+                f"Beside the threshold at {held[0]:g}, no value of {self.by} leaves "
+                f"{100 * self.trim:g}% of the rows in each of three regimes. Use thresholds=1."
+            )
+        if not held and search.n_splits < _FEWEST_CANDIDATES:
+            count = len(np.unique(self.design.grids[str(regimes.by)][self.design.complete]))
+            cure = f"For known groups, use within and interact the regressors with C({regimes.by})"
+            raise PanelDataError(
+                f"The threshold variable {self.by} has too few values: of its {count:,} in the "
+                f"sample, {search.n_splits} can split the rows with {100 * self.trim:g}% on each "
+                f"side, and the search needs {_FEWEST_CANDIDATES}. "
+                f"{'Lower trim=' if count > _FEWEST_CANDIDATES else cure}."
+            )
+        if not len(search.candidates):
+            raise IdentificationError(
+                f"At no value of {self.by} can each regime have its own slope of "
+                f"{listing(regimes.switching)}: the regimes' columns are zero, or collinear with "
+                "the effects and the other regressors. Name other regressors in switching=."
+            )
+        return search
+
+    def _variance_ratios(self, regression: Regression) -> list[float]:
+        """Return the factor for each threshold's likelihood ratio under heteroskedasticity."""
+        rows, residuals = regression.products.source.rows, net_residuals(regression)
+        slopes = dict(zip(regression.names, regression.slopes, strict=True))
+        q, labels = rows.read(self.design.grids[str(self._regimes.by)]), REGIMES[self.thresholds]
+        ratios = []
+        for at, lower, upper in zip(self._split_at, labels, labels[1:], strict=False):
+            changes = {
+                name: slopes.get(regime_column(name, upper), 0.0)
+                - slopes.get(regime_column(name, lower), 0.0)
+                for name in self._regimes.switching
+            }
+            ratios.append(variance_ratio(q, at, rows.read(self.design.combine(changes)), residuals))
+        return ratios
+
+    def describe(self) -> dict[str, object]:
+        """Return the effects and the threshold variable, for the summary."""
+        effects = "a linear trend" if self.design.spec.entity_trends else "a constant"
+        return {
+            "Filter": f"{effects} for each entity",
+            "Threshold variable": f"{self.by}, with {100 * self.trim:g}% of the rows trimmed",
+        }
