@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,30 +47,40 @@ def read_threshold_variable(by: object, spec: Specification, frame: pd.DataFrame
 
 def switching_columns(switching: str | Sequence[str] | None, design: Design) -> list[str]:
     """Find the columns that `switching` names, as terms of the formula or as single columns."""
-    found = [] if switching is not None else design.regressors
-    entries = switching if isinstance(switching, list | tuple) else [switching]
-    for entry in entries if switching is not None else ():
-        if not isinstance(entry, str):
-            raise FormulaError("switching= must name regressors, as in switching='x + z'.")
-        if name := find_name(entry, design.regressors) or find_name(
-            quote(entry), design.regressors
-        ):
-            found.append(name)
-            continue
-        for term in parse(entry, needs_dependent=False).regressors:
-            is_regressor = term in design.spec.regressors and design.columns[term]
-            if not is_regressor and str(term) != INTERCEPT:
-                raise FormulaError(
-                    f"switching= names {term}, which is not among the regressors "
-                    f"({listing(design.regressors, 12)}). Add it to the formula."
-                )
-            found += design.columns[term] if is_regressor else [INTERCEPT]
+    if switching is None:
+        found = design.regressors
+    else:
+        entries = switching if isinstance(switching, list | tuple) else [switching]
+        found = [name for entry in entries for name in _columns_named(entry, design)]
     if not found:
         raise FormulaError(
             "Nothing changes at the threshold. Name a regressor of the formula in switching=, or "
             "write switching='Intercept' for a shift in the level."
         )
     return list(dict.fromkeys(found))
+
+
+def _columns_named(entry: object, design: Design) -> Iterator[str]:
+    if not isinstance(entry, str):
+        raise FormulaError("switching= must name regressors, as in switching='x + z'.")
+    if name := find_name(entry, design.regressors) or find_name(quote(entry), design.regressors):
+        yield name
+        return
+    named = parse(f"0 + {entry}", needs_dependent=False)
+    if named.time_effects or named.entity_effects or named.entity_trends or named.group_effects:
+        raise FormulaError(f"switching={entry!r}: the effects are the same in all regimes.")
+    for term in named.regressors:
+        if str(term) == INTERCEPT:
+            yield INTERCEPT
+        elif term in design.spec.regressors and design.columns[term]:
+            yield from design.columns[term]
+        else:
+            raise FormulaError(
+                f"switching= names {term}, which is not among the regressors "
+                f"({listing(design.regressors, 12)}). Add it to the formula."
+            )
+    if named.intercept:  # written as 1
+        yield INTERCEPT
 
 
 @saved

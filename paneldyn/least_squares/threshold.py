@@ -36,6 +36,8 @@ _RECIPE = (
     "Use difference_gmm at a given threshold: the manual has the recipe, under 'A lag of the "
     "dependent variable' in docs/thresholds.md."
 )
+# Two of the 2^G patterns of signs give the sample's own F, so fewer clusters never reject at 5%.
+_FEWEST_CLUSTERS = 6
 _HYPOTHESES = {"Linearity": "there is no threshold", "Second threshold": "one threshold is enough"}
 
 
@@ -203,15 +205,15 @@ def _tests(
         HypothesisTest.unavailable(*pair, "it needs thresholds=2") for pair in _HYPOTHESES.items()
     ]
     note = f"The p-value is from {reps:,} bootstrap draws."
+    reason = "" if reps else "reps=0 skipped the bootstrap"
+    if searches[0].count_clusters(clusters) < _FEWEST_CLUSTERS:
+        reason = f"the bootstrap needs at least {_FEWEST_CLUSTERS} entities or clusters"
     with progress_bar("bootstrap", reps * len(searches), progress) as advance:
         for place, search in enumerate(searches):
-            test = replace(
-                tests[place], stat=search.statistic, reason="reps=0 skipped the bootstrap"
-            )
-            if reps:
+            tests[place] = replace(tests[place], stat=search.statistic, reason=reason)
+            if not reason:
                 pvalue = search.pvalue(clusters, reps, rng, advance)
-                test = replace(test, pvalue=pvalue, distribution="sup F", reason="", note=note)
-            tests[place] = test
+                tests[place] = replace(tests[place], pvalue=pvalue, distribution="sup F", note=note)
     return tests
 
 

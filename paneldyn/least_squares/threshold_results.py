@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn, cast
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from paneldyn._options import flag, significance
 from paneldyn._typing import FloatArray
-from paneldyn.display.pyplot import pyplot
+from paneldyn.display.responses import figure_and_axes
 from paneldyn.display.summary import prose_table
 from paneldyn.display.table import Table
 from paneldyn.errors import NotApplicableError
@@ -154,8 +154,7 @@ class ThresholdResults(WithinResults):
         """
         limits = self._critical_values(significance(alpha), flag("adjust", adjust))
         profiles, table = self._profiles, self.likelihood_ratio()
-        if ax is None:
-            ax = pyplot().subplots(figsize=figsize or (6.5, 3.9), layout="constrained")[1]
+        figure, ax = figure_and_axes(ax, figsize)
         for found, limit, (_, ratios) in zip(profiles, limits, table.items(), strict=True):
             label = f"threshold at {found.best:.4g}"
             (curve,) = ax.plot(ratios, drawstyle="steps-post", linewidth=1, label=label)
@@ -163,9 +162,9 @@ class ThresholdResults(WithinResults):
             ax.axhline(limit, color=curve.get_color(), linestyle="--", linewidth=0.8, label=label)
         ax.set_xlabel(self.model.by, parse_math=False)
         ax.set_ylabel("likelihood ratio")
-        ax.set_ylim(bottom=0)
-        ax.legend()
-        return cast("Figure", ax.figure)
+        ax.set_ylim(0, 1.25 * ax.dataLim.ymax)  # with room for the legend
+        ax.legend(loc="upper center", ncols=2, frameon=False, fontsize="small")
+        return figure
 
     @property
     def _equation(self) -> NoReturn:
@@ -183,13 +182,12 @@ class ThresholdResults(WithinResults):
             ("Threshold", "Second threshold"), self.thresholds, intervals, strict=False
         ):
             facts |= {label: float(value), f"{label}, 95% interval": f"[{lower:.4g}, {upper:.4g}]"}
-        return facts | {f"{test.name} p-value": test.pvalue for test in self._bootstrap_tests}
+        tests = (test for test in self._bootstrap_tests if test.available)
+        return facts | {f"{test.name} p-value": test.pvalue for test in tests}
 
     @property
     def _bootstrap_tests(self) -> list[HypothesisTest]:
-        return [
-            test for test in (self.linearity_test, self.second_threshold_test) if test.available
-        ]
+        return [self.linearity_test, self.second_threshold_test][: len(self.thresholds)]
 
     def _tests(self) -> list[HypothesisTest]:
         return [*super()._tests(), *self._bootstrap_tests]

@@ -128,9 +128,9 @@ def dense_sup_f(data, outcomes, held):
     return residuals(held), (residuals(held) ** 2).sum(axis=0) / least
 
 
-@pytest.mark.parametrize("clusters", ["id", "group"])
-def test_the_bootstrap_approaches_the_share_among_all_signs(clusters):
-    data, formula = panel(10, 0.5).dropna(), "y ~ z + x + TimeEffects"
+@pytest.mark.parametrize(("clusters", "n_entities"), [("id", 8), ("group", 14)])
+def test_the_bootstrap_approaches_the_share_among_all_signs(clusters, n_entities):
+    data, formula = panel(n_entities, 0.5).dropna(), "y ~ z + x + TimeEffects"
     model = pdyn.threshold(formula, data, **KEYS, by="q", switching="x", thresholds=2)
     with silenced():
         res = model.fit(reps=20_000, cov_type="clustered", clusters=clusters)
@@ -250,6 +250,7 @@ def test_a_table_shows_the_threshold_and_no_method_adds_up_the_regimes():
         ({"by": None}, FormulaError, "by= must name"),
         ({"switching": "v"}, FormulaError, "names v, which is not among"),
         ({"switching": "q"}, FormulaError, "names q, which is not among"),
+        ({"switching": "x + TimeEffects"}, FormulaError, "same in all regimes"),
         ({"switching": []}, FormulaError, "Nothing changes"),
         ({"formula": "y ~ z + id", "by": "id", "switching": "id"}, IdentificationError, "of id"),
         ({"formula": "I(x + z) ~ x + z"}, (IdentificationError, FormulaError), "x . z"),
@@ -261,6 +262,17 @@ def test_a_table_shows_the_threshold_and_no_method_adds_up_the_regimes():
 def test_bad_input_is_named(options, error, message):
     with pytest.raises(error, match=message):
         fit(**options)
+
+
+def test_a_one_stands_for_the_intercept():
+    assert fit(switching="x + 1").params.equals(fit(switching="x + Intercept").params)
+
+
+def test_too_few_entities_give_no_pvalue():
+    with silenced():
+        test = fit(data=panel(5), reps=99).linearity_test
+    assert not test.available
+    assert "at least 6 entities" in test.reason
 
 
 def test_clusters_must_hold_whole_entities():

@@ -170,6 +170,11 @@ class Search:
             residuals -= fitted.T
         return residuals
 
+    def count_clusters(self, clusters: IntArray | None) -> int:
+        """Count the entities, or the `clusters` of entities, that have rows."""
+        entities = np.flatnonzero(np.bincount(self._entity))
+        return len(entities if clusters is None else np.unique(clusters[entities]))
+
     def pvalue(
         self,
         clusters: IntArray | None,
