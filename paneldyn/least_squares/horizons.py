@@ -37,6 +37,8 @@ class Horizon:
         What the jackknife added to them.
     is_short : ndarray
         The entities that are left out, since they have too few rows for two halves.
+    n_short_rows : int
+        The rows that go with them.
     """
 
     def __init__(
@@ -47,17 +49,9 @@ class Horizon:
         is_corrected: bool,
         clusters: Any,
     ) -> None:
-        sizes = np.count_nonzero(design.complete, axis=0)
-        fewest = fewest_rows(equation.order) if is_corrected else 0
-        self.is_short = (sizes > 0) & (sizes < fewest)
-        if self.is_short.any():
-            if sizes.max() < fewest:
-                raise PanelDataError(
-                    f"The jackknife needs {fewest} rows of an entity, and all have fewer: "
-                    f"{listing(design.panel.entities[self.is_short])}. Use fewer horizons or lags, "
-                    "or correction=None."
-                )
-            design = replace(design, complete=design.complete & ~self.is_short)
+        self.is_short, self.n_short_rows = np.zeros(design.n_entities, dtype=bool), 0
+        if is_corrected:
+            design = self._without_short_entities(design, equation)
         self.regression = regression = Regression.of(Source(equation, design, clusters))
         for shock in shocks:
             if shock not in regression.names:
@@ -70,6 +64,25 @@ class Horizon:
         self.jackknife = Jackknife(regression) if is_corrected else None
         self.estimates = (self.jackknife or regression).slopes[self.places]
         self.corrections = self.estimates - regression.slopes[self.places]
+
+    def _without_short_entities(self, design: Design, equation: Equation) -> Design:
+        """Drop short entities and the singletons of absorb() in turn, until none is left."""
+        fewest = fewest_rows(equation.order)
+        while True:
+            design = equation.without_singletons(design)
+            sizes = np.count_nonzero(design.complete, axis=0)
+            is_short = (sizes > 0) & (sizes < fewest)
+            if not is_short.any():
+                return design
+            self.is_short |= is_short
+            self.n_short_rows += int(sizes[is_short].sum())
+            if sizes.max() < fewest:
+                raise PanelDataError(
+                    f"The jackknife needs {fewest} rows of an entity, and all have fewer: "
+                    f"{listing(design.panel.entities[self.is_short])}. Use fewer horizons or lags, "
+                    "or correction=None."
+                )
+            design = replace(design, complete=design.complete & ~is_short)
 
     @property
     def scores(self) -> RowScores:
@@ -104,6 +117,7 @@ class Projection(NamedTuple):
     sandwich: Sandwich
     used: BoolArray
     is_short: BoolArray
+    n_short_rows: int
     stages: list[Stage]
     weakest_f: float
     dropped: dict[str, str]
@@ -135,6 +149,7 @@ def project(found: Horizon, horizon: int, dependence: Dependence) -> list[Projec
             Sandwich.of(regression, dependence, lambda _: scores, place=found.places[j]),
             rows.used,
             found.is_short,
+            found.n_short_rows,
             stages,
             float(np.fmin.reduce(f_stats, initial=np.inf)),
             regression.dropped,

@@ -60,7 +60,7 @@ def multiplier_formula(formula: str, shock: Shocks, multiplier: str) -> str:
     A formula that has that variable among its regressors is returned as it is.
     """
     _require_one_multiplier(shock, multiplier)
-    spec = parse(formula)
+    spec = parse(formula, can_absorb=True)
     terms = [str(term) for term in spec.regressors]
     if spec.instruments is not None or find_name(multiplier, terms):
         return formula

@@ -30,7 +30,7 @@ from paneldyn.least_squares.horizons import (
     project,
     with_zeros,
 )
-from paneldyn.least_squares.model import dropped_columns
+from paneldyn.least_squares.model import SINGLETONS, dropped_columns
 from paneldyn.least_squares.projection_outcomes import candidate_rows, read_horizons
 from paneldyn.least_squares.projection_results import LocalProjectionResults, ShockRegressions
 from paneldyn.least_squares.projection_shocks import (
@@ -277,7 +277,8 @@ class LocalProjections(ShockRegressions):
         lost = {
             "missing instrument": design.n_complete - instrumented,
             "no earlier value for the long difference": instrumented - with_outcome,
-            short: with_outcome - int(first.used.sum()),
+            short: first.n_short_rows,
+            SINGLETONS: with_outcome - first.n_short_rows - int(first.used.sum()),
         }
         labels = design.panel.entities[first.is_short].tolist()
         return design.sample(

@@ -141,6 +141,21 @@ def test_a_lead_that_is_zero_by_construction_is_left_out_of_tests_and_bands(
     assert res.pretrend_test.df[0] == 3 - len(zeros)
 
 
+@pytest.mark.parametrize("options", [{"horizons": (-2, 1)}, {"multiplier": "u"}])
+def test_absorbed_effects_equal_dummies_and_their_singletons_are_counted(options):
+    data = DATA.assign(level=DATA["moving"].mask(DATA.index == ROWS.dropna().index[20], 9))
+    absorbed, dummies = (
+        quietly(
+            project(f"{MODEL} + {term}(level)", data, correction=None, **options).fit, small=False
+        )
+        for term in ("absorb", "C")
+    )
+    assert_allclose(absorbed.response(), dummies.response())
+    assert absorbed.nobs == dummies.nobs - 1
+    corrected = quietly(project(f"{MODEL} + absorb(level)", data, **options).fit)
+    assert "1 row lost: singleton" in str(corrected)
+
+
 def test_a_bootstrap_refits_every_shock_and_lead():
     model = project(shock=["x", "z"], horizons=(-2, 0), correction=None)
     res = model.fit(cov_type="bootstrap", reps=2, seed=1)
