@@ -56,6 +56,8 @@ from paneldyn.least_squares.pooled import Pooled, pooled
 from paneldyn.least_squares.projection_results import LocalProjectionResults
 from paneldyn.least_squares.projections import LocalProjections, local_projections
 from paneldyn.least_squares.results import LeastSquaresResults
+from paneldyn.least_squares.threshold import Threshold, threshold
+from paneldyn.least_squares.threshold_results import ThresholdResults
 from paneldyn.least_squares.within import Within, within
 from paneldyn.least_squares.within_results import (
     CorrectedMomentsResults,
@@ -79,6 +81,7 @@ if TYPE_CHECKING:
         FilteredLevelResults,
         DoubleFilterResults,
         JackknifeResults,
+        ThresholdResults,
         CorrectedMomentsResults,
         FactorResults,
         PooledMeanGroupResults,
@@ -143,6 +146,8 @@ __all__ = [
     "StataVAR",
     "StataVARResults",
     "SystemGMM",
+    "Threshold",
+    "ThresholdResults",
     "UnitRootTable",
     "VARResults",
     "Within",
@@ -181,6 +186,7 @@ __all__ = [
     "register_stargazer",
     "select_lags",
     "system_gmm",
+    "threshold",
     "to_linearmodels",
     "to_statsmodels",
     "unit_root",

@@ -56,6 +56,12 @@ CASES = {
     "events": Case(
         "lp_did", "y ~ treat + D.x + L.D.y + {zw}", "date entity", {"horizons": (-3, 1)}
     ),
+    "threshold": Case(
+        "threshold",
+        "y ~ x + {zw} + TimeEffects",
+        "date entity",
+        {"by": "L.v", "switching": "z:w", "thresholds": 2},
+    ),
     "difference fd": Case("difference_gmm", OUTSIDE, "date entity", NO_LAGS_OF_Y),
     "difference fod": Case("difference_gmm", OWN_LAGS, "date", {"transform": "fod"}, "even"),
     "system": Case("system_gmm", DATED, "date", {"depth": 1}, "even"),

@@ -34,6 +34,7 @@ VARIANTS = {function.__name__: (function, {}) for function in ESTIMATORS} | {
     "within moments": (pdyn.within, {"correction": "moments"}),
     "within jackknife": (pdyn.within, {"correction": "jackknife"}),
     "local_projections": (pdyn.local_projections, {"horizons": 1}),
+    "threshold": (pdyn.threshold, {"by": "z"}),
     "level_gmm fre": (pdyn.level_gmm, {"levels": "fre"}),
     "level_gmm kr": (pdyn.level_gmm, {"levels": "kr"}),
     "mean_group dbc2": (pdyn.mean_group, {"correction": "dbc2"}),
@@ -53,7 +54,10 @@ COVARIANCES = {
 LONG_PANELS = ("mean_group", "pooled_mean_group", "pooled_cce")
 WITH_FACTORS = ("fivu", "fivr", "quasi_difference_gmm")
 WITH_TRENDS = ("within", "local_projections", "dfiv", "dfgmm", *LONG_PANELS, *WITH_FACTORS)
-WITH_TRENDS += ("cointegrating_regression",)
+WITH_TRENDS += (
+    "threshold",
+    "cointegrating_regression",
+)
 
 
 def refusal(name, effects, covariance):
@@ -65,6 +69,8 @@ def refusal(name, effects, covariance):
         return FormulaError, "cannot allow for EntityTrends"
     if "TimeEffects" in effects and (family in LONG_PANELS or "series" in name):
         return FormulaError, "TimeEffects"
+    if "bootstrap" in covariance and name == "threshold":
+        return ValueError, "not available here"
     if "cluster" in covariance and "series" in name:
         return TypeError, "clusters"
     return None
@@ -80,6 +86,8 @@ def model_and_data(name, effects):
     formula = "y + x ~ z" if function is pdyn.granger_var else "y ~ L.y + x"
     if function is pdyn.cointegrating_regression:
         data, formula = LONG, "y ~ x"
+    if function is pdyn.threshold:
+        formula = "y ~ x"
     keys = {"time": "t"} if "series" in name else KEYS
     return function(formula + effects, data, **keys, **options), data
 
