@@ -198,18 +198,19 @@ class StataVAR(GrangerVAR, form="stata"):
                 f"{listing(self.instrument_lags, 12)} as instruments, too few for {n_moments:,} "
                 "moments. Use shorter lags in lags= and instlags=."
             )
-        rows = rows._replace(z=rows.z[:, independent_regressors(rows.z)])
         names = [*self.lag_names[: len(lags) * len(design.dependents)], *self.exogenous]
-        self._require_identified(rows, names)
-        basis = np.linalg.qr(rows.x)[0]
-        residuals = rows.y - basis @ (basis.T @ rows.y)
-        require_own_shocks(residuals.T @ residuals, (rows.y**2).sum(axis=0), design.dependents)
-        return TwoStep.fit(rows)
+        small = rows.condensed()
+        kept = independent_regressors(small.z)
+        self._require_identified(small._replace(z=small.z[:, kept]), names)
+        basis = np.linalg.qr(small.x)[0]
+        residuals = small.y - basis @ (basis.T @ small.y)
+        require_own_shocks(residuals.T @ residuals, (small.y**2).sum(axis=0), design.dependents)
+        return TwoStep.fit(rows._replace(z=rows.z.take(kept, axis=1)))
 
     def _require_identified(self, rows: Rows, names: list[str]) -> None:
         """Refuse a regressor that the transform removes, or that the instruments cannot move."""
         floors = VANISHED * np.array([self.design.magnitudes[name] for name in names])
-        x = rows.x * (np.abs(rows.x).max(axis=0) > floors)
+        x = rows.x * (np.sum(rows.x**2, axis=0) > rows.used.sum() * floors**2)
         kept = independent_regressors(x)
         if lost := [name for j, name in enumerate(names) if j not in kept]:
             raise IdentificationError(

@@ -23,6 +23,8 @@ from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.influence import Influence
 from paneldyn.errors import IdentificationError
 
+_BLOCK_ROWS = 2048  # so that a block is factored within the processor's cache
+
 
 class Rows(NamedTuple):
     """The transformed variables `y` and `x` and the instruments `z`, as rows by columns.
@@ -40,6 +42,14 @@ class Rows(NamedTuple):
     z: FloatArray
     used: BoolArray
     transformed: BoolArray
+
+    def condensed(self) -> Rows:
+        """Return a few rows that have the same cross products, on which ranks cost little."""
+        columns = np.hstack([self.y, self.x, self.z])
+        blocks = np.array_split(columns, 1 + len(columns) // _BLOCK_ROWS)
+        factor = np.vstack([np.asarray(np.linalg.qr(block, mode="r")) for block in blocks])
+        y, x, z = np.hsplit(factor, np.cumsum([self.y.shape[1], self.x.shape[1]]))
+        return self._replace(y=y, x=x, z=z)
 
     def scores(self, params: FloatArray) -> FloatArray:
         """Return u kron z for each row. `params` is regressors by equations."""
