@@ -131,8 +131,7 @@ def one_joint(n_entities, n_dates, effects, rng):
 
 
 def joint():
-    effects = " + TimeEffects"
-    for design in [(50, 40, effects), (20, 60, effects), (200, 25, effects), (30, 100, "")]:
+    for design in [(50, 40, " + TimeEffects"), (20, 60, "")]:
         figures = means(partial(one_joint, *design), PROJECTION_REPS)
         print(design, figures.round(1).to_dict(), flush=True)
 
