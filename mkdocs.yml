@@ -18,6 +18,7 @@ nav:
       - least-squares.md
       - bias-corrections.md
       - local-projections.md
+      - event-studies.md
   - IV and GMM:
       - gmm.md
       - double-filters.md
