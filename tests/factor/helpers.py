@@ -21,6 +21,11 @@ def published(estimator, formula, data, **options):
     return quiet(estimator, formula, data, fit={"weight": "2sls"}, **options)
 
 
+def estimates(res):
+    """Return the estimates and their errors, without the slow scan for the default intervals."""
+    return np.array([res.params, res.bse])
+
+
 def warned(res, words):
     return any(words in message for message in res.warnings)
 

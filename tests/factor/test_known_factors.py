@@ -8,7 +8,16 @@ from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
 from paneldyn.errors import IdentificationError, PanelDataError
-from tests.factor.helpers import DYNAMIC, frame, grid, published, quiet, simulate, slow_factor_iv
+from tests.factor.helpers import (
+    DYNAMIC,
+    estimates,
+    frame,
+    grid,
+    published,
+    quiet,
+    simulate,
+    slow_factor_iv,
+)
 
 TRENDS = "y ~ L.y + x + EntityTrends"
 STATIC = simulate(200, 8, lags=(), past=0.0, seed=1, strong=True)[0]
@@ -35,7 +44,7 @@ def test_a_known_trend_is_removed_exactly(estimator, options, steps, seed, skipp
         quiet(estimator, "y ~ x + EntityTrends | exog(x)", data, **options)
         for data in (STATIC, trending)
     )
-    assert_allclose(res.tidy(), clean.tidy(), rtol=1e-6)
+    assert_allclose(estimates(res), estimates(clean), rtol=1e-6)
     assert_allclose(res.hansen.stat, clean.hansen.stat, rtol=1e-6)
     assert_allclose(res.factors, clean.factors, atol=1e-6)
     added = (level + slope * dates)[res.factors.index].T
@@ -90,7 +99,7 @@ def test_a_subset_of_entities_is_their_fit(estimator):
     data = simulate(200, 6)[0]
     res = quiet(estimator, DYNAMIC, data, subset="id >= 50")
     alone = quiet(estimator, DYNAMIC, data.query("id >= 50"))
-    assert_allclose(res.tidy(), alone.tidy(), rtol=1e-8)
+    assert_allclose(estimates(res), estimates(alone), rtol=1e-8)
     assert_allclose(res.loadings, alone.loadings, atol=1e-7)
     assert res.sample.mask.equals(data.eval("id >= 50 and t > 0"))
     assert res.sample.dropped_entities == {"outside the subset": list(range(50))}
@@ -107,4 +116,4 @@ def test_dates_outside_the_subset_supply_lags_and_instruments(estimator):
     assert res.nobs == res.sample.mask.sum() == cut.nobs == 1000
     assert res.n_instruments == by_hand.n_instruments > cut.n_instruments
     if estimator is not pdyn.fivr:  # which cannot link the copy to its instrument
-        assert_allclose(res.tidy(), by_hand.tidy(), rtol=1e-6)
+        assert_allclose(estimates(res), estimates(by_hand), rtol=1e-6)

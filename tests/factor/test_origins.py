@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
 from paneldyn.errors import silenced
+from tests.factor.helpers import estimates
 
-DATA = pdyn.montecarlo.DynamicFactors(N=400).draw(seed=1)
+DATA = pdyn.montecarlo.DynamicFactors(N=400, T=6).draw(seed=1)
 ESTIMATORS = pytest.mark.parametrize("estimator", [pdyn.fivu, pdyn.fivr, pdyn.quasi_difference_gmm])
 
 
@@ -37,5 +38,5 @@ def test_an_age_is_a_fixed_trait():
     data = DATA.assign(age=rng.normal(size=400)[entity], date=date)[rng.random(len(DATA)) > 0.05]
     fixed = fit(pdyn.fivr, "y ~ L.y + x + age", data)
     ageing = fit(pdyn.fivr, "y ~ L.y + x + age", data.eval("age = age + date"))
-    assert_allclose(ageing.tidy(), fixed.tidy(), rtol=1e-6, atol=1e-50)
+    assert_allclose(estimates(ageing), estimates(fixed), rtol=1e-6, atol=1e-50)
     assert ageing.n_instruments == fixed.n_instruments

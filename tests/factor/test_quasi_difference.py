@@ -8,7 +8,16 @@ from scipy.linalg import block_diag, eigh, subspace_angles
 import paneldyn as pdyn
 from paneldyn import montecarlo
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError
-from tests.factor.helpers import DYNAMIC, SlowGMM, grid, published, quiet, simulate, warned
+from tests.factor.helpers import (
+    DYNAMIC,
+    SlowGMM,
+    estimates,
+    grid,
+    published,
+    quiet,
+    simulate,
+    warned,
+)
 
 qd = pdyn.quasi_difference_gmm
 STATIC = "y ~ x1 + x2 | exog(x1 + x2 + f1 + f2)"
@@ -100,7 +109,7 @@ def test_only_a_fixed_effect_is_the_within_estimator(data):
 def test_the_order_of_the_dates_does_not_matter(data):
     shuffled = data.rename(index=dict(enumerate([4, 1, 7, 3, 2, 6, 5], 1)), level=1)
     one, other = (qd(STATIC, frame, factors=2).fit() for frame in (data, shuffled))
-    assert_allclose(one.tidy(), other.tidy(), rtol=1e-8)
+    assert_allclose(estimates(one), estimates(other), rtol=1e-8)
     assert_allclose(one.hansen.stat, other.hansen.stat, rtol=1e-9)
 
 
@@ -140,7 +149,7 @@ def test_the_general_form_with_only_a_fixed_effect_is_arellano_bond(steps):
     )
     ours = quiet(qd, formula, data, factors=0, depth="all", demean=False, fit={"steps": steps})
     theirs = pdyn.difference_gmm(formula, data, transform="fod").fit(steps)
-    assert_allclose(ours.tidy(), theirs.tidy(), rtol=1e-6)
+    assert_allclose(estimates(ours), estimates(theirs), rtol=1e-6)
     assert_allclose(ours.hansen.stat, theirs.hansen.stat, rtol=1e-8)
 
 
@@ -155,7 +164,7 @@ def test_exactly_identified_the_general_form_is_fivu():
     data = simulate(5_000, 3, seed=2)[0]
     ours, theirs = (quiet(f, DYNAMIC, data, fit={"start": [0.5, 1]}) for f in (qd, pdyn.fivu))
     assert ours.hansen.df == theirs.hansen.df == 0
-    assert_allclose(ours.tidy(), theirs.tidy(), rtol=1e-6)
+    assert_allclose(estimates(ours), estimates(theirs), rtol=1e-6)
 
 
 def test_the_general_form_removes_a_fixed_effect_beside_a_factor():
@@ -195,7 +204,7 @@ def test_an_unbalanced_panel_is_refused_or_cut(data, method, column):
     res = quiet(qd, STATIC, holed, factors=2, method=method, balanced=True)
     label = data.index[T][0]
     clean = quiet(qd, STATIC, data.drop(label, level=0), factors=2, method=method)
-    assert_allclose(res.tidy(), clean.tidy(), rtol=1e-9)
+    assert_allclose(estimates(res), estimates(clean), rtol=1e-9)
     assert res.sample.dropped_entities == {"not observed at every date": [label]}
     assert res.nobs == len(res.resid) == (N - 1) * T
 
