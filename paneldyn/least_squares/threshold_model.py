@@ -41,7 +41,6 @@ class RegimeRegression(CorrectedLeastSquares):
     runs_on_dask = False
     allows_weights = False
     allows_group_effects = False
-    allows_absorb = False
     allows_trends = True
     ignores_spacing = True
 
