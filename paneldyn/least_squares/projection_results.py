@@ -279,11 +279,11 @@ class LocalProjectionResults(PanelResults):
             return HypothesisTest.unavailable(name, null, reason)
         if self.model.correction is None:
             note = (
-                "Without the jackknife the entity means create a pre-trend, so this test rejects "
-                "far too often."
+                "Without the jackknife the entity means create a pre-trend, so this test can "
+                "reject far too often."
             )
         else:
-            note = "The jackknife leaves some bias in the leads, so this test rejects too often."
+            note = "The jackknife leaves some bias in the leads, so this test can reject too often."
         test = self.joint_test(self.model._names(leads), name, null)
         return replace(test, note=f"{test.note} {note}".strip()) if test.available else test
 
