@@ -17,6 +17,7 @@ nav:
   - Least squares:
       - least-squares.md
       - bias-corrections.md
+      - thresholds.md
       - local-projections.md
       - event-studies.md
   - IV and GMM:
