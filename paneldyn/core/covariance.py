@@ -112,6 +112,7 @@ class CovarianceChoice:
     seed: Seed = None
     n_jobs: int | None = None
     doubts: tuple[str, ...] = ()
+    progress: bool = True
 
     def clustered(self, found: Clustering) -> CovarianceChoice:
         """Return the same options, with the clusters that nest entities."""
@@ -192,7 +193,9 @@ class CovarianceChoice:
             leaders = np.zeros(len(units), dtype=bool)
             leaders[np.unique(units, return_index=True)[1]] = True
         task = partial(_on_resample, model, refit, leaders)
-        return resample_entities(task, units, reps=self.reps, seed=self.seed, n_jobs=self.n_jobs)
+        return resample_entities(
+            task, units, reps=self.reps, seed=self.seed, n_jobs=self.n_jobs, progress=self.progress
+        )
 
     def require_two(self, n_clusters: int) -> None:
         """Raise unless there are two entities or clusters to compare."""

@@ -117,7 +117,7 @@ def _covariance(
             "The date-specific coefficients of a fixed trait have no classical covariance "
             "here: use cov_type='robust'."
         )
-    return choice.covariance(
+    return replace(choice, progress=candidates.settings.progress).covariance(
         model._with(design=replace(model.design, complete=candidates.sample.used)),
         params,
         influence=partial(candidates.influence, estimator),
