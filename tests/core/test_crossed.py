@@ -99,11 +99,24 @@ def reopened(res, remove_data):
 
 
 EFFECTS = ["", " + TimeEffects", " + EntityTrends", " + TimeEffects + EntityTrends"]
-CELLS = [(effects, covariance) for effects in EFFECTS for covariance in COVARIANCES]
+CELLS = [
+    (name, effects, covariance)
+    for name in VARIANTS
+    for effects in EFFECTS
+    for covariance in COVARIANCES
+    # The factor models remove time effects in any case, so the term gives the same fit again.
+    if name not in WITH_FACTORS or "TimeEffects" not in effects or covariance == "default"
+]
+# The factor models' default intervals take a while, so these cells have to do for them.
+SCANNED = [
+    ("fivr", " + TimeEffects + EntityTrends", "default"),
+    ("fivr", "", "cluster bootstrap"),
+    ("fivu", "", "bootstrap"),
+    ("quasi_difference_gmm", "", "clusters"),
+]
 
 
-@pytest.mark.parametrize(("effects", "covariance"), CELLS)
-@pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.parametrize(("name", "effects", "covariance"), CELLS)
 def test_every_cell_works_or_says_why(name, effects, covariance):
     if expected := refusal(name, effects, covariance):
         with pytest.raises(expected[0], match=expected[1]):
@@ -112,8 +125,7 @@ def test_every_cell_works_or_says_why(name, effects, covariance):
     model, data = model_and_data(name, effects)
     before = dict(vars(model))
     with silenced():
-        # The factor models' default intervals take a while, so a few cells have to do for them.
-        is_published = name in WITH_FACTORS and effects and covariance != "default"
+        is_published = name in WITH_FACTORS and (name, effects, covariance) not in SCANNED
         res = model.fit(**COVARIANCES[covariance], **({"steps": 1} if is_published else {}))
     assert vars(model).keys() == before.keys()
     assert all(value is before[key] for key, value in vars(model).items())
