@@ -137,7 +137,10 @@ class LeastSquares(PanelModel):
         if dependence.cov_type == "bootstrap":
             covariance = dependence.choice.bootstrap(self, params, _refit)
         else:
-            matrix = coefficients.covariance(sandwich.matrix)
+            if sandwich.root is None:
+                matrix = coefficients.covariance(sandwich.matrix)
+            else:
+                matrix = coefficients.covariance_from_root(sandwich.root)
             if len(dependence.dimensions) == 1:  # then only rounding takes a variance below zero
                 np.fill_diagonal(matrix, np.maximum(np.diag(matrix), 0.0))
             covariance = _describe(matrix, sandwich, coefficients)

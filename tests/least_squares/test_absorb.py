@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import paneldyn as pdyn
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, PanelWarning
-from paneldyn.least_squares.engine import leverage
+from paneldyn.least_squares.engine import leverage, regression
 from paneldyn.least_squares.model import SINGLETONS
 
 DATA = Path(__file__).parents[1] / "data"
@@ -201,3 +201,19 @@ def test_saving_keeps_the_effects_and_removing_data_hides_them(data, tmp_path):
 def test_refusals(data, estimator, formula, message):
     with pytest.raises(FormulaError, match=message):
         estimator(formula, data, **KEYS)
+
+
+@pytest.mark.parametrize("estimator", [pdyn.pooled, pdyn.within])
+@pytest.mark.parametrize("options", [{}, {"small": True}, {"cov_type": "unadjusted"}])
+def test_many_dates_get_the_same_time_effects_by_entities(estimator, options, monkeypatch):
+    rng = np.random.default_rng(0)
+    index = pd.MultiIndex.from_product([range(6), range(110)], names=["id", "t"])
+    frame = pd.DataFrame(rng.uniform(1, 2, (660, 3)), index, ["y", "x", "w"]).sample(
+        640, random_state=0
+    )
+    model = estimator("y ~ x + TimeEffects", frame, weights="w")
+    by_entities = model.fit(**options)
+    monkeypatch.setattr(regression, "_MANY_DATES", 1000)
+    by_dates = model.fit(**options)
+    assert_allclose(by_entities.params, by_dates.params, atol=1e-10)
+    assert_allclose(by_entities.cov_params(), by_dates.cov_params(), atol=1e-10)

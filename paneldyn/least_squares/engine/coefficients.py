@@ -29,15 +29,18 @@ class Coefficients:
         The intercept, the slopes and the time effects, as far as they are estimated.
     dropped : dict
         The columns that are not, with the cause.
+    has_effects : bool
+        Whether there is an intercept or any time effect.
     """
 
     def __init__(self, regression: Regression, design: Design) -> None:
         self.regression, products = regression, regression.products
         self.dropped = dict(regression.dropped)
         effects: list[str] = []
-        self._loadings: FloatArray = np.zeros((0, 0))  # the reported effects by the columns of D
+        self._has_base = False  # whether the first date's effect is the intercept
         if isinstance(products.effects, DateEffects) and products.equation.shared != "none":
-            effects, self._loadings = self._reported(products.effects, design)
+            effects = self._reported(products.effects, design)
+        self.has_effects = bool(effects)
         k = len(regression.names)
         # The intercept is the first of the effects, and goes before the slopes.
         first = int(effects[:1] == [INTERCEPT])
@@ -45,22 +48,22 @@ class Coefficients:
         self.names = [*effects[:first], *regression.names, *effects[first:]]
         self._of_columns: FloatArray = np.zeros((0, len(products.gram)))
         if effects:
-            self._of_columns = self._loadings @ products.totals.dw
+            self._of_columns = self._effects(products.totals.dw)
         if not self.names:
             causes = listing(f"{name} is {cause}" for name, cause in self.dropped.items())
             raise IdentificationError(
                 f"There is nothing to estimate: {causes or 'add a regressor'}."
             )
 
-    def _reported(self, effects: DateEffects, design: Design) -> tuple[list[str], FloatArray]:
-        equation, loadings = self.regression.products.equation, effects.inverse[effects.kept]
+    def _reported(self, effects: DateEffects, design: Design) -> list[str]:
+        equation = self.regression.products.equation
         if equation.shared == "constant":
-            return [INTERCEPT], loadings
+            return [INTERCEPT]
         name_at = dict(zip(np.flatnonzero(design.complete_dates), design.time_effects, strict=True))
         names = [name_at[date] for date in effects.kept]
         has_base = equation.order or design.spec.intercept
         if has_base and not equation.order:
-            names[0], loadings[1:] = INTERCEPT, loadings[1:] - loadings[0]
+            names[0], self._has_base = INTERCEPT, True
         lost = set(design.time_effects[1 if has_base else 0 :]) - set(names)
         has_rows = self.regression.products.totals.date_rows > 0
         self.dropped |= {
@@ -68,12 +71,17 @@ class Coefficients:
             for date, name in name_at.items()
             if name in lost
         }
-        return names, loadings
+        return names
 
-    @property
-    def has_effects(self) -> bool:
-        """Whether there is an intercept or any time effect."""
-        return bool(len(self._loadings))
+    def _effects(self, products: FloatArray) -> FloatArray:
+        """Turn the products of some columns with D~ into the effects that are reported."""
+        if not self.has_effects:
+            return products[:0]
+        dates = cast("DateEffects", self.regression.products.effects)
+        effects = dates.solve(products)[dates.kept]
+        if self._has_base:
+            effects[1:] -= effects[0]
+        return effects
 
     @property
     def slope_places(self) -> list[int]:
@@ -100,13 +108,18 @@ class Coefficients:
         """
         regression, k = self.regression, len(self.regression.names)
         feedback = self._of_columns[:, regression.products.places(regression.names)]
-        effects = self._loadings @ scores[k:] - feedback @ scores[:k]
+        effects = self._effects(scores[k:]) - feedback @ scores[:k]
         return np.vstack([scores[:k], effects])[self._order]
 
     def covariance(self, of_scores: FloatArray) -> FloatArray:
         """Return the covariance of the coefficients, from that of the scores of `errors`."""
         matrix = self.errors(self.errors(of_scores).T)
         return (matrix + matrix.T) / 2
+
+    def covariance_from_root(self, scores: FloatArray) -> FloatArray:
+        """Return `covariance` of SS', from the scores S of each cluster."""
+        errors = self.errors(scores)
+        return errors @ errors.T
 
     def classical_covariance(self, variance: float) -> FloatArray:
         """Return the covariance for independent errors of this variance."""

@@ -17,7 +17,7 @@ from paneldyn._linalg import COLLINEAR, VANISHED
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.errors import IdentificationError, PanelDataError, listing
 from paneldyn.least_squares.engine.absorbed_effects import AbsorbedEffects
-from paneldyn.least_squares.engine.rows import Rows, Source, cross, gram
+from paneldyn.least_squares.engine.rows import Equation, Rows, Source, cross, dense, gram
 from paneldyn.least_squares.engine.shared_effects import DateEffects, GroupEffects
 
 # If the shared effects leave less than this share of a column's squares, subtracting sums would
@@ -32,6 +32,8 @@ _SPANNED, _SPANNED_WITH_MEAN = 1e-14, 1e-22
 # A column has a large mean if its spread is below this share of its size.
 _LARGE_MEAN = 0.1
 _UNREACHED = 1e-7
+# Past both, the algebra of time effects is cheaper by entities than by dates.
+_MANY_DATES, _DATES_PER_ENTITY = 100, 4
 COLLINEAR_CAUSE = "collinear with the other regressors"
 
 
@@ -48,6 +50,8 @@ class Totals(NamedTuple):
         The rows that the entities' own effects use up.
     spreads : list
         For each partition: its weight, the mean of y, and the squares of y about that mean.
+    overlaps : list
+        Q'D of each partition, if D holds the dates and those are many beside its entities.
     """
 
     ww: FloatArray
@@ -58,6 +62,12 @@ class Totals(NamedTuple):
     entities: int
     entity_effects: int
     spreads: list[tuple[float, float, float]]
+    overlaps: list[FloatArray]
+
+
+def _has_many_dates(equation: Equation, n_entities: int, n_dates: int) -> bool:
+    is_long = n_dates > max(_DATES_PER_ENTITY * n_entities, _MANY_DATES)
+    return equation.shared == "dates" and is_long
 
 
 def _totals(rows: Rows) -> Totals:
@@ -71,6 +81,10 @@ def _totals(rows: Rows) -> Totals:
         cell_weights = dd.diagonal()
         if equation.order:
             dd = dd - gram(rows.overlap)
+    overlaps = []
+    if _has_many_dates(equation, int(np.count_nonzero(rows.sizes)), rows.n_dates):
+        is_used = (np.arange(equation.order)[:, None] < rows.sizes).ravel()
+        overlaps = [dense(rows.overlap[np.flatnonzero(is_used)])]
     y = rows.read(rows.design.grids[equation.dependent]) * rows.root
     weight = float(rows.root @ rows.root)
     mean = float(y @ rows.root) / weight if weight else 0.0
@@ -84,6 +98,7 @@ def _totals(rows: Rows) -> Totals:
         int(np.count_nonzero(rows.sizes)),
         int(np.minimum(rows.sizes, equation.order).sum()),
         [(weight, mean, float(y @ y))],
+        overlaps,
     )
 
 
@@ -146,7 +161,8 @@ class Products:
         elif self.equation.shared == "groups":
             self.effects = GroupEffects(totals.dd, totals.cell_weights)
         else:
-            self.effects = DateEffects(totals.dd, totals.cell_weights, self.equation.order)
+            overlap = np.vstack(totals.overlaps) if self.has_many_dates else None
+            self.effects = DateEffects(totals.dd, totals.cell_weights, self.equation.order, overlap)
 
         names, squares = self.equation.columns, np.diag(totals.ww)
         magnitudes = np.array([source.design.magnitudes[name] for name in names])
@@ -197,6 +213,11 @@ class Products:
             return np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * lengths, True
         (parts,) = self.source.total(partial(_net_factor, self.combine(np.diag(1.0 * is_kept))))
         return triangular_factor(np.vstack(parts)), False
+
+    @property
+    def has_many_dates(self) -> bool:
+        """Whether there are time effects, and far more of them than entities."""
+        return _has_many_dates(self.equation, self.totals.entities, len(self.totals.date_rows))
 
     @property
     def flat(self) -> str:

@@ -76,11 +76,15 @@ class Sandwich:
         Corrects the residuals of the one dimension of clusters.
     singletons : Singletons, optional
         Rows that do not make a cluster count.
+    as_root : bool
+        Keep the scores of each cluster, for clusters of entities that are fewer than the figures.
 
     Attributes
     ----------
     matrix : ndarray
-        The covariance.
+        The covariance; with `as_root`, that of the figures without the effects.
+    root : ndarray or None
+        With `as_root`: S, of figures and effects by clusters, whose SS' is the whole covariance.
     counts : list of int
         The clusters in each dimension.
     df : int or None
@@ -101,11 +105,14 @@ class Sandwich:
         with_effects: bool = False,
         leverage: Leverage | None = None,
         singletons: Singletons | None = None,
+        as_root: bool = False,
     ) -> None:
         self.dependence, small = dependence, dependence.small
         shared = source.equation.shared if with_effects else "none"
         subsets = list(_subsets(dependence.dimensions))
-        task = partial(_sums, scores, subsets, shared, dependence.spans_dates, leverage, singletons)
+        task = partial(
+            _sums, scores, subsets, shared, dependence.spans_dates, leverage, singletons, as_root
+        )
         at_once = any(dimension.codes is not None for dimension in dependence.dimensions)
         self._variation, self._leaders, self._by_code, information, *sums = source.total(
             task, at_once
@@ -125,6 +132,7 @@ class Sandwich:
         self.cancels = np.full(len(row_squares), is_one_date)
         matrix: Any = 0.0
         self.counts: list[int] = []
+        self.root: FloatArray | None = None
         for subset, total, count in zip(subsets, sums[::2], sums[1::2], strict=True):
             if _is_dates(subset):
                 codes = intersection([np.asarray(each.codes).ravel() + 1 for each in subset])
@@ -132,7 +140,11 @@ class Sandwich:
             if len(subset) == 1:
                 self._require_two(subset[0], count)
                 self.counts.append(count)
-            if is_cosine:
+            if as_root:
+                root = np.hstack(total)
+                total = root[: len(row_squares)] @ root[: len(row_squares)].T
+                self.root = root * np.sqrt(count / (count - 1) if small else 1)
+            elif is_cosine:
                 total = _over_cosines(total[:, date_rows > 0], n_cosines)
             elif _is_dates(subset):
                 total = _over_dates(total, codes, self.lags)
@@ -182,9 +194,15 @@ class Sandwich:
             leverage = Leverage.of(regression, dependence, coefficients, place)
         scores = scores or row_scores(regression)
         with_effects = coefficients is not None
-        sandwich = cls(products.source, scores, dependence, with_effects, leverage, singletons)
+        as_root = with_effects and dependence.is_by_entity and products.has_many_dates
+        sandwich = cls(
+            products.source, scores, dependence, with_effects, leverage, singletons, as_root
+        )
         if dependence.small:
-            sandwich.matrix *= _small_sample_factor(regression, dependence, singletons)
+            factor = _small_sample_factor(regression, dependence, singletons)
+            sandwich.matrix *= factor
+            if sandwich.root is not None:
+                sandwich.root *= np.sqrt(factor)
         return sandwich
 
     @property
@@ -384,6 +402,7 @@ def _sums(
     spans_dates: bool,
     leverage: Leverage | None,
     singletons: Singletons | None,
+    as_root: bool,
     rows: Rows,
 ) -> tuple:
     """Return one partition's sums, which end with a total and a count for each subset."""
@@ -416,6 +435,11 @@ def _sums(
         if _is_dates(subset):
             by_date = indicators([rows.date], rows.n_dates, [np.ones(len(rows))])
             sums += [cross(by_date, influence), 0]
+        elif as_root:
+            codes = cluster_codes(rows, subset[0])
+            by_date = dense(rows.dummies.T @ _members(codes, residuals))
+            root = np.vstack([cross(_members(codes), influence), by_date])
+            sums += [[root], int(np.count_nonzero(np.bincount(codes, counts)))]
         else:
             products, codes = _outer_products(rows, subset, influence, of_effects)
             sums += [products, int(np.count_nonzero(np.bincount(codes, counts)))]

@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 
 from paneldyn._linalg import COLLINEAR, independent_columns, inverse_root
-from paneldyn._typing import FloatArray
+from paneldyn._typing import FloatArray, IntArray
 from paneldyn.errors import IdentificationError
 from paneldyn.least_squares.engine.rows import dense
 
@@ -38,30 +38,55 @@ class DateEffects:
         A, and the diagonal of D'D.
     order : int
         The number of each entity's own effects. So many of the earliest dates are the base.
+    overlap : ndarray, optional
+        O = Q'D, if the entity effects are far fewer than the dates. With A = W - O'O for the
+        diagonal W, Woodbury's identity then needs only the small inverse of I - O W^-1 O'.
 
     Attributes
     ----------
     kept : ndarray
         The dates whose effects are estimated.
-    inverse : ndarray
-        The inverse of their part of A, with zeros for the other dates.
     """
 
-    def __init__(self, gram: Any, weights: FloatArray, order: int) -> None:
+    def __init__(
+        self, gram: Any, weights: FloatArray, order: int, overlap: FloatArray | None = None
+    ) -> None:
         self.gram = gram = dense(gram)
         live = np.flatnonzero(np.diag(gram) > SPANNED * weights)
-        kept = live[order:]
+        self.kept = live[order:]
+        # The inverse of the kept dates' part of A is diag(_diagonal) + _root'_root.
+        self._diagonal = np.zeros(len(gram))
+        if overlap is None or not self._invert_by_entities(overlap, weights):
+            self._invert(live, weights)
+        self.rank = self.most_rank = len(self.kept)
+
+    def _invert_by_entities(self, overlap: FloatArray, weights: FloatArray) -> bool:
+        """Apply Woodbury's identity, unless more dates than the earliest must be the base."""
+        diagonal = np.zeros(len(weights))
+        diagonal[self.kept] = 1 / weights[self.kept]
+        scaled, count = overlap * diagonal, len(overlap)
+        root = inverse_root(np.eye(count) - scaled @ overlap.T, np.ones(count))
+        if is_regular := len(root) == count:
+            self._diagonal, self._root = diagonal, root @ scaled
+        return is_regular
+
+    def _invert(self, live: IntArray, weights: FloatArray) -> None:
+        gram, kept = self.gram, self.kept
         root = inverse_root(gram[np.ix_(kept, kept)], weights[kept])
         if len(root) < len(kept):
             kept = np.delete(live, _base_dates(gram[np.ix_(live, live)], weights[live]))
             root = inverse_root(gram[np.ix_(kept, kept)], weights[kept])
-        self.kept, self.inverse = kept, np.zeros_like(gram)
-        self.inverse[np.ix_(kept, kept)] = root.T @ root
-        self.rank = self.most_rank = len(kept)
+        self.kept, self._root = kept, np.zeros((len(root), len(gram)))
+        self._root[:, kept] = root
 
-    def solve(self, right: FloatArray, lengths: FloatArray) -> FloatArray:
-        """Return c with A c = `right`, which is effects by columns."""
-        return self.inverse @ right
+    def solve(self, right: FloatArray, lengths: FloatArray | None = None) -> FloatArray:
+        """Return c with A c = `right`, which is effects by columns; zero at the other dates."""
+        root = self._root
+        # Of the two orders of the product, take the one with fewer operations.
+        solution = np.linalg.multi_dot([root.T, root, right]) if root.size else 0.0 * right
+        if self._diagonal.any():
+            solution += self._diagonal[:, None] * right
+        return np.asarray(solution)
 
     def times(self, effects: FloatArray) -> FloatArray:
         """Return A c, for effects by columns."""
