@@ -1,6 +1,6 @@
 """Time `within` with many effects and many dates.
 
-    python benchmarks/least_squares.py [industries] [many_dates] [rotating_panels]
+    python benchmarks/least_squares.py [industries] [many_dates] [rotating_panels] [absorb]
 
 pyfixest is installed in an environment of its own under benchmarks/.peers. Our times run from the
 frame to the text of the summary. Estimates are compared before any time is reported.
@@ -10,6 +10,7 @@ import os
 import subprocess
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +31,7 @@ import sys, time, pandas as pd, pyfixest as pf
 data, times = pd.read_csv(sys.argv[1]), []
 for _ in range(6):
     start = time.process_time()
-    res = pf.feols("y ~ x + z | id + industry^t", data, vcov={"CRV1": "id"},
+    res = pf.feols(sys.argv[2], data, vcov={"CRV1": "id"},
                    ssc=pf.ssc(k_adj=False, G_adj=False))
     res.tidy()
     times.append(time.process_time() - start)
@@ -52,13 +53,14 @@ def rotating(n_entities, n_dates=200, seen=4):
     return data.assign(t=data["t"] + data["id"] % (n_dates - seen + 1))
 
 
-def run_pyfixest(data):
+def run_pyfixest(data, formula="y ~ x + z | id + industry^t"):
     """Return its least time when warm, its estimates and their errors."""
     python = environment("pyfixest")
     threads = ONE_THREAD | {"NUMBA_NUM_THREADS": "1", "RAYON_NUM_THREADS": "1"}
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "data.csv", index=False)
-        output = subprocess.check_output([python, "-c", SCRIPT, path], env=os.environ | threads)
+        command = [python, "-c", SCRIPT, path, formula]
+        output = subprocess.check_output(command, env=os.environ | threads)
     return list(map(float, output.decode().rpartition("FIGURES")[2].split()))
 
 
@@ -94,6 +96,37 @@ def many_dates():
     check(data := simulate(30, 1_000))
     peak = peak_bytes(summary(BY_DATE, data)) / 1e9
     print(f"30 x 1,000 with TimeEffects: a peak of {peak:.2f} GB (target 1)")
+    short, long = best_times(*(summary(BY_DATE, simulate(20, n)) for n in (500, 2_500)))
+    print(f"20 entities: 2,500 dates take {long / short:.1f} times as long as 500 (target 10)")
+
+
+def with_levels(n_levels, reach=None):
+    """Return a million rows with two categories. With `reach`, entities meet nearby levels only."""
+    data, rng = simulate(100_000, 10), np.random.default_rng(0)
+    for name in ("g", "h"):
+        levels = rng.integers(reach or n_levels, size=len(data))
+        data[name] = levels + (data["id"] * n_levels // 100_000 if reach else 0)
+        data[["x", "y"]] += np.sin(data[[name, name]].to_numpy())
+    return data
+
+
+def absorb():
+    data, formula = with_levels(1_000), STATIC + " + absorb(g) + absorb(h)"
+    for estimator, effects in ((pdyn.pooled, "g + h"), (pdyn.within, "id + g + h")):
+        theirs, *figures = run_pyfixest(data, f"{STATIC} | {effects}")
+        model = partial(estimator, formula, data, **KEYS)
+        res = model().fit(small=False)
+        np.testing.assert_allclose([*res.params, *res.bse], figures, 1e-6)
+        (ours,) = best_times(lambda model=model: str(model().fit().summary()))
+        print(f"A million rows, {effects}: {ours / theirs:.2f} of pyfixest's time (target 0.5)")
+    for label, reach in (("well", None), ("poorly", 3)):
+        data, start = with_levels(100_000, reach), time.process_time()
+        res = fit(formula, data)
+        seconds = time.process_time() - start
+        # Least squares leaves residuals that add up to zero in every level.
+        errors = data["y"] - res.predict(effects=True)
+        assert all(errors.groupby(data[name]).sum().abs().max() < 1e-6 for name in ("id", "g", "h"))
+        print(f"  100,000 levels each, {label} connected: {seconds:.1f} s")
 
 
 def with_dummies(data):
@@ -119,4 +152,4 @@ def rotating_panels():
 
 
 if __name__ == "__main__":
-    run(industries, many_dates, rotating_panels)
+    run(industries, many_dates, rotating_panels, absorb)

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
 from paneldyn._typing import BoolArray, FloatArray, Namespace
 from paneldyn.design.builder import Builder, Levels, sample_magnitudes
@@ -152,9 +153,11 @@ def time_effect_name(date: str) -> str:
 def time_effect_grids(panel: Panel, wanted: BoolArray) -> dict[str, FloatArray]:
     """Return the dummies for the `wanted` dates, each one column that broadcasts."""
     dates = np.flatnonzero(wanted)
-    calendar = np.arange(len(panel.calendar))[:, None]
+    # Each dummy is a window on one array, so that many dates do not take their square in memory.
+    count = len(panel.calendar)
+    windows = sliding_window_view(1.0 * (np.arange(2 * count + 1) == count), count)
     names = map(time_effect_name, panel.calendar.names(dates))
-    return {name: 1.0 * (calendar == date) for name, date in zip(names, dates, strict=True)}
+    return {name: windows[count - date, :, None] for name, date in zip(names, dates, strict=True)}
 
 
 def evaluate(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, ClassVar, cast
 
@@ -137,6 +138,16 @@ class LeastSquaresResults(IVResults):
     @property
     def _used_grid(self) -> BoolArray:
         return self.model.design.panel.to_grid(self.sample.mask.to_numpy(), False)
+
+    def joint_test(self, names: Sequence[str], name: str, null: str) -> HypothesisTest:
+        """Test that the parameters in `names` are all zero; `name` and `null` label the test."""
+        is_clustered = self._is_by_entity and self.cov_type in ("robust", "clustered")
+        # The counts settle the rank, which for thousands of time effects is slow to compute.
+        if is_clustered and not self._withheld and len(names) > (self._n_clusters or np.inf):
+            self._places(list(names))  # which refuses an unknown name
+            reason = "the covariance of these coefficients is singular"
+            return HypothesisTest.unavailable(name, null, reason)
+        return super().joint_test(names, name, null)
 
     def _require_instruments(self) -> tuple[HypothesisTest, HypothesisTest]:
         if self._overidentification is None:

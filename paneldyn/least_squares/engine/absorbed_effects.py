@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
+from itertools import combinations, pairwise
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,32 @@ class AbsorbedEffects:
     def times(self, effects: FloatArray) -> FloatArray:
         """Return A c, for effects by columns."""
         rows = self._rows
-        return np.column_stack([rows.dummies.T @ rows.demean(rows.dummies @ c) for c in effects.T])
+        if self._tables is None:
+            image = rows.dummies.T @ (rows.dummies @ effects)
+        else:
+            image = self._weights[:, None] * effects
+            for first, second, table in self._tables:
+                image[first] += table @ effects[second]
+                image[second] += table.T @ effects[first]
+        if rows.equation.order:
+            image -= rows.overlap.T @ (rows.overlap @ effects)
+        return np.asarray(image)
+
+    @cached_property
+    def _tables(self) -> list[tuple[slice, slice, FloatArray]] | None:
+        """The blocks of D'D for each two terms, with their places; None if they outgrow D."""
+        rows = self._rows
+        terms, sizes = zip(*rows.levels, strict=True)
+        pairs = list(combinations(range(len(terms)), 2))
+        if sum(sizes[i] * sizes[j] for i, j in pairs) > rows.dummies.nnz:
+            return None
+        spans, tables = [slice(*ends) for ends in pairwise([0, *np.cumsum(sizes)])], []
+        for i, j in pairs:
+            sums = np.bincount(terms[i] * sizes[j] + terms[j], rows.root**2, sizes[i] * sizes[j])
+            tables.append(
+                (spans[i], spans[j], sums.reshape(sizes[i], -1).astype(float, copy=False))
+            )
+        return tables
 
     def solve(self, right: FloatArray, lengths: FloatArray) -> FloatArray:
         """Return c with A c = `right`, which is D'Mw for columns Mw of these `lengths`."""

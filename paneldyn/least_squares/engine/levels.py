@@ -46,11 +46,12 @@ def count_effects(terms: Sequence[IntArray]) -> int:
     Beside another term, a term loses one level in each connected set. It is charged for the
     earlier term that takes the most. That is the rank of two terms, and at least that of more.
     """
-    return sum(
-        int(np.count_nonzero(np.bincount(term)))
-        - max((_connected_sets(earlier, term) for earlier in terms[:j]), default=0)
-        for j, term in enumerate(terms)
-    )
+    count = 0
+    for j, term in enumerate(terms):
+        sizes = np.bincount(term)
+        redundant = max((_connected_sets(earlier, term, sizes) for earlier in terms[:j]), default=0)
+        count += int(np.count_nonzero(sizes)) - redundant
+    return count
 
 
 def lies_within(term: IntArray, clusters: IntArray) -> bool:
@@ -70,15 +71,19 @@ def _partners(term: IntArray, other: IntArray) -> IntArray:
     return partner[term]
 
 
-def _connected_sets(first: IntArray, second: IntArray) -> int:
-    """Count the sets of levels of `second` that the levels of `first` link to each other."""
-    sizes = np.bincount(second)
+def _connected_sets(first: IntArray, second: IntArray, sizes: IntArray) -> int:
+    """Count the sets of levels of `second` that the levels of `first` link to each other.
+
+    `sizes` has the rows in each level of `second`.
+    """
     count, starts, ends = len(sizes), _partners(first, second), second
     # A few links leave a far smaller graph, whose nodes are the sets that they connect.
     for step in (max(len(ends) // (_LINKS_TRIED * count), 1), 1):
         links = starts[::step], ends[::step]
         graph = sparse.coo_matrix((np.ones(len(links[0]), dtype=bool), links), (count, count))
         count, sets = connected_components(graph, directed=False)
+        if count == np.count_nonzero(sizes == 0) + 1:
+            break
         starts, ends = sets[starts], sets[ends]
         is_open = starts != ends
         starts, ends = starts[is_open], ends[is_open]

@@ -36,7 +36,7 @@ _NOTABLE = 0.005
 _MOST_COMBINED = 10
 # s_g overstates the leverage of effects along most axes, so a larger one would hide some by error.
 _MOST_ABSORBED = 0.4
-_MOST_ALONG_SCORE = 0.75
+_MOST_ALONG_SCORE, _SLIGHT = 0.75, 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,6 +206,10 @@ class Leverage:
             return loadings
         codes = cluster_codes(rows, self.dimension)
         inverse = 1 / np.where(self.level_squares > 0, self.level_squares, np.inf)
+        traces = np.bincount(codes, rows.dummies @ inverse * rows.root)
+        if traces.max() < _SLIGHT:  # no direction has much leverage, so their mean will do
+            shares = traces / np.maximum(np.bincount(codes), 1)
+            return loadings * ((1 - shares) ** -0.5)[codes]
         scaled = np.empty_like(loadings)
         for line, squares, out in zip(loadings, _squares(codes, loadings), scaled, strict=True):
             sums = indicators([codes], len(squares), [line]).T.tocsr() @ rows.dummies

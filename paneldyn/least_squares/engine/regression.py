@@ -70,6 +70,16 @@ def _has_many_dates(equation: Equation, n_entities: int, n_dates: int) -> bool:
     return equation.shared == "dates" and is_long
 
 
+def _less(matrix: Any, other: Any) -> Any:
+    """Return a sparse matrix less another. If that one is an array, the result takes its place."""
+    if not isinstance(other, np.ndarray):
+        return matrix - other
+    entries = matrix.tocoo()
+    other *= -1
+    np.add.at(other, (entries.row, entries.col), entries.data)
+    return other
+
+
 def _totals(rows: Rows) -> Totals:
     equation, values = rows.equation, rows.values
     dw: FloatArray = np.zeros((0, len(values)))
@@ -80,7 +90,7 @@ def _totals(rows: Rows) -> Totals:
         dw, dd = cross(rows.dummies, values).T, rows.dummy_products
         cell_weights = dd.diagonal()
         if equation.order:
-            dd = dd - gram(rows.overlap)
+            dd = _less(dd, gram(rows.overlap))
     overlaps = []
     if _has_many_dates(equation, int(np.count_nonzero(rows.sizes)), rows.n_dates):
         is_used = (np.arange(equation.order)[:, None] < rows.sizes).ravel()

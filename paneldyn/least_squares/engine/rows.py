@@ -92,21 +92,6 @@ class Equation:
             used = used & ~np.isnan(design.grids[name])
         return used
 
-    def without_singletons(self, design: Design) -> Design:
-        """Drop the rows that are alone in a level of any effect, if the formula has absorb()."""
-        if not design.spec.absorbed:
-            return design
-        rows = Rows(self, design)
-        if not len(rows) or not (is_lone := singleton_rows(rows.terms)).any():
-            return design
-        if is_lone.all():
-            raise PanelDataError(
-                f"The sample is empty: beside {listing(design.groups)} every row is a singleton, "
-                "which the effects fit exactly. Absorb wider categories, and no continuous "
-                "variable."
-            )
-        return replace(design, complete=design.complete & (rows.to_grid(1.0 * is_lone) != 1))
-
 
 class Rows:
     """The rows of whole entities, date by date.
@@ -193,7 +178,7 @@ class Rows:
         return values
 
     @cached_property
-    def _levels(self) -> list[tuple[IntArray, int]]:
+    def levels(self) -> list[tuple[IntArray, int]]:
         """For each term of the design's groups, every row's level and the number of levels."""
         design = self.design
         found: list[tuple[IntArray, int]] = []
@@ -209,7 +194,21 @@ class Rows:
     @property
     def terms(self) -> list[IntArray]:
         """Every row's level in the entity effects, if any, and in each term of the groups."""
-        return [self.entity][: self.equation.order] + [levels for levels, _ in self._levels]
+        return [self.entity][: self.equation.order] + [levels for levels, _ in self.levels]
+
+    def without_singletons(self) -> Rows:
+        """Drop the rows that are alone in a level of any effect."""
+        if not len(self) or not (is_lone := singleton_rows(self.terms)).any():
+            return self
+        design = self.design
+        if is_lone.all():
+            raise PanelDataError(
+                f"The sample is empty: beside {listing(design.groups)} every row is a singleton, "
+                "which the effects fit exactly. Absorb wider categories, and no continuous "
+                "variable."
+            )
+        design = replace(design, complete=design.complete & (self.to_grid(1.0 * is_lone) != 1))
+        return Rows(self.equation, design, self.clusters)
 
     @cached_property
     def dummies(self) -> Any:
@@ -220,7 +219,7 @@ class Rows:
             places, count = [np.zeros_like(self.date)], 1
         elif self.equation.shared == "groups":
             places, count = [], 0
-            for levels, size in self._levels:
+            for levels, size in self.levels:
                 places.append(count + levels)
                 count += size
         return indicators(places, count, [self.root] * len(places))
@@ -303,8 +302,9 @@ class Source:
     ) -> None:
         if isinstance(design, PartitionedDesign) and clusters is not None:
             design = design.clustered(clusters)
-        if not keeps_singletons:
-            design = equation.without_singletons(design)
+        if design.spec.absorbed and not keeps_singletons:
+            self.rows = Rows(equation, design, clusters).without_singletons()
+            design = self.rows.design
         self.equation, self.design, self._clusters = equation, design, clusters
         self._in_parts = in_parts and clusters is None and not design.spec.absorbed
 
