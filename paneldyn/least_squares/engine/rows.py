@@ -92,6 +92,10 @@ class Equation:
             used = used & ~np.isnan(design.grids[name])
         return used
 
+    def without_singletons(self, design: Design) -> Design:
+        """Drop the rows that are alone in a level of any effect, if the formula has absorb()."""
+        return Rows(self, design).without_singletons().design if design.spec.absorbed else design
+
 
 class Rows:
     """The rows of whole entities, date by date.
