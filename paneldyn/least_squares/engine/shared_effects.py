@@ -79,6 +79,11 @@ class DateEffects:
         self.kept, self._root = kept, np.zeros((len(root), len(gram)))
         self._root[:, kept] = root
 
+    @cached_property
+    def inverse(self) -> FloatArray:
+        """The inverse of the kept dates' part of A, with zeros for the other dates."""
+        return np.diag(self._diagonal) + self._root.T @ self._root
+
     def solve(self, right: FloatArray, lengths: FloatArray | None = None) -> FloatArray:
         """Return c with A c = `right`, which is effects by columns; zero at the other dates."""
         root = self._root
