@@ -35,26 +35,28 @@ def draw(change, is_iid, rng):
     return pd.DataFrame({k: v.ravel() for k, v in columns.items()}, index).swaplevel()
 
 
-def fit(data, rng, reps=0, thresholds=1):
+def fit(data, rng, reps=0, thresholds=1, widen=True):
     model = pdyn.threshold("y ~ w + x", data, by="q", switching="x", thresholds=thresholds)
-    return model.fit(reps=reps, seed=rng)
+    return model.fit(reps=reps, seed=rng, widen=widen)
 
 
 def outcomes(is_iid, rng):
-    none = fit(draw(0.0, is_iid, rng), rng, DRAWS).linearity_test
-    one = fit(draw(0.5, is_iid, rng), rng, DRAWS, thresholds=2)
+    none = fit(draw(0.0, is_iid, rng), rng, DRAWS, widen=False).linearity_test
+    one = fit(draw(0.5, is_iid, rng), rng, DRAWS, thresholds=2, widen=False)
     found = {
         "size, none against one": none.pvalue <= 0.05,
         "size, one against two": one.second_threshold_test.pvalue <= 0.05,
         "power, none against one, 0.5": one.linearity_test.pvalue <= 0.05,
     }
     for change in CHANGES:
-        res = fit(draw(change, is_iid, rng), rng)
+        data = draw(change, is_iid, rng)
+        res = fit(data, rng)
         for adjust in (True, False):
             lower, upper = res.threshold_conf_int(adjust=adjust).iloc[0]
             found[f"threshold, adjust={adjust}, {change}"] = lower <= 0 <= upper
-        lower, upper = res.t_test("x[above] - x[below]").conf_int()[0]
-        found[f"change in slope, {change}"] = lower <= change <= upper
+        for widen, slopes in ((True, res), (False, fit(data, rng, widen=False))):
+            lower, upper = slopes.t_test("x[above] - x[below]").conf_int()[0]
+            found[f"change in slope, widen={widen}, {change}"] = lower <= change <= upper
     return found
 
 

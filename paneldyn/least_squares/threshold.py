@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias, Unpack, get_args
 
@@ -35,6 +35,10 @@ ThresholdCov: TypeAlias = Literal["robust", "unadjusted", "clustered"]
 _RECIPE = (
     "Use difference_gmm at a given threshold: the manual has the recipe, under 'A lag of the "
     "dependent variable' in docs/thresholds.md."
+)
+_ABOUT_LAGS = (
+    "With a lag of the dependent variable the estimates have Nickell bias, and the test and the "
+    f"interval do not hold. {_RECIPE}"
 )
 # Two of the 2^G patterns of signs give the sample's own F, so fewer clusters never reject at 5%.
 _FEWEST_CLUSTERS = 6
@@ -133,8 +137,7 @@ class Threshold(RegimeRegression):
         if made_from_y := [term for term in terms if design.involves_dependent(term)]:
             raise FormulaError(
                 f"threshold needs strictly exogenous variables, and {listing(made_from_y)} is made "
-                f"from {design.dependents[0]}. With a lag of the dependent variable the estimates "
-                f"have Nickell bias, and the test and the interval do not hold. {_RECIPE}"
+                f"from {design.dependents[0]}. {_ABOUT_LAGS}"
             )
         others = {term: names for term, names in design.columns.items() if term != by}
         return replace(design, columns=others | {by: (str(by),) if by in spec.regressors else ()})
@@ -147,6 +150,7 @@ class Threshold(RegimeRegression):
         cov_type: ThresholdCov = "robust",
         clusters: Any = None,
         small: bool | None = None,
+        widen: bool = True,
         progress: bool = True,
     ) -> ThresholdResults:
         """Estimate the thresholds and the slopes, and test whether there is a threshold.
@@ -161,6 +165,10 @@ class Threshold(RegimeRegression):
             For "clustered": groups of whole entities. The bootstrap then draws a sign for each.
         small : bool, optional
             As in `Within.fit`: CR2 by default, Stata's factor if True, and none if False.
+        widen : bool
+            Let the coefficients' intervals and p-values span those at other thresholds in the 80%
+            confidence set, as Hansen (2000) proposes. Thresholds that move under 5% of the rows
+            are left out. False takes the thresholds as known, as `bse` always does.
         progress : bool
             Show a progress bar if the bootstrap is long.
         """
@@ -176,20 +184,20 @@ class Threshold(RegimeRegression):
                 "threshold's bootstrap keeps each entity whole, so clusters= must be one column "
                 "that is constant within each entity. For shocks common to a date, add TimeEffects."
             )
+        self._refuse_hidden_lags()
         profiles, searches = self._locate()
         model = self._at([profile.best for profile in profiles])
         fit = model._least_squares(dependence)
-        fit.warnings.extend(self._doubts())
         tests = _tests(searches, dependence.choice.clusters, reps, rng, flag("progress", progress))
-        return ThresholdResults(model, fit, profiles, tests)
+        return ThresholdResults(model, fit, profiles, tests, flag("widen", widen))
 
-    def _doubts(self) -> Iterator[str]:
-        """Warn of a lag of the dependent variable that was made by hand."""
+    def _refuse_hidden_lags(self) -> None:
+        """Search the data for a lag of the dependent variable that was made by hand."""
         design = self._regimes.as_evaluated(self.design)
         if hidden := hidden_lags(design, read_dynamics(design)):
-            yield (
-                f"{' with '.join(hidden)} seems to be made from earlier values of "
-                f"{design.dependents[0]}. If so, the estimates have Nickell bias. {_RECIPE}"
+            raise FormulaError(
+                f"threshold needs strictly exogenous variables, and {' with '.join(hidden)} holds "
+                f"earlier values of {design.dependents[0]}. {_ABOUT_LAGS}"
             )
 
 
@@ -272,6 +280,8 @@ def threshold(
     ----------
     Hansen, B. E. (1999). Threshold effects in non-dynamic panels: estimation, testing, and
     inference. Journal of Econometrics 93, 345-368.
+
+    Hansen, B. E. (2000). Sample splitting and threshold estimation. Econometrica 68, 575-603.
 
     Examples
     --------

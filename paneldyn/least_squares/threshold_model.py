@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
+from paneldyn._typing import FloatArray
 from paneldyn.core.prediction import regressors_on
 from paneldyn.design import Design
 from paneldyn.errors import IdentificationError, PanelDataError, listing
@@ -26,6 +27,9 @@ from paneldyn.panel import Panel
 
 # With fewer candidates there is hardly a search, and the user can compare the splits directly.
 _FEWEST_CANDIDATES = 3
+# The share of the rows from one rival threshold to the next. A threshold that moves less than half
+# as many rows to another regime is no rival, since the slopes hardly differ there.
+_RIVAL_SPACING = 0.1
 
 
 class Located(NamedTuple):
@@ -121,6 +125,25 @@ class RegimeRegression(CorrectedLeastSquares):
             }
             ratios.append(variance_ratio(q, at, rows.read(self.design.combine(changes)), residuals))
         return ratios
+
+    def _rival_thresholds(
+        self, profiles: Sequence[Profile], limits: FloatArray
+    ) -> Iterator[list[float]]:
+        """Move each threshold in turn to values across the set where its ratio is within its limit.
+
+        The rows are cut into stretches in the order of q, and each gives its best candidate.
+        """
+        q = np.sort(self.design.grids[str(self._regimes.by)][self.design.complete])
+        estimates = np.searchsorted(q, self._split_at, side="right") / len(q)
+        for place, (profile, limit) in enumerate(zip(profiles, limits, strict=True)):
+            shares = np.searchsorted(q, profile.candidates, side="right") / len(q)
+            stretch = np.round((shares - estimates[place]) / _RIVAL_SPACING)
+            is_rival = (profile.ratios <= limit) & (stretch != 0)
+            for held in np.delete(estimates, place):
+                is_rival &= np.abs(shares - held) >= self.trim
+            ratios = pd.Series(profile.ratios, profile.candidates)[is_rival]
+            for value in ratios.groupby(stretch[is_rival]).idxmin():
+                yield sorted([*np.delete(self._split_at, place).tolist(), value])
 
     def describe(self) -> dict[str, object]:
         """Return the effects and the threshold variable, for the summary."""

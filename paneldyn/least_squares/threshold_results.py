@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
@@ -19,8 +19,8 @@ from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.least_squares.engine.threshold_search import Profile
 from paneldyn.least_squares.model import Fit
 from paneldyn.least_squares.regimes import REGIMES
+from paneldyn.least_squares.rival_fits import ResultsWithRivals
 from paneldyn.least_squares.threshold_model import RegimeRegression
-from paneldyn.least_squares.within_results import WithinResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,13 +28,16 @@ if TYPE_CHECKING:
 
 # The intervals at these levels outlast `remove_data`.
 _USUAL_ALPHAS = (0.1, 0.05, 0.01)
+# Hansen (2000) joins the slopes' intervals over the 80% confidence set of the threshold.
+_RIVAL_ALPHA = 0.2
 
 
-class ThresholdResults(WithinResults):
+class ThresholdResults(ResultsWithRivals):
     """Results of `threshold`.
 
     A switching regressor x has the coefficients ``x[below]`` and ``x[above]``, and with two
-    thresholds ``x[between]``. Their standard errors take the thresholds as known.
+    thresholds ``x[between]``. Their standard errors take the thresholds as known. Where a
+    threshold is poorly located, the intervals and p-values allow for that: see `Threshold.fit`.
 
     Attributes
     ----------
@@ -59,7 +62,7 @@ class ThresholdResults(WithinResults):
     """
 
     model: RegimeRegression
-    _stored: ClassVar[tuple[str, ...]] = (*WithinResults._stored, "_usual_intervals")
+    _stored: ClassVar[tuple[str, ...]] = (*ResultsWithRivals._stored, "_usual_intervals")
 
     def __init__(
         self,
@@ -67,6 +70,7 @@ class ThresholdResults(WithinResults):
         fit: Fit,
         profiles: list[Profile],
         tests: Sequence[HypothesisTest],
+        widen: bool,
     ) -> None:
         super().__init__(model, fit)
         self.thresholds = np.array(model._split_at)
@@ -76,6 +80,15 @@ class ThresholdResults(WithinResults):
         self.linearity_test, self.second_threshold_test = tests
         self._variance_ratios = model._variance_ratios(fit.regression)
         self._profiles = profiles
+        self._rivals = tuple(self._fit_rivals(fit)) if widen else ()
+
+    def _fit_rivals(self, fit: Fit) -> Iterator[tuple[FloatArray, FloatArray]]:
+        """Yield the estimates and their covariance at other thresholds that fit about as well."""
+        limits = self._critical_values(_RIVAL_ALPHA, adjust=True)
+        for thresholds in self.model._rival_thresholds(self._profiles, limits):
+            rival = self.model._at(thresholds)._least_squares(fit.dependence)
+            if rival.params.index.equals(self.params.index):  # or else other columns were dropped
+                yield rival.params.to_numpy(), np.asarray(rival.covariance.matrix)
 
     @cached_property
     def _profiles(self) -> list[Profile]:
@@ -207,5 +220,11 @@ class ThresholdResults(WithinResults):
             for test in self._bootstrap_tests
             if test.pvalue > 0.05
         ]
+        remarks = remarks[:1]
+        if self._rivals:
+            remarks.append(
+                "Other thresholds fit about as well. The coefficients' intervals and p-values "
+                "allow for them, so they need not match the standard errors."
+            )
         thresholds = Table(rows, header, f"Thresholds in {self.model.by}", "rrrrr")
-        return [thresholds, prose_table("", remarks[:1]), *super()._details()]
+        return [thresholds, prose_table("", remarks), *super()._details()]

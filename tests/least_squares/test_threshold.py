@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import paneldyn as pdyn
 from paneldyn.errors import (
@@ -16,7 +17,6 @@ from paneldyn.errors import (
     IdentificationError,
     NotApplicableError,
     PanelDataError,
-    PanelWarning,
     silenced,
 )
 from paneldyn.least_squares.engine import threshold_search
@@ -36,10 +36,10 @@ def panel(n_entities=30, change=0.8, decimals=0):
     return data.assign(q=q, y=data["id"] % 4 + data["z"] + slope * data["x"] + error)
 
 
-def fit(formula="y ~ z + x", data=None, reps=0, **options):
+def fit(formula="y ~ z + x", data=None, reps=0, widen=False, **options):
     options = {"by": "q", "switching": "x"} | options
     return pdyn.threshold(formula, panel() if data is None else data, **KEYS, **options).fit(
-        reps=reps
+        reps=reps, widen=widen
     )
 
 
@@ -201,9 +201,10 @@ def test_the_threshold_variable_leaves_the_coding_of_categories_alone():
 @pytest.mark.parametrize("remove_data", [False, True])
 def test_saved_results_predict_by_regime_and_keep_their_intervals(remove_data):
     data = panel(decimals=6)
-    res, file = fit(data=data, reps=19, switching="x + Intercept"), io.BytesIO()
+    res, file = fit(data=data, reps=19, widen=True, switching="x + Intercept"), io.BytesIO()
     res.save(file, remove_data=remove_data)
     loaded = pdyn.load(io.BytesIO(file.getvalue()))
+    assert "Other thresholds" in str(res.summary())
     assert str(loaded.summary()) == str(res.summary())
     assert loaded.threshold_conf_int(0.1).equals(res.threshold_conf_int(0.1))
 
@@ -280,7 +281,43 @@ def test_clusters_must_hold_whole_entities():
         pdyn.threshold("y ~ x", panel(), **KEYS, by="q").fit(cov_type="clustered", clusters="t")
 
 
-def test_a_lag_that_was_made_by_hand_gets_a_warning():
+@pytest.mark.parametrize(("formula", "by"), [("y ~ before + x", "q"), ("y ~ x", "before")])
+def test_a_lag_that_was_made_by_hand_is_refused(formula, by):
     data = panel().assign(before=pdyn.evaluate("L.y", panel(), **KEYS))
-    with pytest.warns(PanelWarning, match="before seems to be made from earlier values of y"):
-        fit("y ~ before + x", data)
+    with pytest.raises(FormulaError, match=r"before holds earlier values of y.*difference_gmm"):
+        fit(formula, data, by=by)
+
+
+def test_the_intervals_span_the_fits_at_rival_thresholds():
+    data = panel(change=0.2).dropna()
+    res, known = fit(data=data, widen=True), fit(data=data)
+    ratios, shares = res.likelihood_ratio()[0], data["q"].rank(method="max", pct=True)
+    share = shares.groupby(data["q"]).first()[ratios.index]
+    stretch = (10 * (share - share[res.thresholds[0]])).round()
+    limit = -2 * np.log(1 - np.sqrt(0.8)) * max(res._variance_ratios[0], 1)
+    fits = [within_at(data, [g]) for g in ratios[ratios <= limit].groupby(stretch).idxmin()]
+    assert len(fits) > 2
+    assert res.bse.equals(known.bse)
+
+    tests, ours = [f.t_test("x1 - x0") for f in fits], res.t_test("x[above] - x[below]")
+    critical = stats.t.ppf(0.975, ours.df_denom)
+    ends = [t.effect.item() + sign * critical * t.sd.item() for t in tests for sign in (-1, 1)]
+    assert_allclose(ours.conf_int()[0], [min(ends), max(ends)])
+    assert_allclose(res.nlcom("x[above] - x[below]")[["lower", "upper"]], ours.conf_int())
+    assert_allclose(res.conf_int(level=0.9), res.t_test(np.eye(3)).conf_int(0.1))
+    assert (res.conf_int()[1] > known.conf_int()[1]).any()
+
+    at_end = f"x[above] - x[below] = {min(ends):.12f}"
+    assert_allclose([res.t_test(at_end).pvalue, res.wald_test(at_end).pvalue], 0.05)
+    between = f"x[above] - x[below] = {np.mean([t.effect.item() for t in tests]):.12f}"
+    assert_allclose([res.t_test(between).pvalue, res.wald_test(between).pvalue], 1.0)
+
+    both = "x[below] = 0, x[above] = 0"
+    least = min(f.wald_test("x0 = 0, x1 = 0", use_f=False).stat for f in fits)
+    assert_allclose(res.wald_test(both, use_f=False).stat, least)
+
+
+def test_a_well_located_threshold_keeps_the_usual_intervals():
+    data = panel(decimals=6)
+    data = data.assign(y=data["y"] + 8 * data["x"] * (data["q"] > 0))
+    assert fit(data=data, widen=True).tidy().equals(fit(data=data).tidy())
