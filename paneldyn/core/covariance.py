@@ -118,6 +118,10 @@ class CovarianceChoice:
         """Return the same options, with the clusters that nest entities."""
         return replace(self, clusters=found.nested, cluster_name=found.name, doubts=found.doubts)
 
+    def showing(self, progress: bool) -> CovarianceChoice:
+        """Return the same options, with or without a progress bar for a long run."""
+        return replace(self, progress=flag("progress", progress))
+
     def units(self, design: Design) -> IntArray:
         """Code each entity by the unit that is resampled, or -1 if it has no complete row."""
         in_sample = np.any(design.complete, axis=0)

@@ -68,6 +68,7 @@ class LinearModel(MomentModel, Generic[FitResults]):
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
+        progress: bool = True,
     ) -> FitResults:
         """Estimate the model.
 
@@ -93,6 +94,8 @@ class LinearModel(MomentModel, Generic[FitResults]):
             default 3.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
+        progress : bool
+            Show a progress bar once the bootstrap or a search has run for two seconds.
 
         Returns
         -------
@@ -110,7 +113,7 @@ class LinearModel(MomentModel, Generic[FitResults]):
         small = is_small_chosen if small is None else small
         choice = choose_covariance(
             self, cov_type, clusters, reps, seed, n_jobs, small=small, available=_COV_TYPES
-        )
+        ).showing(progress)
         model = self._with()  # the copy takes the caches
         if self.check_instruments:
             refuse(model._objections)

@@ -164,6 +164,7 @@ class CointegratingRegression(LongPanelModel):
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
+        progress: bool = True,
     ) -> CointegratingResults:
         """Estimate the model.
 
@@ -181,11 +182,13 @@ class CointegratingRegression(LongPanelModel):
             "kernel" and "bootstrap" always use the normal distribution.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
+        progress : bool
+            Show a progress bar once the bootstrap has run for two seconds.
         """
         available = ("auto", "robust", "clustered", "kernel", "bootstrap")
         choice = choose_covariance(
             self, cov_type, clusters, reps, seed, n_jobs, available=available
-        )
+        ).showing(progress)
         if cov_type == "auto":
             choice = replace(choice, cov_type="robust")
         recipe, relation = self._recipe(self.has_time_effects), self._relation()

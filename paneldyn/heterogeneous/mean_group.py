@@ -139,6 +139,7 @@ class MeanGroup(LongPanelModel):
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
+        progress: bool = True,
         robust_mean: bool = False,
     ) -> MeanGroupResults:
         """Estimate the model.
@@ -155,6 +156,8 @@ class MeanGroup(LongPanelModel):
             A fit that "auto" corrects always does.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
+        progress : bool
+            Show a progress bar once the bootstrap has run for two seconds.
         robust_mean : bool
             Give outlying entities less weight in each mean, as ``xtmg, robust`` does. If the
             entities' coefficients are skewed, this estimates another centre than their mean.
@@ -162,7 +165,7 @@ class MeanGroup(LongPanelModel):
         available = ("robust", "clustered", "bootstrap")
         choice = choose_covariance(
             self, cov_type, clusters, reps, seed, n_jobs, available=available, small=small
-        )
+        ).showing(progress)
         return self._with(robust_mean=flag("robust_mean", robust_mean))._correct_and_fit(
             choice, small
         )

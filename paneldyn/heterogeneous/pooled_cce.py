@@ -92,6 +92,7 @@ class PooledCCE(LongPanelModel):
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
+        progress: bool = True,
     ) -> PooledCCEResults:
         """Estimate the model.
 
@@ -108,11 +109,13 @@ class PooledCCE(LongPanelModel):
             A fit that "auto" corrects always does.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
+        progress : bool
+            Show a progress bar once the bootstrap has run for two seconds.
         """
         available = ("robust", "clustered", "bootstrap")
         choice = choose_covariance(
             self, cov_type, clusters, reps, seed, n_jobs, available=available, small=small
-        )
+        ).showing(progress)
         fits = self._fits()
         if self.correction != "auto":
             return self._fit(fits, choice, small)

@@ -155,6 +155,7 @@ class PooledMeanGroup(LongPanelModel):
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
+        progress: bool = True,
     ) -> PooledMeanGroupResults:
         """Estimate the model by maximum likelihood.
 
@@ -173,10 +174,13 @@ class PooledMeanGroup(LongPanelModel):
             A fit that "auto" corrects always does.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
+        progress : bool
+            Show a progress bar once the bootstrap has run for two seconds.
         """
         if cov_type is None:
             cov_type = "robust" if self.correction or self._is_automatic else "unadjusted"
         choice = choose_covariance(self, cov_type, clusters, reps, seed, n_jobs, small=small)
+        choice = choice.showing(progress)
         if cov_type == "unadjusted":
             model = self._with(
                 correction=None, _is_automatic=False, _no_interval="", _short_run=None

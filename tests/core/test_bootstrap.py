@@ -107,3 +107,25 @@ def test_joblibs_configuration_chooses_the_workers():
 
     assert threading.get_ident() not in threads()
     assert threads(n_jobs=1) == {threading.get_ident()}
+
+
+@pytest.mark.filterwarnings("ignore::paneldyn.errors.PanelWarning")
+@pytest.mark.parametrize(
+    ("name", "formula"),
+    [
+        ("difference_gmm", MODEL),
+        ("mean_group", MODEL),
+        ("pooled_mean_group", MODEL),
+        ("pooled_cce", MODEL),
+        ("cointegrating_regression", "y ~ x"),
+    ],
+)
+def test_the_progress_bar_can_be_switched_off(name, formula, monkeypatch, capsys):
+    monkeypatch.setattr("paneldyn._progress._QUIET_SECONDS", 0.0)
+    model = getattr(pdyn, name)(formula, mc.HeterogeneousSlopes(N=12, T=24).draw(0))
+    model.fit(cov_type="bootstrap", reps=2, seed=0, progress=False)
+    assert not capsys.readouterr().err
+    model.fit(cov_type="bootstrap", reps=2, seed=0)
+    assert "bootstrap" in capsys.readouterr().err
+    with pytest.raises((TypeError, ValueError), match="progress"):
+        model.fit(progress="no")
