@@ -1,7 +1,7 @@
 """Measure the bias and the coverage of local projections, and that of clustered errors.
 
-From the project's root: python -m scripts.projection_simulations [projections] [joint] [clusters].
-It prints the tables of docs/local-projections.md and docs/least-squares.md.
+From the project's root: python -m scripts.projection_simulations [projections] [joint] [leads]
+[clusters]. It prints the tables of docs/local-projections.md and docs/least-squares.md.
 """
 
 import sys
@@ -17,7 +17,7 @@ from paneldyn.montecarlo.designs.base import autoregress, tidy
 
 KEYS = {"entity": "id", "time": "t"}
 REPS, ROOT, EFFECT, HORIZONS = 1000, 0.8, -0.6, [1, 5]
-PROJECTION_REPS = 200
+PROJECTION_REPS, LEAD_REPS = 200, 100
 TWO_WAYS = {"cov_type": "clustered", "clusters": ["id", "t"]}
 
 
@@ -136,6 +136,22 @@ def joint():
         print(design, figures.round(1).to_dict(), flush=True)
 
 
+def one_pretrend(formula, n_entities, n_dates, rng):
+    """Return, in percent, the default tests that are withheld and that reject with no pre-trend."""
+    data = draw_spending(n_entities, n_dates, 0, rng)
+    with silenced():
+        res = pdyn.local_projections(formula, data, horizons=(-4, -1), **KEYS).fit()
+    test = res.pretrend_test
+    return {"withheld": 100 * (not test.available), "rejects": 100 * (test.pvalue < 0.05)}
+
+
+def leads():
+    for shape in [(500, 15), (50, 15), (100, 30)]:
+        for formula in ["y ~ z + L.y + L.g + TimeEffects", "y ~ z + TimeEffects"]:
+            figures = means(partial(one_pretrend, formula, *shape), LEAD_REPS)
+            print(shape, formula, figures.round(1).to_dict(), flush=True)
+
+
 def one_regression(n_dates, rng):
     model, figures = pdyn.within("y ~ x", draw(50, n_dates, 1, rng), **KEYS), {}
     options = {"entity": {}, "two ways": TWO_WAYS, "DK": {"cov_type": "driscoll_kraay"}}
@@ -153,5 +169,6 @@ def clusters():
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ["projections", "joint", "clusters"]:
-        {"projections": projections, "joint": joint, "clusters": clusters}[name]()
+    tables = {table.__name__: table for table in (projections, joint, leads, clusters)}
+    for name in sys.argv[1:] or tables:
+        tables[name]()

@@ -21,9 +21,14 @@ from paneldyn.least_squares.engine.regression import Regression
 from paneldyn.least_squares.engine.rows import Equation, Rows, Source
 from paneldyn.least_squares.engine.sandwich import Sandwich, row_scores
 from paneldyn.least_squares.model import EXACT_FIT, cancels, fits_exactly, rests_on_one
+from paneldyn.least_squares.projection_leads import likely_bias, may_be_false
 
 # Some columns fit another exactly if they leave less than this share of its squares.
 _SPANNED = 1e-11
+_FALSE_PRETREND = (
+    "with so few dates for so many entities, the entity effects can create a pre-trend that the "
+    "jackknife does not remove. Use a longer panel, or lp_did for a treatment that is 0 or 1"
+)
 
 
 class Horizon:
@@ -93,6 +98,13 @@ class Horizon:
         return self.jackknife.scores(weights)
 
     @property
+    def lead_bias(self) -> float:
+        """The likely bias of `estimates` in standard errors, if they are jackknifed leads."""
+        regression, rows = self.regression, self.regression.products.source.rows
+        _, residuals = row_scores(regression, regression.projection[self.places])(rows)
+        return likely_bias(rows, residuals)
+
+    @property
     def is_fitted_by_controls(self) -> bool:
         """Whether the controls alone fit the outcome exactly, as L.y does at horizon -1."""
         regression, products = self.regression, self.regression.products
@@ -110,6 +122,7 @@ class Projection(NamedTuple):
     horizon: int
     estimate: float
     correction: float
+    lead_bias: float  # in errors by entity; zero unless this is a jackknifed lead
     influence: FloatArray  # of each row, on the grid
     inflation: float  # see `common_inflation`
     variation_by_date: FloatArray  # of the shock, net of the controls
@@ -134,6 +147,7 @@ def project(found: Horizon, horizon: int, dependence: Dependence) -> list[Projec
     for half, _ in found.jackknife.halves if found.jackknife else ():
         f_stats += [stage.conditional_f for stage in strengths(half)]
     is_exact = fits_exactly(regression)
+    lead_bias = found.lead_bias if horizon < 0 and found.jackknife and not is_exact else 0.0
 
     def of_shock(j: int) -> Projection:
         scores = loadings[j : j + 1], residuals
@@ -142,6 +156,7 @@ def project(found: Horizon, horizon: int, dependence: Dependence) -> list[Projec
             horizon,
             float(found.estimates[j]),
             float(found.corrections[j]),
+            lead_bias,
             rows.to_grid(loadings[j] * residuals, 0.0),
             1.0 if is_exact else common_inflation(rows, loadings[j], residuals),
             np.bincount(rows.date, loadings[j] ** 2, rows.n_dates).astype(float),
@@ -231,6 +246,22 @@ def joint_covariance(
         words = "Driscoll-Kraay, h + 1 lags" + (", small-sample factor" if last.df else "")
         return replace(covariance, description=words)
     return covariance
+
+
+def without_false_pretrends(
+    covariance: Covariance, path: list[Projection], names: Sequence[str], dependence: Dependence
+) -> Covariance:
+    """Withhold the errors of a shock's leads, if their bias could pass for a pre-trend."""
+    errors = np.sqrt(np.abs(np.diag(covariance.matrix)))
+    estimates, biases = np.array([(p.estimate, p.lead_bias) for p in path]).T
+    if dependence.spans_dates:  # common shocks enlarge these errors, and not the bias
+        biases = biases / np.sqrt([max(p.inflation, 1.0) for p in path])
+    withheld = dict(covariance.withheld)
+    for shock in dict.fromkeys(p.shock for p in path):
+        leads = [j for j, p in enumerate(path) if p.shock == shock and p.horizon < 0]
+        if may_be_false(biases[leads], estimates[leads], errors[leads]):
+            withheld = {names[j]: _FALSE_PRETREND for j in leads} | withheld
+    return replace(covariance, withheld=withheld)
 
 
 def with_zeros(covariance: Covariance, estimated: pd.Index, names: pd.Index) -> Covariance:

@@ -277,6 +277,9 @@ class LocalProjectionResults(PanelResults):
         if not leads:
             reason = "no lead is estimated. Fit with earlier horizons, as in horizons=(-4, 8)"
             return HypothesisTest.unavailable(name, null, reason)
+        names = self.model._names(leads)
+        if reasons := [self._withheld[lead] for lead in names if lead in self._withheld]:
+            return HypothesisTest.unavailable(name, null, reasons[0].removesuffix("."))
         if self.model.correction is None:
             note = (
                 "Without the jackknife the entity means create a pre-trend, so this test can "
@@ -284,7 +287,7 @@ class LocalProjectionResults(PanelResults):
             )
         else:
             note = "The jackknife leaves some bias in the leads, so this test can reject too often."
-        test = self.joint_test(self.model._names(leads), name, null)
+        test = self.joint_test(names, name, null)
         return replace(test, note=f"{test.note} {note}".strip()) if test.available else test
 
     @property

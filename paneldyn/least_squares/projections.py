@@ -29,6 +29,7 @@ from paneldyn.least_squares.horizons import (
     joint_covariance,
     project,
     with_zeros,
+    without_false_pretrends,
 )
 from paneldyn.least_squares.model import SINGLETONS, dropped_columns
 from paneldyn.least_squares.projection_outcomes import candidate_rows, read_horizons
@@ -253,7 +254,9 @@ class LocalProjections(ShockRegressions):
             covariance = dependence.choice.bootstrap(self._with(design=in_use), estimates, refit)
         else:
             covariance = joint_covariance(path, names, self.design, self._equation, dependence)
+        covariance = without_false_pretrends(covariance, path, names, dependence)
         errors = np.sqrt(np.abs(np.diag(covariance.matrix)))
+        errors[estimates.index.isin(list(covariance.withheld))] = np.nan
         params = estimates.reindex(self._names(self.horizon_range), fill_value=0.0)
         used = (
             fits[h][0].used if fits[h] else self._design_at(h).complete for h in self.horizon_range

@@ -10,6 +10,7 @@ from scipy import stats
 import paneldyn as pdyn
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError
 from paneldyn.inference.simultaneous import sup_t_critical_value
+from paneldyn.montecarlo.designs.base import autoregress, tidy
 from tests.least_squares.dense import Dense, clustered, draw, with_lag
 from tests.least_squares.test_projections import dense_jackknife
 from tests.panels import KEYS, quietly
@@ -139,6 +140,32 @@ def test_a_lead_that_is_zero_by_construction_is_left_out_of_tests_and_bands(
     assert band.index[(band == 0).all(axis=1)].tolist() == zeros
     assert band.notna().all(axis=None)
     assert res.pretrend_test.df[0] == 3 - len(zeros)
+
+
+def persistent(n_entities, n_dates, anticipation=0.0):
+    """Draw y = 0.8 L.y + x + noise, with white x, which y may anticipate by three dates."""
+    x, noise = np.random.default_rng(0).normal(size=(2, n_dates + 30, n_entities))
+    y = autoregress(x + noise, 0.8) + anticipation * np.roll(x, -3, axis=0)
+    return tidy({"x": x[27:-3], "y": y[27:-3]}).rename_axis(["id", "t"]).reset_index()
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ x + L.y"])
+def test_a_short_wide_panel_shows_no_false_pretrend(formula):
+    res = quietly(project(formula, persistent(500, 15), horizons=(-4, 0)).fit)
+    assert not res.pretrend_test.available
+    assert "so few dates" in str(res.pretrend_test)
+    band = res.response(bands="simultaneous")
+    assert band.loc[:-2, ["lower", "upper"]].isna().all(axis=None)
+    assert band.loc[0].notna().all()
+
+
+def test_leads_are_tested_if_the_panel_is_long_or_their_bias_cannot_explain_them():
+    long, anticipated = (
+        quietly(project("y ~ x + L.y + TimeEffects", data, horizons=(-4, -1)).fit).pretrend_test
+        for data in (persistent(50, 40), persistent(500, 15, anticipation=1.0))
+    )
+    assert long.available
+    assert anticipated.pvalue < 1e-6
 
 
 @pytest.mark.parametrize("options", [{"horizons": (-2, 1)}, {"multiplier": "u"}])
