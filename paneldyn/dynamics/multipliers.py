@@ -52,7 +52,7 @@ def multipliers(
         raise FormulaError(
             "The dependent variable enters other than by its lags, so the response is not one path."
         )
-    impulse = _impulse(fit.design, dynamics, regressor)
+    impulse = find_impulse(fit.design, dynamics, regressor)
     fit.check_lags()
     estimates = fit.matched.get(impulse.label, fit.estimates)
     params, loadings = estimates.params.to_numpy(), impulse.loadings(dynamics.names)
@@ -72,7 +72,7 @@ def multipliers(
     return Multipliers(table, limit, impulse.name, dynamics.dependent.name)
 
 
-def _impulse(design: Design, dynamics: Dynamics, regressor: str) -> DistributedLag:
+def find_impulse(design: Design, dynamics: Dynamics, regressor: str) -> DistributedLag:
     """Find the variable that `regressor` names, and refuse one that has no single path."""
     terms = {name: term for term in design.spec.regressors for name in design.columns[term]}
     choices: dict[str, DistributedLag] = {}

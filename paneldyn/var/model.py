@@ -19,7 +19,7 @@ from paneldyn.core.model import DataOptions, PanelModel
 from paneldyn.design import Design
 from paneldyn.dynamics.distributed_lags import DistributedLag
 from paneldyn.dynamics.dynamics import read_dynamics
-from paneldyn.dynamics.multipliers import _impulse
+from paneldyn.dynamics.multipliers import find_impulse
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, listing, plural
 from paneldyn.formula import InstrumentTerm, Specification, Term, Variable
 from paneldyn.formula.lags import terms_made_from
@@ -366,7 +366,7 @@ def find_covariate(design: Design, names: Sequence[str], regressor: str) -> Dist
     row = Term((Variable(INTERCEPT),))
     spec, columns = replace(design.spec, dependents=(row,)), design.columns | {row: (INTERCEPT,)}
     design = replace(design, spec=spec, columns=columns)
-    return _impulse(design, read_dynamics(design, names), regressor)
+    return find_impulse(design, read_dynamics(design, names), regressor)
 
 
 def check_roles(spec: Specification) -> None:
