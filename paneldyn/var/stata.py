@@ -6,6 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import chain
 from typing import Any, Literal, Self, Unpack
 
 import numpy as np
@@ -176,11 +177,20 @@ class StataVAR(GrangerVAR, form="stata"):
         known = np.asarray(~np.isnan(levels).any(axis=1))
         transform = forward if self.transform == "fod" else differences
         filtered, transformed = transform(zero_filled(levels, known), known)
-        lagged = np.hstack([shift(levels[:, :count], lag) for lag in self.instrument_lags])
-        lagged = np.nan_to_num(lagged) if self.gmmstyle else lagged
-        instruments = np.hstack([lagged, design.stack(self.exogenous)])
-        used = selected & transformed & ~np.isnan(lagged).any(axis=1)
-        values, z = filtered.swapaxes(1, 2)[used], instruments.swapaxes(1, 2)[used]
+        system, used = levels[:, :count], selected & transformed
+        if not self.gmmstyle:
+            has_system = np.asarray(~np.isnan(system).any(axis=1))
+            used &= np.all([shift(has_system, lag, False) for lag in self.instrument_lags], axis=0)
+        # Column by column, since a grid of all instruments would be slow to fill and to reorder.
+        z = np.empty(
+            (used.sum(), count * len(self.instrument_lags) + len(self.exogenous)), order="F"
+        )
+        lagged = (shift(system[:, j], lag) for lag in self.instrument_lags for j in range(count))
+        covariates = design.stack(self.exogenous).swapaxes(0, 1)
+        for j, grid in enumerate(chain(lagged, covariates)):
+            z[:, j] = grid[used]
+        z[np.isnan(z)] = 0.0
+        values = np.array([grid[used] for grid in filtered.swapaxes(0, 1)]).T
         return Rows(values[:, :count], values[:, count:], z, used, selected & transformed)
 
     def estimate(self, n_lags: int | None = None, selected: BoolArray | None = None) -> TwoStep:
@@ -205,7 +215,9 @@ class StataVAR(GrangerVAR, form="stata"):
         basis = np.linalg.qr(small.x)[0]
         residuals = small.y - basis @ (basis.T @ small.y)
         require_own_shocks(residuals.T @ residuals, (small.y**2).sum(axis=0), design.dependents)
-        return TwoStep.fit(rows._replace(z=rows.z.take(kept, axis=1)))
+        return TwoStep.fit(
+            rows if len(kept) == rows.z.shape[1] else rows._replace(z=rows.z[:, kept])
+        )
 
     def _require_identified(self, rows: Rows, names: list[str]) -> None:
         """Refuse a regressor that the transform removes, or that the instruments cannot move."""
@@ -291,11 +303,13 @@ class StataVAR(GrangerVAR, form="stata"):
             sandwich around the final residuals. Both allow for heteroskedasticity and treat the
             rows as independent. "bootstrap" resamples entities.
         clusters : str or Series
-            For "clustered" or "bootstrap": the entity's column, or one that nests entities.
+            For "clustered" or "bootstrap": a column that nests entities; by default the entity.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
         """
         one_of("steps", steps, (2,))
+        if cov_type == "clustered" and clusters is None:
+            clusters = self._entity_of_rows()
         choice = choose_covariance(self, cov_type, clusters, reps, seed, n_jobs)
         fit = self.estimate()
         params, rows = self._labelled(fit), fit.rows
@@ -307,6 +321,12 @@ class StataVAR(GrangerVAR, form="stata"):
         sample = self.design.sample(lost, rows.used)
         covariance = self._covariance(fit, params, choice)
         return StataVARResults(self, params, covariance, sample, fit=fit, choice=choice)
+
+    def _entity_of_rows(self) -> pd.Series:
+        """Number the entity of each row of the frame, whose index may have no names."""
+        panel = self.design_with_data().panel
+        codes = np.broadcast_to(np.arange(len(panel.entities), dtype=float), panel.present.shape)
+        return pd.Series(panel.to_rows(codes), self._frame.index, name=panel.entities.name)
 
     def _labelled(self, fit: TwoStep) -> pd.Series:
         names = stacked_names(self.design.dependents, self.design.regressors)
@@ -456,6 +476,13 @@ def _read_instlags(instlags: Any) -> tuple[int, ...]:
         raise ValueError(f"instlags={instlags!r} does not say which lags. {_INSTLAGS_USAGE}")
     lags = listed_lags("instlags", instlags, _INSTLAGS_USAGE)
     within_limit("instlags", lags[-1], MAX_LAG)
+    if isinstance(instlags, tuple) and len(lags) == 2 and lags[1] - lags[0] > 1:
+        # A pair is a span in horizons=, but a list in lags=.
+        first, last = lags
+        raise ValueError(
+            f"instlags={instlags!r} can be read in two ways. Write instlags='{first}/{last}' for "
+            f"lags {first} to {last}, or instlags=[{first}, {last}] for those two alone."
+        )
     return tuple(lags)
 
 

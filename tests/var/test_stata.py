@@ -105,6 +105,27 @@ def test_the_summary_tests_all_causes_together(data):
     assert f"{res.wald_test('y:L.x = 0, y:L.z = 0', scalar=True).statistic:.3f}" in line
 
 
+@pytest.mark.parametrize("instlags", ["1/2 3", range(1, 4), (1, 2, 3), [3, 1, 2]])
+def test_the_spellings_of_instlags_agree(data, instlags):
+    assert pvar(data, instlags=instlags).instrument_lags == (1, 2, 3)
+
+
+@pytest.mark.parametrize("is_named", [True, False])
+def test_clusters_are_the_entities_unless_stated(data, is_named):
+    expected = pvar(data).fit(cov_type="clustered", clusters="id").bse
+    indexed = data.set_index(["id", "t"])
+    indexed = indexed if is_named else indexed.rename_axis([None, None])
+    assert_allclose(
+        pdyn.granger_var(FULL, indexed, stata=True).fit(cov_type="clustered").bse, expected
+    )
+
+
+def test_blocks_of_rows_change_nothing(data, monkeypatch):
+    whole = pvar(data, instlags="1/3").fit()
+    monkeypatch.setattr("paneldyn.var.engine.pvar._BLOCK_ROWS", 7)
+    assert_allclose(pvar(data, instlags="1/3").fit().tvalues, whole.tvalues)
+
+
 def test_an_empty_instrument_is_dropped(data):
     res = pvar(data, instlags=[1, 2, 30], gmmstyle=True).fit()
     assert_allclose(res.params, pvar(data, instlags=[1, 2], gmmstyle=True).fit().params)
@@ -148,6 +169,7 @@ def test_compare_sets_it_beside_our_default(data):
     ("formula", "options", "error", "message"),
     [
         (FULL, {"instlags": 4}, ValueError, "does not say which lags"),
+        (FULL, {"instlags": (1, 4)}, ValueError, "two ways. Write instlags='1/4'"),
         (FULL, {"instlags": "1-4"}, ValueError, "cannot be read"),
         (FULL, {"instlags": [0, 1]}, ValueError, "instlags= holds 0"),
         (FULL, {"instlags": [1], "lags": 2}, IdentificationError, "List at least 2"),

@@ -13,6 +13,7 @@ Journal 16, 778-804.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.influence import Influence
 from paneldyn.errors import IdentificationError
 
-_BLOCK_ROWS = 2048  # so that a block is factored within the processor's cache
+_BLOCK_ROWS = 2048  # so that the work on a block stays within the processor's cache
 
 
 class Rows(NamedTuple):
@@ -43,10 +44,15 @@ class Rows(NamedTuple):
     used: BoolArray
     transformed: BoolArray
 
+    def blocks(self) -> Iterator[Rows]:
+        """Yield the rows a few at a time. The grids of places stay whole."""
+        for start in range(0, len(self.z), _BLOCK_ROWS):
+            block = slice(start, start + _BLOCK_ROWS)
+            yield self._replace(y=self.y[block], x=self.x[block], z=self.z[block])
+
     def condensed(self) -> Rows:
         """Return a few rows that have the same cross products, on which ranks cost little."""
-        columns = np.hstack([self.y, self.x, self.z])
-        blocks = np.array_split(columns, 1 + len(columns) // _BLOCK_ROWS)
+        blocks = (np.hstack([block.y, block.x, block.z]) for block in self.blocks())
         factor = np.vstack([np.asarray(np.linalg.qr(block, mode="r")) for block in blocks])
         y, x, z = np.hsplit(factor, np.cumsum([self.y.shape[1], self.x.shape[1]]))
         return self._replace(y=y, x=x, z=z)
@@ -83,12 +89,13 @@ class TwoStep:
     def fit(cls, rows: Rows) -> TwoStep:
         """Weigh the moments by the identity, and then by the inverse of their covariance."""
         zx, zy, n_equations = rows.z.T @ rows.x, rows.z.T @ rows.y, rows.y.shape[1]
-        scores = rows.scores(_least_squares(zx) @ zy)
-        root = inverse_root(scores.T @ scores)  # W = root' root
+        first_step = _least_squares(zx) @ zy
+        scores = (block.scores(first_step) for block in rows.blocks())
+        root = inverse_root(np.sum([g.T @ g for g in scores], axis=0))  # W = root' root
         if len(root) < zy.size:
             raise IdentificationError(
                 f"The covariance of the {zy.size:,} moments (instruments times equations) is "
-                f"singular on {len(scores):,} rows. List fewer lags in instlags=."
+                f"singular on {len(rows.z):,} rows. List fewer lags in instlags=."
             )
         slopes, moments = root @ np.kron(np.eye(n_equations), zx), root @ zy.T.ravel()
         solver = _least_squares(slopes)
