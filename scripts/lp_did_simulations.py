@@ -39,6 +39,12 @@ def covers(res):
     return lower <= EFFECTS[2] <= upper
 
 
+def band_covers(res):
+    """Say whether the simultaneous band holds the whole path, which is zero before entry."""
+    band, path = res.response(bands="simultaneous"), np.r_[0, 0, 0, EFFECTS]
+    return ((band["lower"] <= path) & (path <= band["upper"])).all()
+
+
 def outcomes(data, formula, options):
     res, stata = (
         pdyn.lp_did(formula, data, horizons=(-3, 3), stata=stata, **options).fit()
@@ -49,6 +55,7 @@ def outcomes(data, formula, options):
         "h2": covers(res),
         "h2, Stata": covers(stata),
         "pooled": pooled["lower"] <= EFFECTS.mean() <= pooled["upper"],
+        "band": band_covers(res),
         "pre-trends": test.pvalue < 0.05 if test.available else np.nan,
     }
 

@@ -187,6 +187,7 @@ def stata():
     differenced = {"n_entities": 200, "stata": True, "transform": "fd", "instlags": "2/3"}
     designs = {
         "our defaults, N=200": {"n_entities": 200},
+        "our defaults, N=50": {"n_entities": 50},
         "instlags='1/3', N=200": {"n_entities": 200, "stata": True, "instlags": "1/3"},
         "instlags='1/3', N=50": {"n_entities": 50, "stata": True, "instlags": "1/3"},
         "differences": differenced,
