@@ -323,7 +323,7 @@ class StataVAR(GrangerVAR, form="stata"):
         return StataVARResults(self, params, covariance, sample, fit=fit, choice=choice)
 
     def _entity_of_rows(self) -> pd.Series:
-        """Number the entity of each row of the frame, whose index may have no names."""
+        """Return the entity's code for each row of the frame, whose index may have no names."""
         panel = self.design_with_data().panel
         codes = np.broadcast_to(np.arange(len(panel.entities), dtype=float), panel.present.shape)
         return pd.Series(panel.to_rows(codes), self._frame.index, name=panel.entities.name)
