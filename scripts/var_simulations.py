@@ -187,13 +187,13 @@ def stata():
     differenced = {"n_entities": 200, "stata": True, "transform": "fd", "instlags": "2/3"}
     designs = {
         "our defaults, N=200": {"n_entities": 200},
-        "our defaults, N=50": {"n_entities": 50},
         "instlags='1/3', N=200": {"n_entities": 200, "stata": True, "instlags": "1/3"},
         "instlags='1/3', N=50": {"n_entities": 50, "stata": True, "instlags": "1/3"},
         "differences": differenced,
         "the same, clustered": differenced | {"fit": {"cov_type": "clustered", "clusters": "id"}},
     }
     rows = {name: rates(partial(stata_covered, **kw), 300) for name, kw in designs.items()}
+    rows["our defaults, N=50"] = rates(partial(stata_covered, n_entities=50), 1000)
     show("Coverage of pvar's intervals, and of the multipliers' bands", rows)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
-from typing import Any, Literal, Self, Unpack
+from typing import Any, Literal, Self, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -326,7 +326,8 @@ class StataVAR(GrangerVAR, form="stata"):
         """Return the entity's code for each row of the frame, whose index may have no names."""
         panel = self.design_with_data().panel
         codes = np.broadcast_to(np.arange(len(panel.entities), dtype=float), panel.present.shape)
-        return pd.Series(panel.to_rows(codes), self._frame.index, name=panel.entities.name)
+        index = cast(pd.DataFrame, self._frame).index
+        return pd.Series(panel.to_rows(codes), index, name=panel.entities.name)
 
     def _labelled(self, fit: TwoStep) -> pd.Series:
         names = stacked_names(self.design.dependents, self.design.regressors)
