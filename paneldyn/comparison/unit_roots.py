@@ -159,7 +159,7 @@ def _run(
         # The variable changes fastest, so that a simulated null distribution is still in the cache.
         for place in sorted(places, key=lambda place: place[1:]):
             unwanted = () if is_alone else _NOT_FOR.get(place.test, ())
-            own: dict[str, Any] = {"test": place.test, "trend": place.trend}
+            own: dict[str, Any] = {"test": place.test, "trend": place.trend, "progress": False}
             own |= {name: value for name, value in options.items() if name not in unwanted}
             try:
                 outcomes[place] = unit_root(designs[place.series], frame, **own)

@@ -127,7 +127,7 @@ def cointegration(
     gaps : {"raise", "longest"}
         Refuse a gap in an entity's dates, or keep each entity's longest run of dates.
     progress : bool
-        Show a progress bar once the bootstrap has run for two seconds.
+        Show a progress bar once the bootstrap or the simulation has run for two seconds.
 
     Returns
     -------
@@ -160,7 +160,8 @@ def cointegration(
     """
     name, extent = _TESTS[one_of("test", test, list(_TESTS))]
     one_of("trend", trend, list(TRENDS))
-    resampling, stata = Bootstrap.read(bootstrap, reps, seed, progress), flag("stata", stata)
+    resampling, stata = Bootstrap.read(bootstrap, reps, seed), flag("stata", stata)
+    progress = flag("progress", progress)
     n_terms = own_terms(averages, trend == "ct") * (not stata)
     means = n_terms if flag("demean", demean) else None
     criterion = read_criterion("lags", lags) if isinstance(lags, str) else None
@@ -182,7 +183,7 @@ def cointegration(
         )
     spells, measured = _measure(statistic, design, means, resampling is not None)
     find_verdict = resampling.verdict if resampling else verdict_under_independence
-    verdict = find_verdict(statistic, spells, spells.series(means), measured)
+    verdict = find_verdict(statistic, spells, spells.series(means), measured, progress)
     table = verdict.table
     if statistic.has_moments:
         scores = statistic.standardise(table["value"].to_numpy(), len(spells.labels))

@@ -27,12 +27,9 @@ class Bootstrap:
 
     reps: int | None
     seed: Seed
-    progress: bool
 
     @classmethod
-    def read(
-        cls, bootstrap: bool, reps: int | None, seed: Seed, progress: bool
-    ) -> Bootstrap | None:
+    def read(cls, bootstrap: bool, reps: int | None, seed: Seed) -> Bootstrap | None:
         """Check the options, and return None if they ask for no bootstrap."""
         if reps is not None:
             reps = within_limit("reps", reps, MAX_REPS, 0)
@@ -47,7 +44,7 @@ class Bootstrap:
             whole_number("reps", reps, 2)
         if not isinstance(seed, np.random.Generator | np.random.SeedSequence):
             seed = _DEFAULT_SEED if seed is None else whole_number("seed", seed, 0)
-        return cls(reps, seed, flag("progress", progress))
+        return cls(reps, seed)
 
     def verdict(
         self,
@@ -55,6 +52,7 @@ class Bootstrap:
         spells: Spells,
         series: FloatArray,
         measured: Measured,
+        progress: bool,
     ) -> Verdict:
         """Compare the statistics with their draws from series that are not cointegrated."""
         model = NullModel.fit(series, statistic.lags).with_drifts()
@@ -63,7 +61,7 @@ class Bootstrap:
         affordable = (n for n in _DEFAULT_REPS if n * series[0].size <= _MOST_REBUILT_ROWS)
         reps = self.reps or next(affordable, _DEFAULT_REPS[-1])
         choices = model.choose(np.random.default_rng(self.seed), reps)
-        draws = bootstrap_draws(statistic, model, spells.eligible, choices, self.progress)
+        draws = bootstrap_draws(statistic, model, spells.eligible, choices, progress)
         draws = draws[:, np.isfinite(draws).all(axis=0)]
         if draws.shape[1] < max(reps / 2, 2):
             raise IdentificationError(
@@ -75,7 +73,11 @@ class Bootstrap:
 
 
 def verdict_under_independence(
-    statistic: CointegrationStatistic, spells: Spells, series: FloatArray, measured: Measured
+    statistic: CointegrationStatistic,
+    spells: Spells,
+    series: FloatArray,
+    measured: Measured,
+    progress: bool,
 ) -> Verdict:
     """Use the published moments if the statistic has them, and else simulate random walks."""
     has_room = spells.dates.sum(axis=0).min() >= NullModel.fewest_dates(len(series), 1)
@@ -87,4 +89,4 @@ def verdict_under_independence(
             f"{listing(growing)}. The test may then reject far too often. Use the bootstrap, "
             "which keeps the drift."
         )
-    return Verdict.of(statistic, spells, measured, trusted=statistic.has_moments)
+    return Verdict.of(statistic, spells, measured, trusted=statistic.has_moments, progress=progress)

@@ -5,27 +5,27 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from paneldyn._options import flag, one_of, whole_number
-from paneldyn._typing import BoolArray, IntArray, Namespace, Seed, Subset
+from paneldyn._typing import BoolArray, FloatArray, IntArray, Namespace, Seed, Subset
 from paneldyn.core.covariance import Covariance
 from paneldyn.design import Design, caller_namespace
 from paneldyn.design.doubts import notes_that_bear
 from paneldyn.design.gaps import Gaps, without_gaps
 from paneldyn.design.selection import Selection
 from paneldyn.diagnostics.engine.granger import (
-    AverageWald,
+    COLLINEAR_CAUSES,
     CausalPanel,
     Jackknife,
-    JackknifeWald,
     LagChoice,
     average_wald,
     jackknife_wald,
+    ztilde,
 )
 from paneldyn.diagnostics.engine.lag_criteria import (
     Criterion,
@@ -41,11 +41,14 @@ from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, l
 from paneldyn.formula import Specification, parse
 from paneldyn.formula.lags import terms_made_from
 from paneldyn.heterogeneous.engine.least_squares import EntityFits
-from paneldyn.inference.resampling import bootstrap_options, repeat, resample_entities
+from paneldyn.inference.batches import repeat_in_batches
+from paneldyn.inference.resampling import bootstrap_options, resample_entities
 from paneldyn.panel import Frequency, Panel, Sample, as_frame
 from paneldyn.panel.grid import is_constant, shift
 
 Test = TypeVar("Test", bound=PanelGrangerTest)
+# Takes panels of so many entities, side by side, and gives the statistic of each.
+PanelStatistic: TypeAlias = Callable[[CausalPanel, int], FloatArray]
 
 # By default the bootstrap takes the most of these draws that rebuild at most so many rows in all.
 # One more than each count is a multiple of 20, so a test at 5% has its exact size.
@@ -66,6 +69,7 @@ def dumitrescu_hurlin(
     reps: int | None = None,
     seed: Seed = None,
     n_jobs: int | None = None,
+    progress: bool = True,
     subset: Subset = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
@@ -98,6 +102,8 @@ def dumitrescu_hurlin(
     reps, seed, n_jobs : int, optional
         The bootstrap's draws, seed and worker processes. By default the seed is fixed, and there
         are 499 draws; beyond 20,000 rows fewer, down to 39.
+    progress : bool
+        Show a progress bar once the bootstrap has run for two seconds.
 
     Returns
     -------
@@ -122,30 +128,32 @@ def dumitrescu_hurlin(
     design = _read_design(formula, data, (entity, time, freq), subset, eval_env)
     design = without_gaps(design, gaps, "The test", _dates_with_values(design))
     lag_selection = None
-    statistic: Callable[[CausalPanel], AverageWald] = average_wald
+    statistic: PanelStatistic = ztilde
     if isinstance(lags, str):
         choice = _lag_choice(design, read_criterion("lags", lags), max_lags)
         orders = pd.RangeIndex(1, len(choice.candidates) + 1, name="lags")
-        lag_selection = pd.Series(choice.criteria(), orders, name=lags)
-        lags, statistic = 1 + int(lag_selection.argmin()), choice.average_wald
+        lag_selection = pd.Series(
+            choice.criteria(choice.candidates[0].rows.shape[1])[:, 0], orders, name=lags
+        )
+        lags, statistic = 1 + int(lag_selection.argmin()), choice.ztilde
     elif max_lags is not None:
         raise ValueError(f"max_lags= applies to a criterion such as lags='aic', not to {lags}.")
     problem = GrangerProblem.of(design, lags)
     q, fits = len(problem.names), _entity_regressions(problem)
-    found = average_wald(problem.panel)
+    found = average_wald(problem.panel, len(problem.entities))
     pvalues = special.fdtrc(q, found.df_resid, found.wald / q)
     individual = {"wald": found.wald, "df": q, "pvalue": pvalues, "nobs": fits.nobs}
     test = DumitrescuHurlinTest.normal(
         "Dumitrescu-Hurlin",
         problem.null,
-        found.stat,
+        float(found.stat[0]),
         lags=lags,
         sample=problem.sample,
-        zbar=found.zbar,
+        zbar=float(found.zbar[0]),
         lag_selection=lag_selection,
         individual=pd.DataFrame(individual, problem.entities),
     )
-    return problem.bootstrapped(test, statistic, bootstrap, reps, seed, n_jobs)
+    return problem.bootstrapped(test, statistic, bootstrap, reps, seed, n_jobs, progress)
 
 
 def _entity_regressions(problem: GrangerProblem, option: str = "lags") -> EntityFits:
@@ -184,6 +192,7 @@ def juodis_karavias_sarafidis(
     reps: int | None = None,
     seed: Seed = None,
     n_jobs: int | None = None,
+    progress: bool = True,
     subset: Subset = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
@@ -196,7 +205,7 @@ def juodis_karavias_sarafidis(
 
     Parameters
     ----------
-    formula, data, entity, time, bootstrap, reps, seed, n_jobs, subset, freq, eval_env
+    formula, data, entity, time, bootstrap, reps, seed, n_jobs, progress, subset, freq, eval_env
         As in `dumitrescu_hurlin`.
     lags : int
         The number of lags of the effect and of each cause.
@@ -245,40 +254,44 @@ def juodis_karavias_sarafidis(
     )
     if cov_type != "unadjusted" and len(problem.entities) <= len(names):
         raise IdentificationError(f"cov_type={cov_type!r} needs more than {len(names)} entities.")
-    jackknife = Jackknife(panel)
-    try:
-        found = jackknife.wald(robust)
-    except IdentificationError:
+    jackknife = Jackknife(panel, len(problem.entities))
+    found = jackknife.wald(robust)
+    if np.isnan(found.stat[0]):
         raise IdentificationError(
             f"The lags of {listing(problem.design.regressors)} are constant within entities, or "
             "collinear, in one half of the dates or both. Drop a cause, or use fewer lags."
-        ) from None
+        )
     note = ""
     if cov_type == "bootstrap":
         options = bootstrap_options(True, "", reps, seed, n_jobs)
-        draws = resample_entities(jackknife.params, np.arange(len(problem.entities)), **options)
+        draws = resample_entities(
+            jackknife.params,
+            np.arange(len(problem.entities)),
+            **options,
+            progress=flag("progress", progress),
+        )
         covariance = Covariance.of_draws(draws, pd.Index(names), "resamples of the entities")
         if draws.failures:
             warn(draws.describe_failures())
-        found = jackknife.wald(covariance=covariance.matrix)
+        found = jackknife.wald(covariance=covariance.matrix[None])
         note = f"Covariance: {covariance.description}."
     test = JuodisKaraviasSarafidisTest.chi2(
         "Juodis-Karavias-Sarafidis",
         problem.null,
-        found.stat,
+        float(found.stat[0]),
         len(names),
         lags=lags,
         sample=problem.sample,
-        params=pd.Series(found.params, names),
-        cov=pd.DataFrame(found.covariance, names, names),
-        pooled_params=pd.Series(found.pooled, names),
+        params=pd.Series(found.params[0], names),
+        cov=pd.DataFrame(found.covariance[0], names, names),
+        pooled_params=pd.Series(found.pooled[0], names),
         bic=_bic(fits, panel.lags),
         note=note,
     )
     if cov_type == "bootstrap":
         return test
     return problem.bootstrapped(
-        test, partial(jackknife_wald, robust=robust), bootstrap, reps, seed, n_jobs
+        test, partial(jackknife_wald, robust=robust), bootstrap, reps, seed, n_jobs, progress
     )
 
 
@@ -403,13 +416,15 @@ class GrangerProblem:
     def bootstrapped(
         self,
         test: Test,
-        statistic: Callable[[CausalPanel], AverageWald | JackknifeWald],
+        statistic: PanelStatistic,
         bootstrap: bool,
         reps: int | None,
         seed: Seed,
         n_jobs: int | None,
+        progress: bool,
     ) -> Test:
         """Replace the p-value with the bootstrap's, unless `bootstrap` is off."""
+        progress = flag("progress", progress)
         if flag("bootstrap", bootstrap):
             affordable = (
                 n for n in _DEFAULT_REPS if n * self.panel.rows.size <= _MOST_REBUILT_ROWS
@@ -420,8 +435,8 @@ class GrangerProblem:
         options = bootstrap_options(bootstrap, refusal, reps, seed, n_jobs)
         if not bootstrap:
             return test
-        task = partial(_draw, statistic, self.panel, self.panel.restricted())
-        draws = repeat(task, **options, label="bootstrap")
+        task = partial(_draws, statistic, self.panel, self.panel.restricted())
+        draws = repeat_in_batches(task, self.panel.causes.size, COLLINEAR_CAUSES, options, progress)
         draws.require_most()
         if draws.failures:
             warn(draws.describe_failures())
@@ -434,13 +449,14 @@ class GrangerProblem:
         )
 
 
-def _draw(
-    statistic: Callable[[CausalPanel], AverageWald | JackknifeWald],
+def _draws(
+    statistic: PanelStatistic,
     panel: CausalPanel,
     null: EntityFits,
+    count: int,
     rng: np.random.Generator,
-) -> float:
-    return statistic(panel.under_null(null, rng)).stat
+) -> FloatArray:
+    return statistic(panel.under_null(null, rng, count), panel.rows.shape[1])
 
 
 def _check_formula(spec: Specification) -> None:

@@ -342,6 +342,7 @@ class Verdict:
         *,
         trusted: bool = False,
         as_usual: bool = False,
+        progress: bool = True,
     ) -> Verdict:
         """Take p-values from the usual distribution, unless simulation finds that too far off.
 
@@ -353,7 +354,7 @@ class Verdict:
         table = pd.DataFrame({"value": values, "pvalue": usual}, list(statistic.names))
         if trusted:
             return cls(table.assign(simulated=False), headline=statistic.headline)
-        draws = simulate(statistic, spells.dates, measured.innovations)
+        draws = simulate(statistic, spells.dates, measured.innovations, progress)
         simulated = cls.from_draws(statistic, measured, draws)
         under_null = statistic.asymptotic_pvalues(draws, n)
         if usual is None or under_null is None:

@@ -56,6 +56,7 @@ def unit_root(
     averages: Averages = "net",
     stata: bool = False,
     gaps: Gaps = "raise",
+    progress: bool = True,
     subset: Subset = None,
     freq: Frequency = None,
     eval_env: Namespace = 0,
@@ -92,6 +93,8 @@ def unit_root(
         null far too often. It implies ``averages="raw"``.
     gaps : {"raise", "longest"}
         Refuse a gap in an entity's dates, or keep each entity's longest run of dates.
+    progress : bool
+        Show a progress bar once the simulation of the p-value has run for two seconds.
 
     Returns
     -------
@@ -128,6 +131,7 @@ def unit_root(
     """
     name, kind, extent = _TESTS[one_of("test", test, list(_TESTS))]
     one_of("trend", trend, list(TRENDS))
+    progress = flag("progress", progress)
     if flag("demean", demean) and test == "cips":
         raise ValueError("test='cips' already allows for the dates' means: remove demean=True.")
     design = expression_design(
@@ -153,7 +157,9 @@ def unit_root(
     # With at most one fixed lag, the table is accurate between its rows and beyond them.
     is_simple = statistic.lags <= 1 and not statistic.by_aic and not stata
     trusted = is_simple and isinstance(statistic, unit_roots.ImPesaranShin)
-    verdict = Verdict.of(statistic, spells, measured, trusted=trusted, as_usual=stata)
+    verdict = Verdict.of(
+        statistic, spells, measured, trusted=trusted, as_usual=stata, progress=progress
+    )
     if type(statistic) is unit_roots.MeanT:
         verdict = verdict.standardised()
     _warn_of_size(spells, verdict, stata, trusted)

@@ -1,4 +1,7 @@
-"""Granger tests for panels in which each entity has coefficients of its own."""
+"""Granger tests for panels in which each entity has coefficients of its own.
+
+A bootstrap sets many panels of `n` entities side by side, and gets a statistic for each.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from paneldyn._linalg import inverse_root
+from paneldyn._linalg import COLLINEAR, inverse_root
 from paneldyn._typing import BoolArray, FloatArray, IntArray
-from paneldyn.core.influence import Influence
 from paneldyn.diagnostics.engine.lag_criteria import Criterion, summed_criterion
 from paneldyn.errors import IdentificationError
 from paneldyn.heterogeneous.engine.least_squares import EntityFits, fit_entities, partial_out
 from paneldyn.panel.grid import shift
+
+COLLINEAR_CAUSES = "the causes are constant or collinear"
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,40 +56,52 @@ class CausalPanel:
         """Fit each entity's regression without the causes."""
         return fit_entities(self.effect, self.own_terms(), self.rows)
 
-    def under_null(self, null: EntityFits, rng: np.random.Generator) -> CausalPanel:
+    def repeated(self, count: int) -> CausalPanel:
+        """Return so many copies of the panel, side by side."""
+        effect, causes = np.tile(self.effect, count), np.tile(self.causes, count)
+        return CausalPanel(effect, causes, np.tile(self.rows, count), self.lags)
+
+    def under_null(self, null: EntityFits, rng: np.random.Generator, count: int = 1) -> CausalPanel:
         """Rebuild the effect from its `restricted` fits, with the errors' signs drawn by date.
 
         All entities share a date's sign. That keeps the dependence between them and the
-        variance of every error, and needs no entity to have the dates of another.
+        variance of every error, and needs no entity to have the dates of another. The `count`
+        draws stand side by side.
         """
-        signs = rng.choice([-1.0, 1.0], size=(len(self.rows), 1))
-        inputs = null.params[0] + signs * null.resid * np.sqrt(null.nobs / null.df_resid)
-        effect, slopes = self.effect.copy(), null.params[:0:-1]
+        signs = rng.choice([-1.0, 1.0], size=(count, len(self.rows))).T[..., None]
+        errors = null.resid * np.sqrt(null.nobs / null.df_resid)
+        inputs, drawn = null.params[0] + signs * errors[:, None], self.repeated(count)
+        effect, slopes = drawn.effect.reshape(inputs.shape), null.params[:0:-1, None]
         for date in range(self.lags, len(effect)):
             rebuilt = inputs[date] + (slopes * effect[date - self.lags : date]).sum(axis=0)
             np.copyto(effect[date], rebuilt, where=self.rows[date])
-        return replace(self, effect=effect)
+        return replace(drawn, effect=effect.reshape(len(effect), -1))
 
 
 class AverageWald(NamedTuple):
-    """Dumitrescu and Hurlin's statistics."""
+    """Dumitrescu and Hurlin's statistics for each panel, and what each entity gives to them."""
 
-    stat: float
-    zbar: float
+    stat: FloatArray
+    zbar: FloatArray
     wald: FloatArray
     df_resid: IntArray
 
 
-def average_wald(panel: CausalPanel) -> AverageWald:
+def average_wald(panel: CausalPanel, n: int) -> AverageWald:
     """Standardise the mean of the entities' Wald statistics; each needs over 4 spare rows."""
     fits, q = panel.unrestricted(), panel.causes.shape[1]
     d = fits.df_resid.astype(float)
     wald = (fits.effects[-q:] ** 2).sum(axis=0) / fits.variance
     mean = q * d / (d - 2)
     variance = 2 * mean**2 * (d + q - 2) / (q * (d - 4))
-    ztilde = (wald - mean).sum() / np.sqrt(variance.sum())
-    zbar = (wald - q).sum() / np.sqrt(2 * q * len(wald))
-    return AverageWald(float(ztilde), float(zbar), wald, fits.df_resid)
+    ztilde = _by_panel(wald - mean, n) / np.sqrt(_by_panel(variance, n))
+    zbar = _by_panel(wald - q, n) / np.sqrt(2 * q * n)
+    return AverageWald(ztilde, zbar, wald, fits.df_resid)
+
+
+def _by_panel(values: np.ndarray, n: int) -> FloatArray:
+    """Sum the last axis over each panel's `n` entities, and put the panels first."""
+    return np.moveaxis(values.reshape(*values.shape[:-1], -1, n).sum(axis=-1), -1, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,30 +111,41 @@ class LagChoice:
     candidates: list[CausalPanel]
     criterion: Criterion
 
-    def criteria(self) -> FloatArray:
-        """Return the sum of the entities' criteria for each candidate, on the longest's rows."""
+    def criteria(self, n: int) -> FloatArray:
+        """Return the sums of the entities' criteria on the longest's rows: candidates by panels."""
         longest = self.candidates[-1]
         fits = [longest.shortened(panel.lags).unrestricted() for panel in self.candidates]
         return np.array(
-            [summed_criterion(self.criterion, f.rss, f.nobs, len(f.params)) for f in fits]
+            [
+                summed_criterion(self.criterion, f.rss.reshape(-1, n), f.nobs[:n], len(f.params))
+                for f in fits
+            ]
         )
 
-    def average_wald(self, drawn: CausalPanel) -> AverageWald:
-        """Choose the lags again on a bootstrap draw from one candidate, and test with those."""
-        n_dates = min(len(panel.rows) for panel in self.candidates)
-        change = np.nan_to_num(drawn.effect - self.candidates[drawn.lags - 1].effect)[-n_dates:]
-        redrawn = []
-        for panel in self.candidates:
-            effect = panel.effect.copy()
-            effect[-n_dates:] += change
-            redrawn.append(replace(panel, effect=effect))
-        return average_wald(redrawn[replace(self, candidates=redrawn).criteria().argmin()])
+    def ztilde(self, drawn: CausalPanel, n: int) -> FloatArray:
+        """Choose the lags again on each bootstrap draw from one candidate, and test with those."""
+        count = drawn.rows.shape[1] // n
+        redrawn = [panel.repeated(count) for panel in self.candidates]
+        n_dates = min(len(panel.rows) for panel in redrawn)
+        change = np.nan_to_num(drawn.effect - redrawn[drawn.lags - 1].effect)[-n_dates:]
+        for panel in redrawn:
+            panel.effect[-n_dates:] += change
+        chosen = replace(self, candidates=redrawn).criteria(n).argmin(axis=0)
+        stats = np.empty(count)
+        for place in np.unique(chosen):
+            stats[chosen == place] = ztilde(redrawn[place], n)[chosen == place]
+        return stats
+
+
+def ztilde(panel: CausalPanel, n: int) -> FloatArray:
+    """Return Dumitrescu and Hurlin's leading statistic for each panel."""
+    return average_wald(panel, n).stat
 
 
 class JackknifeWald(NamedTuple):
-    """Juodis, Karavias and Sarafidis's statistic, with the estimates behind it."""
+    """Juodis, Karavias and Sarafidis's statistic for each panel, with the estimates behind it."""
 
-    stat: float
+    stat: FloatArray
     params: FloatArray
     covariance: FloatArray
     pooled: FloatArray
@@ -131,10 +158,10 @@ class Jackknife:
     first dates to lags. Dates that a gap takes away are not counted.
     """
 
-    def __init__(self, panel: CausalPanel) -> None:
-        rows, self.lags, self.q = panel.rows, panel.lags, panel.causes.shape[1]
-        self.counts, place = rows.sum(axis=0), rows.cumsum(axis=0)
-        middle = (self.counts + self.lags) // 2
+    def __init__(self, panel: CausalPanel, n: int) -> None:
+        rows, self.lags, self.q, self.n = panel.rows, panel.lags, panel.causes.shape[1], n
+        counts, place = rows.sum(axis=0), rows.cumsum(axis=0)
+        self.counts, middle = counts[:n], (counts + self.lags) // 2
         parts = (rows, rows & (place <= middle - self.lags), rows & (place > middle))
         own = panel.own_terms()
         values = np.concatenate([panel.causes, panel.effect[:, None]], axis=1)
@@ -147,37 +174,46 @@ class Jackknife:
         # Parts by columns by columns by entities, with the effect as the last column.
         self._grams, self._squares = np.array(grams), np.array(squares)
 
-    def _pooled(self, entities: slice | IntArray) -> list[tuple[FloatArray, FloatArray]]:
-        """Return the coefficients and (X'MX)^-1 of the whole panel, and of each half."""
-        q = self.q
-        found: list[tuple[FloatArray, FloatArray]] = []
-        for gram, squares in zip(self._grams, self._squares, strict=True):
-            total = gram[..., entities].sum(axis=-1)
-            root = inverse_root(total[:q, :q], squares[:, entities].sum(axis=-1))
-            if len(root) < q:
-                raise IdentificationError("the causes are constant or collinear")
-            found.append((root.T @ (root @ total[:q, q]), root.T @ root))
-        return found
+    def _pooled(self, entities: slice | IntArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return each panel's corrected coefficients, its pooled ones, and its (X'MX)^-1.
 
-    def params(self, entities: slice | IntArray = slice(None)) -> FloatArray:
-        """Return twice the whole panel's coefficients, less the mean of the halves'."""
-        (whole, _), (first, _), (second, _) = self._pooled(entities)
-        return 2 * whole - (first + second) / 2
+        The first are twice the whole panel's, less the mean of the halves'. They are NaN if the
+        causes are constant or collinear in some part.
+        """
+        q, gram = self.q, _by_panel(self._grams[..., entities], self.n)
+        lengths = np.sqrt(_by_panel(self._squares[..., entities], self.n))
+        scale = np.maximum(lengths[..., None] * lengths[..., None, :], np.finfo(float).tiny)
+        roots, axes = np.linalg.eigh(gram[..., :q, :q] / scale)
+        roots[roots <= COLLINEAR] = np.nan
+        bread = axes / roots[..., None, :] @ axes.swapaxes(-1, -2) / scale
+        whole, first, second = (bread @ gram[..., :q, q:])[..., 0].swapaxes(0, 1)
+        return 2 * whole - (first + second) / 2, whole, bread[:, 0]
+
+    def params(self, entities: IntArray) -> FloatArray:
+        """Return the corrected coefficients of one resample of the entities."""
+        params = self._pooled(entities)[0][0]
+        if np.isnan(params).any():
+            raise IdentificationError(COLLINEAR_CAUSES)
+        return params
 
     def wald(self, robust: bool = False, covariance: FloatArray | None = None) -> JackknifeWald:
-        """Test `params` with the given `covariance`, or else with that of the pooled estimate."""
-        params, (pooled, bread) = self.params(), self._pooled(slice(None))[0]
+        """Test `params` with each panel's `covariance`, by default that of the pooled estimate."""
+        params, pooled, bread = self._pooled(slice(None))
         if covariance is None:
-            weights, dof = np.append(-pooled, 1.0), np.sum(self.counts - 1) - self.q
-            with_errors = np.tensordot(weights, self._grams[0], 1)
-            covariance = bread * (weights @ with_errors).sum() / dof
+            weights, dof = np.c_[-pooled, np.ones(len(pooled))], np.sum(self.counts - 1) - self.q
+            grams = self._grams[0].reshape(self.q + 1, self.q + 1, -1, self.n)
+            with_errors = np.einsum("pi,ijpn->pjn", weights, grams)
+            covariance = bread * np.einsum("pj,pjn->p", weights, with_errors)[:, None, None] / dof
             if robust:
-                influence = Influence.of(bread @ with_errors[: self.q])
-                covariance = influence.covariance * np.sum(self.counts + self.lags) / dof
-        stat = float(np.sum((inverse_root(covariance) @ params) ** 2))
+                influence = bread @ with_errors[:, : self.q]
+                covariance = influence @ influence.swapaxes(1, 2)
+                covariance *= np.sum(self.counts + self.lags) / dof
+        stat = np.full(len(params), np.nan)
+        for panel in np.flatnonzero(~np.isnan(params).any(axis=1)):
+            stat[panel] = np.sum((inverse_root(covariance[panel]) @ params[panel]) ** 2)
         return JackknifeWald(stat, params, covariance, pooled)
 
 
-def jackknife_wald(panel: CausalPanel, robust: bool) -> JackknifeWald:
-    """Test the pooled coefficients of the causes, less their bias."""
-    return Jackknife(panel).wald(robust)
+def jackknife_wald(panel: CausalPanel, n: int, robust: bool) -> FloatArray:
+    """Return each panel's statistic for the pooled coefficients of the causes, less their bias."""
+    return Jackknife(panel, n).wald(robust).stat

@@ -14,6 +14,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy import special
 
+from paneldyn._progress import progress_bar
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 
 DRAWS, JOINT_DRAWS = 4999, 1999
@@ -77,6 +78,14 @@ class Statistic:
         """Read `series`, of variables by dates by entities. Each `n` entities are one panel."""
         raise NotImplementedError
 
+    def simulated_terms(self, walks: FloatArray, present: BoolArray) -> FloatArray:
+        """Return the terms of `measure`, for variables by dates by panels by entities.
+
+        Only the cells that are `present`, in dates by entities, count.
+        """
+        series = np.where(present[:, None], walks, np.nan).reshape(*walks.shape[:2], -1)
+        return self.measure(series, ~np.isnan(series[0]), present.shape[1]).terms
+
     def combine(self, means: FloatArray, n: int) -> FloatArray:
         """Return the statistics along the first axis, from the `means` of the terms."""
         raise NotImplementedError
@@ -127,7 +136,9 @@ class CointegrationStatistic(Statistic):
         return special.ndtr(self.signs * self.standardise(values, n).T).T
 
 
-def simulate(statistic: Statistic, present: BoolArray, innovations: FloatArray) -> FloatArray:
+def simulate(
+    statistic: Statistic, present: BoolArray, innovations: FloatArray, progress: bool = True
+) -> FloatArray:
     """Return the statistics by draws, for Gaussian random walks on the dates that are `present`.
 
     Statistics that pool entities get the same spread of variances as `innovations` has.
@@ -139,10 +150,10 @@ def simulate(statistic: Statistic, present: BoolArray, innovations: FloatArray) 
     chosen = np.lexsort((weights, lengths, starts))[(2 * np.arange(count) + 1) * n // (2 * count)]
     spells = tuple((starts[chosen] - starts.min()).tolist()), tuple(lengths[chosen].tolist())
     if statistic.is_joint:
-        return statistic.combine(_terms(statistic, *spells, JOINT_DRAWS).mean(axis=2), n)
+        return statistic.combine(_terms(statistic, *spells, JOINT_DRAWS, progress).mean(axis=2), n)
 
     walks = min(max(WALKS_PER_ENTITY * n, FEWEST_WALKS), MOST_WALKS)
-    terms = _terms(statistic, *spells, min(-(-walks // count), DRAWS))
+    terms = _terms(statistic, *spells, min(-(-walks // count), DRAWS), progress)
     picks = _picks(terms.shape[1], count)
     means = np.empty((len(terms), picks.shape[0]))
     for j, values in enumerate(terms):
@@ -157,20 +168,27 @@ def simulate(statistic: Statistic, present: BoolArray, innovations: FloatArray) 
 
 @lru_cache(maxsize=16)
 def _terms(
-    statistic: Statistic, starts: tuple[int, ...], lengths: tuple[int, ...], n_panels: int
+    statistic: Statistic,
+    starts: tuple[int, ...],
+    lengths: tuple[int, ...],
+    n_panels: int,
+    progress: bool,
 ) -> FloatArray:
     """Return the terms by panels by entities."""
     rng, n, ends = np.random.default_rng(_SEED), len(starts), np.add(starts, lengths)
     dates = np.arange(ends.max())[:, None]
     present = (dates >= starts) & (dates < ends)
     size, batches = max(_BATCH_CELLS // present.size, 1), []
-    for done in range(0, n_panels, size):
-        shape = (statistic.n_series, len(dates), min(size, n_panels - done))
-        shocks = rng.standard_normal((*shape, n))
-        if statistic.is_joint:
-            shocks += rng.standard_normal((*shape, 1))
-        walks = np.where(present[:, None], shocks.cumsum(axis=1), np.nan).reshape(*shape[:2], -1)
-        batches.append(statistic.measure(walks, ~np.isnan(walks[0]), n).terms)
+    with progress_bar("simulated null", n_panels, progress) as advance:
+        for done in range(0, n_panels, size):
+            shape = (statistic.n_series, len(dates), min(size, n_panels - done))
+            walks = rng.standard_normal((*shape, n))
+            if statistic.is_joint:
+                walks += rng.standard_normal((*shape, 1))
+            for date in range(1, len(dates)):  # several times as fast as cumsum along this axis
+                walks[:, date] += walks[:, date - 1]
+            batches.append(statistic.simulated_terms(walks, present))
+            advance(shape[-1])
     terms = np.concatenate(batches, axis=1)
     # Among so many short walks, one may be collinear or fit exactly by chance.
     terms = np.where(np.isnan(terms), np.nanmedian(terms, axis=1, keepdims=True), terms)

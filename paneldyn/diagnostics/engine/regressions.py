@@ -83,19 +83,26 @@ def dickey_fuller(
     chosen = np.full(y.shape[1], lags)
     if by_aic and lags:
         columns = [*fixed, shift(y, 1), *(column for _, column in lagged)]
-        chosen = _least_aic(Regression.of(changes[0], columns, eligible).fits, lags, len(changes))
+        fits = Regression.of(changes[0], columns, eligible).fits
+        chosen = least_aic(fits.rss, fits.effects, fits.nobs, lags, len(changes))
         # A column of zeros costs neither a row nor a degree of freedom.
         lagged = [(lag, np.where(lag <= chosen, column, 0.0)) for lag, column in lagged]
     columns = [*fixed, *(column for _, column in lagged), shift(y, 1)]
     return Regression.of(changes[0], columns, eligible), chosen
 
 
-def _least_aic(fits: EntityFits, lags: int, width: int) -> IntArray:
-    """Choose among the nested fits that leave out the last lags, each of `width` columns."""
-    gains = (fits.effects[-lags * width :] ** 2).reshape(lags, width, -1).sum(axis=1)
-    rss = fits.rss + np.vstack([np.cumsum(gains[::-1], axis=0)[::-1], np.zeros_like(fits.rss)])
+def least_aic(
+    rss: FloatArray, effects: FloatArray, nobs: IntArray, lags: int, width: int
+) -> IntArray:
+    """Choose among the nested fits that leave out the last lags, each of `width` columns.
+
+    `rss` and `effects` are those of the longest fit, as in `EntityFits`.
+    """
+    gains = (effects[-lags * width :] ** 2).reshape(lags, width, *rss.shape).sum(axis=1)
+    nested = np.concatenate([rss + np.cumsum(gains[::-1], axis=0)[::-1], rss[None]])
     with np.errstate(divide="ignore"):
-        return np.argmin(fits.nobs * np.log(rss) + 2 * width * np.arange(lags + 1)[:, None], axis=0)
+        misfit = np.moveaxis(nobs * np.log(nested), 0, -1)
+    return np.argmin(misfit + 2 * width * np.arange(lags + 1), axis=-1)
 
 
 def static_residuals(

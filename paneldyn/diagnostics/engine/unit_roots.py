@@ -12,6 +12,7 @@ from numpy.polynomial.polynomial import polyval
 from scipy import special
 
 from paneldyn._typing import BoolArray, FloatArray, IntArray
+from paneldyn.diagnostics.engine.cadf import simulated_tvalues
 from paneldyn.diagnostics.engine.null import Measured, Statistic
 from paneldyn.diagnostics.engine.regressions import (
     TRENDS,
@@ -272,7 +273,17 @@ class CIPS(UnitRootStatistic):
         return np.repeat(means[..., 0].T, n, axis=1)
 
     def _terms(self, y: FloatArray, fit: Regression, lags: IntArray) -> FloatArray:
-        return np.clip(fit.tvalues, *_TRUNCATION[self.trend])[None]
+        return self._truncated(fit.tvalues)
+
+    def _truncated(self, tvalues: FloatArray) -> FloatArray:
+        return np.clip(tvalues, *_TRUNCATION[self.trend]).reshape(1, -1)
+
+    def simulated_terms(self, walks: FloatArray, present: BoolArray) -> FloatArray:
+        """Take the t-ratios from cross products, in which a panel's common columns enter once."""
+        y = walks[0]
+        average = np.nan_to_num(DateMeans(present, self.n_terms)(y.swapaxes(0, 1))[..., 0].T)
+        tvalues = simulated_tvalues(y, average, present, self.trend, self.lags, self.by_aic)
+        return self._truncated(tvalues)
 
     def asymptotic_pvalues(self, values: FloatArray, n: int) -> FloatArray | None:
         """Return None, since the statistic is not normal."""
