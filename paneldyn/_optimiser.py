@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg import lapack
 
 from paneldyn._progress import progress_bar
 from paneldyn._typing import BoolArray, FloatArray, IntArray
@@ -22,6 +23,8 @@ _SETTLED = 1e-3
 _ROUNDING = 1e-12
 _LEAST_DAMPING, _MOST_DAMPING = 1e-12, 1e8
 _BATCH_ENTRIES = 2**23
+# From this many parameters on, Cholesky's method saves more than a loop over the starts costs.
+_MANY_PARAMETERS = 48
 _COUNT_STEPS: ContextVar[Callable[[int], object]] = ContextVar("steps", default=lambda _: None)
 
 
@@ -128,7 +131,7 @@ def descend(
             diagonal = np.einsum("sii->si", curvature)
             diagonal += damping[active, None] * diagonal.mean(axis=1, keepdims=True) + 1e-300
             moved = old.copy()
-            moved[:, free] -= solve_each(curvature, points.gradient[active, :, None])[..., 0]
+            moved[:, free] -= _newton_steps(curvature, points.gradient[active])
             trial = objective(moved)
             _COUNT_STEPS.get()(1)
             # Near the minimum the gradient still points the way when the value no longer can.
@@ -143,6 +146,16 @@ def descend(
             )
             done[active] = (accepted & small) | (damping[active] > _MOST_DAMPING)
     return points, done
+
+
+def _newton_steps(curvature: FloatArray, gradient: FloatArray) -> FloatArray:
+    """Solve each start's symmetric system, by Cholesky's method if that is large and definite."""
+    steps, pending = np.empty_like(gradient), np.ones(len(gradient), dtype=bool)
+    if gradient.shape[1] >= _MANY_PARAMETERS:
+        for start, (matrix, target) in enumerate(zip(curvature, gradient, strict=True)):
+            _, steps[start], pending[start] = lapack.dposv(matrix.T, target, lower=True)
+    steps[pending] = solve_each(curvature[pending], gradient[pending, :, None])[..., 0]
+    return steps
 
 
 def convex(hessians: FloatArray, extra: FloatArray | float = 0.0) -> FloatArray:

@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from paneldyn._linalg import inverse_root
-from paneldyn._optimiser import Minimum, Points, explore, polish, solve_each
+from paneldyn._linalg import inverse_root, own_inner
+from paneldyn._optimiser import Minimum, Objective, Points, explore, polish, solve_each
 from paneldyn._typing import FloatArray
 from paneldyn.core.influence import Influence, Part, Scores
 from paneldyn.errors import IdentificationError
 from paneldyn.factor.engine.estimator import Estimator, Steps, least_ratio
 from paneldyn.factor.engine.factors import determined_dates
 from paneldyn.factor.engine.observations import Moments, Weight
-from paneldyn.factor.engine.structures import Structure, Unrestricted
+from paneldyn.factor.engine.restricted_squares import RestrictedSquares
+from paneldyn.factor.engine.structures import Restricted, Structure, Unrestricted
 
 _RANK = 1e-9
 _RIDGE = 1e-13
@@ -104,8 +105,10 @@ class NonlinearGMM(Estimator):
         """Whether the moments are a large share of the sample, which bounds J."""
         return 2 * self.n_moments > self.data.n_clusters
 
-    def _first_step(self) -> tuple[Projected, FloatArray]:
+    def _first_step(self) -> tuple[Objective, FloatArray]:
         starts = self.structure.start(self._coefficient_starts())
+        if isinstance(self.structure, Restricted) and self.n_factors and not self.n_known:
+            return RestrictedSquares(self.structure), starts
         objective = Projected(self.structure, self.moments.weight)
         return objective, starts if len(objective.free) else starts[:1]
 
@@ -252,14 +255,16 @@ class NonlinearGMM(Estimator):
         """The squared slopes, net of the factors, over what sampling error alone would give."""
         # Only the level of the noise is needed, and a few thousand entities give that.
         block = slice(None, None, -(-self.data.n_entities // _NOISE_SAMPLE))
-        root, (directions, slopes) = self.moments.weight.root, self._on_data
-        if self.structure.shifts_only:
-            basis = self._linearise(1).basis
-            root = root - basis @ (basis.T @ root)
+        directions, slopes = self._on_data
         scores = self.structure.scores(self.minima[0].params, block)
-        each = root @ np.array([self._score_slope(d, scores, block) for d in directions])
-        errors = (each - each.mean(axis=2, keepdims=True)).reshape(len(each), -1)
-        noise = errors @ errors.T / scores.shape[1] / self.data.n_entities
+        errors = np.empty((len(directions), *scores.shape))
+        for error, direction in zip(errors, directions, strict=True):
+            slope = self._score_slope(direction, scores, block)
+            error[:] = self.moments.weight(slope - slope.mean(axis=1, keepdims=True))
+        noise = own_inner(errors.reshape(len(errors), -1))
+        if self.structure.shifts_only:  # less the part that the factors' parameters absorb
+            noise -= own_inner((self._linearise(1).basis.T @ errors).reshape(len(errors), -1))
+        noise /= scores.shape[1] * self.data.n_entities
         return least_ratio(slopes.T @ slopes, noise)
 
     def first_order_bias(self) -> FloatArray:
@@ -270,17 +275,16 @@ class NonlinearGMM(Estimator):
         """
         if not self.structure.shifts_only or not self.df:
             return super().first_order_bias()
-        directions, slopes = self._on_data
-        root = self.moments.weight.root
+        root, slopes = self.moments.weight.root, self._linearise(1).slopes
         fitted = np.column_stack([self._linearise(1).basis, np.linalg.qr(slopes)[0]])
         net = root - fitted @ (fitted.T @ root)
         weight = net.T @ net
+        mean_slopes = self.structure.jacobian(self.minima[0].params[None])[0, :, : self.k]
 
         def own_terms(block: Part) -> tuple[FloatArray]:
-            scores, pool = self._scores.by_entity(block), block.clusters.pool
-            weighted = weight @ pool(scores)
-            changes = (pool(self._score_slope(d, scores, block.entities)) for d in directions)
-            return (np.array([np.vdot(change, weighted) for change in changes]),)
+            clusters = block.clusters
+            weighted = clusters.spread(weight @ clusters.pool(self._scores.by_entity(block)))
+            return (self.moments.score_gradient(weighted, mean_slopes, block.entities),)
 
         own = self.data.blocks.total(own_terms)[0] / self.data.n_entities**2
         return -np.linalg.solve(slopes.T @ slopes, own)

@@ -382,9 +382,26 @@ class Moments:
         if fit is not None:
             scores -= fit[:, None]
         if not self.is_balanced:
-            has_moment = data.known[self.cell, block] & data.used[self.equation, block]
-            scores *= has_moment * self._scale[:, None]
+            scores *= self._has_moment(block)
+            scores *= self._scale[:, None]
         return scores
+
+    def _has_moment(self, block: slice) -> BoolArray:
+        return self.data.known[self.cell, block] & self.data.used[self.equation, block]
+
+    def score_gradient(self, weights: FloatArray, slopes: FloatArray, block: slice) -> FloatArray:
+        """Differentiate the sum of `weights` times `scores` by the coefficients.
+
+        `slopes` holds the derivatives of the mean moments, as moments by coefficients. A score is
+        z (y - x'b) - fit, so the derivative of its fit is -mean(z x) less that slope.
+        """
+        data = self.data
+        if not self.is_balanced:
+            weights = weights * self._has_moment(block) * self._scale[:, None]
+        of_equation = np.arange(data.n_equations)[:, None] == self.equation
+        on_errors = of_equation @ (weights * data.cells[self.cell, block])
+        through_fit = weights.sum(axis=1) @ (data.cross[self.cell, self.equation, 1:] + slopes)
+        return through_fit - np.einsum("tn,tkn->k", on_errors, data.equations[:, 1:, block])
 
 
 def has_room_for(moments: Moments, n_factors: int) -> bool:

@@ -149,7 +149,7 @@ class Restricted(_FittedCovariances):
     def __init__(self, moments: Moments, n_factors: int, n_known: int) -> None:
         super().__init__(moments, n_factors, n_known)
         self.cells = np.union1d(moments.cell, self.data.linked_cells)
-        self._row = np.searchsorted(self.cells, moments.cell)
+        self.instrument_rows = np.searchsorted(self.cells, moments.cell)
         self._selectors = self.data.selectors[:, :, self.cells]
         self._own = np.searchsorted(self.cells, self.data.links[:, 0])
         self._others = np.setdiff1d(np.arange(len(self.cells)), self._own)
@@ -161,7 +161,7 @@ class Restricted(_FittedCovariances):
         self.size = self._first_known + len(np.unique(self._places))
         self.linear = np.arange(self._first_known, self.size)
 
-    def _unpack(self, params: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def unpack(self, params: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return H and G."""
         weights = residual_weights(params[:, : self.k])
         h = np.einsum("sr,rtj->stj", weights, self._selectors)
@@ -179,24 +179,31 @@ class Restricted(_FittedCovariances):
 
     def _of_known(self, values: FloatArray) -> FloatArray:
         """Return k_j'd_t for each moment, from points by cells by known factors by columns."""
-        return np.einsum("scap,ca->scp", values[:, self._row], self._known[self.moments.equation])
+        return np.einsum(
+            "scap,ca->scp", values[:, self.instrument_rows], self._known[self.moments.equation]
+        )
 
     def _fit(self, params: FloatArray) -> FloatArray:
-        h, g = self._unpack(params)
-        fit = np.sum(g[:, self._row] * (h @ g)[:, self.moments.equation], axis=2)
+        h, g = self.unpack(params)
+        fit = np.sum(g[:, self.instrument_rows] * (h @ g)[:, self.moments.equation], axis=2)
         if self.n_known:
             covariances = self._known_basis(h) @ params[:, None, self.linear, None]
             fit += self._of_known(covariances)[..., 0]
         return fit
 
+    def coefficient_slopes(self, g: FloatArray) -> FloatArray:
+        """Return the derivatives of `misfit` by the coefficients, but for the known factors."""
+        of_regressors = (self._selectors[1:] @ g[:, None])[:, :, self.moments.equation]
+        through_f = np.einsum("scn,srcn->scr", g[:, self.instrument_rows], of_regressors)
+        return through_f - self._cross[:, 1:]
+
     def jacobian(self, params: FloatArray) -> FloatArray:
         """Return the derivatives of `misfit`."""
-        (h, g), equation = self._unpack(params), self.moments.equation
-        of_instrument, of_regressors = g[:, self._row], self._selectors[1:] @ g[:, None]
-        by_coefficient = np.einsum("scn,srcn->scr", of_instrument, of_regressors[:, :, equation])
+        (h, g), equation = self.unpack(params), self.moments.equation
+        of_instrument = g[:, self.instrument_rows]
         by_g = -h[:, equation, :, None] * of_instrument[:, :, None]
-        by_g[:, self._rows, self._row] -= (h @ g)[:, equation]
-        parts = [by_coefficient - self._cross[:, 1:], by_g.reshape(*by_g.shape[:2], g[0].size)]
+        by_g[:, self._rows, self.instrument_rows] -= (h @ g)[:, equation]
+        parts = [self.coefficient_slopes(g), by_g.reshape(*by_g.shape[:2], g[0].size)]
         if self.n_known:
             basis = self._known_basis(h)
             covariances = (basis @ params[:, None, self.linear, None])[..., 0]
@@ -210,7 +217,7 @@ class Restricted(_FittedCovariances):
 
     def factors(self, params: FloatArray) -> FloatArray:
         """Return F."""
-        return np.matmul(*self._unpack(params))
+        return np.matmul(*self.unpack(params))
 
     def start(self, coefficients: FloatArray) -> FloatArray:
         """Start G at the cells' covariances with the residuals' standardised components."""
