@@ -44,7 +44,7 @@ def on_page_markdown(markdown, page, config, files):
     def shown(example):
         # A summary repeats the warnings of its fit.
         return SHOWN.format(
-            page=page.file.name,
+            page=page.file.src_uri,
             code=example[1],
             hooks=__name__,
             show_warnings="summary(" not in example[1],

@@ -12,8 +12,13 @@ from paneldyn.core.entry import ESTIMATORS
 
 ROOT = Path(__file__).parents[1]
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLES = {page.name: EXAMPLE.findall(page.read_text("utf-8")) for page in PAGES}
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+EXAMPLES = {
+    page.relative_to(ROOT).as_posix().removeprefix("docs/"): EXAMPLE.findall(
+        page.read_text("utf-8")
+    )
+    for page in PAGES
+}
 
 
 @pytest.mark.filterwarnings("ignore::paneldyn.errors.PanelWarning")
@@ -41,5 +46,5 @@ def test_the_readme_shows_what_the_main_job_prints(capsys):
 
 
 def test_the_readme_lists_every_page():
-    listed = set(re.findall(r"\(docs/([\w-]+\.md)\)", PAGES[0].read_text("utf-8")))
+    listed = set(re.findall(r"\(docs/([\w/-]+\.md)\)", PAGES[0].read_text("utf-8")))
     assert listed == set(EXAMPLES) - {"README.md"}
