@@ -18,7 +18,13 @@ from paneldyn.core.model import PanelModel
 from paneldyn.design import Design
 from paneldyn.errors import IdentificationError, listing
 from paneldyn.inference.cr2 import CombinationDf
-from paneldyn.inference.resampling import DEFAULT_REPS, Draws, bootstrap_options, resample_entities
+from paneldyn.inference.resampling import (
+    DEFAULT_REPS,
+    ByCounts,
+    Draws,
+    bootstrap_options,
+    resample_entities,
+)
 from paneldyn.storage.record import saved
 
 T = TypeVar("T")
@@ -142,6 +148,7 @@ class CovarianceChoice:
         classical: Callable[[], FloatArray] | None = None,
         n_clusters: int | None = None,
         remark: str = "",
+        by_counts: Callable[[], ByCounts[FloatArray] | None] | None = None,
     ) -> Covariance:
         """Return the chosen covariance of `params`. Only what that needs is called.
 
@@ -157,6 +164,8 @@ class CovarianceChoice:
             The clusters in the estimation, if not all that have a complete row.
         remark : str
             Follows the description of a robust covariance.
+        by_counts : callable, optional
+            Gives the faster form of `refit`, if this fit has one.
         """
         if self.cov_type == "unadjusted" and classical is not None:
             return Covariance(classical(), self.cov_type, "unadjusted")
@@ -167,7 +176,7 @@ class CovarianceChoice:
         if self.clusters is not None and n_clusters < FEW_CLUSTERS:
             few = (few_clusters(f"{n_clusters} of {self.cluster_name}"),)
         if self.cov_type == "bootstrap":
-            found = self.bootstrap(model, params, refit)
+            found = self.bootstrap(model, params, refit, by_counts() if by_counts else None)
             return replace(found, warnings=(*few, *found.warnings))
         counted = "" if self.clusters is None else f"{n_clusters:,} clusters"
         words = (f"robust, clustered by {self.cluster_name}", counted, remark)
@@ -178,19 +187,26 @@ class CovarianceChoice:
         )
 
     def bootstrap(
-        self, model: PanelModel, params: pd.Series, refit: Refit[pd.Series]
+        self,
+        model: PanelModel,
+        params: pd.Series,
+        refit: Refit[pd.Series],
+        by_counts: ByCounts[FloatArray] | None = None,
     ) -> Covariance:
         """Return the spread of the estimates that `refit` gives on resamples."""
-        draws = self.resample(model, partial(_same_columns, refit, params.index))
+        draws = self.resample(model, partial(_same_columns, refit, params.index), by_counts)
         found = Covariance.of_draws(draws, params.index, f"resamples by {self.cluster_name}")
         warnings = (*self.doubts, *found.warnings)
         return replace(found, warnings=warnings, n_clusters=self.count(model.design))
 
-    def resample(self, model: PanelModel, refit: Refit[T]) -> Draws[T]:
+    def resample(
+        self, model: PanelModel, refit: Refit[T], by_counts: ByCounts[T] | None = None
+    ) -> Draws[T]:
         """Call `refit` on resamples of the entities, or of whole clusters.
 
         Each resample gets its own clusters, so that a weight matrix which depends on them is
-        estimated as it was in the fit. A cluster that is drawn twice counts as two.
+        estimated as it was in the fit. A cluster that is drawn twice counts as two. `by_counts`
+        gives the same values faster, for the resamples that it can take.
         """
         units, leaders = self.units(model.design_with_data()), None
         if self.clusters is not None:
@@ -198,7 +214,13 @@ class CovarianceChoice:
             leaders[np.unique(units, return_index=True)[1]] = True
         task = partial(_on_resample, model, refit, leaders)
         return resample_entities(
-            task, units, reps=self.reps, seed=self.seed, n_jobs=self.n_jobs, progress=self.progress
+            task,
+            units,
+            reps=self.reps,
+            seed=self.seed,
+            n_jobs=self.n_jobs,
+            progress=self.progress,
+            by_counts=by_counts,
         )
 
     def require_two(self, n_clusters: int) -> None:

@@ -6,9 +6,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Generic, TypedDict, TypeVar
+from typing import Generic, NamedTuple, TypeAlias, TypedDict, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from paneldyn._limits import MAX_REPS, within_limit
 from paneldyn._options import whole_number
@@ -17,12 +18,16 @@ from paneldyn._typing import IntArray, Seed
 from paneldyn.errors import IdentificationError, PanelDataError, silenced
 
 T = TypeVar("T")
+# How often each resample holds each entity, as resamples by entities.
+Counts: TypeAlias = NDArray[np.uint8]
+_Stream: TypeAlias = tuple[int, np.random.SeedSequence]  # a replication's number and its seed
 
 # What an unlucky sample can cause. Anything else is a mistake, and stops the run.
 SAMPLE_FAILURES = (IdentificationError, PanelDataError, np.linalg.LinAlgError)
 
 DEFAULT_REPS = 499
 _MAX_BATCHES = 100
+_BATCH_BYTES = 2**28  # for the counts and the sums of resamples that are taken together
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,25 @@ class Draws(Generic[T]):
         """Raise unless at least half of a bootstrap's draws, and two, have a value."""
         if len(self.values) < max(2, len(self.failures)):
             raise IdentificationError(f"The bootstrap failed. {self.describe_failures()}")
+
+
+@dataclass(frozen=True)
+class ByCounts(Generic[T]):
+    """A statistic that depends on the data through sums over entities, on many resamples at once.
+
+    A resample's sum is that of the entities' own terms, each times the entity's count. So one
+    product of matrices gives the sums of all resamples.
+
+    Attributes
+    ----------
+    statistics : callable
+        Gives the statistic for each line of some `Counts`, or None where a refit must decide.
+    floats_per_draw : int
+        About how many numbers that holds for each resample, which limits the size of a batch.
+    """
+
+    statistics: Callable[[Counts], Sequence[T | None]]
+    floats_per_draw: int
 
 
 class BootstrapOptions(TypedDict):
@@ -79,22 +103,8 @@ def repeat(
     for any `n_jobs` and any joblib backend. Without `n_jobs`, `joblib.parallel_config` decides. A
     progress bar appears if the run is long.
     """
-    from joblib import Parallel, delayed
-
-    numbered = list(enumerate(_seed_sequence(seed).spawn(within_limit("reps", reps, MAX_REPS))))
-    size = -(-reps // _MAX_BATCHES)
-    jobs = (delayed(_run_batch)(task, numbered[i : i + size]) for i in range(0, reps, size))
-    draws: Draws[T] = Draws({}, {})
-    try:
-        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
-    except ValueError:  # some backends, such as "multiprocessing", give all results at once
-        parallel = Parallel(n_jobs=n_jobs)
     with progress_bar(label, reps, progress) as advance:
-        for batch in parallel(jobs):
-            draws.values.update(batch.values)
-            draws.failures.update(batch.failures)
-            advance(len(batch.values) + len(batch.failures))
-    return draws
+        return _one_by_one(task, _streams(seed, reps), n_jobs, advance)
 
 
 def resample_entities(
@@ -105,31 +115,105 @@ def resample_entities(
     seed: Seed = None,
     n_jobs: int | None = None,
     progress: bool = True,
+    by_counts: ByCounts[T] | None = None,
 ) -> Draws[T]:
     """Bootstrap `statistic`, which takes the positions of the entities in one resample.
 
     `clusters` has a code for each entity, and entities that share one are drawn together:
-    ``np.arange(n_entities)`` draws each on its own. An entity coded -1 is never drawn.
+    ``np.arange(n_entities)`` draws each on its own. An entity coded -1 is never drawn. With
+    `by_counts` the draws are the same, and `statistic` gets only those which that leaves open.
     """
-    eligible = np.flatnonzero(clusters >= 0)
-    members = eligible[np.argsort(clusters[eligible], kind="stable")]
-    sizes = np.unique(clusters[eligible], return_counts=True)[1]
-    task = partial(_on_resample, statistic, members, sizes)
-    return repeat(task, reps=reps, seed=seed, n_jobs=n_jobs, progress=progress, label="bootstrap")
+    units, streams = _Units.of(clusters), _streams(seed, reps)
+    found: dict[int, T] = {}
+    with progress_bar("bootstrap", reps, progress) as advance:
+        if by_counts is not None:
+            size = _BATCH_BYTES // (len(clusters) + 8 * by_counts.floats_per_draw)
+            task = partial(_count_batch, by_counts.statistics, units)
+            found = _in_batches(task, streams, max(size, 1), n_jobs, advance).values
+        left = [stream for stream in streams if stream[0] not in found]
+        rest = _one_by_one(partial(_on_resample, statistic, units), left, n_jobs, advance)
+    return Draws(dict(sorted((found | rest.values).items())), rest.failures)
 
 
-def _on_resample(
-    statistic: Callable[[IntArray], T], members: IntArray, sizes: IntArray, rng: np.random.Generator
-) -> T:
-    drawn = rng.integers(len(sizes), size=len(sizes))
-    ends, drawn_sizes = np.cumsum(sizes)[drawn], sizes[drawn]
-    offsets = np.repeat(ends - np.cumsum(drawn_sizes), drawn_sizes)
-    return statistic(members[offsets + np.arange(len(offsets))])
+class _Units(NamedTuple):
+    """What a bootstrap draws: the entities, listed cluster by cluster, and the clusters' sizes."""
+
+    members: IntArray
+    sizes: IntArray
+    n_entities: int
+
+    @classmethod
+    def of(cls, clusters: IntArray) -> _Units:
+        eligible = np.flatnonzero(clusters >= 0)
+        members = eligible[np.argsort(clusters[eligible], kind="stable")]
+        return cls(members, np.unique(clusters[eligible], return_counts=True)[1], len(clusters))
+
+    def draw(self, rng: np.random.Generator) -> IntArray:
+        """Return the positions of the entities in one resample."""
+        sizes = self.sizes
+        drawn = rng.integers(len(sizes), size=len(sizes))
+        if len(sizes) == len(self.members):
+            return self.members[drawn]
+        ends, drawn_sizes = np.cumsum(sizes)[drawn], sizes[drawn]
+        offsets = np.repeat(ends - np.cumsum(drawn_sizes), drawn_sizes)
+        return self.members[offsets + np.arange(len(offsets))]
 
 
-def _run_batch(
-    task: Callable[[np.random.Generator], T], seeds: Sequence[tuple[int, np.random.SeedSequence]]
+def _on_resample(statistic: Callable[[IntArray], T], units: _Units, rng: np.random.Generator) -> T:
+    return statistic(units.draw(rng))
+
+
+def _streams(seed: Seed, reps: int) -> list[_Stream]:
+    return list(enumerate(_seed_sequence(seed).spawn(within_limit("reps", reps, MAX_REPS))))
+
+
+def _one_by_one(
+    task: Callable[[np.random.Generator], T],
+    streams: Sequence[_Stream],
+    n_jobs: int | None,
+    advance: Callable[[int], object],
 ) -> Draws[T]:
+    size = max(-(-len(streams) // _MAX_BATCHES), 1)
+    return _in_batches(partial(_run_batch, task), streams, size, n_jobs, advance)
+
+
+def _in_batches(
+    run: Callable[[Sequence[_Stream]], Draws[T]],
+    streams: Sequence[_Stream],
+    size: int,
+    n_jobs: int | None,
+    advance: Callable[[int], object],
+) -> Draws[T]:
+    """Give `run` the streams in batches of `size`, and gather the outcomes."""
+    from joblib import Parallel, delayed, effective_n_jobs
+
+    jobs = [delayed(run)(streams[i : i + size]) for i in range(0, len(streams), size)]
+    n_jobs = min(effective_n_jobs(n_jobs), max(len(jobs), 1))
+    draws: Draws[T] = Draws({}, {})
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # some backends, such as "multiprocessing", give all results at once
+        parallel = Parallel(n_jobs=n_jobs)
+    for batch in parallel(jobs):
+        draws.values.update(batch.values)
+        draws.failures.update(batch.failures)
+        advance(len(batch.values) + len(batch.failures))
+    return draws
+
+
+def _count_batch(
+    statistics: Callable[[Counts], Sequence[T | None]], units: _Units, streams: Sequence[_Stream]
+) -> Draws[T]:
+    # A count has mean 1, and a chance below 1 / 256! of passing what a byte holds.
+    counts = np.empty((len(streams), units.n_entities), dtype=np.uint8)
+    for line, (_, seed) in zip(counts, streams, strict=True):
+        line[:] = np.bincount(units.draw(np.random.default_rng(seed)), minlength=len(line))
+    with silenced():
+        numbered = zip(streams, statistics(counts), strict=True)
+    return Draws({number: value for (number, _), value in numbered if value is not None}, {})
+
+
+def _run_batch(task: Callable[[np.random.Generator], T], seeds: Sequence[_Stream]) -> Draws[T]:
     draws: Draws[T] = Draws({}, {})
     with silenced():
         for number, seed in seeds:

@@ -1,0 +1,105 @@
+"""The bootstrap of linear GMM from counts of the entities, where that equals a refit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.gmm.engine import Estimation, Moments
+from paneldyn.gmm.engine.conditioning import noise_floors
+from paneldyn.gmm.engine.resampled import (
+    ResampledEstimation,
+    ResampledMoments,
+    add_score_covariances,
+    count_sums,
+    resampled_sums,
+)
+from paneldyn.gmm.moment_model import MomentModel
+from paneldyn.gmm.settings import Settings
+from paneldyn.inference.resampling import SAMPLE_FAILURES, ByCounts, Counts
+
+_MATRICES_PER_DRAW = 4  # Z'HZ, S and their inverse roots
+
+
+def by_counts(
+    model: MomentModel,
+    settings: Settings,
+    linear: Estimation,
+    order: Sequence[int],
+    why_one_step: Callable[[Estimation], str],
+) -> ByCounts[FloatArray] | None:
+    """Return the estimates of one or two steps as a function of counts, in the given `order`.
+
+    There is none if a refit would learn its instruments or its filter from the resample, as it
+    does with centres by date, or would need more than the cross products to keep its digits.
+    """
+    scheme, moments = linear.scheme, linear.moments
+    is_learned = (
+        scheme.centres is not model.centres
+        or scheme.level_covariance is not None
+        or scheme.effect_dates is not None
+        or bool(scheme.groups)
+    )
+    is_plain = settings.steps in (1, 2) and not model.allows_several_dependents
+    if is_learned or not is_plain or moments.floors is not None:
+        return None
+    matrices = 0 if moments.in_blocks else _MATRICES_PER_DRAW * moments.layout.size**2
+    estimates = partial(_estimates, linear, settings, list(order), why_one_step)
+    return ByCounts(estimates, count_sums(moments) + matrices)
+
+
+def _estimates(
+    whole: Estimation,
+    settings: Settings,
+    order: list[int],
+    why_one_step: Callable[[Estimation], str],
+    counts: Counts,
+) -> list[FloatArray | None]:
+    found = dict(_first_steps(whole, counts))
+    if settings.steps == 2 and found:
+        clusters = settings.covariance.clusters
+        add_score_covariances(whole.moments, clusters, counts[list(found)], list(found.values()))
+    estimates: list[FloatArray | None] = [None] * len(counts)
+    for draw, estimation in found.items():
+        with suppress(*SAMPLE_FAILURES):  # the refit words the failure
+            if settings.steps == 1 or not why_one_step(estimation):
+                estimates[draw] = estimation.step(settings.steps).params[order]
+    return estimates
+
+
+def _first_steps(whole: Estimation, counts: Counts) -> Iterator[tuple[int, ResampledEstimation]]:
+    """Yield the resamples that have the fit's own dates and regressors, with their first steps."""
+    moments, cells = whole.moments, _cells_that_shape(whole.moments)
+    (draws,) = np.nonzero([np.any(cells & (count > 0), axis=1).all() for count in counts])
+    if not len(draws):
+        return
+    is_far_from_zero = noise_floors(moments.pilot or moments.blocks, _names(moments)) is not None
+    for draw, sums in zip(draws.tolist(), resampled_sums(moments, counts[draws]), strict=True):
+        if not np.array_equal(sums.row_counts > 0, moments.sums.row_counts > 0):
+            continue
+        with suppress(*SAMPLE_FAILURES):
+            drawn = ResampledMoments(moments, sums)
+            if is_far_from_zero and drawn._loses_digits():
+                continue
+            if (estimation := ResampledEstimation(drawn)).names == whole.names:
+                yield draw, estimation
+
+
+def _names(moments: Moments) -> list[str]:
+    return sorted(moments.scheme.own.union(item.column for item in moments.scheme.instruments))
+
+
+def _cells_that_shape(moments: Moments) -> BoolArray:
+    """Mark, line by line, the entities that give a date a complete row, or a value of a variable.
+
+    The time effects, H and the columns of Z stay as they are while each line keeps an entity.
+    """
+    design = moments.source.design
+    names = [name for name in _names(moments) if name not in design.common_columns]
+    known = [np.broadcast_to(~np.isnan(design.grids[name]), design.filled.shape) for name in names]
+    cells = np.vstack([design.complete, design.filled & design.complete.any(axis=0), *known])
+    return cells[cells.any(axis=1) & ~cells.all(axis=1)]
