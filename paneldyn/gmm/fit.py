@@ -21,7 +21,7 @@ from paneldyn.gmm import cautions
 from paneldyn.gmm.checks import overidentification
 from paneldyn.gmm.checks.bias import first_order_bias
 from paneldyn.gmm.checks.serial_correlation import ar_tests, defer_ar_sums, portmanteau
-from paneldyn.gmm.engine import Scheme
+from paneldyn.gmm.engine import Estimation, Scheme
 from paneldyn.gmm.engine.blocks import Block
 from paneldyn.gmm.engine.cluster_moments import ClusterMoments, require_more_clusters
 from paneldyn.gmm.engine.double_correction import doubly_corrected
@@ -33,8 +33,10 @@ from paneldyn.gmm.engine.limits import CURES
 from paneldyn.gmm.few_clusters import thin_slopes, with_cr2
 from paneldyn.gmm.instruments import instrument_table
 from paneldyn.gmm.moment_model import MomentModel
+from paneldyn.gmm.resamples import by_counts
 from paneldyn.gmm.settings import Settings
 from paneldyn.inference.hypothesis import HypothesisTest
+from paneldyn.inference.resampling import ByCounts
 from paneldyn.panel import Sample
 
 SINGULAR_WEIGHT = "the covariance of the moments is singular, so there is no second weight"
@@ -59,7 +61,7 @@ class LinearFit:
     def __init__(self, model: MomentModel, settings: Settings) -> None:
         self.model, self.settings = model, settings
         self.linear = model.estimate(settings)  # which chooses the sample and the regressors
-        if settings.steps != 1 and (reason := self._why_one_step()):
+        if settings.steps != 1 and (reason := self._why_one_step(self.linear)):
             self.settings = replace(settings, steps=1, why_one_step=reason)
             if settings.h == 3 and self.linear.moments.weight_is_arbitrary():
                 self.settings = replace(self.settings, h=2)  # whose H is not singular
@@ -68,16 +70,14 @@ class LinearFit:
         self.n_moments = moments.n_instruments + moments.n_effects  # of each equation
         self.n_clusters = moments.sums.clusters
 
-    def _why_one_step(self) -> str:
+    def _why_one_step(self, linear: Estimation) -> str:
         """Say why no later step is taken, if none is. Its estimate would depend on the units."""
-        if self.linear.exact_fits.any():
+        if linear.exact_fits.any():
             return _EXACT_FIT
-        is_free = not (
-            self.settings.is_steps_stated and overidentification.n_restrictions(self.linear)
-        )
+        is_free = not (self.settings.is_steps_stated and overidentification.n_restrictions(linear))
         if not is_free:
             return ""
-        linear, is_default = self.linear, self.model.has_default_instruments
+        is_default = self.model.has_default_instruments
         is_crowded = is_default and linear.first.rank >= linear.moments.sums.clusters
         return SINGULAR_WEIGHT if is_crowded or not linear.has_second_weight else ""
 
@@ -169,6 +169,7 @@ class LinearFit:
             classical=classical,
             n_clusters=self.n_clusters,
             remark=remark,
+            by_counts=self._by_counts,
         )
         if reason := self.why_no_inference:
             covariance = replace(covariance, withheld=dict.fromkeys(params.index, reason))
@@ -186,6 +187,12 @@ class LinearFit:
             covariance = replace(covariance, warnings=choice.doubts)  # CR2 allows for few clusters
             return with_cr2(covariance, self.linear, thin, self.order, params.index, factor)
         return covariance
+
+    def _by_counts(self) -> ByCounts[FloatArray] | None:
+        """Return the bootstrap from the entities' cross products, if this fit has that form."""
+        if self.model.design.spec.ahn_schmidt is not None:
+            return None
+        return by_counts(self.model, self.settings, self.linear, self.order, self._why_one_step)
 
     def _small_sample(self, nobs: int) -> tuple[float, int | None]:
         """Return xtabond2's factor for the covariance, and the degrees of freedom of t tests."""

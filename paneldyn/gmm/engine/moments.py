@@ -136,10 +136,14 @@ class Moments:
         self.root = self._block_root() if self.in_blocks else self.inverse_root(self.gram)
 
     def _add_up(self) -> None:
-        self.sums = self.blocks.total(partial(_cross_products, self.h, self._links))
+        sums = self.blocks.total(partial(_cross_products, self.h, self._links))
         if len(self.layout.bases) > 1:
             squares = conditioning.shared_squares(self.blocks, self.layout, self.h)
-            self.sums.shared_gram[self.layout.n_own :] = squares
+            sums.shared_gram[self.layout.n_own :] = squares
+        self._take_sums(sums)
+
+    def _take_sums(self, sums: CrossProducts) -> None:
+        self.sums = sums
         for stale in ("gram", "_own_blocks"):
             vars(self).pop(stale, None)
         self._column_squares = np.diag(self.regressor_gram)  # before any effects are absorbed
