@@ -5,9 +5,11 @@ from __future__ import annotations
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from types import FrameType
+
+from paneldyn._notebook import printed_after_cell
 
 __all__ = [
     "BiasWarning",
@@ -56,15 +58,20 @@ class Note(str):
 _SILENT: ContextVar[bool] = ContextVar("silent", default=False)
 
 
-def warn(message: str | PanelWarning) -> None:
-    """Issue a `PanelWarning`, or the given kind of one, that points at the caller's own line."""
+def warn(message: str | PanelWarning, *, in_summary: bool = False) -> None:
+    """Issue a `PanelWarning`, or the given kind of one, that points at the caller's own line.
+
+    `in_summary` says that the printed results repeat the warning, so that a notebook's cell which
+    shows them need not print it too.
+    """
     if _SILENT.get() or isinstance(message, Note):
         return
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("paneldyn."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, PanelWarning, stacklevel=level)
+    with printed_after_cell(str(message)) if in_summary else nullcontext():
+        warnings.warn(message, PanelWarning, stacklevel=level)
 
 
 @contextmanager

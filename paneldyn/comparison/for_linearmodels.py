@@ -38,4 +38,4 @@ class ComparableResults(PanelResults):
     __str__ = __repr__
 
     def _repr_html_(self) -> str:
-        return self._results.summary.as_html()
+        return self._results._repr_html_()

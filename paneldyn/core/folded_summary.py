@@ -1,18 +1,19 @@
-"""The summary of a fit in which the effects of dates take one line."""
+"""The summary of a fit: one screen by default, with the details and the time effects on request."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import pandas as pd
 
 from paneldyn._options import flag
 from paneldyn.core.model import PanelModel
-from paneldyn.display.summary import Summary, facts_table
+from paneldyn.core.sample_lines import is_time_effect
+from paneldyn.display.summary import Summary, facts_table, has_coefficients, prose_table
 from paneldyn.display.table import Table, number
 from paneldyn.errors import plural
-from paneldyn.formula.names import split_name
 from paneldyn.formula.spec import group_effects_name
 from paneldyn.inference.estimates import Estimates
 from paneldyn.inference.hypothesis import pvalue_text
@@ -21,13 +22,17 @@ _EFFECTS = "TimeEffects"
 
 
 class FoldedSummary(Summary):
-    """A `Summary` whose call also takes ``effects=True``, to list the effects of dates."""
+    """A `Summary` whose call also takes ``details=True`` and ``effects=True``."""
 
     def __init__(
-        self, model: PanelModel, estimates: Estimates, tables: Callable[[float], list[Table]]
+        self,
+        model: PanelModel,
+        estimates: Estimates,
+        tables: Callable[[float, bool], list[Table]],
+        warnings: Sequence[str],
     ) -> None:
         self._model, self._estimates, self._tables_of_fit = model, estimates, tables
-        super().__init__(model.title, self._folded_tables)
+        super().__init__(model.title, self._arranged, warnings=warnings)
 
     def __call__(
         self,
@@ -36,41 +41,53 @@ class FoldedSummary(Summary):
         *,
         yname: str | None = None,
         xname: Sequence[str] | None = None,
+        details: bool = False,
         effects: bool = False,
     ) -> Summary:
-        """Return the summary with intervals of coverage 1 - `alpha`, and perhaps all `effects`.
+        """Return the summary with confidence intervals of coverage 1 - `alpha`.
 
-        As in statsmodels, `yname` names the dependent variable and `xname` the coefficients.
+        Parameters
+        ----------
+        details : bool
+            Add the other tests, the estimator's own tables and the full account of the sample.
+        effects : bool
+            List the time effects, which otherwise take one line.
+        yname, xname
+            As in statsmodels, names for the dependent variable and for the coefficients.
         """
+        details = flag("details", details)
         names_all = xname is not None and len(xname) == len(self._model.param_names)
-        if not (flag("effects", effects) or names_all):
+        effects = flag("effects", effects) or names_all
+        if not (details or effects):
             return super().__call__(alpha, title, yname=yname, xname=xname)
-        whole = Summary(self.title, self._all_tables)
-        whole.extra_txt = self.extra_txt
-        return whole(alpha, title, yname=yname, xname=xname)
+        tables = partial(self._arranged, details=details, effects=effects)
+        longer = Summary(self.title, tables, warnings=self._warnings)
+        longer.extra_txt = self.extra_txt
+        return longer(alpha, title, yname=yname, xname=xname)
 
-    def _all_tables(self, alpha: float) -> list[Table]:
-        tables = self._tables_of_fit(alpha)
-        after = max(_coefficient_places(tables), default=0) + 1
-        absorbed = self._model.group_effects or {}
-        tables[after:after] = [_group_table(term, effects) for term, effects in absorbed.items()]
-        return tables
-
-    def _folded_tables(self, alpha: float) -> list[Table]:
-        names, spec = self._estimates._vector.index, self._model.design.spec
-        tables, effects = self._tables_of_fit(alpha), list(filter(_is_time_effect, names))
-        places = _coefficient_places(tables)
-        groups = map(group_effects_name, spec.group_effects)
-        lines = dict.fromkeys(groups, "an effect for each group and date, absorbed")
-        if lines and spec.time_effects:
-            lines[_EFFECTS] = "absorbed with those"
-        if 0 < len(effects) < len(names):
-            for j in places:
-                rows = [row for row in tables[j].rows if not _is_time_effect(row[0])]
-                tables[j] = replace(tables[j], rows=rows)
-            lines[_EFFECTS] = self._describe(effects)
-        tables.insert(max(places, default=0) + 1, facts_table(lines))
-        return tables
+    def _arranged(self, alpha: float, details: bool = False, effects: bool = False) -> list[Table]:
+        """Return the fit's tables, with the time effects listed or folded into one line."""
+        tables = self._tables_of_fit(alpha, details)
+        places = [j for j, table in enumerate(tables) if has_coefficients(table)]
+        after = max(places, default=0) + 1
+        offers = [] if details else ["summary(details=True) shows more"]
+        if effects:
+            absorbed = self._model.group_effects or {}
+            tables[after:after] = [_group_table(*term) for term in absorbed.items()]
+        else:
+            names, spec = self._estimates._vector.index, self._model.design.spec
+            groups = map(group_effects_name, spec.group_effects)
+            lines = dict.fromkeys(groups, "an effect for each group and date, absorbed")
+            if lines and spec.time_effects:
+                lines[_EFFECTS] = "absorbed with those"
+            if 0 < len(folded := list(filter(is_time_effect, names))) < len(names):
+                for j in places:
+                    rows = [row for row in tables[j].rows if not is_time_effect(row[0])]
+                    tables[j] = replace(tables[j], rows=rows)
+                lines[_EFFECTS] = self._describe(folded)
+                offers.append("summary(effects=True) lists the time effects")
+            tables.insert(after, facts_table(lines))
+        return [*tables, prose_table("", [f"{'; '.join(offers)}."] if offers else [])]
 
     def _describe(self, effects: list[str]) -> str:
         line = plural(len(effects), "coefficient")
@@ -78,11 +95,7 @@ class FoldedSummary(Summary):
         if test.available:
             line += f"; all zero: {test.distribution} = {test.stat:.3f}"
             line += f", p-value {pvalue_text(test.pvalue)}"
-        return " ".join(filter(None, [f"{line}.", test.note, "summary(effects=True) lists them."]))
-
-
-def _coefficient_places(tables: Sequence[Table]) -> list[int]:
-    return [j for j, table in enumerate(tables) if "coef" in table.header[1:2]]
+        return f"{line}. {test.note}".strip()
 
 
 def _group_table(term: str, effects: pd.DataFrame) -> Table:
@@ -94,8 +107,3 @@ def _group_table(term: str, effects: pd.DataFrame) -> Table:
     ]
     title = f"{term} (absorbed, so without standard errors)"
     return Table(rows, ["group", "date", "effect"], title, "llr")
-
-
-def _is_time_effect(name: str) -> bool:
-    """Say whether a coefficient is the effect of a date, alone or for a group or an equation."""
-    return any(factor == _EFFECTS and level for factor, level in split_name(name))

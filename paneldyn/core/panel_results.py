@@ -14,7 +14,7 @@ from paneldyn._typing import FloatArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.core.model import PanelModel
 from paneldyn.core.results import Results
-from paneldyn.display.summary import coefficient_table, hypotheses_table
+from paneldyn.display.summary import coefficient_table
 from paneldyn.display.table import Table
 from paneldyn.dynamics.common_factor import CommonFactorResults, Unrestricted, common_factor
 from paneldyn.dynamics.dynamics import Dynamics, read_dynamics
@@ -325,9 +325,7 @@ class PanelResults(Results["pd.Series[float]"]):
         }
 
     def _body(self, alpha: float) -> list[Table]:
-        coefficients = coefficient_table(self.tidy(alpha), alpha, self.use_t)
-        return [coefficients, hypotheses_table(self._tests())]
+        return [coefficient_table(self.tidy(alpha), alpha, self.use_t)]
 
     def _tests(self) -> list[HypothesisTest]:
-        """Return the tests that the summary shows."""
         return [self.wald]

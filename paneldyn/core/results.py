@@ -14,9 +14,10 @@ from paneldyn._typing import IntArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.core.folded_summary import FoldedSummary
 from paneldyn.core.model import PanelModel
+from paneldyn.core.sample_lines import dropped_regressors, entities_line, rows_line
 from paneldyn.design.doubts import notes_of_fit
 from paneldyn.display.for_maketables import MaketablesColumn
-from paneldyn.display.summary import facts_table, prose_table
+from paneldyn.display.summary import facts_table, hypotheses_table, prose_table
 from paneldyn.display.table import Table
 from paneldyn.errors import NotApplicableError, Note, PanelWarning, warn
 from paneldyn.formula.spec import group_effects_name
@@ -101,7 +102,7 @@ class Results(Saveable, Estimates[Labelled]):
         self.sample = replace(sample, notes=tuple(dict.fromkeys([*sample.notes, *done])))
         self.warnings = tuple(str(m) for m in messages if not isinstance(m, Note))
         for message in messages:
-            warn(message)
+            warn(message, in_summary=True)
 
     def facts(self) -> dict[str, Any]:
         """Return what a table says about the fit below its coefficients, by label.
@@ -234,20 +235,34 @@ class Results(Saveable, Estimates[Labelled]):
 
     @property
     def summary(self) -> FoldedSummary:
-        """The tables of the fit; call it, or print it as it is.
+        """The model, the coefficients, the main tests and the warnings, on one screen.
 
-        Effects of dates take one line. ``summary(effects=True)`` lists them.
+        Call it, or print it as it is. ``summary(details=True)`` adds the other tests, the
+        estimator's own tables and the full account of the sample. ``summary(effects=True)`` lists
+        the time effects.
         """
-        return FoldedSummary(self.model, self, self._tables)
+        return FoldedSummary(self.model, self, self._tables, self.warnings)
 
-    def _tables(self, alpha: float) -> list[Table]:
-        weights = {"Weights": "analytic or probability"} if self._is_weighted else {}
+    def _tables(self, alpha: float, details: bool) -> list[Table]:
+        header = self._header()
+        if self._is_weighted:
+            header["Weights"] = "analytic or probability"
+        remarks = [*self._verdict(), *self._why_withheld(self._withheld)]
+        if details:
+            tests = self._tests()
+            more = [*self._details(), prose_table("Sample", self.sample.lines())]
+        else:
+            tests, more = self._main_tests(), []
+            remarks += [*dropped_regressors(self.sample), *self._main_notes()]
+            header["Observations"] = rows_line(self.sample)
+            if "Entities" in header:
+                header["Entities"] = entities_line(self.sample, self.model.design.panel.entities)
         return [
-            facts_table(self._header() | weights),
+            facts_table(header),
             *self._body(alpha),
-            prose_table("", [*self._verdict(), *self._why_withheld(self._withheld)]),
-            *self._details(),
-            prose_table("Sample", self.sample.lines()),
+            hypotheses_table(tests),
+            prose_table("", remarks),
+            *more,
             prose_table("Warnings", self.warnings),
         ]
 
@@ -256,15 +271,28 @@ class Results(Saveable, Estimates[Labelled]):
         raise NotImplementedError
 
     def _body(self, alpha: float) -> list[Table]:
-        """Return the summary's tables of coefficients and of tests."""
+        """Return the summary's tables of estimates, with what is needed to read them."""
         raise NotImplementedError
 
+    def _tests(self) -> list[HypothesisTest]:
+        """Return the tests of ``summary(details=True)``."""
+        raise NotImplementedError
+
+    def _main_tests(self) -> list[HypothesisTest]:
+        """Return the tests of the short summary. A specification test says why it is missing."""
+        needed = {test.name for test in self._specification_tests() if test.df != 0}
+        return [test for test in self._tests() if test.available or test.name in needed]
+
+    def _main_notes(self) -> list[str]:
+        """Return the notes on the sample and the model that the short summary shows."""
+        return list(self.sample.notes)
+
     def _details(self) -> list[Table]:
-        """Return the summary's tables that belong to one family of estimators."""
+        """Return the tables that ``summary(details=True)`` adds for a family of estimators."""
         return []
 
     def __repr__(self) -> str:
-        return self.summary.as_text()
+        return repr(self.summary)
 
     def _repr_html_(self) -> str:
-        return self.summary.as_html()
+        return self.summary._repr_html_()

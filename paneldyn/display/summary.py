@@ -5,14 +5,17 @@ from __future__ import annotations
 import html
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
+from itertools import groupby
 from math import isinf, isnan
 from typing import Any
 
 import pandas as pd
 from statsmodels.iolib import summary as statsmodels_summary
 
+from paneldyn._notebook import mark_shown
 from paneldyn.display.latex import as_label, escape_latex
-from paneldyn.display.table import WIDTH, Table, number
+from paneldyn.display.table import WIDTH, Table, number, stacked_text
 from paneldyn.errors import listing
 from paneldyn.inference.hypothesis import HypothesisTest, pvalue_text
 
@@ -40,11 +43,21 @@ class Summary(statsmodels_summary.Summary):
     """
 
     def __init__(
-        self, title: str, tables_at: Callable[[float], Sequence[Table]], alpha: float = 0.05
+        self,
+        title: str,
+        tables_at: Callable[[float], Sequence[Table]],
+        alpha: float = 0.05,
+        warnings: Sequence[str] = (),
     ) -> None:
-        super().__init__()
+        # statsmodels' constructor is not called: it would set `tables`, which are made on demand.
         self.title, self._tables_at, self._alpha = title, tables_at, alpha
-        self.tables = [table for table in tables_at(alpha) if table.rows]
+        self._warnings = warnings
+        self.extra_txt: str | None = None
+
+    @cached_property
+    def tables(self) -> list[Table]:
+        """The tables: first the model, and then the coefficients."""
+        return [table for table in self._tables_at(self._alpha) if table.rows]
 
     def __call__(
         self,
@@ -58,13 +71,13 @@ class Summary(statsmodels_summary.Summary):
 
         As in statsmodels, `yname` names the dependent variable and `xname` the coefficients.
         """
-        if alpha == self._alpha and title is None and yname is None and xname is None:
-            return self
-        summary = Summary(title or self.title, self._tables_at, alpha)
-        summary.extra_txt = self.extra_txt
+        summary = self
+        if alpha != self._alpha or title is not None or yname is not None or xname is not None:
+            summary = Summary(title or self.title, self._tables_at, alpha, self._warnings)
+            summary.extra_txt = self.extra_txt
+        tables = summary.tables  # made now, so that the call raises any error
         if yname is not None:
-            head = summary.tables[0]
-            summary.tables[0] = replace(head, rows=[("Dependent variable:", yname), *head.rows])
+            tables[0] = replace(tables[0], rows=[("Dependent variable:", yname), *tables[0].rows])
         if xname is not None:
             summary._relabel(xname)
         return summary
@@ -136,8 +149,10 @@ class Summary(statsmodels_summary.Summary):
 
     def as_text(self) -> str:
         """Return fixed-width text."""
-        parts = [self.title.center(WIDTH).rstrip(), *(table.as_text() for table in self._shown), ""]
-        return f"\n{'=' * WIDTH}\n".join(parts).rstrip()
+        # Neighbouring tables of coefficients share one header.
+        runs = groupby(self._shown, lambda t: t.header if has_coefficients(t) else id(t))
+        parts = [self.title.center(WIDTH).rstrip(), *(stacked_text([*run]) for _, run in runs)]
+        return f"\n{'=' * WIDTH}\n".join([*parts, ""]).rstrip()
 
     def as_html(self) -> str:
         """Return HTML."""
@@ -157,7 +172,14 @@ class Summary(statsmodels_summary.Summary):
         return "\n".join(table.as_csv() for table in [replace(first, title=self.title), *rest])
 
     def __repr__(self) -> str:
+        mark_shown(self._warnings)
         return self.as_text()
+
+    __str__ = __repr__
+
+    def _repr_html_(self) -> str:
+        mark_shown(self._warnings)
+        return self.as_html()
 
     def _repr_latex_(self) -> None:
         """Leave notebooks to show the HTML."""
@@ -195,6 +217,11 @@ def coefficient_table(tidy: pd.DataFrame, alpha: float, use_t: bool, title: str 
         for name, (b, se, z, p, low, high) in zip(tidy.index, tidy.to_numpy(), strict=True)
     ]
     return Table(rows, header, title)
+
+
+def has_coefficients(table: Table) -> bool:
+    """Say whether `coefficient_table` made a table."""
+    return "coef" in table.header[1:2]
 
 
 def _bounds(lower: float, upper: float) -> tuple[str, str]:

@@ -8,7 +8,8 @@ import io
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import islice
 from math import isnan
 from textwrap import wrap
 
@@ -75,6 +76,10 @@ class Table:
 
     def as_text(self, width: int = WIDTH) -> str:
         """Lay the table out in fixed-width text."""
+        return "\n".join([*filter(None, [self.title]), *self._lines(width)])
+
+    def _lines(self, width: int) -> list[str]:
+        """Lay out the header, the rule below it and the rows."""
         align, data = self.alignment, [list(map(on_one_line, row)) for row in self.data]
         widths = [max(map(len, cells)) for cells in zip(*data, strict=True)]
         spare = width - sum(widths) - 2 * (len(widths) - 1)
@@ -83,7 +88,7 @@ class Table:
         elif spare > 0 and len(widths) > 1:
             widths[1:] = [size + spare // (len(widths) - 1) for size in widths[1:]]
             widths[0] += spare % (len(widths) - 1)
-        lines = [self.title] if self.title else []
+        lines: list[str] = []
         marks = [{"r": ">", "c": "^"}.get(letter, "<") for letter in align]
         for position, row in enumerate(data):
             is_long = align[-1] == "w" and len(row[-1]) > widths[-1]
@@ -93,7 +98,7 @@ class Table:
             lines += [" " * (sum(widths[:-1]) + 2 * len(row) - 2) + line for line in more]
             if self.header and position == 0:
                 lines.append("-" * max(width, len(lines[-1])))
-        return "\n".join(lines)
+        return lines
 
     def as_html(self) -> str:
         """Return an HTML table."""
@@ -127,3 +132,15 @@ class Table:
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+
+def stacked_text(tables: Sequence[Table]) -> str:
+    """Lay out tables of figures under the one header that they share, each below its title."""
+    if len(tables) == 1:
+        return tables[0].as_text()
+    whole = replace(tables[0], rows=[row for table in tables for row in table.rows])
+    header, rule, *rows = whole._lines(WIDTH)
+    lines, remaining = [header, rule], iter(rows)
+    for table in tables:
+        lines += [*filter(None, [table.title]), *islice(remaining, len(table.rows))]
+    return "\n".join(lines)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import html
 from dataclasses import dataclass
 from math import isnan, nan
 from typing import Any, Self
@@ -88,8 +89,32 @@ class HypothesisTest:
         """Whether the test has a p-value."""
         return not isnan(self.pvalue)
 
+    @property
+    def _outcome(self) -> str:
+        if not self.available:
+            return f"not available: {self.reason}"
+        return f"{self.distribution} = {self.stat:.3f}, p-value {pvalue_text(self.pvalue)}"
+
+    def _remarks(self) -> list[str]:
+        """Return the lines that follow the null hypothesis, in text and in HTML."""
+        return [self.note] if self.note else []
+
     def __repr__(self) -> str:
-        outcome = f"not available: {self.reason}"
-        if self.available:
-            outcome = f"{self.distribution} = {self.stat:.3f}, p-value {pvalue_text(self.pvalue)}"
-        return "\n".join(filter(None, [f"{self.name}: {outcome}", f"H0: {self.null}", self.note]))
+        return "\n".join([f"{self.name}: {self._outcome}", f"H0: {self.null}", *self._remarks()])
+
+    def as_html(self) -> str:
+        """Return the test as an HTML table, which is what a notebook shows."""
+        cells = [
+            ("th", f"{self.name}: {self._outcome}"),
+            *(("td", line) for line in [f"H0: {self.null}", *self._remarks()]),
+        ]
+        rows = (
+            f'<tr><{tag} style="text-align: left">{html.escape(text)}</{tag}></tr>'
+            for tag, text in cells
+        )
+        # The class keeps a notebook from reading dollar signs as mathematics.
+        opening = '<table class="simpletable tex2jax_ignore mathjax_ignore">'
+        return "\n".join([opening, *rows, "</table>"])
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
