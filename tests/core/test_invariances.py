@@ -25,6 +25,8 @@ IN_LEVELS = "fittedvalues fitted_values predict forecast series"
 WITH_TIME_EFFECTS = "wald facts rsquared rsquared_adj rsquared_within rsquared_inclusive"
 # Figures that hold the entity effects. The portmanteau test multiplies levels by changes.
 WITH_ENTITY_EFFECTS = "resid resids variance_ratio rsquared_inclusive portmanteau"
+# Figures that every shift moves. `test_entity_effects_take_up_the_shifts` says how.
+SHIFTED = f"{IN_LEVELS} entity_effects"
 # Figures of the coefficients as they are written, or of the left side as it is written.
 AS_WRITTEN = (
     "params bse std_errors tvalues tstats pvalues cov cov_params normalized_cov_params conf_int "
@@ -73,9 +75,9 @@ def merged(data):
 
 # Each change: what it does to the data, to the formula's spelling, and the figures that it moves.
 CHANGES = {
-    "date": (lambda data: shifted(data, "t"), {}, f"{IN_LEVELS} {WITH_TIME_EFFECTS}"),
-    "entity": (lambda data: shifted(data, "id"), {}, f"{IN_LEVELS} {WITH_ENTITY_EFFECTS}"),
-    "origin": (lambda data: data.assign(y=data["y"] + 1e6, x=data["x"] - 1e6), {}, IN_LEVELS),
+    "date": (lambda data: shifted(data, "t"), {}, f"{SHIFTED} {WITH_TIME_EFFECTS}"),
+    "entity": (lambda data: shifted(data, "id"), {}, f"{SHIFTED} {WITH_ENTITY_EFFECTS}"),
+    "origin": (lambda data: data.assign(y=data["y"] + 1e6, x=data["x"] - 1e6), {}, SHIFTED),
     "units": (in_other_units, {}, IN_LOG_UNITS),
     "row order": (lambda data: data.sample(frac=1, random_state=0), {}, ""),
     "interaction": (lambda data: data, {"zw": "w:z"}, ""),
@@ -182,6 +184,19 @@ def test_every_estimator_has_a_case():
 @pytest.mark.parametrize(("name", "changes"), list(quick_cells()))
 def test_no_figure_changes(name, changes):
     check(name, changes.split(", "), 0, SEARCHES)
+
+
+@pytest.mark.parametrize("name", ["within", "difference fd", "dfiv trends"])
+def test_entity_effects_take_up_the_shifts(name):
+    """An effect moves by its entity's constants times the slopes, and the dates move all alike."""
+    data = draw(CASES[name].panel, 0)
+    by_entity = shifted(data, "id")
+    before, after, dated = (fit(name, d) for d in (data, by_entity, shifted(data, "t")))
+    constants = (by_entity[["y", "x"]] - data[["y", "x"]]).groupby(data["id"]).mean()
+    b, effects = before.params, before.entity_effects
+    moves = (1 - b["L.y"]) * constants["y"] - (b["x"] + b["L.x"]) * constants["x"]
+    assert np.allclose(after.entity_effects - effects, moves.loc[effects.index])
+    assert np.ptp(dated.entity_effects - effects) < 1e-7
 
 
 @pytest.mark.slow
