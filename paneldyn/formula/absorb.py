@@ -24,7 +24,7 @@ def regressor_factors(code: str) -> list[Variable] | list[Absorbed]:
     call = Call.read(code, ["absorb"])
     if call is None:
         return plain_variables(code)
-    if call.arguments or not call.is_whole_factor or not call.subject.strip():
+    if call.arguments or not call.is_whole_factor or call.subject.strip() in ("", "0", "1"):
         raise FormulaError(
             "absorb() takes categories and no options. Write absorb(g) + absorb(h) for two "
             "effects, or absorb(g:h) for an effect of each pair."

@@ -16,6 +16,7 @@ from paneldyn.formula.syntax import first_link, is_bound, range_of, syntax_tree
 _SYMBOLS = {
     "#": "Write an interaction as a:b, or as a*b to include the main effects.",
     "`": 'Write an odd name as Q("odd name"), not in back-quotes.',
+    r"(?<=absorb\()[^()]*\^": "Write absorb(g:h) for an effect of each pair of levels.",
     r"\^": "Write a power as I(x**2).",
     r"\bas\.factor\b": "Write C(g) for dummies, or TimeEffects for dates.",
     r"[~+]\s*\.\s*($|[-+|])": "A dot does not stand for the other columns here. List them.",

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -32,7 +33,7 @@ from paneldyn.least_squares.engine.first_stage import (
     overidentification,
 )
 from paneldyn.least_squares.engine.regression import Regression
-from paneldyn.least_squares.engine.rows import cross, dense, indicators
+from paneldyn.least_squares.engine.rows import Rows, cross, dense, indicators
 from paneldyn.least_squares.engine.sandwich import row_scores
 from paneldyn.least_squares.model import Fit, LeastSquares, has_bias_check
 
@@ -102,13 +103,14 @@ class LeastSquaresResults(IVResults):
         old = self.model.design
         if not old.spec.absorbed:
             return super()._unlinked_rows(design)
-        products = self._regress().products
-        free = cast("AbsorbedEffects", products.effects).free_direction()
-        rows = products.source.rows
+        fitted = self._regress().products.source.rows
+        # Weights do not change what the rows link, and unequal ones would blur the solution.
+        rows = Rows(fitted.equation, replace(fitted.design, weights=None))
+        free = AbsorbedEffects(rows, rows.dummies.T @ rows.root).free_direction()
         shift = levels_on_grid(level_tables(old, free), design)
         shift += effects_on_grid(effect_tables(old, free), design)
         if self._has_entity_effects:
-            taken_up = rows.to_grid(rows.dummies @ free / rows.root)
+            taken_up = rows.to_grid(rows.dummies @ free)
             lines = entity_lines(taken_up, old.panel, old.spec.entity_trends)
             shift -= lines_on_grid(lines, old.panel, design.panel)
         return np.abs(shift) > _UNLINKED

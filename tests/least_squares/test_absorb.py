@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import paneldyn as pdyn
 from paneldyn.errors import FormulaError, IdentificationError, PanelDataError, PanelWarning
 from paneldyn.least_squares.engine import leverage, regression
+from paneldyn.least_squares.engine.shared_effects import conjugate_gradients
 from paneldyn.least_squares.model import SINGLETONS
 
 DATA = Path(__file__).parents[1] / "data"
@@ -139,6 +140,23 @@ def test_a_chain_of_levels_is_solved_exactly(estimator):
     assert res.df_resid == 8000 - 4000 - 1
 
 
+def test_unequal_weights_leave_a_chain_linked():
+    rng, ids, t = np.random.default_rng(0), np.repeat(np.arange(1000), 4), np.tile(range(4), 1000)
+    frame = pd.DataFrame({"id": ids, "t": t, "g": ids + t // 2, "x": rng.normal(size=4000)})
+    frame["y"] = frame["x"] + rng.normal(size=4000)
+    frame["w"] = np.repeat(10 ** rng.uniform(0, 7, 2000), 2)
+    model = pdyn.pooled("y ~ x + absorb(g) + absorb(id)", frame, weights="w", **KEYS)
+    res = model.fit(small=True)
+    net = frame["y"] - res.params["x"] * frame["x"]
+    errors = net - net.groupby([frame["id"], frame["g"]]).transform("mean")
+    assert_allclose(res.predict(frame), frame["y"] - errors, atol=1e-3)
+
+
+def test_iterations_that_break_down_give_no_solution():
+    with np.errstate(all="ignore"):
+        assert conjugate_gradients(np.zeros_like, np.ones((2, 1)), np.ones(1), 10) is None
+
+
 @pytest.mark.parametrize("estimator", [pdyn.pooled, pdyn.within])
 def test_the_cheap_leverage_is_close_to_the_exact(data, estimator, monkeypatch):
     model = estimator("y ~ x + absorb(s:t) + absorb(g)", data, **KEYS)
@@ -192,6 +210,8 @@ def test_saving_keeps_the_effects_and_removing_data_hides_them(data, tmp_path):
         (pdyn.evaluate, "absorb(g)", "works only in"),
         (pdyn.wooldridge, "y ~ x + absorb(g)", "absorb"),
         (pdyn.within, "y ~ x + absorb(g, h)", r"absorb\(g\) \+ absorb\(h\)"),
+        (pdyn.within, "y ~ x + absorb(1)", "takes categories"),
+        (pdyn.within, "y ~ x + absorb(g^h)", r"Write absorb\(g:h\)"),
         (pdyn.within, "y ~ x:absorb(g)", "cannot be crossed"),
         (pdyn.within, "y ~ x + absorb(g) | iv(z + absorb(g))", "needs no instruments"),
         (pdyn.within, "y ~ x + absorb(g:TimeEffects)", "Name the time column"),

@@ -167,12 +167,15 @@ def conjugate_gradients(
     """Solve a singular but consistent system for all columns at once; SciPy's takes one.
 
     `times` multiplies by its matrix, and `near_inverse` is the preconditioner. The result is None
-    if the iterations do not suffice.
+    if the iterations do not suffice, or break down.
     """
     solution, direction, residual = np.zeros_like(right), np.zeros_like(right), right.copy()
     products = np.ones(right.shape[1])
     for _ in range(iterations):
-        is_open = np.einsum("ij,ij->j", residual, residual) > (_CONVERGED * lengths) ** 2
+        squares = np.einsum("ij,ij->j", residual, residual)
+        if not np.isfinite(squares).all():  # NaN would pass the next test for converged
+            return None
+        is_open = squares > (_CONVERGED * lengths) ** 2
         if not is_open.any():
             return solution
         guess = residual if near_inverse is None else near_inverse(residual)
