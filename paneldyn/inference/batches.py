@@ -20,13 +20,14 @@ def repeat_in_batches(
     options: BootstrapOptions,
     progress: bool,
 ) -> Draws[FloatArray]:
-    """Call `task` for as many draws at a time as fit in the cache, if each has `cells` values.
+    """Call `task` for as many draws at a time as have about 2^17 `cells` in all.
 
     The task takes a count and returns so many draws along the first axis. A draw with NaN has
     failed, for the reason `failure`. The batches do not depend on `n_jobs`, so nor does the result.
     """
     reps = options["reps"]
-    size = min(max(_BATCH_CELLS // cells, 1), reps)
+    # The last batch is drawn whole. A power of two wastes little of it with 499 or 999 draws.
+    size = min(2 ** max((_BATCH_CELLS // cells).bit_length() - 1, 0), reps)
     batches = repeat(
         partial(task, size),
         reps=-(-reps // size),

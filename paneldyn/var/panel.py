@@ -157,8 +157,8 @@ class PanelVARResults(VARResults):
         slopes /= rows.counts.sum() - len(names)
         return self._with_sigma(slopes, own)
 
-    def _resample(self, options: BootstrapOptions) -> tuple[Draws[Refit], list[str]]:
-        draws = self.model.resample_systems(self.settings, **options)
+    def _resample(self, options: BootstrapOptions, progress: bool) -> tuple[Refit, list[str]]:
+        draws = self.model.resample_systems(self.settings, **options, progress=progress)
         singular = sum(is_singular for _, is_singular in draws.values.values())
         warning = (
             f"The weight matrix was singular in {singular:,} of {options['reps']:,} draws: a "
@@ -167,7 +167,8 @@ class PanelVARResults(VARResults):
             "collapse=True, steps=1 or bands='delta'."
         )
         refits = {number: refit for number, (refit, _) in draws.values.items()}
-        return Draws(refits, draws.failures), [warning] if singular else []
+        warnings = [draws.describe_failures(), warning if singular else ""]
+        return Refit.stacked(Draws(refits, draws.failures)), warnings
 
     def facts(self) -> dict[str, Any]:
         """Return what a table says about the fit below its coefficients, by label."""
@@ -410,10 +411,12 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], form="panel"):
         return [*self.lag_names, *self.design.names(terms)]
 
     def resample_systems(
-        self, settings: Settings, reps: int, seed: Seed, n_jobs: int | None
+        self, settings: Settings, reps: int, seed: Seed, n_jobs: int | None, progress: bool
     ) -> Draws[tuple[Refit, bool]]:
         """Refit resamples of entities or clusters; each says if its weight was singular."""
-        choice = replace(settings.covariance, reps=reps, seed=seed, n_jobs=n_jobs)
+        choice = replace(
+            settings.covariance, reps=reps, seed=seed, n_jobs=n_jobs, progress=progress
+        )
         return choice.resample(self, partial(_refit_system, settings))
 
     def describe(self) -> dict[str, object]:

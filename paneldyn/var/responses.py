@@ -18,7 +18,7 @@ from paneldyn.display.pyplot import pyplot
 from paneldyn.display.responses import figure_and_axes
 from paneldyn.errors import FormulaError, IdentificationError, listing, warn
 from paneldyn.inference.delta import delta_errors
-from paneldyn.inference.resampling import BootstrapOptions, Draws, bootstrap_options
+from paneldyn.inference.resampling import BootstrapOptions, bootstrap_options
 from paneldyn.var.engine.system import Refit, System
 from paneldyn.var.labels import product_index, variable_names
 
@@ -106,7 +106,7 @@ def response_frame(
 
 
 class Statistic(NamedTuple):
-    """Figures that get bands: a `function` of some `estimates`, and the same from a refit."""
+    """Figures that get bands: a `function` of some `estimates`, and the same from all refits."""
 
     function: Callable[[FloatArray], FloatArray]
     estimates: FloatArray
@@ -118,7 +118,7 @@ class Responses:
     """The part of `VARResults` that needs only the lags' coefficients and the shocks."""
 
     _variables: list[str]
-    _last_draws: tuple[tuple[int, int] | None, tuple[Draws[Refit], list[str]]] | None = None
+    _last_draws: tuple[tuple[int, int] | None, tuple[Refit, list[str]]] | None = None
 
     @cached_property
     def _system(self) -> System:
@@ -155,6 +155,7 @@ class Responses:
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
+        progress: bool = True,
     ) -> ResponseFrame:
         """Return each variable's response to each shock, from the impact to `periods` later.
 
@@ -175,6 +176,8 @@ class Responses:
             The bands cover each point with probability 1 - `alpha`.
         reps, seed, n_jobs : int
             For the bootstrap: the number of draws (499), their seed, and the worker processes.
+        progress : bool
+            Show a progress bar once the bootstrap has run for two seconds.
 
         Returns
         -------
@@ -191,7 +194,7 @@ class Responses:
         )
         with self._until_overflow("periods"):
             columns, notes = self._with_bands(
-                self._of_system(statistic), bands, alpha, reps, seed, n_jobs
+                self._of_system(statistic), bands, alpha, reps, seed, n_jobs, progress
             )
         title = f"{'Cumulative responses' if cumulative else 'Responses'} to {shocks}{notes}"
         return response_frame(columns, self._variables, 0, title=title)
@@ -207,6 +210,7 @@ class Responses:
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
+        progress: bool = True,
     ) -> ResponseFrame:
         """Return each shock's share in the variance of forecast errors, 1 to `periods` ahead.
 
@@ -218,7 +222,7 @@ class Responses:
         statistic = partial(System.variance_shares, periods=periods, kind=kind, order=places)
         with self._until_overflow("periods"):
             columns, notes = self._with_bands(
-                self._of_system(statistic), bands, alpha, reps, seed, n_jobs
+                self._of_system(statistic), bands, alpha, reps, seed, n_jobs, progress
             )
         columns |= {
             side: columns[side].clip(0, 1) for side in ("lower", "upper") if side in columns
@@ -260,9 +264,10 @@ class Responses:
         reps: int | None,
         seed: Seed,
         n_jobs: int | None,
+        progress: bool,
     ) -> tuple[dict[str, FloatArray], str]:
         """Return the columns of a `ResponseFrame`, and the end of its title."""
-        tail = significance(alpha) / 2
+        tail, progress = significance(alpha) / 2, flag("progress", progress)
         if one_of("bands", bands, ("auto", "delta", "bootstrap", None)) == "auto":
             bands = "delta" if reps is None and seed is None else "bootstrap"
         refusal = "reps=, seed= and n_jobs= apply only to bands='bootstrap'."
@@ -281,8 +286,7 @@ class Responses:
                     f"{options['reps']:,} draws of {estimate.size:,} figures are past the limit of "
                     f"{MAX_DRAWN_VALUES:,} values. Lower reps= or periods=, or use bands='delta'."
                 )
-            draws = self._draws(options)
-            values = np.array([statistic.of_refit(refit) for refit in draws.values.values()])
+            values = statistic.of_refit(self._draws(options, progress))
             errors = values.std(axis=0, ddof=1)
             # Weibull's positions make the share beyond each bound `tail` for any number of draws.
             lower, upper = np.quantile(values, [tail, 1 - tail], axis=0, method="weibull")
@@ -313,18 +317,17 @@ class Responses:
         )
         return "\nThe system is unstable"
 
-    def _draws(self, options: BootstrapOptions) -> Draws[Refit]:
+    def _draws(self, options: BootstrapOptions, progress: bool) -> Refit:
         """Run the bootstrap, or reuse the last one if it had the same `reps` and `seed`."""
         seed = options["seed"]
         key = (options["reps"], seed) if type(seed) is int else None
         if key is None or self._last_draws is None or self._last_draws[0] != key:
-            self._last_draws = key, self._resample(options)
+            self._last_draws = key, self._resample(options, progress)
         draws, warnings = self._last_draws[1]
-        draws.require_most()
-        for message in filter(None, [draws.describe_failures(), *warnings]):
+        for message in filter(None, warnings):
             warn(message)
         return draws
 
-    def _resample(self, options: BootstrapOptions) -> tuple[Draws[Refit], list[str]]:
-        """Return the bootstrap's refits, and any warnings about them."""
+    def _resample(self, options: BootstrapOptions, progress: bool) -> tuple[Refit, list[str]]:
+        """Return the bootstrap's refits, stacked, and any warnings about them."""
         raise NotImplementedError

@@ -194,6 +194,7 @@ class VARResults(Responses, Results):
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
+        progress: bool = True,
     ) -> ResponseFrame:
         """Return the dynamic multipliers: the responses to a covariate that is 1 higher for a date.
 
@@ -228,8 +229,8 @@ class VARResults(Responses, Results):
         loadings, cumulative = covariate.loadings(columns), flag("cumulative", cumulative)
 
         def path(system: System, slopes: FloatArray) -> FloatArray:
-            responses = system.multipliers(loadings @ slopes, periods)[:, :, None]
-            return responses.cumsum(axis=0) if cumulative else responses
+            responses = system.multipliers(loadings @ slopes, periods)[..., None]
+            return responses.cumsum(axis=-3) if cumulative else responses
 
         def of_estimates(values: FloatArray) -> FloatArray:
             params = values.reshape(-1, len(self._variables))
@@ -242,7 +243,7 @@ class VARResults(Responses, Results):
                     f"{listing(lost)} varies in so few entities that some resamples cannot "
                     "estimate it. Use bands='delta'."
                 )
-            return path(refit.system, np.array([refit.slopes[name] for name in columns]))
+            return path(refit.system, np.stack([refit.slopes[name] for name in columns], axis=1))
 
         places = self._unstack(np.arange(len(self._estimates))).loc[[*lags, *columns]]
         chosen = places.to_numpy().ravel()
@@ -253,7 +254,7 @@ class VARResults(Responses, Results):
             of_refit,
         )
         with self._until_overflow("periods"):
-            table, notes = self._with_bands(statistic, bands, alpha, reps, seed, n_jobs)
+            table, notes = self._with_bands(statistic, bands, alpha, reps, seed, n_jobs, progress)
         change = "a lasting rise of 1" if cumulative else "a rise of 1 for one date"
         title = f"Responses to {change} in {covariate.name}{notes}"
         return response_frame(table, self._variables, 0, shocks=[covariate.name], title=title)

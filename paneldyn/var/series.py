@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Literal, Unpack
 
 import numpy as np
@@ -30,8 +30,9 @@ from paneldyn.display.table import Table
 from paneldyn.errors import FormulaError, IdentificationError, Note, PanelDataError, listing
 from paneldyn.formula import InstrumentTerm, Specification
 from paneldyn.formula.spec import INTERCEPT
+from paneldyn.inference.batches import repeat_in_batches
 from paneldyn.inference.hypothesis import HypothesisTest
-from paneldyn.inference.resampling import BootstrapOptions, Draws, repeat
+from paneldyn.inference.resampling import BootstrapOptions, Draws
 from paneldyn.panel import Sample
 from paneldyn.panel.grid import is_constant
 from paneldyn.var.engine import diagnostics
@@ -39,7 +40,7 @@ from paneldyn.var.engine.dates import dates_at
 from paneldyn.var.engine.diagnostics import usual_max_lags
 from paneldyn.var.engine.least_squares import CRITERIA, Regression, SeriesFit
 from paneldyn.var.engine.shocks import normal_variance, require_own_shocks, sigma_influence
-from paneldyn.var.engine.system import Refit
+from paneldyn.var.engine.system import Refit, System
 from paneldyn.var.future_exog import future_exog
 from paneldyn.var.labels import product_index, stacked_names
 from paneldyn.var.model import GrangerVAR
@@ -186,6 +187,7 @@ class SeriesVAR(GrangerVAR, form="series"):
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
+        progress: bool = True,
     ) -> SeriesVARResults:
         """Estimate each equation by least squares.
 
@@ -196,16 +198,19 @@ class SeriesVAR(GrangerVAR, form="series"):
             to change (White's HC1). "bootstrap" redraws residuals and rebuilds the series.
         reps, seed, n_jobs : int
             For "bootstrap": the number of draws (499), their seed, and the worker processes.
+        progress : bool
+            Show a progress bar once the bootstrap has run for two seconds.
         """
         available = ("unadjusted", "robust", "bootstrap")
         choice = choose_covariance(self, cov_type, None, reps, seed, n_jobs, available=available)
+        choice = choice.showing(progress)
         fit, names, dropped = self.estimate()
         written = [INTERCEPT, *self.design.regressors]
         shown = [names.index(name) for name in written if name in names]
         equations = self.design.dependents
         order = [j * len(names) + place for j in range(len(equations)) for place in shown]
         labels = pd.Index(stacked_names(equations, names))[order]
-        params = pd.Series(_stacked_params(fit, order), labels)
+        params = pd.Series(fit.regression.params.T.ravel()[order], labels)
         warnings = [f"Dropped {listing(dropped, 20)}: constant or collinear in the sample."]
         return SeriesVARResults(
             self,
@@ -248,10 +253,10 @@ class SeriesVAR(GrangerVAR, form="series"):
         return super().describe() | ({"Values filled": filled} if self.fill else {})
 
 
-def _stacked_params(
-    fit: SeriesFit, order: list[int], rng: np.random.Generator | None = None
-) -> FloatArray:
-    return (fit if rng is None else fit.resample(rng)).regression.params.T.ravel()[order]
+def _bootstrap(fit: SeriesFit, options: BootstrapOptions, progress: bool) -> Draws[FloatArray]:
+    """Return the draws of `SeriesFit.resample`."""
+    failure = "so few residuals were drawn that the refit is exact."
+    return repeat_in_batches(fit.resample, len(fit.values), failure, options, progress)
 
 
 def _covariance(
@@ -265,10 +270,10 @@ def _covariance(
         matrix = regression.influence().covariance[np.ix_(order, order)] * len(regression.x) / df
         return Covariance(matrix, choice.cov_type, "robust to heteroskedasticity (HC1)", df)
     # One series has no entities to draw, so its bootstrap draws residuals.
-    task = partial(_stacked_params, fit, order)
-    draws = repeat(
-        task, reps=choice.reps, seed=choice.seed, n_jobs=choice.n_jobs, label="bootstrap"
-    )
+    options = BootstrapOptions(reps=choice.reps, seed=choice.seed, n_jobs=choice.n_jobs)
+    refits, k = _bootstrap(fit, options, choice.progress), len(regression.params)
+    params = {number: draw[:k].T.ravel()[order] for number, draw in refits.values.items()}
+    draws = Draws(params, refits.failures)
     return Covariance.of_draws(draws, labels, "draws of the residuals", df)
 
 
@@ -490,11 +495,14 @@ class SeriesVARResults(VARResults):
         places = self._lag_places()
         return block_diag(self.cov.to_numpy()[np.ix_(places, places)], own)
 
-    def _resample(self, options: BootstrapOptions) -> tuple[Draws[Refit], list[str]]:
+    def _resample(self, options: BootstrapOptions, progress: bool) -> tuple[Refit, list[str]]:
         lags = self.model.lag_names
         names = [*(name for name in self._regressors if name not in lags), *lags]
-        task = partial(_refit, self._fit, names)
-        return repeat(task, **options, label="bootstrap"), []
+        draws, k = _bootstrap(self._fit, options, progress), len(names)
+        draws.require_most()
+        params, sigma = np.split(np.array(list(draws.values.values())), [k], axis=1)
+        system = System.of(params[:, k - len(lags) :], sigma, self._fit.lags)
+        return Refit.of(system, names, params.swapaxes(0, 1)), [draws.describe_failures()]
 
     def _heading(self, equation: str) -> str:
         return f"{super()._heading(equation)}, R-squared {self.rsquared[equation]:.4f}"
@@ -508,8 +516,3 @@ class SeriesVARResults(VARResults):
     def _details(self) -> list[Table]:
         title = "ADF tests with a constant, lags by AIC (H0: a unit root)"
         return [frame_table(self._unit_roots.rename_axis("").reset_index(), title)]
-
-
-def _refit(fit: SeriesFit, names: list[str], rng: np.random.Generator) -> Refit:
-    draw = fit.resample(rng)
-    return Refit.of(draw.system, names, draw.regression.params)

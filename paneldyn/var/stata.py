@@ -33,7 +33,7 @@ from paneldyn.filters.deviations import differences, forward, zero_filled
 from paneldyn.formula import Specification
 from paneldyn.gmm.checks.overidentification import hansen_test
 from paneldyn.inference.hypothesis import HypothesisTest
-from paneldyn.inference.resampling import BootstrapOptions, Draws
+from paneldyn.inference.resampling import BootstrapOptions
 from paneldyn.panel import Sample
 from paneldyn.panel.grid import shift
 from paneldyn.var.engine.pvar import Rows, TwoStep
@@ -291,6 +291,7 @@ class StataVAR(GrangerVAR, form="stata"):
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
+        progress: bool = True,
     ) -> StataVARResults:
         """Estimate the model by pvar's two steps.
 
@@ -306,11 +307,13 @@ class StataVAR(GrangerVAR, form="stata"):
             For "clustered" or "bootstrap": a column that nests entities; by default the entity.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
+        progress : bool
+            Show a progress bar once the bootstrap has run for two seconds.
         """
         one_of("steps", steps, (2,))
         if cov_type == "clustered" and clusters is None:
             clusters = self._entity_of_rows()
-        choice = choose_covariance(self, cov_type, clusters, reps, seed, n_jobs)
+        choice = choose_covariance(self, cov_type, clusters, reps, seed, n_jobs).showing(progress)
         fit = self.estimate()
         params, rows = self._labelled(fit), fit.rows
         no_transform = "no later row" if self.transform == "fod" else "no first difference"
@@ -432,8 +435,9 @@ class StataVARResults(VARResults):
         own = sigma_influence(errors, self._fit.rows.used.sum(axis=0), self._choice.clusters)
         return self._with_sigma(sigma_slopes(errors, regressors) / (self.nobs - 1), own.covariance)
 
-    def _resample(self, options: BootstrapOptions) -> tuple[Draws[Refit], list[str]]:
-        return replace(self._choice, **options).resample(self.model, _refit), []
+    def _resample(self, options: BootstrapOptions, progress: bool) -> tuple[Refit, list[str]]:
+        draws = replace(self._choice, **options, progress=progress).resample(self.model, _refit)
+        return Refit.stacked(draws), [draws.describe_failures()]
 
     def _granger_pairs(self) -> list[tuple[list[str], list[str]]]:
         """Add pvargranger's test of all other variables together, if there are several."""

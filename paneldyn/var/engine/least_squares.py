@@ -5,12 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
-from paneldyn._linalg import inverse_root
+from paneldyn._linalg import COLLINEAR
+from paneldyn._optimiser import solve_each
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.influence import Influence
-from paneldyn.errors import IdentificationError
 from paneldyn.var.engine.system import System
 
 CRITERIA = ("aic", "bic", "hqic")
@@ -124,21 +124,45 @@ class SeriesFit:
         """The lags' coefficients and the covariance of the shocks."""
         return System.of(self.regression.params[self.n_exog :], self.regression.sigma, self.lags)
 
-    def resample(self, rng: np.random.Generator) -> SeriesFit:
-        """Rebuild the series from redrawn residuals and the exogenous terms, and fit it again.
+    def _rebuilt(self, count: int, rng: np.random.Generator) -> FloatArray:
+        """Rebuild the series from redrawn residuals, as draws by dates by variables.
 
         Dates that are not rows of the regression keep their values, so the gaps stay where they
         are and each run of dates starts from the data.
         """
         old, n_exog, nobs = self.regression, self.n_exog, len(self.rows)
         shocks = (old.resid - old.resid.mean(axis=0)) * np.sqrt(nobs / old.df_resid)
-        exog, slopes = old.x[:, :n_exog], old.params[n_exog:]
-        inputs = exog @ old.params[:n_exog] + shocks[rng.integers(nobs, size=nobs)]
-        values, earlier = self.values.copy(), self.rows[:, None] - self.lags
-        for date, dates, given in zip(self.rows.tolist(), earlier, inputs, strict=True):
-            values[date] = given + values.take(dates, axis=0).ravel() @ slopes
-        lagged = values[earlier].reshape(nobs, -1)
-        new = Regression.fit(values[self.rows], np.hstack([exog, lagged]))
-        if len(inverse_root(new.sigma, np.diag(old.sigma))) < len(old.sigma):
-            raise IdentificationError("so few residuals were drawn that the refit is exact.")
-        return SeriesFit(new, values, self.rows, self.lags)
+        values = shocks.take(rng.integers(nobs, size=(count, len(self.values))), axis=0)
+        others = np.delete(np.arange(len(self.values)), self.rows)
+        exogenous = np.zeros(self.values.shape)
+        exogenous[self.rows] = old.x[:, :n_exog] @ old.params[:n_exog]
+        values += exogenous
+        values[:, others] = self.values[others]
+        # All draws advance together: y_t = exogenous_t + shock_t + A_1 y_(t-1) + ...
+        slopes, by_date = old.params[n_exog:].T, np.ascontiguousarray(np.moveaxis(values, 0, 2))
+        for date, earlier in zip(self.rows.tolist(), self.rows[:, None] - self.lags, strict=True):
+            by_date[date] += slopes @ by_date.take(earlier, axis=0).reshape(-1, count)
+        values[:] = np.moveaxis(by_date, 2, 0)
+        return values
+
+    def resample(self, count: int, rng: np.random.Generator) -> FloatArray:
+        """Fit `count` rebuilt series.
+
+        Each draw has the rows of `params` above those of `sigma`, or NaN if it fits exactly.
+        """
+        old, n_exog, k = self.regression, self.n_exog, self.regression.x.shape[1]
+        cells = np.arange(self.values.size).reshape(self.values.shape)
+        places = np.vstack([cells[self.rows - lag].T for lag in (*self.lags, 0)])
+        columns = np.empty((len(old.triangle), len(self.rows)))
+        triangle = np.empty((count, *old.triangle.shape))
+        # One draw's [x, y] stays in the cache, which is faster than a QR of all draws at once.
+        for draw, values in enumerate(self._rebuilt(count, rng)):
+            columns[:n_exog] = old.x[:, :n_exog].T
+            values.take(places, out=columns[n_exog:], mode="clip")
+            triangle[draw] = lapack.dgeqrf(columns.T, overwrite_a=True)[0][: len(columns)]
+        triangle = np.triu(triangle)
+        params, rest = solve_each(triangle[:, :k, :k], triangle[:, :k, k:]), triangle[:, k:, k:]
+        sigma = rest.swapaxes(1, 2) @ rest / old.df_resid
+        scale = np.sqrt(np.diag(old.sigma))
+        is_exact = np.linalg.eigvalsh(sigma / np.outer(scale, scale))[:, 0] <= COLLINEAR
+        return np.where(is_exact[:, None, None], np.nan, np.hstack([params, sigma]))

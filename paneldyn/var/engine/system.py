@@ -18,6 +18,7 @@ import numpy as np
 
 from paneldyn._typing import FloatArray, IntArray
 from paneldyn.dynamics import stability
+from paneldyn.inference.resampling import Draws
 from paneldyn.storage.record import saved
 
 
@@ -25,6 +26,8 @@ from paneldyn.storage.record import saved
 @dataclass(frozen=True, eq=False)
 class System:
     """The part of a VAR that carries shocks forward.
+
+    With a bootstrap's draws along a first axis of both arrays, the responses have that axis too.
 
     Attributes
     ----------
@@ -43,8 +46,8 @@ class System:
     @classmethod
     def of(cls, lag_params: FloatArray, sigma: FloatArray, lags: Sequence[int]) -> System:
         """Make the system from the lags' rows of `params`, which run lag by lag."""
-        coefs = np.zeros((lags[-1], *sigma.shape))
-        coefs[np.subtract(lags, 1)] = by_lag(lag_params)
+        coefs = np.zeros((*sigma.shape[:-2], lags[-1], *sigma.shape[-2:]))
+        coefs[..., np.subtract(lags, 1), :, :] = by_lag(lag_params)
         return cls(coefs, sigma, tuple(lags))
 
     @property
@@ -70,45 +73,54 @@ class System:
         """Say whether all the eigenvalues lie inside the unit circle."""
         return stability.is_stable(self._standardised)
 
+    def _propagate(self, direct: FloatArray, periods: int) -> FloatArray:
+        """Return D_h = B_h + A_1 D_(h-1) + ... + A_p D_(h-p), as horizons by responses by causes.
+
+        `direct` holds B_0, B_1 and so on; those beyond it are zero.
+        """
+        *draws, n_lags, count, _ = self.coefs.shape
+        backwards = self.coefs[..., ::-1, :, :].swapaxes(-3, -2).reshape(*draws, count, -1)
+        direct = direct[..., : periods + 1, :, :]
+        n_direct, n_causes = direct.shape[-3], direct.shape[-1]
+        path = np.zeros((*draws, n_lags + periods + 1, count, n_causes))  # after p dates of zeros
+        path[..., n_lags : n_lags + n_direct, :, :] = direct
+        for horizon in range(1, periods + 1):
+            earlier = path[..., horizon : horizon + n_lags, :, :].reshape(*draws, -1, n_causes)
+            path[..., horizon + n_lags, :, :] += backwards @ earlier
+        return path[..., n_lags:, :, :]
+
     def moving_average(self, periods: int) -> FloatArray:
         """Return the responses to unit errors: horizons 0 to `periods` by responses by shocks."""
-        from statsmodels.tsa.vector_ar.var_model import ma_rep
-
-        return ma_rep(self.coefs, periods)
+        return self.responses(periods, "plain", ())
 
     def impact(self, kind: str, order: Sequence[int]) -> FloatArray:
         """Return the errors that each shock causes at once, in columns."""
         if kind == "plain":
-            return np.eye(len(self.sigma))
+            return np.eye(self.sigma.shape[-1])
         if kind == "generalised":
-            return self.sigma / np.sqrt(np.diag(self.sigma))
-        ordered, impact = np.ix_(order, order), np.empty_like(self.sigma)
-        impact[ordered] = np.linalg.cholesky(self.sigma[ordered])
+            return self.sigma / np.sqrt(np.einsum("...ii->...i", self.sigma))[..., None, :]
+        (rows, columns), impact = np.ix_(order, order), np.empty_like(self.sigma)
+        impact[..., rows, columns] = np.linalg.cholesky(self.sigma[..., rows, columns])
         return impact
 
     def responses(
         self, periods: int, kind: str, order: Sequence[int], cumulative: bool = False
     ) -> FloatArray:
         """Return horizons 0 to `periods` by responses by shocks."""
-        responses = self.moving_average(periods) @ self.impact(kind, order)
-        return responses.cumsum(axis=0) if cumulative else responses
+        responses = self._propagate(self.impact(kind, order)[..., None, :, :], periods)
+        return responses.cumsum(axis=-3) if cumulative else responses
 
     def multipliers(self, direct: FloatArray, periods: int) -> FloatArray:
         """Return the responses to a unit pulse in a covariate: horizons by responses.
 
-        Row j of `direct` is B_j, the coefficients of the covariate's lag j. The responses follow
-        D_h = B_h + A_1 D_(h-1) + ... + A_p D_(h-p), which is the sum over j of Phi_(h-j) B_j.
+        Row j of `direct` holds the coefficients of the covariate's lag j.
         """
-        moving_average = self.moving_average(periods)
-        path = np.zeros(moving_average.shape[:2])
-        for lag, effect in enumerate(direct[: periods + 1]):
-            path[lag:] += moving_average[: periods + 1 - lag] @ effect
-        return path
+        return self._propagate(direct[..., None], periods)[..., 0]
 
     def variance_shares(self, periods: int, kind: str, order: Sequence[int]) -> FloatArray:
         """Return horizons 1 to `periods` by variables by shocks; each variable's add up to 1."""
-        parts = (self.responses(periods - 1, kind, order) ** 2).cumsum(axis=0)
-        return parts / parts.sum(axis=2, keepdims=True)
+        parts = (self.responses(periods - 1, kind, order) ** 2).cumsum(axis=-3)
+        return parts / parts.sum(axis=-1, keepdims=True)
 
     def flatten(self) -> FloatArray:
         """Return one vector that lists `estimated`, then `sigma`."""
@@ -122,7 +134,7 @@ class System:
 
 
 class Refit(NamedTuple):
-    """The estimates on one bootstrap sample. `slopes` has each regressor's, by equation."""
+    """The estimates on one bootstrap sample, or all. `slopes` has each regressor's, by equation."""
 
     system: System
     slopes: dict[str, FloatArray]
@@ -132,8 +144,19 @@ class Refit(NamedTuple):
         """Name the rows of `params`, which is regressors by equations."""
         return cls(system, dict(zip(names, params, strict=True)))
 
+    @classmethod
+    def stacked(cls, draws: Draws[Refit]) -> Refit:
+        """Put the draws along a first axis, with the regressors that all of them have."""
+        draws.require_most()
+        refits = list(draws.values.values())
+        coefs = np.array([refit.system.coefs for refit in refits])
+        sigma = np.array([refit.system.sigma for refit in refits])
+        names = set(refits[0].slopes).intersection(*(refit.slopes for refit in refits))
+        slopes = {name: np.array([refit.slopes[name] for refit in refits]) for name in names}
+        return cls(System(coefs, sigma, refits[0].system.lags), slopes)
+
 
 def by_lag(lag_rows: np.ndarray) -> np.ndarray:
     """Rearrange (lag, variable) rows by equations into lags by equations by variables."""
-    count = lag_rows.shape[1]
-    return lag_rows.reshape(-1, count, count).swapaxes(1, 2)
+    *draws, _, count = lag_rows.shape
+    return lag_rows.reshape(*draws, -1, count, count).swapaxes(-2, -1)
