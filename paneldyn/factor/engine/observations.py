@@ -26,8 +26,8 @@ FEWEST_ENTITIES = 10
 _PROBE = 256
 _SAME = 1e-12
 _BLOCK = 2048
-# Below this many moments one dense product is faster than one for each equation.
-_DENSE = 150
+# With fewer multiplications than this, one dense product is faster than a loop over the blocks.
+_DENSE = 400_000
 
 
 class Cells(NamedTuple):
@@ -309,10 +309,13 @@ class Weight:
 
     def __call__(self, values: FloatArray) -> FloatArray:
         """Multiply a matrix, or a stack of them, by B."""
-        if values.shape[-2] < _DENSE:
+        if values.shape[-2] * values.size < _DENSE:
             return self.root @ values
-        parts = np.split(values, np.cumsum([len(b) for b in self.blocks[:-1]], dtype=int), axis=-2)
-        return np.concatenate([b @ part for b, part in zip(self.blocks, parts, strict=True)], -2)
+        product, first = np.empty(values.shape), 0
+        for block in self.blocks:
+            rows = slice(first, first := first + len(block))
+            np.matmul(block, values[..., rows, :], out=product[..., rows, :])
+        return product
 
 
 class Moments:
