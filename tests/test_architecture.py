@@ -21,6 +21,7 @@ LAYERS = [
         "_options",
         "_limits",
         "_linalg",
+        "_notebook",
         "_optimiser",
         "_progress",
         "_statsmodels",

@@ -388,6 +388,9 @@ class FactorResults(RobustResults):
     def _specification_tests(self) -> list[HypothesisTest]:
         return [self.hansen]
 
+    def _main_tests(self) -> list[HypothesisTest]:
+        return [] if self.hansen.df == 0 else [self.hansen]
+
     def _tests(self) -> list[HypothesisTest]:
         return [self.wald, self.hansen]
 

@@ -192,9 +192,9 @@ class RobustResults(PanelResults):
         return found
 
     def _body(self, alpha: float) -> list[Table]:
-        coefficients, *tests = super()._body(alpha)
+        tables = super()._body(alpha)
         if not self._inverts_test:
-            return [coefficients, *tests]
+            return tables
         lines = [
             "The p-values and intervals come from a test that allows for weak identification, so "
             "they need not match z."
@@ -204,7 +204,7 @@ class RobustResults(PanelResults):
             lines.append(f"The data do not bound {listing(unbounded, 12)}. {self._if_unbounded}")
         if self._untested:
             lines.append(f"Those of {listing(self._untested, 3)} come {_ONLY_WALD}.")
-        return [coefficients, prose_table("", [line.strip() for line in lines]), *tests]
+        return [*tables, prose_table("", [line.strip() for line in lines])]
 
     @property
     def _if_unbounded(self) -> str:

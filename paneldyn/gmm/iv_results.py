@@ -18,7 +18,8 @@ from paneldyn.core.panel_results import PanelResults
 from paneldyn.core.prediction import without_rows
 from paneldyn.core.results import Results
 from paneldyn.design import Design
-from paneldyn.display.table import number
+from paneldyn.display.summary import facts_table
+from paneldyn.display.table import Table, number
 from paneldyn.errors import BiasWarning, FormulaError, IdentificationError, NotApplicableError, warn
 from paneldyn.gmm.engine.cluster_moments import ClusterMoments
 from paneldyn.gmm.weak.confidence_set import ConfidenceSet
@@ -164,11 +165,11 @@ class IVResults(PanelResults):
         """
         return bias_table(self, self._bias)
 
-    def _header(self) -> dict[str, object]:
-        header = super()._header()
-        if self._is_alarmed is not None and self.sargan.df:
-            header["Bias"] = bias_line(self, self._is_alarmed, self._watched, lambda: self._bias)
-        return header
+    def _details(self) -> list[Table]:
+        if self._is_alarmed is None or not self.sargan.df:
+            return []
+        bias = bias_line(self, self._is_alarmed, self._watched, lambda: self._bias)
+        return [facts_table({"Bias": bias})]
 
     @property
     def _watched(self) -> list[str]:

@@ -14,7 +14,7 @@ from paneldyn._typing import FloatArray, IntArray
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import facts_table, frame_table
 from paneldyn.display.table import Table, number
-from paneldyn.errors import IdentificationError, NotApplicableError, plural
+from paneldyn.errors import IdentificationError, NotApplicableError, listing, plural
 from paneldyn.filters import deviations
 from paneldyn.gmm.checks.overidentification import LEVEL_GROUP
 from paneldyn.gmm.checks.strength import Centre, FirstStage, error_components, first_stages
@@ -303,6 +303,10 @@ class GMMResults(LinearResults):
         more = {"Steps": self._step_count, "Instruments": f"{self.n_instruments:,}"}
         if self.model.takes_h:
             more["Steps"] += f", with h={self.settings.h} in the first"
+        if self.hansen.df == 0:
+            more["Instruments"] += ", exactly identified, so there is no Hansen test"
+        if self._first_step_facts is not None:
+            more["First step"] = self._first_step_facts["Estimator"]
         return super()._header() | more
 
     @property
@@ -320,7 +324,14 @@ class GMMResults(LinearResults):
         order = max(self._ar_orders[-1], min(nearest, default=0))
         is_saved = order <= min(len(self.model.design.panel.calendar), HIGHEST_SAVED_ORDER)
         serial = [self.ar_test(order)] if is_saved else []
-        return [test for test in self._tests() if "Hansen" in test.name] + serial
+        return [self.hansen, *self._level_test(), *serial]
+
+    def _main_tests(self) -> list[HypothesisTest]:
+        hansen = [] if self.hansen.df == 0 else [self.hansen, *self._level_test()]
+        return [*hansen, *map(self.ar_test, self._ar_orders)]
+
+    def _main_notes(self) -> list[str]:
+        return [note for note in super()._main_notes() if "time effects" not in note]
 
     def _tests(self) -> list[HypothesisTest]:
         serial = map(self.ar_test, self._ar_orders)
@@ -338,7 +349,7 @@ class GMMResults(LinearResults):
         return [HypothesisTest.chi2(name, null, row["stat"], row["df"])]
 
     def _details(self) -> list[Table]:
-        tables = [frame_table(self.instruments, "Instruments", "lllr")]
+        tables = [*super()._details(), frame_table(self.instruments, "Instruments", "lllr")]
         if self._first_step_facts is not None:
             title = "First step, for the covariance of the level errors"
             tables.append(facts_table(self._first_step_facts, title))
@@ -356,6 +367,13 @@ class DoubleFilterResults(GMMResults):
     >>> "First stage" in str(res.summary())
     True
     """
+
+    def _header(self) -> dict[str, object]:
+        stages = map(FirstStage._make, self._strength)
+        strength = listing(f"{s.conditional_f:.1f} for {s.regressor}" for s in stages)
+        return super()._header() | (
+            {"First stage": f"conditional F {strength}"} if strength else {}
+        )
 
     def _details(self) -> list[Table]:
         stages = map(FirstStage._make, self._strength)
