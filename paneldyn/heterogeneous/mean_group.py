@@ -35,6 +35,7 @@ from paneldyn.heterogeneous.engine.regressions import Regressions
 from paneldyn.heterogeneous.leftover_bias import with_bias, yardsticks
 from paneldyn.heterogeneous.model import Augmented, Averaged, AverageLags, LongPanelModel
 from paneldyn.heterogeneous.results import MeanGroupResults
+from paneldyn.inference.resampling import ByCounts, Counts
 from paneldyn.panel import Frequency
 from paneldyn.panel.grid import count_spells
 
@@ -212,6 +213,7 @@ class MeanGroup(LongPanelModel):
                 partial(_refit, regressor),
                 words="from the spread of the entities' estimates",
                 small=small,
+                by_counts=partial(self._by_counts, regressions, chosen),
             )
             gaps = [
                 share * (means - other.matched(dynamics, regressor).means()).to_numpy()
@@ -232,6 +234,14 @@ class MeanGroup(LongPanelModel):
         return MeanGroupResults(
             self, estimates, joint, sample, warnings, choice.clusters, doubts, plain, matched
         )
+
+    def _by_counts(
+        self, regressions: Regressions, estimates: EntityEstimates
+    ) -> ByCounts[FloatArray] | None:
+        """Return the means as a function of counts, if no entity's figures depend on the others."""
+        if self.cce or self.amg or self.robust_mean or np.isinf(estimates.long_run).any(axis=None):
+            return None
+        return ByCounts(partial(_means_of, regressions, estimates), len(estimates.names))
 
     def _estimate(self, regressions: Regressions) -> EntityEstimates:
         estimates = estimate_entities(regressions, self.correction)
@@ -312,6 +322,22 @@ class MeanGroup(LongPanelModel):
 def _refit(regressor: str | None, model: MeanGroup, _: IntArray | None) -> pd.Series:
     regressions = model.regressions()
     return model._estimate(regressions).matched(regressions.dynamics, regressor).means()
+
+
+def _means_of(
+    regressions: Regressions, estimates: EntityEstimates, counts: Counts
+) -> list[FloatArray | None]:
+    """Return the means of the resamples in which the same entities count as explosive."""
+    means = estimates.means_of(counts)
+    if (explosive := estimates.without_ratio) is None:
+        return means
+    sizes = counts.sum(axis=1, dtype=np.intp).tolist()  # which differ if the clusters' sizes do
+    at_size = partial(explosive_entities, regressions, regressions.dynamics)
+    if all(at_size(size).equals(explosive) for size in {min(sizes), max(sizes)}):
+        return means
+    return [
+        mean if size == counts.shape[1] else None for mean, size in zip(means, sizes, strict=True)
+    ]
 
 
 def _without_errors(

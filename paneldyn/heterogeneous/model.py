@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self, TypeAlias
 
@@ -29,6 +29,7 @@ from paneldyn.heterogeneous.engine.date_means import Averages, is_balanced, own_
 from paneldyn.heterogeneous.engine.entity_errors import entity_covariances
 from paneldyn.heterogeneous.engine.estimates import PARTS
 from paneldyn.heterogeneous.engine.regressions import Regressions, select_regressions
+from paneldyn.inference.resampling import ByCounts
 from paneldyn.panel import Frequency
 from paneldyn.panel.frame import names_in
 
@@ -228,6 +229,7 @@ class LongPanelModel(PanelModel):
         *,
         words: str,
         small: bool,
+        by_counts: Callable[[], ByCounts[FloatArray] | None] | None = None,
     ) -> Covariance:
         """Return G / (G - 1) times the sandwich over G entities or clusters, or the bootstrap's.
 
@@ -243,6 +245,7 @@ class LongPanelModel(PanelModel):
             influence=lambda: Influence.of(influence, clusters),
             refit=refit,
             n_clusters=count,
+            by_counts=by_counts,
         )
         if choice.cov_type == "bootstrap":
             return covariance

@@ -18,6 +18,7 @@ from paneldyn.heterogeneous.engine import bias
 from paneldyn.heterogeneous.engine.least_squares import EntityFits, partial_out
 from paneldyn.heterogeneous.engine.regressions import Regressions
 from paneldyn.heterogeneous.engine.robust_mean import pseudo_values
+from paneldyn.inference.resampling import Counts
 from paneldyn.panel import grid
 
 # The order of the expansion behind each analytic correction.
@@ -75,6 +76,13 @@ class EntityEstimates:
     def means(self) -> pd.Series:
         """Return the mean coefficients, followed by the mean long-run effects."""
         return pd.Series(known_means(self._figures), self.names)
+
+    def means_of(self, counts: Counts) -> list[FloatArray | None]:
+        """Return the plain `means` of some resamples; None for one that lacks a figure."""
+        is_known = np.isfinite(self._figures)
+        terms = np.hstack([np.where(is_known, self._figures, 0.0), is_known])
+        sums = (np.split(count @ terms, 2) for count in counts)
+        return [total / number if number.all() else None for total, number in sums]
 
     def influence(self) -> FloatArray:
         """Return how each entity moves the `means`, as figures by entities."""
@@ -203,16 +211,19 @@ def speed_variance(regressions: Regressions, dynamics: Dynamics) -> FloatArray:
     return fits.variance * np.sum(np.tensordot(weights, fits.root[regressions.reported], 1) ** 2, 0)
 
 
-def explosive_entities(regressions: Regressions, dynamics: Dynamics) -> pd.Index:
+def explosive_entities(
+    regressions: Regressions, dynamics: Dynamics, n_tests: int | None = None
+) -> pd.Index:
     """Return the entities whose speed of adjustment is significantly below zero.
 
     An estimate that is unstable only by chance keeps its ratio. Leaving such ratios out would
-    select on the estimation error, and bias the mean long run.
+    select on the estimation error, and bias the mean long run. The critical value allows for
+    `n_tests` entities; by default, for those in use.
     """
     used = regressions.used
     speed = adjustment_speed(dynamics, regressions.fits.params[regressions.reported])[used]
     df = np.maximum(regressions.rows.sum(axis=0)[used] - regressions.x.shape[1], 1)
-    critical = special.stdtrit(df, _FALSE_ALARM / len(speed))
+    critical = special.stdtrit(df, _FALSE_ALARM / (n_tests or len(speed)))
     is_explosive = speed < critical * np.sqrt(speed_variance(regressions, dynamics)[used])
     return regressions.design.panel.entities[used][is_explosive]
 
