@@ -13,11 +13,13 @@ from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.core.covariance import Covariance
 from paneldyn.design import Design
 from paneldyn.errors import IdentificationError, PanelDataError, listing
+from paneldyn.inference.resampling import Counts
 from paneldyn.least_squares.engine.dependence import Dependence
 from paneldyn.least_squares.engine.first_stage import Stage, first_stages, strengths
 from paneldyn.least_squares.engine.jackknife import Jackknife, fewest_rows
 from paneldyn.least_squares.engine.leverage import RowScores
 from paneldyn.least_squares.engine.regression import Regression
+from paneldyn.least_squares.engine.resampled import resampled
 from paneldyn.least_squares.engine.rows import Equation, Rows, Source
 from paneldyn.least_squares.engine.sandwich import Sandwich, row_scores
 from paneldyn.least_squares.model import EXACT_FIT, cancels, fits_exactly, rests_on_one
@@ -88,6 +90,11 @@ class Horizon:
                     "or correction=None."
                 )
             design = replace(design, complete=design.complete & ~is_short)
+
+    def on_resamples(self, counts: Counts) -> tuple[FloatArray, BoolArray]:
+        """Return the `estimates` of some resamples, and which of those need no refit."""
+        found = resampled(self.regression, self.jackknife.halves if self.jackknife else (), counts)
+        return (self.regression.slopes + found.slopes)[:, self.places], found.is_regular
 
     @property
     def scores(self) -> RowScores:

@@ -27,6 +27,7 @@ from paneldyn.least_squares.engine.first_stage import (
     weak_instruments,
 )
 from paneldyn.least_squares.engine.regression import Regression
+from paneldyn.least_squares.engine.resampled import coefficients_by_counts
 from paneldyn.least_squares.engine.rows import Equation, Source
 from paneldyn.least_squares.engine.sandwich import Sandwich
 from paneldyn.least_squares.validity import judge_instruments
@@ -135,7 +136,8 @@ class LeastSquares(PanelModel):
         with_effects = coefficients if coefficients.has_effects else None
         sandwich = Sandwich.of(regression, dependence, coefficients=with_effects)
         if dependence.cov_type == "bootstrap":
-            covariance = dependence.choice.bootstrap(self, params, _refit)
+            by_counts = coefficients_by_counts(coefficients)
+            covariance = dependence.choice.bootstrap(self, params, _refit, by_counts)
         else:
             if sandwich.root is None:
                 matrix = coefficients.covariance(sandwich.matrix)

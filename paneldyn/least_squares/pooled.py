@@ -73,6 +73,7 @@ class Pooled(LeastSquares):
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
+        progress: bool = True,
     ) -> LeastSquaresResults:
         """Estimate the model.
 
@@ -94,8 +95,12 @@ class Pooled(LeastSquares):
             t and F tests. False applies no correction.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
+        progress : bool
+            Show a progress bar once the bootstrap has run for two seconds.
         """
-        dependence = choose_dependence(self, cov_type, clusters, lags, small, reps, seed, n_jobs)
+        dependence = choose_dependence(
+            self, cov_type, clusters, lags, small, reps, seed, n_jobs, progress=progress
+        )
         return LeastSquaresResults(self, self._least_squares(dependence))
 
     def describe(self) -> dict[str, object]:

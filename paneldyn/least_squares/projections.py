@@ -12,7 +12,7 @@ import pandas as pd
 
 from paneldyn._options import flag, one_of
 from paneldyn._typing import BoolArray, FloatArray, IntArray, Namespace, Seed, Subset, Weights
-from paneldyn.core.covariance import FEW_CLUSTERS
+from paneldyn.core.covariance import FEW_CLUSTERS, Covariance
 from paneldyn.core.entry import estimator
 from paneldyn.core.model import DataOptions
 from paneldyn.design import Design
@@ -20,8 +20,10 @@ from paneldyn.design.build import find_levels
 from paneldyn.design.selection import Selection
 from paneldyn.errors import IdentificationError, PanelDataError, PanelWarning, listing
 from paneldyn.formula import Specification
+from paneldyn.inference.resampling import ByCounts, Counts
 from paneldyn.least_squares import projection_cautions as cautions
 from paneldyn.least_squares.engine.dependence import Dependence, choose_dependence
+from paneldyn.least_squares.engine.resampled import floats_per_draw, where_regular
 from paneldyn.least_squares.engine.rows import Equation
 from paneldyn.least_squares.horizons import (
     Horizon,
@@ -192,6 +194,7 @@ class LocalProjections(ShockRegressions):
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
+        progress: bool = True,
     ) -> LocalProjectionResults:
         """Estimate the response at each horizon.
 
@@ -212,6 +215,8 @@ class LocalProjections(ShockRegressions):
             t and F tests. False applies no correction.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
+        progress : bool
+            Show a progress bar once the bootstrap has run for two seconds.
         """
         self.require_data()
         model = self._with()  # a copy takes the caches
@@ -219,7 +224,9 @@ class LocalProjections(ShockRegressions):
         if cov_type is None and chosen == "cosine" and lags is not None:
             chosen = "driscoll_kraay"  # the only one that has lags
         options = (clusters, lags, small, reps, seed, n_jobs)
-        return model._fit(choose_dependence(model, chosen, *options, get_args(ProjectionCov)))
+        return model._fit(
+            choose_dependence(model, chosen, *options, get_args(ProjectionCov), progress)
+        )
 
     def _default_cov_type(self) -> str:
         ends = {self.first_horizon or self.horizons, self.horizons}
@@ -248,10 +255,7 @@ class LocalProjections(ShockRegressions):
         names = [self._name(p.shock, p.horizon) for p in path]
         estimates = pd.Series([p.estimate for p in path], names)
         if dependence.cov_type == "bootstrap":
-            # The resamples draw from the entities that some horizon uses, with or without y at t.
-            in_use = replace(self.design, complete=np.any([p.used for p in path], axis=0))
-            refit = partial(_refit, sorted({p.horizon for p in path}))
-            covariance = dependence.choice.bootstrap(self._with(design=in_use), estimates, refit)
+            covariance = self._bootstrap(path, estimates, dependence)
         else:
             covariance = joint_covariance(path, names, self.design, self._equation, dependence)
         covariance = without_false_pretrends(covariance, path, names, dependence)
@@ -271,6 +275,17 @@ class LocalProjections(ShockRegressions):
             stages={projection.horizon: projection.stages for projection in path},
             zeros=[horizon for horizon in self.horizon_range if not fits[horizon]],
         )
+
+    def _bootstrap(
+        self, path: list[Projection], estimates: pd.Series, dependence: Dependence
+    ) -> Covariance:
+        """Resample the entities that some horizon uses, with or without y at t."""
+        in_use = replace(self.design, complete=np.any([p.used for p in path], axis=0))
+        model, horizons = self._with(design=in_use), sorted({p.horizon for p in path})
+        n_dates, n_entities = in_use.complete.shape
+        size = floats_per_draw(self._equation, n_entities, n_dates)
+        by_counts = ByCounts(partial(_on_resamples, horizons, model), size) if size else None
+        return dependence.choice.bootstrap(model, estimates, partial(_refit, horizons), by_counts)
 
     def _sample(self, first: Projection, path: list[Projection]) -> Sample:
         """Account for the rows of `first`, at horizon 0, and for columns that no horizon uses."""
@@ -337,6 +352,15 @@ class LocalProjections(ShockRegressions):
 def _refit(horizons: Sequence[int], model: LocalProjections, _: IntArray | None) -> pd.Series:
     estimates = [model._regress_at(horizon).estimates for horizon in horizons]
     return pd.Series(np.concatenate(estimates), model._names(horizons))
+
+
+def _on_resamples(
+    horizons: Sequence[int], model: LocalProjections, counts: Counts
+) -> list[FloatArray | None]:
+    # Each horizon is fitted again, so that the rows of only one are in memory.
+    found = [model._regress_at(horizon).on_resamples(counts) for horizon in horizons]
+    estimates, is_regular = zip(*found, strict=True)
+    return where_regular(np.hstack(estimates), np.all(is_regular, axis=0))
 
 
 @estimator(LocalProjections)

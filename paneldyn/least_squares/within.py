@@ -79,6 +79,7 @@ class Within(CorrectedLeastSquares):
         reps: int | None = None,
         seed: Seed = None,
         n_jobs: int | None = None,
+        progress: bool = True,
     ) -> WithinResults:
         """Estimate the model.
 
@@ -100,12 +101,14 @@ class Within(CorrectedLeastSquares):
             t and F tests. False applies no correction.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
+        progress : bool
+            Show a progress bar once the bootstrap has run for two seconds.
         """
         available = [
             c for c in get_args(LeastSquaresCov) if c != "unadjusted" or not self.correction
         ]
         dependence = choose_dependence(
-            self, cov_type, clusters, lags, small, reps, seed, n_jobs, available
+            self, cov_type, clusters, lags, small, reps, seed, n_jobs, available, progress
         )
         fit = self._least_squares(dependence)
         if self.correction == "moments":

@@ -113,6 +113,9 @@ def test_joblibs_configuration_chooses_the_workers():
 @pytest.mark.parametrize(
     ("name", "formula"),
     [
+        ("within", MODEL),
+        ("pooled", MODEL),
+        ("local_projections", MODEL),
         ("difference_gmm", MODEL),
         ("mean_group", MODEL),
         ("pooled_mean_group", MODEL),

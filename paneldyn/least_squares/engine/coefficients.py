@@ -59,7 +59,8 @@ class Coefficients:
         equation = self.regression.products.equation
         if equation.shared == "constant":
             return [INTERCEPT]
-        name_at = dict(zip(np.flatnonzero(design.complete_dates), design.time_effects, strict=True))
+        # A resample keeps the dummies of the dates that it lacks.
+        name_at = {int(design.grids[name].argmax()): name for name in design.time_effects}
         names = [name_at[date] for date in effects.kept]
         has_base = equation.order or design.spec.intercept
         if has_base and not equation.order:

@@ -72,6 +72,7 @@ def choose_dependence(
     seed: Seed,
     n_jobs: int | None,
     available: Sequence[str] = get_args(LeastSquaresCov),
+    progress: bool = True,
 ) -> Dependence:
     """Check the covariance options of `fit` against each other, and against the data."""
     if lags is not None:
@@ -80,6 +81,7 @@ def choose_dependence(
         lags = whole_number("lags", lags, minimum=0)
     factor = False if small is None else small
     choice = check_covariance(model, cov_type, clusters, reps, seed, n_jobs, factor, available)
+    choice = choice.showing(progress)
     if clusters is None:
         is_by_date = cov_type in ("cosine", "driscoll_kraay")
         only = dates_dimension(model) if is_by_date else Dimension("entity")

@@ -65,7 +65,8 @@ class Totals(NamedTuple):
     overlaps: list[FloatArray]
 
 
-def _has_many_dates(equation: Equation, n_entities: int, n_dates: int) -> bool:
+def has_many_dates(equation: Equation, n_entities: int, n_dates: int) -> bool:
+    """Say whether there are time effects, and far more of them than entities."""
     is_long = n_dates > max(_DATES_PER_ENTITY * n_entities, _MANY_DATES)
     return equation.shared == "dates" and is_long
 
@@ -92,7 +93,7 @@ def _totals(rows: Rows) -> Totals:
         if equation.order:
             dd = _less(dd, gram(rows.overlap))
     overlaps = []
-    if _has_many_dates(equation, int(np.count_nonzero(rows.sizes)), rows.n_dates):
+    if has_many_dates(equation, int(np.count_nonzero(rows.sizes)), rows.n_dates):
         is_used = (np.arange(equation.order)[:, None] < rows.sizes).ravel()
         overlaps = [dense(rows.overlap[np.flatnonzero(is_used)])]
     y = rows.read(rows.design.grids[equation.dependent]) * rows.root
@@ -227,7 +228,7 @@ class Products:
     @property
     def has_many_dates(self) -> bool:
         """Whether there are time effects, and far more of them than entities."""
-        return _has_many_dates(self.equation, self.totals.entities, len(self.totals.date_rows))
+        return has_many_dates(self.equation, self.totals.entities, len(self.totals.date_rows))
 
     @property
     def flat(self) -> str:
