@@ -91,7 +91,10 @@ def _row(key, cell):
 
 def _coverage(cells, name, label):
     shares = [_covered(cells[f"{name}: {figure}", label]) for figure in ("lag", "slope")]
-    return " / ".join(_shown(100 * share, share < LEAST_COVERAGE) for share in shares)
+    shown = [_shown(100 * share, share < LEAST_COVERAGE) for share in shares]
+    if name in GMM:
+        shown.append(_long_run(cells, name, label))
+    return " / ".join(shown)
 
 
 def _long_run(cells, name, label):
@@ -129,7 +132,6 @@ def tables(cells):
     layouts = [
         (_coverage, ESTIMATORS, others),
         (_length, ESTIMATORS, [label for label in others if "easy" in label]),
-        (_long_run, GMM, others),
         (_rejections, ESTIMATORS, policies),
     ]
     return [

@@ -5,6 +5,7 @@
     python scripts/trust_simulations.py defaults dfiv --again # measure these anew
     python scripts/trust_simulations.py robust --designs easy few
 
+The manual sums up the estimators that warn; the last five tables give each of their designs.
 The counts are kept in trust_results.csv, beside this file, after every batch of samples. So a run
 that was stopped goes on where it was. A cell that is close to a limit gets more samples.
 The group "defaults" is that of trust_defaults.py, and "long_panels" that of trust_long_panels.py.
@@ -233,9 +234,25 @@ def markdown(lines):
     return "\n".join(f"| {' | '.join(line)} |" for line in head + body)
 
 
-def all_tables():
+def overview():
+    """Return a table that sums up, for each estimator that warns, its designs in `table`."""
+    counts = pd.DataFrame.from_dict(stored(), orient="index").query("fits > 0")
+    percent = 100 * counts[["missed", "silent"]].div(counts["fits"], axis=0)
+    head = ["fit", "designs", "median coverage", "lowest coverage", "most silent misses"]
+    lines = [head, ["---"] * len(head)]
+    for name in LINEAR | TABLES["others"] | TABLES["long"]:
+        designs = percent.loc[name]
+        coverage = 100 - designs["missed"]
+        lowest = f"{coverage.min():.0f} ({coverage.idxmin()})"
+        figures = [f"{coverage.median():.0f}", lowest, f"{designs['silent'].max():.0f}"]
+        lines.append([f"`{name}`", str(len(designs)), *figures])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def manual_tables():
+    """Return the tables that docs/trust.md shows."""
     defaults = map(markdown, trust_defaults.tables(stored()))
-    return [*defaults, *trust_long_panels.tables(stored()), *map(table, TABLES.values())]
+    return [*defaults, *trust_long_panels.tables(stored()), overview()]
 
 
 if __name__ == "__main__":
@@ -262,4 +279,4 @@ if __name__ == "__main__":
     for name in (name for group in options.what for name in groups[group]):
         for label in (label for label in COLUMNS[name].designs if label in options.designs):
             measure(name, label, options.again)
-    print(*all_tables(), sep="\n\n")
+    print(*manual_tables(), *map(table, TABLES.values()), sep="\n\n")

@@ -16,7 +16,7 @@ def script(monkeypatch):
 
 def test_the_page_shows_the_stored_counts(script):
     page = (ROOT / "docs" / "trust.md").read_text("utf-8")
-    assert [table for table in script.all_tables() if table not in page] == []
+    assert [table for table in script.manual_tables() if table not in page] == []
 
 
 @pytest.mark.slow
