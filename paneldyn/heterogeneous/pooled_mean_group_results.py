@@ -10,7 +10,6 @@ import pandas as pd
 
 from paneldyn._typing import IntArray
 from paneldyn.core.covariance import Covariance
-from paneldyn.display.summary import coefficient_table
 from paneldyn.display.table import Table
 from paneldyn.dynamics.long_run import Interval
 from paneldyn.errors import (
@@ -134,5 +133,5 @@ class PooledMeanGroupResults(MeanGroupResults):
     def _body(self, alpha: float) -> list[Table]:
         coefficients, long_run, *rest = super()._body(alpha)
         title = "Adjustment towards it: the mean of the entities' coefficients"
-        adjustment = coefficient_table(self.adjustment(alpha), alpha, self.use_t, title)
+        adjustment = self._estimates_table(self.adjustment(alpha), alpha, title)
         return [coefficients, long_run, adjustment, *rest]

@@ -41,6 +41,7 @@ from paneldyn.heterogeneous.model import LongPanelModel
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.panel import Sample, as_frame
 
+_LONG_RUN_OF = "the long run of "
 _OUTDATED = (
     "These long-run effects were saved by a release that did not join all the lags and differences "
     "of a variable, so they are wrong. Fit the model again, or use method='ratio_of_means'."
@@ -110,6 +111,9 @@ class LongPanelResults(PanelResults):
     def _tests(self) -> list[HypothesisTest]:
         return [self.wald, *self._diagnostics]
 
+    def _main_tests(self) -> list[HypothesisTest]:
+        return [test for test in self._diagnostics if test.available]
+
     def _entity_influence(self) -> pd.DataFrame:
         """Return how each entity in use moves `params`, with a row for each."""
         raise NotImplementedError
@@ -124,12 +128,32 @@ class LongPanelResults(PanelResults):
         correction = self.model.correction
         return super().facts() | ({} if correction is None else {"Correction": correction})
 
-    def _details(self) -> list[Table]:
-        if (both := self._uncorrected) is None or self.model.correction is None:
-            return super()._details()
-        rows = [(str(name), *map(number, row)) for name, row in both.iterrows()]
-        title = "Beside the estimates of correction=None, which Stata prints"
-        return [Table(rows, ["", "corrected", "uncorrected"], title), *super()._details()]
+    def _body(self, alpha: float) -> list[Table]:
+        return [self._estimates_table(self.tidy(alpha), alpha)]
+
+    def _header(self) -> dict[str, object]:
+        header = super()._header()
+        if self._shows_uncorrected:
+            header["Uncorrected"] = "the estimates of correction=None, which Stata prints"
+        return header
+
+    @property
+    def _shows_uncorrected(self) -> bool:
+        return self._uncorrected is not None and self.model.correction is not None
+
+    def _estimates_table(
+        self, tidy: pd.DataFrame, alpha: float, title: str = "", prefix: str = ""
+    ) -> Table:
+        """Lay out estimates, beside the uncorrected ones if the package chose the correction.
+
+        `prefix` leads from the labels of `tidy` to those of `_uncorrected`.
+        """
+        table = coefficient_table(tidy, alpha, self.use_t, title)
+        if self._uncorrected is None or not self._shows_uncorrected:
+            return table
+        before = self._uncorrected.iloc[:, 1]
+        rows = [(*row, number(before.get(prefix + row[0], np.nan))) for row in table.rows]
+        return replace(table, rows=rows, header=[*table.header, "uncorrected"])
 
 
 class MeanGroupResults(LongPanelResults):
@@ -405,16 +429,16 @@ class MeanGroupResults(LongPanelResults):
         return super()._header() | unstable
 
     def _body(self, alpha: float) -> list[Table]:
-        coefficients, *rest = super()._body(alpha)
+        tables = super()._body(alpha)
         if not self._dynamics.is_dynamic:
-            return [coefficients, *rest]
+            return tables
         if self._default_method == "ratio_of_means":
-            return [coefficients, *self._ratio_of_means_tables(alpha), *rest]
+            return [*tables, *self._ratio_of_means_tables(alpha)]
         table = self._mean_of_ratios(alpha)
-        long_run = coefficient_table(table, alpha, self.use_t, self._long_run_title)
+        long_run = self._estimates_table(table, alpha, self._long_run_title, _LONG_RUN_OF)
         doubts = [_OUTDATED] if self._is_outdated else [text for text, _ in self._long_run_doubts]
         notes = prose_table("", [*filter(None, [self._no_long_run]), *doubts])
-        return [coefficients, long_run, notes, *rest]
+        return [*tables, long_run, notes]
 
     def _ratio_of_means_tables(self, alpha: float) -> list[Table]:
         if self.entity_long_run.empty:
@@ -427,7 +451,7 @@ class MeanGroupResults(LongPanelResults):
         remark = "If the entities' lags differ, this is not the mean of their long runs."
         if not self._dynamics.is_stable(self.params.to_numpy()):
             remark = cautions.UNSTABLE_MEANS
-        return [coefficient_table(table, alpha, self.use_t, title), prose_table("", [remark])]
+        return [self._estimates_table(table, alpha, title, _LONG_RUN_OF), prose_table("", [remark])]
 
 
 def _errors_of(estimates: pd.DataFrame, variances: FloatArray) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from paneldyn.core.covariance import Covariance
 from paneldyn.core.model import PanelModel
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.responses import band_levels, draw_response, figure_and_axes
-from paneldyn.display.summary import coefficient_table, hypotheses_table
+from paneldyn.display.summary import coefficient_table
 from paneldyn.display.table import Table
 from paneldyn.errors import FormulaError, NotApplicableError, PanelWarning
 from paneldyn.formula.names import find_name
@@ -218,8 +218,10 @@ class LPDiDResults(PanelResults):
         return [
             coefficient_table(self.tidy(alpha), alpha, self.use_t),
             coefficient_table(self._pooled_table(alpha), alpha, self.use_t, title),
-            hypotheses_table([self.pretrend_test, self.wald]),
         ]
+
+    def _tests(self) -> list[HypothesisTest]:
+        return [self.pretrend_test, self.wald]
 
     def _details(self) -> list[Table]:
         figures = self.by_horizon.assign(df=self.coefficient_df.to_numpy(dtype=int))

@@ -319,6 +319,13 @@ class LocalProjectionResults(PanelResults):
     def _later_horizons(self) -> range:
         return range(max(self.model.first_horizon, 0), self.model.horizons + 1)
 
+    def _header(self) -> dict[str, object]:
+        header = super()._header()
+        if self._stages:
+            lowest = np.fmin.reduce([Stage._make(stage).least_f for _, *stage in self._stages])
+            header["First stage"] = f"the lowest F over the horizons is {lowest:.1f}"
+        return header
+
     def _tests(self) -> list[HypothesisTest]:
         model, tests = self.model, []
         if self._later_horizons:

@@ -290,9 +290,12 @@ class LeastSquaresResults(IVResults):
     def _tests(self) -> list[HypothesisTest]:
         return [*super()._tests(), *(t for t in self._overidentification or () if t.available)]
 
-    def _details(self) -> list[Table]:
+    def _main_tests(self) -> list[HypothesisTest]:
+        return [test for test in super()._main_tests() if test.name != "Sargan"]
+
+    def _body(self, alpha: float) -> list[Table]:
         rows = [(stage.regressor, *stage.cells) for stage in map(Stage._make, self._stages)]
-        return [*super()._details(), Table(rows, STAGE_HEADER, "First stage")]
+        return [*super()._body(alpha), Table(rows, STAGE_HEADER, "First stage")]
 
 
 def explained(regression: Regression, total_squares: float) -> float:

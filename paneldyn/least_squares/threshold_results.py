@@ -205,7 +205,7 @@ class ThresholdResults(ResultsWithRivals):
     def _tests(self) -> list[HypothesisTest]:
         return [*super()._tests(), *self._bootstrap_tests]
 
-    def _details(self) -> list[Table]:
+    def _body(self, alpha: float) -> list[Table]:
         intervals, counts = self._usual_intervals[0.05, True], self.regime_nobs.tolist()
         rows = [
             (*(f"{value:.6g}" for value in (at, *bounds)), f"{below:,}", f"{above:,}")
@@ -227,4 +227,4 @@ class ThresholdResults(ResultsWithRivals):
                 "allow for them, so they need not match the standard errors."
             )
         thresholds = Table(rows, header, f"Thresholds in {self.model.by}", "rrrrr")
-        return [thresholds, prose_table("", remarks), *super()._details()]
+        return [*super()._body(alpha), thresholds, prose_table("", remarks)]

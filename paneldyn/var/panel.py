@@ -13,7 +13,7 @@ import pandas as pd
 from paneldyn._options import flag, one_of, whole_number
 from paneldyn._typing import FloatArray, IntArray, Seed
 from paneldyn.core.model import DataOptions
-from paneldyn.display.summary import frame_table
+from paneldyn.display.summary import facts_table, frame_table
 from paneldyn.display.table import Table
 from paneldyn.dynamics.roles import stated_terms
 from paneldyn.errors import IdentificationError, listing
@@ -180,11 +180,7 @@ class PanelVARResults(VARResults):
         }
 
     def _header(self) -> dict[str, object]:
-        header = super()._header()
-        if self._is_alarmed is not None and self.sargan.df:
-            lags = stacked_names(self.model.design.dependents, self.model.lag_names)
-            header["Bias"] = bias_line(self, self._is_alarmed, lags, lambda: self._bias)
-        return header | {
+        return super()._header() | {
             "Entities": f"{self.n_entities:,} ({self.model.design.panel.entities.name})",
             "Steps": self.settings.steps,
             "Instruments": f"{self.n_instruments:,} in each equation, {self.n_moments:,} moments",
@@ -193,11 +189,19 @@ class PanelVARResults(VARResults):
     def _specification_tests(self) -> list[HypothesisTest]:
         return [self.hansen]
 
+    def _main_tests(self) -> list[HypothesisTest]:
+        return [] if self.hansen.df == 0 else [self.hansen]
+
     def _tests(self) -> list[HypothesisTest]:
         return [self.sargan, self.hansen]
 
     def _details(self) -> list[Table]:
-        return [frame_table(self.instruments, "Instruments", "llr")]
+        tables = [*super()._details(), frame_table(self.instruments, "Instruments", "llr")]
+        if self._is_alarmed is None or not self.sargan.df:
+            return tables
+        lags = stacked_names(self.model.design.dependents, self.model.lag_names)
+        bias = bias_line(self, self._is_alarmed, lags, lambda: self._bias)
+        return [facts_table({"Bias": bias}), *tables]
 
 
 class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], form="panel"):

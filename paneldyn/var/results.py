@@ -17,7 +17,7 @@ from paneldyn._typing import FloatArray, IntArray, Seed
 from paneldyn.core.covariance import Covariance
 from paneldyn.core.panel_results import PanelResults
 from paneldyn.core.results import Results
-from paneldyn.display.summary import coefficient_table, frame_table, hypotheses_table
+from paneldyn.display.summary import coefficient_table, frame_table
 from paneldyn.display.table import Table, number
 from paneldyn.errors import (
     FormulaError,
@@ -337,13 +337,11 @@ class VARResults(Responses, Results):
             )
             for j, name in enumerate(self._variables)
         ]
+        return [*equations, self._granger_table()]
+
+    def _details(self) -> list[Table]:
         selection = pd.DataFrame() if self.lag_selection is None else self.lag_selection
-        return [
-            *equations,
-            self._granger_table(),
-            hypotheses_table(self._tests()),
-            frame_table(selection.reset_index(), "Choice of lags, on the same rows"),
-        ]
+        return [frame_table(selection.reset_index(), "Choice of lags, on the same rows")]
 
     def _granger_pairs(self) -> list[tuple[list[str], list[str]]]:
         """List the causes and the effects of the summary's tests."""
@@ -374,9 +372,6 @@ class VARResults(Responses, Results):
 
     def _heading(self, equation: str) -> str:
         return f"Equation for {equation}"
-
-    def _tests(self) -> list[HypothesisTest]:
-        raise NotImplementedError
 
 
 def _granger_row(test: HypothesisTest) -> dict[str, Any]:

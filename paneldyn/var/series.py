@@ -515,4 +515,7 @@ class SeriesVARResults(VARResults):
 
     def _details(self) -> list[Table]:
         title = "ADF tests with a constant, lags by AIC (H0: a unit root)"
-        return [frame_table(self._unit_roots.rename_axis("").reset_index(), title)]
+        return [
+            *super()._details(),
+            frame_table(self._unit_roots.rename_axis("").reset_index(), title),
+        ]

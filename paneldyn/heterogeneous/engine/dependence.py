@@ -48,9 +48,9 @@ class DependenceTest(HypothesisTest):
         sums, absolute = _sum_by_pair(self._grid)
         return absolute / sums.pairs
 
-    def __repr__(self) -> str:
+    def _remarks(self) -> list[str]:
         correlation = f"Mean correlation {self.mean_rho:.3f} over {self.n_pairs:,} pairs"
-        return f"{super().__repr__()}\n{correlation}"
+        return [*super()._remarks(), correlation]
 
 
 class _Sums(NamedTuple):
