@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import pairwise
@@ -16,6 +16,7 @@ from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.core.influence import Clusters, Sums, add_up
 from paneldyn.design import Design
 from paneldyn.design.partitioned import PartitionedDesign
+from paneldyn.gmm.engine.stand_ins import stand_in_grids
 from paneldyn.panel.grid import of_entities
 
 # Blocks are sized to stay in the processor's cache, and kept between passes if all are small.
@@ -146,6 +147,10 @@ class Blocks(ABC):
         """Return about so many entities in whole clusters, or none if that would take a pass."""
         return ListedBlocks([], None)
 
+    def stand_ins(self, names: Collection[str]) -> Block | None:
+        """Return a few entities with the same mean cross products as all, if that saves a pass."""
+        return None
+
 
 @dataclass(eq=False)
 class _Deferred:
@@ -226,6 +231,13 @@ class EntityBlocks(Blocks):
         sizes = None if self._clusters is None else np.unique(codes[chosen], return_counts=True)[1]
         found = [Block.of(self.design, chosen, Clusters(sizes))] if len(chosen) else []
         return ListedBlocks(found, self._prepare)
+
+    def stand_ins(self, names: Collection[str]) -> Block | None:
+        """Return a few entities with the same mean cross products as all, if that saves a pass."""
+        if self._clusters is not None or (grids := stand_in_grids(self.design, names)) is None:
+            return None
+        count = max(grid.shape[1] for grid in grids.values())
+        return Block(grids, self.design.filled[:, :count])
 
     def __iter__(self) -> Iterator[Any]:
         return map(self._at, range(len(self._spans)))

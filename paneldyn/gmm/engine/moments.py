@@ -44,6 +44,15 @@ class CrossProducts(NamedTuple):
     entities: int
     clusters: int
 
+    def scaled(self, n_entities: int, n_stand_ins: int) -> CrossProducts:
+        """Turn the sums over stand-ins into those over all entities. Counts stay whole."""
+        return self._make(
+            total // n_stand_ins * n_entities
+            if np.asarray(total).dtype.kind == "i"
+            else total * n_entities / n_stand_ins
+            for total in self
+        )
+
 
 class Moments:
     """The data of one GMM problem, reduced to sums.
@@ -91,7 +100,7 @@ class Moments:
         dense: bool = False,
     ) -> None:
         self.source, self.scheme, self.magnitudes = source, scheme, magnitudes
-        names = sorted(scheme.own.union(item.column for item in scheme.instruments))
+        names = _variables_of(scheme)
         observed = {name: source.design.known_dates(name) for name in names}
         occupied = source.design.occupied_dates
         if source.design.subset is not None and not source.design.subset_after_filter:
@@ -136,7 +145,7 @@ class Moments:
         self.root = self._block_root() if self.in_blocks else self.inverse_root(self.gram)
 
     def _add_up(self) -> None:
-        sums = self.blocks.total(partial(_cross_products, self.h, self._links))
+        sums = self._total_products()
         if len(self.layout.bases) > 1:
             squares = conditioning.shared_squares(self.blocks, self.layout, self.h)
             sums.shared_gram[self.layout.n_own :] = squares
@@ -148,6 +157,14 @@ class Moments:
             vars(self).pop(stale, None)
         self._column_squares = np.diag(self.regressor_gram)  # before any effects are absorbed
         self.filled = self.live = ~self.has_vanished(self._squares, self._variables)
+
+    def _total_products(self) -> CrossProducts:
+        products, scheme = partial(_cross_products, self.h, self._links), self.scheme
+        is_plain = self.floors is None and not scheme.groups
+        if is_plain and (block := self.source.stand_ins(_variables_of(scheme))):
+            rows = Instrumented(scheme, self.layout, block)
+            return products(rows).scaled(self.source.design.n_entities, rows.n_entities)
+        return self.blocks.total(products)
 
     def _loses_digits(self) -> bool:
         """Say whether some instrument or column is all but spanned by the others."""
@@ -343,6 +360,10 @@ class Moments:
         shape = (own.shape[0], self.layout.size)
         own = sparse.csr_array((own.data, own.indices, own.indptr), shape)
         return sparse.csr_array(sparse.vstack([own, sparse.csr_array(last)]))
+
+
+def _variables_of(scheme: Scheme) -> list[str]:
+    return sorted(scheme.own.union(item.column for item in scheme.instruments))
 
 
 def _linked_spans(layout: Layout, h: FloatArray | None) -> list[tuple[int, int]]:
