@@ -21,7 +21,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import linalg
@@ -51,6 +51,9 @@ _DISTANCE = 0.5
 BEARABLE = 0.65
 _COMBINATIONS = 48
 _WORTH_A_PILOT = 10  # with many moments and fewer pilots' worth of clusters, it seldom decides
+
+# The sums of `_own_products`, by the step's place in `loadings` and by whether it was sketched.
+_Products: TypeAlias = dict[tuple[int, bool], tuple[FloatArray, ...]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -218,15 +221,18 @@ def bias_reaches(
     """
     reach = partial(_reach, estimation, steps, [*instrumented, *exogenous], errors)
     is_wide = estimation.step(steps).rank > 3 * _COMBINATIONS
+    n_steps = 2 if steps == 2 else 1
+    n_exact = 0 if is_wide else n_steps
     if not pilot.is_whole:
         if not is_wide or pilot.scale > _WORTH_A_PILOT:
-            yield reach(pilot, is_wide)
+            yield reach(pilot, n_exact, {})
         if (larger := Pilot.larger(estimation.moments)) and larger.count > pilot.count:
-            yield reach(larger, is_wide)
+            yield reach(larger, n_exact, {})
         pilot = Pilot.whole(estimation.moments)
-    if is_wide:
-        yield reach(pilot, True)
-    yield reach(pilot, False)
+    # The first step counts only through Windmeijer's derivative, so its sketch is the last to go.
+    known: _Products = {}
+    for count in range(n_exact, n_steps + 1):
+        yield reach(pilot, count, known)
 
 
 def _reach(
@@ -235,21 +241,26 @@ def _reach(
     places: list[int],
     errors: FloatArray,
     pilot: Pilot,
-    is_sketched: bool,
+    n_exact: int,
+    known: _Products,
 ) -> Reach:
+    """Sketch the weights of all but the last `n_exact` steps. `known` keeps the pilot's sums."""
     parts, n_equations, watched = loadings(estimation, steps), estimation.n_dependents, len(errors)
-    tasks: list[tuple[Any, FloatArray]] = []
-    for _, step in parts:
+    keys = [(n, n >= n_exact) for n in range(len(parts))]
+    tasks: dict[tuple[int, bool], tuple[Any, FloatArray]] = {}
+    for n, is_sketched in (key for key in keys if key not in known):
+        step = parts[n][1]
         lines = np.zeros((1 + len(places), n_equations, len(estimation.scheme.columns)))
         lines[0] = estimation.residual_weights(step)
         # A column of B combines the regressors into one, with the others partialled out.
         lines[1:, :, estimation.columns] = step.bread[places].reshape(len(places), n_equations, -1)
-        tasks.append((_sketch(step.root) if is_sketched else step.root, lines))
-    found = pilot.blocks.total(partial(_own_products, tasks))
+        tasks[n, is_sketched] = _sketch(step.root) if is_sketched else step.root, lines
+    found = pilot.blocks.total(partial(_own_products, list(tasks.values())))
+    known |= {key: found[3 * j : 3 * j + 3] for j, key in enumerate(tasks)}
 
     jackknifed, noise, share = np.zeros(len(places)), np.zeros(len(places)), 0.0
-    for n, (load, step) in enumerate(parts):
-        by_moment, squares, bmb = found[3 * n : 3 * n + 3]
+    for (n, is_sketched), (load, step) in zip(keys, parts, strict=True):
+        by_moment, squares, bmb = known[n, is_sketched]
         scale = np.sqrt(step.bread[places, places])  # so that nothing depends on units
         bread = step.bread[np.ix_(places, places)] / scale / scale[:, None]
         bmb = pilot.scale * bmb / scale / scale[:, None]
@@ -320,8 +331,11 @@ def _own_products(steps: list[tuple[Any, FloatArray]], rows: Instrumented) -> tu
     """
     sums = []
     for root, lines in steps:
-        products = cluster_products(rows, lines.reshape(-1, lines.shape[-1]) @ rows.values)
-        whitened = _whitened(root, products).reshape(len(lines), -1, products.shape[-1])
+        # One line at a time, so that its products are whitened while they are still in the cache.
+        whitened = np.array(
+            [_whitened(root, cluster_products(rows, w @ rows.values)) for w in lines]
+        )
+        whitened = whitened.reshape(len(lines), -1, whitened.shape[-1])
         terms, flat = whitened[1:] * whitened[0], whitened[1:].reshape(len(lines) - 1, -1)
         sums += [terms.sum(axis=2), np.sum(terms.sum(axis=1) ** 2, axis=1), flat @ flat.T]
     return tuple(sums)
