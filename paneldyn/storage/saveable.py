@@ -4,17 +4,24 @@ from __future__ import annotations
 
 import copy
 import pickle
+from collections.abc import Iterable
 from contextlib import suppress
 from importlib import import_module
 from typing import Any, ClassVar, Self, cast
 
 from paneldyn._options import flag
+from paneldyn.design.partitioned import PartitionedDesign
 from paneldyn.errors import IdentificationError, NotApplicableError, PanelDataError
 from paneldyn.storage import files
 from paneldyn.storage.anonymous import anonymous
 from paneldyn.storage.migrations import FORMAT_VERSION
 from paneldyn.storage.reading import from_record, read
 from paneldyn.storage.record import codec, own_state, rebuilt, saved_if_ours
+
+# Diagnostics that take passes over the data of their own, and together cost several fits.
+_DEAR = frozenset(
+    {"_bias", "_diff_hansen", "_hidden_lags", "_strength", "rsquared_adj", "variance_ratio"}
+)
 
 
 def to_record(results: Saveable) -> dict[str, Any]:
@@ -25,9 +32,9 @@ def to_record(results: Saveable) -> dict[str, Any]:
 class Saveable:
     """Results that can be saved, with or without their data.
 
-    Figures that are computed on demand and named in `_stored` are computed before saving, so they
-    open unchanged and without the data. Every other cached property is left out, and rebuilt from
-    the data if it is needed.
+    The cached figures that `_stored` names are saved, so they open unchanged and without the data.
+    All are computed first, except that those in `_DEAR` wait until they are asked for if the file
+    holds the data. Every other cached property is left out, and rebuilt from the data if needed.
     """
 
     model: Any
@@ -73,17 +80,25 @@ class Saveable:
 
         Mean groups keep each entity's own coefficients, under its id.
         """
+        self._compute_stored()
         kept = anonymous(self._saved_state())
         vars(self).clear()
         vars(self).update(kept)
 
     def _compute_stored(self) -> None:
-        for name in self._stored if self.model.has_data else ():
+        """Compute all that results without their data must still give."""
+        self._compute(self._stored)
+
+    def _compute(self, names: Iterable[str]) -> None:
+        for name in names if self.model.has_data else ():
             with suppress(IdentificationError, NotApplicableError):  # these results lack it
                 getattr(self, name)
 
     def _saved_state(self) -> dict[str, Any]:
-        self._compute_stored()
+        if isinstance(self.model.design, PartitionedDesign):  # whose rows stay behind
+            self._compute_stored()
+        else:
+            self._compute(name for name in self._stored if name not in _DEAR)
         state = {k: v for k, v in own_state(self).items() if k not in self._unsaved}
         return state | {k: v for k, v in vars(self).items() if k in self._stored}
 

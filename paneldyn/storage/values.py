@@ -119,7 +119,7 @@ class Codec:
 
     def _from_pandas(self, value: Any) -> Node | None:
         if isinstance(value, pd.DataFrame):
-            arrays = [self._column(value.iloc[:, j]) for j in range(value.shape[1])]
+            arrays = [self._column(column) for _, column in value.items()]
             labels = self._node("frame", index=value.index, columns=value.columns)
             return labels | {"arrays": arrays, "attrs": self.encode(value.attrs)}
         if isinstance(value, pd.Series):
