@@ -6,21 +6,22 @@ from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, fields, replace
-from functools import partial
+from functools import partial, wraps
 from itertools import chain
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
+from paneldyn._options import flag
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.design.build import Levels, find_levels, time_effect_grids
 from paneldyn.design.compiled import compiled
 from paneldyn.design.conditions import check_labels, compared_labels
 from paneldyn.design.design import Design, RowsOf
-from paneldyn.design.doubts import with_doubts
+from paneldyn.design.doubts import Method, with_doubts
 from paneldyn.design.partitioned_selection import selection_on_dask
-from paneldyn.design.partitions import Partitions, empty_frame
+from paneldyn.design.partitions import Partitions, empty_frame, showing_reads
 from paneldyn.design.rowwise import rowwise_inputs
 from paneldyn.design.selection import Selection
 from paneldyn.errors import FormulaError, PanelDataError
@@ -209,6 +210,19 @@ class PartitionedDesign(Design):
 
     def __reduce__(self) -> tuple:
         return Design, tuple(getattr(self, member.name) for member in fields(Design))
+
+
+def counting_reads(fit: Method) -> Method:
+    """Give a model's `fit` a progress bar for its passes over a Dask frame."""
+
+    @wraps(fit)
+    def run(model: Any, *args: Any, **options: Any) -> Any:
+        if not isinstance(model.design, PartitionedDesign):
+            return fit(model, *args, **options)
+        with showing_reads(flag("progress", options.get("progress", True))):
+            return fit(model, *args, **options)
+
+    return cast(Method, run)
 
 
 def _with_time_effects(design: Design, dummies: Mapping[str, FloatArray]) -> Design:

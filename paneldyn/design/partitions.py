@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -11,6 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
+from paneldyn._progress import progress_bar
 from paneldyn._typing import FloatArray
 from paneldyn.errors import PanelDataError
 from paneldyn.panel.calendar import Calendar, Frequency
@@ -24,6 +27,9 @@ _HASH = "__paneldyn_hash__"
 _FAN_IN = 8
 # After a shuffle, Dask may add up a group's rows in another order in each pass.
 _ROUNDING = 1e-11
+# A piece is just too small for glibc to map it on its own.
+_RECYCLED_BYTES, _PIECE_BYTES = 60 * 2**20, 120 * 2**10
+_COUNT_READS: ContextVar[Callable[[int], object] | None] = ContextVar("reads", default=None)
 
 
 def is_dask_frame(data: Any) -> bool:
@@ -97,11 +103,11 @@ class Partitions:
     ) -> T:
         """Combine the values of `function` on the partitions, in a fixed order."""
         place = partial(_place, self.entity, self.time, self.calendar, self.positions)
-        values = _each(self.frames, partial(_on_panel, place, self.unit, function))
+        values = leaves = _each(self.frames, partial(_on_panel, place, self.unit, function))
         while len(values) > 1:
             groups = [values[start : start + _FAN_IN] for start in range(0, len(values), _FAN_IN)]
             values = _each(groups, partial(_combine, self.unit, combine))
-        (total,) = _compute(values)
+        (total,) = _compute(values, leaves)
         if total is None:
             raise PanelDataError(f"The column {self.entity!r} has no values.")
         for name, (sums, sizes) in total.checksums.items():
@@ -133,10 +139,51 @@ def _each(inputs: Iterable[Any], function: Callable[[Any], Any]) -> list[Any]:
     return [task(value) for value in inputs]
 
 
-def _compute(tasks: Sequence[Any]) -> tuple:
+@contextmanager
+def showing_reads(progress: bool) -> Iterator[None]:
+    """Count on one progress bar the partitions that all passes within have read."""
+    with progress_bar("partitions read", None, progress) as advance:
+        token = _COUNT_READS.set(advance if progress else None)
+        try:
+            yield
+        finally:
+            _COUNT_READS.reset(token)
+
+
+def _on_cluster() -> bool:
+    from dask.base import get_scheduler
+
+    return hasattr(getattr(get_scheduler(), "__self__", None), "scheduler_info")
+
+
+def _counting(tasks: Sequence[Any], reads: Sequence[Any], advance: Callable[[int], Any]) -> tuple:
+    """Compute `tasks`, and advance a bar whenever one of the `reads` behind them is done."""
+    import dask
+    from dask.callbacks import add_callbacks
+
+    if not _on_cluster():
+        keys = {read.key for read in reads}
+        after_task = (None, None, None, lambda key, *_: advance(int(key in keys)), None)
+        with add_callbacks(after_task):
+            return dask.compute(*tasks)
+    from distributed import as_completed, get_client
+
+    # Waiting for the reads themselves would keep all their sums in the workers' memory.
+    client = get_client()
+    futures = client.compute([*tasks, *_each(reads, bool)])
+    for future in as_completed(futures[len(tasks) :]):
+        if future.status != "finished":
+            break
+        advance(1)
+    return tuple(client.gather(futures[: len(tasks)]))
+
+
+def _compute(tasks: Sequence[Any], reads: Sequence[Any] = ()) -> tuple:
     import dask
 
     try:
+        if reads and (advance := _COUNT_READS.get()):
+            return _counting(tasks, reads, advance)
         return dask.compute(*tasks)
     except ValueError as error:
         if "duplicate labels" not in str(error):
@@ -177,16 +224,13 @@ def _overlap(ranges: Iterable[tuple | None]) -> bool:
 
 
 def _shuffle(data: Any, unit: Hashable) -> Any:
-    from dask.base import get_scheduler
-
     # An index is not sure to survive a shuffle, so a named one travels as a column.
     is_named = data.index.name is not None and data.index.name not in data.columns
     data = data.reset_index(drop=not is_named)
     meta = data.dtypes.to_dict() | {_HASH: np.uint64}
     shuffled = data.map_partitions(partial(_with_hash, unit), meta=meta).shuffle(_HASH)
     # A cluster keeps the result between passes, on disk if need be. Local schedulers cannot spill.
-    on_cluster = hasattr(getattr(get_scheduler(), "__self__", None), "scheduler_info")
-    return shuffled.persist() if on_cluster else shuffled
+    return shuffled.persist() if _on_cluster() else shuffled
 
 
 def _with_hash(unit: Hashable, frame: pd.DataFrame) -> pd.DataFrame:
@@ -211,6 +255,20 @@ def _place(
     return replace(Panel.on_calendar(entities, calendar, dates), is_part=True)
 
 
+@contextmanager
+def _recycled_memory() -> Iterator[None]:
+    """Keep a stretch of the heap from which the arrays of one task are cut again and again.
+
+    Dask's workers set MALLOC_TRIM_THRESHOLD_. glibc then maps each large array afresh, and a pass
+    spends most of its time on page faults. But glibc first looks for a free stretch, and cannot
+    hand back one that lies below a piece in use. Only the pages that get used take up memory.
+    """
+    pieces = [np.empty(_PIECE_BYTES, np.uint8) for _ in range(_RECYCLED_BYTES // _PIECE_BYTES)]
+    del pieces[:-1]
+    yield
+
+
+@_recycled_memory()
 def _on_panel(
     place: Callable, unit: Hashable, function: Callable, frame: pd.DataFrame
 ) -> _Outcome | None:

@@ -244,3 +244,13 @@ def test_a_subset_that_looks_at_other_rows_must_be_a_series(data):
             pdyn.within("y ~ x", frame, **KEYS, subset=query)
     res = pdyn.within("y ~ x", frame, **KEYS, subset=frame["z"] > frame["z"].mean()).fit()
     assert_same(res, pdyn.within("y ~ x", data, **KEYS, subset="z > z.mean()").fit())
+
+
+@pytest.mark.parametrize("progress", [True, False])
+def test_the_bar_counts_the_partitions_read(data, progress, monkeypatch, capsys):
+    monkeypatch.setattr("paneldyn._progress._QUIET_SECONDS", 0)
+    parts = pieces(data, "whole entities")
+    model = pdyn.system_gmm("y ~ L.y | gmm(y, 2, 3)", on_dask(parts), **KEYS)
+    quietly(model.fit, progress=progress)
+    shown = capsys.readouterr().err
+    assert f"partitions read: {3 * len(parts)}it" in shown if progress else not shown
