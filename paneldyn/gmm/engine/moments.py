@@ -46,12 +46,13 @@ class CrossProducts(NamedTuple):
 
     def scaled(self, n_entities: int, n_stand_ins: int) -> CrossProducts:
         """Turn the sums over stand-ins into those over all entities. Counts stay whole."""
-        return self._make(
+        totals: list[Any] = [
             total // n_stand_ins * n_entities
             if np.asarray(total).dtype.kind == "i"
             else total * n_entities / n_stand_ins
             for total in self
-        )
+        ]
+        return CrossProducts(*totals)
 
 
 class Moments:
