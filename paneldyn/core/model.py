@@ -26,7 +26,7 @@ from paneldyn.core.prediction import (
 )
 from paneldyn.design import Design, caller_namespace
 from paneldyn.design.doubts import naming_doubts
-from paneldyn.design.partitioned import PartitionedDesign
+from paneldyn.design.partitioned import PartitionedDesign, counting_reads
 from paneldyn.design.partitions import is_dask_frame
 from paneldyn.design.selection import Selection
 from paneldyn.dynamics.levels import with_levels, with_levels_on_dask
@@ -118,6 +118,8 @@ class PanelModel(Model):
         saved_if_ours(cls)
         for name in vars(cls).keys() & {"__init__", "fit"}:
             setattr(cls, name, naming_doubts(vars(cls)[name]))
+        if "fit" in vars(cls):
+            cls.fit = counting_reads(vars(cls)["fit"])  # type: ignore[attr-defined]
 
     # statsmodels' constructor is not called: it would copy every column into one matrix.
     def __init__(
