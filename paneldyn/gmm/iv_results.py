@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from paneldyn._optimiser import showing_steps
 from paneldyn._options import flag, one_of, significance
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.core.entity_effects import entity_lines, lines_on_grid
@@ -184,7 +185,9 @@ class IVResults(PanelResults):
     def _cluster_moments(self) -> ClusterMoments:
         return self._gather_moments()
 
-    def robust_test(self, name: str, value: float = 0.0, method: Method = "auto") -> HypothesisTest:
+    def robust_test(
+        self, name: str, value: float = 0.0, method: Method = "auto", *, progress: bool = True
+    ) -> HypothesisTest:
         """Test the value of one coefficient, with the right size under weak or many instruments.
 
         The other coefficients minimise the continuously updated criterion. The test allows for
@@ -198,6 +201,8 @@ class IVResults(PanelResults):
             Stock and Wright's S is that minimum, and tests the instruments too. Kleibergen's KJ
             has more power, but needs the other coefficients to be well identified. "auto" takes KJ
             if they clearly are. An exactly identified model has one test, in closed form.
+        progress : bool
+            Show a progress bar once the search has run for two seconds.
 
         Returns
         -------
@@ -222,8 +227,9 @@ class IVResults(PanelResults):
         """
         if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
             raise ValueError(f"value={value!r}: give a finite number.")
-        name, test = self._robust(name, method)
-        found, null = test.outcome(float(value)), f"{name} = {value:g}"
+        with showing_steps("Robust test", flag("progress", progress)):
+            name, test = self._robust(name, method)
+            found, null = test.outcome(float(value)), f"{name} = {value:g}"
         title = f"{test.method} test, robust to weak instruments"
         if test.method == "S":
             null += ", and the instruments are valid" if test.df > 1 else ""
@@ -235,12 +241,13 @@ class IVResults(PanelResults):
         return HypothesisTest(title, null, found.k, 1, found.pvalue, "K(1)", note=note)
 
     def robust_conf_int(
-        self, name: str, alpha: float = 0.05, method: Method = "auto"
+        self, name: str, alpha: float = 0.05, method: Method = "auto", *, progress: bool = True
     ) -> ConfidenceSet:
         """Return the values of one coefficient that `robust_test` does not reject at `alpha`.
 
         The whole line is searched. The set may be several intervals, unbounded (the instruments
         are weak) or empty (they are rejected). A narrow set can mean that they nearly are.
+        `method` and `progress` are as in `robust_test`.
 
         Returns
         -------
@@ -257,9 +264,10 @@ class IVResults(PanelResults):
         The usual interval is [0.6186, 1.5687].
         """
         significance(alpha)
-        name, test = self._robust(name, method)
+        with showing_steps("Robust set", flag("progress", progress)):
+            name, test = self._robust(name, method)
+            intervals = test.intervals(alpha)
         low, high = (self.tidy(alpha)[bound][name].item() for bound in ("lower", "upper"))
-        intervals = test.intervals(alpha)
         return ConfidenceSet(name, test.method, intervals, alpha, (low, high), test.curve)
 
     def _robust(self, name: object, method: str) -> tuple[str, ExactTest | ProfiledTest]:

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from paneldyn._linalg import inverse_root
+from paneldyn._optimiser import showing_steps
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.core.influence import Influence
 from paneldyn.dynamics.dynamics import read_dynamics
@@ -50,8 +51,10 @@ _VALID = "the moments are valid"
 
 def estimate_gmm(model: MomentModel, settings: Settings) -> LinearFit:
     """Estimate a model in closed form, or by search if its criterion is not quadratic."""
-    needs_search = settings.steps == "cue" or model.design.spec.ahn_schmidt is not None
-    return NonlinearFit(model, settings) if needs_search else LinearFit(model, settings)
+    if settings.steps != "cue" and model.design.spec.ahn_schmidt is None:
+        return LinearFit(model, settings)
+    with showing_steps("Searching", settings.covariance.progress):
+        return NonlinearFit(model, settings)
 
 
 class NonlinearFit(LinearFit):
@@ -152,7 +155,8 @@ class NonlinearFit(LinearFit):
                 "After a search, groups of instruments can be tested only if no variable is very "
                 "far from zero. Subtract a constant near its mean from each such variable."
             )
-        return difference_tests(self.estimation, self.steps, self._groups())
+        with showing_steps("Testing the groups", self.settings.covariance.progress):
+            return difference_tests(self.estimation, self.steps, self._groups())
 
     def _groups(self) -> Iterator[tuple[str, BoolArray]]:
         kept, size = self.moments.kept, self.linear.moments.layout.size
@@ -169,7 +173,7 @@ class NonlinearFit(LinearFit):
 
     def bias(self) -> FloatArray:
         """Return the first-order bias of each estimate."""
-        return self.influence.own_terms[0][self.order]
+        return self.influence.bias()[self.order]
 
     @cached_property
     def errors(self) -> FloatArray:
@@ -251,10 +255,10 @@ class NonlinearFit(LinearFit):
     def _about_the_bias(self) -> Iterator[BiasWarning]:
         watched = self.lags or self.slopes
         errors = np.sqrt(np.diag(self.influence.robust.covariance))
-        jackknifed = self.influence.own_terms[1]
-        if names := [
-            self.linear.names[j] for j in watched if abs(jackknifed[j]) > _BEARABLE_BIAS * errors[j]
-        ]:
+        bearable = np.full(len(errors), np.inf)
+        bearable[watched] = _BEARABLE_BIAS * errors[watched]
+        is_biased = self.influence.is_biased(bearable)
+        if names := [self.linear.names[j] for j in watched if is_biased[j]]:
             by_date = any(item.by_date for item in self.linear.scheme.instruments)
             can_collapse = by_date or self.moments.n_nonlinear > 1
             fewer = "collapse=True, in ahn_schmidt() too, or " if can_collapse else ""

@@ -19,11 +19,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from paneldyn._linalg import COLLINEAR, inverse_root
-from paneldyn._optimiser import Minimum, Points, convex, descend
+from paneldyn._optimiser import Points, convex
 from paneldyn._typing import FloatArray, IntArray
 
-_GAIN = 1e-7
-_MOST_STEPS = 60
 _LONGEST_STEP = 0.5
 _MOST_DIRECTIONS = 4
 
@@ -35,48 +33,49 @@ class Updated(NamedTuple):
     ----------
     multipliers : ndarray
         a = S^-1 g.
-    remainders : ndarray
-        r_i = 1 - g_i'a, for each cluster.
     gradient : ndarray
-        Half that of Q: R'a, where R = sum r_i G_i is the Jacobian net of its correlation with g.
+        Half that of Q: R'a, where R = sum r_i G_i is the Jacobian net of its correlation with g,
+        and r_i = 1 - g_i'a.
     curvature : ndarray
         Half the Hessian, if the moments are linear: E'S^-1 E - sum v_i v_i', with v_i = G_i'a and
         E = R - sum g_i v_i'. Nonlinear ones add sum r_i a'(the second derivatives of g_i).
-    information : ndarray
-        R'S^-1 R.
+    jacobian : ndarray
+        R, whitened: its square is R'S^-1 R.
     """
 
     value: float
     multipliers: FloatArray
-    remainders: FloatArray
     gradient: FloatArray
     curvature: FloatArray
-    information: FloatArray
+    jacobian: FloatArray
+
+    def score_statistic(self, point: FloatArray) -> float:
+        """Return Kleibergen's K = a'R (R'S^-1 R)^-1 R'a, for linear moments at a unit `point`.
+
+        K is the part of Q that a move could remove.
+        """
+        information = self.jacobian.T @ self.jacobian
+        # R t = 0, so R has one column to spare. The term added fills that direction alone.
+        spare = np.outer(point, point) * np.trace(information)
+        return float(np.sum((inverse_root(information + spare) @ self.gradient) ** 2))
 
 
-def updated_criterion(scores: FloatArray, slopes: FloatArray, ones: FloatArray) -> Updated:
-    """Evaluate Q from g_i (moments by clusters) and G_i (moments by coefficients by clusters).
-
-    `ones` is the weight of each cluster in the sum g: see `ClusterMoments`.
-    """
-    root = _root_of_inverse(scores @ scores.T)
-    whitened = root @ (scores @ ones)
-    multipliers = root.T @ whitened
-    remainders = ones - multipliers @ scores
-    along = (multipliers @ slopes.reshape(len(slopes), -1)).reshape(-1, len(ones))  # the v_i
-    jacobian = root @ (slopes.reshape(-1, len(ones)) @ remainders).reshape(len(slopes), -1)
-    net = jacobian - root @ (scores @ along.T)
-    return Updated(
-        value=float(whitened @ whitened),
-        multipliers=multipliers,
-        remainders=remainders,
-        gradient=whitened @ jacobian,
-        curvature=net.T @ net - along @ along.T,
-        information=jacobian.T @ jacobian,
-    )
+def updated_from_sums(
+    root: FloatArray,
+    whitened: FloatArray,
+    jacobian: FloatArray,
+    scores_along: FloatArray,
+    along_squares: FloatArray,
+) -> Updated:
+    """Assemble Q from the root of S^-1, its product with g, R, sum g_i v_i' and sum v_i v_i'."""
+    jacobian = root @ jacobian
+    net = jacobian - root @ scores_along
+    curvature = net.T @ net - along_squares
+    value = float(whitened @ whitened)
+    return Updated(value, whitened @ root, whitened @ jacobian, curvature, jacobian)
 
 
-def _root_of_inverse(matrix: FloatArray) -> FloatArray:
+def root_of_inverse(matrix: FloatArray) -> FloatArray:
     """Return `inverse_root`, by a plain Cholesky factor if that will do, as it is much faster."""
     factor, failure = lapack.dpotrf(matrix, lower=True)
     if failure or (factor.diagonal() ** 2 < COLLINEAR * matrix.diagonal()).any():
@@ -84,52 +83,9 @@ def _root_of_inverse(matrix: FloatArray) -> FloatArray:
     return lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
 
 
-class LinearCriterion:
-    """Q for linear moments g_i = C_i t, where t weighs the dependent variable and the regressors.
-
-    Q does not change with the length of t. So the search runs on the unit sphere, where an
-    infinite coefficient is a point like any other, and no variable needs to be on the left.
-
-    Parameters
-    ----------
-    products : ndarray
-        The C_i, as moments by columns by clusters.
-
-    Attributes
-    ----------
-    coordinates : ndarray
-        The matrix that turns t into the coordinates of that sphere.
-    """
-
-    def __init__(self, products: FloatArray, ones: FloatArray) -> None:
-        # The search weighs uncorrelated combinations of the columns, so that units do not matter.
-        gram = np.tensordot(products, products, axes=([0, 2], [0, 2]))
-        self._basis = inverse_root(gram)
-        self.coordinates = self._basis @ gram
-        self._products, self._ones = self._basis @ products, ones
-
-    def minimise(self, starts: FloatArray, restriction: FloatArray | None = None) -> Minimum:
-        """Return the weights t that give the least Q, searching from each row of `starts`.
-
-        They are kept orthogonal to `restriction`, if there is one.
-        """
-        size = len(self._basis)
-        normal = np.zeros(size) if restriction is None else _unit(self._basis @ restriction)
-        objective = OnSphere(self._at, normal, self._products.size)
-        found = descend(objective, starts @ self.coordinates.T, _GAIN, _MOST_STEPS)[0]
-        best = np.nanargmin(found.value)
-        return Minimum(found.params[best] @ self._basis, float(found.value[best]))
-
-    def score_statistic(self, weights: FloatArray) -> float:
-        """Return Kleibergen's K = a'R (R'S^-1 R)^-1 R'a, the part of Q that a move could remove."""
-        point = _unit(self.coordinates @ weights)
-        at = self._at(point)
-        # R t = 0, so R has one column to spare. The term added fills that direction alone.
-        spare = np.outer(point, point) * np.trace(at.information)
-        return float(np.sum((inverse_root(at.information + spare) @ at.gradient) ** 2))
-
-    def _at(self, point: FloatArray) -> Updated:
-        return updated_criterion(point @ self._products, self._products, self._ones)
+def column_squares(products: FloatArray) -> FloatArray:
+    """Return the sum of C_i'C_i, from the C_i as moments by columns by clusters."""
+    return np.sum(products @ products.swapaxes(1, 2), axis=0)
 
 
 class OnSphere:
@@ -144,7 +100,7 @@ class OnSphere:
 
     def __call__(self, params: FloatArray) -> Points:
         """Evaluate each row of `params`, after putting it on the sphere."""
-        points = _unit(params - np.outer(params @ self._normal, self._normal))
+        points = unit(params - np.outer(params @ self._normal, self._normal))
         found = [self._evaluate(point) for point in points]
         fixed = points[:, :, None] * points[:, None] + np.outer(self._normal, self._normal)
         movable = np.eye(self.n_coefficients) - fixed
@@ -166,7 +122,8 @@ def halfway(start: FloatArray, directions: FloatArray, coordinates: FloatArray) 
     return np.vstack([ends[0] + ends[1:], ends[0] - ends[1:]])
 
 
-def _unit(vectors: FloatArray) -> FloatArray:
+def unit(vectors: FloatArray) -> FloatArray:
+    """Scale each vector to the length 1."""
     return vectors / np.linalg.norm(vectors, axis=-1, keepdims=True)
 
 
@@ -186,22 +143,24 @@ class Polynomials(NamedTuple):
 
     def scores(self, t: FloatArray) -> FloatArray:
         """Return the g_i, as moments by entities."""
+        if not len(self.quadratic):
+            return t @ self.linear
         return np.concatenate([t @ self.linear, t @ (t @ self.quadratic)])
 
     def slopes(self, t: FloatArray) -> FloatArray:
         """Return their derivatives by t, as moments by columns by entities."""
+        if not len(self.quadratic):  # spares a copy of a large array
+            return self.linear
         return np.concatenate([self.linear, 2 * t @ self.quadratic])
 
     def bend(self, multipliers: FloatArray, shares: FloatArray) -> FloatArray:
         """Return the second derivative by t of the sum of `shares`_i `multipliers`'g_i."""
         return 2 * np.tensordot(multipliers[len(self.linear) :], self.quadratic @ shares, axes=1)
 
-    def added(self) -> Polynomials:
-        """Return the sums over the entities, as if those were one."""
-        return Polynomials(*(part.sum(axis=-1, keepdims=True) for part in self))
-
     def only(self, kept: np.ndarray) -> Polynomials:
         """Return the moments that a mask keeps."""
+        if kept.all():
+            return self
         count = len(self.linear)
         return Polynomials(self.linear[kept[:count]], self.quadratic[kept[count:]])
 
@@ -211,9 +170,21 @@ class Polynomials(NamedTuple):
         return Polynomials(basis @ self.linear, basis @ half)
 
     def updated(self, t: FloatArray, ones: FloatArray) -> Updated:
-        """Evaluate the continuously updated criterion, with its derivatives by t."""
-        at = updated_criterion(self.scores(t), self.slopes(t), ones)
-        return at._replace(curvature=at.curvature + self.bend(at.multipliers, at.remainders))
+        """Evaluate the continuously updated criterion, with its derivatives by t.
+
+        `ones` is the weight of each cluster in the sum g: see `ClusterMoments`.
+        """
+        scores, slopes = self.scores(t), self.slopes(t)
+        root = root_of_inverse(scores @ scores.T)
+        whitened = root @ (scores @ ones)
+        multipliers = whitened @ root
+        remainders = ones - multipliers @ scores
+        along = (multipliers @ slopes.reshape(len(slopes), -1)).reshape(-1, len(ones))  # the v_i
+        jacobian = (slopes.reshape(-1, len(ones)) @ remainders).reshape(len(slopes), -1)
+        at = updated_from_sums(root, whitened, jacobian, scores @ along.T, along @ along.T)
+        if not len(self.quadratic):
+            return at
+        return at._replace(curvature=at.curvature + self.bend(multipliers, remainders))
 
 
 class FixedWeight:

@@ -81,10 +81,11 @@ class AhnSchmidtBlock:
         self.levels = weights @ centred
         self.changes = (self.levels - shift(self.levels, 1, 0.0)) * self.has_change[:, None]
 
-    def quadratic(self) -> FloatArray:
-        """Return each entity's symmetric Q, whose moment is t'Q t.
+    @cached_property
+    def factors(self) -> tuple[FloatArray, FloatArray]:
+        """The l and d of the nonlinear moments (l't)(d't): a level, and a change for each moment.
 
-        The shape is moments by columns by columns by entities.
+        Their shapes are columns by entities, and moments by columns by entities.
         """
         counts = self.complete.sum(axis=0)
         if self.options.iid:
@@ -96,6 +97,14 @@ class AhnSchmidtBlock:
             changes = self.changes * shift(self.complete, -1, False)[:, None]
         if self.options.collapse:
             changes = changes.sum(axis=0, keepdims=True)
+        return level, changes
+
+    def quadratic(self) -> FloatArray:
+        """Return each entity's symmetric Q, whose moment is t'Q t.
+
+        The shape is moments by columns by columns by entities.
+        """
+        level, changes = self.factors
         product = changes[:, :, None] * (level / 2)
         return product + product.swapaxes(1, 2)
 
@@ -182,7 +191,8 @@ class Recipe:
 
     def scores(self, t: FloatArray, rows: Instrumented) -> FloatArray:
         """Return the g_i, as moments by entities."""
-        return self.moments(rows).scores(t)
+        of_residual = replace(self, columns=t[None] @ self.columns).moments(rows)
+        return np.concatenate([of_residual.linear[:, 0], of_residual.quadratic[:, 0, 0]])
 
     def first_weight_terms(self, multipliers: FloatArray, rows: Instrumented) -> FloatArray:
         """Multiply by each entity's term in the inverse of the first weight: Z'HZ, and I / c."""
@@ -201,6 +211,56 @@ class Recipe:
             np.outer(nonlinear / (self.nonlinear_weight or 1.0), more.complete.any(axis=0)),
         ]
         return np.concatenate(parts)[self.kept]
+
+
+class Jacobians:
+    """Products with the G_i of a block's entities: the derivatives of their moments by t.
+
+    A G_i is the instruments times the columns, and is far larger than both. So none is formed.
+    """
+
+    def __init__(self, recipe: Recipe, rows: Instrumented) -> None:
+        self.rows, self.more, self._kept = rows, recipe.more(rows), recipe.kept
+        self.values = recipe.columns @ rows.values
+
+    def linear_total(self, shares: FloatArray | None = None) -> FloatArray:
+        """Return the sum of `shares`_i G_i for all linear moments, kept or not."""
+        total = self.rows.cross(self.values if shares is None else self.values * shares)
+        if self.more is None:
+            return total
+        added = self.more.instruments if shares is None else self.more.instruments * shares
+        return np.vstack([total, np.sum(added @ self.more.changes.swapaxes(1, 2), axis=0)])
+
+    def total(self, t: FloatArray, shares: FloatArray) -> FloatArray:
+        """Return the sum of `shares`_i G_i, as moments by columns."""
+        total = self.linear_total(shares)
+        if self.more is not None:
+            level, changes = self.more.factors
+            nonlinear = changes @ (shares * (t @ level)) + (shares * (t @ changes)) @ level.T
+            total = np.vstack([total, nonlinear])
+        return total[self._kept]
+
+    def along(self, t: FloatArray, multipliers: FloatArray) -> FloatArray:
+        """Return each G_i'a_i, as columns by entities.
+
+        `multipliers` has a column a_i for each entity, or one for all.
+        """
+        assert self._kept is not None
+        rows, layout = self.rows, self.rows.layout
+        whole = np.zeros((len(self._kept), rows.n_entities))
+        whole[self._kept] = multipliers
+        fitted = np.einsum("rsn,sn->rn", rows.shared, whole[layout.n_own : layout.size])
+        for row, span, series in rows.own:
+            fitted[row] += np.einsum("sn,sn->n", series, whole[span])
+        along = np.einsum("rn,rcn->cn", fitted, self.values)
+        if (more := self.more) is None:
+            return along
+        level, changes = more.factors
+        added, nonlinear = np.split(whole[layout.size :], [more.instruments.shape[1]])
+        fitted = np.einsum("tmn,mn->tn", more.instruments, added)
+        along += np.einsum("tn,tcn->cn", fitted, more.changes)
+        change = np.einsum("mn,mcn->cn", nonlinear, changes)
+        return along + change * (t @ level) + level * (t @ change)
 
 
 class _Survey(NamedTuple):
@@ -312,16 +372,20 @@ class NonlinearMoments:
 
 
 def _survey(recipe: Recipe, rows: Instrumented) -> _Survey:
-    moments = recipe.moments(rows)
-    scores = rows.clusters.pool(moments.scores(np.eye(len(recipe.columns))[0]))
-    survey = _Survey(*moments.added(), scores @ scores.T)
-    if (more := recipe.more(rows)) is None:
+    jacobians, size = Jacobians(recipe, rows), len(recipe.columns)
+    scores = rows.clusters.pool(recipe.scores(np.eye(size)[0], rows))
+    linear = jacobians.linear_total()[..., None]
+    survey = _Survey(linear, np.zeros((0, size, size, 1)), scores @ scores.T)
+    if (more := jacobians.more) is None:
         return survey
+    level, changes = more.factors
+    product = changes @ level.T / 2
     extra = more.stacked_instruments()
     weighted = times_error_covariance(recipe.h, rows, extra)
     corner = np.tensordot(extra, weighted, axes=([0, 2], [0, 2]))
     changes = (more.y - shift(more.y, 1, 0.0))[more.has_change]
     return survey._replace(
+        quadratic=(product + product.swapaxes(1, 2))[..., None],
         border=np.vstack([rows.cross(weighted), corner]),
         entities=int(np.count_nonzero(more.complete.any(axis=0))),
         powers=np.array([len(changes), changes.sum(), changes @ changes]),

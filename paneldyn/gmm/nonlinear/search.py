@@ -31,24 +31,35 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from paneldyn._linalg import inverse_root, pivoted_inverse
-from paneldyn._optimiser import Minimum, descend, distinct_minima, search
+from paneldyn._optimiser import Minimum, descend, distinct_minima, polish, search
 from paneldyn._typing import BoolArray, FloatArray
-from paneldyn.core.influence import Influence, Scores
+from paneldyn.core.influence import Influence, Scores, Summable
 from paneldyn.errors import IdentificationError
 from paneldyn.gmm.engine.estimation import Steps
 from paneldyn.gmm.engine.layout import Instrumented
 from paneldyn.gmm.engine.limits import CURES
-from paneldyn.gmm.nonlinear.criteria import FixedWeight, OnSphere, Polynomials, halfway
-from paneldyn.gmm.nonlinear.moments import NonlinearMoments, Recipe
+from paneldyn.gmm.nonlinear.criteria import (
+    FixedWeight,
+    OnSphere,
+    Polynomials,
+    column_squares,
+    halfway,
+)
+from paneldyn.gmm.nonlinear.moments import Jacobians, NonlinearMoments, Recipe
+from paneldyn.gmm.nonlinear.screen import Screen
 
 _MAX_ITERATIONS = 300
 _CONVERGED = 1e-8  # of a standard error
 # On the unit sphere, the weight of the dependent variable below which a point is at infinity.
 _INFINITE = 1e-6
+# A sum over all entities is taken to be less than so many times what the pilot suggests.
+_PILOT_MARGIN = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +118,8 @@ class NonlinearEstimation:
         self.moments, self.trials = moments, trials
         # The t in which one slope grows without bound, and the other coefficients follow it.
         self._directions = np.insert(moments.units[slopes], 0, 0.0, axis=1)
+        self._slopes = slopes
+        self._latest: tuple[FloatArray, Scores] | None = None
 
     def solution(self, steps: Steps) -> Solution:
         """Return the estimate after so many steps."""
@@ -137,9 +150,11 @@ class NonlinearEstimation:
             f"invalid moments. Use steps=2. {CURES}"
         )
 
-    def covariance(self, t: FloatArray) -> FloatArray:
-        """Return S, the sum over clusters of the outer products of their scores."""
-        return Scores(self.moments.blocks, partial(self.moments.recipe.scores, t)).covariance
+    def scores(self, t: FloatArray) -> Scores:
+        """Return the scores at t. The latest are kept, as the S of a weight serves the errors."""
+        if self._latest is None or not np.array_equal(self._latest[0], t):
+            self._latest = t, Scores(self.moments.blocks, partial(self.moments.recipe.scores, t))
+        return self._latest[1]
 
     def efficient_root(self, t: FloatArray) -> FloatArray:
         """Return the root of the inverse of S, and raise if there is none."""
@@ -149,7 +164,7 @@ class NonlinearEstimation:
                 f"There are {size:,} moments for {count:,} entities or clusters. To estimate their "
                 f"covariance, which is the weight, there must be fewer moments than those. {CURES}"
             )
-        if len(root := inverse_root(self.covariance(t))) < size:
+        if len(root := inverse_root(self.scores(t).covariance)) < size:
             raise IdentificationError(
                 f"The covariance of the moments is singular: it has rank {len(root):,} for "
                 f"{size:,} moments, so it gives no weight. Some date may have fewer entities than "
@@ -191,10 +206,23 @@ class NonlinearEstimation:
         """Uncorrelated combinations of the columns, for the search on the sphere."""
         linear = self.clusters[0].linear
         whitened = np.tensordot(self.moments.first_root[:, : len(linear)], linear, axes=1)
-        basis = inverse_root(np.tensordot(whitened, whitened, axes=([0, 2], [0, 2])))
+        basis = inverse_root(column_squares(whitened))
         if len(basis) < basis.shape[1]:
             raise IdentificationError("The model fits exactly, so its moments have no covariance.")
         return basis
+
+    @cached_property
+    def _on_sphere(self) -> tuple[Polynomials, Screen | None]:
+        """The clusters' moments in that basis, and their screen."""
+        clusters = self.clusters[0].recombined(self._basis)
+        return clusters, self._screen(clusters)
+
+    def _screen(self, clusters: Polynomials) -> Screen | None:
+        # The screen tells the effects from the slopes, so it takes t in the coefficients' terms.
+        units = linalg.block_diag(1.0, self.moments.units)
+        is_effect = np.r_[False, ~np.isin(np.arange(len(units) - 1), self._slopes)]
+        basis, estimate = self._basis @ units.T, units @ self.second.t
+        return Screen.of(clusters, self.clusters[1], basis, estimate, is_effect)
 
     def updated_minima(
         self, starts: FloatArray, kept: BoolArray | None = None, at_infinity: bool = False
@@ -204,11 +232,17 @@ class NonlinearEstimation:
         It does not change with the length of t. So the search runs on the unit sphere, where
         infinity is the circle at which the first entry of t is zero. The minima are such t.
         """
-        (clusters, ones), basis = self.clusters, self._basis
-        clusters = (clusters if kept is None else clusters.only(kept)).recombined(basis)
+        (clusters, screen), ones, basis = self._on_sphere, self.clusters[1], self._basis
+        if kept is not None:
+            screen = self._screen(clusters := clusters.only(kept))
         normal = basis[:, 0] / np.linalg.norm(basis[:, 0]) * at_infinity
         objective = OnSphere(partial(clusters.updated, ones=ones), normal, 1)
-        found = search(objective, np.linalg.solve(basis.T, starts.T).T)
+        points = np.linalg.solve(basis.T, starts.T).T
+        if screen is None:
+            found = search(objective, points)
+        else:
+            screened = screen.minima(points, normal)
+            found = [replace(polish(objective, m.params), starts=m.starts) for m in screened]
         oriented = [
             replace(m, params=m.params * np.copysign(1.0, m.params @ basis[:, 0])) for m in found
         ]
@@ -242,7 +276,7 @@ class NonlinearEstimation:
         (clusters, ones), t = self.clusters, np.r_[1.0, minima[0].params]
         at, scores = clusters.updated(t, ones), clusters.scores(t)
         root, bread = inverse_root(scores @ scores.T), _inverse(at.curvature[1:, 1:])
-        jacobian = root @ (clusters.slopes(t)[:, 1:] @ at.remainders)
+        jacobian = root @ (clusters.slopes(t)[:, 1:] @ (ones - at.multipliers @ scores))
         return Solution(minima, root, at.multipliers, bread, bread @ jacobian.T @ root)
 
     @cached_property
@@ -296,8 +330,7 @@ class NonlinearInfluence:
     def robust(self) -> Influence:
         """The influence behind the default errors."""
         projection = -sum(loading @ step.projection for loading, step in self.loadings)
-        scores = Scores(self.moments.blocks, partial(self.moments.recipe.scores, self.previous.t))
-        return Influence(scores, np.asarray(projection))
+        return Influence(self.estimation.scores(self.previous.t), np.asarray(projection))
 
     def classical(self) -> FloatArray:
         """Return the covariance that takes an efficient weight as known."""
@@ -314,7 +347,7 @@ class NonlinearInfluence:
         by_entity: Callable[[Instrumented], FloatArray]
         if self.steps == "cue":
             clusters, _ = self.estimation.clusters
-            along = np.tensordot(last.multipliers, clusters.slopes(last.t)[:, 1:], axes=1)
+            along = np.tensordot(last.multipliers, clusters.slopes(last.t), axes=1)[1:]
             shift = last.bread @ (last.root @ clusters.scores(last.t) @ along.T).T @ last.root
             by_entity = partial(_updated, recipe, self.moments.units, last, last.projection - shift)
         else:
@@ -327,42 +360,71 @@ class NonlinearInfluence:
         return Influence(Scores(self.moments.blocks, by_entity))
 
     @cached_property
-    def own_terms(self) -> tuple[FloatArray, FloatArray]:
-        """The bias from the own-observation terms of G'A g = 0.
+    def _own_terms(self) -> list[FloatArray]:
+        """Each step's f = -B sum G_i'A g_i: the bias from the own terms of G'A g = 0."""
+        steps = [step for _, step in self.loadings]
+        sums = self.moments.blocks.total(partial(_own, self.moments.recipe, steps))
+        return [-step.bread @ own for step, own in zip(steps, sums, strict=True)]
 
-        To first order it is f = -B sum G_i'A g_i, with what a step inherits from the one before.
-        The second figure is the jackknife's, (I - B sum G_i'A G_i)^-1 f, as for linear moments.
+    def bias(self) -> FloatArray:
+        """Return the bias to first order: f, with what a step inherits from the one before."""
+        terms = zip(self.loadings, self._own_terms, strict=True)
+        return np.sum([loading @ own for (loading, _), own in terms], axis=0)
+
+    def is_biased(self, bearable: FloatArray) -> BoolArray:
+        """Say where the jackknife's bias, (I - B sum G_i'A G_i)^-1 f, exceeds `bearable`.
+
+        That sum costs more than the rest of the fit. So it is first taken on the pilot, and on
+        all entities only if the bias could then be near the limit.
         """
-        first_order = jackknifed = np.zeros(len(self.moments.units))
-        for loading, step in self.loadings:
-            own, squares = self.moments.blocks.total(partial(_own, self.moments.recipe, step))
-            bias, share = -step.bread @ own, step.bread @ squares
-            first_order = first_order + loading @ bias
-            jackknifed = jackknifed + loading @ np.linalg.solve(np.eye(len(bias)) - share, bias)
-        return first_order, jackknifed
+        blocks = self.moments.blocks
+        if blocks.pilot and blocks.pilot is not blocks:
+            shares = [_PILOT_MARGIN * share for share in self._own_shares(blocks.pilot)]
+            is_stable = max(np.abs(np.linalg.eigvals(share)).max() for share in shares) < 1
+            if is_stable and (np.abs([self.bias(), self._jackknifed(shares)]) < bearable).all():
+                return np.zeros(len(bearable), dtype=bool)
+        return np.abs(self._jackknifed(self._own_shares(blocks))) > bearable
+
+    def _own_shares(self, blocks: Summable) -> list[FloatArray]:
+        """Return each step's B sum G_i'A G_i, scaled up from the clusters of `blocks` to all."""
+        steps = [step for _, step in self.loadings]
+        count, *sums = blocks.total(partial(_own_squares, self.moments.recipe, steps))
+        scale = 1.0 if blocks is self.moments.blocks else self.moments.count / max(count, 1)
+        return [scale * step.bread @ squares for step, squares in zip(steps, sums, strict=True)]
+
+    def _jackknifed(self, shares: list[FloatArray]) -> FloatArray:
+        identity = np.eye(len(self.moments.units))
+        terms = zip(self.loadings, shares, self._own_terms, strict=True)
+        parts = [loading @ np.linalg.solve(identity - share, f) for (loading, _), share, f in terms]
+        return np.sum(parts, axis=0)
+
+
+def _cluster_total(rows: Instrumented, values: FloatArray) -> FloatArray:
+    """Give each entity the sum of its cluster."""
+    return rows.clusters.spread(rows.clusters.pool(values))
 
 
 def _covariance_slopes(
     recipe: Recipe, t: FloatArray, multipliers: FloatArray, rows: Instrumented
 ) -> tuple[FloatArray]:
-    moments = recipe.pooled(rows)
-    scores, slopes = moments.scores(t), moments.slopes(t)[:, 1:]
-    return (slopes @ (multipliers @ scores) + scores @ np.tensordot(multipliers, slopes, 1).T,)
+    jacobians, scores = Jacobians(recipe, rows), _cluster_total(rows, recipe.scores(t, rows))
+    along = jacobians.along(t, multipliers[:, None])
+    return ((jacobians.total(t, multipliers @ scores) + scores @ along.T)[:, 1:],)
 
 
 def _in_steps(
     recipe: Recipe, terms: list[tuple[FloatArray, Solution, FloatArray | None]], rows: Instrumented
 ) -> FloatArray:
     """Add up the phi_i of some steps, each with its loading and the t that gave its weight."""
-    moments, parts = recipe.moments(rows), []
+    jacobians, parts = Jacobians(recipe, rows), []
     for loading, step, t in terms:
         if t is None:
             omega_a = recipe.first_weight_terms(step.multipliers, rows)
         else:
-            scores = moments.scores(t)
-            omega_a = scores * rows.clusters.spread(rows.clusters.pool(step.multipliers @ scores))
-        along = np.tensordot(step.multipliers, moments.slopes(step.t)[:, 1:], axes=1)
-        phi = -step.projection @ (moments.scores(step.t) - omega_a) - step.bread @ along
+            scores = recipe.scores(t, rows)
+            omega_a = scores * _cluster_total(rows, step.multipliers @ scores)
+        along = jacobians.along(step.t, step.multipliers[:, None])[1:]
+        phi = -step.projection @ (recipe.scores(step.t, rows) - omega_a) - step.bread @ along
         parts.append(loading @ phi)
     return np.sum(parts, axis=0)
 
@@ -371,15 +433,24 @@ def _updated(
     recipe: Recipe, units: FloatArray, step: Solution, projection: FloatArray, rows: Instrumented
 ) -> FloatArray:
     """Return the influence under continuous updating, where `projection` is B E'A."""
-    moments = recipe.moments(rows)
-    scores = moments.scores(step.t)
-    along = np.tensordot(step.multipliers, moments.slopes(step.t)[:, 1:], axes=1)
-    remainders = 1 - rows.clusters.spread(rows.clusters.pool(step.multipliers @ scores))
+    scores = recipe.scores(step.t, rows)
+    along = Jacobians(recipe, rows).along(step.t, step.multipliers[:, None])[1:]
+    remainders = 1 - _cluster_total(rows, step.multipliers @ scores)
     return -units @ (projection @ scores + step.bread @ along) * remainders
 
 
-def _own(recipe: Recipe, step: Solution, rows: Instrumented) -> tuple[FloatArray, FloatArray]:
+def _own(recipe: Recipe, steps: list[Solution], rows: Instrumented) -> tuple[FloatArray, ...]:
+    """Return each step's sum of G_i'A g_i."""
+    jacobians, sums = Jacobians(recipe, rows), []
+    for step in steps:
+        weighted = (step.root.T @ step.root) @ _cluster_total(rows, recipe.scores(step.t, rows))
+        sums.append(jacobians.along(step.t, weighted)[1:].sum(axis=1))
+    return tuple(sums)
+
+
+def _own_squares(recipe: Recipe, steps: list[Solution], rows: Instrumented) -> tuple[Any, ...]:
+    """Return the count of clusters with moments, and each step's sum of G_i'A G_i."""
     moments = recipe.pooled(rows)
-    slopes = np.tensordot(step.root, moments.slopes(step.t)[:, 1:], axes=1)
-    own = np.einsum("mkn,mn->k", slopes, step.root @ moments.scores(step.t))
-    return own, np.tensordot(slopes, slopes, axes=([0, 2], [0, 2]))
+    whitened = (np.tensordot(step.root, moments.slopes(step.t), axes=1) for step in steps)
+    count = np.count_nonzero(moments.linear.any(axis=(0, 1)))
+    return count, *(column_squares(slopes)[1:, 1:] for slopes in whitened)

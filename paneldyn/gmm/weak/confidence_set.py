@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from paneldyn._optimiser import showing_steps
+from paneldyn._options import flag
 from paneldyn._typing import FloatArray
 from paneldyn.display.responses import figure_and_axes
 from paneldyn.display.table import number
@@ -85,6 +87,7 @@ class ConfidenceSet:
         *,
         ax: Any = None,
         figsize: tuple[float, float] | None = None,
+        progress: bool = True,
     ) -> Any:
         """Draw the p-value of each value, with the set and the usual interval; return the figure.
 
@@ -94,14 +97,18 @@ class ConfidenceSet:
             The values to draw. By default, around the usual interval and the ends near it.
         ax : matplotlib Axes, optional
             Where to draw; by default on a new figure.
+        progress : bool
+            Show a progress bar once the tests have run for two seconds.
         """
         left, right = self._default_limits() if limits is None else limits
         if not -np.inf < left < right < np.inf:
             raise ValueError(f"limits={limits!r}: give two finite numbers, the lower first.")
         ends = [end for end in np.ravel(self.intervals) if left < end < right]
         values = np.sort([*np.linspace(left, right, _PLOTTED_POINTS), *ends])
+        with showing_steps("Robust tests", flag("progress", progress)):
+            pvalues = self._pvalues(values)
         figure, ax = figure_and_axes(ax, figsize, (6, 3.6))
-        ax.plot(values, self._pvalues(values), label=f"p-value of the {self.method} test")
+        ax.plot(values, pvalues, label=f"p-value of the {self.method} test")
         ax.axhline(self.alpha, color="0.4", linewidth=0.6)
         for n, piece in enumerate(self.intervals):
             label = "" if n else f"{self._level} robust set"

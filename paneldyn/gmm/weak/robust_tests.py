@@ -19,7 +19,8 @@ from paneldyn._linalg import pivoted_inverse
 from paneldyn._optimiser import Minimum
 from paneldyn._typing import FloatArray
 from paneldyn.gmm.engine.cluster_moments import ClusterMoments
-from paneldyn.gmm.nonlinear.criteria import LinearCriterion, halfway
+from paneldyn.gmm.nonlinear.criteria import halfway
+from paneldyn.gmm.weak.criterion import LinearCriterion
 from paneldyn.inference.leverage import is_effect
 
 Intervals: TypeAlias = list[tuple[float, float]]
@@ -32,6 +33,8 @@ _IDENTIFIED = 0.001
 _SCAN_POINTS, _SCAN_ERRORS = 33, 5
 _CLOSE = 3  # the scan's step is halved where the p-value is within this factor of alpha
 _FRESH_EVERY = 6  # a point of the scan takes one in so many starts, and its neighbours the others
+# A rough p-value below this share of alpha is a rejection, whatever its last digits are.
+_NEGLIGIBLE = 1e-4
 
 
 class Outcome(NamedTuple):
@@ -134,9 +137,11 @@ class ProfiledTest(_OneCoefficient):
 
     def __init__(self, moments: ClusterMoments, j: int, method: str) -> None:
         super().__init__(moments, j)
-        self._criterion = LinearCriterion(moments.products, moments.ones)
-        self._scale = _SCAN_ERRORS * np.linalg.norm(self.influence @ moments.products[:, 0])
+        slopes = [c for c, name in enumerate(moments.names) if c != j and not is_effect(name)]
         rivals = [c for c in moments.instrumented if c != j]
+        follows = np.r_[False, ~np.isin(np.arange(len(self.follow)), [j, *slopes, *rivals])]
+        self._criterion = LinearCriterion(moments.products, moments.ones, follows)
+        self._scale = _SCAN_ERRORS * np.linalg.norm(self.influence @ moments.products[:, 0])
         self._ceiling, far = self._cragg_donald(rivals)
         self.others_unidentified = hotelling(
             self._ceiling, self.df + 1, moments.count, moments.n_moments
@@ -146,7 +151,6 @@ class ProfiledTest(_OneCoefficient):
         self.method = method
 
         one_step = np.eye(1 + len(self.follow))[0]
-        slopes = [c for c, name in enumerate(moments.names) if c != j and not is_effect(name)]
         directions = self._on_the_left(list(dict.fromkeys([*rivals, *slopes])))
         far = [*far, *halfway(one_step, directions, self._criterion.coordinates)]
         lowest = self._criterion.minimise(np.array([one_step, *far])).params
@@ -179,7 +183,8 @@ class ProfiledTest(_OneCoefficient):
         """
         if not rivals:
             return np.inf, []
-        criterion = LinearCriterion(self.moments.products[:, self._others], self.moments.ones)
+        products = self.moments.products.take(self._others, axis=1)
+        criterion = LinearCriterion(products, self.moments.ones)
         least = criterion.minimise(self._on_the_left(rivals)[:, self._others])
         return least.value, [least.params @ np.eye(1 + len(self.follow))[self._others]]
 
@@ -193,7 +198,7 @@ class ProfiledTest(_OneCoefficient):
         if self.method == "S" and self._p_of_s(self._ceiling) >= alpha:
             return [(-np.inf, np.inf)]
         angles = np.sort([*np.linspace(-np.pi / 2, np.pi / 2, _SCAN_POINTS), self._lowest_angle])
-        points = list(map(self._point, angles[:-1], self._scan(angles[:-1])))
+        points = self._scan(angles[:-1], alpha * _NEGLIGIBLE)
         points.append(points[0]._replace(angle=angles[-1]))  # the line's two ends are one point
         points = sorted([*points, *self._between(points, alpha)], key=lambda point: point.angle)
         self._confirm(points, alpha)
@@ -205,23 +210,32 @@ class ProfiledTest(_OneCoefficient):
 
     def curve(self, values: FloatArray) -> FloatArray:
         """Return the p-values of ascending values, found as in the scan of `intervals`."""
-        minima = self._scan(np.arctan((values - self.estimate) / self._scale))
-        return np.array([self._outcome(minimum).pvalue for minimum in minima])
+        points = self._scan(np.arctan((values - self.estimate) / self._scale), _NEGLIGIBLE**2)
+        return np.array([point.pvalue for point in points])
 
-    def _scan(self, angles: FloatArray) -> list[Minimum]:
-        """Minimise Q at each angle. Neighbours hand their minima on, up the line and down again."""
+    def _scan(self, angles: FloatArray, floor: float) -> list[_Point]:
+        """Minimise Q at each angle. Neighbours hand their minima on, up the line and down again.
+
+        A p-value below `floor` may be left rough.
+        """
         minima: list[Minimum] = []
         for n, angle in enumerate(angles):
             is_first = n == 0 or angle == self._lowest_angle
             fresh = self._starts if is_first else self._starts[n % _FRESH_EVERY :: _FRESH_EVERY]
-            minima.append(self._search(angle, [*fresh, *(m.params for m in minima[-1:])]))
+            starts = [*fresh, *(m.params for m in minima[-1:])]
+            minima.append(self._search(angle, starts, rough=True))
         for n in reversed(range(len(angles) - 1)):
-            handed = self._search(angles[n], [minima[n + 1].params])
+            handed = self._search(angles[n], [minima[n + 1].params], rough=True)
             minima[n] = min(minima[n], handed, key=lambda minimum: minimum.value)
-        return minima
+        points = [self._point(a, m, rough=True) for a, m in zip(angles, minima, strict=True)]
+        for n, point in enumerate(points):
+            if self._criterion.screen is not None and point.pvalue > floor:
+                nearby = [minimum.params for minimum in minima[max(n - 1, 0) : n + 2]]
+                points[n] = self._point(point.angle, self._search(point.angle, nearby))
+        return points
 
-    def _point(self, angle: float, minimum: Minimum) -> _Point:
-        return _Point(angle, minimum, self._outcome(minimum).pvalue)
+    def _point(self, angle: float, minimum: Minimum, rough: bool = False) -> _Point:
+        return _Point(angle, minimum, self._outcome(minimum, rough).pvalue)
 
     def _between(self, points: list[_Point], alpha: float) -> Iterator[_Point]:
         """Look for the pieces and the gaps that are narrower than a step of the scan.
@@ -264,24 +278,24 @@ class ProfiledTest(_OneCoefficient):
 
         return brentq(excess, left.angle, right.angle, xtol=1e-8)
 
-    def _search(self, angle: float, starts: list[FloatArray]) -> Minimum:
+    def _search(self, angle: float, starts: list[FloatArray], rough: bool = False) -> Minimum:
         """Minimise Q with the coefficient at the estimate plus scale * tan(angle)."""
         restriction = np.zeros(1 + len(self.follow))
         restriction[[0, 1 + self.j]] = self._scale * np.sin(angle), np.cos(angle)
         # Each start is moved to that value as the one-step estimate would be.
         moved = np.array(starts)
         moved = np.cos(angle) * moved - np.outer(moved @ restriction, np.r_[0.0, self.follow])
-        return self._criterion.minimise(moved, restriction)
+        return self._criterion.minimise(moved, restriction, rough)
 
     def _p_of_s(self, criterion: float) -> float:
         return hotelling(criterion, self.df, self.moments.count, self.moments.n_moments)
 
-    def _outcome(self, minimum: Minimum) -> Outcome:
+    def _outcome(self, minimum: Minimum, rough: bool = False) -> Outcome:
         criterion, count, n_moments = minimum.value, self.moments.count, self.moments.n_moments
         if self.method == "S":
             return Outcome(self._p_of_s(criterion), criterion)
         # K is zero at the maxima of Q too. There J = Q - K rejects.
-        k = self._criterion.score_statistic(minimum.params)
+        k = self._criterion.score_statistic(minimum.params, rough)
         rest = max(count - criterion, np.finfo(float).eps)
         p_k = float(special.fdtrc(1, count - n_moments, (count - n_moments) * k / rest))
         p_j = hotelling(criterion - k, self.df - 1, count, n_moments - 1)
