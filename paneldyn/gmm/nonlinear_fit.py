@@ -310,8 +310,7 @@ def difference_tests(
         if not df or len(inverse_root(whitened.T @ whitened, squares)) < len(squares):
             return df, "not identified without it" if df else "it adds no moment to the others"
         if steps == "cue":
-            starts = np.vstack([full.t, estimation.updated_starts])
-            return df, estimation.updated_minima(starts, ~removed)[0].value
+            return df, estimation.updated_minima(estimation.starts_for_subsets, ~removed)[0].value
         return df, estimation.minima(root, full.x)[0].value
 
     return difference_table(full.criterion, groups, without)

@@ -159,7 +159,7 @@ class Polynomials(NamedTuple):
 
     def only(self, kept: np.ndarray) -> Polynomials:
         """Return the moments that a mask keeps."""
-        if kept.all():
+        if kept.all():  # spares a copy of a large array
             return self
         count = len(self.linear)
         return Polynomials(self.linear[kept[:count]], self.quadratic[kept[count:]])

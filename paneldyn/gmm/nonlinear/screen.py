@@ -34,7 +34,7 @@ _FEWEST_ENTRIES = 2**18
 # With fewer clusters to a moment, the weight is so noisy that the effects stray from the slopes.
 _CLUSTERS_PER_MOMENT = 8
 # Identification is clear if Q rises to so many times its least value, and by so much more.
-_CLEAR_RATIO, _CLEAR_EXCESS = 2.0, 50.0
+_CLEAR_RATIO, _CLEAR_EXCESS = 3.0, 50.0
 _GAIN, _MOST_STEPS = 1e-4, 60
 
 
@@ -75,7 +75,7 @@ class Screen:
             Marks the entries of t that follow.
         """
         products, n_moments = clusters.linear, len(clusters.linear)
-        n_squares = (n_moments * np.count_nonzero(~is_effect)) ** 2
+        n_squares = (n_moments * int(np.count_nonzero(~is_effect))) ** 2
         saves_work = products.size >= max(_FEWEST_ENTRIES, 2 * n_squares)
         is_crowded = ones @ ones < _CLUSTERS_PER_MOMENT * n_moments
         if len(clusters.quadratic) or is_crowded or not saves_work:
@@ -83,15 +83,15 @@ class Screen:
 
         to_sphere = np.linalg.inv(basis)
         scores = clusters.scores(estimate @ to_sphere)
-        root = root_of_inverse(scores @ scores.T)
-        sums = root @ (products @ ones) @ to_sphere.T
+        whitened = np.tensordot(root_of_inverse(scores @ scores.T), products, axes=1)
+        if not _is_clearly_identified(whitened, ones):
+            return None
+        sums = whitened @ ones @ to_sphere.T
         effects = np.linalg.lstsq(sums[:, is_effect], sums[:, ~is_effect], rcond=None)[0]
         followed = to_sphere[~is_effect] - effects.T @ to_sphere[is_effect]
         axes = np.linalg.qr(followed.T)[0].T
-        whitened = np.tensordot(root, axes @ products, axes=1)
-        if not _is_clearly_identified(whitened, ones):
-            return None
-        return cls(_FromSquares(whitened, ones), axes, basis[:, ~is_effect] @ followed @ axes.T)
+        onto = basis[:, ~is_effect] @ followed @ axes.T
+        return cls(_FromSquares(axes @ whitened, ones), axes, onto)
 
     def minima(self, starts: FloatArray, normal: FloatArray) -> list[Minimum]:
         """Return the distinct minima that are orthogonal to `normal`, the lowest first."""

@@ -212,29 +212,33 @@ class NonlinearEstimation:
         return basis
 
     @cached_property
-    def _on_sphere(self) -> tuple[Polynomials, Screen | None]:
-        """The clusters' moments in that basis, and their screen."""
-        clusters = self.clusters[0].recombined(self._basis)
-        return clusters, self._screen(clusters)
+    def _on_sphere(self) -> Polynomials:
+        """The clusters' moments in that basis."""
+        return self.clusters[0].recombined(self._basis)
 
-    def _screen(self, clusters: Polynomials) -> Screen | None:
+    @cached_property
+    def screen(self) -> Screen | None:
+        """The screen for the starts of the criterion of all moments, if the panel allows one."""
         # The screen tells the effects from the slopes, so it takes t in the coefficients' terms.
         units = linalg.block_diag(1.0, self.moments.units)
         is_effect = np.r_[False, ~np.isin(np.arange(len(units) - 1), self._slopes)]
         basis, estimate = self._basis @ units.T, units @ self.second.t
-        return Screen.of(clusters, self.clusters[1], basis, estimate, is_effect)
+        return Screen.of(self._on_sphere, self.clusters[1], basis, estimate, is_effect)
 
     def updated_minima(
-        self, starts: FloatArray, kept: BoolArray | None = None, at_infinity: bool = False
+        self,
+        starts: FloatArray,
+        kept: BoolArray | None = None,
+        at_infinity: bool = False,
+        screen: Screen | None = None,
     ) -> list[Minimum]:
         """Minimise the continuously updated criterion from some t, perhaps of some moments only.
 
         It does not change with the length of t. So the search runs on the unit sphere, where
         infinity is the circle at which the first entry of t is zero. The minima are such t.
         """
-        (clusters, screen), ones, basis = self._on_sphere, self.clusters[1], self._basis
-        if kept is not None:
-            screen = self._screen(clusters := clusters.only(kept))
+        ones, basis = self.clusters[1], self._basis
+        clusters = self._on_sphere if kept is None else self._on_sphere.only(kept)
         normal = basis[:, 0] / np.linalg.norm(basis[:, 0]) * at_infinity
         objective = OnSphere(partial(clusters.updated, ones=ones), normal, 1)
         points = np.linalg.solve(basis.T, starts.T).T
@@ -252,19 +256,24 @@ class NonlinearEstimation:
             for m in distinct_minima(oriented, len(basis))
         ]
 
-    @cached_property
-    def updated_starts(self) -> FloatArray:
+    def _updated_starts(self, far: Minimum | None) -> FloatArray:
         """As values of t: the two-step estimate, the trials with its weight, and far points."""
         near = np.insert(self._starts(self.second.root, self.second.x), 0, 1.0, axis=1)
-        if self.at_infinity is None:
+        if far is None:
             return near
         between = halfway(self.second.t, self._directions, np.linalg.inv(self._basis.T))
-        return np.vstack([near, between, self.at_infinity.params])
+        return np.vstack([near, between, far.params])
+
+    @cached_property
+    def starts_for_subsets(self) -> FloatArray:
+        """The starts for part of the moments, which may identify little and so get no screen."""
+        far = self.at_infinity if self.screen is None else self._lowest_at_infinity(None)
+        return np.vstack([self.updated.t, self._updated_starts(far)])
 
     @cached_property
     def updated(self) -> Solution:
         """The continuously updated estimate."""
-        found = self.updated_minima(self.updated_starts)
+        found = self.updated_minima(self._updated_starts(self.at_infinity), screen=self.screen)
         if found[0].params[0] < _INFINITE:
             raise IdentificationError(
                 "The continuously updated criterion has its minimum at infinity: it keeps falling "
@@ -282,9 +291,12 @@ class NonlinearEstimation:
     @cached_property
     def at_infinity(self) -> Minimum | None:
         """The least continuously updated criterion as the slopes, if any, grow without bound."""
+        return self._lowest_at_infinity(self.screen)
+
+    def _lowest_at_infinity(self, screen: Screen | None) -> Minimum | None:
         if not len(self._directions):
             return None
-        return self.updated_minima(self._directions, at_infinity=True)[0]
+        return self.updated_minima(self._directions, at_infinity=True, screen=screen)[0]
 
 
 def _is_positive(hessian: FloatArray) -> bool:
