@@ -1,7 +1,7 @@
 """Measure the size and power of the Granger tests, and the coverage of the bands.
 
 Run from the project's root: python -m scripts.var_simulations [series] [panel] [heterogeneous]
-[bands] [stata]. It prints the tables of docs/granger-var.md.
+[bands] [stata]. It prints the figures that docs/granger-var.md sums up.
 """
 
 import sys
