@@ -1,11 +1,22 @@
 site_name: paneldyn
+# llms.txt needs a base for its links. This is where `mkdocs serve` shows the manual.
+site_url: http://localhost:8000/
 site_description: Dynamic panel econometrics for Python
 strict: true
 
 nav:
-  - Which estimator?: index.md
-  - trust.md
-  - Using it:
+  - Guide:
+      - Which estimator?: index.md
+      - guide/first-paper.md
+      - guide/gmm.md
+      - guide/double-filters.md
+      - guide/forward-system.md
+      - guide/factor-models.md
+      - guide/granger-var.md
+      - guide/least-squares.md
+      - guide/responses.md
+      - guide/long-panels.md
+  - "Reference: all models":
       - formulas.md
       - data.md
       - samples.md
@@ -14,13 +25,9 @@ nav:
       - tables-and-plots.md
       - xtabond2-and-plm.md
       - dask.md
-  - Least squares:
-      - least-squares.md
-      - bias-corrections.md
-      - thresholds.md
-      - local-projections.md
-      - event-studies.md
-  - IV and GMM:
+      - limits.md
+      - api.md
+  - "Reference: IV and GMM":
       - gmm.md
       - double-filters.md
       - forward-system.md
@@ -28,17 +35,22 @@ nav:
       - nonlinear-gmm.md
       - factor-models.md
       - granger-var.md
-  - Long panels:
+  - "Reference: least squares":
+      - least-squares.md
+      - bias-corrections.md
+      - thresholds.md
+      - local-projections.md
+      - event-studies.md
+  - "Reference: long panels":
       - unit-roots.md
       - mean-group.md
       - long-panels.md
       - cointegrating-regressions.md
   - Evidence:
+      - trust.md
       - monte-carlo.md
       - replication.md
       - performance.md
-      - limits.md
-  - api.md
   - architecture.md
 
 theme:
@@ -65,6 +77,10 @@ hooks:
 plugins:
   - search
   - markdown-exec
+  - llmstxt:
+      sections:
+        Guide: [index.md, "guide/*.md"]
+        Reference: ["[!gi]*.md", gmm.md, granger-var.md]
   - mkdocstrings:
       handlers:
         python:
