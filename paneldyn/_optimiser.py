@@ -150,11 +150,13 @@ def descend(
 
 def _newton_steps(curvature: FloatArray, gradient: FloatArray) -> FloatArray:
     """Solve each start's symmetric system, by Cholesky's method if that is large and definite."""
-    steps, pending = np.empty_like(gradient), np.ones(len(gradient), dtype=bool)
-    if gradient.shape[1] >= _MANY_PARAMETERS:
-        for start, (matrix, target) in enumerate(zip(curvature, gradient, strict=True)):
-            _, steps[start], pending[start] = lapack.dposv(matrix.T, target, lower=True)
-    steps[pending] = solve_each(curvature[pending], gradient[pending, :, None])[..., 0]
+    if gradient.shape[1] < _MANY_PARAMETERS:
+        return solve_each(curvature, gradient[..., None])[..., 0]
+    steps = np.empty_like(gradient)
+    for step, matrix, target in zip(steps, curvature, gradient, strict=True):
+        _, step[:], has_failed = lapack.dposv(matrix.T, target, lower=True)
+        if has_failed:
+            step[:] = solve_each(matrix[None], target[None, :, None])[0, :, 0]
     return steps
 
 

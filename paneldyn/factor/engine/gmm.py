@@ -22,6 +22,8 @@ _RANK = 1e-9
 _RIDGE = 1e-13
 _NUDGE = 1e-6
 _NOISE_SAMPLE = 2048
+# Up to this many parameters, FIVR's whole Jacobian is the faster way to its normal equations.
+_FEW_PARAMETERS = 50
 
 
 class Projected:
@@ -107,7 +109,8 @@ class NonlinearGMM(Estimator):
 
     def _first_step(self) -> tuple[Objective, FloatArray]:
         starts = self.structure.start(self._coefficient_starts())
-        if isinstance(self.structure, Restricted) and self.n_factors and not self.n_known:
+        is_large = self.n_factors and self.structure.size > _FEW_PARAMETERS
+        if isinstance(self.structure, Restricted) and is_large and not self.n_known:
             return RestrictedSquares(self.structure), starts
         objective = Projected(self.structure, self.moments.weight)
         return objective, starts if len(objective.free) else starts[:1]
@@ -161,6 +164,12 @@ class NonlinearGMM(Estimator):
             self._linearised[steps] = _Linearised(basis, own - basis @ (basis.T @ own))
         return self._linearised[steps]
 
+    @cached_property
+    def _fitted_basis(self) -> FloatArray:
+        """An orthonormal basis of the first step's weighted Jacobian."""
+        basis, slopes = self._linearise(1)
+        return np.column_stack([basis, np.linalg.qr(slopes)[0]])
+
     def _projection(self, steps: Steps) -> FloatArray:
         """Return (G'WG)^-1 G'W, of coefficients by moments, with G net of the factors' columns."""
         return self._pseudo_inverse(self._linearise(steps).slopes) @ self._weight(steps).root
@@ -191,8 +200,8 @@ class NonlinearGMM(Estimator):
 
         They are net of the fitted parameters, which leaves `rank` of them.
         """
-        root, (basis, slopes) = self.moments.weight.root, self._linearise(1)
-        fitted, added = np.column_stack([basis, np.linalg.qr(slopes)[0]]), root @ directions
+        root, fitted = self.moments.weight.root, self._fitted_basis
+        added = root @ directions
         net = np.linalg.svd(added - fitted @ (fitted.T @ added), full_matrices=False)[0]
         return Influence(self._scores, net[:, :rank].T @ root)
 
@@ -243,12 +252,12 @@ class NonlinearGMM(Estimator):
     @cached_property
     def noise(self) -> float:
         """The expected contribution of one degree of freedom to the first step's objective."""
-        root, (basis, slopes) = self.moments.weight.root, self._linearise(1)
+        weight = self.moments.weight
+        whitened = weight(weight(self._moment_covariance).T)
+        total = np.trace(whitened)
         if self.df:
-            fitted = np.column_stack([basis, np.linalg.qr(slopes)[0]])
-            root = root - fitted @ (fitted.T @ root)
-        total = np.sum(root @ self._moment_covariance * root) / self.data.n_entities
-        return float(total) / (self.df or self.n_moments)
+            total -= np.vdot(self._fitted_basis, whitened @ self._fitted_basis)
+        return float(total) / self.data.n_entities / (self.df or self.n_moments)
 
     @cached_property
     def strength(self) -> float:
@@ -275,15 +284,13 @@ class NonlinearGMM(Estimator):
         """
         if not self.structure.shifts_only or not self.df:
             return super().first_order_bias()
-        root, slopes = self.moments.weight.root, self._linearise(1).slopes
-        fitted = np.column_stack([self._linearise(1).basis, np.linalg.qr(slopes)[0]])
-        net = root - fitted @ (fitted.T @ root)
-        weight = net.T @ net
+        weight, slopes, fitted = self.moments.weight, self._linearise(1).slopes, self._fitted_basis
         mean_slopes = self.structure.jacobian(self.minima[0].params[None])[0, :, : self.k]
 
         def own_terms(block: Part) -> tuple[FloatArray]:
-            clusters = block.clusters
-            weighted = clusters.spread(weight @ clusters.pool(self._scores.by_entity(block)))
+            whitened = weight(block.clusters.pool(self._scores.by_entity(block)))
+            whitened -= fitted @ (fitted.T @ whitened)
+            weighted = block.clusters.spread(weight.transposed(whitened))
             return (self.moments.score_gradient(weighted, mean_slopes, block.entities),)
 
         own = self.data.blocks.total(own_terms)[0] / self.data.n_entities**2

@@ -307,6 +307,11 @@ class Weight:
         """The matrix B."""
         return block_diag(*self.blocks)
 
+    @cached_property
+    def transposed(self) -> Weight:
+        """The blocks of B', with which a product with B becomes one with the weight."""
+        return Weight([block.T for block in self.blocks])
+
     def __call__(self, values: FloatArray) -> FloatArray:
         """Multiply a matrix, or a stack of them, by B."""
         if values.shape[-2] * values.size < _DENSE:

@@ -6,7 +6,6 @@ import numpy as np
 
 from paneldyn._optimiser import Points
 from paneldyn._typing import FloatArray, IntArray
-from paneldyn.factor.engine.observations import Weight
 from paneldyn.factor.engine.structures import Restricted
 
 
@@ -27,7 +26,6 @@ class RestrictedSquares:
         self.structure, self.n_coefficients = structure, structure.k
         self.free: IntArray = np.arange(structure.size)
         self.entries = len(moments) * structure.size
-        self._transposed = Weight([block.T for block in moments.weight.blocks])
         # The entries of each W_t, for the pairs of cells that meet in some equation.
         first, second = np.nonzero(moments.equation[:, None] == moments.equation)
         n_cells, cell = len(structure.cells), structure.instrument_rows
@@ -43,7 +41,7 @@ class RestrictedSquares:
     def __call__(self, params: FloatArray) -> Points:
         """Evaluate each row of `params`."""
         structure, k, n = self.structure, self.n_coefficients, self.structure.n_factors
-        count, size = params.shape
+        (count, size), moments, weight = params.shape, structure.moments, structure.moments.weight
         h, g = structure.unpack(params)
         f, n_equations = h @ g, h.shape[1]
         columns = [
@@ -51,29 +49,30 @@ class RestrictedSquares:
             structure.coefficient_slopes(g),
             g[:, structure.instrument_rows],
         ]
-        whitened = structure.moments.weight(np.concatenate(columns, axis=2))
+        whitened = weight(np.concatenate(columns, axis=2))
         # W_t times the moments and C_t, and W_t G, as points by equations by cells by columns.
         weighted = np.zeros((*h.shape, 1 + k + n))
-        weighted[:, structure.moments.equation, structure.instrument_rows] = self._transposed(
-            whitened
-        )
+        weighted[:, moments.equation, structure.instrument_rows] = weight.transposed(whitened)
         with_g = g.swapaxes(1, 2)[:, None] @ weighted
 
         # Minus the slopes in G, times W_t times the moments and C_t.
         through_f = f.swapaxes(1, 2) @ weighted.reshape(count, n_equations, -1)
+        through_f = through_f.reshape(count, n, -1, 1 + k + n).swapaxes(1, 2)
         through_h = h.swapaxes(1, 2) @ with_g.reshape(count, n_equations, -1)
-        products = through_f.reshape(count, n, -1, 1 + k + n).swapaxes(1, 2).reshape(
-            count, size - k, -1
-        ) + through_h.reshape(count, size - k, -1)
+        products = (through_f + through_h.reshape(through_f.shape)).reshape(count, size - k, -1)
         own = whitened[..., : 1 + k].swapaxes(1, 2) @ whitened[..., : 1 + k]
         border = np.concatenate([own[:, 1:], -products[..., : 1 + k]], axis=1)
 
-        left = np.einsum("stjb,sta->stbja", weighted[..., -n:], f)
-        left += np.einsum("stj,stab->stbja", h, with_g[..., -n:] / 2)
-        sides = np.zeros((count, 3, n_equations * n, size))  # L', h' x I, and L' again
-        sides[:, 0, :, k:] = sides[:, 2, :, k:] = left.reshape(count, -1, size - k)
+        sides = np.zeros((count, 3, n_equations, n, size))  # L', h' x I, and L' again
+        weighted_g, half_g_weighted_g = weighted[..., -n:].swapaxes(2, 3), with_g[..., -n:] / 2
         for factor in range(n):
-            sides[:, 1, factor::n, k + factor :: n] = h
+            of_factor = slice(k + factor, None, n)
+            sides[:, 0, :, :, of_factor] = (
+                weighted_g * f[:, :, factor, None, None]
+                + half_g_weighted_g[..., factor, None] * h[:, :, None]
+            )
+            sides[:, 1, :, factor, of_factor] = h
+        sides[:, 2] = sides[:, 0]
         first, last = (part.reshape(count, -1, size) for part in (sides[:, :2], sides[:, 1:]))
         curvature = first.swapaxes(1, 2) @ last
         by_pair = np.einsum("sta,stb->sabt", f, f).reshape(-1, n_equations) @ self._weights

@@ -164,7 +164,7 @@ class Restricted(_FittedCovariances):
     def unpack(self, params: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return H and G."""
         weights = residual_weights(params[:, : self.k])
-        h = np.einsum("sr,rtj->stj", weights, self._selectors)
+        h = np.tensordot(weights, self._selectors, 1)
         shape = (len(params), len(self.cells), self.n_factors)
         return h, params[:, self.k : self._first_known].reshape(shape)
 
@@ -185,7 +185,11 @@ class Restricted(_FittedCovariances):
 
     def _fit(self, params: FloatArray) -> FloatArray:
         h, g = self.unpack(params)
-        fit = np.sum(g[:, self.instrument_rows] * (h @ g)[:, self.moments.equation], axis=2)
+        fit = np.einsum(
+            "scn,scn->sc",
+            g.take(self.instrument_rows, axis=1),
+            (h @ g).take(self.moments.equation, axis=1),
+        )
         if self.n_known:
             covariances = self._known_basis(h) @ params[:, None, self.linear, None]
             fit += self._of_known(covariances)[..., 0]
@@ -193,8 +197,13 @@ class Restricted(_FittedCovariances):
 
     def coefficient_slopes(self, g: FloatArray) -> FloatArray:
         """Return the derivatives of `misfit` by the coefficients, but for the known factors."""
-        of_regressors = (self._selectors[1:] @ g[:, None])[:, :, self.moments.equation]
-        through_f = np.einsum("scn,srcn->scr", g[:, self.instrument_rows], of_regressors)
+        by_factor = g.swapaxes(1, 2)
+        of_regressors = np.tensordot(by_factor, self._selectors[1:].T, 1)
+        through_f = np.einsum(
+            "snc,sncr->scr",
+            by_factor.take(self.instrument_rows, axis=2),
+            of_regressors.take(self.moments.equation, axis=2),
+        )
         return through_f - self._cross[:, 1:]
 
     def jacobian(self, params: FloatArray) -> FloatArray:
