@@ -240,7 +240,7 @@ def test_all_minima_are_found(weight, count):
     minima = sorted((minimum(criterion, grid[[dip]]) for dip in dips), key=criterion)
     assert_allclose(res.minima[["L.y"]], minima, rtol=1e-4)
     assert len(minima) == count
-    assert ("Minima" in str(res)) == (count > 1)
+    assert ("Minima" in str(res.summary(details=True))) == (count > 1)
     # A second minimum is no rival here, as the usual interval holds it.
     assert np.ptp(minima) < 2 * res.bse["L.y"]
     assert "rival minimum" not in str(res.warnings)
