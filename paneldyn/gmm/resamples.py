@@ -59,7 +59,7 @@ def _estimates(
     why_one_step: Callable[[Estimation], str],
     counts: Counts,
 ) -> list[FloatArray | None]:
-    found = dict(_first_steps(whole, counts))
+    found = dict(_first_steps(whole, settings, counts))
     if settings.steps == 2 and found:
         clusters = settings.covariance.clusters
         add_score_covariances(whole.moments, clusters, counts[list(found)], list(found.values()))
@@ -71,10 +71,21 @@ def _estimates(
     return estimates
 
 
-def _first_steps(whole: Estimation, counts: Counts) -> Iterator[tuple[int, ResampledEstimation]]:
+def _first_steps(
+    whole: Estimation, settings: Settings, counts: Counts
+) -> Iterator[tuple[int, ResampledEstimation]]:
     """Yield the resamples that have the fit's own dates and regressors, with their first steps."""
     moments, cells = whole.moments, _cells_that_shape(whole.moments)
-    (draws,) = np.nonzero([np.any(cells & (count > 0), axis=1).all() for count in counts])
+    # S is singular unless there are as many distinct clusters as moments. A refit then changes its
+    # steps, if the user left them open.
+    fewest = whole.first.rank if settings.steps == 2 and not settings.is_steps_stated else 0
+    clusters = settings.covariance.clusters
+
+    def is_like_the_fit(is_drawn: BoolArray) -> bool:
+        distinct = is_drawn.sum() if clusters is None else len(np.unique(clusters[is_drawn]))
+        return bool(distinct >= fewest and np.any(cells & is_drawn, axis=1).all())
+
+    (draws,) = np.nonzero([is_like_the_fit(count > 0) for count in counts])
     if not len(draws):
         return
     is_far_from_zero = noise_floors(moments.pilot or moments.blocks, _names(moments)) is not None
