@@ -144,8 +144,10 @@ class FilteredLevelModel(LaggedLevelsModel[FilteredLevelResults]):
         """
         return regressor_roles(self.design, self.terms)
 
-    def _warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str | PanelWarning]:
-        yield from super()._warnings(estimation, settings)
+    def _warnings(
+        self, estimation: Estimation, settings: Settings, checks_bias: bool = True
+    ) -> Iterator[str | PanelWarning]:
+        yield from super()._warnings(estimation, settings, checks_bias)
         if (found := self.level_filter) is None:
             return
         cure = " first_step='dfgmm' is steadier." if self.first_step == "dfiv" else ""

@@ -219,7 +219,9 @@ class MomentModel(PanelModel):
     def _idle(self, estimation: Estimation) -> Iterator[Objection]:
         return idle_instruments(self.design, estimation, self.terms, self._translate)
 
-    def _warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str | PanelWarning]:
+    def _warnings(
+        self, estimation: Estimation, settings: Settings, checks_bias: bool = True
+    ) -> Iterator[str | PanelWarning]:
         design, is_var = self.design, self.allows_several_dependents
         objections = [*self._objections, *self._idle(estimation)]
         yield from remarks_on(objections, self.check_instruments)
@@ -227,7 +229,8 @@ class MomentModel(PanelModel):
         if not cautions.fits_exactly(estimation):
             if not settings.corrects_leverage:
                 yield from cautions.about_concentration(estimation, settings)
-            if not self.has_default_instruments:  # whose intervals cover as well if it rings
+            # The intervals of the default instruments cover as well if the alarm rings.
+            if checks_bias and not self.has_default_instruments:
                 collapses = hasattr(self, "collapse")
                 yield from cautions.about_the_bias(design, estimation, settings, is_var, collapses)
         # The default's instruments are as few as can be, and one step cures a singular weight.

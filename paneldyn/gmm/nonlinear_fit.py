@@ -204,9 +204,8 @@ class NonlinearFit(LinearFit):
 
     def _warnings(self) -> Iterator[str | PanelWarning]:
         """Say what is wrong with the sample, the moments and the search."""
-        found = self.model._warnings(self.linear, self.linear_settings)
-        # That alarm is about the linear estimate, which is not the one reported.
-        yield from (message for message in found if not isinstance(message, BiasWarning))
+        # The linear estimate is not the one reported, so its bias is of no concern.
+        yield from self.model._warnings(self.linear, self.linear_settings, checks_bias=False)
         yield from self._about_the_moments()
         yield from self._about_the_search()
         if self.steps != "cue":
