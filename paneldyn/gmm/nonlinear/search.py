@@ -220,7 +220,7 @@ class NonlinearEstimation:
     def screen(self) -> Screen | None:
         """The screen for the starts of the criterion of all moments, if the panel allows one."""
         # The screen tells the effects from the slopes, so it takes t in the coefficients' terms.
-        units = linalg.block_diag(1.0, self.moments.units)
+        units = linalg.block_diag(np.eye(1), self.moments.units)
         is_effect = np.r_[False, ~np.isin(np.arange(len(units) - 1), self._slopes)]
         basis, estimate = self._basis @ units.T, units @ self.second.t
         return Screen.of(self._on_sphere, self.clusters[1], basis, estimate, is_effect)
