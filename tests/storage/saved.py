@@ -54,6 +54,7 @@ DRAWS = {"cov_type": "bootstrap", "reps": 5, "seed": 1}
 CLUSTERS = {"cov_type": "clustered", "clusters": "group"}
 TWO_WAYS = {"cov_type": "clustered", "clusters": ["id", "t"]}
 WEIGHTED = PANEL.assign(w=1 + PANEL["id"] % 3, sector=PANEL["id"] % 2)
+EVENTS = PANEL.assign(treated=(PANEL["t"] > 2 + PANEL["id"] % 8).astype(int))
 BY_GROUP = "y ~ L.y + x + C(sector):TimeEffects"
 SELECTION = {"subset": "t > 1 or id < 20", "weights": "w"}
 GAPS = SERIES.assign(y=SERIES["y"].mask(SERIES["t"].isin([20, 41])))
@@ -119,6 +120,14 @@ CASES = {name: Case(name, RICH) for name in LINEAR} | {
     "dols": Case("cointegrating_regression", "y ~ x + TimeEffects", data=LONG),
     "fmols": Case(
         "cointegrating_regression", "y ~ x + z", {"method": "fmols", "pooled": True}, data=LONG
+    ),
+    "amg": Case("mean_group", "y ~ x", {"amg": True}, {"robust_mean": True}, LONG),
+    "pvar": Case("granger_var", "y + x ~ z", {"stata": True, "instlags": "1/2"}),
+    "levels": Case("within", "y ~ x + absorb(kind)"),
+    "threshold": Case("threshold", "y ~ x + z", {"by": "v", "switching": "x"}, {"reps": 19}),
+    "events": Case("lp_did", "y ~ treated", {"horizons": (-2, 1)}, data=EVENTS),
+    "shocks": Case(
+        "local_projections", "y ~ x + z", {"shock": ["x", "z"], "horizons": (-1, 1)}, data=LONG
     ),
     "cosine": Case("within", "y ~ x + z", fit={"cov_type": "cosine"}, data=LONG),
     "chosen_lags": Case("granger_var", "y + x ~ 1", {"lags": [1, 3]}, data=SERIES),
