@@ -41,6 +41,7 @@ from paneldyn.comparison.long_run import (
     without_long_run_slopes,
 )
 from paneldyn.comparison.terms import Names, coefficient_names, in_one_spelling, listed, select
+from paneldyn.core.results import Results
 from paneldyn.display.latex import joined
 from paneldyn.errors import listing
 from paneldyn.least_squares.projection_results import LocalProjectionResults
@@ -215,7 +216,7 @@ def compare(
         list(printed(at_foot)),
         [_key(caption, fits, added), *style.key_to_stars()],
         [fit.group for fit in fits.values()],
-        [*_remarks(fits, long_runs, leading, bool(short_run)), *listed(notes)],
+        [*_remarks(fits, shown, long_runs, leading, bool(short_run)), *listed(notes)],
     )
     if names:  # tests alone show no variable, so that no label of one can match
         labels.require_match(names)
@@ -317,13 +318,25 @@ def _key(caption: str, fits: Mapping[str, Fit], added: Mapping[str, Sequence[Cel
     return f"{caption} in parentheses{', p-values in brackets' if has_tests else ''}."
 
 
+def _why_no_standard_errors(fit: Fit, shown: Sequence[str]) -> list[str]:
+    """Give the reasons for the standard errors that a fit withholds among the rows shown."""
+    if not isinstance(fit.results, Results):
+        return []
+    # The column's labels may be respelt, so they are matched to the fit's own by position.
+    names = fit.results._vector.index
+    if fit.equation is not None:
+        names = names[names.str.startswith(f"{fit.equation}:")]
+    return fit.results._why_withheld(names[fit.estimates.index.isin(shown)])
+
+
 def _remarks(
     fits: Mapping[str, Fit],
+    shown: Sequence[str],
     long_runs: Mapping[str, LongRun],
     leading: Mapping[str, Sequence[Cell]],
     has_coefficients: bool,
 ) -> Iterator[str]:
-    """Yield the paragraphs that explain the long runs and the tests."""
+    """Yield the paragraphs that explain the long runs, the tests and missing standard errors."""
     if leading and has_coefficients:
         yield "The second block has the coefficients of the fitted equations."
     cells = (cell for row in leading.values() for cell in row)
@@ -331,6 +344,7 @@ def _remarks(
         yield "Unbounded: the 95% confidence interval has no finite bounds."
     remarks: dict[str, list[str]] = {column: [] for column in fits}
     for column, fit in fits.items():
+        remarks[column] += _why_no_standard_errors(fit, shown)
         if is_test(fit):
             remarks[column] += remarks_on(fit.results)
         elif long_runs and (remark := long_runs[column].remark):

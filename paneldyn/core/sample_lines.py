@@ -22,6 +22,7 @@ _LOST_TO = {
     "no first difference": "differencing",
     "no forward deviation": "the filter",
     "no forward or backward deviation": "the filters",
+    "an entity's first row, which the level filter leaves out": "the filter",
     "neither a clean entry nor a clean control": "unclean controls",
 }
 
