@@ -6,7 +6,6 @@ import html
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import groupby
 from math import isinf, isnan
 from typing import Any
 
@@ -149,9 +148,13 @@ class Summary(statsmodels_summary.Summary):
 
     def as_text(self) -> str:
         """Return fixed-width text."""
-        # Neighbouring tables of coefficients share one header.
-        runs = groupby(self._shown, lambda t: t.header if has_coefficients(t) else id(t))
-        parts = [self.title.center(WIDTH).rstrip(), *(stacked_text([*run]) for _, run in runs)]
+        runs: list[list[Table]] = []  # a titled table of coefficients shares the header above it
+        for table in self._shown:
+            is_like_last = runs and table.header == runs[-1][0].header
+            if not (is_like_last and table.title and has_coefficients(table)):
+                runs.append([])
+            runs[-1].append(table)
+        parts = [self.title.center(WIDTH).rstrip(), *map(stacked_text, runs)]
         return f"\n{'=' * WIDTH}\n".join([*parts, ""]).rstrip()
 
     def as_html(self) -> str:
