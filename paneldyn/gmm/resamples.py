@@ -66,7 +66,9 @@ def _estimates(
     estimates: list[FloatArray | None] = [None] * len(counts)
     for draw, estimation in found.items():
         with suppress(*SAMPLE_FAILURES):  # the refit words the failure
-            if settings.steps == 1 or not why_one_step(estimation):
+            # With a singular S, even rounding can change which moments the second step keeps.
+            is_regular = settings.steps == 1 or estimation.has_second_weight
+            if is_regular and (settings.steps == 1 or not why_one_step(estimation)):
                 estimates[draw] = estimation.step(settings.steps).params[order]
     return estimates
 
@@ -76,9 +78,8 @@ def _first_steps(
 ) -> Iterator[tuple[int, ResampledEstimation]]:
     """Yield the resamples that have the fit's own dates and regressors, with their first steps."""
     moments, cells = whole.moments, _cells_that_shape(whole.moments)
-    # S is singular unless there are as many distinct clusters as moments. A refit then changes its
-    # steps, if the user left them open.
-    fewest = whole.first.rank if settings.steps == 2 and not settings.is_steps_stated else 0
+    # S is singular unless there are as many distinct clusters as moments.
+    fewest = whole.first.rank if settings.steps == 2 else 0
     clusters = settings.covariance.clusters
 
     def is_like_the_fit(is_drawn: BoolArray) -> bool:

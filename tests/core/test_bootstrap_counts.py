@@ -64,7 +64,6 @@ PLAIN = "y ~ L.y + x | gmm(y, 2, 3, collapse=True) + iv(x)"
     [
         ("system_gmm", GMM, {}, {}),
         ("system_gmm", PLAIN, {"transform": "fod", "weights": "weight"}, {"clusters": "region"}),
-        ("system_gmm", GMM, {}, {"steps": 2, "clusters": "region"}),  # S is singular
         ("difference_gmm", GMM, {"weights": "weight"}, {"steps": 1}),
         ("dfgmm", "y ~ L.y + x", {}, {}),
     ],
@@ -81,6 +80,11 @@ def test_gmm_refits_only_the_draws_that_fail(monkeypatch, data, formula, subset)
     model = pdyn.difference_gmm(formula, data, subset=subset, **KEYS)
     refits, failures = compare(monkeypatch, model, steps=1)
     assert 0 < refits == failures < REPS
+
+
+def test_gmm_refits_a_singular_second_weight(monkeypatch, data):
+    model = pdyn.system_gmm(GMM, data, **KEYS)
+    assert compare(monkeypatch, model, steps=2, clusters="region") == (REPS, 0)
 
 
 def test_gmm_refits_instruments_that_are_centred_by_date(monkeypatch, data):
