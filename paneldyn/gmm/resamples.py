@@ -66,7 +66,7 @@ def _estimates(
     estimates: list[FloatArray | None] = [None] * len(counts)
     for draw, estimation in found.items():
         with suppress(*SAMPLE_FAILURES):  # the refit words the failure
-            # With a singular S, even rounding can change which moments the second step keeps.
+            # Which moments a singular S keeps is a decision about rank, and so the refit's.
             is_regular = settings.steps == 1 or estimation.has_second_weight
             if is_regular and (settings.steps == 1 or not why_one_step(estimation)):
                 estimates[draw] = estimation.step(settings.steps).params[order]

@@ -148,3 +148,9 @@ def test_the_mean_group_needs_no_refit(monkeypatch, correction, clusters):
     formula = "y ~ L.y + x" + (" + partial" if correction is None else "")
     model = pdyn.mean_group(formula, frame, correction=correction)
     assert compare(monkeypatch, model, clusters=clusters) == (0, 0)
+
+
+def test_a_cluster_counts_though_its_first_entity_has_no_row(monkeypatch, data):
+    frame = data.assign(y=data["y"].mask(data["id"] % 6 == 0))
+    model = pdyn.difference_gmm(PLAIN, frame, **KEYS)
+    assert compare(monkeypatch, model, clusters="group") == (0, 0)

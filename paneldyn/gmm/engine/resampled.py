@@ -116,8 +116,9 @@ def add_score_covariances(
     size, n_clusters = whole.layout.size, np.zeros(len(counts), dtype=np.intp)
     triangles = [np.zeros((size, size), order="F") for _ in counts]
     for rows, entities in _blocks(whole, clusters, len(counts)):
-        sizes = rows.clusters.sizes
-        drawn = counts[:, entities if sizes is None else entities[np.cumsum(sizes) - sizes]]
+        drawn = counts[:, entities]
+        if (sizes := rows.clusters.sizes) is not None:  # an entity without rows has no count
+            drawn = np.maximum.reduceat(drawn, np.cumsum(sizes) - sizes, axis=1)
         is_counted = rows.clusters.pool(np.any(rows.used[-rows.n_dates :], axis=0)) > 0
         n_clusters += drawn[:, is_counted].sum(axis=1, dtype=np.intp)
         products = _cluster_products(rows)
