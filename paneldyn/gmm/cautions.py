@@ -1,6 +1,6 @@
-"""The warnings of a GMM fit: about its sample, too many instruments, and intervals that may miss.
+"""The warnings of a GMM fit: small samples, too many instruments, and finite-sample bias.
 
-docs/trust.md gives the coverage, the false alarms and the silent misses of the last kind.
+docs/trust.md reports how often the bias warning is a false alarm, and how often it misses a bias.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ _MOST_CONTROLS = 4
 
 
 def about_the_sample(design: Design, estimation: Estimation, settings: Settings) -> Iterator[str]:
-    """Name the dropped regressors, and say if the sample is too small for its errors."""
+    """Name the dropped regressors, and warn if the sample is too small for standard errors."""
     yield from _dropped(design, estimation.dropped)
     moments = estimation.moments
     if fits_exactly(estimation):
@@ -40,7 +40,7 @@ def about_the_sample(design: Design, estimation: Estimation, settings: Settings)
 
 
 def _dropped(design: Design, causes: dict[str, str]) -> Iterator[str]:
-    """Warn of a term that is dropped whole. Some dummies of a categorical only get a note."""
+    """Warn if a whole term is dropped. If only some of its dummies are, leave a note."""
     terms = (design.columns[term] for term in design.spec.regressors)
     whole = {name for names in terms if causes.keys() >= set(names) for name in names}
     for cause in dict.fromkeys(causes.values()):
@@ -79,7 +79,7 @@ def look_ahead(estimation: Estimation) -> None:
 
 
 def slopes_of(estimation: Estimation) -> list[int]:
-    """Return the places of the regressors that are no intercept or time effect."""
+    """Return the positions of the regressors other than the intercept and the time effects."""
     return [j for j, name in enumerate(estimation.names) if not is_effect(name)]
 
 
@@ -98,12 +98,12 @@ def about_the_bias(
 ) -> Iterator[BiasWarning]:
     """Look for a large finite-sample bias.
 
-    A large panel is judged from a few hundred entities. Only if that leaves a doubt are all read.
+    A large panel is first judged from a few hundred entities, and read whole only if in doubt.
     """
     slopes = slopes_of(estimation)
     instrumented = [j for j in instrumented_columns(estimation) if j in slopes]
     if instrumented and n_restrictions(estimation):
-        # A jackknife breaks down on a dummy that few entities have, and is dear with many controls.
+        # The jackknife breaks down on a rare dummy, and is slow with many controls.
         is_common = Shares.of(estimation, slopes).notable.max(axis=1, initial=0.0) < _RARE
         controls = [j for j in np.compress(is_common, slopes) if j not in instrumented]
         controls = controls if len(controls) <= _MOST_CONTROLS else []
@@ -112,7 +112,7 @@ def about_the_bias(
 
 
 def about_stability(design: Design, estimation: Estimation, steps: Steps) -> Iterator[str]:
-    """Say when DFIV's estimate is explosive. It has no moments, so that is no rarity."""
+    """Warn if DFIV's estimate is explosive, as exactly identified IV has heavy tails."""
     dynamics, params = read_dynamics(design, estimation.names), estimation.step(steps).params
     if dynamics.lag_columns and dynamics.is_autoregression and not dynamics.is_stable(params):
         weights = listing(f"{weight:.2f}" for weight in dynamics.weights(params))
@@ -130,7 +130,7 @@ def _biased(
     instrumented: list[int],
     controls: list[int],
 ) -> list[str]:
-    """Name the lags of y if one's bias is over the threshold, or else the biased regressors."""
+    """Name all lags of y if any is too biased, and otherwise the regressors that are."""
     steps, count = settings.steps, estimation.n_dependents
     names = np.array([estimation.names[j] for j in instrumented] * count)
     lags = read_dynamics(design, estimation.names).lag_columns if count == 1 else names

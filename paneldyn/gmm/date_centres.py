@@ -1,8 +1,8 @@
 """Take each date's effect out of the variables from which the package makes instruments.
 
 Time effects take a constant for each date out of the equation, but not out of the instruments.
-A collapsed instrument keeps it. So does one that is zero for some entities of a date, or that is
-filtered over other dates for some. The estimates would then depend on those constants.
+Such a constant matters if an instrument is collapsed, is zero for some entities at a date, or is
+filtered over different dates for different entities. The estimates would then depend on it.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ from paneldyn.panel.grid import shift
 def find_date_dummies(source: Blocks) -> dict[str, int]:
     """Find time effects that are written out, as in C(year): each dummy's date on the calendar.
 
-    They count only if at most one date of the sample lacks a dummy.
+    The dummies count as time effects only if at most one date of the sample lacks a dummy.
     """
     design = source.design
     names = [name for name in design.regressors if design.magnitudes[name] in (0, 1)]
@@ -47,7 +47,7 @@ def _dummy_counts(names: Sequence[str], block: Block) -> tuple[IntArray, ...]:
 
 
 def centred_by_date(scheme: Scheme, source: Blocks) -> Scheme:
-    """Give a scheme the centres, one for each date, of the variables of its lagged instruments."""
+    """Return the scheme with each lagged instrument's variable centred date by date."""
     if backward := scheme.needed(("backward",)):
         centres = _two_way_effects(source, scheme, backward)
     elif lagged := scheme.needed(("level", "difference", "sample_level", "sample_difference")):
@@ -60,8 +60,8 @@ def centred_by_date(scheme: Scheme, source: Blocks) -> Scheme:
 def spans_date_constants(moments: Moments) -> bool:
     """Say whether a system's dummies span any constant by date in its other instruments.
 
-    Centring those then changes nothing but the rounding. That takes xtabond2's first weight, the
-    usual dummies in both equations, and the same rows and values for all entities.
+    If so, centring the instruments changes only the rounding. That requires xtabond2's first
+    weight, time dummies in both equations, no weights, and a balanced panel.
     """
     scheme, design = moments.scheme, moments.source.design
     is_usual = scheme.levels and scheme.h == 3 and scheme.transform == "fd" and not scheme.groups
@@ -100,10 +100,10 @@ def _date_sums(own: frozenset[str], names: Sequence[str], block: Block) -> tuple
 def _two_way_effects(
     source: Blocks, scheme: Scheme, names: Sequence[str]
 ) -> Mapping[str, FloatArray]:
-    """Return each column's effects of the dates in a regression that has the entities' effects.
+    """Return each column's time effects, from a regression on entity and time effects.
 
-    A backward deviation is free of an entity's constant. The plain mean of a date is not, as it
-    moves with the entities that come and go.
+    A backward deviation does not depend on an entity's constant. A date's plain mean would bring
+    those constants back, because it moves as entities enter and leave the panel.
     """
     gram, sums = source.total(partial(_two_way_sums, scheme, tuple(names)))
     return dict(zip(names, sums @ pivoted_inverse(gram), strict=True))
@@ -127,7 +127,7 @@ def _two_way_sums(scheme: Scheme, names: Sequence[str], block: Block) -> tuple[F
 
 
 def _entity_weights(block: Block, own: frozenset[str]) -> FloatArray:
-    """Return each entity's mean weight, which also serves its rows that are only instruments."""
+    """Return each entity's mean weight, which also applies to rows that only supply lags."""
     is_observed = block.in_subset(block.known(own))
     weights = np.where(is_observed, 1.0 if block.weights is None else block.weights, 0.0)
     return weights.sum(axis=0) / np.maximum(is_observed.sum(axis=0), 1)

@@ -1,8 +1,8 @@
 """The instruments that the package chooses when the formula and the options leave that open.
 
 All lags by date, the textbook's choice, bias the estimates so much that their intervals often miss.
-The default is a few collapsed lags of centred variables. Only counts decide how many, so the
-choice is no pretest. docs/trust.md measures the coverage.
+The default is a few collapsed lags of centred variables. Their number depends only on the size of
+the panel and of the model, so the choice is not a pretest. docs/trust.md measures the coverage.
 
 References
 ----------
@@ -60,9 +60,9 @@ def describe_choice(depth: Any, collapse: bool) -> dict[str, object]:
 def count_and_centre(design: Design, terms: Iterable[Term]) -> tuple[int, dict[str, float]]:
     """Return the entities that have a complete row, and the centre of each column of `terms`.
 
-    A collapsed instrument is zero where its lag is missing, so the estimates would depend on where
-    the variable has its zero. The centre is the variable's (weighted) mean over those entities'
-    rows that are in the subset and miss no value of their own date. All its lags share it.
+    A collapsed instrument is zero where its lag is missing, so adding a constant to the variable
+    would change the estimates. The centre is the variable's (weighted) mean over the rows of those
+    entities that are in the subset and lack no current value. All lags share that centre.
     """
     nearest = nearest_lags(design)
     variables = {name: nearest[name][0] for name in design.names(terms)}

@@ -74,7 +74,7 @@ def difference_gmm(
         neither this nor `depth` is stated, and the formula has no bar or only roles, the package
         chooses up to four collapsed lags of centred variables. False gives all lags by date.
     auto_instruments : bool
-        Take the lags of y as predetermined, unless y itself has instruments after the bar.
+        Treat the lags of y as predetermined, unless the formula gives y instruments after the bar.
     check_instruments : bool
         Refuse an instrument that the formula shows to be invalid or empty, and two roles for one
         variable. False fits the model as it is written.

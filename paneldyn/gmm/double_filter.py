@@ -180,8 +180,8 @@ def dfiv(
 
     Forward orthogonal deviations remove the entity effects (or trends) from the equation, and
     each regressor is instrumented by its own backward deviation. With one instrument for each
-    regressor it is as efficient, for large T, as GMM with all lags, and free of its bias. In short
-    panels the instruments can be very weak; the fit then warns, and `dfgmm` is the way out.
+    regressor, DFIV is as efficient for large T as GMM with all lags, without its bias. In short
+    panels the instruments can be very weak, and the fit then warns; `dfgmm` suits those better.
 
     Parameters
     ----------
@@ -193,7 +193,7 @@ def dfiv(
     entity, time : str, optional
         Columns or index levels; by default the two levels of the index.
     auto_instruments : bool
-        Take the lags of y as predetermined, unless y itself has instruments after the bar.
+        Treat the lags of y as predetermined, unless the formula gives y instruments after the bar.
     check_instruments : bool
         Refuse an instrument that the formula shows to be invalid or empty, and two roles for one
         variable. False fits the model as it is written.
@@ -266,12 +266,12 @@ def dfgmm(
     entity, time : str, optional
         Columns or index levels; by default the two levels of the index.
     depth : int, optional
-        The dates of each backward deviation that instrument a row, for the roles that state no
-        depth of their own. More than 1 adds bias and almost no precision. If it is not stated, and
-        the formula has no bar or only roles, it is 1 and `fit` takes doubly corrected errors and
+        How many backward deviations of each regressor instrument a row, unless its role states a
+        depth. The default is 1; more add bias and almost no precision. If `depth` is left out and
+        the formula has no bar or only roles, `fit` takes doubly corrected standard errors and
         ``small=True``.
     auto_instruments : bool
-        Take the lags of y as predetermined, unless y itself has instruments after the bar.
+        Treat the lags of y as predetermined, unless the formula gives y instruments after the bar.
     check_instruments : bool
         Refuse an instrument that the formula shows to be invalid or empty, and two roles for one
         variable. False fits the model as it is written.

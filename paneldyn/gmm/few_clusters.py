@@ -1,7 +1,7 @@
-"""CR2's protection for a GMM slope that rests on few entities or clusters, such as a rare policy.
+"""CR2 standard errors for a GMM slope that rests on few entities or clusters, like a rare policy.
 
-The one-step estimate's error is the sum over clusters of h_g'e_g, with h = Z P'. That is the form
-of least squares on regressors that span h, which are the regressors' fit on the instruments. So
+The one-step estimation error is the sum over clusters of h_g'e_g, with h = Z P'. Least squares on
+the first-stage fitted values has the same form, because those fitted values span h. So
 `inference.cr2` gives the factor by which the residuals understate the slope's variance, and the
 degrees of freedom of its test. A later step takes the same factor and degrees of freedom. Every
 other slope keeps the figures of xtabond2.
@@ -28,7 +28,7 @@ from paneldyn.gmm.engine.layout import Instrumented
 from paneldyn.inference.cr2 import Information, adjust_residuals
 
 _FEWEST_EFFECTIVE = 15
-# With a smaller share in every such slope's variance, a cluster's leverage does not count.
+# A cluster's leverage is ignored if its share in the variance of each such slope is below this.
 _NOTABLE = 0.001
 _RESTS_ON_ONE = "it rests on one entity or cluster, whose residuals cannot show its errors"
 
@@ -36,8 +36,8 @@ _RESTS_ON_ONE = "it rests on one entity or cluster, whose residuals cannot show 
 def thin_slopes(estimation: Estimation, slopes: list[int], has_clusters: bool) -> list[int]:
     """Keep the `slopes` whose effective number of clusters, 1 / sum(share^2), is below 15.
 
-    In a small panel it must also be below a quarter of the entities: the small-sample factor and
-    t(N - 1) already serve a slope to which all entities contribute.
+    Without `clusters=`, that number must also be below a quarter of the entities: the small-sample
+    factor and t(N - 1) already suit a slope to which all entities contribute.
     """
     if not slopes:
         return []
@@ -55,9 +55,10 @@ def with_cr2(
     names: pd.Index,
     small_factor: float,
 ) -> Covariance:
-    """Give the slopes at the places `thin` CR2's factor in place of `small_factor`, and its tests.
+    """Give the slopes at the positions `thin` CR2's standard errors and degrees of freedom.
 
-    `order` has the engine's place of each coefficient of `covariance`, and `names` its label.
+    CR2's factor replaces `small_factor`, if it is larger. For each coefficient of `covariance`,
+    `order` has its position in the engine, and `names` its label.
     """
     factors, found = _leverage(estimation, thin)
     shape = estimation.n_dependents, len(estimation.names)
@@ -78,7 +79,7 @@ def with_cr2(
 
 
 def _leverage(estimation: Estimation, thin: list[int]) -> tuple[FloatArray, Information]:
-    """Return CR2's variance over the plain one, as equations by slopes, and what the rows tell."""
+    """Return CR2's variance over the plain one, as equations by slopes, and the sums for its df."""
     first, blocks, k = estimation.first, estimation.moments.blocks, len(estimation.names)
     projection = first.projection[:k, : estimation.moments.layout.size]
     # Unlike the columns of h, these combinations of them are far from collinear.

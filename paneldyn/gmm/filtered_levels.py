@@ -69,7 +69,7 @@ class FilteredLevelModel(LaggedLevelsModel[FilteredLevelResults]):
         return GMMResults if self.levels == "level" else FilteredLevelResults
 
     def _filtered_instruments(self, item: InstrumentTerm, level_depth: int) -> Iterable[Instrument]:
-        """Build a role's instruments from the estimation rows alone, as the thesis does."""
+        """Build a role's instruments from the estimation rows alone, as Qi (2017) does."""
         if item.kind not in ("pred", "endog"):
             return self._with_lags(in_levels(item, None))
         by_date, depth = not self.collapse, item.depth or self.depth
@@ -138,7 +138,7 @@ class FilteredLevelModel(LaggedLevelsModel[FilteredLevelResults]):
         return params[[name for name in design.regressors if name in params.index]]
 
     def _roles(self) -> dict[str, str]:
-        """Give each regressor the role that its instruments imply, or else the most cautious.
+        """Give each regressor the role that its instruments imply, or else call it endogenous.
 
         A wrong guess costs only precision: any positive definite covariance is valid.
         """

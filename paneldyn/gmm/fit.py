@@ -44,7 +44,7 @@ _EXACT_FIT = "the model fits exactly, so its residuals are only rounding error"
 
 
 class Report(NamedTuple):
-    """What all results are made from."""
+    """The estimates, covariance, sample and warnings from which results are built."""
 
     params: pd.Series
     covariance: Covariance
@@ -55,7 +55,7 @@ class Report(NamedTuple):
 class LinearFit:
     """The estimation of one model with one choice of options. `NonlinearFit` adds a search.
 
-    It is not saved: loaded results make it again from their data, if a figure needs it.
+    A fit is not saved. Loaded results estimate again from their data when a figure needs the fit.
     """
 
     def __init__(self, model: MomentModel, settings: Settings) -> None:
@@ -71,7 +71,10 @@ class LinearFit:
         self.n_clusters = moments.sums.clusters
 
     def _why_one_step(self, linear: Estimation) -> str:
-        """Say why no later step is taken, if none is. Its estimate would depend on the units."""
+        """Return why the fit must stop after one step, or an empty string if it need not.
+
+        A second step with a singular weight matrix would depend on the units of the variables.
+        """
         if linear.exact_fits.any():
             return _EXACT_FIT
         is_free = not (self.settings.is_steps_stated and overidentification.n_restrictions(linear))
@@ -82,7 +85,7 @@ class LinearFit:
         return SINGULAR_WEIGHT if is_crowded or not linear.has_second_weight else ""
 
     def _thin_slopes(self) -> list[int]:
-        """Return the places of the slopes that get CR2's protection."""
+        """Return the positions of the slopes that get CR2 standard errors."""
         if not self.settings.corrects_leverage or self.linear.exact_fits.any():
             return []
         has_clusters = self.settings.covariance.clusters is not None
@@ -129,7 +132,7 @@ class LinearFit:
         return Report(params, covariance, sample, warnings)
 
     def _notes(self) -> Iterator[Note]:
-        """Tell the model which time effects are unknown, and account for those and the steps."""
+        """Record the time effects that are not estimated, and note those and any skipped step."""
         design, dates = self.model.design, self.linear.effect_dates
         self.model.unknown_effects = dates.unknown(design)
         if (lacking := np.flatnonzero(design.complete_dates & ~dates.levels)).size:
@@ -141,11 +144,11 @@ class LinearFit:
             yield Note(f"The fit takes one step: {SINGULAR_WEIGHT}.")
 
     def robust_influence(self) -> Influence:
-        """Return the influence behind the default errors."""
+        """Return each entity's influence on the estimates, for the robust standard errors."""
         return self.linear.influence(self.steps)
 
     def doubly_corrected(self) -> Influence:
-        """Return the influence that holds even if the moments are slightly wrong."""
+        """Return the doubly corrected influence, which allows for slightly invalid moments."""
         return doubly_corrected(self.linear, self.steps)
 
     def _covariance(
@@ -202,7 +205,7 @@ class LinearFit:
         k, clusters = len(linear.names) + linear.moments.n_effects, linear.moments.sums.clusters
         rows = linear.variance_rows
         if linear.absorbs_effects and (settings.robust or settings.steps != 1):
-            # A row that is alone in its group and date tells nothing but its own effect.
+            # A singleton, alone in its group and date, only determines its own effect.
             lone_rows, lone_clusters = count_lone_rows(linear.moments)
             nobs, k, clusters = nobs - lone_rows, k - lone_rows, clusters - lone_clusters
         if min(nobs, rows) <= k or (settings.robust and clusters < 2):
@@ -262,7 +265,7 @@ class LinearFit:
         return overidentification.sargan(self.linear)
 
     def diff_hansen(self) -> pd.DataFrame:
-        """Return the test of each group of moments."""
+        """Return the difference-in-Hansen test of each group of moments."""
         if reason := self._why_no_hansen():
             raise IdentificationError(f"The groups of instruments cannot be tested: {reason}.")
         return self._diff_hansen()
@@ -272,7 +275,7 @@ class LinearFit:
 
     @property
     def _has_robust_ar(self) -> bool:
-        # xtabond2's homoskedastic form holds for one filter of order 1; the robust one always.
+        # xtabond2's homoskedastic AR test does not hold with entity trends or backward filters.
         has_classical_form = self.linear.scheme.order == 1 and not self.linear.scheme.needs_backward
         robust = self.settings.robust or (self.steps == 1 and not has_classical_form)
         return robust and self.n_clusters > 1

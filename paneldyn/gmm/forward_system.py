@@ -137,23 +137,25 @@ def forward_system_gmm(
         Columns or index levels; by default the two levels of the index.
     levels : {"fre", "kr"}
         The covariance of the level errors: random effects with a variance for each date, or
-        unrestricted. If the estimate is not positive definite, the fit warns and uses the other.
+        unrestricted. If that estimate is not positive definite, the fit takes the other form, or
+        failing that one variance for all dates. The summary and `levels_used` say which.
     depth : int, None or "auto"
         The lags of each role in the transformed equation; None for all. The level equation has one.
     collapse : bool, optional
         Give every GMM-style instrument one column for each lag, not for each date and lag. If
         neither this nor `depth` is stated, and the formula has no bar or only roles, the package
         chooses three lags by date if those give at most one column for ten entities, and otherwise
-        the collapsed lags of `system_gmm`; centred, in both cases. False gives three lags by date.
+        the collapsed lags of `system_gmm`. Both are centred. False gives three lags by date.
     first_step : {"dfiv", "dfgmm"}, optional
-        The estimator whose residuals give that covariance. DFIV, the default, can be wild.
+        The estimator whose residuals give the covariance of the level errors. The default is DFIV,
+        which can be very imprecise in a short panel.
     variance_ratio : float, optional
-        Skip the first step, and take the effect's variance to be this multiple of the error's.
+        Skip the first step, and state the variance of the entity effect over that of the error.
         Estimates stay consistent if it is wrong, but tests over-reject if it is far too low.
     sigma : DataFrame, optional
         Skip the first step, and take this covariance of the level errors, labelled by date.
     auto_instruments : bool
-        Take the lags of y as predetermined, unless y itself has instruments after the bar.
+        Treat the lags of y as predetermined, unless the formula gives y instruments after the bar.
     check_instruments : bool
         Refuse an instrument that the formula shows to be invalid or empty, and two roles for one
         variable. False fits the model as it is written.

@@ -19,7 +19,7 @@ _EQUATIONS = {"both": (TRANSFORMED, LEVEL), "diff": (TRANSFORMED,), "level": (LE
 
 
 def in_levels(item: InstrumentTerm, depth: int | None) -> InstrumentTerm:
-    """Rewrite a role as Arellano and Bond would; `depth` limits a gmm() that has no last lag."""
+    """Rewrite a role as gmm() or iv(). `depth` limits a gmm() that has no last lag."""
     if item.kind == "exog":
         return replace(item, kind="iv")
     if item.kind in ("pred", "endog"):
@@ -82,7 +82,10 @@ def translate(
 
 
 def _level_lags(item: InstrumentTerm) -> tuple[int, int | None]:
-    """Given the transformed equation's instruments, only the nearest difference adds a moment."""
+    """Return the first and last lag of the differences that instrument the level equation.
+
+    Beside the transformed equation's instruments, only the nearest difference adds a moment.
+    """
     if item.eq == "level":
         return item.first, item.last
     if item.last is not None and item.last <= 0:
@@ -123,7 +126,7 @@ def with_group_effects(
     equations: tuple[int, ...],
     written: Sequence[InstrumentTerm] = (),
 ) -> Scheme:
-    """Absorb any effects by group and date. They take the intercept and the time effects along.
+    """Absorb any effects by group and date, which also absorb the intercept and time effects.
 
     `written` holds the effects that the formula has inside iv().
     """
@@ -140,7 +143,7 @@ def with_group_effects(
             "For anything else, write the dummies out, as in C(group):C(year)."
         )
     constants = {INTERCEPT, *design.time_effects}
-    # Time effects that instrument in another way than the groups' do are further instruments.
+    # Time effects that instrument other equations than the group effects do remain instruments.
     spanned = {INTERCEPT} if written else constants
     return replace(
         scheme,

@@ -121,20 +121,21 @@ def level_gmm(
         `forward_system_gmm` does.
     depth : int, optional
         The number of lagged differences in each role and each ``gmm()`` that has no last lag.
-        Under ``collapse=`` or ``gmm()`` it is one, or all with ``eq="level"``.
+        With ``collapse=`` or a written ``gmm()`` the default is one, or all with ``eq="level"``.
     collapse : bool, optional
         Give every GMM-style instrument one column for each lag, not for each date and lag. If
         neither this nor `depth` is stated, and the formula has no bar or only roles, the package
         chooses two collapsed lags. False gives one lag by date.
     first_step : {"dfiv", "dfgmm"}, optional
-        The estimator whose residuals give that covariance. DFIV, the default, can be wild.
+        The estimator whose residuals give the covariance of the level errors. The default is DFIV,
+        which can be very imprecise in a short panel.
     variance_ratio : float, optional
-        Skip the first step, and take the effect's variance to be this multiple of the error's.
+        Skip the first step, and state the variance of the entity effect over that of the error.
         Estimates stay consistent if it is wrong, but tests over-reject if it is far too low.
     sigma : DataFrame, optional
         Skip the first step, and take this covariance of the level errors, labelled by date.
     auto_instruments : bool
-        Take the lags of y as predetermined, unless y itself has instruments after the bar.
+        Treat the lags of y as predetermined, unless the formula gives y instruments after the bar.
     check_instruments : bool
         Refuse an instrument that the formula shows to be invalid or empty, and two roles for one
         variable. False fits the model as it is written.

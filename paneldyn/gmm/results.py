@@ -46,13 +46,13 @@ class LinearResults(IVResults):
 
     @cached_property
     def resid_transformed(self) -> pd.Series:
-        """The residuals of the transformed equation, each at the date that it stems from."""
+        """The residuals of the transformed equation, each dated by its row before filtering."""
         residuals = self.model.transformed_residuals(self.params)
         return self.model.design.panel.series(residuals, "resid")
 
     @cached_property
     def idiosyncratic(self) -> pd.Series:
-        """`resid` less each entity's mean, or its line under `EntityTrends`."""
+        """`resid` less each entity's mean, or less its linear trend under `EntityTrends`."""
         design = self.model.design
         errors = deviations.within(self._residual_grid(), 1 + design.spec.entity_trends)
         return design.panel.series(errors, "idiosyncratic")
@@ -131,9 +131,9 @@ class GMMResults(LinearResults):
 
     @cached_property
     def sargan(self) -> HypothesisTest:
-        """Sargan's test of the same, from the first step, for homoskedastic errors.
+        """Sargan's test of the overidentifying restrictions, which assumes homoskedastic errors.
 
-        There is none for nonlinear moments.
+        It uses the first step, and is not available with nonlinear moments.
         """
         return self._fit.sargan()
 
@@ -145,7 +145,7 @@ class GMMResults(LinearResults):
         return self._fit.influence_by_entity()
 
     def diff_hansen(self) -> pd.DataFrame:
-        """Test each group of instruments, and those of the level equation together.
+        """Return difference-in-Hansen tests of each group of instruments and of the level equation.
 
         Returns
         -------
@@ -189,7 +189,7 @@ class GMMResults(LinearResults):
     def portmanteau(self, collapse: bool = False) -> HypothesisTest:
         """Test for serial correlation of all orders at once, under any heteroskedasticity.
 
-        It uses the residuals in levels too, and so also finds errors that are close to a random
+        Jochmans' test also uses the residuals in levels. So it detects errors close to a random
         walk, which `ar_test` misses.
 
         Parameters
@@ -278,7 +278,7 @@ class GMMResults(LinearResults):
     def variance_ratio(self) -> float:
         """The variance of the entity effect over that of the error, from the level residuals.
 
-        The higher it is, the weaker are the instruments of the level equation. It is NaN under
+        A higher ratio weakens the instruments of the level equation. The ratio is NaN under
         `EntityTrends`, and when the estimated variance of the error is not positive.
         """
         estimation, spec = self._fit.linear, self.model.design.spec
@@ -422,7 +422,7 @@ class NonlinearGMMResults(GMMResults):
         the number of `starts` that ended there, whether the search `converged`, and whether it is
         a `rival`: one that fits about as well, and lies over two standard errors away.
     converged : bool
-        Whether the search came to rest at the estimate.
+        Whether the search converged at the estimate.
 
     Examples
     --------

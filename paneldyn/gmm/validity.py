@@ -1,4 +1,4 @@
-"""Check a GMM estimator's instruments against what its formula says of their errors."""
+"""Find the instruments that the formula itself shows to be invalid or empty."""
 
 from __future__ import annotations
 

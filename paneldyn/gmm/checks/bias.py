@@ -1,8 +1,8 @@
 """The finite-sample bias of linear GMM, from the own-observation terms.
 
 With G_i = Z_i'X_i, g_i = Z_i'e_i and their sums G and g, a step with the weight A solves
-G'A g = 0. That sum holds the *own terms* G_i'A g_i, whose mean is not zero, because the same errors
-are in a lag of y and in g_i. With the bread B = (G'AG)^-1, they move the estimate by
+G'A g = 0. That sum holds the own-observation terms G_i'A g_i. Their mean is not zero, as the errors
+enter both a lag of y and g_i. With the bread B = (G'AG)^-1, those terms move the estimate by
 
     f = B m,                m = sum G_i'A g_i,
 
@@ -10,10 +10,10 @@ to first order. Leaving them out of the equations, as a jackknife does, would mo
 
     j = (I - B M)^-1 f,     M = sum G_i'A G_i.
 
-A later step adds the bias of the one that gave its weight, times Windmeijer's derivative.
+A later step also inherits the bias of the step that gave its weight, times Windmeijer's derivative.
 
-f is steady and has the right sign, but is too small when the bias is large. j keeps pace with the
-bias, but has no moments. So f is what a user is shown, and j is what raises the alarm.
+The first-order bias f is stable and has the right sign, but understates a large bias. The jackknife
+bias j tracks a large bias, but has heavy tails. So the user is shown f, and j decides the warning.
 """
 
 from __future__ import annotations
@@ -44,13 +44,13 @@ _FEWEST = 100
 _LARGER = 2500
 MARGIN = 3.0  # standard errors of sampling
 _NOTABLE_SHARE = 0.005
-# j is taken at the estimate, and so is smallest just when that is furthest off. The alarm asks how
-# large it is at this many standard errors from the estimate.
+# j is evaluated at the estimate, and is smallest when the estimate is furthest from the truth.
+# So the warning uses the largest j within this many standard errors of the estimate.
 _DISTANCE = 0.5
-# In standard errors. Such a bias takes the coverage of a 95% interval down to 90%.
+# The largest tolerated bias, in standard errors. It takes a 95% interval's coverage down to 90%.
 BEARABLE = 0.65
 _COMBINATIONS = 48
-_WORTH_A_PILOT = 10  # with many moments and fewer pilots' worth of clusters, it seldom decides
+_WORTH_A_PILOT = 10  # with many moments, skip a pilot that has over a tenth of the clusters
 
 # The sums of `_own_products`, by the step's place in `loadings` and by whether it was sketched.
 _Products: TypeAlias = dict[tuple[int, bool], tuple[FloatArray, ...]]
@@ -58,7 +58,7 @@ _Products: TypeAlias = dict[tuple[int, bool], tuple[FloatArray, ...]]
 
 @dataclass(frozen=True, eq=False)
 class Pilot:
-    """Some of the clusters, or all: their blocks, their `count`, and the count of all."""
+    """A subsample of `count` clusters out of `population`, used to estimate sums cheaply."""
 
     blocks: Any
     count: int
@@ -66,12 +66,12 @@ class Pilot:
 
     @classmethod
     def of(cls, moments: Moments) -> Pilot:
-        """Take the engine's pilot if it has enough clusters to go by, or else all of them."""
+        """Take the smallest subsample that has enough clusters, or else the whole sample."""
         return cls._if_enough(moments.pilot, moments) or cls.larger(moments) or cls.whole(moments)
 
     @classmethod
     def larger(cls, moments: Moments) -> Pilot | None:
-        """Take a few thousand entities, if the panel has many more and they are at hand."""
+        """Take a few thousand entities, if the panel is in memory and has many more."""
         if moments.sums.entities < 5 * _LARGER:
             return None
         return cls._if_enough(moments.blocks.sample(_LARGER), moments)
@@ -99,7 +99,7 @@ class Pilot:
         return self.population / self.count
 
     def variance(self, sums: FloatArray, squares: FloatArray) -> FloatArray:
-        """Return the variance of those estimates, given the terms' sums and sums of squares."""
+        """Return the sampling variance of the scaled sums, from the terms' sums and squares."""
         spread = np.maximum(squares - sums**2 / self.count, 0.0)
         return spread * self.scale * (self.scale - 1)
 
@@ -109,14 +109,14 @@ class Shares:
     """The clusters' shares in the variation behind some coefficients.
 
     The one-step estimate's error is the sum of w_i'e_i, where w_i = Z_i P' are the instruments as
-    that step combines them. A share is w_i'H w_i over its sum, which is the coefficient's bread.
+    that step combines them. Cluster i's share is w_i'H w_i divided by the sum over all clusters.
 
     Attributes
     ----------
     notable : ndarray
-        Coefficients by clusters, for the clusters that have any share worth a look.
+        The shares, as coefficients by clusters, of the clusters with over 0.5% in some coefficient.
     leaders : list
-        The label of the first entity of each of those.
+        The label of the first entity in each of those clusters.
     """
 
     notable: FloatArray
@@ -132,7 +132,7 @@ class Shares:
     def look_ahead(estimation: Estimation, places: list[int]) -> None:
         """Have the next pass over the data find the shares that the pilot leaves in doubt.
 
-        Unless ordinary clusters hold most of the variation, a few that it missed may hold it.
+        If the pilot accounts for little of the variation, a few clusters outside it may dominate.
         """
         if ("shares", *places) in estimation.deferred:
             return
@@ -183,7 +183,7 @@ class Reach(NamedTuple):
     Attributes
     ----------
     margin : ndarray
-        How far that figure may be from the exact one.
+        How far `size` may be from its exact value, because of subsampling or sketching.
     """
 
     size: FloatArray
@@ -191,7 +191,7 @@ class Reach(NamedTuple):
 
 
 def first_order_bias(estimation: Estimation, steps: Steps) -> FloatArray:
-    """Return f for every coefficient, with what it inherits from the earlier step."""
+    """Return the first-order bias f of each coefficient, including that from the first step."""
     parts, pilot = loadings(estimation, steps), Pilot.of(estimation.moments)
     residuals = [(step.root, estimation.residual_weights(step)) for _, step in parts]
     blocks = pilot.blocks if pilot.is_whole else estimation.moments.blocks
@@ -207,17 +207,17 @@ def bias_reaches(
     errors: FloatArray,
     pilot: Pilot,
 ) -> Iterator[Reach]:
-    """Yield ever better and dearer figures for the instrumented coefficients. The last is exact.
+    """Yield estimates of the bias that are ever more precise and costly. The last is exact.
 
-    A product with the weight costs as much as the rest of the fit. So the first figures use only
-    the pilot's clusters, or only a few random combinations of the whitened moments.
+    Multiplying by the weight matrix costs as much as the fit. So the first estimates use only the
+    pilot's clusters, or only a sketch: a few random combinations of the whitened moments.
 
     Parameters
     ----------
     instrumented, exogenous : list of int
         The places of the coefficients that are jackknifed. The others are partialled out.
     errors : ndarray
-        The standard errors of the instrumented ones.
+        The standard errors of the instrumented coefficients.
     """
     reach = partial(_reach, estimation, steps, [*instrumented, *exogenous], errors)
     is_wide = estimation.step(steps).rank > 3 * _COMBINATIONS
@@ -278,7 +278,7 @@ def _reach(
 
 
 def one_step_bias(moments: ClusterMoments, errors: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return f, and the `size` of `Reach`, from moments that are gathered already."""
+    """Return the first-order bias f and `Reach.size` for one step, from the clusters' moments."""
     zx, products = moments.sums[:, 1:], moments.products
     own = np.tensordot(products[:, 1:], products, axes=([0, 2], [0, 2]))  # m, and then M
     root = inverse_root(zx.T @ zx)
@@ -293,7 +293,7 @@ def _size(jackknifed: FloatArray, own_share: float) -> FloatArray:
     """Return the largest |j| near the estimate, in standard errors, from its value there.
 
     `own_share` is the largest root of BM: the part of the first stage's fit that comes from
-    entities predicting themselves. Its odds are the slope of j by the point at which it is taken.
+    the own-observation terms. With that share s, j changes by s / (1 - s) per unit of the estimate.
     """
     return np.abs(jackknifed) + _DISTANCE * own_share / (1 - own_share)
 
@@ -315,7 +315,7 @@ def _whitened(root: Any, products: FloatArray) -> FloatArray:
 def _own_scores(
     columns: list[int], steps: list[tuple[Any, FloatArray]], rows: Instrumented
 ) -> tuple[FloatArray, ...]:
-    """Return one block's m for each step, given its root and the weights of its residuals."""
+    """Return one block's m = sum G_i'A g_i for each step, from its root and residual weights."""
     zx, sums = cluster_products(rows, rows.values[:, columns]), []
     for root, weights in steps:
         whitened = _whitened(root, cluster_products(rows, weights @ rows.values))
@@ -327,7 +327,7 @@ def _own_scores(
 def _own_products(steps: list[tuple[Any, FloatArray]], rows: Instrumented) -> tuple[Any, ...]:
     """Return for each step a block's f by moment, the sum of its clusters' squared f, and BMB.
 
-    A step has its root, and the weights of the columns in its residuals and then in each regressor.
+    Each step is a pair: the root of its weight, and the rows that make its residual and regressors.
     """
     sums = []
     for root, lines in steps:

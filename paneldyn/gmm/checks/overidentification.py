@@ -20,7 +20,7 @@ from paneldyn.inference.hypothesis import HypothesisTest
 VALID = "the instruments are valid"
 LEVEL_GROUP = "level equation (GMM style)"
 _EXACT = "the model is exactly identified, so there are no restrictions to test"
-# Beyond this many moments, a singular S is not worth its minutes after a one-step fit.
+# After one step, skip Hansen's test if S is singular and has more moments than this, to save time.
 _LARGEST_SINGULAR = 2000
 
 
@@ -53,7 +53,7 @@ def hansen_test(df: int, criterion: Callable[[], float], null: str = VALID) -> H
 
 
 def hansen(estimation: Estimation, steps: Steps) -> HypothesisTest:
-    """Test the restrictions from the efficient step, which is run for this after one step."""
+    """Return Hansen's test. After a one-step fit, the second step is run to compute it."""
     efficient = 2 if steps == 1 else steps
 
     def criterion() -> float:
@@ -78,8 +78,8 @@ def _require_affordable(estimation: Estimation, steps: Steps) -> None:
 def difference_tests(estimation: Estimation, steps: Steps, robust: bool) -> pd.DataFrame:
     """Test each group of instruments, given that the others are valid.
 
-    The full model's S serves throughout. After one step that is not robust, these are differences
-    of Sargan statistics. A group without which the model is not identified gets NaN, and a
+    Every statistic uses the full model's moment covariance S. After one step that is not robust,
+    they are Sargan statistics. A group that the model needs for identification gets NaN, and a
     reason that says so.
     """
     moments = estimation.moments
@@ -109,8 +109,8 @@ def difference_table(
 ) -> pd.DataFrame:
     """Return the table of `diff_hansen`, from the criterion of the `full` model.
 
-    `without` takes a group's moments. It returns how many restrictions they add, and the criterion
-    of the other moments or the reason why there is none.
+    `without` takes a mask of a group's moments. It returns how many restrictions they add, and the
+    criterion of the remaining moments, or the reason why there is no such criterion.
     """
     table = {}
     for label, removed in groups:
@@ -126,7 +126,7 @@ def difference_table(
 
 
 def _why_untestable(estimation: Estimation, df: int) -> str:
-    """Say why a group that adds `df` moments has no test, if it has none."""
+    """Say why a group that adds `df` moments cannot be tested."""
     if not df:
         return "it adds no column to the other instruments"
     if (missing := df - n_restrictions(estimation)) > 0:

@@ -88,8 +88,8 @@ def lagged_products(
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
     """Return the lagged differenced residuals, and two sums of their products.
 
-    The first is with the current residuals, by cluster, and the second with each column. Only the
-    differences at `dates` are used.
+    One sum multiplies them by the current residuals, cluster by cluster. The other multiplies them
+    by each column. Only the differences at `dates` are used.
     """
     differenced = rows.differenced()
     if differenced[~dates].any():
@@ -145,12 +145,12 @@ def portmanteau(
     collapse: bool,
     level_rows: LevelRows,
 ) -> HypothesisTest:
-    """Return the test, from one pass over the data.
+    """Return Jochmans' portmanteau test, from one pass over the data.
 
     Parameters
     ----------
     weights, columns
-        The weights of the scheme's columns in the residual, and the places of those estimated.
+        The weight of each column in the residual, and the positions of the estimated regressors.
     influence_of : callable
         Gives a block's influence, as parameters by entities.
     collapse : bool

@@ -80,7 +80,7 @@ def _one_equation(moments: Moments, equation: int, columns: list[int]) -> Iterat
 
 
 def _net_of_exogenous(moments: Moments, factor: FloatArray, columns: list[int]) -> FloatArray:
-    """Return the basis that takes a large mean out, by the regressors that are instruments."""
+    """Return a basis that removes large means by partialling out the exogenous regressors."""
     names, basis = moments.scheme.columns, np.eye(factor.shape[1])
     own = {item.column for item in moments.layout.instruments if item.form == "filtered"}
     exogenous = [j for j in columns if names[j] in own]

@@ -44,8 +44,8 @@ _CELLS_PER_CHUNK = 100
 class Dummies:
     """One block's rows of D.
 
-    Arrays by row are rows by columns by entities, as in `Equations`. Where a method takes `rows`,
-    it uses those rows of D alone.
+    Arrays have the shape rows by columns by entities, as in `Equations`. A method that takes `rows`
+    uses only those rows of D.
 
     Attributes
     ----------
@@ -118,7 +118,7 @@ class SparseInverse:
     Attributes
     ----------
     rank : int
-        The number of cells that the others do not span.
+        The rank of K, which is the number of effects that can be estimated.
     """
 
     def __init__(self, matrix: Any) -> None:
@@ -139,7 +139,7 @@ class SparseInverse:
     def smallest(self, effects: FloatArray) -> FloatArray:
         """Return the shortest c with K c = K `effects`, which does not depend on the cells' order.
 
-        It is NaN in the empty cells.
+        The result is NaN in the empty cells.
         """
         shortest = np.full(len(effects), np.nan)
         for cells, root in self._chunks:
@@ -231,14 +231,14 @@ class Absorption:
     Parameters
     ----------
     equations : tuple of int
-        Those that the dummies instrument.
+        The equations that the dummies instrument.
     gram, zw : ndarray
         Z'HZ and Z'W.
 
     Attributes
     ----------
     inverse : SparseInverse
-        That of K.
+        The generalised inverse of K = U'D.
     gram, zw, coupling : ndarray
         Z~'HZ~, Z~'W and U'HZ~.
     """
@@ -255,7 +255,7 @@ class Absorption:
         self.gram, self.zw = (net + net.T) / 2, zw - fit.T @ self.uw
 
     def loadings(self, root: FloatArray) -> FloatArray:
-        """Return Gamma, given the root of the first weight."""
+        """Return Gamma, the columns' coefficients on the dummies, from the first weight's root."""
         return self.inverse.solve(self.uw - self.coupling @ (root.T @ (root @ self.zw)))
 
     def net_squares(self, ww: FloatArray, loadings: FloatArray) -> FloatArray:

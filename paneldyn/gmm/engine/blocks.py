@@ -24,7 +24,7 @@ _BLOCK_VALUES = 2**20
 _FEWEST_ENTITIES = 128
 _KEPT_VALUES = 2**22
 _BUFFER_VALUES = 512
-# A pilot has about this many entities, unless there are at most twice as many in all.
+# The pilot is a subsample of about this many entities. A panel up to twice this size is used whole.
 _PILOT_ENTITIES = 300
 
 
@@ -39,7 +39,7 @@ class Block:
     clusters : Clusters
         The entities' clusters. A cluster never spans two blocks.
     eligible, kept : ndarray or None
-        The subset: as the rows that may enter the filter, or as those that are kept after it.
+        The subset, if it applies before the filter (`eligible`) or after the filter (`kept`).
     weights : ndarray or None
         The weight of each row.
     entities : Index or None
@@ -121,7 +121,7 @@ class Blocks(ABC):
         return own.sums
 
     def along(self, function: Callable[[Any], Sums]) -> Callable[[], Sums]:
-        """Have the next pass add up `function` too. Call the result for those sums."""
+        """Compute `function` during the next pass over the data. Call the result for its sums."""
         self._waiting.append(_Deferred(function))
         return partial(self._collect, self._waiting[-1])
 
@@ -144,7 +144,7 @@ class Blocks(ABC):
         """The blocks of a few hundred entities in whole clusters, the same in every run."""
 
     def sample(self, n_entities: int) -> ListedBlocks:
-        """Return about so many entities in whole clusters, or none if that would take a pass."""
+        """Return about `n_entities` in whole clusters, or none if that would read the data."""
         return ListedBlocks([], None)
 
     def stand_ins(self, names: Collection[str]) -> Block | None:
@@ -202,7 +202,7 @@ class EntityBlocks(Blocks):
         self._kept: dict[int, Any] = {}
 
     def _total(self, function: Callable[[Any], Sums]) -> Sums:
-        # NumPy copies the lines of a broadcast through a buffer if they are shorter than it.
+        # A small buffer stops NumPy from copying the short rows of a broadcast through the buffer.
         before = np.setbufsize(_BUFFER_VALUES)
         try:
             return add_up(map(function, self))
@@ -223,7 +223,7 @@ class EntityBlocks(Blocks):
         return self.sample(_PILOT_ENTITIES)
 
     def sample(self, n_entities: int) -> ListedBlocks:
-        """Return about so many entities in whole clusters, the same in every run."""
+        """Return about `n_entities` in whole clusters, the same in every run."""
         rate = n_entities / self.design.n_entities
         codes = np.arange(self.design.n_entities) if self._clusters is None else self._clusters + 1
         chosen = np.flatnonzero(np.random.default_rng(0).random(codes.max() + 1)[codes] < rate)
@@ -272,7 +272,7 @@ class PartitionBlocks(Blocks):
     ) -> None:
         super().__init__(prepare, values_per_entity)
         self.design = design
-        # The pilot is caught in passing, as a read of its own would cost as much as any other.
+        # Collect the pilot during the first pass, to avoid reading the partitions once more.
         self._caught = _Deferred(partial(_thinned, _pilot_rate(design.n_entities)))
         self._waiting.append(self._caught)
 

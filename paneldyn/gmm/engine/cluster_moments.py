@@ -23,10 +23,10 @@ from paneldyn.gmm.engine.scheme import LEVEL
 
 
 def loadings(estimation: Estimation, steps: Steps) -> list[tuple[FloatArray, Step]]:
-    """Return the steps behind an estimate, each with the matrix that carries its errors into it.
+    """Return the steps behind an estimate, each with the matrix that passes its error on.
 
-    The second step inherits the first one's errors through its weight, by Windmeijer's D. At the
-    fixed point of iterated GMM they feed back on themselves, which gives (I - D)^-1.
+    The second step inherits the first step's estimation error through its weight, by Windmeijer's
+    derivative D. In iterated GMM the error feeds back on itself, which gives (I - D)^-1.
     """
     step = estimation.step(steps)
     identity = np.eye(len(step.params))
@@ -58,7 +58,7 @@ def cluster_products(rows: Instrumented, values: FloatArray) -> FloatArray:
 def instrumented_columns(estimation: Estimation) -> list[int]:
     """Return the places in `estimation.names` of the regressors that are not their own instrument.
 
-    A regressor is its own instrument if it stands in Z as it does in some equation.
+    A regressor is its own instrument if Z holds it unchanged for some equation.
     """
     own = {
         item.column
@@ -114,7 +114,7 @@ class ClusterMoments:
         return cls(products, ones, count, first.params, estimation.names, instrumented, absorbed)
 
     def net_of_effects(self) -> ClusterMoments:
-        """Return the moments as those of fewer clusters, to allow for the absorbed effects.
+        """Reduce the effective number of clusters, to allow for the absorbed effects.
 
         Residuals net of the mean of a group of n have 1 - 1/n of the errors' variance. So S is too
         small by that factor, and a test of many moments would reject far too often.
@@ -124,7 +124,7 @@ class ClusterMoments:
         return replace(self, ones=ones, count=count, absorbed=0.0)
 
     def apart_from(self, j: int) -> ClusterMoments:
-        """Return the moments with regressors that are orthogonal, and the same coefficient j."""
+        """Orthogonalise the regressors in a way that leaves coefficient j unchanged."""
         order = [*(i for i in range(len(self.names)) if i != j), j]
         basis, inverse = np.zeros((2, len(order), len(order)))
         triangle = orthogonal_basis(self.sums[:, 1:][:, order])
@@ -147,14 +147,14 @@ class ClusterMoments:
         return _residual(self.sums, left, regressors)
 
     def two_step_criterion(self, left: FloatArray, regressors: list[int]) -> float:
-        """Return Hansen's statistic for the same fit."""
+        """Return Hansen's statistic for two-step GMM of the combination `left` on `regressors`."""
         scores = self.one_step(left, regressors) @ self.products
         root = inverse_root(scores @ scores.T)
         whitened = root @ self.sums
         return float(np.sum((whitened @ _residual(whitened, left, regressors)) ** 2))
 
     def require_invertible(self, purpose: str) -> None:
-        """Raise unless S has an inverse at the estimate."""
+        """Raise unless S, the covariance of the moments, is invertible at the estimate."""
         require_more_clusters(purpose, self.n_moments, self.count)
         scores = self.products[:, 0]
         if (rank := len(inverse_root(scores @ scores.T))) < self.n_moments:

@@ -6,7 +6,7 @@ triangular factor F of their QR decomposition, for which F'F is the cross produc
 
 GMM is the same with the instruments Z B as with Z, for any invertible B. So an instrument that the
 earlier ones nearly span is replaced, on the rows, by its residual on them. The regressors stay as
-the user gave them, and the estimate is solved for in such a basis of theirs.
+the user gave them, but the solver works with orthogonal combinations of them.
 """
 
 from __future__ import annotations
@@ -29,7 +29,7 @@ _COLUMNS_AT_ONCE = 16
 
 @dataclass(frozen=True, eq=False)
 class _Factor:
-    """The factor F of some rows. The sum of two is that of the rows of both."""
+    """The triangular QR factor F of some rows. Adding two gives the factor of all their rows."""
 
     matrix: FloatArray
 
@@ -47,8 +47,8 @@ class _Factor:
 def noise_floors(blocks: Any, names: Sequence[str]) -> dict[str, float] | None:
     """Return for each variable the mean square below which a residual of it counts as zero.
 
-    It is a share of the variation, and not of the size, but no less than the rounding error.
-    There is none unless some variable is far from zero.
+    The floor is a share of the variable's variance, but never below its rounding error.
+    The result is None unless some variable is far from zero.
     """
     levels, changes = blocks.total(partial(_power_sums, tuple(names)))
     sizes = levels[2] / np.maximum(levels[0], 1)
@@ -74,7 +74,7 @@ def _power_sums(names: tuple[str, ...], rows: Instrumented) -> tuple[FloatArray,
 
 
 def own_basis(blocks: Any, layout: Layout, floors: FloatArray, share: float) -> FloatArray:
-    """Return the B that separates the own columns of each row from each other.
+    """Return the basis B that orthogonalises the GMM-style (own) columns of each row.
 
     A row's columns are left as they are, unless less than `share` of one is unexplained.
     """
@@ -97,7 +97,7 @@ def shared_basis(
     floors: FloatArray,
     roundings: FloatArray,
 ) -> FloatArray:
-    """Return the B that separates the shared columns from the own ones, and from each other.
+    """Return the basis B that orthogonalises the shared columns, also to the own columns.
 
     `fitted` holds the coefficients of the shared columns on the own ones, which have their basis.
     `roundings` holds the sum of squares of each column's rounding error.
@@ -108,8 +108,8 @@ def shared_basis(
     (factor,) = blocks.total(partial(_combined_factor, _root_of(h), np.hstack([gross, net]).T))
     of_gross, of_net = np.hsplit(factor.matrix, 2)
     squares, is_apart = np.sum(of_gross**2, axis=0), residual_basis(of_gross, floors[n_own:])[1]
-    # A date's dummy is all but a multiple of an own column with a large mean. What is left is that
-    # column's variation, so that column's rounding error judges it.
+    # A date's dummy is nearly a multiple of an own column with a large mean. Its residual is then
+    # that column's variation, so the residual is compared with that column's rounding error.
     inherited = np.sqrt(roundings[:n_own, None]) * (layout.bases[0][:n_own, :n_own] @ fitted)
     net_floors = np.minimum(floors[n_own:], _ROUNDING * squares)
     among_shared, _, is_replaced = residual_basis(

@@ -1,8 +1,8 @@
 """The doubly corrected influence of linear GMM, which holds even if the moments are wrong.
 
-An entity's influence is the derivative of the estimate by its frequency. Besides its scores
-g_i = Z_i'e_i, the entity has a part in Z'X and in the weight A = (sum of Omega_i)^-1. With the
-step's bread B, projection P and multipliers a = A Z'e,
+An entity's influence is the derivative of the estimate with respect to how often the entity is
+counted. The entity enters through its scores g_i = Z_i'e_i, through Z'X, and through the weight
+A = (sum of Omega_i)^-1. With the step's bread B, projection P and multipliers a = A Z'e,
 
     phi_i = P g_i + B X_i'Z_i a - P Omega_i a.
 
@@ -44,7 +44,7 @@ class _Term:
     """One step's phi_i, and the matrix by which it enters the influence.
 
     `residual` and `weight_residual` turn a block's columns into the residuals of this step, and
-    into those that gave its weight. The first step has none of the latter, and uses `h`.
+    into the residuals that gave its weight. The first step's weight comes from `h` instead.
     """
 
     loading: FloatArray

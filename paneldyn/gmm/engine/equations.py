@@ -92,7 +92,7 @@ class Equations:
         return shift(used, 1, False)
 
     def _with_effects(self, values: FloatArray, known: BoolArray) -> tuple[FloatArray, BoolArray]:
-        """In level GMM, keep to the rows whose effect of the date the level equation estimates."""
+        """In level GMM, keep only the rows whose time effect the level equation estimates."""
         scheme = self.scheme
         if scheme.groups and scheme.levels and scheme.first_instrumented == LEVEL:
             known = known & self.used[self.rows(LEVEL)]
@@ -138,7 +138,7 @@ class Equations:
     def _root_weights(self) -> FloatArray:
         """Give each row the weight of the date at which it is stored, as xtabond2 does.
 
-        A forward deviation that is stored at a date with no observation takes that of its own.
+        A forward deviation stored at a date with no observation takes the weight of its own date.
         """
         level = transformed = np.asarray(self.dated_root_weights)
         if self.scheme.delay:
@@ -184,7 +184,7 @@ class Equations:
         """
         if self.scheme.transform == "fd":
             return self.values[self.rows(TRANSFORMED)]
-        # A group's date need have no effect unless a row of it entered the filter.
+        # The effect of a group and date is estimated only if one of its rows entered the filter.
         required = self.scheme.required[TRANSFORMED] if self.scheme.groups else self.scheme.own
         values, known = self._with_effects(*self.sample(required))
         columns = values[:, : self.values.shape[1]]

@@ -62,7 +62,7 @@ class Step:
     rank : int
         The rank of A.
     root : ndarray or sparse array
-        R such that A = R'R. In the first step it is that of one dependent variable.
+        R such that A = R'R. In the first step, R covers the moments of one dependent variable.
     """
 
     params: FloatArray
@@ -91,7 +91,7 @@ class Estimation:
     names : list of str
         The regressors that are estimated.
     dropped : dict
-        The others, with the cause.
+        The regressors that are not estimated, each with the cause.
     basis : ndarray
         Combines the regressors into columns that are far from collinear; usually the identity.
     absorbs_effects : bool
@@ -155,7 +155,7 @@ class Estimation:
         return weights
 
     def at(self, step: Step, function: Callable[[Any], Sums]) -> Callable[[Any], Sums]:
-        """Return a function of blocks for use at `step`. Only absorbed effects change it."""
+        """Return `function` unchanged; `AbsorbedEstimation` removes the effects of `step` first."""
         return function
 
     def scores(self, step: Step) -> Scores:
@@ -205,7 +205,7 @@ class Estimation:
 
     @cached_property
     def iterated(self) -> Iteration:
-        """The estimate that reproduces its own weight."""
+        """The iterated GMM estimate, at which updating the weight changes nothing."""
         step = self.second
         tolerance = _CONVERGED if self.moments.factors is None else _CONVERGED_FAR_FROM_ZERO
         for count in range(3, _MAX_ITERATIONS + 1):
@@ -221,7 +221,7 @@ class Estimation:
         )
 
     def step(self, steps: Steps) -> Step:
-        """Return the estimate after so many steps."""
+        """Return the one-step, two-step or iterated estimate."""
         return self.first if steps == 1 else self.second if steps == 2 else self.iterated.step
 
     @property
@@ -231,7 +231,7 @@ class Estimation:
 
     @property
     def variance_rows(self) -> int:
-        """The number of those residuals."""
+        """The number of residuals from which the error variance is estimated."""
         return int(self.moments.sums.row_counts[self.variance_equation].sum())
 
     @cached_property
@@ -262,14 +262,14 @@ class Estimation:
         return effect_dates(self.moments)
 
     def classical_covariance(self, steps: Steps) -> FloatArray:
-        """Return the covariance that takes the step's weight to be efficient, and known."""
+        """Return the classical covariance, which takes the step's weight as efficient and known."""
         if steps != 1:
             return self.step(steps).bread
         k = len(self.names)
         return np.kron(self.error_variance, self.first.bread[:k, :k])
 
     def influence(self, steps: Steps) -> Influence:
-        """Return the entities' influence; after the first step, with Windmeijer's correction."""
+        """Return the entities' influence, with Windmeijer's correction beyond one step."""
         if steps not in self._influences:
             one_step = Influence(self.first_scores, self.first.projection)
             self._influences[steps] = one_step if steps == 1 else self._corrected(steps)
@@ -296,7 +296,7 @@ class Estimation:
         return contrasts @ step.projection, variances
 
     def feedback(self) -> FloatArray:
-        """Return (I - D)^-1 for iterated GMM, by an inverse in units of the estimate's errors."""
+        """Return (I - D)^-1 for iterated GMM, inverting in units of the standard errors."""
         step = self.iterated.step
         root = step.bread_root
         errors = np.linalg.norm(root, axis=1)

@@ -2,7 +2,7 @@
 
 The slopes and the criterion need nothing but the absorbed problem. Windmeijer's correction and the
 AR tests also depend on the error in the estimated effects, which is allowed for here, so that they
-equal those of the model with the dummies written out. The notation is that of `absorption`.
+match the model with the dummies written out. The module `absorption` defines the notation.
 
 The parameters are the slopes, then the *shift* of the effects from what W~ is already net of. The
 moments are Z~'e, then U'e. No matrix over all of these is formed: only a few *contrasts*, linear
@@ -68,7 +68,7 @@ class AbsorbedEstimation(Estimation):
         self._uw = self._absorption.uw - fitted  # U'W~
 
     def effects(self, steps: Steps) -> FloatArray:
-        """Return the effect of each cell, or NaN. Of all that fit alike, these are the smallest."""
+        """Return the effect of each group and date, as the minimum-norm solution; NaN if empty."""
         step = self.step(steps)
         effects = self.moments.loadings @ self.residual_weights(step)[0]
         if isinstance(step, _ShiftedStep):
@@ -159,7 +159,7 @@ class AbsorbedEstimation(Estimation):
         return np.hstack([of_columns[:, self.columns], of_cells])
 
     def _influence_of(self, projection: FloatArray, steps: Steps) -> Influence:
-        """Return the influence with this projection, of the scores that gave the step's weight."""
+        """Return the influence: `projection` times the scores that gave the step's weight."""
         step = self.iterated.step if steps == "iterate" else self.first
         projected: Any = partial(_projected, self.residual_weights(step), projection)
         return Influence(Scores(self.moments.blocks, self.at(step, projected)))
@@ -229,7 +229,7 @@ def _less_means(scheme: Scheme, means: FloatArray, block: Block) -> Block:
 
 
 def count_lone_rows(moments: Moments) -> tuple[int, int]:
-    """Count the rows that are alone in a group and date, and the clusters that have no others."""
+    """Count the singleton rows, alone in a group and date, and the clusters with only such rows."""
     (sizes,) = moments.blocks.total(_cell_sizes)
     return moments.blocks.total(partial(_lone_counts, sizes[:, 0] == 1))
 

@@ -111,7 +111,7 @@ class Layout:
 
 
 def _overlapped(places: list[int], spans: list[slice]) -> tuple[list[int], list[int], list[slice]]:
-    """Order each row's columns so that it starts with the series on which the last row ended.
+    """Order the columns so that each row starts with the series that ended the previous row.
 
     Returns the new order of the columns, and the `lines` and `windows` of a layout.
     """
@@ -135,7 +135,7 @@ def _overlapped(places: list[int], spans: list[slice]) -> tuple[list[int], list[
 def _ideal_entity(scheme: Scheme, observed: dict[str, BoolArray]) -> Equations:
     """Filter an entity that has each variable whenever any entity does.
 
-    A column that is empty for it is empty for all. Its values only need to be in no pattern.
+    A column of Z that is empty for this entity is empty for all. Its values are random numbers.
     """
     n_dates = len(next(iter(observed.values())))
     noise = np.random.default_rng(0).uniform(1, 2, (len(observed), n_dates, 1))
@@ -146,7 +146,7 @@ def _ideal_entity(scheme: Scheme, observed: dict[str, BoolArray]) -> Equations:
 
 @dataclass(frozen=True)
 class _Reach:
-    """The dates of its source that each row of one equation takes, as runs within `dates`."""
+    """The dates of an instrument's series that each row uses, as runs within `dates`."""
 
     rows: IntArray
     row_dates: IntArray
@@ -231,7 +231,7 @@ class Instrumented(Equations):
     def cross(self, values: FloatArray) -> FloatArray:
         """Return Z'V, summed over the entities."""
         product = np.empty((values.shape[1], self.layout.size))
-        # `inner` for each row, with its choice made once: the calls' own cost counts here.
+        # This is `inner` for each row, written out because the overhead of each call matters here.
         if len(product) <= FEW_LINES:
             columns, out = values[..., None], product[..., None]
             for row, span, series in self.own:

@@ -13,7 +13,7 @@ from paneldyn.gmm.engine.layout import Instrumented
 
 @dataclass(frozen=True, eq=False)
 class LevelRows:
-    """How a block gives its columns in levels, such that the residuals have no origin.
+    """Gives a block's columns in levels, centred so that the residuals have mean zero.
 
     Without a level equation no intercept is estimated, and the residuals hold the mean of the
     entity effects. So the columns are centred, unless the formula says ``- 1``. The error in that

@@ -72,19 +72,19 @@ class Moments:
     blocks : Blocks
         The entities, as `Instrumented` blocks for further passes.
     filled, live : ndarray
-        The columns of Z that are neither empty nor removed by their filter, and those of them that
-        absorbed effects do not span.
+        `filled` marks the columns of Z that are neither empty nor removed by their filter. `live`
+        marks the filled columns that the absorbed effects do not span.
     root : ndarray or sparse array
         R such that R'R is the first weight.
     absorption : Absorption or None
-        With effects by group and date. `blocks`, `gram`, `root`, `sums.zw` and `sums.ww` are then
-        net of them, so that the problem looks like one without.
+        Set if there are effects by group and date. `blocks`, `gram`, `root`, `sums.zw` and
+        `sums.ww` are then net of those effects, so later steps can ignore them.
     floors : dict or None
-        Those of `conditioning.noise_floors`, if the cross products alone would lose too much.
+        The result of `conditioning.noise_floors`, if cross products would lose too many digits.
     factors : list of ndarray or None
-        In that case, for each equation the factor F of its columns, with F'F = W'W.
+        If `floors` is set, each equation's triangular factor F of its columns, with F'F = W'W.
     is_swamped : bool
-        Whether the means of own columns are so large that those all but span a shared column.
+        Whether GMM-style columns have such large means that they nearly span a shared column.
     """
 
     is_swamped = False
@@ -168,7 +168,7 @@ class Moments:
         return self.blocks.total(products)
 
     def _loses_digits(self) -> bool:
-        """Say whether some instrument or column is all but spanned by the others."""
+        """Say whether some instrument or regressor is nearly collinear with the others."""
         weights = np.asarray((self.root**2).sum(axis=0)).ravel()
         of_instruments = (weights * self._squares)[self.filled]
         is_filled = ~self.has_vanished(self._column_squares, self.scheme.columns)
@@ -226,7 +226,7 @@ class Moments:
         if self.floors is None:
             gross, net = np.diag(self.gram), np.diag(found.gram)
             self.live = self.filled & (net > COLLINEAR * gross)
-            # The net sums keep the rounding error of the gross ones, so those judge collinearity.
+            # The net sums keep the gross sums' rounding error, so judge collinearity by the gross.
             self._gross = gross / np.where(self.live, net, 1.0)
         else:  # the effects take out a large mean, which must be done on the rows
             netting = Netting(rows, found.of_instruments, found.inverse.solve(found.uw))
@@ -252,7 +252,7 @@ class Moments:
 
     @property
     def pilot(self) -> Any:
-        """`blocks` for a few hundred entities in whole clusters. It is false if it has none."""
+        """The blocks of a few hundred entities in whole clusters; falsy if no cluster was drawn."""
         return self.blocks.pilot
 
     @property
@@ -277,7 +277,7 @@ class Moments:
         return self.sums.ww[self.scheme.first_instrumented :].sum(axis=0)
 
     def inverse_root(self, matrix: FloatArray, among: BoolArray | None = None) -> FloatArray:
-        """Invert a covariance of the moments on the live columns, or on those `among` them."""
+        """Return R with R'R the inverse of `matrix`, on the live columns that `among` marks."""
         if among is not None and self.mixes(among):
             return self._root_among_mixed(matrix, self.live & among)
         wanted = self.live if among is None else self.live & among
@@ -285,7 +285,7 @@ class Moments:
         return inverse_root(matrix, reference, np.resize(self.layout.origin, len(matrix)))
 
     def mixes(self, among: BoolArray) -> bool:
-        """Say whether a change of basis has mixed other instruments into those `among` them."""
+        """Say whether a change of basis mixed other instruments into the columns `among` marks."""
         return any(basis[np.ix_(~among, among)].any() for basis in self.layout.bases)
 
     def _root_among_mixed(self, matrix: FloatArray, wanted: BoolArray) -> FloatArray:
@@ -378,7 +378,7 @@ def _own_products(links: list[tuple[int, int]], rows: Instrumented) -> FloatArra
     """Return the products of the own columns of linked rows, and blank the unused rows."""
     is_window, windows = rows.blank_unused_rows(), rows.layout.windows
     own = [series for _, _, series in rows.own]
-    # In rows that no entity lacks, the products are parts of one that is usually far smaller.
+    # Rows that every entity has share their series, so one product of all series serves them.
     shares = [is_window[rows.own[i][0]] and is_window[rows.own[j][0]] for i, j in links]
     saved = sum(len(own[i]) * len(own[j]) for i, j in compress(links, shares))
     if len(rows.lines) ** 2 < 2 * saved:

@@ -21,14 +21,14 @@ from paneldyn.gmm.engine.layout import Instrumented
 from paneldyn.gmm.engine.moments import CrossProducts, Moments
 from paneldyn.inference.resampling import Counts
 
-# So many resamples' scores are made in one product.
+# The number of resamples whose scores are computed in one matrix product.
 _DRAWS_PER_PRODUCT = 8
 # Blocks are larger than a fit's, as their products with the counts need not stay in the cache.
 _BLOCK_FACTOR = 4
 
 
 class ResampledMoments(Moments):
-    """The problem of `whole`, with the sums of a resample. It has no blocks of its own."""
+    """The GMM problem `whole` with the sums of one resample. It holds no data."""
 
     def __init__(self, whole: Moments, sums: CrossProducts) -> None:
         vars(self).update(vars(whole))
@@ -53,7 +53,7 @@ def count_sums(whole: Moments) -> int:
 
 
 def resampled_sums(whole: Moments, counts: Counts) -> list[CrossProducts]:
-    """Return the cross products of each resample. Its `clusters` are still those of `whole`."""
+    """Return each resample's cross products. The count of `clusters` is still that of `whole`."""
     totals: dict[str, FloatArray] = {}
     for rows, entities in _blocks(whole, None, len(counts)):
         weights = counts[:, entities].astype(float)

@@ -24,7 +24,7 @@ Form: TypeAlias = Literal[
     "filtered",  # transformed as the equation is
     "unfiltered",  # as it is, at the date of the row before filtering
     "backward",  # its backward deviation, at that same date
-    "sample_level",  # the first two again, from the estimation rows alone
+    "sample_level",  # the level, and next the difference, from the estimation rows alone
     "sample_difference",
 ]
 # Where an instrument in one of these forms is missing, the row is lost. Others are set to zero.
@@ -39,9 +39,9 @@ class Instrument:
     Attributes
     ----------
     group : str
-        The term of the formula that it comes from.
+        The term of the formula from which the instrument comes.
     equations : tuple of int
-        Where it applies. Two equations share its columns, so it cannot then be `by_date`.
+        The equations that it instruments. With two, they share columns, so `by_date` must be False.
     last : int or None
         None takes all lags from `first` on.
     by_date : bool
@@ -68,9 +68,9 @@ class Scheme:
     Attributes
     ----------
     dependents : tuple of str
-        Several share the regressors and the instruments, as in a VAR.
+        The dependent variables. In a VAR they all have the same regressors and instruments.
     regressors : tuple of str
-        In order of priority: of collinear ones, the later are dropped.
+        The regressors. If some are collinear, the later ones are dropped.
     order : int
         1 removes each entity's constant, 2 its trend.
     levels : bool
@@ -85,10 +85,10 @@ class Scheme:
         For each term of effects by group and date, the column that numbers the groups, and their
         count. These effects are absorbed, so they are not among the regressors or the instruments.
     effect_equations : tuple of int
-        The equations in which they instrument themselves.
+        The equations in which the effects by group and date instrument themselves.
     effect_dates : ndarray or None
         In level GMM, the dates that have a time effect, if some have none. The transformed
-        equation, which only gives the error variance and the AR tests there, is kept to them.
+        equation, which then only gives the error variance and the AR tests, uses these dates alone.
     centres : mapping or None
         What is subtracted from a column before its lags become instruments: a number, or one for
         each date, as dates by 1.

@@ -50,9 +50,9 @@ def stand_in_grids(design: Design, names: Collection[str]) -> dict[str, FloatArr
 
 
 def _places(grid: FloatArray, lines: list[FloatArray]) -> list[int]:
-    """Find each date of a grid among the distinct `lines`, or add it. An empty date gets -1.
+    """Return the position in `lines` of each date's values, appending new ones; -1 if empty.
 
-    So a lag shares the lines of its variable, and a constant of the entity still filters to zero.
+    A lag then shares its variable's values, and a time-invariant variable still filters to zero.
     """
     places = []
     for line in grid:
