@@ -73,15 +73,15 @@ class DumitrescuHurlinTest(PanelGrangerTest):
         """The two-sided normal p-value of `zbar`."""
         return HypothesisTest.normal(self.name, self.null, self.zbar).pvalue
 
-    def __repr__(self) -> str:
+    def _remarks(self) -> list[str]:
         others = f"W-bar = {self.wbar:.3f} and Z-bar = {self.zbar:.3f}"
-        lines = [super().__repr__(), f"{others}, from {self.n_entities:,} entities"]
+        lines = [*super()._remarks(), f"{others}, from {self.n_entities:,} entities"]
         if (criteria := self.lag_selection) is not None:
             criterion = str(criteria.name).upper()
             lines.append(f"Lags: {self.lags}, chosen by {criterion} up to {criteria.index[-1]}")
         if self.stat < 0 and self.bootstrap_stats is None:
             lines.append("The statistic is negative, which is no evidence of causality at all.")
-        return "\n".join(lines)
+        return lines
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 
 from paneldyn._linalg import VANISHED
+from paneldyn._notebook import mark_shown
 from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.design import Design
 from paneldyn.design.doubts import notes_that_bear
 from paneldyn.diagnostics.engine.null import Measured, Statistic, simulate
+from paneldyn.display.summary import frame_table, prose_table
 from paneldyn.display.table import WIDTH
 from paneldyn.errors import IdentificationError, Note, PanelDataError, listing, warn
 from paneldyn.heterogeneous.engine import dependence
@@ -104,7 +106,7 @@ class Spells:
     def warn(self, message: str) -> None:
         """Issue a warning, and keep it for the result."""
         self.warnings.append(message)
-        warn(message)
+        warn(message, in_summary=True)
 
     def require_balance(self, test: str) -> None:
         """Raise, naming the odd entities, unless all have the same dates."""
@@ -284,22 +286,37 @@ class IntegrationTest(HypothesisTest):
             **fields,
         )
 
-    def __repr__(self) -> str:
-        lines = [
-            f"{self.name}: {self.distribution} = {self.stat:.4g}, "
-            f"p-value {pvalue_text(self.pvalue)}",
-            f"H0: {self.null}",
-            f"H1: {self.alternative}",
-            fill(
-                f"{self.n_entities:,} entities and {self.nobs:,} rows, with {self.settings}", WIDTH
-            ),
-        ]
-        if len(self.statistics) > 1:
-            table = self.statistics.drop(columns="simulated", errors="ignore")
-            formats = {"value": "{:.4g}".format, "pvalue": pvalue_text}
-            lines.append(table.to_string(formatters=formats, float_format="{:.3f}".format))
+    @property
+    def _outcome(self) -> str:
+        return f"{self.distribution} = {self.stat:.4g}, p-value {pvalue_text(self.pvalue)}"
+
+    def _remarks(self) -> list[str]:
+        sample = f"{self.n_entities:,} entities and {self.nobs:,} rows, with {self.settings}"
+        return [f"H1: {self.alternative}", sample]
+
+    def _notes(self) -> list[str]:
         notes = [self.note, *self.sample.notes, *(f"Warning: {text}" for text in self.warnings)]
-        return "\n".join([*lines, *(fill(text, WIDTH) for text in notes if text)])
+        return list(filter(None, notes))
+
+    def _statistics_cells(self) -> pd.DataFrame:
+        """Return the table of statistics as text."""
+        table = self.statistics.drop(columns="simulated", errors="ignore")
+        formats = {"value": "{:.4g}".format, "pvalue": pvalue_text}
+        return table.apply(lambda column: column.map(formats.get(column.name, "{:.3f}".format)))
+
+    def __repr__(self) -> str:
+        mark_shown(self.warnings)
+        lines = [fill(line, WIDTH) for line in super().__repr__().splitlines()]
+        if len(self.statistics) > 1:
+            lines.append(self._statistics_cells().to_string())
+        return "\n".join([*lines, *(fill(text, WIDTH) for text in self._notes())])
+
+    def as_html(self) -> str:
+        """Return the test, its statistics and its warnings as HTML tables."""
+        tables = [prose_table("", self._notes())]
+        if len(self.statistics) > 1:
+            tables.insert(0, frame_table(self._statistics_cells().reset_index(names="")))
+        return "\n".join([super().as_html(), *(table.as_html() for table in tables if table.rows)])
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,9 +64,9 @@ class WooldridgeTest(HypothesisTest):
         """The entities that have such a row."""
         return self.sample.entities_used
 
-    def __repr__(self) -> str:
+    def _remarks(self) -> list[str]:
         slope = f"The differenced residuals have a slope of {self.slope:.3f} on their lag"
-        return f"{super().__repr__()}\n{slope}, from {self.n_entities:,} entities"
+        return [*super()._remarks(), f"{slope}, from {self.n_entities:,} entities"]
 
 
 class _StaticModel(PanelModel):

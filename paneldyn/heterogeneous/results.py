@@ -112,7 +112,7 @@ class LongPanelResults(PanelResults):
         return [self.wald, *self._diagnostics]
 
     def _main_tests(self) -> list[HypothesisTest]:
-        return [test for test in self._diagnostics if test.available]
+        return [t for t in self._diagnostics if t.available or t.name == dependence.NAME]
 
     def _entity_influence(self) -> pd.DataFrame:
         """Return how each entity in use moves `params`, with a row for each."""
