@@ -114,7 +114,7 @@ def test_prediction_keeps_the_calendar_and_the_levels(firms):
 def test_the_summary_lets_a_referee_check_the_model(firms):
     formula = "n ~ L.n + w + k | gmm(n, 2, 4) + iv(w + k)"
     res = pdyn.system_gmm(formula, firms, **FIRMS).fit()
-    text = " ".join(str(res.summary()).split())
+    text = " ".join(str(res.summary(details=True)).split())
     facts = [formula, "1976 to 1984, step 1", "first differences", "Windmeijer", "2 to 4"]
     facts += ["891 of 1,031 rows", "the instruments are valid", f"{res.hansen.stat:.3f}", "AR(2)"]
     assert [fact for fact in facts if fact not in text] == []

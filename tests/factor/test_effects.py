@@ -112,7 +112,7 @@ def test_a_factor_that_the_instruments_do_not_see_warns_when_it_is_read(estimato
         assert len(caught) == 1
     assert not warned(unseen, "seen only through")
     with warnings.catch_warnings(action="error"):
-        assert "Factors (unreliable" in str(unseen.summary())
+        assert "Factors (unreliable" in str(unseen.summary(details=True))
         for read in readers:
             read(seen)
 

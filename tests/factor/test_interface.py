@@ -58,9 +58,10 @@ def test_a_fit_repeats_exactly_and_survives_saving(estimator, formula, tmp_path)
     assert loaded.resid.equals(res.resid)
     res.save(tmp_path / "fit", remove_data=True)
     bare = type(res).load(tmp_path / "fit")
-    assert bare.summary().as_text() == res.summary().as_text()
+    assert bare.summary(details=True).as_text() == res.summary(details=True).as_text()
     assert_allclose(bare.predict(FIVE_DATES).dropna(), res.fittedvalues)
-    assert all("factor1" in text for text in (res.summary.as_html(), res.summary.as_latex()))
+    whole = res.summary(details=True)
+    assert all("factor1" in text for text in (whole.as_html(), whole.as_latex()))
 
 
 @pytest.mark.parametrize("name", ["fivu", "concentrated"])

@@ -167,7 +167,7 @@ def test_a_hard_panel_warns_once_and_names_cures_that_apply(persistent, name):
     assert "robust_conf_int('L.y')" in text
     assert f" {name}" not in text
     assert ("collapse=True" in text) == (name != "dfgmm")
-    summary = " ".join(str(res.summary()).split())
+    summary = " ".join(str(res.summary(details=True)).split())
     assert summary.count("finite-sample bias") == 1
     assert "may be large (see the warnings); to first order" in summary
 
@@ -177,7 +177,8 @@ def test_an_easy_panel_does_not_warn(name):
     data = Autoregression(N=2000, T=5, alpha1=0.3).draw(0)
     res = getattr(pdyn, name)("y ~ L.y", data, **textbook(name)).fit()
     assert not res.warnings
-    assert ("no alarm" in str(res.summary())) == (name != "dfiv")  # which is exactly identified
+    summary = str(res.summary(details=True))
+    assert ("no alarm" in summary) == (name != "dfiv")  # which is exactly identified
 
 
 def test_the_panel_var_warns_with_its_own_cures(persistent):
@@ -193,7 +194,7 @@ def test_nonlinear_moments_warn_once(persistent):
     )
     assert len(alarms(res)) == 1
     assert np.isfinite(res.finite_sample_bias().loc["L.y"]).all()
-    assert "may be large (see the warnings)" in str(res.summary())
+    assert "may be large (see the warnings)" in str(res.summary(details=True))
 
 
 @pytest.mark.parametrize("lag", [0.3, 0.9])
@@ -251,7 +252,7 @@ def test_saved_results_keep_the_figure_without_their_data(name, formula):
     bare.remove_data()
     opened = pickle.loads(pickle.dumps(bare))
     pd.testing.assert_frame_equal(opened.finite_sample_bias(), res.finite_sample_bias())
-    assert str(opened.summary()) == str(res.summary())
+    assert str(opened.summary(details=True)) == str(res.summary(details=True))
 
 
 def test_the_plot_of_depths_passes_the_alarm_on_and_limits_its_fits(persistent):

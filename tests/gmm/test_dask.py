@@ -68,7 +68,7 @@ def test_every_linear_estimator(name, data):
     formula = FORMULA.split("|")[0] if name == "within" else FORMULA
     res, expected = both_fits(name, formula, pieces(data, "whole entities"))
     assert_same(res, expected)
-    assert str(res.summary()) == str(expected.summary())
+    assert str(res.summary(details=True)) == str(expected.summary(details=True))
 
 
 @pytest.mark.parametrize("order", ["sorted", "shuffled"])
@@ -106,7 +106,7 @@ def test_results_predict_and_save_but_hold_no_rows(data):
     saved = pickle.dumps(res)
     assert b"dask" not in saved
     loaded = pickle.loads(saved)
-    assert str(loaded.summary()) == str(expected.summary())
+    assert str(loaded.summary(details=True)) == str(expected.summary(details=True))
     assert_allclose(loaded.diff_hansen(), expected.diff_hansen(), rtol=1e-7)
     assert_allclose(loaded.predict(data), expected.predict(data), rtol=1e-9)
     for needs_rows in (lambda: res.resid, partial(res.model.fit, cov_type="bootstrap")):

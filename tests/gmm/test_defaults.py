@@ -192,7 +192,7 @@ def test_the_summary_has_the_choice_and_the_level_equations_test_and_no_alarm(fi
     stat = res.diff_hansen().loc["level equation (GMM style)", "stat"]
     assert "Default instruments: 4 lags, collapsed, centred" in summary
     assert f"Difference-in-Hansen chi2(3) = {stat:.3f}" in summary
-    assert "Bias" not in summary
+    assert "Bias" not in str(res.summary(details=True))
     assert not res.warnings
     res.remove_data()
     assert " ".join(str(pickle.loads(pickle.dumps(res)).summary()).split()) == summary

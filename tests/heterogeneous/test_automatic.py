@@ -1,5 +1,7 @@
 """The default corrections of long panels, against slow versions, and the rules that choose them."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -101,10 +103,11 @@ def test_the_double_filter_is_one_regression_for_each_row():
 @pytest.mark.parametrize("function", ALL)
 def test_the_summary_has_the_uncorrected_estimate_and_survives_saving(function, tmp_path):
     res, plain = fit(function), fit(function, correction=None)
-    assert f"L.y {res.params['L.y']:.4f} {plain.params['L.y']:.4f}" in text(res)
+    row = rf"L.y {res.params['L.y']:.4f} (\S+ ){{5}}{plain.params['L.y']:.4f}"
+    assert re.search(row, text(res))
     res.save(tmp_path / "fit", remove_data=True)
     loaded = pdyn.load(tmp_path / "fit")
-    assert f"L.y {res.params['L.y']:.4f} {plain.params['L.y']:.4f}" in text(loaded)
+    assert re.search(row, text(loaded))
     assert_frame_equal(loaded.long_run(), res.long_run())
     if function is not pdyn.pooled_cce:
         assert_series_equal(loaded.predict(DATA), plain.predict(DATA))

@@ -61,7 +61,7 @@ def test_the_default_long_run_is_over_the_entities_that_have_the_regressor(optio
     assert found["estimate"] == pytest.approx(means["d"] / (1 - means["L.y"]))
     assert found["lower"] < found["estimate"] < found["upper"]
     assert_allclose(res.margins("d", long_run=True).iloc[0], found)
-    assert str(res.summary()).count(f"{found['estimate']:.4f}") == 2
+    assert str(res.summary()).count(f"{found['estimate']:.4f}") == 1
 
 
 @pytest.mark.parametrize("cov_type", ["unadjusted", "robust"])

@@ -135,5 +135,5 @@ def test_two_stages_with_600_dummies_have_a_summary():
     data = pd.DataFrame(rng.normal(size=(2400, 4)), index, list("yxuv")).reset_index()
     data["x"] += data["u"] + data["v"]
     res = fit("pooled", "y ~ x + C(firm) | iv(u + v + C(firm))", data)
-    assert "to first order" in str(res.summary())
+    assert "to first order" in str(res.summary(details=True))
     assert_allclose(res.bse["x"], fit("within", "y ~ x | iv(u + v)", data).bse["x"], rtol=0.01)

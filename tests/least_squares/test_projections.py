@@ -102,7 +102,7 @@ def test_a_horizon_without_the_correction_is_within_on_the_lead(cov_type):
     assert_allclose(res.tidy().loc["h3"], expected.tidy().loc["x"])
     assert_allclose(res.instrument_strength().loc[3], expected.instrument_strength())
     assert_allclose(res.first_stage().loc[3].sort_index(), expected.first_stage().sort_index())
-    assert "x at horizon 3" in str(res)
+    assert "x at horizon 3" in str(res.summary(details=True))
 
 
 def test_halves_follow_each_entitys_own_rows():

@@ -24,6 +24,7 @@ def test_old_within_results_lose_what_belonged_to_gmm(folder):
     assert_allclose(influence.T @ influence, res.cov_params(), atol=1e-12)
     # Formats 1 and 2 held no R-squared, and the summary makes none up.
     assert ("R-squared" in str(res.summary())) == (folder == "format3")
+    assert "rows used" in str(res.summary(details=True))
     assert np.isnan(pickle.loads(pickle.dumps(res)).rsquared) == (folder != "format3")
 
 
@@ -35,4 +36,4 @@ def test_continuous_updating_with_a_level_filter_opens_from_format_3():
     opened = from_record({"format": 3, "results": node})
     assert type(opened) is pdyn.NonlinearGMMResults
     assert opened.sigma.equals(res.sigma)
-    assert "First step, for the covariance" in str(opened.summary())
+    assert "First step, for the covariance" in str(opened.summary(details=True))

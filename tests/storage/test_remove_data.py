@@ -68,7 +68,7 @@ def test_no_estimator_keeps_an_id_or_an_observation(name):
     )
     loaded = opened(bare(res))
     assert_allclose(loaded.bse, res.bse)
-    assert str(loaded.summary())
+    assert str(loaded.summary(details=True))
     if isinstance(res, pdyn.MeanGroupResults):  # the one exception
         assert loaded.entity_params.equals(res.entity_params)
         del loaded.entity_params, loaded.entity_long_run, loaded.unstable_entities
@@ -136,7 +136,7 @@ def test_dummies_of_the_entities_are_numbered(estimator, term):
     content = bare(res)
     assert b"secret" not in content
     assert_allclose(opened(content).params, res.params)
-    assert str(opened(content).summary())
+    assert str(opened(content).summary(details=True))
     with pytest.raises(PanelDataError, match="remove_data=False"):
         opened(content).predict(data)
 
@@ -198,7 +198,8 @@ def test_ids_that_are_words_leave_the_sentences_whole():
     with silenced():
         res = pdyn.system_gmm("y ~ L.y + x | gmm(y, 2, 4) + iv(x)", data, **KEYS).fit()
     content = bare(res)
-    whole, found = (" ".join(str(each).split()) for each in (res, opened(content)))
+    summaries = (each.summary(details=True) for each in (res, opened(content)))
+    whole, found = (" ".join(str(summary).split()) for summary in summaries)
     assert "be, chile, sweden" in whole
     assert found == whole.replace("be, chile, sweden", "ids removed")
     assert b"sweden" not in content

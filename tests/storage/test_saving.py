@@ -92,7 +92,7 @@ def test_released_formats_still_open(path):
         assert is_known.any()
         expected["predict"] = np.where(is_known, expected["predict"], np.nan)
     assert_same(figures(res, name), expected)
-    assert CASES[name].formula in str(res.summary())
+    assert CASES[name].formula in str(res.summary(details=True))
     if path.parent.name != f"format{migrations.FORMAT_VERSION}":
         assert_same(figures(pickle.loads(pickle.dumps(res)), name), expected)
     if name == "projections":  # they have no residuals
