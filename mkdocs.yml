@@ -68,6 +68,9 @@ markdown_extensions:
   - pymdownx.arithmatex: { generic: true }
   - toc: { permalink: true, toc_depth: 3 }
 
+extra_css:
+  - manual.css
+
 extra_javascript:
   - https://cdn.jsdelivr.net/npm/mathjax@3/es5/tex-mml-chtml.js
 
