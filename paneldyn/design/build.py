@@ -92,7 +92,10 @@ def build_design(
         levels["TimeEffects"] = panel.calendar.labels.rename(panel.calendar.name)
     levels |= {absorbed_name(term): builder.add_absorbed(term) for term in spec.absorbed}
     if INTERCEPT in grids:
-        raise FormulaError("The name Intercept is taken: the estimator adds it where it applies.")
+        raise FormulaError(
+            "The name Intercept is taken: the estimator adds the intercept where it applies. "
+            "Leave Intercept out of the formula."
+        )
     grids[INTERCEPT] = np.ones((len(panel.calendar), 1))
     dummies = time_effect_grids(panel, np.any(coded, axis=1)) if spec.time_effects else {}
     grids |= dummies

@@ -27,6 +27,7 @@ from paneldyn.formula.spec import (
     category_names,
     group_effects_name,
 )
+from paneldyn.formula.syntax import quote
 from paneldyn.panel import Panel
 from paneldyn.panel.frame import as_numbers
 from paneldyn.panel.grid import shift
@@ -105,7 +106,10 @@ class Builder:
             # A categorical with no values at all is read as numbers, but must keep its columns.
             if variable in self.learned and isinstance(rows, np.ndarray):
                 if not np.isnan(rows).all():
-                    raise PanelDataError(f"{variable} was categorical in the fit, and is now not.")
+                    raise PanelDataError(
+                        f"{variable} was categorical in the fit, and now holds numbers. Give it "
+                        "the labels that it had in the fit."
+                    )
                 self.rows[variable.code] = Categories(pd.Categorical(rows.astype(object)))
             elif evaluation.is_new and variable not in self.learned:
                 self.rows[variable.code] = _as_in_fit(rows, variable)
@@ -125,8 +129,8 @@ class Builder:
         for text, variables in spec.ratios:
             if not evaluation.is_new and self._may_divide(variables):
                 raise FormulaError(
-                    f"{text} is no ratio: in a formula a / b nests, and stands for a + a:b. For "
-                    f"the ratio write I({text}), and for the nesting a + a:b."
+                    f"{text} is not a ratio: in a formula a / b nests, and stands for a + a:b. For "
+                    f"the ratio write I({text})."
                 )
 
     def _leave_out(self, subset: BoolArray) -> None:
@@ -160,7 +164,10 @@ class Builder:
         if isinstance(rows, Categories) and rows.values.categories.inferred_type == "boolean":
             self.rows[variable.code] = np.asarray(rows.values.astype(float))
         if len(term.variables) > 1 or not self._is_plain(variable):
-            raise FormulaError(f"The dependent variable {term} must be one column of numbers.")
+            raise FormulaError(
+                f"The dependent variable {term} must be one column of numbers. Make such a column, "
+                "and put its name on the left."
+            )
         self.add([term], self.filled, full_dummies=False)
 
     def add(self, terms: Sequence[Term], sample: BoolArray, full_dummies: bool) -> None:
@@ -181,8 +188,8 @@ class Builder:
             if not isinstance(found, Categories):
                 raise FormulaError(
                     f"{group_effects_name(term)} needs groups, and {variable} holds numbers. Write "
-                    f"C({variable}) for its groups, or {variable}:C(<time column>) for a slope at "
-                    "each date."
+                    f"C({variable}):TimeEffects for an effect of each group and date. For a slope "
+                    f"at each date, write {variable}:C({quote(self.panel.calendar.name)})."
                 )
             values = self._on_levels(variable, found, rows)
             codes = np.where(values.codes < 0, np.nan, values.codes)
@@ -204,7 +211,10 @@ class Builder:
     def notes(self) -> Iterator[str]:
         """Yield the warnings about what was typed and is not in the columns."""
         if empty := [term for term, names in self.columns.items() if not names]:
-            yield f"Dropped {listing(empty)}: a categorical with one level gives no column."
+            yield (
+                f"Dropped {listing(empty)}: a categorical with one level gives no column. Leave it "
+                "out of the formula."
+            )
         wanted = True if self.subset is None else self.subset
         for code, rows in self.evaluation.undefined.items():
             if rows.any() and (where := self.panel.to_grid(rows, False) & wanted).any():
@@ -286,7 +296,9 @@ class Builder:
             self.learned[variable] = Levels.of(rows, sample).coded
         levels: list[Any] = self.learned[variable]
         if not levels:
-            raise PanelDataError(f"The sample is empty: {variable} is never known.")
+            raise PanelDataError(
+                f"The sample is empty: {variable} is never known. Leave it out of the formula."
+            )
         _require_one_spelling(str(variable), levels)
         return levels
 
@@ -339,8 +351,8 @@ def magnitude(name: str, grid: FloatArray, panel: Panel) -> float:
     largest = max(np.fmax.reduce(grid, None, initial=0), -np.fmin.reduce(grid, None, initial=0))
     if np.isinf(largest):
         raise PanelDataError(
-            f"{name} is infinite at {panel.describe(np.isinf(grid))}; the log of zero is a "
-            "common cause. Make those values missing, or transform them in another way."
+            f"{name} is infinite at {panel.describe(np.isinf(grid))}; the log of zero is a common "
+            "cause. Make those values missing."
         )
     if largest > 1e60 or 0 < largest < 1e-60:  # fourth powers must stay within a float
         raise PanelDataError(f"The largest value of {name} is {largest:.3g}. Rescale it.")
@@ -371,9 +383,9 @@ def sample_magnitudes(
         if 2 * np.count_nonzero(values < _DWARFED * size) > len(values) and _are_data(values):
             notes.append(
                 f"{name} reaches over {1 / _DWARFED:.0e} times its usual size at "
-                f"{panel.describe(complete & (np.abs(grid) == size))}. Beside that its other "
-                "values may pass for rounding error, and be dropped as regressors or instruments. "
-                "If it is a code for a missing value, make it missing."
+                f"{panel.describe(complete & (np.abs(grid) == size))}. Its other values may "
+                "therefore be mistaken for rounding error, and be dropped as regressors or "
+                "instruments. If the large value is a code for a missing value, make it missing."
             )
     return sizes, notes
 

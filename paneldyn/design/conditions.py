@@ -90,7 +90,7 @@ def evaluate_condition(
         raise PanelDataError(f"subset={shown} cannot be evaluated. {advice}") from None
     if not isinstance(found, pd.Series):
         raise PanelDataError(
-            f"subset={shown} is no condition on the rows. Compare columns, with == for equality."
+            f"subset={shown} is not a condition on the rows. Compare columns, with == for equality."
         )
     if is_part:
         plain = {name: values for name, values in plain.items() if _is_numeric(values)}
@@ -197,7 +197,7 @@ def _faults(
         case ast.BinOp(left, ast.Add(), right) if all(
             _is_condition(side, columns) for side in (left, right)
         ):
-            yield "+ between conditions counts nothing. Write 'or', or multiply each by 1."
+            yield "+ between conditions does not count them. Write 'or' in place of +."
         case ast.Compare(first, signs, others):
             for sign, pair in zip(signs, pairwise([first, *others]), strict=True):
                 yield from _comparison_faults(sign, pair, columns, namespace)

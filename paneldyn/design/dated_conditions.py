@@ -107,16 +107,17 @@ def _misread_text(name: str, labels: pd.Index, sign: str, constants: list[str]) 
         if sign in _ORDERS and not dates[labels.argsort()].is_monotonic_increasing:
             yield (
                 f"{name} is text, which goes by the alphabet, and {constants[0]!r} is not spelt as "
-                f"its dates are, such as {labels[0]!r}. List them with 'in', or {_CONVERT}."
+                f"its dates are. List the dates that you want, as in {name} in [{labels[0]!r}]."
             )
     elif (wrong := meant != _compare(labels, sign, constants)).any():
         order = dates.argsort()
         wanted = labels[order][meant[order]].tolist()
-        listed = f"Write {name} in {wanted}, or" if len(wanted) <= _MOST_LISTED else "First"
+        way_out = (
+            f"Write {name} in {wanted}" if len(wanted) <= _MOST_LISTED else f"First {_CONVERT}"
+        )
         yield (
             f"{name} is text, which goes by the alphabet and not by the calendar, so "
-            f"{listing(map(repr, labels[wrong]), 3)} would be on the wrong side. "
-            f"{listed} {_CONVERT}."
+            f"{listing(map(repr, labels[wrong]), 3)} would be on the wrong side. {way_out}."
         )
 
 

@@ -319,7 +319,7 @@ class Design:
         cause = f"{listing(empty)} is never known" if empty else f"no row has {listing(names, 10)}"
         cause += "" if empty or self.subset is None else " in the subset"
         raise PanelDataError(
-            f"The sample is empty: {cause}. Look for missing values, use fewer lags, or check "
-            f"the calendar ({self.panel.calendar}), whose step freq= sets."
+            f"The sample is empty: {cause}. Use only terms that have values, and lags that the "
+            f"calendar allows ({self.panel.calendar}). If that step is wrong, state it with freq=."
             + "".join(f" {note}" for note in self.notes)
         )

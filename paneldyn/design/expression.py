@@ -196,7 +196,7 @@ class Evaluation:
         if isinstance(found, pd.Series | pd.DataFrame) and len(found) == len(self.frame):
             if not found.index.equals(self.frame.index):
                 raise self._error(
-                    name, f"{name} has another index than the data. Add it to them as a column."
+                    name, f"{name} is not indexed as the data are. Add it to the data as a column."
                 )
             found = found.reset_index(drop=True)
         if isinstance(found, pd.Series | np.ndarray) and found.shape == (len(self.frame),):
@@ -276,8 +276,9 @@ class Evaluation:
         if self._reads > reads and isinstance(value, _STATISTIC):
             if self.is_new:
                 raise FormulaError(
-                    f"These results do not hold the fit's {text}, and that of new data is another "
-                    f"number. Make {self._code} a column, and fit the model again."
+                    f"These results do not hold the value that {text} had in the fit, and new data "
+                    f"would give another value. Make {self._code} a column, and fit the model "
+                    "again."
                 )
             self.learned[key] = value
         return value
@@ -358,7 +359,13 @@ class Evaluation:
         if isinstance(data, tuple) and len(data) != len(self.frame):
             raise self._error(code, f"{code} is a list. Join terms with +, and not with commas.")
         if np.ndim(data) not in (1, 2) or len(data) != len(self.frame):
-            raise self._error(code, f"{code} does not give one value for each row of the data.")
+            raise self._error(
+                code,
+                (
+                    f"{code} does not give one value for each row of the data. Compute it as a column "
+                    "before the fit."
+                ),
+            )
         if np.ndim(data) == 2:
             matrix = np.asarray(data, dtype=float)
             return matrix[:, 0] if matrix.shape[1] == 1 else matrix
@@ -377,11 +384,17 @@ class Evaluation:
         try:
             values = _categorical(series)
         except TypeError:
-            raise PanelDataError(f"{code} holds lists or the like, which are no labels.") from None
+            raise PanelDataError(
+                f"{code} holds lists or similar objects, which cannot be labels. Convert them to "
+                "text with .map(str)."
+            ) from None
         if box is None or box.levels is None:
             return Categories(values, box.contrast if box else None)
         if unlisted := set(values.remove_unused_categories().categories) - set(box.levels):
-            raise self._error(code, f"{code} has values that its levels= leave out: {unlisted}.")
+            raise self._error(
+                code,
+                f"{code} has values that its levels= leave out: {unlisted}. Add them to levels=.",
+            )
         return Categories(values.set_categories(list(box.levels)), box.contrast, fixed_levels=True)
 
 

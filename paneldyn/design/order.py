@@ -64,9 +64,9 @@ def _require_within_entities(
     if is_ungrouped or _changes(evaluation, code, values, last_entity_first):
         raise FormulaError(
             f"{code} depends on the order of the rows, and runs on from one entity to the next. "
-            "Write L.x for a lag and D.x for a difference, apply a function f to each entity with "
-            f"x.groupby({quote(str(panel.entities.name))}).transform(f), or make the column "
-            "before the fit."
+            "Apply the function f to each entity with "
+            f"x.groupby({quote(str(panel.entities.name))}).transform(f). For a lag or a "
+            "difference, write L.x or D.x."
         )
 
 
@@ -84,8 +84,8 @@ def _require_no_step_over_gaps(
     if _changes(evaluation, code, values, scrambled):
         raise FormulaError(
             f"{code} goes from row to row, but some entities have no row at some dates, so the row "
-            "before need not be the date before. Write L.x for a lag and D.x for a difference, "
-            "or make the column before the fit."
+            "before need not be the date before. Write L.x for a lag and D.x for a difference. "
+            "Compute anything else as a column before the fit."
         )
 
 

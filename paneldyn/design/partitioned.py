@@ -58,7 +58,10 @@ class _Recipe:
         # Twin labels always meet in one partition, so this judges those of all.
         label_doubts(labels, self.cluster, "clusters")
         if (codes < 0).any():
-            raise PanelDataError(f"On Dask, the cluster {self.cluster!r} must be on every row.")
+            raise PanelDataError(
+                f"On Dask, the cluster {self.cluster!r} must be on every row. Fill in its missing "
+                "values."
+            )
         return function(design, panel.group_codes(values))
 
 

@@ -127,8 +127,8 @@ class _Outcome(NamedTuple):
 def _changed(name: Hashable) -> PanelDataError:
     return PanelDataError(
         f"The column {name!r} is not what it was in an earlier pass. Dask reads the data again for "
-        "each pass, so they must not change until you have the summary: keep the files as they "
-        "are, or call data.persist(), and create the model anew."
+        "each pass, so they must not change until you have the summary. Create the model anew "
+        "from data.persist()."
     )
 
 

@@ -113,8 +113,8 @@ class Selection:
             if (at_fault := cells & design.complete).any():
                 raise PanelDataError(
                     f"weights={_spelt(self.weights)} is {fault} at "
-                    f"{design.panel.describe(at_fault)}. Correct those weights, or leave the rows "
-                    "out with subset=."
+                    f"{design.panel.describe(at_fault)}. To leave those rows out, give them a "
+                    "weight of zero."
                 )
         return np.where((grid > 0) & np.isfinite(grid), grid, np.nan)
 
@@ -138,8 +138,8 @@ def by_row(option: str, values: Any, frame: pd.DataFrame) -> pd.Series:
         is_matched = is_matched and values.index.nlevels == frame.index.nlevels
         if not (is_matched and frame.index.isin(values.index).all()):
             raise PanelDataError(
-                f"{option}= is a Series that is not indexed as the data are. Make it from the "
-                "same frame, or add it to the frame as a column and give its name."
+                f"{option}= is a Series that is not indexed as the data are. Add it to the frame "
+                "as a column, and give its name."
             )
         values = values.reindex(frame.index)
     if not isinstance(values, pd.Series):

@@ -34,7 +34,7 @@ def require_room(n_grids: int, panel: Panel, widest: Term | None = None) -> None
     if needed > _SHARE_OF_MEMORY * available:
         n_dates, n_entities = panel.shape
         culprit = "The formula's terms" if widest is None else f"The columns of {widest}"
-        way_out = "Use fewer, or Dask." if widest is None else _way_out(widest, panel)
+        way_out = "Use fewer terms." if widest is None else _way_out(widest, panel)
         raise FormulaError(
             f"{culprit}, for {n_entities:,} entities and {n_dates:,} dates, would take about "
             f"{needed / 2**30:,.1f} GB, and the limit on memory is {available / 2**30:,.1f} GB. "
@@ -46,7 +46,7 @@ def out_of_memory() -> PanelDataError:
     """Make the error for a model that passed these checks, and still ran out of memory."""
     return PanelDataError(
         f"The model needs more than the limit on memory of {memory_bytes() / 2**30:,.1f} GB. Use "
-        "fewer terms, dummies or instruments, or a Dask frame."
+        "fewer terms, dummies or instruments."
     )
 
 
@@ -54,8 +54,8 @@ def _way_out(term: Term, panel: Panel) -> str:
     columns = frozenset().union(*map(data_behind, term.variables))
     if panel.entities.name in columns:
         return (
-            "The estimators remove entity effects without any dummies, EntityTrends gives each "
-            "entity a trend, and mean_group a slope."
+            f"Leave {term} out: the estimators remove entity effects without any dummies. For a "
+            "trend in each entity write EntityTrends, and for a slope in each use mean_group."
         )
     if panel.calendar.name in columns:
         return "Write TimeEffects for the dates, or C(<group>):TimeEffects for groups and dates."

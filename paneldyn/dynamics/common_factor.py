@@ -150,9 +150,12 @@ def common_factor(fit: Unrestricted, dynamics: Dynamics) -> CommonFactorResults:
 def _restricted_variables(dynamics: Dynamics, order: int) -> list[DistributedLag]:
     """Choose the regressors that have as many lags as the dependent variable, or more."""
     y = dynamics.dependent.name
+    others = (x.name for x in dynamics.regressors if x.present is not None)
+    example = next(others, "x")
     if not (dynamics.lag_columns and dynamics.is_autoregression):
         raise FormulaError(
-            f"comfac needs {y} among the regressors, and only by its lags: y ~ L.y + x + L.x."
+            f"comfac needs {y} among the regressors, and only by its lags. Fit a model such as {y} "
+            f"~ L.{y} + L(0:1).{example}."
         )
     variables = [
         x
@@ -160,10 +163,10 @@ def _restricted_variables(dynamics: Dynamics, order: int) -> list[DistributedLag
         if x.first >= 0 and len(x.loadings(())) - x.first > order and len(x.columns) > 1
     ]
     if not variables:
-        own = "L.y" if order == 1 else f"L(1:{order}).y"
+        own = f"L.{y}" if order == 1 else f"L(1:{order}).{y}"
         raise FormulaError(
-            f"comfac needs a regressor with as many lags as {y} has, as in "
-            f"y ~ {own} + L(0:{order}).x, and the fit has none."
+            f"comfac needs a regressor with as many lags as {y} has, and the fit has none. Fit a "
+            f"model such as {y} ~ {own} + L(0:{order}).{example}."
         )
     return variables
 

@@ -107,7 +107,7 @@ class Dynamics:
         if self.nonlinear:
             raise FormulaError(
                 f"With {self.nonlinear[0]} among the regressors the long run is not one number. "
-                "margins(long_run=True) and nlcom give it at the values that interest you."
+                "Use margins(..., long_run=True), with the values that interest you in at=."
             )
 
     def polynomial(self, params: np.ndarray) -> np.ndarray:

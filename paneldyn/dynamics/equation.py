@@ -47,17 +47,18 @@ class FittedEquation:
         has_lags = dynamics.lag_columns or any(p.first or p.last for p in polynomials)
         if hidden := self.hidden_lags():
             raise FormulaError(
-                f"{none_found}{' with '.join(hidden)} seems to be made from earlier "
-                f"values of {y}, so effects over time would leave out its feedback. Write lags and "
-                "differences in the formula, with L. and D., or compute the effect with nlcom."
+                f"{none_found}{' with '.join(hidden)} seems to be made from earlier values of {y}, "
+                "so effects over time would leave out its feedback. Write lags and differences in "
+                f"the formula, as in L.{y} and LD.{y}. If the formula cannot express the term, "
+                "compute the effect with nlcom."
             )
         if copies := self.lags_of_regressors():
             raise FormulaError(
                 f"In the data {listing(copies)}, so effects over time would split one variable in "
-                "two. Write lags in the formula, with L., or compute the effect with nlcom."
+                "two. Write lags in the formula, with L., in place of columns made by hand."
             )
         if if_static and not has_lags:
             warn(
-                f"{none_found}So the effects are those of the short run. If a regressor is such a "
-                "lag, write it with L."
+                f"{none_found}So the effects are those of the short run. If a regressor is a lag "
+                f"of {y}, write it as L.{y}."
             )

@@ -99,7 +99,10 @@ def _margins_of(
     if not long_run:
         return fit.estimates._delta(lambda params: effects @ params, points, alpha), scenario.held
     if design.involves_dependent(Term((target,))):
-        raise FormulaError(f"{regressor} holds the dependent variable, so it has no long run.")
+        raise FormulaError(
+            f"{regressor} holds the dependent variable, so it has no long run. Leave out "
+            "long_run=True."
+        )
     feedback = _feedback(scenario, dynamics, columns)
     if not dynamics.nonlinear:
         fit.check_lags()
@@ -125,8 +128,8 @@ def _explain_no_effect(regressor: str, long_run: bool) -> None:
             "Ask for the term as the formula has it."
         )
     raise FormulaError(
-        f"{regressor} has no effect at the same date, or enters only by steps. Ask for the term "
-        "as the formula has it, with its lag, or pass long_run=True."
+        f"{regressor} has no effect at the same date, or enters only by steps. Ask for the term as "
+        "the formula has it, with its lag."
     )
 
 
@@ -157,7 +160,9 @@ def _points(
         return pd.Index([regressor]), {}
     variables = [_variable(design, columns, key, "at= cannot set") for key in at]
     if len(set(variables)) < len(variables):
-        raise FormulaError(f"at= names a variable twice, among {listing(at, 12)}.")
+        raise FormulaError(
+            f"at= names a variable twice, among {listing(at, 12)}. Keep one spelling."
+        )
     if prod(map(len, at.values())) > MAX_POINTS:
         raise ValueError(f"at= makes more than {MAX_POINTS:,} points. Ask for fewer.")
     levels = [pd.Index(each) for each in at.values()]
@@ -199,21 +204,30 @@ def _feedback(scenario: Scenario, dynamics: Dynamics, columns: Mapping[str, Term
     y, first = dynamics.dependent.present, min(dynamics.dependent.first, 0)
     feedback = np.tile(dynamics.feedback, (scenario.size, 1, 1))
     nonlinear = {name: term for name, term in columns.items() if term in dynamics.nonlinear}
-    if y is None or not nonlinear:
-        dynamics.require_linear()
+    if not nonlinear:
         return feedback
+    if y is None:
+        raise _unknown_feedback(dynamics)
     lasting = _as_matrix(scenario.slopes(y, nonlinear, lasting=True), scenario, dynamics)
     # Add lag after lag until they account for the whole of a lasting change.
     by_lag: list[FloatArray] = []
     while not by_lag or not np.allclose(sum(by_lag), lasting, 1e-6, 1e-9 * np.abs(lasting).max()):
         if len(by_lag) > len(scenario.design.panel.calendar):
-            dynamics.require_linear()
+            raise _unknown_feedback(dynamics)
         slopes = scenario.slopes(y.lagged(first + len(by_lag)), nonlinear, lasting=False)
         by_lag.append(_as_matrix(slopes, scenario, dynamics))
     longest = max(len(by_lag), feedback.shape[1])
     feedback = np.pad(feedback, [(0, 0), (0, longest - feedback.shape[1]), (0, 0)])
     feedback[:, : len(by_lag)] += np.stack(by_lag, axis=1)
     return feedback
+
+
+def _unknown_feedback(dynamics: Dynamics) -> FormulaError:
+    return FormulaError(
+        f"margins cannot tell how {dynamics.nonlinear[0]} moves with each lag of "
+        f"{dynamics.dependent.name}, so it cannot give the long run. Compute that from the "
+        "coefficients with nlcom."
+    )
 
 
 def _as_matrix(

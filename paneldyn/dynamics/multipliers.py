@@ -50,7 +50,9 @@ def multipliers(
     dynamics = fit.dynamics
     if not dynamics.is_autoregression:
         raise FormulaError(
-            "The dependent variable enters other than by its lags, so the response is not one path."
+            f"{dynamics.dependent.name} enters other than by its lags, through "
+            f"{listing(dynamics.nonlinear or dynamics.lag_columns)}, so the response is not one "
+            "path. Use margins(), which gives the effect at chosen values of the variables."
         )
     impulse = find_impulse(fit.design, dynamics, regressor)
     fit.check_lags()

@@ -77,11 +77,11 @@ class OwnError(NamedTuple):
             role = f"pred({self.term})"
         else:
             variable = (self.part or self.dependent) if self.lag else self.term
-            role = f"endog({variable}) or gmm({variable}, 2)"
+            role = f"endog({variable})"
         text = (
             f"{group} is not valid: {how}it makes {self.term} an instrument for an error of "
             f"{self.dependent} that it contains, so the estimates are inconsistent. Write {role} "
-            f"after the bar, to take only values that are earlier than the error.{self.proviso}"
+            f"in its place, to take only values that are earlier than the error.{self.proviso}"
         )
         return Objection(text, is_certain=not self.part)
 
@@ -219,6 +219,6 @@ def against_dated_instruments(
 def without_values(group: str, terms: str) -> Objection:
     """Object to written terms that give no instrument."""
     return Objection(
-        f"In {group}, {terms} gives no instrument at all: its lags are outside the sample's "
-        "dates, or it is zero or constant within each entity. Change it, or take it out."
+        f"In {group}, {terms} gives no instrument at all: its lags are outside the sample's dates, "
+        "or it is zero or constant within each entity. Take it out."
     )

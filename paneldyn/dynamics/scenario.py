@@ -236,7 +236,10 @@ class Scenario:
         for level in levels:
             if suffix in (f"[T.{level}]", f"[{level}]"):
                 return np.where(labels.isna(), np.nan, labels == level)
-        raise FormulaError(f"margins needs {variable} as dummies. With its coding, use nlcom.")
+        raise FormulaError(
+            f"margins needs {variable} as dummies, and it has another coding. Compute the effect "
+            "from its coefficients with nlcom."
+        )
 
     def _mean(self, factors: Sequence[Factor]) -> float:
         """Average a product of columns over the complete rows, with the fit's weights."""

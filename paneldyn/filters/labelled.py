@@ -130,7 +130,10 @@ def _apply(
     for j, name in enumerate(names):
         numbers = as_numbers(column(frame, name))
         if numbers is None or np.isinf(numbers).any():
-            raise PanelDataError(f"{name!r} must hold finite numbers. Convert it or leave it out.")
+            raise PanelDataError(
+                f"{name!r} must hold finite numbers to be filtered. Leave that column out of the "
+                "data."
+            )
         values[:, j] = panel.to_grid(numbers)
     known = ~np.any(np.isnan(values), axis=1)
     filtered, kept = method(deviations.zero_filled(values, known), known, 1 + flag("trend", trend))

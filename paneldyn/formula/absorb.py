@@ -41,5 +41,8 @@ def _categories(code: str) -> list[Variable]:
             "entity column, as in absorb(g:year)."
         )
     if any(variable.diff for variable in variables):
-        raise FormulaError("A category has no differences. Make it a column before the fit.")
+        raise FormulaError(
+            f"absorb({code}) takes the difference of a category, which has none. Write "
+            f"absorb({variables[0].code})."
+        )
     return [v if Call.read(v.code, ["C"]) else replace(v, code=f"C({v.code})") for v in variables]

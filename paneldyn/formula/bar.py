@@ -98,11 +98,16 @@ def _instrument(call: Call, term: Term, options: dict[str, Any], group: str) -> 
     if not backward:
         return InstrumentTerm(kind, term, group, **options)
     if len(term.variables) > 1 or kind not in ("iv", "gmm"):
-        raise FormulaError("bod() is a term of its own inside iv() or gmm(), as in iv(bod(a:b)).")
+        raise FormulaError(
+            f"{term} is not available inside {kind}(). bod() is a term of its own inside iv() or "
+            "gmm(), as in iv(bod(a:b))."
+        )
     if options.get("first", 1) != 1 or options.get("last") is not None:
-        raise FormulaError("bod() has its own dating: write gmm(bod(x, depth)), without lags.")
+        raise FormulaError(f"bod() has its own dating, and takes no lags. Write gmm({term}).")
     if options["eq"] == "level":
-        raise FormulaError("bod() instruments the filtered equation, not the level equation.")
+        raise FormulaError(
+            "bod() instruments the filtered equation, not the level equation. Leave out eq='level'."
+        )
     (found,) = backward
     return InstrumentTerm(kind, found.term, group, backward=True, depth=found.depth, **options)
 
@@ -111,7 +116,7 @@ def _gmm(first: int = 1, last: int | None = None, collapse: bool = False, eq: st
     within_limit("first", first, MAX_LAG, -MAX_LAG)
     # A last lag beyond the sample, such as 99, is a common way to ask for all.
     if last is not None and whole_number("last", last, -MAX_LAG) < first:
-        raise FormulaError(f"The first lag ({first}) must not exceed the last ({last}).")
+        raise FormulaError(f"The first lag ({first}) must not exceed the last ({last}). Swap them.")
     last = None if last is not None and last > _BEYOND_ANY_SAMPLE else last
     return {"first": first, "last": last, "collapse": flag("collapse", collapse), **_equation(eq)}
 
@@ -192,7 +197,10 @@ class Call:
         except patsy.PatsyError as error:
             raise FormulaError(error.message) from None
         if found.intercept or not found.terms:
-            raise FormulaError(f"{self.name}() takes variables; an intercept instruments itself.")
+            raise FormulaError(
+                f"{self.name}() takes variables, and an intercept instruments itself. Write only "
+                f"variables inside it, as in {self.name}(x)."
+            )
         if found.intercept is False:
             raise FormulaError(
                 f"The number in {self.name}({self.subject}) would be left out. For arithmetic "

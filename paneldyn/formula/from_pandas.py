@@ -24,7 +24,10 @@ def specify(
 ) -> tuple[Specification, pd.DataFrame]:
     """Join the objects into one frame, and write the formula that they stand for."""
     if isinstance(endog, str):
-        raise FormulaError("Give a formula to from_formula(), or to the lower-case function.")
+        raise FormulaError(
+            "This class takes pandas objects, and was given text. Give a formula to its "
+            "from_formula()."
+        )
     parts = {"y": _labelled(endog, "y")}
     if exog is not None:
         parts["x"] = _labelled(exog, "x")
@@ -56,7 +59,10 @@ def _labelled(values: object, default: str) -> pd.DataFrame:
 def _join(parts: list[pd.DataFrame]) -> pd.DataFrame:
     if not all(part.index.equals(parts[0].index) for part in parts):
         if any(part.index.has_duplicates for part in parts):
-            raise PanelDataError("The objects have different indexes, with duplicate pairs.")
+            raise PanelDataError(
+                "The objects have different indexes, with duplicate pairs of entity and time, so "
+                "their rows cannot be matched. Keep one row for each pair."
+            )
         index = pd.concat([part.iloc[:, :0] for part in parts], axis=1).index
         parts = [part.reindex(index) for part in parts]
     columns: dict[str, pd.Series] = {}

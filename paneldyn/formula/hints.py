@@ -20,8 +20,8 @@ _SYMBOLS = {
     r"\^": "Write a power as I(x**2).",
     r"\bas\.factor\b": "Write C(g) for dummies, or TimeEffects for dates.",
     r"[~+]\s*\.\s*($|[-+|])": "A dot does not stand for the other columns here. List them.",
-    "[\u2212\u2013\u2014\u00d7]": "This sign is a typesetter's. Type a plain - or *.",
-    r"\w::[^\W\d]": "R's packages are not here. Write a lag as L.x, and a difference as D.x.",
+    "[\u2212\u2013\u2014\u00d7]": "This sign is a typesetter's dash or multiplication sign. Type a plain - or *.",
+    r"\w::[^\W\d]": "A formula cannot call R's packages. Write a lag as L.x, and a difference as D.x.",
 }
 _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 _PREFIX = r"(?:[LFDlfd]\d*)+\.|[LFDlfd]\([-\d\s:/,]+\)\."
@@ -100,8 +100,8 @@ def refuse_foreign_code(node: ast.AST) -> None:
     match node:
         case ast.Call(ast.Attribute(attr=method)) if method in _BY_ROW:
             raise FormulaError(
-                f"{method}() follows the order of the rows, and not the calendar. Write L.x "
-                "for a lag and D.x for a difference, or make the column before the fit."
+                f"{method}() follows the order of the rows, and not the calendar. Write L.x for a "
+                "lag and D.x for a difference. Compute anything else as a column before the fit."
             )
         case ast.Call(ast.Attribute(attr="sample")):
             raise FormulaError(
@@ -117,9 +117,9 @@ def refuse_foreign_code(node: ast.AST) -> None:
             isinstance(function := getattr(np, name, None), np.ufunc) and len(args) > function.nin
         ):
             raise FormulaError(
-                f"np.{name}() takes {plural(function.nin, 'argument')}, and would pass over the "
-                "next. Nest the calls, as in np.maximum(a, np.maximum(b, c)), and write a base as "
-                "np.log10(x) or np.log2(x)."
+                f"np.{name}() takes {plural(function.nin, 'argument')}, and would ignore the next. "
+                "Nest the calls, as in np.maximum(a, np.maximum(b, c)). For a logarithm to "
+                "another base, write np.log10(x) or np.log2(x)."
             )
         case ast.Compare(left, _, others) if any(map(_joins_values, (left, *others))):
             raise FormulaError(
@@ -128,8 +128,7 @@ def refuse_foreign_code(node: ast.AST) -> None:
             )
         case ast.NamedExpr() | ast.Yield() | ast.YieldFrom() | ast.Await():
             raise FormulaError(
-                "A term cannot hold :=, yield or await. Write the expression out, or make it a "
-                "column before the fit."
+                "A term cannot hold :=, yield or await. Make it a column before the fit."
             )
         case ast.Attribute(owner) if is_bound(owner):
             pass

@@ -107,11 +107,13 @@ def _apply(operation: Operation) -> list[_Dated]:
     if syntax.uses_outer_name(operation.operand):
         raise FormulaError(
             "L, F and D apply to columns, and not to the variable of a lambda or a comprehension. "
-            "Put the operator outside it, or write the terms out."
+            "Put the operator outside the lambda or the comprehension."
         )
     inner = _read(operation.operand)
     if len(inner) * len(operation.lags) > MAX_TERMS:
-        raise FormulaError(f"This gives more terms than the limit of {MAX_TERMS:,}.")
+        raise FormulaError(
+            f"This gives more terms than the limit of {MAX_TERMS:,}. Write fewer lags."
+        )
     return [
         _Dated(own.operand, _checked_lag(own.lag + lag), _checked_diff(own.diff + operation.diff))
         for lag in operation.lags
@@ -248,19 +250,24 @@ def _operation(letter: str, count: ast.expr, operand: ast.expr) -> Operation:
             raise FormulaError("Differences take no range. Write each, as in D.x + D2.x.")
         return Operation((0,), _checked_diff(first), operand)
     if _checked_lag(first) > _checked_lag(last):
-        raise FormulaError("The first lag of a range must not exceed the last.")
+        raise FormulaError(
+            f"The first lag of a range must not exceed the last. Write {letter}({last}:{first})."
+        )
     return Operation(tuple(n if letter == "L" else -n for n in range(first, last + 1)), 0, operand)
 
 
 def _checked_lag(lag: int) -> int:
     if abs(lag) > MAX_LAG:
-        raise FormulaError(f"A lag or lead of {abs(lag):,} dates is past the limit of {MAX_LAG:,}.")
+        raise FormulaError(
+            f"A lag or lead of {abs(lag):,} dates is past the limit of {MAX_LAG:,}. Write a "
+            "shorter one."
+        )
     return lag
 
 
 def _checked_diff(order: int) -> int:
     if order < 0:
-        raise FormulaError("The order of a difference cannot be negative.")
+        raise FormulaError("The order of a difference cannot be negative. Write D.x or D2.x.")
     if order > MAX_DIFFERENCES:
         raise FormulaError(
             f"{order:,} differences are past the limit of {MAX_DIFFERENCES}. For the change over "

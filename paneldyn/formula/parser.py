@@ -35,7 +35,10 @@ _EFFECTS = {
     "EntityTrends": "entity_trends",
 }
 _TIME_EFFECTS = Variable("TimeEffects")
-_TOO_NESTED = f"The formula is nested past the limit of {MAX_NESTING} levels."
+_TOO_NESTED = (
+    f"The formula is nested past the limit of {MAX_NESTING} levels. Make the nested term a column "
+    "before the fit."
+)
 _LONGEST_SHOWN = 400
 
 
@@ -53,9 +56,9 @@ def parse(formula: str, needs_dependent: bool = True, can_absorb: bool = False) 
     if spec.absorbed and not can_absorb:
         term = spec.absorbed[0]
         raise FormulaError(
-            f"{absorbed_name(term)} works only in pooled, within and local_projections. Here "
-            f"write {term} for its dummies, or TimeEffects for the effects of dates. If the "
-            "category never changes within an entity, entity effects hold it: leave it out."
+            f"{absorbed_name(term)} works only in pooled, within and local_projections. Here write "
+            f"{term} for its dummies. If the category never changes within an entity, leave it "
+            "out, since the entity effects already absorb it."
         )
     return spec
 
@@ -191,7 +194,7 @@ def _with_instruments(
             term = spellings.setdefault(_as_product(item.term), item.term)
             instruments.append(replace(item, term=term))
     if len(set(nonlinear)) > 1:
-        raise patsy.PatsyError("A formula takes ahn_schmidt() once.", bar)
+        raise patsy.PatsyError("A formula takes ahn_schmidt() once. Remove the others.", bar)
     return replace(
         spec,
         instruments=tuple(dict.fromkeys(instruments)),
@@ -213,15 +216,15 @@ def _of_effects(
     """Check time effects after the bar, and spell them as the regressors do."""
     if item.kind not in ("iv", "exog") or item.backward:
         raise patsy.PatsyError(
-            f"{item.group}: time effects have no lags. They instrument themselves, or as in "
-            'iv(TimeEffects, eq="level").',
+            f"{item.group}: time effects have no lags. Leave this term out, since time effects "
+            "instrument themselves.",
             bar,
         )
     for term in regressors:
         if term == item.term:
             return replace(item, kind="iv", term=term)
     raise patsy.PatsyError(
-        f"{item.group} needs {item.term} among the regressors, where they need no instruments. "
-        "For dummies that are instruments alone, write iv(C(<time column>)).",
+        f"{item.group} needs {item.term} among the regressors. Add it before the bar. For dummies "
+        "that are only instruments, write iv(C(<time column>)).",
         bar,
     )

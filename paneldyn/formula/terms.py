@@ -48,7 +48,8 @@ class Expansion:
             if len(self.members) > MAX_TERMS:
                 raise PatsyError(
                     f"This gives more terms than the limit of {MAX_TERMS:,}. Write fewer lags or "
-                    "interactions: (a + b + c)**2 has those of two variables alone.",
+                    "interactions. For example, (a + b + c)**2 gives only the two-way "
+                    "interactions.",
                     node,
                 )
         return self
@@ -257,6 +258,6 @@ def _misplaced(node: ParseNode) -> PatsyError:
     messages = {
         "|": "A formula has one bar, after the regressors. Join instruments with +.",
         "~": "A formula has one ~. Instruments follow a bar, as in y ~ x + w | iv(z + w).",
-        "NUMBER": "A number is no term. Arithmetic goes inside I(), as in I(x / 100).",
+        "NUMBER": "A number cannot be a term. Arithmetic goes inside I(), as in I(x / 100).",
     }
     return PatsyError(messages[node.type], node) if node.type in messages else _arithmetic(node)

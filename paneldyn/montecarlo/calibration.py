@@ -125,8 +125,8 @@ def _usable_design(results: Any) -> Design:
     design: Design = results.model.design_with_data()
     if design.spec.entity_trends:
         raise FormulaError(
-            "calibrate draws entity effects, not EntityTrends. PredeterminedRegressor("
-            "model='trend') is a design with trends, whose size and persistence you can set."
+            "calibrate draws entity effects, not EntityTrends. For a design with trends, use "
+            "montecarlo.PredeterminedRegressor(model='trend')."
         )
     if design.spec.group_effects:
         raise FormulaError(
@@ -167,8 +167,8 @@ def _variances(results: PanelResults, design: Design) -> tuple[float, float]:
     parts = error_components(EntityBlocks(design, None), weights, list(weights), centre)
     if not parts.idiosyncratic > 0:
         raise IdentificationError(
-            "The residuals do not separate the entity effects from the errors. That takes "
-            "entities with three or more rows, and a fit that is not exact."
+            "The residuals do not separate the entity effects from the errors. Calibrate a fit "
+            "that is not exact, and whose entities have three or more rows."
         )
     return max(parts.ratio, 0.0), float(parts.idiosyncratic)
 

@@ -52,8 +52,8 @@ def model_in_levels(design: Design, dynamics: Dynamics, params: FloatArray) -> M
     if not dynamics.is_autoregression:
         raise FormulaError(
             f"calibrate cannot draw {listing(dynamics.nonlinear or dynamics.lag_columns)}: the "
-            "dependent variable may appear among the regressors only as plain lags of "
-            f"{y.name}, or in a form that is equal to those, as in D.y ~ L.y + LD.y."
+            f"dependent variable may appear among the regressors only as plain lags of {y.name}, "
+            f"or in error-correction form. Fit the model with L.{y.name} in its place."
         )
     # The sign turns as a column goes from the left to the right.
     weights = dict(zip(dynamics.names, params / dynamics.own[0], strict=True))

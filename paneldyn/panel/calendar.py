@@ -117,8 +117,8 @@ class Calendar:
         if len(calendar) <= max(_SPARSE_LENGTH, _SPARSE_RATIO * len(observed)):
             return calendar, positions
         cause = (
-            f"{calendar._why_sparse()} Otherwise state the step with freq= (such as freq='Y' "
-            "for datetimes), or make the dates consecutive with freq='rank'."
+            f"{calendar._why_sparse()} If the dates are right as they are, pass freq='rank' to "
+            "make them consecutive."
         )
         # A mistyped date or a total spoils any fit, whether or not it has lags.
         is_open = freq is None and (bool(doubts) or not calendar._has_strays)
@@ -149,7 +149,10 @@ class Calendar:
             return f"Look at {listing(self.names(strays), 3)}, which may be mistyped, or a total."
         if self.labels.dtype.kind in "iuf" and np.isin(gaps, _DAYS_IN_A_PERIOD).mean() > 0.5:
             if self.step != "1":
-                return "The numbers seem to be a clock's. Convert them with pd.to_datetime(unit=)."
+                return (
+                    "The numbers seem to be timestamps. Convert them with pd.to_datetime(..., "
+                    "unit=...)."
+                )
             return (
                 "The numbers seem to count days. Convert them with pd.to_datetime(..., unit='D', "
                 "origin=), which is '1899-12-30' for Excel and '1960-01-01' for Stata and SAS."
@@ -158,8 +161,8 @@ class Calendar:
             for weeks, unit in (((52, 53), "Y"), ((12, 13, 14), "Q")):
                 if np.isin(gaps, weeks).all():
                     return (
-                        f"They seem to end fiscal {UNITS[unit]}s of whole weeks, two of which "
-                        "may end in one calendar period: number them, or use freq='rank'."
+                        f"They seem to end fiscal {UNITS[unit]}s of whole weeks, two of which may "
+                        "end in one calendar period."
                     )
         return "Look for a mistyped date."
 
@@ -273,7 +276,10 @@ def _place_categories(
         is_cycle = np.count_nonzero(in_order < np.roll(in_order, 1)) == 1
         if is_cycle or (in_order.is_monotonic_decreasing and counted_backwards(labels[::-1])):
             return _place_in_order(declared, freq, [Note(f"{clash} That order was followed.")])
-        way_out = "To follow the labels, use .cat.as_unordered(); to confirm the order, .cat.codes."
+        way_out = (
+            "If the labels give the right order, convert the column with .cat.as_unordered(). If "
+            "the declared order is right, replace the column by its .cat.codes."
+        )
         return _place_in_order(declared, freq, [f"{clash} {way_out}"])
     positions, step, remarks = _place(plain, freq)
     return positions, step, [Note(f"{clash} The labels were followed."), *remarks]
@@ -308,8 +314,8 @@ def _place_numbers(values: FloatArray, freq: Frequency) -> tuple[IntArray, str]:
         periods = parse_packed(values, unit) if periods is None else periods
         if periods is None:
             raise PanelDataError(
-                f"holds numbers ({values[0]:.10g}, ...) that are no dates of freq={freq!r}. Give "
-                "the step as a number, such as freq=1."
+                f"holds numbers ({values[0]:.10g}, ...) that cannot be read as dates of "
+                f"freq={freq!r}. Give the step as a number, such as freq=1."
             )
         return _place_periods(periods, freq)
     if freq is not None:
@@ -333,8 +339,8 @@ def _place_numbers(values: FloatArray, freq: Frequency) -> tuple[IntArray, str]:
                 f"{parts}. Pass freq={unit!r} if they are, or freq='rank' for other parts."
             )
     raise _OpenStepError(
-        f"has fractional values ({listing(np.sort(values), 3)}) with no clear step. State it with "
-        "freq=, use labels such as '2001Q3', or make the dates consecutive with freq='rank'."
+        f"has fractional values ({listing(np.sort(values), 3)}) with no clear step. Pass "
+        "freq='rank' to make these dates consecutive."
     )
 
 
@@ -378,7 +384,9 @@ def _place_datetimes(values: pd.DatetimeIndex, freq: Frequency) -> tuple[IntArra
         step, unit, period = parse_frequency(freq)
         if unit == "B":
             if not np.is_busday(days).all():
-                raise PanelDataError("has dates on weekends, so freq='B' cannot be right.")
+                raise PanelDataError(
+                    "has dates on weekends, so freq='B' cannot be right. Pass freq='D'."
+                )
             ticks = np.busday_count(days.min(), days)
         elif unit in ("h", "min", "s"):
             ticks = values.as_unit("ns").asi8 // _NANOSECONDS[UNITS[unit]]
@@ -400,7 +408,7 @@ def _place_datetimes(values: pd.DatetimeIndex, freq: Frequency) -> tuple[IntArra
     if step == 1 and np.is_busday(days).all() and positions.max() > 4:
         raise _OpenStepError(
             "is ambiguous: it has no weekends. Pass freq='B' if Friday and Monday are neighbours, "
-            "freq='D' if weekends are gaps, or the true step, such as freq='M'."
+            "or freq='D' if weekends are gaps."
         )
     return positions, _in_words(step, "D")
 
@@ -414,8 +422,8 @@ def _divide_by(ticks: IntArray, step: int, freq: Frequency) -> IntArray:
 
 def _refuse_step(freq: Frequency) -> NoReturn:
     raise PanelDataError(
-        f"has dates that are not a whole number of steps of freq={freq!r} apart. Give a smaller "
-        "step, or make irregular waves consecutive with freq='rank'."
+        f"has dates that are not a whole number of steps of freq={freq!r} apart. Pass freq='rank' "
+        "to make irregular waves consecutive."
     )
 
 

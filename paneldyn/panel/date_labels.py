@@ -44,12 +44,11 @@ def parse_labels(values: pd.Index, in_days: bool = False) -> pd.Index:
     if len(outcome) <= max(len(texts) / 3, 1) < len(texts):
         good = next(text for place, text in enumerate(texts) if place not in outcome)
         raise PanelDataError(
-            f"has values that are not dates like the others, such as {good!r}: {unread}. Correct "
-            "them or drop those rows, which may be a note, a total or a column that was melted."
+            f"has values that are not dates like the others, such as {good!r}: {unread}. They may "
+            "be notes or totals. Drop those rows, unless you can correct their dates."
         )
     raise PanelDataError(
-        f"has values that are not clearly dates: {unread}. Convert them with "
-        "pd.to_datetime(..., format=...) or pd.to_numeric, or give their order with "
+        f"has values that are not clearly dates: {unread}. List them in time order with "
         "pd.Categorical(..., categories=[...], ordered=True)."
     )
 
@@ -68,9 +67,9 @@ def _sensible_reading(readings: Reading, texts: list[str], in_days: bool) -> pd.
         if not (np.array_equal(positions, places[best]) or (is_far_longer and is_regular)):
             j = int(np.argmax(other != ranked[best]))
             raise PanelDataError(
-                f"is ambiguous: {texts[j]!r} may be {ranked[best][j].date()} or "
-                f"{other[j].date()}, and the lags differ. Convert it with pd.to_datetime(..., "
-                "format='%d/%m/%Y'), or the format that it has."
+                f"is ambiguous: {texts[j]!r} may be {ranked[best][j].date()} or {other[j].date()}, "
+                "and the lags differ. Convert it with pd.to_datetime and its format, such as "
+                "format='%d/%m/%Y'."
             )
     return ranked[best]
 

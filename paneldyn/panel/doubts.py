@@ -129,11 +129,10 @@ def misordered_numbers(dates: pd.Index) -> list[str]:
         if continued is not None:
             turn = continued.argmax()
             is_read = parse_short_years(numbers, unit) is not None
-            cure = f"pass freq={unit!r}, or " if is_read else ""
+            cure = f"pass freq={unit!r}" if is_read else "write them with four digits"
             return [
                 f"{read_as}, with nothing between {numbers[turn]:.0f} and {numbers[turn + 1]:.0f}. "
-                f"If the years have two digits, the order is wrong: {cure}write them with four "
-                f"digits. {_CONFIRM}"
+                f"If the years have two digits, the order is wrong: {cure}. {_CONFIRM}"
             ]
     endings = numbers % 10_000
     if numbers[0] > 10_000 and are_years(endings) and (np.diff(endings) < 0).any():
@@ -151,8 +150,7 @@ def counted_backwards(labels: pd.Index | Sequence[str]) -> list[str]:
         return []
     return [
         f"is ambiguous: {labels[0]} may come before {labels[1]}, or after it. If the numbers count "
-        "backwards, write them as negative numbers, or give their order with pd.Categorical(..., "
-        "categories=[...], ordered=True). If they count forwards, pass freq=1."
+        "backwards, write them as negative numbers. If they count forwards, pass freq=1."
     ]
 
 
@@ -171,9 +169,9 @@ def misordered_names(labels: Sequence[str]) -> list[str]:
     else:
         return []
     return [
-        f"declares that {labels[j]} comes before {labels[j + 1]}. "
-        "Without categories=, pd.Categorical sorts text by the alphabet. List the dates there in "
-        "their order, or confirm this one with .cat.codes."
+        f"declares that {labels[j]} comes before {labels[j + 1]}. Without categories=, "
+        "pd.Categorical sorts text by the alphabet. List the dates in time order in categories=. "
+        "If the order is already right, replace the column by its .cat.codes."
         for j in np.flatnonzero(is_doubtful)[:1]
     ]
 
@@ -184,14 +182,15 @@ def refuse_swapped_levels(index: pd.MultiIndex) -> None:
     if first < (0 if named_entities else 1) or first <= _likeness_to_time(index, 1):
         return
     names = [repr(name) if name is not None else f"level {j}" for j, name in enumerate(index.names)]
-    cure, confirmation = "", "name its levels with .rename_axis(['entity', 'time'])"
+    cure = "use data.swaplevel()"
+    confirmation = "name its levels with .rename_axis(['entity', 'time'])"
     if None not in index.names:
-        cure = f"pass entity={names[1]}, time={names[0]}, or "
-        confirmation = f"pass entity={names[0]}, time={names[1]}, or {confirmation}"
+        cure = f"pass entity={names[1]}, time={names[0]}"
+        confirmation = f"pass entity={names[0]}, time={names[1]}"
     raise PanelDataError(
         f"An index is read as (entity, time), so the entities would be {names[0]} "
         f"({listing(index.unique(0), 3)}) and the dates {names[1]}, which looks like the wrong way "
-        f"round. If it is (time, entity), {cure}use data.swaplevel(). If not, {confirmation}."
+        f"round. If it is (time, entity), {cure}. If not, {confirmation}."
     )
 
 

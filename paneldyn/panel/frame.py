@@ -30,8 +30,10 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, Mapping):
         return pd.DataFrame(data)
     ways_out = {
-        "dask": " Only the linear GMM estimators run on Dask, with pooled and within: call "
-        "data.compute() for this one.",
+        "dask": (
+            " Only pooled, within and the linear GMM estimators run on Dask. For this call, pass "
+            "data.compute()."
+        ),
         "polars": " Call .collect() first.",
         "pyarrow": " Call .to_pandas() first.",
     }
@@ -99,7 +101,7 @@ def _misreading(names: list[str]) -> str:
     if unnamed and 2 * len(unnamed) >= len(names):
         return (
             f"The columns are {listing(names, 3)}, so the file's first row is a title or is empty. "
-            "Read it with header= or skiprows= to start at the row that holds the names."
+            "Read it with skiprows=, to start at the row that holds the names."
         )
     return ""
 
@@ -114,7 +116,7 @@ def _where_is(name: Hashable, frame: pd.DataFrame) -> str:
                 return f"It stands in row {number} of the data. Read it with header={number - 1}."
             return (
                 f"It stands in row {number} of the data, so the file seems to have a title above "
-                f"its header. Read it with header={number}, or with skiprows=."
+                f"its header. Read it with header={number}."
             )
     return suggestion(name, names_in(frame))
 
@@ -168,7 +170,7 @@ def panel_keys(
     names = {"entity": entity, "time": time}
     keys = {role: column(frame, name, role) for role, name in names.items() if name is not None}
     if entity is not None and entity == time:
-        raise PanelDataError(f"entity= and time= both name {entity!r}.")
+        raise PanelDataError(f"entity= and time= both name {entity!r}. Name two different columns.")
     for level, (role, other) in enumerate([("entity", time), ("time", entity)]):
         if role in keys:
             continue
@@ -233,7 +235,7 @@ def refuse_numbers_as_text(values: pd.Series, name: str) -> None:
     unread = labels[pd.to_numeric(labels, errors="coerce").isna()]
     examples = listing(map(repr, unread if len(unread) else labels), 3)
     raise PanelDataError(
-        f"{name!r} holds numbers stored as text, such as {examples}. Convert it with "
-        "pd.to_numeric, after taking out any units, or read the file with thousands=, decimal= or "
-        f"na_values=. If the values are categories, write C({name})."
+        f"{name!r} holds numbers stored as text, such as {examples}. Take out any units and "
+        "separators, and convert it with pd.to_numeric. If the values are categories, write "
+        f"C({name})."
     )

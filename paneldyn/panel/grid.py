@@ -177,11 +177,14 @@ class Panel:
     def _refuse_duplicates(self) -> None:
         counts = np.bincount(self.cells[self.cells >= 0], minlength=self.present.size)
         repeated = counts.reshape(self.shape) > 1
-        way_out = "Drop or aggregate the repeated rows, or check entity= and time=."
+        way_out = (
+            f"Keep one row for each {self.entities.name} and {self.calendar.name}: drop or "
+            "aggregate the repeated rows."
+        )
         if marks := missing_marks(as_texts(self.entities[np.flatnonzero(repeated.any(axis=0))])):
             way_out = (
-                f"The id {marks[0]!r} seems to stand for a missing one. Fill it in, or make it "
-                f"missing with .replace({marks[0]!r}, None)."
+                f"The id {marks[0]!r} seems to stand for a missing one. Make it missing with "
+                f".replace({marks[0]!r}, None)."
             )
         raise PanelDataError(
             f"Duplicate (entity, time) pairs, in steps of {self.calendar.step}: "

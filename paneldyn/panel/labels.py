@@ -138,8 +138,8 @@ def refuse_marks(name: Hashable, role: str, marks: Sequence[str]) -> None:
     if marks:
         raise PanelDataError(
             f"{name!r} has the label {listing(map(repr, marks))}, which would count as one of the "
-            f"{role}. If it stands for a missing value, as empty text does in Stata, fill it in "
-            f"or use .replace({marks[0]!r}, None). If not, rename it."
+            f"{role}. If it stands for a missing value, as empty text does in Stata, use "
+            f".replace({marks[0]!r}, None). If not, rename it."
         )
 
 

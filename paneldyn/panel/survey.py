@@ -132,19 +132,20 @@ class Survey:
             return ""
         return (
             f"{self.n_lagless:,} entities have rows {usual:,} such steps apart, and so no lag at "
-            "all. Keep the dates that they have, or fit them apart from the others."
+            "all. Fit them separately from the other entities."
         )
 
     def _way_out(self, calendar: Calendar, dates: IntArray) -> str:
         n_odd = int(self.rows_by_date[dates].sum())
         if 4 * n_odd < self.rows_by_date.sum():
             return (
-                f"The step comes from {plural(n_odd, 'row')} at {listing(calendar.names(dates), 3)}"
-                ": drop or correct those, or put the dates in longer periods with freq=."
+                f"The step comes from {plural(n_odd, 'row')} at "
+                f"{listing(calendar.names(dates), 3)}: drop those rows, unless you can correct "
+                "their dates."
             )
         return (
-            "Give the true step, such as freq='Y' for dates in different months, or number each "
-            "entity's waves."
+            "Give the true step, such as freq='Y' for yearly data that are dated in different "
+            "months."
         )
 
 

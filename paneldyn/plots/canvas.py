@@ -45,7 +45,9 @@ def panels(
         figure, ax = figure_and_axes(ax, figsize)
         return figure, [ax]
     if not 0 < count <= _MOST_PANELS:
-        raise ValueError(f"That makes {count} panels. Choose 1 to {_MOST_PANELS} with names=.")
+        raise ValueError(
+            f"The plot would have {count} panels. Choose 1 to {_MOST_PANELS} with names=."
+        )
     rows = -(-count // across)
     columns = -(-count // rows)
     figure, axes = pyplot().subplots(

@@ -107,7 +107,7 @@ def _chosen(entities: Any, labels: pd.Index) -> list[int]:
         return []
     listed = list(entities) if pd.api.types.is_list_like(entities) else [entities]
     if len(listed) > _MOST_LINES:
-        raise ValueError(f"entities= names {len(listed):,}. Choose at most {_MOST_LINES}.")
+        raise ValueError(f"entities= names {len(listed):,} entities. Choose at most {_MOST_LINES}.")
     if unknown := [label for label in listed if label not in labels]:
         raise ValueError(
             f"The fit has no entity {listing(map(repr, unknown))}. It has {listing(labels)}."

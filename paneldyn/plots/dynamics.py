@@ -176,7 +176,7 @@ def margins(
         label = ", ".join(f"{name} = {value}" for name, value in zip(others, values, strict=True))
         lines.setdefault(label, []).append(row)
     if len(lines) > _MOST_LINES:
-        raise ValueError(f"That makes {len(lines)} lines. Give values for {_MOST_LINES} or fewer.")
+        raise ValueError(f"at= makes {len(lines)} lines. Give values for {_MOST_LINES} or fewer.")
 
     figure, (ax,) = panels(1, (5, 3.2), figsize, ax)
     is_numeric = points[axis].dtype.kind in "fiu"

@@ -204,7 +204,9 @@ def _refit(fit_at: Callable[[int], Any], depths: Iterable[int] | None) -> dict[i
     """Fit at each depth, and say at which depth each warning or failure arose."""
     given = _USUAL_DEPTHS if depths is None else list(islice(depths, _MOST_DEPTHS + 1))
     if len(given) > _MOST_DEPTHS:
-        raise ValueError(f"depths= has more than {_MOST_DEPTHS} values, and each is a fit.")
+        raise ValueError(
+            f"depths= has more than {_MOST_DEPTHS} values, and each is a fit. Give fewer."
+        )
     wanted = {whole_number("depths", n) for n in given}
     results: dict[int, Any] = {}
     failures = []

@@ -89,7 +89,10 @@ def gaps(
 def _complete_rows(data: Any, variables: Any, *keys: Any) -> tuple[Panel, BoolArray]:
     if isinstance(data, Results):
         if any(option is not None for option in (variables, *keys)):
-            raise ValueError("Results carry their own variables, entities and dates: give no more.")
+            raise ValueError(
+                "Results carry their own variables, entities and dates. Leave out variables=, "
+                "entity=, time= and freq=."
+            )
         design = data.model.design_with_data()
         return design.panel, design.complete
     frame = as_frame(data)

@@ -65,8 +65,8 @@ def read(file: files.File, trusted: bool) -> object:
         is_whole = content.startswith(pickle.PROTO) and content.endswith(pickle.STOP)
         if trusted and is_whole and isinstance(error, ImportError):
             raise PanelDataError(
-                f"{name} needs {error.name}, which is not installed. Install it. paneldyn's "
-                "results no longer need it once they are saved again."
+                f"{name} needs {error.name}, which is not installed. Install it. If you then save "
+                "the results again, the new file will not need it."
             ) from error
         if trusted and is_whole:
             raise PanelDataError(

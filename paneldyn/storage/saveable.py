@@ -71,7 +71,8 @@ class Saveable:
         results = read(fname, flag("trusted", trusted))
         if not isinstance(results, Saveable):
             raise PanelDataError(
-                f"{files.describe(fname)} holds a {type(results).__name__}, not paneldyn's results."
+                f"{files.describe(fname)} holds a {type(results).__name__}, not paneldyn's "
+                "results. Give a file that results.save() wrote."
             )
         return cast(Self, results)
 
