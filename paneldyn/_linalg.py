@@ -13,19 +13,21 @@ from paneldyn._typing import BoolArray, FloatArray, IntArray
 COLLINEAR = 1e-11
 # A filter has removed a variable if what is left is below this share of its largest value.
 VANISHED = 1e-12
-# With so few lines on one side, matrix-vector products are faster than one of matrices.
+# If one factor has at most this many rows, matrix-vector products beat a matrix product.
 FEW_LINES = 5
 _PIVOTS_PER_BATCH = 384
 # Diagonals within this share of each other are equal but for rounding.
 _TIED = 1e-8
-# Cross products keep half of their digits while this share of each column is left unexplained.
+# A column is nearly spanned by others if less than this share of its sum of squares is left
+# unexplained. Cross products then lose half of their digits.
 NEARLY_SPANNED = 1e-8
-# On the rows, a column is collinear if less than this share of its length is left, as in R's lm.
+# In a QR factorisation, a column is collinear if less than this share of its norm is left
+# unexplained, as in R's lm.
 _UNEXPLAINED = 1e-7
 
 
 def inner(left: FloatArray, right: FloatArray) -> FloatArray:
-    """Multiply each line of `left` by each of `right`, summing along the long last axis."""
+    """Return ``left @ right.T`` over the last two axes, fast when the last axis is long."""
     if left.shape[-2] <= min(FEW_LINES, right.shape[-2]):
         return (right[..., None, :, :] @ left[..., None])[..., 0]
     if right.shape[-2] <= FEW_LINES:
@@ -34,7 +36,7 @@ def inner(left: FloatArray, right: FloatArray) -> FloatArray:
 
 
 def own_inner(lines: FloatArray) -> FloatArray:
-    """Return `inner` of some lines with themselves."""
+    """Return ``lines @ lines.T`` over the last two axes, fast when the last axis is long."""
     count = lines.shape[-2]
     if count > 2 * FEW_LINES:
         return lines @ lines.swapaxes(-1, -2)
@@ -153,11 +155,14 @@ def residual_basis(
     factor : ndarray
         The columns, or any matrix with their cross products.
     floors : ndarray
-        A column whose residual has no larger a sum of squares is collinear, and is left as it is.
+        A column is collinear, and is left unchanged, if its residual sum of squares is at most its
+        floor.
     ceilings : ndarray, optional
-        A column is replaced if its residual has a smaller one; by default, if it is nearly spanned.
+        A column is replaced if its residual sum of squares is below its ceiling. The default is
+        `NEARLY_SPANNED` times the column's own sum of squares.
     roundings : ndarray, optional
-        A factor of the columns' rounding errors. A residual's own raises its floor.
+        A matrix with the cross products of the columns' rounding errors. The rounding error that
+        this implies for a residual is added to that column's floor.
 
     Returns
     -------
@@ -185,7 +190,8 @@ def residual_basis(
 def independent_regressors(x: FloatArray) -> list[int]:
     """Keep each column of `x` that is not collinear with those kept before it.
 
-    The columns are orthogonalised. Their cross products would lose a cubic in the year to rounding.
+    This uses a QR factorisation. In cross products, rounding would make a cubic in the year look
+    collinear.
     """
     floors = _UNEXPLAINED**2 * np.sum(x**2, axis=0)
     factor = np.asarray(np.linalg.qr(x, mode="r"))

@@ -58,8 +58,8 @@ class Points(NamedTuple):
 class Objective(Protocol):
     """A sum of squares in parameters of which the first `n_coefficients` are of interest.
 
-    The search moves those in `free`, and the objective solves for the others. One Jacobian has
-    `entries` entries.
+    The search moves those in `free`, and the objective solves for the others. `entries` is the
+    size of one Jacobian, which decides how many starts are evaluated together.
     """
 
     n_coefficients: int
@@ -81,7 +81,7 @@ class Minimum:
 
 
 def search(objective: Objective, starts: FloatArray, rounding: float = _ROUNDING) -> list[Minimum]:
-    """Return the distinct minima, the lowest first and as precise as the objective's `rounding`."""
+    """Return the distinct minima, lowest first. The lowest is refined to within `rounding`."""
     minima = explore(objective, starts)
     if len(minima) > 1:  # a start that stalled on a plateau may yet join the others
         minima = _advance(objective, minima, 1000 * rounding, 60)
@@ -109,9 +109,9 @@ def polish(objective: Objective, start: FloatArray, rounding: float = _ROUNDING)
 def descend(
     objective: Objective, starts: FloatArray, gain: float, steps: int, move: float = np.inf
 ) -> tuple[Points, BoolArray]:
-    """Take damped Gauss-Newton steps from each start, and say which have come to rest.
+    """Take damped Gauss-Newton steps from each start, and say which have converged.
 
-    A start rests once a step lowers the objective by less than the share `gain` and changes no
+    A start stops once a step lowers the objective by less than the share `gain` and changes no
     coefficient by more than `move`, or once no step goes downhill.
     """
     free, k = objective.free, objective.n_coefficients
@@ -161,7 +161,7 @@ def _newton_steps(curvature: FloatArray, gradient: FloatArray) -> FloatArray:
 
 
 def convex(hessians: FloatArray, extra: FloatArray | float = 0.0) -> FloatArray:
-    """Make the roots of some Hessians positive, and add `extra` to them.
+    """Replace the eigenvalues of each Hessian by their absolute values plus `extra`.
 
     Where a criterion is concave, Newton's own step would go uphill.
     """
@@ -181,7 +181,7 @@ def solve_each(matrices: FloatArray, targets: FloatArray) -> FloatArray:
 
 
 def batches(objective: Objective, count: int) -> list[slice]:
-    """Split so many points into batches whose Jacobians fit in memory together."""
+    """Split `count` points into batches whose Jacobians fit in memory together."""
     size = max(_BATCH_ENTRIES // objective.entries, 1)
     return [slice(first, first + size) for first in range(0, count, size)]
 

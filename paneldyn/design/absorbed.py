@@ -13,7 +13,10 @@ from paneldyn._typing import FloatArray
 def number_levels(
     categories: Sequence[pd.Categorical], names: Sequence[str]
 ) -> tuple[FloatArray, pd.Index]:
-    """Return each row's level, or NaN, and the levels. Of crossed ones only those that occur."""
+    """Return each row's level number (NaN if missing), and the levels that the numbers index.
+
+    For crossed categories, only the combinations that occur in the data are levels.
+    """
     first, *others = categories
     if not others:
         return np.where(first.codes < 0, np.nan, first.codes), first.categories.rename(names[0])

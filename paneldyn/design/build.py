@@ -94,7 +94,7 @@ def build_design(
     if INTERCEPT in grids:
         raise FormulaError(
             "The name Intercept is taken: the estimator adds the intercept where it applies. "
-            "Leave Intercept out of the formula."
+            "Rename your column."
         )
     grids[INTERCEPT] = np.ones((len(panel.calendar), 1))
     dummies = time_effect_grids(panel, np.any(coded, axis=1)) if spec.time_effects else {}

@@ -32,12 +32,13 @@ from paneldyn.panel import Panel
 from paneldyn.panel.frame import as_numbers
 from paneldyn.panel.grid import shift
 
-# After `remove_data`, levels that were ids are this and a number.
+# `remove_data` replaces each level that is an id by this prefix and a number.
 HIDDEN_LEVEL = "entity #"
 _ENTITIES_TRIED = 200
-# The largest value of a whole grid will do for the sample's if it is within this factor of it.
+# A column's maximum over all rows stands in for its maximum over the estimation sample, if the two
+# are within this factor of each other.
 _NEAR = 1e3
-# Values that are this small beside the largest come close to passing for its rounding error.
+# Values below this share of a column's maximum risk being mistaken for rounding error.
 _DWARFED = 10 * VANISHED
 
 
@@ -60,7 +61,8 @@ class Levels:
     @property
     def coded(self) -> list[Any]:
         """The levels to code."""
-        # One level gives no column at all, where the user should hear that it is constant.
+        # A single level would give no column. With all declared levels the dummies exist, and the
+        # fit then reports them as constant.
         return self.seen if len(self.seen) > 1 else self.declared
 
 
@@ -134,7 +136,7 @@ class Builder:
                 )
 
     def _leave_out(self, subset: BoolArray) -> None:
-        """Empty the entities outside the subset, and take infinite values outside it as missing."""
+        """Blank the entities wholly outside the subset, and any infinite value outside it."""
         self.filled = self.filled & subset.any(axis=0)
         for code, rows in self.rows.items():
             if isinstance(rows, np.ndarray) and (is_infinite := np.isinf(rows)).any():
@@ -142,7 +144,7 @@ class Builder:
                 self.rows[code] = np.where((is_infinite.T & is_outside).T, np.nan, rows)
 
     def masks(self, terms: Sequence[Term]) -> tuple[BoolArray, BoolArray]:
-        """Find the rows that have the terms' values at their own date, and those that have all."""
+        """Return two masks: rows with the terms' current values, and rows with their lags too."""
         observed, complete = self.filled.copy(), self.filled.copy()
         for variable in dict.fromkeys(v for term in terms for v in term.variables):
             known = self.known(variable)
@@ -209,7 +211,7 @@ class Builder:
         return levels
 
     def notes(self) -> Iterator[str]:
-        """Yield the warnings about what was typed and is not in the columns."""
+        """Yield warnings about terms that gave no column, or that have undefined values."""
         if empty := [term for term, names in self.columns.items() if not names]:
             yield (
                 f"Dropped {listing(empty)}: a categorical with one level gives no column. Leave it "
@@ -221,7 +223,10 @@ class Builder:
                 yield f"{code} is undefined, and taken as missing, at {self.panel.describe(where)}."
 
     def _may_divide(self, variables: Sequence[Variable]) -> bool:
-        """Say whether all are numbers, and the first is no group of 0 and 1 to nest a slope in."""
+        """Say whether ``a / b`` looks like a division, and not like nesting.
+
+        It does if all the variables are numeric, and a is not a 0/1 dummy.
+        """
         if not all(v.code in self.rows and self._is_plain(v) for v in variables):
             return False
         return not np.isin(np.nan_to_num(np.asarray(self.rows[variables[0].code])), (0, 1)).all()
@@ -275,7 +280,8 @@ class Builder:
         widths = {}
         for term in terms:
             sizes = [self._size(variable, sample) for variable in term.variables]
-            # Each categorical loses its base level at most. But patsy's work grows with all cells.
+            # Each categorical loses at most its base level. But patsy's work grows with the full
+            # product of the levels, so that product counts once it is past the limit.
             least = prod(max(size - 1, 1) for size in sizes)
             widths[term] = prod(sizes) if prod(sizes) > MAX_DUMMIES + 1 else least
         require_few_dummies(widths, self.panel)
@@ -283,7 +289,7 @@ class Builder:
         require_room(len(self.grids) + sum(widths.values()), self.panel, widest)
 
     def _size(self, variable: Variable, sample: BoolArray) -> int:
-        """Count the levels of a categorical, as two at least, or the columns of numbers."""
+        """Count the levels of a categorical (at least two), or a numeric variable's columns."""
         rows = self.rows[variable.code]
         if isinstance(rows, Categories):
             return max(len(self._levels(variable, sample)), 2)
@@ -362,10 +368,11 @@ def magnitude(name: str, grid: FloatArray, panel: Panel) -> float:
 def sample_magnitudes(
     grids: Mapping[str, FloatArray], complete: BoolArray, panel: Panel
 ) -> tuple[dict[str, float], list[str]]:
-    """Return the size of each column on the complete rows, and warnings of values that dwarf it.
+    """Return each column's largest absolute value on the complete rows, and outlier warnings.
 
-    A code such as 999999999999 in another row must not make the sample look like rounding error.
-    A few entities show whether that can be, which spares most large panels a pass.
+    Only complete rows count, so that a code such as 999999999999 in an unused row does not make the
+    sample look like rounding error. To save a pass over a large panel, a few entities are checked
+    first, and all are read only if the overall maximum is far above theirs.
     """
     step = max(complete.shape[1] // _ENTITIES_TRIED, 1)
     tried = np.ascontiguousarray(complete[:, ::step])
@@ -397,5 +404,5 @@ def _sizes(values: FloatArray) -> FloatArray:
 
 
 def _are_data(values: FloatArray) -> bool:
-    """Say whether small values are data, and not what rounding left of zeros in a difference."""
+    """Say whether small values are real data, and not rounding error from differencing."""
     return bool(np.median(values) > 1e-9)

@@ -63,10 +63,11 @@ def _word(node: ast.AST) -> str | None:
 
 
 def _needed_inputs(tree: ast.expr) -> set[str] | None:
-    """List the columns and lags that an expression cannot do without; None if it needs all.
+    """List the inputs whose missing values make an expression missing; None means all inputs.
 
-    One that tests for missing values is left as it comes. One that fills them still needs the
-    other inputs of its comparisons, in which a missing value would pass for False.
+    An expression that tests for missing values, as with ``isna``, handles them itself, and needs no
+    input. An expression that fills them, as with ``fillna``, still needs the unfilled inputs of its
+    comparisons, because a comparison with a missing value would silently be False.
     """
     nodes = list(_own_nodes(tree))
     if not _TESTS.isdisjoint(map(_word, nodes)):
@@ -127,7 +128,7 @@ class _Lookups(ast.NodeTransformer):
         if not isinstance(node, ast.Call):
             return self.generic_visit(node)
         text = ast.unparse(node)
-        if uses_outer_name(node):  # it may run once for each row, so its value is not learned
+        if uses_outer_name(node):  # it may run once for each row, so its value is not stored
             return self._visit_call(node)
         return _helper("_call", _deferred(self._visit_call(node)), ast.Constant(text))
 

@@ -1,7 +1,7 @@
 """Evaluate the text of `subset=`, and refuse a condition that cannot mean what it says.
 
-The language is that of `DataFrame.query`. There ``sector != '3'`` is true of every number, and
-``x.shift()`` runs across entities, both in silence.
+The language is that of `DataFrame.query`. In a query ``sector != '3'`` is true of every number, and
+``x.shift()`` runs across entities. pandas warns of neither mistake.
 """
 
 from __future__ import annotations
@@ -64,8 +64,8 @@ def evaluate_condition(
 ) -> pd.Series:
     """Return the value of a query on each row, under the frame's index.
 
-    If the frame `is_part` of the data, the caller must give the `compared_labels` of all parts to
-    `check_labels`.
+    `is_part` says that the frame is one Dask partition. Comparisons of text and dates are then
+    unchecked, and the caller must pass all partitions' `compared_labels` to `check_labels`.
     """
     names = names_in(frame)
     if query in names:
@@ -106,7 +106,7 @@ def compared_labels(query: str, frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def check_labels(query: str, labels: pd.DataFrame, namespace: Mapping[str, Any]) -> None:
-    """Refuse a query that does not compare its text and its dates as it says."""
+    """Refuse a query whose comparisons of text or dates would select the wrong rows."""
     columns = _columns_of(query, labels)
     _refuse_faults(with_equal_dates(query, columns), _shown(query), columns, namespace)
 
@@ -114,7 +114,7 @@ def check_labels(query: str, labels: pd.DataFrame, namespace: Mapping[str, Any])
 def _refuse_faults(
     query: str, shown: str, columns: Mapping[str, pd.Series], namespace: Mapping[str, Any]
 ) -> None:
-    with suppress(SyntaxError):  # pandas has read it, which is what counts
+    with suppress(SyntaxError):  # pandas accepts some queries that Python cannot parse
         for node in ast.walk(as_python(query)):
             for fault in _faults(node, columns, namespace):
                 raise PanelDataError(f"subset={shown} does not do what it says: {fault}")

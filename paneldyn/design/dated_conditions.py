@@ -27,7 +27,7 @@ _MOST_LISTED = 40
 
 
 def with_equal_dates(query: str, columns: Mapping[str, pd.Series]) -> str:
-    """Respell ``date == '2004-12-31'`` with a method, as in a query no date equals any text."""
+    """Rewrite ``date == '2004-12-31'`` with ``.eq``: in a query, a date never equals text."""
     for name, values in columns.items():
         if values.dtype.kind == "M" or isinstance(values.dtype, pd.PeriodDtype):
             for sign, method in _EQUALITY_METHODS.items():
@@ -39,9 +39,10 @@ def with_equal_dates(query: str, columns: Mapping[str, pd.Series]) -> str:
 def misread_dates(
     name: str, values: pd.Series, sign: str, constants: list[Any], by_method: bool = False
 ) -> Iterator[str]:
-    """Yield why `name` `sign` `constants` gives other rows than it would on the calendar.
+    """Yield a message if a comparison of dates selects other rows than the calendar would.
 
-    `by_method` says that it is written as ``name.eq(constant)`` is.
+    The comparison is ``name sign constants``. `by_method` says that the user wrote it with a
+    method, as in ``name.eq(constant)``.
     """
     if not constants or values.dtype.kind in "biufm" or _has_own_order(values):
         return
@@ -72,7 +73,7 @@ def misordered_columns(left: pd.Series, sign: str, right: pd.Series) -> Iterator
 
 
 def _has_own_order(values: pd.Series) -> bool:
-    """Say whether text has a declared order. That of the alphabet declares nothing."""
+    """Say whether text is an ordered categorical whose order is not just alphabetical."""
     if not (isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered):
         return False
     declared = values.dtype.categories
@@ -90,7 +91,7 @@ def _misread_text(name: str, labels: pd.Index, sign: str, constants: list[str]) 
     if sign not in _ORDERS and all(constant in labels for constant in constants):
         return
     if all(c.isdigit() and len(c) < min(map(len, labels)) and len(c) != 4 for c in constants):
-        return  # the first digits of a code, such as an industry's, are meant for the alphabet
+        return  # a prefix of a code, such as an industry's, is meant to compare as text
     spelt = labels.append(pd.Index(constants)).unique()
     meant = None
     if (read := _read(spelt)) is not None:

@@ -67,7 +67,7 @@ class Design:
     beyond_gap : ndarray or None
         The rows with values that ``gaps="longest"`` left out. They are in no other mask.
     absorbed_levels : dict or None
-        The levels of each term in ``absorb()``. Time effects beside those count as such a term.
+        The levels of each term in ``absorb()``. With absorb(), time effects are absorbed too.
     """
 
     spec: Specification
@@ -239,7 +239,7 @@ class Design:
         return {causes[stage]: rows[before] - rows[stage] for before, stage in stages}
 
     def lost_entities(self) -> dict[str, pd.Index]:
-        """List the entities that have no complete row, by the cause that took their last one."""
+        """List the entities with no complete row, by the cause that removed their last row."""
         left: BoolArray = np.ones(self.panel.shape[1], dtype=bool)
         causes, lost = self._causes(), {}
         for stage, rows in self._stages().items():
@@ -273,8 +273,8 @@ class Design:
             The grid of the rows that count as observations. An estimator that runs on Dask has no
             such grid, and gives the number of entities that have one.
         rows_of : callable, optional
-            With that number: gives the grid for a design in memory, such as a partition's. By
-            default all complete rows are used.
+            Needed if `used` is a number. It returns the grid of used rows for a design in memory,
+            such as one partition's. By default all complete rows are used.
         dropped_entities : mapping, optional
             The entities that the estimator left out whole, by cause. Those that lost their rows
             one by one are added to them.

@@ -1,8 +1,9 @@
-"""Refuse data that may be misread, as far as the misreading would change a fit.
+"""Refuse data that may have been misread, if the misreading would change the fit.
 
-The calendar's step, the order of its labels and the identity of an id are guesses.
-`paneldyn.panel` finds the signs that one was wrong. Ids matter to every fit, but the calendar only
-to those that follow it, so its doubts wait on the design until that is known.
+The step of the calendar, the order of its labels and which ids name one entity are all inferred.
+`paneldyn.panel` looks for signs that an inference was wrong, which are called doubts. A doubt about
+ids matters to every fit. A doubt about the calendar matters only to a fit that takes lags or
+differences, so the design keeps that doubt until the estimator is known.
 """
 
 from __future__ import annotations
@@ -33,7 +34,7 @@ _ALONG_TIME = re.compile(
 
 
 def with_doubts(design: Design, survey: Survey | None = None) -> Design:
-    """Refuse misread labels, and a doubtful calendar if the formula follows it.
+    """Refuse misread labels, and refuse a doubtful calendar if the formula takes lags.
 
     On Dask, `survey` is the sum of the partitions' surveys.
     """
@@ -65,7 +66,7 @@ def _check_categories(design: Design) -> Iterator[str]:
 
 
 def notes_that_bear(design: Design, ignores_spacing: bool = False) -> list[str]:
-    """Return a design's notes, and refuse a doubtful calendar that a method follows.
+    """Return a design's notes, and refuse a doubtful calendar if the method takes lags.
 
     A method that `ignores_spacing` takes no lags or differences but those in its formula.
     """
@@ -75,7 +76,7 @@ def notes_that_bear(design: Design, ignores_spacing: bool = False) -> list[str]:
 
 
 def notes_of_fit(design: Design, sample: Sample, ignores_spacing: bool = False) -> list[str]:
-    """Return the notes that bear on a fit, and tell if it lost most entities."""
+    """Return the design's notes for a fit, and one more if the fit lost most entities."""
     has_lags = not ignores_spacing or follows_the_calendar(design.spec)
     return [*notes_that_bear(design, ignores_spacing), *_lost_entities(design, sample, has_lags)]
 
@@ -87,7 +88,7 @@ def follows_the_calendar(spec: Specification) -> bool:
 
 
 def _lost_entities(design: Design, sample: Sample, has_lags: bool) -> list[str]:
-    """Tell if most entities were lost. That is a warning only if a guessed step may be to blame."""
+    """Report the loss of most entities: as a warning if an inferred step may be the cause."""
     unwanted = (labels for cause, labels in sample.dropped_entities.items() if "subset" in cause)
     wanted = sample.entities_given - sum(map(len, unwanted))
     if 2 * sample.entities_used >= wanted:
@@ -98,7 +99,8 @@ def _lost_entities(design: Design, sample: Sample, has_lags: bool) -> list[str]:
         f"The fit uses only {sample.entities_used:,} of the {wanted:,} entities.",
         f"Rows were lost to: {lost}.",
     ]
-    # A wrong step takes entities by their lags, or leaves them too few rows.
+    # A wrong step loses entities through missing lags or too few rows, and not through collinearity
+    # or missing values.
     by_cause = sample.dropped_entities.items()
     n_unrelated = sum(len(labels) for cause, labels in by_cause if cause in _NOT_THE_CALENDAR)
     calendar = design.panel.calendar
@@ -109,10 +111,11 @@ def _lost_entities(design: Design, sample: Sample, has_lags: bool) -> list[str]:
 
 
 def naming_doubts(method: Method) -> Method:
-    """Refuse a new model whose calendar is in doubt, and add its doubts to its other errors.
+    """Wrap a model's method so that its errors mention any doubt about the calendar.
 
-    A step that is too fine, for one, ends in "too few dates" while the model is still being
-    created. A lack of memory gets a message too.
+    The doubt is often the real cause: a step that is too fine leads to "too few dates". The wrapper
+    also refuses a new model that takes lags on a doubtful calendar, and turns a MemoryError into a
+    clear message.
     """
 
     @wraps(method)
@@ -126,7 +129,8 @@ def naming_doubts(method: Method) -> Method:
             raise
         except MemoryError as error:
             raise out_of_memory() from error
-        # Only the outermost constructor leaves a model that knows its options.
+        # `ignores_spacing` may depend on options, which are all set only once the outermost
+        # constructor has returned.
         if type(model).__init__ is run and not model.ignores_spacing:
             model.design.panel.calendar.require_clear()
         return result

@@ -51,7 +51,8 @@ class _Gaps:
     Attributes
     ----------
     of_any, of_needed : ndarray
-        Of any input, and of those for which the expression does not provide, as by ``fillna``.
+        The rows at which any input is missing, and the rows at which an input is missing that the
+        expression does not itself handle, as it would with ``fillna``.
     """
 
     def __init__(self, n_rows: int) -> None:
@@ -75,7 +76,7 @@ class Evaluation:
         The caller's objects that were used.
     learned : dict
         What stateful transforms such as ``center`` learned, and the values of statistics such as
-        ``x.median()``; given, they are reused.
+        ``x.median()``. Entries that are passed in are reused, and not computed again.
     is_new : bool
         Whether the frame holds new data, from which nothing may be learned.
     """
@@ -93,7 +94,7 @@ class Evaluation:
         self.namespace, self.learned, self.is_new = namespace, learned, is_new
         self.trusted = not isinstance(namespace, UntrustedNamespace)
         self.columns: dict[Hashable, pd.Series] = {}
-        # An evaluation that is given the borrowed names inherits the distrust.
+        # An evaluation that later receives these names must treat the formula as untrusted too.
         self.borrowed: dict[str, Any] = {} if self.trusted else UntrustedNamespace()
         self.undefined: dict[str, BoolArray] = {}
         # Python normalises the accents in identifiers.
@@ -142,9 +143,10 @@ class Evaluation:
     def on_rows(self, rows: IntArray, learned: Mapping[Any, Any]) -> Evaluation:
         """Return an evaluation of the same expressions on some of the rows, or in another order.
 
-        The caller's arrays follow a new order. They are not cut, since new data would lack them.
+        If all rows are given, the caller's own arrays are reordered to match. For a part of the
+        rows they stay whole, so the expression fails, as it would on new data.
         """
-        namespace = copy.copy(self.borrowed)  # of the same class, and so as little trusted
+        namespace = copy.copy(self.borrowed)  # a copy keeps the class, and so stays untrusted
         for name, found in self.borrowed.items():
             is_table = isinstance(found, pd.Series | pd.DataFrame)
             is_array = isinstance(found, list) or (isinstance(found, np.ndarray) and found.ndim)
@@ -180,7 +182,7 @@ class Evaluation:
         if name in self._names:
             values = self._column(name)
             self._reads += 1
-            if not categorical:  # whose levels are checked
+            if not categorical:  # a categorical is checked by its levels instead
                 self._check_type(name, values)
             self._gaps.add(values.isna().to_numpy(), is_needed)
             original = column(self.frame, self._names[name])
@@ -192,7 +194,7 @@ class Evaluation:
             raise self._unknown(name)
         found = self._outside(name)
         if name == self._code and (callable(found) or np.shape(found)[:1] != (len(self.frame),)):
-            raise self._unknown(name)  # `id`, `max` and a notebook's own values are no columns
+            raise self._unknown(name)  # `id`, `max` or a notebook's scalar is not a column
         if isinstance(found, pd.Series | pd.DataFrame) and len(found) == len(self.frame):
             if not found.index.equals(self.frame.index):
                 raise self._error(
@@ -266,10 +268,10 @@ class Evaluation:
         return pd.Series(moved) if moved.ndim == 1 else moved
 
     def _call(self, call: Callable[[], Any], text: str) -> Any:
-        """Make a call. If it is a statistic of the data, such as ``x.median()``, learn that."""
+        """Make a call, and store its value if it is a statistic such as ``x.median()``."""
         key, reads, gaps = (self._code, text), self._reads, copy.deepcopy(self._gaps)
-        value = call()  # even if it is learned: its columns and transforms still count
-        if isinstance(value, _STATISTIC):  # a row lacks nothing if it gave nothing to a mean
+        value = call()  # even if the value is stored, to record the columns and transforms used
+        if isinstance(value, _STATISTIC):  # a mean is known even in rows whose input is missing
             self._gaps = gaps
         if key in self.learned:
             return self.learned[key]
@@ -292,7 +294,7 @@ class Evaluation:
         return value == 1
 
     def _count(self, value: Any) -> Any:
-        """Read a condition as 0 and 1, for a minus."""
+        """Convert a condition to 0 and 1, so that it can be negated or subtracted."""
         return 1.0 * value if _is_boolean(value) else value
 
     def _add(self, left: Any, right: Any) -> Any:
@@ -316,7 +318,7 @@ class Evaluation:
         return value.set_axis(rows).sort_index()
 
     def _check_type(self, name: str, values: pd.Series) -> None:
-        """Learn whether a column holds numbers, and refuse it if it is otherwise in new data."""
+        """Record whether a column holds numbers, and refuse new data in which that changed."""
         kind = values.cat.categories.dtype.kind if values.dtype == "category" else values.dtype.kind
         found = "numbers" if kind in "biuf" else "text or dates"
         if not self.is_new:
@@ -361,10 +363,7 @@ class Evaluation:
         if np.ndim(data) not in (1, 2) or len(data) != len(self.frame):
             raise self._error(
                 code,
-                (
-                    f"{code} does not give one value for each row of the data. Compute it as a column "
-                    "before the fit."
-                ),
+                (f"{code} does not give one value for each row. Make it a column before the fit."),
             )
         if np.ndim(data) == 2:
             matrix = np.asarray(data, dtype=float)
@@ -468,6 +467,7 @@ def operate(rows: Rows, panel: Panel, lag: int, diff: int) -> Rows:
         values = rows.values.take(panel.lagged_rows(lag), allow_fill=True) if lag else rows.values
         return replace(rows, values=values)
     padded = np.concatenate([rows, np.full((1, *rows.shape[1:]), np.nan)])
-    # From the definition, because LD.x does not need a row at the date of D.x itself.
+    # Sum the binomial expansion of L^lag (1 - L)^diff. Differencing first and lagging afterwards
+    # would need more rows than the terms of that sum do.
     weights = np.polynomial.polynomial.polypow([1, -1], diff, maxpower=diff + 1)
     return np.sum([w * padded[panel.lagged_rows(lag + j)] for j, w in enumerate(weights)], axis=0)

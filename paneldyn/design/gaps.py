@@ -59,13 +59,13 @@ def longest_run(rows: BoolArray) -> BoolArray:
 
 
 def _run_around(inner: BoolArray, rows: BoolArray) -> BoolArray:
-    """Mark each entity's run of `rows` that holds its run `inner`."""
+    """Mark, for each entity, the run of consecutive `rows` that contains the run `inner`."""
     run_number = np.cumsum(~rows, axis=0)
     return rows & (run_number == np.max(run_number, axis=0, where=inner, initial=-1))
 
 
 def _emptied(design: Design, cells: BoolArray) -> Design:
-    """Return the design as if the data had no rows in `cells`, but for the sample's account."""
+    """Blank `cells` in a design. The account of the sample counts them as beyond a gap."""
     complete = design.complete & ~cells
     dates = complete.any(axis=1)
     unused = {name for name in design.time_effects if not design.grids[name][dates].any()}

@@ -117,7 +117,7 @@ class Memory:
 
     @classmethod
     def from_state(cls, state: dict[str, Any], trusted: bool | None = None) -> Memory:
-        """Rebuild a saved memory. Its own word on trust counts only if `trusted` is None."""
+        """Rebuild a saved memory. The file's own `trusted` flag counts only if none is passed."""
         trusted = state.get("trusted", True) if trusted is None else trusted
         borrowed, functions = dict(state["values"]), state.get("functions", {})
         for name, module in state["modules"].items():

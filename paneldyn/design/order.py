@@ -20,12 +20,13 @@ from paneldyn.formula.syntax import quote, syntax_tree
 from paneldyn.panel import Panel
 from paneldyn.panel.grid import count_spells
 
-# These take the row before for the date before, which a running maximum does not need.
+# These methods treat the previous row as the previous date, so a gap makes them wrong. A running
+# maximum, by contrast, is right across a gap.
 _COUNT_ROWS = {"shift", "diff", "pct_change", "interpolate", "ewm", "gradient", "ediff1d"}
 
 
 def calendar_order(panel: Panel) -> IntArray:
-    """List the rows entity by entity and date by date; last, those that lack either."""
+    """List the rows by entity and then by date. Rows that lack either come last."""
     return _by_entity(panel, slice(None), slice(None))
 
 
@@ -73,7 +74,7 @@ def _require_within_entities(
 def _require_no_step_over_gaps(
     evaluation: Evaluation, code: str, values: Rows, methods: set[str]
 ) -> None:
-    """Refuse what may take the row before a gap for the date before, as a caller's function may."""
+    """Refuse an expression that may treat the row before a gap as the previous date."""
     panel = evaluation.panel
     names = {node.id for node in ast.walk(syntax_tree(code)) if isinstance(node, ast.Name)}
     has_own_function = any(callable(evaluation.borrowed.get(name)) for name in names)

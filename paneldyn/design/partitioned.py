@@ -55,7 +55,7 @@ class _Recipe:
             return function(design, None)
         values = column(frame, self.cluster)
         codes, labels = factorize(values)
-        # Twin labels always meet in one partition, so this judges those of all.
+        # The shuffle sends twin labels to one partition, so a check of each partition finds all.
         label_doubts(labels, self.cluster, "clusters")
         if (codes < 0).any():
             raise PanelDataError(
@@ -67,7 +67,7 @@ class _Recipe:
 
 @dataclass(frozen=True)
 class _Census:
-    """What the partitions have in all. `template` has the columns, and no entities."""
+    """Totals over all partitions. `template` is a design with the columns but no entities."""
 
     template: Design
     dates: BoolArray
@@ -81,7 +81,7 @@ class _Census:
 
 
 class _FirstLook(NamedTuple):
-    """The levels of the categoricals, and a census that coded each partition by its own."""
+    """What the first pass finds, with each partition's categoricals coded by its own levels."""
 
     levels: dict[Variable, Levels | None]
     census: _Census | None  # None unless the partitions' codings agree
@@ -108,7 +108,7 @@ class PartitionedDesign(Design):
         selection: Selection,
         full_dummies: bool,
     ) -> PartitionedDesign:
-        """Agree the calendar, the levels of the categoricals and the time effects."""
+        """Build the design, with one calendar, levels and time effects for all partitions."""
         columns, borrowed = rowwise_inputs(spec, names_in(empty_frame(data)), namespace)
         data, selection, selectors, constants = selection_on_dask(selection, data, namespace)
         borrowed |= constants
@@ -204,7 +204,7 @@ class PartitionedDesign(Design):
         return replace(super().with_lags(wanted), **changes)
 
     def take(self, entities: IntArray) -> Design:
-        """Return the columns without the data, which is all that can be taken."""
+        """Return the columns without data, since the entities stay in the partitions."""
         return self.without_partitions().take(entities)
 
     def without_partitions(self) -> Design:
@@ -244,7 +244,8 @@ def _first_look(
     found = find_levels(spec, frame, panel, namespace, chosen, selection.after_filter)
     query = selection.subset if isinstance(selection.subset, str) else ""
     census = None
-    # A partition can be too small to code alone. A true fault comes back in the next pass.
+    # A partition can be too small to code on its own. A real error is raised again in the next
+    # pass.
     with suppress(FormulaError, PanelDataError):
         census = _census_of(build, frame, panel)
     return _FirstLook(found, census, _texts(spec, frame), compared_labels(query, frame))
@@ -288,7 +289,7 @@ def _distinct(parts: Sequence[Any]) -> Any:
 def _coding(
     census: _Census, levels: Mapping[Variable, Levels | None]
 ) -> list[tuple[Variable, list[Any]]]:
-    """List the agreed levels that give dummies. Those of effects by group give no columns."""
+    """List the common levels of the categoricals that give dummies. Group effects give none."""
     with_columns = {variable for term in census.template.columns for variable in term.variables}
     return [(v, found.coded) for v, found in levels.items() if found and v in with_columns]
 
@@ -321,7 +322,7 @@ def _merge_counts(values: Iterable[_Census]) -> _Census:
     for name, size in chain.from_iterable(part.template.magnitudes.items() for part in parts):
         magnitudes[name] = max(size, magnitudes.get(name, 0.0))
     notes = dict.fromkeys(note for part in parts for note in part.template.notes)
-    # A partition that lies wholly inside the subset has none of its own.
+    # A partition wholly inside the subset has `subset=None`, so prefer another as the template.
     template = next((p.template for p in parts if p.template.subset is not None), parts[0].template)
     return _Census(
         replace(template, magnitudes=magnitudes, notes=tuple(notes)[:_MOST_NOTES]),

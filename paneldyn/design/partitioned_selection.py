@@ -47,7 +47,7 @@ def selection_on_dask(
 def _query_inputs(
     query: str, columns: list[Hashable], namespace: Mapping[str, Any]
 ) -> tuple[set[Hashable], dict[str, Any]]:
-    """Hold a query to the formula's rule: it must work row by row."""
+    """Return the columns and constants that a query reads. It must work row by row."""
     constants = {
         name: namespace[name] for name in re.findall(r"@(\w+)", query) if name in namespace
     }

@@ -27,7 +27,8 @@ _HASH = "__paneldyn_hash__"
 _FAN_IN = 8
 # After a shuffle, Dask may add up a group's rows in another order in each pass.
 _ROUNDING = 1e-11
-# A piece is just too small for glibc to map it on its own.
+# _PIECE_BYTES is just below the size at which glibc serves a request by mmap, and not from the
+# heap.
 _RECYCLED_BYTES, _PIECE_BYTES = 60 * 2**20, 120 * 2**10
 _COUNT_READS: ContextVar[Callable[[int], object] | None] = ContextVar("reads", default=None)
 
@@ -75,7 +76,7 @@ class Partitions:
         *,
         checksums: dict[Hashable, FloatArray],
     ) -> Partitions:
-        """Agree the calendar, and shuffle `columns` if entities or clusters span partitions."""
+        """Read one calendar for all partitions, and shuffle if entities or clusters span them."""
         entity, time, freq = keys
         if entity is None or time is None or entity == time:
             raise PanelDataError("With a Dask frame, name two columns with entity= and time=.")
@@ -83,7 +84,8 @@ class Partitions:
         for name, argument in ((entity, "entity"), (time, "time"), (unit, "clusters")):
             column(empty_frame(data), name, argument)
 
-        # Dask cuts the same rows differently for other columns, so these very frames are surveyed.
+        # Dask may partition the rows differently for another selection of columns, so survey
+        # exactly the frames that later passes will read.
         wanted = {*columns, entity, time, unit}
         selected = data[[name for name in data.columns if name in wanted]]
         frames = selected.to_delayed()
@@ -117,7 +119,7 @@ class Partitions:
 
 
 class _Outcome(NamedTuple):
-    """What a pass finds in some partitions, with the evidence that it read them rightly."""
+    """The result of a pass over some partitions, with checksums of the data and the ids read."""
 
     value: Any
     checksums: dict[Hashable, FloatArray]
@@ -204,7 +206,8 @@ def _survey(unit: Hashable, time: Hashable, frame: pd.DataFrame) -> tuple[int, A
 def _comparable(ids: pd.Series) -> np.ndarray:
     """Spell ids alike in all partitions, where one missing value can turn integers to floats.
 
-    Ids that differ only by blanks or case become equal, so that they meet and can be told of.
+    Ids that differ only by blanks or case become equal, so that they land in one partition, where
+    they can be reported.
     """
     if isinstance(ids.dtype, pd.CategoricalDtype):
         ids = ids.astype(object)
@@ -257,11 +260,12 @@ def _place(
 
 @contextmanager
 def _recycled_memory() -> Iterator[None]:
-    """Keep a stretch of the heap from which the arrays of one task are cut again and again.
+    """Reserve a stretch of the heap, so that the arrays of one task reuse the same memory.
 
     Dask's workers set MALLOC_TRIM_THRESHOLD_. glibc then maps each large array afresh, and a pass
-    spends most of its time on page faults. But glibc first looks for a free stretch, and cannot
-    hand back one that lies below a piece in use. Only the pages that get used take up memory.
+    spends most of its time on page faults. But glibc looks for free heap before it maps, and cannot
+    release heap that lies below a block in use. So this allocates many small pieces and frees all
+    but the last. Only the pages that are written to take up memory.
     """
     pieces = [np.empty(_PIECE_BYTES, np.uint8) for _ in range(_RECYCLED_BYTES // _PIECE_BYTES)]
     del pieces[:-1]
@@ -283,10 +287,10 @@ def _on_panel(
 def _checksums(
     frame: pd.DataFrame, panel: Panel, entity_hashes: np.ndarray
 ) -> dict[Hashable, FloatArray]:
-    """Add up each column, weighted by entity and date: the same for any cut into parts.
+    """Sum each column with weights by entity and date, so that partitioning does not matter.
 
-    The first row of a checksum has the sums of the values and of the gaps, and the second has
-    the sizes against which their rounding errors are judged.
+    The first row of a checksum has the weighted sums of the values and of the indicator of missing
+    values. The second row has the scales against which their rounding errors are judged.
     """
     dates = pd.util.hash_array(np.arange(len(panel.calendar)))
     # An odd multiplier spreads all bits to the high ones, which alone survive in a float.

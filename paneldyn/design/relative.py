@@ -1,7 +1,8 @@
-"""Find the expressions that mean something else on every frame, such as ``x.rank()``.
+"""Find the expressions whose value in one row depends on the other rows, such as ``x.rank()``.
 
-A prediction from new data cannot use them. No reading of the code can tell what a caller's
-function does, so each doubtful expression is tried on parts of the panel.
+A prediction from new data cannot use such an expression. The code alone does not show what a
+caller's function does, so each doubtful expression is evaluated again on parts of the panel, and
+compared with its values on the whole.
 """
 
 from __future__ import annotations
@@ -24,7 +25,7 @@ _FEWEST_ROWS, _MOST_ROWS = 5, 200
 def relative_expressions(
     evaluation: Evaluation, spec: Specification, values: Mapping[str, Rows]
 ) -> tuple[str, ...]:
-    """List the right side's codes whose `values` change when only a part of the panel is given."""
+    """List the expressions on the right side whose `values` change on a part of the panel."""
     terms = (*spec.regressors, *spec.group_effects, *spec.absorbed)
     return tuple(
         code
@@ -38,7 +39,10 @@ def relative_expressions(
 
 
 def _parts(evaluation: Evaluation, code: str, whole: Rows) -> Iterator[IntArray]:
-    """Yield the rows to try, in calendar order. Trimming shows on the rows that it empties."""
+    """Yield the sets of rows on which to evaluate an expression again, each in calendar order.
+
+    The last set has the rows that the expression made missing, which reveal trimming by quantile.
+    """
     panel = evaluation.panel
     order = calendar_order(panel)
     order = order[panel.cells[order] >= 0]
@@ -61,7 +65,7 @@ def _corners(panel: Panel) -> Iterator[BoolArray]:
 
 
 def _extremes(whole: Rows, panel: Panel) -> Iterator[BoolArray]:
-    """Choose the rows of the lowest values, and of the highest, whose statistics differ most."""
+    """Choose the rows with the lowest values, and then the highest: the least typical parts."""
     known = ~is_missing(whole) & (panel.cells >= 0)
     numbers = whole.values.codes if isinstance(whole, Categories) else whole
     first_column = numbers.reshape(len(known), -1)[:, 0]

@@ -1,7 +1,7 @@
 """Tell from its code whether an expression's value in one row may depend on other rows.
 
-Dask cannot evaluate such an expression on one partition, so its code is read before it runs. In
-memory it is tried, in `order.py` and `relative.py`.
+Dask cannot evaluate such an expression on one partition, so the expression is refused there. In
+memory, `order.py` and `relative.py` test it by evaluating it on reordered or fewer rows.
 """
 
 from __future__ import annotations
@@ -51,7 +51,7 @@ def rowwise_inputs(
 
 
 def needs_trial(code: str, columns: Collection[Hashable], namespace: Mapping[str, Any]) -> bool:
-    """Say whether an expression may depend on other rows, beyond what a fit learns from them."""
+    """Say whether an expression may depend on other rows, except through stored statistics."""
     if code.isidentifier():
         return False
     reader = _Reader(columns, namespace)

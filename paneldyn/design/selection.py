@@ -120,7 +120,7 @@ class Selection:
 
 
 def weight_column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
-    """Return the column of weights. The nearest name to '1/w' would be a harmful suggestion."""
+    """Return the column of weights. For '1/w', do not suggest 'w', which is the inverse."""
     if isinstance(name, str) and name not in names_in(frame) and re.search(r"[-+*/^(]", name):
         raise PanelDataError(
             f"The data have no {name!r}. weights= takes the name of a column, and no expression: "

@@ -10,10 +10,12 @@ from paneldyn.formula.lags import data_behind
 from paneldyn.formula.spec import Term
 from paneldyn.panel import Panel
 
-# Above the 3,143 counties of the United States. The work grows with the cube of their number.
+# The limit allows a dummy for each of the 3,143 counties of the United States. The work grows with
+# the cube of the number of dummies.
 MAX_DUMMIES = 4_000
 _SHARE_OF_MEMORY = 0.75
-# A few columns are worked on in small blocks. Of many, whole copies are held beside the grids.
+# Up to _WIDE columns are processed in small blocks of entities. With more columns, a fit holds
+# about _COPIES_IF_WIDE copies of the grids.
 _WIDE, _COPIES_IF_WIDE = 200, 4
 
 
@@ -28,7 +30,7 @@ def require_few_dummies(widths: Mapping[Term, int], panel: Panel) -> None:
 
 
 def require_room(n_grids: int, panel: Panel, widest: Term | None = None) -> None:
-    """Raise if so many grids of dates by entities, and the work on them, would not fit."""
+    """Raise if `n_grids` arrays of dates by entities, and their copies, would not fit in memory."""
     copies = _COPIES_IF_WIDE if n_grids > _WIDE else 1
     needed, available = 8 * copies * n_grids * panel.present.size, memory_bytes()
     if needed > _SHARE_OF_MEMORY * available:

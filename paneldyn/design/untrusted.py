@@ -1,7 +1,8 @@
 """What a formula may do if it comes from a file that is not trusted.
 
-A formula reaches objects only by names and by attributes, so both are held to lists. Nothing on
-them opens a file, runs text, or looks up a member by a name that the formula gives. That rules out
+A formula reaches objects only by names and by attributes, so both must be on an allowlist.
+Nothing on the lists opens a file,
+ runs text, or looks up a member by a name that the formula gives. That rules out
 `apply`, `agg`, `format`, and patsy's own `Q`, which reads the variables of its caller.
 """
 

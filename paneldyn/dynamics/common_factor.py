@@ -6,7 +6,8 @@ unrestricted coefficients of A and B, and V their covariance, the estimates mini
 
     (pi - h(theta))' V^-1 (pi - h(theta)),
 
-where theta holds those of b and A. The minimum is chi-squared if the restriction holds.
+where theta holds the coefficients of b and A, and h(theta) is the pi that they imply. The minimum
+is chi-squared if the restriction holds.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ _STARTS = (-0.5, 0.0, 0.5, 0.9, 1.5)
 
 
 class Unrestricted(NamedTuple):
-    """The unrestricted fit, with its terms of effects and the facts that the restriction keeps."""
+    """The unrestricted fit, with the effects and the `facts` that the restricted fit reports."""
 
     estimates: Estimates
     effects: tuple[str, ...]
@@ -185,7 +186,7 @@ def _implied(sizes: list[int], theta: np.ndarray) -> np.ndarray:
 
 
 def _closest(target: FloatArray, root: FloatArray, sizes: list[int], order: int) -> FloatArray:
-    """Minimise the distance. Given rho it is least squares, so the search is over rho alone."""
+    """Minimise the distance. Given rho the slopes are least squares, so only rho is searched."""
     from scipy.optimize import least_squares
 
     def given(rho: FloatArray) -> FloatArray:

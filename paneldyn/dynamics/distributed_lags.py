@@ -1,8 +1,9 @@
-"""Sort the columns of an equation by the variables whose lags they hold.
+"""Group the columns of an equation by the variable whose lags they contain.
 
-The variables are those that the formula names, as far as they can move apart from each other.
-``np.log(i / y)`` beside ``np.log(y)`` is a variable of its own. Beside both of its parts it is not,
-and its column is shared between them. Neither is a sum that names y itself, such as ``y - x``.
+Each expression in the formula is a variable, unless it is a linear combination of lags of other
+variables. Beside ``np.log(y)`` alone, ``np.log(i / y)`` is a variable of its own. Beside both
+``np.log(i)`` and ``np.log(y)`` it is their difference, so its column is *shared* between those two.
+A sum that contains the dependent variable, such as ``y - x``, is always shared between its parts.
 """
 
 from __future__ import annotations
@@ -33,7 +34,8 @@ from paneldyn.formula.lags import (
 )
 from paneldyn.formula.polynomial import LagPolynomial, common_factor
 
-# A condition is the same variable as a number on the left and as a dummy on the right.
+# patsy adds these suffixes to a condition on the right side. It is still the same variable as that
+# condition on the left side, which has no suffix.
 _TRUE = ("[T.True]", "[True]")
 
 
@@ -46,7 +48,7 @@ class _Row(NamedTuple):
 
 
 class Basis:
-    """The `candidates` that are not a sum of lags of earlier candidates."""
+    """A basis for the series: each candidate that is not a sum of lags of earlier candidates."""
 
     def __init__(self, candidates: Iterable[Series]) -> None:
         self._rows: list[_Row] = []
@@ -56,14 +58,14 @@ class Basis:
 
     @property
     def has_free_levels(self) -> bool:
-        """Whether each member can settle at a level of its own: x + L.z and L.x + z cannot."""
+        """Whether the members' steady states are independent, unlike x + L.z and L.x + z."""
         forms = [{atom: lags.total for atom, lags in series} for series in self._members]
         atoms = {atom for form in forms for atom in form}
         totals = np.array([[form.get(atom, 0) for atom in atoms] for form in forms], dtype=float)
         return bool(np.linalg.matrix_rank(totals) == len(forms))
 
     def reduce(self, series: Series) -> tuple[dict[Series, LagPolynomial], LinearForm]:
-        """Return the lag polynomial of each member in `series`, and what they leave of it."""
+        """Write `series` as a lag polynomial in each member; return those and the remainder."""
         weights: dict[Series, LagPolynomial] = {}
         rest = dict(series)
         for row in self._rows:
@@ -97,11 +99,11 @@ class DistributedLag:
         The variable, at the lowest order of differences that the formula has: 'x' for
         ``L.x + D.x``, but 'D.x' for ``D.x + LD.x``.
     present : Variable or None
-        The same as a variable of the formula, at lag 0; None for an interaction or a dummy.
+        The variable at lag 0, as a formula would write it; None for an interaction or a dummy.
     columns : dict
         Each column that holds the variable, with the lag polynomial that it applies to it.
     shared : frozenset
-        Those of the columns that hold other variables too, as ``L(y - x)`` does.
+        The columns that contain other variables too, as ``L(y - x)`` does.
     is_interaction : bool
         Whether it is a product. Only the sum of its lags then has a meaning.
     is_transitory : bool
@@ -118,7 +120,7 @@ class DistributedLag:
 
     @property
     def label(self) -> str:
-        """The row of its long-run effect: the name of its column, if it has only one."""
+        """The variable's row in `long_run`: its column's name if it has one column, else `name`."""
         return self.name if len(self.columns) > 1 or self.shared else next(iter(self.columns))
 
     @property
@@ -165,9 +167,10 @@ _Columns: TypeAlias = dict[str, list[_Factor]]
 def sort_columns(
     terms: Mapping[str, Term], scope: Scope
 ) -> tuple[list[DistributedLag], list[Term]]:
-    """Return the variables of an equation, and the terms that hold y other than linearly.
+    """Return the variables of an equation, and the terms that are nonlinear in y.
 
-    `terms` has the term of each column. The left side comes first there, and y in the result.
+    `terms` maps each column to its term, and must begin with the left side. The variables that are
+    returned begin with y.
     """
     left = next(iter(terms))
     dependent = terms[left].variables[0]
@@ -239,7 +242,7 @@ def _join_products(columns: _Columns, scope: Scope) -> _Columns:
 
 
 def _as_interaction(factors: Sequence[_Factor], scope: Scope) -> list[_Factor]:
-    """Split each factor that is a product. Its first part takes the operators and the scale."""
+    """Split each product into factors. The first factor takes the product's lags and scale."""
     split = []
     for factor in factors:
         (atom, _), *other_atoms = factor.series
@@ -265,7 +268,7 @@ def _keys(factors: Sequence[_Factor]) -> Iterator[tuple[Series, str, int]]:
 
 
 def _hides(series: Series, own: Series, dependent: Variable, scope: Scope) -> bool:
-    """Say whether y is inside one of the atoms of a series, as in ``L.y**2``."""
+    """Say whether y is inside a nonlinear part of a series, as in ``L.y**2``."""
     others = dict(series).keys() - dict(own).keys()
     return any(holds(Variable(atom), dependent, scope) for atom in others)
 
@@ -277,10 +280,11 @@ def _needs(series: Series, own: Series, basis: Basis) -> bool:
 
 
 def _choose_variables(own: _Factor, regressors: Sequence[_Factor]) -> Basis:
-    """Take y, and then each regressor that is no sum of those before it, the simplest first.
+    """Choose y, and then each regressor that is not a sum of earlier ones, the simplest first.
 
-    If y is a sum, such as n - k, one of its parts moves with it. That is one which the right side
-    does not have at the date of y, and else one that is added. What holds it comes last.
+    If y is a sum, such as n - k, one of its parts must move when y does. That part is one that the
+    right side lacks at the date of y, or else one with a positive sign. The regressors that contain
+    the moving part are considered last.
     """
     date, left = own.polynomial.first, Lagged(own.series, own.polynomial).expand()
     given = {
@@ -304,7 +308,7 @@ def _alone(atom: str) -> Series:
 
 
 def _split(factor: _Factor, basis: Basis) -> list[_Factor]:
-    """Split a column among the variables. Its parts that are none of them yet become new ones."""
+    """Split a column among the variables of `basis`. A part outside the basis is added to it."""
     for atom in basis.reduce(factor.series)[1]:
         basis.include(_alone(atom))
     weights, rest = basis.reduce(factor.series)
@@ -314,7 +318,7 @@ def _split(factor: _Factor, basis: Basis) -> list[_Factor]:
 
 
 def _units(group: _Columns, left: str) -> list[_Factor]:
-    """Return the unit of each factor of a variable, in the order of its first column."""
+    """Apply `_unit` to each factor of a variable, in the order of the variable's first column."""
     by_key = {name: dict(zip(_keys(parts), parts, strict=True)) for name, parts in group.items()}
     keys = next(iter(by_key.values()))
     return [_unit({name: parts[key] for name, parts in by_key.items()}, left) for key in keys]
@@ -342,10 +346,11 @@ def _distributed_lag(
 
 
 def _unit(uses: dict[str, _Factor], left: str) -> _Factor:
-    """Choose the variable of which all `uses` are lags, and with it the unit of its effects.
+    """Choose the variable of which all `uses` are lags. Effects are per unit of that variable.
 
-    What they have in common cancels: in ``D.y ~ LD.y`` the variable is D.y, and in ``D.y ~ L.y``
-    it is y. Where a column is that variable itself, its scale is kept.
+    A lag polynomial that all uses share becomes part of the variable: in ``D.y ~ LD.y`` the
+    variable is D.y, and in ``D.y ~ L.y`` it is y. If one column is the variable itself, such as
+    ``I(100 * x)``, the variable keeps that column's scale.
     """
     common = common_factor(factor.polynomial for factor in uses.values())
     uses = {name: _undifferenced(factor, common) for name, factor in uses.items()}

@@ -1,4 +1,4 @@
-"""The one reading of a model's lags: A(L) y = B_1(L) x_1 + B_2(L) x_2 + ... + error.
+"""Write a model in lag polynomials: A(L) y = B_1(L) x_1 + B_2(L) x_2 + ... + error.
 
 The coefficients of A and B are linear in the parameters. So ``y ~ L.y + x + L.x`` and its
 error-correction form ``D.y ~ L.y + L.x + D.x`` give the same polynomials, and with them the same
@@ -36,8 +36,8 @@ class Dynamics:
     regressors : tuple of DistributedLag
         The other variables.
     nonlinear : tuple of Term
-        The terms that hold y in another way than linearly. If there are any, A(L) does not tell
-        the whole dynamics.
+        The terms that are nonlinear in y. If there are any, A(L) describes only a part of the
+        dynamics.
     """
 
     names: tuple[str, ...]
@@ -79,7 +79,7 @@ class Dynamics:
 
     @property
     def lag_columns(self) -> list[str]:
-        """The regressors that hold y."""
+        """The regressors that are linear in lags (or leads) of y."""
         return [name for name in self.dependent.columns if name != self.left]
 
     @property

@@ -26,8 +26,8 @@ class FittedEquation:
     lags_of_regressors : callable
         Says which regressors are lags of others, made by hand.
     matched : mapping
-        For a regressor that only some entities of a mean group have, the estimates whose lags of
-        the dependent variable are means over those same entities.
+        In a mean group, some regressors are estimated for only some entities. For each such
+        regressor, the estimates in which the lags of y are averaged over the same entities.
     """
 
     estimates: Estimates[pd.Series[float]]
@@ -39,7 +39,7 @@ class FittedEquation:
     matched: Mapping[str, Estimates[pd.Series[float]]] = field(default_factory=dict)
 
     def check_lags(self, if_static: bool = True) -> None:
-        """Refuse lags made by hand, which would not feed back; warn of a model with no lag."""
+        """Refuse lag columns made by hand, which the long run would miss; warn of no lag."""
         dynamics = self.dynamics
         y = dynamics.dependent.name
         none_found = "" if dynamics.lag_columns else f"No lag of {y} was found in the formula. "

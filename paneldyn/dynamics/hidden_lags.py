@@ -1,8 +1,8 @@
-"""Find the regressors that hold a lag, of y or of a regressor, which the formula does not show.
+"""Find the regressors that are lags, of y or of a regressor, without the formula showing it.
 
-A lag that was made by hand is an ordinary column to the formula. The long run of such a model
-would be its short run, so the data are asked too: do the regressors that are supposed to be free
-of y all but reproduce one of its earlier values?
+A lag column that the user made by hand is an ordinary column to the formula, so the long run would
+wrongly equal the short run. To detect such a column, earlier values of y are regressed on the
+regressors that the formula takes to be free of y. An almost perfect fit reveals a lag.
 """
 
 from __future__ import annotations
@@ -26,15 +26,16 @@ _FEW_ENTITIES, _ENOUGH_ENTITIES = 5, 200
 _MOST_COLUMNS = 30
 _FEWEST_DEGREES_OF_FREEDOM = 20
 _MOST_WINSORISED = 0.15
-# Of a lag that was rounded, or a growth rate for a change in logs, less than this share of the
-# variance is left.
+# The largest 1 - R^2 at which columns count as a lag of y. It allows for a lag that was rounded,
+# and for a growth rate in place of a change in logs.
 _SAME = 0.05
-# Regressors that merely explain y well, or share its trend, do about as well at its own date.
+# The regressors must also fit the lag of y this many times better than current y. Regressors that
+# merely explain y well, or share its trend, fit both about equally.
 _TIMES_BETTER = 10
 
 
 def hidden_lags(design: Design, dynamics: Dynamics) -> list[str]:
-    """List the regressors that hold earlier values of the dependent variable, unrecognised."""
+    """List the regressors that contain earlier values of y, unknown to the formula."""
     scope, dependent = design.memory.scope, design.spec.dependents[0].variables[0]
     unread = [n for n in design.regressors if n in dynamics.names and n not in dynamics.lag_columns]
     from_same_data = [
@@ -67,7 +68,7 @@ def lags_of_regressors(design: Design, dynamics: Dynamics) -> list[str]:
 
 
 def _ask(design: Design, search: Callable[..., tuple[int, list[str]]]) -> list[str]:
-    """Search the data; on Dask, the partition with the most entities answers."""
+    """Run `search` on the data. On Dask, use the result of the partition with most entities."""
     if isinstance(design, PartitionedDesign):
         return design.reduce(search, _of_largest)[1]
     return search(design)[1]
@@ -80,7 +81,7 @@ def _of_largest(findings: Iterable[tuple[int, list[str]]]) -> tuple[int, list[st
 def _search(
     left: str, unread: list[str], design: Design, _: IntArray | None = None
 ) -> tuple[int, list[str]]:
-    """Return the number of entities that were asked, and the columns that they point to."""
+    """Return the number of entities examined, and the columns that reproduce a lag of y."""
     some = np.flatnonzero(design.complete.any(axis=0))[:_ENOUGH_ENTITIES]
     if not len(some):
         return 0, []
@@ -97,7 +98,7 @@ def _search(
 def _search_pairs(
     owners: dict[str, str], design: Design, _: IntArray | None = None
 ) -> tuple[int, list[str]]:
-    """Return the number of entities that were asked, and the equalities that hold in them."""
+    """Return the number of entities examined, and a sentence for each lag that was found."""
     some, names = np.flatnonzero(design.complete.any(axis=0))[:_ENOUGH_ENTITIES], list(owners)
     if not len(some):
         return 0, []
@@ -120,7 +121,7 @@ def _are_period_dummies(first: FloatArray, second: FloatArray) -> bool:
 
 
 def _without_extremes(x: FloatArray) -> FloatArray:
-    """Blank each column's least and greatest values, as it may be winsorised; not a dummy's."""
+    """Blank each column's minimum and maximum, which may be winsorised, unless they are common."""
     low, high = (end.reduce(x, axis=(0, 2), keepdims=True) for end in (np.fmin, np.fmax))
     is_extreme = (x == low) | (x == high)
     is_rare = is_extreme.sum(axis=(0, 2)) < _MOST_WINSORISED * np.isfinite(x).sum(axis=(0, 2))

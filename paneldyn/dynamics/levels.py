@@ -24,7 +24,7 @@ from paneldyn.formula.lags import read_lags
 
 
 def level_column(design: Design, variable: DistributedLag) -> str | None:
-    """Name the grid that is `variable` itself, at its latest date in the formula, if any is."""
+    """Name the grid that holds `variable` itself at its shortest lag in the formula, or None."""
     for name, polynomial in variable.columns.items():
         if name not in variable.shared and polynomial.first == polynomial.last == variable.first:
             return name
@@ -93,7 +93,7 @@ def _unevaluated(design: Design) -> tuple[Term, ...]:
 
 
 def with_levels(design: Design, frame: pd.DataFrame, namespace: Mapping[str, Any]) -> Design:
-    """Add the grids of the levels. They are no regressors, and change no sample."""
+    """Add the grids of the levels. They do not become regressors, or change the sample."""
     terms = _unevaluated(design)
     if not terms:
         return design
@@ -135,7 +135,7 @@ def with_levels_on_dask(design: Design, build: Callable[[Specification], Design]
 
 
 def _has_difference_or_sum(design: Design) -> bool:
-    """Say whether any term mixes dates or variables. It spares most fits `read_dynamics`."""
+    """Say whether any term mixes dates or variables. If none does, skip `read_dynamics`."""
     terms = (*design.spec.dependents, *design.spec.regressors)
     parts = (read_lags(part, design.memory.scope) for term in terms for part in term.variables)
     return any(part.polynomial.span or len(part.series) > 1 for part in parts)

@@ -30,7 +30,7 @@ def long_run_table(
 ) -> pd.DataFrame:
     """Estimate (`effects` @ params) / (`own` - `feedback` @ params), with a row for each label.
 
-    A row whose dynamics are not stable is NaN, and the name of the columns says why. Its bounds
+    A row whose dynamics are not stable is NaN, and `columns.name` says why. The row's bounds
     stay infinite if Fieller's set is unbounded, since the true dynamics may then well be stable.
     """
     one_of("interval", interval, ("fieller", "delta"))

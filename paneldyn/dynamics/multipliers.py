@@ -28,7 +28,7 @@ class Multipliers:
     Attributes
     ----------
     path : DataFrame
-        The columns of `PanelResults.tidy` by horizon, with delta-method errors.
+        The columns of `PanelResults.tidy` by horizon, with delta-method standard errors.
     limit : float or None
         Where the path settles; None if the dynamics are not stable.
     """

@@ -1,7 +1,7 @@
-"""Find the columns that are made from the dependent variable, and the errors that they hold.
+"""Find the columns that are made from the dependent variable, and the errors that they contain.
 
-y at date s contains the error of date s, the earlier errors, and the entity's effect. Whatever
-the data, an instrument is not valid in an equation whose error it contains.
+y at date s contains the error term of date s, all earlier error terms, and the entity effect. An
+instrument that contains the error term of its equation is invalid, whatever the data.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ _FEWEST_MATCHES = 10
 
 
 class Objection(NamedTuple):
-    """Why an instrument is not valid. It is in doubt if the left side has several variables."""
+    """Why an instrument is invalid. This is uncertain if the left side has several variables."""
 
     text: str
     is_certain: bool = True
@@ -40,20 +40,20 @@ def refuse(objections: Iterable[Objection]) -> None:
 
 
 def remarks_on(objections: Iterable[Objection], is_checked: bool) -> list[str]:
-    """Return the doubts that `refuse` let pass as warnings; if unchecked, all of them as notes."""
+    """Return the objections that `refuse` did not raise: warnings if `is_checked`, else notes."""
     texts = dict.fromkeys(objection.text for objection in objections)
     return [text if is_checked else Note(text) for text in texts]
 
 
 class OwnError(NamedTuple):
-    """What a column holds of a dependent variable.
+    """Which error terms of a dependent variable a column contains.
 
     Attributes
     ----------
     lag : int
-        The latest error in the column is so many dates before the row's own: 1 for ``L.y``.
+        The lag of the latest error term in the column: 1 for ``L.y``.
     has_effect : bool
-        Whether it holds the entity's effect too, as y does and its changes do not.
+        Whether the column contains the entity effect too, as y does and D.y does not.
     part : str
         If the column holds only one of several variables on the left, that variable.
     """
@@ -72,7 +72,7 @@ class OwnError(NamedTuple):
         return f" This does not apply if the error moves only the rest of {self.dependent}."
 
     def invalid(self, group: str, how: str = "") -> Objection:
-        """Say that the call `group` sets this column against an error that it contains."""
+        """Object that the call `group` uses this column to instrument an error that it contains."""
         if self.lag > 0:
             role = f"pred({self.term})"
         else:
@@ -104,7 +104,8 @@ def _read_term(design: Design, term: Term, left: Term) -> OwnError | None:
     scope, dependent = design.memory.scope, left.variables[0]
     latest = _latest_lags(dependent, scope)
     date = min(latest.values(), default=0)
-    # In y / L.k the error moves y. In y / k it may move either, so only the ratio surely holds it.
+    # In y / L.k the error term moves y. In y / k it may move y or k, so only the ratio is certain
+    # to contain the error term.
     moving = [name for name, lag in latest.items() if lag == date]
     lags, has_effect = [], False
     lags_of_part, part = [], _explained(design, dependent, moving, date) if moving else ""

@@ -1,9 +1,10 @@
 """Decide which terms instrument a model, from its equation in levels and the roles after the bar.
 
-``D.y ~ L.y + L.x + D.x`` is ``y ~ L.y + x + L.x``, so both get the instruments of the second. A
-role is about a variable, so ``pred(x)`` covers every lag of x in that equation. ``gmm()`` and
-``iv()`` are taken as they are written. The terms that come out are all roles exactly when the
-formula leaves the choice of the instruments to the estimator.
+A role is ``exog()``, ``pred()`` or ``endog()``: strictly exogenous, predetermined or endogenous.
+``D.y ~ L.y + L.x + D.x`` is the same model as ``y ~ L.y + x + L.x``, so both get the instruments of
+the form in levels. A role describes a variable, so ``pred(x)`` covers every lag of x in that
+equation. ``gmm()`` and ``iv()`` are taken as they are written. If the formula has neither, all the
+returned terms are roles, and the estimator chooses the instruments.
 """
 
 from __future__ import annotations
@@ -51,7 +52,7 @@ def stated_terms(design: Design) -> tuple[InstrumentTerm, ...]:
     regressors, scope = regressors_in_levels(design), design.memory.scope
     items = list(_roles_in_levels(design, written))
     free = [term for term in regressors if all(item.term != term for item in items)]
-    # The role that is written at the longest lag is the nearest, and so comes first.
+    # A lag takes the role of the nearest term before it, so try the roles at longer lags first.
     roles = sorted((i for i in items if i.kind in ROLES), key=lambda i: -_lag(i.term, scope))
     reached: dict[InstrumentTerm, list[InstrumentTerm]] = {item: [] for item in items}
     for term in free:
@@ -73,7 +74,7 @@ def regressors_in_levels(design: Design) -> list[Term]:
 
 
 def regressor_roles(design: Design, items: Sequence[InstrumentTerm]) -> dict[str, str]:
-    """Give each regressor in levels the role that `items` imply, or else the most cautious."""
+    """Give each regressor in levels the role that `items` imply; by default it is endogenous."""
     levels = _evaluated_levels(design)
     roles = dict.fromkeys(design.names(regressors_in_levels(design)), "endog")
     roles |= dict.fromkeys(design.names(_lags_of_dependent(design)), "pred")
@@ -106,7 +107,7 @@ def conflicting_roles(design: Design) -> Iterator[str]:
 
 
 def _evaluated_levels(design: Design) -> dict[Term, tuple[Term, ...]]:
-    """Return `terms_in_levels`, unless the levels do not exist, as a ratio's logs need not."""
+    """Return `terms_in_levels`, or nothing if a level is undefined, such as a negative's log."""
     levels = terms_in_levels(design)
     exist = all(term in design.columns for terms in levels.values() for term in terms)
     return levels if exist else {}
@@ -139,7 +140,11 @@ def _roles_in_levels(design: Design, written: Sequence[InstrumentTerm]) -> Itera
 def _extended(
     role: InstrumentTerm, term: Term, regressors: Sequence[Term], scope: Scope
 ) -> list[InstrumentTerm]:
-    """Give `term` a role. Where x itself is no regressor, as y never is, endog(x) is pred(L.x)."""
+    """Extend `role` to `term`, which is a lag of the role's own term.
+
+    If x is endogenous and is not itself a regressor, its first lag needs no further instruments,
+    and its longer lags are predetermined.
+    """
     is_outside = role.kind == "endog" and role.term not in regressors
     if not (is_outside and _is_lag_of(term, role.term, scope)):
         return [replace(role, term=term)]

@@ -32,7 +32,7 @@ from paneldyn.panel import Panel
 Factor: TypeAlias = tuple[Variable, str]
 
 # f'(x) = (f(x - 2h) - 8 f(x - h) + 8 f(x + h) - f(x + 2h)) / 12h, with h a small share of x.
-# The right share depends on the origin of x, so ever larger ones are tried until two agree.
+# The best share depends on the origin of x, so larger shares are tried until two slopes agree.
 _OFFSETS, _WEIGHTS = np.array([-2, -1, 1, 2]), np.array([1, -8, 8, -1]) / 12
 _SHARES = np.logspace(-10, -4, 7)
 _AGREE = 1e-8
@@ -45,7 +45,7 @@ class Scenario:
     Attributes
     ----------
     held : dict
-        The variables that a slope needed and `values` lacks, each held at its sample mean.
+        The sample means used for variables that a slope depends on and that `values` does not set.
     """
 
     def __init__(
@@ -115,7 +115,7 @@ class Scenario:
         is_linear: bool,
         share: float,
     ) -> FloatArray:
-        """Return the slopes as columns by points, from steps of this `share` of the level."""
+        """Return numerical slopes, columns by points. The step is `share` times the target."""
         level, trials, weights = self._trials(target, is_linear, share)
         frame, panel, now = self._entities(len(trials))
         # A value holds at every date, unless at= gives that lag a value of its own.
@@ -311,7 +311,7 @@ class _Inputs(ast.NodeTransformer):
         return not data_behind(self.rewrite(variable), self.scope).isdisjoint(self.columns.values())
 
     def moves(self, variable: Variable, target: Variable) -> bool:
-        """Say whether a variable is made from the input `target`; raise if it is only in part."""
+        """Say whether a variable depends on `target`; raise if that dependence cannot be traced."""
         rewritten, own = self.rewrite(variable), data_behind(target, self.scope)
         read = data_behind(rewritten, self.scope)
         is_hidden = any(

@@ -26,7 +26,7 @@ def companion_roots(weights: FloatArray) -> np.ndarray:
 def is_stable(weights: FloatArray, leads: int = 0) -> bool:
     """Say whether all of `companion_roots` lie inside the unit circle.
 
-    An equation with `leads` of its variable has one stable solution if exactly so many roots lie
+    An equation with `leads` of its variable has one stable solution if exactly `leads` roots lie
     outside (Blanchard and Kahn 1980). Its `weights` are those of the equation solved for the
     longest lead.
     """

@@ -39,9 +39,10 @@ def differences(
 
 
 def backward(values: FloatArray, known: BoolArray, order: int = 1) -> tuple[FloatArray, BoolArray]:
-    """Return the standardised errors of predicting each row from the entity's earlier rows.
+    """Return backward orthogonal deviations: scaled errors of prediction from earlier rows.
 
-    The prediction is their mean, or their line in calendar time (Qi 2017, equations 2.7 and 2.13).
+    The prediction is the mean of the entity's earlier rows, or with `order=2` their linear trend in
+    calendar time (Qi 2017, equations 2.7 and 2.13).
     """
     return _deviations(values, known, order, slice(None))
 
@@ -49,7 +50,7 @@ def backward(values: FloatArray, known: BoolArray, order: int = 1) -> tuple[Floa
 def forward(
     values: FloatArray, known: BoolArray, order: int = 1, basis: BoolArray | None = None
 ) -> tuple[FloatArray, BoolArray]:
-    """Return the standardised errors of predicting each row from the entity's later rows.
+    """Return forward orthogonal deviations: scaled errors of prediction from later rows.
 
     With `basis`, a part of `known`, only those rows enter the predictions.
     """
@@ -101,7 +102,7 @@ def _sum_before(values: FloatArray) -> FloatArray:
 
 
 def within(grid: FloatArray, order: int = 1) -> FloatArray:
-    """Subtract each entity's mean, or its line, from one grid in which NaN marks missing values."""
+    """Subtract each entity's mean (or trend, if `order=2`) from a grid with NaN where missing."""
     known = ~np.isnan(grid)
     count = np.maximum(known.sum(axis=0), 1)
     errors = grid - np.nansum(grid, axis=0) / count

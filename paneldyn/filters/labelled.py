@@ -28,7 +28,9 @@ def forward_deviations(
 ) -> Labelled:
     """Subtract from each value the mean of the entity's later values, and rescale.
 
-    Errors that are uncorrelated and have equal variances stay so.
+    These are forward orthogonal deviations. With m later values, the result is
+    ``sqrt(m / (m + 1)) * (x - mean of the later values)``. Error terms that are serially
+    uncorrelated and homoskedastic remain so.
 
     Parameters
     ----------
@@ -72,7 +74,7 @@ def backward_deviations(
 ) -> Labelled:
     """Subtract from each value the mean of the entity's earlier values, and rescale.
 
-    This is ``bod()`` in a formula. The arguments and the result are those of `forward_deviations`.
+    This is ``bod()`` in a formula. The arguments and the result are as in `forward_deviations`.
 
     References
     ----------
@@ -98,7 +100,7 @@ def first_difference(
 ) -> Labelled:
     """Subtract from each value the entity's value one date earlier; twice over with `trend`.
 
-    A gap is never bridged. The arguments and the result are those of `forward_deviations`.
+    A gap is never bridged. The arguments and the result are as in `forward_deviations`.
 
     References
     ----------

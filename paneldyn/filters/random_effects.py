@@ -53,7 +53,7 @@ class ErrorComponents:
     covariance : ndarray
         Their unrestricted covariance.
     effect, idiosyncratic : float
-        The variance of the entity effect, and the mean variance of the rest.
+        The variance of the entity effect, and the idiosyncratic variance averaged over dates.
     """
 
     dates: BoolArray
@@ -70,7 +70,7 @@ class ErrorComponents:
 
     @property
     def ratio(self) -> float:
-        """The variance of the effect over that of the rest; NaN unless the latter is positive."""
+        """The variance ratio `effect` / `idiosyncratic`; NaN unless the denominator is positive."""
         return float(self.effect / self.idiosyncratic) if self.idiosyncratic > 0 else np.nan
 
     def structured(self, form: str) -> FloatArray:
@@ -93,7 +93,8 @@ class ErrorComponents:
     def on_calendar(self, form: str) -> FloatArray:
         """Return a covariance for `forward_whiten`, scaled so that it has no units.
 
-        As Qi prints it, the weight of the level equation in a system depends on the units of y.
+        Without this scaling, as in Qi (2017), the weight of the level equation in a system would
+        depend on the units of y.
         """
         matrix = self.structured(form)
         scale = self.from_matrix(self.dates, matrix).idiosyncratic

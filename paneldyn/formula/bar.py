@@ -33,7 +33,7 @@ _STATA_OPTIONS = {"lag", "lags", "laglimits", "equation", "passthru"}
 
 
 def plain_variables(code: str) -> list[Variable]:
-    """Read a factor that must not be one of the calls after the bar."""
+    """Read a factor as variables, and refuse a call such as gmm() or a lagged absorb()."""
     if (call := Call.read(code)) is not None:
         raise FormulaError(f"{call.name}() does not belong here: {_USAGE}")
     variables = read_factor(code)
@@ -163,7 +163,7 @@ _SIGNATURES: dict[str, Callable[..., dict]] = {
 
 @dataclass(frozen=True)
 class Call:
-    """A call such as ``gmm(a + b, 2)``: its first argument is formula, and the rest Python."""
+    """A call such as ``gmm(a + b, 2)``. Its first argument is a formula, and the rest Python."""
 
     name: str
     subject: str

@@ -20,8 +20,8 @@ _SYMBOLS = {
     r"\^": "Write a power as I(x**2).",
     r"\bas\.factor\b": "Write C(g) for dummies, or TimeEffects for dates.",
     r"[~+]\s*\.\s*($|[-+|])": "A dot does not stand for the other columns here. List them.",
-    "[\u2212\u2013\u2014\u00d7]": "This sign is a typesetter's dash or multiplication sign. Type a plain - or *.",
-    r"\w::[^\W\d]": "A formula cannot call R's packages. Write a lag as L.x, and a difference as D.x.",
+    "[\u2212\u2013\u2014\u00d7]": "This sign is a typesetter's, and not a plain one. Type - or *.",
+    r"\w::[^\W\d]": "R's packages are not available. Write a lag as L.x, and a difference as D.x.",
 }
 _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 _PREFIX = r"(?:[LFDlfd]\d*)+\.|[LFDlfd]\([-\d\s:/,]+\)\."
@@ -31,7 +31,8 @@ _STATA_OPERATORS = re.compile(r"[lfd]\d*|l\d*d\d*|dl\d*")
 _STATA_FACTORS = re.compile(r"i|ib\d+|ibn|c")
 
 _BY_ROW = {"shift", "diff", "pct_change", "roll", "rolling", "cumsum", "ffill", "bfill"}
-# These are right on sorted rows of a single series, so only the data can refuse them.
+# These methods are valid on the sorted rows of a single series, so they are checked later, against
+# the data (see design/order.py).
 _RUNNING = {"cumprod", "cummax", "cummin", "ewm", "expanding", "interpolate", "pad", "backfill"}
 _RUNNING |= {"gradient", "accumulate", "nancumsum", "nancumprod", "ediff1d", "cumulative_sum"}
 
@@ -52,7 +53,7 @@ def without_quoted_text(formula: str) -> str:
 
 
 def foreign_text(formula: str) -> Iterator[tuple[int, int, str]]:
-    """Yield the start, the end and the advice for each part of a formula that is not ours."""
+    """Yield the start, the end and the advice for each piece of another program's syntax."""
     text = without_quoted_text(formula)
     for symbol, advice in _SYMBOLS.items():
         if found := re.search(symbol, text):
@@ -132,7 +133,7 @@ def refuse_foreign_code(node: ast.AST) -> None:
             )
         case ast.Attribute(owner) if is_bound(owner):
             pass
-        # Not left to fail later: `d.y` would silently be a column of the caller's frame `d`.
+        # Refused here, because `d.y` would otherwise read a column of the caller's frame `d`.
         case ast.Attribute(ast.Name(id=name), attr) if _STATA_OPERATORS.fullmatch(name):
             raise FormulaError(
                 f"Operators are capitals: write {name.upper()}.{attr}. For a column with a dot in "
@@ -154,7 +155,7 @@ def _joins_values(node: ast.expr) -> bool:
 
 
 def row_order_method(node: ast.AST) -> str | None:
-    """Return the name of the method that a node calls, if that runs down the rows."""
+    """Return the name of the method that a node calls, if its result depends on row order."""
     match node:
         case ast.Call(ast.Attribute(attr="transform" | "apply"), [ast.Constant(str(method)), *_]):
             return method if method in _BY_ROW | _RUNNING else None
@@ -195,7 +196,7 @@ def _for_operator(call: ast.Call) -> str | None:
     first, last = counts
     if first != last:
         ours = f"{letter}({first}:{last}).{operand}" if letter != "D" else None
-    elif letter == "D":  # the count of plm and fixest is the distance, and not the order
+    elif letter == "D":  # in plm and fixest, diff(x, 2) is x - L2.x, and not D2.x
         ours = f"D.{operand}" if first == 1 else f"I({operand} - {Variable(operand, first)})"
     else:
         ours = str(Variable(operand, first if letter == "L" else -first))

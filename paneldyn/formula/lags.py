@@ -30,8 +30,9 @@ from paneldyn.formula.syntax import column_name, copy_tree, is_bound, syntax_tre
 LinearForm: TypeAlias = dict[str, LagPolynomial]
 # A linear form whose polynomials have no common factor, so that it can serve as a key.
 Series: TypeAlias = tuple[tuple[str, LagPolynomial], ...]
-# The caller's names in a formula: a number's value, a module's or a function's name, or None.
-# The code of a call such as ``standardize(x)`` stands for the factor by which that multiplies x.
+# A Scope gives the meaning of each name that a formula takes from the caller: a number's value, the
+# name of a module or a function, or None for any other constant.
+# It also maps the text of a call such as ``standardize(x)`` to the factor that multiplies x.
 Scope: TypeAlias = tuple[tuple[str, Fraction | str | None], ...]
 Key = TypeVar("Key")
 
@@ -49,14 +50,14 @@ class Lagged(NamedTuple):
     polynomial: LagPolynomial
 
     def expand(self) -> LinearForm:
-        """Multiply the two out."""
+        """Return the product of `polynomial` and `series` as a linear form."""
         return {atom: own * self.polynomial for atom, own in self.series}
 
 
 def scope_of(
     borrowed: Mapping[str, Any], lost: Iterable[str], scales: Mapping[str, float]
 ) -> Scope:
-    """Keep what the algebra needs of the caller's objects. Arrays count as data."""
+    """Reduce the caller's objects to a `Scope`. Arrays are left out, and so count as columns."""
     meanings: dict[str, Fraction | str | None] = dict.fromkeys(lost, _FUNCTION)
     meanings |= {code: _fraction(scale) for code, scale in scales.items()}
     for name, value in borrowed.items():
@@ -92,7 +93,7 @@ def factorise(form: LinearForm) -> Lagged:
 
 @lru_cache(maxsize=4096)
 def undated(variable: Variable, scope: Scope = ()) -> tuple[Variable, int]:
-    """Return a variable with its latest part moved to the present, and the lag taken off it.
+    """Shift a variable so that its latest part has lag 0; return it and the lag removed.
 
     ``L.np.log(y)`` and ``np.log(L.y)`` both give ``np.log(y)`` and 1, and ``I(L.i / L2.k)`` gives
     ``I(i / L.k)`` and 1.
@@ -160,7 +161,7 @@ def _parts(node: ast.expr) -> Iterator[ast.expr]:
 
 
 def terms_made_from(terms: Iterable[Term], sources: Iterable[Term]) -> list[Term]:
-    """List the terms that hold one of `sources`, at any date."""
+    """List the terms that are computed from one of `sources`, at any date."""
     parts = [source.variables[0] for source in sources]
     return [t for t in terms if any(involves(v, part) for v in t.variables for part in parts)]
 
@@ -267,7 +268,7 @@ class _Algebra:
         return [node]
 
     def atom(self, node: ast.expr) -> LinearForm:
-        """Take an expression whole."""
+        """Treat an expression as one indivisible series, at the lag of its latest part."""
         code, lag = self.undated(_OneSpelling(self).visit(copy_tree(node)))
         return {code: LagPolynomial.operator(lag)}
 
@@ -398,7 +399,7 @@ class _Dater(ast.NodeTransformer):
             self.found += [(name, self.lag + j) for j in range(self.diff + 1)]
             return operator_call("L", node, self.lag)
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-            # A function is no column, and nor is the coding in C(x, Treatment).
+            # Neither a function's name nor the coding in C(x, Treatment) is a column.
             data = node.args[:1] if node.func.id == "C" else node.args
             node.args[: len(data)] = map(self.visit, data)
             return node

@@ -1,11 +1,13 @@
 """Read the operators L, F and D in a factor, on Python's syntax trees.
 
-Operators at the outside of a factor become the `lag` and `diff` of a `Variable`. Those further
-in stay in its code, in one spelling: ``np.log(L(x, 1))`` becomes ``np.log(L.x)``.
+Operators that apply to a whole factor become the `lag` and `diff` of a `Variable`. Operators inside
+an expression stay in the variable's code, in a standard spelling: ``np.log(L(x, 1))`` becomes
+``np.log(L.x)``.
 
-A typed factor is read in Python's order, so ``D.x.abs()`` is the size of the change. The code of
-a variable never leaves that in doubt: it has ``D(x).abs()`` or ``D.I(x.abs())``. In such code,
-as in the results of all earlier releases, a prefix applies to the whole chain that follows it.
+What the user types is read in Python's order, so ``D.x.abs()`` is the absolute value of the
+difference. The stored code of a variable is unambiguous: it is ``D(x).abs()`` or ``D.I(x.abs())``.
+In stored code, including the code in saved results, a prefix applies to the whole chain of calls
+that follows it.
 """
 
 from __future__ import annotations
@@ -34,7 +36,8 @@ _KEYWORDS = {
 }
 _MODULES = {"np", "numpy", "pd", "pandas", "scipy"}
 _ACCESSORS = {"str", "dt", "cat"}
-# Methods that work value by value. The arguments of the first are never read row by row.
+# _BY_VALUE lists the elementwise methods, which commute with a lag. Among them, _LOOK_UPS take
+# arguments, such as a dict or a type, that are never columns.
 _LOOK_UPS = {"apply", "astype", "isin", "map", "round"}
 _BY_VALUE = _LOOK_UPS | {"abs", "between", "clip", "add", "sub", "mul", "div", "pow"}
 _BY_VALUE |= {"eq", "ne", "lt", "le", "gt", "ge", "to_numpy"}
@@ -49,7 +52,7 @@ class Operation(NamedTuple):
 
 
 class _Dated(NamedTuple):
-    """An expression in its one spelling, and the operators outside it."""
+    """An expression in its standard spelling, with the lag and the differences applied to it."""
 
     operand: ast.expr
     lag: int = 0
@@ -141,7 +144,7 @@ def _follow(owner: _Dated, link: Any) -> _Dated:
 
 
 def _respell(node: Any) -> Any:
-    """Give a part of an expression, and the operators in it, their one spelling."""
+    """Give a part of an expression, and the operators in it, their standard spelling."""
     if not isinstance(node, ast.expr):
         return _respell_parts(node) if isinstance(node, ast.AST) else node
     dated, *others = _read(node)

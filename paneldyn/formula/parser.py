@@ -45,7 +45,7 @@ _LONGEST_SHOWN = 400
 def parse(formula: str, needs_dependent: bool = True, can_absorb: bool = False) -> Specification:
     """Turn a formula into a specification, without looking at any data.
 
-    ``absorb()`` is refused unless the caller `can_absorb`, so that none passes over it.
+    ``absorb()`` is refused unless `can_absorb` is set, so that no estimator silently ignores it.
     """
     if not isinstance(formula, str):
         raise FormulaError(
@@ -64,7 +64,7 @@ def parse(formula: str, needs_dependent: bool = True, can_absorb: bool = False) 
 
 
 def pointing_at(formula: str, start: int, end: int, message: str) -> FormulaError:
-    """Make an error that underlines a part of the formula. Of a long one it shows that part."""
+    """Make an error that underlines a part of the formula. A long formula is cut to that part."""
     if len(formula) > _LONGEST_SHOWN:
         first = max(start - 20, 0)
         last = min(end + 20, first + 100)
@@ -204,7 +204,7 @@ def _with_instruments(
 
 
 def _as_product(term: Term) -> Term:
-    """Write ``I(w * k)`` as ``w:k``, unless it has a comparison, which ``:`` makes dummies."""
+    """Write ``I(w * k)`` as ``w:k``. Skip comparisons, which ``:`` would code as dummies."""
     if re.search("[<>=]", str(term)):
         return term
     return Term(tuple(part for variable in term.variables for part in product_factors(variable)))

@@ -48,7 +48,7 @@ class LagPolynomial:
 
     @property
     def span(self) -> int:
-        """The distance between the two: 0 for a plain lag, 1 for a difference."""
+        """The highest power less the lowest: 0 for a plain lag, 1 for a first difference."""
         return self.last - self.first
 
     @property

@@ -22,7 +22,7 @@ class Variable:
 
     @property
     def prefix(self) -> str:
-        """The operators in their one spelling, such as 'L2D.'."""
+        """The operators in their standard spelling, such as 'L2D.'."""
         powers = [("L" if self.lag > 0 else "F", abs(self.lag)), ("D", self.diff)]
         text = "".join(letter + (str(n) if n > 1 else "") for letter, n in powers if n)
         return f"{text}." if text else ""
@@ -80,7 +80,7 @@ class InstrumentTerm:
     Attributes
     ----------
     group : str
-        The call as it was written; the difference-in-Hansen tests take its terms together.
+        The call as it was written; its terms form one group in the difference-in-Hansen tests.
     depth : int or None
         The depth of a role, or of `bod()` if `backward` is set.
     """

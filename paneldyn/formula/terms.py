@@ -1,7 +1,8 @@
 """Wilkinson's algebra of terms on patsy's parse tree.
 
-The terms and their order are patsy's. But where patsy passes over a piece of the formula, as over
-the square in ``w + w**2``, the formula is refused, since the user most likely meant arithmetic.
+The terms and their order are the same as in patsy. But patsy silently ignores some pieces of a
+formula, such as the square in ``w + w**2``. Here such a formula is refused, since the user most
+likely meant arithmetic.
 """
 
 from __future__ import annotations
@@ -75,7 +76,7 @@ class TermAlgebra:
     ratios: list[Ratio]
 
     def expand(self, tree: ParseNode) -> Expansion:
-        """Return the terms of a tree. A long sum nests to the left, so that side is a loop."""
+        """Return the terms of a tree. The left branch is a loop, as a long sum nests deeply."""
         operations = []
         while len(tree.args) == 2:
             operations.append(tree)
@@ -188,7 +189,7 @@ class TermAlgebra:
         return Expansion().extend(chain(main_effects, _interactions(left.terms, right.terms)), node)
 
     def _power(self, base: Expansion, node: ParseNode) -> Expansion:
-        """Expand ``(a + b + c)**2``: all interactions of up to so many terms."""
+        """Expand ``(a + b + c)**n`` into all interactions of up to n terms."""
         exponent = written(node.args[1]).strip("( )")
         if not exponent.isdecimal() or not int(exponent):
             raise _arithmetic(node)

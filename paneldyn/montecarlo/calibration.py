@@ -41,19 +41,21 @@ def calibrate(
     values. It draws the dependent variable anew, from the fitted coefficients and the variances
     of the fitted entity effects and errors.
 
-    It assumes that these are the truth; that the regressors are strictly exogenous; that effects
-    and errors are normal, homoskedastic and independent of everything else; and that the
-    dependent variable starts in its stationary state. So it shows the harm of a small sample and
-    of weak instruments, and not that of invalid ones.
+    The design takes those estimates as the true values. Its regressors are strictly exogenous. Its
+    effects and errors are normal, homoskedastic and independent of everything else, and the
+    dependent variable starts in its stationary state. So the simulation shows the harm done by a
+    small sample and by weak instruments, but not the harm done by invalid instruments.
 
     Parameters
     ----------
     results : results
-        Of `within` or a linear IV or GMM estimator, with their data and without `EntityTrends`.
+        A fit of `within` or of a linear IV or GMM estimator. It must hold its data, and may have
+        only entity and time effects.
     params : dict, optional
         True coefficients to use in place of the fitted ones, as in ``{"L.n": 0.9}``.
     variance_ratio : float, optional
-        The variance of the entity effect over that of the error, in place of the estimate.
+        The variance of the entity effect divided by the idiosyncratic variance. By default it is
+        estimated from the fit.
 
     Returns
     -------
@@ -128,10 +130,10 @@ def _usable_design(results: Any) -> Design:
             "calibrate draws entity effects, not EntityTrends. For a design with trends, use "
             "montecarlo.PredeterminedRegressor(model='trend')."
         )
-    if design.spec.group_effects:
+    if design.spec.group_effects or design.spec.absorbed:
         raise FormulaError(
-            "calibrate draws entity and time effects, not effects by group and date. Fit the model "
-            "with TimeEffects in their place."
+            "calibrate draws entity and time effects, not effects by group and date or in "
+            "absorb(). Fit the model with TimeEffects in their place."
         )
     return design
 
@@ -191,7 +193,7 @@ def _filled(grid: FloatArray) -> FloatArray:
 def _roles(model: Any, terms: Sequence[LevelTerm]) -> dict[LevelTerm, str]:
     """Give each regressor the role that the fit's instruments imply for it or for its variable.
 
-    One that they do not mention had outside instruments, so it counts as endogenous.
+    A regressor that the instruments do not mention has external instruments, so it is endogenous.
     """
     if not model.allows_instruments:
         return dict.fromkeys(terms, "exog")

@@ -126,9 +126,10 @@ def replicate(
     -------
     DataFrame
         The rows of `printed_values`, with the `simulated` value and its standard error
-        `mc_error`; the `combined_error` of the difference, which adds the paper's own Monte Carlo
-        error and its rounding; whether the two `agree` within three of those; and the counts of
-        the `fits` and of those that `failed`. Robertson and Sarafidis' one-step `j_reject` is not
+        `mc_error`; `combined_error`, the standard error of the difference, which adds the
+        paper's own Monte Carlo error and its rounding; whether the two values `agree` within three
+        such standard errors; and the numbers of `fits` and of fits that `failed`.
+        Robertson and Sarafidis' one-step `j_reject` is not
         a test, and is left NaN.
 
     Examples
@@ -219,7 +220,8 @@ def _error_of_gap(
     if statistic == "size":
         error = share_error(pooled, n + m) * np.sqrt((n + m) / n)
     elif is_count:
-        # A rare wrong count may not occur at all in a short run, whose own error is then zero.
+        # A count, such as the number of factors, may never be wrong in a short run, whose standard
+        # error is then zero.
         # These are the smallest standard errors that whole-number estimates allow.
         least = share_error(abs(pooled) % 1, n) if statistic == "bias" else 0.5 / np.sqrt(n)
         error = max(error, least)

@@ -1,4 +1,4 @@
-"""The results of a simulation: summaries of its errors, with Monte Carlo standard errors."""
+"""The results of a simulation: bias, RMSE and test size, with Monte Carlo standard errors."""
 
 from __future__ import annotations
 
@@ -66,8 +66,9 @@ class SimulationResults:
         The columns are the `true` value; `bias`, `median_bias`, `rmse`, `iqr` and `size`, each
         followed by its Monte Carlo standard error, as in `bias_mc_error`; and the counts of the
         `fits` behind them, of those that `warned`, and of the replications that `failed` to give
-        this parameter. Then come `share_warned`, and `silent_misses` with its error: the share of
-        the fits whose 95% interval misses the true value although they gave no warning.
+        this parameter. Then come `share_warned`, and `silent_misses` with its standard error:
+        the share of the fits
+        whose 95% interval misses the true value although they gave no warning.
         """
         rows = {}
         for label in self._labels:
@@ -155,7 +156,7 @@ def measure(statistic: str, errors: FloatArray, pvalues: FloatArray) -> tuple[fl
 
 
 def silent_misses(pvalues: FloatArray, warned: BoolArray) -> tuple[float, float]:
-    """Return the share of fits that reject the true value and give no warning, and its error."""
+    """Return the share of fits that reject the true value unwarned, and its standard error."""
     return measure("size", pvalues, np.where(warned & ~np.isnan(pvalues), 1.0, pvalues))
 
 
@@ -186,10 +187,10 @@ def _standard_deviation(values: FloatArray) -> tuple[float, float]:
 def _quantiles(
     values: FloatArray, levels: Sequence[float], weights: Sequence[float]
 ) -> tuple[float, float]:
-    """Return a weighted sum of quantiles, and its asymptotic error.
+    """Return a weighted sum of quantiles, and its asymptotic standard error.
 
     The slope of the quantile function is taken over Hall and Sheather's bandwidth. In short runs
-    that gives a steadier error than resampling does.
+    that gives a steadier standard error than resampling does.
     """
     p, count = np.array(levels), len(values)
     width = np.minimum(hall_sheather(count, p), np.minimum(p, 1 - p))

@@ -92,7 +92,7 @@ class Estimator:
 
 
 def fitted(model: Any, **options: Any) -> Any:
-    """Fit a model. Results pass through, unless there are options that they would ignore."""
+    """Fit a model with `options`. If it is already a fit and there are no options, return it."""
     if hasattr(model, "params") and not options:
         return model
     if not hasattr(model, "fit"):

@@ -36,13 +36,14 @@ _PACKED = {
     "M": ("YYYYMM", "'M' (or 'Q')"),
     "D": ("YYYYMMDD", "'Y', 'Q', 'M' or 'D'"),
 }
-# A calendar is refused if it is this long and no more than one date in so many is observed.
+# A calendar longer than _SPARSE_LENGTH is refused if it has more than _SPARSE_RATIO dates for each
+# date that is observed.
 _SPARSE_LENGTH, _SPARSE_RATIO = 200, 12
 _DAYS_IN_A_PERIOD = (28, 29, 30, 31, 90, 91, 92, 365, 366)
 
 
 class _OpenStepError(PanelDataError):
-    """The dates are clear, but not which of them are neighbours."""
+    """The dates can be read, but the step between neighbouring dates is ambiguous."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +66,7 @@ class Calendar:
         Signs that the dates are in the wrong order, or too far apart. A method that follows the
         calendar must refuse it: see `require_clear`.
     notes : tuple of Note
-        How the dates were read, where that is not plain.
+        How the dates were read, if there was more than one way to read them.
     """
 
     name: str
@@ -82,7 +83,8 @@ class Calendar:
     ) -> tuple[Calendar, IntArray]:
         """Find the calendar of `times`, and the position of each row on it (-1 if missing).
 
-        With `defer`, dates whose step is open are ranked, and the error becomes one of `doubts`.
+        An ambiguous step raises an error. With `defer` the dates are numbered consecutively
+        instead, and the message is kept in `doubts`, to be raised only if a method takes lags.
         """
         name = str(times.name)
         codes, values = _without_blanks(*factorize(times))
@@ -203,7 +205,7 @@ def _without_blanks(codes: IntArray, values: pd.Index) -> tuple[IntArray, pd.Ind
 
 
 def _place(values: pd.Index, freq: Frequency) -> tuple[IntArray, str, list[str]]:
-    """Return whole-number positions for distinct time values, the step in words, and remarks."""
+    """Return the position of each distinct time value, the step in words, and doubts or notes."""
     is_step = isinstance(freq, Real) and not isinstance(freq, bool) and 0 < freq < np.inf
     if not (freq is None or isinstance(freq, str) or is_step):
         raise ValueError(f"freq={freq!r}: give a positive step, a unit such as 'Q', or 'rank'.")
@@ -233,7 +235,7 @@ def _place(values: pd.Index, freq: Frequency) -> tuple[IntArray, str, list[str]]
 
 
 def _as_weeks_if_clear(dates: pd.Index) -> pd.Index:
-    """Read numbers, given in order, as weeks if they carry over as 200852, 200901 do."""
+    """Read sorted numbers as YYYYWW weeks if they jump at a new year, as 200852, 200901 do."""
     if dates.dtype.kind not in "iuf" or not are_years((numbers := dates.to_numpy(float)) / 100):
         return dates
     week = numbers % 100
@@ -262,7 +264,7 @@ def _place_categories(
         note = Note("holds irregular dates in a declared order, so each category is one step.")
         return _place_in_order(declared, freq, [note])
     if is_in_order and isinstance(dates, pd.DatetimeIndex) and isinstance(freq, Real):
-        return _place_in_order(declared, freq, [])  # a step without a unit counts categories
+        return _place_in_order(declared, freq, [])  # a numeric freq counts categories
     if is_in_order or is_alphabetical:
         return _place(plain, freq)
     continued = across_a_century(in_order.to_numpy()) if are_numbers else None
@@ -270,9 +272,10 @@ def _place_categories(
         return _place(pd.Index(np.asarray(across_a_century(dates.to_numpy()))), freq)
     j = int(np.argmax(in_order[1:] < in_order[:-1]))
     clash = f"declares that {labels[j]} comes before {labels[j + 1]}, against what the labels say."
-    # Mere counts, such as the months of a school year, or codes, such as 9912, 0001.
+    # These numbers are not years. They are counts, such as the months of a school year, or codes,
+    # such as 9912, 0001.
     if are_numbers and not _begin_with_years(dates.to_numpy(dtype=float)):
-        # An order that is a cycle, or that counts down to a date, is no accident of the rows.
+        # A declared order that is a cycle, or that counts down to a date, must be deliberate.
         is_cycle = np.count_nonzero(in_order < np.roll(in_order, 1)) == 1
         if is_cycle or (in_order.is_monotonic_decreasing and counted_backwards(labels[::-1])):
             return _place_in_order(declared, freq, [Note(f"{clash} That order was followed.")])

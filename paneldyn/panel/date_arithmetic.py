@@ -12,7 +12,7 @@ from paneldyn._typing import IntArray
 
 
 def divide(ticks: IntArray) -> tuple[IntArray, int]:
-    """Count from the first tick in steps of the greatest common difference, and return that."""
+    """Return the ticks as whole steps from the earliest, and the largest step that allows it."""
     offsets = ticks - ticks.min()
     step = int(np.gcd.reduce(offsets)) or 1
     return offsets // step, step
@@ -37,13 +37,13 @@ def across_a_century(numbers: np.ndarray, least_gap: int = 20) -> IntArray | Non
 
 
 def with_centuries(numbers: np.ndarray, base: int) -> np.ndarray | None:
-    """Complete the years in codes `year * base + part`, if they have two digits and pass 1999."""
+    """Add the century to codes `year * base + part` whose two-digit years run from 99 to 00."""
     years = across_a_century(numbers // base)
     return None if years is None else (1900 + years) * base + numbers % base
 
 
 def full_years(figures: Sequence[str]) -> IntArray:
-    """Give two-digit years the century that keeps them together, and else one before 2050."""
+    """Give two-digit years the century that keeps them closest together, before 2050 if open."""
     years = np.array([int(text) for text in figures])
     is_short = years < 100
     if not is_short.all():
@@ -66,7 +66,7 @@ def periods(year: IntArray, part: IntArray, per_year: int) -> pd.PeriodIndex:
 def weeks(year: IntArray, week: IntArray, is_iso: bool = False) -> pd.PeriodIndex:
     """Return numbered weeks. A year has a 53rd if the data show one, or if ISO 8601 gives it one.
 
-    Stata's years, for one, always have 52.
+    The data must decide, because some conventions, such as Stata's, give every year 52 weeks.
     """
     years = np.arange(year.min(), year.max() + 1)
     is_long = np.isin(years, year[week == 53])

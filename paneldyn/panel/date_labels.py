@@ -19,7 +19,8 @@ _ALIASES |= {"H": "h", "MIN": "min", "S": "s"} | {unit: unit for unit in "YQMWDB
 _ALIASES |= {f"B{alias}": unit for alias, unit in _ALIASES.items() if unit in "YQM"}
 _MONTHS = [month.upper() for month in MONTHS]
 _ANCHORS = {"Y": _MONTHS, "Q": _MONTHS, "W": ["MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN"]}
-# A reading of the dates is not sensible if another needs a calendar so many times shorter.
+# An order of day and month is rejected if it makes the calendar this many times longer than another
+# order does.
 _FAR_SHORTER = 5
 
 
@@ -57,7 +58,7 @@ def _sensible_reading(readings: Reading, texts: list[str], in_days: bool) -> pd.
     """Choose among the orders of day and month, if they agree or only one gives a regular run."""
     if len(readings) == 1:
         return readings[0]
-    # Where the calendars agree, the order decides only the name of the step.
+    # If two readings give the same lags, the choice between them changes only the name of the step.
     ranked = sorted(readings, key=lambda dates: dates.max() - dates.min(), reverse=not in_days)
     places = [_rough_positions(pd.DatetimeIndex(dates)) for dates in ranked]
     best = int(np.argmin([positions.max() for positions in places]))
@@ -75,9 +76,10 @@ def _sensible_reading(readings: Reading, texts: list[str], in_days: bool) -> pd.
 
 
 def _refuse_swapped_days(values: pd.Index, dates: pd.Index) -> None:
-    """Refuse the mix that a spreadsheet makes of 12/03/2021 and 13/03/2021 if it expects months.
+    """Refuse a column in which a spreadsheet swapped the day and the month of some dates.
 
-    It turns the first into 3 December, and leaves the second as text.
+    A spreadsheet that expects the month first turns 12/03/2021 into 3 December, and leaves
+    13/03/2021 as text. The sign is that only the days up to 12 were converted.
     """
     is_converted = np.array([isinstance(value, datetime.date) for value in values])
     if not isinstance(dates, pd.DatetimeIndex) or is_converted.all() or not is_converted.any():
@@ -98,14 +100,14 @@ def _refuse_swapped_days(values: pd.Index, dates: pd.Index) -> None:
 
 
 def _rough_positions(dates: pd.DatetimeIndex) -> IntArray:
-    """Count in months if no two dates share one, and else in seconds."""
+    """Return positions on a calendar of months, or of seconds if two dates share a month."""
     months = dates.to_period("M").asi8
     by_month = len(np.unique(months)) == dates.nunique()
     return divide(months if by_month else dates.as_unit("s").asi8)[0]
 
 
 class Step(NamedTuple):
-    """So many of a unit. `period` is pandas' code for the unit, such as 'Y-JUN'."""
+    """A step of `multiple` times `unit`. `period` is pandas' code for the unit, as in 'Y-JUN'."""
 
     multiple: int
     unit: str
@@ -134,13 +136,13 @@ def parse_short_years(values: FloatArray, unit: str) -> pd.PeriodIndex | None:
 
 
 def parse_packed(values: FloatArray, unit: str) -> pd.PeriodIndex | None:
-    """Read numbers as YYYYMMDD, YYYYMM, YYYYWW, YYYYQ or YYYY, if `unit` allows it and all are.
+    """Read numbers as YYYYMMDD, YYYYMM, YYYYWW, YYYYQ or YYYY; None if no form suits `unit`.
 
     A point may follow the year: 1999.3 is a quarter, and 1999.07 a month or a week.
     """
     if (values % 1).any() and are_years(values):
         scaled = values * (10 if unit == "Q" else 100)
-        # The margin is that of a float32.
+        # The tolerance allows for the rounding error of a float32 column.
         is_packed = unit in "QMW" and np.abs(scaled - np.round(scaled)).max() < 0.02
         return parse_packed(np.round(scaled), unit) if is_packed else None
     if not (values == np.round(values)).all() or values.min() < 1000 or values.max() >= 1e8:

@@ -1,7 +1,7 @@
 """Signs that a panel was misread: false gaps, dates out of order, or a swapped index.
 
-A check of the dates returns the end of a sentence about the time column, or nothing. The sentence
-becomes the error of any method that follows the calendar.
+Each check of the dates returns a list with one message, or an empty list. The message completes a
+sentence that begins "The time column 'year'". Any method that takes lags raises it as an error.
 """
 
 from __future__ import annotations
@@ -18,7 +18,7 @@ from paneldyn.panel.date_arithmetic import across_a_century, are_years
 from paneldyn.panel.date_labels import parse_labels, parse_packed, parse_short_years
 from paneldyn.panel.spellings import MONTHS, month_named
 
-# A cycle, NumPy's unit for its seasons, and their number.
+# Each entry has a cycle, NumPy's code for the seasons in that cycle, and the number of seasons.
 _CYCLES = (("year", "M", 12), ("week", "D", 7), ("day", "h", 24))
 UNITS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day", "h": "hour"}
 UNITS |= {"B": "business day", "min": "minute", "s": "second"}
@@ -39,14 +39,14 @@ _MOST_LABELS_READ = 8
 
 
 def as_freq(step: str) -> str:
-    """Spell a step as the option that states it: freq='2Q' for '2 quarters'."""
+    """Write a step as the `freq=` option that gives it: freq='2Q' for '2 quarters'."""
     multiple, _, unit = step.partition(" ")
     code = _CODES.get(unit.removesuffix("s"))
     return f"freq='{multiple if multiple != '1' else ''}{code}'" if code else f"freq={multiple}"
 
 
 def lost_week(labels: pd.Index, positions: IntArray) -> list[str]:
-    """Tell if ISO 8601 gives a year a 53rd week that no row has, given the labels in order."""
+    """Report a 53rd ISO week that no row has. `labels` must be in time order."""
     for j in np.flatnonzero(np.diff(positions) == 2):
         last, first = (str(label).strip() for label in labels[j : j + 2])
         if last.upper().endswith("W52") and first.upper().endswith("W01"):
@@ -61,7 +61,7 @@ def lost_week(labels: pd.Index, positions: IntArray) -> list[str]:
 def recurring_gap(
     dates: pd.Index, positions: IntArray, name: Callable[[int], str], step: str
 ) -> list[str]:
-    """Tell of a gap that every year, week or day has, given the distinct dates in order."""
+    """Report a gap that recurs in every year, week or day. `dates` are distinct and sorted."""
     is_gap = np.diff(positions) > 1
     as_weeks = ""
     if isinstance(dates, pd.PeriodIndex | pd.DatetimeIndex):
@@ -90,7 +90,8 @@ def _seasonal_gaps(dates: pd.Index, is_gap: BoolArray) -> tuple[str, IntArray]:
         skips_a_season = is_gap & (jumps > 1) & (jumps < length)
         for season in np.unique(seasons[:-1][skips_a_season]):
             ends = np.flatnonzero((seasons[:-1] == season) & (jumps > 0))
-            # Two years show the gap only once. It counts if it is most of the year, and ends it.
+            # Two years of data show the gap only once. That one gap counts if it covers more than
+            # half of the year and runs to the year's end.
             ends_the_year = unit == "M" and jumps[ends[0]] > 6 and seasons[ends[0] + 1] == 0
             if skips_a_season[ends].all() and (len(ends) > 1 or ends_the_year):
                 return cycle, ends
@@ -98,7 +99,7 @@ def _seasonal_gaps(dates: pd.Index, is_gap: BoolArray) -> tuple[str, IntArray]:
 
 
 def _gaps_in_a_code(numbers: np.ndarray, is_gap: BoolArray) -> IntArray:
-    """Find where codes such as 200852, 200901 carry over: the last digits start again."""
+    """Find the false gaps at which codes such as 200852, 200901 pass to a new year."""
     for base in (10, 100, 1000):
         year, part = np.divmod(numbers, base)
         turns = np.flatnonzero(np.diff(year))
@@ -116,7 +117,7 @@ def _gaps_in_a_code(numbers: np.ndarray, is_gap: BoolArray) -> IntArray:
 
 
 def misordered_numbers(dates: pd.Index) -> list[str]:
-    """Tell of numbers, given in order, whose size does not follow the dates that they spell."""
+    """Report sorted numbers whose numeric order is not their time order, such as 0, 1, 99."""
     if dates.dtype.kind not in "iuf":
         return []
     numbers = dates.to_numpy(dtype=float)
@@ -144,7 +145,7 @@ def misordered_numbers(dates: pd.Index) -> list[str]:
 
 
 def counted_backwards(labels: pd.Index | Sequence[str]) -> list[str]:
-    """Tell of labels such as 't-1', 't-2', given in the order of their numbers."""
+    """Report labels such as 't-1', 't-2', which may count backwards. They come sorted by number."""
     found = [_BACKWARDS.fullmatch(str(label).strip()) for label in labels[:2]]
     if len(found) < 2 or not all(match and int(match[1]) < 3 for match in found):
         return []
@@ -155,7 +156,7 @@ def counted_backwards(labels: pd.Index | Sequence[str]) -> list[str]:
 
 
 def misordered_names(labels: Sequence[str]) -> list[str]:
-    """Tell if labels that are no clear dates seem to be declared in the order of the alphabet."""
+    """Report an ordered categorical whose labels seem to be in alphabetical, not time, order."""
     years = [re.search(r"(?<!\d)(?:19|20)\d\d(?!\d)", label) for label in labels]
     first_words = [re.split(r"[\W\d]", label.strip().lower())[0] for label in labels]
     months = [month_named(word, beside_a_year=False) for word in first_words]
@@ -195,15 +196,19 @@ def refuse_swapped_levels(index: pd.MultiIndex) -> None:
 
 
 def _name(index: pd.MultiIndex, level: int) -> str:
-    """Part the words of a level's name by blanks: 'fiscal year' for 'fiscalYear'."""
+    """Split the name of an index level into lower-case words: 'fiscal year' for 'fiscalYear'."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", str(index.names[level]))
     return " ".join(re.findall(r"[^\W\d_]+", spaced.lower()))
 
 
 def _likeness_to_time(index: pd.MultiIndex, level: int) -> int:
-    """Weigh a level's name and values. Ids may well look like years, so a name counts for more."""
+    """Score how much an index level looks like time, from its name and its values.
+
+    The name counts for more than numeric values do, because ids may look like years.
+    """
     words, score = _name(index, level).split(), 0
-    # A word of time counts beside an entity's, as in 'time_id', but a year of birth is a cohort.
+    # A word for time outweighs a word for an entity, as in 'time_id'. A year of birth, though,
+    # identifies a cohort.
     if "birth" in words:
         score = -2
     elif any(map(_TIME_WORDS.fullmatch, words)):

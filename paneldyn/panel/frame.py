@@ -15,7 +15,8 @@ from paneldyn.errors import PanelDataError, listing
 from paneldyn.panel.labels import are_clear_amounts, are_numbers
 
 _NUMERIC_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-# More categories than this, spelt as numbers, are a measurement that was read as text.
+# A categorical with more levels than this, all numbers stored as text, is taken to be a measurement
+# that was misread.
 _MAX_NUMERIC_LABELS = 30
 _TITLE_ROWS = 20
 
@@ -107,7 +108,7 @@ def _misreading(names: list[str]) -> str:
 
 
 def _where_is(name: Hashable, frame: pd.DataFrame) -> str:
-    """Find a missing name among the first rows, where a title has pushed the header."""
+    """Advise on a missing column, whose name may be in the first rows if the file has a title."""
     top = frame.head(_TITLE_ROWS)
     for number, (label, row) in enumerate(zip(top.index, top.to_numpy(object), strict=True), 1):
         cells = [*(label if isinstance(label, tuple) else [label]), *row]

@@ -18,7 +18,8 @@ from paneldyn.panel.frame import factorize, panel_keys
 from paneldyn.panel.labels import as_texts, missing_marks
 from paneldyn.panel.survey import Survey
 
-# A grid is refused if it is this large and no more than one cell in so many holds a row.
+# A grid of more than _SPARSE_CELLS cells is refused if it has more than _SPARSE_RATIO cells for
+# each row of data.
 _SPARSE_CELLS, _SPARSE_RATIO = 10**8, 50
 
 
@@ -37,8 +38,8 @@ class Panel:
     present : ndarray
         Whether each cell of the grid has a row.
     is_part : bool
-        Whether this is one partition of a Dask frame. What a column's labels mean is then judged
-        elsewhere, from those of all partitions.
+        Whether this is one partition of a Dask frame. Text columns are then checked once, on the
+        labels of all partitions together.
     """
 
     entities: pd.Index
@@ -68,7 +69,7 @@ class Panel:
     def from_keys(
         cls, entity: pd.Series, time: pd.Series, freq: Frequency = None, defer: bool = False
     ) -> Panel:
-        """Lay out rows by their entities and dates. `defer` is that of `Calendar.read`."""
+        """Lay out rows by their entities and dates. See `Calendar.read` for `defer`."""
         if not len(time):
             raise PanelDataError("The data have no rows.")
         return cls.on_calendar(entity, *Calendar.read(time, freq, defer))
@@ -100,11 +101,11 @@ class Panel:
         return len(self.calendar), len(self.entities)
 
     def survey(self, filled: BoolArray | None = None) -> Survey:
-        """Gather the evidence on the step and the ids, from the rows in `filled` or from all."""
+        """Gather evidence on the step and the ids, from the rows in `filled` (by default all)."""
         return Survey.of(self.entities, self.present if filled is None else filled)
 
     def checked(self, takes_lags: bool = True) -> Panel:
-        """Refuse rows that may be misread, for work that builds no design."""
+        """Refuse doubtful ids and dates. Callers that build no `Design` use this check."""
         survey = self.survey()
         for doubt in survey.check_ids(self.entities.name):
             warn(doubt)
@@ -158,7 +159,7 @@ class Panel:
     def group_codes(self, values: pd.Series, subset: BoolArray | None = None) -> IntArray:
         """Code each entity by its value of a variable that never changes within an entity.
 
-        An entity that has a value in the `subset` may have others outside it.
+        With a `subset`, the variable need only be constant over an entity's rows in the subset.
         """
         codes, _ = _factorize(values)
         grid = self.to_grid(codes, -1)

@@ -1,4 +1,7 @@
-"""Text that should not be taken at face value: twin ids, marks for missing values, and amounts."""
+"""Detect misleading text: twin labels, codes for missing values, and amounts stored as text.
+
+Twin labels differ only by blanks, case, accents, quotes or leading zeros, as 'Acme' and 'acme ' do.
+"""
 
 from __future__ import annotations
 
@@ -17,9 +20,9 @@ from paneldyn.errors import PanelDataError, listing
 # 'NA' is left out, since it is Namibia.
 _MISSING_MARKS = {"", ".", "..", "...", "nan", "NaN", "NaT", "<NA>", "N/A", "n/a", "NULL", "null"}
 _MISSING_MARKS |= {"#N/A", "#REF!", "#VALUE!", "\\N", *(f".{letter}" for letter in ascii_lowercase)}
-# These are common categories, but name no entity or cluster.
+# "None", "-" and "?" may be real categories, but are not the id of an entity or a cluster.
 _MISSING_IDS = _MISSING_MARKS | {"None", "-", "?"}
-# In a survey these are answers, as well as marks.
+# In a survey these may be real answers, so they are allowed as categories.
 _NOT_APPLICABLE = {"N/A", "n/a"}
 _LONGEST_CODE = 3
 _UNSEEN = re.compile("[\u200b-\u200f\u2060\ufeff\u00ad]")
@@ -66,7 +69,8 @@ def are_clear_amounts(texts: Sequence[str]) -> bool:
     units = [match["unit"].strip(" )") for match in found]
     is_money = any(m["currency"] or re.fullmatch(_CURRENCY, m["unit"].strip()) for m in found)
     has_decimals = 4 * sum(bool(re.search(r"[.,]\d", m["figures"])) for m in found) > len(found)
-    # So many different whole numbers are no maturities, if they share a unit: '12k', '75 kg'.
+    # More than 30 different whole numbers with one unit ('12k', '75 kg') are amounts, and not
+    # maturities such as '3M'.
     is_spaced = all(match["figures"][-1].isspace() for match in found) and len(set(units)) == 1
     has_multiples = all(_MULTIPLE.fullmatch(unit) for unit in units if unit)
     is_counted = len(found) > 30 and (is_spaced or has_multiples)
@@ -94,7 +98,7 @@ def folded(texts: Sequence[str]) -> list[str]:
     if not joined.isascii():
         joined = _UNSEEN_OR_ACCENT.sub("", unicodedata.normalize("NFKD", joined))
         joined = joined.replace("\u2013", "-").replace("\u2014", "-")  # a word processor's dashes
-    # A blank between figures does part them: '1 11' is not '11 1'.
+    # A blank between digits is kept, since '1 11' and '11 1' are different ids.
     joined = " ".join(joined.casefold().split())
     joined = re.sub(r" (?<=\d )(?=\d)", "\t", joined).replace(" ", "")
     joined = joined.replace("'", "").replace('"', "")
@@ -103,7 +107,7 @@ def folded(texts: Sequence[str]) -> list[str]:
 
 
 def twins(texts: Sequence[str]) -> IntArray:
-    """Return pairs of places, as rows, whose labels differ only by what `folded` removes."""
+    """Return the positions of labels that are equal after `folded`, one pair in each row."""
     keys = folded(texts)
     if len(set(keys)) == len(keys):
         return np.zeros((0, 2), dtype=np.intp)
@@ -123,7 +127,7 @@ QUOTED_TWINS = re.compile(r"(?<=leading zeros \().*?(?=\), and they (?:were|coun
 
 
 def about_twins(name: Hashable, role: str, pairs: Sequence[tuple]) -> str:
-    """Word the doubt about twin labels that name `role`, such as entities or clusters."""
+    """Write the message about twin labels. `role` is what they label, such as "clusters"."""
     shown = "; ".join(f"{first!r} and {second!r}" for first, second in pairs[:2])
     more = f", and {len(pairs) - 2:,} more" if len(pairs) > 2 else ""
     return (
@@ -144,10 +148,10 @@ def refuse_marks(name: Hashable, role: str, marks: Sequence[str]) -> None:
 
 
 def label_doubts(labels: Sequence | pd.Index, name: Hashable, role: str) -> list[str]:
-    """Refuse twins and marks for missing values among the distinct `labels` of a column.
+    """Refuse twin labels and codes for missing values among the distinct `labels` of a column.
 
-    Short codes, such as the ratings 'AA' and 'Aa', may well differ by case alone. The doubt about
-    those is returned.
+    Short codes, such as the ratings 'AA' and 'Aa', may rightly differ by case alone. For such codes
+    a warning is returned, and no error is raised.
 
     Examples
     --------

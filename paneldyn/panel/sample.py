@@ -55,7 +55,7 @@ class Sample:
         """Whether each row of the data counts in `nobs`, under the data's own index.
 
         It is Stata's ``e(sample)``: ``data[res.sample.mask]`` has the observations, and
-        ``subset=res.sample.mask`` holds another fit to them.
+        ``subset=res.sample.mask`` restricts another fit to the same rows.
         """
         if self._rows is None:
             raise PanelDataError(

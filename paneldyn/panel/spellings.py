@@ -48,7 +48,8 @@ _MARKS |= {"i": "q 1", "ii": "q 2", "iii": "q 3", "iv": "q 4"}
 _FILLER = re.compile(
     r"fy|cy|y|yr|year|st|nd|rd|th|o|of|to|de|[年月日第년월일]+|(mon|tue|wed|thu|fri|sat|sun)\w*"
 )
-# The dates in each way that the labels can be meant: mostly one, but 01/03/1977 has two.
+# A Reading has one index of dates for each way to read the labels. Most labels have one such way,
+# but 01/03/1977 has two.
 Reading: TypeAlias = tuple[pd.Index, ...]
 Outcome: TypeAlias = Reading | list[int]
 
@@ -66,7 +67,7 @@ _MONTH_NAME = rf"(?P<part>{'|'.join(MONTHS)})"
 
 
 def plain(label: str) -> str:
-    """Lower the case, and drop an echo: '2004 [YR2004]', or the end of '2020-11-23/2020-11-29'."""
+    """Lower the case, and drop a redundant ending: '2004 [YR2004]', '2020-11-23/2020-11-29'."""
     text = unicodedata.normalize("NFKC", label).strip().lower().replace("\u2212", "-")
     if "[" in text:
         return re.sub(r"^(\S+) *\[(?:yr)?\1\]$", r"\1", text)
@@ -76,7 +77,8 @@ def plain(label: str) -> str:
 def month_named(word: str, beside_a_year: bool = True) -> str | None:
     """Return the first three letters in English of a month's name in lower case, if it is one.
 
-    Beside a full year 'Januar' is a month too, but 'decade 10' is no December.
+    If the label also has a four-digit year, any word that begins like a month counts, as 'Januar'
+    does. Otherwise the ending must be English, so that 'decade 10' is not read as December.
     """
     match = _ANY_MONTH.match(word)
     if match is None or not match.lastindex:
@@ -86,7 +88,7 @@ def month_named(word: str, beside_a_year: bool = True) -> str | None:
 
 
 def standard_words(text: str) -> str:
-    """Part a label's words and numbers by blanks, with one spelling for each word.
+    """Separate a label's words and numbers by blanks, with one spelling for each word.
 
     Examples
     --------
@@ -129,7 +131,7 @@ _ORDERS_OF_FIGURES = [f"{_D} {_M} {_Y}", f"{_M} {_D} {_Y}", rf"(?P<year>\d\d) {_
 
 
 def read_text(labels: Sequence[str]) -> Outcome:
-    """Return the readings of `labels`, or the places of those that spoil the likeliest one."""
+    """Return the readings of `labels`, or the positions of the labels that cannot be read."""
     texts = [plain(label) for label in labels]
     failures = []
     for outcome in _attempts(texts):
@@ -150,7 +152,8 @@ def _attempts(texts: list[str]) -> Iterator[Outcome]:
     if all(re.match(r"\d{4}[-/]\d\d[-/]\d\d", text) for text in texts):  # any clock pandas knows
         found = [_or_none(pd.Timestamp, text.upper()) for text in texts]
         yield _unread(found) or (_on_one_clock(found),)
-    # Columns that were melted keep their stub: 'gdp_1999q1', R's 'X1999.07.01', 'Season 94/95'.
+    # Dates that were column names before a reshape keep their prefix: 'gdp_1999q1', R's
+    # 'X1999.07.01', 'Season 94/95'.
     stubs = {match and match[0] for match in (re.match(r"[^\W\d]+\W*", text) for text in texts)}
     if len(stubs) == 1 and (stub := stubs.pop()) and not stub.endswith("-"):
         rests = [text.removeprefix(stub) for text in texts]
@@ -167,7 +170,7 @@ def _dates(texts: list[str]) -> Iterator[Outcome]:
 
 
 def _with_quarters_apart(texts: list[str]) -> list[str]:
-    """Part the quarter from the year in 'Q11999', and in 'Q199' unless those are a run of waves."""
+    """Separate quarter and year in 'Q11999', and in 'Q199' unless such labels number waves."""
     found = [re.fullmatch(r"q([1-4])((?:1[7-9]|2[01])?\d\d)", text) for text in texts]
     if not all(found):
         return texts
@@ -304,7 +307,7 @@ def _at_clock(day: pd.Timestamp, clock: re.Match | None) -> pd.Timestamp | None:
 
 
 def _on_one_clock(stamps: list) -> pd.DatetimeIndex:
-    """Count hours in universal time, where the clocks never change, and days by the wall clock."""
+    """Drop time zones: hourly data become universal time, and daily data keep local dates."""
     local = pd.DatetimeIndex([stamp.tz_localize(None) for stamp in stamps])
     if all(stamp.tz for stamp in stamps) and local.normalize().nunique() < local.nunique():
         return pd.DatetimeIndex([stamp.tz_convert(None) for stamp in stamps])
@@ -319,7 +322,8 @@ def _spans_of_years(words: list[str]) -> Outcome:
         return unread
     starts = full_years([match[1] for match in found if match])
     is_long = all(len(match[1]) == 4 for match in found if match)
-    # Otherwise they are no spans: 1999-13 is a mistyped month, and 03/77 may be a month too.
+    # Two labels must not start in one year: 1999-13 is a mistyped month, and 03/77 may be a month
+    # too.
     if len(set(starts)) == len(set(words)) and (is_long or set(lengths) == {1}):
         return (pd.Index(starts),)
     return list(range(len(words)))

@@ -1,4 +1,4 @@
-"""What the pattern of rows says about two guesses: the calendar's step, and the ids' identity."""
+"""Check the inferred step of the calendar, and the ids, against the pattern of rows."""
 
 from __future__ import annotations
 
@@ -30,8 +30,8 @@ class Survey:
     Attributes
     ----------
     distances : Counter
-        How often an entity's next row comes so many steps later. Where neighbours are common,
-        the other distances are not told apart, and count under 0.
+        For each number of steps, how often an entity's next row comes that much later. If a
+        distance of 1 is common, all longer distances are pooled under the key 0, to save time.
     lagless_distances : Counter
         The same for the entities that have three rows or more, and no two of them neighbours.
     n_lagless, n_entities : int
@@ -86,9 +86,10 @@ class Survey:
         return Survey(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
     def check_ids(self, name: Hashable) -> list[str]:
-        """Refuse ids that split an entity, or stand for none, and return the doubt that is left.
+        """Refuse ids that split one entity in two or stand for a missing value; return warnings.
 
-        Where case or accents are seen to tell some entities apart, they may do so for others.
+        Twin ids, such as 'ab' and 'AB', get only a warning if another pair of twins shares a date.
+        That pair proves that case or accents do tell entities apart in these data.
         """
         refuse_marks(name, "entities", sorted(self.marks))
         pairs = sorted(self.twins, key=repr)
@@ -97,7 +98,7 @@ class Survey:
         return [about_twins(name, "entities", pairs)] if pairs else []
 
     def judge(self, calendar: Calendar) -> Calendar:
-        """Return the calendar, with a further doubt if its step is not that of the rows."""
+        """Return the calendar, with a doubt added if its step is finer than the rows' spacing."""
         sign = self._too_fine_for_most_rows(calendar) or self._too_fine_for_many_entities()
         if calendar.is_stated or not sign:
             return calendar
@@ -109,7 +110,7 @@ class Survey:
 
     def _too_fine_for_most_rows(self, calendar: Calendar) -> str:
         usual, n_neighbours = _commonest_gap(self.distances), self.distances[1]
-        # Rows that are missing at random leave neighbours the most common, however many they are.
+        # If rows are missing at random, one step is still the most common distance.
         count = self.distances[usual] if usual else 0
         if count <= 2 * n_neighbours or 3 * count < self.distances.total():
             return ""
@@ -125,7 +126,7 @@ class Survey:
         )
 
     def _too_fine_for_many_entities(self) -> str:
-        """Find yearly entities beside monthly ones, which are few but have most of the rows."""
+        """Detect many yearly entities beside a few monthly ones that have most of the rows."""
         usual = _commonest_gap(self.lagless_distances)
         is_regular = 4 * self.lagless_distances[usual] >= 3 * self.lagless_distances.total()
         if not is_regular or 3 * self.n_lagless < self.n_entities or self.n_lagless < 5:
@@ -161,7 +162,10 @@ def _commonest_gap(distances: Counter[int]) -> int:
 
 
 def _split_entities(entities: pd.Index, pairs: IntArray, rows: BoolArray) -> tuple[tuple, ...]:
-    """Label twin ids. Two that share a date are different entities, unless they look the same."""
+    """Return the pairs of twin ids that seem to name one entity.
+
+    Twins that share a date are different entities, unless they look the same in print.
+    """
     share_a_date = np.any(rows[:, pairs[:, 0]] & rows[:, pairs[:, 1]], axis=0)
     labels = zip(entities[pairs[:, 0]].tolist(), entities[pairs[:, 1]].tolist(), strict=True)
     return tuple(

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 Size = tuple[float, float] | None
 
-# The user's names are text, even if they hold dollar signs.
+# Show the user's names literally: matplotlib would read dollar signs as mathematics.
 TEXT: dict[str, Any] = {"parse_math": False, "size": "medium"}
 GUIDE: dict[str, Any] = {"color": "0.4", "linewidth": 0.6, "zorder": 1}
 MOST_NAMED_ENTITIES = 30
@@ -64,7 +64,7 @@ def panels(
 
 
 def legend_beside(ax: Axes, handles: Sequence[Any], is_own: bool, below: bool = False) -> None:
-    """Put a legend outside the panel: on a figure that `is_own`, or else on the user's `ax`."""
+    """Put a legend outside the panel: on the figure if we made it, or else on the user's `ax`."""
     options: dict[str, Any] = {
         "handles": handles,
         "frameon": False,

@@ -52,7 +52,7 @@ def effects(
     """Draw how the entities' effects in a factor model spread at each date.
 
     The bands hold the middle 50% and 90% of `results.effects`. They describe the entities, and
-    are no confidence intervals.
+    are not confidence intervals.
 
     Parameters
     ----------

@@ -37,8 +37,8 @@ def response(
     """Draw the path of the dependent variable after a regressor rises by one unit.
 
     ``results.response()`` gives the numbers. The other regressors stay fixed. The bands are
-    pointwise, by the delta method. For a mean group it is the path at the mean coefficients, which
-    ends at the ratio of the means.
+    pointwise, by the delta method. For a mean group the path is computed at the mean
+    coefficients, so it ends at their long-run effect, and not at the mean of the long-run effects.
 
     Parameters
     ----------

@@ -39,8 +39,8 @@ def gaps(
 ) -> Figure:
     """Draw the panel as entities by dates, with its absent and its incomplete rows.
 
-    The entities are sorted by their first date, their last date and their gaps. Of more than
-    1,000, that many are drawn, evenly spaced in this order.
+    The entities are sorted by their first date, their last date and their gaps. If there are more
+    than 1,000 entities, 1,000 are drawn, evenly spaced in this order.
 
     Parameters
     ----------

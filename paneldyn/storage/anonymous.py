@@ -27,7 +27,8 @@ from paneldyn.panel.labels import QUOTED_TWINS
 from paneldyn.storage.record import codec
 from paneldyn.storage.values import Node
 
-# The one exception: the entities' own coefficients in mean groups, and which of them are unstable.
+# The only attributes that keep their ids: the entities' own coefficients in a mean group, and the
+# list of unstable entities.
 _OWN_COEFFICIENTS = (
     "entity_params",
     "entity_long_run",
@@ -63,7 +64,10 @@ def anonymous(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def _edited(node: Any, edit: Callable[[str], str], sizes: set[int] | None = None) -> Any:
-    """Edit all text in a record, and empty the arrays of codes whose last axis has such a size."""
+    """Apply `edit` to all text in a record, and empty the arrays of codes by entity or row.
+
+    Such an array holds integers or booleans, and the length of its last axis is in `sizes`.
+    """
     if isinstance(node, str):
         return edit(node)
     if isinstance(node, list):
@@ -103,12 +107,12 @@ class _Ids:
         self.levels = dict(self._levels(sample.entities_used))
 
     def _is_distinctive(self, text: str) -> bool:
-        """Say whether text is an id that could not as well be a count, a lag or a date."""
+        """Say whether text is an id that cannot be mistaken for a count, a lag or a date."""
         is_common = re.fullmatch(r"-?\d{1,3}(\.0)?", text) or text in self._dates
         return text in self.labels and not is_common
 
     def _is_word(self, text: str) -> bool:
-        """Say whether an id, such as "no" or "L", could as well be a word or a part of a name."""
+        """Say whether an id, such as "no" or "L", could be mistaken for a word or a name."""
         return bool(re.fullmatch(r"[a-z]{1,7}|[A-Z]", text)) or text in self._formula_words
 
     def _is_text_id(self, text: object) -> bool:

@@ -49,8 +49,8 @@ def _from_format_1(node: Node) -> Node:
 def _from_format_2(node: Node) -> Node:
     """Change nothing: what format 3 added has defaults.
 
-    Its number keeps earlier releases from opening a fit with a subset, weights or effects by group,
-    which they would take for a plain one.
+    The higher version stops earlier releases from opening a fit with a subset, weights or effects
+    by group, which they would mistake for a fit without those options.
     """
     return node
 

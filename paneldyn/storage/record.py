@@ -104,7 +104,7 @@ class ObjectCodec(Codec):
 
 @lru_cache(maxsize=4096)
 def _is_reserved(cls: type, name: str) -> bool:
-    """Say whether an attribute would steer the code, and not only hold a figure."""
+    """Say whether setting an attribute would change behaviour, as replacing a method would."""
     if name.startswith("__") or name in ("_stored", "_unsaved", *getattr(cls, "_unsaved", ())):
         return True
     is_method = isinstance(getattr_static(cls, name, None), FunctionType | classmethod | type)
@@ -113,6 +113,7 @@ def _is_reserved(cls: type, name: str) -> bool:
 
 codec = ObjectCodec()
 
-# The classes below this layer. Those above it register themselves.
+# Register the classes of the folders that cannot import this one. Models and results register
+# themselves.
 _BELOW = (Calendar, Panel, Sample, Variable, Term, InstrumentTerm, Specification, Memory, Design)
 _CLASSES |= {cls.__name__: cls for cls in (*_BELOW, AhnSchmidt, HypothesisTest, ErrorComponents)}

@@ -18,7 +18,8 @@ from paneldyn.storage.migrations import FORMAT_VERSION
 from paneldyn.storage.reading import from_record, read
 from paneldyn.storage.record import codec, own_state, rebuilt, saved_if_ours
 
-# Diagnostics that take passes over the data of their own, and together cost several fits.
+# Expensive diagnostics: each needs its own passes over the data, and together they take as long as
+# several fits.
 _DEAR = frozenset(
     {"_bias", "_diff_hansen", "_hidden_lags", "_strength", "rsquared_adj", "variance_ratio"}
 )
@@ -32,9 +33,10 @@ def to_record(results: Saveable) -> dict[str, Any]:
 class Saveable:
     """Results that can be saved, with or without their data.
 
-    The cached figures that `_stored` names are saved, so they open unchanged and without the data.
-    All are computed first, except that those in `_DEAR` wait until they are asked for if the file
-    holds the data. Every other cached property is left out, and rebuilt from the data if needed.
+    The cached properties that `_stored` names are computed and saved, so that they open unchanged
+    and without the data. If the file holds the data, the expensive ones in `_DEAR` are saved only
+    if they were already computed. Every other cached property is left out, and is rebuilt from the
+    data when it is needed.
     """
 
     model: Any
@@ -49,8 +51,10 @@ class Saveable:
     def save(self, fname: files.File, remove_data: bool = False) -> None:
         """Write the results to a file that `paneldyn.load` opens in this and every later release.
 
-        With `remove_data` the file holds no id and no observation, while these results keep
-        theirs. If saving fails, a file that was there before is left as it was. The file is a
+        With `remove_data` the file holds no id and no observation. The results in memory
+        are not changed.
+
+         If saving fails, a file that was there before is left as it was. The file is a
         pickle, which `pickle.load` opens too.
         """
         saved = copy.copy(self)
@@ -96,7 +100,7 @@ class Saveable:
                 getattr(self, name)
 
     def _saved_state(self) -> dict[str, Any]:
-        if isinstance(self.model.design, PartitionedDesign):  # whose rows stay behind
+        if isinstance(self.model.design, PartitionedDesign):  # a Dask frame's rows are not saved
             self._compute_stored()
         else:
             self._compute(name for name in self._stored if name not in _DEAR)

@@ -38,7 +38,7 @@ STANDARD_TYPES = {(kind.__module__, kind.__name__): kind for kind in _ARGUMENTS}
 
 
 class Call:
-    """A call that an untrusted pickle asks for, noted and not made."""
+    """A record of a call that an untrusted pickle asks for. The call is never made."""
 
     function: ClassVar[tuple[str, str]]
     arguments: tuple = ()
@@ -57,8 +57,8 @@ class Codec:
     Attributes
     ----------
     trusted : bool or None
-        What `load` was told. None is for `pickle.load`, which trusts any file, though a formula
-        that was untrusted when it was pickled stays so.
+        The `trusted` argument of `load`. It is None under `pickle.load`, which trusts any file,
+        except that a formula that was untrusted when it was pickled stays untrusted.
     """
 
     def __init__(self, trusted: bool | None = None) -> None:
@@ -296,7 +296,7 @@ def _checked(labels: pd.Index) -> pd.Index:
 
 
 def _standard_value(value: object) -> object:
-    """Make a noted call, if it is that of a standard type on plain values."""
+    """Rebuild a standard type, such as a date, from a recorded `Call`; refuse anything else."""
     if type(value) in _PLAIN:
         return value
     if not isinstance(value, Call) or value.function not in STANDARD_TYPES:

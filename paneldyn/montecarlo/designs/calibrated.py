@@ -34,7 +34,8 @@ class CalibratedDesign(SimulationDesign):
     persistence : float
         The sum of the coefficients of the dependent variable's lags.
     variance_ratio, error_variance : float
-        The variance of the entity effect over that of the error, and the latter.
+        The variance of the entity effect divided by the idiosyncratic variance, and the
+        idiosyncratic variance itself.
 
     Examples
     --------
@@ -101,7 +102,10 @@ class CalibratedDesign(SimulationDesign):
         return frame
 
     def _stationary_root(self) -> FloatArray:
-        """Return a root of the covariance of consecutive values, for errors of variance 1."""
+        """Return the Cholesky factor of the stationary covariance of the starting values.
+
+        The error terms are taken to have variance 1.
+        """
         lags = len(self._lag_coefficients)
         if not lags:
             return np.zeros((0, 0))

@@ -102,8 +102,9 @@ class DynamicFactors(SimulationDesign):
     def _draw_with_factors(self, seed: Seed, drift: float = 0.0) -> tuple[pd.DataFrame, FloatArray]:
         """Return a panel and its factors, of all dates, the discarded ones included.
 
-        With a `drift` the loadings of y follow a random walk over the panel's dates, whose steps
-        have that share of their first variance. FIVU's moments then hold, and FIVR's do not.
+        With a `drift` the loadings of y follow a random walk over the panel's dates. The variance
+        of a step is `drift` times the initial variance of the loadings.
+        FIVU's moments then hold, and FIVR's do not.
         """
         rng, n, dates = np.random.default_rng(seed), self.n_factors, BURN_IN + self.T
         error_variance, loading_variance = rng.uniform(0, 2, (2, self.N))

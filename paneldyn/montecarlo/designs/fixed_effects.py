@@ -33,9 +33,10 @@ class Autoregression(SimulationDesign):
     Parameters
     ----------
     N, T : int
-        Entities, and estimation rows for each. The panel has one more date for each lag.
+        The numbers of entities and of observations for each.
+        The panel has one more date for each lag.
     alpha1, alpha2 : float
-        The coefficients of the lags; no `alpha2` makes an AR(1).
+        The coefficients of the two lags. Leave out `alpha2` for an AR(1).
     var_eta : float
         The variance of the entity effect.
 
@@ -59,7 +60,10 @@ class Autoregression(SimulationDesign):
         second = {} if self.alpha2 is None else {"alpha2": ANY}
         check_fields(self, alpha1=ANY, var_eta=NOT_NEGATIVE, **second)
         if not is_stable(np.array(self._alphas)):
-            raise ValueError(f"An autoregression with coefficients {self._alphas} is not stable.")
+            raise ValueError(
+                f"An autoregression with coefficients {self._alphas} is not stable. Give "
+                "coefficients closer to zero."
+            )
 
     @property
     def _alphas(self) -> list[float]:
@@ -93,7 +97,8 @@ class PredeterminedRegressor(SimulationDesign):
     Parameters
     ----------
     N, T : int
-        Entities, and estimation rows for each. The dates are 0 to T.
+        The numbers of entities and of observations for each.
+        The dates are 0 to T.
     alpha, beta : float
         The coefficients of the lag and of x.
     var_eta : float
@@ -101,7 +106,8 @@ class PredeterminedRegressor(SimulationDesign):
     model : {"fixed_effects", "trend"}
         Whether each entity has a linear trend too.
     rho, theta, var_e : float
-        In the equation of x: its own lag, the lagged error of y, and the variance of its shock.
+        The process of x: ``x = rho L.x + theta L.v + e``, apart from the entity's effects. Here v
+        is the error term of y, and e has the variance `var_e`.
 
     References
     ----------
@@ -173,15 +179,17 @@ class EndogenousRegressor(SimulationDesign):
     Parameters
     ----------
     N, T : int
-        Entities, and estimation rows for each. The dates are 0 to T.
+        The numbers of entities and of observations for each.
+        The dates are 0 to T.
     alpha : float
         The coefficient of the lag.
     vr : float
-        The variance of y that is due to the entity effect, over that due to the error.
+        The variance ratio: the entity effect's part of the variance of y, divided by the error's.
     snr : float
         The ratio of signal to noise, which sets the variance of the shock to x.
     rho, tau, theta : float
-        In the equation of x: its own lag, the entity effect, and the present error of y.
+        The process of x: ``x = rho L.x + tau eta + theta v + e``, where eta is the entity effect,
+        v is the error term of y, and e is an independent shock.
 
     References
     ----------
@@ -284,7 +292,8 @@ class HeterogeneousSlopes(SimulationDesign):
     Parameters
     ----------
     N, T : int
-        Entities, and estimation rows for each. The dates are 0 to T.
+        The numbers of entities and of observations for each.
+        The dates are 0 to T.
     lambda_ : float
         The coefficient of the lag.
     sigma_s2 : float

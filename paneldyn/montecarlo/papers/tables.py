@@ -89,7 +89,7 @@ class Hayakawa(Paper):
     parameters: ClassVar = {"alpha1": "L.y", "alpha2": "L2.y"}
 
     def replications(self, row: Row) -> int:
-        """Return the paper's number."""
+        """Return the paper's number of replications."""
         return 5000
 
     def design(self, row: Row) -> SimulationDesign:
@@ -118,7 +118,7 @@ class QiChapter2(Paper):
     parameters: ClassVar = {"alpha": "L.y", "beta": "x"}
 
     def replications(self, row: Row) -> int:
-        """Return the thesis's number."""
+        """Return the thesis's number of replications."""
         return 2000
 
     def design(self, row: Row) -> SimulationDesign:
@@ -166,7 +166,7 @@ class QiChapter3(Paper):
     parameters: ClassVar = {"alpha": "L.y", "beta": "x"}
 
     def replications(self, row: Row) -> int:
-        """Return the thesis's number. For Tables 3.4 to 3.6 it gives none, and 1,000 is assumed."""
+        """Return the number of replications. Tables 3.4 to 3.6 give none, so assume 1,000."""
         return 5000 if pd.isna(row["vr"]) else 1000
 
     def design(self, row: Row) -> SimulationDesign:
@@ -177,7 +177,7 @@ class QiChapter3(Paper):
         return EndogenousRegressor(alpha=row["alpha"], vr=row["vr"], **size)
 
     def fit_label(self, row: Row) -> str:
-        """Tell the fits on one row of the equations from that on all."""
+        """Name a fit by its estimator and by the period that it uses, which may be "all"."""
         return f"{row['estimator']}, period {row['period']}"
 
     def fitter(self, row: Row, design: Autoregression | EndogenousRegressor) -> Fitter:
@@ -232,7 +232,7 @@ class QiChapter4(Paper):
     parameters: ClassVar = {"lambda": "L.y", "beta": "x", "theta": _LONG_RUN}
 
     def replications(self, row: Row) -> int:
-        """Return the thesis's number."""
+        """Return the thesis's number of replications."""
         return 20_000
 
     def design(self, row: Row) -> SimulationDesign:
@@ -266,7 +266,7 @@ class RobertsonSarafidis(Paper):
     parameters: ClassVar = {"alpha": "L.y", "beta": "x", "": _J_TEST}
 
     def replications(self, row: Row) -> int:
-        """Return the paper's number."""
+        """Return the paper's number of replications."""
         return 2000
 
     def design(self, row: Row) -> SimulationDesign:
@@ -318,7 +318,7 @@ class AhnLeeSchmidt(Paper):
     counts = ("p",)
 
     def replications(self, row: Row) -> int:
-        """Return the paper's number."""
+        """Return the paper's number of replications."""
         return 5000
 
     def design(self, row: Row) -> SimulationDesign:
