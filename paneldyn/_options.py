@@ -46,7 +46,7 @@ def significance(alpha: object) -> float:
     value = probability("alpha", alpha)
     if value > 0.5:
         raise ValueError(
-            f"alpha={value:g} would cover only {1 - value:.0%}. For a {value:.0%} confidence "
-            f"interval, pass alpha={1 - value:.3g}."
+            f"alpha={value:g} would cover only {1 - value:.0%}. For {value:.0%}, pass "
+            f"{1 - value:.3g}; conf_int also takes level={value:g}."
         )
     return value

@@ -197,7 +197,10 @@ def _faults(
         case ast.BinOp(left, ast.Add(), right) if all(
             _is_condition(side, columns) for side in (left, right)
         ):
-            yield "+ between conditions does not count them. Write 'or' in place of +."
+            yield (
+                "+ between conditions does not count them. To count, multiply each by 1. If any "
+                "one is enough, write 'or'."
+            )
         case ast.Compare(first, signs, others):
             for sign, pair in zip(signs, pairwise([first, *others]), strict=True):
                 yield from _comparison_faults(sign, pair, columns, namespace)

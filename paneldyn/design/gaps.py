@@ -32,6 +32,7 @@ def without_gaps(design: Design, gaps: Gaps, method: str, rows: BoolArray | None
         The rows whose runs count, if they are not the complete rows.
     """
     one_of("gaps", gaps, ("raise", "longest"))
+    design.panel.calendar.require_clear()  # a misread step would show as false gaps
     rows = design.complete if rows is None else rows
     starts = rows & ~shift(rows, 1, False)
     has_gap = starts.sum(axis=0) > 1

@@ -20,7 +20,7 @@ _SYMBOLS = {
     r"\^": "Write a power as I(x**2).",
     r"\bas\.factor\b": "Write C(g) for dummies, or TimeEffects for dates.",
     r"[~+]\s*\.\s*($|[-+|])": "A dot does not stand for the other columns here. List them.",
-    "[\u2212\u2013\u2014\u00d7]": "This sign is a typesetter's, and not a plain one. Type - or *.",
+    "[\u2212\u2013\u2014\u00d7]": "This is a typesetter's sign. Type a plain - or *.",
     r"\w::[^\W\d]": "R's packages are not available. Write a lag as L.x, and a difference as D.x.",
 }
 _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")

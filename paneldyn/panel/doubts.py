@@ -183,15 +183,11 @@ def refuse_swapped_levels(index: pd.MultiIndex) -> None:
     if first < (0 if named_entities else 1) or first <= _likeness_to_time(index, 1):
         return
     names = [repr(name) if name is not None else f"level {j}" for j, name in enumerate(index.names)]
-    cure = "use data.swaplevel()"
-    confirmation = "name its levels with .rename_axis(['entity', 'time'])"
-    if None not in index.names:
-        cure = f"pass entity={names[1]}, time={names[0]}"
-        confirmation = f"pass entity={names[0]}, time={names[1]}"
     raise PanelDataError(
         f"An index is read as (entity, time), so the entities would be {names[0]} "
         f"({listing(index.unique(0), 3)}) and the dates {names[1]}, which looks like the wrong way "
-        f"round. If it is (time, entity), {cure}. If not, {confirmation}."
+        "round. If it is (time, entity), use data.swaplevel(). If not, name its levels with "
+        ".rename_axis(['entity', 'time'])."
     )
 
 

@@ -32,8 +32,8 @@ def as_frame(data: Any) -> pd.DataFrame:
         return pd.DataFrame(data)
     ways_out = {
         "dask": (
-            " Only pooled, within and the linear GMM estimators run on Dask. For this call, pass "
-            "data.compute()."
+            " Only the linear GMM estimators run on Dask, along with pooled and within. For this "
+            "call, pass data.compute()."
         ),
         "polars": " Call .collect() first.",
         "pyarrow": " Call .to_pandas() first.",

@@ -87,8 +87,8 @@ DATES = [
     ),
     (
         lambda: pdyn.pooled("y ~ L.x", DATA.set_index(["t", "id"])),
-        "pass entity='id', time='t'",
-        lambda: pdyn.pooled("y ~ L.x", DATA.set_index(["t", "id"]), **KEYS).fit(),
+        "swaplevel",
+        lambda: pdyn.pooled("y ~ L.x", DATA.set_index(["t", "id"]).swaplevel()).fit(),
     ),
 ]
 COLUMNS = [
@@ -201,7 +201,7 @@ EFFECTS = [
     ),
     (
         lambda: fit().conf_int(alpha=0.9),
-        "pass alpha=0.1",
+        "pass 0.1",
         lambda: fit().conf_int(alpha=0.1),
     ),
     (

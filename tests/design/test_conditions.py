@@ -76,7 +76,7 @@ def test_the_type_of_a_column_changes_nothing(name, dtype, query):
         ("kind != 'Bank '", "spell it 'bank'"),
         ("z != None", "z.notna()"),
         ("t & late", "t != 0"),
-        ("late + (z > 0) < 2", "counts nothing"),
+        ("late + (z > 0) < 2", "does not count them"),
         ("x > x.shift()", "order of the rows"),
         ("L.x > 0", "paneldyn.evaluate"),
         ("D(x) > 0", "paneldyn.evaluate"),

@@ -270,7 +270,7 @@ def test_a_last_lag_beyond_any_sample_asks_for_all():
         ("n + 1 ~ w", "I(n + 1)"),
         ("n + n ~ w", "I(n + n)"),
         ("n ~ w \u2212 k", "a plain -"),
-        ("n ~ np.maximum(w, k, ys)", "would pass over the next"),
+        ("n ~ np.maximum(w, k, ys)", "would ignore the next"),
         ("n ~ max(w, 0)", "np.maximum"),
         ("n ~ I(w > 3 & (k > 0))", "each comparison in brackets"),
         ("n ~ I(w & k)", "columns of 0 and 1"),
@@ -362,7 +362,7 @@ def test_dask_has_the_same_terms_and_refusals(data):
         for frame in (data, dd.from_pandas(data, 3))
     ]
     assert_allclose(*(res.params for res in fits))
-    with pytest.raises(FormulaError, match="is no ratio"):
+    with pytest.raises(FormulaError, match="is not a ratio"):
         pdyn.within("y ~ x / z", dd.from_pandas(data, 3), **KEYS).fit()
 
 

@@ -106,7 +106,7 @@ def test_spellings_that_mean_the_same(written, meant):
         ("n ~ L.n | iv(w, eq='levels')", "'level'"),
         ("n ~ L.n | iv(w, eq='level')", "system_gmm"),
         ("n ~ L.n | iv(bod(w))", "transform='fod'"),
-        ("n ~ L.n | iv(TimeEffects)", "need no instruments"),
+        ("n ~ L.n | iv(TimeEffects)", "Add it before the bar"),
         ("n ~ L.n + EntityTrends", "dfiv and dfgmm can"),
         ("n ~ L.n + np.log(w", "bracket"),
         ("n ~ D.C(sector)", "no differences"),
@@ -144,7 +144,7 @@ def test_a_callers_series_must_share_the_index(data):
     outside = {"extra": data["x"]}
     res = pdyn.within("y ~ extra", data, **KEYS, eval_env=outside).fit()
     assert_allclose(res.params, pdyn.within("y ~ x", data, **KEYS).fit().params)
-    with pytest.raises(FormulaError, match="another index"):
+    with pytest.raises(FormulaError, match="not indexed as the data are"):
         pdyn.within("y ~ extra", data.sort_index(), **KEYS, eval_env=outside)
 
 

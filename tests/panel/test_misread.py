@@ -216,7 +216,7 @@ def test_ranks_of_a_code_that_does_not_sort_are_refused(form, doubt):
 
 def test_labels_that_may_count_backwards_need_an_order():
     backwards = [f"t-{12 - t}" for t in T]
-    refused("t-1 may come before t-2.*Categorical.*freq=1", fit, dated(backwards))
+    refused("t-1 may come before t-2.*negative numbers.*freq=1", fit, dated(backwards))
     assert_clean(fit(dated(pd.Categorical(backwards, backwards, ordered=True))))
     assert_clean(fit(dated(backwards[::-1]), freq=1))
     assert_clean(fit(dated([f"FY-{year}" for year in SHORT_YEARS])))
@@ -459,7 +459,7 @@ def test_the_order_of_the_index_can_be_stated(firms):
     assert res.params["L.n"] == pytest.approx(0.816, abs=5e-4)
     assert pdyn.within("n ~ w", swapped, entity="year", time="firm").fit().n_entities == 9
     named = firms.assign(firm=firms["firm"].map("{} plc".format)).set_index(["year", "firm"])
-    with pytest.raises(PanelDataError, match="entity='firm', time='year'"):
+    with pytest.raises(PanelDataError, match="swaplevel"):
         pdyn.within("n ~ w", named)
 
 
@@ -491,7 +491,11 @@ def as_csv(data, before="", **options):
         (as_csv(DATA, sep=";"), {}, "sep=';'"),
         (as_csv(DATA, sep="\t"), {"entity": None, "time": None}, r"sep='\\t'"),
         (as_csv(DATA, "Table 1,,,,,,\n"), {}, "title.*header=1"),
-        (as_csv(DATA, "Table 1,,,,,,\n"), {"entity": None, "time": None}, "title.*header="),
+        (
+            as_csv(DATA, "Table 1,,,,,,\n"),
+            {"entity": None, "time": None},
+            "title.*(?:header|skiprows)=",
+        ),
         (DATA, {"entity": ["group", "id"]}, "entity= takes the name of one column, not a list"),
         (as_csv(DATA[["id", "t"]], sep=";"), {}, "sep=';'"),
         (as_csv(DATA, "sep=;\n", sep=";"), {}, "line 'sep=;'.*skiprows=1"),

@@ -182,7 +182,7 @@ def test_absent_rows_and_empty_rows_are_the_same_gap(name, holes):
     # The jackknife takes gaps, as xtgrangert does, but has no halves in one or two rows.
     if name == "dumitrescu_hurlin" or (name == "juodis_karavias_sarafidis" and "rows" in holes):
         for data in (CLEAN[~lost], blanked):
-            with pytest.raises(PanelDataError, match=r"For id 0, .*(a gap|too few dates)"):
+            with pytest.raises(PanelDataError, match=r"gap before \(id 0, |For id 0, .*too few"):
                 fit(name, data)
         return
     absent, empty = fit(name, CLEAN[~lost]), fit(name, blanked)
