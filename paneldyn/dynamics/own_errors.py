@@ -80,8 +80,9 @@ class OwnError(NamedTuple):
             role = f"endog({variable})"
         text = (
             f"{group} is not valid: {how}it makes {self.term} an instrument for an error of "
-            f"{self.dependent} that it contains, so the estimates are inconsistent. Write {role} "
-            f"in its place, to take only values that are earlier than the error.{self.proviso}"
+            f"{self.dependent} that it contains, so the estimates are inconsistent. Take "
+            f"{self.term} out of that call and write {role} after the bar, which uses only values "
+            f"that are earlier than the error.{self.proviso}"
         )
         return Objection(text, is_certain=not self.part)
 

@@ -37,11 +37,11 @@ def told(name, formula, data=DATA, **options):
 
 def test_the_error_names_two_ways_out():
     data, formula = draw_panel(n_entities=1000), "y ~ L.y + x + z | gmm(y) + iv(x + z)"
-    with pytest.raises(FormulaError, match=r"gmm\(y\) is not valid.*gmm\(y, 2\).*check_instr"):
+    with pytest.raises(FormulaError, match=r"gmm\(y\) is not valid.*endog\(y\).*check_instr"):
         pdyn.difference_gmm(formula, data, **KEYS).fit()
     unchecked = pdyn.difference_gmm(formula, data, **KEYS, check_instruments=False).fit()
     assert unchecked.params["L.y"] < 0.4
-    cured = pdyn.difference_gmm("y ~ L.y + x + z | gmm(y, 2) + iv(x + z)", data, **KEYS).fit()
+    cured = pdyn.difference_gmm("y ~ L.y + x + z | endog(y) + iv(x + z)", data, **KEYS).fit()
     assert cured.params["L.y"] == pytest.approx(0.5, abs=0.03)
 
 
