@@ -14,7 +14,11 @@ from paneldyn._typing import Namespace, Seed, Subset
 from paneldyn.core.model import PanelModel
 from paneldyn.design import Design
 from paneldyn.design.gaps import Gaps, without_gaps
-from paneldyn.diagnostics.cointegration_pvalues import Bootstrap, verdict_under_independence
+from paneldyn.diagnostics.cointegration_pvalues import (
+    USE_BOOTSTRAP,
+    Bootstrap,
+    verdict_under_independence,
+)
 from paneldyn.diagnostics.engine.bootstrap import NullModel
 from paneldyn.diagnostics.engine.cointegration_lags import choose_lags, most_lags
 from paneldyn.diagnostics.engine.kao import Kao, StataKao
@@ -42,7 +46,7 @@ from paneldyn.panel import Frequency
 
 Orders: TypeAlias = int | tuple[int, int]
 
-# Each test's name, and in how many entities its alternative has the series cointegrated.
+# Each test's name, and the entities that are cointegrated under its alternative hypothesis.
 _TESTS = {
     "variance_ratio": ("Westerlund variance ratio", "some entities; for VRp, in all"),
     "error_correction": ("Westerlund error correction", "some entities; for Pt and Pa, in all"),
@@ -111,7 +115,7 @@ def cointegration(
     demean : bool
         First subtract each date's means, which removes shocks that hit all entities alike.
     averages : {"net", "raw"}
-        The dates' means, for `demean` in an unbalanced panel. "net" takes the date effects
+        How `demean` takes each date's mean in an unbalanced panel. "net" takes the date effects
         of a regression that also has each entity's intercept and any trend. "raw" takes plain
         means, as plm and Stata do, which jump when an entity enters or leaves.
     bootstrap : bool
@@ -133,8 +137,8 @@ def cointegration(
     -------
     IntegrationTest
         `statistics` has each raw `value`, the same standardised as `z`, and its `pvalue`. `stat` is
-        the value of VRg, Gt, group_adf or adf. Small values reject, but large ones for panel_v.
-        ``estimates["lags"]`` is the number of lags.
+        the value of VRg, Gt, group_adf or adf. Small values reject the null, except that panel_v
+        rejects for large values. ``estimates["lags"]`` is the number of lags.
 
     References
     ----------
@@ -166,7 +170,9 @@ def cointegration(
     means = n_terms if flag("demean", demean) else None
     criterion = read_criterion("lags", lags) if isinstance(lags, str) else None
     if max_lags is not None and criterion is None:
-        raise ValueError("max_lags= applies only with lags='aic' or lags='bic'.")
+        raise ValueError(
+            "max_lags= applies only to a criterion such as lags='aic'. Remove max_lags=."
+        )
     _refuse_unused(test, trend, resampling is not None, lags=lags, leads=leads, window=window)
     design = _read_relation(
         formula, data, entity=entity, time=time, subset=subset, freq=freq, eval_env=eval_env
@@ -179,7 +185,7 @@ def cointegration(
     if isinstance(statistic, ErrorCorrectionByEntity) and resampling is None:
         raise ValueError(
             "xtwest's choice of lags depends on the units of y, so only the bootstrap gives its "
-            "p-values. Keep the bootstrap, or state lags= and leads= as single numbers."
+            f"p-values. {USE_BOOTSTRAP}"
         )
     spells, measured = _measure(statistic, design, means, resampling is not None)
     find_verdict = resampling.verdict if resampling else verdict_under_independence
@@ -191,7 +197,7 @@ def cointegration(
     else:
         scores = verdict.standardised().table["value"].to_numpy()
         table = table.assign(z=scores)[["value", "z", "pvalue", "simulated"]]
-    advice = None if resampling else "Use the bootstrap, which allows for that."
+    advice = None if resampling else USE_BOOTSTRAP
     independence = check_independence(spells, measured.innovations, demean, advice)
 
     y, regressors = design.dependents[0], listing(design.regressors, 10)
@@ -221,10 +227,9 @@ def _refuse_unused(test: str, trend: str, has_bootstrap: bool, **options: object
     unused = [] if test == "error_correction" else ["leads"]
     if test == "variance_ratio":
         unused += ["window"] if has_bootstrap else ["window", "lags"]
-    if given := [name for name in unused if options[name] is not None]:
+    if given := [f"{name}=" for name in unused if options[name] is not None]:
         raise ValueError(
-            f"test={test!r} has no {listing(given)} here. Remove that, or use "
-            "test='error_correction'."
+            f"test={test!r} does not use {listing(given)} here. Remove {listing(given)}."
         )
 
 
@@ -255,7 +260,7 @@ def _statistic(
 
 
 def _orders(name: str, value: Any, allows_range: bool) -> tuple[int, int]:
-    """Return the least and the most of a number, or of a range as xtwest takes it."""
+    """Return the smallest and the largest order, from one number or from xtwest's range."""
     is_range = allows_range and isinstance(value, tuple | list) and len(value) == 2
     ends = [within_limit(name, end, MAX_LAG, 0) for end in (value if is_range else [value])]
     return min(ends), max(ends)
@@ -269,19 +274,18 @@ def _with_chosen_lags(
     means: int | None,
     stata: bool,
 ) -> CointegrationStatistic:
-    """Give the statistic the order that the criterion chooses, or under xtwest its range."""
+    """Set the lag order that the criterion chooses; for xtwest, set the range of orders."""
     if max_lags is None:
         dates = design.complete.sum(axis=0)
         max_lags = max(most_lags(statistic, int(np.median(dates[dates > 0]))), int(stata))
     largest = replace(statistic, lags=within_limit("max_lags", max_lags, MAX_LAG, 0))
     if stata and isinstance(largest, ErrorCorrection):
         if criterion != "aic":
-            raise ValueError(
-                "xtwest chooses lags by AIC only. Use lags='aic', or remove stata=True."
-            )
+            raise ValueError("xtwest chooses lags by AIC only. Use lags='aic'.")
         ranges: dict[str, Any] = {"fewest_lags": 0, "fewest_leads": largest.leads}
         return ErrorCorrectionByEntity(**(ranges | vars(largest)))
-    # An entity that is too short for the largest order has no vote, but may still be in the test.
+    # An entity that is too short for the largest order is left out of the choice of lags, but may
+    # still be in the test.
     only_in_bootstrap = isinstance(largest, VarianceRatio)
     with silenced():
         spells, _ = _measure(largest, design, means, only_in_bootstrap, lags_option="max_lags")
@@ -305,7 +309,7 @@ def _measure(
         spells = Spells.of(design)
     if has_bootstrap:
         fewest_dates = max(fewest_dates, NullModel.fewest_dates(statistic.n_series, statistic.lags))
-    spells.shorter = f"Lower {' or '.join(orders)}." if orders else "Use fewer regressors."
+    spells.shorter = f"Lower {' or '.join(orders)}." if orders else "Use longer series."
     return spells, spells.measure(statistic, fewest_dates, means)
 
 
@@ -344,8 +348,9 @@ def _read_relation(formula: str, data: Any, **keys: Any) -> Design:
     has_effects = spec.time_effects or spec.group_effects or spec.entity_trends
     if has_effects or spec.instruments is not None or not spec.intercept:
         raise FormulaError(
-            "Write the long-run relation alone, as 'y ~ x + z'. trend= sets each entity's "
-            "intercept and trend, and demean=True removes time effects."
+            "The formula may not have effects, trends, instruments or '- 1'. Write the long-run "
+            "relation alone, as 'y ~ x + z'. trend= sets each entity's intercept and trend, and "
+            "demean=True removes time effects."
         )
     if len(spec.dependents) > 1 or not spec.regressors:
         raise FormulaError(

@@ -14,11 +14,12 @@ from paneldyn.diagnostics.engine.null import CointegrationStatistic, Measured
 from paneldyn.diagnostics.integration import Spells, Verdict
 from paneldyn.errors import IdentificationError, Note, listing
 
-# The default is the first of these that rebuilds no more than so many rows in all.
+# The default number of draws is the largest for which draws times rows stays within the limit.
 _DEFAULT_REPS, _MOST_REBUILT_ROWS = (999, 499, 199, 99), 10_000_000
 _DEFAULT_SEED = 0
-# Series are said to grow beyond this mean squared t-ratio of drift, if it is significant too.
+# A variable has a drift if its mean squared t-ratio of drift exceeds 2, and is significant at 1%.
 _CLEAR_GROWTH, _GROWTH_LEVEL = 2.0, 0.01
+USE_BOOTSTRAP = "Use the default bootstrap: remove bootstrap=False or reps=0."
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Bootstrap:
         if not flag("bootstrap", bootstrap) or reps == 0:
             if reps or seed is not None:
                 raise ValueError(
-                    "reps= and seed= apply only to the bootstrap. Remove them, or remove "
+                    "reps= and seed= apply only to the bootstrap. Remove "
                     + ("reps=0." if bootstrap else "bootstrap=False.")
                 )
             return None
@@ -66,7 +67,7 @@ class Bootstrap:
         if draws.shape[1] < max(reps / 2, 2):
             raise IdentificationError(
                 "Most bootstrap draws are collinear, because the series change at too few dates. "
-                "Pass bootstrap=False."
+                "Pass bootstrap=False, without reps= or seed=."
             )
         source = f"from {draws.shape[1]:,} bootstrap draws that keep each date's cross-section"
         return replace(Verdict.from_draws(statistic, measured, draws), source=source)
@@ -86,7 +87,6 @@ def verdict_under_independence(
     if growing and statistic.trend != "ct":
         spells.warn(
             f"These p-values assume series without drift, but there is a drift in "
-            f"{listing(growing)}. The test may then reject far too often. Use the bootstrap, "
-            "which keeps the drift."
+            f"{listing(growing)}. The test may then reject far too often. {USE_BOOTSTRAP}"
         )
     return Verdict.of(statistic, spells, measured, trusted=statistic.has_moments, progress=progress)

@@ -30,7 +30,7 @@ def require_same_values(first: Design, second: Design) -> None:
 
 
 class Spellings:
-    """The regressors `own` of one design and `other` of a second, and their linear relations.
+    """The linear relations between two designs' regressors, which are named `own` and `other`.
 
     With `with_left`, the dependent variables may differ by a sum of regressors, as y and D.y do
     beside L.y. Any other difference between them is an error.
@@ -38,8 +38,8 @@ class Spellings:
     Attributes
     ----------
     aliases : dict
-        The first design's name for each column that the second has under another, as ``w:k`` for
-        ``k:w`` or ``I(w * k)``. `other` has those names.
+        Maps the second design's name for a column to the first design's, as ``k:w`` or ``I(w * k)``
+        to ``w:k``. The attribute `other` uses the first design's names.
     """
 
     def __init__(
@@ -65,7 +65,7 @@ class Spellings:
         self.are_alike = set(own) == set(self.other) and not is_moved
         gap = b[:, :1] - a[:, :1] if is_moved else np.zeros((len(a), 1))
         values = np.hstack([gap, a[:, 1:], b[:, 1:]])
-        # The triangle has the same relations as the columns, with far fewer rows.
+        # The QR factor R has the same linear relations as the columns, with far fewer rows.
         triangle = np.asarray(np.linalg.qr(values - values.mean(axis=0), mode="r"))
         self._gap, self._own, self._other = np.split(triangle, [1, 1 + len(own)], axis=1)
         if is_moved and (
@@ -73,14 +73,15 @@ class Spellings:
         ):
             raise FormulaError(
                 f"The fits explain different variables ({listing(left[0])} and "
-                f"{listing(left[1])}), so their coefficients cannot be compared."
+                f"{listing(left[1])}), so their coefficients cannot be compared. Give both fits "
+                "the same dependent variable."
             )
 
     def translation(self) -> tuple[pd.DataFrame, pd.Series] | None:
-        """Return M and c such that M b - c is the second fit's b in the terms of the first.
+        """Return M and c such that M b - c restates the second fit's b for the first's regressors.
 
-        They solve X_2 = X_1 M and y_2 = y_1 + X_1 c. None unless the fits spell one model in two
-        ways.
+        M and c solve X_2 = X_1 M and y_2 = y_1 + X_1 c. The result is None unless the two fits are
+        one model written in two ways.
         """
         if self.are_alike or not self.own or len(self.own) != len(self.other):
             return None
@@ -93,7 +94,8 @@ class Spellings:
     def require_same_meaning(self, names: Sequence[str]) -> None:
         """Raise if one of `names` is a sum of the two fits' other columns.
 
-        Part of its effect can then sit in another coefficient, in one fit and not in the other.
+        Part of that regressor's effect can then sit in another coefficient, in one fit and not in
+        the other.
         """
         if self.are_alike:
             return
@@ -114,8 +116,8 @@ class Spellings:
         ]:
             raise FormulaError(
                 f"The coefficients of {listing(unlike)} mean different things in the two fits, as "
-                "that of x does beside L.x and beside D.x. Write both formulas in the same form, "
-                "or choose other coefficients with names=."
+                "the coefficient of x does in 'x + L.x' and in 'x + D.x'. Write both formulas in "
+                "the same form."
             )
 
 

@@ -47,10 +47,10 @@ from paneldyn.panel import Frequency, Panel, Sample, as_frame
 from paneldyn.panel.grid import is_constant, shift
 
 Test = TypeVar("Test", bound=PanelGrangerTest)
-# Takes panels of so many entities, side by side, and gives the statistic of each.
+# Takes several panels side by side, and the entities in each; returns each panel's statistic.
 PanelStatistic: TypeAlias = Callable[[CausalPanel, int], FloatArray]
 
-# By default the bootstrap takes the most of these draws that rebuild at most so many rows in all.
+# The default number of draws is the largest for which draws times rows stays within the limit.
 # One more than each count is a multiple of 20, so a test at 5% has its exact size.
 _DEFAULT_REPS, _MOST_REBUILT_ROWS = (499, 199, 99, 39), 10_000_000
 _DEFAULT_SEED = 0
@@ -89,8 +89,8 @@ def dumitrescu_hurlin(
         As in every formula function.
     lags : int, "aic", "bic" or "hqic"
         The number of lags of the effect and of each cause. A criterion chooses one number for the
-        panel: that with the least sum of the entities' criteria, on the rows that `max_lags` leave.
-        Each bootstrap draw chooses again.
+        panel, which minimises the sum of the entities' criteria on the rows that have `max_lags`
+        lags. Each bootstrap draw chooses again.
     max_lags : int, optional
         The most lags that a criterion tries. By default 3, or fewer if the shortest entity would
         have under three rows for each coefficient.
@@ -98,10 +98,11 @@ def dumitrescu_hurlin(
         Refuse a gap, or keep each entity's longest run of dates, and the latest of equal runs.
     bootstrap : bool
         Take the p-value from a bootstrap, which allows the entities' errors to be correlated.
-        False takes the asymptotic one, which rejects too often then, and in short panels.
+        False takes the asymptotic p-value, which rejects too often under cross-sectional dependence
+        and in short panels.
     reps, seed, n_jobs : int, optional
         The bootstrap's draws, seed and worker processes. By default the seed is fixed, and there
-        are 499 draws; beyond 20,000 rows fewer, down to 39.
+        are 499 draws, or as few as 39 in a panel of more than 20,000 rows.
     progress : bool
         Show a progress bar once the bootstrap has run for two seconds.
 
@@ -137,7 +138,10 @@ def dumitrescu_hurlin(
         )
         lags, statistic = 1 + int(lag_selection.argmin()), choice.ztilde
     elif max_lags is not None:
-        raise ValueError(f"max_lags= applies to a criterion such as lags='aic', not to {lags}.")
+        raise ValueError(
+            f"max_lags= applies to a criterion such as lags='aic', not to lags={lags}. Remove "
+            "max_lags=."
+        )
     problem = GrangerProblem.of(design, lags)
     q, fits = len(problem.names), _entity_regressions(problem)
     found = average_wald(problem.panel, len(problem.entities))
@@ -162,8 +166,8 @@ def _entity_regressions(problem: GrangerProblem, option: str = "lags") -> Entity
     fits = problem.panel.unrestricted()
     problem.refuse(
         ~fits.full_rank | fits.exact,
-        f"a variable of {problem.design.spec.formula!r} is constant, or they are collinear, so "
-        "there is no Wald statistic. Drop those entities.",
+        f"a variable of {problem.design.spec.formula!r} is constant or collinear with the others, "
+        "so there is no Wald statistic. Leave out those entities with subset=.",
     )
     return fits
 
@@ -197,7 +201,7 @@ def juodis_karavias_sarafidis(
     freq: Frequency = None,
     eval_env: Namespace = 0,
 ) -> JuodisKaraviasSarafidisTest:
-    """Test whether x helps predict y, from pooled coefficients less their jackknifed bias.
+    """Test whether x helps predict y, from pooled coefficients with a jackknife bias correction.
 
     Each entity has its own constant and lags of y. The panel may be unbalanced and have gaps: as
     in Stata's xtgrangert, each entity's dates are halved at their own middle. An entity should have
@@ -213,9 +217,9 @@ def juodis_karavias_sarafidis(
         By default the rows on both sides of a gap are used. "longest" gives the sample of
         `dumitrescu_hurlin`.
     cov_type : {"unadjusted", "robust", "bootstrap"}
-        "robust" lets the errors' variance differ between entities, and needs many of them. So
-        does "bootstrap", which is xtgrangert's choice for unbalanced panels: `reps` and `seed`
-        then resample entities for the covariance, and the p-value is the chi-squared one.
+        "robust" lets the errors' variance differ between entities. "bootstrap", xtgrangert's choice
+        for unbalanced panels, does too: `reps` and `seed` then resample entities for the
+        covariance, and the p-value is chi-squared. Both need many entities.
 
     Returns
     -------
@@ -249,17 +253,20 @@ def juodis_karavias_sarafidis(
     null, fits = panel.restricted(), panel.unrestricted()
     problem.refuse(
         ~null.full_rank | fits.exact,
-        f"{problem.design.dependents[0]} is constant or follows exactly from the lags. Drop "
-        "those entities.",
+        f"{problem.design.dependents[0]} is constant or follows exactly from the lags. Leave out "
+        "those entities with subset=.",
     )
     if cov_type != "unadjusted" and len(problem.entities) <= len(names):
-        raise IdentificationError(f"cov_type={cov_type!r} needs more than {len(names)} entities.")
+        raise IdentificationError(
+            f"cov_type={cov_type!r} needs more than {len(names)} entities. Use "
+            "cov_type='unadjusted'."
+        )
     jackknife = Jackknife(panel, len(problem.entities))
     found = jackknife.wald(robust)
     if np.isnan(found.stat[0]):
         raise IdentificationError(
             f"The lags of {listing(problem.design.regressors)} are constant within entities, or "
-            "collinear, in one half of the dates or both. Drop a cause, or use fewer lags."
+            "collinear, in one half of the dates or both. Use causes that vary in both halves."
         )
     note = ""
     if cov_type == "bootstrap":
@@ -296,16 +303,16 @@ def juodis_karavias_sarafidis(
 
 
 def _require_halves(problem: GrangerProblem, warns: bool) -> None:
-    """Refuse entities whose halves cannot be fitted, and warn of those that they fit exactly."""
+    """Refuse entities too short for the half-panel jackknife, and warn if a half fits exactly."""
     enough = 4 * problem.panel.lags + 4
     is_short = problem.n_dates < enough
     problem.require_dates(enough if is_short.all() else enough - 2)
     if warns and is_short.any():
         warn(
             f"{np.count_nonzero(is_short):,} of {len(is_short):,} entities have fewer than "
-            f"{enough} dates ({listing(problem.entities[is_short])}). Their own lags fit one half "
-            "of those exactly, so the jackknife corrects their bias only in part. Leave them out "
-            "with subset=, or use fewer lags."
+            f"{enough} dates ({listing(problem.entities[is_short])}). The lags of "
+            f"{problem.design.dependents[0]} fit one half of their dates exactly, so the jackknife "
+            "removes only part of their bias. Leave out those entities with subset=."
         )
 
 
@@ -324,7 +331,7 @@ def _read_design(
     design = selection.build(spec, frame, Panel.from_frame(frame, *keys), namespace)
     selection.require_rows(design)
     if empty := [term for term in spec.regressors if not design.columns[term]]:
-        raise PanelDataError(f"{listing(empty)} is constant, so it cannot be a cause.")
+        raise PanelDataError(f"{listing(empty)} is constant, so it cannot be a cause. Remove it.")
     for note in notes_that_bear(design):
         warn(note)
     return design
@@ -342,7 +349,7 @@ def _dates_with_values(design: Design) -> BoolArray:
 
 @dataclass(frozen=True, eq=False)
 class GrangerProblem:
-    """A formula on a panel, less the entities and the outer dates that have no values."""
+    """The regressions of a Granger test, without the entities and end dates that have no values."""
 
     design: Design
     panel: CausalPanel
@@ -391,7 +398,7 @@ class GrangerProblem:
 
     @property
     def sample(self) -> Sample:
-        """The account of the rows."""
+        """The rows that were given, used and lost."""
         design, used = self.design, int(np.count_nonzero(self.panel.rows))
         cause = "no lag or lead on the calendar"
         lost = design.losses()[cause] + design.n_complete - used
@@ -406,11 +413,15 @@ class GrangerProblem:
             raise PanelDataError(f"For {who}, {reason}")
 
     def require_dates(self, needed: int, option: str = "lags") -> None:
-        """Refuse the entities with fewer dates; `option` is the keyword that set the lags."""
+        """Refuse entities with fewer than `needed` dates; `option` is the keyword for the lags."""
+        is_short = self.n_dates < needed
+        advice = "Leave out those entities with subset=."
+        if np.count_nonzero(~is_short) < 2:
+            advice = f"Lower {option}=." if self.panel.lags > 1 else "Use longer series."
         self.refuse(
-            self.n_dates < needed,
+            is_short,
             f"there are too few dates: with {option}={self.panel.lags} this test needs {needed} "
-            "for each entity. Drop those that are too short, or use fewer lags.",
+            f"for each entity. {advice}",
         )
 
     def bootstrapped(

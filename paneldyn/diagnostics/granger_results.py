@@ -52,7 +52,7 @@ class DumitrescuHurlinTest(PanelGrangerTest):
     Attributes
     ----------
     zbar : float
-        The statistic for many dates, which rejects too often with few.
+        The Z-bar statistic, which assumes many dates and rejects too often in a short panel.
     individual : DataFrame
         Each entity's `wald` statistic, its `df`, the `pvalue` of its F test, and its `nobs`.
     lag_selection : Series or None
@@ -93,10 +93,10 @@ class JuodisKaraviasSarafidisTest(PanelGrangerTest):
     params, pooled_params : Series
         The pooled coefficients of the causes' lags, after and before the half-panel jackknife.
     cov : DataFrame
-        Their covariance, which assumes independent entities also after a bootstrap.
+        The covariance of `params`. It assumes independent entities, even after a bootstrap.
     bic : float
-        The criterion in the form of Stata's xtgrangert. Its sample changes with the lags, so its
-        ranking of them depends on the units of the effect.
+        BIC as Stata's xtgrangert computes it. The sample changes with the number of lags, so the
+        lag order that this BIC prefers depends on the units of the dependent variable.
     """
 
     params: pd.Series

@@ -41,10 +41,7 @@ _EntityInfluence: TypeAlias = "tuple[pd.DataFrame, pd.Series | None]"
 
 _NAME = "Hausman"
 _CLUSTERS_PER_CONTRAST = 10  # with fewer, a test at 5% rejects a true null about twice as often
-_SHARED_SHOCKS = (
-    "The test takes the entities as independent, but one fit found common shocks, so it may reject "
-    "too often."
-)
+_SHARED_SHOCKS = "The test assumes independent entities, but one fit found common shocks, so the test may reject too often. Add TimeEffects to both formulas."
 
 
 def hausman(
@@ -54,11 +51,14 @@ def hausman(
 
     With d the difference of the estimates, the statistic is d' V^-1 d. V adds up the squared
     differences between each entity's (or cluster's) influence on the two. So neither fit need be
-    efficient, their order does not matter, and the statistic is never negative. Linear GMM enters
-    with its doubly corrected influence, without which the test rejects far too often.
+    efficient, their order does not matter, and the statistic is never negative. For linear GMM the
+    influence is that of the doubly corrected covariance, without which the test rejects far too
+    often.
 
-    If one fit is a pooled mean group, the long-run effects are compared instead, and V is the other
-    fit's covariance less its own, as in Pesaran, Shin and Smith.
+    If one fit is a pooled mean group, the long-run effects are compared instead, and with
+    ``correction=None`` V is the other fit's covariance less the pooled mean group's, as in Pesaran,
+    Shin and Smith. A corrected pooled mean group gets an F test, with V from the entities'
+    influence.
 
     Parameters
     ----------
@@ -76,8 +76,9 @@ def hausman(
     Returns
     -------
     HypothesisTest
-        Chi-squared, with a degree of freedom for each coefficient. If two efficient GMM fits
-        differ only by fewer instruments than that, those are counted instead.
+        Chi-squared, with a degree of freedom for each coefficient. If one efficient GMM fit only
+        adds instruments to the other, the degrees of freedom are at most the number of added
+        instruments.
 
     References
     ----------
@@ -111,7 +112,7 @@ def hausman(
 
 
 def _differ_only_by_lags(a: Results, b: Results) -> bool:
-    """Say whether both fits were given the same rows, of which their lags may cost more or less."""
+    """Say whether both fits were given the same rows, before any were lost to lags."""
     given = []
     for design in (a.model.design_with_data(), b.model.design_with_data()):
         rows = design.observed if design.subset is None else design.observed & design.subset
@@ -148,7 +149,7 @@ def _compared(first: pd.Index, second: pd.Index, names: str | Sequence[str] | No
     if not chosen:
         raise FormulaError(
             f"There is nothing to compare: one fit has {listing(first)}, and the other "
-            f"{listing(second)}."
+            f"{listing(second)}. Give both fits a common regressor."
         )
     return list(dict.fromkeys(chosen))
 
@@ -210,7 +211,8 @@ def _from_influences(
 ) -> HypothesisTest:
     """Test a `contrast`, whose covariance comes from each entity's influence on the two fits.
 
-    It also has b b' for each row b of the `biases`, as the fits' own covariances do.
+    That covariance also includes b b' for each row b of the `biases`, as the fits' own covariances
+    do.
     """
     (first, first_clusters), (second, second_clusters) = influences
     gaps = first.sub(second, fill_value=0.0)
@@ -221,7 +223,7 @@ def _from_influences(
         reason = f"{count} entities or clusters are too few to compare {len(contrast)} coefficients"
         return HypothesisTest.unavailable(_NAME, null, reason)
 
-    # The directions in which the fits differ, each with its variance relative to theirs.
+    # Find the directions in which the fits differ, with variances relative to the fits' own.
     root = inverse_root((first.T @ first + second.T @ second).to_numpy())
     covariance = Influence.of(root @ gaps.to_numpy().T, clusters).covariance
     variances, axes = linalg.eigh(covariance + root @ biases.T @ biases @ root.T)
@@ -239,11 +241,11 @@ def _caution(a: Results, b: Results, count: int, df: int) -> str:
     for fit in (a, b):
         if isinstance(fit, GMMResults) and fit.hansen.df and fit.n_instruments >= count:
             return (
-                f"It means little: one fit has {fit.n_instruments:,} instruments for "
+                f"The test is unreliable: one fit has {fit.n_instruments:,} instruments for "
                 f"{count:,} entities or clusters. {CURES}"
             )
     if count < _CLUSTERS_PER_CONTRAST * (df + 1):
-        return f"With only {count} entities or clusters it rejects too often."
+        return f"With only {count} entities or clusters the test rejects too often."
     return ""
 
 
@@ -265,7 +267,7 @@ def _influence(fit: Results) -> _EntityInfluence:
 
 
 def _common_clusters(entities: pd.Index, *given: pd.Series | None) -> IntArray | None:
-    """Return the entities' clusters: those of the fit that has any, or of both if they agree."""
+    """Return each entity's cluster, from whichever fit has clusters; raise if the fits disagree."""
     codes = [pd.factorize(c.reindex(entities))[0] for c in given if c is not None]
     if len(codes) == 2 and not np.array_equal(codes[0], codes[1]):
         raise PanelDataError("The two fits have different clusters. Give both the same clusters=.")
@@ -308,7 +310,10 @@ def _on_long_runs(a: Results, b: Results, names: str | Sequence[str] | None) -> 
     (first, first_covariance), (second, second_covariance) = _long_runs(a), _long_runs(b)
     series = [fit._dynamics.dependent.name for fit in (a, b)]
     if series[0] != series[1]:
-        raise FormulaError(f"The fits explain different variables ({' and '.join(series)}).")
+        raise FormulaError(
+            f"The fits explain different variables ({' and '.join(series)}). Give both fits the "
+            "same dependent variable."
+        )
     own, theirs = _level_columns(a), _level_columns(b)
     designs = a.model.design, b.model.design
     spellings = Spellings(designs[0], [*own.values()], designs[1], [*theirs.values()], False)
@@ -341,13 +346,10 @@ def _on_long_runs(a: Results, b: Results, names: str | Sequence[str] | None) -> 
 
 
 def _against_efficient(null: str, contrast: FloatArray, excess: FloatArray) -> HypothesisTest:
-    """Take the contrast's covariance as the `excess` of the other fit's over the pooled one's."""
+    """Test the contrast with the covariance `excess`, V(other fit) - V(pooled mean group)."""
     root = inverse_root(excess)
     if len(root) < len(contrast):
-        reason = (
-            "the pooled mean group's errors are not the smaller ones, as the test assumes: the "
-            "difference of the covariances is not positive definite"
-        )
+        reason = "the test assumes that the pooled mean group has the smaller standard errors, but the difference of the covariances is not positive definite"
         return HypothesisTest.unavailable(_NAME, null, reason)
     distances = root @ contrast
     return HypothesisTest.chi2(_NAME, null, float(np.sum(distances**2)), len(contrast))
@@ -359,7 +361,7 @@ def _against_corrected(
     influences: tuple[_EntityInfluence, _EntityInfluence],
     biases: FloatArray,
 ) -> HypothesisTest:
-    """Take the contrast's covariance from the entities, since a jackknife is not efficient."""
+    """Test the contrast with the entities' influence, since a jackknife is not efficient."""
     (own, own_clusters), (theirs, their_clusters) = influences
     gaps = theirs.sub(own, fill_value=0.0)
     gaps = gaps[(gaps != 0).any(axis=1)]
@@ -408,7 +410,7 @@ def _matched(fit: PanelResults) -> dict[str, MeanGroupResults]:
 
 
 def _averages_ratios(fit: PanelResults) -> TypeGuard[MeanGroupResults]:
-    """Say whether a fit's long run is the mean of its entities' own."""
+    """Say whether a fit's long run is the mean of the entities' own long-run effects."""
     return isinstance(fit, MeanGroupResults) and fit._default_method == "mean_of_ratios"
 
 

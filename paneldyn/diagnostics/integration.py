@@ -28,7 +28,7 @@ from paneldyn.panel.grid import shift
 
 TREND_WORDS = {"n": ["no intercept"], "c": ["an intercept"], "ct": ["an intercept", "a trend"]}
 _LEVELS = (0.01, 0.05, 0.10)
-# The usual distribution is kept if its 5% test rejects a true null within these shares.
+# The asymptotic p-value is kept if the simulated size of its 5% test lies in this range.
 _ACCEPTABLE_SIZE = (0.025, 0.075)
 _DEPENDENCE_LEVEL = 0.01
 _ONE_SERIES = "For one series, see statsmodels' adfuller and coint."
@@ -36,7 +36,7 @@ _ONE_SERIES = "For one series, see statsmodels' adfuller and coint."
 
 @dataclass(eq=False)
 class Spells:
-    """The entities that a test can use, and a record of the dropped entities.
+    """Each entity's run of consecutive dates (its spell), and a record of the dropped entities.
 
     Attributes
     ----------
@@ -45,7 +45,7 @@ class Spells:
     kept : ndarray
         The entities in the test.
     warnings : list of str
-        What the user has been told, in warnings and in notes.
+        The warnings and notes that have been issued so far.
     shorter : str
         What to advise if the series are too short for the test.
     """
@@ -55,7 +55,7 @@ class Spells:
     kept: BoolArray
     dropped: dict[str, list] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-    shorter: str = "Use fewer lags, or longer series."
+    shorter: str = "Use longer series."
 
     @classmethod
     def of(cls, design: Design, before: int = 0, after: int = 0) -> Spells:
@@ -69,7 +69,7 @@ class Spells:
             for step in [-1] * min(before, len(rows)) + [1] * min(after, len(rows)):
                 spells.present = spells.present | (known & shift(spells.present, step, False))
         asked = design.panel.present if design.subset is None else design.subset
-        spells.drop(np.any(asked, axis=0) & ~spells.kept, "too short", "they have no values")
+        spells.drop(np.any(asked, axis=0) & ~spells.kept, "too short", "they have no complete rows")
         return spells
 
     @property
@@ -93,7 +93,7 @@ class Spells:
         return self.design.complete.compress(self.kept, axis=1)
 
     def series(self, demean: int | None) -> FloatArray:
-        """Return variables by dates by the entities in the test, less any dates' means."""
+        """Return the series as variables by dates by entities, demeaned by date if asked."""
         return self._of_kept(self._all_series(), demean)
 
     def _all_series(self) -> FloatArray:
@@ -109,14 +109,14 @@ class Spells:
         warn(message, in_summary=True)
 
     def require_balance(self, test: str) -> None:
-        """Raise, naming the odd entities, unless all have the same dates."""
+        """Raise unless all entities have the same dates, and name the entities that differ."""
         rows = self.design.complete[:, self.kept]
         spans = rows.argmax(axis=0) * (len(rows) + 1) + rows.sum(axis=0)
         if (odd := spans != np.bincount(spans).argmax()).any():
             raise PanelDataError(
                 f"test={test!r} needs a balanced panel, but {odd.sum():,} of {len(odd):,} entities "
                 f"({self.labels.name} {listing(self.labels[odd])}) have other dates than the rest. "
-                "Choose common dates with subset=, or use test='ips'."
+                "Use test='ips', which allows an unbalanced panel."
             )
 
     def drop(self, entities: BoolArray, cause: str, explanation: str, remedy: str = "") -> None:
@@ -140,16 +140,16 @@ class Spells:
     ) -> Measured:
         """Take a statistic's terms from all entities that are long enough and vary.
 
-        Unless `demean` is None, the dates' means go first, net of so many of each entity's own
-        terms. With `stata` those means also count the entities that the test cannot use.
+        If `demean` is not None, each date's mean is subtracted first, and `demean` is the `n_terms`
+        of `DateMeans`. With `stata` those means also include the entities that the test cannot use.
         """
         series = self._all_series()
         if demean is not None:
             self._refuse_common(series)
             if self.kept.sum() == 2:
                 raise IdentificationError(
-                    "Less the dates' means two entities mirror each other, so they count as one. "
-                    "Add entities, or remove demean=True."
+                    "After demean=True the two entities are mirror images, so they count as one. "
+                    "Remove demean=True."
                 )
             if stata:
                 series, demean = series - DateMeans(self.present, demean)(series), None
@@ -172,7 +172,7 @@ class Spells:
             self.drop(failed, "collinear", "their regression is collinear, or fits exactly")
 
     def _refuse_common(self, series: FloatArray) -> None:
-        """Raise if each entity's changes in a variable are a line in the mean of those changes."""
+        """Raise if every entity's changes in a variable are a linear function of the mean change."""
         rows = self.dates[1:] & self.dates[:-1]
         rows &= rows.sum(axis=1, keepdims=True) > 1
         for name, values in zip(self.names, series, strict=True):
@@ -184,8 +184,9 @@ class Spells:
             follows = (fits.nobs > 2) & (fits.effects[1] ** 2 > rounding)
             if follows.sum() > 1 and np.all(fits.rss <= rounding):
                 raise IdentificationError(
-                    f"{name} moves alike in all entities, so it is one series and no panel. Test "
-                    "it with statsmodels' adfuller or coint, on the rows of one entity."
+                    f"{name} moves alike in all entities, so it is one time series and not a "
+                    "panel. Test it with statsmodels' adfuller or coint, on the rows of one "
+                    "entity."
                 )
 
     def _is_deterministic(self, series: FloatArray) -> BoolArray:
@@ -197,9 +198,7 @@ class Spells:
     def _drop_deterministic(self, series: FloatArray) -> None:
         flat = self.kept & self._is_deterministic(series)
         names = listing(np.array(self.names)[flat.any(axis=1)])
-        self.drop(
-            np.any(flat, axis=0), "constant", f"{names} is constant or a straight line in them"
-        )
+        self.drop(np.any(flat, axis=0), "constant", f"{names} is constant or a linear trend")
 
     def sample(self, rows: BoolArray) -> Sample:
         """Account for all rows, given those that the entities in the test use."""
@@ -222,7 +221,7 @@ class IntegrationTest(HypothesisTest):
     Attributes
     ----------
     stat, pvalue : float
-        The row of `statistics` that the test leads with, whose name is `distribution`.
+        The main statistic and its p-value. `distribution` names its row in `statistics`.
     null, alternative : str
         The hypotheses.
     statistics : DataFrame
@@ -235,7 +234,8 @@ class IntegrationTest(HypothesisTest):
     individual : DataFrame
         Each entity's own figures, such as its t-ratio and its lags.
     dependence : HypothesisTest or None
-        The test that the entities' residuals are independent; None if that is not assumed.
+        The test that the entities' residuals are independent; None for CIPS, which does not assume
+        that.
     sample : Sample
         The rows and entities given, used and lost.
     warnings : tuple of str
@@ -361,9 +361,10 @@ class Verdict:
         as_usual: bool = False,
         progress: bool = True,
     ) -> Verdict:
-        """Take p-values from the usual distribution, unless simulation finds that too far off.
+        """Take asymptotic p-values, or simulated ones if the asymptotic test has the wrong size.
 
-        A distribution that is `trusted` is not checked. With `as_usual` it is checked, but kept.
+        With `trusted`, the asymptotic p-values are used and nothing is simulated. With `as_usual`
+        they are used too, but the simulation still measures the test's size.
         """
         n = len(spells.labels)
         values = statistic.combine(measured.terms.mean(axis=1), n)
@@ -383,7 +384,7 @@ class Verdict:
         return replace(simulated, table=table, size=float(sizes[statistic.headline]))
 
     def standardised(self) -> Verdict:
-        """Return the statistics less their simulated mean, over their standard deviation."""
+        """Standardise the statistics by their simulated mean and standard deviation."""
         assert self.draws is not None
         mean, spread = self.draws.mean(axis=1), self.draws.std(axis=1)
         table = self.table.assign(value=(self.table["value"] - mean) / spread)
@@ -419,7 +420,7 @@ def check_independence(
 ) -> HypothesisTest:
     """Test the entities' residuals for correlation, and warn with the `advice` if they have it.
 
-    A test that allows for that correlation has no advice, and gets no warning.
+    `advice` is None for a test that allows for cross-sectional dependence, which gets no warning.
     """
     grid = _aligned_with_a_factor(innovations) if demeaned else innovations
     try:
@@ -430,8 +431,8 @@ def check_independence(
     if advice and found.pvalue < _DEPENDENCE_LEVEL and (found.stat > 0 or not demeaned):
         left = " after the dates' means are removed" if demeaned else ""
         spells.warn(
-            "The test assumes independent entities, but their residuals show cross-section "
-            f"dependence{left} (Pesaran's CD = {found.stat:.1f}). It may then reject far too "
+            "The test assumes independent entities, but their residuals show cross-sectional "
+            f"dependence{left} (Pesaran's CD = {found.stat:.1f}). The test may then reject far too "
             f"often. {advice}"
         )
     return HypothesisTest.normal(dependence.NAME, dependence.NULL, found.stat)
@@ -440,8 +441,9 @@ def check_independence(
 def _aligned_with_a_factor(innovations: FloatArray) -> FloatArray:
     """Return every other date's residuals, with signs that make a factor's correlations add up.
 
-    In demeaned data they cancel. Each entity's sign is that of its loading on the first principal
-    component of the remaining dates, so under independence it tells nothing about these.
+    In demeaned data the positive and negative correlations cancel. Each entity's sign is the sign
+    of its loading on the first principal component of the other dates. Under independence, that
+    sign is unrelated to the residuals that are returned.
     """
     scaled = np.nan_to_num(innovations[::2] / np.sqrt(np.nanmean(innovations**2, axis=0)))
     factor = np.linalg.eigh(scaled @ scaled.T)[1][:, -1]

@@ -1,4 +1,4 @@
-"""The tests that say when pooling fails: cross-section dependence, and slopes that differ."""
+"""The tests that say when pooling fails: cross-sectional dependence, and slopes that differ."""
 
 from __future__ import annotations
 
@@ -60,7 +60,7 @@ def pesaran_cd(
     data : DataFrame, optional
         The frame for a name or an expression, or for values that lack an (entity, time) index.
     entity, time, subset, freq
-        As in the estimators. Results have their own.
+        As in the estimators. Leave them out if `values` is a paneldyn result.
 
     Returns
     -------
@@ -88,7 +88,7 @@ def pesaran_cd(
         grid = _expression_grid(values, data, entity=entity, time=time, subset=subset, freq=freq)
         return cd_test(grid, grid)
     if freq is not None:
-        raise ValueError("freq= applies only to an expression, whose lags follow the calendar.")
+        raise ValueError("freq= applies only when the variable is given as text. Remove freq=.")
     if isinstance(values, Results):
         _refuse_data(data=data, entity=entity, time=time, subset=subset)
         return _cd_of_results(values)
@@ -113,7 +113,7 @@ def pesaran_yamagata(
 ) -> SlopeTest:
     """Test that all entities have the same slopes, while their intercepts may differ.
 
-    It assumes serially uncorrelated errors, whose variance may differ between entities, and
+    The test assumes serially uncorrelated errors, whose variance may differ between entities, and
     regressors that are strictly exogenous or lags of the dependent variable.
 
     Parameters
@@ -180,7 +180,8 @@ def _as_mean_group(model: PanelModel) -> MeanGroup:
     if not is_plain or len(spec.dependents) > 1:
         raise FormulaError(
             "The test compares least squares slopes, in one equation without instruments, weights "
-            "or TimeEffects. Give it such a formula and the data; cce=True absorbs common shocks."
+            "or TimeEffects. Pass such a formula and the data, with cce=True in place of any "
+            "TimeEffects."
         )
     # The pooled estimators remove entity effects even if the formula says `- 1`.
     return MeanGroup(replace(design, spec=replace(spec, entity_effects=True)))
@@ -230,8 +231,8 @@ def expression_design(text: str | Design, data: Any, **keys: Any) -> Design:
         text = quote(text)
     elif "~" in text:
         raise FormulaError(
-            "Give one variable or expression, not a formula. Fit the formula first to test its "
-            "residuals with pesaran_cd, or test it with cointegration."
+            f"The test takes one variable or expression, and {text!r} is a formula. Give one "
+            "column's name. (pesaran_cd also takes a fit, and cointegration takes a formula.)"
         )
     if len(parse(f"{text} ~ 1").dependents) > 1:
         raise FormulaError(f"The test takes one variable. For a sum, write I({text}).")
@@ -279,7 +280,9 @@ def _series_grid(
     series = _one_column(values)
     numbers = as_numbers(series)
     if numbers is None or np.isinf(numbers).any():
-        raise PanelDataError("The CD test needs finite numbers. Make other values missing.")
+        raise PanelDataError(
+            "The CD test needs finite numbers. Replace text and infinite values with NaN."
+        )
     frame = pd.DataFrame(index=series.index) if data is None else as_frame(data)
     if not frame.index.equals(series.index):
         is_key = frame.index.is_unique and frame.index.nlevels == series.index.nlevels

@@ -48,11 +48,12 @@ class LagSelection:
     Attributes
     ----------
     order : tuple of int
-        (p, q): the lags of the dependent variable, and those of every regressor, in levels.
+        (p, q): the model in levels has p lags of the dependent variable and q lags of each
+        regressor.
     formula : str
         That model in error-correction form, for `mean_group` and `pooled_mean_group`.
     criterion : str
-        The criterion that chose.
+        The information criterion: "aic", "bic" or "hqic".
     table : DataFrame
         The entities' summed criterion, indexed by the (p, q) that were tried.
     sample : Sample
@@ -105,8 +106,8 @@ def select_lags(
     """Choose one ARDL(p, q) order for the panel, and write its error-correction formula.
 
     Each entity's y is regressed on its lags 1 to p, and on lags 0 to q of every regressor. All
-    orders use the rows that the largest one leaves. The chosen order has the least sum over
-    entities of -2 log L + 2 K, for K coefficients. BIC has the log of the rows in place of 2.
+    orders are compared on the rows that the largest order can use. The chosen order has the least
+    sum over entities of -2 log L + 2 K, for K coefficients. BIC has log(T) K in place of 2 K.
 
     Parameters
     ----------
@@ -150,7 +151,10 @@ def select_lags(
     refuse_hidden_lags(model.design, _ADDS_LAGS)
     if products := [term for term in model.design.spec.regressors if len(term.variables) > 1]:
         product_of = " * ".join(map(str, products[0].variables))
-        raise FormulaError(f"Write {products[0]} as I({product_of}), so that it has changes.")
+        raise FormulaError(
+            f"Write {products[0]} as I({product_of}), so that the error-correction formula can "
+            "difference it."
+        )
     ardl = _ARDL(model.design, model._fixed)
 
     largest = ardl.largest_lag(max_lags)
@@ -198,7 +202,7 @@ class _ARDL:
         return len(self.fixed) + p + (q + 1) * len(self.design.regressors)
 
     def rows(self, lags: int) -> BoolArray:
-        """Mark the rows that have so many lags of every variable."""
+        """Mark the rows that have lags 1 to `lags` of every variable."""
         design = self.design
         values = design.stack([*design.dependents, *design.regressors])
         is_known: BoolArray = np.all(~np.isnan(values), axis=1)
@@ -208,7 +212,7 @@ class _ARDL:
         return rows
 
     def largest_lag(self, max_lags: int) -> int:
-        """Return the longest lag that any order has room for, and at least 1."""
+        """Return the longest lag for which the median entity has enough rows, and at least 1."""
         lag = 1
         while lag < max_lags:
             if not has_room(_median_rows(self.rows(lag + 1)), self.width((lag + 1, 1))):
@@ -240,7 +244,7 @@ class _ARDL:
         dropped, kept = tuple(group for group in groups if group.entities.any()), kept & ~exact
         if not kept.any():
             reasons = " ".join(group.describe(design.panel.entities) for group in dropped)
-            raise IdentificationError(f"No entity is left. {reasons} Use fewer regressors.")
+            raise IdentificationError(f"No entity is left. {reasons} Use longer series.")
         design = replace(design, complete=np.where(kept, rows, design.complete))
         return Regressions(design, rows & kept, self.fixed, design.regressors, {}, dropped)
 

@@ -28,7 +28,7 @@ from paneldyn.errors import plural
 from paneldyn.heterogeneous.engine.date_means import Averages, own_terms
 from paneldyn.panel import Frequency
 
-# Each test's name and statistic, and in how many entities its alternative has y stationary.
+# Each test's name and statistic, and the entities that are stationary under its alternative.
 _TESTS: dict[str, tuple[str, type[unit_roots.UnitRootStatistic], str]] = {
     "ips": ("Im-Pesaran-Shin", unit_roots.ImPesaranShin, "some entities"),
     "fisher": ("Fisher-type ADF", unit_roots.Fisher, "some entities"),
@@ -38,7 +38,7 @@ _TESTS: dict[str, tuple[str, type[unit_roots.UnitRootStatistic], str]] = {
 }
 _MOST_LAGS_BY_DEFAULT = 4
 _OVERSIZED = 0.10
-# The table of Im, Pesaran and Shin is as precise as the mean of so many simulated t-ratios.
+# The number of simulated t-ratios behind each moment in the table of Im, Pesaran and Shin.
 _WALKS_BEHIND_THE_TABLE = 50_000
 
 
@@ -73,15 +73,15 @@ def unit_root(
         As in the estimators.
     test : {"ips", "fisher", "llc", "ht", "cips"}
         Im, Pesaran and Shin's mean t-ratio; combinations of the entities' p-values; Levin, Lin
-        and Chu's pooled t-ratio; Harris and Tzavalis's test for few dates; or Pesaran's, the only
-        one that allows a common factor. "llc" and "ht" need a balanced panel.
+        and Chu's pooled t-ratio; Harris and Tzavalis's test for few dates; or Pesaran's CIPS, the
+        only test here that allows for a common factor. "llc" and "ht" need a balanced panel.
     trend : {"c", "ct", "n"}
         Each entity's deterministic terms: an intercept, also a linear trend, or none.
     lags : int or "aic", optional
         The lagged differences that absorb serial correlation, by default 1; "aic" chooses them by
         entity. "ht" has none, and assumes that there is no serial correlation.
     max_lags : int, optional
-        The most that "aic" tries: by default 4, or fewer in a short panel.
+        The most lags that "aic" tries: by default 4, or fewer in a short panel.
     demean : bool
         First subtract each date's mean, which removes a shock that hits all entities alike.
     averages : {"net", "raw"}
@@ -99,8 +99,9 @@ def unit_root(
     Returns
     -------
     IntegrationTest
-        Small values of `stat` reject. The p-value is from the normal distribution where that
-        holds its size in a panel of this shape, and is simulated with a fixed seed otherwise.
+        Small values of `stat` reject. The p-value is from the normal distribution if that gives the
+        test the right size in a panel of this shape. Otherwise the p-value is simulated, with a
+        fixed seed.
 
     References
     ----------
@@ -143,6 +144,8 @@ def unit_root(
     if isinstance(statistic, unit_roots.CIPS):
         statistic = replace(statistic, n_terms=n_terms)
     spells = Spells.of(design, before=statistic.lags + 1)
+    if statistic.lags:
+        spells.shorter = f"Lower {'max_lags' if statistic.by_aic else 'lags'}=."
     if test in ("llc", "ht"):
         spells.require_balance(test)
     if isinstance(statistic, unit_roots.ImPesaranShin):
@@ -165,7 +168,7 @@ def unit_root(
     _warn_of_size(spells, verdict, stata, trusted)
     independence = None
     if test != "cips":
-        advice = "Use test='cips'."
+        advice = "Use test='cips' in place of demean=True." if demean else "Use test='cips'."
         independence = check_independence(spells, measured.innovations, demean, advice)
 
     y, means = design.dependents[0], measured.terms.mean(axis=1)
@@ -192,7 +195,7 @@ def _lags(
         lags = 0 if test == "ht" else 1
     by_aic = isinstance(lags, str) and one_of("lags", lags, ["aic"]) == "aic"
     if max_lags is not None and not by_aic:
-        raise ValueError("max_lags= applies only with lags='aic'.")
+        raise ValueError("max_lags= applies only with lags='aic'. Remove max_lags=.")
     if not by_aic:
         count = within_limit("lags", lags, MAX_LAG, 0)
     elif max_lags is not None:
@@ -203,8 +206,8 @@ def _lags(
         count = min(_MOST_LAGS_BY_DEFAULT, int(np.median(dates[dates > 0]) - 1) // per_lag)
     if test == "ht" and (by_aic or count):
         raise ValueError(
-            "test='ht' has no lags, since it assumes serially uncorrelated errors. Remove lags=, "
-            "or use test='ips'."
+            "test='ht' has no lags, since it assumes serially uncorrelated errors. To allow for "
+            "serial correlation, use test='ips'."
         )
     return count, by_aic
 
@@ -218,8 +221,8 @@ def _warn_of_size(spells: Spells, verdict: Verdict, stata: bool, from_table: boo
     error = np.sqrt(len(spells.labels) / _WALKS_BEHIND_THE_TABLE)
     if from_table and error > 0.25 and abs(verdict.table["value"].iloc[0] + 1.645) < 2 * error:
         spells.warn(
-            f"With so many entities, the error of the tabulated moments moves W by about "
-            f"{error:.1f}, which could change the verdict at 5%. Compare test='fisher'."
+            "With so many entities, the simulation error in the tabulated moments moves W by "
+            f"about {error:.1f}, which could change the verdict at 5%. Compare test='fisher'."
         )
 
 

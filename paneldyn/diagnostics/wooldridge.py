@@ -97,8 +97,9 @@ def wooldridge(
 ) -> WooldridgeTest:
     """Test the errors of a regression with entity effects for serial correlation.
 
-    It regresses the changes in y on those in x, and then the residuals on their lag, both without
-    an intercept, as Stata's xtserial does. The panel may be unbalanced and have gaps.
+    The test regresses the changes in y on the changes in x, and then the residuals on their lag. As
+    in Stata's xtserial, neither regression has an intercept. The panel may be unbalanced and have
+    gaps.
 
     Parameters
     ----------
@@ -121,7 +122,7 @@ def wooldridge(
     Returns
     -------
     WooldridgeTest
-        An F test, with one degree of freedom fewer than the entities, or than the dates in use.
+        An F(1, G - 1) test, where G counts the entities, or the dates for "driscoll_kraay".
 
     References
     ----------
@@ -168,7 +169,10 @@ def wooldridge(
             "The residuals move alike in all entities, or only one entity has any, so their slope "
             "has no standard error. Add entities that differ."
         )
-    caution = "" if by_date or design.spec.time_effects else _on_dependence(residuals, slope)
+    caution = ""
+    if not (by_date or design.spec.time_effects):
+        has_dates = np.count_nonzero(rows.any(axis=1)) > _SCORE_LAGS + 1
+        caution = _on_dependence(residuals, slope, allows_kernel=has_dates and not plm)
     if caution:
         warn(caution)
     n_rows = int(rows.sum())
@@ -199,8 +203,8 @@ def _count_clusters(rows: BoolArray, by_date: bool) -> int:
     count = int(np.count_nonzero(rows.any(axis=1 if by_date else 0)))
     if not by_date and count < 2:
         raise IdentificationError(
-            f"The test needs 2 entities with three dates in a row, and has {count}. Look for "
-            "missing values, or give the calendar's step with freq=."
+            f"The test needs 2 entities with three dates in a row, and has {count}. Check for "
+            "missing values and gaps in the dates."
         )
     if by_date and count <= _SCORE_LAGS + 1:
         raise IdentificationError(
@@ -253,13 +257,16 @@ def _autoregression(
 
 
 def _variance_by_date(influence: FloatArray) -> float:
-    """Return Driscoll and Kraay's variance: that of the dates' sums, with Bartlett's weights."""
+    """Return Driscoll and Kraay's variance: the Bartlett long-run variance of the sums by date."""
     sums = influence.sum(axis=1)
     return len(sums) * float(long_run_variance(sums[:, None], _SCORE_LAGS)[0])
 
 
-def _on_dependence(residuals: FloatArray, slope: float) -> str:
-    """Return a warning if Pesaran's CD test finds that the entities share shocks."""
+def _on_dependence(residuals: FloatArray, slope: float, allows_kernel: bool) -> str:
+    """Return a warning if Pesaran's CD test finds cross-sectional dependence."""
+    advice = (
+        "Pass cov_type='driscoll_kraay'." if allows_kernel else "Add TimeEffects to the formula."
+    )
     with suppress(IdentificationError):  # no two entities share dates, or there are too many
         stat = cd_test(residuals, residuals, most_by_pair=PATIENCE).stat
         # An autocorrelation r multiplies the variance of a correlation by 1 + 2 r^2.
@@ -267,6 +274,6 @@ def _on_dependence(residuals: FloatArray, slope: float) -> str:
         if pvalue < _DEPENDENCE_LEVEL:
             return (
                 f"The entities' errors are correlated (CD test, p = {pvalue:.2g}), so this test "
-                "rejects too often. Pass cov_type='driscoll_kraay'."
+                f"rejects too often. {advice}"
             )
     return ""

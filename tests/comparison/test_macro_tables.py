@@ -84,7 +84,7 @@ def test_each_cell_of_the_unit_root_table_is_that_test():
 def test_the_unit_root_table_gives_each_warning_once():
     factor = np.random.default_rng(0).normal(size=100).cumsum()[LONG.index.codes[1]]
     data = LONG.assign(y=LONG["y"] + 5 * factor, x=LONG["x"] + 3 * factor)
-    with pytest.warns(PanelWarning, match=r"y.*x.*cross-section dependence") as caught:
+    with pytest.warns(PanelWarning, match=r"y.*x.*cross-sectional dependence") as caught:
         table = pdyn.unit_root_table("y + x", data, tests="ips", trend=["c", "ct"])
     assert sum(len(test.warnings) for test in table.tests.values()) == 8
     assert [str(each.message) for each in caught] == list(table.warnings)

@@ -2,8 +2,9 @@
 
 Each entity's changes follow a VAR, so that the levels have unit roots and are not cointegrated.
 A draw gives all entities and variables the residuals of the same dates, which keeps any common
-shocks. An unbalanced panel has no such dates, so there each date's residuals stay in place and get
-one random sign. All draws of a batch are built and measured at once, as one wide panel.
+shocks. In an unbalanced panel, dates cannot be resampled for all entities at once. There each
+date's residuals stay in place and share one random sign (a wild bootstrap). All draws of a batch
+are built and measured at once, as one wide panel.
 """
 
 from __future__ import annotations
@@ -89,9 +90,9 @@ class NullModel:
     def growth(self) -> tuple[FloatArray, FloatArray]:
         """Each variable's mean squared t-ratio of drift over entities, and its p-value.
 
-        Without drift that mean is about 1. Its distribution is taken as a scaled chi-squared, whose
-        variance allows for common shocks: 2 sum M_ts^2 over t != s, where M is the mean over
-        entities of w w' / w'w, and w holds the VAR's long-run shocks A(1)^-1 u.
+        Without drift the mean squared t-ratio is about 1. Its distribution is approximated by a
+        scaled chi-squared, whose variance allows for common shocks: 2 sum M_ts^2 over t != s, where
+        M is the mean over entities of w w' / w'w, and w holds the VAR's long-run shocks A(1)^-1 u.
         """
         lags, k, _, n = self.coefficients.shape
         polynomial = np.eye(k) - self.coefficients.sum(axis=0).transpose(2, 0, 1)
@@ -184,7 +185,7 @@ def _finite_means(terms: FloatArray) -> FloatArray:
 
 
 def _stable(coefficients: FloatArray) -> FloatArray:
-    """Pull in the roots of any entity's VAR that is explosive, as a short series can make it."""
+    """Shrink the roots of each entity's VAR to at most 0.99: a short series can be explosive."""
     lags, k, _, n = coefficients.shape
     if not lags:
         return coefficients

@@ -85,7 +85,7 @@ def _cholesky(gram: FloatArray) -> FloatArray:
 
 
 def _last_tvalues(gram: FloatArray, nobs: IntArray) -> FloatArray:
-    """Regress the last column on the others, and return the t-ratio of the last of those."""
+    """Regress the last column on the others, and return the last regressor's t-ratio."""
     factor = _cholesky(gram)
     independent = np.einsum("iipn->ipn", factor) > 0
     df_resid = nobs - independent[:-1].sum(axis=0)

@@ -23,7 +23,7 @@ from paneldyn.panel.grid import shift
 
 
 def most_lags(statistic: CointegrationStatistic, dates: int) -> int:
-    """Return the largest order to try by default, for entities with so many dates.
+    """Return the largest order to try by default, for entities of length `dates`.
 
     The bootstrap's VAR has a column for each lag of each series, as the error-correction
     regression has.
@@ -44,8 +44,8 @@ def choose_lags(
 ) -> int:
     """Return the order, up to `statistic.lags`, with the least criterion on common rows.
 
-    The candidates are the error-correction regressions of that test, and for the other tests the
-    Dickey-Fuller regressions of the residuals. With `stata` that regression is pooled over the
+    The error-correction test compares its own regressions. The other tests compare Dickey-Fuller
+    regressions of the residuals. With `stata` the Dickey-Fuller regression is pooled over the
     entities and has at least one lag, as in xtcointtest.
     """
     orders = range(min(int(stata), statistic.lags), statistic.lags + 1)

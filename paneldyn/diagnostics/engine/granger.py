@@ -57,7 +57,7 @@ class CausalPanel:
         return fit_entities(self.effect, self.own_terms(), self.rows)
 
     def repeated(self, count: int) -> CausalPanel:
-        """Return so many copies of the panel, side by side."""
+        """Return `count` copies of the panel, side by side."""
         effect, causes = np.tile(self.effect, count), np.tile(self.causes, count)
         return CausalPanel(effect, causes, np.tile(self.rows, count), self.lags)
 
@@ -79,7 +79,7 @@ class CausalPanel:
 
 
 class AverageWald(NamedTuple):
-    """Dumitrescu and Hurlin's statistics for each panel, and what each entity gives to them."""
+    """Dumitrescu and Hurlin's statistics for each panel, and each entity's Wald statistic."""
 
     stat: FloatArray
     zbar: FloatArray
@@ -88,7 +88,7 @@ class AverageWald(NamedTuple):
 
 
 def average_wald(panel: CausalPanel, n: int) -> AverageWald:
-    """Standardise the mean of the entities' Wald statistics; each needs over 4 spare rows."""
+    """Standardise the mean Wald statistic. Each entity needs more than 4 degrees of freedom."""
     fits, q = panel.unrestricted(), panel.causes.shape[1]
     d = fits.df_resid.astype(float)
     wald = (fits.effects[-q:] ** 2).sum(axis=0) / fits.variance
@@ -112,7 +112,7 @@ class LagChoice:
     criterion: Criterion
 
     def criteria(self, n: int) -> FloatArray:
-        """Return the sums of the entities' criteria on the longest's rows: candidates by panels."""
+        """Sum the entities' criteria on the rows of the longest lag, as candidates by panels."""
         longest = self.candidates[-1]
         fits = [longest.shortened(panel.lags).unrestricted() for panel in self.candidates]
         return np.array(
@@ -177,8 +177,9 @@ class Jackknife:
     def _pooled(self, entities: slice | IntArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return each panel's corrected coefficients, its pooled ones, and its (X'MX)^-1.
 
-        The first are twice the whole panel's, less the mean of the halves'. They are NaN if the
-        causes are constant or collinear in some part.
+        The corrected coefficients are 2 b - (b_1 + b_2) / 2, for the pooled estimate b and the
+        estimates on the two halves. They are NaN if the causes are constant or collinear in some
+        part.
         """
         q, gram = self.q, _by_panel(self._grams[..., entities], self.n)
         lengths = np.sqrt(_by_panel(self._squares[..., entities], self.n))
@@ -197,7 +198,7 @@ class Jackknife:
         return params
 
     def wald(self, robust: bool = False, covariance: FloatArray | None = None) -> JackknifeWald:
-        """Test `params` with each panel's `covariance`, by default that of the pooled estimate."""
+        """Test `params` with each panel's `covariance`, by default the pooled estimate's."""
         params, pooled, bread = self._pooled(slice(None))
         if covariance is None:
             weights, dof = np.c_[-pooled, np.ones(len(pooled))], np.sum(self.counts - 1) - self.q

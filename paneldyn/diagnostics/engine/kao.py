@@ -120,7 +120,7 @@ class StataKao(Kao):
 
     @property
     def fewest_dates(self) -> int:
-        """One date more, for the first date."""
+        """One date more than `Kao` needs, since the regression leaves out the first date."""
         return super().fewest_dates + 1
 
     def residuals(self, series: FloatArray, eligible: BoolArray, n: int) -> FloatArray:

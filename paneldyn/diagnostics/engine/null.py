@@ -18,7 +18,7 @@ from paneldyn._progress import progress_bar
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 
 DRAWS, JOINT_DRAWS = 4999, 1999
-# The null's mean is off by about sqrt(N / walks) standard deviations.
+# The simulated mean under the null has an error of about sqrt(N / walks) standard deviations.
 WALKS_PER_ENTITY, FEWEST_WALKS, MOST_WALKS = 200, 40_000, 1_000_000
 _MOST_ENTITIES, _MOST_JOINT_ENTITIES = 500, 200
 _BATCH_CELLS = 2**18
@@ -75,7 +75,7 @@ class Statistic:
         return 1
 
     def measure(self, series: FloatArray, eligible: BoolArray, n: int) -> Measured:
-        """Read `series`, of variables by dates by entities. Each `n` entities are one panel."""
+        """Compute the terms of `series`, variables by dates by entities, in panels of `n`."""
         raise NotImplementedError
 
     def simulated_terms(self, walks: FloatArray, present: BoolArray) -> FloatArray:
@@ -102,7 +102,7 @@ class Statistic:
 
 @dataclass(frozen=True)
 class CointegrationStatistic(Statistic):
-    """A statistic of y and `n_regressors` other series, with so many `lags` of their changes.
+    """A statistic of y and `n_regressors` other series, with `lags` lags of their changes.
 
     Attributes
     ----------
@@ -160,7 +160,7 @@ def simulate(
         everyone = weights if j in statistic.in_variance_units else np.ones(n)
         shares = everyone[chosen] / everyone[chosen].sum()
         centre = values.mean(axis=0) @ shares
-        # A mean over all entities varies less than one over those that stand for them.
+        # The mean over all N entities varies less than the mean over the simulated subsample.
         shrinkage = np.linalg.norm(everyone) / everyone.sum() / np.linalg.norm(shares)
         means[j] = centre + shrinkage * (values.take(picks) @ shares - centre)
     return statistic.combine(means, n)

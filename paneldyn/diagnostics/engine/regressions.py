@@ -47,7 +47,7 @@ class Regression:
 
     @property
     def last_squares(self) -> FloatArray:
-        """v'v, for what is left of the last column when the others are projected out."""
+        """v'v, where v is the residual of the last column on the other columns."""
         return 1 / np.where(self.fits.independent[-1], self.fits.root[-1, -1], np.nan) ** 2
 
 
@@ -72,8 +72,9 @@ def dickey_fuller(
 ) -> tuple[Regression, IntArray]:
     """Regress Dy on the deterministic terms, lags of Dy and, last, the lag of y.
 
-    With `by_aic` each entity has its own number of lags, up to `lags`, which is returned too. An
-    `average` adds its lag, and its changes at lags 0 to the same number.
+    With `by_aic` each entity chooses its own number of lags, up to `lags`. The numbers of lags are
+    returned too. A cross-section `average` adds its own lagged level, and its current and lagged
+    changes, as in Pesaran's CADF regression.
     """
     changes, fixed = [difference(y)], deterministic(trend, len(y))
     if average is not None:
@@ -96,7 +97,7 @@ def least_aic(
 ) -> IntArray:
     """Choose among the nested fits that leave out the last lags, each of `width` columns.
 
-    `rss` and `effects` are those of the longest fit, as in `EntityFits`.
+    `rss` and `effects` come from the `EntityFits` with the most lags.
     """
     gains = (effects[-lags * width :] ** 2).reshape(lags, width, *rss.shape).sum(axis=1)
     nested = np.concatenate([rss + np.cumsum(gains[::-1], axis=0)[::-1], rss[None]])

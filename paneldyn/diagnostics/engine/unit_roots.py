@@ -39,7 +39,7 @@ class UnitRootStatistic(Statistic):
     Attributes
     ----------
     lags, by_aic : int, bool
-        The lagged differences; or their largest number, if each entity chooses by AIC.
+        The number of lagged differences. With `by_aic` it is the most that an entity may choose.
     stata : bool
         Whether to follow Stata's conventions.
     """
@@ -132,7 +132,7 @@ class Fisher(UnitRootStatistic):
     """Four combinations of the entities' p-values p_i (Maddala and Wu 1999, Choi 2001).
 
     Stata raises each p_i to at least 2^-52, and leaves a p_i of 1 out of Z and L, where it would be
-    infinite. `n_left_out` counts those, for the degrees of freedom of L.
+    infinite. `n_left_out` counts those entities, for the degrees of freedom of L.
     """
 
     names = ("Z", "L", "P", "Pm")
@@ -172,7 +172,7 @@ class Fisher(UnitRootStatistic):
 class LevinLinChu(UnitRootStatistic):
     """The adjusted t-ratio of one coefficient on the lag of y, pooled over entities.
 
-    e and v are Dy and the lag of y with the other regressors projected out, each over the
+    e and v are Dy and the lag of y with the other regressors projected out, each divided by the
     entity's residual standard deviation s_i.
     """
 
@@ -254,7 +254,7 @@ class HarrisTzavalis(UnitRootStatistic):
 class CIPS(UnitRootStatistic):
     """The mean of the truncated t-ratios, from regressions that include the mean of y.
 
-    That mean is net of `n_terms` of each entity's own terms, as in `DateMeans`.
+    `n_terms` says whether the mean of y is net of the entities' levels and trends; see `DateMeans`.
     """
 
     names = ("CIPS",)
@@ -291,9 +291,10 @@ class CIPS(UnitRootStatistic):
 
 
 def normal_scores(tvalues: FloatArray, trend: str, stata: bool = False) -> FloatArray:
-    """Return Phi^-1 of MacKinnon's (1994) p-values, which stop at the ends of his surface.
+    """Return Phi^-1(p) for MacKinnon's (1994) p-values of the Dickey-Fuller t-ratios.
 
-    With `stata` they go on to 2^-52 at one end, and to 1 at the other.
+    A t-ratio outside the range of his approximation is moved to the nearest end of the range. With
+    `stata` its p-value is 2^-52 below the range, and 1 above it.
     """
     from statsmodels.tsa import adfvalues  # its own function takes one value at a time
 

@@ -8,7 +8,7 @@ from paneldyn._typing import FloatArray, IntArray
 
 
 def conditional_variance(covariance: FloatArray) -> FloatArray:
-    """Return the variance of the first variable given the others, for each of the last axis."""
+    """Return the variance of the first variable given the others, for each entity or panel."""
     with np.errstate(divide="ignore", invalid="ignore"):
         for _ in range(len(covariance) - 1):
             last = covariance[:-1, -1]

@@ -55,8 +55,8 @@ class VarianceRatio(CointegrationStatistic):
 class ErrorCorrection(CointegrationStatistic):
     """Four statistics of a_i, the coefficient of the lag of y in a regression of Dy.
 
-    With its t-ratio t_i, d_i degrees of freedom, the lag v_i less its projection on the other
-    columns, and a ratio c_i of long-run standard deviations (Westerlund 2007):
+    Let t_i be the t-ratio of a_i, d_i its degrees of freedom, v_i the residual of the lag of y on
+    the other columns, and c_i a ratio of long-run standard deviations. Westerlund (2007) defines
 
         Gt = mean t_i            Pt = a / sqrt(mean(RSS_i / (d c_i^2)) / sum v_i'v_i)
         Ga = mean d_i a_i / c_i  Pa = d a
@@ -120,16 +120,16 @@ class ErrorCorrection(CointegrationStatistic):
 class ErrorCorrectionByEntity(ErrorCorrection):
     """Stata's xtwest with a range of lags and leads, which end at `lags` and `leads`.
 
-    Each entity takes the orders with the least AIC, and Gt and Ga use those. Pt and Pa use the
-    whole parts of the mean orders. Each candidate is fitted on its own rows, so the choice depends
-    on the units of y.
+    Gt and Ga use the orders that minimise each entity's AIC. Pt and Pa use the means of those
+    orders, rounded down. Each candidate is fitted on its own rows, so the choice depends on the
+    units of y.
     """
 
     fewest_lags: int
     fewest_leads: int
 
     def measure(self, series: FloatArray, eligible: BoolArray, n: int) -> Measured:
-        """Choose each entity's orders, and take the terms at those and at their means."""
+        """Choose each entity's orders, and compute the terms at those and at the mean orders."""
         ranges = range(self.fewest_lags, self.lags + 1), range(self.fewest_leads, self.leads + 1)
         orders = np.array(list(product(*ranges)))
         criteria = []
