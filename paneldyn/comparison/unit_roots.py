@@ -199,7 +199,7 @@ def _distinct_warnings(found: Mapping[_Place, IntegrationTest]) -> Iterator[str]
             if place.form == "changes":  # a constant entity is the same news in both forms
                 message = message.replace(f" D.{place.variable} is ", f" {place.variable} is ")
             if has_cips:
-                message = message.replace("Use test='cips'.", "Rely on the CIPS columns.")
+                message = re.sub(r"Use test='cips'.*", "Rely on the CIPS columns.", message)
             message = message.replace("test='", "tests='")
             concerned.setdefault(message, {})[f"{place.variable} ({_HEADINGS[place.test]})"] = None
     for message, cells in concerned.items():

@@ -41,7 +41,10 @@ _EntityInfluence: TypeAlias = "tuple[pd.DataFrame, pd.Series | None]"
 
 _NAME = "Hausman"
 _CLUSTERS_PER_CONTRAST = 10  # with fewer, a test at 5% rejects a true null about twice as often
-_SHARED_SHOCKS = "The test assumes independent entities, but one fit found common shocks, so the test may reject too often. Add TimeEffects to both formulas."
+_SHARED_SHOCKS = (
+    "The test assumes independent entities, but one fit found common shocks, so the test may "
+    "reject too often."
+)
 
 
 def hausman(
@@ -349,7 +352,10 @@ def _against_efficient(null: str, contrast: FloatArray, excess: FloatArray) -> H
     """Test the contrast with the covariance `excess`, V(other fit) - V(pooled mean group)."""
     root = inverse_root(excess)
     if len(root) < len(contrast):
-        reason = "the test assumes that the pooled mean group has the smaller standard errors, but the difference of the covariances is not positive definite"
+        reason = (
+            "the test assumes that the pooled mean group has the smaller standard errors, but the "
+            "difference of the covariances is not positive definite"
+        )
         return HypothesisTest.unavailable(_NAME, null, reason)
     distances = root @ contrast
     return HypothesisTest.chi2(_NAME, null, float(np.sum(distances**2)), len(contrast))

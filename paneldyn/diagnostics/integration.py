@@ -172,7 +172,7 @@ class Spells:
             self.drop(failed, "collinear", "their regression is collinear, or fits exactly")
 
     def _refuse_common(self, series: FloatArray) -> None:
-        """Raise if every entity's changes in a variable are a linear function of the mean change."""
+        """Raise if every entity's changes in a variable are linear in the mean change."""
         rows = self.dates[1:] & self.dates[:-1]
         rows &= rows.sum(axis=1, keepdims=True) > 1
         for name, values in zip(self.names, series, strict=True):

@@ -12,29 +12,30 @@ from paneldyn.heterogeneous.engine.estimates import is_first_order
 from paneldyn.heterogeneous.engine.regressions import FEW_ENTITIES, Regressions
 from paneldyn.panel.grid import count_spells
 
-# The pooled mean group takes halves up to so many entities; up to the second only if it is long.
+# The pooled mean group uses the half-panel jackknife for up to 50 entities, or 100 if T is large.
 _POOLED_HALVES, _POOLED_HALVES_IF_LONG = 50, 100
-# Halves leave a mean group some bias, so it falls back on them only in a narrow and long panel.
+# The half-panel jackknife leaves some bias in a mean group, so it needs few entities and many rows.
 _ENTITIES_FOR_HALVES, _ROWS_FOR_HALVES = 30, 25
 _ROWS_FOR_FILTER = 30
-# The pooled long run's jackknife needs so many entities in which a regressor varies in every part.
+# To jackknife the common long run, a regressor must vary in every part for this many entities.
 _FEWEST_IN_PARTS = 2
-# Pooled CCE gives no interval if pooling moves a slope by more than so many standard errors.
+# Pooled CCE gives no interval if pooling moves a slope by more than this many standard errors.
 _MOST_POOLING_BIAS = 4
-_WAY_OUT = (
-    "correction=None gives the uncorrected estimate with its usual interval, which then covers "
-    "too seldom. If the slopes are equal, use {}, which is made for short panels."
-)
+_USUAL_INTERVALS = "correction=None gives the usual, biased intervals."
 DYNAMIC_AMG = (
     "The augmented mean group needs strictly exogenous regressors, and a lag of the dependent "
-    "variable biases its first stage. Use cce=True with cce_lags='auto' instead. correction=None "
-    "gives the usual, biased intervals."
+    "variable biases its first stage. Replace amg= by cce=True, cce_lags='auto'."
 )
 DYNAMIC_ROBUST_MEAN = (
     "The bias correction holds for the plain mean of the entities' estimates, and not for an "
-    "outlier-robust mean. Remove robust_mean=True. correction=None gives the usual, biased "
-    "intervals."
+    "outlier-robust mean. Remove robust_mean=True."
 )
+
+
+def for_short_panels(regressions: Regressions) -> str:
+    """Name the estimator to use when the entities are too short for their own regressions."""
+    name = "fivr" if regressions.averages else "dfgmm"
+    return f"If the slopes are equal, use {name}, which is made for short panels."
 
 
 def typical_rows(regressions: Regressions) -> float:
@@ -54,7 +55,7 @@ def _has_rows(regressions: Regressions, parts: int) -> bool:
 
 
 def _loses_entities(regressions: Regressions, parts: int) -> BoolArray:
-    """Say whether a jackknife of `parts` costs each coefficient more than a few entities."""
+    """Say, for each coefficient, whether a jackknife of `parts` loses over 10% of its entities."""
     before = np.sum(regressions.estimable() & regressions.used, axis=1)
     after = np.sum(regressions.estimable(parts) & _is_long(regressions, parts), axis=1)
     return np.asarray(after < (1 - FEW_ENTITIES) * before)
@@ -66,13 +67,13 @@ def can_split(regressions: Regressions, parts: int) -> bool:
 
 
 def splits_all(regressions: Regressions, parts: int) -> bool:
-    """Say whether a jackknife of `parts` costs no entity, and no entity a coefficient."""
+    """Say whether every entity keeps all its coefficients in a jackknife of `parts`."""
     keeps_all = np.all(regressions.estimable(parts) == regressions.estimable(), axis=0)
     return bool((_is_long(regressions, parts) & keeps_all)[regressions.used].all())
 
 
 def mean_group_correction(regressions: Regressions) -> str | None:
-    """Choose the first that applies of thirds, "dbc2" and halves."""
+    """Choose the first feasible correction: the second-order jackknife, "dbc2", or halves."""
     if can_split(regressions, 3):
         return "thirds"
     has_gaps = (count_spells(regressions.rows) > 1).any()
@@ -95,8 +96,9 @@ def pooled_long_run_correction(regressions: Regressions) -> str:
 def can_split_pooled(regressions: Regressions, parts: int) -> bool:
     """Say whether the common long run has a jackknife of `parts`.
 
-    Unlike a mean, it need not keep every entity for each regressor: any few of them estimate the
-    same long run. The short run must then come from "dbc2", which splits no rows.
+    A mean group needs nearly every entity for each regressor. The common long run does not, since
+    any few entities estimate the same long run. The short run must then come from "dbc2", which
+    splits no rows.
     """
     if can_split(regressions, parts):
         return True
@@ -108,24 +110,24 @@ def can_split_pooled(regressions: Regressions, parts: int) -> bool:
 
 
 def why_no_interval(regressions: Regressions, is_corrected: bool) -> str:
-    """Say why no interval of either mean group would cover; empty if one does.
+    """Say why a mean group or pooled mean group gets no confidence interval; empty if it gets one.
 
-    A correction leaves some bias, while the standard error falls with the root of the entities.
+    A correction leaves some bias, while the standard error falls as 1 / sqrt(N).
     """
     rows, count = typical_rows(regressions), int(regressions.used.sum())
-    way_out = _WAY_OUT.format("fivr" if regressions.averages else "dfgmm")
+    way_out = f"{for_short_panels(regressions)} {_USUAL_INTERVALS}"
     if not is_corrected:
         return f"The bias of order 1/T cannot be removed: {_why_not_split(regressions)}. {way_out}"
     if rows < (needed := 2 * np.sqrt(count)):
         return (
-            f"With {count:,} entities an interval needs {np.ceil(needed):.0f} rows of each, and "
-            f"they have {rows:.0f}: the bias that a correction leaves is too large. {way_out}"
+            f"With {count:,} entities a confidence interval needs {np.ceil(needed):.0f} rows of "
+            f"each, and they have {rows:.0f}: too much bias remains after the correction. {way_out}"
         )
     return ""
 
 
 def _why_not_split(regressions: Regressions) -> str:
-    """Name the regressors that vary too seldom for a jackknife, or else blame the rows."""
+    """Say why there is no jackknife: a regressor varies too seldom, or there are too few rows."""
     width = regressions.x.shape[1]
     for parts, part in ((2, "half"), (3, "third")):
         if not _has_rows(regressions, parts):
@@ -144,18 +146,18 @@ def _why_not_split(regressions: Regressions) -> str:
 
 
 def why_not_pooled(bias: FloatArray, covariance: FloatArray) -> str:
-    """Say why the `bias` from pooling leaves pooled CCE no useful interval; empty if it does."""
+    """Return the reason for no confidence interval if the `bias` from pooling is too large."""
     if np.all(np.abs(bias) <= _MOST_POOLING_BIAS * np.sqrt(np.diag(covariance))):
         return ""
     return (
         "The slopes differ between entities, by the Pesaran-Yamagata test. With a lag of the "
         "dependent variable, pooling them then gives a large bias that more dates do not remove. "
-        "Use mean_group with cce=True. correction=None gives the usual, biased intervals."
+        f"Use mean_group with cce=True. {_USUAL_INTERVALS}"
     )
 
 
 def why_no_filter(regressions: Regressions) -> str:
-    """Say why the double filter does not serve pooled CCE; empty if it does."""
+    """Say why the panel is too short for pooled CCE's double filter; empty if it is long enough."""
     # The rows that only supply lags of the averages count too.
     rows = np.median(regressions.design.complete.sum(axis=0)[regressions.used])
     needed = max(
@@ -165,5 +167,5 @@ def why_no_filter(regressions: Regressions) -> str:
         return ""
     return (
         f"To remove the bias of order 1/T takes {needed:.0f} rows of each entity, and they have "
-        f"{rows:.0f}. {_WAY_OUT.format('fivr')}"
+        f"{rows:.0f}. {for_short_panels(regressions)} {_USUAL_INTERVALS}"
     )

@@ -13,6 +13,7 @@ from paneldyn.core.covariance import Covariance
 from paneldyn.dynamics.dynamics import Dynamics
 from paneldyn.errors import BiasWarning, Note, listing
 from paneldyn.formula.spec import INTERCEPT, TREND
+from paneldyn.heterogeneous import automatic
 from paneldyn.heterogeneous.engine.estimates import (
     EntityEstimates,
     adjustment_speed,
@@ -22,22 +23,22 @@ from paneldyn.heterogeneous.engine.estimates import (
 from paneldyn.heterogeneous.engine.pooled_slopes import TWO_ENTITIES
 from paneldyn.heterogeneous.engine.regressions import Regressions
 
-# With a bias of so many standard errors, a 95% interval misses 11% of the time.
+# With a bias of 0.7 standard errors, a 95% confidence interval misses 11% of the time.
 TOLERATED_BIAS = 0.7
 # The chance that a test among these cautions gives a false alarm.
 FALSE_ALARMS = 0.01
 
 UNSTABLE_MEANS = "There is no long run, since the mean dynamics are not stable."
 STRICTLY_EXOGENOUS = Note(
-    "Thirds of an entity's rows do not determine its coefficients, so they are corrected by "
-    "'dbc2', which assumes strictly exogenous regressors."
+    "The second-order jackknife cannot estimate the coefficients on thirds of an entity's rows. "
+    "The correction is therefore 'dbc2', which assumes strictly exogenous regressors."
 )
 
 _FEWEST_SPARE_ROWS = 4
 _THIN_SHARE = 0.05
-# Let s be the standard error of an entity's speed of adjustment, over that speed. The mean of the
-# ratios has a relative bias of about these multiples of s^2 in simulations, and beyond the last
-# figure none that an expansion can describe.
+# Let s be the standard error of an entity's speed of adjustment, divided by that speed. In
+# simulations, the mean of the long-run ratios has a relative bias of about _CURVATURE times s^2.
+# For s above _NOISIEST_SPEED this approximation fails.
 _CURVATURE = {
     None: 0.35,
     "kp1": 0.9,
@@ -75,11 +76,12 @@ def partial_means(estimates: EntityEstimates) -> Iterator[Note]:
     for count in dict.fromkeys(counts[counts < total]):
         yield Note(
             f"The mean of {listing(names[counts == count])} is over {count:,} of {total:,} "
-            "entities. In the others a regressor is constant or collinear, which leaves it open."
+            "entities. In the others a regressor is constant or collinear, so the coefficient is "
+            "not identified."
         )
 
 
-def unstable_entities(estimates: EntityEstimates) -> str:
+def unstable_entities(estimates: EntityEstimates, dynamics: Dynamics) -> str:
     """Say how many entities have no long run, since their estimates are unstable."""
     unstable, ratios = estimates.without_ratio, estimates.long_run
     if ratios.empty or unstable is None:
@@ -88,10 +90,13 @@ def unstable_entities(estimates: EntityEstimates) -> str:
         return "" if estimates.has_long_run else UNSTABLE_MEANS
     who = f"{len(unstable):,} of {len(ratios):,} entities"
     if estimates.has_long_run:
-        return f"The mean long run leaves out {who}, whose estimates are unstable and so have none."
+        return f"The mean long run leaves out {who}, whose estimated dynamics are unstable."
+    advice = "Use long_run(method='ratio_of_means')."
+    if not dynamics.is_stable(estimates.mean_params().to_numpy()):
+        advice = "The mean dynamics are unstable too. Test for a unit root with unit_root()."
     return (
         f"There is no mean long run: the estimates of {who} are unstable, and the others do not "
-        "stand for the panel. Use long_run(method='ratio_of_means'), or pooled_mean_group."
+        f"represent the panel. {advice}"
     )
 
 
@@ -138,12 +143,11 @@ def thin_halves(regressions: Regressions, width: int) -> Iterator[str]:
     thin = regressions.used & (half - width < np.maximum(_FEWEST_SPARE_ROWS, half / 3))
     if thin.sum() >= _THIN_SHARE * regressions.used.sum():
         labels = regressions.design.panel.entities
-        fewer = "fewer averages (cce=, cce_lags=)" if regressions.averages else "fewer regressors"
         yield (
             f"The jackknife's halves have almost as many coefficients as rows: {width} for as few "
             f"as {half[thin].min()}, in {thin.sum():,} of {regressions.used.sum():,} entities "
-            f"({labels.name} {listing(labels[thin])}). Its estimates can then be far off. Use "
-            f"{fewer}, or no jackknife."
+            f"({labels.name} {listing(labels[thin])}). Its estimates can then be far off. "
+            f"{automatic.for_short_panels(regressions)}"
         )
 
 
@@ -159,14 +163,14 @@ def bias_caution(
         yield BiasWarning(
             f"With so few dates, the finite-sample bias of {names[worst]} may be about "
             f"{bias[worst]:.2g}, or {ratios[worst]:.1f} standard errors, so the "
-            f"intervals of {listing(names[j] for j in large)} may miss. {advice}"
+            f"confidence intervals of {listing(names[j] for j in large)} may miss. {advice}"
         )
 
 
 def explosive_entities(regressions: Regressions, dynamics: Dynamics) -> Iterator[str]:
     """Name the entities whose lags add up to more than 1, by more than chance explains.
 
-    Noise alone puts some estimates past 1 in any persistent panel, and harms no mean coefficient.
+    In any persistent panel, sampling error puts some estimates above 1, and biases no mean.
     """
     fits, used = regressions.fits, regressions.used
     speed = adjustment_speed(dynamics, fits.params[regressions.reported])
@@ -178,8 +182,8 @@ def explosive_entities(regressions: Regressions, dynamics: Dynamics) -> Iterator
         labels = regressions.design.panel.entities
         yield (
             f"The dynamics are explosive, beyond what chance explains, in {len(explosive):,} of "
-            f"{used.sum():,} entities ({labels.name} {listing(labels[explosive])}). These stay in "
-            "the mean coefficients. Look for a trend, a break or an outlier in them."
+            f"{used.sum():,} entities ({labels.name} {listing(labels[explosive])}). These entities "
+            "stay in the mean coefficients. Look for a trend, a break or an outlier in their data."
         )
 
 
@@ -190,12 +194,12 @@ def long_run_cautions(
     errors: FloatArray,
     correction: str | None,
 ) -> Iterator[BiasWarning]:
-    """Say why the mean of the entities' long-run ratios, with its `errors`, may mislead."""
+    """Warn if the mean of the long-run ratios may be biased; `errors` are its standard errors."""
     ratios = estimates.long_run
     if ratios.empty or not estimates.has_long_run:
         return
     means = known_means(ratios.to_numpy())
-    steadier = "Compare long_run(method='ratio_of_means'), or use pooled_mean_group."
+    steadier = "Compare long_run(method='ratio_of_means'), which is steadier."
     speed = np.median(adjustment_speed(dynamics, np.nan_to_num(estimates.params.to_numpy().T)))
     spread = np.sqrt(np.median(speed_variance(regressions, dynamics)[regressions.used]))
     if spread > _NOISIEST_SPEED * speed:
@@ -207,9 +211,7 @@ def long_run_cautions(
         return
     share = _CURVATURE[correction] * (spread / speed) ** 2
     if (is_biased := share * np.abs(means) > TOLERATED_BIAS * errors).any():
-        direct = "" if correction == "dbc2" else "Where it applies, correction='dbc2' has least. "
         yield BiasWarning(
             f"The mean long run of {listing(ratios.columns[is_biased])} may have a finite-sample "
-            f"bias of about {share:.0%}, which is large beside its standard error. {direct}"
-            f"{steadier}"
+            f"bias of about {share:.0%}, which is large beside its standard error. {steadier}"
         )

@@ -50,8 +50,8 @@ _LEADS_AND_LAGS = 2
 # A CD statistic above this shows common shocks. Serial correlation widens the statistic's
 # distribution, so the usual 1.96 would give many false alarms.
 _SHARED_SHOCKS = 3.0
-# DOLS with fewer than _MANY_LAGS is in doubt above this mean autocorrelation of the residuals, and
-# this t-ratio of the last lag's mean coefficient.
+# DOLS with fewer than _MANY_LAGS lags gets a warning if the residuals' mean autocorrelation exceeds
+# _PERSISTENT, and the t-ratio of the last lag's mean coefficient exceeds _LAG_MATTERS.
 _PERSISTENT, _LAG_MATTERS = 0.5, 2.0
 _MANY_LAGS = 6
 _FMOLS_COVERS = (
@@ -61,7 +61,7 @@ _FMOLS_COVERS = (
 )
 _FROM_SCORES = "robust, from the entities' scores"
 _FROM_SPREAD = "from the spread of the entities' slopes"
-_IGNORE = "cov_type='robust' ignores the shocks, and may cover too seldom."
+_IGNORE = "cov_type='robust' ignores the shocks, so its standard errors may be too small."
 _NO_DYNAMICS = "For a model with dynamics, use mean_group or pooled_mean_group."
 _NO_WIDER = (
     "The CD test finds cross-sectional dependence, but allowing for common shocks would not raise "
@@ -69,7 +69,7 @@ _NO_WIDER = (
 )
 _KERNEL_COVERS = (
     "Kernel standard errors assume equal slopes and many dates, and are often far too small. "
-    "Leave out cov_type= for a confidence interval that covers."
+    "Remove cov_type='kernel'."
 )
 
 
@@ -147,7 +147,7 @@ class CointegratingRegression(LongPanelModel):
         if relation.common:
             raise IdentificationError(
                 f"{listing(relation.common)} is the same for all entities, so TimeEffects absorb "
-                "it. Remove one of the two."
+                f"it. Remove {listing(relation.common)} from the formula."
             )
         return relation
 
@@ -174,7 +174,8 @@ class CointegratingRegression(LongPanelModel):
             "robust" is from the spread of the entities' slopes, or for pooled slopes clustered by
             entity. "auto" is the same, but allows for common shocks if Pesaran's CD statistic is
             above 3 and the formula has no ``TimeEffects``. "kernel" is from the entities' long-run
-            variances, as in EViews, and covers too seldom. "bootstrap" resamples entities.
+            variances, as in EViews, and gives standard errors that are too small. "bootstrap"
+            resamples entities.
         clusters : str or Series
             For "clustered" or "bootstrap": a column that nests entities.
         small : bool
@@ -198,7 +199,7 @@ class CointegratingRegression(LongPanelModel):
             refuse_hidden_lags(self.design, _NO_DYNAMICS)
         covariance = self._covariance(relation, estimates, choice, flag("small", small))
         cd = self._dependence_test(relation, estimates)
-        # Where the test has no answer, common shocks cannot be ruled out.
+        # If the CD test cannot be computed, common shocks cannot be ruled out.
         shares_shocks = not (
             self.has_time_effects or covariance.withheld or cd.stat < _SHARED_SHOCKS
         )
@@ -241,7 +242,7 @@ class CointegratingRegression(LongPanelModel):
             )
         reason = cautions.why_no_errors(regressions, bool(estimates.exact.all()), has_proxies=False)
         if relation.date_means and regressions.used.sum() == 2:
-            reason = "Net of the date means, two entities mirror each other. Use more entities."
+            reason = "With TimeEffects the two entities are mirror images. Add entities."
         return cautions.withhold(covariance, names, dict.fromkeys(names, reason) if reason else {})
 
     def _dependence_test(self, relation: Relation, estimates: EntitySlopes) -> HypothesisTest:
@@ -256,12 +257,13 @@ class CointegratingRegression(LongPanelModel):
     def _under_common_shocks(
         self, estimates: EntitySlopes, usual: Covariance, choice: CovarianceChoice, small: bool
     ) -> Covariance:
-        """Return V + d d', which holds the error that all entities' slopes share.
+        """Return V + d d', which allows for the estimation error that common shocks cause.
 
-        The spread of the slopes cannot show that error, but removing the date means takes it out.
-        V is the covariance of the estimates net of the date means, and d their distance from these
-        estimates. If the interval from V covers, this one does too, whatever the size of d. No
-        variance is left below its `usual` value.
+        All entities' slopes share that error, so their spread cannot show it, but removing the date
+        means takes it out. V is the covariance of the estimates net of the date means, and d is
+        their distance from the reported estimates. If the confidence interval from V covers, the
+        wider interval does too, whatever the size of d. No variance is left below its `usual`
+        value.
         """
         names, recipe = self.design.regressors, self._recipe(net_of_dates=True)
         try:
@@ -281,7 +283,11 @@ class CointegratingRegression(LongPanelModel):
         note = Note(
             "The CD test finds cross-sectional dependence, so the standard errors include the "
             f"distance from the estimates net of the date means ({shown}). "
-            + ("" if relation.common else "Add TimeEffects to get those, with narrower intervals. ")
+            + (
+                ""
+                if relation.common
+                else "Add TimeEffects to get those estimates, with narrower intervals. "
+            )
             + _IGNORE
         )
         covariance = replace(
@@ -292,8 +298,8 @@ class CointegratingRegression(LongPanelModel):
             warnings=(*covariance.warnings, note),
         )
         reason = (
-            "The entities share shocks, whose effect cannot be told from that of a variable that "
-            f"is the same for all entities. {_IGNORE}"
+            "The entities share shocks, which cannot be told apart from a variable that is the "
+            f"same for all entities. {_IGNORE}"
         )
         is_y_common = self.endog_names in relation.common
         reasons = dict.fromkeys(names if is_y_common else relation.common, reason)
@@ -313,7 +319,7 @@ class CointegratingRegression(LongPanelModel):
     def _too_few_lags(self, relation: Relation, estimates: EntitySlopes) -> Iterator[BiasWarning]:
         """Warn if the errors of DOLS are persistent, and its last lag of a change still matters.
 
-        The lags that were left out then matter too, and bias the slopes.
+        The longer lags that were left out then matter too, and bias the slopes.
         """
         if self.method != "dols" or self.lags >= _MANY_LAGS or estimates.exact.any():
             return

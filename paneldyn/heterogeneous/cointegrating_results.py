@@ -111,12 +111,15 @@ class CointegratingResults(LongPanelResults):
     def long_run(self, alpha: float = 0.05, *, interval: Interval | None = None) -> pd.DataFrame:
         """Return `tidy`, since the slopes of a cointegrating regression are the long run."""
         if interval not in (None, "delta"):
-            raise ValueError(f"interval={interval!r} does not apply: this long run is no ratio.")
+            raise ValueError(
+                f"interval={interval!r} applies only to a ratio of coefficients, and these slopes "
+                "are the long run itself. Remove interval=."
+            )
         self._equation.check_lags(if_static=False)
         return self.tidy(alpha)
 
     def margins(self, *args: Any, long_run: bool = False, **options: Any) -> pd.DataFrame:
-        """Return the effects of `PanelResults.margins`, which here are always the long run."""
+        """Return the effects of `PanelResults.margins`, which here are always long-run effects."""
         flag("long_run", long_run)
         return super().margins(*args, **options)
 

@@ -1,8 +1,9 @@
 """Standard errors that allow for the bias which a default correction leaves.
 
-Where a fit can only gauge a bias b and not remove it, its covariance V becomes the mean squared
-error V + b b'. The rules for b are this package's own, and docs/trust.md measures their coverage.
-Each b is a difference of two estimates, so it does not depend on how the model is written.
+Where a fit can estimate the size of a bias b but cannot remove it, its covariance V becomes the
+mean squared error V + b b'. The rules for b are this package's own, and docs/trust.md measures
+their coverage. Each b is a difference of two estimates, so it does not depend on how the model is
+written.
 """
 
 from __future__ import annotations
@@ -22,9 +23,10 @@ from paneldyn.heterogeneous.engine.estimates import (
 )
 from paneldyn.heterogeneous.engine.regressions import Regressions
 
-# The share of a jackknife's correction that is taken to remain, where any is.
+# The bias that remains after a jackknife, as a share of the jackknife's correction.
 _JACKKNIFE_SHARE = 1 / 3
-# "dbc2" leaves a bias of second order: its share is this multiple of its change to the lags' sum.
+# The bias that remains after "dbc2", as a share of its correction, is this multiple of the change
+# that "dbc2" makes to the sum of the lag coefficients.
 _ANALYTIC_SHARE = 3.5
 
 
@@ -41,11 +43,12 @@ def yardsticks(
     corrected: EntityEstimates,
     uncorrected: EntityEstimates,
 ) -> list[tuple[float, EntityEstimates]]:
-    """Return pairs of a share and other estimates, for a mean group after a `correction`.
+    """Return (share, other estimates) for each bias that a mean group's `correction` may leave.
 
-    Each pair gauges one bias, as that share of the distance to the other estimates. Thirds need
-    none, unless there are cross-section averages. The averages give every entity nearly the same
-    error in the lag of y, which the entities' spread does not show and more entities do not reduce.
+    Each bias is estimated as share * (corrected estimates - other estimates). The second-order
+    jackknife needs no such allowance, unless there are cross-section averages. The averages give
+    every entity nearly the same error in the lag of y, which the entities' spread does not show and
+    more entities do not reduce.
     """
     if correction == "dbc2":
         after, before = (

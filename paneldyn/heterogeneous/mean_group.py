@@ -37,7 +37,6 @@ from paneldyn.heterogeneous.model import Augmented, Averaged, AverageLags, LongP
 from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.inference.resampling import ByCounts, Counts
 from paneldyn.panel import Frequency
-from paneldyn.panel.grid import count_spells
 
 CORRECTIONS = {
     None: "none",
@@ -49,7 +48,7 @@ CORRECTIONS = {
     "thirds": "second-order jackknife, from halves and thirds",
     "auto": "chosen by the fit",
 }
-# Residuals that differ by less than this share of their length are the same.
+# Entities' residuals count as identical if they differ by less than this share of their norm.
 _SAME = 1e-9
 
 
@@ -104,7 +103,7 @@ class MeanGroup(LongPanelModel):
             return
         self.title = "Augmented mean group"
         if self.cce:
-            raise ValueError("amg= and cce= are two ways to absorb common shocks. Choose one.")
+            raise ValueError("amg= and cce= are two ways to absorb common shocks. Remove amg=.")
         if INTERCEPT not in self._fixed:
             raise FormulaError(
                 "The common process of amg= has an arbitrary level, so each entity needs an "
@@ -126,7 +125,7 @@ class MeanGroup(LongPanelModel):
         dynamics = read_dynamics(self.design)
         if not dynamics.is_dynamic:
             raise FormulaError(
-                f"{covered}. This model has no such lag: write it with L., or remove correction=."
+                f"{covered}. This formula has no lag written with L., so remove correction=."
             )
         if not is_first_order(dynamics):
             raise FormulaError(f"{covered}. For other dynamics use correction='jackknife'.")
@@ -148,20 +147,20 @@ class MeanGroup(LongPanelModel):
         Parameters
         ----------
         cov_type : {"robust", "clustered", "bootstrap"}
-            "robust" is the variance of the entities' estimates over their number, which allows
+            "robust" is the variance of the entities' estimates divided by N, which allows
             for any heteroskedasticity and serial correlation. "bootstrap" resamples entities.
         clusters : str or Series
             For "clustered" or "bootstrap": a column that nests entities.
         small : bool
             Use t and F tests, with one degree of freedom less than the entities or clusters.
-            A fit that "auto" corrects always does.
+            A fit that ``correction="auto"`` corrects always uses them.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
         progress : bool
             Show a progress bar once the bootstrap has run for two seconds.
         robust_mean : bool
             Give outlying entities less weight in each mean, as ``xtmg, robust`` does. If the
-            entities' coefficients are skewed, this estimates another centre than their mean.
+            entities' coefficients are skewed, the robust mean does not estimate their mean.
         """
         available = ("robust", "clustered", "bootstrap")
         choice = choose_covariance(
@@ -238,7 +237,7 @@ class MeanGroup(LongPanelModel):
     def _by_counts(
         self, regressions: Regressions, estimates: EntityEstimates
     ) -> ByCounts[FloatArray] | None:
-        """Return the means as a function of counts, if no entity's figures depend on the others."""
+        """Return the bootstrap's shortcut, unless an entity's estimates depend on the others."""
         if self.cce or self.amg or self.robust_mean or np.isinf(estimates.long_run).any(axis=None):
             return None
         return ByCounts(partial(_means_of, regressions, estimates), len(estimates.names))
@@ -264,7 +263,10 @@ class MeanGroup(LongPanelModel):
         if np.isnan(covariance).all():
             return
         if not self.amg:
-            yield from cautions.common_shocks(regressions, "Use cce=True.")
+            advice = "Use cce=True."
+            if self.correction in ANALYTIC and not self._is_automatic:
+                advice = "Use cce=True, and remove correction=."
+            yield from cautions.common_shocks(regressions, advice)
         elif has_lag_bias(dynamics):
             yield BiasWarning(automatic.DYNAMIC_AMG)
         if self.correction == "jackknife":
@@ -277,7 +279,7 @@ class MeanGroup(LongPanelModel):
             bias = self._remaining_bias(
                 regressions, dynamics, known_means(estimates.params.to_numpy())
             )
-            advice = self._advice(regressions, dynamics)
+            advice = self._advice(regressions)
             yield from cautions.bias_caution(regressions.names, bias, covariance, advice)
 
     def _remaining_bias(
@@ -293,17 +295,15 @@ class MeanGroup(LongPanelModel):
         ]
         return remaining_bias(dynamics, params, whole, halves=halves)
 
-    def _advice(self, regressions: Regressions, dynamics: Dynamics) -> str:
-        """Say what to try when the remaining bias is too large."""
-        pooled = "If the slopes can be taken as equal, use an estimator for short panels."
-        if self.correction == "jackknife":
-            return f"More entities do not help. {pooled}"
-        if self.correction is not None:
-            return f"Compare correction='jackknife', whose intervals are wider. {pooled}"
-        has_gaps = (count_spells(regressions.rows) > 1).any()
-        if self.cce or has_gaps or not is_first_order(dynamics):
-            return "Use correction='jackknife'."
-        return "Use correction='dbc2' or 'jackknife'."
+    def _advice(self, regressions: Regressions) -> str:
+        """Say what to do about the remaining bias: use the default, if that gives an interval."""
+        is_corrected = automatic.mean_group_correction(regressions) is not None
+        if automatic.why_no_interval(regressions, is_corrected):
+            return automatic.for_short_panels(regressions)
+        if self.amg:
+            return "Replace amg= by cce=True, and remove correction=."
+        options = "correction= and robust_mean=True" if self.robust_mean else "correction="
+        return f"Remove {options}, since the default allows for this bias."
 
     def describe(self) -> dict[str, object]:
         """Return the correction and the averages, for the summary."""
@@ -327,7 +327,7 @@ def _refit(regressor: str | None, model: MeanGroup, _: IntArray | None) -> pd.Se
 def _means_of(
     regressions: Regressions, estimates: EntityEstimates, counts: Counts
 ) -> list[FloatArray | None]:
-    """Return the means of the resamples in which the same entities count as explosive."""
+    """Return each resample's means, or None if its size changes which entities are explosive."""
     means = estimates.means_of(counts)
     if (explosive := estimates.without_ratio) is None:
         return means
@@ -343,7 +343,7 @@ def _means_of(
 def _without_errors(
     model: MeanGroup, regressions: Regressions, estimates: EntityEstimates
 ) -> dict[str, str]:
-    """Give the reason for each of the means whose spread over entities tells nothing."""
+    """Return the reason for each mean that gets no standard error, by the mean's name."""
     fits, used, names = regressions.fits, regressions.used, estimates.names
     has_proxies = bool(regressions.averages or model.amg)
     reason = cautions.why_no_errors(regressions, bool(fits.exact[used].all()), has_proxies)
@@ -383,19 +383,18 @@ def mean_group(
         Columns or index levels; by default the two levels of the index.
     correction : {"auto", None, "kp1", "kp2", "dbc1", "dbc2", "jackknife"}
         With a lag of the dependent variable, "auto" takes the second-order jackknife. Entities
-        that are too short for it get "dbc2" or "jackknife", or else no interval. None is the
-        uncorrected estimator of Stata and plm.
-        "kp1" and "kp2" remove each entity's bias to order 1/T and 1/T^2. "dbc1" and "dbc2" give
-        the same coefficients, and correct the long run directly. All four cover one lag of the
-        dependent variable, strictly exogenous regressors and no gaps. "jackknife" compares the
-        halves of each entity's rows, and covers any model.
+        that are too short for it get "dbc2" or "jackknife", or else no confidence interval. None is
+        the uncorrected estimator of Stata and plm. "kp1" and "kp2" remove each entity's bias to
+        order 1/T and 1/T^2. "dbc1" and "dbc2" give the same coefficients, and correct the long run
+        directly. All four cover one lag of the dependent variable, strictly exogenous regressors
+        and no gaps. "jackknife" compares the halves of each entity's rows, and covers any model.
     cce : bool or list of str
         Add the cross-section averages of the dependent variable and of every regressor to each
         regression, to absorb common shocks. A list, such as ``["y", "x"]``, averages exactly
         those variables, which need not be in the formula.
     cce_lags : int or "auto"
-        Also add so many lags of the averages, as a dynamic model needs. "auto" takes the whole
-        part of the cube root of the number of dates.
+        Also add this many lags of the averages, as a dynamic model needs. "auto" takes the cube
+        root of the number of dates, rounded down.
     averages : {"net", "raw"}
         In an unbalanced panel, "net" takes the date effects of a regression on entity and date
         effects, and on any ``EntityTrends``. "raw" takes each date's plain mean, as plm and xtdcce2

@@ -62,7 +62,7 @@ class LongPanelModel(PanelModel):
     allows_instruments = False
 
     correction: str | None = None
-    # Whether "auto" chose the correction, and why it gives no interval if it gives none.
+    # Whether "auto" chose the correction, and the reason if the fit has no confidence intervals.
     _is_automatic = False
     _no_interval = ""
     cce = False
@@ -72,7 +72,7 @@ class LongPanelModel(PanelModel):
     _is_balanced = True
     _needs_variances = False
     averaged: tuple[str, ...] | None = None
-    averages: Averages = "raw"  # of results that were saved before there was a choice
+    averages: Averages = "raw"  # the value for saved results that lack the attribute
 
     def __init__(self, endog: Any, exog: Any = None, **options: Any) -> None:
         super().__init__(endog, exog, **options)
@@ -108,8 +108,8 @@ class LongPanelModel(PanelModel):
         if spec.time_effects:
             raise FormulaError(
                 "An entity's own regression has one row for each date, so it cannot have "
-                "TimeEffects. Remove them: pooled_cce, and mean_group with cce=True, absorb "
-                "common shocks."
+                "TimeEffects. Remove TimeEffects. pooled_cce, and mean_group with cce=True, "
+                "absorb common shocks without them."
             )
 
     def _choose_correction(self, correction: str | None, offered: Sequence[str] = ()) -> None:
@@ -130,7 +130,7 @@ class LongPanelModel(PanelModel):
         return PARTS.get(self.correction, 1)
 
     def _narrowed(self, whole: Regressions) -> Regressions:
-        """Return `regressions`, given those that were selected for no correction."""
+        """Return the regressions for this correction, reusing `whole` if it loses no entity."""
         return whole if automatic.splits_all(whole, self._parts) else self.regressions()
 
     def _choose_averages(self, cce: Averaged, lags: AverageLags, averages: Averages) -> None:
@@ -144,7 +144,7 @@ class LongPanelModel(PanelModel):
             one_of("cce_lags", lags, ["auto"])
             lags = int(np.cbrt(np.count_nonzero(self.design.complete_dates) + 0.5))
         if whole_number("cce_lags", lags, 0) and not self.cce:
-            raise ValueError("cce_lags= applies only with cce=True.")
+            raise ValueError("cce_lags= applies only to cross-section averages. Add cce=True.")
         if lags >= len(self.design.panel.calendar):
             raise IdentificationError(f"cce_lags={lags} leaves no date. Use fewer lags.")
         self.cce_lags = int(lags)
@@ -164,7 +164,9 @@ class LongPanelModel(PanelModel):
             spec = replace(design.spec, regressors=parse(f"_ ~ {code}").regressors)
             found = build_design(spec, self._frame, design.panel, namespace, subset=design.subset)
             if not found.regressors or not all(map(found.is_ever_known, found.regressors)):
-                raise FormulaError(f"cce= lists {text!r}, which has no values to average.")
+                raise FormulaError(
+                    f"cce= lists {text!r}, which has no values to average. Remove it."
+                )
             design = replace(
                 design,
                 grids=found.grids | design.grids,

@@ -74,7 +74,10 @@ class PooledCCE(LongPanelModel):
         self._choose_correction(correction, ["jackknife"])
         self._choose_averages(cce, cce_lags, averages)
         if not self.cce:
-            raise ValueError("pooled_cce needs averages. For pooled slopes without, use within.")
+            raise ValueError(
+                "pooled_cce needs cross-section averages, so cce=False is not available. For "
+                "pooled slopes without averages, use within."
+            )
 
     def pooled_regressions(self) -> Regressions:
         """Return the rows and columns in use. An entity may be too short for slopes of its own."""
@@ -100,13 +103,13 @@ class PooledCCE(LongPanelModel):
         ----------
         cov_type : {"robust", "clustered", "bootstrap"}
             "robust" is Pesaran's nonparametric covariance, from the spread of the entities' own
-            slopes. If some entity has none, and after a correction, it is from the entities'
-            scores instead. "bootstrap" resamples entities.
+            slopes. After a correction, or if some entity is too short for its own slopes, the
+            covariance is from the entities' scores instead. "bootstrap" resamples entities.
         clusters : str or Series
             For "clustered" or "bootstrap": a column that nests entities.
         small : bool
             Use t and F tests, with one degree of freedom less than the entities or clusters.
-            A fit that "auto" corrects always does.
+            A fit that ``correction="auto"`` corrects always uses them.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
         progress : bool
@@ -188,7 +191,9 @@ class PooledCCE(LongPanelModel):
             return
         of_halves = [half.bias(dynamics) for half in halves]
         bias = remaining_bias(dynamics, params, whole.bias(dynamics), halves=of_halves)
-        advice = "More entities do not help." if halves else "Use correction='jackknife'."
+        advice = "Remove correction=, since the default allows for this bias."
+        if automatic.why_no_filter(regressions):
+            advice = automatic.for_short_panels(regressions)
         found = list(cautions.bias_caution(regressions.slopes, bias, covariance, advice))
         yield from found or _unequal_slopes(
             regressions.slopes, _pooling_bias(whole), covariance, False
@@ -260,10 +265,11 @@ def _refit(model: PooledCCE, _: IntArray | None) -> pd.Series:
 
 
 def _pooling_bias(fit: PooledFit) -> FloatArray:
-    """Return the pooled slopes less the mean of the entities' own, or zeros if those seem equal.
+    """Return the pooled slopes less the mean group's, or zeros if the slopes seem to be equal.
 
-    In a dynamic model, slopes that differ bias the pooled ones however many dates there are. The
-    test finds such differences long before their bias matters, as its power grows faster with T.
+    In a dynamic model, slopes that differ bias the pooled slopes however many dates there are. The
+    Pesaran-Yamagata test finds such differences long before their bias matters, as its power grows
+    faster with T.
     """
     regressions = fit.regressions
     has_own = regressions.fits.df_resid > 0
@@ -321,15 +327,16 @@ def pooled_cce(
         Columns or index levels; by default the two levels of the index.
     correction : {"auto", None, "jackknife"}
         A lag of y brings a bias of order 1/T. "auto" then removes it by a double filter, which is
-        this package's own, and gives no interval below 30 rows. If the slopes differ between
-        entities, it widens the intervals for their bias, or gives none. "jackknife" is the
-        published half-panel jackknife, and None is Pesaran's estimator.
+        this package's own, and gives no confidence interval if the median entity has fewer than 30
+        rows. If the slopes differ between entities, it widens the intervals for their bias, or
+        gives none. "jackknife" is the published half-panel jackknife, and None is Pesaran's
+        estimator.
     cce : True or list of str
         The variables to average, which need not be in the formula. By default the dependent
         variable and every regressor.
     cce_lags : int or "auto"
-        Also add so many lags of the averages, as a dynamic model needs. "auto" takes the whole
-        part of the cube root of the number of dates.
+        Also add this many lags of the averages, as a dynamic model needs. "auto" takes the cube
+        root of the number of dates, rounded down.
     averages : {"net", "raw"}
         In an unbalanced panel, "net" takes the date effects of a regression on entity and date
         effects, and on any ``EntityTrends``. "raw" takes each date's plain mean, as plm and xtdcce2

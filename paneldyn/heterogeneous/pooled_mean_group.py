@@ -53,8 +53,9 @@ from paneldyn.panel import Frequency
 
 _EXAMPLE = "such as 'D.y ~ L.y + x + D.x' or 'y ~ L.y + x + L.x'"
 _NO_MAXIMUM = (
-    "The bias of order 1/T cannot be removed, since a part of the rows determines no long run. "
-    "correction=None gives the usual interval, which covers too seldom. Compare mean_group."
+    "The bias of order 1/T cannot be removed, since the long run cannot be estimated on one of "
+    "the jackknife's subsamples. Use mean_group. correction=None gives the usual, biased "
+    "intervals."
 )
 _FEW_ROWS = 60
 _UNDERSTATED = 1.3
@@ -163,15 +164,15 @@ class PooledMeanGroup(LongPanelModel):
         ----------
         cov_type : {"unadjusted", "robust", "clustered", "bootstrap"}
             The default is "robust", or "unadjusted" with ``correction=None``. "unadjusted" gives
-            xtpmg's figures, and so implies no correction. For the long run its errors are from the
-            likelihood, and are too small unless the panel is very long. For the other
-            coefficients they come from the spread of the entities' estimates.
-            "bootstrap" resamples entities. "robust" is the sandwich over entities.
+            xtpmg's figures, and so implies no correction. For the long run its standard errors are
+            from the likelihood, and are too small unless the panel is very long. For the other
+            coefficients they come from the spread of the entities' estimates. "bootstrap" resamples
+            entities. "robust" is the sandwich over entities.
         clusters : str or Series
             For "clustered" or "bootstrap": a column that nests entities.
         small : bool
             Use t and F tests, with one degree of freedom less than the entities or clusters.
-            A fit that "auto" corrects always does.
+            A fit that ``correction="auto"`` corrects always uses them.
         reps, seed, n_jobs : int
             For "bootstrap": the number of resamples (499), their seed, and the worker processes.
         progress : bool
@@ -372,14 +373,15 @@ class PooledMeanGroup(LongPanelModel):
             yield (
                 f"The likelihood has another maximum, lower by {best.llf - rival.llf:.3g}, at the "
                 f"long run {listing(f'{name} = {value:.4g}' for name, value in effects)}. The "
-                "entities may not share one long run: compare mean_group with hausman()."
+                "entities may not share one long run. Test that with hausman(), against a fit of "
+                "mean_group."
             )
         labels = estimates.params.index
         if len(adrift := labels[adjustment_speed(dynamics, best.params.T) <= 0]):
             yield (
                 f"{len(adrift):,} of {len(labels):,} entities ({labels.name} {listing(adrift)}) "
                 "have an adjustment coefficient of zero or more, so they do not return to the "
-                "long run. Test for one with cointegration(), or leave them out with subset=."
+                "long run. Leave out those entities with subset=."
             )
 
     def describe(self) -> dict[str, object]:
@@ -395,7 +397,7 @@ class PooledMeanGroup(LongPanelModel):
 def _imposed(
     dynamics: Dynamics, common: list[DistributedLag], params: pd.DataFrame, long_run: FloatArray
 ) -> pd.DataFrame:
-    """Give each entity B(1) = A(1) theta, and keep its speed and its short run."""
+    """Impose B(1) = A(1) theta on each entity, keeping its adjustment speed and its short run."""
     own = params.fillna(0.0).to_numpy().T
     gaps = long_run[:, None] * dynamics.polynomial(own).sum(axis=0)
     gaps -= total_loadings(dynamics, common)[1:] @ own
@@ -410,7 +412,7 @@ def _refit(regressor: str | None, model: PooledMeanGroup, _: IntArray | None) ->
 
 
 def _usual_errors_caution(best: Profile) -> Iterator[str]:
-    """Warn that the usual standard errors are too small: T is short, or robust ones far larger."""
+    """Warn of the likelihood's standard errors if T is small or the robust ones are far larger."""
     rows = best.entities.nobs.mean()
     robust = np.sum((best.entities.basis @ best.influence_on_theta) ** 2, axis=1)
     ratio = np.sqrt(np.max(robust / np.diag(best.usual_covariance)))
@@ -432,8 +434,8 @@ def _bias_caution(
     bias_at = mean_bias(regressions, dynamics, root, regressions.rows)
     bias = remaining_bias(dynamics, best.params.mean(axis=0), bias_at)
     advice = (
-        "That makes the adjustment look too fast, and hardly affects long_run(). For the short "
-        "run, use mean_group with a correction."
+        "The bias makes the adjustment look too fast, and hardly affects long_run(). For the "
+        "short run, use mean_group with its default correction."
     )
     return cautions.bias_caution(regressions.names, bias, joint[: len(bias), : len(bias)], advice)
 
@@ -470,9 +472,10 @@ def pooled_mean_group(
         The variables whose long run is common, as in xtpmg's ``lr()``. By default all are, except
         those that enter only in differences.
     correction : {"auto", None}
-        "auto" jackknifes the long run, by halves, or in a wide panel by thirds, and
-        takes the other coefficients from the corrected `mean_group`. Entities that are too short
-        for that get no interval. None is the maximum likelihood estimator of xtpmg.
+        "auto" corrects the long run by the half-panel jackknife, or with many entities by the
+        second-order jackknife. It takes the other coefficients from the corrected `mean_group`.
+        Entities that are too short for that get no interval. None is the maximum likelihood
+        estimator of xtpmg.
     subset : str or Series, optional
         Stata's ``if``, such as ``"year >= 1980"``. Other rows still supply lags.
     freq : number or str, optional

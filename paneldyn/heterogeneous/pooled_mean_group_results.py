@@ -109,8 +109,8 @@ class PooledMeanGroupResults(MeanGroupResults):
     ) -> pd.DataFrame:
         """Return the common long-run effects.
 
-        "ratio_of_means" gives the long run of `params` instead, also for the variables whose long
-        run is not common. For the others both methods give the same.
+        ``method="ratio_of_means"`` gives the long run of `params` instead, which also covers the
+        variables whose long run is not common. For a common long run both methods agree.
         """
         table = super().long_run(alpha, method=method, interval=interval)
         return table if method == "ratio_of_means" else table.rename_axis(columns=None)

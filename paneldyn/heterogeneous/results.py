@@ -1,4 +1,4 @@
-"""The results of the mean group estimators, and what all those for long panels share."""
+"""The results of the mean group estimators, and the base of all results for long panels."""
 
 from __future__ import annotations
 
@@ -44,12 +44,12 @@ from paneldyn.panel import Sample, as_frame
 _LONG_RUN_OF = "the long run of "
 _OUTDATED = (
     "These long-run effects were saved by a release that did not join all the lags and differences "
-    "of a variable, so they are wrong. Fit the model again, or use method='ratio_of_means'."
+    "of a variable, so they are wrong. Fit the model again."
 )
 
 
 class LongPanelResults(PanelResults):
-    """Results whose residuals are those of each entity's own equation."""
+    """Results whose residuals come from each entity's own equation."""
 
     model: LongPanelModel
     _stored: ClassVar[tuple[str, ...]] = (*PanelResults._stored, "_diagnostics")
@@ -146,7 +146,7 @@ class LongPanelResults(PanelResults):
     ) -> Table:
         """Lay out estimates, beside the uncorrected ones if the package chose the correction.
 
-        `prefix` leads from the labels of `tidy` to those of `_uncorrected`.
+        A row's label in `_uncorrected` is `prefix` followed by its label in `tidy`.
         """
         table = coefficient_table(tidy, alpha, self.use_t, title)
         if self._uncorrected is None or not self._shows_uncorrected:
@@ -159,8 +159,9 @@ class LongPanelResults(PanelResults):
 class MeanGroupResults(LongPanelResults):
     """The means of the entities' estimates, and those estimates themselves.
 
-    `resid`, `fittedvalues` and `predict` use each entity's own coefficients. After "auto" they
-    and `unstable_entities` use the uncorrected ones, as the correction is precise only on average.
+    `resid`, `fittedvalues` and `predict` use each entity's own coefficients. After
+    ``correction="auto"`` these and `unstable_entities` use the uncorrected coefficients, because
+    the correction is precise only on average over entities.
 
     Attributes
     ----------
@@ -209,7 +210,7 @@ class MeanGroupResults(LongPanelResults):
     ) -> None:
         """Take the `joint` covariance of the mean coefficients and the long-run effects.
 
-        `matched` has the same for `EntityEstimates.matched`, by regressor.
+        `matched` has the joint covariance of `EntityEstimates.matched`, for each regressor.
         """
         k = estimates.params.shape[1]
         draws = joint.draws
@@ -223,7 +224,7 @@ class MeanGroupResults(LongPanelResults):
         self.n_unstable = None if unstable is None else len(unstable)
         self._clusters, self._long_run_covariance = clusters, joint.matrix[k:, k:]
         self._has_long_run = estimates.has_long_run
-        self._no_long_run = cautions.unstable_entities(estimates)
+        self._no_long_run = cautions.unstable_entities(estimates, self._dynamics)
         self._long_run_errors = np.sqrt(np.diag(self._long_run_covariance))
         self._long_run_doubts = tuple((str(d), isinstance(d, BiasWarning)) for d in long_run_doubts)
         self._matched_means = {
@@ -253,7 +254,7 @@ class MeanGroupResults(LongPanelResults):
 
     @property
     def _matched(self) -> dict[str, Self]:
-        """For each regressor that some entities lack, this fit with A(L) from the others alone."""
+        """For each regressor that some entities lack, a fit with A(L) from those that have it."""
         fits, whole = {}, EntityEstimates(self.entity_params, self.entity_long_run, None)
         for regressor, (params, matrix) in (self._matched_means or {}).items():
             fit = fits[regressor] = copy(self)
@@ -280,8 +281,8 @@ class MeanGroupResults(LongPanelResults):
     def entity_bse(self) -> pd.DataFrame:
         """The standard errors of `entity_params`, for errors of constant variance in an entity.
 
-        They are those of least squares, or after a jackknife those of its weighted sum of fits.
-        After the pooled mean group they include the error of the common long run.
+        These are the least squares standard errors, adjusted for any jackknife. After the pooled
+        mean group they include the sampling error of the common long run.
         """
         return _errors_of(self.entity_params, np.einsum("njj->nj", self._entity_covariances()))
 
@@ -315,11 +316,11 @@ class MeanGroupResults(LongPanelResults):
         Parameters
         ----------
         method : {"mean_of_ratios", "ratio_of_means"}
-            The mean of the entities' own long-run effects, which "dbc1", "dbc2" and the
-            jackknife correct directly; or the long run of the mean coefficients. One
-            entity with a root near 1 can dominate the first. The second is steadier, but is a
-            different quantity when the dynamics differ. The default is the second after
-            ``correction="auto"`` with a lag of y, and otherwise the first.
+            "mean_of_ratios" averages the entities' own long-run effects, which "dbc1", "dbc2" and
+            the jackknife correct directly. One entity with a root near 1 can dominate that mean.
+            "ratio_of_means" is the long run of the mean coefficients. It is steadier, but is a
+            different quantity when the entities' dynamics differ. The default is "ratio_of_means"
+            after ``correction="auto"`` with a lag of y, and otherwise "mean_of_ratios".
         interval : {"fieller", "delta"}
             For "ratio_of_means", as in `PanelResults.long_run`.
 
@@ -333,7 +334,10 @@ class MeanGroupResults(LongPanelResults):
         if one_of("method", chosen, ("mean_of_ratios", "ratio_of_means")) == "ratio_of_means":
             return with_remark(self._ratio_of_means(alpha, interval), "ratio of the means")
         if interval not in (None, "delta"):
-            raise ValueError(f"interval={interval!r} does not apply to method='mean_of_ratios'.")
+            raise ValueError(
+                f"interval={interval!r} does not apply to method='mean_of_ratios'. Remove "
+                "interval=."
+            )
         self._dynamics.require_linear()
         self._equation.check_lags()
         if self._is_outdated:
@@ -455,7 +459,7 @@ class MeanGroupResults(LongPanelResults):
 
 
 def _errors_of(estimates: pd.DataFrame, variances: FloatArray) -> pd.DataFrame:
-    """Return the standard errors under the labels of the `estimates`, and NaN where those are."""
+    """Return standard errors labelled like `estimates`, with NaN for each missing estimate."""
     errors = pd.DataFrame(np.sqrt(variances), estimates.index, estimates.columns)
     return errors.where(estimates.notna())
 

@@ -54,7 +54,8 @@ class Expression:
     function : callable
         Of the vector of all coefficients, real or complex.
     singular_parts : tuple of Expression
-        The parts at whose zero it may be infinite: denominators, and what logs and powers take.
+        The parts that can make the expression infinite when they are zero: denominators, arguments
+        of logs, and bases of powers.
     """
 
     text: str
@@ -72,7 +73,8 @@ class Coefficients:
     terms : mapping
         Each term of the formula, with the places of its coefficients.
     equations : sequence of str
-        Those of a system. A name without its equation stands for the coefficients in all of them.
+        The equations of a VAR. A name without an equation stands for that coefficient in every
+        equation.
     """
 
     def __init__(
@@ -195,8 +197,8 @@ class _Reader:
             for regressor in filter(self.coefficients.places, spellings):
                 warn(
                     f"{text} is taken as arithmetic on coefficients, and not as the coefficient of "
-                    f"{regressor}. For that one write {regressor}. If arithmetic is meant, write "
-                    "each coefficient as _b[name]."
+                    f"{regressor}. For that coefficient, write {regressor}. If arithmetic is "
+                    "meant, write each coefficient as _b[name]."
                 )
 
     def _swap_names(self, text: str) -> str:
@@ -241,7 +243,7 @@ class _Reader:
 
     def _places(self, node: ast.Name) -> list[int]:
         if not (found := _PLACEHOLDER.fullmatch(node.id)):
-            raise self.error(f"{node.id!r} is no parameter")
+            raise self.error(f"{node.id!r} is not a parameter")
         return self.typed[int(found[1])][1]
 
     def _function(self, node: ast.expr) -> _Function:

@@ -20,9 +20,9 @@ def repeat_in_batches(
     options: BootstrapOptions,
     progress: bool,
 ) -> Draws[FloatArray]:
-    """Call `task` for as many draws at a time as have about 2^17 `cells` in all.
+    """Call `task` on batches of about 2^17 values, where one draw has `cells` values.
 
-    The task takes a count and returns so many draws along the first axis. A draw with NaN has
+    The task takes a count and returns that many draws along the first axis. A draw with NaN has
     failed, for the reason `failure`. The batches do not depend on `n_jobs`, so nor does the result.
     """
     reps = options["reps"]

@@ -54,21 +54,25 @@ def is_text(restrictions: Any) -> bool:
 
 
 def has_labels(labels: pd.Index) -> bool:
-    """Say whether an index names its entries; one of whole numbers only counts them."""
+    """Say whether an index holds names. An index of integers holds only positions."""
     return labels.dtype.kind not in "iu"
 
 
 def places_of(labels: pd.Index, names: Sequence[str]) -> list[int] | None:
-    """Find each label among the parameters `names`; None if the labels only count."""
+    """Find each label among the parameters `names`; None if the labels are only positions."""
     if not has_labels(labels):
         return None
     found = [find_name(label, names) for label in labels]
     unknown = [label for label, name in zip(labels, found, strict=True) if name is None]
     if unknown or len(set(found)) < len(found):
-        fault = f"{listing(map(repr, unknown))} is no parameter" if unknown else "One is repeated"
+        fault = (
+            f"{listing(map(repr, unknown))} is not a parameter"
+            if unknown
+            else "A label is repeated"
+        )
         raise FormulaError(
-            f"Cannot match the labels. {fault}: they are {listing(names, 12)}. To give values in "
-            "that order, pass an array, as from .to_numpy()."
+            f"Cannot match the labels. {fault}. The parameters are {listing(names, 12)}. To give "
+            "values in that order, pass an array, as from .to_numpy()."
         )
     place = {name: j for j, name in enumerate(names)}
     return [place[str(name)] for name in found]
@@ -104,7 +108,8 @@ def by_restriction(
 ) -> list[int]:
     """Find the place among `labels` of each row of the restrictions' matrix `weights`.
 
-    A row is known by its label in `rows`, or else by its parameter, if it has only one.
+    A restriction is matched by its label in `rows`. Without labels, a restriction on a single
+    parameter is matched by that parameter's name.
     """
     as_given = list(range(len(labels)))
     if rows is not None and labels.is_unique and set(labels) == set(rows):

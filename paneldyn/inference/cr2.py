@@ -1,4 +1,4 @@
-"""Bias-reduced clustered errors (CR2), and their degrees of freedom.
+"""Bias-reduced clustered standard errors (CR2), and their degrees of freedom.
 
 Residuals are smaller than errors, most of all in the clusters that carry a coefficient. If the
 errors are independent with variance one, the residuals have the covariance I - F C F'. Without
@@ -6,9 +6,9 @@ weights, F is an orthonormal basis Q of the regressors, and C = I. For the rows 
 
     B_g = I - F_g C F_g'.
 
-CR2 is the clustered sandwich of the residuals B_g^(-1/2) e_g. For a coefficient whose error is
-h'e, with a_g = B_g^(-1/2) h_g, d_g = a_g'B_g a_g and b_g = F_g'a_g, Satterthwaite's degrees of
-freedom are
+CR2 is the clustered sandwich of the residuals B_g^(-1/2) e_g. For a coefficient whose estimation
+error is h'e, with a_g = B_g^(-1/2) h_g, d_g = a_g'B_g a_g and b_g = F_g'a_g, Satterthwaite's
+degrees of freedom are
 
     (sum_g d_g)^2 / (sum_g d_g^2 + sum_{g != j} (b_g'C b_j)^2).
 
@@ -34,8 +34,8 @@ import numpy as np
 
 from paneldyn._typing import BoolArray, FloatArray, IntArray
 
-# The places of some coefficients. Then, for weights c on them, the numerator's root and the
-# denominator of the degrees of freedom, as a linear and a quadratic form in vec(cc').
+# (places, m, S): a sum of the coefficients at `places`, with weights c, has the degrees of freedom
+# (m'v)^2 / v'Sv, where v = vec(cc').
 CombinationDf: TypeAlias = tuple[IntArray, FloatArray, FloatArray]
 
 # Below this eigenvalue of B_g the residuals are zero by construction, and B_g is not inverted.
@@ -49,7 +49,7 @@ _HIDDEN, _MOST_HIDDEN = 0.01, 0.1
 class Information(NamedTuple):
     """Sums over clusters that say how well each coefficient's variance is estimated.
 
-    Those of several sets of clusters add up item by item, with `core.influence.add_up`.
+    The sums of several sets of clusters add up item by item, with `core.influence.add_up`.
 
     Attributes
     ----------
@@ -100,7 +100,7 @@ class Information(NamedTuple):
             return np.fmax(self.d**2 / (self.d_squared + pairs), 1.0)
 
     def combinations(self, metric: FloatArray, combined: Sequence[int]) -> CombinationDf:
-        """Return what gives the degrees of freedom of any weighted sum of some coefficients."""
+        """Return the `CombinationDf` for weighted sums of the `combined` coefficients."""
         d, b = np.vstack(self.cross_d), np.concatenate(self.b, axis=1)[list(combined)]
         k, mapped = len(b), b @ metric
         # The sum over all g and j of (b_g'C b_j)^2 is a trace of sums over g alone.
@@ -157,7 +157,7 @@ def adjust_residuals(
     keep_pairs: bool = True,
     combined: Sequence[int] = (),
 ) -> tuple[FloatArray, list[Information]]:
-    """Return the residuals B_g^(-power) e_g of some whole clusters, and what they tell.
+    """Return the residuals B_g^(-power) e_g of some whole clusters, and their `Information`.
 
     Parameters
     ----------
@@ -213,7 +213,7 @@ def adjust_residuals(
 
 
 def _blocks(clusters: IntArray) -> Iterator[tuple[IntArray, IntArray, BoolArray]]:
-    """Gather clusters of like size: their codes, their rows, and which of these are no padding."""
+    """Group clusters of similar size; yield their codes, padded rows, and a mask of real rows."""
     order, sizes = np.argsort(clusters, kind="stable"), np.bincount(clusters)
     starts, classes = np.cumsum(sizes) - sizes, np.frexp(sizes)[1]
     if np.count_nonzero(sizes) * sizes.max(initial=0) <= 2 * len(clusters):

@@ -26,7 +26,7 @@ class Linearised(NamedTuple):
     jacobian : ndarray
         J, their derivatives. The parameters are on the last axis.
     covariance : ndarray
-        V, that of the parameters. It is NaN for those that have no standard error.
+        V, the covariance of the parameters. It is NaN for a parameter that has no standard error.
     """
 
     value: FloatArray

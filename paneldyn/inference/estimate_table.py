@@ -72,9 +72,10 @@ class EstimateTable(LikelihoodModelResults, Generic[Labelled]):
         return self._as_params(np.full(len(self._vector), each, dtype=float))
 
     def _df_of(self, jacobian: FloatArray) -> Any:
-        """Give each figure its degrees of freedom, from its derivatives by the coefficients.
+        """Return the degrees of freedom of functions of the coefficients, from their `jacobian`.
 
-        Where the exact ones are not known, a figure gets the fewest among its coefficients.
+        Where the exact degrees of freedom are not known, a function gets the fewest among the
+        coefficients that it involves.
         """
         own = self._coefficient_df
         if own is None:
@@ -108,7 +109,7 @@ class EstimateTable(LikelihoodModelResults, Generic[Labelled]):
 
     @property
     def tvalues(self) -> Labelled:
-        """The estimates over their standard errors."""
+        """The estimates divided by their standard errors."""
         return self._as_params(self.tidy()["stat"].to_numpy())
 
     @property
@@ -154,7 +155,7 @@ class EstimateTable(LikelihoodModelResults, Generic[Labelled]):
     def conf_int(
         self, alpha: float = 0.05, cols: Any = None, *, level: float | None = None
     ) -> pd.DataFrame:
-        """Return intervals of coverage 1 - `alpha`, or `level`, in columns 0 and 1.
+        """Return confidence intervals of coverage 1 - `alpha`, or `level`, in columns 0 and 1.
 
         `cols` chooses some of the coefficients, by name or by position.
         """
@@ -164,7 +165,7 @@ class EstimateTable(LikelihoodModelResults, Generic[Labelled]):
         return bounds if cols is None else bounds.iloc[np.atleast_1d(self._places(cols))]
 
     def tidy(self, alpha: float = 0.05) -> TidyFrame:
-        """Return the estimates, errors, statistics, p-values and intervals in one frame."""
+        """Return the estimates, standard errors, statistics, p-values and confidence intervals."""
         vector = self._vector
         errors, df = self._standard_errors, self._coefficient_df
         return self._inference(vector.to_numpy(), errors, vector.index, alpha, df)
@@ -210,11 +211,11 @@ class EstimateTable(LikelihoodModelResults, Generic[Labelled]):
     def _robustly(
         self, table: Frame, function: Function, alpha: float, takes_complex: bool = True
     ) -> Frame:
-        """Let results that have a safer test than Wald's revise the table of a `function`."""
+        """Return `table`. Results with an identification-robust test override this to revise it."""
         return table
 
     def _joint_pvalue(self, misfit: Function) -> float:
-        """Return that test's p-value for a `misfit` of zero, below which no joint test goes."""
+        """Return a floor for a joint test's p-value, from any robust test of `misfit` = 0."""
         return 0.0
 
     def _warn_if_near_zero(self, denominators: Function, labels: Labels, alpha: float) -> None:

@@ -61,7 +61,7 @@ class Estimates(EstimateTable[Labelled]):
             ``"sum(L(1:).y)"`` for all the lags in the fit. A function takes `params` and returns
             one number or several. A dict names the rows.
         method : {"auto", "delta", "bootstrap", "percentile"}
-            "delta" gives the errors J V J' of the delta method. "bootstrap" takes the standard
+            "delta" gives the covariance J V J' of the delta method. "bootstrap" takes the standard
             deviation of the function over `bootstrap_params`, and is the default for a fit that
             has them. "percentile" takes the interval and the p-value from those draws too.
             By default a ratio of linear functions gets Fieller's interval and test if its
@@ -84,7 +84,9 @@ class Estimates(EstimateTable[Labelled]):
         """
         one_of("method", method, ("auto", "delta", "bootstrap", "percentile"))
         if self.bootstrap_params is None and method in ("bootstrap", "percentile"):
-            raise ValueError(f"method={method!r} needs a fit with cov_type='bootstrap'.")
+            raise ValueError(
+                f"method={method!r} needs bootstrap draws. Fit the model with cov_type='bootstrap'."
+            )
         estimate = self._vector.to_numpy()
         asked = list(read_figures(expressions, self._coefficients, self._as_params, estimate))
         tables = [self._figure_rows(figures, alpha, method) for figures in asked]
@@ -137,7 +139,7 @@ class Estimates(EstimateTable[Labelled]):
         matrix, values = linear_restrictions(names, r_matrix)
         covariance = self.cov if cov_p is None else covariance_in_order(cov_p, names)
         found = Linearised(matrix @ self._vector.to_numpy(), matrix, np.asarray(covariance))
-        # As in statsmodels, the error of a single restriction is a matrix.
+        # As in statsmodels, the standard error of a single restriction is a matrix.
         errors = found.errors if len(matrix) > 1 else found.errors[:, None]
         stat, df = (found.value - values) * recipr(errors), self._df_of(matrix)
         figures = {"effect": found.value, "sd": errors, "df_denom": np.squeeze(df)[()]}
@@ -159,11 +161,11 @@ class Estimates(EstimateTable[Labelled]):
     ) -> Any:
         """Test restrictions jointly, as in ``wald_test("w = 0, k = 0")``.
 
-        They may be nonlinear, as ``"L.w = -w * L.n"`` is, in the language of `nlcom`; the test
-        then rests on the delta method, or is Fieller's where `nlcom`'s is. A whole term, such as
-        ``"TimeEffects"`` or ``"L(2:4).n"``, stands for each of its coefficients. `value` and
-        `formula` are linearmodels' spellings.
-        The result is statsmodels', with `stat`, `pval` and `df` added.
+        A restriction may be nonlinear, such as ``"L.w = -w * L.n"``, in the syntax of `nlcom`. The
+        test then uses the delta method, or Fieller's method for a ratio with a weak denominator. A
+        whole term, such as ``"TimeEffects"`` or ``"L(2:4).n"``, stands for each of its
+        coefficients. `value` and `formula` are linearmodels' spellings. The result is statsmodels',
+        with `stat`, `pval` and `df` added.
         """
         if (r_matrix is None) == (formula is None) or np.ndim(cov_p) == 1:
             raise FormulaError("Give the restrictions once: as text, as R, or as R with value=.")
@@ -224,7 +226,7 @@ class Estimates(EstimateTable[Labelled]):
 
     @property
     def _most_rank(self) -> float:
-        """The rank that the number of clusters, or of cosines, allows the covariance."""
+        """The largest rank that the covariance can have, given its clusters or cosine terms."""
         return self.df_resid_inference if self._n_clusters else np.inf
 
     def _as_f(self, wald: float, count: int, jacobian: FloatArray) -> tuple[float, Any]:
@@ -241,14 +243,14 @@ class Estimates(EstimateTable[Labelled]):
         if spare < min(1, df) and not np.isnan(wald):
             raise IdentificationError(
                 f"{plural(count, 'restriction')} are too many for a covariance with {df:.3g} "
-                "degrees of freedom. Test fewer."
+                "degrees of freedom. Test fewer restrictions."
             )
         return wald * spare / (count * df), spare
 
     def _misfit(self, restrictions: Any) -> tuple[Linearised, list[str], Figures | None]:
-        """Estimate how far each restriction is from holding, and spell it.
+        """Return each restriction's misfit (left side less right side), and its text.
 
-        The misfit also comes as a function of the parameters, unless it is Rb - q.
+        The third value is the misfit as a function of the parameters; None for linear restrictions.
         """
         names, estimate = list(self._vector.index), self._vector.to_numpy()
         try:
@@ -296,7 +298,7 @@ class Estimates(EstimateTable[Labelled]):
         return HypothesisTest.f(name, null, stat, (count, df), note=note)
 
     def _doubt(self, stat: float, count: int, places: Any) -> str:
-        """Say if `count` restrictions on the estimates at `places` are many for the clusters."""
+        """Return a caution if there are too few clusters to test `count` restrictions."""
         if self._hotelling:
             return ""
         clusters = self._n_clusters
@@ -337,7 +339,9 @@ class Estimates(EstimateTable[Labelled]):
             spelling = find_name(text, terms) or text
             places = [j for term, own in terms.items() if spelling in term for j in own]
             if not places:
-                raise FormulaError(f"No term holds {text!r}: they are {listing(terms, 12)}.")
+                raise FormulaError(
+                    f"No term contains {text!r}. The terms are {listing(terms, 12)}."
+                )
             rows.append((text, identity[places]))
         rows += extra_constraints or ()
         is_f = self.use_t or self._hotelling

@@ -34,7 +34,7 @@ def fieller_table(
 ) -> TidyFrame:
     """Return the columns of `tidy`, with Fieller's statistic, p-value and interval.
 
-    The standard error stays that of the delta method. A set that is not one bounded interval gets
+    The standard error is still the delta method's. A set that is not one bounded interval gets
     infinite bounds.
     """
     theta, errors = ratios.value, ratios.errors
@@ -44,7 +44,7 @@ def fieller_table(
     def variance(jacobian: FloatArray) -> FloatArray:
         return ratios._replace(jacobian=jacobian).errors ** 2
 
-    # The ratio is zero if B is. Both B and its error are divided by A here.
+    # The ratio is zero if B is. Both B and its standard error are divided by A here.
     zero_errors = np.sqrt(variance(_numerator_slopes(ratios, relative)))
     zero_errors[np.isnan(errors)] = np.nan
     table = estimates._inference(theta, zero_errors, labels, alpha, df)

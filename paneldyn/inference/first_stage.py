@@ -2,7 +2,8 @@
 
 For a regressor x, let v be its residual from 2SLS on some controls, and P the projection on the
 instruments. Its *odds* are v'Pv / v'(I - P)v, or R2 / (1 - R2). The usual F controls for the
-exogenous regressors, and Sanderson and Windmeijer's (2016) conditional F for all the others.
+exogenous regressors. Sanderson and Windmeijer's (2016) conditional F controls for all other
+regressors.
 """
 
 from __future__ import annotations

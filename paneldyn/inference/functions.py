@@ -25,8 +25,8 @@ class Figures:
     Attributes
     ----------
     singular_parts : tuple of Expression, or None
-        Those of the expressions. None for a user's function, which cannot be looked into, and
-        may not take complex numbers.
+        The singular parts of all the expressions. None for a user's function, which cannot be
+        looked into, and may not take complex numbers.
     """
 
     labels: list[Hashable]
@@ -67,7 +67,7 @@ class Figures:
             )
             if exists.mean() <= 0.5 or exists.sum() < 2:
                 raise IdentificationError(f"{message}. Use method='delta', with care.")
-            warn(f"{message}. They are left out, so its spread is understated.")
+            warn(f"{message}. Those draws are left out, so the standard error is understated.")
         return values[exists]
 
 

@@ -32,7 +32,7 @@ class HypothesisTest:
     reason : str
         Why the test cannot be computed; empty if it can.
     note : str
-        A caution about reading it.
+        A caution about how to read the test.
 
     Examples
     --------

@@ -1,9 +1,9 @@
-"""Notice when a coefficient rests on so few entities that its robust error means little.
+"""Notice when a coefficient rests on so few entities that its robust standard error fails.
 
-Robust errors measure the spread between entities or clusters. The fit makes their scores add up
-to zero, so one that holds nearly all of a regressor's variation has a score near zero, and the
-error is far too small. With shares s_i of that variation, 1 / sum(s_i^2) counts the entities that
-the error really rests on.
+Robust standard errors measure the spread of the scores between entities or clusters. The scores add
+up to zero, so an entity that holds nearly all of a regressor's variation has a score near zero, and
+the standard error is far too small. With shares s_i of that variation, the effective number of
+entities is 1 / sum(s_i^2).
 
 References
 ----------
@@ -50,7 +50,7 @@ def concentration_warning(
     """
     if not shares.size or not count:
         return None
-    # Among a handful of entities a large share is the rule, so both bars rise as they get fewer.
+    # Among a handful of entities a large share is the rule, so both thresholds rise as N falls.
     has_leader = shares.max(axis=1) > MOST + 1 / count
     has_few = np.sum(shares**2, axis=1) * min(_FEWEST_EFFECTIVE, count / 4) > 1
     found = [j for j, name in enumerate(names) if (has_leader | has_few)[j] and not is_effect(name)]
@@ -63,6 +63,6 @@ def concentration_warning(
     kind = "entity" if unit == "entity" else "cluster"
     return (
         f"One {kind}, or very few, carry most of the variation in {listing(cases, 3)}. Robust and "
-        "bootstrap errors are then far too small. Check those data, and do not rely on such a "
+        "bootstrap standard errors are then far too small. Do not rely on such a "
         "coefficient's test or interval."
     )

@@ -30,7 +30,7 @@ def level_effects(design: Design, names: Sequence[str], typed: str) -> dict[str,
             f"has {listing(choices, 12) or 'none'}."
         )
     if chosen == "TimeEffects":
-        # Where a filter uses up further dates, it does not say which of them is the base.
+        # If the transformation loses more than one date, the base date is not known.
         has_base = len(dated) == len(design.time_effects) - 1
         dummies = design.time_effects if has_base else dated
         columns = {name.removeprefix("TimeEffects[")[:-1]: name for name in dummies}

@@ -15,8 +15,8 @@ from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.inference.delta import Linearised, linearise, units_of
 from paneldyn.inference.functions import Figures
 
-# A denominator is well determined from this t statistic on. It is the rule F > 10 for a first
-# stage, which is the denominator of the IV estimate.
+# A denominator is well determined if its t statistic is at least sqrt(10). This is the rule F > 10
+# for a first stage, whose coefficient is the denominator of the IV estimate.
 WELL_DETERMINED = 10**0.5
 _STEPS_ON_A_LINE, _SPARE_POINTS, _HALVINGS = 21, 8, 45
 _EXACT = 1e-9  # the relative misfit that rounding explains
@@ -73,8 +73,8 @@ def find_poles(
     sizes = np.abs(found.jacobian) * units
     is_open = ~found.is_withheld & np.isfinite(sizes).all(axis=1) & sizes.any(axis=1)
     involved = (sizes[is_open] > 0).any(axis=0) | directions.any(axis=0)
-    # Any points in general position lead to the same ratio. They reach past the pole of a weak
-    # one, beyond which a / abs(b) differs from a / b.
+    # Any points in general position lead to the same ratio. The points reach past the pole of a
+    # weak ratio, beyond which a / abs(b) differs from a / b.
     shape = (2 * involved.sum() + _SPARE_POINTS, involved.sum())
     points = np.random.default_rng(0).uniform(-2 * least_t, 2 * least_t, shape)
     values = np.array([values_at(step) for step in points @ np.diag(units)[involved]])
@@ -119,7 +119,7 @@ def _as_ratio(points: FloatArray, values: FloatArray, at_zero: float) -> FloatAr
 
 
 def _lines(weights: FloatArray, covariance: FloatArray) -> FloatArray:
-    """Return V w / sqrt(w'Vw) for each row w: the likeliest step that moves w'b by its error."""
+    """Return V w / sqrt(w'Vw) for each row w: the likeliest step of one standard error in w'b."""
     steps = weights @ covariance
     variances = np.sum(steps * weights, axis=1)
     return steps[variances > 0] / np.sqrt(variances[variances > 0, None])
@@ -150,7 +150,7 @@ def _breaks_on(
 def _diverges_at_edge(
     values_at: Callable[[FloatArray], FloatArray], line: FloatArray, figure: int
 ) -> bool:
-    """Say if a figure grows without bound where its domain ends, as a log does and a root not."""
+    """Say whether a figure is unbounded at the edge of its domain, like log and unlike sqrt."""
     inside, outside = 0.0, 1.0
     for _ in range(_HALVINGS):
         middle = (inside + outside) / 2

@@ -61,9 +61,10 @@ class ByCounts(Generic[T]):
     Attributes
     ----------
     statistics : callable
-        Gives the statistic for each line of some `Counts`, or None where a refit must decide.
+        Returns the statistic for each row of `Counts`, or None for a resample that needs a refit.
     floats_per_draw : int
-        About how many numbers that holds for each resample, which limits the size of a batch.
+        About how many numbers `statistics` holds in memory for each resample. It limits the batch
+        size.
     """
 
     statistics: Callable[[Counts], Sequence[T | None]]
@@ -81,7 +82,7 @@ class BootstrapOptions(TypedDict):
 def bootstrap_options(
     is_chosen: bool, refusal: str, reps: int | None, seed: Seed, n_jobs: int | None
 ) -> BootstrapOptions:
-    """Fill in the defaults of a bootstrap; without one, its options get the `refusal`."""
+    """Fill in a bootstrap's defaults. Raise `refusal` if its options are given without one."""
     if not is_chosen and not (reps is None and seed is None and n_jobs is None):
         raise ValueError(refusal)
     reps = DEFAULT_REPS if reps is None else within_limit("reps", reps, MAX_REPS, 2)
@@ -121,7 +122,8 @@ def resample_entities(
 
     `clusters` has a code for each entity, and entities that share one are drawn together:
     ``np.arange(n_entities)`` draws each on its own. An entity coded -1 is never drawn. With
-    `by_counts` the draws are the same, and `statistic` gets only those which that leaves open.
+    `by_counts` the draws are the same, and `statistic` is called only for the resamples for which
+    `by_counts` returns None.
     """
     units, streams = _Units.of(clusters), _streams(seed, reps)
     found: dict[int, T] = {}

@@ -17,7 +17,7 @@ from paneldyn.inference.hypothesis import pvalue_text
 _MET = 1e-6
 # A search has arrived if its next step is shorter than this, in standard errors.
 _NEAR = 0.05
-# A rejection at the first level is in doubt if a better law does not reject even at the second.
+# A rejection at 5% gets a caution if Hotelling's F test does not reject even at 10%.
 _REJECTS, _DOUBTFUL = 0.05, 0.1
 # Two estimates move almost as one if their correlation is this close to 1 or -1.
 _AS_ONE = 1e-3
@@ -42,8 +42,9 @@ def distinct_restrictions(
 ) -> list[int]:
     """Return the restrictions that do not follow from earlier ones; raise if some clash.
 
-    `found` has their misfit. Those that are not linear can repeat each other only where they
-    hold, as ``a / b = 1`` and ``a = b`` do, so they come as a `function` of the parameters.
+    `found` linearises the restrictions' misfit. Nonlinear restrictions, such as ``a / b = 1``
+    beside ``a = b``, show that they are redundant only at a point where they hold. `function` gives
+    their misfit at any parameters, so that such a point can be found.
     """
     slopes = found.jacobian * units_of(found.covariance)
     if not np.isfinite(slopes).all():
@@ -64,7 +65,7 @@ def distinct_restrictions(
         if function is not None and at_null is None:
             raise FormulaError(
                 f"No coefficients were found at which {listing(labels)} can hold, so there is no "
-                "test. Check the restriction, or write it without ratios, roots and logs."
+                "test. Write the restriction without ratios, roots and logs."
             )
         return kept
     if at_null is None:

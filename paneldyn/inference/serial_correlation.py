@@ -18,7 +18,7 @@ import numpy as np
 from paneldyn._typing import FloatArray
 from paneldyn.inference.hypothesis import HypothesisTest
 
-# Saved results hold the tests up to this order, so that these answer without the data.
+# Saved results hold the tests up to this order, so that they are available without the data.
 HIGHEST_SAVED_ORDER = 12
 
 
@@ -48,7 +48,7 @@ def arellano_bond(
             continue
         reason = f"too few dates: no entity has two {residuals} residuals {order} apart"
         if count:
-            reason = "its estimated variance is not positive"
+            reason = "the statistic's estimated variance is not positive"
         tests.append(HypothesisTest.unavailable(name, null, reason))
     return tests
 

@@ -23,7 +23,7 @@ from scipy import optimize, special
 from paneldyn._options import significance
 from paneldyn._typing import FloatArray
 
-# So many directions give c to about 0.003. The seed is fixed, so that a fit has one band.
+# This many directions give c to about 0.003. The seed is fixed, so that a fit has one band.
 _DIRECTIONS, _SEED = 40_000, 0
 
 

@@ -32,7 +32,8 @@ class AverageChoice(NamedTuple):
     columns : tuple of str or None
         The columns to average; None for the formula's.
     n_terms : int
-        The number of each entity's own terms that the averages are net of, as in `DateMeans`.
+        0 for raw averages, 1 if they are net of the entities' levels, and 2 if also of their
+        trends.
     """
 
     lags: int
@@ -50,7 +51,7 @@ def cross_section_averages(
     """Average the dependent variable and the regressors, or the chosen columns, date by date.
 
     Each average runs over the entities that have one of `rows` at that date, and is NaN where
-    none of them has a value. Those that would add nothing to a regression are left out.
+    none of them has a value. Averages that would add nothing to a regression are left out.
 
     Returns
     -------
@@ -95,7 +96,7 @@ def _vanishes(values: FloatArray, magnitude: float) -> bool:
 
 
 def _further_lags(design: Design, names: Sequence[str], lags: int) -> Iterator[tuple[str, int]]:
-    """Yield (column, lag) for `lags` lags of each variable, less those that `names` span.
+    """Yield (column, lag) for `lags` lags of each variable, unless `names` already span the lag.
 
     The lags count from the variable's latest date in the formula, so they are the same in levels
     and in error-correction form.
@@ -120,7 +121,7 @@ def _sources(
     """Choose the columns from which a variable's lags are taken."""
     if (level := level_column(design, variable)) is not None:
         return {level: LagPolynomial.operator(variable.first)}
-    # Without the levels, as in a file of format 1, each column that is no lag of another serves.
+    # Files of format 1 lack the levels. Use every column that is not a lag of another column.
     return {
         name: p
         for name, p in own.items()

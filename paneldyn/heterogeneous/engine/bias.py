@@ -1,4 +1,4 @@
-"""The bias of least squares in each entity's short dynamic regression: corrections, and the rest.
+"""The small-sample bias of each entity's dynamic regression, its corrections, and what they leave.
 
 The expansions are Kiviet and Phillips's (1993, 2012), as in Qi (2017, chapter 4). In their
 notation C is the matrix that accumulates past errors into the lag of y, H = CC', and Z is the
@@ -12,7 +12,7 @@ an entity's regressors as X = Q R^-1 with orthonormal Q, and let r be the lag's 
     -sigma^2 R (tr(G) I + G) r,        G = Q'CQ,
 
 added up over the lags of y (Kiviet and Phillips 1993). It takes the other regressors as
-strictly exogenous. Here A(L) is that of the mean coefficients, which is steadier than each
+strictly exogenous. Here A(L) comes from the mean coefficients, which is steadier than each
 entity's own and good enough for a warning.
 """
 
@@ -33,9 +33,9 @@ from paneldyn.heterogeneous.engine.regressions import Regressions
 BiasAt: TypeAlias = Callable[[FloatArray], FloatArray]
 
 _MOST_ENTITIES = 500
-# What a correction leaves of the first-order bias: this multiple of the bias of the lags' sum,
-# plus that multiple of the same over the speed of adjustment. Both are fitted to simulations, and
-# scripts/long_panel_simulations.py measures how well the warning then does.
+# An analytic correction of order 1 or 2 leaves the share b (c1 + c2 / speed) of the first-order
+# bias, where b is the bias of the lag coefficients' sum. The constants (c1, c2) are fitted to
+# simulations, and scripts/long_panel_simulations.py measures how well the warning then does.
 _SHARE_LEFT = {1: (3.5, 0.2), 2: (2.7, 0.08)}
 
 
@@ -81,8 +81,9 @@ def direct_long_run(
 ) -> FloatArray:
     """Correct the long-run `effects` themselves, where `adjustment` is 1 less the lag's weight.
 
-    `bias` is that of the lag's coefficient and of the effects' numerators, and `covariance` that
-    of the lag's coefficient with the same two. All are at the least squares estimates.
+    `bias` holds the bias of the lag's coefficient, and the bias of the effects' numerators.
+    `covariance` holds the variance of the lag's coefficient, and its covariance with the
+    numerators. All are evaluated at the least squares estimates.
     """
     # The sign is Qi's: this is not 1 less the corrected weight, and the tables need it so.
     scale = adjustment - bias[0]
@@ -208,7 +209,7 @@ def remaining_bias(
     Parameters
     ----------
     order : int
-        That of the analytic correction in `params`; 0 for none.
+        The order of the analytic correction in `params`; 0 for none.
     halves : list of callable
         If `params` is jackknifed, the first-order bias of the estimates on each half.
     """

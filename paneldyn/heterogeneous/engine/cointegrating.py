@@ -41,8 +41,7 @@ class Recipe(NamedTuple):
     lags, leads : int
         The lags and leads of the regressors' changes; both 0 in FMOLS.
     n_terms : int or None
-        None to keep the date means in the data. Otherwise they are removed, and this is the number
-        of each entity's own terms that the means are net of, as in `DateMeans`.
+        None keeps the date means in the data. A number removes them, and is passed to `DateMeans`.
     """
 
     method: str
@@ -62,7 +61,7 @@ class Relation:
     regressions : Regressions
         Its design is net of any date means. In DOLS its `fixed` columns end with the changes.
     spell : ndarray
-        The dates of the entities in use, before leads and lags take their share.
+        The dates of the entities in use, including the dates that are lost to leads and lags.
     date_means : dict
         For each variable from which date means were removed, those means as a column of dates.
     common : list of str
@@ -125,7 +124,7 @@ class EntitySlopes:
 
 
 def select_relation(design: Design, recipe: Recipe) -> Relation:
-    """Keep the entities that determine all their slopes. The others enter no date mean."""
+    """Keep the entities whose slopes are all identified. Only those enter the date means."""
     kept: BoolArray = np.any(design.complete, axis=0)
     dropped: list[Dropped] = []
     while kept.sum() >= 2:

@@ -46,7 +46,7 @@ class Unrestricted:
     params, root : ndarray
         The estimates, and R such that R R' = (X'X)^-1.
     totals, precision : ndarray
-        u and P. P is zero for a variable of which an entity's rows determine no B(1).
+        u and P. P is zero for a variable whose B(1) is not identified in that entity.
     loadings : ndarray
         F, the derivative of u in the coefficients.
     basis : ndarray
@@ -73,7 +73,8 @@ class Unrestricted:
     ) -> Unrestricted:
         """Read the regressions, for the variables whose long run is `common`.
 
-        For a jackknife of so many `parts`, read the fits on one `part` of the rows.
+        In a jackknife that splits the rows into `parts` subsamples, `part` has the fits on one of
+        them.
         """
         fits, used = part or regressions.fits, regressions.used
         loadings = total_loadings(dynamics, common)
@@ -117,7 +118,7 @@ def raising(
 ) -> FloatArray:
     """Return the change in the coefficients that raises each common B(1) by 1, and leaves A(1).
 
-    It goes through the variable's latest or earliest date alone, if the formula allows that.
+    If the formula allows, only the coefficient of the variable's latest or earliest lag changes.
     """
     loadings = total_loadings(dynamics, common)
     by_lag = [variable.loadings(dynamics.names) for variable in dynamics.variables]
@@ -245,7 +246,7 @@ def maximise(entities: Unrestricted) -> tuple[Profile, Profile | None]:
     """Return the highest maximum that three starts reach, and the next if they reach several.
 
     The starts are the pooled regression of y on x, the median of the entities' own long runs, and
-    the likeliest of those of a few entities that adjust most clearly.
+    the long run with the highest likelihood among the few entities that adjust most clearly.
     """
     totals = entities.totals
     adjusts = totals[:, 0] != 0
@@ -283,7 +284,7 @@ def jackknife_long_run(
         rows = sum(fit.nobs[regressions.used].sum() for fit in fits)
         for fit in fits:
             entities = Unrestricted.of(regressions, regressions.dynamics, common, fit, parts)
-            # A short part may have a higher maximum far away, which would throw the jackknife.
+            # A short part may have a higher maximum far away, which would distort the jackknife.
             end, has_converged = _climb(_pooled_start(entities))
             share = entities.nobs.sum() / rows
             profiles.append((weight * share, end if has_converged else maximise(entities)[0]))

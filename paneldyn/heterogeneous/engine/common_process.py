@@ -44,7 +44,8 @@ def augmented_regressions(
         if confounded := [name for name in absorbed if name in varying]:
             raise IdentificationError(
                 f"{listing(confounded)} changes alike in all entities, given the other "
-                "regressors, so the common process holds its effect. Remove it."
+                "regressors, so the common process of amg= absorbs its effect. Remove it from the "
+                "formula."
             )
     return found
 
@@ -75,6 +76,6 @@ def _require_links(design: Design, rows: BoolArray, has_change: BoolArray) -> No
     if len(unlinked := dates[1:][~has_change[dates[1:] - 1]]):
         raise PanelDataError(
             "amg=True adds up the changes between dates, but no entity has a complete row both at "
-            f"{listing(design.panel.calendar.labels[unlinked])} and at the date before. Use "
-            "cce=True instead, which needs no changes."
+            f"{listing(design.panel.calendar.labels[unlinked])} and at the date before. Replace "
+            "amg= by cce=True, which needs no consecutive dates."
         )

@@ -27,7 +27,7 @@ _SPANNED = 1e-10
 
 
 def own_terms(averages: Averages, has_trends: bool) -> int:
-    """Check the option `averages`, and count each entity's terms that the averages are net of."""
+    """Check the option `averages`, and return the `n_terms` of `DateMeans` that it asks for."""
     return 0 if one_of("averages", averages, ("net", "raw")) == "raw" else 1 + has_trends
 
 

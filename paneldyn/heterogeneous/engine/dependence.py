@@ -80,7 +80,10 @@ def cd_test(
         elif n_entities <= most_by_pair:
             sums = _sum_by_pair(grid)[0]
         else:
-            raise IdentificationError("With so many entities and gaps it is slow: call pesaran_cd.")
+            raise IdentificationError(
+                "The test is slow with so many entities and gaps. To run it, call pesaran_cd on "
+                "the results."
+            )
     if not sums.pairs:
         raise IdentificationError(
             "The CD test needs two entities that share two or more dates and vary over them."
@@ -104,8 +107,8 @@ def _patterns(known: BoolArray) -> tuple[IntArray, IntArray]:
 def _sum_by_pattern(grid: FloatArray, starts: IntArray) -> _Sums:
     """Add up the correlations in time that is linear in the entities.
 
-    Between two patterns of dates, they add up to the product of two sums of series, each
-    standardised on the dates that the patterns share.
+    For two groups of entities, each with one pattern of dates, the correlations add up to the
+    product of two sums of series, each standardised on the dates that the patterns share.
     """
     patterns = ~np.isnan(grid[:, starts])
     totals = np.empty((len(starts), len(grid), len(starts)))

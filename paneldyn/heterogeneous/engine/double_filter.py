@@ -34,7 +34,7 @@ def double_filter(fit: PooledFit) -> tuple[FloatArray, FloatArray]:
     if np.linalg.matrix_rank(cross, tol=_ROUNDING**1.5) < len(cross):
         raise IdentificationError(
             "The double filter leaves a regressor without an instrument, as it does a dummy that "
-            "changes only once. Use correction=None, whose intervals cover too seldom."
+            "changes only once. correction=None gives the usual, biased intervals."
         )
     params = np.linalg.solve(cross, np.einsum("tjn,tn->j", z, y))
     influence = np.linalg.solve(cross, np.einsum("tjn,tn->jn", z, y - params @ x))

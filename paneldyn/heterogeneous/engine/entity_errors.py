@@ -11,7 +11,7 @@ from paneldyn.heterogeneous.engine.regressions import Regressions
 def entity_covariances(regressions: Regressions, parts: int) -> FloatArray:
     """Return the covariances as entities in use by `names` by `names`.
 
-    Least squares has s^2 (X'X)^-1. A jackknife of so many `parts` is a weighted sum L'y of the
+    Least squares has s^2 (X'X)^-1. A jackknife with `parts` subsamples is a weighted sum L'y of the
     estimates on the parts, so it has s^2 L'L, which is larger.
     """
     fits, reported = regressions.fits, regressions.reported

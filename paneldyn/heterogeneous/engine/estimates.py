@@ -27,7 +27,7 @@ ANALYTIC = {"kp1": 1, "kp2": 2, "dbc1": 1, "dbc2": 2}
 PARTS: dict[str | None, int] = {"jackknife": 2, "thirds": 3}
 # The chance that any entity of a stable panel is taken for explosive.
 _FALSE_ALARM = 0.001
-# With a larger share of explosive entities, the others do not stand for the panel.
+# With a larger share of explosive entities, the others do not represent the panel.
 _MOST_EXPLOSIVE = 0.25
 
 
@@ -46,7 +46,7 @@ class EntityEstimates:
     without_ratio : Index or None
         The entities whose long run was blanked.
     has_long_run : bool
-        Whether the mean of `long_run` stands for the panel.
+        Whether the mean of `long_run` represents the panel.
     is_robust : bool
         Whether the means are outlier-robust.
     """
@@ -96,7 +96,7 @@ class EntityEstimates:
         return {name: reason for name, count in zip(self.names, counts, strict=True) if count < 2}
 
     def partial_regressors(self, dynamics: Dynamics) -> list[str]:
-        """List the regressors of a dynamic model whose B(1) some entities' rows leave open."""
+        """List the regressors of a dynamic model whose B(1) is not identified in some entities."""
         if not dynamics.is_dynamic:
             return []
         is_partial = (dynamics.sums != 0) @ self.params.isna().to_numpy().any(axis=0)
@@ -119,7 +119,8 @@ class EntityEstimates:
     ) -> EntityEstimates:
         """Blank the long runs of the `unstable` entities.
 
-        The panel has none either if those are over the share `most`, or its mean model is unstable.
+        The panel has no long run if the share of unstable entities exceeds `most`, or if the mean
+        coefficients are unstable.
         """
         if unstable is None:
             return self
@@ -146,8 +147,8 @@ def known_means(values: FloatArray) -> FloatArray:
 def mean_influence(values: FloatArray) -> FloatArray:
     """Return each entity's (row's) influence on the column means, which pass over NaN.
 
-    A column that only n of the N entities have is scaled so that the sandwich, times N / (N - 1),
-    is the variance of those n over n.
+    If only n of the N entities have a column, its influence is scaled so that N / (N - 1) times the
+    sandwich equals s^2 / n, where s^2 is the variance of the n values.
     """
     known, total = np.isfinite(values), len(values)
     counts = np.where(known.sum(axis=0) > 1, known.sum(axis=0), np.nan)
@@ -231,8 +232,8 @@ def explosive_entities(
 def entity_residuals(regressions: Regressions, params: FloatArray) -> FloatArray:
     """Return the grid of residuals at `params`, which are `names` by the entities in use.
 
-    The averages with the fixed terms, and the columns whose coefficient is NaN, get the
-    coefficients that fit best given the others.
+    Some coefficients are refitted by least squares, given the rest: every coefficient that is NaN
+    and, in a model with cross-section averages, those of the averages, intercept and trend.
     """
     x, rows = regressions.x, regressions.rows
     weights = np.zeros(x.shape[1:])
@@ -272,7 +273,7 @@ def _analytic_bias(regressions: Regressions, dynamics: Dynamics, order: int) -> 
     if (failed := regressions.used & ~np.isfinite(shift).all(axis=0)).any():
         raise IdentificationError(
             f"The entities {listing(panel.entities[failed])} are so explosive that their "
-            "correction overflows. Look for an outlier in their last rows, or drop them."
+            "correction overflows. Leave out those entities with subset=."
         )
     return shift
 

@@ -141,11 +141,12 @@ def _sweep(x: FloatArray, targets: FloatArray, mask: BoolArray) -> tuple[FloatAr
 
 
 def _is_independent(left: FloatArray, taken: FloatArray, squares: FloatArray) -> BoolArray:
-    """Say whether enough is `left` of a column's `squares`, when each earlier column has `taken`.
+    """Say whether a column is linearly independent of the earlier columns.
 
-    A constant is not among those, since only the variation around the mean counts. The powers of
-    a variable with a large mean, such as a year, keep very little even of that. But they lose it
-    in several moderate steps, while a collinear column loses all in one.
+    `squares` is the column's sum of squares, `taken` the part that each earlier column explains,
+    and `left` the rest. `taken` omits the constant, since only variation around the mean counts.
+    The powers of a variable with a large mean, such as a year, keep very little of that variation.
+    But such powers lose it in several moderate steps, while a collinear column loses it all in one.
     """
     variation = left + taken.sum(axis=0)
     independent = left > COLLINEAR * variation

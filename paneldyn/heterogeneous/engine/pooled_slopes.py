@@ -27,10 +27,12 @@ from paneldyn.inference.hypothesis import HypothesisTest
 
 NAME, NULL = "Pesaran-Yamagata", "all entities have the same slopes"
 TWO_ENTITIES = (
-    "Net of their cross-section averages two entities mirror each other, so they count as one. "
+    "Net of their cross-section averages the two entities are mirror images, so they count as one. "
     "Add entities."
 )
-_DYNAMIC = "In a dynamic model it rejects too often if the panel is short, wide or persistent."
+_DYNAMIC = (
+    "In a dynamic model the test rejects too often if the panel is short, wide or persistent."
+)
 
 
 class PooledFit:
@@ -53,7 +55,8 @@ class PooledFit:
         values = partial_out(values, x[:, :first], rows)
         self.y, self.x = values[:, 0], values[:, 1:]
         stacked = values.swapaxes(1, 2)[rows][:, :, None]
-        # With their means back, beside a constant, the powers of a year are told from collinearity.
+        # Add the means back, beside a constant, so that powers of a year are not taken as
+        # collinear.
         means = x[:, first:].mean(axis=(0, 2), where=rows[:, None])[:, None]
         columns = np.concatenate([np.ones_like(stacked[:, :1]), stacked[:, 1:] + means], axis=1)
         fit = fit_entities(stacked[:, 0], columns, np.ones((len(stacked), 1), dtype=bool))
@@ -102,7 +105,7 @@ class PooledFit:
 def select_pooled(
     design: Design, fixed: list[str], averages: AverageChoice | None, parts: int
 ) -> Regressions:
-    """Keep the slopes that vary within entities, and the entities with more rows than H has."""
+    """Keep the slopes that vary within entities, and the entities with enough rows for H."""
     found = Regressions(design, design.complete, fixed, design.regressors, {})
     if found.slopes:
         varies = PooledFit(found, found.rows).identified
@@ -128,8 +131,8 @@ def pooled_fits(regressions: Regressions, halves: bool) -> list[PooledFit]:
             where = "In one half of the jackknife's rows" if number else "Within entities"
             raise IdentificationError(
                 f"{where}, {listing(np.array(regressions.slopes)[~fit.identified])} is constant or "
-                "collinear with the other regressors and the cross-section averages. Remove it, "
-                "or choose other averages with cce=."
+                "collinear with the other regressors and the cross-section averages. Remove it "
+                "from the formula."
             )
     return fits
 
@@ -160,7 +163,7 @@ def slope_test(regressions: Regressions) -> SlopeTest:
     rows, levels, fits = regressions.rows, regressions.y, regressions.fits
     ranks = fits.independent[first:].sum(axis=0)
     df = fits.df_resid + ranks
-    # At any slopes b, an entity's residual sum of squares is its own least one plus |Q'y - R b|^2.
+    # At any slopes b, an entity's residual sum of squares is its minimum plus |Q'y - R b|^2.
     # So the slopes' rows of Q'y and R stand in for its data.
     values = np.concatenate([fits.effects[first:, None], fits.triangle[first:, first:]], axis=1)
 
@@ -173,7 +176,7 @@ def slope_test(regressions: Regressions) -> SlopeTest:
             "weight them. Look for a regressor that repeats the dependent variable."
         )
     values *= np.sqrt(df / np.where(used, squares, np.inf))
-    # An entity's distance from the pooled slopes is what its own would explain beyond them.
+    # An entity's distance is the sum of squares that its own slopes explain beyond the pooled ones.
     gains = _pooled_residuals(values)
     df, k = df[used], ranks[used]
     excess = (np.sum(gains**2, axis=0)[used] - k) / np.sqrt(len(df))

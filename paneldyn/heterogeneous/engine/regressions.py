@@ -22,9 +22,10 @@ from paneldyn.panel import Sample
 
 _COLLINEAR_COLUMN = "constant or collinear within every entity"
 _COMMON_COLUMN = "the same for all entities, so a control among the cross-section averages"
+_POOL = "Use an estimator with common slopes, such as within or dfgmm."
 # A column takes part in a collinearity if it gives this share of the dependent column's spread.
 _INVOLVED = 1e-6
-# The loss of more than this share of the entities puts in doubt whom an estimate stands for.
+# If more than this share of the entities is dropped, the rest may not represent the panel.
 FEW_ENTITIES = 0.1
 
 
@@ -162,12 +163,12 @@ class Regressions:
     def estimable(self, parts: int = 1) -> BoolArray:
         """Say, for `names` by entities, whether the rows and their `parts` determine a coefficient.
 
-        A dummy that is always 0 in an entity has no coefficient there. One that is always 1 takes
-        the intercept with it. The entity's other coefficients are not affected.
+        A dummy that is always 0 in an entity has no coefficient there. A dummy that is always 1
+        also leaves the intercept unidentified. The entity's other coefficients are not affected.
 
-        The lags of one regressor count only together. Which of them an entity determines alone
-        depends on the spelling: with x = 0 until the last date, it is x beside L.x, but neither
-        x nor D.x beside each other.
+        The lags of one regressor count as identified only if all of them are. Otherwise the result
+        would depend on how the model is written: if x = 0 until the last date, the coefficient of x
+        is identified in ``x + L.x``, but no coefficient is identified in ``x + D.x``.
         """
         if parts == 3:
             return self._estimable_in_thirds
@@ -270,7 +271,7 @@ def select_regressions(
     found = Regressions(design, design.complete, fixed, design.regressors, {})
     varies = found.fits.independent[len(fixed) :]
     slopes = [name for name, row in zip(found.slopes, varies, strict=True) if row.any()]
-    # Too few rows make columns look collinear too, and then it is the rows that are to blame.
+    # With too few rows every column looks collinear, so keep the columns and report the rows.
     if slopes != found.slopes and found.fits.nobs.max() > len(fixed) + len(slopes):
         found = replace(found, slopes=slopes)
     if not found.names:
@@ -285,8 +286,8 @@ def select_regressions(
     known: BoolArray = np.any(found.estimable(parts)[:, found.used], axis=1)
     if not known.all():
         raise IdentificationError(
-            f"No entity has a coefficient: {_why_collinear(found, ~known, parts)}. Remove it"
-            + (", or the jackknife." if parts > 1 else ".")
+            f"No entity has a coefficient: {_why_collinear(found, ~known, parts)}. Remove it from "
+            "the formula."
         )
     return found
 
@@ -315,10 +316,10 @@ def drop_entities(
             break
     if kept.sum() < 2:
         reasons = " ".join(found._dropped_entities())
-        fewer = "averages (cce=, cce_lags=) or regressors" if found.averages else "columns"
+        advice = "Use fewer averages (cce=, cce_lags=)." if found.averages else _POOL
         raise IdentificationError(
             f"At least 2 entities need a regression of their own, and {kept.sum()} can have one. "
-            + (f"{reasons} Use fewer {fewer}, or within or GMM." if reasons else "Add more.")
+            + (f"{reasons} {advice}" if reasons else "Add more entities.")
         )
     if (y := design.dependents[0]) in found.common:
         raise IdentificationError(

@@ -11,7 +11,7 @@ from paneldyn._linalg import VANISHED
 from paneldyn._typing import FloatArray
 from paneldyn.errors import IdentificationError
 
-# The biweight is zero beyond so many median absolute deviations (MAD).
+# The biweight is zero beyond this many median absolute deviations (MAD).
 _BIWEIGHT_REACH = 4.685 / 0.6745
 # Each stage ends when no weight moves by more than its tolerance.
 _HUBER_TOLERANCE, _BIWEIGHT_TOLERANCE = 0.05, 0.01
