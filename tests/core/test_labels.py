@@ -69,7 +69,7 @@ def test_restrictions_and_covariances_are_read_by_label():
     assert_allclose(RES.t_test(pd.Series([0, 0, 1])).effect, RES.params["z"])
     with pytest.raises(FormulaError, match="to_numpy"):
         RES.t_test(pd.Series([0, 0, 1], list("abc")))
-    with pytest.raises(FormulaError, match="'w' is no parameter"):
+    with pytest.raises(FormulaError, match="'w' is not a parameter"):
         RES.t_test(weights.rename({"x": "w"}))
     with pytest.raises(FormulaError, match="no 'w'"):
         RES.joint_test(["w"], "", "")

@@ -124,7 +124,7 @@ def test_cd_refusals(firms):
         ([res.resids * np.inf], {}, PanelDataError, "finite"),
         ([res.resids, firms], FIRMS, PanelDataError, "cannot be matched"),
         ([res, firms], {}, ValueError, "remove data="),
-        (["n ~ w", firms], FIRMS, FormulaError, "Fit the formula first"),
+        (["n ~ w", firms], FIRMS, FormulaError, "pesaran_cd also takes a fit"),
         (["sector", firms], FIRMS, IdentificationError, "vary"),
         (["n", firms.query("firm == 1")], FIRMS, IdentificationError, "two entities"),
     ]:

@@ -279,11 +279,11 @@ def test_the_longest_run_is_kept_on_request(function, text, test):
         ("u", {"test": "ht", "lags": 2}, ValueError, "has no lags"),
         ("u", {"test": "cips", "demean": True}, ValueError, "remove demean"),
         ("u", {"subset": "entity == 0"}, IdentificationError, "adfuller"),
-        ("time", {}, IdentificationError, "straight line"),
+        ("time", {}, IdentificationError, "linear trend"),
         ("np.sin(time)", {"demean": True}, IdentificationError, "alike in all"),
         ("np.sin(time**2)", {"test": "cips"}, IdentificationError, "moves alike"),
         ("u + x", {}, FormulaError, "one variable"),
-        ("y ~ x", {}, FormulaError, "not a formula"),
+        ("y ~ x", {}, FormulaError, "is a formula"),
     ],
 )
 def test_refusals_of_unit_root(text, options, error, message):
@@ -300,7 +300,7 @@ def test_refusals_of_unit_root(text, options, error, message):
         ("y ~ x - 1", {}, FormulaError, "trend="),
         ("y ~ x | iv(u)", {}, FormulaError, "relation alone"),
         ("y ~ x + I(time > 9)", {}, FormulaError, "not one series"),
-        ("y ~ x + time", {}, IdentificationError, "time is constant or a straight line"),
+        ("y ~ x + time", {}, IdentificationError, "time is constant or a linear trend"),
         ("y ~ x + u", {}, IdentificationError, "fits exactly"),
         ("y ~ x + u", {"test": "kao"}, IdentificationError, "fits exactly"),
         ("y ~ x + u", {"test": "pedroni", "lags": "aic"}, IdentificationError, "fits exactly"),

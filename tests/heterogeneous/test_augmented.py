@@ -48,7 +48,7 @@ def test_a_shock_that_hits_all_entities_alike_leaves_the_imposed_form():
 @pytest.mark.parametrize(
     ("formula", "options", "error", "words"),
     [
-        ("y ~ x", {"cce": True}, ValueError, "Choose one"),
+        ("y ~ x", {"cce": True}, ValueError, "Remove amg="),
         ("y ~ x", {"amg": "yes"}, ValueError, "imposed"),
         ("y ~ x - 1", {}, FormulaError, "needs an intercept"),
         ("y ~ L.y + x", {"correction": "dbc2"}, ValueError, "common process"),

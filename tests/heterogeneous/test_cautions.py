@@ -22,7 +22,7 @@ def draw(n, rows, lag, **options):
 
 @pytest.mark.parametrize("correction", [None, "kp1", "kp2", "dbc1", "dbc2"])
 def test_a_short_wide_persistent_panel_gets_the_warning(correction):
-    with pytest.warns(BiasWarning, match=r"finite-sample bias of L\.y.*'jackknife'"):
+    with pytest.warns(BiasWarning, match=r"finite-sample bias of L\.y.*use dfgmm"):
         pdyn.mean_group(FORMULA, draw(300, 20, 0.9), correction=correction).fit()
 
 
@@ -60,7 +60,7 @@ def test_the_first_order_bias_is_that_of_a_simulation(formula, truth):
 
 def test_pooled_cce_knows_its_bias():
     data = draw(400, 30, 0.5, spread=0.0, factor=1.0)
-    with pytest.warns(BiasWarning, match="Use correction='jackknife'") as caught:
+    with pytest.warns(BiasWarning, match="Remove correction=") as caught:
         res = pdyn.pooled_cce(FORMULA, data, correction=None).fit()
     stated = float(str(caught[0].message).split("about ")[1].split(",")[0])
     assert stated == pytest.approx(0.5 - res.params["L.y"], rel=0.3)

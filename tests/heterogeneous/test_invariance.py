@@ -167,7 +167,7 @@ def test_hausman_knows_a_term_by_any_name(function, term):
 def test_what_cce_cannot_give(function):
     two = fit("y ~ x", RAGGED.query("id < 2"), function, cce=True)
     exact = fit("y ~ x", RAGGED.eval("y = 2 * x + id"), function, cce=True)
-    for res, reason in [(two, "mirror each other"), (exact, "fits exactly")]:
+    for res, reason in [(two, "are mirror images"), (exact, "fits exactly")]:
         assert res.pvalues.isna().all()
         assert reason in " ".join(str(res.summary()).split())
     with pytest.raises(IdentificationError, match="same for all entities"):

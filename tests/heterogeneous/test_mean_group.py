@@ -136,7 +136,7 @@ def test_analytic_corrections_say_what_they_cover(data, formula):
         (FORMULA, {"correction": "dbc1", "cce": True}, ValueError, "covers .*'jackknife'"),
         (FORMULA, {"correction": "KP1"}, ValueError, "choose from"),
         (FORMULA, {"cce": "no"}, ValueError, "True or False"),
-        (FORMULA, {"cce_lags": 2}, ValueError, "only with cce=True"),
+        (FORMULA, {"cce_lags": 2}, ValueError, "Add cce=True"),
         (FORMULA, {"cce": True, "cce_lags": -1}, ValueError, "at least 0"),
         (FORMULA, {"cce": True, "cce_lags": 10**9}, IdentificationError, "fewer lags"),
         (FORMULA, {"cce": True, "cce_lags": 12}, IdentificationError, "too short.*for averages"),
