@@ -1,4 +1,4 @@
-"""The bootstrap of linear GMM from counts of the entities, where that equals a refit."""
+"""The bootstrap of linear GMM: its limits, and its form from counts of the entities."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.gmm.checks.overidentification import n_restrictions
 from paneldyn.gmm.engine import Estimation, Moments
 from paneldyn.gmm.engine.conditioning import noise_floors
 from paneldyn.gmm.engine.resampled import (
@@ -23,6 +24,22 @@ from paneldyn.gmm.settings import Settings
 from paneldyn.inference.resampling import SAMPLE_FAILURES, ByCounts, Counts
 
 _MATRICES_PER_DRAW = 4  # Z'HZ, S and their inverse roots
+_DISTINCT_SHARE = 1 - np.exp(-1)  # of the entities, in a resample
+
+SINGULAR_RESAMPLES = (
+    "A resample holds only about two thirds of the distinct entities or clusters, which is too "
+    "few to invert the covariance of the moments. Use fewer instruments, or fit(steps=1)."
+)
+
+
+def about_resamples(settings: Settings, linear: Estimation) -> Iterator[str]:
+    """Warn if the user asked for steps whose weight is singular in most resamples."""
+    is_weighted = settings.is_steps_stated and settings.steps != 1 and n_restrictions(linear)
+    if is_weighted and linear.first.rank > _DISTINCT_SHARE * linear.moments.sums.clusters:
+        yield (
+            "The bootstrap's standard errors are unreliable and depend on the units of the "
+            f"variables. {SINGULAR_RESAMPLES}"
+        )
 
 
 def by_counts(
