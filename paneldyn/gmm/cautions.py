@@ -13,11 +13,11 @@ from paneldyn.core.covariance import FITS_EXACTLY
 from paneldyn.design import Design
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.errors import BiasWarning, Note, listing
+from paneldyn.gmm.advice import default_instruments, robust_interval
 from paneldyn.gmm.checks.bias import BEARABLE, Pilot, Shares, bias_reaches
 from paneldyn.gmm.checks.overidentification import n_restrictions
 from paneldyn.gmm.engine import Estimation, Steps
 from paneldyn.gmm.engine.cluster_moments import instrumented_columns
-from paneldyn.gmm.engine.limits import CURES
 from paneldyn.gmm.settings import Settings
 from paneldyn.inference.leverage import concentration_warning, is_effect
 
@@ -35,7 +35,8 @@ def about_the_sample(design: Design, estimation: Estimation, settings: Settings)
     elif settings.robust and moments.sums.clusters <= len(estimation.first.params):
         yield (
             f"There are only {moments.sums.clusters} entities or clusters for "
-            f"{len(estimation.first.params)} coefficients, so robust errors are unreliable."
+            f"{len(estimation.first.params)} coefficients, so robust standard errors are "
+            "unreliable. Use fewer regressors."
         )
 
 
@@ -60,15 +61,16 @@ def about_the_instruments(estimation: Estimation, settings: Settings) -> Iterato
     """Say when the instruments are too many for the sample."""
     count, clusters = estimation.first.rank, estimation.moments.sums.clusters
     units = "entities" if settings.covariance.clusters is None else "clusters"
+    remedy = estimation.scheme.remedy
     if count > clusters:
         yield (
             f"The {count:,} instruments outnumber the {clusters:,} {units}, which biases the "
-            f"estimates and weakens Hansen's test. {CURES}"
+            f"estimates and weakens Hansen's test. {remedy}"
         )
     if estimation.step(settings.steps).rank < count or estimation.moments.weight_is_arbitrary():
         yield (
-            "The weight matrix is singular. It got xtabond2's pivoted inverse, so the results "
-            "depend on the units of the variables." + ("" if count > clusters else f" {CURES}")
+            "The weight matrix is singular, so the fit used xtabond2's generalised inverse, and "
+            f"the results depend on the units of the variables. {remedy}"
         )
 
 
@@ -94,11 +96,12 @@ def about_concentration(estimation: Estimation, settings: Settings) -> Iterator[
 
 
 def about_the_bias(
-    design: Design, estimation: Estimation, settings: Settings, is_var: bool, can_collapse: bool
+    design: Design, estimation: Estimation, settings: Settings, stated_options: str
 ) -> Iterator[BiasWarning]:
     """Look for a large finite-sample bias.
 
     A large panel is first judged from a few hundred entities, and read whole only if in doubt.
+    `stated_options` names the options that switched the default instruments off, if options did.
     """
     slopes = slopes_of(estimation)
     instrumented = [j for j in instrumented_columns(estimation) if j in slopes]
@@ -108,7 +111,7 @@ def about_the_bias(
         controls = [j for j in np.compress(is_common, slopes) if j not in instrumented]
         controls = controls if len(controls) <= _MOST_CONTROLS else []
         if biased := _biased(design, estimation, settings, instrumented, controls):
-            yield BiasWarning(_bias_message(estimation, settings, biased, is_var, can_collapse))
+            yield BiasWarning(_bias_message(estimation, settings, biased, stated_options))
 
 
 def about_stability(design: Design, estimation: Estimation, steps: Steps) -> Iterator[str]:
@@ -118,8 +121,8 @@ def about_stability(design: Design, estimation: Estimation, steps: Steps) -> Ite
         weights = listing(f"{weight:.2f}" for weight in dynamics.weights(params))
         yield (
             f"The estimate is unstable: it puts the lags of {dynamics.dependent.name} at "
-            f"{weights}, so shocks would never die out. DFIV often strays that far when the series "
-            "is persistent. dfgmm is steadier, and robust_conf_int shows what the data allow."
+            f"{weights}, so shocks would never die out. DFIV is often that far off when the series "
+            f"is persistent. {robust_interval(dynamics.lag_columns[0])}"
         )
 
 
@@ -157,23 +160,18 @@ def _biased(
 
 
 def _bias_message(
-    estimation: Estimation, settings: Settings, names: list[str], is_var: bool, can_collapse: bool
+    estimation: Estimation, settings: Settings, names: list[str], stated_options: str
 ) -> str:
     units = "entities" if settings.covariance.clusters is None else "clusters"
-    scheme, clusters = estimation.scheme, estimation.moments.sums.clusters
-    by_date = any(item.by_date for item in scheme.instruments)
-    cures = {
-        "collapse=True": by_date and can_collapse,
-        "a smaller depth=": by_date and is_var,
-        "instruments='bod'": is_var and not scheme.needs_backward,
-        "dfiv": not is_var and scheme.needs_backward and by_date,
-        "dfgmm": not is_var and not scheme.needs_backward,
-        "forward_system_gmm": not is_var and scheme.level_covariance is None and scheme.order == 1,
-        f"robust_conf_int({names[0]!r})": not is_var and estimation.first.rank < clusters,
-    }
-    *first, last = [cure for cure, applies in cures.items() if applies] or ["fewer variables"]
+    clusters = estimation.moments.sums.clusters
+    if stated_options:
+        advice = default_instruments(stated_options)
+    elif estimation.n_dependents == 1 and estimation.first.rank <= clusters / 2:
+        advice = robust_interval(names[0])
+    else:  # a VAR has no robust set, and one from this many instruments has little power
+        advice = estimation.scheme.remedy
     return (
         f"The finite-sample bias of {listing(names, 4)} may be large: the instruments are too many "
-        f"or too weak for {clusters:,} {units}, so the usual intervals can miss far more "
-        f"often than they say. Try {', '.join(first)}{' or ' if first else ''}{last}."
+        f"or too weak for {clusters:,} {units}, so the confidence intervals can miss far more "
+        f"often than they should. {advice}"
     )

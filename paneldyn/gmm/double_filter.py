@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
@@ -13,11 +13,12 @@ from paneldyn.core.covariance import CovType
 from paneldyn.core.entry import estimator
 from paneldyn.errors import listing
 from paneldyn.formula import InstrumentTerm
+from paneldyn.gmm.advice import robust_interval
 from paneldyn.gmm.cautions import about_stability
 from paneldyn.gmm.checks.strength import first_stages
 from paneldyn.gmm.default_instruments import leaves_choice
 from paneldyn.gmm.engine import Estimation, Instrument, Steps
-from paneldyn.gmm.engine.limits import CURES
+from paneldyn.gmm.engine.limits import FEWER_VARIABLES
 from paneldyn.gmm.instruments import (
     in_levels,
     require_role_for_depth,
@@ -60,6 +61,15 @@ class _DoubleFilter(LinearModel[DoubleFilterResults]):
             for name in sources(self.design, item)
         ]
 
+    def _remedy(self, instruments: Sequence[Instrument]) -> str:
+        if written := dict.fromkeys(item.group for item in self.terms if item.kind == "gmm"):
+            return f"Replace {listing(written)} by a role, such as pred(x) or endog(x)."
+        if self.depth > 1:
+            return "Leave out depth=."
+        if any(item.by_date for item in instruments):
+            return "Use dfiv, which has one instrument for each regressor."
+        return FEWER_VARIABLES
+
     def _needs_backward(self, instruments: Iterable[Instrument]) -> bool:
         return any(item.form == "backward" for item in instruments)
 
@@ -77,7 +87,7 @@ class _DoubleFilter(LinearModel[DoubleFilterResults]):
             dates = self.design.panel.calendar.names(np.array(crowded) - 1)
             yield (
                 f"At {listing(dates)} there are as many instruments as entities, so those dates "
-                f"are not instrumented at all and bias the estimates. {CURES}"
+                f"are not instrumented at all and bias the estimates. {estimation.scheme.remedy}"
             )
 
 
@@ -101,6 +111,7 @@ class DFIV(_DoubleFilter):
 
     title = "Double filter IV"
     by_date = False
+    instrument_options = ""
 
     def _instrument_warnings(self, estimation: Estimation, settings: Settings) -> Iterator[str]:
         yield from super()._instrument_warnings(estimation, settings)
@@ -109,8 +120,8 @@ class DFIV(_DoubleFilter):
             figures = listing(f"{stage.conditional_f:.2f} for {stage.regressor}" for stage in weak)
             yield (
                 f"Weak instruments: the conditional first-stage F is {figures}, below {WEAK_F}, "
-                "so the estimates and their errors can be far off. DFGMM (dfgmm) uses each date's "
-                "instruments separately, and is usually much steadier."
+                "so the estimates and their standard errors can be far off. "
+                + robust_interval(weak[0].regressor)
             )
         else:
             yield from about_stability(self.design, estimation, settings.steps)
@@ -136,6 +147,7 @@ class DFGMM(_DoubleFilter):
 
     title = "Double filter GMM"
     by_date = True
+    instrument_options = "depth="
 
     def __init__(
         self,

@@ -30,7 +30,7 @@ from paneldyn.inference.cr2 import Information, adjust_residuals
 _FEWEST_EFFECTIVE = 15
 # A cluster's leverage is ignored if its share in the variance of each such slope is below this.
 _NOTABLE = 0.001
-_RESTS_ON_ONE = "it rests on one entity or cluster, whose residuals cannot show its errors"
+_RESTS_ON_ONE = "it rests on one entity or cluster, which is too few for a standard error"
 
 
 def thin_slopes(estimation: Estimation, slopes: list[int], has_clusters: bool) -> list[int]:

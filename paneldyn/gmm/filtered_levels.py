@@ -14,7 +14,7 @@ from paneldyn._options import one_of
 from paneldyn.design import Design
 from paneldyn.dynamics.dynamics import read_dynamics
 from paneldyn.dynamics.roles import regressor_roles
-from paneldyn.errors import IdentificationError, PanelDataError, PanelWarning, listing
+from paneldyn.errors import IdentificationError, Note, PanelDataError, PanelWarning, listing
 from paneldyn.filters.random_effects import ErrorComponents, after_first
 from paneldyn.formula import InstrumentTerm
 from paneldyn.gmm.checks.strength import Centre, error_components
@@ -38,8 +38,9 @@ FILTER_NAMES = {"fre": "forward random effects (FRE)", "kr": "Keane-Runkle (KR)"
 _FALLBACKS = {
     "kr": "the unrestricted (KR) covariance",
     "fre": "the FRE covariance",
-    "pooled": "one with the same variance at all dates",
+    "pooled": "the same variance for all dates",
 }
+_MANY_ENTITIES = 100
 
 
 class FilteredLevelModel(LaggedLevelsModel[FilteredLevelResults]):
@@ -97,7 +98,9 @@ class FilteredLevelModel(LaggedLevelsModel[FilteredLevelResults]):
             return None
         if self._given is not None:
             if self._given.first_positive_definite(self.levels) != self.levels:
-                raise ValueError("sigma= must be positive definite.")
+                raise ValueError(
+                    "sigma= must be positive definite. Leave it out to have it estimated."
+                )
             return LevelFilter("none", pd.Series(dtype=float), self._given, self.levels)
         design, scheme, source = self.design, super()._scheme(2), self.blocks()
         params = self._preliminary_params()
@@ -150,19 +153,34 @@ class FilteredLevelModel(LaggedLevelsModel[FilteredLevelResults]):
         yield from super()._warnings(estimation, settings, checks_bias)
         if (found := self.level_filter) is None:
             return
-        cure = " first_step='dfgmm' is steadier." if self.first_step == "dfiv" else ""
         if found.form != self.levels:
-            yield (
-                f"The estimated {self.levels.upper()} covariance of the level errors is not "
-                f"positive definite, so {_FALLBACKS[found.form]} was used in its place.{cure}"
-            )
+            yield self._about_the_fallback(found.form, estimation.moments.sums.entities)
         dynamics, params = read_dynamics(self.design, found.params.index), found.params.to_numpy()
         if dynamics.is_autoregression and not dynamics.is_stable(params):
             weights = listing(f"{weight:.2f}" for weight in dynamics.weights(params))
+            advice = "Use first_step='dfgmm'."
+            if self.first_step == "dfgmm":
+                advice = "State variance_ratio= in place of first_step=."
             yield (
-                f"The first step ({found.estimator}) puts the lags of the dependent variable at "
-                f"{weights}, outside the stable range. That costs precision.{cure}"
+                f"The first step ({found.estimator}) puts the lags of {dynamics.dependent.name} at "
+                f"{weights}, outside the stable range, which can cost precision. {advice}"
             )
+
+    def _about_the_fallback(self, form: str, n_entities: int) -> str:
+        """Say which covariance replaced the one asked for: in a note, if that is known to be safe.
+
+        The simulated coverage of the default forward system includes the fits that fall back. With
+        few entities those fits miss more often than the others, so there the fit still warns.
+        """
+        remark = (
+            f"The estimated {self.levels.upper()} covariance of the level errors is not positive "
+            f"definite, so the filter uses {_FALLBACKS[form]}."
+        )
+        if TRANSFORMED not in self.equations:
+            return f"{remark} Compare with levels='level', which needs no such covariance."
+        if self.has_default_instruments and self.levels == "fre" and n_entities >= _MANY_ENTITIES:
+            return Note(remark)
+        return f"{remark} Compare with system_gmm, which needs no such covariance."
 
 
 def _given_components(

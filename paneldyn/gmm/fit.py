@@ -29,7 +29,6 @@ from paneldyn.gmm.engine.equations import Equations
 from paneldyn.gmm.engine.group_effects import AbsorbedEstimation, count_lone_rows
 from paneldyn.gmm.engine.layout import Instrumented
 from paneldyn.gmm.engine.level_rows import LevelRows
-from paneldyn.gmm.engine.limits import CURES
 from paneldyn.gmm.few_clusters import thin_slopes, with_cr2
 from paneldyn.gmm.instruments import instrument_table
 from paneldyn.gmm.moment_model import MomentModel
@@ -209,7 +208,9 @@ class LinearFit:
             lone_rows, lone_clusters = count_lone_rows(linear.moments)
             nobs, k, clusters = nobs - lone_rows, k - lone_rows, clusters - lone_clusters
         if min(nobs, rows) <= k or (settings.robust and clusters < 2):
-            raise IdentificationError("The sample leaves no degrees of freedom for small=True.")
+            raise IdentificationError(
+                "The sample leaves no degrees of freedom for small=True. Use fewer regressors."
+            )
         if settings.steps == 1 and not settings.robust:
             return rows / (rows - k), nobs - k
         factor = (nobs - 1) / (nobs - k) * clusters / (clusters - 1)
@@ -235,7 +236,7 @@ class LinearFit:
 
     def _why_no_hansen(self) -> str:
         if self.settings.why_one_step == SINGULAR_WEIGHT:
-            cures = "" if self.model.has_default_instruments else f". {CURES}"
+            cures = "" if self.model.has_default_instruments else f". {self.linear.scheme.remedy}"
             return f"{SINGULAR_WEIGHT}{cures}".removesuffix(".")
         if not self.why_no_inference and self._lacks_weight_for_hansen:
             return SINGULAR_WEIGHT
@@ -310,7 +311,8 @@ class LinearFit:
     def cluster_moments(self) -> ClusterMoments:
         """Return each cluster's linear moments, for the tests that allow for weak instruments."""
         if overidentification.n_restrictions(self.linear):  # before anything large is made
-            require_more_clusters("This test", self.linear.first.rank, self.n_clusters)
+            rank, remedy = self.linear.first.rank, self.linear.scheme.remedy
+            require_more_clusters("This test", rank, self.n_clusters, remedy)
         return ClusterMoments.of(self.linear)
 
     def influence_by_entity(self) -> tuple[pd.DataFrame, IntArray | None]:

@@ -49,7 +49,7 @@ def equations_of(item: InstrumentTerm, equations: tuple[int, ...]) -> tuple[int,
         missing = "transformed" if TRANSFORMED not in equations else "level"
         raise FormulaError(
             f"{item.group} instruments the {missing} equation, which this estimator does not use. "
-            "Change it, or use system_gmm."
+            "Use system_gmm, which has both equations."
         )
     return wanted
 
@@ -60,7 +60,7 @@ def translate(
     """Yield the instruments of an iv() or gmm() term, with xtabond2's dating."""
     wanted = equations_of(item, equations)
     if item.backward and transform == "fd":
-        raise FormulaError(f"{item.group} pairs with forward deviations: pass transform='fod'.")
+        raise FormulaError(f"{item.group} needs forward deviations. Use transform='fod'.")
     by_date = item.kind == "gmm" and not item.collapse
     for name in design.columns[item.term]:
         if item.backward:
@@ -139,8 +139,8 @@ def with_group_effects(
     if len(uses) > 1 or uses - {equations, (LEVEL,)} or not all(i.transform for i in stated):
         raise FormulaError(
             f"{listing(dict.fromkeys(item.group for item in stated))} is not available: effects by "
-            "group and date instrument both equations, or all of them the level equation alone. "
-            "For anything else, write the dummies out, as in C(group):C(year)."
+            "group and date must all instrument both equations, or all the level equation alone. "
+            "Write the effects as dummies instead, as in C(group):C(year)."
         )
     constants = {INTERCEPT, *design.time_effects}
     # Time effects that instrument other equations than the group effects do remain instruments.
@@ -154,12 +154,19 @@ def with_group_effects(
     )
 
 
+def takes_depth(item: InstrumentTerm) -> bool:
+    """Say whether the option `depth=` can limit a term's lags, as the term sets no limit itself."""
+    if item.kind == "gmm":
+        return item.last is None and not item.backward
+    return item.kind in ("pred", "endog") and item.depth is None
+
+
 def require_role_for_depth(items: Iterable[InstrumentTerm], depth: int | None) -> None:
     """Refuse a `depth=` that no instrument would use."""
     if not any(item.kind in ("pred", "endog") and item.depth is None for item in items):
         raise ValueError(
             f"depth={depth} would change nothing: every instrument in the formula has its own "
-            "lags. Change those, or write roles such as pred(x) and endog(x)."
+            "lags. Leave out depth=."
         )
 
 

@@ -32,7 +32,7 @@ from paneldyn.panel import as_frame
 Method: TypeAlias = Literal["auto", "S", "KJ"]
 
 
-# Beyond this, the figure for the bias would take the summary as long as the fit.
+# With more entities the summary omits the size of the bias, which would take as long as the fit.
 _MOST_ENTITIES_FOR_FIGURE = 600
 
 
@@ -51,7 +51,7 @@ def bias_table(results: Results, bias: FloatArray) -> pd.DataFrame:
 def bias_line(
     results: Results, is_alarmed: bool, names: list[str], bias: Callable[[], FloatArray]
 ) -> str:
-    """Give the fit's verdict and, where it costs little, the largest bias among `names`."""
+    """Say whether the fit warned of bias and, in a small panel, give the largest among `names`."""
     verdict = "may be large (see the warnings)" if is_alarmed else "no alarm"
     is_at_hand = results.model.has_data or "_bias" in vars(results)
     if results.sample.entities_used > _MOST_ENTITIES_FOR_FIGURE or not is_at_hand or not names:
@@ -145,7 +145,7 @@ class IVResults(PanelResults):
     def finite_sample_bias(self) -> pd.DataFrame:
         """Estimate each coefficient's bias from many or weak instruments, to first order.
 
-        It comes from the own-observation terms of the normal equations:
+        The bias comes from the own-observation terms of the normal equations:
         (X'ZAZ'X)^-1 sum_i X_i'Z_i A Z_i'e_i for a step with the weight A. A second step also
         inherits the bias of the first, through its weight. The figure has the right sign, but is
         too small when the bias is large. So read it as a diagnostic, and do not subtract it.
@@ -174,7 +174,7 @@ class IVResults(PanelResults):
 
     @property
     def _watched(self) -> list[str]:
-        """The coefficients of which the summary shows the most biased."""
+        """The coefficients among which the summary reports the largest bias."""
         return [name for name in self.params.index if not is_effect(name)]
 
     def _gather_moments(self) -> ClusterMoments:
@@ -246,7 +246,7 @@ class IVResults(PanelResults):
         """Return the values of one coefficient that `robust_test` does not reject at `alpha`.
 
         The whole line is searched. The set may be several intervals, unbounded (the instruments
-        are weak) or empty (they are rejected). A narrow set can mean that they nearly are.
+        are weak) or empty (they are rejected). A narrow set can mean that they are nearly rejected.
         `method` and `progress` are as in `robust_test`.
 
         Returns
@@ -289,8 +289,7 @@ class IVResults(PanelResults):
         if moments.n_moments > moments.count / 2:
             warn(
                 f"With {moments.n_moments:,} instruments for {moments.count:,} entities or "
-                "clusters, a robust test has little power. Use fewer instruments, as with "
-                "collapse=True."
+                f"clusters, a robust test has little power. {moments.remedy}"
             )
         return name, ProfiledTest(moments, j, method)
 

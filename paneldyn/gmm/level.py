@@ -62,7 +62,9 @@ class LevelGMM(FilteredLevelModel):
         if levels != "level":
             self._use_filter(first_step, variance_ratio, sigma)
         elif not (first_step is None and variance_ratio is None and sigma is None):
-            raise ValueError("first_step=, variance_ratio= and sigma= need levels='fre' or 'kr'.")
+            raise ValueError(
+                "first_step=, variance_ratio= and sigma= need a level filter. Add levels='fre'."
+            )
 
     def _default_lags(self, n_entities: int) -> tuple[int, bool]:
         return 2, True  # one collapsed lag would leave nothing to test

@@ -22,7 +22,7 @@ from paneldyn.gmm.default_instruments import (
 )
 from paneldyn.gmm.engine import Instrument, Steps
 from paneldyn.gmm.fit import LinearFit
-from paneldyn.gmm.instruments import in_levels, require_role_for_depth, translate
+from paneldyn.gmm.instruments import in_levels, require_role_for_depth, takes_depth, translate
 from paneldyn.gmm.moment_model import MomentModel
 from paneldyn.gmm.nonlinear_fit import NonlinearFit, estimate_gmm
 from paneldyn.gmm.results import GMMResults, NonlinearGMMResults
@@ -54,7 +54,7 @@ class LinearModel(MomentModel, Generic[FitResults]):
         return "robust"
 
     def _doubly_corrected_if_known(self, steps: Steps) -> CovType:
-        """Return the default for instruments by date; absorbed effects allow it in one step."""
+        """Prefer doubly corrected standard errors; absorbed effects allow them in one step."""
         return "robust" if self.design.groups and steps != 1 else "doubly_corrected"
 
     def fit(
@@ -76,7 +76,7 @@ class LinearModel(MomentModel, Generic[FitResults]):
         ----------
         steps : {1, 2, "iterate", "cue"}
             By default 1 for `dfiv` and `dfgmm`, and 2 for the others. "cue" is continuous updating,
-            for GMM with one equation; its robust errors are Newey and Windmeijer's.
+            for GMM with one equation, with Newey and Windmeijer's robust standard errors.
         cov_type : {"robust", "unadjusted", "clustered", "doubly_corrected", "bootstrap"}
             "robust" clusters by entity, with Windmeijer's correction after the first step.
             "unadjusted" is the classical form. "doubly_corrected" also allows for the variation
@@ -88,7 +88,7 @@ class LinearModel(MomentModel, Generic[FitResults]):
         small : bool
             Apply xtabond2's small-sample factor, and use t and F tests. That is the default where
             the package chooses the instruments. Unless `small` is stated, a slope that rests on
-            few entities or clusters then gets the error and the degrees of freedom of CR2.
+            few entities or clusters then gets CR2's standard error and degrees of freedom.
         h : {1, 2, 3}
             xtabond2's first weight, for difference, level and system GMM and the panel VAR; by
             default 3.
@@ -103,7 +103,9 @@ class LinearModel(MomentModel, Generic[FitResults]):
             Or `PanelVARResults` from `granger_var`.
         """
         if h is not None and not self.takes_h:
-            raise ValueError(f"h= does not apply to {self.title}, whose first weight is fixed.")
+            raise ValueError(
+                f"h= does not apply to {self.title}, whose first weight is fixed. Leave out h=."
+            )
         allowed = self.allowed_steps + (() if self.allows_several_dependents else ("cue",))
         is_steps_stated = steps is not None
         steps = one_of("steps", allowed[0] if steps is None else steps, allowed)
@@ -164,7 +166,9 @@ class LaggedLevelsModel(LinearModel[FitResults]):
         self.collapse = collapse is not None and flag("collapse", collapse)
         self._check_depth()
         if collapse and all(item.kind in ("iv", "exog") for item in self.terms):
-            raise ValueError("collapse=True would change nothing: no instrument is GMM style.")
+            raise ValueError(
+                "collapse=True would change nothing: no instrument is GMM style. Leave it out."
+            )
         if self.has_default_instruments:
             terms = [item.term for item in self.terms if item.kind != "exog"]
             n_entities, self.centres = count_and_centre(self.design, terms)
@@ -177,7 +181,7 @@ class LaggedLevelsModel(LinearModel[FitResults]):
 
     @classmethod
     def _takes_subset_after_filter(cls, spec: Specification, options: Mapping[str, Any]) -> bool:
-        # Or else the default's forward deviations would take in all rows after the subset.
+        # Filtering first would let the default's forward deviations use rows after the subset.
         is_forward = cls._chooses_instruments(spec, options) and options.get("transform") != "fd"
         return cls.subset_after_filter and not is_forward
 
@@ -198,8 +202,7 @@ class LaggedLevelsModel(LinearModel[FitResults]):
         return True
 
     def _check_depth(self) -> None:
-        is_open = any(i.kind == "gmm" and i.last is None and not i.backward for i in self.terms)
-        if self.depth is not None and not is_open:
+        if self.depth is not None and not any(map(takes_depth, self.terms)):
             require_role_for_depth(self.terms, self.depth)
 
     def _translate(self, item: InstrumentTerm) -> Iterable[Instrument]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal, Unpack
@@ -22,7 +22,9 @@ from paneldyn.filters.random_effects import ErrorComponents
 from paneldyn.formula import InstrumentTerm
 from paneldyn.formula.spec import INTERCEPT
 from paneldyn.gmm import cautions
+from paneldyn.gmm.advice import fewer_lags
 from paneldyn.gmm.date_centres import centred_by_date, find_date_dummies, spans_date_constants
+from paneldyn.gmm.default_instruments import leaves_choice
 from paneldyn.gmm.engine import (
     LEVEL,
     TRANSFORMED,
@@ -61,7 +63,7 @@ class MomentModel(PanelModel):
     Parameters
     ----------
     auto_instruments : bool
-        Take the lags of y as predetermined, unless y itself has instruments after the bar.
+        Treat the lags of y as predetermined, unless the formula gives y instruments after the bar.
     check_instruments : bool
         Refuse an instrument that the formula shows to be invalid or empty, and two roles for one
         variable. False fits the model as it is written.
@@ -73,10 +75,12 @@ class MomentModel(PanelModel):
     # Whether the package chose the instruments, and with them the defaults of `fit`.
     has_default_instruments = False
     centres: dict[str, float] | None = None  # as in `Scheme`
-    # Whether the instruments are the package's to centre by date, if the dates have effects.
+    # Whether the package chose the instruments, and so centres them by date under time effects.
     may_centre_by_date = False
     date_dummies: dict[str, int] | None = None  # as in `Scheme`
     equations: ClassVar[tuple[int, ...]] = (TRANSFORMED,)
+    # The options that replace the default instruments, as a message names them.
+    instrument_options: ClassVar[str] = "depth= and collapse="
     runs_on_dask = True
     allows_weights = True
     allows_group_effects = True
@@ -98,7 +102,7 @@ class MomentModel(PanelModel):
         self.date_dummies = find_date_dummies(self.blocks())
 
     def _take_choice(self, is_left_open: bool) -> None:
-        """Note if the package chooses the instruments. Dummies of dates are then their own."""
+        """Record if the package chooses the instruments. Date dummies are then exogenous."""
         self.may_centre_by_date = is_left_open
         if is_left_open and (dummies := self.date_dummies):
             columns, regressors = self.design.columns, self.design.spec.regressors
@@ -110,7 +114,7 @@ class MomentModel(PanelModel):
 
     @property
     def has_time_effects(self) -> bool:
-        """Whether each date has an effect, be it through dummies that are written by hand."""
+        """Whether each date has an effect, from `TimeEffects` or from dummies in the formula."""
         return super().has_time_effects or bool(self.date_dummies)
 
     @property
@@ -149,8 +153,13 @@ class MomentModel(PanelModel):
             needs_backward=self._needs_backward(written),
             centres=self.centres,
             date_dummies=self.date_dummies,
+            remedy=self._remedy(written),
         )
         return with_group_effects(scheme, design, self.equations, design.spec.effect_instruments)
+
+    def _remedy(self, instruments: Sequence[Instrument]) -> str:
+        """Tell the user how to get fewer instruments than these."""
+        return fewer_lags(self.design.spec, self.terms, instruments)
 
     def _needs_backward(self, instruments: Iterable[Instrument]) -> bool:
         return any(item.form == "backward" and not item.by_date for item in instruments)
@@ -212,7 +221,7 @@ class MomentModel(PanelModel):
 
     @cached_property
     def _objections(self) -> list[Objection]:
-        """What the formula alone says against the instruments."""
+        """The invalid instruments and conflicting roles that the formula alone reveals."""
         invalid = invalid_instruments(self.design, self._scheme(2))
         return [*map(Objection, conflicting_roles(self.design)), *invalid]
 
@@ -222,18 +231,18 @@ class MomentModel(PanelModel):
     def _warnings(
         self, estimation: Estimation, settings: Settings, checks_bias: bool = True
     ) -> Iterator[str | PanelWarning]:
-        design, is_var = self.design, self.allows_several_dependents
+        design = self.design
         objections = [*self._objections, *self._idle(estimation)]
         yield from remarks_on(objections, self.check_instruments)
         yield from cautions.about_the_sample(design, estimation, settings)
         if not cautions.fits_exactly(estimation):
             if not settings.corrects_leverage:
                 yield from cautions.about_concentration(estimation, settings)
-            # The intervals of the default instruments cover as well if the alarm rings.
+            # With the default instruments, coverage is no worse where this check would warn.
             if checks_bias and not self.has_default_instruments:
-                collapses = hasattr(self, "collapse")
-                yield from cautions.about_the_bias(design, estimation, settings, is_var, collapses)
-        # The default's instruments are as few as can be, and one step cures a singular weight.
+                stated = self.instrument_options if leaves_choice(design.spec) else ""
+                yield from cautions.about_the_bias(design, estimation, settings, stated)
+        # The default instruments are already few, and a one-step fit needs no second weight.
         if not (self.has_default_instruments and settings.why_one_step):
             yield from self._instrument_warnings(estimation, settings)
 

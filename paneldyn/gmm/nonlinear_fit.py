@@ -58,7 +58,7 @@ def estimate_gmm(model: MomentModel, settings: Settings) -> LinearFit:
 
 
 class NonlinearFit(LinearFit):
-    """An estimation by search, which starts from that of the linear moments."""
+    """A fit by numerical search, which starts from the linear GMM estimate."""
 
     def __init__(self, model: MomentModel, settings: Settings) -> None:
         _check(model, settings)
@@ -118,11 +118,11 @@ class NonlinearFit(LinearFit):
         return Report(params, covariance, sample, [*self._notes(), *self._warnings()])
 
     def robust_influence(self) -> Influence:
-        """Return the influence behind the default errors."""
+        """Return each entity's influence on the estimates, for the robust standard errors."""
         return self.influence.robust
 
     def doubly_corrected(self) -> Influence:
-        """Return the influence that holds even if the moments are slightly wrong."""
+        """Return the doubly corrected influence, which allows for slightly invalid moments."""
         return self.influence.doubly_corrected()
 
     def instruments(self) -> pd.DataFrame:
@@ -152,8 +152,8 @@ class NonlinearFit(LinearFit):
             self.linear.moments.mixes(~columns) for _, columns in instrument_groups(self.linear)
         ):
             raise IdentificationError(
-                "After a search, groups of instruments can be tested only if no variable is very "
-                "far from zero. Subtract a constant near its mean from each such variable."
+                "With ahn_schmidt() or steps='cue', diff_hansen cannot handle a variable whose "
+                "mean is far larger than its variation. Subtract the mean from each such variable."
             )
         with showing_steps("Testing the groups", self.settings.covariance.progress):
             return difference_tests(self.estimation, self.steps, self._groups())
@@ -224,12 +224,12 @@ class NonlinearFit(LinearFit):
             needed = 2 if self.options.iid else 3
             yield (
                 f"ahn_schmidt() adds no nonlinear moment: no entity has {needed} consecutive "
-                "dates with the dependent variable and all regressors."
+                "dates with the dependent variable and all regressors. Leave out ahn_schmidt()."
             )
         if self.linear.first.rank <= moments.count <= moments.size:
             yield (
                 f"There are {moments.size:,} moments for {moments.count:,} entities or clusters, "
-                "which biases the estimates. Use collapse=True, in ahn_schmidt() too."
+                f"which biases the estimates. {moments.remedy}"
             )
 
     def _about_the_search(self) -> Iterator[str]:
@@ -241,14 +241,15 @@ class NonlinearFit(LinearFit):
             yield (
                 f"The criterion has a rival minimum that fits about as well, where {self.names[j]} "
                 f"is {rival[j]:.4g} and not {own[j]:.4g}. The standard errors take no account of "
-                "it. See the results' minima."
+                "it. Report both minima, which the results list in `minima`."
             )
         far = self.estimation.at_infinity if self.steps == "cue" else None
         if far is not None and far.value < best.value + _UNBOUNDED_EXCESS:
             yield (
                 f"The criterion is only {far.value:.3g} as the coefficients go to infinity, "
                 f"against {best.value:.3g} at the estimate. So the moments hardly identify them, "
-                "and the standard errors mislead. Use robust_conf_int, on the linear moments."
+                "and the standard errors mislead. Report robust_conf_int, from a fit with "
+                "steps=2 and without ahn_schmidt()."
             )
 
     def _about_the_bias(self) -> Iterator[BiasWarning]:
@@ -258,13 +259,13 @@ class NonlinearFit(LinearFit):
         bearable[watched] = _BEARABLE_BIAS * errors[watched]
         is_biased = self.influence.is_biased(bearable)
         if names := [self.linear.names[j] for j in watched if is_biased[j]]:
-            by_date = any(item.by_date for item in self.linear.scheme.instruments)
-            can_collapse = by_date or self.moments.n_nonlinear > 1
-            fewer = "collapse=True, in ahn_schmidt() too, or " if can_collapse else ""
+            advice = "Use steps='cue', which is free of this bias."
+            if self.moments.size >= self.moments.count:  # continuous updating has no weight then
+                advice = self.moments.remedy
             yield BiasWarning(
                 f"The finite-sample bias of {listing(names, 4)} may be large: the moments are too "
-                f"many or too weak for {self.moments.count:,} entities or clusters, so the usual "
-                f"intervals can miss far more often than they say. Try {fewer}steps='cue'."
+                f"many or too weak for {self.moments.count:,} entities or clusters, so the "
+                f"confidence intervals can miss far more often than they should. {advice}"
             )
 
 
@@ -279,12 +280,12 @@ def _check(model: MomentModel, settings: Settings) -> None:
     if settings.steps == 1 and not settings.robust:
         raise ValueError(
             "After one step with ahn_schmidt() there is no unadjusted covariance, as the first "
-            "weight is not efficient for any errors. Use cov_type='robust', or two steps."
+            "weight is not efficient for any errors. Use cov_type='robust'."
         )
 
 
 def hansen(estimation: NonlinearEstimation, steps: Steps) -> HypothesisTest:
-    """Test the restrictions from the efficient step, which is run for this after one step."""
+    """Return Hansen's test. After a one-step fit, the second step is run to compute it."""
     df = estimation.moments.size - len(estimation.moments.origin)
     efficient = 2 if steps == 1 else steps
     return hansen_test(df, lambda: estimation.solution(efficient).criterion, _VALID)
@@ -295,8 +296,8 @@ def difference_tests(
 ) -> pd.DataFrame:
     """Test each group of moments, given that the others are valid.
 
-    After steps, the full model's S serves throughout. Under continuous updating, the criterion
-    without the group is updated too. Either way the difference cannot be negative.
+    With a fixed weight, every statistic uses the full model's S. With continuous updating, the
+    criterion without the group is updated too. Either way the difference cannot be negative.
     """
     moments, full = estimation.moments, estimation.solution(2 if steps == 1 else steps)
     covariance = np.linalg.inv(full.root) @ np.linalg.inv(full.root).T

@@ -12,6 +12,7 @@ from paneldyn._typing import BoolArray, FloatArray
 from paneldyn.gmm.checks.overidentification import n_restrictions
 from paneldyn.gmm.engine import Estimation, Moments
 from paneldyn.gmm.engine.conditioning import noise_floors
+from paneldyn.gmm.engine.moments import variables_of
 from paneldyn.gmm.engine.resampled import (
     ResampledEstimation,
     ResampledMoments,
@@ -51,8 +52,8 @@ def by_counts(
 ) -> ByCounts[FloatArray] | None:
     """Return the estimates of one or two steps as a function of counts, in the given `order`.
 
-    There is none if a refit would learn its instruments or its filter from the resample, as it
-    does with centres by date, or would need more than the cross products to keep its digits.
+    Return None if the resamples must be refitted. That is so if the instruments or the filter are
+    estimated from the data, as centres by date are, or if cross products would lose digits.
     """
     scheme, moments = linear.scheme, linear.moments
     is_learned = (
@@ -82,7 +83,7 @@ def _estimates(
         add_score_covariances(whole.moments, clusters, counts[list(found)], list(found.values()))
     estimates: list[FloatArray | None] = [None] * len(counts)
     for draw, estimation in found.items():
-        with suppress(*SAMPLE_FAILURES):  # the refit words the failure
+        with suppress(*SAMPLE_FAILURES):  # the refit will report the failure
             # Which moments a singular S keeps is a decision about rank, and so the refit's.
             is_regular = settings.steps == 1 or estimation.has_second_weight
             if is_regular and (settings.steps == 1 or not why_one_step(estimation)):
@@ -106,7 +107,9 @@ def _first_steps(
     (draws,) = np.nonzero([is_like_the_fit(count > 0) for count in counts])
     if not len(draws):
         return
-    is_far_from_zero = noise_floors(moments.pilot or moments.blocks, _names(moments)) is not None
+    is_far_from_zero = (
+        noise_floors(moments.pilot or moments.blocks, variables_of(moments.scheme)) is not None
+    )
     for draw, sums in zip(draws.tolist(), resampled_sums(moments, counts[draws]), strict=True):
         if not np.array_equal(sums.row_counts > 0, moments.sums.row_counts > 0):
             continue
@@ -118,17 +121,13 @@ def _first_steps(
                 yield draw, estimation
 
 
-def _names(moments: Moments) -> list[str]:
-    return sorted(moments.scheme.own.union(item.column for item in moments.scheme.instruments))
-
-
 def _cells_that_shape(moments: Moments) -> BoolArray:
-    """Mark, line by line, the entities that give a date a complete row, or a value of a variable.
+    """Mark the entities that have a complete row, or a value of each variable, at each date.
 
-    The time effects, H and the columns of Z stay as they are while each line keeps an entity.
+    A resample has the fit's time effects, H and columns of Z if it draws an entity from each line.
     """
     design = moments.source.design
-    names = [name for name in _names(moments) if name not in design.common_columns]
+    names = [name for name in variables_of(moments.scheme) if name not in design.common_columns]
     known = [np.broadcast_to(~np.isnan(design.grids[name]), design.filled.shape) for name in names]
     cells = np.vstack([design.complete, design.filled & design.complete.any(axis=0), *known])
     return cells[cells.any(axis=1) & ~cells.all(axis=1)]

@@ -444,8 +444,8 @@ class NonlinearGMMResults(GMMResults):
     def _gather_moments(self) -> ClusterMoments:
         if self.model.design.spec.ahn_schmidt is not None:
             raise IdentificationError(
-                "This test needs moments that are linear, and those of ahn_schmidt() are not. On "
-                "a fit without them it is valid, though it has less to go on."
+                "This test needs moments that are linear, and those of ahn_schmidt() are not. "
+                "Run the test on a fit without ahn_schmidt()."
             )
         return super()._gather_moments()
 
@@ -454,7 +454,7 @@ class NonlinearGMMResults(GMMResults):
         if self.settings.steps == "cue":
             raise IdentificationError(
                 "finite_sample_bias measures the own-observation terms, and continuous updating "
-                "leaves those out. Its risk is a wide spread instead."
+                "leaves those out. Call it on a fit with steps=2."
             )
         return self._fit.bias()
 

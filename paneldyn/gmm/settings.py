@@ -18,13 +18,13 @@ class Settings:
     Attributes
     ----------
     is_steps_stated : bool
-        Whether the user chose `steps`. If not, the second is left out if its weight is singular.
+        Whether the user chose `steps`. If not, a second step with a singular weight is skipped.
     why_one_step : str
         The reason, if a fit took fewer steps than it was asked for.
     centres_levels : bool
-        Whether ``ahn_schmidt()`` allows for a mean of the entity effects. Saved fits may not.
+        Whether ``ahn_schmidt()`` allows for a mean of the entity effects. False in older files.
     corrects_leverage : bool
-        Whether a slope that rests on few entities or clusters gets CR2's error and test.
+        Whether a slope that rests on few entities or clusters gets a CR2 standard error and test.
     """
 
     steps: Steps = 1

@@ -164,9 +164,8 @@ def test_a_hard_panel_warns_once_and_names_cures_that_apply(persistent, name):
         res = model.fit()
     (text,) = (str(w.message) for w in caught if w.category is BiasWarning)
     assert text.startswith("The finite-sample bias of L.y may be large")
-    assert "robust_conf_int('L.y')" in text
-    assert f" {name}" not in text
-    assert ("collapse=True" in text) == (name != "dfgmm")
+    assert "Leave out depth=" in text
+    assert ("collapse=" in text) == (name != "dfgmm")
     summary = " ".join(str(res.summary(details=True)).split())
     assert summary.count("finite-sample bias") == 1
     assert "may be large (see the warnings); to first order" in summary

@@ -259,8 +259,8 @@ def test_a_stated_covariance_replaces_the_first_step():
     assert_allclose(by_ratio.sigma, 2 + np.eye(5))
 
 
-def test_weak_dfiv_warns_and_points_to_dfgmm(firms):
-    with pytest.warns(PanelWarning, match="Weak instruments.*DFGMM"):
+def test_weak_dfiv_warns_and_points_to_the_robust_set(firms):
+    with pytest.warns(PanelWarning, match="Weak instruments.*robust_conf_int"):
         res = pdyn.dfiv("n ~ L.n + w | iv(bod(w,1))", firms, **FIRMS).fit()
     assert "conditional F" in str(res.summary())
 

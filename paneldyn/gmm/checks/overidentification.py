@@ -13,7 +13,6 @@ from paneldyn._linalg import pivoted_inverse
 from paneldyn._typing import BoolArray
 from paneldyn.errors import IdentificationError, plural
 from paneldyn.gmm.engine.estimation import Estimation, Steps
-from paneldyn.gmm.engine.limits import CURES
 from paneldyn.gmm.engine.scheme import LEVEL
 from paneldyn.inference.hypothesis import HypothesisTest
 
@@ -71,7 +70,8 @@ def _require_affordable(estimation: Estimation, steps: Steps) -> None:
     count, clusters = estimation.first.rank, estimation.moments.sums.clusters
     if steps == 1 and count > max(clusters, _LARGEST_SINGULAR):
         raise IdentificationError(
-            f"{count:,} instruments are too many to test with {clusters:,} entities. {CURES}"
+            f"{count:,} instruments are too many to test with {clusters:,} entities. "
+            f"{estimation.scheme.remedy}"
         )
 
 

@@ -90,6 +90,8 @@ class ClusterMoments:
         The regressors, and the places of those that are not their own instruments.
     absorbed : float
         The share of the clusters' degrees of freedom that effects by group and date have taken.
+    remedy : str
+        As in `Scheme`.
     """
 
     products: FloatArray
@@ -99,6 +101,7 @@ class ClusterMoments:
     names: list[str]
     instrumented: list[int]
     absorbed: float = 0.0
+    remedy: str = CURES
 
     @classmethod
     def of(cls, estimation: Estimation) -> ClusterMoments:
@@ -110,8 +113,9 @@ class ClusterMoments:
         (products,), ones = gather(moments.blocks, lines, count, [(first.rank, len(weights))])
         products[:, 1:] = _inverse(estimation.basis).T @ products[:, 1:]
         absorbed = absorbed_share(moments.n_effects, moments.nobs, count, moments.sums.entities)
-        instrumented = instrumented_columns(estimation)
-        return cls(products, ones, count, first.params, estimation.names, instrumented, absorbed)
+        names, instrumented = estimation.names, instrumented_columns(estimation)
+        remedy = estimation.scheme.remedy
+        return cls(products, ones, count, first.params, names, instrumented, absorbed, remedy)
 
     def net_of_effects(self) -> ClusterMoments:
         """Reduce the effective number of clusters, to allow for the absorbed effects.
@@ -155,22 +159,22 @@ class ClusterMoments:
 
     def require_invertible(self, purpose: str) -> None:
         """Raise unless S, the covariance of the moments, is invertible at the estimate."""
-        require_more_clusters(purpose, self.n_moments, self.count)
+        require_more_clusters(purpose, self.n_moments, self.count, self.remedy)
         scores = self.products[:, 0]
         if (rank := len(inverse_root(scores @ scores.T))) < self.n_moments:
             raise IdentificationError(
                 f"{purpose} needs the inverse of the covariance of the moments, which is singular: "
                 f"it has rank {rank:,} for {self.n_moments:,} instruments. Some date may have "
-                f"fewer entities than instruments, or a dummy may concern one entity. {CURES}"
+                f"fewer entities than instruments, or a dummy may concern one entity. {self.remedy}"
             )
 
 
-def require_more_clusters(purpose: str, n_moments: int, count: int) -> None:
+def require_more_clusters(purpose: str, n_moments: int, count: int, remedy: str) -> None:
     """Raise unless the clusters outnumber the moments."""
     if n_moments >= count:
         raise IdentificationError(
             f"{purpose} needs more entities or clusters than moments, and there are {count:,} for "
-            f"{n_moments:,} instruments. {CURES}"
+            f"{n_moments:,} instruments. {remedy}"
         )
 
 

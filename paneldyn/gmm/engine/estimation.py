@@ -30,7 +30,7 @@ from paneldyn.gmm.engine.identification import (
     select_regressors,
 )
 from paneldyn.gmm.engine.layout import Instrumented
-from paneldyn.gmm.engine.limits import CURES, require_memory
+from paneldyn.gmm.engine.limits import require_memory
 from paneldyn.gmm.engine.moments import Moments
 from paneldyn.gmm.engine.scheme import LEVEL, TRANSFORMED
 
@@ -130,7 +130,7 @@ class Estimation:
             raise IdentificationError(
                 f"A weight matrix of rank {len(x)}, from {self.moments.sums.clusters:,} entities "
                 f"or clusters, cannot identify the coefficients of {listing(self.names, 10)}. "
-                f"Use steps=1, or fewer regressors. {CURES}"
+                "Use steps=1."
             )
         in_basis = right.T / singular / norms[:, None]
         half = basis @ in_basis
@@ -170,7 +170,7 @@ class Estimation:
 
     def moment_covariance(self, scores: Scores) -> FloatArray:
         """Return S, the sum over clusters of the outer products of their scores."""
-        require_memory(len(self.zy) ** 2, len(self.zy))
+        require_memory(len(self.zy) ** 2, len(self.zy), self.scheme.remedy)
         return scores.covariance
 
     def _efficient_step(self, scores: Scores) -> Step:
@@ -217,7 +217,7 @@ class Estimation:
                 return Iteration(step, scores, count)
         raise IdentificationError(
             f"Iterated GMM did not converge in {_MAX_ITERATIONS:,} steps, which suggests weak or "
-            f"invalid instruments. Use steps=2. {CURES}"
+            "invalid instruments. Use steps=2."
         )
 
     def step(self, steps: Steps) -> Step:

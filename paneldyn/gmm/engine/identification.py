@@ -70,7 +70,7 @@ def select_regressors(moments: Moments) -> tuple[list[int], dict[str, str]]:
     if moments.has_vanished(np.diag(moments.sums.ww[0]), names)[:first].any():
         raise PanelDataError(
             f"The dependent variable ({listing(scheme.dependents)}) is {flat}, so the filter "
-            "leaves nothing to explain."
+            "leaves nothing to explain. Use a dependent variable that varies over time."
         )
     kept = _independent_regressors(
         moments, [j for j in range(first, len(names)) if not vanished[j]]
@@ -86,7 +86,10 @@ def select_regressors(moments: Moments) -> tuple[list[int], dict[str, str]]:
     }
     if not kept:
         causes = listing(f"{name} is {cause}" for name, cause in dropped.items())
-        raise IdentificationError(f"There is nothing to estimate: {causes or 'add a regressor'}.")
+        causes = causes or "the formula has no regressor"
+        raise IdentificationError(
+            f"There is nothing to estimate: {causes}. Add a regressor that varies within entities."
+        )
     return kept, dropped
 
 
@@ -100,8 +103,8 @@ def _require_rows(moments: Moments) -> None:
     shown = [name for name in variables if not name.startswith(("Intercept", "TimeEffects["))]
     raise PanelDataError(
         f"Too few dates: the filters need an entity with {needed} {kind} at which "
-        f"{listing(shown, 10)} are all known, and there is none. Use fewer lags or a longer "
-        "panel, or check the step of the calendar (freq=)."
+        f"{listing(shown, 10)} are all known, and there is none. If the dates are spaced as "
+        "you expect (freq=), use fewer lags."
     )
 
 
@@ -138,5 +141,5 @@ def _require_instrumented_effects(moments: Moments) -> None:
         raise IdentificationError(
             f"Some effects of {listing(name for name, _ in scheme.groups)} are in transformed rows "
             "and in no level row, as at the edge of a subset or under a level filter, so "
-            "eq='level' leaves them without an instrument. Let them instrument both equations."
+            "eq='level' leaves them without an instrument. Take those effects out of iv()."
         )

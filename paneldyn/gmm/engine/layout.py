@@ -81,7 +81,7 @@ class Layout:
         per_row = np.zeros(len(ideal.used))
         for item, (reach, *_) in zip(instruments, reaches, strict=True):
             per_row[reach.rows] += reach.counts * item.by_date
-        require_memory(float(per_row @ per_row), int(per_row.sum()))
+        require_memory(float(per_row @ per_row), int(per_row.sum()), scheme.remedy)
 
         own, shared, shared_origin = [np.zeros((3, 0), dtype=np.intp)], [], []
         for number, (item, parts) in enumerate(zip(instruments, reaches, strict=True)):

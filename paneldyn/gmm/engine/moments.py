@@ -101,7 +101,7 @@ class Moments:
         dense: bool = False,
     ) -> None:
         self.source, self.scheme, self.magnitudes = source, scheme, magnitudes
-        names = _variables_of(scheme)
+        names = variables_of(scheme)
         observed = {name: source.design.known_dates(name) for name in names}
         occupied = source.design.occupied_dates
         if source.design.subset is not None and not source.design.subset_after_filter:
@@ -115,7 +115,9 @@ class Moments:
         self.in_blocks = is_diagonal and not dense and layout.n_own > _DENSE_COLUMNS
         n_moments = layout.size * len(scheme.dependents)
         entries = n_moments * (layout.shared.shape[1] if self.in_blocks else n_moments)
-        require_memory(entries + n_moments * count_cells(scheme, self.n_dates), n_moments)
+        require_memory(
+            entries + n_moments * count_cells(scheme, self.n_dates), n_moments, scheme.remedy
+        )
 
         width = 2 * len(scheme.columns) + (self.n_dates if scheme.groups else 0)
         per_entity = n_moments + len(layout.lines) + layout.shared.size + len(layout.shared) * width
@@ -162,7 +164,7 @@ class Moments:
     def _total_products(self) -> CrossProducts:
         products, scheme = partial(_cross_products, self.h, self._links), self.scheme
         is_plain = self.floors is None and not scheme.groups
-        if is_plain and (block := self.source.stand_ins(_variables_of(scheme))):
+        if is_plain and (block := self.source.stand_ins(variables_of(scheme))):
             rows = Instrumented(scheme, self.layout, block)
             return products(rows).scaled(self.source.design.n_entities, rows.n_entities)
         return self.blocks.total(products)
@@ -264,7 +266,7 @@ class Moments:
     def gram(self) -> FloatArray:
         """Z'HZ as one matrix."""
         size, n_own = self.layout.size, self.layout.n_own
-        require_memory(size**2, size)
+        require_memory(size**2, size, self.scheme.remedy)
         gram = np.zeros((size, size))
         for left, right, block in self._own_blocks:
             gram[left, right], gram[right, left] = block, block.T
@@ -363,7 +365,8 @@ class Moments:
         return sparse.csr_array(sparse.vstack([own, sparse.csr_array(last)]))
 
 
-def _variables_of(scheme: Scheme) -> list[str]:
+def variables_of(scheme: Scheme) -> list[str]:
+    """Name the variables of the equation and of its instruments."""
     return sorted(scheme.own.union(item.column for item in scheme.instruments))
 
 

@@ -14,6 +14,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from paneldyn._typing import BoolArray, FloatArray
+from paneldyn.gmm.engine.limits import FEWER_VARIABLES
 
 TRANSFORMED, LEVEL = 0, 1
 EQUATION_NAMES = ("transformed", "level")
@@ -94,6 +95,8 @@ class Scheme:
         each date, as dates by 1.
     date_dummies : mapping or None
         The regressors that are time effects written by hand, with the date of each.
+    remedy : str
+        The sentence with which a message tells the user how to get fewer instruments.
     """
 
     dependents: tuple[str, ...]
@@ -110,6 +113,7 @@ class Scheme:
     effect_dates: BoolArray | None = None
     centres: Mapping[str, float | FloatArray] | None = None
     date_dummies: Mapping[str, int] | None = None
+    remedy: str = FEWER_VARIABLES
 
     @property
     def columns(self) -> tuple[str, ...]:

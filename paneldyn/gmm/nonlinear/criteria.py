@@ -27,14 +27,16 @@ _MOST_DIRECTIONS = 4
 
 
 class Updated(NamedTuple):
-    """Q and its derivatives at one point. Cluster i has the scores g_i and their Jacobian G_i.
+    """The continuously updated criterion Q = g'S^-1 g and its derivatives at one point.
+
+    Cluster i has the scores g_i and their Jacobian G_i.
 
     Attributes
     ----------
     multipliers : ndarray
         a = S^-1 g.
     gradient : ndarray
-        Half that of Q: R'a, where R = sum r_i G_i is the Jacobian net of its correlation with g,
+        Half the gradient, R'a, where R = sum r_i G_i is the Jacobian net of its correlation with g,
         and r_i = 1 - g_i'a.
     curvature : ndarray
         Half the Hessian, if the moments are linear: E'S^-1 E - sum v_i v_i', with v_i = G_i'a and
@@ -52,7 +54,7 @@ class Updated(NamedTuple):
     def score_statistic(self, point: FloatArray) -> float:
         """Return Kleibergen's K = a'R (R'S^-1 R)^-1 R'a, for linear moments at a unit `point`.
 
-        K is the part of Q that a move could remove.
+        K is the part of Q that changing the coefficients could remove, to first order.
         """
         information = self.jacobian.T @ self.jacobian
         # R t = 0, so R has one column to spare. The term added fills that direction alone.
@@ -197,7 +199,7 @@ class FixedWeight:
     root : ndarray
         R such that A = R'R.
     fixed : int
-        So many of the first coefficients stay at their starts.
+        The number of leading coefficients that are held at their starting values.
     """
 
     def __init__(self, sums: Polynomials, root: FloatArray, fixed: int = 0) -> None:

@@ -49,7 +49,7 @@ class AhnSchmidtBlock:
     Parameters
     ----------
     outcome : ndarray
-        The weights that turn them into y, the dependent variable in levels.
+        The weights that turn the scheme's columns into y, the dependent variable in levels.
     dates : ndarray
         The dates at which the transformed equation has rows. At the others the fit need not
         determine the change in the time effect, so they get no moments.
@@ -72,7 +72,7 @@ class AhnSchmidtBlock:
         if rows.block.weights is not None:
             raise FormulaError(
                 "weights= does not apply with ahn_schmidt(): each of its moments joins several "
-                "dates, and so has no one row's weight."
+                "dates, so no single row's weight applies. Leave out ahn_schmidt()."
             )
         self.options, self.rows = options, rows
         centred, self.complete = level_rows.of(rows)
@@ -141,14 +141,14 @@ class AhnSchmidtBlock:
 class Recipe:
     """How a block gives its entities' moments. It holds no data, and so can go to any worker.
 
-    The moments are those of Z, then Ahn and Schmidt's linear ones, and then their nonlinear ones.
+    The order is: the moments of Z, Ahn and Schmidt's linear moments, and their nonlinear moments.
 
     Attributes
     ----------
     columns : ndarray
         The weights that turn the scheme's columns into those of `Polynomials`.
     outcome : ndarray
-        Those that turn them into the dependent variable in levels.
+        The weights that turn the scheme's columns into the dependent variable in levels.
     level_rows : LevelRows or None
         With Ahn and Schmidt's moments, the dates and the means of the columns in levels.
     h : ndarray or None
@@ -286,7 +286,7 @@ class NonlinearMoments:
         The place of the coefficient that moves with the first entry of x alone.
     towards_levels : ndarray
         The weights of the regressors that, added to the left side, give its variable in levels.
-        With them a model in error-correction form has the moments of the one in levels.
+        A model in error-correction form then has the same moments as the model in levels.
     centres : bool
         Whether to allow for a mean of the entity effects, as `LevelRows` explains.
 
@@ -310,6 +310,7 @@ class NonlinearMoments:
     ) -> None:
         moments, k = linear.moments, len(linear.names)
         self.blocks, self.count = moments.blocks, moments.sums.clusters
+        self.remedy = linear.scheme.remedy
         order = [leading, *(j for j in range(k) if j != leading)]
         variance = float(linear.error_variance[0, 0]) or 1.0
         self.origin, self.units = linear.first.params, np.zeros((k, k))
@@ -326,7 +327,8 @@ class NonlinearMoments:
         recipe = Recipe(columns, outcome, options, dates, level_rows, moments.h)
 
         if options is not None and not options.collapse:
-            require_memory(64 * moments.n_dates * (k + 1) ** 2, moments.n_instruments)
+            entries = 64 * moments.n_dates * (k + 1) ** 2
+            require_memory(entries, moments.n_instruments, linear.scheme.remedy)
         survey = self.blocks.total(partial(_survey, recipe))
         gram, size = moments.gram, len(survey.linear)
         if options is not None:

@@ -70,9 +70,9 @@ class Screen:
         clusters : Polynomials
             The moments of the columns that the rows of `basis` make.
         estimate : ndarray
-            The t whose weight decides how the effects follow.
+            The t at which the weight is evaluated that ties the effects to the slopes.
         is_effect : ndarray
-            Marks the entries of t that follow.
+            Marks the entries of t that belong to the intercept and the time effects.
         """
         products, n_moments = clusters.linear, len(clusters.linear)
         n_squares = (n_moments * int(np.count_nonzero(~is_effect))) ** 2
@@ -119,7 +119,7 @@ def _is_clearly_identified(whitened: FloatArray, ones: FloatArray) -> bool:
 class _FromSquares:
     """Q of linear moments g_i = C_i t, from the sums of the products of the entries of the C_i.
 
-    Its cost does not grow with the number of clusters.
+    An evaluation takes the same time for any number of clusters.
     """
 
     def __init__(self, products: FloatArray, ones: FloatArray) -> None:

@@ -43,7 +43,6 @@ from paneldyn.core.influence import Influence, Scores, Summable
 from paneldyn.errors import IdentificationError
 from paneldyn.gmm.engine.estimation import Steps
 from paneldyn.gmm.engine.layout import Instrumented
-from paneldyn.gmm.engine.limits import CURES
 from paneldyn.gmm.nonlinear.criteria import (
     FixedWeight,
     OnSphere,
@@ -69,7 +68,7 @@ class Solution:
     Attributes
     ----------
     minima : list
-        All that were found, the lowest first.
+        All the local minima that were found, the lowest first.
     root : ndarray
         R such that R'R is the weight A there.
     multipliers : ndarray
@@ -122,7 +121,7 @@ class NonlinearEstimation:
         self._latest: tuple[FloatArray, Scores] | None = None
 
     def solution(self, steps: Steps) -> Solution:
-        """Return the estimate after so many steps."""
+        """Return the one-step, two-step, iterated or continuously updated estimate."""
         if steps == "cue":
             return self.updated
         return self.first if steps == 1 else self.second if steps == 2 else self.iterated[0]
@@ -139,7 +138,7 @@ class NonlinearEstimation:
 
     @cached_property
     def iterated(self) -> tuple[Solution, int]:
-        """The estimate that reproduces its own weight, and the count of steps."""
+        """The iterated GMM estimate, and the number of steps that it took."""
         step = self.second
         for count in range(3, _MAX_ITERATIONS + 1):
             previous, step = step, self._solve(self.efficient_root(step.t), step.x)
@@ -147,11 +146,11 @@ class NonlinearEstimation:
                 return step, count
         raise IdentificationError(
             f"Iterated GMM did not converge in {_MAX_ITERATIONS:,} steps, which suggests weak or "
-            f"invalid moments. Use steps=2. {CURES}"
+            "invalid moments. Use steps=2."
         )
 
     def scores(self, t: FloatArray) -> Scores:
-        """Return the scores at t. The latest are kept, as the S of a weight serves the errors."""
+        """Return the scores at t. The latest are cached, as the standard errors reuse their S."""
         if self._latest is None or not np.array_equal(self._latest[0], t):
             self._latest = t, Scores(self.moments.blocks, partial(self.moments.recipe.scores, t))
         return self._latest[1]
@@ -161,14 +160,14 @@ class NonlinearEstimation:
         size, count = self.moments.size, self.moments.count
         if size >= count:
             raise IdentificationError(
-                f"There are {size:,} moments for {count:,} entities or clusters. To estimate their "
-                f"covariance, which is the weight, there must be fewer moments than those. {CURES}"
+                f"There are {size:,} moments for {count:,} entities or clusters, so their "
+                f"covariance cannot be inverted to give a weight matrix. {self.moments.remedy}"
             )
         if len(root := inverse_root(self.scores(t).covariance)) < size:
             raise IdentificationError(
                 f"The covariance of the moments is singular: it has rank {len(root):,} for "
                 f"{size:,} moments, so it gives no weight. Some date may have fewer entities than "
-                f"moments, or a dummy may concern one entity. {CURES}"
+                f"moments, or a dummy may concern one entity. {self.moments.remedy}"
             )
         return root
 
@@ -234,8 +233,8 @@ class NonlinearEstimation:
     ) -> list[Minimum]:
         """Minimise the continuously updated criterion from some t, perhaps of some moments only.
 
-        It does not change with the length of t. So the search runs on the unit sphere, where
-        infinity is the circle at which the first entry of t is zero. The minima are such t.
+        The criterion does not change with the length of t. So the search runs on the unit sphere,
+        where an infinite coefficient means that t[0] is zero. The minima are returned as such t.
         """
         ones, basis = self.clusters[1], self._basis
         clusters = self._on_sphere if kept is None else self._on_sphere.only(kept)
@@ -257,7 +256,7 @@ class NonlinearEstimation:
         ]
 
     def _updated_starts(self, far: Minimum | None) -> FloatArray:
-        """As values of t: the two-step estimate, the trials with its weight, and far points."""
+        """Return starting values of t: the two-step estimate, the trial values, and far points."""
         near = np.insert(self._starts(self.second.root, self.second.x), 0, 1.0, axis=1)
         if far is None:
             return near
@@ -277,8 +276,8 @@ class NonlinearEstimation:
         if found[0].params[0] < _INFINITE:
             raise IdentificationError(
                 "The continuously updated criterion has its minimum at infinity: it keeps falling "
-                "as the coefficients grow, so the moments do not identify them. Use steps=2, with "
-                "robust_conf_int for the interval."
+                "as the coefficients grow, so the moments do not identify them. Report "
+                "robust_conf_int, from a fit with steps=2 and without ahn_schmidt()."
             )
         finite = (m for m in found if m.params[0] >= _INFINITE)
         minima = [replace(m, params=m.params[1:] / m.params[0]) for m in finite]
@@ -308,7 +307,7 @@ def _inverse(hessian: FloatArray) -> FloatArray:
     if len(root) < len(hessian):
         raise IdentificationError(
             "The criterion is flat at its lowest point, which may lie at infinity, so the moments "
-            "do not identify the coefficients. Use other instruments, or fewer regressors."
+            "do not identify the coefficients. Use fewer regressors."
         )
     return root.T @ root
 
@@ -324,7 +323,7 @@ class NonlinearInfluence:
 
     @cached_property
     def loadings(self) -> list[tuple[FloatArray, Solution]]:
-        """The steps behind the estimate, each with the matrix that carries its errors there."""
+        """The steps behind the estimate, each with the matrix that passes its error on."""
         units, last = self.moments.units, self.solution
         if self.steps == 2:
             return [(units, last), (units @ self._derivative(), self.previous)]
@@ -340,7 +339,7 @@ class NonlinearInfluence:
 
     @cached_property
     def robust(self) -> Influence:
-        """The influence behind the default errors."""
+        """Each entity's influence on the estimates, for the robust standard errors."""
         projection = -sum(loading @ step.projection for loading, step in self.loadings)
         return Influence(self.estimation.scores(self.previous.t), np.asarray(projection))
 
@@ -354,7 +353,7 @@ class NonlinearInfluence:
         return half.T @ half
 
     def doubly_corrected(self) -> Influence:
-        """Return the influence that holds even if the moments are slightly wrong."""
+        """Return the doubly corrected influence, which allows for slightly invalid moments."""
         recipe, last = self.moments.recipe, self.solution
         by_entity: Callable[[Instrumented], FloatArray]
         if self.steps == "cue":
@@ -386,7 +385,7 @@ class NonlinearInfluence:
     def is_biased(self, bearable: FloatArray) -> BoolArray:
         """Say where the jackknife's bias, (I - B sum G_i'A G_i)^-1 f, exceeds `bearable`.
 
-        That sum costs more than the rest of the fit. So it is first taken on the pilot, and on
+        The sum costs more than the rest of the fit. So it is first estimated on a subsample, and on
         all entities only if the bias could then be near the limit.
         """
         blocks = self.moments.blocks

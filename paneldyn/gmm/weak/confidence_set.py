@@ -20,18 +20,18 @@ _WIDEST_PLOT = 25  # lengths of the usual interval, on each side
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ConfidenceSet:
-    """The values of a coefficient that a test which survives weak instruments does not reject.
+    """The values of a coefficient that a test robust to weak instruments does not reject.
 
-    ``value in found`` says whether it holds a value. Printing it says what its shape means.
+    ``value in found`` says whether the set holds a value. Printing the set explains its shape.
 
     Attributes
     ----------
     name, method : str
         The coefficient, and the test: "S" or "KJ".
     intervals : list of (float, float)
-        Its pieces, in ascending order. An end may be infinite, and there may be no piece at all.
+        The set's intervals, in ascending order. An end may be infinite, and the list may be empty.
     alpha : float
-        One less its coverage.
+        The significance level, such as 0.05 for a 95% set.
     usual : (float, float)
         The fit's own interval, for comparison.
 

@@ -16,7 +16,7 @@ _OUT_OF_REACH = 3.0
 
 
 class LinearCriterion:
-    """Q for linear moments g_i = C_i t, where t weighs the dependent variable and the regressors.
+    """The continuously updated criterion Q of g_i = C_i t, where t weighs y and the regressors.
 
     Q does not change with the length of t. So the search runs on the unit sphere, where an
     infinite coefficient is a point like any other, and no variable needs to be on the left.
@@ -33,7 +33,7 @@ class LinearCriterion:
     coordinates : ndarray
         The matrix that turns t into the coordinates of that sphere.
     screen : Screen or None
-        If there is one, a `rough` figure is the screen's. If not, all figures are exact.
+        A cheap approximation of Q, used when `rough` is True. With None, all figures are exact.
     """
 
     def __init__(
@@ -55,7 +55,7 @@ class LinearCriterion:
     ) -> Minimum:
         """Return the weights t that give the least Q, searching from each row of `starts`.
 
-        They are kept orthogonal to `restriction`, if there is one.
+        The weights are kept orthogonal to `restriction`, if that is given.
         """
         size = len(self._basis)
         normal = np.zeros(size) if restriction is None else unit(self._basis @ restriction)

@@ -25,7 +25,7 @@ from paneldyn.inference.leverage import is_effect
 
 Intervals: TypeAlias = list[tuple[float, float]]
 
-# The part of KJ's level that goes to K. J has the rest.
+# The share of the KJ test's significance level that goes to K. J has the rest.
 _SHARE_OF_K = 0.8
 # KJ is used if underidentification of the other coefficients has a p-value below this.
 _IDENTIFIED = 0.001
@@ -62,7 +62,7 @@ def hotelling(criterion: float, df: int, count: int, n_moments: int) -> float:
 
 
 class _OneCoefficient:
-    """What both tests share: the one-step estimates when coefficient j is moved by x.
+    """The base of both tests: how the one-step estimates change when coefficient j moves by x.
 
     Attributes
     ----------
@@ -83,7 +83,7 @@ class _OneCoefficient:
 class ExactTest(_OneCoefficient):
     """The S test of an exactly identified model, which has a closed form.
 
-    With a_i a cluster's influence on the coefficient, and c_i its fall as the coefficient rises,
+    With a_i a cluster's influence on the coefficient, and -c_i its derivative by the coefficient,
 
         Q = x^2 / sum (a_i - x c_i)^2.
     """
@@ -179,7 +179,7 @@ class ProfiledTest(_OneCoefficient):
     def _cragg_donald(self, rivals: list[int]) -> tuple[float, list[FloatArray]]:
         """Return the least Q of any combination of the other regressors, and its weights if any.
 
-        That combination is within reach at every value, so the profile of Q never exceeds it.
+        That combination is feasible at every tested value, so it bounds the profile of Q.
         """
         if not rivals:
             return np.inf, []
@@ -214,9 +214,9 @@ class ProfiledTest(_OneCoefficient):
         return np.array([point.pvalue for point in points])
 
     def _scan(self, angles: FloatArray, floor: float) -> list[_Point]:
-        """Minimise Q at each angle. Neighbours hand their minima on, up the line and down again.
+        """Minimise Q at each angle, starting also from the minima at both neighbouring angles.
 
-        A p-value below `floor` may be left rough.
+        A p-value below `floor` may come from the screen, and so be approximate.
         """
         minima: list[Minimum] = []
         for n, angle in enumerate(angles):
@@ -255,7 +255,7 @@ class ProfiledTest(_OneCoefficient):
                 yield self._point(angle, self._search(angle, [p.minimum.params for p in pair]))
 
     def _confirm(self, points: list[_Point], alpha: float) -> None:
-        """Search from all starts on both sides of each turn, which a lower minimum may move."""
+        """Search from all starts beside each end of the set, which a lower minimum may move."""
         done = {0, len(points) - 1}  # at infinity the scan has done so
         while beside := {n + side for n in _turns(points, alpha) for side in (0, 1)} - done:
             for n in sorted(beside):
