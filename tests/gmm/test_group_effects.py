@@ -152,7 +152,7 @@ def test_a_regressor_that_the_effects_span_is_dropped_and_named():
 
 def test_effects_without_instruments_of_their_own_are_refused():
     formula = "y ~ L.y + C(industry):TimeEffects | gmm(y, 2) + iv(C(industry):TimeEffects, eq='{}')"
-    with pytest.raises(FormulaError, match="write the dummies out"):
+    with pytest.raises(FormulaError, match="Write the effects as dummies"):
         pdyn.system_gmm(formula.format("diff"), grouped(), **KEYS).fit()
     with pytest.raises(IdentificationError, match="at the edge of a subset"):
         pdyn.system_gmm(formula.format("level"), grouped(), **KEYS, subset="t >= 3").fit()

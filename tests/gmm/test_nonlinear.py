@@ -314,7 +314,7 @@ def test_the_alarm_for_bias_names_only_cures_that_are_left(firms):
         model = pdyn.system_gmm(f"n ~ L.n + w + k | {moments}", firms, **FIRMS, collapse=True)
         (alarm,) = quietly(model.fit).warnings
         assert "finite-sample bias" in alarm
-        assert ("collapse=True" in alarm) != collapse
+        assert alarm.endswith("Use steps='cue', which is free of this bias.")
 
 
 def test_one_step_warns_of_too_many_moments():
