@@ -217,6 +217,7 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], form="panel"):
 
     title = "Panel VAR"
     takes_h = True
+    instrument_options = "depth=, collapse= and instruments="
     allows_instruments = True
     results_class = PanelVARResults
 
