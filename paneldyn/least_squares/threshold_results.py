@@ -9,30 +9,34 @@ from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 import numpy as np
 import pandas as pd
 
-from paneldyn._options import flag, significance
-from paneldyn._typing import FloatArray
+from paneldyn._options import flag, probability, significance
+from paneldyn._typing import FloatArray, TidyFrame
 from paneldyn.display.responses import figure_and_axes
 from paneldyn.display.summary import prose_table
 from paneldyn.display.table import Table
 from paneldyn.errors import NotApplicableError
+from paneldyn.inference.constraints import linear_restrictions
+from paneldyn.inference.delta import Function
+from paneldyn.inference.estimate_table import Frame
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.least_squares.engine.threshold_search import Profile
 from paneldyn.least_squares.model import Fit
 from paneldyn.least_squares.regimes import REGIMES
-from paneldyn.least_squares.rival_fits import ResultsWithRivals
+from paneldyn.least_squares.rival_fits import Rival, SpanningContrasts, highest_pvalue, spanning
 from paneldyn.least_squares.threshold_model import RegimeRegression
+from paneldyn.least_squares.within_results import WithinResults
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# The intervals at these levels outlast `remove_data`.
+# The thresholds' intervals at these levels are stored, so they remain after `remove_data`.
 _USUAL_ALPHAS = (0.1, 0.05, 0.01)
 # Hansen (2000) joins the slopes' intervals over the 80% confidence set of the threshold.
 _RIVAL_ALPHA = 0.2
 
 
-class ThresholdResults(ResultsWithRivals):
+class ThresholdResults(WithinResults):
     """Results of `threshold`.
 
     A switching regressor x has the coefficients ``x[below]`` and ``x[above]``, and with two
@@ -62,7 +66,8 @@ class ThresholdResults(ResultsWithRivals):
     """
 
     model: RegimeRegression
-    _stored: ClassVar[tuple[str, ...]] = (*ResultsWithRivals._stored, "_usual_intervals")
+    _stored: ClassVar[tuple[str, ...]] = (*WithinResults._stored, "_usual_intervals")
+    _rivals: tuple[Rival, ...] = ()  # the fits at other thresholds that fit about as well
 
     def __init__(
         self,
@@ -82,13 +87,50 @@ class ThresholdResults(ResultsWithRivals):
         self._profiles = profiles
         self._rivals = tuple(self._fit_rivals(fit)) if widen else ()
 
-    def _fit_rivals(self, fit: Fit) -> Iterator[tuple[FloatArray, FloatArray]]:
+    def _fit_rivals(self, fit: Fit) -> Iterator[Rival]:
         """Yield the estimates and their covariance at other thresholds that fit about as well."""
         limits = self._critical_values(_RIVAL_ALPHA, adjust=True)
         for thresholds in self.model._rival_thresholds(self._profiles, limits):
             rival = self.model._at(thresholds)._least_squares(fit.dependence)
             if rival.params.index.equals(self.params.index):  # or else other columns were dropped
                 yield rival.params.to_numpy(), np.asarray(rival.covariance.matrix)
+
+    def _robustly(
+        self, table: Frame, function: Function, alpha: float, takes_complex: bool = True
+    ) -> Frame:
+        """Widen the intervals of a table, and raise its p-values, to allow for the rival fits."""
+        if self._rivals:
+            spans = spanning(self, self._rivals, function, alpha, takes_complex)
+            outermost = {"pvalue": np.maximum, "lower": np.minimum, "upper": np.maximum}
+            for column, outer in outermost.items():
+                table[column] = outer(table[column].to_numpy(), spans[column].to_numpy())
+        return table
+
+    def _joint_pvalue(self, misfit: Function) -> float:
+        return highest_pvalue(self.params.to_numpy(), self._rivals, misfit)
+
+    def tidy(self, alpha: float = 0.05) -> TidyFrame:
+        """Return the estimates, standard errors, statistics, p-values and intervals in a frame."""
+        return self._robustly(super().tidy(alpha), lambda b: b, alpha)
+
+    def conf_int(
+        self, alpha: float = 0.05, cols: Any = None, *, level: float | None = None
+    ) -> pd.DataFrame:
+        """Return confidence intervals of coverage 1 - `alpha`, or `level`, in columns 0 and 1.
+
+        `cols` chooses some of the coefficients, by name or by position.
+        """
+        rows = super().conf_int(alpha, cols, level=level).index
+        table = self.tidy(alpha if level is None else 1 - probability("level", level))
+        return pd.DataFrame({0: table["lower"], 1: table["upper"]}).loc[rows]
+
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """Test linear restrictions one by one, as in ``t_test("x[above] = x[below]")``."""
+        test = super().t_test(r_matrix, cov_p, use_t)
+        if not self._rivals or cov_p is not None:
+            return test
+        matrix, values = linear_restrictions(list(self.params.index), r_matrix)
+        return SpanningContrasts(test, self, self._rivals, matrix, values)
 
     @cached_property
     def _profiles(self) -> list[Profile]:
@@ -107,7 +149,7 @@ class ThresholdResults(ResultsWithRivals):
         return table.rename_axis(index=self.model.by, columns="threshold")
 
     def _critical_values(self, alpha: float, adjust: bool) -> FloatArray:
-        """Return -2 ln(1 - sqrt(1 - alpha)) for each threshold, times its factor if above one."""
+        """Return -2 ln(1 - sqrt(1 - alpha)), scaled up for heteroskedasticity if `adjust`."""
         factors = (
             np.maximum(self._variance_ratios, 1.0) if adjust else np.ones(len(self.thresholds))
         )
