@@ -1,8 +1,9 @@
-"""The estimators of one sample for each number of factors, and their labelled output."""
+"""A factor model's estimator for each number of factors, and its output in the data's units."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import cast
@@ -27,7 +28,7 @@ from paneldyn.factor.engine.specification_tests import (
     unavailable,
 )
 from paneldyn.factor.engine.updated import UpdatedCriterion, UpdatedGMM
-from paneldyn.factor.instruments import Depth
+from paneldyn.factor.instruments import Depth, takes_depth
 from paneldyn.factor.sample import FactorSample
 from paneldyn.factor.traits import TraitCoefficients
 from paneldyn.inference.hypothesis import HypothesisTest
@@ -49,9 +50,10 @@ class FactorSettings:
     weight : {"2sls", "identity", "normal"}
         The first step's weight, or the normal-theory weight that is updated continuously.
     is_published : bool
-        Whether the user stated the steps or the weight, and so gets the papers' Wald tests.
+        Whether the user stated `steps` or `weight`, which gives the estimator as it was published,
+        with Wald tests.
     inverts_test : bool
-        Whether p-values and intervals come from the robust test.
+        Whether p-values and intervals come from the test that is robust to weak identification.
     """
 
     steps: Steps
@@ -102,10 +104,17 @@ class Candidates:
         self._built: dict[tuple, Estimator] = {}
         self._criteria: dict[int, UpdatedCriterion | str] = {}
 
-    def get(self, n_factors: int, instruments_of: int | None = None) -> Estimator:
-        """Return the estimator of `n_factors`, with the depth that suits `instruments_of`."""
+    def get(
+        self, n_factors: int, instruments_of: int | None = None, depth: Depth = None
+    ) -> Estimator:
+        """Return the estimator of `n_factors` factors.
+
+        The default depth is the one for `instruments_of` factors, if that number is given. `depth`
+        replaces the model's own option.
+        """
         sample, start = self.sample, self.settings.start
-        depths = sample.depths(self.depth, n_factors if instruments_of is None else instruments_of)
+        depth_for = n_factors if instruments_of is None else instruments_of
+        depths = sample.depths(depth or self.depth, depth_for)
         valid = sample.valid(depths)
         valid[:, self._n_instrumented(n_factors) :] = False
         if (key := (n_factors, valid.tobytes())) not in self._built:
@@ -128,9 +137,9 @@ class Candidates:
         return self._criteria[n_factors]
 
     def fitted(self, n_factors: int) -> Estimator:
-        """Return the estimator that gives the estimate: the updated one, if asked and possible."""
+        """Return the continuously updated estimator if it applies, and else the published one."""
         published = self.identified(n_factors)
-        # Beside known factors, whose loadings have no bound, the updated weight is less precise.
+        # With entity effects or trends, continuous updating is less precise than the 2SLS weight.
         if self.settings.weight != "normal" or published.n_known or published.fits_exactly:
             return published
         if isinstance(criterion := self.criterion(n_factors), str):
@@ -151,9 +160,10 @@ class Candidates:
         return constant_factor_score_test(moments, n_factors, self.sample.n_known)
 
     def factors_to_test(self, n_factors: int, was_chosen: bool) -> int:
-        """Return the factors that the robust test allows for: one, if a rule chose no effect.
+        """Return the number of factors that the robust test allows for.
 
-        A lag of y near 1 mimics a persistent factor so well that J often passes a model without it.
+        It is `n_factors`, but 1 if a rule chose none in a dynamic model without entity effects.
+        A lag coefficient near 1 mimics a persistent factor, so the J test often misses that factor.
         """
         if n_factors or self.sample.n_known or not (was_chosen and self.settings.inverts_test):
             return n_factors
@@ -175,46 +185,81 @@ class Candidates:
         return range(min(most + 1, self.data.n_equations - self.sample.n_known))
 
     def identified(self, n_factors: int) -> Estimator:
-        """Return an estimator, or explain how many factors are possible."""
+        """Return the estimator of `n_factors` factors, or raise if it is under-identified."""
         if n_factors in self._possible(n_factors) and self.get(n_factors).is_identified:
             return self.get(n_factors)
         equations, n_known = plural(self.data.n_equations, "equation"), self.sample.n_known
-        instead = self._with_fewer_known(n_factors)
         if (most := self.most_factors(n_factors - 1)) < 0:
-            if instead:
+            if instead := self._with_fewer_known(n_factors):
                 raise IdentificationError(
                     f"With {equations} and these instruments, the model is under-identified by "
-                    f"{_KNOWN[n_known]} alone, even without factors to estimate. {instead} Or use "
-                    f"{self.sample.more_instruments}."
+                    f"{_KNOWN[n_known]} alone, even without factors to estimate. {instead}"
                 )
             instruments = listing(item.column for item in self.sample.instruments) or "none"
             raise IdentificationError(
                 f"The model is under-identified even without factors: the instruments "
-                f"({instruments}) do not determine the "
-                f"coefficients of {listing(self.sample.names, 10)}. With a bar, every regressor "
-                "but the lags of the dependent variable needs a role: exog(x), pred(x) or "
-                f"endog(x). If each has one, use {self.sample.more_instruments}."
+                f"({instruments}) do not determine the coefficients of "
+                f"{listing(self.sample.names, 10)}. {self._how_to_identify(n_factors)}"
             )
+        fewer_effects = self._with_fewer_known(n_factors, at_least=n_factors)
         beside = f" beside {_KNOWN[n_known]}" if n_known else ""
         raise IdentificationError(
             f"factors={n_factors} is too many: with {equations} and these instruments, "
             f"at most {plural(most, 'factor')} {'is' if most == 1 else 'are'} possible{beside}. "
-            f"Use fewer, or {self.sample.more_instruments}. {instead}".rstrip()
+            f"{fewer_effects or f'Use factors={most}.'}"
         )
+
+    def _how_to_identify(self, n_factors: int) -> str:
+        """Advise all lags as instruments if they identify the model, and else more roles."""
+        if self._is_identified(n_factors, "all"):
+            return "Pass depth='all'."
+        return (
+            "Add instruments after the bar. Every regressor but the lags of "
+            f"{self.design.dependents[0]} needs a role there: exog(x), pred(x) or endog(x)."
+        )
+
+    def _is_identified(self, n_factors: int, depth: Depth = None) -> bool:
+        """Say whether `n_factors` factors can be estimated, at the model's depth or at `depth`."""
+        if n_factors not in self._possible(n_factors):
+            return False
+        with suppress(IdentificationError):  # the moments may not fit in memory
+            return self.get(n_factors, depth=depth).is_identified
+        return False
+
+    def how_to_get_fewer_moments(self, n_factors: int) -> str:
+        """Advise the largest `depth` that gives few enough moments, and else fewer dates."""
+        sample = self.sample
+        if takes_depth(sample.instruments):
+            equations = slice(self._n_instrumented(n_factors))
+            for depth in range(self.data.n_equations, 0, -1):
+                n_moments = sample.valid(sample.depths(depth, n_factors))[:, equations].sum()
+                if 2 * n_moments <= self.data.n_clusters:
+                    if self._is_identified(n_factors, depth):
+                        return f"Pass depth={depth}."
+                    break
+        return "Drop some dates from the data."
+
+    def has_default_intervals(self, estimator: Estimator) -> bool:
+        """Say whether fit() without `steps` or `weight` would give the robust test's intervals."""
+        if not estimator.has_robust_test:
+            return False
+        if not self.in_levels:  # quasi-differencing, whose panel is balanced
+            return estimator.n_moments < self.data.n_clusters
+        return not isinstance(self.criterion(estimator.n_factors), str)
 
     def most_factors(self, limit: int) -> int:
         """Return the most factors up to `limit` that are identified, or -1 if no number is."""
         possible = self._possible(limit)
         return len(list(takewhile(lambda n: self.get(n).is_identified, possible))) - 1
 
-    def _with_fewer_known(self, n_factors: int) -> str:
-        """Say what is possible with one known factor less, if anything is."""
+    def _with_fewer_known(self, n_factors: int, at_least: int = 0) -> str:
+        """Advise simpler entity effects, if those allow `at_least` so many factors."""
         if not (n_known := self.sample.n_known):
             return ""
         design = self.design
         spec = replace(design.spec, entity_effects=n_known == 2, entity_trends=False)
         simpler = replace(self, design=replace(design, spec=spec))
-        if (most := simpler.most_factors(n_factors)) < 0:
+        if (most := simpler.most_factors(n_factors)) < at_least:
             return ""
         change = "With EntityEffects in their place" if n_known == 2 else "Without them"
         return f"{change}, factors={most} is possible."
@@ -223,10 +268,15 @@ class Candidates:
         """Choose the number of factors by `rule`, up to the user's maximum or else the default."""
         possible = self._possible(max_factors or default_max)
         self.identified(0)
+
+        def is_beyond_limit(n: int) -> bool:
+            return n not in possible and self._is_identified(n) and self.get(n).is_testable
+
         if rule == SEQUENTIAL:
-            return select(rule, takewhile(lambda c: c.is_identified, map(self.get, possible)))
+            identified = takewhile(lambda c: c.is_identified, map(self.get, possible))
+            return select(rule, identified, is_beyond_limit)
         most = next((n for n in reversed(possible) if self._can_compare(n, max_factors)), 0)
-        return select(rule, [self.get(n, most) for n in range(most + 1)])
+        return select(rule, [self.get(n, most) for n in range(most + 1)], is_beyond_limit)
 
     def _can_compare(self, most: int, max_factors: int | None) -> bool:
         """Say whether 0 to `most` factors can all be tested on the instruments for `most`."""
@@ -250,7 +300,7 @@ class Candidates:
         return TraitCoefficients(self.sample.traits, estimator, self.settings.steps)
 
     def influence(self, estimator: Estimator) -> Influence:
-        """Return the influence on `coefficients`."""
+        """Return the entities' influence on the estimates in `coefficients`."""
         own = estimator.influence(self.settings.steps)
         if not self.sample.traits:
             projection = np.eye(estimator.k) if own.projection is None else own.projection

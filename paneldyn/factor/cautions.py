@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -15,15 +16,15 @@ from paneldyn.factor.engine.specification_tests import random_gaps_test
 from paneldyn.factor.sample import FactorSample
 from paneldyn.inference.hypothesis import pvalue_text
 
-# A factor that fits only noise gains 1 to 2.5 for each of its parameters.
+# A factor that fits only noise lowers J by 1 to 2.5 for each of its parameters.
 _WEAK_FACTOR = 3.0
-# FIVR is usually more precise, so FIVU's standard error bounds the standard error of the gap.
+# FIVR is usually more precise, so FIVU's standard error bounds the noise in their difference.
 _MOST_ERRORS_APART = 3.0
 # Quasi-differencing and FIVU are alike in large samples, so a smaller gap is telling.
 _MOST_ERRORS_FROM_FIVU = 2.0
-# The levels at which a test of the model's assumptions becomes a warning.
+# A test of the model's assumptions gives a warning if its p-value is below its level.
 _GAPS_LEVEL, _HANSEN_LEVEL = 0.01, 0.001
-_DEFAULT = "With no steps= or weight=, fit() gives intervals that do."
+_DEFAULT_FIT = "Call fit() with no steps= or weight=, whose intervals allow for this."
 
 
 def search_column(minima: pd.DataFrame, name: str) -> pd.Series:
@@ -33,46 +34,52 @@ def search_column(minima: pd.DataFrame, name: str) -> pd.Series:
 
 
 def wald_warnings(
-    sample: FactorSample, estimator: Estimator, minima: pd.DataFrame
+    candidates: Candidates, estimator: Estimator, minima: pd.DataFrame
 ) -> Iterator[str | BiasWarning]:
     """Yield the warnings about rival minima, identification and bias, which spoil Wald's tests."""
     if estimator.fits_exactly:
         return
+    sample, n_factors = candidates.sample, estimator.n_factors
+    fewer_factors = f"Fit again with factors={n_factors - 1}."
+
+    def cure(otherwise: str = "Add stronger instruments after the bar.") -> str:
+        return _DEFAULT_FIT if candidates.has_default_intervals(estimator) else otherwise
+
     if (is_rival := search_column(minima, "rival").to_numpy()).any():
         values = zip(sample.names, minima.iloc[is_rival.argmax()], strict=False)
-        cure = _DEFAULT if estimator.has_robust_test else "Compare with fewer factors."
         yield (
             "A rival minimum fits about as well, at "
-            f"{listing(f'{name} = {value:.3g}' for name, value in values)}. The standard errors "
-            f"do not allow for it: see res.minima. {cure}"
+            f"{listing(f'{name} = {value:.3g}' for name, value in values)} (see res.minima). The "
+            f"standard errors do not allow for it. {cure(fewer_factors) if n_factors else cure()}"
         )
-    # The usual threshold of 10 with no spare moments, falling to twice the noise with many.
+    # The usual threshold is 10 if the model is exactly identified. It falls to 2 with many moments.
     if estimator.strength < 2 + 8 / (estimator.df + 1):
+        cause = ""
+        if n_factors and estimator.has_robust_test and not candidates.in_levels:  # method="general"
+            cause = "A factor may be spare, or near zero at the last dates. "
         yield (
             "Identification is weak: net of the factors, the instruments' first-stage F is "
-            f"{estimator.strength:.2f}. The estimates may be biased and their errors too small. "
-            f"{estimator.cure}"
+            f"{estimator.strength:.2f}. The estimates may be biased and their standard errors too "
+            f"small. {cause}{cure(fewer_factors) if n_factors > 1 else cure()}"
         )
     elif estimator.last_factor_strength() < _WEAK_FACTOR:
         yield (
-            f"Identification may be weak: {estimator.n_factors - 1} factor(s) fit nearly as well "
-            f"as {estimator.n_factors}, and a spare factor can mimic a wrong coefficient. Compare "
-            "with fewer factors, or use factors='auto'."
+            f"Identification may be weak: {n_factors - 1} factor(s) fit nearly as well as "
+            f"{n_factors}, and a spare factor can mimic a wrong coefficient. {fewer_factors}"
         )
-    elif not estimator.is_crowded:  # which has its own warning
-        yield from _bias_warnings(sample, estimator)
-
-
-def _bias_warnings(sample: FactorSample, estimator: Estimator) -> Iterator[BiasWarning]:
-    bearable = estimator.bearable_bias * _std_errors(estimator)
-    is_biased = np.abs(estimator.first_order_bias()) > bearable
-    if is_biased.any():
+    elif not estimator.is_crowded and (biased := _biased(sample, estimator)):
+        # Too many moments for the entities have their own warning, in `sample_warnings`.
         yield BiasWarning(
-            f"The finite-sample bias of {listing(np.compress(is_biased, sample.names), 4)} may be "
-            f"large: the {estimator.n_moments:,} moments are too many or too weak for this sample, "
-            "so the usual intervals can miss far more often than they say. Try "
-            f"{sample.fewer_instruments}."
+            f"The finite-sample bias of {listing(biased, 4)} may be large: the "
+            f"{estimator.n_moments:,} moments are too many or too weak for this sample, so the "
+            f"usual intervals can miss far more often than they say. {cure()}"
         )
+
+
+def _biased(sample: FactorSample, estimator: Estimator) -> list[str]:
+    """List the coefficients whose first-order bias is large beside their standard error."""
+    bearable = estimator.bearable_bias * _std_errors(estimator)
+    return list(compress(sample.names, np.abs(estimator.first_order_bias()) > bearable))
 
 
 def disagreement_warnings(
@@ -115,8 +122,8 @@ def normalisation_warnings(
         yield (
             f"FIVU, which makes the same assumptions, is {gap:.1f} standard errors away, at "
             f"{_first_step(candidates, unrestricted)}. Quasi-differencing divides by the factors "
-            "of the last dates, and is biased if those are small. With no steps= or weight=, "
-            "fit() does not divide by them."
+            "of the last dates, and is biased if those are small. Call fit() with no steps= or "
+            "weight=, which does not divide by them."
         )
 
 
@@ -134,7 +141,7 @@ def _first_step(candidates: Candidates, estimator: Estimator) -> str:
 
 
 def rejection_warnings(estimator: Estimator, advice: str) -> Iterator[str]:
-    """Warn if J rejects beyond doubt, with the model's own `advice`."""
+    """Warn if the J test rejects at the 0.1% level, and add the model's `advice`."""
     test = estimator.reported_hansen
     if test.available and not estimator.fits_exactly and test.pvalue < _HANSEN_LEVEL:
         yield (
@@ -144,8 +151,8 @@ def rejection_warnings(estimator: Estimator, advice: str) -> Iterator[str]:
 
 
 def sees_factors(estimator: Estimator) -> bool:
-    """Say whether the instruments reveal every factor; True if there is no J test to tell by."""
-    # A lag of y holds the loadings, so it reveals any factor that is not weak in itself.
+    """Say whether the instruments identify every factor. Without a J test, assume so."""
+    # A lag of y is correlated with the loadings, so it identifies any factor that is not weak.
     if not estimator.n_factors or estimator.moments.is_dynamic:
         return True
     try:
@@ -158,9 +165,9 @@ def trait_warnings(unidentified: Sequence[str]) -> Iterator[str]:
     """Name the date-specific coefficients that the factors absorb."""
     if unidentified:
         yield (
-            f"Not identified, and so set to zero: {listing(unidentified, 20)}. A trait's effect "
-            "cannot be told from a loading where it moves as the factors do, so its other "
-            "coefficients are only departures from the path that the factors give it."
+            f"Not identified, and so set to zero: {listing(unidentified, 20)}. The factors "
+            "absorb any part of a time-invariant variable's effect that moves as they do. Read its "
+            "other coefficients as departures from that part."
         )
 
 
@@ -170,16 +177,16 @@ def _gap_warnings(estimator: Estimator) -> Iterator[str]:
     test = random_gaps_test(estimator.data, estimator.minima[0].params[: estimator.k])
     if test.available and test.pvalue < _GAPS_LEVEL:
         yield (
-            "The panel is unbalanced, and the entities' residuals go with the dates that they have "
-            f"(p < {_GAPS_LEVEL}). The estimates assume that which rows are missing is unrelated "
-            "to the loadings, the effects and the errors. balanced=True drops the incomplete "
-            "entities, and allows selection on the loadings and effects."
+            "The panel is unbalanced, and an entity's residuals are related to the dates at which "
+            f"it is observed (p < {_GAPS_LEVEL}). The estimates assume that rows are missing at "
+            "random. Pass balanced=True, which drops the incomplete entities and allows selection "
+            "on the loadings and effects."
         )
 
 
-def sample_warnings(sample: FactorSample, estimator: Estimator, is_robust: bool) -> Iterator[str]:
-    """Yield the warnings about the sample. If the intervals are robust, they bear many moments."""
-    data = sample.data
+def sample_warnings(candidates: Candidates, estimator: Estimator) -> Iterator[str]:
+    """Yield the warnings about the regressors, the size of the sample and its missing rows."""
+    sample, data = candidates.sample, candidates.data
     if sample.dropped:
         yield f"Dropped {listing(sample.dropped, 20)}: collinear with the other regressors."
     constant = [name for name, is_so in zip(sample.names, sample.is_constant, strict=True) if is_so]
@@ -192,13 +199,14 @@ def sample_warnings(sample: FactorSample, estimator: Estimator, is_robust: bool)
         )
     units = f"{data.n_clusters:,} {'entities' if data.clusters is None else 'clusters'}"
     if data.n_clusters <= estimator.k + 1:
-        yield f"There are only {units}, so robust errors are unreliable."
-    if estimator.is_crowded and is_robust:
+        yield f"There are only {units}, so robust standard errors are unreliable."
+    if estimator.is_crowded and candidates.settings.inverts_test:  # which allows many moments
         yield Note(f"With {estimator.n_moments:,} moments for {units}, J rejects too rarely.")
     elif estimator.is_crowded:
         yield (
             f"There are {estimator.n_moments:,} moments for {units}. That biases the estimates, "
-            f"and the J test rejects too rarely. Use {sample.fewer_instruments}."
+            "and the J test rejects too rarely. "
+            f"{candidates.how_to_get_fewer_moments(estimator.n_factors)}"
         )
     if not estimator.fits_exactly:
         yield from _gap_warnings(estimator)

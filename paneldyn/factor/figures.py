@@ -1,4 +1,4 @@
-"""The robust test for any figure that is made of a factor model's coefficients."""
+"""The robust test for a *figure*: a coefficient of a factor model, or a function of several."""
 
 from __future__ import annotations
 
@@ -23,7 +23,8 @@ class FormulaTest:
     Attributes
     ----------
     places : ndarray
-        The coefficients that it can test: all but those that a fixed trait has for each date.
+        The positions of the coefficients that can be tested. The date-specific coefficients of a
+        time-invariant variable cannot.
     """
 
     def __init__(self, candidates: Candidates, n_factors: int, params: pd.Series) -> None:
@@ -69,9 +70,9 @@ def is_same(function: Function, figure: Ratio, estimate: FloatArray, found: Line
 
 
 def as_ratio(function: Function, estimate: FloatArray, found: Linearised) -> Ratio | None:
-    """Write a function with one value as one linear form over another, if it is that.
+    """Write a scalar function as a ratio of two linear forms, or return None if it is not one.
 
-    A step d from the estimate then changes it by J'd / (1 + f'd), and a few steps determine f.
+    A step d from the estimate changes such a ratio by J'd / (1 + f'd). A few steps determine f.
     """
     slopes, scale = found.jacobian, units_of(found.covariance)
     bends = np.zeros(len(estimate))
@@ -92,9 +93,10 @@ def as_ratio(function: Function, estimate: FloatArray, found: Linearised) -> Rat
 
 
 def along(function: Function, profiles: list[Profile]) -> Profile:
-    """Follow a function with one value along the best fits of other figures' profiles.
+    """Profile a scalar function by evaluating it at the best fits in other `profiles`.
 
-    It is unbounded where one of those is, or where it does not exist at an accepted fit.
+    Its interval is unbounded if any of their intervals is, or if the function does not exist at an
+    accepted fit.
     """
     coefficients = np.vstack([profile.coefficients for profile in profiles])
     scores = np.concatenate([profile.scores for profile in profiles])

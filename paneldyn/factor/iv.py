@@ -24,7 +24,7 @@ from paneldyn.panel import Frequency
 
 
 class FactorIV(FactorModel):
-    """IV in which an instrument's covariance with the residual is its own times the factors."""
+    """IV on the moments E[z_is u_it] = g_s'f_t, with g_s = cov(z_is, loadings)."""
 
     automatic_rule = SEQUENTIAL
     default_max_factors = 3
@@ -60,8 +60,8 @@ class FactorIV(FactorModel):
     ) -> FactorResults:
         """Estimate the model.
 
-        By default FIVR has a normal-theory weight that is updated continuously. FIVU has the 2SLS
-        weight, and so has FIVR beside entity effects or trends. The p-values and intervals come
+        By default FIVR has a normal-theory weight that is updated continuously. FIVU, and FIVR
+        with entity effects or trends, use the 2SLS weight. The p-values and intervals come
         from a test that allows for weak identification. Stating `steps` or `weight` gives Robertson
         and Sarafidis' estimator, with Wald's intervals.
 
@@ -71,7 +71,7 @@ class FactorIV(FactorModel):
             A second step gains little in samples of a few hundred. J always comes from it.
         cov_type : {"robust", "clustered", "bootstrap", "unadjusted"}
             "robust" clusters by entity, with Windmeijer's correction after two steps.
-            "unadjusted" is the papers' two-step form, without it. "bootstrap" resamples entities,
+            "unadjusted" omits that correction, as the papers do. "bootstrap" resamples entities,
             and holds the number of factors fixed.
         clusters : str or Series
             For "clustered" or "bootstrap": a column that nests entities.
@@ -96,7 +96,7 @@ class FactorIV(FactorModel):
         is_published = steps is not None or weight is not None
         chosen = one_of("steps", 1 if steps is None else steps, (1, 2))
         if chosen == 1 and cov_type == "unadjusted":
-            raise ValueError("One step has no classical covariance here: use steps=2 or 'robust'.")
+            raise ValueError("One step has no classical covariance here. Pass steps=2.")
         first = one_of("weight", "2sls" if weight is None else weight, ("2sls", "identity"))
         settings = FactorSettings(
             chosen,
@@ -177,7 +177,8 @@ class FIVR(FactorIV):
             name = self.endog_names
             yield Note(
                 f"FIVR restricts nothing here and equals FIVU, because no lag of {name} is an "
-                f"instrument. If the errors are serially uncorrelated, add endog({name})."
+                f"instrument. If the errors are serially uncorrelated, add endog({name}) to the "
+                "roles after the bar."
             )
 
 
@@ -216,19 +217,19 @@ def fivu(
     entity, time : str, optional
         Columns or index levels; by default the two levels of the index.
     factors : int or str
-        The number of factors, not counting the known ones; one of Ahn, Lee and Schmidt's criteria
-        "aic", "bic1", "bic2", "j1" and "j2"; or "auto", which takes the first number that the J
+        The number of factors, without entity effects and trends; Ahn, Lee and Schmidt's criterion
+        "aic", "bic1", "bic2", "j1" or "j2"; or "auto", which takes the first number that the J
         test does not reject at level min(0.1, 10 / N), each with its own default depth.
     max_factors : int, optional
         The most factors that a rule may choose; by default 3. A criterion then stops sooner where
         the instruments for more factors would outnumber half of the entities.
     depth : int or "all", optional
-        How many of its latest valid dates each ``pred()`` and ``endog()`` gives an equation. By
-        default 2n + 2 for the dependent variable and 2n + 1 for the others, where n counts the
-        estimated and the known factors.
+        The number of lags of each ``pred()`` and ``endog()`` variable that instrument an equation.
+        By default 2n + 2 for the dependent variable and 2n + 1 for the others, where n is the
+        number of factors, plus 1 for ``EntityEffects`` or 2 for ``EntityTrends``.
     demean : bool
-        Allow for time effects, by subtracting each date's mean from every variable. Otherwise
-        they, or a constant, use up a factor.
+        Allow for time effects, by subtracting each date's mean from every variable. If False,
+        time effects or an intercept in the true model count as one more factor.
     balanced : bool
         Leave out the entities that are not observed at every date.
     auto_instruments : bool
@@ -314,19 +315,19 @@ def fivr(
     entity, time : str, optional
         Columns or index levels; by default the two levels of the index.
     factors : int or str
-        The number of factors, not counting the known ones; one of Ahn, Lee and Schmidt's criteria
-        "aic", "bic1", "bic2", "j1" and "j2"; or "auto", which takes the first number that the J
+        The number of factors, without entity effects and trends; Ahn, Lee and Schmidt's criterion
+        "aic", "bic1", "bic2", "j1" or "j2"; or "auto", which takes the first number that the J
         test does not reject at level min(0.1, 10 / N), each with its own default depth.
     max_factors : int, optional
         The most factors that a rule may choose; by default 3. A criterion then stops sooner where
         the instruments for more factors would outnumber half of the entities.
     depth : int or "all", optional
-        How many of its latest valid dates each ``pred()`` and ``endog()`` gives an equation. By
-        default 2n + 2 for the dependent variable and 2n + 1 for the others, where n counts the
-        estimated and the known factors.
+        The number of lags of each ``pred()`` and ``endog()`` variable that instrument an equation.
+        By default 2n + 2 for the dependent variable and 2n + 1 for the others, where n is the
+        number of factors, plus 1 for ``EntityEffects`` or 2 for ``EntityTrends``.
     demean : bool
-        Allow for time effects, by subtracting each date's mean from every variable. Otherwise
-        they, or a constant, use up a factor.
+        Allow for time effects, by subtracting each date's mean from every variable. If False,
+        time effects or an intercept in the true model count as one more factor.
     balanced : bool
         Leave out the entities that are not observed at every date.
     auto_instruments : bool

@@ -59,7 +59,7 @@ class FactorModel(PanelModel):
     default_max_factors: ClassVar[int]
     in_levels: ClassVar[bool]
     advice_if_unbounded: ClassVar[str] = (
-        "fivr may, since it also assumes that the loadings are uncorrelated with the errors."
+        "Try fivr, which also assumes that the loadings are uncorrelated with the errors."
     )
 
     def __init__(
@@ -96,7 +96,7 @@ class FactorModel(PanelModel):
         if depth is not None and not takes_depth(self.terms):
             raise ValueError(
                 f"depth={depth!r} would change nothing: every instrument is strictly exogenous or "
-                "has its own depth. Change those, or write roles such as pred(x) and endog(x)."
+                "has its own depth. Leave depth= out."
             )
 
     def _terms(self, automatic: bool) -> Sequence[InstrumentTerm]:
@@ -123,10 +123,13 @@ class FactorModel(PanelModel):
         """Say what to try if J rejects."""
         strict = [item.column for item in self.terms if item.first is None]
         if not (strict := [name for name in strict if name in self.design.regressors]):
-            return "If the errors are serially correlated, add a lag of the dependent variable."
+            y = self.design.dependents[0]
+            return (
+                f"If the errors are serially correlated, add a further lag of {y} as a regressor."
+            )
         return (
-            f"The fit takes {listing(strict)} as strictly exogenous. For a regressor that responds "
-            "to past errors, write pred(x) after the bar."
+            f"The fit takes {listing(strict)} as strictly exogenous. If {strict[0]} responds to "
+            f"past errors, give it the role pred({strict[0]}) after the bar."
         )
 
     def _instrument_warnings(self) -> Iterator[str]:
@@ -206,7 +209,7 @@ def require_room_for(moments: Moments, n_factors: int) -> None:
     if not has_room_for(moments, n_factors):
         raise IdentificationError(
             f"The model has {len(moments):,} moments, too many for this machine's memory. It is "
-            "meant for short panels: use fewer dates or instruments."
+            "meant for short panels: drop some dates from the data."
         )
 
 

@@ -67,8 +67,7 @@ class QuasiDifferenceGMM(FactorModel):
         if dated and self.method == "concentrated":
             raise FormulaError(
                 f"The concentrated form needs strictly exogenous instruments, unlike "
-                f"{listing(dated)}. Use method='general', or list only those that are, in exog(), "
-                "and pass auto_instruments=False."
+                f"{listing(dated)}. Use method='general'."
             )
 
     def _terms(self, automatic: bool) -> Sequence[InstrumentTerm]:
@@ -95,7 +94,7 @@ class QuasiDifferenceGMM(FactorModel):
         )
 
     def _unrestricted(self, candidates: Candidates, fitted: Estimator) -> Estimator | None:
-        """Return FIVU, with its search starting at this estimate, if there is anything to check."""
+        """Return FIVU, started at the `fitted` estimate; None if the comparison does not apply."""
         if candidates.in_levels or not fitted.n_factors or fitted.fits_exactly:
             return None
         counts = fitted.n_factors, fitted.n_known
@@ -112,7 +111,7 @@ class QuasiDifferenceGMM(FactorModel):
             yield from normalisation_warnings(candidates, fitted, unrestricted)
 
     def _sees_factors(self, candidates: Candidates, fitted: Estimator) -> bool:
-        """Judge by FIVU if the form is general, since its moments vary with the factors."""
+        """Judge the general form by FIVU, whose moments do not vary with the number of factors."""
         if self.method == "concentrated" or candidates.in_levels or fitted.moments.is_dynamic:
             return sees_factors(fitted)
         unrestricted = self._unrestricted(candidates, fitted)
@@ -168,7 +167,7 @@ class QuasiDifferenceGMM(FactorModel):
         one_of("weight", "2sls" if weight is None else weight, ("2sls",))
         steps = one_of("steps", allowed[0] if steps is None else steps, allowed)
         if self.method == "general" and steps == 1 and cov_type == "unadjusted":
-            raise ValueError("One step has no classical covariance here: use steps=2 or 'robust'.")
+            raise ValueError("One step has no classical covariance here. Pass steps=2.")
         as_fivu = self.method == "general" and not is_published
         settings = FactorSettings(
             steps,
@@ -225,18 +224,18 @@ def quasi_difference_gmm(
         correlation, and is the default if all instruments are strictly exogenous. The general
         form also takes ``pred()`` and ``endog()``, and its J test allows heteroskedasticity.
     factors : int or str
-        The number of factors, not counting the known ones; one of Ahn, Lee and Schmidt's criteria
-        "aic", "bic1", "bic2", "j1" and "j2"; or "auto", which is "bic2".
+        The number of factors, without entity effects and trends; Ahn, Lee and Schmidt's criterion
+        "aic", "bic1", "bic2", "j1" or "j2"; or "auto", which is "bic2".
     max_factors : int, optional
         The most factors that a rule may choose; by default 4. A criterion then stops sooner where
         the instruments for more factors would outnumber half of the entities.
     depth : int or "all", optional
-        How many of its latest valid dates each ``pred()`` and ``endog()`` gives an equation. By
-        default 2n + 2 for the dependent variable and 2n + 1 for the others, where n counts the
-        estimated and the known factors.
+        The number of lags of each ``pred()`` and ``endog()`` variable that instrument an equation.
+        By default 2n + 2 for the dependent variable and 2n + 1 for the others, where n is the
+        number of factors, plus 1 for ``EntityEffects`` or 2 for ``EntityTrends``.
     demean : bool
-        Allow for time effects, by subtracting each date's mean from every variable. Otherwise
-        they, or a constant, use up a factor.
+        Allow for time effects, by subtracting each date's mean from every variable. If False,
+        time effects or an intercept in the true model count as one more factor.
     balanced : bool
         Leave out the entities that are not observed at every date.
     auto_instruments : bool

@@ -33,12 +33,11 @@ from paneldyn.panel import Sample
 
 _SHOWN_MINIMA = 5
 _EXACT = "the model fits exactly"
-_PUBLISHED = "fit(weight='2sls') gives the usual errors, which can be far too small"
+_PUBLISHED = "fit(weight='2sls') gives the usual standard errors, which can be far too small"
 _UNSEEN = (
     "The factors, loadings, effects, efficiencies and the test for a constant factor are "
-    "unreliable: one factor fewer fits the moments nearly as well. A factor is seen only through "
-    "its loadings' correlation with the instruments, and the slopes do not need one that has none. "
-    "Use fewer factors, or add instruments that go with the loadings."
+    "unreliable: one factor fewer fits the moments nearly as well. A factor can be estimated only "
+    "if its loadings are correlated with the instruments. The slopes are not affected."
 )
 
 
@@ -60,8 +59,8 @@ def fit_factor_model(model: FactorModel, settings: FactorSettings) -> FactorResu
     warnings = [
         *(selection.warnings if selection else ()),
         *model._instrument_warnings(),
-        *cautions.sample_warnings(sample, estimator, settings.inverts_test),
-        *(() if settings.inverts_test else cautions.wald_warnings(sample, estimator, minima)),
+        *cautions.sample_warnings(candidates, estimator),
+        *(() if settings.inverts_test else cautions.wald_warnings(candidates, estimator, minima)),
         *cautions.rejection_warnings(estimator, model._advice_on_rejection()),
         *cautions.trait_warnings(unidentified),
         *model._own_warnings(candidates, estimator),
@@ -91,7 +90,7 @@ def fit_factor_model(model: FactorModel, settings: FactorSettings) -> FactorResu
 
 
 def _as_fitted(settings: FactorSettings, estimator: Estimator) -> FactorSettings:
-    """Name the 2SLS weight in the settings, if it had to stand in for the updated one."""
+    """Record the 2SLS weight in the settings, if continuous updating was not used after all."""
     is_replaced = settings.weight == "normal" and not isinstance(estimator, UpdatedGMM)
     return replace(settings, weight="2sls") if is_replaced else settings
 
@@ -163,7 +162,7 @@ class FactorResults(RobustResults):
     Attributes
     ----------
     n_factors : int
-        The number of factors, not counting the known ones.
+        The number of factors, not counting entity effects and trends.
     factors : DataFrame
         The factors by date. Only the space that they span is identified, so they are made
         orthogonal, with a mean square of one and a positive largest value, and ordered by the
@@ -244,7 +243,7 @@ class FactorResults(RobustResults):
 
     @cached_property
     def _constant_factor(self) -> HypothesisTest:
-        """The score test. A fit with stated options has set Wald's in its place."""
+        """The score test. A fit with `steps` or `weight` stores the Wald test here instead."""
         if self.settings.is_published:
             reason = "an earlier release saved these results. Fit the model again"
             return specification_tests.unavailable(reason)
@@ -255,7 +254,10 @@ class FactorResults(RobustResults):
 
     def _warn_if_unseen(self) -> None:
         if not self._factors_seen:
-            warn(_UNSEEN)
+            cure = f"Fit again with factors={self.n_factors - 1}."
+            if self.n_factors == 1:
+                cure = "Add an instrument that is correlated with the loadings."
+            warn(f"{_UNSEEN} {cure}")
 
     @property
     def _factors(self) -> pd.DataFrame:
@@ -296,7 +298,7 @@ class FactorResults(RobustResults):
 
     @cached_property
     def _all_loadings(self) -> tuple[pd.DataFrame, FloatArray]:
-        """The loadings of the estimated factors and then of the known ones, and those factors."""
+        """The loadings and the factors, with the estimated factors before the known ones."""
         design = self.model.design_with_data()
         dates = design.panel.calendar.labels.get_indexer(self._factors.index)
         places = design.panel.calendar.positions[dates]

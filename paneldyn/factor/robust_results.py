@@ -32,10 +32,11 @@ _ONLY_WALD = "from the standard errors alone, which can be far too small beside 
 
 
 class RobustResults(PanelResults):
-    """Each interval spans the values that Wald's test or the robust test accepts.
+    """Results whose confidence intervals allow for weak identification.
 
-    The p-value of a value is the highest level at which the interval holds it. Without
-    `_inverts_test` all is as in `PanelResults`.
+    An interval spans the values that the Wald test or the robust test accepts. A p-value is the
+    highest level at which the interval contains the tested value. If `_inverts_test` is False,
+    the intervals are the usual ones of `PanelResults`.
     """
 
     _stored: ClassVar[tuple[str, ...]] = (*PanelResults._stored, "_profiles")
@@ -123,7 +124,7 @@ class RobustResults(PanelResults):
     def _robustly(
         self, table: Frame, function: Function, alpha: float, takes_complex: bool = True
     ) -> Frame:
-        """Widen the intervals of a table, and raise its p-values, to those of the robust test."""
+        """Widen the intervals of a table, and raise its p-values, as the robust test requires."""
         if not self._inverts_test:
             return table
         found, profiles = self._profiles_of(function, takes_complex)
@@ -132,7 +133,7 @@ class RobustResults(PanelResults):
         return table
 
     def tidy(self, alpha: float = 0.05) -> TidyFrame:
-        """Return the estimates, errors, statistics, p-values and intervals in one frame."""
+        """Return the estimates, standard errors, statistics, p-values and intervals in a frame."""
         return self._robustly(super().tidy(alpha), lambda b: b, alpha)
 
     @property
@@ -203,7 +204,7 @@ class RobustResults(PanelResults):
         if len(unbounded := bounds.index[np.isinf(bounds.to_numpy()).sum(axis=1) > 0]):
             lines.append(f"The data do not bound {listing(unbounded, 12)}. {self._if_unbounded}")
         if self._untested:
-            lines.append(f"Those of {listing(self._untested, 3)} come {_ONLY_WALD}.")
+            lines.append(f"The intervals of {listing(self._untested, 3)} come {_ONLY_WALD}.")
         return [*tables, prose_table("", [line.strip() for line in lines])]
 
     @property

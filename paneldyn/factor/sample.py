@@ -22,7 +22,7 @@ from paneldyn.factor.engine.observations import (
     find_cells,
     without_date_constants,
 )
-from paneldyn.factor.instruments import DatedInstrument, Depth, takes_depth
+from paneldyn.factor.instruments import DatedInstrument, Depth
 from paneldyn.factor.traits import Trait, fixed_traits, is_date_specific
 from paneldyn.formula import Specification
 from paneldyn.panel import Sample
@@ -30,7 +30,7 @@ from paneldyn.panel.grid import is_constant
 
 _INCOMPLETE = "not observed at every date"
 _THIN = f"fewer than {FEWEST_ENTITIES} entities at that date"
-# Below this root of the regressors' correlations, their cross products lose too many digits.
+# Below this eigenvalue of the regressors' correlations, their cross products lose too many digits.
 _ILL_CONDITIONED = 1e-5
 _COLLINEAR = "collinear with the other regressors"
 
@@ -43,10 +43,12 @@ def count_known(spec: Specification) -> int:
 class FactorSample:
     """The rows, the regressors and the cells of one fit.
 
+    A cell is one variable at one date. A trait is a variable that is constant within each entity.
+
     Attributes
     ----------
     dates, entities : ndarray
-        The places on the grid of the equations and of the entities in `data`.
+        The positions, on the grid of dates by entities, of the equations and entities in `data`.
     names : list of str
         The regressors in `data`; `dropped` has the cause for those that are left out.
     traits : list of Trait
@@ -81,7 +83,7 @@ class FactorSample:
         if not self.names:
             raise IdentificationError("There is nothing to estimate: add a regressor.")
         own, instrumenting = [*design.dependents, *self.names], [i.column for i in instruments]
-        # A difference that is no instrument itself takes the cells of its levels.
+        # A difference such as D.x is written in the cells of x, unless D.x is an instrument.
         sums = {name: weights_in_levels(design, name) for name in own if name not in instrumenting}
         self._sums = {name: weights for name, weights in sums.items() if weights}
         levels = (level for weights in self._sums.values() for level in weights)
@@ -109,7 +111,7 @@ class FactorSample:
         self._require_valid_traits()
 
     def _put_in_levels(self, columns: FloatArray, entities: slice | IntArray) -> dict[str, float]:
-        """Turn D.y on the left into y, which the moments must recognise in its own lags."""
+        """Rewrite D.y on the left as y, so that y and its lags share cells. Return `shift`."""
         design = self.design
         dynamics = read_dynamics(design)
         level = level_column(design, dynamics.dependent)
@@ -133,9 +135,12 @@ class FactorSample:
         self.dates, self.entities = (np.flatnonzero(used.any(axis=axis)) for axis in (1, 0))
         if len(self.entities) < FEWEST_ENTITIES:
             cause = "are observed at every date" if balanced else "share a date"
+            cure = "Keep only the dates that most entities have"
+            if self.design.n_entities < FEWEST_ENTITIES:
+                cure = "For a few entities with many dates, use mean_group"
             raise PanelDataError(
                 f"The factor models are for many entities, and fewer than {FEWEST_ENTITIES} "
-                f"{cause} here. Keep the dates that most entities have, or use mean_group."
+                f"{cause} here. {cure}."
             )
         self.used = used
 
@@ -159,15 +164,17 @@ class FactorSample:
         """Raise unless every entity has every equation and every instrument."""
         lacking = self.used.any(axis=0) & ~self._whole_entities()
         if lacking.any():
+            cure = "Pass balanced=True to drop those entities"
+            if len(self.entities) - np.count_nonzero(lacking) < FEWEST_ENTITIES:
+                cure = "Use fivu, which allows an unbalanced panel"
             raise PanelDataError(
                 f"{title} needs a balanced panel, because it combines each entity's residuals "
                 f"over all dates, but {np.count_nonzero(lacking):,} of {len(lacking):,} entities "
-                f"lack a date or a value ({listing(self.design.panel.entities[lacking])}). Keep "
-                "the dates that all have, pass balanced=True to drop those entities, or use fivu."
+                f"lack a date or a value ({listing(self.design.panel.entities[lacking])}). {cure}."
             )
 
     def _cells_of(self, names: Sequence[str]) -> Cells:
-        """Return the cells with the places of some columns, at the equations' dates."""
+        """Return the cells of the columns in `names`, at the equations' dates."""
         places = np.ix_(self.dates, np.array([self._columns.index(name) for name in names]))
         return Cells(self._cells.values, self._cells.place[places], self._cells.ratio[places])
 
@@ -192,7 +199,7 @@ class FactorSample:
         if not self.names:
             raise IdentificationError(
                 "A factor model needs a regressor that varies over time, beside the fixed traits "
-                "with a coefficient for each date."
+                "with a coefficient for each date. Add one."
             )
         return [free[j] for j in kept]
 
@@ -227,7 +234,7 @@ class FactorSample:
         return data
 
     def _orthogonalise(self, columns: FloatArray) -> bool:
-        """Take out of a regressor, such as the cube of a year, what earlier ones nearly explain.
+        """Orthogonalise a regressor that earlier regressors nearly explain, such as year cubed.
 
         x_j becomes x_j - sum_i a_i x_i. That leaves the moments' span as it is, if each x_i is an
         instrument at the same dates as x_j, and x_j is no lag of another column.
@@ -257,7 +264,7 @@ class FactorSample:
         return bool(np.triu(mixing, 1).any())
 
     def _are_alike(self, one: int, other: int, columns: FloatArray) -> bool:
-        """Say whether two columns have the same holes, and are instruments at the same dates."""
+        """Say whether two columns miss the same values, and are instruments at the same dates."""
         roles = [
             {(i.first, i.depth) for i in self.instruments if i.column == self._columns[place]}
             for place in (one, other)
@@ -305,16 +312,20 @@ class FactorSample:
         if self.data.n_equations > self.n_known:
             return without_known(rows, self.data.used, self.dates, self.n_known)
         if self.n_known == 1:
-            raise PanelDataError("EntityEffects need at least two dates with complete rows.")
+            raise PanelDataError(
+                "EntityEffects need at least two dates with complete rows. Use more dates."
+            )
         raise PanelDataError(
             "EntityTrends are two known factors, a constant and a line, so they need at least "
             f"three dates with complete rows, and there are {self.data.n_equations}. Use more "
-            "dates, or EntityEffects."
+            "dates."
         )
 
     def _refuse(self, names: np.ndarray, removed: BoolArray, what: str, effects: str) -> None:
         if removed[0]:
-            raise PanelDataError(f"The dependent variable {names[0]} is {what}.")
+            raise PanelDataError(
+                f"The dependent variable {names[0]} is {what}, so there is nothing to explain."
+            )
         if removed.any():
             outcome = f"told from the {effects}" if effects else "estimated"
             raise IdentificationError(
@@ -327,15 +338,15 @@ class FactorSample:
             if np.tril(self._valid(item, None)[self.data.links[:, 0]]).any():
                 raise FormulaError(
                     f"{item.kind}({item.column}) makes {self.design.dependents[0]} an instrument "
-                    "for an error that it contains. Its lags are predetermined: write "
-                    "pred(L.y), endog(y) or gmm(y, 2), with the dependent variable for y."
+                    "for an error that it contains. Only its lags are valid instruments: write "
+                    f"endog({self.design.dependents[0]}) in its place."
                 )
 
     def _index(self, item: DatedInstrument) -> IntArray:
         return self._cells.place[:, self._columns.index(item.column)]
 
     def _valid(self, item: DatedInstrument, depth: int | None) -> BoolArray:
-        """Mark, as cells by equations, where the latest `depth` dates of an instrument serve."""
+        """Mark an instrument's latest `depth` valid dates, as cells by equations."""
         index = self._index(item)
         lags = self.dates - np.arange(len(index))[:, None]
         is_used = np.broadcast_to(index[:, None] >= 0, lags.shape)
@@ -346,18 +357,6 @@ class FactorSample:
         valid[index[dates], equations] = True
         return valid
 
-    @property
-    def more_instruments(self) -> str:
-        """How to get more moments, for a message."""
-        return "more dates or instruments" + (" (depth=)" if takes_depth(self.instruments) else "")
-
-    @property
-    def fewer_instruments(self) -> str:
-        """How to get fewer moments, for a message."""
-        if takes_depth(self.instruments):
-            return "a smaller depth= or fewer instruments"
-        return "fewer dates or instruments"
-
     def depths(self, depth: Depth, n_factors: int) -> list[int | None]:
         """Return the dates to use of each instrument; by default 2n + 2 of y and 2n + 1 of x."""
         if depth is not None:
@@ -367,7 +366,7 @@ class FactorSample:
         return [i.depth or dates + (not own.isdisjoint(self._index(i))) for i in self.instruments]
 
     def valid(self, depths: Sequence[int | None]) -> BoolArray:
-        """Mark the moments of all instruments, as cells by equations, but those of `traits`."""
+        """Mark the valid moments, as cells by equations. The cells of `traits` give none."""
         valid = self._valid_for(depths)
         valid[[trait.cell for trait in self.traits]] = False
         return valid
@@ -381,7 +380,7 @@ class FactorSample:
     def instrument_table(
         self, moments: Moments, depths: Sequence[int | None], equation: str, n_equations: int
     ) -> pd.DataFrame:
-        """Count the moments of the first `n_equations` by the first instrument that gives them."""
+        """Count each instrument's moments. A moment that two instruments give counts once."""
         left, rows = np.zeros(self.data.counts.shape, dtype=bool), []
         left[moments.cell, moments.equation] = left[[trait.cell for trait in self.traits]] = True
         left[:, n_equations:] = False
@@ -394,7 +393,7 @@ class FactorSample:
     def account(
         self, moments: Moments | None, unidentified: Sequence[str] = ()
     ) -> tuple[Sample, BoolArray]:
-        """Return the account of the sample and its rows: those in `moments`, or else all."""
+        """Return the account of the sample, and the rows that enter `moments` (all if None)."""
         rows = self.used
         if moments is not None:
             paired = np.zeros(self.data.counts.shape[::-1], dtype=np.float32)

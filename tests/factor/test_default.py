@@ -190,7 +190,7 @@ def test_the_general_form_does_not_divide_by_the_last_factor():
 
 def test_advice_names_depth_only_where_it_applies():
     res = quiet(pdyn.quasi_difference_gmm, "y ~ x", simulate(19, 10)[0], fit={"steps": 1})
-    assert any("fewer dates" in warning for warning in res.warnings)
+    assert any("Drop some dates" in warning for warning in res.warnings)
     assert not any("depth=" in warning for warning in res.warnings)
 
 

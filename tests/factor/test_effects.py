@@ -107,10 +107,10 @@ def test_a_factor_that_the_instruments_do_not_see_warns_when_it_is_read(estimato
     loaded, bare = pickle.loads(pickle.dumps(unseen)), pickle.loads(pickle.dumps(unseen))
     bare.remove_data()
     for res, read in [*product([unseen, loaded], readers), *product([bare], readers[:2])]:
-        with pytest.warns(PanelWarning, match="seen only through") as caught:
+        with pytest.warns(PanelWarning, match="can be estimated only") as caught:
             read(res)
         assert len(caught) == 1
-    assert not warned(unseen, "seen only through")
+    assert not warned(unseen, "can be estimated only")
     with warnings.catch_warnings(action="error"):
         assert "Factors (unreliable" in str(unseen.summary(details=True))
         for read in readers:

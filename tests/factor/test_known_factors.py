@@ -81,7 +81,8 @@ def test_trends_match_a_general_optimiser(restricted):
     [
         (3, 1, PanelDataError, "at least three dates with complete rows, and there are 2"),
         (4, 1, IdentificationError, r"at most 0 factors are possible beside EntityTrends \(two"),
-        (6, 9, IdentificationError, "at most 1 factor is possible beside.*factors=2 is possible"),
+        (6, 9, IdentificationError, "at most 1 factor is possible beside.*Use factors=1"),
+        (6, 2, IdentificationError, "at most 1 factor is possible beside.*factors=2 is possible"),
     ],
 )
 def test_too_many_factors_for_the_dates(estimator, n_dates, factors, error, message):

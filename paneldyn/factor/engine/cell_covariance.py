@@ -1,7 +1,8 @@
 """The covariance V of the cells, and the covariance that normal cells would give the moments.
 
+A cell is one variable at one date.
 With H mapping the cells to the residuals, the moments are entries of C = V H', less what the
-factors account for. So their sampling error is that of V. H is linear in the `weights` of the
+factors account for. So all their sampling error is in V. H is linear in the `weights` of the
 equations' columns, (1, -coefficients), which come as rows, one for each point of a search.
 """
 
@@ -18,7 +19,7 @@ from paneldyn._typing import BoolArray, FloatArray, IntArray
 from paneldyn.errors import IdentificationError
 from paneldyn.factor.engine.observations import Moments
 
-# With gaps, the rarest cell needs so many entities for each cell of V.
+# With gaps, the least observed cell needs this many entities for each cell of V.
 ENTITIES_PER_CELL = 5
 # With gaps, the work grows with the sixth power of the cells.
 _MOST_CELLS = 100
@@ -113,7 +114,7 @@ class Complete(CellCovariance):
         return change[:, :, cell, equation]
 
     def scores(self, weights: FloatArray, block: slice) -> FloatArray:
-        """Return each instrument times its residual, less the mean of that."""
+        """Return each instrument times its residual, less the mean of that product."""
         data, cell, equation = self.moments.data, self.moments.cell, self.moments.equation
         residuals = (weights @ data.equations[:, :, block]).swapaxes(0, 1)
         means = weights @ data.cross[cell, equation].T
@@ -193,13 +194,13 @@ def _require_enough(known: BoolArray) -> None:
     if rarest < needed:
         raise IdentificationError(
             f"the panel has gaps, and only {rarest:,} entities have its rarest variable and date. "
-            f"Intervals were found to cover only with {needed:,} or more. Leave out the dates that "
-            "few entities have, or pass balanced=True"
+            f"Intervals were found to cover only with {needed:,} or more. Pass balanced=True to "
+            "drop the incomplete entities"
         )
     if len(known) > _MOST_CELLS:
         raise IdentificationError(
             f"the panel has gaps, and its variables times its dates are {len(known)}, where the "
-            f"robust test can take {_MOST_CELLS}. Use fewer dates, or pass balanced=True"
+            f"robust test can take {_MOST_CELLS}. Pass balanced=True"
         )
 
 
@@ -265,7 +266,7 @@ class _Patterns:
             state = self._em_step(leap, has_mean) if _is_regular(leap[1:]) else twice
         raise IdentificationError(
             "the panel has gaps, and the entities' dates overlap too little to give the "
-            "covariance of the variables. Use fewer dates, or pass balanced=True"
+            "covariance of the variables. Pass balanced=True"
         )
 
 

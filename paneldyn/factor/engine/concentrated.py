@@ -87,8 +87,8 @@ class ConcentratedGMM(Estimator):
         if (size := len(self._cells) + len(self._filter)) >= self.data.n_entities:
             raise IdentificationError(
                 f"Weighting the dates needs more entities ({self.data.n_entities:,}) than "
-                f"instruments and dates together ({size:,}). Use fewer dates, fewer instruments "
-                "(such as each regressor's mean, first and last value), or steps=1."
+                f"instruments and dates together ({size:,}). Only steps=1 can do without that "
+                "weight, and it has no J test."
             )
         root = inverse_root(self._filter @ self.data.residual_gram(params) @ self._filter.T)
         if len(root) < len(self._filter) or self.fits_exactly:
@@ -127,7 +127,7 @@ class ConcentratedGMM(Estimator):
         return self._iterated[1]
 
     def solution(self, steps: Steps) -> Minimum:
-        """Return the estimate after so many steps."""
+        """Return the estimate after one step, two steps or iteration."""
         return self._step(steps)[1]
 
     def _at(self, steps: Steps) -> tuple[FloatArray, FloatArray, FloatArray]:

@@ -31,7 +31,7 @@ class Estimator(ABC):
     Attributes
     ----------
     n_moments, df : int
-        The moments, and those that the parameters leave over.
+        The number of moments, and the number of overidentifying restrictions.
     is_identified : bool
         Whether the moments can determine the coefficients, for factors in general position.
     """
@@ -40,10 +40,9 @@ class Estimator(ABC):
     df: int
     is_identified: bool
     hansen_note = ""
-    cure = "Try fewer factors or other instruments."
     corrects_for_weight = False
     has_robust_test = False
-    bearable_bias = 0.4  # of `first_order_bias`, in standard errors; the whole bias is larger
+    bearable_bias = 0.4  # the largest `first_order_bias` without a warning, in standard errors
 
     def __init__(
         self, moments: Moments, n_factors: int, n_known: int, start: FloatArray | None = None
@@ -71,7 +70,8 @@ class Estimator(ABC):
     def factor_influence(self, steps: Steps, left: FloatArray, right: FloatArray) -> Influence:
         """Return the influence on ``left @ factors @ right``.
 
-        The rows of `left` must be orthogonal to all factors, so that no rotation has any.
+        The rows of `left` must be orthogonal to all factors, so that the result does not depend
+        on their rotation.
         """
 
     @abstractmethod
@@ -102,7 +102,7 @@ class Estimator(ABC):
 
     @property
     def is_testable(self) -> bool:
-        """Whether the counts allow a J test."""
+        """Whether the model is overidentified, so that it has a J test."""
         return self.is_identified and self.df > 0
 
     @property
@@ -127,12 +127,11 @@ class Estimator(ABC):
         return bool(np.diag(self.influence(1).covariance).max() < EXACT_FIT)
 
     def require_convergence(self, steps: Steps) -> None:
-        """Raise unless the search came to rest in each of the `steps`."""
+        """Raise unless the search converged in each of the `steps`."""
         if not (self.minima[0].converged and self.solution(steps).converged):
             raise IdentificationError(
                 f"With {self.n_factors} factor(s) the search did not converge, so there is no "
-                "estimate. The usual cause is a weak or spare factor: lower factors=, or try "
-                "other instruments or another start=."
+                "estimate. The usual cause is a weak or spare factor: lower factors=."
             )
 
     @property
@@ -161,7 +160,7 @@ class Estimator(ABC):
         ]
 
     def last_factor_strength(self) -> float:
-        """Return the gain in fit from the last factor, per parameter that the factor adds.
+        """Return the fall in the objective from the last factor, per parameter that it adds.
 
         It is infinite where a spare factor does no harm, or where `strength` covers it.
         """
@@ -191,8 +190,8 @@ class Estimator(ABC):
         if values[-1] <= _SINGULAR * max(values[0], 1e-3):
             raise IdentificationError(
                 f"With {self.n_factors} factor(s) the instruments do not determine the "
-                "coefficients in this sample: the factors absorb a regressor. Use fewer factors, "
-                "more instruments, or regressors that vary over both entities and dates."
+                "coefficients in this sample: the factors absorb a regressor. Use regressors "
+                "that vary over both entities and dates."
             )
         return right.T / values @ left.T
 
@@ -207,7 +206,7 @@ def least_ratio(signal: FloatArray, noise: FloatArray) -> float:
 
 
 def starting_values(data: Observations, n_known: int) -> FloatArray:
-    """Cross a grid for the first lag of y with multiples of the others' pooled OLS slopes."""
+    """Combine a grid for the lag coefficient with multiples of the other pooled OLS slopes."""
     gram, k = data.column_gram(), data.n_coefficients
     lag, unit = own_lag(data)
     if lag is None:

@@ -91,20 +91,18 @@ class NonlinearGMM(Estimator):
         self.rank = _rank(slopes)
         self.is_identified = self.rank - _rank(slopes[:, self.k :]) == self.k
         self.df = self.n_moments - self.rank
-        if n_factors and not kind.shifts_only:
-            self.cure = "A factor may be spare, or near zero at the last dates, which fivu allows."
-        if kind is Unrestricted:  # the first order misses more of its bias than of FIVR's
+        if kind is Unrestricted:  # the first-order formula understates FIVU's bias more than FIVR's
             self.bearable_bias = 0.3
         self._linearised: dict[Steps, _Linearised] = {}
 
     @property
     def is_testable(self) -> bool:
-        """Whether the counts allow a J test."""
+        """Whether the model is overidentified, with fewer moments than entities or clusters."""
         return super().is_testable and self.n_moments < self.data.n_clusters
 
     @property
     def is_crowded(self) -> bool:
-        """Whether the moments are a large share of the sample, which bounds J."""
+        """Whether the moments outnumber half of the entities or clusters, which weakens J."""
         return 2 * self.n_moments > self.data.n_clusters
 
     def _first_step(self) -> tuple[Objective, FloatArray]:
@@ -132,7 +130,7 @@ class NonlinearGMM(Estimator):
         if self.n_moments >= self.data.n_clusters:
             raise IdentificationError(
                 f"The efficient weight needs more {units} ({self.data.n_clusters:,}) than moments "
-                f"({self.n_moments:,}). Use fewer dates or instruments."
+                f"({self.n_moments:,}). Drop some dates from the data."
             )
         root = inverse_root(self._moment_covariance)
         if len(root) < self.n_moments or self.fits_exactly:

@@ -217,11 +217,11 @@ class Observations:
         return self.cells @ self.cells.T / self.n_entities
 
     def known_factors(self, n_known: int) -> FloatArray:
-        """Return so many known factors at the equations' dates."""
+        """Return the first `n_known` known factors at the equations' dates."""
         return known_factors(self.dates, n_known)
 
     def by_entity(self, influence: Influence) -> FloatArray:
-        """Return an influence whole, as figures by entities."""
+        """Return an influence as one array, of estimates by entities."""
         parts = map(influence.scores.by_entity, self.blocks.parts)
         projection = influence.projection
         return np.hstack([part if projection is None else projection @ part for part in parts])
@@ -339,7 +339,8 @@ class Moments:
     Attributes
     ----------
     cell, equation : ndarray
-        The pair of each moment. Empty and thin pairs, and collinear instruments, are left out.
+        The pair of each moment. Pairs with too few entities, and collinear instruments, are left
+        out.
     weight : Weight
         The first step's weight.
     """

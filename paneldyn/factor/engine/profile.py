@@ -20,7 +20,7 @@ class Profile:
     scores : ndarray
         The z statistics whose two-sided p-values are those of the test.
     coefficients : ndarray
-        Those that fit best at each value, as values by coefficients.
+        The coefficients that fit best at each value, as values by coefficients.
     """
 
     values: FloatArray

@@ -1,6 +1,7 @@
 """Tests of a figure's value that hold their size when the factors leave it weakly identified.
 
-The figure is held at the value, and the updated criterion is minimised over the rest. Whiten the
+A figure is a coefficient, or a ratio such as a long run. It is held at the tested value, and the
+continuously updated criterion is minimised over the other parameters. Whiten the
 moments m, their Jacobian and each cluster's centred scores by the weight. Project the free
 parameters' columns out of the scores, giving h_i, and out of the held figure's column, giving d.
 With u_i = h_i + m,
@@ -31,7 +32,7 @@ from paneldyn.factor.engine.observations import residual_weights
 from paneldyn.factor.engine.profile import Profile
 from paneldyn.factor.engine.updated import UpdatedCriterion
 
-# K's share of the level. The test of fit has the rest.
+# The share of the significance level that goes to K. The test of fit has the rest.
 _SHARE_OF_K = 0.8
 LAG_RANGE = (-0.5, 1.5)
 # The values that are tried first, in standard errors from the minimum.
@@ -40,9 +41,9 @@ _NEAR = np.array([1.0, 2.0, 3.0, 4.5, 7.0, 12.0])
 _ROUNDS = ((0.1, 0.05, 0.01), (0.05,), (0.05,))
 # Minima within this distance of the lowest, on the scale of a chi-squared, are searched from too.
 _RIVAL, _MOST_ORIGINS = 20.0, 3
-# One more search starts with the lag of y so far below its estimate.
+# One more search starts with the lag coefficient this far below its estimate.
 _LOWER_LAG = 0.3
-# Beyond so many clusters only the sums of their products are kept.
+# With more clusters than this, only the sums of their products are kept.
 _MOST_CLUSTERS = 2000
 _FIRST_STEPS, _MORE_STEPS, _HOPELESS = 10, 20, 150.0
 _RANK = 1e-7

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -21,7 +21,7 @@ from paneldyn.inference.hypothesis import HypothesisTest
 CRITERIA = ("aic", "bic1", "bic2", "j1", "j2")
 SEQUENTIAL = "sequential"
 NAME, NULL = "Constant factor", "the factors span a constant, as with a fixed effect"
-_FEW = 300  # a 5% test rejected 19% of true nulls with 100 entities, and 5% with 500
+_FEW = 300  # entities; a 5% test rejected 19% of true nulls with 100 entities, and 5% with 500
 _GAPS_NAME = "Random gaps"
 _GAPS_NULL = "an entity's residuals are unrelated to the dates that it has"
 
@@ -35,11 +35,14 @@ class Selection(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-def select(rule: str, candidates: Iterable[Estimator]) -> Selection:
+def select(
+    rule: str, candidates: Iterable[Estimator], is_beyond_limit: Callable[[int], bool]
+) -> Selection:
     """Apply a rule to identified models with 0, 1, 2, ... factors.
 
     The papers' criteria compare all candidates, which must share their instruments. The
     sequential rule needs no common instruments, and stops at the first that it does not reject.
+    `is_beyond_limit` says whether only `max_factors` keeps a number of factors from being tested.
     """
     tested: list[Estimator] = []
     untested = None
@@ -73,10 +76,12 @@ def select(rule: str, candidates: Iterable[Estimator]) -> Selection:
     warnings = []
     if all_rejected:
         outcome = "cannot be tested" if chosen == len(tested) else "is rejected too"
+        cure = "An instrument may be invalid: check the role of each variable."
+        if is_beyond_limit(len(tested)):
+            cure = f"There may be more factors: pass max_factors={len(tested)}."
         warnings.append(
             f"The J test rejects every number of factors up to {len(tested) - 1}, so the "
-            f"{chosen} that is used {outcome}. There may be more factors (max_factors=), or the "
-            "instruments may be invalid."
+            f"{chosen} that is used {outcome}. {cure}"
         )
     elif rule not in levels and untested is None and len(tested) == 1:
         raise IdentificationError(
@@ -86,7 +91,8 @@ def select(rule: str, candidates: Iterable[Estimator]) -> Selection:
     if rule != SEQUENTIAL and tested[0].is_crowded:
         warnings.append(
             f"{rule.upper()} compares models with {tested[0].n_moments:,} moments. For this "
-            "sample those are many, so it may well choose the wrong number of factors."
+            "sample those are many, so it may well choose the wrong number of factors. Give "
+            "the number with factors=."
         )
     if failed := [c.n_factors for c in tested if c.n_factors < chosen and not c.has_converged]:
         warnings.append(
@@ -192,7 +198,7 @@ def unavailable(reason: str) -> HypothesisTest:
 
 
 def random_gaps_test(data: Observations, coefficients: FloatArray) -> HypothesisTest:
-    """Test that, at each date, entities that stay long look like those that do not.
+    """Test that an entity's residuals are unrelated to the dates at which it is observed.
 
     Each moment is averaged over the entities that have it, so all must share the second moments
     of their loadings. This is the score test that an entity's number of dates and its mean date
