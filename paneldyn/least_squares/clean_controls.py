@@ -65,6 +65,6 @@ class Treatment:
 
     @cached_property
     def _switches_before(self) -> IntArray:
-        """Count the switches before each date. An unknown change may be one, except to Stata."""
+        """Count the switches before each date. An unknown change counts, unless `stata`."""
         switches = np.abs(self.change) == 1 if self.stata else self.change != 0
         return np.pad(switches.cumsum(axis=0), ((1, 0), (0, 0)))

@@ -1,4 +1,4 @@
-"""Least squares with entity effects whose bias of order 1/T is removed, without instruments."""
+"""Least squares with entity effects whose Nickell bias is removed without instruments."""
 
 from __future__ import annotations
 
@@ -37,12 +37,11 @@ Correction: TypeAlias = Literal["moments", "jackknife"] | None
 
 NO_ROOT = (
     "There are no estimates: the corrected moments have no root, as is common when the dependent "
-    "variable is persistent and the regressors explain little. Use system_gmm, or with about 20 "
-    "dates or more correction='jackknife'."
+    "variable is persistent and the regressors explain little. Use system_gmm."
 )
 # The jackknife leaves at most about this share of the bias that it removes.
 _MOST_LEFT = 0.3
-_TOLERATED_ERRORS = 0.6
+_TOLERATED_ERRORS = 0.6  # the largest bias without a warning, in standard errors
 _CLEAR_REJECTION = 0.01
 
 
@@ -54,8 +53,7 @@ def _refuse_instruments(spec: Specification, correction: Correction) -> None:
     if correction == "moments" and with_feedback:
         raise FormulaError(
             f"correction='moments' needs strictly exogenous regressors, and cannot allow for "
-            f"{listing(with_feedback)}. Use GMM, or correction='jackknife' without the bar if "
-            "the regressors are only predetermined."
+            f"{listing(with_feedback)}. Use difference_gmm with the same formula."
         )
     raise FormulaError(
         f"correction={correction!r} uses no instruments: remove the bar and "
@@ -72,16 +70,15 @@ def _broken_assumptions(regression: CorrectedMoments) -> Iterator[str]:
     if (bias_from_small_groups(regression) > _TOLERATED_ERRORS * errors).any():
         yield (
             "The groups are small and their entities have different dates, which the corrected "
-            "moments do not allow for: part of the bias stays. Use wider groups, a balanced "
-            "subset, or GMM."
+            "moments do not allow for: part of the bias stays. Use wider groups."
         )
         return
-    signs, cure = [], "Use GMM, with pred() for regressors that respond to past errors"
+    signs, cure = [], "Use difference_gmm, with pred() for regressors that respond to past errors"
     if (pvalue := exogeneity_test(regression).pvalue) < _CLEAR_REJECTION:
         signs.append(f"the regressors are not strictly exogenous (p = {pvalue:.2g})")
     if (pvalue := ar_test(regression, 2).pvalue) < _CLEAR_REJECTION:
         signs.append(f"the errors are serially correlated (AR(2) test, p = {pvalue:.2g})")
-        cure = "Add lags, or use GMM with deeper instruments"
+        cure = f"Add a further lag of {regression.dependent} as a regressor"
     bias, pvalue = bias_from_changing_variance(regression)
     in_errors = np.abs(bias) / errors
     worst = np.argmax(in_errors)
@@ -130,7 +127,7 @@ class CorrectedLeastSquares(LeastSquares):
         if not dynamics.lag_columns:
             raise FormulaError(
                 f"correction='moments' corrects the lags of {y}, and the formula has none. Write "
-                f"them with L., as in L.{y}. For predetermined regressors alone: {cure.lower()}"
+                f"them with L., as in L.{y}."
             )
 
     def _require_weights_by_entity(self) -> None:
@@ -165,7 +162,7 @@ class CorrectedLeastSquares(LeastSquares):
                 raise PanelDataError(
                     f"correction={self.correction!r} needs {self._fewest_rows} rows of an entity, "
                     f"and all are too short: {listing(design.panel.entities[is_short])}. Use "
-                    "fewer lags, or GMM."
+                    "fewer lags."
                 )
         source = Source(self._equation, design, clusters)
         return CorrectedMoments(source) if self.correction == "moments" else Jackknifed(source)
@@ -197,7 +194,8 @@ class CorrectedLeastSquares(LeastSquares):
             if not dependence.is_by_entity:
                 raise ValueError(
                     "The corrected moments have mean zero only over a whole entity, so they take "
-                    "no covariance but those by entity, or by one column that nests entities."
+                    "no covariance but those by entity, or by one column that nests entities. Use "
+                    "cov_type='robust'."
                 )
             cautions += self._uncorrected_lags()
             if not regression.has_root:
@@ -231,7 +229,7 @@ class CorrectedLeastSquares(LeastSquares):
     def _bias_left(self, regression: Jackknifed, variances: FloatArray) -> Iterator[BiasWarning]:
         """Warn if the bias of order 1/T^2 may matter.
 
-        With persistence r, it is about 1 / (T (1 - r)) of the bias of order 1/T that was removed.
+        With persistence r, that bias is about 1 / (T (1 - r)) of the bias that was removed.
         """
         totals = regression.products.totals
         rows = regression.products.nobs / totals.entities
@@ -240,9 +238,11 @@ class CorrectedLeastSquares(LeastSquares):
         share = 1 / max(rows * (1 - max(persistence, 0)) / self._entity_order, 1 / _MOST_LEFT)
         left = share * np.abs(regression.slopes - regression.uncorrected)
         if (is_large := left**2 > _TOLERATED_ERRORS**2 * variances).any():
+            cure = "Use dfgmm, which is made for panels with few dates."
+            if self.design.spec.absorbed:  # which GMM does not take
+                cure = "Only more dates reduce that bias."
             yield BiasWarning(
                 f"With {rows:.0f} rows an entity, the jackknife may leave a bias in "
                 f"{listing(np.array(regression.names)[is_large])} that is large beside its "
-                "standard error, so the interval may cover too little. Compare with "
-                "correction='moments' if the regressors are strictly exogenous, or else with dfgmm."
+                f"standard error, so the interval may cover too little. {cure}"
             )

@@ -31,9 +31,9 @@ class EventHorizon(NamedTuple):
     used : ndarray
         The grid of the rows in the regression.
     n_events, n_unmatched : int
-        The entries that have a clean control at their date, and those that have none.
+        The number of entries into treatment with a clean control at their date, and without one.
     n_treated, n_controls : int
-        The clusters that have one of those events, and those that have one of their controls.
+        The number of clusters that contain such an entry, and that contain such a control.
     """
 
     effect: Effect
@@ -109,10 +109,10 @@ class EventStudy:
         )
 
     def degrees_of_freedom(self, found: EventHorizon) -> int:
-        """Return those of the t test: the treated clusters less one, or all of them for Stata."""
+        """Return the t test's df: the treated clusters less one, or for Stata all less one."""
         if self.treatment.stata:
             return int(self.clusters.having(found.used).sum()) - 1
-        if found.n_controls < FEW_CLUSTERS:  # the noise in a few controls counts as much
+        if found.n_controls < FEW_CLUSTERS:  # then the controls limit the precision too
             return min(found.n_treated, found.n_controls) - 1
         return found.n_treated - 1
 

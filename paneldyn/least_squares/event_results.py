@@ -57,7 +57,7 @@ class LPDiDResults(PanelResults):
         The effects h0, h1 and so on, after the leads: lead2 is horizon -2. Horizon -1 is zero by
         construction, and so is a lead that the covariates fit exactly. Only `response` lists those.
     nobs, n_entities, sample
-        Those of horizon 0.
+        The observations, the entities and the sample's account at horizon 0.
     by_horizon : DataFrame
         The `nobs`, the `entities` and the `events` behind each estimate.
 
@@ -131,7 +131,7 @@ class LPDiDResults(PanelResults):
         regressor : str, optional
             The treatment, which is the only regressor that has a response.
         periods : int, optional
-            The last horizon; by default that of the fit.
+            The last horizon; by default the last one that was fitted.
         bands : {"pointwise", "simultaneous"}
             A simultaneous (sup-t) band covers all horizons together, the leads included.
 

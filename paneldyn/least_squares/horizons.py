@@ -41,11 +41,11 @@ class Horizon:
     estimates : ndarray
         The coefficients of the shocks.
     corrections : ndarray
-        What the jackknife added to them.
+        The jackknifed estimates less the within estimates.
     is_short : ndarray
         The entities that are left out, since they have too few rows for two halves.
     n_short_rows : int
-        The rows that go with them.
+        The number of rows of those entities.
     """
 
     def __init__(
@@ -86,13 +86,12 @@ class Horizon:
             if sizes.max() < fewest:
                 raise PanelDataError(
                     f"The jackknife needs {fewest} rows of an entity, and all have fewer: "
-                    f"{listing(design.panel.entities[self.is_short])}. Use fewer horizons or lags, "
-                    "or correction=None."
+                    f"{listing(design.panel.entities[self.is_short])}. Use fewer horizons or lags."
                 )
             design = replace(design, complete=design.complete & ~is_short)
 
     def on_resamples(self, counts: Counts) -> tuple[FloatArray, BoolArray]:
-        """Return the `estimates` of some resamples, and which of those need no refit."""
+        """Return each resample's `estimates`, and whether they are reliable without a refit."""
         found = resampled(self.regression, self.jackknife.halves if self.jackknife else (), counts)
         return (self.regression.slopes + found.slopes)[:, self.places], found.is_regular
 
@@ -123,13 +122,13 @@ class Horizon:
 
 
 class Projection(NamedTuple):
-    """What is kept of one shock at one horizon. Its rows are not, as there may be many horizons."""
+    """The results for one shock at one horizon. To save memory, the data are not kept."""
 
     shock: str
     horizon: int
     estimate: float
     correction: float
-    lead_bias: float  # in errors by entity; zero unless this is a jackknifed lead
+    lead_bias: float  # in standard errors; zero unless this is a jackknifed lead
     influence: FloatArray  # of each row, on the grid
     inflation: float  # see `common_inflation`
     variation_by_date: FloatArray  # of the shock, net of the controls
@@ -227,7 +226,7 @@ def joint_covariance(
 ) -> Covariance:
     """Return the covariance of all shocks and horizons together, which are called `names`.
 
-    Each variance is that of the horizon's own regression. The correlations come from the rows
+    Each variance comes from the horizon's own regression. The correlations come from the rows
     of all horizons, with the widest bandwidth, so that the matrix stays a covariance.
     """
     last = furthest(path).sandwich
@@ -258,10 +257,10 @@ def joint_covariance(
 def without_false_pretrends(
     covariance: Covariance, path: list[Projection], names: Sequence[str], dependence: Dependence
 ) -> Covariance:
-    """Withhold the errors of a shock's leads, if their bias could pass for a pre-trend."""
+    """Withhold the standard errors of a shock's leads, if their bias could pass for a pre-trend."""
     errors = np.sqrt(np.abs(np.diag(covariance.matrix)))
     estimates, biases = np.array([(p.estimate, p.lead_bias) for p in path]).T
-    if dependence.spans_dates:  # common shocks enlarge these errors, and not the bias
+    if dependence.spans_dates:  # common shocks enlarge the standard errors, but not the bias
         biases = biases / np.sqrt([max(p.inflation, 1.0) for p in path])
     withheld = dict(covariance.withheld)
     for shock in dict.fromkeys(p.shock for p in path):

@@ -55,7 +55,7 @@ class Fit(NamedTuple, Generic[R_co]):
 class LeastSquares(PanelModel):
     """A regression by OLS, or by 2SLS on exactly the instruments that the formula writes."""
 
-    # Roles and gmm() are refused, so the laboratory must not pass a design's instruments on.
+    # Roles and gmm() are refused, so Monte Carlo runs must not pass a design's instruments on.
     allows_instruments = False
     allows_weights = True
     allows_group_effects = True
@@ -175,7 +175,7 @@ def _refit(model: LeastSquares, _: IntArray | None) -> pd.Series:
 
 
 def _describe(matrix: FloatArray, sandwich: Sandwich, coefficients: Coefficients) -> Covariance:
-    """Add each coefficient's degrees of freedom, and withhold those that rest on one cluster."""
+    """Add the degrees of freedom, and withhold standard errors that rest on one cluster."""
     covariance = sandwich.covariance(matrix)
     if sandwich.coefficient_df is None:
         return covariance
@@ -237,7 +237,7 @@ def dropped_columns(
 ) -> Iterator[str]:
     """Say which regressors and instruments one or several regressions left out, and why.
 
-    That is only a note for dummies of a category, unless all of them are always left out.
+    Dropping some dummies of a category is only a note. Dropping a whole term is a warning.
     """
     always = set.intersection(*map(set, by_horizon))
     terms = (set(names) for names in design.columns.values())

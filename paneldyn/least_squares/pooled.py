@@ -56,7 +56,7 @@ class Pooled(LeastSquares):
     def _check_formula(cls, spec: Specification) -> None:
         if spec.entity_effects or spec.entity_trends:
             effects = "EntityTrends" if spec.entity_trends else "EntityEffects"
-            raise FormulaError(f"Pooled cannot remove {effects}; within can.")
+            raise FormulaError(f"Pooled cannot remove {effects}. Use within.")
         super()._check_formula(spec)
 
     @property
@@ -90,7 +90,7 @@ class Pooled(LeastSquares):
             For "driscoll_kraay": the last lag of Bartlett's kernel. By default, with T dates, it
             is the whole part of 4 (T / 100)^(2/9).
         small : bool, optional
-            By default, errors by entity or by one set of clusters are CR2, with Bell and
+            By default, one-way clustered standard errors have the CR2 correction and Bell and
             McCaffrey's degrees of freedom. True applies Stata's small-sample factor instead, with
             t and F tests. False applies no correction.
         reps, seed, n_jobs : int
@@ -126,7 +126,7 @@ def pooled(
     """Create pooled OLS or 2SLS: one regression on all rows, with an intercept.
 
     If entities have effects of their own, the coefficient of a lag of the dependent variable is
-    biased upward. That of `within` is biased downward, so the two bracket a credible estimate.
+    biased upward. The `within` estimate is biased downward, so the two bracket a credible one.
 
     Parameters
     ----------

@@ -22,15 +22,16 @@ from paneldyn.least_squares.horizons import Projection, furthest
 from paneldyn.least_squares.model import name_horizons
 from paneldyn.least_squares.projection_shocks import functions_of_shock
 
-# With a bias of so many standard errors, or a variance that is too small by this factor, a 95%
+# With a bias of this many standard errors, or a variance that is too small by this factor, a 95%
 # interval misses 11% of the time.
 _TOLERATED_BIAS, _TOLERATED_INFLATION = 0.7, 1.5
 # With T rows an entity, the jackknife leaves about the share 0.2 + 3.5 max(h / T - 0.14, 0) of its
 # largest correction up to horizon h. This is a rule of thumb.
 _SHARE_LEFT, _SLOPE, _SAFE_REACH = 0.2, 3.5, 0.14
-# Driscoll-Kraay errors need so many times their bandwidth in dates; more if common shocks matter.
+# Driscoll-Kraay standard errors need 3 dates for each lag of the bandwidth, and 10 if common
+# shocks matter.
 _BANDWIDTHS, _BANDWIDTHS_IF_SHARED = 3, 10
-# Short of so many, their variance is doubted if that by entity is this many times as large.
+# With under 20 dates for each lag, warn if the variance clustered by entity is twice as large.
 _AMPLE_BANDWIDTHS, _TOLERATED_RATIO = 20, 2.0
 
 
@@ -44,18 +45,18 @@ def nonlinear_shock(design: Design, shock: str, shocks: Sequence[str]) -> Iterat
         yield (
             f"The response to {shock} depends on its level, through "
             f"{listing(map(str, functions))}. These estimates leave that part out: beside a "
-            "square they are the slope at zero. Centre the shock where you want its slope, or "
-            "remove those terms."
+            "square they are the slope at zero. Centre the shock at the value where you want "
+            "its slope."
         )
 
 
 def short_entities(path: Sequence[Projection], entities: pd.Index, order: int) -> Iterator[Note]:
-    """Name the entities that the jackknife left out. Each has `order` effects of its own."""
+    """Name the entities too short for the jackknife. `order` is 2 with entity trends, else 1."""
     if any(at_fault := [bool(projection.is_short.any()) for projection in path]):
         is_short = np.any([projection.is_short for projection in path], axis=0)
         yield Note(
-            f"The jackknife needs {fewest_rows(order)} rows of an entity. At "
-            f"{_where(path, at_fault)} it left out those with fewer: {listing(entities[is_short])}."
+            f"The jackknife left out the entities with fewer than {fewest_rows(order)} rows at "
+            f"{_where(path, at_fault)}: {listing(entities[is_short])}."
         )
 
 
@@ -66,8 +67,8 @@ def weak_instruments(path: Sequence[Projection], is_corrected: bool) -> Iterator
         yield (
             f"The instruments are weak at {_where(path, weak)}: the first stage's F "
             f"is as low as {min(p.weakest_f for p in path):.1f}{where}. Below {WEAK_F} the "
-            "estimates are erratic and their intervals mislead. Find stronger instruments, or "
-            "project on the instrument itself."
+            "estimates are erratic and their intervals mislead. Use the instrument itself as the "
+            "shock, which gives the reduced form."
         )
 
 
@@ -76,8 +77,8 @@ def remaining_bias(
 ) -> Iterator[BiasWarning]:
     """Warn where the jackknife may leave a bias that is large beside the standard `errors`.
 
-    It is exact only if the bias doubles when the rows are halved, which fails once the horizon is
-    not small beside a half. The `path` is that of one shock.
+    The jackknife is exact only if the bias doubles when the rows are halved. That fails once the
+    horizon is long relative to half of the panel. `path` holds the projections of one shock.
     """
     horizons = np.array([p.horizon for p in path])
     rows = np.array([np.average(n := p.used.sum(axis=0), weights=n) for p in path])
@@ -97,7 +98,7 @@ def remaining_bias(
             f"{_where(path, is_biased)}: about {bias[last]:.2g}, or "
             f"{bias[last] / errors[last]:.1f} standard errors, at horizon {horizons[last]}, where "
             f"an entity has {rows[last]:.0f} rows. Those intervals may miss. More entities do not "
-            f"help: rely on the {advice}, or find a longer panel."
+            f"help: rely on the {advice}."
         )
 
 
@@ -119,22 +120,21 @@ def doubtful_errors(
         return
     if is_common:
         yield (
-            "The shock is the same for all entities, so errors that take them to be independent "
-            "can be far too small. Use cov_type='cosine'."
+            "The shock is the same for all entities, so standard errors that take them to be "
+            "independent can be far too small. Use cov_type='cosine'."
         )
     else:
         yield from _ignored_common_shocks(path)
 
 
 def _ignored_common_shocks(path: Sequence[Projection]) -> Iterator[str]:
-    """Warn if errors that take the entities to be independent are too small."""
+    """Warn if cross-sectional dependence makes the standard errors too small."""
     inflation = np.array([p.inflation for p in path])
     if (is_inflated := inflation > _TOLERATED_INFLATION).any():
         yield (
             "The entities share movements of both the shock and the errors, which these standard "
             f"errors ignore. At {_where(path, is_inflated)} they may be too small, by a factor of "
-            f"up to {np.sqrt(inflation.max()):.1f}. Add TimeEffects, or use "
-            "cov_type='cosine' if there are many dates."
+            f"up to {np.sqrt(inflation.max()):.1f}. Add TimeEffects to the formula."
         )
 
 
@@ -146,29 +146,30 @@ def _few_dates(path: Sequence[Projection], errors: FloatArray, is_common: bool) 
     needed = bandwidths * np.where(is_shared, _BANDWIDTHS_IF_SHARED, _BANDWIDTHS)
     is_short = dates < np.maximum(needed, FEW_CLUSTERS)
     if is_short.any():
-        advice = "Add TimeEffects to absorb the common shocks, and cluster by entity."
+        advice = "Add TimeEffects to absorb the common shocks, and use cov_type='robust'."
         if is_common:
             advice = "The shock is the same for all entities, so only more dates help."
         yield (
-            "Driscoll-Kraay errors rest on the dates, which are too few at "
+            "Driscoll-Kraay standard errors rest on the dates, which are too few at "
             f"{_where(path, is_short)} (down to {dates[is_short].min()}) for the lags in use. "
             f"They then tend to be too small. {advice}"
         )
         return
-    # Shared shocks can only add to the variance, so one far below that by entity is an accident.
+    # Common shocks can only add to the variance, so a Driscoll-Kraay variance far below the
+    # variance clustered by entity is sampling noise.
     by_entity = np.array([np.sum(p.influence.sum(axis=0) ** 2) for p in path])
     is_small = by_entity > _TOLERATED_RATIO * errors**2
     is_small &= (dates < _AMPLE_BANDWIDTHS * bandwidths) & [not p.is_exact for p in path]
     if is_small.any() and path[0].used.any(axis=0).sum() >= FEW_CLUSTERS:
         yield (
-            f"At {_where(path, is_small)} the Driscoll-Kraay errors are well below those "
+            f"At {_where(path, is_small)} the Driscoll-Kraay standard errors are well below those "
             "clustered by entity, as they often are with few dates, so they are probably too "
             "small. Use cov_type='robust', with TimeEffects if the entities share shocks."
         )
 
 
 def _few_events(first: Projection, dates: pd.Index) -> Iterator[str]:
-    """Warn if one date or very few carry the shock, when the errors take dates as clusters."""
+    """Warn if one date or very few carry the shock, when the dates are the clusters."""
     shares = first.variation_by_date / first.variation_by_date.sum()
     count = int(first.used.any(axis=1).sum())
     if found := concentration_warning(shares[None], [first.shock], dates, "date", count):

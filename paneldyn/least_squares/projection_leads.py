@@ -19,7 +19,7 @@ from paneldyn.least_squares.engine.rows import Rows
 
 _FACTOR = 5.0
 _TOLERATED_BIAS = 1.0  # in standard errors
-# A lead is real if it passes so many times its likely bias by so many standard errors.
+# A pre-trend is real if a lead exceeds twice its likely bias by 4 standard errors.
 _MOST_BIAS, _MARGIN = 2.0, 4.0
 
 

@@ -32,9 +32,9 @@ def read_horizons(horizons: Any) -> tuple[int, int]:
 
 
 def candidate_rows(design: Design, equation: Equation) -> BoolArray:
-    """Mark the rows of the subset that have all but the dependent variable.
+    """Mark the rows of the subset that have all regressors and instruments.
 
-    Only its values at other dates are regressed, so a row does not need that of its own date.
+    The outcome at horizon h is y at t + h, so a row does not need y at its own date t.
     """
     rows = design.filled.copy() if design.subset is None else design.filled & design.subset
     grids = [*(design.grids[name] for name in equation.columns[1:]), *design.groups.values()]
@@ -79,7 +79,7 @@ class Outcome:
         return replace(design, grids=grids, complete=rows, magnitudes=magnitudes)
 
     def equation(self, stated: Equation) -> Equation:
-        """Let the multiplier's value at t instrument its sum, if the formula takes it as given."""
+        """If the multiplier's variable is exogenous, instrument its sum by its value at t."""
         if not self.multiplier:
             return stated
         given = stated.regressors if stated.instruments is None else stated.instruments

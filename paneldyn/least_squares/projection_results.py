@@ -83,7 +83,7 @@ class LocalProjectionResults(PanelResults):
         and ``wald_test("h1 = h2")`` compares two. Horizon -2 is called lead2. With
         ``shock=["a", "b"]`` the names are a:h0, b:h0, a:h1 and so on.
     nobs, n_entities, sample
-        Those of horizon 0.
+        The observations, the entities and the sample's account at horizon 0.
     by_horizon : DataFrame
         The `nobs` and the `entities` of each horizon.
 
@@ -135,12 +135,13 @@ class LocalProjectionResults(PanelResults):
             The shock. If the fit has several and none is named, the table has them all, indexed
             by (shock, horizon).
         periods : int, optional
-            The last horizon; by default that of the fit.
+            The last horizon; by default the last one that was fitted.
         permanent : bool
-            Only False: the shock goes on as it does in the data.
+            Must be False, since a projection takes the shock's persistence from the data.
         bands : {"pointwise", "simultaneous"}
             A pointwise interval covers its own horizon. The simultaneous, or sup-t, band covers
-            all rows of the table at once; ``attrs["critical_value"]`` is its width in errors.
+            all rows of the table at once; ``attrs["critical_value"]`` is its half-width in
+            standard errors.
 
         Returns
         -------

@@ -108,8 +108,7 @@ class LocalProjections(ShockRegressions):
         if self.has_time_effects and self._common_shocks:
             raise IdentificationError(
                 f"The shock {listing(self._common_shocks)} is the same for all entities at each "
-                "date, so the time effects absorb it. Remove them, or interact the shock with each "
-                "entity's exposure."
+                "date, so the time effects absorb it. Take the time effects out of the formula."
             )
 
     @classmethod
@@ -155,7 +154,7 @@ class LocalProjections(ShockRegressions):
 
     @cached_property
     def _common_shocks(self) -> list[str]:
-        """Those of `_impulses` that are the same for all entities at each date."""
+        """The `_impulses` that are the same for all entities at each date."""
         return [name for name in self._impulses if is_common(self.design, name)]
 
     @property
@@ -210,7 +209,7 @@ class LocalProjections(ShockRegressions):
         lags : int, optional
             For "driscoll_kraay": the last lag of Bartlett's kernel; by default |h| + 1.
         small : bool, optional
-            By default, errors by entity or by one set of clusters are CR2, with Bell and
+            By default, one-way clustered standard errors have the CR2 correction and Bell and
             McCaffrey's degrees of freedom. True applies Stata's small-sample factor instead, with
             t and F tests. False applies no correction.
         reps, seed, n_jobs : int

@@ -48,9 +48,8 @@ class LeastSquaresResults(IVResults):
     Attributes
     ----------
     rsquared : float
-        After `pooled`, the usual R-squared, as in statsmodels. After `within`, the share that the
-        slopes explain of what all effects leave, as in linearmodels' `PanelOLS`. After 2SLS it can
-        be negative.
+        After `pooled`, the usual R-squared, as in statsmodels. After `within`, the R-squared
+        once all effects are removed, as in linearmodels' `PanelOLS`. After 2SLS it can be negative.
 
     Examples
     --------
@@ -89,8 +88,8 @@ class LeastSquaresResults(IVResults):
     def absorbed_effects(self) -> dict[str, pd.Series]:
         """For each term in ``absorb()``, its effects by level.
 
-        Beside other effects only their differences within a connected set of levels are
-        identified.
+        If the model has other effects too, only differences between levels in the same connected
+        set are identified.
         """
         return self.model._known_levels() if self.model.design.spec.absorbed else {}
 
@@ -99,7 +98,10 @@ class LeastSquaresResults(IVResults):
         return self.model._entity_order > 0
 
     def _unlinked_rows(self, design: Design) -> BoolArray:
-        """Shift the effects in a way that leaves the fit as it is, and see which new rows move."""
+        """Mark the new rows whose sum of effects the estimation sample does not identify.
+
+        Such a row's prediction moves when the effects shift in a way that leaves the fit unchanged.
+        """
         old = self.model.design
         if not old.spec.absorbed:
             return super()._unlinked_rows(design)
@@ -166,7 +168,7 @@ class LeastSquaresResults(IVResults):
 
     @property
     def hansen(self) -> HypothesisTest:
-        """After 2SLS: Hansen's J test of the same, which allows for the fit's clusters."""
+        """After 2SLS: Hansen's J test of overidentification, robust to the fit's clusters."""
         return self._require_instruments()[1]
 
     def first_stage(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -176,7 +178,7 @@ class LeastSquaresResults(IVResults):
         -------
         DataFrame
             The columns of `tidy`, indexed by (regressor, instrument). The effects are absorbed.
-            The errors are of the fit's kind, and after a bootstrap are clustered.
+            The standard errors follow the fit's `cov_type`; after a bootstrap they are clustered.
         """
         self._require_instruments()
         tables = {
@@ -195,9 +197,9 @@ class LeastSquaresResults(IVResults):
         DataFrame
             The count of excluded `instruments`, their `partial_r2`, and three F statistics: the
             usual `f_stat`; Sanderson and Windmeijer's `conditional_f`, which allows for the other
-            endogenous regressors; and `robust_f`, the Wald statistic with the fit's kind of
-            covariance over the count. The first two assume independent errors. After OLS the
-            frame is empty.
+            endogenous regressors; and `robust_f`, the Wald statistic under the fit's `cov_type`
+            divided by the number of instruments. The first two assume independent errors. After
+            OLS the frame is empty.
 
         References
         ----------

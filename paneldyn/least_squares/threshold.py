@@ -40,7 +40,7 @@ _ABOUT_LAGS = (
     "With a lag of the dependent variable the estimates have Nickell bias, and the test and the "
     f"interval do not hold. {_RECIPE}"
 )
-# Two of the 2^G patterns of signs give the sample's own F, so fewer clusters never reject at 5%.
+# With G clusters the bootstrap p-value is at least 2 / 2^G, so a 5% test needs G >= 6.
 _FEWEST_CLUSTERS = 6
 _HYPOTHESES = {"Linearity": "there is no threshold", "Second threshold": "one threshold is enough"}
 
@@ -166,7 +166,7 @@ class Threshold(RegimeRegression):
         small : bool, optional
             As in `Within.fit`: CR2 by default, Stata's factor if True, and none if False.
         widen : bool
-            Let the coefficients' intervals and p-values span those at other thresholds in the 80%
+            Let the coefficients' intervals and p-values allow for other thresholds in the 80%
             confidence set, as Hansen (2000) proposes. Thresholds that move under 5% of the rows
             are left out. False takes the thresholds as known, as `bse` always does.
         progress : bool

@@ -71,7 +71,7 @@ class RegimeRegression(CorrectedLeastSquares):
         return regression
 
     def _locate(self) -> Located:
-        """Find one threshold. For two, hold it to find another, and then estimate it again."""
+        """Find the thresholds. With two, find the second given the first, then refine the first."""
         first = self._search([])
         if self.thresholds == 1:
             return Located([first.profile()], [first])
@@ -129,9 +129,10 @@ class RegimeRegression(CorrectedLeastSquares):
     def _rival_thresholds(
         self, profiles: Sequence[Profile], limits: FloatArray
     ) -> Iterator[list[float]]:
-        """Move each threshold in turn to values across the set where its ratio is within its limit.
+        """Yield the rival thresholds, whose likelihood ratio is below the critical `limits`.
 
-        The rows are cut into stretches in the order of q, and each gives its best candidate.
+        One threshold moves at a time. The rows are sorted by the threshold variable q and cut into
+        tenths, and each tenth gives its best candidate.
         """
         q = np.sort(self.design.grids[str(self._regimes.by)][self.design.complete])
         estimates = np.searchsorted(q, self._split_at, side="right") / len(q)

@@ -17,10 +17,11 @@ def judge_instruments(design: Design, has_nickell_bias: bool, is_checked: bool) 
 
 
 def _objections(design: Design, has_nickell_bias: bool) -> Iterator[Objection]:
-    """Name the instruments that contain an error of their own row.
+    """Name the instruments that are correlated with the error by construction.
 
-    A lag of y that instruments itself is a control, with the bias that it has in OLS. If the left
-    side has several variables the error may move another one, which leaves only a doubt.
+    A lag of y that instruments itself is an ordinary control, with the same bias as in OLS, so it
+    is allowed. If the left side combines several variables, the error may belong to another one
+    of them, so the objection is only a warning.
     """
     found = own_errors(design) if design.spec.instruments else {}
     for item in design.spec.instruments or ():
@@ -36,7 +37,7 @@ def _objections(design: Design, has_nickell_bias: bool) -> Iterator[Objection]:
             text = (
                 f"{item.group} is not valid beside entity effects: {item.term} contains earlier "
                 f"errors of {own.dependent}, and so does each error less its entity's mean. The "
-                "bias is of order 1/T. difference_gmm and dfiv are free of it."
+                "bias is of order 1/T. Use difference_gmm, which is free of it."
             )
         else:
             continue

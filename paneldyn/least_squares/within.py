@@ -96,7 +96,7 @@ class Within(CorrectedLeastSquares):
             For "driscoll_kraay": the last lag of Bartlett's kernel. By default, with T dates, it
             is the whole part of 4 (T / 100)^(2/9).
         small : bool, optional
-            By default, errors by entity or by one set of clusters are CR2, with Bell and
+            By default, one-way clustered standard errors have the CR2 correction and Bell and
             McCaffrey's degrees of freedom. True applies Stata's small-sample factor instead, with
             t and F tests. False applies no correction.
         reps, seed, n_jobs : int
@@ -141,7 +141,7 @@ def within(
 ) -> Within:
     """Create the within estimator: OLS or 2SLS with a fixed effect, or a trend, for each entity.
 
-    It is the baseline. With a lag of the dependent variable it has a bias of order 1/T.
+    With a lag of the dependent variable it has Nickell bias, which is of order 1/T.
 
     Parameters
     ----------
@@ -155,7 +155,7 @@ def within(
     entity, time : str, optional
         Columns or index levels; by default the two levels of the index.
     correction : {None, "moments", "jackknife"}
-        How to remove that bias without instruments. "moments" subtracts it from the normal
+        How to remove Nickell bias without instruments. "moments" subtracts it from the normal
         equations. It works with few dates, but needs strictly exogenous regressors, errors that
         are uncorrelated and equally variable over time, and no gaps. "jackknife" compares the
         two halves of each entity's rows. It allows for predetermined regressors, but needs

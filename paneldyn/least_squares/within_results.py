@@ -36,10 +36,10 @@ class WithinResults(LeastSquaresResults):
     Attributes
     ----------
     rsquared : float
-        The share that the slopes explain of what all effects leave, as in `PanelOLS` and reghdfe.
+        The R-squared after all effects are removed, as in `PanelOLS` and reghdfe.
     rsquared_within : float
-        The share that the slopes and the time effects explain of what the entity effects leave,
-        as in Stata's ``xtreg, fe``.
+        The R-squared after only the entity effects are removed, as in Stata's ``xtreg, fe``. The
+        time effects count as regressors.
     rsquared_inclusive : float
         The R-squared of the regression with all effects written out as dummies.
 
@@ -62,7 +62,7 @@ class WithinResults(LeastSquaresResults):
 
     @cached_property
     def resid_transformed(self) -> pd.Series:
-        """The forward orthogonal deviations of `resid`, each at the date that it stems from."""
+        """The forward orthogonal deviations of `resid`, each stored at its own date."""
         residuals = self._residual_grid()
         known = ~np.isnan(residuals)
         values = deviations.zero_filled(residuals[:, None], known)
@@ -178,7 +178,8 @@ class JackknifeResults(WithinResults):
         The within estimates on the same rows.
     half_params : DataFrame
         The estimates on each half, in columns that are labelled by their weight. There are four
-        if an entity has an odd number of rows. Time effects are those that fit all rows best.
+        halves if an entity has an odd number of rows. Each half's time effects are estimated on all
+        rows, given that half's slopes.
 
     Examples
     --------

@@ -146,8 +146,8 @@ def granger_var(
     transform : {"fod", "fd"}
         Panels only. Forward orthogonal deviations, the default, or first differences.
     depth : int, optional
-        Panels only. The dates of each instrument that serve a row. With `collapse` stated it is
-        all levels, and with ``instruments="bod"`` one backward deviation.
+        Panels only. The number of lags of each variable that instrument an equation. If only
+        `collapse` is given, all lags do. With ``instruments="bod"`` the default is 1.
     collapse : bool, optional
         Panels only. Give the instruments one column for each lag, not for each date and lag. If
         neither this nor `depth` is stated, the package chooses a few collapsed lags of the centred
@@ -196,7 +196,7 @@ def granger_var(
     Granger: chi2(1) = ...
     H0: w does not help predict n
     """
-    # Each of these suits only series or only panels, so it is passed on only if it was given.
+    # These options suit only series or only panels, so only those given are passed on.
     own: dict[str, object] = {"fill": fill, "transform": transform, "depth": depth}
     own |= {"collapse": collapse, "instruments": instruments, "weights": weights}
     own |= {"check_instruments": check_instruments, "instlags": instlags}

@@ -65,7 +65,7 @@ def _future_frame(exog: Any, steps: int) -> pd.DataFrame:
 
 
 def _dated_by_index(model: GrangerVAR, frame: pd.DataFrame, dates: pd.Index) -> pd.DataFrame:
-    """If an unnamed index holds dates, make them count: sort the rows by it, or name it."""
+    """If an unnamed index holds dates, sort the rows by it or name it as the time index."""
     index, known = frame.index, model.design.panel.calendar.labels
     if _is_dated(model, frame) or index.nlevels > 1 or index.equals(pd.RangeIndex(len(index))):
         return frame
@@ -138,7 +138,7 @@ def _spellings(index: pd.Index, dates: pd.Index) -> Iterator[tuple[pd.Index, pd.
 
 
 def _counts_rows(index: pd.Index, calendar: pd.Index) -> bool:
-    """Say whether an index holds the numbers of rows: whole numbers far from the `calendar`."""
+    """Say whether an index holds row numbers: whole numbers far from the `calendar`'s dates."""
     if index.dtype.kind not in "iu" or index.isin(calendar).any():
         return False
     if isinstance(calendar, pd.DatetimeIndex | pd.PeriodIndex):

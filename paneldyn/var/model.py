@@ -55,7 +55,7 @@ class GrangerVAR(PanelModel):
     lags : int
         The longest lag, as given or chosen. `included_lags` lists all.
     lag_selection : DataFrame or None
-        The criteria for each number of lags, if one of them chose.
+        The information criteria for each number of lags; None if `lags` was a number or a list.
 
     Examples
     --------
@@ -82,13 +82,13 @@ class GrangerVAR(PanelModel):
         cls._form_name = form
 
     def __new__(cls, endog: Any = None, *args: Any, **options: Any) -> Self:
-        """Choose the form for series or for panels, as `pathlib.Path` chooses its flavour."""
+        """Create the subclass that suits the data: for series, for panels, or for Stata's pvar."""
         is_panel = isinstance(endog, pd.Series | pd.DataFrame) and endog.index.nlevels == 2
         return super().__new__(cls._form(is_panel, options) if cls is GrangerVAR else cls)
 
     @classmethod
     def _form(cls, is_panel: bool, options: dict[str, Any]) -> type[Self]:
-        """Return the class for series, panels or pvar, unless `options` are meant for another."""
+        """Return the class for series, panels or pvar. Refuse options of the other classes."""
         own = (*_OPTIONS, *_SERIES_ONLY, *_PANEL_ONLY)
         shared = ("exog", "eval_env", *DataOptions.__annotations__)
         if unknown := [name for name in options if name not in own + shared]:
@@ -100,7 +100,7 @@ class GrangerVAR(PanelModel):
             f"{name}=" for name in (_SERIES_ONLY if is_panel else _PANEL_ONLY) if name in options
         ]
         if foreign and is_panel:
-            raise ValueError(f"{listing(foreign)} applies to series only. A panel keeps its gaps.")
+            raise ValueError(f"{listing(foreign)} applies to series only. Leave it out.")
         if foreign:
             raise ValueError(
                 f"{listing(foreign)} applies to panels only. Name the entity with entity=."
@@ -111,7 +111,8 @@ class GrangerVAR(PanelModel):
         if foreign and follows_stata:
             raise ValueError(
                 f"{listing(foreign)} does not apply with stata=True: pvar has no such option, and "
-                "takes its instruments from instlags= and gmmstyle=. Leave one of the two out."
+                "takes its instruments from instlags= and gmmstyle=. "
+                f"Leave out {listing(foreign)}."
             )
         if foreign:
             raise ValueError(f"{listing(foreign)} is an option of Stata's pvar. Add stata=True.")
@@ -141,13 +142,13 @@ class GrangerVAR(PanelModel):
         if spec.instruments is not None and not cls.allows_instruments:
             raise FormulaError(
                 "A VAR on series takes no bar: least squares needs the terms on the right to be "
-                "uncorrelated with the errors of their own date. Lag a term that is not, or add it "
-                "to the system."
+                "uncorrelated with the errors of their own date. Remove the bar, and move an "
+                "endogenous variable to the left of the formula."
             )
         if spec.group_effects:
             raise FormulaError(
-                "granger_var cannot remove effects by group and date. Use TimeEffects, or fit each "
-                "group with subset=."
+                "granger_var cannot remove effects by group and date. Write TimeEffects, and fit "
+                "each group with subset=."
             )
         if spec.entity_trends:
             raise FormulaError("granger_var cannot remove EntityTrends. Difference the variables.")
@@ -169,12 +170,15 @@ class GrangerVAR(PanelModel):
             trial._add_lags(range(1, whole_number("max_lags", longest) + 1))
             self.lag_selection, lags, notes = trial._select(lags)
         elif max_lags is not None:
-            raise ValueError(f"max_lags= applies to a criterion such as lags='bic', not to {lags}.")
+            raise ValueError(
+                f"max_lags= applies to a criterion such as lags='bic', not to {lags}. "
+                "Leave max_lags= out."
+            )
         self._add_lags(_read_lags(lags))
         self._note(notes)
 
     def _add_lags(self, included: Sequence[int]) -> None:
-        """Give this model, which has no lags yet, those that are `included`."""
+        """Add the `included` lags of every variable to the regressors. Call it only once."""
         if (lags := included[-1]) >= len(self.design.panel.calendar):
             raise self._too_few_dates(lags)
         self.lags = within_limit("lags", lags, MAX_LAG)
@@ -212,7 +216,7 @@ class GrangerVAR(PanelModel):
         )
 
     def _require_panel(self) -> None:
-        """Refuse one entity, and a variable whose shock all entities share."""
+        """Refuse a single entity, and a variable that is the same for all entities."""
         if len(self.design.panel.entities) < 2:
             raise PanelDataError(
                 "A panel VAR needs many entities, and the data have one. For single series, "
@@ -244,7 +248,7 @@ class GrangerVAR(PanelModel):
 
     @property
     def included_lags(self) -> tuple[int, ...]:
-        """The lags in each equation: all up to `lags`, unless a list chose some."""
+        """The lags in each equation: 1 to `lags`, or the list that the user gave."""
         return self._listed_lags or tuple(range(1, self.lags + 1))
 
     @property
@@ -318,7 +322,7 @@ def listed_lags(option: str, lags: Iterable[Any], usage: str) -> list[int]:
 
 def combined(design: Design, params: FloatArray, names: Sequence[str]) -> FloatArray:
     """Multiply the columns in `names` by `params`, giving dates by equations by entities."""
-    # Time effects are the same for all entities, and are not worth a copy for each.
+    # Time effects are the same for all entities, so they are not copied for each entity.
     is_common = np.array([design.grids[name].shape[1] == 1 for name in names])
     own, common = np.array(names)[~is_common].tolist(), np.array(names)[is_common].tolist()
     fitted = params[~is_common].T @ design.stack(own)
@@ -362,7 +366,8 @@ def find_covariate(design: Design, names: Sequence[str], regressor: str) -> Dist
             f"The fit has no covariate, so no multipliers of {regressor!r}. For a variable of the "
             "system use irf()."
         )
-    # The reader counts lags from the left side. Here they count from the row's own date.
+    # `read_dynamics` dates lags from the dependent variable. A constant in its place dates them
+    # from the row itself.
     row = Term((Variable(INTERCEPT),))
     spec, columns = replace(design.spec, dependents=(row,)), design.columns | {row: (INTERCEPT,)}
     design = replace(design, spec=spec, columns=columns)
@@ -375,8 +380,8 @@ def check_roles(spec: Specification) -> None:
     if others := [item.group for item in written if item.kind not in ROLES]:
         raise FormulaError(
             f"{others[0]} does not apply to a panel VAR. After the bar, give covariates their "
-            "roles with pred(z) or endog(z), and add an outside instrument with exog(w). depth=, "
-            "collapse= and instruments= do the rest."
+            "roles with pred(z) or endog(z), and add an outside instrument with exog(w). The "
+            "options depth=, collapse= and instruments= choose the lags that instrument."
         )
     if own := terms_made_from([item.term for item in written], spec.dependents):
         raise FormulaError(

@@ -20,7 +20,7 @@ def select_by_hansen(
 
     Each criterion is J less df times a penalty: 2, ln n, or `hqic_factor` ln ln n. An exactly
     identified model has a J of zero whatever the data, so it is no candidate. `cure` tells the user
-    how to make the longest model one.
+    how to make the longest model overidentified.
     """
     longest, log_n = len(tests), np.log(nobs)
     table = pd.DataFrame(

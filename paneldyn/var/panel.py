@@ -46,7 +46,6 @@ from paneldyn.var.model import GrangerVAR, check_roles, combined, covariate_inst
 from paneldyn.var.moment_selection import select_by_hansen
 from paneldyn.var.results import VARResults
 
-_CURES = "Use a smaller depth=, collapse=True, or fewer variables."
 _USUAL_MAX_LAGS = 4
 
 
@@ -84,7 +83,7 @@ class PanelVARResults(VARResults):
 
     @cached_property
     def _fit(self) -> LinearFit:
-        """The estimation, which loaded results make again from their data."""
+        """The GMM estimation. Results that were loaded from a file repeat it on their data."""
         self.model.require_data()
         return LinearFit(self.model, self.settings)
 
@@ -95,7 +94,7 @@ class PanelVARResults(VARResults):
 
     @cached_property
     def sargan(self) -> HypothesisTest:
-        """Sargan's test of the same, from the first step and for homoskedastic errors."""
+        """Sargan's test of the overidentifying restrictions, for homoskedastic errors."""
         return self._fit.sargan()
 
     @cached_property
@@ -133,7 +132,7 @@ class PanelVARResults(VARResults):
 
     @cached_property
     def _system_covariance(self) -> FloatArray:
-        """The covariance of the coefficients and sigma, which also moves with them.
+        """The joint covariance of the lag coefficients and of sigma, the shocks' covariance.
 
         Removing an entity's mean correlates its errors with the lags, so an error in the
         coefficients changes sigma at first order. That part is left out for exogenous terms.
@@ -149,7 +148,7 @@ class PanelVARResults(VARResults):
         is_moving = np.tile(np.isin(names, moving), len(self._variables))
         weighted = rows.demeaned(weights * errors)  # which spares demeaning the regressors
         slopes[:, is_moving] = sigma_slopes(weighted, columns)
-        # The lags hold any constant of a date, and the time effects' own error offsets that.
+        # The lags contain each date's mean, and the error in the time effects offsets that part.
         effects = [name for name in names if name in model.design.time_effects]
         by_date = weighted.sum(axis=2, keepdims=True)
         is_effect = np.tile(np.isin(names, effects), len(self._variables))
@@ -163,8 +162,7 @@ class PanelVARResults(VARResults):
         warning = (
             f"The weight matrix was singular in {singular:,} of {options['reps']:,} draws: a "
             f"resample has only about two thirds of the entities, for {self.n_moments:,} moments. "
-            "The bands are unreliable and depend on the units. Use a smaller depth=, "
-            "collapse=True, steps=1 or bands='delta'."
+            "The bands are unreliable and depend on the units. Use bands='delta'."
         )
         refits = {number: refit for number, (refit, _) in draws.values.items()}
         warnings = [draws.describe_failures(), warning if singular else ""]
@@ -266,7 +264,7 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], form="panel"):
         if self.instruments == "levels" and self.collapse and (self.depth or lags) < len(included):
             raise IdentificationError(
                 f"depth={self.depth} with collapse=True gives too few instruments for "
-                f"{len(included)} lags. The depth must be at least the number of lags."
+                f"{len(included)} lags. Pass depth={lags}."
             )
         spec, count = self.design.spec, len(self.lag_names)
         own = partial(InstrumentTerm, "gmm", group=self.instruments, collapse=self.collapse)
@@ -329,7 +327,8 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], form="panel"):
         if longest.second.rank < longest.first.rank:
             raise IdentificationError(
                 f"lags={criterion!r} needs Hansen's J, but the covariance of the "
-                f"{longest.first.rank:,} moments is singular. {_CURES}"
+                f"{longest.first.rank:,} moments is singular. "
+                + self._how_to_get_fewer_moments("Give the number of lags, as in lags=1.")
             )
         masked = np.where(self.design.complete, self.design.grids[first], np.nan)
         self.design = replace(self.design, grids=self.design.grids | {first: masked})
@@ -356,21 +355,32 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], form="panel"):
         clusters, moments = estimation.moments.sums.clusters, estimation.first.rank
         units = f"{clusters:,} {'entities' if settings.covariance.clusters is None else 'clusters'}"
         if estimation.step(settings.steps).rank < moments:
+            cure = self._how_to_get_fewer_moments("Use fit(steps=1), which needs no such weight.")
             yield (
                 f"The weight matrix of the {moments:,} moments (instruments times equations) is "
                 f"singular with {units}. It got xtabond2's pivoted inverse, so the results depend "
-                f"on the units of the variables. {_CURES} steps=1 needs no such weight."
+                f"on the units of the variables. {cure}"
             )
         if (count := estimation.moments.n_instruments) > clusters:
+            cure = self._how_to_get_fewer_moments("Use fewer variables or lags.")
             yield (
                 f"The {count:,} instruments outnumber the {units}, which biases the estimates "
-                f"and weakens Hansen's test. {_CURES}"
+                f"and weakens Hansen's test. {cure}"
             )
         if self.instruments == "levels" and (self.depth or self.lags) < self.lags:
             yield (
                 f"depth={self.depth} is less than the {self.lags} lags, so the longer lags are "
-                "barely identified. Raise the depth."
+                f"barely identified. Pass depth={self.lags}."
             )
+
+    def _how_to_get_fewer_moments(self, otherwise: str) -> str:
+        """Advise a few collapsed instruments, or `otherwise` if the model has only those."""
+        is_levels = self.instruments == "levels"
+        fewest = self.lags + 1 if is_levels else 1
+        depth = self.depth or (np.inf if is_levels else 1)
+        if self.collapse and depth <= fewest:
+            return otherwise
+        return f"Pass collapse=True with depth={min(fewest, depth)}."
 
     def shocks(
         self, params: FloatArray, names: list[str], estimation: Estimation
@@ -410,7 +420,7 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], form="panel"):
 
     @property
     def fed_back(self) -> list[str]:
-        """The regressors that may go with the errors: lags, and covariates with such a role."""
+        """The regressors that are not strictly exogenous: the lags, pred() and endog()."""
         spec = self.design.spec
         terms = (term for term in spec.regressors if is_fed_back(term, spec.instruments or ()))
         return [*self.lag_names, *self.design.names(terms)]
@@ -418,7 +428,7 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], form="panel"):
     def resample_systems(
         self, settings: Settings, reps: int, seed: Seed, n_jobs: int | None, progress: bool
     ) -> Draws[tuple[Refit, bool]]:
-        """Refit resamples of entities or clusters; each says if its weight was singular."""
+        """Refit resamples of entities or clusters, and flag those with a singular weight."""
         choice = replace(
             settings.covariance, reps=reps, seed=seed, n_jobs=n_jobs, progress=progress
         )

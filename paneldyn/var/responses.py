@@ -106,7 +106,7 @@ def response_frame(
 
 
 class Statistic(NamedTuple):
-    """Figures that get bands: a `function` of some `estimates`, and the same from all refits."""
+    """A statistic with bands: `function` serves the delta method, and `of_refit` the bootstrap."""
 
     function: Callable[[FloatArray], FloatArray]
     estimates: FloatArray
@@ -162,16 +162,17 @@ class Responses:
         Parameters
         ----------
         kind : {"cholesky", "generalised", "plain"}
-            Orthogonal shocks of one standard deviation; Pesaran and Shin's, which are each as if
-            it came first in the order; or a unit change in one equation's error alone.
+            "cholesky" gives orthogonal shocks of one standard deviation. "generalised" gives
+            Pesaran and Shin's shocks, which treat each variable as if it were ordered first.
+            "plain" is a unit change in one equation's error alone.
         order : list of str, optional
             For "cholesky": all variables, each of which reacts at once only to those before it.
             By default the formula's order.
         cumulative : bool
             Add the responses up over the horizons.
         bands : {"auto", "delta", "bootstrap", None}
-            "auto" is the delta method, or the bootstrap if `reps` or `seed` is given. That
-            resamples a panel's entities or the residuals of series, and takes percentiles.
+            "auto" is the delta method, or the bootstrap if `reps` or `seed` is given. The
+            bootstrap resamples a panel's entities or a series' residuals, and takes percentiles.
         alpha : float
             The bands cover each point with probability 1 - `alpha`.
         reps, seed, n_jobs : int
@@ -214,7 +215,7 @@ class Responses:
     ) -> ResponseFrame:
         """Return each shock's share in the variance of forecast errors, 1 to `periods` ahead.
 
-        The options and the frame are those of `irf`. `kind` is "cholesky" or "generalised"; the
+        `irf` describes the options and the frame. `kind` is "cholesky" or "generalised"; the
         generalised shares are scaled to add up to 1.
         """
         kind, places, shocks = self._shocks(kind, order, ("cholesky", "generalised"))
@@ -236,7 +237,7 @@ class Responses:
         """Return the checked `kind`, the positions of `order`, and the shocks' description."""
         kind = one_of("kind", "generalised" if kind == "generalized" else kind, kinds)
         if order is not None and kind != "cholesky":
-            raise ValueError(f"order= does not apply to kind={kind!r}, which needs none.")
+            raise ValueError(f"order= does not apply to kind={kind!r}, which needs none. Omit it.")
         names = variable_names("order", order, self._variables)
         if absent := [name for name in self._variables if name not in names]:
             raise FormulaError(f"order= must list the whole system, but lacks {listing(absent)}.")
@@ -284,7 +285,7 @@ class Responses:
             if options["reps"] * estimate.size > MAX_DRAWN_VALUES:
                 raise ValueError(
                     f"{options['reps']:,} draws of {estimate.size:,} figures are past the limit of "
-                    f"{MAX_DRAWN_VALUES:,} values. Lower reps= or periods=, or use bands='delta'."
+                    f"{MAX_DRAWN_VALUES:,} values. Use bands='delta'."
                 )
             values = statistic.of_refit(self._draws(options, progress))
             errors = values.std(axis=0, ddof=1)
@@ -296,14 +297,14 @@ class Responses:
 
     @contextmanager
     def _until_overflow(self, option: str) -> Iterator[None]:
-        """Refuse horizons at which explosive responses, or their squares, are no longer numbers."""
+        """Refuse horizons at which explosive responses, or their squares, overflow."""
         try:
             with np.errstate(over="raise"):
                 yield
         except FloatingPointError:
             raise IdentificationError(
                 "The system, or a bootstrap draw of it, is unstable, and its responses grow past "
-                f"the largest number. Lower {option}=, or difference the variables."
+                f"the largest number. Lower {option}=."
             ) from None
 
     def _warn_if_unstable(self, figures: str) -> str:

@@ -65,7 +65,7 @@ class VARResults(Responses, Results):
     lags : int
         The longest lag. `included_lags` lists all.
     lag_selection : DataFrame or None
-        The criteria for each number of lags, if one of them chose.
+        The information criteria for each number of lags; None if `lags` was a number or a list.
     nobs : int
         The rows of each equation. `Results` lists the other attributes.
 
@@ -98,7 +98,7 @@ class VARResults(Responses, Results):
 
     @property
     def included_lags(self) -> tuple[int, ...]:
-        """The lags in each equation: all up to `lags`, unless a list chose some."""
+        """The lags in each equation: 1 to `lags`, or the list that the user gave."""
         return self.model.included_lags
 
     @property
@@ -172,7 +172,7 @@ class VARResults(Responses, Results):
     def predict(
         self, exog: Any = None, transform: bool = True, *, data: Any = None
     ) -> pd.DataFrame:
-        """Return `fittedvalues`, or the same for each row of a new frame that has its lags."""
+        """Return the fitted values, or predictions for the rows of a new frame that have lags."""
         frame = self._new_rows(exog, data, transform)
         return self.fittedvalues if frame is None else self.model.predict(self.params, frame)
 
@@ -196,10 +196,10 @@ class VARResults(Responses, Results):
         n_jobs: int | None = None,
         progress: bool = True,
     ) -> ResponseFrame:
-        """Return the dynamic multipliers: the responses to a covariate that is 1 higher for a date.
+        """Return the dynamic multipliers: the responses to a one-period unit rise in a covariate.
 
         They follow D_h = B_h + A_1 D_(h-1) + ... + A_p D_(h-p), where B_h multiplies the
-        covariate's lag h. The other options, and the frame, are those of `irf`.
+        covariate's lag h. `irf` describes the other options and the returned frame.
 
         Parameters
         ----------
@@ -302,7 +302,7 @@ class VARResults(Responses, Results):
         return [[name] for name in names] if chosen is None else [names]
 
     def _lags_of(self, causes: Sequence[str]) -> list[int]:
-        """Find the lags of some variables among all lags."""
+        """Return the positions of the lags of `causes` among all lags."""
         return [
             j for j, name in enumerate(self._variables * len(self.included_lags)) if name in causes
         ]
@@ -321,7 +321,8 @@ class VARResults(Responses, Results):
     def _with_sigma(self, slopes: FloatArray, own: FloatArray) -> FloatArray:
         """Return the covariance of `System.flatten`.
 
-        Sigma has the covariance `own` at given coefficients, and moves with them by `slopes`.
+        `own` is the covariance of the estimate of sigma at given coefficients, and `slopes` is
+        that estimate's derivative with respect to the coefficients.
         """
         mixing = np.vstack([np.eye(len(self._estimates))[self._lag_places()], slopes])
         covariance = mixing @ self.cov.to_numpy() @ mixing.T

@@ -102,8 +102,8 @@ class SeriesVAR(GrangerVAR, form="series"):
         cls._check_formula(spec)
         if spec.time_effects or spec.entity_effects:
             raise FormulaError(
-                "TimeEffects and EntityEffects need a panel. Name the entity with entity=, or "
-                "write dummies such as C(quarter)."
+                "TimeEffects and EntityEffects need a panel. For single series, write dummies "
+                "such as C(quarter) in their place."
             )
         # Gaps are filled before differencing, so the levels are evaluated too.
         levels = tuple(InstrumentTerm("iv", undifferenced(t), "") for t in spec.dependents)
@@ -118,7 +118,7 @@ class SeriesVAR(GrangerVAR, form="series"):
         return replace(design, spec=spec)
 
     def _usual_max_lags(self) -> int:
-        """Lower the usual rule until half of the rows remain, and two rows per regressor."""
+        """Lower Schwert's rule until half of the rows remain, with two rows per regressor."""
         design, count = self.design, len(self.design.dependents)
         history = self._available_lags()
         for lags in range(round(usual_max_lags(len(history))), 1, -1):
@@ -323,7 +323,7 @@ class SeriesVARResults(VARResults):
 
     @cached_property
     def _fit(self) -> SeriesFit:
-        """The regression, which loaded results run again on their data."""
+        """The regression. Results that were loaded from a file repeat it on their data."""
         return self.model.estimate()[0]
 
     @property
@@ -383,7 +383,10 @@ class SeriesVARResults(VARResults):
             one_of("lags", lags, CRITERIA)
             max_lags = None if max_lags is None else whole_number("max_lags", max_lags, 0)
         elif max_lags is not None:
-            raise ValueError(f"max_lags= applies to a criterion such as lags='bic', not to {lags}.")
+            raise ValueError(
+                f"max_lags= applies to a criterion such as lags='bic', not to {lags}. "
+                "Leave max_lags= out."
+            )
         else:
             lags = whole_number("lags", lags, 0)
         tests, rows = {}, self.model.selected_dates
@@ -437,8 +440,8 @@ class SeriesVARResults(VARResults):
             The columns that the exogenous terms need: one row for each step, or rows with dates
             in the time column or in the index. In a dict, a single value holds at every step.
         alpha : float
-            The intervals cover 1 - `alpha`. They allow for future shocks, but not for the error
-            of the estimates.
+            The intervals cover 1 - `alpha`. They allow for future shocks, but not for the
+            sampling error of the coefficients.
 
         Returns
         -------
@@ -457,7 +460,7 @@ class SeriesVARResults(VARResults):
             dates = self.model.dates(start - self.lags + np.flatnonzero(gaps))
             raise PanelDataError(
                 f"A forecast starts from the last {self.lags} dates, which have a gap at "
-                f"{listing(dates)}. Use fill='kalman', or end the data before the gap."
+                f"{listing(dates)}. Fit with fill='kalman'."
             )
         params = self.params.drop(self.model.lag_names)
         inputs = np.tile(params.reindex([INTERCEPT], fill_value=0.0).to_numpy(), (steps, 1))
@@ -466,7 +469,7 @@ class SeriesVARResults(VARResults):
             future = future_exog(self.model, names, positions, dates, exog)
             inputs += future @ params.loc[names].to_numpy()
         elif exog is not None:
-            raise ValueError("exog= does not apply: the model has no exogenous terms.")
+            raise ValueError("exog= does not apply: the model has no exogenous terms. Omit it.")
         with self._until_overflow("steps"):
             means = forecast(np.nan_to_num(history), system.coefs, inputs, steps).T.ravel()
             variances = forecast_cov(system.moving_average(steps), system.sigma, steps)

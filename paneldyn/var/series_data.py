@@ -80,8 +80,8 @@ def undifferenced(term: Term) -> Term:
 def with_gaps_filled(design: Design) -> tuple[Design, BoolArray, pd.DataFrame]:
     """Fill each variable of the system between its own first and last values.
 
-    Returns the design, the values that rest on a filled one (dates by variables), and the
-    variances of each smoother.
+    Returns the design, a mask (dates by variables) of the values that were filled or computed from
+    a filled value, and the variances of each smoother.
     """
     terms, grids = design.spec.dependents, dict(design.grids)
     levels = {str(undifferenced(t)): grids[str(undifferenced(t))][:, 0] for t in terms}

@@ -97,8 +97,8 @@ class StataVAR(GrangerVAR, form="stata"):
         if is_checked and transform == "fd" and 1 in (self.instlags or ()):
             raise IdentificationError(
                 "Lag 1 is not a valid instrument under transform='fd': it is correlated with the "
-                "differenced error. Start instlags= at 2. To reproduce a pvar command that has "
-                "lag 1, pass check_instruments=False."
+                "differenced error. Start instlags= at 2. (Only to reproduce a pvar command that "
+                "has lag 1, pass check_instruments=False.)"
             )
         if isinstance(lags, str):
             self._require_instlags(one_of("lags", lags, self.criteria))
@@ -139,12 +139,12 @@ class StataVAR(GrangerVAR, form="stata"):
 
     @property
     def instrument_lags(self) -> tuple[int, ...]:
-        """The lags that instrument: `instlags`, or else as many as identify the model exactly."""
+        """The lags used as instruments: `instlags`, or else enough for exact identification."""
         first = 1 if self.transform == "fod" else self.lags + 1
         return self.instlags or tuple(range(first, first + self.lags))
 
     def take(self, entities: IntArray) -> Self:
-        """Return the model on a resample, which keeps the entities that enter only the means."""
+        """Return the model on a resample. Entities that enter only the date means are kept."""
         if len(entities) and self.design.spec.time_effects:
             entities = np.append(entities, np.flatnonzero(~self.design.complete.any(axis=0)))
         return super().take(entities)
@@ -220,7 +220,7 @@ class StataVAR(GrangerVAR, form="stata"):
         )
 
     def _require_identified(self, rows: Rows, names: list[str]) -> None:
-        """Refuse a regressor that the transform removes, or that the instruments cannot move."""
+        """Refuse a regressor that the transform removes, or that the instruments cannot predict."""
         floors = VANISHED * np.array([self.design.magnitudes[name] for name in names])
         x = rows.x * (np.sum(rows.x**2, axis=0) > rows.used.sum() * floors**2)
         kept = independent_regressors(x)
@@ -238,8 +238,8 @@ class StataVAR(GrangerVAR, form="stata"):
     def shocks(self, fit: TwoStep) -> tuple[FloatArray, FloatArray]:
         """Return pvar's level residuals less their entity means, and the regressors behind them.
 
-        Both are dates by columns by entities, with zeros outside the rows of the fit. Here pvar
-        takes the dates' means from the system before it lags it, and leaves them in the covariates.
+        Both are dates by columns by entities, with zeros outside the rows of the fit. For these
+        residuals pvar demeans the system by date before lagging it, but not the covariates.
         """
         design, used = self.design, fit.rows.used
         system = self._centred(design.stack(design.dependents))
@@ -413,7 +413,7 @@ class StataVARResults(VARResults):
 
     @cached_property
     def _fit(self) -> TwoStep:
-        """The estimation, which loaded results make again from their data."""
+        """The GMM estimation. Results that were loaded from a file repeat it on their data."""
         return self.model.estimate()
 
     @cached_property

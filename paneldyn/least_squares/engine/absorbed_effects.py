@@ -39,7 +39,7 @@ class AbsorbedEffects:
     Attributes
     ----------
     diagonal : ndarray
-        That of A, with zero for the levels that have no rows or that the entity effects span.
+        The diagonal of A, with zero for levels that have no rows or that the entity effects span.
     """
 
     def __init__(self, rows: Rows, weights: FloatArray) -> None:

@@ -28,7 +28,7 @@ class Coefficients:
     names : list of str
         The intercept, the slopes and the time effects, as far as they are estimated.
     dropped : dict
-        The columns that are not, with the cause.
+        The columns that are not estimated, with the cause.
     has_effects : bool
         Whether there is an intercept or any time effect.
     """
@@ -103,7 +103,7 @@ class Coefficients:
         return pd.Series(np.concatenate([slopes, effects])[self._order], self.names)
 
     def errors(self, scores: FloatArray) -> FloatArray:
-        """Turn the errors of the slopes, followed by D~'e, into those of the coefficients.
+        """Turn the slopes' sampling errors, followed by D~'e, into all coefficients' errors.
 
         Both run along the first axis.
         """

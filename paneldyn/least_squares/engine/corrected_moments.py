@@ -1,7 +1,7 @@
 """The within estimator's normal equations, less their bias (Breitung, Kripfganz and Hayakawa).
 
 Let entity i have T consecutive rows, and errors e of variance s_i at all of them. An error moves
-later values of y by psi = 1 / A(L), so the demeaned lag l of y meets it with the mean c_l s_i:
+later values of y by psi = 1 / A(L), so e'(demeaned lag l of y) has the mean c_l s_i:
 
     c_l = -(1 / T) sum_{j < T - l} (T - l - j) psi_j.
 

@@ -32,7 +32,7 @@ class Dependence:
     lags : int or None
         Driscoll and Kraay's bandwidth; None for the rule of thumb.
     small : bool or None
-        True for Stata's factor, False for no correction, and None for that by leverage.
+        True for Stata's factor, False for no correction, and None for the CR2 correction.
     """
 
     choice: CovarianceChoice

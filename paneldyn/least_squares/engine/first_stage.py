@@ -122,8 +122,7 @@ def weak_instruments(stages: Sequence[Stage]) -> Iterator[str]:
     if weak := [f"{s.regressor} (F = {s.least_f:.1f})" for s in stages if s.least_f < WEAK_F]:
         yield (
             f"The instruments are weak for {listing(weak)}. Below an F of {WEAK_F} in the first "
-            "stage, 2SLS leans towards OLS and its intervals mislead. Find stronger instruments, "
-            "or report the reduced form."
+            "stage, 2SLS leans towards OLS and its intervals mislead. Find stronger instruments."
         )
 
 
@@ -184,15 +183,14 @@ def cluster_moments(regression: Regression, names: Sequence[str]) -> ClusterMome
 
 
 def bias_warning(regression: Regression, errors: pd.Series) -> Iterator[BiasWarning]:
-    """Say when overidentified 2SLS may be biased by much of its standard `errors`."""
+    """Warn if the bias of overidentified 2SLS may be large beside its standard `errors`."""
     names = regression.endogenous
     size = one_step_bias(cluster_moments(regression, names), errors[names].to_numpy())[1]
     if biased := [name for name, reach in zip(names, size, strict=True) if reach > BEARABLE]:
         yield BiasWarning(
             f"The finite-sample bias of {listing(biased, 4)} may be large: the instruments are too "
             "many or too weak for this sample, so the usual intervals can miss far more often than "
-            f"they say. Try fewer instruments, or robust_conf_int({biased[0]!r}), which holds "
-            "regardless."
+            f"they say. Report robust_conf_int({biased[0]!r}), which allows for that."
         )
 
 

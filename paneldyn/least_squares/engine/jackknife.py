@@ -65,14 +65,17 @@ def _marks_dates(design: Design, name: str) -> bool:
 
 
 def _require_shared_levels(rows: Rows) -> None:
-    """Refuse absorbed effects that cut entities into spells, whose bias halving does not double."""
+    """Refuse absorbed effects that cut entities into spells.
+
+    The jackknife needs a bias that doubles in each half, and the bias from such effects does not.
+    """
     for name in rows.design.absorbed_levels or ():
         levels = rows.read(rows.design.grids[name]).astype(np.intp)
         is_own = ~meets_several(levels, rows.entity) & meets_several(rows.entity, levels)
         if is_own.mean() > 0.5:
             raise IdentificationError(
                 f"The jackknife cannot remove the bias that {name} brings: most of its levels are "
-                "spells of one entity. Make each spell an entity, or use correction=None."
+                "spells of one entity. Make each spell an entity."
             )
 
 
@@ -110,7 +113,7 @@ class Jackknife:
     def _fit(self, rows: BoolArray, side: str) -> Regression:
         whole, source = self.whole, self.whole.products.source
         failure = f"The jackknife cannot fit the {side} half of each entity's rows"
-        advice = "Use correction=None, or leave out what does not vary in both halves."
+        advice = "Leave out the regressors that do not vary in both halves."
         try:
             design = replace(source.design, complete=rows)
             products = Products(Source(source.equation, design, keeps_singletons=True))

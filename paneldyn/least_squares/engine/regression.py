@@ -32,7 +32,7 @@ _SPANNED, _SPANNED_WITH_MEAN = 1e-14, 1e-22
 # A column has a large mean if its spread is below this share of its size.
 _LARGE_MEAN = 0.1
 _UNREACHED = 1e-7
-# Past both, the algebra of time effects is cheaper by entities than by dates.
+# Past both limits, the time effects are cheaper to solve for by entities than by dates.
 _MANY_DATES, _DATES_PER_ENTITY = 100, 4
 COLLINEAR_CAUSE = "collinear with the other regressors"
 
@@ -155,7 +155,7 @@ class Products:
     factor : ndarray
         A square root F'F of `gram`. Regressions on its few rows equal those on all rows.
     coefficients : ndarray
-        Those of each column's regression on the shared effects, as effects by columns.
+        The coefficients of each column's regression on the shared effects, as effects by columns.
     absorbed : dict
         The columns of which the effects leave nothing, with the cause.
     """
@@ -232,7 +232,7 @@ class Products:
 
     @property
     def flat(self) -> str:
-        """What the entity effects remove whole."""
+        """Describe a column that the entity effects remove entirely, for a message."""
         return f"{'a line' if self.equation.order == 2 else 'constant'} within each entity"
 
     def _require_rows(self) -> None:
@@ -429,8 +429,8 @@ class Regression:
         return len(self.names) + self.products.effects.rank
 
     def require_degrees_of_freedom(self) -> None:
-        """Raise if the fit is exact by its very counts."""
-        # The bound spares most fits the rank of many effects.
+        """Raise if the effects and the regressors leave no degrees of freedom."""
+        # An upper bound on the rank of the effects is cheap, and settles most cases.
         spare = self.variance_rows - len(self.names) - self.products.effects.most_rank
         if spare < 1 and self.variance_rows <= self.n_coefficients:
             effects = "entity effects" if self.products.equation.order else "effects"

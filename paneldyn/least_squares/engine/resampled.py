@@ -45,7 +45,7 @@ class Changes(NamedTuple):
     kept : ndarray
         The shared effects that the resample estimates.
     weight : ndarray
-        That of all its rows.
+        The total weight of the resample's rows.
     """
 
     slopes: FloatArray

@@ -258,9 +258,10 @@ class Sandwich:
         return words
 
     def warnings(self, names: Sequence[str]) -> Iterator[str]:
-        """Say when the clusters cannot bear the errors of the slopes called `names`."""
+        """Warn if the clusters are too few or too unequal for the slopes' standard errors."""
         dependence, fewest = self.dependence, min(self.counts)
-        # The degrees of freedom of CR2 allow for all of these, and withheld errors need none.
+        # CR2's degrees of freedom allow for these problems, and a withheld standard error needs no
+        # warning.
         if dependence.corrects_leverage or (len(names) and self.cancels.all()):
             return
         few = [
@@ -271,12 +272,12 @@ class Sandwich:
         if dependence.is_by_entity and fewest <= len(names):
             yield (
                 f"There are only {fewest} entities or clusters for {len(names)} coefficients, so "
-                "robust errors are unreliable."
+                "robust standard errors are unreliable."
             )
         elif few and dependence.cov_type == "driscoll_kraay":
             yield (
-                f"Driscoll-Kraay errors treat dates as clusters, and {fewest} are too few: the "
-                "errors tend to be too small. With few dates use cov_type='robust', and "
+                f"Driscoll-Kraay standard errors treat dates as clusters, and {fewest} are too "
+                "few: they tend to be too small. With few dates use cov_type='robust', and "
                 "TimeEffects for common shocks."
             )
         elif few and (dependence.cov_type == "clustered" or dependence.choice.clusters is not None):
@@ -284,7 +285,7 @@ class Sandwich:
         elif self.lags > _LONGEST_KERNEL * fewest:
             yield (
                 f"lags={self.lags} is long for {fewest} dates. The scores add up to zero over all "
-                "dates, so a long kernel makes the errors too small. Use fewer lags."
+                "dates, so a long kernel makes the standard errors too small. Lower lags=."
             )
         for place in range(len(self.counts)):
             if found := self._concentration(names, place):
@@ -295,7 +296,7 @@ class Sandwich:
         dimension, count = self.dependence.dimensions[place], self.counts[place]
         if dimension.codes is None:
             return self._concentration_in_entities(names, count)
-        if count < FEW_CLUSTERS:  # their number has been warned of
+        if count < FEW_CLUSTERS:  # too few clusters have their own warning
             return None
         squares = sum(partition[place] for partition in self._by_code)
         shares = squares / np.sum(squares, axis=1, keepdims=True)

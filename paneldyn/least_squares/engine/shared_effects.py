@@ -37,7 +37,7 @@ class DateEffects:
     gram, weights : ndarray
         A, and the diagonal of D'D.
     order : int
-        The number of each entity's own effects. So many of the earliest dates are the base.
+        The number of each entity's own effects. That many of the earliest dates are the base.
     overlap : ndarray, optional
         O = Q'D, if the entity effects are far fewer than the dates. With A = W - O'O for the
         diagonal W, Woodbury's identity then needs only the small inverse of I - O W^-1 O'.
@@ -148,8 +148,8 @@ class GroupEffects:
         if sizes.max(initial=0) > MOST_LINKED_EFFECTS:
             raise IdentificationError(
                 f"Degrees of freedom need the rank of the effects, and {sizes.max():,} of them are "
-                f"linked to each other, past the limit of {MOST_LINKED_EFFECTS:,}. Use "
-                "small=False, or wider groups."
+                f"linked to each other, past the limit of {MOST_LINKED_EFFECTS:,}. Pass "
+                "small=False."
             )
         order = np.argsort(labels, kind="stable")
         blocks = self._scaled[order][:, order]

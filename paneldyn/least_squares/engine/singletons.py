@@ -21,7 +21,7 @@ from paneldyn.least_squares.engine.rows import Rows, Source
 
 
 class Singletons(NamedTuple):
-    """The `cells` of groups by dates that have no row to spare, and the `entities` that have."""
+    """The group-by-date `cells` with at most one row, and the `entities` that keep rows."""
 
     cells: BoolArray
     entities: int = 0

@@ -221,8 +221,8 @@ def _admissible_ends(q: FloatArray, trim: float, held: Sequence[float]) -> IntAr
 def variance_ratio(q: FloatArray, at: float, jumps: FloatArray, residuals: FloatArray) -> float:
     """Return the variance of the errors that locate a threshold, over that of all errors.
 
-    A row tells of the threshold if its q is near, and as far as its fitted value `jumps` there. So
-    its weight is its squared jump times a normal kernel in q, with Silverman's bandwidth.
+    A row is informative if its q is near the threshold and its fitted value `jumps` there. So its
+    weight is its squared jump times a normal kernel in q, with Silverman's bandwidth.
     """
     bandwidth = 1.06 * q.std() * len(q) ** -0.2
     weights = jumps**2 * np.exp(-0.5 * ((q - at) / bandwidth) ** 2)

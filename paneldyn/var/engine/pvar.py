@@ -51,7 +51,7 @@ class Rows(NamedTuple):
             yield self._replace(y=self.y[block], x=self.x[block], z=self.z[block])
 
     def condensed(self) -> Rows:
-        """Return a few rows that have the same cross products, on which ranks cost little."""
+        """Return a few rows with the same cross products, so that rank checks are cheap."""
         blocks = (np.hstack([block.y, block.x, block.z]) for block in self.blocks())
         factor = np.vstack([np.asarray(np.linalg.qr(block, mode="r")) for block in blocks])
         y, x, z = np.hsplit(factor, np.cumsum([self.y.shape[1], self.x.shape[1]]))

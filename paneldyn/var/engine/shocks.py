@@ -104,7 +104,8 @@ def sigma_influence(
 def sigma_slopes(errors: FloatArray, regressors: FloatArray) -> FloatArray:
     """Return the derivative of the errors' flattened cross products by the coefficients.
 
-    Those run equation after equation. Both arguments are dates by columns by entities, and
+    The coefficients run equation after equation.
+    Both arguments are dates by columns by entities, and
     `errors` have their means removed.
     """
     count = errors.shape[1]

@@ -118,7 +118,7 @@ class System:
         return self._propagate(direct[..., None], periods)[..., 0]
 
     def variance_shares(self, periods: int, kind: str, order: Sequence[int]) -> FloatArray:
-        """Return horizons 1 to `periods` by variables by shocks; each variable's add up to 1."""
+        """Return horizons 1 to `periods` by variables by shocks; a variable's shares sum to 1."""
         parts = (self.responses(periods - 1, kind, order) ** 2).cumsum(axis=-3)
         return parts / parts.sum(axis=-1, keepdims=True)
 
@@ -134,7 +134,7 @@ class System:
 
 
 class Refit(NamedTuple):
-    """The estimates on one bootstrap sample, or all. `slopes` has each regressor's, by equation."""
+    """The estimates on one or all bootstrap samples. `slopes` maps regressors to coefficients."""
 
     system: System
     slopes: dict[str, FloatArray]
