@@ -187,7 +187,7 @@ def test_refusals_name_the_cause(formula, options, error, words):
 def test_warnings_name_the_cause():
     short = LONG[(LONG["id"] != 7) | (LONG["t"] < 6)]
     notes = quietly(project(data=short).fit).sample.notes
-    assert any("needs 4 rows" in text and text.endswith(": 7.") for text in notes)
+    assert any("fewer than 4 rows" in text and text.endswith(": 7.") for text in notes)
     with pytest.warns(PanelWarning, match="weak at horizon 0 to 3"):
         project("y ~ x | iv(z)").fit()
     late = LONG.assign(late=LONG["v"].where(LONG["t"] > 14, LONG["z"] / 100))
