@@ -32,7 +32,7 @@ from paneldyn.gmm.engine.level_rows import LevelRows
 from paneldyn.gmm.few_clusters import thin_slopes, with_cr2
 from paneldyn.gmm.instruments import instrument_table
 from paneldyn.gmm.moment_model import MomentModel
-from paneldyn.gmm.resamples import by_counts
+from paneldyn.gmm.resamples import SINGULAR_RESAMPLES, about_resamples, by_counts
 from paneldyn.gmm.settings import Settings
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.resampling import ByCounts
@@ -68,6 +68,18 @@ class LinearFit:
         self.steps, moments = self.settings.steps, self.linear.moments
         self.n_moments = moments.n_instruments + moments.n_effects  # of each equation
         self.n_clusters = moments.sums.clusters
+
+    @classmethod
+    def of_resample(
+        cls, model: MomentModel, settings: Settings, clusters: IntArray | None
+    ) -> LinearFit:
+        """Fit a bootstrap's resample. It fails if it could only give another estimator's value."""
+        fit = cls(model, settings.on(clusters))
+        lost_a_step = settings.steps == 2 and fit.settings.why_one_step == SINGULAR_WEIGHT
+        # Without overidentifying restrictions, the second step would change nothing.
+        if lost_a_step and fit.n_moments * fit.linear.n_dependents > len(fit.params):
+            raise IdentificationError(f"the resample has no second step. {SINGULAR_RESAMPLES}")
+        return fit
 
     def _why_one_step(self, linear: Estimation) -> str:
         """Return why the fit must stop after one step, or an empty string if it need not.
@@ -180,7 +192,8 @@ class LinearFit:
                 covariance, df_resid=sample.used - len(self.linear.names) - n_effects
             )
         if choice.cov_type == "bootstrap":
-            return covariance
+            doubts = about_resamples(self.settings, self.linear)
+            return replace(covariance, warnings=(*covariance.warnings, *doubts))
         factor, df = self._small_sample(sample.used)
         words = covariance.description + (", small-sample factor" if self.settings.small else "")
         matrix = factor * covariance.matrix[np.ix_(self.order, self.order)]
@@ -345,4 +358,4 @@ def _labelled_scores(
 def _refit(
     kind: type[LinearFit], settings: Settings, model: MomentModel, clusters: IntArray | None
 ) -> pd.Series:
-    return kind(model, settings.on(clusters)).params
+    return kind.of_resample(model, settings, clusters).params

@@ -60,7 +60,8 @@ class HypothesisTest:
     def f(cls, name: str, null: str, stat: float, df: tuple[int, float], **more: Any) -> Self:
         """Refer `stat` to the F distribution."""
         pvalue = float(special.fdtrc(*df, max(stat, 0.0)))
-        return cls(name, null, float(stat), df, pvalue, f"F({df[0]}, {round(df[1], 1)})", **more)
+        distribution = f"F({df[0]}, {round(df[1], 1):.15g})"
+        return cls(name, null, float(stat), df, pvalue, distribution, **more)
 
     @classmethod
     def normal(cls, name: str, null: str, stat: float, **more: Any) -> Self:

@@ -443,7 +443,7 @@ class PanelVAR(GrangerVAR, LinearModel[PanelVARResults], form="panel"):
 def _refit_system(
     settings: Settings, model: PanelVAR, clusters: IntArray | None
 ) -> tuple[Refit, bool]:
-    fit = LinearFit(model, settings.on(clusters))  # which may fall back on one step
+    fit = LinearFit.of_resample(model, settings, clusters)
     estimation, settings = fit.linear, fit.settings
     is_singular = estimation.step(settings.steps).rank < estimation.first.rank
     params = estimation.step(settings.steps).params.reshape(-1, len(estimation.names)).T

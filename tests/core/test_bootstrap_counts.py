@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 import paneldyn as pdyn
 from paneldyn import montecarlo as mc
 from paneldyn.core import covariance
+from paneldyn.errors import IdentificationError
 from paneldyn.inference import resampling
+from paneldyn.inference.hypothesis import HypothesisTest
 from tests.panels import draw_panel, quietly
 
 REPS = 8
@@ -154,3 +156,19 @@ def test_a_cluster_counts_though_its_first_entity_has_no_row(monkeypatch, data):
     frame = data.assign(y=data["y"].mask(data["id"] % 6 == 0))
     model = pdyn.difference_gmm(PLAIN, frame, **KEYS)
     assert compare(monkeypatch, model, clusters="group") == (0, 0)
+
+
+def test_no_draw_of_a_two_step_fit_takes_one_step(data):
+    model = pdyn.system_gmm(GMM, data, **KEYS)
+    options = {"cov_type": "bootstrap", "clusters": "region", "reps": REPS, "seed": 5}
+    assert quietly(model.fit, cov_type="clustered", clusters="region").settings.steps == 2
+    with pytest.raises(IdentificationError, match=r"no second step.*fit\(steps=1\)"):
+        model.fit(**options)
+    assert len(quietly(model.fit, steps=1, **options).bootstrap_params) == REPS
+    stated = quietly(model.fit, steps=2, **options)
+    assert any("depend on the units" in str(warning) for warning in stated.warnings)
+
+
+def test_f_tests_print_whole_degrees_of_freedom_without_a_point():
+    labels = [HypothesisTest.f("", "", 1.0, (6, df)).distribution for df in (140.0, 12.34, 2e6)]
+    assert labels == ["F(6, 140)", "F(6, 12.3)", "F(6, 2000000)"]

@@ -136,12 +136,13 @@ def test_a_long_bootstrap_shows_its_progress(monkeypatch, capsys):
     assert "4/4" in capsys.readouterr().err
 
 
-def test_singular_resamples_take_one_step_unless_two_were_stated():
+def test_singular_resamples_are_refused_unless_two_were_stated():
     model = fit("panel", lambda data: data[data["id"] < 45]).model
     with pytest.warns(PanelWarning, match="singular in 5 of 5 draws"):
         model.fit(steps=2).irf(2, reps=5, seed=0)
-    default, one_step = (model.fit(steps).irf(2, reps=5, seed=0) for steps in (None, 1))
-    assert_allclose(default["std_error"], one_step["std_error"])
+    with pytest.raises(pdyn.errors.IdentificationError, match=r"5 of 5 draws.*fit\(steps=1\)"):
+        model.fit().irf(2, reps=5, seed=0)
+    assert model.fit(steps=1).irf(2, reps=5, seed=0).notna().all(axis=None)
 
 
 def test_draws_that_fit_exactly_are_left_out_with_a_warning():
