@@ -68,7 +68,7 @@ def test_a_date_that_lacks_its_instruments_has_no_effect(estimator):
 
 
 def test_pooled_sends_entity_effects_to_within():
-    with pytest.raises(FormulaError, match="cannot remove EntityEffects; within can"):
+    with pytest.raises(FormulaError, match="cannot remove EntityEffects. Use within"):
         pdyn.pooled("y ~ x + EntityEffects", DATA, **KEYS)
 
 
