@@ -16,6 +16,7 @@ from math import prod
 
 from paneldyn.design import Design
 from paneldyn.dynamics.levels import terms_in_levels
+from paneldyn.errors import Note, listing
 from paneldyn.formula import InstrumentTerm, Term
 from paneldyn.formula.lags import Lagged, Scope, product_factors, read_lags
 from paneldyn.formula.spec import ROLES, Kind
@@ -83,6 +84,20 @@ def regressor_roles(design: Design, items: Sequence[InstrumentTerm]) -> dict[str
             if roles.get(name) == "endog":
                 roles[name] = item.role
     return roles
+
+
+def omitted_roles(design: Design, items: Sequence[InstrumentTerm]) -> Iterator[Note]:
+    """Name the regressors that a bar of roles leaves without an instrument of their own.
+
+    Written instruments and outside variables may be meant for those regressors, so get no note.
+    """
+    regressors, covered = regressors_in_levels(design), {item.term for item in items}
+    omitted = [str(term) for term in regressors if term not in covered]
+    if omitted and covered <= set(regressors) and all(item.kind in ROLES for item in items):
+        yield Note(
+            f"The bar gives no role to {listing(omitted)}, so only the other variables supply "
+            f"instruments. Add endog({' + '.join(omitted)}), or pred() or exog() if they hold."
+        )
 
 
 def conflicting_roles(design: Design) -> Iterator[str]:

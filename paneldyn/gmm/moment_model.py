@@ -16,7 +16,7 @@ from paneldyn.core.model import DataOptions, PanelModel
 from paneldyn.core.time_effects import coded_dates
 from paneldyn.design.partitioned import PartitionedDesign
 from paneldyn.dynamics.own_errors import Objection, remarks_on
-from paneldyn.dynamics.roles import conflicting_roles, instrument_terms
+from paneldyn.dynamics.roles import conflicting_roles, instrument_terms, omitted_roles
 from paneldyn.errors import PanelWarning
 from paneldyn.filters.random_effects import ErrorComponents
 from paneldyn.formula import InstrumentTerm
@@ -235,6 +235,8 @@ class MomentModel(PanelModel):
         objections = [*self._objections, *self._idle(estimation)]
         yield from remarks_on(objections, self.check_instruments)
         yield from cautions.about_the_sample(design, estimation, settings)
+        if not self.allows_several_dependents:
+            yield from omitted_roles(design, self.terms)
         if not cautions.fits_exactly(estimation):
             if not settings.corrects_leverage:
                 yield from cautions.about_concentration(estimation, settings)

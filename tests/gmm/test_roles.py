@@ -28,6 +28,14 @@ def assert_same_model(res, other):
         assert_allclose(res.long_run().iloc[:, :2], other.long_run().iloc[:, :2], rtol=1e-5)
 
 
+@pytest.mark.parametrize("name", ["dfgmm", "system_gmm"])
+def test_the_summary_names_a_regressor_without_a_role(name):
+    formula = "y ~ L.y + x + I(x**2) | endog(x)"
+    assert "no role to I(x ** 2)" in str(fit(name, formula).summary())
+    for complete in (f"{formula} + endog(I(x ** 2))", f"{CORRECTION} | endog(x)", LEVELS):
+        assert "no role" not in str(fit(name, complete).summary())
+
+
 @pytest.mark.parametrize("name", [*GMM, "fivu"])
 @pytest.mark.parametrize("role", ["exog", "pred", "endog"])
 def test_a_role_reaches_the_lags_of_its_variable(name, role):
