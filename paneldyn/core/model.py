@@ -117,9 +117,8 @@ class PanelModel(Model):
         super().__init_subclass__(**options)
         saved_if_ours(cls)
         for name in vars(cls).keys() & {"__init__", "fit"}:
-            setattr(cls, name, naming_doubts(vars(cls)[name]))
-        if "fit" in vars(cls):
-            cls.fit = counting_reads(vars(cls)["fit"])  # type: ignore[attr-defined]
+            method = naming_doubts(vars(cls)[name])
+            setattr(cls, name, counting_reads(method) if name == "fit" else method)
 
     # statsmodels' constructor is not called: it would copy every column into one matrix.
     def __init__(
