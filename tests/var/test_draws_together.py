@@ -18,12 +18,12 @@ def series():
 def test_each_draw_is_least_squares_on_a_series_rebuilt_date_by_date():
     fit = pdyn.granger_var("a + b ~ x", series(), lags=[1, 3]).estimate()[0]
     old, nobs = fit.regression, len(fit.rows)
-    picks = np.random.default_rng(1).integers(nobs, size=(3, 50))
+    picks = np.random.default_rng(1).integers(nobs, size=(3, nobs))
     for draw, picked in zip(fit.resample(3, np.random.default_rng(1)), picks, strict=True):
         values, x = fit.values.copy(), old.x.copy()
         for row, date in enumerate(fit.rows):
             x[row, 2:] = np.r_[values[date - 1], values[date - 3]]
-            shock = old.resid[picked[date]] * np.sqrt(nobs / (nobs - 6))
+            shock = old.resid[picked[row]] * np.sqrt(nobs / (nobs - 6))
             values[date] = x[row] @ old.params + shock
         params = np.linalg.lstsq(x, values[fit.rows], rcond=None)[0]
         resid = values[fit.rows] - x @ params

@@ -132,7 +132,10 @@ class SeriesFit:
         """
         old, n_exog, nobs = self.regression, self.n_exog, len(self.rows)
         shocks = (old.resid - old.resid.mean(axis=0)) * np.sqrt(nobs / old.df_resid)
-        values = shocks.take(rng.integers(nobs, size=(count, len(self.values))), axis=0)
+        # Only the regression's rows take random numbers, so that other dates change no draw.
+        picks = np.zeros((count, len(self.values)), dtype=int)
+        picks[:, self.rows] = rng.integers(nobs, size=(count, nobs))
+        values = shocks.take(picks, axis=0)
         others = np.delete(np.arange(len(self.values)), self.rows)
         exogenous = np.zeros(self.values.shape)
         exogenous[self.rows] = old.x[:, :n_exog] @ old.params[:n_exog]
