@@ -252,6 +252,12 @@ class LinearFit:
             cures = "" if self.model.has_default_instruments else f". {self.linear.scheme.remedy}"
             return f"{SINGULAR_WEIGHT}{cures}".removesuffix(".")
         if not self.why_no_inference and self._lacks_weight_for_hansen:
+            count, clusters = self.linear.first.rank, self.linear.moments.sums.clusters
+            if count > clusters:
+                return (
+                    f"the {count:,} instruments outnumber the {clusters:,} entities or clusters, "
+                    "so the test's weight is singular"
+                )
             return SINGULAR_WEIGHT
         return self.why_no_inference
 
