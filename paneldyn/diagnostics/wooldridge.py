@@ -171,7 +171,7 @@ def wooldridge(
         )
     caution = ""
     if not (by_date or design.spec.time_effects):
-        has_dates = np.count_nonzero(rows.any(axis=1)) > _SCORE_LAGS + 1
+        has_dates = int(np.count_nonzero(rows.any(axis=1))) > _SCORE_LAGS + 1
         caution = _on_dependence(residuals, slope, allows_kernel=has_dates and not plm)
     if caution:
         warn(caution)

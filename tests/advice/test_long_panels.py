@@ -25,7 +25,7 @@ def panel(n=12, t=30, rho=0.5, shock=0.0, drift=0.0, roots=()):
         y[date] += np.r_[roots, np.full(n - len(roots), rho)] * y[date - 1]
     index = pd.MultiIndex.from_product([range(t), range(n)], names=["t", "id"]).swaplevel()
     data = pd.DataFrame({"y": y.ravel(), "x": x.ravel(), "z": z.ravel()}, index).sort_index()
-    return data.eval("region = id % 3\nseason = t % 4")
+    return data.eval("region = id % 3\ncounty = id % 20")
 
 
 def without(condition, **options):
@@ -245,6 +245,46 @@ LONG_PANELS = [
     ("use mean_group or pooled_mean_group", lambda: dols(formula=DYNAMIC), lambda: (mg(), pmg())),
 ]
 CORE = [
+    (
+        "Pass cov_type='clustered'",
+        lambda: mg(WIDE, STATIC, {"clusters": "county"}),
+        lambda: mg(WIDE, STATIC, {"clusters": "county", "cov_type": "clustered"}),
+    ),
+    (
+        "so that there are 20 or more",
+        lambda: mg(WIDE, STATIC, {"clusters": "region", "cov_type": "clustered"}),
+        lambda: mg(WIDE, STATIC, {"clusters": "county", "cov_type": "clustered"}),
+    ),
+    (
+        "use cov_type='robust'",
+        lambda: mg(fit={"cov_type": "clustered"}),
+        lambda: mg(fit={"cov_type": "robust"}),
+    ),
+    (
+        "Remove small=True",
+        lambda: mg(formula=STATIC, fit=FEW_DRAWS | {"small": True}),
+        lambda: mg(formula=STATIC, fit=FEW_DRAWS),
+    ),
+    (
+        "only in pooled, within",
+        lambda: mg(fit={"cov_type": "driscoll_kraay"}),
+        lambda: within(panel(t=50), fit={"cov_type": "driscoll_kraay"}),
+    ),
+    (
+        "Use cov_type='unadjusted'",
+        lambda: within(panel(n=1)),
+        lambda: within(panel(n=1), fit={"cov_type": "unadjusted"}),
+    ),
+    (
+        "dfiv and dfgmm can",
+        lambda: pdyn.difference_gmm(f"{DYNAMIC} + EntityTrends", SHORT),
+        lambda: dfgmm(panel(n=200, t=10), f"{DYNAMIC} + EntityTrends"),
+    ),
+    (
+        "Write I(a + b) for a sum",
+        lambda: within(formula="y + z ~ x"),
+        lambda: within(formula="I(y + z) ~ x"),
+    ),
     (
         "with cov_type='bootstrap'",
         lambda: within().nlcom("2 * x", method="percentile"),
