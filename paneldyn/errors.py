@@ -36,7 +36,7 @@ class IdentificationError(ValueError):
 class NotApplicableError(FormulaError, AttributeError):
     """The results have no such figure, though statsmodels' do.
 
-    It is an `AttributeError` too, so that table packages which look for the figure pass over it.
+    The error is also an `AttributeError`, so that table packages which look for the figure skip it.
     """
 
 
@@ -45,13 +45,13 @@ class PanelWarning(UserWarning):
 
 
 class BiasWarning(PanelWarning):
-    """The estimate may be so biased in this sample that its interval misleads."""
+    """The estimate may be so biased in this sample that its confidence interval misleads."""
 
 
 class Note(str):
     """A remark on something that was done right, such as dropping a collinear dummy.
 
-    It stands in the summary's account of the sample, and is never issued as a warning.
+    A note is printed in the summary, and is never issued as a warning.
     """
 
 
@@ -59,7 +59,7 @@ _SILENT: ContextVar[bool] = ContextVar("silent", default=False)
 
 
 def warn(message: str | PanelWarning, *, in_summary: bool = False) -> None:
-    """Issue a `PanelWarning`, or the given kind of one, that points at the caller's own line.
+    """Issue a `PanelWarning`, or the subclass of `message`, that points at the user's own line.
 
     `in_summary` says that the printed results repeat the warning, so that a notebook's cell which
     shows them need not print it too.
@@ -76,7 +76,7 @@ def warn(message: str | PanelWarning, *, in_summary: bool = False) -> None:
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """Hold back `warn` in this thread, for auxiliary fits that the user did not ask for."""
+    """Switch off `warn` in this thread, for auxiliary fits that the user did not ask for."""
     token = _SILENT.set(True)
     try:
         yield

@@ -86,7 +86,7 @@ def read_cell(value: Any, results: object) -> Cell:
 
 
 def _read_row(row: Any, results: object) -> Estimate:
-    """Read an estimate. Its own p-value stands even if it is withheld, and else its interval."""
+    """Read an estimate. Use the row's p-value, even if NaN; without one, use its interval."""
     estimate, error, stat, pvalue = (float(row.get(name, nan)) for name in FIGURES)
     lower, upper = (float(row.get(name, nan)) for name in ("lower", "upper"))
     if "pvalue" in row:
@@ -152,7 +152,7 @@ def figures_of(cell: Cell) -> Estimate:
 
 
 def figure(value: float, digits: int) -> str:
-    """Print `digits` decimals, and an exponent only for what they would round to zero."""
+    """Print `digits` decimals, or scientific notation if the value would round to zero."""
     fixed = f"{value:.{digits}f}"
     return f"{value:.{max(digits - 1, 1)}e}" if value and not float(fixed) else fixed
 
@@ -160,7 +160,10 @@ def figure(value: float, digits: int) -> str:
 def checked_digits(digits: int) -> int:
     """Read the option `digits`."""
     if whole_number("digits", digits, 0) > _MOST_DIGITS:
-        raise ValueError(f"digits={digits}: a float has no more than {_MOST_DIGITS}.")
+        raise ValueError(
+            f"digits={digits}: a float has only {_MOST_DIGITS} reliable digits. Use "
+            f"digits={_MOST_DIGITS} or fewer."
+        )
     return int(digits)
 
 
@@ -288,7 +291,7 @@ def fact_rows(fits: Mapping[str, Fit]) -> Rows:
 
 
 def footer_labels(footer: Names, indicators: Rows, facts: Rows, added: Rows) -> Sequence[str]:
-    """List the footer's rows. Those of Yes and No come first, unless `footer` places them."""
+    """List the footer's rows. The Yes/No rows come first, unless `footer` places them."""
     if footer is None:
         return [*indicators, *(name for name in facts if name not in added)]
     available = [*facts, *indicators, *added]

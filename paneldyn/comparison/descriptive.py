@@ -63,9 +63,9 @@ def describe(
 ) -> Description:
     """Tabulate each variable's counts, mean, range, and spread between and within entities.
 
-    The between figures are those of the entities' means, each entity counting once. The within
-    figures are those of x less its entity's mean, plus the overall mean. Each variable uses all
-    the rows on which it has a value, and each standard deviation divides by its count less one.
+    The between figures describe the entities' means, each entity counting once. The within figures
+    describe x less its entity's mean, plus the overall mean. Each variable uses all the rows on
+    which it has a value, and each standard deviation divides by its count less one.
 
     Parameters
     ----------

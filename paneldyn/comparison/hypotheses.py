@@ -39,7 +39,7 @@ def with_facts(fit: Fit) -> Fit:
 
 
 def statistic_rows(fits: Mapping[str, Fit]) -> dict[str, list[Cell]]:
-    """Line up the tests' statistics. Those of tests that have only one share a row."""
+    """Line up the tests' statistics. Tests with a single statistic share one row."""
     found = [_statistics(fit.results) if is_test(fit) else {} for fit in fits.values()]
     names = dict.fromkeys(name for statistics in found for name in statistics)
     return {name: [statistics.get(name) for statistics in found] for name in names}

@@ -64,11 +64,11 @@ class Labels:
         return self._given_for(name) or name
 
     def of_term(self, name: str, is_product: bool = True) -> str:
-        """Label a variable or a coefficient. Unless it `is_product`, a colon is no interaction."""
+        """Label a variable or a coefficient. With `is_product`, a colon marks an interaction."""
         return self._given_for(name) or self._from_factors(name, is_product) or name
 
     def require_match(self, names: Collection[str]) -> None:
-        """Refuse an unused label that no file would hold: that of a term, or the only one given."""
+        """Refuse an unused label if it is the only one given, or if it labels an expression."""
         suspects = self._labels if len(self._given) == 1 else self._expressions
         unused = [old for old in suspects if old not in self._matched]
         if unused:

@@ -68,7 +68,8 @@ def _static_slopes(fit: Fit) -> dict[str, str]:
     left = dynamics.dependent.present
     if left is None or left.diff or dynamics.own.sum() != 1:  # a change has no level to settle at
         return {}
-    # The long run of x is the sum over its lags, and so a coefficient only if that sum has one.
+    # The long run of x is the sum over its lags, so it is a coefficient only if the sum has one
+    # term.
     slopes = {
         variable.name: dynamics.names[weights.argmax()]
         for variable, weights in zip(dynamics.lasting, dynamics.sums, strict=True)

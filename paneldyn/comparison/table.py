@@ -126,7 +126,7 @@ def compare(
     precision : {"std_errors", "tstats", "pvalues"}
         What stands in parentheses.
     digits : int
-        The decimals. A figure that they would round to zero gets an exponent.
+        The number of decimals. A figure that would round to zero is printed with an exponent.
     keep, drop : str or list of str
         The coefficients to show, in that order, or to leave out. The name of a term, such as
         ``"TimeEffects"``, ``"C(sector)"`` or ``"L(1:4).y"``, stands for all its columns.
@@ -185,7 +185,9 @@ def compare(
 
     indicators, facts = indicator_rows(indicated, fits), _labelled_facts(fits, labels)
     if twice := [label for label in indicators if label in added or label in facts]:
-        raise ValueError(f"Two rows are called {listing(twice)}. Give that of indicate= another.")
+        raise ValueError(
+            f"Two rows are called {listing(twice)}. Give the row in indicate= another label."
+        )
     at_foot = footer_labels(footer, indicators, facts, added)
     in_body = [label for label in added if label not in at_foot]
     others = indicators | facts | added
@@ -272,7 +274,7 @@ def _is_system(fit: Fit) -> bool:
 
 
 def _labels_through_variables(fits: Mapping[str, Fit], labels: Labels) -> dict[str, str]:
-    """Label the coefficients that have no label of their own, as L.w has none beside that of w."""
+    """Derive labels for coefficients that have none, such as L.w from the label of w."""
     found: dict[str, str] = {}
     for fit in fits.values():
         # In a system, and in local projections, a colon follows the equation or the shock.

@@ -29,7 +29,7 @@ _TRENDS = {"c": "Intercept:", "ct": "Intercept and trend:", "n": "No intercept:"
 _FORMS = {"levels": "Levels", "changes": "First differences"}
 # The options that a test has no use for, and refuses. The table gives them to the other tests.
 _NOT_FOR = {"ht": ("lags", "max_lags"), "cips": ("demean",)}
-# The figure in the warning of cross-section dependence, which differs from cell to cell.
+# The figure in the warning of cross-sectional dependence, which differs from cell to cell.
 _CD_FIGURE = re.compile(r" \(Pesaran's CD = [^)]*\)")
 
 
@@ -109,8 +109,8 @@ def unit_root_table(
     progress : bool
         Show a progress bar if the tests take long.
     **options
-        Those of `unit_root`, such as ``lags=``, ``gaps=`` and ``demean=``. Beside other tests, "ht"
-        goes without the lags, and "cips" without ``demean=``.
+        The options of `unit_root`, such as ``lags=``, ``gaps=`` and ``demean=``. In a table of
+        several tests, "ht" ignores the lags, and "cips" ignores ``demean=``.
 
     References
     ----------

@@ -32,7 +32,8 @@ class Dimension(NamedTuple):
     ----------
     codes : ndarray or None
         Each row's cluster, on the grid of dates by entities; one column if it depends on the date
-        alone. None for the entities, or for the clusters of entities that the rows carry.
+        alone. None if the clusters are the entities, or the groups of entities in
+        `Clustering.nested`.
     nests : bool
         Whether all rows of an entity in the sample are in one cluster.
     labels : sequence or dict
@@ -66,13 +67,13 @@ class Clustering(NamedTuple):
 def read_clusters(model: PanelModel, clusters: Any, *, must_nest: bool = True) -> Clustering:
     """Read columns' names, Series or arrays. A Series is aligned by its index, as `weights=` is.
 
-    With `must_nest`, refuse all but one dimension whose clusters hold whole entities.
+    With `must_nest` there may be only one dimension, and its clusters must hold whole entities.
     """
     given = _split(clusters)
     if must_nest and len(given) > 1:
         raise PanelDataError(
-            "clusters= must name one column here. Several work with cov_type='clustered', and "
-            + LEAST_SQUARES_ONLY
+            "clusters= must name one column here. Multiway clustering needs cov_type='clustered', "
+            "and is available " + LEAST_SQUARES_ONLY
         )
     design = model.design
     if isinstance(design, PartitionedDesign):
@@ -114,7 +115,10 @@ def _split(clusters: Any) -> list[Any]:
 def _row_values(frame: pd.DataFrame | None, clusters: Any) -> pd.Series:
     """Return each row's cluster in one dimension."""
     if frame is None:
-        raise PanelDataError("A loaded model has no frame to take clusters from. Create it anew.")
+        raise PanelDataError(
+            "A loaded model has no frame to take clusters from. Create the model again from the "
+            "data."
+        )
     if isinstance(clusters, Hashable):
         return column(frame, clusters, "clusters")
     if not isinstance(clusters, pd.Series) and np.shape(clusters) == (len(frame),):
@@ -129,7 +133,7 @@ def _entity_codes(design: Design, values: pd.Series) -> IntArray:
     if (unplaced := (codes < 0) & design.complete.any(axis=0)).any():
         raise PanelDataError(
             f"The cluster {values.name!r} is missing for the entities "
-            f"{listing(design.panel.entities[unplaced])}. Fill it in or drop them."
+            f"{listing(design.panel.entities[unplaced])}. Give each of them a value."
         )
     return codes
 

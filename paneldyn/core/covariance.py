@@ -49,16 +49,17 @@ class Covariance:
     draws : DataFrame or None
         The bootstrap's estimates.
     warnings : tuple of str
-        What the user should know about it.
+        The warnings that the fit issues about this covariance.
     why_negative : str
         How a variance can come out below zero, and what to do then.
     n_clusters, n_effect_clusters : int or None
-        The entities or clusters whose spread gives a robust covariance; and those behind the
-        errors of the time effects, if they are others.
+        The number of entities or clusters behind a robust covariance. `n_effect_clusters` is the
+        number behind the standard errors of the time effects, if it differs.
     coefficient_df : ndarray or None
         Degrees of freedom that differ by coefficient, as Bell and McCaffrey's do.
     combination_df : tuple or None
-        What gives the same for weighted sums of the coefficients; see `inference.cr2`.
+        The terms that give degrees of freedom for weighted sums of the coefficients; see
+        `inference.cr2`.
     hotelling : bool
         Whether joint tests refer W (df - q + 1) / (q df) to F(q, df - q + 1).
     withheld : dict
@@ -150,7 +151,7 @@ class CovarianceChoice:
         remark: str = "",
         by_counts: Callable[[], ByCounts[FloatArray] | None] | None = None,
     ) -> Covariance:
-        """Return the chosen covariance of `params`. Only what that needs is called.
+        """Return the chosen covariance of `params`. Only the functions that it needs are called.
 
         Parameters
         ----------
@@ -163,7 +164,7 @@ class CovarianceChoice:
         n_clusters : int, optional
             The clusters in the estimation, if not all that have a complete row.
         remark : str
-            Follows the description of a robust covariance.
+            Text to append to the description of a robust covariance.
         by_counts : callable, optional
             Gives the faster form of `refit`, if this fit has one.
         """
@@ -241,8 +242,8 @@ class CovarianceChoice:
 def few_clusters(counted: str) -> str:
     """Word the warning about fewer than `FEW_CLUSTERS` clusters."""
     return (
-        f"There are few clusters, only {counted}, so the errors tend to be too small. Use smaller "
-        "clusters, or effects that absorb the shocks which they share."
+        f"There are few clusters, only {counted}, so the standard errors tend to be too small. Use "
+        f"smaller clusters, so that there are {FEW_CLUSTERS} or more."
     )
 
 
@@ -278,10 +279,10 @@ def check_covariance(
     one_of("cov_type", cov_type, available)
     model.require_data()
     if flag("small", small) and cov_type == "bootstrap":
-        raise ValueError("small=True does not apply to cov_type='bootstrap'.")
+        raise ValueError("small=True does not apply to cov_type='bootstrap'. Remove small=True.")
     if cov_type == "bootstrap":
         model.design_with_data()
-    refusal = "reps=, seed= and n_jobs= apply only to cov_type='bootstrap'."
+    refusal = "reps=, seed= and n_jobs= apply only to cov_type='bootstrap'. Remove them."
     options = bootstrap_options(cov_type == "bootstrap", refusal, reps, seed, n_jobs)
     if cov_type == "clustered" and clusters is None:
         raise ValueError(
@@ -289,7 +290,10 @@ def check_covariance(
             "by entity, use cov_type='robust'."
         )
     if clusters is not None and cov_type not in ("clustered", "bootstrap", "doubly_corrected"):
-        raise ValueError("clusters= needs cov_type='clustered' or cov_type='bootstrap'.")
+        raise ValueError(
+            f"clusters= needs a clustered covariance, not cov_type={cov_type!r}. Pass "
+            "cov_type='clustered'."
+        )
     return CovarianceChoice(cov_type, **options)
 
 

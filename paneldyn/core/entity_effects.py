@@ -10,7 +10,7 @@ from paneldyn.panel import Panel
 
 
 def entity_lines(values: FloatArray, panel: Panel, has_trend: bool) -> pd.DataFrame:
-    """Read each entity's `effect` at the first date and its `trend` off a grid of such lines.
+    """Return each entity's intercept (`effect`) and `trend`, from `values` that lie on a line.
 
     An entity with too few values to fix its line is left out.
     """

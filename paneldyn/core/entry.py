@@ -18,8 +18,8 @@ ESTIMATORS: dict[Callable[..., Any], type[PanelModel]] = {}
 def estimator(model: type[PanelModel]) -> Callable[[Function], Function]:
     """Mark the function that creates `model` from a formula.
 
-    That makes it known to the Monte Carlo laboratory by name. A keyword that the function does not
-    have goes on to the model, whose error says where it belongs.
+    The Monte Carlo laboratory can then find the function by name. An unknown keyword is passed to
+    the model, whose error message says where the keyword belongs.
     """
 
     def register(function: Function) -> Function:

@@ -115,7 +115,7 @@ class Scores:
         return self.blocks.total(partial(_outer_products, self.by_entity, None))[0]
 
     def sandwich(self, projection: FloatArray) -> FloatArray:
-        """Return P S P'. Unless S is at hand it is not formed, as it can be far larger."""
+        """Return P S P'. S can be far larger than the result, so it is used only if cached."""
         if "covariance" in vars(self):
             matrix = projection @ self.covariance @ projection.T
             # In a perfect fit, rounding can push a variance of zero below it.
@@ -137,7 +137,7 @@ class Influence:
 
     Examples
     --------
-    The influence of a value on a mean is its deviation over the count.
+    The influence of a value on a mean is its deviation from the mean, divided by N.
 
     >>> values = np.array([[1.0, 2.0, 3.0, 6.0]])
     >>> Influence.of((values - 3) / 4, clusters=np.array([0, 0, 1, 1])).covariance
@@ -159,7 +159,7 @@ class Influence:
 
     @cached_property
     def covariance(self) -> FloatArray:
-        """The covariance of the estimate, for independent clusters. It has no factor for size."""
+        """The covariance of the estimate for independent clusters, with no small-sample factor."""
         if self.projection is None:
             return self.scores.covariance
         matrix = self.scores.sandwich(self.projection)

@@ -95,12 +95,13 @@ class PanelModel(Model):
     subset_after_filter: ClassVar[bool] = False
     allows_several_dependents: ClassVar[bool] = False
     runs_on_dask: ClassVar[bool] = False
-    # Whether it takes no lags or differences but those in the formula, as least squares does.
+    # Whether the estimator takes no lags or differences beyond the formula's, as least squares
+    # does.
     ignores_spacing: ClassVar[bool] = False
 
     # The estimated effects by group and date, in the model of some results.
     group_effects: dict[str, pd.DataFrame] | None = None
-    # Likewise those of each term in absorb(), by level.
+    # The estimated effects of each term in absorb(), by level.
     absorbed_effects: dict[str, pd.Series] | None = None
 
     # The time effects that a fit leaves unknown; None before any fit.
@@ -138,9 +139,9 @@ class PanelModel(Model):
     ) -> None:
         if unknown:
             raise TypeError(
-                f"{type(self).__name__} has no option {listing(map(repr, unknown))}. Its own are "
-                f"listed in help({self._function or type(self).__name__}); steps= and cov_type= "
-                "belong to fit()."
+                f"{type(self).__name__} has no option {listing(map(repr, unknown))}. Its options "
+                f"are listed in help({self._function or type(self).__name__}); steps= and "
+                "cov_type= belong to fit()."
             )
         self._keys: tuple[Hashable | None, Hashable | None, Frequency] = (None, None, freq)
         if isinstance(endog, Design):
@@ -193,7 +194,8 @@ class PanelModel(Model):
             The step of the calendar, such as 5 or 'Q', or 'rank' for irregular waves. By default
             it is inferred.
         eval_env : int or mapping
-            Where to find names that are not columns: so many frames above the caller, or here.
+            Where to find names that are not columns: this many stack frames above the caller, or in
+            this mapping.
         **options
             The estimator's own keywords, which its lower-case function describes.
 
@@ -247,8 +249,8 @@ class PanelModel(Model):
         cls._check_formula(spec)
         if spec.ahn_schmidt is not None and not cls.allows_nonlinear_moments:
             raise FormulaError(
-                f"{cls.__name__} has no nonlinear moments: take {spec.ahn_schmidt.group} out, or "
-                "use difference_gmm or system_gmm."
+                f"{cls.__name__} has no nonlinear moments. For {spec.ahn_schmidt.group}, use "
+                "difference_gmm or system_gmm."
             )
         full_dummies = cls._full_dummies(spec)
         design: Design
@@ -302,7 +304,9 @@ class PanelModel(Model):
                 "estimators can."
             )
         if spec.instruments is not None and not cls.allows_instruments:
-            raise FormulaError(f"{cls.__name__} uses no instruments: remove the bar and the rest.")
+            raise FormulaError(
+                f"{cls.__name__} uses no instruments: remove the bar | and what follows it."
+            )
 
     def describe(self) -> dict[str, object]:
         """Return the estimator's own lines for the head of the summary."""
@@ -310,7 +314,7 @@ class PanelModel(Model):
 
     @property
     def has_time_effects(self) -> bool:
-        """Whether the estimator allows for an effect of each date, be it without a coefficient."""
+        """Whether the estimator allows for time effects, even if it reports no coefficients."""
         spec = self.design.spec
         return spec.time_effects or bool(spec.group_effects) or self.design.absorbs_dates
 
@@ -377,7 +381,7 @@ class PanelModel(Model):
         return np.where(self.has_effect(design), self.normalised_fit(design, weights), np.nan)
 
     def has_effect(self, design: Design) -> BoolArray:
-        """Mark the rows, of the fit or new, whose effect of the date is known."""
+        """Mark the rows of a design whose time effect is known."""
         unknown = self.unknown_effects
         if unknown is None:
             can_tell = self.has_time_effects and not self.design.groups and self.has_data
@@ -429,7 +433,10 @@ class PanelModel(Model):
             names = [columns[j] for j in places_of(params.index, columns) or ()]
             absent = [name for name in self.param_names if name not in names]
             if absent and (absent := [n for n in self._estimated_names() if n not in names]):
-                raise FormulaError(f"params has no value for {listing(absent)}. Give 0 for none.")
+                raise FormulaError(
+                    f"params has no value for {listing(absent)}. To leave out a regressor, give it "
+                    "the value 0."
+                )
             return params.set_axis(names)
         estimated = self._estimated_names()
         names = estimated if len(params) == len(estimated) else self.param_names
@@ -495,7 +502,7 @@ class PanelModel(Model):
         return bare._with(design=replace(bare.design, absorbed_levels=None), absorbed_effects=None)
 
     def _with(self, **changes: Any) -> Self:
-        """Return a copy with other attributes. What was computed from a design goes with that."""
+        """Return a copy with other attributes. A new design also clears the cached values."""
         state = own_state(self) if "design" in changes else vars(self)
         return rebuilt(type(self), state | changes)
 

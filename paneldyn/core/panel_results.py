@@ -107,8 +107,8 @@ class PanelResults(Results["pd.Series[float]"]):
         """Return each variable's long-run effect.
 
         In A(L) y = B(L) x + error the effect is B(1) / A(1): the sum of the coefficients of x at
-        all lags, over one minus the sum of those of the lags of y. It is the same whether the
-        model is written in levels, in differences or in error-correction form.
+        all lags, divided by one minus the sum of the coefficients of the lags of y. The effect is
+        the same whether the model is written in levels, in differences or in error-correction form.
 
         Parameters
         ----------
@@ -144,8 +144,9 @@ class PanelResults(Results["pd.Series[float]"]):
     ) -> pd.DataFrame:
         """Return the path of the dependent variable after a regressor rises by one unit.
 
-        The rise comes at horizon 0, and the other regressors stay fixed. The path is that of
-        B(L) / A(L), and its errors are pointwise, by the delta method. `plots.response` draws it.
+        The rise comes at horizon 0, and the other regressors stay fixed. The path is the expansion
+        of B(L) / A(L), and its standard errors are pointwise, by the delta method. `plots.response`
+        draws it.
 
         Parameters
         ----------
@@ -185,8 +186,9 @@ class PanelResults(Results["pd.Series[float]"]):
     ) -> pd.DataFrame:
         """Return the effect of a variable through all its interactions, powers and transforms.
 
-        In ``y ~ x + x:z + I(x**2)`` the effect of x is b1 + b2 z + 2 b3 x. That of a category with
-        two levels is the change from the first to the second. `plots.margins` draws the result.
+        In ``y ~ x + x:z + I(x**2)`` the effect of x is b1 + b2 z + 2 b3 x. The effect of a
+        categorical with two levels is the change from the first to the second. `plots.margins`
+        draws the result.
 
         Parameters
         ----------
@@ -200,7 +202,7 @@ class PanelResults(Results["pd.Series[float]"]):
             Give the effect of a lasting rise once the dependent variable has settled, and not the
             effect at the same date. The lags of the dependent variable may be interacted too.
         interval : {"fieller", "delta"}
-            With `long_run`, as in the method of that name.
+            Applies with ``long_run=True``, as in `PanelResults.long_run`.
 
         Returns
         -------
@@ -218,7 +220,7 @@ class PanelResults(Results["pd.Series[float]"]):
         True
         """
         if not flag("long_run", long_run) and interval not in (None, "delta"):
-            raise ValueError("interval= applies only with long_run=True.")
+            raise ValueError("interval= applies only with long_run=True. Remove interval=.")
         chosen = self._interval if interval is None else interval
         return margins(self._equation, regressor, at, long_run, alpha, chosen)
 
@@ -226,13 +228,13 @@ class PanelResults(Results["pd.Series[float]"]):
         """Impose and test the common factor restriction, by optimal minimum distance.
 
         A static model y = b x + u whose error follows u = rho L.u + e is the dynamic model
-        ``y ~ L.y + x + L.x`` in which the coefficient of L.x is -rho b. With more lags of y the
-        error has as many. Variables with too few lags of their own, and effects, stay free.
+        ``y ~ L.y + x + L.x`` in which the coefficient of L.x is -rho b. With p lags of y, the error
+        is AR(p). Variables with fewer than p lags, and time effects, are not restricted.
 
         Returns
         -------
         CommonFactorResults
-            Its `params` are the slopes and `rho`, and its `test` is that of the restriction.
+            Its `params` are the slopes and `rho`, and `test` tests the restriction.
 
         References
         ----------

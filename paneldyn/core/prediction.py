@@ -27,13 +27,16 @@ def panel_of_new_rows(
     both = pd.Series(pd.concat([known, times], ignore_index=True), name=times.name)
     calendar, dates = Calendar.read(both, freq, defer=bool(old.doubts))
     if calendar.step != old.step:
-        raise PanelDataError(f"The new dates fall between those of the fit ({old}).")
+        raise PanelDataError(
+            f"The new dates fall between those of the fit ({old}). Keep only the rows on that "
+            "calendar."
+        )
     is_new = ~np.isin(np.arange(len(calendar)), dates[: len(known)])
     return Panel.on_calendar(entities, calendar, dates[len(known) :]), is_new
 
 
 def regressors_on(old: Design, frame: pd.DataFrame, panel: Panel, full_dummies: bool) -> Design:
-    """Code the regressors of new rows as those of the fit were coded."""
+    """Evaluate the regressors on new rows, with the same coding as in the fit."""
     design = build_design(
         replace(old.spec, dependents=(), instruments=None),
         frame,
@@ -46,7 +49,7 @@ def regressors_on(old: Design, frame: pd.DataFrame, panel: Panel, full_dummies: 
     if changed := set(design.regressors) ^ set(old.regressors):
         raise PanelDataError(
             f"The new data give other columns than those of the fit: {listing(sorted(changed))}"
-            ". Give each variable the type that it had then."
+            ". Give each variable the type that it had in the fit."
         )
     for term in old.spec.regressors:
         is_relative = any(variable.code in old.memory.relative for variable in term.variables)

@@ -43,7 +43,8 @@ class Results(Saveable, Estimates[Labelled]):
     nobs : int
         The rows in the estimation.
     df_resid : int
-        The rows less the coefficients and the absorbed effects. Tests have `df_resid_inference`.
+        The rows less the coefficients and the absorbed effects. The t and F tests use
+        `df_resid_inference` instead.
     sample : Sample
         The rows given, used and lost, by cause.
     cov_type, cov_description : str
@@ -200,7 +201,7 @@ class Results(Saveable, Estimates[Labelled]):
 
     @property
     def _errors(self) -> Labelled:
-        """The residuals that come closest to the model's errors, for tests on those."""
+        """The residuals that best estimate the idiosyncratic errors, for diagnostic tests."""
         return self.resids
 
     @property
@@ -214,9 +215,9 @@ class Results(Saveable, Estimates[Labelled]):
     def get_prediction(self, *args: Any, **options: Any) -> NoReturn:
         """Say why predictions have no intervals, though statsmodels' do."""
         raise NotApplicableError(
-            "Intervals from the coefficients' covariance alone would be too narrow, as they omit "
-            "the error in the entities' effects and in the lags. Use predict() for the values, "
-            "t_test for a combination of coefficients, or forecast() for a VAR on series."
+            "There are no prediction intervals. Intervals from the coefficients' covariance alone "
+            "would be too narrow, as they omit the uncertainty in the entity effects and in the "
+            "lags. Use predict() for the values, or forecast() for a VAR on series."
         )
 
     def _new_rows(self, exog: Any, data: Any, transform: bool) -> Any:

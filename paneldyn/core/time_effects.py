@@ -1,7 +1,7 @@
 """Which dates have an estimated time effect.
 
 A date gets no coefficient if it is the base, but also if the estimator's filter or instruments
-leave no row that tells its effect. Only in the first case is the effect zero. The two are told
+leave no row that identifies its effect. Only in the first case is the effect zero. The two are told
 apart by the *free* directions: the changes in the effects that leave every row of the fit as it is.
 """
 
@@ -28,10 +28,10 @@ class EffectDates:
     Attributes
     ----------
     levels : ndarray
-        Those of the residuals in levels. If a gap leaves runs of dates whose effects cannot be
-        compared, it is the longest run.
+        The dates for the residuals in levels. If a gap leaves runs of dates whose effects cannot be
+        compared, only the longest run counts.
     changes : ndarray
-        Those of the residuals in differences.
+        The dates for the residuals in differences.
     """
 
     levels: BoolArray
@@ -52,9 +52,10 @@ class EffectDates:
         Parameters
         ----------
         order : int
-            1 if the entities' effects take a constant from the time effects, 2 if a line.
+            1 if entity effects leave the time effects' level unidentified, and 2 if entity trends
+            leave their slope unidentified too.
         in_levels : bool
-            Whether the fit has an equation in levels, which leaves them neither.
+            Whether the fit has an equation in levels, which identifies that level and slope.
         written : mapping, optional
             Dummies that stand in for TimeEffects, as those of C(year) do, with the date of each.
         """

@@ -16,7 +16,7 @@ from typing import Self
 
 Row = Sequence[str]
 
-# In figures of the small font, on the page of LaTeX's article class.
+# Widths, counted in digits of the small font, on the page of LaTeX's article class.
 _LINE, _BETWEEN_COLUMNS, _NARROWEST_TEXT = 73.0, 1.8, 13.0
 _MOST_LINES = 22  # two such tables fill a page
 
@@ -190,7 +190,7 @@ def _foreign_script(letter: str) -> str:
 
 
 def _in_own_font(run: str, script: str) -> str:
-    """Leave characters to an engine or a document that can set them, and else give their codes."""
+    """Print the characters if the engine or document supports them, and else their code points."""
     codes = "".join(rf"{{[}}U+{ord(character):04X}{{]}}\allowbreak" for character in run)
     own = "".join(c for c in run if not c.isascii() and unicodedata.category(c)[0] != "C")
     if script == "cyrillic":  # pdflatex has it once the document loads the encoding T2A
@@ -199,7 +199,7 @@ def _in_own_font(run: str, script: str) -> str:
 
 
 def printed_width(text: str) -> float:
-    """Estimate the width of escaped text, in figures."""
+    """Estimate the printed width of text, counted in digits."""
     if text.isascii():
         return len(text) + 0.6 * len(re.findall("[A-Zmw=+<>%&@#]", text))
     letters = _letters(text)
@@ -223,7 +223,7 @@ def tabulars(header: Row, rows: Sequence[Row], title: str, align: str) -> list[s
 
 
 def _column_groups(widths: list[float], align: str) -> Iterator[list[int]]:
-    """Yield as many columns as fit the line, each time after the first, which has the labels."""
+    """Yield groups of columns that fit the line. Each group repeats the column of labels."""
     least = [
         _BETWEEN_COLUMNS + (min(width, _NARROWEST_TEXT) if letter in "lw" else width)
         for width, letter in zip(widths, align, strict=True)

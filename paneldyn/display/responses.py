@@ -60,7 +60,8 @@ def draw_response(
     label : str, optional
         The name of the response in the legend.
     title : str
-        The title, unless `ax` has one. It goes when a response with another title is overlaid.
+        The title, unless `ax` has one. The title is removed when a response with another title is
+        overlaid.
     """
     zero_lines = [line for line in ax.lines if line.get_label() == _ZERO_LINE]
     horizons = paths[0].index.to_numpy()

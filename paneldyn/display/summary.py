@@ -66,7 +66,7 @@ class Summary(statsmodels_summary.Summary):
         yname: str | None = None,
         xname: Sequence[str] | None = None,
     ) -> Summary:
-        """Return the summary with intervals of coverage 1 - `alpha`.
+        """Return the summary with confidence intervals of coverage 1 - `alpha`.
 
         As in statsmodels, `yname` names the dependent variable and `xname` the coefficients.
         """
