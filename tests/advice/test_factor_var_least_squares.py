@@ -75,10 +75,10 @@ ROWS = [
     ),
     (qd("y ~ x", SHORT, depth=2), "would change nothing", "Leave depth= out", qd("y ~ x", SHORT)),
     (
-        fivu("y ~ L(1:3).y | endog(y)", SHORT, ONE_STEP, factors=0, depth=1),
+        fivu("y ~ x + z | pred(x)", SHOCKS, ONE_STEP, factors=0, subset="t == 3", depth=1),
         "under-identified",
         "Pass depth='all'",
-        fivu("y ~ L(1:3).y | endog(y)", SHORT, ONE_STEP, factors=0, depth="all"),
+        fivu("y ~ x + z | pred(x)", SHOCKS, ONE_STEP, factors=0, subset="t == 3", depth="all"),
     ),
     (qd("y ~ x", SHORT, factors=5), "too many", "Use factors=3", qd("y ~ x", SHORT, factors=3)),
     (qd("y ~ x", RAGGED), "a balanced panel", "balanced=True", qd("y ~ x", RAGGED, balanced=True)),

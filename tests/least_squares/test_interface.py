@@ -68,7 +68,7 @@ def test_a_date_that_lacks_its_instruments_has_no_effect(estimator):
 
 
 def test_pooled_sends_entity_effects_to_within():
-    with pytest.raises(FormulaError, match="cannot remove EntityEffects. Use within"):
+    with pytest.raises(FormulaError, match=r"cannot remove EntityEffects\. Use within"):
         pdyn.pooled("y ~ x + EntityEffects", DATA, **KEYS)
 
 
@@ -173,7 +173,7 @@ def test_too_many_linked_effects_refuse_only_their_degrees_of_freedom(monkeypatc
     expected = model.fit()
     monkeypatch.setattr(effects, "MOST_LINKED_EFFECTS", 10)
     assert_allclose(model.fit().bse, expected.bse)
-    with pytest.raises(IdentificationError, match=r"past the limit of 10\. Use small=False"):
+    with pytest.raises(IdentificationError, match=r"past the limit of 10\. Pass small=False"):
         model.fit(small=True)
 
 

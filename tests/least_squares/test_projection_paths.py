@@ -180,7 +180,7 @@ def test_absorbed_effects_equal_dummies_and_their_singletons_are_counted(options
     assert_allclose(absorbed.response(), dummies.response())
     assert absorbed.nobs == dummies.nobs - 1
     corrected = quietly(project(f"{MODEL} + absorb(level)", data, **options).fit)
-    assert "1 row lost: singleton" in str(corrected)
+    assert "1 row lost: singleton" in str(corrected.summary(details=True))
 
 
 def test_a_bootstrap_refits_every_shock_and_lead():
