@@ -32,7 +32,8 @@ def fits(data):
     models["panel_var"] = pdyn.granger_var("n + w ~ TimeEffects", data, depth=2)
     macro = sm.datasets.macrodata.load_pandas().data.rename_axis("t")
     models["series_var"] = pdyn.granger_var("infl + unemp ~ 1", macro)
-    return {name: quietly(model.fit) for name, model in models.items()} | {
+    options = {"fivu": {"weight": "2sls"}}  # its default gives this unbalanced panel no interval
+    return {name: quietly(model.fit, **options.get(name, {})) for name, model in models.items()} | {
         "ols": sm.OLS(data["n"], sm.add_constant(data[["w", "k"]])).fit(),
         "panel_ols": PanelOLS.from_formula("n ~ w + EntityEffects + TimeEffects", data).fit(),
         "iv": IVGMM.from_formula("n ~ 1 + [w ~ k + ys]", data.reset_index()).fit(),

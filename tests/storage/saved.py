@@ -173,6 +173,8 @@ def figures(res, name):
     }
     if isinstance(res, pdyn.CointegratingResults):  # whose slopes by entity go with the data
         del readers["entity_params"], readers["predict"]
+    if name == "levels":  # absorbed levels may be ids, so they go with the data too
+        del readers["predict"]
     found = {}
     for key, read in readers.items():
         # Not every fit has every figure. The tests ask a file for all that its fit had.
@@ -193,7 +195,10 @@ def layout(results):
             for part in node.values() if isinstance(node, dict) else node:
                 visit(part)
 
-    visit([to_record(res) for res in results])
+    for res in results:
+        with silenced():
+            res._compute_stored()  # else a record holds only the diagnostics that were asked for
+        visit(to_record(res))
     return found
 
 

@@ -95,7 +95,7 @@ def test_released_formats_still_open(path):
     assert CASES[name].formula in str(res.summary(details=True))
     if path.parent.name != f"format{migrations.FORMAT_VERSION}":
         assert_same(figures(pickle.loads(pickle.dumps(res)), name), expected)
-    if name == "projections":  # they have no residuals
+    if name in ("projections", "shocks", "events"):  # they have no residuals
         return
     if "bare" in path.name:
         with pytest.raises(PanelDataError, match="remove_data=False"):
