@@ -69,7 +69,7 @@ def reads(n_files=8):
     print(
         f"{n_files * ENTITIES_PER_FILE:,} x 10: {count_reads(data)} reads of each partition "
         f"(target 5); {WORKERS} workers take {on_dask / in_memory:.1f} times as long by the clock "
-        "as one thread in memory"
+        "as one thread in memory (target 2.5)"
     )
 
 

@@ -96,8 +96,6 @@ def many_dates():
     check(data := simulate(30, 1_000))
     peak = peak_bytes(summary(BY_DATE, data)) / 1e9
     print(f"30 x 1,000 with TimeEffects: a peak of {peak:.2f} GB (target 1)")
-    short, long = best_times(*(summary(BY_DATE, simulate(20, n)) for n in (500, 2_500)))
-    print(f"20 entities: 2,500 dates take {long / short:.1f} times as long as 500 (target 10)")
 
 
 def with_levels(n_levels, reach=None):

@@ -37,30 +37,17 @@ def fit(frame, **options):
 
 def main():
     warnings.simplefilter("ignore", pdyn.errors.PanelWarning)
-    small, large = simulate(N_ENTITIES, N_DATES), simulate(10 * N_ENTITIES, N_DATES)
-    arrays = entity_arrays(small)
-    np.testing.assert_allclose(fit(small).params, loop(*arrays), atol=1e-10)
+    frame = simulate(N_ENTITIES, N_DATES)
+    arrays = entity_arrays(frame)
+    np.testing.assert_allclose(fit(frame).params, loop(*arrays), atol=1e-10)
 
-    tasks = {name: partial(fit, **options) for name, options in VARIANTS.items()}
-    tasks["pesaran_cd"] = partial(pdyn.pesaran_cd, "y", **KEYS)
-    tasks["pesaran_yamagata"] = partial(pdyn.pesaran_yamagata, FORMULA, **KEYS)
-    runs = (partial(task, frame) for task in tasks.values() for frame in (small, large))
-    baseline, *both = best_times(partial(loop, *arrays), *runs, repeat=4)
-    times, scaled = both[::2], both[1::2]
+    tasks = (partial(fit, frame, **options) for options in VARIANTS.values())
+    baseline, *times = best_times(partial(loop, *arrays), *tasks, repeat=4)
 
     print(f"{N_ENTITIES:,} x {N_DATES}, {FORMULA}; the loop of OLS takes {baseline:.2f} s")
-    print(f"{'':18}{'seconds':>9}{'loop / ours':>13}{'10 x entities':>15}")
-    for name, seconds, longer in zip(tasks, times, scaled, strict=True):
-        speed_up = f"{baseline / seconds:.0f}" if name in VARIANTS else ""
-        print(f"{name:18}{seconds:9.3f}{speed_up:>13}{longer / seconds:15.1f}")
-    augmented()
-
-
-def augmented():
-    """Time the augmented mean group against the plain one, on a static model."""
-    model = partial(pdyn.mean_group, "y ~ x + z", simulate(100, 50), **KEYS)
-    plain, amg = best_times(lambda: model().fit(), lambda: model(amg=True).fit(), repeat=20)
-    print(f"\n100 x 50: amg=True takes {amg / plain:.1f} times as long; the target is 3")
+    print(f"{'':18}{'seconds':>9}{'loop / ours':>13}")
+    for name, seconds in zip(VARIANTS, times, strict=True):
+        print(f"{name:18}{seconds:9.3f}{baseline / seconds:13.0f}")
 
 
 if __name__ == "__main__":

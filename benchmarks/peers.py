@@ -76,6 +76,13 @@ endloop
 printf "FIGURES %g %.15g %.15g\\n", least, $coeff[1], $stderr[1]
 """,
 }
+CIPS = """
+suppressMessages(library(plm))
+data <- read.csv("{data}")
+times <- replicate(3, sum(system.time(cipstest(pdata.frame(data, c("id", "t"))$walk, lags = 1,
+  type = "drift"))[1:2]))
+cat("FIGURES", min(times), "\\n")
+"""
 # plm has no intercept here, gives z a column in each equation, and instruments the level equation
 # with the lagged difference of x, not the current one.
 PLM_MODEL = (
@@ -94,40 +101,61 @@ def environment(name):
 
 
 def install(name):
-    """Return the command that runs a peer's script."""
     if name in REQUIREMENTS:
-        return [environment(name)]
+        environment(name)
+        return
     package, command = DEBIAN[name]
     if not shutil.which(command[0]):
         if os.geteuid():
             raise SystemExit(f"First run: sudo apt-get install {package}")
         subprocess.run(["apt-get", "update"], check=True)
         subprocess.run(["apt-get", "install", "--yes", package], check=True)
+
+
+def installed(name):
+    """Return the command that runs a peer's script, without installing anything."""
+    command = [HOME / name / "bin" / "python"] if name in REQUIREMENTS else DEBIAN[name][1]
+    if not shutil.which(command[0]):
+        raise ImportError(f"run benchmarks/peers.py {name}")
+    if name == "plm" and subprocess.run([*command, "-e", "library(plm)"], check=False).returncode:
+        raise ImportError("R has no plm")
     return command
 
 
-def time_peer(name, command, data, folder):
+def run_script(name, script, data):
+    """Return the figures that a peer's script prints."""
+    with tempfile.TemporaryDirectory() as folder:
+        csv, path = Path(folder) / "data.csv", Path(folder) / "script"
+        data.assign(id=data["id"] + 1, t=data["t"] + 1).to_csv(csv, index=False)
+        path.write_text(script.format(data=csv))
+        output = subprocess.check_output(
+            [*installed(name), path], env=os.environ | ONE_THREAD, stderr=subprocess.DEVNULL
+        )
+    return list(map(float, output.decode().rpartition("FIGURES")[2].splitlines()[0].split()))
+
+
+def seconds(name, data):
     """Return the peer's time, once its estimate and standard error are seen to equal ours."""
-    data.assign(id=data["id"] + 1, t=data["t"] + 1).to_csv(folder / "data.csv", index=False)
-    (folder / "script").write_text(SCRIPTS[name].format(data=folder / "data.csv"))
-    output = subprocess.check_output(
-        [*command, folder / "script"], env=os.environ | ONE_THREAD, stderr=subprocess.DEVNULL
-    )
-    seconds, *figures = map(float, output.decode().rpartition("FIGURES")[2].split()[:3])
+    least, *figures = run_script(name, SCRIPTS[name], data)
     ours = pdyn.system_gmm(PLM_MODEL if name == "plm" else WORKLOAD, data, **KEYS).fit()
     np.testing.assert_allclose(figures, [ours.params["L.y"], ours.bse["L.y"]], 1e-6, err_msg=name)
-    return seconds
+    return least
+
+
+def cips_seconds(data):
+    """Time plm's CIPS test of the column walk. plm reads its p-value off a table."""
+    return run_script("plm", CIPS, data)[0]
 
 
 if __name__ == "__main__":
-    commands = {name: install(name) for name in sys.argv[1:] or SCRIPTS}
+    names = sys.argv[1:] or SCRIPTS
+    for name in names:
+        install(name)
     print("How many times as long as paneldyn each peer takes")
     for n_entities, n_dates, n_instruments in SIZES:
         data = simulate(n_entities, n_dates)
         ours, least = best_times(
             lambda data=data: system_summary(data), floor(n_entities, n_instruments), repeat=20
         )
-        with tempfile.TemporaryDirectory() as folder:
-            times = {name: time_peer(name, c, data, Path(folder)) for name, c in commands.items()}
-        ratios = ", ".join(f"{name} {seconds / ours:.1f}" for name, seconds in times.items())
+        ratios = ", ".join(f"{name} {seconds(name, data) / ours:.1f}" for name in names)
         print(f"{n_entities:,} x {n_dates}: {ratios}; paneldyn takes {ours / least:.1f} G'G")

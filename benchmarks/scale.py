@@ -1,6 +1,6 @@
 """Time and memory on large, messy and long panels.
 
-python benchmarks/scale.py [large] [million] [messy] [growth] [long]
+python benchmarks/scale.py [large] [million] [messy] [long]
 """
 
 from functools import partial
@@ -12,9 +12,6 @@ import paneldyn as pdyn
 from paneldyn.errors import IdentificationError, silenced
 
 ARX = "y ~ L.y + x"
-ESTIMATORS = dict.fromkeys(["within", "dfiv", "dfgmm", "difference_gmm", "level_gmm"], ARX)
-ESTIMATORS |= dict.fromkeys(["system_gmm", "forward_system_gmm", "fivu", "fivr", "mean_group"], ARX)
-ESTIMATORS |= {"quasi_difference_gmm": "y ~ x + z", "granger_var": "y + x ~ 1"}
 
 
 def large(n_entities=200_000, repeat=7):
@@ -56,13 +53,6 @@ def fit(name, formula, data, options=(), **fit_options):
     return getattr(pdyn, name)(formula, data, **KEYS, **dict(options)).fit(**fit_options)
 
 
-def growth():
-    frames = [simulate(n_entities, 10) for n_entities in (2_000, 20_000, 200_000)]
-    for name, formula in ESTIMATORS.items():
-        a, b, c = best_times(*(partial(fit, name, formula, data) for data in frames), repeat=3)
-        print(f"{name}: 20,000 over 2,000 entities {b / a:.1f}, 200,000 over 20,000 {c / b:.1f}")
-
-
 def long():
     data, all_lags = simulate(1_000, 200), {"transform": "fod", "collapse": False}
     for name, options in [("dfiv", {}), ("dfgmm", {}), ("difference_gmm", all_lags)]:
@@ -80,4 +70,4 @@ def long():
 
 
 if __name__ == "__main__":
-    run(large, million, messy, growth, long)
+    run(large, million, messy, long)
