@@ -4,7 +4,7 @@
 
 The parts are the keys of TARGETS and CALLS. `--only` keeps the rows whose call contains the text,
 and `--scale` multiplies the sizes in CALLS. Times are processor seconds on one thread. A row whose
-peer is not installed is skipped: `peers.py` installs pydynpd, plm and gretl, and pip the others.
+peer is not installed is skipped: `peers.py` installs pydynpd and plm, and pip the others.
 Paired columns are the small and the large input. polars and Dask are multiples of pandas' time.
 Dask runs in this process here; `beyond_memory.py reads` times a cluster by the clock.
 """
@@ -68,7 +68,6 @@ pydynpd_once = cache(lambda: peers.seconds("pydynpd", simulate(2_000, 20)))
 YARDSTICKS = {
     "pydynpd": partial(peers.seconds, "pydynpd"),
     "pydynpd, seed 0": lambda _: pydynpd_once(),
-    "gretl": partial(peers.seconds, "gretl"),
     "plm": peers.cips_seconds,
     "G'G": lambda frame: seconds(floor(frame["id"].nunique(), 99)),
     "one second": lambda _: 1.0,
@@ -98,7 +97,6 @@ TARGETS = {
     "main": [
         ("simulate(1_000, 10)", MAIN, "pydynpd", 1 / 60),
         ("simulate(10_000, 10)", MAIN, "pydynpd", 1 / 100),
-        ("simulate(10_000, 10)", MAIN, "gretl", 1 / 50),
         *((f"simulate(2_000, 20, seed={seed})", MAIN, "pydynpd, seed 0", 1 / 100)
           for seed in range(10)),
         ("simulate(200_000, 10)", MAIN, "G'G", 6.5),
