@@ -32,13 +32,20 @@ from paneldyn.gmm.engine.level_rows import LevelRows
 from paneldyn.gmm.few_clusters import thin_slopes, with_cr2
 from paneldyn.gmm.instruments import instrument_table
 from paneldyn.gmm.moment_model import MomentModel
-from paneldyn.gmm.resamples import SINGULAR_RESAMPLES, about_resamples, by_counts
+from paneldyn.gmm.resamples import (
+    SINGULAR_RESAMPLES,
+    about_resamples,
+    by_counts,
+    has_singular_resamples,
+)
 from paneldyn.gmm.settings import Settings
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.resampling import ByCounts
 from paneldyn.panel import Sample
 
+_FEW_DISTINCT = "a resample has too few distinct entities or clusters for a second weight"
 SINGULAR_WEIGHT = "the covariance of the moments is singular, so there is no second weight"
+_NO_SECOND_WEIGHT = (SINGULAR_WEIGHT, _FEW_DISTINCT)
 _EXACT_FIT = "the model fits exactly, so its residuals are only rounding error"
 
 
@@ -75,7 +82,7 @@ class LinearFit:
     ) -> LinearFit:
         """Fit a bootstrap's resample. It fails if it could only give another estimator's value."""
         fit = cls(model, settings.on(clusters))
-        lost_a_step = settings.steps == 2 and fit.settings.why_one_step == SINGULAR_WEIGHT
+        lost_a_step = settings.steps == 2 and fit.settings.why_one_step in _NO_SECOND_WEIGHT
         # Without overidentifying restrictions, the second step would change nothing.
         if lost_a_step and fit.n_moments * fit.linear.n_dependents > len(fit.params):
             raise IdentificationError(f"the resample has no second step. {SINGULAR_RESAMPLES}")
@@ -93,7 +100,10 @@ class LinearFit:
             return ""
         is_default = self.model.has_default_instruments
         is_crowded = is_default and linear.first.rank >= linear.moments.sums.clusters
-        return SINGULAR_WEIGHT if is_crowded or not linear.has_second_weight else ""
+        if is_crowded or not linear.has_second_weight:
+            return SINGULAR_WEIGHT
+        is_bootstrap = self.settings.covariance.cov_type == "bootstrap"
+        return _FEW_DISTINCT if is_bootstrap and has_singular_resamples(linear) else ""
 
     def _thin_slopes(self) -> list[int]:
         """Return the positions of the slopes that get CR2 standard errors."""
@@ -151,8 +161,8 @@ class LinearFit:
                 f"There is no residual in levels at {listing(design.panel.calendar.label(lacking))}"
                 ": the fit cannot compare the time effects there with those of the other dates."
             )
-        if self.settings.why_one_step == SINGULAR_WEIGHT:
-            yield Note(f"The fit takes one step: {SINGULAR_WEIGHT}.")
+        if self.settings.why_one_step in _NO_SECOND_WEIGHT:
+            yield Note(f"The fit takes one step: {self.settings.why_one_step}.")
 
     def robust_influence(self) -> Influence:
         """Return each entity's influence on the estimates, for the robust standard errors."""

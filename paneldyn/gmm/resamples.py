@@ -33,10 +33,15 @@ SINGULAR_RESAMPLES = (
 )
 
 
+def has_singular_resamples(linear: Estimation) -> bool:
+    """Say whether most resamples hold fewer distinct entities or clusters than moments."""
+    is_crowded = linear.first.rank > _DISTINCT_SHARE * linear.moments.sums.clusters
+    return bool(is_crowded and n_restrictions(linear))
+
+
 def about_resamples(settings: Settings, linear: Estimation) -> Iterator[str]:
     """Warn if the user asked for steps whose weight is singular in most resamples."""
-    is_weighted = settings.is_steps_stated and settings.steps != 1 and n_restrictions(linear)
-    if is_weighted and linear.first.rank > _DISTINCT_SHARE * linear.moments.sums.clusters:
+    if settings.is_steps_stated and settings.steps != 1 and has_singular_resamples(linear):
         yield (
             "The bootstrap's standard errors are unreliable and depend on the units of the "
             f"variables. {SINGULAR_RESAMPLES}"

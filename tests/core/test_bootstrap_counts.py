@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 import paneldyn as pdyn
 from paneldyn import montecarlo as mc
 from paneldyn.core import covariance
-from paneldyn.errors import IdentificationError
 from paneldyn.inference import resampling
 from paneldyn.inference.hypothesis import HypothesisTest
 from tests.panels import draw_panel, quietly
@@ -162,9 +161,11 @@ def test_no_draw_of_a_two_step_fit_takes_one_step(data):
     model = pdyn.system_gmm(GMM, data, **KEYS)
     options = {"cov_type": "bootstrap", "clusters": "region", "reps": REPS, "seed": 5}
     assert quietly(model.fit, cov_type="clustered", clusters="region").settings.steps == 2
-    with pytest.raises(IdentificationError, match=r"no second step.*fit\(steps=1\)"):
-        model.fit(**options)
-    assert len(quietly(model.fit, steps=1, **options).bootstrap_params) == REPS
+    default, one_step = (quietly(model.fit, steps=steps, **options) for steps in (None, 1))
+    assert "too few distinct entities or clusters" in " ".join(default.sample.notes)
+    assert_allclose(default.params, one_step.params)
+    assert_allclose(default.bootstrap_params, one_step.bootstrap_params)
+    assert len(default.bootstrap_params) == REPS
     stated = quietly(model.fit, steps=2, **options)
     assert any("depend on the units" in str(warning) for warning in stated.warnings)
 

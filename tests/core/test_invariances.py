@@ -31,7 +31,7 @@ SHIFTED = f"{IN_LEVELS} entity_effects"
 AS_WRITTEN = (
     "params bse std_errors tvalues tstats pvalues cov cov_params normalized_cov_params conf_int "
     "tidy t_test f_test wald_test nlcom margins robust_test wald fvalue f_pvalue entity_params "
-    "uncorrected_params finite_sample_bias first_stage minima half_params first_step "
+    "entity_bse uncorrected_params finite_sample_bias first_stage minima half_params first_step "
     f"coefficient_df instrument_strength underidentification {WITH_TIME_EFFECTS}"
 )
 # Figures in which a unit is a term, and not a factor.

@@ -2,6 +2,7 @@
 
 import pickle
 from fractions import Fraction
+from functools import cache
 
 import numpy as np
 import pytest
@@ -87,6 +88,11 @@ def test_mean_groups_do_not_depend_on_the_spelling(formula, data, options):
         assert_allclose(res.long_run(method=method), levels.long_run(method=method), rtol=1e-6)
 
 
+@cache
+def in_levels(estimator, bar):
+    return fit(f"y ~ L.y + x | {bar}", SHORT, estimator)
+
+
 @pytest.mark.parametrize("left", ["D.y", "I(y - L.y)", "I(100 * D.y)"])
 @pytest.mark.parametrize(
     "estimator",
@@ -101,7 +107,7 @@ def test_mean_groups_do_not_depend_on_the_spelling(formula, data, options):
 )
 @pytest.mark.parametrize("bar", ["exog(x)", "gmm(y, 2, 4) + exog(x)"])
 def test_instruments_do_not_depend_on_the_spelling(left, estimator, bar):
-    levels, res = (fit(f"{y} ~ L.y + x | {bar}", SHORT, estimator) for y in ("y", left))
+    levels, res = in_levels(estimator, bar), fit(f"{left} ~ L.y + x | {bar}", SHORT, estimator)
     assert res.n_instruments == levels.n_instruments
     assert_allclose(res.long_run(), levels.long_run(), rtol=1e-5)
     assert_allclose(res.hansen.stat, levels.hansen.stat, rtol=1e-5)
