@@ -227,7 +227,7 @@ def test_multipliers_follow_the_equations(data, kind):
     variances = np.diag(jacobian.T @ res.cov_params().to_numpy() @ jacobian)
     assert_allclose(found["std_error"], np.sqrt(variances), rtol=1e-5)
 
-    steps = {} if isinstance(model, pdyn.StataVAR) else {"steps": 1}  # so that no draw fails
+    steps = {"steps": 1} if type(model) is pdyn.PanelVAR else {}  # so that no draw fails
     boot = model.fit(cov_type="bootstrap", reps=9, seed=0, **steps)
     draws = [path(draw) for draw in boot.bootstrap_params.to_numpy()]
     errors = boot.multipliers("z", 4, reps=9, seed=0)["std_error"]
