@@ -59,6 +59,7 @@ GMM = "difference_gmm(WIDE_GMM, d).fit()"
 WITHIN = "within(ARX, d).fit()"
 MEAN_GROUP = "mean_group(ARX, d, correction=None).fit()"
 MAIN = "system_summary(d)"
+FIVR = "fivr('y ~ L.y + x + z', d)"
 PEDRONI = "cointegration('level ~ walk', d, test='pedroni'"
 PROJECTIONS = "local_projections(WIDE, d, shock='x3')"
 BY_DATE = "within('y ~ x + z + TimeEffects', {}).fit().summary()"
@@ -114,6 +115,10 @@ TARGETS = {
         ("short(10_000)", "granger_var('y + x + z ~ 1', d, collapse=False).fit()",
          "difference_gmm('y ~ L.y + L.x + L.z | gmm(y + x + z, 2)', d).fit()", 6),
         ("long(100)", "mean_group(ARX, d).fit()", MEAN_GROUP, 8),
+        *(("long(100)", f"{name}(ARX, d).fit()", f"{name}(ARX, d, correction=None).fit()", 8)
+          for name in ("pooled_mean_group", "pooled_cce")),
+        ("short(500)", FIVR + ".fit()", FIVR + ".fit(weight='2sls')", 3),
+        ("short(500)", FIVR + ".fit().summary()", FIVR + ".fit(weight='2sls')", 20),
         ("long(100)", "pooled_mean_group(ARX, d, correction=None).fit()", MEAN_GROUP, 10),
         ("long(100)", "mean_group('y ~ x', d, amg=True).fit()", "mean_group('y ~ x', d).fit()", 3),
         ("long(100)", "unit_root('y', d)", MEAN_GROUP, 10),

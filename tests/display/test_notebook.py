@@ -1,8 +1,6 @@
 """A notebook shows each warning once: in the summary if the cell has one, and otherwise alone."""
 
-import nbformat
 import pytest
-from nbclient import NotebookClient
 
 START = """
 import warnings
@@ -30,9 +28,10 @@ CELLS = {
 
 @pytest.mark.slow
 def test_a_cell_shows_a_warning_once():
+    nbformat, nbclient = map(pytest.importorskip, ("nbformat", "nbclient"))  # of the extra "docs"
     cells = [nbformat.v4.new_code_cell(source) for source in [START, *CELLS]]
     notebook = nbformat.v4.new_notebook(cells=cells)
-    start, *rest = NotebookClient(notebook, allow_errors=True).execute().cells
+    start, *rest = nbclient.NotebookClient(notebook, allow_errors=True).execute().cells
     warning = next(out.text for out in start.outputs if out.name == "stdout").strip()
 
     def count(outputs):

@@ -59,13 +59,15 @@ def assert_same(found, expected):
 
 
 def test_every_estimator_opens_in_another_process(tmp_path):
-    fits = {name: fit(name) for name in CASES}
+    # One case of each estimator. The stored files, which another process wrote, hold all cases.
+    names = {case.estimator: name for name, case in CASES.items()}.values()
+    fits = {name: fit(name) for name in names}
     for name, res in fits.items():
         res.save(tmp_path / f"{name}.whole")
         res.save(tmp_path / f"{name}.bare", remove_data=True)
     command = [sys.executable, "-c", READER, tmp_path]
     opened = json.loads(subprocess.check_output(command, cwd=ROOT))
-    assert len(opened) == 2 * len(CASES)
+    assert len(opened) == 2 * len(fits)
     for file, (found, summary) in opened.items():
         original = fits[file.split(".")[0]]
         assert_same(found, figures(original, file.split(".")[0]))

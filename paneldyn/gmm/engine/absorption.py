@@ -157,7 +157,9 @@ def _linked_cells(matrix: Any) -> list[IntArray]:
     cells = np.flatnonzero(matrix.diagonal() > 0)
     if not len(cells):
         return []
-    labels = connected_components(matrix, directed=False)[1][cells]
+    # Unlike csr_array, csr_matrix takes 32-bit indices, which SciPy 1.11 needs here.
+    graph = sparse.csr_matrix((np.ones(matrix.count_nonzero()), matrix.nonzero()), matrix.shape)
+    labels = connected_components(graph, directed=False)[1][cells]
     order = np.argsort(labels, kind="stable")
     starts, sizes = np.unique(labels[order], return_index=True, return_counts=True)[1:]
     if not fits_in_memory(float(sizes.max()) ** 2):
