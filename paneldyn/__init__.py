@@ -45,10 +45,10 @@ from paneldyn.heterogeneous.cointegrating_regression import (
 )
 from paneldyn.heterogeneous.cointegrating_results import CointegratingResults
 from paneldyn.heterogeneous.mean_group import MeanGroup, mean_group
+from paneldyn.heterogeneous.mean_group_results import MeanGroupResults
 from paneldyn.heterogeneous.pooled_cce import PooledCCE, PooledCCEResults, pooled_cce
 from paneldyn.heterogeneous.pooled_mean_group import PooledMeanGroup, pooled_mean_group
 from paneldyn.heterogeneous.pooled_mean_group_results import PooledMeanGroupResults
-from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.least_squares.event_results import LPDiDResults
 from paneldyn.least_squares.event_study import LPDiD, lp_did

@@ -30,8 +30,9 @@ from paneldyn.gmm.engine.limits import CURES
 from paneldyn.gmm.engine.scheme import Instrument
 from paneldyn.gmm.results import GMMResults
 from paneldyn.heterogeneous.cointegrating_results import COMMON_SHOCKS
+from paneldyn.heterogeneous.mean_group_results import MeanGroupResults
 from paneldyn.heterogeneous.pooled_mean_group import PooledMeanGroupResults
-from paneldyn.heterogeneous.results import LongPanelResults, MeanGroupResults
+from paneldyn.heterogeneous.results import LongPanelResults
 from paneldyn.inference.delta import Linearised, linearise
 from paneldyn.inference.hypothesis import HypothesisTest
 from paneldyn.inference.leverage import is_effect

@@ -33,8 +33,8 @@ from paneldyn.heterogeneous.engine.estimates import (
 )
 from paneldyn.heterogeneous.engine.regressions import Regressions
 from paneldyn.heterogeneous.leftover_bias import with_bias, yardsticks
+from paneldyn.heterogeneous.mean_group_results import MeanGroupResults
 from paneldyn.heterogeneous.model import Augmented, Averaged, AverageLags, LongPanelModel
-from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.inference.resampling import ByCounts, Counts
 from paneldyn.panel import Frequency
 

@@ -21,8 +21,8 @@ from paneldyn.heterogeneous.engine.estimates import (
     EntityEstimates,
     adjustment_speed,
 )
+from paneldyn.heterogeneous.mean_group_results import MeanGroupResults
 from paneldyn.heterogeneous.model import LongPanelModel
-from paneldyn.heterogeneous.results import MeanGroupResults
 from paneldyn.panel import Sample
 
 

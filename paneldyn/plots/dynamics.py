@@ -12,7 +12,7 @@ from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.responses import band_levels, draw_legend, draw_response, figure_and_axes
 from paneldyn.dynamics.long_run import UNSTABLE, Interval
 from paneldyn.dynamics.multipliers import multipliers
-from paneldyn.heterogeneous.results import MeanGroupResults
+from paneldyn.heterogeneous.mean_group_results import MeanGroupResults
 from paneldyn.plots.canvas import GUIDE, TEXT, Size, coverage, panels, require
 from paneldyn.var.results import VARResults
 

@@ -15,7 +15,7 @@ from paneldyn.comparison.terms import Names, belongs_to, coefficient_names, in_o
 from paneldyn.core.model import PanelModel
 from paneldyn.errors import BiasWarning, IdentificationError, PanelWarning, silenced, warn
 from paneldyn.formula.spec import INTERCEPT
-from paneldyn.heterogeneous.results import MeanGroupResults
+from paneldyn.heterogeneous.mean_group_results import MeanGroupResults
 from paneldyn.plots.canvas import GUIDE, MOST_NAMED_ENTITIES, TEXT, Size, coverage, panels, require
 
 if TYPE_CHECKING:
