@@ -18,7 +18,7 @@ from paneldyn.core.panel_results import PanelResults
 from paneldyn.display.summary import prose_table
 from paneldyn.display.table import Table
 from paneldyn.dynamics.common_factor import CommonFactorResults
-from paneldyn.errors import listing, warn
+from paneldyn.errors import NotApplicableError, listing
 from paneldyn.factor.engine.profile import Profile
 from paneldyn.factor.engine.robust_test import Ratio
 from paneldyn.factor.figures import FormulaTest, along, as_ratio, coefficient, is_same
@@ -184,13 +184,12 @@ class RobustResults(PanelResults):
 
     def comfac(self) -> CommonFactorResults:
         """Impose and test the common factor restriction, by optimal minimum distance."""
-        found = super().comfac()
         if self._inverts_test:
-            warn(
-                f"comfac's intervals and test come {_ONLY_WALD}. For a test that allows for this, "
-                "write the restriction in wald_test."
+            raise NotApplicableError(
+                f"comfac's intervals and test would come {_ONLY_WALD}. Test the restriction with "
+                "wald_test, or call comfac after fit(weight='2sls') for the published figures."
             )
-        return found
+        return super().comfac()
 
     def _body(self, alpha: float) -> list[Table]:
         tables = super()._body(alpha)
